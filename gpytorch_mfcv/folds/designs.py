@@ -1,0 +1,122 @@
+"""Ways to divide rows into groups. Each gives a group number for every row."""
+
+from __future__ import annotations
+
+import heapq
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from .parsing import check_count, to_numpy
+from .ragged import Ragged
+
+# Ward's method holds every pairwise distance, so more points than this go to k-means.
+WARD_LIMIT = 5000
+
+
+def read_points(x: Any, name: str = "x") -> np.ndarray:
+    points = to_numpy(x).astype(np.float64)
+    if points.ndim == 1:
+        points = points[:, None]
+    if points.ndim != 2 or not points.size:
+        raise ValueError(f"{name} must have shape (rows,) or (rows, dimensions), got {points.shape}")
+    bad = np.flatnonzero(~np.isfinite(points).all(axis=1))
+    if len(bad):
+        raise ValueError(f"row {bad[0]} of {name} is NaN or infinite: drop that row or mend it")
+    return points
+
+
+def random_codes(n: int, k: int, seed: int | None, shuffle: bool, repeats: int) -> np.ndarray:
+    """``(repeats, n)``; repeat i uses the numbers from i·k up."""
+    runs = np.repeat(np.arange(k), n // k + (np.arange(k) < n % k))
+    # Unlike Generator, RandomState promises the same stream in every NumPy release.
+    random = np.random.RandomState(seed)
+    return np.stack([(random.permutation(runs) if shuffle else runs) + i * k for i in range(repeats)])
+
+
+def merge_groups(codes: np.ndarray, k: int) -> np.ndarray:
+    """Deal whole groups, largest first, to whichever of k folds has fewest rows."""
+    sizes = np.bincount(codes)
+    check_count(k, len(sizes), "groups")
+    loads = [(0, fold) for fold in range(k)]
+    destination = np.empty(len(sizes), dtype=np.int64)
+    # Ties are shuffled, or sorted labels would be dealt in a regular pattern.
+    order = np.random.RandomState(0).permutation(len(sizes))
+    order = order[np.argsort(-sizes[order], kind="stable")]
+    for group, size in zip(order.tolist(), sizes[order].tolist(), strict=True):
+        load, fold = loads[0]
+        destination[group] = fold
+        heapq.heapreplace(loads, (load + size, fold))
+    return destination[codes]
+
+
+def cluster_codes(points: np.ndarray, counts: list[int]) -> list[np.ndarray]:
+    """A clustering of nearby points for each number of clusters."""
+    if len(points) > WARD_LIMIT:
+        from sklearn.cluster import MiniBatchKMeans
+
+        found = [MiniBatchKMeans(k, n_init=1, random_state=0).fit_predict(points) for k in counts]
+    else:
+        from scipy.cluster.hierarchy import cut_tree, ward
+
+        tree = ward(points)
+        found = [cut_tree(tree, n_clusters=k)[:, 0] for k in counts]
+    return [np.unique(codes, return_inverse=True)[1] for codes in found]
+
+
+def duplicate_codes(points: np.ndarray, tolerance: float) -> np.ndarray:
+    """Groups of points joined by a chain of steps no longer than ``tolerance``."""
+    _check_distance("tolerance", tolerance)
+    distinct, codes = distinct_rows(points)
+    if not tolerance:
+        return codes
+    pairs = KDTree(distinct).query_pairs(tolerance, output_type="ndarray")
+    links = coo_matrix((np.ones(len(pairs)), pairs.T), shape=(len(distinct),) * 2)
+    return connected_components(links, directed=False)[1][codes]
+
+
+def block_codes(points: np.ndarray, size: Any) -> np.ndarray:
+    """The occupied cells of a grid that starts at the smallest coordinates."""
+    sides = to_numpy(size).astype(np.float64)
+    if sides.shape not in [(), points.shape[1:]] or not (sides > 0).all():
+        raise ValueError(f"size must be one positive number, or one for each of {points.shape[1]} columns; got {size}")
+    position = (points - points.min(axis=0)) / sides
+    # Points on the far edge join the last block, rather than making a block of no width.
+    last = np.maximum(np.ceil(position.max(axis=0)) - 1, 0)
+    return distinct_rows(np.minimum(np.floor(position), last))[1]
+
+
+def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As ``np.unique(points, axis=0, return_inverse=True)``, which is several times slower."""
+    codes = np.zeros(len(points), dtype=np.int64)
+    for column in points.T:
+        values, digits = np.unique(column, return_inverse=True)
+        codes = np.unique(codes * len(values) + digits, return_inverse=True)[1] if codes.any() else digits
+        if codes.max() + 1 == len(points):
+            break
+    distinct = np.empty((codes.max() + 1, points.shape[1]))
+    distinct[codes] = points
+    return distinct, codes
+
+
+def widen_buffers(points: np.ndarray, radius: float, scored: Ragged, buffers: Ragged) -> Ragged:
+    """Add to each fold's buffer the other rows within ``radius`` of a row that it scores."""
+    _check_distance("radius", radius)
+    tree = KDTree(points)
+    parts = []
+    for j in range(len(scored.sizes)):
+        rows = scored.part(j)
+        if len(rows) ** 2 <= len(points):
+            near = np.concatenate(tree.query_ball_point(points[rows], radius))
+        else:  # a large fold has too many pairs of neighbours to list
+            near = np.flatnonzero(KDTree(points[rows]).query(points)[0] <= radius)
+        parts.append(np.setdiff1d(np.union1d(near, buffers.part(j)), rows, assume_unique=True))
+    return Ragged.from_parts(parts)
+
+
+def _check_distance(name: str, value: float) -> None:
+    if not 0 <= value < np.inf:
+        raise ValueError(f"{name} must be a finite distance of at least 0, got {value}")

@@ -1,0 +1,274 @@
+"""The one form that every kind of ``folds`` argument takes inside the library."""
+
+from __future__ import annotations
+
+import copy
+import reprlib
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from . import designs, parsing
+from .ragged import Ragged
+
+PICKLE_FORMAT = 1
+FORMS = (
+    "None, a number of folds, 'loo', one label per row, a list of index lists, "
+    "(train, test) pairs, a scikit-learn splitter or a Folds"
+)
+
+
+class Folds:
+    """An immutable list of folds over ``n`` rows.
+
+    A fold scores some rows, which it predicts without them and without its buffer, if it has one.
+    ``folds[j]`` gives the rows that fold j scores, sorted, and ``len(folds)`` the number of folds.
+
+    Args:
+        folds: ``None`` (up to 10 shuffled folds), a number of shuffled folds, ``"loo"``, one label
+            per row, a sequence of index sequences, (train, test) pairs, or a scikit-learn splitter.
+        n: The number of rows. Labels and ``Folds`` know it themselves.
+    """
+
+    __slots__ = ("_n", "_scored", "_buffers", "_labels", "_layouts")
+
+    _n: int
+    _scored: Ragged
+    _buffers: Ragged
+    _labels: np.ndarray | None
+    _layouts: dict[Any, Any]
+
+    def __init__(self, folds: Any = None, n: int | None = None) -> None:
+        source = as_folds(folds, n)
+        self._fill(source._n, source._scored, source._buffers, source._labels)
+
+    @classmethod
+    def kfold(cls, n: int, k: int = 10, *, seed: int | None = 0, shuffle: bool = True, repeats: int = 1) -> Folds:
+        """K folds of near-equal size.
+
+        Args:
+            seed: Seeds a private generator. ``None`` draws fresh folds on each call.
+            shuffle: If false, folds are runs of consecutive rows.
+            repeats: Independent divisions, listed one after another. They share one factorisation.
+        """
+        _check_rows(n)
+        parsing.check_count(k, n)
+        if not parsing.is_count(repeats) or repeats < 1:
+            raise ValueError(f"repeats must be an int of at least 1, got {repeats!r}")
+        if repeats > 1 and not shuffle:
+            raise ValueError(f"repeats={repeats} needs shuffle=True, or every repeat would be the same")
+        return cls._from_codes(designs.random_codes(n, k, seed, shuffle, repeats))
+
+    @classmethod
+    def groups(cls, labels: Any, k: int | None = None) -> Folds:
+        """One fold for each label or, given ``k``, whole groups dealt into k folds of like size."""
+        distinct, codes = parsing.encode_labels(labels)
+        return cls._from_codes(codes, k, distinct if k is None else None)
+
+    @classmethod
+    def clusters(cls, x: Any, k: int) -> Folds:
+        """K clusters of inputs that are near in Euclidean distance; scale the columns of ``x`` first."""
+        points = designs.read_points(x)
+        parsing.check_count(k, len(designs.distinct_rows(points)[0]), "distinct rows")
+        return cls._from_codes(designs.cluster_codes(points, [k])[0])
+
+    @classmethod
+    def duplicates(cls, x: Any, k: int | None = None, *, tolerance: float = 0.0) -> Folds:
+        """As :meth:`groups`, where rows no further apart than ``tolerance`` share a group."""
+        return cls._from_codes(designs.duplicate_codes(designs.read_points(x), tolerance), k)
+
+    @classmethod
+    def blocks(cls, x: Any, size: Any, k: int | None = None) -> Folds:
+        """As :meth:`groups`, for the cells of a grid with sides ``size`` (one number, or one per column)."""
+        return cls._from_codes(designs.block_codes(designs.read_points(x), size), k)
+
+    @classmethod
+    def matching(cls, model: Any, target_x: Any, *, trend: Any = None) -> Folds:
+        """Folds under which cross-validation is as hard as predicting at ``target_x``.
+
+        Among random folds and clusterings of the inputs, takes those whose held-out variances are
+        distributed most like the posterior variances at the targets. The model's hyperparameters
+        enter the choice, so fit it first; its residuals do not.
+        """
+        from ..matching import matching_folds
+
+        return matching_folds(model, target_x, trend)
+
+    def buffered(self, x: Any, radius: float) -> Folds:
+        """These folds, each also doing without the rows within ``radius`` of a row that it scores."""
+        points = designs.read_points(x)
+        if len(points) != self._n:
+            raise ValueError(f"x has {len(points)} rows, but these folds are for {self._n}")
+        buffers = designs.widen_buffers(points, radius, self._scored, self._buffers)
+        return self._build(self._n, self._scored, buffers, self._labels)
+
+    @property
+    def n(self) -> int:
+        """The number of rows."""
+        return self._n
+
+    @property
+    def labels(self) -> np.ndarray:
+        """The label of each fold: the user's own, or else its number."""
+        return np.arange(len(self)) if self._labels is None else self._labels
+
+    def removed(self, j: int) -> np.ndarray:
+        """The rows that fold j does without: those that it scores, and its buffer."""
+        return np.union1d(self[j], self._buffers.part(self._position(j)))
+
+    def split(self, X: Any = None, y: Any = None, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """(train, test) pairs, so that scikit-learn takes a ``Folds`` as ``cv``."""
+        if X is not None:
+            as_folds(self, np.shape(X)[0])
+        return ((np.delete(np.arange(self._n), self.removed(j)), self[j].copy()) for j in range(len(self)))
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        return len(self)
+
+    def __len__(self) -> int:
+        return len(self._scored.starts) - 1
+
+    def __getitem__(self, j: int) -> np.ndarray:
+        return self._scored.part(self._position(j))
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return map(self._scored.part, range(len(self)))
+
+    def __eq__(self, other: object) -> bool:
+        """Whether the same rows are scored and removed, fold by fold. Labels do not count."""
+        if not isinstance(other, Folds):
+            return NotImplemented
+        pairs = zip((*self._scored, *self._buffers), (*other._scored, *other._buffers), strict=True)
+        return self._n == other._n and all(np.array_equal(*pair) for pair in pairs)
+
+    def __hash__(self) -> int:
+        return hash((self._n, self._scored.values.tobytes()))
+
+    def __repr__(self) -> str:
+        low, high = self._scored.sizes.min(), self._scored.sizes.max()
+        sizes = f"{low}" if low == high else f"{low} to {high}"
+        buffered = ", buffered" if len(self._buffers.values) else ""
+        return f"Folds({len(self)} folds of size {sizes}, {self._n} rows{buffered})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("Folds is immutable: build a new one")
+
+    def __deepcopy__(self, memo: Any) -> Folds:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format": PICKLE_FORMAT,
+            "n": self._n,
+            "scored": tuple(self._scored),
+            "buffers": tuple(self._buffers),
+            "labels": self._labels,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > PICKLE_FORMAT:
+            raise ValueError(f"these folds were saved in format {state['format']}: upgrade gpytorch_mfcv")
+        self._fill(state["n"], Ragged(*state["scored"]), Ragged(*state["buffers"]), state["labels"])
+
+    def _position(self, j: int) -> int:
+        if not -len(self) <= j < len(self):
+            raise IndexError(f"there is no fold {j}: the {len(self)} folds are numbered from 0")
+        return int(j) % len(self)
+
+    def _name(self, j: int) -> str:
+        return f"fold {j}" if self._labels is None else f"fold {j} (label {self._labels[j]})"
+
+    def _fill(self, n: int, scored: Ragged, buffers: Ragged, labels: np.ndarray | None) -> None:
+        for array in (*scored, *buffers, labels):
+            if array is not None:
+                array.setflags(write=False)
+        values: tuple[Any, ...] = (int(n), scored, buffers, labels, {})
+        for name, value in zip(Folds.__slots__, values, strict=True):
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def _build(cls, n: int, scored: Ragged, buffers: Ragged | None = None, labels: np.ndarray | None = None) -> Folds:
+        folds = cls.__new__(cls)
+        folds._fill(n, scored, Ragged.empty(len(scored.sizes)) if buffers is None else buffers, labels)
+        return folds
+
+    @classmethod
+    def _from_codes(cls, codes: np.ndarray, k: int | None = None, labels: np.ndarray | None = None) -> Folds:
+        codes = codes if k is None else designs.merge_groups(codes, k)
+        return cls._build(codes.shape[-1], Ragged.from_codes(codes), labels=labels)
+
+
+def freeze(folds: Any) -> Any:
+    """Check what can be checked before the data are seen, and cut loose from the caller's object."""
+    if isinstance(folds, str):
+        if folds != "loo":
+            raise ValueError(f"unknown folds {folds!r}: give {FORMS}")
+        return folds
+    if getattr(folds, "ndim", None) == 0:
+        folds = folds.item()
+    if parsing.is_count(folds):
+        parsing.check_count(folds)
+        return int(folds)
+    if folds is None or isinstance(folds, Folds) or is_splitter(folds):
+        return folds
+    if not isinstance(folds, Iterable) or isinstance(folds, Mapping | set | bytes | type):
+        raise TypeError(f"folds must be {FORMS}; got the {type(folds).__name__} {reprlib.repr(folds)}")
+    items = parsing.to_numpy(folds) if hasattr(folds, "shape") else list(folds)
+    if not len(items):
+        raise ValueError("folds is empty (a generator can be read only once: keep list(generator))")
+    if isinstance(items, np.ndarray) and items.ndim == 1:  # tuples in a Series are labels
+        listed = isinstance(items[0], list | np.ndarray)
+    else:
+        listed = parsing.is_collection(items[0])
+    return copy.deepcopy(items) if listed else Folds.groups(items)
+
+
+def is_splitter(folds: Any) -> bool:
+    return not isinstance(folds, str | bytes | Tensor | Folds | type) and callable(getattr(folds, "split", None))
+
+
+def as_folds(folds: Any, n: int | None, x: Any = None) -> Folds:
+    """Any form of folds as a ``Folds`` of ``n`` rows. A splitter is shown the inputs ``x``."""
+    folds = freeze(folds)
+    if isinstance(folds, Folds):
+        if n is not None and folds.n != n:
+            what = f"the folds are for {folds.n} rows" if folds._labels is None else f"there are {folds.n} labels"
+            raise ValueError(
+                f"{what}, but the data have {n} rows: give one label per row "
+                "(for a minibatch, pass its labels in the call, as folds=)"
+            )
+        return folds
+    n = _check_rows(n)
+    if folds is None or isinstance(folds, int | str):
+        return _standard(folds, n)
+    if is_splitter(folds):
+        return as_folds(_run_splitter(folds, np.arange(n)[:, None] if x is None else parsing.to_numpy(x)), n)
+    if isinstance(folds, np.ndarray) and folds.ndim == 2 and folds.dtype != object:
+        return Folds._build(n, parsing.read_table(folds, n))
+    return Folds._build(n, *parsing.read_listed(folds, n))
+
+
+@lru_cache(maxsize=4)
+def _standard(kind: int | str | None, n: int) -> Folds:
+    if isinstance(kind, str) or (kind is None and n == 1):
+        return Folds._build(n, Ragged(np.arange(n), np.arange(n + 1)))
+    return Folds.kfold(n, min(10, n) if kind is None else kind)
+
+
+def _run_splitter(splitter: Any, x: np.ndarray) -> list[Any]:
+    try:
+        return list(splitter.split(x))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{type(splitter).__name__} could not split {len(x)} rows: {error} "
+            "(if it needs groups or classes, pass folds=splitter.split(x, y, groups))"
+        ) from error
+
+
+def _check_rows(n: Any) -> int:
+    if not parsing.is_count(n) or n < 1:
+        raise ValueError(f"these folds need the number of rows, a positive int; got n={n!r}")
+    return int(n)

@@ -1,0 +1,142 @@
+"""Reading and checking the forms in which users write folds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence, Sized
+from contextlib import suppress
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+
+from .ragged import Ragged
+
+
+def to_numpy(values: Any) -> np.ndarray:
+    return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else np.asarray(values)
+
+
+def is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def is_collection(value: Any) -> bool:
+    return isinstance(value, Sized) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0
+
+
+def check_count(k: Any, n: int | None = None, unit: str = "rows") -> None:
+    """Refuse a number of folds that ``n`` things cannot be divided into."""
+    if not is_count(k):
+        raise TypeError(f"the number of folds must be an int, got {k!r}")
+    if k < 2:
+        raise ValueError(f"the number of folds must be at least 2, got {k}")
+    if n is not None and k > n:
+        raise ValueError(f"cannot make {k} folds from {n} {unit}: ask for at most {n}")
+
+
+def encode_labels(labels: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct labels (sorted, if they can be), and the position among them of each row's label."""
+    if isinstance(labels, list | tuple) and labels and all(isinstance(x, torch.Tensor) for x in labels):
+        labels = torch.stack(list(labels))
+    if isinstance(labels, list | tuple):  # np.asarray would turn 1 and "1" into one label
+        values = np.fromiter(labels, dtype=object, count=len(labels))
+    else:
+        values = to_numpy(labels)
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"give one label per row, in one dimension; got labels of shape {values.shape}")
+    if values.dtype.kind in "biufmM":
+        distinct, codes = np.unique(values, return_inverse=True)
+        missing = distinct != distinct
+    else:
+        distinct, codes, missing = _encode_objects(values.tolist())
+    if missing.any():
+        row = np.flatnonzero(missing[codes])[0]
+        raise ValueError(
+            f"the label of row {row} is missing ({distinct[codes[row]]}): give every row a label, "
+            "or list the indices of each fold to leave some rows out"
+        )
+    return distinct, codes
+
+
+def _encode_objects(values: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        distinct = list(dict.fromkeys(values))
+    except TypeError as error:
+        raise TypeError(f"labels must be numbers, strings, dates or the like, one per row ({error})") from None
+    missing = set(filter(_is_missing, distinct))
+    if not missing:
+        with suppress(TypeError):
+            distinct = sorted(distinct)
+    position = {label: j for j, label in enumerate(distinct)}
+    codes = np.fromiter(map(position.__getitem__, values), dtype=np.int64, count=len(values))
+    flags = np.array([label in missing for label in distinct])
+    return np.fromiter(distinct, dtype=object, count=len(distinct)), codes, flags
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas.NA has no truth value
+        return True
+
+
+def read_listed(items: Sequence[Any], n: int) -> tuple[Ragged, Ragged]:
+    """The scored rows and the buffer rows of folds listed as indices or as (train, test) pairs."""
+    scored, buffers = [], []
+    for j, item in enumerate(items):
+        if not is_collection(item):
+            raise TypeError(f"fold {j} is {item!r}: give a sequence of indices for every fold, such as [{item!r}]")
+        buffer = np.empty(0, dtype=np.int64)
+        if len(item) == 2 and all(map(is_collection, item)):
+            train, test = item
+            train = _read_indices(train, n, f"the train half of fold {j}")
+            test = _read_indices(test, n, f"fold {j}")
+            unused = np.ones(n, dtype=bool)
+            unused[train] = False
+            if not unused[test].all():
+                raise ValueError(
+                    f"fold {j} has index {test[~unused[test]][0]} in both its train and its test half: "
+                    "take it out of one"
+                )
+            unused[test] = False
+            buffer = np.flatnonzero(unused)
+        else:
+            test = _read_indices(item, n, f"fold {j}")
+        if not len(test):
+            raise ValueError(f"fold {j} is empty: every fold needs at least one row to score")
+        scored.append(test)
+        buffers.append(buffer)
+    return Ragged.from_parts(scored), Ragged.from_parts(buffers)
+
+
+def read_table(table: np.ndarray, n: int) -> Ragged:
+    """Equal folds, one in each row of an array."""
+    if table.shape == (n, 1) and (table.dtype.kind not in "iu" or len(np.unique(table)) < n):
+        raise ValueError(f"folds has shape {table.shape}: if it holds one label per row, flatten it to ({n},)")
+    if table.dtype.kind in "iu" and table.size:
+        rows = np.sort(table, axis=1)
+        if rows.min() >= 0 and rows.max() < n and (rows[:, 1:] != rows[:, :-1]).all():
+            return Ragged.from_sizes(rows.ravel(), np.full(len(rows), rows.shape[1]))
+    return read_listed(list(table), n)[0]  # names the fold at fault
+
+
+def _read_indices(indices: Any, n: int, name: str) -> np.ndarray:
+    if isinstance(indices, list | tuple | set | frozenset):
+        indices = [x.tolist() if isinstance(x, torch.Tensor) else x for x in indices]
+    rows = to_numpy(indices)
+    if not rows.size:
+        return np.empty(0, dtype=np.int64)
+    if rows.dtype.kind == "b":
+        raise TypeError(f"{name} is a boolean mask: give its indices, numpy.flatnonzero(mask)")
+    if rows.ndim != 1 or rows.dtype.kind not in "iu":
+        raise TypeError(f"{name} must be a flat sequence of integer indices, got {rows.dtype} of shape {rows.shape}")
+    rows = np.sort(rows).astype(np.int64)
+    if rows[0] < 0:
+        raise ValueError(f"{name} holds the negative index {rows[0]}: indices run from 0 to {n - 1}")
+    if rows[-1] >= n:
+        raise ValueError(f"{name} holds index {rows[-1]}, but there are {n} rows (indices start at 0)")
+    repeated = rows[1:][rows[1:] == rows[:-1]]
+    if len(repeated):
+        raise ValueError(f"{name} has index {repeated[0]} repeated: list each row once in a fold")
+    return rows

@@ -1,0 +1,55 @@
+"""A list of integer arrays in two flat arrays, so that a million folds need no Python loop."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Ragged(NamedTuple):
+    """Part j is ``values[starts[j]:starts[j + 1]]``."""
+
+    values: np.ndarray
+    starts: np.ndarray
+
+    @classmethod
+    def from_sizes(cls, values: np.ndarray, sizes: np.ndarray) -> Ragged:
+        return cls(values.astype(np.int64, copy=False), np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)]))
+
+    @classmethod
+    def from_parts(cls, parts: Sequence[np.ndarray]) -> Ragged:
+        return cls.from_sizes(np.concatenate(parts), np.array([len(part) for part in parts]))
+
+    @classmethod
+    def from_codes(cls, codes: np.ndarray) -> Ragged:
+        """Part j holds the positions at which ``codes`` is j. Codes have a row for each repeat."""
+        sizes = np.bincount(codes.ravel())
+        # NumPy sorts 16-bit integers by radix, in linear time.
+        keys = codes.astype(np.uint16) if len(sizes) <= 2**16 else codes
+        return cls.from_sizes(np.argsort(keys, axis=None, kind="stable") % codes.shape[-1], sizes)
+
+    @classmethod
+    def empty(cls, parts: int) -> Ragged:
+        return cls(np.empty(0, dtype=np.int64), np.zeros(parts + 1, dtype=np.int64))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The part to which each value belongs."""
+        return np.repeat(np.arange(len(self.starts) - 1), self.sizes)
+
+    def part(self, j: int) -> np.ndarray:
+        return self.values[self.starts[j] : self.starts[j + 1]]
+
+    def positions(self, parts: np.ndarray, size: int) -> np.ndarray:
+        """Where the values of some parts of one size stand, ``(parts, size)``."""
+        return self.starts[parts, None] + np.arange(size)
+
+    def where(self, keep: np.ndarray) -> Ragged:
+        """The same parts, with only the values flagged in ``keep``."""
+        return Ragged(self.values[keep], np.concatenate([[0], np.cumsum(keep)])[self.starts])

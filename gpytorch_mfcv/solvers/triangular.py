@@ -1,0 +1,102 @@
+"""Cholesky factors, and inverses built from them by matrix products.
+
+LAPACK's own inverse (``torch.cholesky_inverse``) runs at under half the rate of ``torch.mm``. The
+routines here work in place, panel by panel, since a fresh n × n tensor costs as much in page faults
+as a good part of the arithmetic.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+
+ADVICE = (
+    "Duplicate or very close inputs with little noise do this. Use float64, raise the lower bound "
+    "on the noise, merge duplicate rows, or raise gpytorch.settings.cholesky_jitter."
+)
+
+
+def cholesky(matrix: Tensor, name: str, relative: bool = False) -> Tensor:
+    """The lower factor, under GPyTorch's rules: jitter with a warning, then ``NotPSDError``.
+
+    Args:
+        name: What to call the matrix in an error.
+        relative: Add jitter in proportion to the diagonal, for a matrix that is not in the units
+            of the covariance.
+    """
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if not failed.any() and factor.diagonal(dim1=-2, dim2=-1).isfinite().all():
+        return factor
+    if not matrix.isfinite().all():
+        raise NanError(
+            f"{name} has NaN or infinite entries: check the inputs and the hyperparameters "
+            "(a lower learning rate may help)"
+        )
+    try:
+        if not relative:
+            return psd_safe_cholesky(matrix)
+        scale = matrix.detach().diagonal(dim1=-2, dim2=-1).abs().sqrt().unsqueeze(-1)
+        scale = torch.where(scale > 0, scale, 1.0)
+        return scale * psd_safe_cholesky(matrix / scale / scale.mT)
+    except NotPSDError as error:
+        raise NotPSDError(f"{name} is singular in {matrix.dtype}. {error} {ADVICE}") from None
+
+
+def solve_lower(factor: Tensor, rhs: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, rhs, upper=False)
+
+
+def solve_both(factor: Tensor, rhs: Tensor) -> Tensor:
+    """(L Lᵀ)⁻¹ rhs. Unlike ``torch.cholesky_solve``, this does not copy L."""
+    return torch.linalg.solve_triangular(factor.mT, solve_lower(factor, rhs), upper=True)
+
+
+def logdet_from(factor: Tensor) -> Tensor:
+    """log det L Lᵀ."""
+    return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def panels(n: int) -> Iterator[tuple[int, int]]:
+    """Wider panels multiply faster, but spend more on the zeros of a triangle."""
+    width = 256 if n > 1536 else 128
+    return ((start, min(start + width, n)) for start in range(0, n, width))
+
+
+def invert_upper_(upper: Tensor) -> Tensor:
+    """Overwrite upper triangular matrices ``(batch, n, n)`` with their inverses, in n³/3 flops."""
+    n = upper.shape[-1]
+    for start, stop in panels(n):
+        corner = upper[:, start:stop, start:stop]
+        corner.copy_(solve_lower(corner.mT, identity_like(corner)).mT)
+        above, right = upper[:, :start, start:stop], upper[:, start:stop, stop:]
+        if start:
+            above.copy_(above @ -corner)
+        if start and stop < n:
+            upper[:, :start, stop:].baddbmm_(above, right)
+        if stop < n:
+            right.copy_(corner @ right)
+    return upper
+
+
+def square_upper_(upper: Tensor) -> Tensor:
+    """Overwrite upper triangular matrices T ``(batch, n, n)`` with T Tᵀ, in n³/3 flops."""
+    for start, stop in panels(upper.shape[-1]):
+        mirror_(upper, upper[:, :stop, start:] @ upper[:, start:stop, start:].mT)
+    return upper
+
+
+def mirror_(symmetric: Tensor, panel: Tensor) -> None:
+    """Write a panel of columns, which runs down to the diagonal, and its transpose."""
+    stop = panel.shape[-2]
+    start = stop - panel.shape[-1]
+    symmetric[:, :stop, start:stop] = panel
+    for top, bottom in panels(start):  # by tiles, which stay in the cache
+        symmetric[:, start:stop, top:bottom] = panel[:, top:bottom].mT
