@@ -1,0 +1,37 @@
+"""One table, written as plain text or as HTML. Every cell is treated as text."""
+
+from __future__ import annotations
+
+from html import escape
+from typing import Any, NamedTuple
+
+
+def as_text(value: Any) -> str:
+    """Numbers to four figures; anything else with control characters spelt out, to protect terminals."""
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[Any]]
+
+    def text(self) -> str:
+        lines = [list(map(as_text, row)) for row in [self.header, *self.rows]]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        padded = [
+            "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip() for line in lines
+        ]
+        return "\n".join([self.title, *("  " + line for line in padded if line)])
+
+    def html(self) -> str:
+        def row(tag: str, cells: list[Any]) -> str:
+            # A dollar sign in an element of its own cannot open a formula in a notebook.
+            texts = [escape(as_text(cell)).replace("$", "<span>$</span>") for cell in cells]
+            return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
+
+        head = f"<thead>{row('th', self.header)}</thead>" if any(self.header) else ""
+        body = "".join(row("td", cells) for cells in self.rows)
+        return f"<p><b>{escape(self.title)}</b></p><table>{head}<tbody>{body}</tbody></table>"

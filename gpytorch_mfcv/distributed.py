@@ -1,0 +1,172 @@
+"""The loss of a low-rank model whose rows are spread over several processes."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .loss import MultiFoldCVLoss
+from .shards import Shards
+
+__all__ = ["DistributedCVLoss"]
+
+
+class DistributedCVLoss(MultiFoldCVLoss):
+    """:class:`MultiFoldCVLoss` over the rows of every process in a ``torch.distributed`` group.
+
+    Each process holds its own rows, divided into whole folds, and the same parameters. Every process
+    gets the loss of all rows and, from ``backward()``, its whole gradient on the parameters, so do
+    not wrap the model in ``DistributedDataParallel``. An error in one process is raised in all.
+
+    Args:
+        folds: Folds of this process's rows.
+        criterion: A name; functions are not supported.
+        group: The process group, by default all processes.
+    """
+
+    def __init__(
+        self,
+        likelihood: Any,
+        model: Any,
+        folds: Any = None,
+        criterion: str = "pseudo",
+        trend: Any = None,
+        *,
+        group: Any = None,
+    ) -> None:
+        if not (dist.is_available() and dist.is_initialized()):
+            raise RuntimeError("call torch.distributed.init_process_group first, in a program started by torchrun")
+        with _Group(group).failing_together():
+            if callable(criterion):
+                raise TypeError("a function would see only one process's rows: give a criterion by name")
+            super().__init__(likelihood, model, folds, criterion, trend)
+        self._group = group
+
+    def forward(
+        self,
+        function_dist: MultivariateNormal,
+        target: Tensor,
+        *params: Any,
+        folds: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        group = _Group(self._group)
+        with group.failing_together():
+            value = self._evaluate(function_dist, target, params, folds, kwargs, group)
+            # Afterwards, since random features are drawn when the kernel is first evaluated.
+            group.agree(self._fingerprint(), "their parameters, buffers, criterion or trend differ")
+        parameters = [p for p in self.parameters() if p.requires_grad]
+        if not value.requires_grad:
+            return value
+        # Every process must run the backward pass of every exchange, even one whose result it did not use.
+        value = value + 0 * sum(result.sum() for result in group.results if result.requires_grad)
+        return _WholeGradient.apply([value.to(function_dist.loc.dtype)], group, *parameters)
+
+    def _fingerprint(self) -> int:
+        code = zlib.crc32(repr((self.criterion, self.trend if isinstance(self.trend, str) else None)).encode())
+        for tensor in (*self.parameters(), *self.buffers()):
+            code = zlib.crc32(tensor.detach().cpu().numpy().tobytes(), code)
+        return code
+
+
+class _Disagreement(RuntimeError):
+    """Raised in all processes at the same exchange."""
+
+
+class _Group(Shards):
+    """Each exchange begins with a roll call, which a failed process answers from its exception handler."""
+
+    def __init__(self, group: Any) -> None:
+        self.group, self.count, self._rank = group, dist.get_world_size(group), dist.get_rank(group)
+        self._device = torch.device("cuda" if dist.get_backend(group) == "nccl" else "cpu")
+        self.results: list[Tensor] = []
+
+    def sum(self, local: Tensor) -> Tensor:
+        description = repr((tuple(local.shape), local.dtype, local.requires_grad and torch.is_grad_enabled()))
+        self.agree(zlib.crc32(description.encode()), "their models, trends, batch shapes or types differ")
+        self.results.append(_Sum.apply(local, self.group))
+        return self.results[-1]
+
+    def stack(self, local: Tensor) -> Tensor:
+        return self.sum(torch.stack([local if r == self._rank else torch.zeros_like(local) for r in range(self.count)]))
+
+    def elsewhere(self, statistic: Callable[[], Tensor]) -> Tensor:
+        stacked = self.stack(statistic())
+        return stacked[: self._rank].sum(0) + stacked[self._rank + 1 :].sum(0)
+
+    def total(self, local: int) -> int:
+        return int(self.sum(torch.tensor(local, device=self._device)))
+
+    def agree(self, code: int, otherwise: str) -> None:
+        codes = self._roll_call(code)
+        if min(codes) < 0:
+            raise _Disagreement(self._messages(None))
+        if len(set(codes)) > 1:
+            raise _Disagreement(
+                f"the processes disagree: {otherwise}. Build the same model in each, from the same seed"
+            )
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        try:
+            yield
+        except _Disagreement:
+            raise
+        except Exception as error:
+            self._roll_call(-1)
+            self._messages(f"{type(error).__name__}: {error}")
+            raise
+        self.agree(0, "they did not take the same steps")
+
+    def _roll_call(self, code: int) -> list[int]:
+        codes = torch.zeros(self.count, dtype=torch.int64, device=self._device)
+        codes[self._rank] = code
+        dist.all_reduce(codes, group=self.group)
+        return codes.tolist()
+
+    def _messages(self, own: str | None) -> str:
+        messages: list[str | None] = [None] * self.count
+        dist.all_gather_object(messages, own, group=self.group)
+        return "; ".join(f"rank {r} failed with {message}" for r, message in enumerate(messages) if message)
+
+
+def _all_reduce(local: Tensor, group: Any) -> Tensor:
+    total = local.clone(memory_format=torch.contiguous_format)
+    dist.all_reduce(total, group=group)
+    return total
+
+
+class _Sum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, local: Tensor, group: Any) -> Tensor:
+        ctx.group = group
+        return _all_reduce(local, group)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return _all_reduce(grad, ctx.group), None
+
+
+class _WholeGradient(torch.autograd.Function):
+    """Each process holds a copy of the loss, so the gradient is the mean of the processes' own."""
+
+    @staticmethod
+    def forward(ctx: Any, value: list[Tensor], group: _Group, *parameters: Tensor) -> Tensor:
+        ctx.value, ctx.group, ctx.parameters = value[0], group, parameters
+        return value[0].detach().clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        grads = torch.autograd.grad(ctx.value, ctx.parameters, grad, materialize_grads=True)
+        whole = _all_reduce(torch.cat([g.flatten() for g in grads]), ctx.group.group) / ctx.group.count
+        parts = whole.split([g.numel() for g in grads])
+        return None, None, *(part.view_as(g).to(g.dtype) for part, g in zip(parts, grads, strict=True))

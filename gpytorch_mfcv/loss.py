@@ -1,0 +1,126 @@
+"""The training objective."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.means import Mean
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
+
+from . import criteria
+from .evaluation import Evaluation
+from .folds.folds import Folds, as_folds, freeze, is_splitter
+from .models.noise import add_noise, noise_alone
+from .models.observations import Observations
+from .models.priors import log_prior
+from .models.support import check_model, check_training, read_inputs
+from .models.transforms import raw_inputs
+from .result import CVResult
+from .shards import ONE_PROCESS, Shards
+from .system import System
+from .trend import check_trend
+
+
+class MultiFoldCVLoss(ExactMarginalLogLikelihood):
+    """Exact multiple-fold cross-validation, in place of ``ExactMarginalLogLikelihood``.
+
+    Like every GPyTorch objective it is **maximised**: train on ``-mll(model(train_x), train_y)``.
+    It gives one value for each batch member: the criterion per scored value plus, for the three log
+    densities, the log priors and added loss terms per observation.
+
+    Args:
+        folds: Anything that :class:`Folds` takes. A number of folds follows the current number of rows.
+        criterion: One of these, or a function from a :class:`CVResult` to a tensor, which is used as it is.
+
+            * ``"pseudo"``: the log density of each fold given the other rows, summed.
+            * ``"joint"``: the log density of all residuals together. **It is a poor fitting criterion**:
+              it has no upper bound, and drifts to long lengthscales and huge variances.
+            * ``"marginal"``: the likelihood or, with a trend, the restricted likelihood. It ignores the folds.
+            * ``"mse"``: minus the squared error. It leaves the scale of the covariance open: see :func:`rescale`.
+            * ``"crps"``: minus the continuous ranked probability score.
+        trend: ``"constant"``, ``"linear"``, ``"quadratic"``, a function of the inputs or a basis matrix,
+            estimated again without each fold. The model does not learn the trend, so **predict with**
+            ``predict(model, x, trend=...)``, **not with** ``model(x)``.
+    """
+
+    def __init__(
+        self,
+        likelihood: Any,
+        model: Any,
+        folds: Any = None,
+        criterion: str | Callable[[CVResult], Tensor] = "pseudo",
+        trend: Any = None,
+    ) -> None:
+        check_model(model, likelihood)
+        criteria.check_criterion(criterion)
+        check_trend(trend)
+        super().__init__(likelihood, model)
+        self.folds, self.criterion, self.trend = folds, criterion, trend
+        if criterion == "joint" and not any(True for _ in model.named_priors()):
+            warnings.warn(
+                "the criterion 'joint' is unbounded, and without priors it drifts to long lengthscales and huge "
+                "variances: fit by 'pseudo' or 'marginal', or give the hyperparameters priors",
+                stacklevel=2,
+            )
+        means = [module for module in model.modules() if isinstance(module, Mean)]
+        if trend is not None and any(p.requires_grad for mean in means for p in mean.parameters()):
+            warnings.warn(
+                "whatever the trend explains gives the model's own mean no gradient, and model(x) knows nothing "
+                "of the trend: predict with gpytorch_mfcv.predict(model, x, trend=...), and use ZeroMean",
+                stacklevel=2,
+            )
+
+    @property
+    def folds(self) -> Any:
+        return self._folds
+
+    @folds.setter
+    def folds(self, folds: Any) -> None:
+        self._folds = freeze(folds)
+        self._resolved: tuple[Folds, Tensor | None] | None = None
+
+    def forward(
+        self,
+        function_dist: MultivariateNormal,
+        target: Tensor,
+        *params: Any,
+        folds: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        """
+        Args:
+            function_dist: The model's output at its training inputs, in train mode.
+            folds: Folds for this call alone, such as the labels of a minibatch.
+            params, kwargs: Passed to the likelihood, such as ``noise=``.
+        """
+        return self._evaluate(function_dist, target, params, folds, kwargs, ONE_PROCESS)
+
+    def _evaluate(
+        self, prior: MultivariateNormal, target: Tensor, params: Any, folds: Any, kwargs: Any, shards: Shards
+    ) -> Tensor:
+        check_training(self.model)
+        criteria.check_criterion(self.criterion)
+        data = Observations(add_noise(self.likelihood, prior, params, kwargs), target)
+        given = raw_inputs(self.model) or (None,)
+        inputs = () if given[0] is None else read_inputs(given, target)
+        n = data.cells.rows
+        folds = self._own_folds(n, given[0]) if folds is None else as_folds(folds, n, given[0])
+        cv = Evaluation(System(data, self.trend, inputs, shards=shards), folds)
+        if callable(self.criterion):
+            return CVResult(cv, noise_alone(self.likelihood, prior, params, kwargs)).score(self.criterion)
+        value = criteria.score(cv, self.criterion)
+        if self.criterion not in criteria.LOG_DENSITIES:
+            return value
+        added = sum(shards.sum(term.loss(*params)) for term in self.model.added_loss_terms())
+        return value + (log_prior(self.model, prior) + added) / shards.total(prior.event_shape.numel())
+
+    def _own_folds(self, n: int, x: Tensor | None) -> Folds:
+        """The same folds for the same data, even from a random splitter: a line search depends on it."""
+        x = x if is_splitter(self._folds) else None
+        if self._resolved is None or self._resolved[0].n != n or self._resolved[1] is not x:
+            self._resolved = (as_folds(self._folds, n, x), x)
+        return self._resolved[0]

@@ -1,0 +1,1 @@
+"""From a GPyTorch or BoTorch model to a mean, a covariance and targets."""

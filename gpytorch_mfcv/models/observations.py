@@ -1,0 +1,77 @@
+"""A distribution and its targets as flat cells, whatever the tasks and missing values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.utils.errors import NanError
+from torch import Tensor
+
+from ..folds.layout import Cells
+from .support import check_finite, check_normal
+
+MASK = 'drop it, or leave missing values out with gpytorch.settings.observation_nan_policy("mask")'
+
+
+class Observations:
+    """
+    Attributes:
+        covariance: Of every value, missing or not, in the model's own order.
+        target, deviation: y and y less its mean, ``(..., cells)``.
+    """
+
+    def __init__(self, normal: MultivariateNormal, y: Any) -> None:
+        check_normal(normal)
+        mean, self.covariance = normal.mean, normal.lazy_covariance_matrix
+        y = _read_target(y, normal)
+        observed = _observed(y, normal.event_shape.numel())
+        if isinstance(normal, MultitaskMultivariateNormal):
+            self.cells = Cells(mean.shape[-2], mean.shape[-1], normal._interleaved, observed)
+            y, mean = y.flatten(-2), mean.flatten(-2)
+        else:
+            self.cells = Cells(mean.shape[-1], observed=observed)
+        self.target = self.cells.select(y)
+        self.deviation = self.target - self.cells.select(mean)
+        if not self.deviation.isfinite().all():
+            y = y.unflatten(-1, normal.event_shape)
+            check_finite(torch.where(y.isnan(), 0, y), "the target")
+            if observed is None:
+                check_finite(y, "the target", MASK)
+            raise NanError("the model's mean has NaN or infinite entries: check the inputs and the parameters")
+
+
+def _read_target(y: Any, normal: MultivariateNormal) -> Tensor:
+    mean, event = normal.loc, tuple(normal.event_shape)
+    if not isinstance(y, Tensor):
+        raise TypeError(f"the target must be a tensor, got a {type(y).__name__}: use torch.as_tensor")
+    batch = y.shape[: -len(event)]
+    if y.shape[-len(event) :] != event:
+        column = y.shape[-len(event) - 1 :] == (*event, 1)
+        mend = "drop its last dimension with .squeeze(-1)" if column else "give one target for each output"
+        raise ValueError(f"the target has shape {tuple(y.shape)}, but the model's output has shape {event}: {mend}")
+    if any(a != b and 1 not in (a, b) for a, b in zip(batch[::-1], normal.batch_shape[::-1], strict=False)):
+        raise ValueError(
+            f"the target has batch shape {tuple(batch)}, which does not broadcast with the model's, "
+            f"{tuple(normal.batch_shape)}: give one set of targets for each batch member"
+        )
+    if y.device != mean.device:
+        raise ValueError(f"the target is on {y.device}, but the model is on {mean.device}: move one with .to()")
+    if mean.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"the model's output is {mean.dtype}: use float32 or float64")
+    return y
+
+
+def _observed(y: Tensor, count: int) -> Any:
+    """As in GPyTorch, a value that is missing in one batch member is left out of all."""
+    policy = settings.observation_nan_policy.value()
+    if policy == "fill":
+        raise ValueError('observation_nan_policy("fill") is not supported, as it makes targets up: use "mask"')
+    if policy != "mask":
+        return None
+    observed = ~y.isnan().reshape(-1, count).any(0).cpu().numpy()
+    if not observed.any():
+        raise ValueError("every target is missing (NaN) in some batch member, so there is nothing to score")
+    return None if observed.all() else observed

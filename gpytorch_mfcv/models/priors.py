@@ -1,0 +1,43 @@
+"""Log priors, for each member of a batch.
+
+GPyTorch takes the leading dimensions of a prior term for the batch, which is wrong for a parameter
+that the batch shares. Here the module that owns the parameter says which dimensions are its batch.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import BlockLinearOperator
+from torch import Tensor
+
+
+def log_prior(model: Any, prior: MultivariateNormal) -> Tensor | float:
+    batch = prior.batch_shape
+    # Independent outputs are a batch of kernels, whose last dimension became the task.
+    tasks_in_batch = isinstance(prior.lazy_covariance_matrix, BlockLinearOperator)
+    total: Tensor | float = 0.0
+    for _, module, density, closure, _ in model.named_priors():
+        term = density.log_prob(closure(module))
+        own = _batch_shape(module, batch, tasks_in_batch) if batch else ()
+        while own and not _expands(term.shape[: len(own)], batch, len(own)):
+            own = own[:-1]
+        total = total + term.reshape(*term.shape[: len(own)], -1).sum(-1)
+    return total
+
+
+def _batch_shape(module: Any, batch: torch.Size, tasks_in_batch: bool) -> tuple[int, ...]:
+    for name in ("raw_noise", "raw_task_noises"):
+        if isinstance(getattr(module, name, None), Tensor):
+            return getattr(module, name).shape[:-1]
+    own = getattr(module, "batch_shape", None)
+    if own is None or hasattr(module, "train_inputs"):  # a prior on the model itself
+        return batch
+    return own[:-1] if tasks_in_batch else own
+
+
+def _expands(shape: torch.Size, batch: torch.Size, dimensions: int) -> bool:
+    pairs = zip(shape[::-1], batch[::-1], strict=False)
+    return len(shape) == dimensions <= len(batch) and all(a in (1, b) for a, b in pairs)

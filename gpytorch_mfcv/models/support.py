@@ -1,0 +1,73 @@
+"""Refusing, by name, the models and data that exact cross-validation cannot take."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import LikelihoodList, _GaussianLikelihoodBase
+from gpytorch.models import AbstractModelList, ApproximateGP
+from torch import Tensor
+
+from ..solvers.operators import KEOPS
+
+
+def check_model(model: Any, likelihood: Any) -> None:
+    name = type(model).__name__
+    if not isinstance(model, torch.nn.Module):
+        raise TypeError(f"expected a GPyTorch model, got a {name}; for a distribution, use fold_residuals")
+    if isinstance(model, ApproximateGP) or isinstance(getattr(model, "model", None), ApproximateGP):
+        raise TypeError(
+            f"{name} is a variational model (ApproximateGP), which has no exact cross-validation: use an "
+            "ExactGP, with InducingPointKernel or RFFKernel if there are many rows"
+        )
+    if isinstance(model, AbstractModelList) or isinstance(likelihood, LikelihoodList):
+        raise TypeError(
+            f"{name} is a list of models: take them one at a time from model.models, or train by "
+            "SumMarginalLogLikelihood(model.likelihood, model, mll_cls=MultiFoldCVLoss)"
+        )
+    if not isinstance(likelihood, _GaussianLikelihoodBase):
+        raise TypeError(
+            f"exact cross-validation needs a Gaussian likelihood, got {type(likelihood).__name__}: use "
+            "GaussianLikelihood, FixedNoiseGaussianLikelihood or MultitaskGaussianLikelihood"
+        )
+    for module in model.modules():
+        if any(cls.__module__.startswith("gpytorch.kernels.keops") for cls in type(module).__mro__):
+            raise TypeError(KEOPS)
+
+
+def check_training(model: Any) -> None:
+    if not model.training and settings.prior_mode.off():
+        raise RuntimeError(
+            "the model is in eval mode, where its output is the posterior, which has seen every target: call "
+            "model.train() before the loss, or use cross_validate(model), which takes either mode"
+        )
+
+
+def check_normal(normal: Any) -> None:
+    if not isinstance(normal, MultivariateNormal):
+        raise TypeError(f"expected a MultivariateNormal, such as model(train_x); got a {type(normal).__name__}")
+
+
+def check_finite(values: Tensor, name: str, mend: str = "drop that row or mend it") -> None:
+    finite = values.isfinite()
+    if not finite.all():
+        place = tuple((~finite).nonzero()[0].tolist())
+        kind = "NaN" if values[place].isnan() else f"infinite ({values[place].item()})"
+        raise ValueError(f"{name} is {kind} at index {place[0] if len(place) == 1 else place}: {mend}")
+
+
+def read_inputs(inputs: Any, like: Tensor, name: str = "the input") -> tuple[Tensor, ...]:
+    """One tensor or a tuple of them, each given a last dimension if it has none, as ``ExactGP`` does."""
+    several = isinstance(inputs, Sequence) and all(getattr(x, "ndim", 0) > 0 for x in inputs)
+    tensors = []
+    for x in inputs if several else [inputs]:
+        if not isinstance(x, Tensor):
+            x = torch.as_tensor(x, device=like.device)
+            x = x.to(like.dtype) if x.is_floating_point() else x
+        check_finite(x, name)
+        tensors.append(x.unsqueeze(-1) if x.ndim == 1 else x)
+    return tuple(tensors)

@@ -1,0 +1,51 @@
+"""BoTorch's input and outcome transforms, recognised without importing BoTorch."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+
+class Units(NamedTuple):
+    """The user's y is ``shift + scale * y`` of the model. Both run by row and then task."""
+
+    scale: Tensor
+    shift: Tensor
+
+
+def is_botorch(model: Any) -> bool:
+    return hasattr(model, "transform_inputs")
+
+
+def raw_inputs(model: Any) -> Any:
+    """The training inputs as the user gave them. In eval mode, BoTorch holds transformed ones."""
+    if getattr(model, "_has_transformed_inputs", False):
+        return (model._original_train_inputs,)
+    return getattr(model, "train_inputs", None)
+
+
+def non_linear_transform(model: Any) -> str | None:
+    """The name of an outcome transform under which residuals are not Gaussian in the user's units."""
+    transform = getattr(model, "outcome_transform", None)
+    steps = list(transform.values()) if isinstance(transform, torch.nn.ModuleDict) else [transform]
+    names = [type(step).__name__ for step in steps if step is not None and not getattr(step, "_is_linear", False)]
+    return ", ".join(names) or None
+
+
+def outcome_units(model: Any, prior: MultivariateNormal, x: Tensor) -> Units | None:
+    """Read a linear outcome transform at the raw inputs ``x``, by undoing it on a mean of 0 and variance of 1."""
+    transform = getattr(model, "outcome_transform", None)
+    if transform is None or non_linear_transform(model):
+        return None
+    zeros, multitask = torch.zeros_like(prior.mean), len(prior.event_shape) == 2
+    outputs_in_batch = not multitask and hasattr(model, "_aug_batch_shape") and model.num_outputs > 1
+    if outputs_in_batch:
+        zeros = zeros.mT
+        x = x.select(-3, 0) if x.ndim > zeros.ndim else x
+    elif not multitask:
+        zeros = zeros.unsqueeze(-1)
+    shift, variance = transform.untransform(zeros, torch.ones_like(zeros), X=x)
+    return Units(*(v.mT if outputs_in_batch else v.flatten(-2) for v in (variance.sqrt(), shift)))

@@ -1,0 +1,30 @@
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+
+
+@pytest.fixture(autouse=True)
+def _seeded_float64():
+    torch.manual_seed(0)
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    """Runs a test on the CPU and, where there is one, on CUDA."""
+    with torch.device(request.param):
+        yield torch.device(request.param)
+
+
+def pytest_collection_modifyitems(items):
+    """Advice that most tests would trip, and that tests of its own check with pytest.warns."""
+    for item in items:
+        item.add_marker(pytest.mark.filterwarnings("ignore:the criterion 'joint' is unbounded"), append=False)
+        item.add_marker(pytest.mark.filterwarnings("ignore:whatever the trend explains"), append=False)

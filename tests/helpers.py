@@ -1,0 +1,121 @@
+import gpytorch
+import torch
+from gpytorch import kernels, likelihoods, means
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+
+from gpytorch_mfcv import MultiFoldCVLoss, cross_validate
+
+from . import oracle
+
+CRITERIA = ["pseudo", "joint", "marginal", "mse", "crps"]
+# For 14 rows.
+PARTITION = [[0, 5, 9], [1, 2, 3, 13], [4], [6, 7, 8], [10], [11, 12]]
+FOLDS = {
+    "partition": PARTITION,
+    "singletons": [[i] for i in range(14)],
+    "partial": [[3, 1], [7], [8, 9, 12]],
+    "overlapping": [[0, 1, 2], [2, 3], [3, 0, 9, 13]],
+    "buffered": [(range(7), [8, 9]), (range(9), [10, 11]), (range(3, 14), [0]), (range(12), [12, 13])],
+}
+
+
+class GP(gpytorch.models.ExactGP):
+    def __init__(self, x, y, likelihood, mean, kernel, output=MultivariateNormal):
+        super().__init__(x, y, likelihood)
+        self.mean_module, self.covar_module, self.output = mean, kernel, output
+
+    def forward(self, x):
+        return self.output(self.mean_module(x), self.covar_module(x))
+
+
+def data(n=14, d=2, batch=(), tasks=()):
+    x = torch.rand(n, d)
+    signal = torch.sin(5 * x.sum(-1)).view(n, *[1] * len(tasks))
+    return x, signal + 0.3 * torch.randn(*batch, n, *tasks)
+
+
+def unsettle(model):
+    """Move off the defaults, where equal parameters would hide a mix-up."""
+    with torch.no_grad():
+        for name, parameter in model.named_parameters():
+            if "inducing" not in name:
+                parameter.add_(0.3 * torch.randn_like(parameter) - int("noise" in name or "lengthscale" in name))
+    return model
+
+
+def make_gp(n=14, d=2, batch=(), kernel=None, likelihood=None, mean=None, xy=None):
+    shape = torch.Size(batch)
+    x, y = xy or data(n, d, batch)
+    if kernel is None:
+        kernel = kernels.ScaleKernel(kernels.MaternKernel(ard_num_dims=x.shape[-1], batch_shape=shape))
+    likelihood = likelihood or likelihoods.GaussianLikelihood(batch_shape=shape)
+    return unsettle(GP(x, y, likelihood, mean or means.ConstantMean(batch_shape=shape), kernel))
+
+
+def make_multitask(n=14, tasks=3, batch=(), kind="kronecker", **noise):
+    shape = torch.Size(batch)
+    likelihood = likelihoods.MultitaskGaussianLikelihood(tasks, batch_shape=shape, **noise)
+    if kind == "independent":
+        shape += (tasks,)
+        mean, kernel = means.ConstantMean(batch_shape=shape), kernels.ScaleKernel(kernels.RBFKernel(batch_shape=shape))
+        output = independent_tasks
+    else:
+        mean = means.MultitaskMean(means.ConstantMean(batch_shape=shape), tasks)
+        kernel = kernels.MultitaskKernel(kernels.MaternKernel(batch_shape=shape), tasks, batch_shape=shape)
+        output = MultitaskMultivariateNormal if kind == "kronecker" else by_task
+    return unsettle(GP(*data(n, 2, batch, (tasks,)), likelihood, mean, kernel, output))
+
+
+def independent_tasks(mean, covariance):
+    return MultitaskMultivariateNormal.from_batch_mvn(MultivariateNormal(mean, covariance))
+
+
+def by_task(mean, covariance):
+    """The same distribution, not interleaved."""
+    rows, tasks = mean.shape[-2:]
+    order = torch.arange(rows * tasks).view(rows, tasks).T.flatten()
+    return MultitaskMultivariateNormal(mean, covariance.to_dense()[..., order, :][..., order], interleaved=False)
+
+
+def close(actual, expected, tolerance=1e-9):
+    """Equal, relative to the largest expected value."""
+    actual, expected = (torch.as_tensor(x, dtype=torch.float64).detach().cpu() for x in (actual, expected))
+    assert actual.shape == expected.shape
+    assert (actual - expected).abs().max() <= tolerance * expected.abs().max(), (actual, expected)
+
+
+def gradient(value, parameters, **options):
+    grads = torch.autograd.grad(value.sum(), list(parameters), materialize_grads=True, **options)
+    return torch.cat([grad.flatten() for grad in grads])
+
+
+def same_with_gradient(actual, expected, parameters, tolerance=1e-9):
+    parameters, weights = list(parameters), torch.randn_like(expected)
+    close(actual, expected, tolerance)
+    close(*(gradient(x * weights, parameters, retain_graph=True) for x in (actual, expected)), tolerance)
+
+
+def loss(model, *params, **options):
+    return MultiFoldCVLoss(model.likelihood, model, **options)(model(*model.train_inputs), model.train_targets, *params)
+
+
+def present(values):
+    return values[~values.isnan()]
+
+
+def check_against_refit(model, folds, trend=None, member=(), params=(), criteria=CRITERIA):
+    """Every number of a result, and the value and gradient of every criterion."""
+    expected = oracle.refit(model, folds, trend, member, params)
+    result = cross_validate(model, folds, trend)
+    close(present(result.residuals[member]), expected.residuals)
+    close(present(result.variance[member]), expected.variance)
+    close(present(result.covariance()[member]), expected.covariance.flatten())
+    for j in expected.fold.unique().tolist():
+        close(present(result.fold_covariance(j)[member]), expected.fold_covariance(j).flatten())
+    for criterion in criteria:
+        if criterion == "joint" and len(expected.cell.unique()) < len(expected.cell):
+            continue
+        close(result.score(criterion)[member], expected.score(criterion))
+        value = loss(model, *params, folds=folds, trend=trend, criterion=lambda r, name=criterion: r.score(name))
+        same_with_gradient(value[member], expected.score(criterion), model.parameters())
+    return result, expected
