@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import torch
@@ -25,7 +26,8 @@ def crps(residuals: Tensor, variance: Tensor) -> Tensor:
 
 def _pseudo(cv: Evaluation) -> Tensor:
     """Σ_I log N(e_I; 0, Cov(e_I))."""
-    return cv.system.shards.sum(-0.5 * ((cv.fold_quadratic + cv.fold_logdet).sum(-1) + cv.count * LOG_2PI))
+    terms = [cv.signed(part, part.quadratic + part.logdet.unsqueeze(-1)).sum(-2) for part in cv.parts]
+    return cv.system.shards.sum(-0.5 * (cv.system.restore(reduce(torch.add, terms)) + cv.count * LOG_2PI))
 
 
 def _joint(cv: Evaluation) -> Tensor:

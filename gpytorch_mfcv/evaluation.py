@@ -36,14 +36,16 @@ class Evaluation:
 
     @lazy
     def parts(self) -> list[HeldOut]:
-        """The folds and, scoring nothing, their buffers.
-
-        The density of the scored cells is that of all removed cells over that of the buffer given the rest.
-        """
+        """The folds and, scoring nothing, their buffers."""
         buckets = self.layout.buckets
         if self.system.basis is not None:
             check_rank(self.system.basis, buckets, self.folds._name)
         return self.system.solver.hold_out(buckets + [b.buffer() for b in buckets if b.size > b.scored])
+
+    @staticmethod
+    def signed(part: HeldOut, term: Tensor) -> Tensor:
+        """The density of the scored cells is that of all removed cells over that of the buffer given the rest."""
+        return term if part.bucket.scored else -term
 
     @property
     def held(self) -> list[HeldOut]:
@@ -121,7 +123,7 @@ class Evaluation:
             limits.require(rhs, rhs.shape[:-2].numel() * elements, what, advice)
 
     def _by_fold(self, read: Callable[[HeldOut], Tensor]) -> Tensor:
-        values = _join([read(part) if part.bucket.scored else -read(part) for part in self.parts], -2)
+        values = _join([self.signed(part, read(part)) for part in self.parts], -2)
         folds = _join([part.bucket.folds for part in self.parts], 0)
         return values.new_zeros(*values.shape[:-2], len(self.folds), values.shape[-1]).index_add(-2, folds, values)
 

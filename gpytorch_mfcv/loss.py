@@ -16,7 +16,7 @@ from .evaluation import Evaluation
 from .folds.folds import Folds, as_folds, freeze, is_splitter
 from .models.noise import add_noise, noise_alone
 from .models.observations import Observations
-from .models.priors import log_prior
+from .models.priors import log_priors
 from .models.support import check_model, check_training, read_inputs
 from .models.transforms import raw_inputs
 from .result import CVResult
@@ -115,8 +115,8 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         value = criteria.score(cv, self.criterion)
         if self.criterion not in criteria.LOG_DENSITIES:
             return value
-        added = sum(shards.sum(term.loss(*params)) for term in self.model.added_loss_terms())
-        return value + (log_prior(self.model, prior) + added) / shards.total(prior.event_shape.numel())
+        terms = log_priors(self.model, prior) + [shards.sum(t.loss(*params)) for t in self.model.added_loss_terms()]
+        return value + sum(terms) / shards.total(prior.event_shape.numel()) if terms else value
 
     def _own_folds(self, n: int, x: Tensor | None) -> Folds:
         """The same folds for the same data, even from a random splitter: a line search depends on it."""

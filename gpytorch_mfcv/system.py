@@ -10,6 +10,7 @@ from torch import Tensor
 from .models.observations import Observations
 from .models.transforms import Units
 from .shards import ONE_PROCESS, Shards
+from .solvers.operators import expanded
 from .solvers.rescaled import RescaledSolver
 from .solvers.structure import Basis, make_solver
 from .trend import Trend, orthonormalise
@@ -37,14 +38,17 @@ class System:
         self.cells, self.shards = data.cells, shards
         deviation = data.deviation.to(data.covariance.dtype)
         self.trend = None if trend is None else Trend(trend, inputs, data.cells, deviation, shards)
-        shared = data.covariance.batch_shape
+        shared = data.batch
         if self.trend is not None:
             shared = _broadcast(shared, self.trend.basis.shape[:-2])
         self.batch = _broadcast(shared, deviation.shape[:-1])
         self._leading = self.batch[: len(self.batch) - len(shared)]
         shared = self.batch[len(self._leading) :]
-        self.target = data.target.to(deviation.dtype).expand(*self.batch, -1)
-        self.rhs = deviation.expand(*self.batch, -1).reshape(-1, *shared, data.cells.count).movedim(0, -1)
+        self.target = expanded(data.target.to(deviation.dtype), self.batch, 1)
+        self.rhs = expanded(deviation, self.batch, 1)
+        self.rhs = (
+            self.rhs.flatten(0, len(self._leading) - 1).movedim(0, -1) if self._leading else self.rhs.unsqueeze(-1)
+        )
 
         self.basis: Tensor | None = None
         self.scale: Tensor | None = None

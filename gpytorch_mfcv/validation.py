@@ -55,7 +55,7 @@ def fold_residuals(
     if isinstance(normal, torch.distributions.MultivariateNormal) and not isinstance(normal, MultivariateNormal):
         normal = MultivariateNormal(normal.mean, normal.covariance_matrix)
     check_normal(normal)
-    check_size(normal.lazy_covariance_matrix, normal.loc)
+    check_size(normal)
     data = Observations(normal, y)
     inputs = () if inputs is None else read_inputs(inputs, data.deviation)
     folds = as_folds(folds, data.cells.rows, inputs[0] if inputs else None)

@@ -35,7 +35,7 @@ def add_noise(
         noise = likelihood.noise_covar.noise
     if noise is not None:
         _check_fixed(noise, prior.loc.shape[-1])
-    check_size(prior.lazy_covariance_matrix, prior.loc)
+    check_size(prior)
     with exactly():
         return likelihood(prior, *params, **kwargs)
 

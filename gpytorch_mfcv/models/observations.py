@@ -11,7 +11,7 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from ..folds.layout import Cells
-from .support import check_finite, check_normal
+from .support import all_finite, check_finite, check_normal
 
 MASK = 'drop it, or leave missing values out with gpytorch.settings.observation_nan_policy("mask")'
 
@@ -20,12 +20,14 @@ class Observations:
     """
     Attributes:
         covariance: Of every value, missing or not, in the model's own order.
+        batch: The batch shape of the covariance.
         target, deviation: y and y less its mean, ``(..., cells)``.
     """
 
     def __init__(self, normal: MultivariateNormal, y: Any) -> None:
         check_normal(normal)
         mean, self.covariance = normal.mean, normal.lazy_covariance_matrix
+        self.batch = self.covariance.batch_shape if normal.batch_shape else normal.batch_shape
         y = _read_target(y, normal)
         observed = _observed(y, normal.event_shape.numel())
         if isinstance(normal, MultitaskMultivariateNormal):
@@ -35,7 +37,7 @@ class Observations:
             self.cells = Cells(mean.shape[-1], observed=observed)
         self.target = self.cells.select(y)
         self.deviation = self.target - self.cells.select(mean)
-        if not self.deviation.isfinite().all():
+        if not all_finite(self.deviation):
             y = y.unflatten(-1, normal.event_shape)
             check_finite(torch.where(y.isnan(), 0, y), "the target")
             if observed is None:

@@ -14,18 +14,18 @@ from linear_operator.operators import BlockLinearOperator
 from torch import Tensor
 
 
-def log_prior(model: Any, prior: MultivariateNormal) -> Tensor | float:
+def log_priors(model: Any, prior: MultivariateNormal) -> list[Tensor]:
     batch = prior.batch_shape
     # Independent outputs are a batch of kernels, whose last dimension became the task.
     tasks_in_batch = isinstance(prior.lazy_covariance_matrix, BlockLinearOperator)
-    total: Tensor | float = 0.0
+    terms = []
     for _, module, density, closure, _ in model.named_priors():
         term = density.log_prob(closure(module))
         own = _batch_shape(module, batch, tasks_in_batch) if batch else ()
         while own and not _expands(term.shape[: len(own)], batch, len(own)):
             own = own[:-1]
-        total = total + term.reshape(*term.shape[: len(own)], -1).sum(-1)
-    return total
+        terms.append(term.reshape(*term.shape[: len(own)], -1).sum(-1))
+    return terms
 
 
 def _batch_shape(module: Any, batch: torch.Size, tasks_in_batch: bool) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -52,10 +53,14 @@ def check_normal(normal: Any) -> None:
         raise TypeError(f"expected a MultivariateNormal, such as model(train_x); got a {type(normal).__name__}")
 
 
+def all_finite(values: Tensor) -> bool:
+    """A finite sum settles it in one pass."""
+    return math.isfinite(values.detach().sum().item()) or bool(values.isfinite().all())
+
+
 def check_finite(values: Tensor, name: str, mend: str = "drop that row or mend it") -> None:
-    finite = values.isfinite()
-    if not finite.all():
-        place = tuple((~finite).nonzero()[0].tolist())
+    if not all_finite(values):
+        place = tuple((~values.isfinite()).nonzero()[0].tolist())
         kind = "NaN" if values[place].isnan() else f"infinite ({values[place].item()})"
         raise ValueError(f"{name} is {kind} at index {place[0] if len(place) == 1 else place}: {mend}")
 

@@ -22,8 +22,10 @@ class DenseSolver:
         columns = rhs if self._basis is None else torch.cat([rhs, self._basis], -1)
         self._factorisation = Factorisation(matrix, columns, noise, name="the covariance of the observations")
         # Rounding follows how much of its variance each cell loses to those before it.
-        variance = matrix.detach().diagonal(dim1=-2, dim2=-1) + (0 if noise is None else noise.detach())
-        limits.warn_if_inaccurate((variance / self._factorisation.pivots).sum(-1) / rhs.shape[-2] ** 0.5)
+        with torch.no_grad():
+            variance = matrix.diagonal(dim1=-2, dim2=-1)
+            inflation = (variance if noise is None else variance + noise) / self._factorisation.pivots
+        limits.warn_if_inaccurate(inflation.sum(-1), rhs.shape[-2] ** -0.5)
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
         limits.require_blocks(self._rhs, sum(bucket.index.numel() * bucket.size for bucket in buckets))

@@ -57,17 +57,20 @@ def require(like: Tensor, elements: int, what: str, advice: str) -> None:
 
 def require_blocks(rhs: Tensor, elements: int) -> None:
     advice = "use fewer folds, or smaller ones (a fold's size counts every row that it does not train on)"
-    require(rhs.detach(), rhs.shape[:-2].numel() * elements // 2, "holding a block for every fold", advice)
+    require(rhs, rhs.shape[:-2].numel() * elements // 2, "holding a block for every fold", advice)
 
 
-def warn_if_inaccurate(amplification: Tensor) -> None:
+def warn_if_inaccurate(amplification: Tensor, factor: float = 1.0) -> None:
     """
     Args:
-        amplification: For each batch member, the error expected of a standardised residual, in units of
-            the machine epsilon.
+        amplification, factor: Their product is, for each batch member, the error expected of a
+            standardised residual, in units of the machine epsilon.
     """
     dtype = amplification.dtype
-    if torch.finfo(dtype).eps * amplification.max().item() > WORST_ERROR:
+    if (
+        torch.finfo(dtype).eps * factor * (amplification.max() if amplification.ndim else amplification).item()
+        > WORST_ERROR
+    ):
         mend = "raise the noise" if dtype == torch.float64 else "use float64, or raise the noise"
         warnings.warn(
             f"the covariance is too ill-conditioned for {dtype}: predictions may be off by {WORST_ERROR:.0%} "

@@ -37,7 +37,7 @@ class LowRankSolver:
             root = torch.cat([root, basis.expand(*root.shape[:-1], -1)], -1)
         self._scale = noise.rsqrt().unsqueeze(-1)
         self._features, self._targets = root * self._scale, rhs * self._scale
-        limits.warn_if_inaccurate(torch.linalg.vector_norm(self._targets.detach(), dim=-2))
+        limits.warn_if_inaccurate(torch.linalg.vector_norm(self._targets.detach(), dim=-2), 4)
         self._prior = identity_like(root)
         self._prior[self._rank :] = 0
 

@@ -21,7 +21,7 @@ KEOPS = (
 
 def exactly() -> Any:
     """The settings under which to evaluate kernels: above 800 rows, a product of two would use Lanczos."""
-    return settings.fast_computations(False, False, False)
+    return settings.fast_computations.covar_root_decomposition(False)
 
 
 def terms_of(operator: ops.LinearOperator) -> list[ops.LinearOperator]:
@@ -50,6 +50,11 @@ def dense(operator: ops.LinearOperator) -> Tensor:
         tasks = (-3, -1) if isinstance(operator, ops.BlockInterleavedLinearOperator) else (-4, -2)
         return torch.diag_embed(dense(operator.base_linear_op).movedim(-3, -1), 0, *tasks).flatten(-4, -3).flatten(-2)
     return operator.to_dense()
+
+
+def expanded(values: Tensor, batch: torch.Size, dimensions: int) -> Tensor:
+    """With this batch shape before its last dimensions. Even an idle ``expand`` costs a node of autograd."""
+    return values if values.shape[:-dimensions] == batch else values.expand(*batch, *values.shape[-dimensions:])
 
 
 def is_kronecker(term: ops.LinearOperator) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators as ops
 from torch import Tensor
@@ -19,7 +20,7 @@ from .dense import DenseSolver
 from .independent import IndependentSolver, split_tasks
 from .kronecker import KroneckerSolver
 from .low_rank import LowRankSolver
-from .operators import dense, is_kronecker, is_root, terms_of
+from .operators import dense, expanded, is_kronecker, is_root, terms_of
 
 
 class Basis(NamedTuple):
@@ -51,15 +52,20 @@ def make_solver(
     return _flat_solver(terms, cells, rhs, None if basis is None else basis.matrix, shards)
 
 
-def check_size(covariance: ops.LinearOperator, like: Tensor) -> None:
+def check_size(normal: MultivariateNormal) -> None:
     """Refuse a kernel too large for the device before it is evaluated, judging its structure by a corner."""
+    if not limits.fits(normal.loc, normal.batch_shape.numel() * normal.event_shape.numel() ** 2):
+        _check_size(normal.lazy_covariance_matrix, normal.loc)
+
+
+def _check_size(covariance: ops.LinearOperator, like: Tensor) -> None:
     if limits.fits(like, covariance.shape.numel()):
         return
     if isinstance(covariance, ops.SumLinearOperator):
         for term in covariance.linear_ops:
-            check_size(term, like)
+            _check_size(term, like)
     elif isinstance(covariance, ops.ConstantMulLinearOperator | ops.BlockLinearOperator):
-        check_size(covariance.base_linear_op, like)
+        _check_size(covariance.base_linear_op, like)
     elif isinstance(covariance, LazyEvaluatedKernelTensor):
         for term in _terms_of_corner(covariance):
             if isinstance(term, ops.KroneckerProductLinearOperator):
@@ -102,7 +108,7 @@ def _flat_solver(
 ) -> Solver:
     noise, others = _split_diagonal(terms)
     if noise is not None:
-        noise = cells.arrange(noise).expand(rhs.shape[:-1])
+        noise = expanded(cells.arrange(noise), rhs.shape[:-2], 1)
     if noise is not None and all(map(is_root, others)):
         roots = [cells.arrange(term.root.to_dense(), -2).expand(*rhs.shape[:-1], -1) for term in others]
         roots = roots or [torch.zeros_like(rhs[..., :1])]
@@ -118,7 +124,7 @@ def _flat_solver(
     _require_dense(rhs, rhs.shape[:-2], size)
     matrix = reduce(torch.add, map(dense, others)) if others else rhs.new_zeros(size, size)
     matrix = cells.arrange(cells.arrange(matrix, -2), -1)
-    return DenseSolver(matrix.expand(*rhs.shape[:-1], -1), noise, rhs, basis)
+    return DenseSolver(expanded(matrix, rhs.shape[:-2], 2), noise, rhs, basis)
 
 
 def _multitask_solver(

@@ -14,6 +14,8 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
+# Up to this size, the number of operations matters more than the number of flops.
+SMALL = 128
 ADVICE = (
     "Duplicate or very close inputs with little noise do this. Use float64, raise the lower bound "
     "on the noise, merge duplicate rows, or raise gpytorch.settings.cholesky_jitter."
@@ -71,8 +73,11 @@ def panels(n: int) -> Iterator[tuple[int, int]]:
 
 
 def invert_upper_(upper: Tensor) -> Tensor:
-    """Overwrite upper triangular matrices ``(batch, n, n)`` with their inverses, in n³/3 flops."""
-    n = upper.shape[-1]
+    """The inverses of upper triangular matrices, in n³/3 flops, overwriting them."""
+    shape, n = upper.shape, upper.shape[-1]
+    if n <= SMALL:
+        return solve_lower(upper.mT, identity_like(upper)).mT
+    upper = upper.reshape(-1, n, n)
     for start, stop in panels(n):
         corner = upper[:, start:stop, start:stop]
         corner.copy_(solve_lower(corner.mT, identity_like(corner)).mT)
@@ -83,20 +88,22 @@ def invert_upper_(upper: Tensor) -> Tensor:
             upper[:, :start, stop:].baddbmm_(above, right)
         if stop < n:
             right.copy_(corner @ right)
-    return upper
+    return upper.view(shape)
 
 
 def square_upper_(upper: Tensor) -> Tensor:
-    """Overwrite upper triangular matrices T ``(batch, n, n)`` with T Tᵀ, in n³/3 flops."""
+    """T Tᵀ of upper triangular matrices T, in n³/3 flops, overwriting them."""
+    if upper.shape[-1] <= SMALL:
+        return upper @ upper.mT
     for start, stop in panels(upper.shape[-1]):
-        mirror_(upper, upper[:, :stop, start:] @ upper[:, start:stop, start:].mT)
+        mirror_(upper, upper[..., start:stop, start:] @ upper[..., :stop, start:].mT)
     return upper
 
 
 def mirror_(symmetric: Tensor, panel: Tensor) -> None:
-    """Write a panel of columns, which runs down to the diagonal, and its transpose."""
-    stop = panel.shape[-2]
-    start = stop - panel.shape[-1]
-    symmetric[:, :stop, start:stop] = panel
-    for top, bottom in panels(start):  # by tiles, which stay in the cache
-        symmetric[:, start:stop, top:bottom] = panel[:, top:bottom].mT
+    """Write a panel of rows, which runs up to the diagonal, and its transpose."""
+    stop = panel.shape[-1]
+    start = stop - panel.shape[-2]
+    symmetric[..., start:stop, :stop] = panel
+    for left, right in panels(start):  # by tiles, which stay in the cache
+        symmetric[..., left:right, start:stop] = panel[..., left:right].mT

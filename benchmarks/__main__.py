@@ -1,0 +1,42 @@
+"""python -m benchmarks [suite ...] [--device cuda]: prints Markdown tables."""
+
+import argparse
+import platform
+import warnings
+from pathlib import Path
+
+import gpytorch
+import torch
+
+from . import accuracy, dense, matching, structured, validation
+
+SUITES = {module.__name__.split(".")[-1]: module for module in (dense, validation, structured, accuracy, matching)}
+
+
+def hardware(device: torch.device) -> str:
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    info = Path("/proc/cpuinfo")
+    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    return f"{names[0].split(': ')[1] if names else platform.processor()}, {torch.get_num_threads()} threads"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; by default, all")
+    parser.add_argument("--device", type=torch.device, default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.add_argument("--plot", type=Path, help="where the validation suite saves the speed-up curve")
+    parser.add_argument("--grid", type=Path, help="a further grid for the matching suite, as comma-separated values")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"unknown suite {unknown.pop()!r}: choose from {', '.join(SUITES)}")
+    torch.set_default_dtype(torch.float64)
+    warnings.filterwarnings("ignore", "whatever the trend explains")
+    print(f"{hardware(options.device)}; torch {torch.__version__}, gpytorch {gpytorch.__version__}")
+    for name in options.suites or SUITES:
+        print(f"\n## {name}\n", flush=True)
+        SUITES[name].run(options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""The models and the training steps that are measured."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch import kernels, likelihoods, means
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+from gpytorch_mfcv import MultiFoldCVLoss
+
+from .measure import Work
+
+
+class GP(gpytorch.models.ExactGP):
+    def __init__(self, x: torch.Tensor, y: torch.Tensor, likelihood: Any, mean: Any, kernel: Any) -> None:
+        super().__init__(x, y, likelihood)
+        self.mean_module, self.covar_module = mean, kernel
+
+    def forward(self, x: torch.Tensor) -> MultivariateNormal:
+        multitask = isinstance(self.mean_module, means.MultitaskMean)
+        return (MultitaskMultivariateNormal if multitask else MultivariateNormal)(
+            self.mean_module(x), self.covar_module(x)
+        )
+
+
+def data(n: int, *batch: int) -> tuple[torch.Tensor, torch.Tensor]:
+    torch.manual_seed(0)
+    x = torch.rand(*batch, n, 4)
+    return x, torch.sin(3 * x.sum(-1)) + 0.1 * torch.randn(*batch, n)
+
+
+def matern(device: torch.device, n: int, *batch: int, inducing: int = 0) -> GP:
+    shape = torch.Size(batch)
+    x, y = data(n, *batch)
+    likelihood = likelihoods.GaussianLikelihood(batch_shape=shape)
+    likelihood.noise = 0.01
+    kernel = kernels.ScaleKernel(kernels.MaternKernel(2.5, batch_shape=shape))
+    if inducing:
+        kernel = kernels.InducingPointKernel(kernel, x[:inducing].clone(), likelihood)
+    return GP(x, y, likelihood, means.ConstantMean(batch_shape=shape), kernel).to(device)
+
+
+def step(model: GP, objective: Any, setting: Any = nullcontext) -> Work:
+    def work() -> None:
+        model.zero_grad()
+        with setting():
+            objective(model(*model.train_inputs), model.train_targets).sum().backward()
+
+    return work
+
+
+def cholesky_only() -> Any:
+    return gpytorch.settings.max_cholesky_size(10**9)
+
+
+def exact_step(model: GP) -> Work:
+    return step(model, ExactMarginalLogLikelihood(model.likelihood, model), cholesky_only)
+
+
+def cv_step(model: GP, folds: Any, **options: Any) -> Work:
+    return step(model, MultiFoldCVLoss(model.likelihood, model, folds, **options))
+
+
+def make_step(device: torch.device, n: int, inducing: int, folds: Any) -> Work:
+    """Our step or, with no folds, the exact one. For a process of its own."""
+    model = matern(device, n, inducing=inducing)
+    return exact_step(model) if folds is None else cv_step(model, folds)
