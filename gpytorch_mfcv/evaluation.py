@@ -86,13 +86,16 @@ class Evaluation:
 
     def fold_covariance(self, j: int) -> tuple[Tensor, Tensor]:
         """The covariance of a fold's values, and where they stand among all values."""
-        for held in self.held:
-            if place := (held.bucket.folds == j).nonzero().flatten().tolist():
-                size, scored = held.bucket.size, held.bucket.scored
-                self.require(size * size, f"the covariance of fold {j}")
-                block = held.covariance(slice(place[0], place[0] + 1))[..., 0, :scored, :scored]
-                return self.system.repeat(block), held.bucket.entries[place[0]]
-        return self.system.rhs.new_zeros(*self.system.batch, 0, 0), self.layout.cell[:0]
+        if j not in self._places:
+            return self.system.rhs.new_zeros(*self.system.batch, 0, 0), self.layout.cell[:0]
+        held, place = self._places[j]
+        self.require(held.bucket.size**2, f"the covariance of fold {j}")
+        block = held.covariance(slice(place, place + 1))[..., 0, : held.bucket.scored, : held.bucket.scored]
+        return self.system.repeat(block), held.bucket.entries[place]
+
+    @lazy
+    def _places(self) -> dict[int, tuple[HeldOut, int]]:
+        return {j: (held, place) for held in self.held for place, j in enumerate(held.bucket.folds.tolist())}
 
     def covariance(self) -> Tensor:
         """Q[I]⁻¹ Q[I, J] Q[J]⁻¹ for every pair of folds, with the solver's batch shape."""

@@ -7,6 +7,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..folds.layout import Bucket
+from ..lazy import lazy
 from .base import EVERY_FOLD, HeldOut
 from .factorisation import Factorisation
 from .triangular import ADVICE
@@ -35,10 +36,11 @@ class _Blocks:
         return self._inverse_on((-1, 1))[..., 0, 0]
 
     def covariance(self, which: slice = EVERY_FOLD) -> Tensor:
-        if which == EVERY_FOLD:
-            return self._inverse_on((1, -1))[..., 0, :, :]
-        alpha = torch.zeros_like(self.residuals[..., which, :, :1])
-        return _Blocks(self.bucket[which], self._precision[..., which, :, :], alpha).covariance()
+        return self._covariance[..., which, :, :].clone()
+
+    @lazy
+    def _covariance(self) -> Tensor:
+        return self._inverse_on((1, -1))[..., 0, :, :]
 
     def precision_times(self, vectors: Tensor) -> Tensor:
         return self._precision @ vectors

@@ -86,7 +86,9 @@ class Factorisation:
 
     def _blocks(self, index: Tensor) -> Tensor:
         if self._stage == "inverse":
-            return self._buffer[..., index.unsqueeze(-1), index.unsqueeze(-2)]
+            entries = index.unsqueeze(-2).add(index.unsqueeze(-1), alpha=self._buffer.shape[-1])
+            flat = self._buffer.flatten(-2)
+            return flat.gather(-1, entries.view(-1).expand(*flat.shape[:-1], -1)).unflatten(-1, entries.shape)
         if index.shape[-1] == 1:
             return torch.linalg.vector_norm(self._root(), dim=-1).square()[..., index, None]
         rows = self._root().index_select(-2, index.flatten()).unflatten(-2, index.shape)

@@ -1,0 +1,17 @@
+"""Plots of a :class:`CVResult`. Each takes ``ax=`` and returns it.
+
+For a batch, ``batch=`` picks the member. For a multitask model, ``task=`` picks one task; by default
+all are drawn together.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError:
+    raise ImportError("gpytorch_mfcv.plots needs matplotlib: pip install 'gpytorch_mfcv[plots]'") from None
+
+from .calibration import correlation, coverage, predictions, qq
+from .maps import fold_map, residual_map
+from .overview import panel
+from .profiles import criterion_profile
+
+__all__ = ["correlation", "coverage", "criterion_profile", "fold_map", "panel", "predictions", "qq", "residual_map"]

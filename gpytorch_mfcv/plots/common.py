@@ -1,0 +1,49 @@
+"""Colours, sizes and the choice of a batch member, shared by the plots."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from ..folds.parsing import to_numpy
+from ..result import CVResult
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+BLUE, ORANGE, GREEN, PINK, SKY, RED, BLACK = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000"
+COLOURS = [BLUE, ORANGE, GREEN, PINK, SKY, RED, BLACK]
+DIVERGING = "RdBu_r"
+Batch = int | tuple[int, ...] | None
+
+
+def axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(figsize=(5.2, 4.2), layout="constrained")[1] if ax is None else ax
+
+
+def dots(count: int) -> dict[str, Any]:
+    """Markers that shrink as they crowd."""
+    return {"s": float(np.clip(2500 / count**0.8, 4, 45)), "rasterized": count > 1000}
+
+
+def member(result: CVResult, values: Tensor, batch: Batch) -> np.ndarray:
+    shape = tuple(result._cv.system.batch)
+    index = () if batch is None else batch if isinstance(batch, tuple) else (batch,)
+    if len(index) != len(shape) or not all(-size <= i < size for i, size in zip(index, shape, strict=True)):
+        example = (0,) * len(shape) if len(shape) > 1 else 0 if shape else None
+        raise ValueError(f"the result has batch shape {shape}, but batch={batch}: pick a member, as in batch={example}")
+    return to_numpy(values[index])
+
+
+def by_task(result: CVResult, values: Tensor, batch: Batch, task: int | None) -> np.ndarray:
+    """``(entries, chosen tasks)``, with NaN for missing cells."""
+    table = member(result, values, batch).reshape(len(result.index), -1)
+    if task is not None and not 0 <= task < table.shape[1]:
+        raise ValueError(f"there is no task {task}: the result has {table.shape[1]}, numbered from 0")
+    return table if task is None else table[:, [task]]
+
+
+def present(table: np.ndarray) -> np.ndarray:
+    return table[~np.isnan(table)]

@@ -1,0 +1,95 @@
+"""Residuals and folds over inputs of one or two dimensions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ..diagnostics.table import as_text
+from ..folds.designs import read_points
+from ..folds.folds import Folds, as_folds
+from ..folds.parsing import to_numpy
+from ..result import CVResult
+from .common import BLUE, COLOURS, DIVERGING, Batch, axes, by_task, dots
+
+MARKERS = "osD^vP<X>*"
+MOST_IN_LEGEND = 12
+
+
+def read_map(x: Any, n: int | None = None) -> np.ndarray:
+    points = read_points(x)
+    if points.shape[1] > 2 or n not in (None, len(points)):
+        raise ValueError(
+            f"a map needs one or two columns for each of the {n or len(points)} rows, but x has shape "
+            f"{points.shape}: pick columns, as in x[:, :2]"
+        )
+    return points
+
+
+def residual_map(
+    result: CVResult,
+    x: Any,
+    *,
+    standardized: bool = False,
+    batch: Batch = None,
+    task: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Residuals at their inputs ``x``. A multitask result needs ``task=``."""
+    points = read_map(x, result.folds.n)[to_numpy(result.index)]
+    table = by_task(result, result.standardized() if standardized else result.residuals, batch, task)
+    if table.shape[1] > 1:
+        raise ValueError(f"a map shows one of the {table.shape[1]} tasks: pick it, as in task=0")
+    ax, values = axes(ax), table[:, 0]
+    name = "Standardised residual" if standardized else "Observed − predicted"
+    if points.shape[1] == 1:
+        ax.axhline(0, color="0.4", linewidth=1)
+        ax.scatter(points[:, 0], values, color=BLUE, linewidths=0, **dots(len(values)))
+        ax.set(xlabel="Input", ylabel=name)
+    else:
+        order = np.argsort(np.abs(values))  # the largest on top
+        limit, edge = np.nanmax(np.abs(values)) or 1.0, 0.5 if len(values) < 1000 else 0.1
+        style = {"cmap": DIVERGING, "vmin": -limit, "vmax": limit, "edgecolors": "0.3", "linewidths": edge}
+        ax.figure.colorbar(
+            ax.scatter(*points[order].T, c=values[order], **style, **dots(len(values) // 2 + 1)), ax=ax, label=name
+        )
+        ax.set(xlabel="Input 1", ylabel="Input 2")
+    ax.set_title("Residuals")
+    return ax
+
+
+def fold_map(folds: Any, x: Any, *, ax: Axes | None = None) -> Axes:
+    """The folds of a :class:`CVResult`, or any folds, at the inputs ``x``. Rows that no fold scores are grey."""
+    points = read_map(x)
+    given: Folds = as_folds(folds.folds if isinstance(folds, CVResult) else folds, len(points), points)
+    ax, (rows, _), owners = axes(ax), given._scored, given._scored.owners
+    flat, size = points.shape[1] == 1, dots(len(points) // 2 + 1)
+    where = np.column_stack([points[rows, 0], owners]) if flat else points[rows]
+    unscored = np.delete(points, rows, axis=0)
+    if len(unscored) and not flat:
+        ax.scatter(unscored[:, 0], unscored[:, 1], color="0.8", linewidths=0, **size)
+    styles = len(COLOURS) * len(MARKERS)
+    handles = [
+        ax.scatter(
+            *where[owners % styles == j].T,
+            color=COLOURS[j % len(COLOURS)],
+            marker=MARKERS[j % len(MARKERS)],
+            linewidths=0,
+            **size,
+        )
+        for j in range(min(len(given), styles))
+    ]
+    ax.set(xlabel="Input" if flat else "Input 1", ylabel="Fold" if flat else "Input 2", title=f"{len(given):,} folds")
+    if flat:
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    if len(given) <= MOST_IN_LEGEND:
+        names = [as_text(str(label)).replace("$", r"\$") for label in given.labels]
+        if flat:
+            ax.set_yticks(range(len(given)), names)
+        else:
+            scale = (36 / size["s"]) ** 0.5
+            ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=scale)
+    return ax

@@ -1,0 +1,78 @@
+"""A criterion along one hyperparameter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from ..criteria import check_criterion
+from ..folds.folds import as_folds
+from ..folds.parsing import to_numpy
+from ..models.reading import Reading
+from ..models.shadow import shadow
+from ..result import CVResult
+from ..validation import cross_validate
+from .common import COLOURS, Batch, axes, member
+
+
+def criterion_profile(
+    model: Any,
+    parameter: str,
+    values: Any,
+    folds: Any = None,
+    criterion: str | Callable[[CVResult], Tensor] = "pseudo",
+    trend: Any = None,
+    *,
+    label: str | None = None,
+    batch: Batch = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The score at each of some values of a hyperparameter, with its best marked. The model is left as it was.
+
+    Args:
+        parameter: Its path in the model, such as ``"covar_module.base_kernel.lengthscale"``. Every
+            element of it is set to each value.
+        label: For a legend, when several profiles share the axes.
+    """
+    check_criterion(criterion)
+    grid = np.sort(to_numpy(values).astype(float).ravel())
+    if not len(grid) or not np.isfinite(grid).all():
+        raise ValueError(f"values must be finite numbers, at least one; got {grid}")
+    with torch.no_grad():
+        reading = Reading(model, {})
+    folds = as_folds(folds, reading.data.cells.rows, reading.inputs[0])
+    path, _, name = parameter.rpartition(".")
+    twin = shadow(model, own_parameters=True)
+    try:
+        owner = twin.get_submodule(path)
+        present = getattr(owner, name).detach().clone()
+    except AttributeError:
+        known = [key.replace("raw_", "") for key, _ in model.named_parameters()]
+        raise ValueError(f"the model has no hyperparameter {parameter!r}; it has {known}") from None
+
+    scores = []
+    for value in grid:
+        with torch.no_grad():
+            if name in owner._parameters:
+                owner._parameters[name].fill_(value)
+            else:
+                setattr(owner, name, torch.full_like(present, value))
+        result = cross_validate(twin, folds, trend)
+        scores.append(member(result, result.score(criterion), batch).item())
+
+    ax = axes(ax)
+    drawn, best = len(ax.get_lines()), int(np.argmax(scores))
+    style = {"color": COLOURS[drawn % len(COLOURS)], "linestyle": ["-", "--", ":"][drawn % 3]}
+    ax.plot(grid, scores, marker="o", markevery=[best], label=label, **style)  # type: ignore[arg-type]
+    title = criterion if isinstance(criterion, str) else "Criterion"
+    ax.set(
+        xlabel=name, ylabel=f"{title} (larger is better)", xscale="log" if 0 < 10 * grid[0] <= grid[-1] else "linear"
+    )
+    if label:
+        ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,110 @@
+import subprocess
+import sys
+
+import matplotlib
+import numpy as np
+import pytest
+import torch
+from gpytorch import settings
+from matplotlib import pyplot
+
+from gpytorch_mfcv import Folds, cross_validate, plots
+
+from .helpers import FOLDS, PARTITION, close, make_gp, make_multitask
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def ax():
+    yield pyplot.subplots()[1]
+    pyplot.close("all")
+
+
+@pytest.fixture
+def model():
+    return make_gp()
+
+
+def test_the_qq_plot_shows_both_kinds_of_residual(model, ax):
+    result = cross_validate(model, PARTITION, "linear")
+    assert plots.qq(result, ax=ax) is ax
+    drawn = {c.get_label(): np.asarray(c.get_offsets())[:, 1] for c in ax.collections}
+    close(drawn["whitened"], result.whitened().sort().values)
+    close(drawn["standardised"], result.standardized().sort().values)
+
+
+def test_predictions_have_their_intervals(model, ax):
+    result = cross_validate(model)
+    assert plots.predictions(result, level=0.6826894921370859, ax=ax) is ax
+    lines, points = ax.collections
+    close(np.asarray(points.get_offsets()), torch.stack([result.target, result.mean], 1))
+    close(np.array(lines.get_segments())[:, 1, 1], result.mean + result.variance.sqrt())
+
+
+def test_coverage_agrees_with_the_summary(ax):
+    result = cross_validate(make_gp(60))
+    levels, shares = plots.coverage(result, ax=ax).lines[1].get_data()
+    close(shares[100], result.summary(level=levels[100]).coverage)
+
+
+def test_the_correlation_is_sorted_by_fold(model, ax):
+    result, order = cross_validate(model, PARTITION), sum(PARTITION, [])
+    close(np.asarray(plots.correlation(result, ax=ax).images[0].get_array()), result.correlation()[order][:, order])
+
+
+def test_maps_put_each_value_at_its_input(ax):
+    model = make_gp(d=1)
+    x, result = model.train_inputs[0], cross_validate(model, FOLDS["overlapping"])
+    points = plots.residual_map(result, x, ax=ax).collections[0].get_offsets()
+    close(np.asarray(points), torch.stack([x[result.index, 0], result.residuals], 1))
+    x = torch.rand(14, 2)
+    for fold, collection in zip(PARTITION, plots.fold_map(PARTITION, x).collections, strict=True):
+        close(np.asarray(collection.get_offsets()), x[fold])
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_labels_are_not_read_as_formulas(d, ax):
+    plots.fold_map(Folds([r"$\broken{$", "_hidden"] * 7), torch.rand(14, d), ax=ax)
+    ax.figure.canvas.draw()
+    assert len(ax.get_yticklabels() if d == 1 else ax.get_legend().get_texts()) == 2
+
+
+@pytest.mark.parametrize(
+    "parameter", ["covar_module.base_kernel.lengthscale", "mean_module.raw_constant", "likelihood.noise"]
+)
+def test_a_profile_scores_each_value_and_leaves_the_model_alone(model, parameter, ax):
+    before = cross_validate(model, 3).score("crps")
+    scores = plots.criterion_profile(model, parameter, [0.5, 0.1], 3, "crps", ax=ax).lines[0].get_ydata()
+    assert cross_validate(model, 3).score("crps") == before
+    model.initialize(**{parameter: 0.5})
+    close(scores[1], cross_validate(model, 3).score("crps"))
+
+
+@pytest.mark.usefixtures("ax")
+def test_a_panel_of_a_batch_of_multitask_models_with_a_missing_cell():
+    model = make_multitask(batch=(2,))
+    model.train_targets[0, 3, 1] = torch.nan
+    with settings.observation_nan_policy("mask"):
+        result = cross_validate(model, 3)
+    for task in (None, 1):
+        axes = plots.panel(result, model.train_inputs[0], batch=1, task=task)
+        axes[0, 0].figure.canvas.draw()
+        assert all(ax.get_xlabel() and ax.get_ylabel() and ax.get_title() for ax in axes.flat)
+    with pytest.raises(ValueError, match="batch=0"):
+        plots.qq(result)
+    with pytest.raises(ValueError, match="task=0"):
+        plots.residual_map(result, model.train_inputs[0], batch=0)
+
+
+def test_bad_arguments(model):
+    with pytest.raises(ValueError, match=r"x\[:, :2\]"):
+        plots.residual_map(cross_validate(model), torch.rand(14, 3))
+    with pytest.raises(ValueError, match="covar_module.outputscale"):
+        plots.criterion_profile(model, "kernel.scale", [1.0])
+
+
+def test_only_the_plots_need_matplotlib():
+    code = "import sys; sys.modules['matplotlib'] = sys.modules['botorch'] = None; import gpytorch_mfcv.plots"
+    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert error.strip().endswith("pip install 'gpytorch_mfcv[plots]'")
