@@ -12,6 +12,7 @@ from torch import Tensor
 from .folds.layout import Cells
 from .models.reading import Reading
 from .solvers import limits
+from .solvers.operators import dense
 from .solvers.triangular import identity_like
 from .system import System
 
@@ -111,8 +112,8 @@ def _split(joint: MultivariateNormal, cells: Cells) -> tuple[Tensor, Tensor, ops
     limits.require(mean, elements, f"predicting {new:,} values from {n:,}", "predict at fewer inputs at a time")
     if not cells.interleaved:
         order = Cells(mean.shape[-1] // cells.width, cells.tasks, interleaved=False)
-        covariance = ops.DenseLinearOperator(order.arrange(order.arrange(covariance.to_dense(), -2), -1))
-    return mean[..., n:], cells.select(covariance[..., :n, n:].to_dense(), -2), covariance[..., n:, n:]
+        covariance = ops.DenseLinearOperator(order.arrange(order.arrange(dense(covariance), -2), -1))
+    return mean[..., n:], cells.select(dense(covariance[..., :n, n:]), -2), covariance[..., n:, n:]
 
 
 def _normal(mean: Tensor, covariance: ops.LinearOperator, cells: Cells) -> MultivariateNormal:

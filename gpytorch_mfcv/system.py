@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from .models.observations import Observations
 from .models.transforms import Units
 from .shards import ONE_PROCESS, Shards
-from .solvers.operators import expanded
+from .solvers.operators import expanded, terms_of
 from .solvers.rescaled import RescaledSolver
 from .solvers.structure import Basis, make_solver
 from .trend import Trend, orthonormalise
@@ -36,7 +37,9 @@ class System:
         shards: Shards = ONE_PROCESS,
     ) -> None:
         self.cells, self.shards = data.cells, shards
-        deviation = data.deviation.to(data.covariance.dtype)
+        terms = terms_of(data.covariance)
+        # A float32 model with float64 inputs has terms of both types.
+        deviation = data.deviation.to(reduce(torch.promote_types, [term.dtype for term in terms], torch.float32))
         self.trend = None if trend is None else Trend(trend, inputs, data.cells, deviation, shards)
         shared = data.batch
         if self.trend is not None:
@@ -59,7 +62,7 @@ class System:
             self.offset = shards.sum(self.basis.detach().mT @ self.rhs.detach())
             self.rhs = self.rhs - self.basis @ self.offset
             basis = Basis(self.trend.basis, self.trend.per_task)
-        self.solver = make_solver(data.covariance, data.cells, self.rhs, basis, shards)
+        self.solver = make_solver(terms, data.cells, self.rhs, basis, shards)
         if units is not None:
             self._convert(*map(data.cells.select, units))
 

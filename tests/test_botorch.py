@@ -134,6 +134,11 @@ def test_predict_without_a_trend_is_botorchs_posterior(kind, training):
     close(ours.variance.reshape(-1, 3).T, theirs.variance)
 
 
+def test_a_batch_of_new_inputs_is_not_taken_for_the_outputs():
+    model, new = single(12, outputs=2)[0], 10 + 20 * torch.rand(2, 5, 2)
+    close(predict(model, new, None).mean.mT, model.posterior(new).mean)
+
+
 def test_latent_variances_and_coefficients_are_in_the_users_units():
     x, y = data(20)
     noise = 1 + torch.rand_like(y)

@@ -9,7 +9,7 @@ from gpytorch import kernels, likelihoods, means, priors, settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
-from gpytorch_mfcv import MultiFoldCVLoss, cross_validate, fold_residuals
+from gpytorch_mfcv import MultiFoldCVLoss, cross_validate, fold_residuals, predict
 
 from . import oracle
 from .helpers import (
@@ -154,6 +154,23 @@ def test_a_mask_scales_as_in_gpytorch():
         same_with_gradient(loss(model, folds=[range(14)]), exact, model.parameters())
     with settings.observation_nan_policy("fill"), pytest.raises(ValueError, match='"fill".*"mask"'):
         loss(model)
+
+
+@pytest.mark.parametrize("make", [make_gp, make_multitask, lambda: make_multitask(kind="independent")])
+def test_float32_parameters_with_float64_data_work_in_float64(make):
+    model = make()
+    (x,), y = model.train_inputs, model.train_targets
+
+    def outputs():
+        # GPyTorch's multitask operators cannot be multiplied out in mixed types, here or in model(x).
+        predicted = [predict(model, x[:2]).variance] if y.ndim == 1 else []
+        return [loss(model, trend="linear"), cross_validate(model, 3, "linear").covariance(), *predicted]
+
+    expected = outputs()
+    model.float().train_inputs, model.train_targets = (x,), y
+    for a, b in zip(outputs(), expected, strict=True):
+        assert a.dtype == torch.float64
+        close(a, b, 1e-6)
 
 
 def test_a_list_of_models_with_unequal_data():

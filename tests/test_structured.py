@@ -130,6 +130,15 @@ def test_one_fold_of_sgpr_is_gpytorchs_bound_with_its_trace_term():
     close(cross_validate(model.eval(), 3).score(), both(model.train(), 3, None)[1].score())
 
 
+def test_a_sum_of_low_rank_kernels_stays_low_rank():
+    model = make_gp(kernel=kernels.LinearKernel(active_dims=[1]) + kernels.RFFKernel(2, 2))
+    (x,), y = model.train_inputs, model.train_targets
+    covariance = sum(k(x).to_dense() for k in model.covar_module.kernels) + model.likelihood.noise * torch.eye(14)
+    expected = oracle.Refit(model.mean_module(x), covariance, y, SHAPES["large"]).score("pseudo")
+    same_with_gradient(loss(model, folds=SHAPES["large"]), expected, model.parameters())
+    assert type(cross_validate(model)._cv.system.solver).__name__ == "LowRankSolver"
+
+
 def weight_space(root, noise, y, folds):
     """Ridge regression by QR without each fold, which loses no accuracy to small noise."""
     residuals, variance = torch.empty_like(y), torch.empty_like(y)

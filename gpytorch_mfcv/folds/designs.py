@@ -60,10 +60,12 @@ def cluster_codes(points: np.ndarray, counts: list[int]) -> list[np.ndarray]:
 
         found = [MiniBatchKMeans(k, n_init=1, random_state=0).fit_predict(points) for k in counts]
     else:
-        from scipy.cluster.hierarchy import cut_tree, ward
+        from scipy.cluster.hierarchy import ward
 
-        tree = ward(points)
-        found = [cut_tree(tree, n_clusters=k)[:, 0] for k in counts]
+        # Merge i joins two nodes into node n + i. SciPy's cut_tree does the same in quadratic time.
+        n, merged = len(points), ward(points)[:, :2].astype(np.int64).ravel()
+        links = np.column_stack([merged, n + np.arange(len(merged)) // 2])
+        found = [_components(links[: 2 * (n - k)], 2 * n)[:n] for k in counts]
     return [np.unique(codes, return_inverse=True)[1] for codes in found]
 
 
@@ -73,9 +75,12 @@ def duplicate_codes(points: np.ndarray, tolerance: float) -> np.ndarray:
     distinct, codes = distinct_rows(points)
     if not tolerance:
         return codes
-    pairs = KDTree(distinct).query_pairs(tolerance, output_type="ndarray")
-    links = coo_matrix((np.ones(len(pairs)), pairs.T), shape=(len(distinct),) * 2)
-    return connected_components(links, directed=False)[1][codes]
+    return _components(KDTree(distinct).query_pairs(tolerance, output_type="ndarray"), len(distinct))[codes]
+
+
+def _components(links: np.ndarray, nodes: int) -> np.ndarray:
+    graph = coo_matrix((np.ones(len(links)), links.T), shape=(nodes, nodes))
+    return connected_components(graph, directed=False)[1]
 
 
 def block_codes(points: np.ndarray, size: Any) -> np.ndarray:

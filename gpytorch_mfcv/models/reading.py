@@ -74,6 +74,8 @@ class Reading:
                 f"{name} has shapes {shapes[0]}, but the training inputs have {shapes[1]}: give at least one row, "
                 "with the same columns (and a tuple, for a model with several inputs)"
             )
+        if transforms.outputs_in_batch(self._model) and new[0].ndim > 2:
+            new = (new[0].unsqueeze(-3),)
         return tuple(a.to(b.dtype) for a, b in zip(new, self.inputs, strict=True))
 
     def prior_with(self, new: tuple[Tensor, ...]) -> MultivariateNormal:

@@ -20,6 +20,11 @@ def is_botorch(model: Any) -> bool:
     return hasattr(model, "transform_inputs")
 
 
+def outputs_in_batch(model: Any) -> bool:
+    """Whether the last batch dimension runs over the outputs, as in a ``SingleTaskGP`` with several."""
+    return hasattr(model, "_aug_batch_shape") and model.num_outputs > 1
+
+
 def raw_inputs(model: Any) -> Any:
     """The training inputs as the user gave them. In eval mode, BoTorch holds transformed ones."""
     if getattr(model, "_has_transformed_inputs", False):
@@ -41,11 +46,11 @@ def outcome_units(model: Any, prior: MultivariateNormal, x: Tensor) -> Units | N
     if transform is None or non_linear_transform(model):
         return None
     zeros, multitask = torch.zeros_like(prior.mean), len(prior.event_shape) == 2
-    outputs_in_batch = not multitask and hasattr(model, "_aug_batch_shape") and model.num_outputs > 1
-    if outputs_in_batch:
+    batched = outputs_in_batch(model)
+    if batched:
         zeros = zeros.mT
         x = x.select(-3, 0) if x.ndim > zeros.ndim else x
     elif not multitask:
         zeros = zeros.unsqueeze(-1)
     shift, variance = transform.untransform(zeros, torch.ones_like(zeros), X=x)
-    return Units(*(v.mT if outputs_in_batch else v.flatten(-2) for v in (variance.sqrt(), shift)))
+    return Units(*(v.mT if batched else v.flatten(-2) for v in (variance.sqrt(), shift)))

@@ -52,10 +52,14 @@ def residual_map(
     else:
         order = np.argsort(np.abs(values))  # the largest on top
         limit, edge = np.nanmax(np.abs(values)) or 1.0, 0.5 if len(values) < 1000 else 0.1
-        style = {"cmap": DIVERGING, "vmin": -limit, "vmax": limit, "edgecolors": "0.3", "linewidths": edge}
-        ax.figure.colorbar(
-            ax.scatter(*points[order].T, c=values[order], **style, **dots(len(values) // 2 + 1)), ax=ax, label=name
-        )
+        style: dict[str, Any] = dots(len(values) // 2 + 1) | {
+            "edgecolors": "0.3",
+            "linewidths": edge,
+            "vmin": -limit,
+            "vmax": limit,
+        }
+        marks = ax.scatter(points[order, 0], points[order, 1], c=values[order], cmap=DIVERGING, **style)
+        ax.figure.colorbar(marks, ax=ax, label=name)
         ax.set(xlabel="Input 1", ylabel="Input 2")
     ax.set_title("Residuals")
     return ax

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from gpytorch import settings
+from gpytorch.kernels import AdditiveKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators as ops
 from torch import Tensor
@@ -27,6 +28,9 @@ def exactly() -> Any:
 def terms_of(operator: ops.LinearOperator) -> list[ops.LinearOperator]:
     """The operator as a flat sum, with kernels evaluated and scales moved into structured terms."""
     if isinstance(operator, LazyEvaluatedKernelTensor):
+        if type(operator.kernel) is AdditiveKernel and not operator.last_dim_is_batch:  # its own sum loses low rank
+            parts = [kernel(operator.x1, operator.x2, **operator.params) for kernel in operator.kernel.kernels]
+            return [term for part in parts for term in terms_of(part)]
         with exactly():
             return terms_of(operator.evaluate_kernel())
     if isinstance(operator, ops.KeOpsLinearOperator):

@@ -31,7 +31,7 @@ class Basis(NamedTuple):
 
 
 def make_solver(
-    covariance: ops.LinearOperator,
+    terms: list[ops.LinearOperator],
     cells: Cells,
     rhs: Tensor,
     basis: Basis | None,
@@ -39,10 +39,9 @@ def make_solver(
 ) -> Solver:
     """
     Args:
-        covariance: Of every value, missing or not, in the model's own order.
-        rhs: ``(..., cells, columns)``, with a batch shape to which the covariance expands.
+        terms: Their sum is the covariance of every value, missing or not, in the model's own order.
+        rhs: ``(..., cells, columns)``, with a batch shape to which the covariance expands, and the type to work in.
     """
-    terms = terms_of(covariance)
     if not torch.is_grad_enabled():
         terms = [term.detach() for term in terms]
     if cells.tasks and shards.count == 1 and (basis is None or basis.per_task):
@@ -108,9 +107,9 @@ def _flat_solver(
 ) -> Solver:
     noise, others = _split_diagonal(terms)
     if noise is not None:
-        noise = expanded(cells.arrange(noise), rhs.shape[:-2], 1)
+        noise = expanded(cells.arrange(noise).to(rhs.dtype), rhs.shape[:-2], 1)
     if noise is not None and all(map(is_root, others)):
-        roots = [cells.arrange(term.root.to_dense(), -2).expand(*rhs.shape[:-1], -1) for term in others]
+        roots = [cells.arrange(term.root.to_dense().to(rhs.dtype), -2).expand(*rhs.shape[:-1], -1) for term in others]
         roots = roots or [torch.zeros_like(rhs[..., :1])]
         thin = shards.count > 1 or sum(root.shape[-1] for root in roots) < cells.count
         if thin and ((noise > 0) & noise.isfinite()).all():
@@ -123,7 +122,7 @@ def _flat_solver(
     size = cells.rows * cells.width
     _require_dense(rhs, rhs.shape[:-2], size)
     matrix = reduce(torch.add, map(dense, others)) if others else rhs.new_zeros(size, size)
-    matrix = cells.arrange(cells.arrange(matrix, -2), -1)
+    matrix = cells.arrange(cells.arrange(matrix.to(rhs.dtype), -2), -1)
     return DenseSolver(expanded(matrix, rhs.shape[:-2], 2), noise, rhs, basis)
 
 
@@ -153,7 +152,7 @@ def _multitask_solver(
     if factors is None:
         return None
     _require_dense(rhs, rhs.shape[:-2] + (tasks,), cells.rows)
-    kernel, signal, task_noise = (dense(x).expand(*rhs.shape[:-2], -1, -1) for x in factors)
+    kernel, signal, task_noise = (dense(x).to(rhs.dtype).expand(*rhs.shape[:-2], -1, -1) for x in factors)
     return KroneckerSolver(rows.select(rows.select(kernel, -2), -1), signal, task_noise, rhs, basis)
 
 

@@ -1,0 +1,29 @@
+"""Execute the notebooks, failing if one fails. With --save, keep their outputs."""
+
+import argparse
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parent
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(FOLDER.glob("*.ipynb")))
+    parser.add_argument("--save", action="store_true")
+    options = parser.parse_args()
+    for path in options.notebooks:
+        print(path.name, flush=True)
+        notebook = nbformat.read(path, as_version=4)
+        NotebookClient(notebook, timeout=600, record_timing=False, resources={"metadata": {"path": FOLDER}}).execute()
+        if options.save:
+            for cell in notebook.cells:  # progress bars are of no use once they have finished
+                if cell.cell_type == "code":
+                    cell.outputs = [output for output in cell.outputs if "\r" not in output.get("text", "")]
+            nbformat.write(notebook, path)
+
+
+if __name__ == "__main__":
+    main()
