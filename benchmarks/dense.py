@@ -7,7 +7,7 @@ import torch
 from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 
 from .measure import peak_mebibytes, race, ratio_header, ratio_row
-from .models import cv_step, exact_step, make_step, matern, step
+from .models import cv_step, exact_step, gpytorch_default, make_step, matern, step
 
 EXACT = "exact MLL on Cholesky"
 
@@ -16,12 +16,12 @@ def run(options: Namespace) -> None:
     device = options.device
     ratio_header()
     model = matern(device, 64)
-    ratio_row("8 folds, n = 64", EXACT, *race(cv_step(model, 8), exact_step(model)), 1.15)
+    ratio_row("8 folds, n = 64", EXACT, *race(cv_step(model, 8), exact_step(model), budget=15), 1.15)
     model = matern(device, 128, 64)
     ratio_row("8 folds, 64 models of n = 128", EXACT, *race(cv_step(model, 8), exact_step(model)), 1)
 
     model = matern(device, 2048)
-    default = step(model, ExactMarginalLogLikelihood(model.likelihood, model))
+    default = step(model, ExactMarginalLogLikelihood(model.likelihood, model), gpytorch_default)
     targets = {2: 1, 3: 1, 5: 1, 16: 0.7}
     *ours, exact, iterative = race(*(cv_step(model, k) for k in targets), exact_step(model), default, least=9)
     for (k, most), seconds in zip(targets.items(), ours, strict=True):
@@ -42,7 +42,7 @@ def run(options: Namespace) -> None:
 
     n = 4096
     model = matern(device, n)
-    default = step(model, ExactMarginalLogLikelihood(model.likelihood, model))
+    default = step(model, ExactMarginalLogLikelihood(model.likelihood, model), gpytorch_default)
     a, b, out = torch.randn(3, n, n, device=device)
     ours, exact, iterative, kernel, product = race(
         cv_step(model, 16),

@@ -13,7 +13,7 @@ import torch
 Work = Callable[[], Any]
 
 
-def _seconds(work: Work) -> float:
+def seconds(work: Work) -> float:
     start = time.perf_counter()
     work()
     if torch.cuda.is_initialized():
@@ -28,7 +28,7 @@ def race(*works: Work, budget: float = 6.0, least: int = 5) -> list[float]:
     rounds: list[list[float]] = []
     start = time.perf_counter()
     while len(rounds) < least or time.perf_counter() - start < budget:
-        rounds.append([_seconds(work) for work in works])
+        rounds.append([seconds(work) for work in works])
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 

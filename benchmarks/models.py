@@ -1,6 +1,8 @@
 """The models and the training steps that are measured."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -52,8 +54,14 @@ def step(model: GP, objective: Any, setting: Any = nullcontext) -> Work:
     return work
 
 
-def cholesky_only() -> Any:
-    return gpytorch.settings.max_cholesky_size(10**9)
+@contextmanager
+def cholesky_up_to(size: int) -> Iterator[None]:
+    """GPyTorch's own solvers, whose defaults importing BoTorch changes for the whole process."""
+    with gpytorch.settings.fast_computations(True, True, True), gpytorch.settings.max_cholesky_size(size):
+        yield
+
+
+cholesky_only, gpytorch_default = partial(cholesky_up_to, 10**9), partial(cholesky_up_to, 800)
 
 
 def exact_step(model: GP) -> Work:

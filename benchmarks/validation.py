@@ -8,7 +8,7 @@ import torch
 
 from gpytorch_mfcv import Folds, cross_validate
 
-from .measure import header, race, ratio_header, ratio_row, row
+from .measure import header, race, ratio_header, ratio_row, row, seconds
 from .models import GP, cholesky_only, data, matern
 
 N = 1024
@@ -44,11 +44,17 @@ def run(options: Namespace) -> None:
     model, curve = matern(options.device, N), {}
     header("Folds", "Ours, ms", "Loop, ms", "Speed-up", "Target", "Error of means", "Error of covariances")
     for k in (N >> i for i in range(10)):
-        works = [partial(route, model, Folds.kfold(N, k)) for route in (closed_form, refit)]
-        ours, theirs = race(*works, budget=3, least=1)
+        folds, expected = Folds.kfold(N, k), []
+        fast = partial(closed_form, model, folds)
+
+        def slow(folds: Folds = folds, keep: list[Predictions] = expected) -> None:
+            keep[:] = [refit(model, folds)]
+
+        # With many folds the loop takes up to minutes, so it runs once.
+        ours, theirs = race(fast, slow, budget=4) if k <= 16 else (race(fast, budget=1)[0], seconds(slow))
         curve[k], least = theirs / ours, 15 if k == 16 else 1
         target = f"{least}, {'met' if curve[k] >= least else '**missed**'}"
-        errors = map(relative_error, works[0](), works[1]())
+        errors = map(relative_error, fast(), expected[0])
         row(k, f"{1000 * ours:.0f}", f"{1000 * theirs:,.0f}", f"{curve[k]:.1f}", target, *errors)
     if options.plot:
         plot(curve, options.plot)

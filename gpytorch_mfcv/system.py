@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import reduce
 from typing import Any
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 from .models.observations import Observations
 from .models.transforms import Units
 from .shards import ONE_PROCESS, Shards
-from .solvers.operators import expanded, terms_of
+from .solvers.operators import common_dtype, expanded, terms_of
 from .solvers.rescaled import RescaledSolver
 from .solvers.structure import Basis, make_solver
 from .trend import Trend, orthonormalise
@@ -38,8 +37,7 @@ class System:
     ) -> None:
         self.cells, self.shards = data.cells, shards
         terms = terms_of(data.covariance)
-        # A float32 model with float64 inputs has terms of both types.
-        deviation = data.deviation.to(reduce(torch.promote_types, [term.dtype for term in terms], torch.float32))
+        deviation = data.deviation.to(common_dtype(terms))
         self.trend = None if trend is None else Trend(trend, inputs, data.cells, deviation, shards)
         shared = data.batch
         if self.trend is not None:

@@ -9,6 +9,10 @@ from nbclient import NotebookClient
 FOLDER = Path(__file__).parent
 
 
+def is_progress(output: nbformat.NotebookNode) -> bool:
+    return output.output_type == "stream" and ("\r" in output.text or not output.text.strip())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(FOLDER.glob("*.ipynb")))
@@ -21,7 +25,7 @@ def main() -> None:
         if options.save:
             for cell in notebook.cells:  # progress bars are of no use once they have finished
                 if cell.cell_type == "code":
-                    cell.outputs = [output for output in cell.outputs if "\r" not in output.get("text", "")]
+                    cell.outputs = [output for output in cell.outputs if not is_progress(output)]
             nbformat.write(notebook, path)
 
 

@@ -167,7 +167,12 @@ def test_panels_and_iterative_solver_settings_change_nothing(n):
     model = make_gp(n)
     folds = [*Folds.kfold(n, 3), np.arange(5), [7]]
     expected = oracle.refit(model, folds)
-    with settings.max_cholesky_size(0), settings.max_cg_iterations(1), settings.skip_logdet_forward():
+    with (
+        settings.fast_computations(),
+        settings.max_cholesky_size(0),
+        settings.max_cg_iterations(1),
+        settings.skip_logdet_forward(),
+    ):
         same_with_gradient(loss(model, folds=folds), expected.score("pseudo"), model.parameters())
         close(cross_validate(model, folds).covariance(), expected.covariance)
         close(cross_validate(model, folds[-2:]).residuals, expected.residuals[expected.fold > 2])
@@ -181,7 +186,7 @@ def test_a_product_of_structured_kernels_is_not_approximated():
     )
     model = make_gp(40, 1, kernel=first * second)
     expected = loss(model), cross_validate(model).residuals
-    with settings.max_cholesky_size(0), settings.max_root_decomposition_size(2):
+    with settings.fast_computations(), settings.max_cholesky_size(0), settings.max_root_decomposition_size(2):
         close(loss(model), expected[0])
         close(cross_validate(model).residuals, expected[1])
 

@@ -73,6 +73,8 @@ class Factorisation:
         return self._buffer
 
     def _inverse(self) -> Tensor:
+        if self._stage == "factor" and self._buffer.numel() <= triangular.SMALL**2:  # in one operation
+            self._buffer, self._stage = torch.cholesky_inverse(self._buffer.mT).mT, "inverse"
         if self._stage != "inverse":
             self._buffer, self._stage = triangular.square_upper_(self._root()), "inverse"
         return self._buffer
@@ -86,9 +88,7 @@ class Factorisation:
 
     def _blocks(self, index: Tensor) -> Tensor:
         if self._stage == "inverse":
-            entries = index.unsqueeze(-2).add(index.unsqueeze(-1), alpha=self._buffer.shape[-1])
-            flat = self._buffer.flatten(-2)
-            return flat.gather(-1, entries.view(-1).expand(*flat.shape[:-1], -1)).unflatten(-1, entries.shape)
+            return self._buffer[..., index.unsqueeze(-1), index.unsqueeze(-2)]
         if index.shape[-1] == 1:
             return torch.linalg.vector_norm(self._root(), dim=-1).square()[..., index, None]
         rows = self._root().index_select(-2, index.flatten()).unflatten(-2, index.shape)

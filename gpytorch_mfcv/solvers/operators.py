@@ -56,6 +56,15 @@ def dense(operator: ops.LinearOperator) -> Tensor:
     return operator.to_dense()
 
 
+def common_dtype(terms: list[ops.LinearOperator]) -> torch.dtype:
+    """A float32 model with float64 inputs has terms of both types, and its unevaluated kernels claim float32."""
+    dtypes = [
+        common_dtype(terms_of(term.base_linear_op)) if isinstance(term, ops.BlockLinearOperator) else term.dtype
+        for term in terms
+    ]
+    return torch.float64 if torch.float64 in dtypes else torch.float32
+
+
 def expanded(values: Tensor, batch: torch.Size, dimensions: int) -> Tensor:
     """With this batch shape before its last dimensions. Even an idle ``expand`` costs a node of autograd."""
     return values if values.shape[:-dimensions] == batch else values.expand(*batch, *values.shape[-dimensions:])

@@ -1,0 +1,65 @@
+"""The manual's code runs, its links lead somewhere, and the package works from a wheel."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+from matplotlib import pyplot
+
+import gpytorch_mfcv
+from gpytorch_mfcv import CVResult, Folds, plots
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).parent.parent
+PAGES = sorted((ROOT / "docs").glob("*.md"))
+
+
+def code(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
+def test_each_page_runs_after_the_readme(page, capsys):
+    torch.set_default_dtype(torch.float32)
+    names = {}
+    exec(code(ROOT / "README.md"), names)
+    assert names["result"].summary().q2 > 0.8
+    exec(code(page), names)
+    pyplot.close("all")
+    assert "nan" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            assert anchor in [
+                title.lower().replace(" ", "-") for title in re.findall("^#+ (.*)", target.read_text(), re.M)
+            ]
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    members = [name for cls in (Folds, CVResult) for name in vars(cls) if not name.startswith("_")]
+    assert [name for name in (*gpytorch_mfcv.__all__, *plots.__all__, *members) if name not in reference] == []
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "gpytorch_mfcv", source / "gpytorch_mfcv")
+    for name in ("README.md", "LICENSE", "setup.cfg", "pyproject.toml"):
+        shutil.copy(ROOT / name, source)
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, source], check=True)
+    site = tmp_path / "site"
+    shutil.unpack_archive(next(tmp_path.glob("*.whl")), site, "zip")
+    script = f"import matplotlib; matplotlib.use('Agg')\n{code(ROOT / 'README.md')}\nprint(plots.__file__)"
+    output = subprocess.run([sys.executable, "-c", script], cwd=site, check=True, capture_output=True, text=True)
+    assert str(site) in output.stdout
+    assert (site / "gpytorch_mfcv" / "py.typed").exists()
