@@ -1,16 +1,14 @@
 """python -m benchmarks [suite ...] [--device cuda]: prints Markdown tables."""
 
 import argparse
+import multiprocessing
 import platform
-import warnings
 from pathlib import Path
 
 import gpytorch
 import torch
 
-from . import accuracy, dense, matching, structured, validation
-
-SUITES = {module.__name__.split(".")[-1]: module for module in (dense, validation, structured, accuracy, matching)}
+from .suites import SUITES, run_suite
 
 
 def hardware(device: torch.device) -> str:
@@ -30,12 +28,15 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suite {unknown.pop()!r}: choose from {', '.join(SUITES)}")
-    torch.set_default_dtype(torch.float64)
-    warnings.filterwarnings("ignore", "whatever the trend explains")
-    print(f"{hardware(options.device)}; torch {torch.__version__}, gpytorch {gpytorch.__version__}")
+    print(f"{hardware(options.device)}; torch {torch.__version__}, gpytorch {gpytorch.__version__}", flush=True)
     for name in options.suites or SUITES:
         print(f"\n## {name}\n", flush=True)
-        SUITES[name].run(options)
+        # A process each, or a suite's times would depend on the freed memory that earlier ones left behind.
+        process = multiprocessing.get_context("spawn").Process(target=run_suite, args=(name, options))
+        process.start()
+        process.join()
+        if process.exitcode:
+            raise SystemExit(f"the suite {name} failed")
 
 
 if __name__ == "__main__":

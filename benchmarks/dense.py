@@ -50,7 +50,7 @@ def run(options: Namespace) -> None:
         default,
         lambda: model.covar_module(*model.train_inputs).to_dense().backward(a),
         lambda: torch.mm(a, b, out=out),
-        least=7,
+        least=11,
     )
     ratio_row("16 folds, n = 4096", EXACT, ours, exact, 0.55)
     ratio_row("16 folds, n = 4096", "exact MLL by conjugate gradients", ours, iterative)

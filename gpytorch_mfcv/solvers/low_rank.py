@@ -47,14 +47,14 @@ class LowRankSolver:
             rough = self._prior + shards.sum(self._features.mT @ self._features)
             rough.diagonal(dim1=-2, dim2=-1).mul_(1 + 4 * len(self._prior) * torch.finfo(root.dtype).eps)
             rough = _inverse_root(rough)
-        features, prior_root = self._features @ rough, rough[..., : self._rank, :]
-        fine = _inverse_root(prior_root.mT @ prior_root + shards.sum(_Gram.apply(features)))
-        self._orthonormal = features @ fine  # V, with V Vᵀ = Z A⁻¹ Zᵀ
-        self._logdet = -logdet_from(rough) - logdet_from(fine)
-        coefficients = shards.sum(self._orthonormal.mT @ self._targets)
-        self._root = rough @ fine
-        self._weights = self._root @ coefficients
-        self._misfit = self._targets - self._orthonormal @ coefficients
+        self._near, prior_root = self._features @ rough, rough[..., : self._rank, :]
+        gram, moment = map(shards.sum, _Gram.apply(self._near, self._targets))
+        self._whole = prior_root.mT @ prior_root + gram
+        self._fine = _inverse_root(self._whole)  # V = near @ fine has V Vᵀ = Z A⁻¹ Zᵀ
+        self._logdet = -logdet_from(rough) - logdet_from(self._fine)
+        weights = self._fine @ (self._fine.mT @ moment)
+        self._root, self._weights = rough @ self._fine, rough @ weights
+        self._misfit = self._targets - self._near @ weights
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
         rank = len(self._prior)
@@ -62,17 +62,20 @@ class LowRankSolver:
         elsewhere = self._shards.elsewhere(lambda: _moments(self._features, self._targets))
         held: list[HeldOut] = []
         dominant: list[_Rows] = []
-        for rows in map(_Rows, buckets, *(gather(x, buckets) for x in (self._orthonormal, self._misfit, self._scale))):
-            # What the fold leaves, I − VᵀV or I − V Vᵀ: both have the same eigenvalues below 1.
-            v = rows.orthonormal
-            share = _Gram.apply(v if rows.bucket.size > rank else v.mT)
-            left = identity_like(share) - share
-            flags = _is_dominant(left.detach())
+        gathered = [gather(x, buckets) for x in (self._near, self._misfit, self._scale)]
+        for bucket, near, misfit, scale in zip(buckets, *gathered, strict=True):
+            rows, large = _Rows(bucket, near, misfit, scale, self._fine), bucket.size > rank
+            # What the fold leaves: of A or, where that is the smaller matrix, of the identity in I − V Vᵀ.
+            share, moment = _Gram.apply(near, misfit) if large else _Gram.apply(rows.orthonormal().mT, None)
+            whole = self._whole.unsqueeze(-3) if large else identity_like(share)
+            left = whole - share
+            flags = _is_dominant(left.detach() - LEAST_LEFT * whole.detach())
             if flags.any():
                 dominant.append(rows.select(flags))
-                rows, left = rows.select(~flags), left[..., ~flags, :, :]
-            if len(rows.bucket.folds) and rows.bucket.size > rank:
-                held.append(_Refit(rows, rows.orthonormal, rows.misfit, left, -rows.orthonormal.mT @ rows.misfit))
+                rows, left, moment = rows.select(~flags), left[..., ~flags, :, :], moment[..., ~flags, :, :]
+            if len(rows.bucket.folds) and large:
+                logdet = -logdet_from(self._fine).unsqueeze(-1)
+                held.append(_Refit(rows, rows.near, rows.misfit, left, -moment, logdet=logdet))
             elif len(rows.bucket.folds):
                 held.append(from_precision(rows.bucket, left * rows.scale * rows.scale.mT, rows.misfit * rows.scale))
         for layer in _disjoint_layers(dominant, self._scale.shape[-2]):
@@ -85,14 +88,14 @@ class LowRankSolver:
         return quadratic + self._weights[..., : self._rank, :].square().sum(-2), noise_logdet + self._logdet
 
     def precision(self, cells: Tensor) -> Tensor:
-        v, scale = self._orthonormal[..., cells, :], self._scale[..., cells, :]
+        v, scale = self._near[..., cells, :] @ self._fine, self._scale[..., cells, :]
         outer = v @ v.mT
         return (identity_like(outer) - outer) * scale * scale.mT
 
     def whiten(self, vectors: Tensor) -> Tensor:
         # A is factorised with the trend last, so the first m columns of V are those without it:
         # V = Z T, with T upper triangular. Then (I − V (I + T)⁻¹ Vᵀ) D^-½ is a root of Σ⁻¹.
-        v, root = self._orthonormal[..., : self._rank], self._root[..., : self._rank, : self._rank]
+        v, root = self._near @ self._fine[..., : self._rank], self._root[..., : self._rank, : self._rank]
         vectors = vectors * self._scale
         return vectors - v @ torch.linalg.solve_triangular(identity_like(root) + root, v.mT @ vectors, upper=True)
 
@@ -116,15 +119,21 @@ class LowRankSolver:
 
 
 class _Rows(NamedTuple):
-    """The rows of V, of z − Z w and of D^-½ in each fold of a bucket, ``(..., folds, size, any)``."""
+    """Each fold's rows of Z in the rough basis, of z − Z w and of D^-½, ``(..., folds, size, any)``."""
 
     bucket: Bucket
-    orthonormal: Tensor
+    near: Tensor
     misfit: Tensor
     scale: Tensor
+    fine: Tensor
+
+    def orthonormal(self) -> Tensor:
+        """The rows of V."""
+        return (self.near.flatten(-3, -2) @ self.fine).view(self.near.shape)
 
     def select(self, which: Tensor) -> _Rows:
-        return _Rows(self.bucket[which], *(x[..., which, :, :] for x in self[1:]))
+        near, misfit, scale = (x[..., which, :, :] for x in (self.near, self.misfit, self.scale))
+        return _Rows(self.bucket[which], near, misfit, scale, self.fine)
 
 
 class _Refit:
@@ -167,7 +176,7 @@ class _Refit:
         return (identity_like(spread) + spread.mT @ spread) / scale / scale.mT
 
     def precision_times(self, vectors: Tensor) -> Tensor:
-        v, vectors = self._rows.orthonormal, vectors * self._rows.scale
+        v, vectors = self._rows.orthonormal(), vectors * self._rows.scale
         return (vectors - v @ (v.mT @ vectors)) * self._rows.scale
 
     def _spread(self, which: slice) -> Tensor:
@@ -176,17 +185,22 @@ class _Refit:
 
 
 class _Gram(torch.autograd.Function):
-    """XᵀX. Its gradient takes one product with X, where autograd would take two and add them."""
+    """XᵀX and XᵀY. The gradient on X is made in one piece, where autograd would make three and add them."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
-        ctx.save_for_backward(x)
-        return x.mT @ x if x.shape[-1] > 1 else torch.linalg.vector_norm(x, dim=-2, keepdim=True).square()
+    def forward(ctx: Any, x: Tensor, y: Tensor | None) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(x, y)
+        gram = x.mT @ x if x.shape[-1] > 1 else torch.linalg.vector_norm(x, dim=-2, keepdim=True).square()
+        return gram, gram.new_empty(*gram.shape[:-1], 0) if y is None else (y.mT @ x).mT
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        (x,) = ctx.saved_tensors
-        return x @ (grad + grad.mT) if x.shape[-1] > 1 else x * (2 * grad)
+    def backward(ctx: Any, grad: Tensor, moment_grad: Tensor) -> tuple[Tensor, Tensor | None]:
+        x, y = ctx.saved_tensors
+        x_grad = x @ (grad + grad.mT) if x.shape[-1] > 1 else x * (2 * grad)
+        if y is None:
+            return x_grad, None
+        x_grad = x_grad.addcmul_(y, moment_grad.mT) if y.shape[-1] == 1 else x_grad + y @ moment_grad.mT
+        return x_grad, x @ moment_grad
 
 
 def _inverse_root(precision: Tensor) -> Tensor:
@@ -196,20 +210,16 @@ def _inverse_root(precision: Tensor) -> Tensor:
 
 def _moments(features: Tensor, targets: Tensor) -> Tensor:
     """[ZᵀZ, Zᵀz]."""
-    features = features.double()
-    return torch.cat([_Gram.apply(features), features.mT @ targets.double()], -1)
+    return torch.cat(_Gram.apply(features.double(), targets.double()), -1)
 
 
 def _sum_before(shares: Tensor) -> Tensor:
     return torch.cat([torch.zeros_like(shares[..., :1, :, :]), shares[..., :-1, :, :].cumsum(-3)], dim=-3)
 
 
-def _is_dominant(left: Tensor) -> Tensor:
-    """For each fold, whether it is dominant in any batch member."""
-    if left.shape[-1] == 1:
-        flags = left[..., 0, 0] < LEAST_LEFT
-    else:
-        flags = torch.linalg.cholesky_ex(left - LEAST_LEFT * identity_like(left)).info > 0
+def _is_dominant(spare: Tensor) -> Tensor:
+    """For each fold, whether what it leaves beyond the least fails to be positive in any batch member."""
+    flags = spare[..., 0, 0] <= 0 if spare.shape[-1] == 1 else torch.linalg.cholesky_ex(spare).info > 0
     return flags.reshape(-1, flags.shape[-1]).any(0)
 
 

@@ -68,7 +68,7 @@ def identity_like(matrix: Tensor) -> Tensor:
 
 def panels(n: int) -> Iterator[tuple[int, int]]:
     """Wider panels multiply faster, but spend more on the zeros of a triangle."""
-    width = 256 if n > 1536 else 128
+    width = 384 if n > 3072 else 256 if n > 1536 else 128
     return ((start, min(start + width, n)) for start in range(0, n, width))
 
 
