@@ -54,6 +54,7 @@ class Factorisation:
             self._solves = triangular.solve_both(factor, rhs)
         # One buffer holds Lᵀ, then L⁻ᵀ, then Σ⁻¹, going only as far as the reads require.
         self._buffer, self._stage = factor.mT, "factor"
+        self._tiny = factor.numel() <= triangular.SMALL**2  # then one LAPACK call for Σ⁻¹ beats any other route
 
     def read(self, indices: Sequence[Tensor] = ()) -> tuple[Tensor, Tensor, list[Tensor]]:
         """The log determinant, the solves, and for each ``(sets, size)`` index ``(..., sets, size, size)``."""
@@ -73,7 +74,7 @@ class Factorisation:
         return self._buffer
 
     def _inverse(self) -> Tensor:
-        if self._stage == "factor" and self._buffer.numel() <= triangular.SMALL**2:  # in one operation
+        if self._stage == "factor" and self._tiny:
             self._buffer, self._stage = torch.cholesky_inverse(self._buffer.mT).mT, "inverse"
         if self._stage != "inverse":
             self._buffer, self._stage = triangular.square_upper_(self._root()), "inverse"
@@ -82,7 +83,8 @@ class Factorisation:
     def _values(self, indices: Sequence[Tensor]) -> tuple[Tensor, ...]:
         n = self._buffer.shape[-1]
         # A block costs 2n × size² flops from L⁻ᵀ; past this point, all of Σ⁻¹ is cheaper.
-        if sum(index.numel() * index.shape[-1] for index in indices if index.shape[-1] > 1) > n * n // 7:
+        entries = sum(index.numel() * index.shape[-1] for index in indices if index.shape[-1] > 1)
+        if entries > n * n // 7 or (indices and self._tiny):
             self._inverse()
         return self._logdet.detach(), self._solves.detach(), *map(self._blocks, indices)
 
