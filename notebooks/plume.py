@@ -26,7 +26,7 @@ def misfit() -> np.ndarray:
 def read_grid(path: str | Path) -> np.ndarray:
     """Comma-separated numbers with no header: a line for each y and a column for each x."""
     try:
-        grid = np.loadtxt(path, delimiter=",", ndmin=2, encoding="utf-8-sig", quotechar='"')
+        grid = np.loadtxt(path, delimiter=",", comments=None, ndmin=2, encoding="utf-8-sig", quotechar='"')
     except ValueError as error:
         raise ValueError(f"{path} is not a grid of comma-separated numbers with no header: {error}") from None
     if min(grid.shape) < 25 or not np.isfinite(grid).all() or not grid.std():
