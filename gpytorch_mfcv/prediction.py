@@ -112,7 +112,7 @@ def _split(joint: MultivariateNormal, cells: Cells) -> tuple[Tensor, Tensor, ops
     limits.require(mean, elements, f"predicting {new:,} values from {n:,}", "predict at fewer inputs at a time")
     if not cells.interleaved:
         order = Cells(mean.shape[-1] // cells.width, cells.tasks, interleaved=False)
-        covariance = ops.DenseLinearOperator(order.arrange(order.arrange(dense(covariance), -2), -1))
+        covariance = ops.DenseLinearOperator(order.arrange_matrix(dense(covariance)))
     return mean[..., n:], cells.select(dense(covariance[..., :n, n:]), -2), covariance[..., n:, n:]
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..criteria import fold_scores
 from ..evaluation import Evaluation
-from .table import Table
+from .table import Table, member_name
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,8 +40,7 @@ class Comparison:
     def _table(self) -> Table:
         figures = (self.difference, self.standard_error, self.low, self.high, self.p_value)
         rows = [
-            [f"batch {','.join(map(str, member))}" if member else "", *(x[member].item() for x in figures)]
-            for member in np.ndindex(*self.difference.shape)
+            [member_name(member), *(x[member].item() for x in figures)] for member in np.ndindex(*self.difference.shape)
         ]
         header = ["", "difference", "standard error", "95% from", "to", "p-value"]
         return Table(f"First model less second, by {self.criterion!r} (above 0: the first is better)", header, rows)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..evaluation import Evaluation
 from ..solvers.base import HeldOut
+from ..solvers.operators import dense
 from ..solvers.structure import independent_rows
 
 
@@ -21,10 +22,10 @@ def latent_variance(cv: Evaluation, noise: LinearOperator) -> Tensor:
     # The other rows also tell of a held-out cell's noise. With C = Q[I]⁻¹ and G = (Q N)[I],
     # the latent covariance is C + N[I] − (N Q N)[I] − C G − GᵀC + GᵀC G.
     cv.require(cells.count**2, "the latent variance under correlated noise")
-    dense = cells.arrange(cells.arrange(noise.to_dense(), -2), -1)
-    dense = dense if scale is None else dense * scale.unsqueeze(-1) * scale.unsqueeze(-2)
-    product = cv.system.solver.precision(torch.arange(cells.count, device=dense.device)) @ dense
-    own = dense.diagonal(dim1=-2, dim2=-1) - (dense * product).sum(-2)
+    matrix = cells.arrange_matrix(dense(noise))
+    matrix = matrix if scale is None else matrix * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    product = cv.system.solver.precision(torch.arange(cells.count, device=matrix.device)) @ matrix
+    own = matrix.diagonal(dim1=-2, dim2=-1) - (matrix * product).sum(-2)
 
     def shared(held: HeldOut) -> Tensor:
         block = product[..., held.bucket.index[:, :, None], held.bucket.index[:, None, :]]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import criteria
 from .chi_square import ChiSquare
-from .table import Table
+from .table import Table, member_name
 
 if TYPE_CHECKING:
     from ..result import CVResult
@@ -106,17 +106,13 @@ def _figures(result: CVResult, width: float) -> list[Tensor]:
     ]
 
 
-def _name(member: tuple[int, ...], *task: int) -> str:
-    return ", ".join([f"batch {','.join(map(str, member))}"] * bool(member) + [f"task {t}" for t in task])
-
-
 def _errors_table(result: CVResult, figures: list[Tensor], level: float, members: list[Any]) -> Table:
     cv = result._cv
     tasks = [(t,) for t in range(cv.system.cells.width)] if cv.system.cells.tasks else [()]
     header = ["", "RMSE", "MAE", "Q²", "log score", "CRPS", f"{100 * level:g}% coverage"]
     rows = [
         [
-            _name(member, *task),
+            member_name(member, *task),
             *(x[member + task].item() for x in figures[:-1]),
             f"{figures[-1][member + task]:.1%}",
         ]
@@ -131,7 +127,7 @@ def _whole_table(test: ChiSquare, members: list[Any]) -> Table:
     for member in members:
         p = test.p_value[member].item()
         verdict = "errors too large" if p < 0.025 else "errors too small" if p > 0.975 else "consistent"
-        rows.append([_name(member), test.statistic[member].item(), test.dof.item(), p, verdict])
+        rows.append([member_name(member), test.statistic[member].item(), test.dof.item(), p, verdict])
     return Table("χ² test of the whole model", ["", "χ²", "dof", "p-value", "verdict"], rows)
 
 
@@ -142,5 +138,5 @@ def _worst_table(result: CVResult, test: ChiSquare, folds: list[int], member: tu
         size = int(test.dof[j])
         figures = [(squares[j] / size).sqrt(), test.statistic[member][j], test.p_value[member][j]]
         rows.append([str(labels[j]), size, *(x.item() for x in figures)])
-    title = "Worst folds" + (f" of {_name(member)}" if member else "")
+    title = "Worst folds" + (f" of {member_name(member)}" if member else "")
     return Table(title, ["fold", "values", "RMSE", "χ²", "p-value"], rows)

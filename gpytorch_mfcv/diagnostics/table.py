@@ -13,6 +13,11 @@ def as_text(value: Any) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
 
 
+def member_name(member: tuple[int, ...], *task: int) -> str:
+    """Such as "batch 1, task 2". A single model with one output needs no name."""
+    return ", ".join([f"batch {','.join(map(str, member))}"] * bool(member) + [f"task {t}" for t in task])
+
+
 class Table(NamedTuple):
     title: str
     header: list[str]

@@ -52,6 +52,10 @@ class Cells:
             values = values.unflatten(dim, (self.width, self.rows)).transpose(dim - 1, dim).flatten(dim - 1, dim)
         return self.select(values, dim)
 
+    def arrange_matrix(self, matrix: Tensor) -> Tensor:
+        """As :meth:`arrange`, for the rows and the columns of a covariance."""
+        return self.arrange(self.arrange(matrix, -2), -1)
+
     def of(self, rows: Ragged) -> Ragged:
         """The cells in each part's rows."""
         if self.width > 1:

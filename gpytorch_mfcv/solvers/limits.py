@@ -66,11 +66,8 @@ def warn_if_inaccurate(amplification: Tensor, factor: float = 1.0) -> None:
         amplification, factor: Their product is, for each batch member, the error expected of a
             standardised residual, in units of the machine epsilon.
     """
-    dtype = amplification.dtype
-    if (
-        torch.finfo(dtype).eps * factor * (amplification.max() if amplification.ndim else amplification).item()
-        > WORST_ERROR
-    ):
+    dtype, worst = amplification.dtype, amplification.max() if amplification.ndim else amplification
+    if torch.finfo(dtype).eps * factor * worst.item() > WORST_ERROR:
         mend = "raise the noise" if dtype == torch.float64 else "use float64, or raise the noise"
         warnings.warn(
             f"the covariance is too ill-conditioned for {dtype}: predictions may be off by {WORST_ERROR:.0%} "

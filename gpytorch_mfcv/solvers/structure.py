@@ -122,7 +122,7 @@ def _flat_solver(
     size = cells.rows * cells.width
     _require_dense(rhs, rhs.shape[:-2], size)
     matrix = reduce(torch.add, map(dense, others)) if others else rhs.new_zeros(size, size)
-    matrix = cells.arrange(cells.arrange(matrix.to(rhs.dtype), -2), -1)
+    matrix = cells.arrange_matrix(matrix.to(rhs.dtype))
     return DenseSolver(expanded(matrix, rhs.shape[:-2], 2), noise, rhs, basis)
 
 
@@ -153,7 +153,7 @@ def _multitask_solver(
         return None
     _require_dense(rhs, rhs.shape[:-2] + (tasks,), cells.rows)
     kernel, signal, task_noise = (dense(x).to(rhs.dtype).expand(*rhs.shape[:-2], -1, -1) for x in factors)
-    return KroneckerSolver(rows.select(rows.select(kernel, -2), -1), signal, task_noise, rhs, basis)
+    return KroneckerSolver(rows.arrange_matrix(kernel), signal, task_noise, rhs, basis)
 
 
 def _kronecker_factors(terms: list[ops.LinearOperator], cells: Cells) -> tuple[ops.LinearOperator, ...] | None:
