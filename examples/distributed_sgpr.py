@@ -1,6 +1,6 @@
 """Fit an inducing-point GP by cross-validation, with its rows spread over processes.
 
-torchrun --standalone --nproc-per-node 2 examples/distributed_sgpr.py
+torchrun --nnodes 1 --nproc-per-node 2 --master-addr 127.0.0.1 --master-port 29533 examples/distributed_sgpr.py
 """
 
 import os
