@@ -33,13 +33,13 @@ def matching_folds(model: Any, target_x: Any, trend: Any) -> Folds:
         variance = _target_variance(Kriging(reading, system), targets, system)
         wanted = _profile(variance, torch.arange(variance.shape[-1], device=noise.device), system)
 
+        slots = system.cells.select(torch.arange(system.cells.rows * system.cells.width, device=noise.device))
         found = []
         for folds in _candidates(_points(reading)):
             layout = layout_of(folds, system.cells, noise.device)
             if system.basis is None or not folds_losing_rank(system.basis, layout.buckets):
                 latent = (Evaluation(system, folds).variance - noise).clamp_min(0)
-                slots = torch.arange(system.cells.rows * system.cells.width, device=noise.device)
-                found.append((folds, _profile(latent, system.cells.select(slots), system)))
+                found.append((folds, _profile(latent, slots, system)))
     if not found:
         raise ValueError("the trend basis loses rank without some fold of every design: choose a smaller trend")
     # The Wasserstein distance between the distributions of the standard deviations.

@@ -13,7 +13,7 @@ from .folds.layout import Cells
 from .models.reading import Reading
 from .solvers import limits
 from .solvers.operators import dense
-from .solvers.triangular import identity_like
+from .solvers.triangular import invert_lower
 from .system import System
 
 
@@ -58,7 +58,7 @@ class Kriging:
         self._misfit = system.solver.whiten(system.rhs)
         if system.basis is not None:
             self._span, upper = torch.linalg.qr(system.solver.whiten(system.basis))
-            self._root = torch.linalg.solve_triangular(upper, identity_like(upper), upper=True)  # of Cov(β)
+            self._root = invert_lower(upper.mT).mT  # of Cov(β)
             projection = self._span.mT @ self._misfit
             self._beta = self._root @ projection + system.offset
             self._misfit = self._misfit - self._span @ projection

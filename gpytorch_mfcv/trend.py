@@ -14,7 +14,7 @@ from .folds.layout import Bucket, Cells
 from .models.support import check_finite
 from .shards import ONE_PROCESS, Shards
 from .solvers.kronecker import kron
-from .solvers.triangular import identity_like, solve_lower
+from .solvers.triangular import identity_like, invert_lower
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 FORMS = "None, 'constant', 'linear', 'quadratic', a function of the inputs, or a basis matrix"
@@ -140,9 +140,9 @@ def orthonormalise(raw: Tensor, shards: Shards = ONE_PROCESS) -> tuple[Tensor, T
             f"the trend basis is collinear: column {lost.nonzero()[:, -1].min()} of {raw.shape[-1]} is a "
             "combination of those before it, so it lacks full rank. Drop that column, or choose a smaller trend"
         )
-    rough = solve_lower(upper.mT, identity_like(upper)).mT
+    rough = invert_lower(upper.mT).mT
     nearly = raw @ rough
-    fine = solve_lower(torch.linalg.cholesky(shards.sum(nearly.mT @ nearly)), identity_like(upper)).mT
+    fine = invert_lower(torch.linalg.cholesky(shards.sum(nearly.mT @ nearly))).mT
     return nearly @ fine, rough @ fine
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..criteria import fold_scores
 from ..evaluation import Evaluation
+from ..models.support import broadcasts
 from .table import Table, member_name
 
 
@@ -74,7 +75,6 @@ def _check_paired(first: Evaluation, second: Evaluation) -> None:
         )
     a, b = (cv.system.target.detach() for cv in (first, second))
     tolerance = 100 * max(torch.finfo(x.dtype).eps for x in (a, b)) * a.abs().max().item()
-    same_shape = all(i == j or 1 in (i, j) for i, j in zip(a.shape[::-1], b.shape[::-1], strict=False))
     same_cells = a.shape[-1] == b.shape[-1] and torch.equal(first.layout.index, second.layout.index)
-    if not (same_shape and same_cells and (a - b).abs().max() <= tolerance):
+    if not (broadcasts(a.shape, b.shape) and same_cells and (a - b).abs().max() <= tolerance):
         raise ValueError("a paired comparison needs the same targets in the same units, but these differ")

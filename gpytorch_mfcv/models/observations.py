@@ -11,7 +11,7 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from ..folds.layout import Cells
-from .support import all_finite, check_finite, check_normal
+from .support import all_finite, broadcasts, check_finite, check_normal
 
 MASK = 'drop it, or leave missing values out with gpytorch.settings.observation_nan_policy("mask")'
 
@@ -54,7 +54,7 @@ def _read_target(y: Any, normal: MultivariateNormal) -> Tensor:
         column = y.shape[-len(event) - 1 :] == (*event, 1)
         mend = "drop its last dimension with .squeeze(-1)" if column else "give one target for each output"
         raise ValueError(f"the target has shape {tuple(y.shape)}, but the model's output has shape {event}: {mend}")
-    if any(a != b and 1 not in (a, b) for a, b in zip(batch[::-1], normal.batch_shape[::-1], strict=False)):
+    if not broadcasts(batch, normal.batch_shape):
         raise ValueError(
             f"the target has batch shape {tuple(batch)}, which does not broadcast with the model's, "
             f"{tuple(normal.batch_shape)}: give one set of targets for each batch member"

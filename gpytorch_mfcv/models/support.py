@@ -53,6 +53,10 @@ def check_normal(normal: Any) -> None:
         raise TypeError(f"expected a MultivariateNormal, such as model(train_x); got a {type(normal).__name__}")
 
 
+def broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
+
+
 def all_finite(values: Tensor) -> bool:
     """A finite sum settles it in one pass."""
     return math.isfinite(values.detach().sum().item()) or bool(values.isfinite().all())

@@ -10,7 +10,7 @@ from scipy import stats
 from ..diagnostics.summary import interval_width
 from ..folds.parsing import to_numpy
 from ..result import CVResult
-from .common import BLUE, COLOURS, DIVERGING, ORANGE, Batch, axes, by_task, dots, member, present
+from .common import BLUE, COLOURS, DIVERGING, ORANGE, Batch, axes, by_task, dots, line_style, member, present
 
 MARKERS = "osD^vP"
 
@@ -70,9 +70,7 @@ def coverage(result: CVResult, *, batch: Batch = None, task: int | None = None, 
         errors = np.sort(present(column))
         if len(errors):
             share = np.searchsorted(errors, stats.norm.ppf((1 + levels) / 2), side="right") / len(errors)
-            ax.plot(
-                levels, share, color=COLOURS[t % len(COLOURS)], linestyle=["-", "--", ":"][t % 3], label=f"task {t}"
-            )
+            ax.plot(levels, share, label=f"task {t}", **line_style(t))
     ax.text(0.03, 0.97, "too wide", color="0.35", va="top", transform=ax.transAxes)
     ax.text(0.97, 0.03, "too narrow", color="0.35", ha="right", transform=ax.transAxes)
     ax.set(xlabel="Nominal level", ylabel="Observations inside", title="Coverage of intervals")

@@ -28,6 +28,11 @@ def dots(count: int) -> dict[str, Any]:
     return {"s": float(np.clip(2500 / count**0.8, 4, 45)), "rasterized": count > 1000}
 
 
+def line_style(i: int) -> dict[str, Any]:
+    """Lines differ in their dashes as well as in colour."""
+    return {"color": COLOURS[i % len(COLOURS)], "linestyle": ["-", "--", ":"][i % 3]}
+
+
 def member(result: CVResult, values: Tensor, batch: Batch) -> np.ndarray:
     shape = tuple(result._cv.system.batch)
     index = () if batch is None else batch if isinstance(batch, tuple) else (batch,)

@@ -17,7 +17,7 @@ from ..models.reading import Reading
 from ..models.shadow import shadow
 from ..result import CVResult
 from ..validation import cross_validate
-from .common import COLOURS, Batch, axes, member
+from .common import Batch, axes, line_style, member
 
 
 def criterion_profile(
@@ -67,8 +67,7 @@ def criterion_profile(
 
     ax = axes(ax)
     drawn, best = len(ax.get_lines()), int(np.argmax(scores))
-    style = {"color": COLOURS[drawn % len(COLOURS)], "linestyle": ["-", "--", ":"][drawn % 3]}
-    ax.plot(grid, scores, marker="o", markevery=[best], label=label, **style)  # type: ignore[arg-type]
+    ax.plot(grid, scores, marker="o", markevery=[best], label=label, **line_style(drawn))
     title = criterion if isinstance(criterion, str) else "Criterion"
     ax.set(
         xlabel=name, ylabel=f"{title} (larger is better)", xscale="log" if 0 < 10 * grid[0] <= grid[-1] else "linear"

@@ -222,7 +222,7 @@ def kron(left: Tensor, right: Tensor) -> Tensor:
 def _diagonalise(signal: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """P, P⁻ᵀ and −log det P Pᵀ. Whitening by the sum, unlike by the noise alone, cannot fail if Σ is regular."""
     factor = triangular.cholesky((signal + noise).double(), "the covariance of the tasks")
-    inverse = triangular.solve_lower(factor, triangular.identity_like(factor))
+    inverse = triangular.invert_lower(factor)
     vectors = torch.linalg.eigh(inverse @ noise.double() @ inverse.mT).eigenvectors
     dtype = signal.dtype
     return (

@@ -18,7 +18,7 @@ from ..shards import ONE_PROCESS, Shards
 from . import limits
 from .base import EVERY_FOLD, HeldOut
 from .blocks import from_precision, gather
-from .triangular import cholesky, identity_like, logdet_from, solve_both, solve_lower
+from .triangular import cholesky, identity_like, invert_lower, logdet_from, solve_both, solve_lower
 
 NAME = "the precision of the feature weights"
 # A fold that leaves less than this fraction of the information in some direction is "dominant".
@@ -205,7 +205,7 @@ class _Gram(torch.autograd.Function):
 
 def _inverse_root(precision: Tensor) -> Tensor:
     """The upper triangular T with Tᵀ A T = I."""
-    return solve_lower(cholesky(precision, NAME, relative=True), identity_like(precision)).mT
+    return invert_lower(cholesky(precision, NAME, relative=True)).mT
 
 
 def _moments(features: Tensor, targets: Tensor) -> Tensor:

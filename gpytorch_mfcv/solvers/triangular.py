@@ -57,6 +57,10 @@ def solve_both(factor: Tensor, rhs: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, solve_lower(factor, rhs), upper=True)
 
 
+def invert_lower(factor: Tensor) -> Tensor:
+    return solve_lower(factor, identity_like(factor))
+
+
 def logdet_from(factor: Tensor) -> Tensor:
     """log det L Lᵀ."""
     return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
@@ -76,11 +80,11 @@ def invert_upper_(upper: Tensor) -> Tensor:
     """The inverses of upper triangular matrices, in n³/3 flops, overwriting them."""
     shape, n = upper.shape, upper.shape[-1]
     if n <= SMALL:
-        return solve_lower(upper.mT, identity_like(upper)).mT
+        return invert_lower(upper.mT).mT
     upper = upper.reshape(-1, n, n)
     for start, stop in panels(n):
         corner = upper[:, start:stop, start:stop]
-        corner.copy_(solve_lower(corner.mT, identity_like(corner)).mT)
+        corner.copy_(invert_lower(corner.mT).mT)
         above, right = upper[:, :start, start:stop], upper[:, start:stop, stop:]
         if start:
             above.copy_(above @ -corner)
