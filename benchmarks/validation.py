@@ -16,15 +16,16 @@ Predictions = tuple[list[torch.Tensor], list[torch.Tensor]]
 
 
 def refit(model: GP, folds: Folds) -> Predictions:
-    (x,), y, means, covariances = model.train_inputs, model.train_targets, [], []
+    (x,), y, size = model.train_inputs, model.train_targets, len(folds[0])
+    # Allocated first: small results kept between the large temporaries would fragment the heap, by gigabytes.
+    means, covariances = y.new_empty(len(folds), size), y.new_empty(len(folds), size, size)
     with torch.no_grad(), cholesky_only():
-        for train, test in folds.split():
+        for j, (train, test) in enumerate(folds.split()):
             model.set_train_data(x[train], y[train], strict=False)
             normal = model.likelihood(model.eval()(x[test]))
-            means.append(normal.mean)
-            covariances.append(normal.covariance_matrix)
+            means[j], covariances[j] = normal.mean, normal.covariance_matrix
     model.train().set_train_data(x, y, strict=False)
-    return means, covariances
+    return list(means), list(covariances)
 
 
 def closed_form(model: GP, folds: Folds) -> Predictions:
