@@ -9,8 +9,10 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from linear_operator import to_linear_operator
 
 from gpytorch_mfcv import Folds, MultiFoldCVLoss
-from gpytorch_mfcv.folds.layout import Cells, Layout
-from gpytorch_mfcv.solvers.operators import dense
+from gpytorch_mfcv.covariance.terms import dense
+from gpytorch_mfcv.folds.folds import rows_of
+from gpytorch_mfcv.indexing.cells import Cells
+from gpytorch_mfcv.indexing.layout import Layout
 
 from .measure import peak_mebibytes, race, ratio_header, ratio_row
 from .models import GP, cv_step, data, make_step, step
@@ -65,6 +67,8 @@ def run(options: Namespace) -> None:
         "leave-one-out": lambda: Folds(np.arange(n)),
         "50,000 labels": lambda: Folds(labels),
     }
-    times = race(*(lambda make=make: Layout(make(), Cells(n), device) for make in makers.values()), budget=0)
+    times = race(
+        *(lambda make=make: Layout(rows_of(make()), Cells(n), device).buckets for make in makers.values()), budget=0
+    )
     figures = ", ".join(f"{seconds:.2f} s for {name}" for name, seconds in zip(makers, times, strict=True))
     print(f"\nBuilding folds of a million rows, with their index tensors, takes {figures}.")

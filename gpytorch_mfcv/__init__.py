@@ -1,19 +1,24 @@
 """Exact multiple-fold cross-validation for GPyTorch, from one factorisation of the covariance."""
 
+from .cross_validation import cross_validate, fold_residuals
 from .folds.folds import Folds
 from .loss import MultiFoldCVLoss
+from .migration import format_1 as _format_1
+from .models.rescaling import rescale
 from .prediction import predict, trend_coefficients
-from .result import CVResult
-from .scaling import rescale
-from .validation import cross_validate, fold_residuals
+from .results.result import CVResult
+from .results.summary import Summary
 
 __all__ = [
     "CVResult",
     "Folds",
     "MultiFoldCVLoss",
+    "Summary",
     "cross_validate",
     "fold_residuals",
     "predict",
     "rescale",
     "trend_coefficients",
 ]
+
+_format_1.register_names()

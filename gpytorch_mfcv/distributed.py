@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .loss import MultiFoldCVLoss
-from .shards import Shards
+from .runtime.shards import Shards
 
 __all__ = ["DistributedCVLoss"]
 

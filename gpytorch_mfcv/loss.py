@@ -11,18 +11,19 @@ from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from . import criteria
-from .evaluation import Evaluation
-from .folds.folds import Folds, as_folds, freeze, is_splitter
+from .folds.folds import Folds, as_folds, freeze, is_splitter, rows_of
 from .models.noise import add_noise, noise_alone
 from .models.observations import Observations
 from .models.priors import log_priors
 from .models.support import check_model, check_training, read_inputs
 from .models.transforms import raw_inputs
-from .result import CVResult
-from .shards import ONE_PROCESS, Shards
-from .system import System
-from .trend import check_trend
+from .models.trend import check_trend
+from .results import criteria
+from .results.result import CVResult
+from .routes.closed_form import read_noise
+from .routes.exact import exact
+from .runtime.shards import ONE_PROCESS, Shards
+from .structures.system import System
 
 
 class MultiFoldCVLoss(ExactMarginalLogLikelihood):
@@ -109,10 +110,11 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         inputs = () if given[0] is None else read_inputs(given, target)
         n = data.cells.rows
         folds = self._own_folds(n, given[0]) if folds is None else as_folds(folds, n, given[0])
-        cv = Evaluation(System(data, self.trend, inputs, shards=shards), folds)
+        system = System.of(data, self.trend, inputs, shards=shards)
         if callable(self.criterion):
-            return CVResult(cv, noise_alone(self.likelihood, prior, params, kwargs)).score(self.criterion)
-        value = criteria.score(cv, self.criterion)
+            noise = read_noise(noise_alone(self.likelihood, prior, params, kwargs), data.cells)
+            return CVResult(exact(system, rows_of(folds), noise), folds).score(self.criterion)
+        value = criteria.score(exact(system, rows_of(folds)), self.criterion)
         if self.criterion not in criteria.LOG_DENSITIES:
             return value
         terms = log_priors(self.model, prior) + [shards.sum(t.loss(*params)) for t in self.model.added_loss_terms()]

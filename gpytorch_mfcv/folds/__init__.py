@@ -1,1 +1,1 @@
-"""From what the user gives to index arrays. No Gaussian process algebra happens here."""
+"""From what the user writes, or asks to have designed, to a `Folds`."""

@@ -10,8 +10,9 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .parsing import check_count, to_numpy
-from .ragged import Ragged
+from ..indexing.ragged import Ragged
+from ..runtime.host import to_numpy
+from .parsing import check_count
 
 # Ward's method holds every pairwise distance, so more points than this go to k-means.
 WARD_LIMIT = 5000

@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..indexing.fold_rows import FoldRows
+from ..indexing.ragged import Ragged
+from ..runtime.host import to_numpy
 from . import designs, parsing
-from .ragged import Ragged
+from .matching import matching_folds
 
 PICKLE_FORMAT = 1
 FORMS = (
@@ -33,17 +36,13 @@ class Folds:
         n: The number of rows. Labels and ``Folds`` know it themselves.
     """
 
-    __slots__ = ("_n", "_scored", "_buffers", "_labels", "_layouts")
+    __module__ = "gpytorch_mfcv"  # the name under which it is pickled
+    __slots__ = ("_rows",)
 
-    _n: int
-    _scored: Ragged
-    _buffers: Ragged
-    _labels: np.ndarray | None
-    _layouts: dict[Any, Any]
+    _rows: FoldRows
 
     def __init__(self, folds: Any = None, n: int | None = None) -> None:
-        source = as_folds(folds, n)
-        self._fill(source._n, source._scored, source._buffers, source._labels)
+        object.__setattr__(self, "_rows", as_folds(folds, n)._rows)
 
     @classmethod
     def kfold(cls, n: int, k: int = 10, *, seed: int | None = 0, shuffle: bool = True, repeats: int = 1) -> Folds:
@@ -93,65 +92,62 @@ class Folds:
         distributed most like the posterior variances at the targets. The model's hyperparameters
         enter the choice, so fit it first; its residuals do not.
         """
-        from ..matching import matching_folds
-
-        return matching_folds(model, target_x, trend)
+        return cls._of(matching_folds(model, target_x, trend))
 
     def buffered(self, x: Any, radius: float) -> Folds:
         """These folds, each also doing without the rows within ``radius`` of a row that it scores."""
         points = designs.read_points(x)
-        if len(points) != self._n:
-            raise ValueError(f"x has {len(points)} rows, but these folds are for {self._n}")
-        buffers = designs.widen_buffers(points, radius, self._scored, self._buffers)
-        return self._build(self._n, self._scored, buffers, self._labels)
+        if len(points) != self._rows.n:
+            raise ValueError(f"x has {len(points)} rows, but these folds are for {self._rows.n}")
+        buffers = designs.widen_buffers(points, radius, self._rows.scored, self._rows.buffers)
+        return self._of(FoldRows(self._rows.n, self._rows.scored, buffers, self._rows.labels))
 
     @property
     def n(self) -> int:
         """The number of rows."""
-        return self._n
+        return self._rows.n
 
     @property
     def labels(self) -> np.ndarray:
         """The label of each fold: the user's own, or else its number."""
-        return np.arange(len(self)) if self._labels is None else self._labels
+        return np.arange(len(self)) if self._rows.labels is None else self._rows.labels
 
     def removed(self, j: int) -> np.ndarray:
         """The rows that fold j does without: those that it scores, and its buffer."""
-        return np.union1d(self[j], self._buffers.part(self._position(j)))
+        return self._rows.removed(self._rows.position(j))
 
     def split(self, X: Any = None, y: Any = None, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """(train, test) pairs, so that scikit-learn takes a ``Folds`` as ``cv``."""
         if X is not None:
             as_folds(self, np.shape(X)[0])
-        return ((np.delete(np.arange(self._n), self.removed(j)), self[j].copy()) for j in range(len(self)))
+        return ((self._rows.training(j), self[j].copy()) for j in range(len(self)))
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         return len(self)
 
     def __len__(self) -> int:
-        return len(self._scored.starts) - 1
+        return len(self._rows)
 
     def __getitem__(self, j: int) -> np.ndarray:
-        return self._scored.part(self._position(j))
+        return self._rows.scored.part(self._rows.position(j))
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        return map(self._scored.part, range(len(self)))
+        return map(self._rows.scored.part, range(len(self)))
 
     def __eq__(self, other: object) -> bool:
         """Whether the same rows are scored and removed, fold by fold. Labels do not count."""
         if not isinstance(other, Folds):
             return NotImplemented
-        pairs = zip((*self._scored, *self._buffers), (*other._scored, *other._buffers), strict=True)
-        return self._n == other._n and all(np.array_equal(*pair) for pair in pairs)
+        return self._rows == other._rows
 
     def __hash__(self) -> int:
-        return hash((self._n, self._scored.values.tobytes()))
+        return hash((self._rows.n, self._rows.scored.values.tobytes()))
 
     def __repr__(self) -> str:
-        low, high = self._scored.sizes.min(), self._scored.sizes.max()
+        low, high = self._rows.scored.sizes.min(), self._rows.scored.sizes.max()
         sizes = f"{low}" if low == high else f"{low} to {high}"
-        buffered = ", buffered" if len(self._buffers.values) else ""
-        return f"Folds({len(self)} folds of size {sizes}, {self._n} rows{buffered})"
+        buffered = ", buffered" if len(self._rows.buffers.values) else ""
+        return f"Folds({len(self)} folds of size {sizes}, {self._rows.n} rows{buffered})"
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("Folds is immutable: build a new one")
@@ -162,43 +158,31 @@ class Folds:
     def __getstate__(self) -> dict[str, Any]:
         return {
             "format": PICKLE_FORMAT,
-            "n": self._n,
-            "scored": tuple(self._scored),
-            "buffers": tuple(self._buffers),
-            "labels": self._labels,
+            "n": self._rows.n,
+            "scored": tuple(self._rows.scored),
+            "buffers": tuple(self._rows.buffers),
+            "labels": self._rows.labels,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > PICKLE_FORMAT:
             raise ValueError(f"these folds were saved in format {state['format']}: upgrade gpytorch_mfcv")
-        self._fill(state["n"], Ragged(*state["scored"]), Ragged(*state["buffers"]), state["labels"])
-
-    def _position(self, j: int) -> int:
-        if not -len(self) <= j < len(self):
-            raise IndexError(f"there is no fold {j}: the {len(self)} folds are numbered from 0")
-        return int(j) % len(self)
-
-    def _name(self, j: int) -> str:
-        return f"fold {j}" if self._labels is None else f"fold {j} (label {self._labels[j]})"
-
-    def _fill(self, n: int, scored: Ragged, buffers: Ragged, labels: np.ndarray | None) -> None:
-        for array in (*scored, *buffers, labels):
-            if array is not None:
-                array.setflags(write=False)
-        values: tuple[Any, ...] = (int(n), scored, buffers, labels, {})
-        for name, value in zip(Folds.__slots__, values, strict=True):
-            object.__setattr__(self, name, value)
+        rows = FoldRows(state["n"], Ragged(*state["scored"]), Ragged(*state["buffers"]), state["labels"])
+        object.__setattr__(self, "_rows", rows)
 
     @classmethod
-    def _build(cls, n: int, scored: Ragged, buffers: Ragged | None = None, labels: np.ndarray | None = None) -> Folds:
+    def _of(cls, rows: FoldRows) -> Folds:
         folds = cls.__new__(cls)
-        folds._fill(n, scored, Ragged.empty(len(scored.sizes)) if buffers is None else buffers, labels)
+        object.__setattr__(folds, "_rows", rows)
         return folds
 
     @classmethod
     def _from_codes(cls, codes: np.ndarray, k: int | None = None, labels: np.ndarray | None = None) -> Folds:
-        codes = codes if k is None else designs.merge_groups(codes, k)
-        return cls._build(codes.shape[-1], Ragged.from_codes(codes), labels=labels)
+        return cls._of(FoldRows.from_codes(codes if k is None else designs.merge_groups(codes, k), labels))
+
+
+def rows_of(folds: Folds) -> FoldRows:
+    return folds._rows
 
 
 def freeze(folds: Any) -> Any:
@@ -216,7 +200,7 @@ def freeze(folds: Any) -> Any:
         return folds
     if not isinstance(folds, Iterable) or isinstance(folds, Mapping | set | bytes | type):
         raise TypeError(f"folds must be {FORMS}; got the {type(folds).__name__} {reprlib.repr(folds)}")
-    items = parsing.to_numpy(folds) if hasattr(folds, "shape") else list(folds)
+    items = to_numpy(folds) if hasattr(folds, "shape") else list(folds)
     if not len(items):
         raise ValueError("folds is empty (a generator can be read only once: keep list(generator))")
     if isinstance(items, np.ndarray) and items.ndim == 1:  # tuples in a Series are labels
@@ -235,7 +219,9 @@ def as_folds(folds: Any, n: int | None, x: Any = None) -> Folds:
     folds = freeze(folds)
     if isinstance(folds, Folds):
         if n is not None and folds.n != n:
-            what = f"the folds are for {folds.n} rows" if folds._labels is None else f"there are {folds.n} labels"
+            what = (
+                f"the folds are for {folds.n} rows" if rows_of(folds).labels is None else f"there are {folds.n} labels"
+            )
             raise ValueError(
                 f"{what}, but the data have {n} rows: give one label per row "
                 "(for a minibatch, pass its labels in the call, as folds=)"
@@ -245,16 +231,16 @@ def as_folds(folds: Any, n: int | None, x: Any = None) -> Folds:
     if folds is None or isinstance(folds, int | str):
         return _standard(folds, n)
     if is_splitter(folds):
-        return as_folds(_run_splitter(folds, np.arange(n)[:, None] if x is None else parsing.to_numpy(x)), n)
+        return as_folds(_run_splitter(folds, np.arange(n)[:, None] if x is None else to_numpy(x)), n)
     if isinstance(folds, np.ndarray) and folds.ndim == 2 and folds.dtype != object:
-        return Folds._build(n, parsing.read_table(folds, n))
-    return Folds._build(n, *parsing.read_listed(folds, n))
+        return Folds._of(FoldRows(n, parsing.read_table(folds, n)))
+    return Folds._of(FoldRows(n, *parsing.read_listed(folds, n)))
 
 
 @lru_cache(maxsize=4)
 def _standard(kind: int | str | None, n: int) -> Folds:
     if isinstance(kind, str) or (kind is None and n == 1):
-        return Folds._build(n, Ragged(np.arange(n), np.arange(n + 1)))
+        return Folds._of(FoldRows.singletons(n))
     return Folds.kfold(n, min(10, n) if kind is None else kind)
 
 

@@ -10,11 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .ragged import Ragged
-
-
-def to_numpy(values: Any) -> np.ndarray:
-    return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else np.asarray(values)
+from ..indexing.ragged import Ragged
+from ..runtime.host import to_numpy
 
 
 def is_count(value: Any) -> bool:

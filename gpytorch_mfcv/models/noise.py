@@ -11,8 +11,8 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, MultitaskGaussian
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from ..solvers.operators import exactly
-from ..solvers.structure import check_size
+from ..covariance.size import check_size
+from ..covariance.terms import exactly
 from .support import check_finite, check_normal
 
 

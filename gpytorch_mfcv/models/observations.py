@@ -10,7 +10,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
-from ..folds.layout import Cells
+from ..indexing.cells import Cells
 from .support import all_finite, broadcasts, check_finite, check_normal
 
 MASK = 'drop it, or leave missing values out with gpytorch.settings.observation_nan_policy("mask")'

@@ -11,7 +11,7 @@ from gpytorch.likelihoods import HadamardGaussianLikelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..solvers.operators import exactly
+from ..covariance.terms import exactly
 from . import transforms
 from .noise import add_noise, noise_alone
 from .observations import Observations

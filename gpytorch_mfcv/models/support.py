@@ -13,7 +13,7 @@ from gpytorch.likelihoods import LikelihoodList, _GaussianLikelihoodBase
 from gpytorch.models import AbstractModelList, ApproximateGP
 from torch import Tensor
 
-from ..solvers.operators import KEOPS
+from ..covariance.terms import KEOPS
 
 
 def check_model(model: Any, likelihood: Any) -> None:

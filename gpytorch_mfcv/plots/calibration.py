@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
-from ..diagnostics.summary import interval_width
-from ..folds.parsing import to_numpy
-from ..result import CVResult
+from ..results.result import CVResult
+from ..results.summarising import interval_width
+from ..runtime.host import to_numpy
 from .common import BLUE, COLOURS, DIVERGING, ORANGE, Batch, axes, by_task, dots, line_style, member, present
 
 MARKERS = "osD^vP"
@@ -87,7 +87,7 @@ def correlation(result: CVResult, *, batch: Batch = None, task: int | None = Non
     Above 400 residuals, each pixel shows the strongest correlation in its tile, which averaging would hide.
     """
     chosen = by_task(result, result.residuals, batch, task)
-    width = result._cv.system.cells.width
+    width = by_task(result, result.residuals, batch, None).shape[1]
     cells = np.arange(len(chosen) * width).reshape(-1, width)[:, slice(None) if task is None else [task]]
     order = np.argsort(to_numpy(result.fold), kind="stable")
     cells = cells[order][~np.isnan(chosen[order])]

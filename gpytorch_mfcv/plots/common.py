@@ -9,8 +9,8 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from ..folds.parsing import to_numpy
-from ..result import CVResult
+from ..results.result import CVResult
+from ..runtime.host import to_numpy
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, PINK, SKY, RED, BLACK = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000"
@@ -34,7 +34,7 @@ def line_style(i: int) -> dict[str, Any]:
 
 
 def member(result: CVResult, values: Tensor, batch: Batch) -> np.ndarray:
-    shape = tuple(result._cv.system.batch)
+    shape = tuple(result.batch_shape)
     index = () if batch is None else batch if isinstance(batch, tuple) else (batch,)
     if len(index) != len(shape) or not all(-size <= i < size for i, size in zip(index, shape, strict=True)):
         example = (0,) * len(shape) if len(shape) > 1 else 0 if shape else None

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..diagnostics.table import as_text
 from ..folds.designs import read_points
-from ..folds.folds import Folds, as_folds
-from ..folds.parsing import to_numpy
-from ..result import CVResult
+from ..folds.folds import Folds, as_folds, rows_of
+from ..results.result import CVResult
+from ..results.table import as_text
+from ..runtime.host import to_numpy
 from .common import BLUE, COLOURS, DIVERGING, Batch, axes, by_task, dots
 
 MARKERS = "osD^vP<X>*"
@@ -69,7 +69,7 @@ def fold_map(folds: Any, x: Any, *, ax: Axes | None = None) -> Axes:
     """The folds of a :class:`CVResult`, or any folds, at the inputs ``x``. Rows that no fold scores are grey."""
     points = read_map(x)
     given: Folds = as_folds(folds.folds if isinstance(folds, CVResult) else folds, len(points), points)
-    ax, (rows, _), owners = axes(ax), given._scored, given._scored.owners
+    ax, (rows, _), owners = axes(ax), rows_of(given).scored, rows_of(given).scored.owners
     flat, size = points.shape[1] == 1, dots(len(points) // 2 + 1)
     where = np.column_stack([points[rows, 0], owners]) if flat else points[rows]
     unscored = np.delete(points, rows, axis=0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 
-from ..result import CVResult
+from ..results.result import CVResult
 from .calibration import correlation, coverage, predictions, qq
 from .common import Batch, by_task
 from .maps import fold_map, read_map, residual_map

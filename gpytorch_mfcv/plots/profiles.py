@@ -10,13 +10,13 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from ..criteria import check_criterion
+from ..cross_validation import cross_validate
 from ..folds.folds import as_folds
-from ..folds.parsing import to_numpy
 from ..models.reading import Reading
 from ..models.shadow import shadow
-from ..result import CVResult
-from ..validation import cross_validate
+from ..results.criteria import check_criterion
+from ..results.result import CVResult
+from ..runtime.host import to_numpy
 from .common import Batch, axes, line_style, member
 
 

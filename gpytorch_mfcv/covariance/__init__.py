@@ -1,0 +1,1 @@
+"""GPyTorch's kernels and linear operators, taken apart into tensors without approximation."""

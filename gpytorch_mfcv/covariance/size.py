@@ -1,0 +1,51 @@
+"""Refusing a covariance that is too large for the device, before it is evaluated."""
+
+from __future__ import annotations
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import operators as ops
+from torch import Tensor
+
+from ..runtime import memory
+from .terms import terms_of
+
+
+def check_size(normal: MultivariateNormal) -> None:
+    """Refuse a kernel too large for the device before it is evaluated, judging its structure by a corner."""
+    if not memory.fits(normal.loc, normal.batch_shape.numel() * normal.event_shape.numel() ** 2):
+        _check_size(normal.lazy_covariance_matrix, normal.loc)
+
+
+def _check_size(covariance: ops.LinearOperator, like: Tensor) -> None:
+    if memory.fits(like, covariance.shape.numel()):
+        return
+    if isinstance(covariance, ops.SumLinearOperator):
+        for term in covariance.linear_ops:
+            _check_size(term, like)
+    elif isinstance(covariance, ops.ConstantMulLinearOperator | ops.BlockLinearOperator):
+        _check_size(covariance.base_linear_op, like)
+    elif isinstance(covariance, LazyEvaluatedKernelTensor):
+        for term in _terms_of_corner(covariance):
+            if isinstance(term, ops.KroneckerProductLinearOperator):
+                require_dense(like, covariance.batch_shape + (term.linear_ops[-1].shape[-1],), covariance.x1.shape[-2])
+            elif not isinstance(term, ops.RootLinearOperator | ops.DiagLinearOperator):
+                require_dense(like, covariance.batch_shape, covariance.shape[-1])
+
+
+def _terms_of_corner(lazy: LazyEvaluatedKernelTensor) -> list[ops.LinearOperator]:
+    # An inducing-point kernel notes its last evaluation in an added loss term.
+    noted = [(m, m._added_loss_terms.copy()) for m in lazy.kernel.modules() if hasattr(m, "_added_loss_terms")]
+    try:
+        x = lazy.x1[..., :64, :]
+        return terms_of(LazyEvaluatedKernelTensor(x, x, lazy.kernel, lazy.last_dim_is_batch, **lazy.params))
+    finally:
+        for module, terms in noted:
+            module._added_loss_terms = terms
+
+
+def require_dense(like: Tensor, batch: torch.Size, n: int) -> None:
+    what = f"a dense covariance of {n:,} values" + (f" in a batch of {batch.numel():,}" if batch else "")
+    advice = "use a subset or minibatches of the rows, or a low-rank kernel (InducingPointKernel, RFFKernel)"
+    memory.require(like, batch.numel() * n * n, what, advice)

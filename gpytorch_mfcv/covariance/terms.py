@@ -1,0 +1,101 @@
+"""Taking LinearOperators apart, exactly."""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.kernels import AdditiveKernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import operators as ops
+from torch import Tensor
+
+from ..algebra.products import kron
+from ..indexing.cells import Cells
+
+KEOPS = (
+    "KeOps kernels are not supported, since exact cross-validation factorises the covariance: use the "
+    "same kernel from gpytorch.kernels, or InducingPointKernel or RFFKernel for many rows"
+)
+
+
+def exactly() -> Any:
+    """The settings under which to evaluate kernels: above 800 rows, a product of two would use Lanczos."""
+    return settings.fast_computations.covar_root_decomposition(False)
+
+
+def terms_of(operator: ops.LinearOperator) -> list[ops.LinearOperator]:
+    """The operator as a flat sum, with kernels evaluated and scales moved into structured terms."""
+    if isinstance(operator, LazyEvaluatedKernelTensor):
+        if type(operator.kernel) is AdditiveKernel and not operator.last_dim_is_batch:  # its own sum loses low rank
+            parts = [kernel(operator.x1, operator.x2, **operator.params) for kernel in operator.kernel.kernels]
+            return [term for part in parts for term in terms_of(part)]
+        with exactly():
+            return terms_of(operator.evaluate_kernel())
+    if isinstance(operator, ops.KeOpsLinearOperator):
+        raise TypeError(KEOPS)
+    if isinstance(operator, ops.SumLinearOperator):
+        return [term for part in operator.linear_ops for term in terms_of(part)]
+    if isinstance(operator, ops.ConstantMulLinearOperator):
+        return [_scaled(term, operator.expanded_constant) for term in terms_of(operator.base_linear_op)]
+    return [] if isinstance(operator, ops.ZeroLinearOperator) else [operator]
+
+
+def dense(operator: ops.LinearOperator) -> Tensor:
+    """As ``to_dense``, whose default goes through an autograd function that drops second derivatives."""
+    if isinstance(operator, LazyEvaluatedKernelTensor | ops.SumLinearOperator):
+        return reduce(torch.add, map(dense, terms_of(operator)))
+    if isinstance(operator, ops.ConstantMulLinearOperator):
+        return dense(operator.base_linear_op) * operator.expanded_constant
+    if isinstance(operator, ops.KroneckerProductLinearOperator):
+        return reduce(kron, map(dense, operator.linear_ops))
+    if isinstance(operator, ops.BlockInterleavedLinearOperator | ops.BlockDiagLinearOperator):
+        tasks = (-3, -1) if isinstance(operator, ops.BlockInterleavedLinearOperator) else (-4, -2)
+        return torch.diag_embed(dense(operator.base_linear_op).movedim(-3, -1), 0, *tasks).flatten(-4, -3).flatten(-2)
+    return operator.to_dense()
+
+
+def common_dtype(terms: list[ops.LinearOperator]) -> torch.dtype:
+    """A float32 model with float64 inputs has terms of both types, and its unevaluated kernels claim float32."""
+    dtypes = [
+        common_dtype(terms_of(term.base_linear_op)) if isinstance(term, ops.BlockLinearOperator) else term.dtype
+        for term in terms
+    ]
+    return torch.float64 if torch.float64 in dtypes else torch.float32
+
+
+def expanded(values: Tensor, batch: torch.Size, dimensions: int) -> Tensor:
+    """With this batch shape before its last dimensions. Even an idle ``expand`` costs a node of autograd."""
+    return values if values.shape[:-dimensions] == batch else values.expand(*batch, *values.shape[-dimensions:])
+
+
+def is_kronecker(term: ops.LinearOperator) -> bool:
+    return isinstance(term, ops.KroneckerProductLinearOperator) and len(term.linear_ops) == 2
+
+
+def is_root(term: ops.LinearOperator) -> bool:
+    return isinstance(term, ops.RootLinearOperator) and not isinstance(term, ops.CholLinearOperator)
+
+
+def independent_rows(noise: ops.LinearOperator, cells: Cells) -> bool:
+    """Whether the structure shows that nothing is correlated across rows."""
+    by_row = [t.linear_ops[0 if cells.interleaved else 1] if is_kronecker(t) else t for t in terms_of(noise)]
+    return all(isinstance(term, ops.DiagLinearOperator) and term.shape[-1] >= cells.rows for term in by_row)
+
+
+def split_diagonal(terms: list[ops.LinearOperator]) -> tuple[Tensor | None, list[ops.LinearOperator]]:
+    diagonals = [term._diagonal() for term in terms if isinstance(term, ops.DiagLinearOperator)]
+    others = [term for term in terms if not isinstance(term, ops.DiagLinearOperator)]
+    return reduce(torch.add, diagonals) if diagonals else None, others
+
+
+def _scaled(term: ops.LinearOperator, scale: Tensor) -> ops.LinearOperator:
+    if is_kronecker(term):
+        return ops.KroneckerProductLinearOperator(term.linear_ops[0], dense(term.linear_ops[1]) * scale)
+    if isinstance(term, ops.DiagLinearOperator):
+        return ops.DiagLinearOperator(term.diagonal() * scale.squeeze(-1))
+    if is_root(term) and (scale > 0).all():
+        return ops.RootLinearOperator(term.root.to_dense() * scale.sqrt())
+    return ops.ConstantMulLinearOperator(term, scale[..., 0, 0])

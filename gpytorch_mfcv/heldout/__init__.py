@@ -1,0 +1,1 @@
+"""Held-out predictions: what every route yields, and all that a result knows."""

@@ -1,0 +1,109 @@
+"""What every route yields.
+
+Everything here is flat: one value for each scored (cell, fold), in the order of the layout, with no gaps for
+missing cells.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from ..indexing.cells import Cells
+from ..indexing.fold_rows import FoldRows
+from ..indexing.layout import Layout, layout_of
+from ..runtime.lazy import lazy
+from ..runtime.shards import ONE_PROCESS
+
+LOG_2PI = math.log(2 * math.pi)
+NUMBERS = ("target", "residuals", "variance", "fold_quadratic", "fold_logdet")
+
+
+class Unavailable(ValueError):
+    """Something was asked of a route that does not give it."""
+
+
+class Whitening(Protocol):
+    """All residuals e together."""
+
+    @property
+    def rank(self) -> int:
+        """Of Cov(e)."""
+
+    def quadratic(self) -> Tensor:
+        """eᵀ Cov(e)⁺ e, ``(...)``."""
+
+    def logdet(self) -> Tensor:
+        """The log of the product of the non-zero eigenvalues of Cov(e), where no cell is scored twice."""
+
+    def values(self) -> Tensor:
+        """Independent standard normal values, ``(..., rank)``."""
+
+
+class Predictions:
+    """A route provides the five attributes below, best lazily, so that each criterion pays only for what it
+    uses. The methods that raise :class:`Unavailable` give what is dear or absent: it overrides those it can.
+
+    Attributes:
+        target, residuals, variance: ``(*batch, values)``.
+        fold_quadratic, fold_logdet: e_Iᵀ Cov(e_I)⁻¹ e_I and log det Cov(e_I) of each fold, ``(*batch, folds)``.
+        limitation: Ends the message of :class:`Unavailable`: which route this is, and what to do instead.
+        correlations_at_hand: Whether :meth:`covariance` and :attr:`whitening` cost no more than the rest.
+    """
+
+    target: Tensor
+    residuals: Tensor
+    variance: Tensor
+    fold_quadratic: Tensor
+    fold_logdet: Tensor
+    limitation = ""
+    correlations_at_hand = False
+    shards = ONE_PROCESS
+
+    def __init__(self, folds: FoldRows, cells: Cells, batch: torch.Size, device: torch.device) -> None:
+        self.folds, self.cells, self.batch, self.device = folds, cells, batch, device
+        self.differentiable = torch.is_grad_enabled()
+
+    @lazy
+    def layout(self) -> Layout:
+        return layout_of(self.folds, self.cells, self.device)
+
+    def fold_log_density(self) -> Tensor:
+        sizes = self.fold_logdet.new_tensor(self.layout.sizes)
+        return -0.5 * (self.fold_quadratic + self.fold_logdet + sizes * LOG_2PI)
+
+    def log_density(self) -> Tensor:
+        """The sum of :meth:`fold_log_density`, ``(*batch)``."""
+        return self.fold_log_density().sum(-1)
+
+    def marginal(self) -> Tensor:
+        """log p(y) or, with a trend, the density of any n − p orthonormal contrasts of y (REML)."""
+        raise self.lacks("the criterion 'marginal'")
+
+    def latent_variance(self) -> Tensor:
+        raise Unavailable(
+            "a distribution does not say how much of its covariance is noise: use cross_validate(model), "
+            "or take the noise from result.variance yourself"
+        )
+
+    def fold_covariance(self, j: int) -> Tensor:
+        """Of the values ``layout.values_of(j)``, with a batch shape that expands to ``batch``."""
+        raise self.lacks("the covariance within a fold")
+
+    def covariance(self) -> Tensor:
+        """Of all values, with a batch shape that expands to ``batch``."""
+        raise self.lacks("the covariance across folds")
+
+    @property
+    def whitening(self) -> Whitening:
+        raise self.lacks("the covariance across folds, which 'joint', whitening and the 'ml' scale need,")
+
+    def source(self) -> dict[str, Any] | None:
+        """Plain data from which the route can be rebuilt, if the numbers alone do not hold all that it gives."""
+        return None
+
+    def lacks(self, what: str) -> Unavailable:
+        return Unavailable(f"{what} is not available {self.limitation}")

@@ -1,0 +1,58 @@
+"""Folds as the library holds them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .ragged import Ragged
+
+
+class FoldRows:
+    """The rows that each fold scores, and the others that it does without. The arrays are made read-only.
+
+    Attributes:
+        labels: The user's name for each fold, or ``None``.
+        cache: For index tensors built from these folds, so that a training loop builds them once.
+    """
+
+    def __init__(self, n: int, scored: Ragged, buffers: Ragged | None = None, labels: np.ndarray | None = None) -> None:
+        self.n, self.scored, self.labels = int(n), scored, labels
+        self.buffers = Ragged.empty(len(self)) if buffers is None else buffers
+        self.cache: dict[Any, Any] = {}
+        for array in (*scored, *self.buffers, labels):
+            if array is not None:
+                array.setflags(write=False)
+
+    @classmethod
+    def from_codes(cls, codes: np.ndarray, labels: np.ndarray | None = None) -> FoldRows:
+        """From the fold number of each row. Codes have a line for each repeat."""
+        return cls(codes.shape[-1], Ragged.from_codes(codes), labels=labels)
+
+    @classmethod
+    def singletons(cls, n: int) -> FoldRows:
+        return cls(n, Ragged(np.arange(n), np.arange(n + 1)))
+
+    def __len__(self) -> int:
+        return len(self.scored.starts) - 1
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, FoldRows):
+            return NotImplemented
+        pairs = zip((*self.scored, *self.buffers), (*other.scored, *other.buffers), strict=True)
+        return self is other or (self.n == other.n and all(np.array_equal(*pair) for pair in pairs))
+
+    def removed(self, j: int) -> np.ndarray:
+        return np.union1d(self.scored.part(j), self.buffers.part(j))
+
+    def training(self, j: int) -> np.ndarray:
+        return np.delete(np.arange(self.n), self.removed(j))
+
+    def position(self, j: int) -> int:
+        if not -len(self) <= j < len(self):
+            raise IndexError(f"there is no fold {j}: the {len(self)} folds are numbered from 0")
+        return int(j) % len(self)
+
+    def name(self, j: int) -> str:
+        return f"fold {j}" if self.labels is None else f"fold {j} (label {self.labels[j]})"

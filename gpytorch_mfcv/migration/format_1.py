@@ -1,0 +1,105 @@
+"""Format 1 pickled results and summaries as they stood in memory, naming some 25 private classes.
+
+Those names now lead to bare records. The record of a result or a summary turns into the real thing as soon
+as pickle has filled it. No living module may take one of the paths below.
+"""
+
+from __future__ import annotations
+
+import sys
+from types import ModuleType
+from typing import Any
+
+import torch
+
+from ..indexing.cells import Cells
+from ..results.chi_square import ChiSquare
+from ..results.comparison import Comparison
+from ..results.result import CVResult
+from ..results.storage import plain
+from ..results.summary import Summary
+from ..results.table import Table
+from ..routes.closed_form import read_noise
+
+RECORDS = {
+    "evaluation": ["Evaluation"],
+    "system": ["System"],
+    "shards": ["Shards"],
+    "trend": ["Trend", "_Polynomial"],
+    "whitening": ["_EveryCell", "_SomeCells", "_Numerical"],
+    "folds.layout": ["Cells", "Bucket", "Layout"],
+    "solvers": [],
+    "solvers.blocks": ["_Blocks", "_Singletons"],
+    "solvers.dense": ["DenseSolver"],
+    "solvers.factorisation": ["Factorisation"],
+    "solvers.independent": ["IndependentSolver", "TaskFolds"],
+    "solvers.kronecker": ["KroneckerSolver", "_MixedFolds"],
+    "solvers.low_rank": ["LowRankSolver", "_Refit", "_Rows"],
+    "solvers.rescaled": ["RescaledSolver", "_Rescaled"],
+    "diagnostics": [],
+}
+
+
+class _Record:
+    def __new__(cls, *fields: Any) -> _Record:  # a named tuple brings its fields
+        return super().__new__(cls)
+
+
+class _Result:
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        cv, system = old["_cv"], old["_cv"].system
+        cells = (system.cells.rows, system.cells.tasks, system.cells.interleaved, system.cells.observed)
+        with torch.no_grad():
+            noise = None if old["_noise"] is None else read_noise(old["_noise"], Cells(*cells))
+            source = {"method": "precision", "system": _system(system), "noise": noise}
+        numbers = {"residuals": cv.residuals, "variance": cv.variance}
+        held = plain({"cells": cells, "numbers": numbers, "limitation": "", "source": source})
+        _become(self, CVResult, {"format": 2, "folds": old["folds"], "notes": old["notes"], "held": held})
+
+
+class _Summary:
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        fields = {name: value for name, value in old.items() if name != "_tables"}
+        _become(self, Summary, fields | {"format": 2, "tables": old["_tables"]})
+
+
+def _become(record: Any, kind: type, state: dict[str, Any]) -> None:
+    record.__class__ = kind
+    record.__setstate__(state)
+
+
+def _system(old: Any) -> dict[str, Any]:
+    basis = None if old.trend is None else old.trend.basis.expand(*old.rhs.shape[:-1], -1)
+    solver = old.solver if old.scale is None else old.solver._inner
+    fields = {"target": old.target, "rhs": old.rhs, "basis": old.basis, "model_basis": basis, "scale": old.scale}
+    return fields | {"structure": _structure(solver)}
+
+
+def _structure(old: Any) -> dict[str, Any]:
+    kind = type(old).__name__
+    if kind == "IndependentSolver":
+        return {"kind": "independent", "inner": _structure(old._inner), "tasks": old._tasks}
+    if kind == "KroneckerSolver":
+        names = ("row_covariance", "task_covariance", "task_noise", "rhs", "basis")
+        return {"kind": "kronecker", **dict(zip(names, old._inputs, strict=True))}
+    if kind == "DenseSolver":
+        matrix, noise, _ = old._factorisation._inputs
+        return {"kind": "dense", "matrix": matrix, "noise": noise, "rhs": old._rhs, "basis": old._basis}
+    features, noise = old._features / old._scale, old._scale.squeeze(-1) ** -2
+    root, basis = features[..., : old._rank], features[..., old._rank :] if features.shape[-1] > old._rank else None
+    return {"kind": "low rank", "root": root, "noise": noise, "rhs": old._targets / old._scale, "basis": basis}
+
+
+def register_names() -> None:
+    """Let ``pickle`` find the names of format 1."""
+    modules = {path: {name: type(name, (_Record,), {}) for name in names} for path, names in RECORDS.items()}
+    modules |= {
+        "result": {"CVResult": _Result},
+        "diagnostics.summary": {"Summary": _Summary},
+        "diagnostics.chi_square": {"ChiSquare": ChiSquare},
+        "diagnostics.comparison": {"Comparison": Comparison},
+        "diagnostics.table": {"Table": Table},
+    }
+    for path, names in modules.items():
+        module = sys.modules[f"gpytorch_mfcv.{path}"] = ModuleType(f"gpytorch_mfcv.{path}", __doc__)
+        vars(module).update(names)

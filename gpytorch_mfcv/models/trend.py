@@ -1,0 +1,175 @@
+"""From the ``trend`` argument to an orthonormal basis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..algebra.products import kron
+from ..algebra.triangular import identity_like, invert_lower
+from ..indexing.cells import Cells
+from ..indexing.layout import Bucket
+from ..runtime.shards import ONE_PROCESS, Shards
+from .support import check_finite
+
+DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+FORMS = "None, 'constant', 'linear', 'quadratic', a function of the inputs, or a basis matrix"
+
+
+def check_trend(trend: Any) -> None:
+    if isinstance(trend, str):
+        if trend not in DEGREES:
+            raise ValueError(f"unknown trend {trend!r}: give {FORMS}")
+    elif not (trend is None or callable(trend) or isinstance(trend, list | tuple) or getattr(trend, "ndim", 0) > 0):
+        raise TypeError(f"trend must be {FORMS}; got {trend!r}")
+
+
+class Trend:
+    """A trend basis, made orthonormal on the observed cells in float64.
+
+    Attributes:
+        basis: ``(..., cells, p)``, in the type of the data.
+        per_task: Whether each task has its own coefficients.
+    """
+
+    def __init__(
+        self, trend: Any, inputs: tuple[Tensor, ...], cells: Cells, like: Tensor, shards: Shards = ONE_PROCESS
+    ) -> None:
+        check_trend(trend)
+        if not inputs and (callable(trend) or (isinstance(trend, str) and DEGREES[trend])):
+            raise ValueError(f"the trend {trend!r} needs the inputs: pass them as inputs=, or give a basis matrix")
+        self._trend, self._like, self._width = trend, like, cells.width
+        self._polynomial = _Polynomial(trend, inputs, cells.rows, like, shards) if isinstance(trend, str) else None
+        raw, self.per_task = self._evaluate(inputs, cells.rows)
+        basis, self._change = orthonormalise(cells.select(raw, -2), shards)
+        self.basis = basis.to(like.dtype)
+
+    def at(self, inputs: tuple[Tensor, ...], rows: int) -> Tensor:
+        """The same basis at new inputs."""
+        if self._polynomial is None and not callable(self._trend):
+            raise TypeError("a basis matrix says nothing about new inputs: give the trend as a function, or by name")
+        return (self._evaluate(inputs, rows)[0].double() @ self._change).to(self._like.dtype)
+
+    def to_raw(self) -> Tensor:
+        """The matrix that takes coefficients of ``basis`` to those of the user's own columns, in float64."""
+        if self._polynomial is None:
+            return self._change
+        return self._for_each_task(self._polynomial.to_raw()) @ self._change
+
+    def _evaluate(self, inputs: tuple[Tensor, ...], rows: int) -> tuple[Tensor, bool]:
+        if self._polynomial is not None:
+            raw = self._polynomial(inputs, rows)
+        else:
+            raw = self._trend(*inputs) if callable(self._trend) else self._trend
+            raw = raw if isinstance(raw, Tensor) else torch.tensor(np.asarray(raw, dtype=float), device="cpu")
+            raw = (raw.unsqueeze(-1) if raw.ndim == 1 else raw).to(self._like.device)
+        if raw.ndim < 2 or raw.shape[-2] not in (rows, rows * self._width) or not raw.shape[-1]:
+            raise ValueError(
+                f"the trend basis has shape {tuple(raw.shape)}, but there are {rows} rows: give ({rows}, p), "
+                "with a column for each of p coefficients"
+            )
+        check_finite(raw, "the trend basis")
+        per_task = raw.shape[-2] == rows
+        return self._for_each_task(raw) if per_task else raw, per_task
+
+    def _for_each_task(self, matrix: Tensor) -> Tensor:
+        if self._width == 1:
+            return matrix
+        return kron(matrix, torch.eye(self._width, dtype=matrix.dtype, device=matrix.device))
+
+
+class _Polynomial:
+    """Monomials of centred and scaled inputs: those of raw map coordinates are all but collinear.
+
+    The order is 1, then each input, then x_i x_j for i ≤ j.
+    """
+
+    def __init__(self, name: str, inputs: tuple[Tensor, ...], rows: int, like: Tensor, shards: Shards) -> None:
+        self._degree, self._device = DEGREES[name], like.device
+        x = self._columns(inputs, rows).detach()
+        count = shards.total(rows)
+        self._centre = shards.sum(x.sum(-2, keepdim=True)) / count
+        spread = (shards.sum((x - self._centre).square().sum(-2, keepdim=True)) / count).sqrt()
+        # What is left of a constant input is rounding, which must not be blown up into a column.
+        self._scale = torch.where(spread > 1e-14 * self._centre.abs(), spread, torch.inf)
+        pairs = list(combinations_with_replacement(range(x.shape[-1] + 1), 2))
+        self._pairs = torch.tensor(pairs if self._degree == 2 else pairs[: x.shape[-1] + 1], device=x.device).T
+
+    def __call__(self, inputs: tuple[Tensor, ...], rows: int) -> Tensor:
+        z = torch.nn.functional.pad((self._columns(inputs, rows) - self._centre) / self._scale, (1, 0), value=1.0)
+        return z[..., self._pairs[0]] * z[..., self._pairs[1]] if self._degree == 2 else z
+
+    def to_raw(self) -> Tensor:
+        """Column j expands monomial j of the scaled inputs in monomials of the raw ones."""
+        pad = torch.nn.functional.pad
+        linear = torch.diag_embed(pad(1 / self._scale, (1, 0), value=1.0).squeeze(-2))
+        linear[..., :1, 1:] = -self._centre / self._scale
+        i, j = self._pairs
+        left, right = linear[..., i], linear[..., j]
+        return left[..., i, :] * right[..., j, :] + (i != j)[:, None] * left[..., j, :] * right[..., i, :]
+
+    def _columns(self, inputs: tuple[Tensor, ...], rows: int) -> Tensor:
+        """The inputs side by side. Integer tensors beside floating-point ones are task indices, and stay out."""
+        if not self._degree:
+            return torch.empty(rows, 0, dtype=torch.float64, device=self._device)
+        columns = [x for x in inputs if x.is_floating_point()] or list(inputs)
+        if any(x.shape[-2] != rows for x in columns):
+            raise ValueError(
+                f"a named trend needs inputs of shape ({rows}, d), got {[tuple(x.shape) for x in columns]}: "
+                "give the trend as a function (for a minibatch, call model.set_train_data first)"
+            )
+        batch = torch.broadcast_shapes(*(x.shape[:-2] for x in columns))
+        return torch.cat([x.double().expand(*batch, -1, -1) for x in columns], -1)
+
+
+def orthonormalise(raw: Tensor, shards: Shards = ONE_PROCESS) -> tuple[Tensor, Tensor]:
+    """``raw @ T``, which is orthonormal, and T. A QR factor does the work, and a Cholesky carries the gradient."""
+    tolerance = max(50 * torch.finfo(raw.dtype).eps, 1e-12) if raw.is_floating_point() else 1e-12
+    raw = raw.double()
+    upper = _qr_factor(raw.detach())
+    if shards.count > 1:
+        upper = _qr_factor(shards.stack(upper).movedim(0, -3).flatten(-3, -2))
+    # How far each column stands from the span of those before it.
+    lost = upper.diagonal(dim1=-2, dim2=-1).abs() <= tolerance * torch.linalg.vector_norm(upper, dim=-2)
+    if lost.any():
+        raise ValueError(
+            f"the trend basis is collinear: column {lost.nonzero()[:, -1].min()} of {raw.shape[-1]} is a "
+            "combination of those before it, so it lacks full rank. Drop that column, or choose a smaller trend"
+        )
+    rough = invert_lower(upper.mT).mT
+    nearly = raw @ rough
+    fine = invert_lower(torch.linalg.cholesky(shards.sum(nearly.mT @ nearly))).mT
+    return nearly @ fine, rough @ fine
+
+
+def _qr_factor(matrix: Tensor) -> Tensor:
+    upper = torch.linalg.qr(matrix, mode="r").R
+    return torch.nn.functional.pad(upper, (0, 0, 0, matrix.shape[-1] - upper.shape[-2]))
+
+
+def folds_losing_rank(basis: Tensor, buckets: list[Bucket]) -> list[int]:
+    """The folds without which an orthonormal basis no longer has full rank."""
+    basis = basis.detach().reshape(-1, *basis.shape[-2:])
+    leverage = basis.square().sum(-1)
+    tolerance = 1e-11 if basis.dtype == torch.float64 else 1e-5
+    lost: list[int] = []
+    for bucket in buckets:
+        suspect = (leverage[:, bucket.index].sum(-1) > 0.9).any(0)  # a lost direction has leverage 1
+        if suspect.any():
+            rows = basis[:, bucket.index[suspect]].double()
+            left = torch.linalg.eigvalsh(identity_like(rows) - rows.mT @ rows)[..., 0]
+            lost += bucket.folds[suspect][(left < tolerance).any(0)].tolist()
+    return sorted(lost)
+
+
+def check_rank(basis: Tensor, buckets: list[Bucket], name: Callable[[int], str]) -> None:
+    if lost := folds_losing_rank(basis, buckets):
+        raise ValueError(
+            f"the trend basis loses rank without {name(lost[0])}: the other rows cannot determine its "
+            f"{basis.shape[-1]} coefficients. Choose a smaller trend, or folds that leave more varied rows"
+        )

@@ -1,0 +1,1 @@
+"""From held-out predictions to what the user reads: criteria, tests and tables."""

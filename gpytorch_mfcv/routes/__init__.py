@@ -1,0 +1,1 @@
+"""The ways from a model and folds to held-out predictions."""

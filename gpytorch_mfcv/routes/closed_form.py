@@ -1,0 +1,82 @@
+"""What the exact routes share: each predicts its folds from one :class:`System`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from ..covariance.terms import dense, independent_rows, is_root, split_diagonal, terms_of
+from ..heldout.predictions import LOG_2PI, Predictions
+from ..indexing.cells import Cells
+from ..indexing.fold_rows import FoldRows
+from ..runtime import memory
+from ..runtime.lazy import lazy
+from ..structures.storage import system_state
+from ..structures.system import System
+
+
+def read_noise(noise: LinearOperator, cells: Cells) -> dict[str, Tensor]:
+    """The noise of the cells: its ``"variance"`` if rows are independent, and else a ``"covariance"``, or a
+    ``"root"`` of low rank beside a variance.
+    """
+    if independent_rows(noise, cells):
+        return {"variance": cells.arrange(noise.diagonal(dim1=-2, dim2=-1)).clone()}
+    diagonal, others = split_diagonal(terms_of(noise))
+    if diagonal is not None and all(map(is_root, others)):
+        roots = [term.root.to_dense().expand(*noise.shape[:-1], -1) for term in others]
+        return {"variance": cells.arrange(diagonal).clone(), "root": cells.arrange(torch.cat(roots, -1), -2)}
+    return {"covariance": cells.arrange_matrix(dense(noise))}
+
+
+class ClosedForm(Predictions):
+    """
+    Args:
+        noise: From :func:`read_noise`, in the model's units, or ``None`` if it is not known.
+
+    Attributes:
+        method: The name under which results of this route are stored.
+    """
+
+    method: str
+
+    def __init__(self, system: System, folds: FoldRows, noise: dict[str, Tensor] | None = None) -> None:
+        super().__init__(folds, system.cells, system.columns.batch, system.rhs.device)
+        self.system, self.shards, self.noise = system, system.shards, noise
+
+    @lazy
+    def target(self) -> Tensor:
+        return self.system.target[..., self.layout.cell]
+
+    def marginal(self) -> Tensor:
+        quadratic, logdet = self.system.solver.marginal()
+        freedom = self.shards.total(self.cells.count) - self.system.coefficients
+        return -0.5 * (self.system.columns.restore(quadratic) + logdet + freedom * LOG_2PI)
+
+    def latent_variance(self) -> Tensor:
+        if self.noise is None:
+            return super().latent_variance()
+        scale = self.system.scale
+        if self.noise.keys() == {"variance"}:
+            own = self.noise["variance"] if scale is None else self.noise["variance"] * scale.square()
+            return (self.variance - own[..., self.layout.cell]).clamp_min(0)
+        self.require(self.cells.count**2, "the latent variance under correlated noise")
+        matrix = self.noise.get("covariance")
+        if matrix is None:
+            matrix = self.noise["root"] @ self.noise["root"].mT + torch.diag_embed(self.noise["variance"])
+        matrix = matrix if scale is None else matrix * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+        return (self.variance + self.latent_excess(matrix)).clamp_min(0)
+
+    def latent_excess(self, noise: Tensor) -> Tensor:
+        """The latent variance less the noisy one, where other rows also tell of a held-out cell's noise."""
+        raise NotImplementedError
+
+    def source(self) -> dict[str, Any]:
+        return {"method": self.method, "system": system_state(self.system), "noise": self.noise}
+
+    def require(self, elements: int, what: str) -> None:
+        rhs, advice = self.system.rhs, "use the variances and the tests of each fold, which need no such matrix"
+        with torch.set_grad_enabled(self.differentiable):
+            memory.require(rhs, rhs.shape[:-2].numel() * elements, what, advice)

@@ -1,0 +1,126 @@
+"""The exact route for most folds: from the blocks of the precision Q on the cells that each removes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from ..heldout.predictions import LOG_2PI, Whitening
+from ..models.trend import check_rank
+from ..runtime.lazy import lazy
+from ..structures.base import HeldOut
+from .closed_form import ClosedForm
+from .whitening import whitening
+
+
+class FromPrecision(ClosedForm):
+    """A solver's answers for buckets of folds, put in the order of results."""
+
+    method = "precision"
+
+    @lazy
+    def parts(self) -> list[HeldOut]:
+        """The folds and, scoring nothing, their buffers."""
+        buckets = self.layout.buckets
+        if self.system.basis is not None:
+            check_rank(self.system.basis, buckets, self.folds.name)
+        return self.system.solver.hold_out(buckets + [b.buffer() for b in buckets if b.size > b.scored])
+
+    @staticmethod
+    def signed(part: HeldOut, term: Tensor) -> Tensor:
+        """The density of the scored cells is that of all removed cells over that of the buffer given the rest."""
+        return term if part.bucket.scored else -term
+
+    @property
+    def held(self) -> list[HeldOut]:
+        return [part for part in self.parts if part.bucket.scored]
+
+    @lazy
+    def residuals(self) -> Tensor:
+        return self.system.columns.restore(self.collect(lambda held: held.residuals))
+
+    @lazy
+    def variance(self) -> Tensor:
+        return self.system.columns.repeat(self.collect(lambda held: held.variance().unsqueeze(-1)).squeeze(-1))
+
+    @lazy
+    def fold_quadratic(self) -> Tensor:
+        """e_Iᵀ Cov(e_I)⁻¹ e_I of the scored cells, ``(..., folds)``."""
+        quadratic = self.system.columns.restore(self._by_fold(lambda part: part.quadratic))
+        return quadratic.clamp_min(0) if self.layout.buffered else quadratic
+
+    @lazy
+    def fold_logdet(self) -> Tensor:
+        """log det Cov(e_I) of the scored cells, ``(..., folds)``."""
+        return self.system.columns.repeat(self._by_fold(lambda part: part.logdet.unsqueeze(-1)).squeeze(-1))
+
+    def log_density(self) -> Tensor:
+        terms = [self.signed(part, part.quadratic + part.logdet.unsqueeze(-1)).sum(-2) for part in self.parts]
+        return -0.5 * (self.system.columns.restore(reduce(torch.add, terms)) + self.layout.count * LOG_2PI)
+
+    @lazy
+    def whitening(self) -> Whitening:
+        return whitening(self, self.collect)
+
+    def latent_excess(self, noise: Tensor) -> Tensor:
+        """With C = Q[I]⁻¹ and G = (Q N)[I], the latent covariance is C + N[I] − (N Q N)[I] − C G − GᵀC + GᵀC G."""
+        product = self.system.solver.precision(torch.arange(self.cells.count, device=self.device)) @ noise
+        own = noise.diagonal(dim1=-2, dim2=-1) - (noise * product).sum(-2)
+
+        def shared(held: HeldOut) -> Tensor:
+            block = product[..., held.bucket.index[:, :, None], held.bucket.index[:, None, :]]
+            weighted = held.covariance() @ block
+            return ((block * weighted).sum(-2) - 2 * weighted.diagonal(dim1=-2, dim2=-1)).unsqueeze(-1)
+
+        return own[..., self.layout.cell] + self.collect(shared).squeeze(-1)
+
+    def collect(self, read: Callable[[HeldOut], Tensor]) -> Tensor:
+        """From ``(..., folds, size, any)`` for each bucket to ``(..., values, any)``."""
+        values = _join([read(held)[..., : held.bucket.scored, :].flatten(-3, -2) for held in self.held], -2)
+        entries = _join([held.bucket.entries.flatten() for held in self.held], 0)
+        return values.new_empty(values.shape).index_copy_(-2, entries, values)
+
+    def fold_covariance(self, j: int) -> Tensor:
+        if j not in self._places:
+            return self.system.rhs.new_zeros(0, 0)
+        held, place = self._places[j]
+        self.require(held.bucket.size**2, f"the covariance of fold {j}")
+        return held.covariance(slice(place, place + 1))[..., 0, : held.bucket.scored, : held.bucket.scored]
+
+    @lazy
+    def _places(self) -> dict[int, tuple[HeldOut, int]]:
+        return {j: (held, place) for held in self.held for place, j in enumerate(held.bucket.folds.tolist())}
+
+    def covariance(self) -> Tensor:
+        """Q[I]⁻¹ Q[I, J] Q[J]⁻¹ for every pair of folds, with the solver's batch shape."""
+        covered = self.layout.covered
+        removed = sum(bucket.index.numel() for bucket in self.layout.buckets)
+        self.require(
+            removed * max(self.layout.count, len(covered)), f"the covariance of {self.layout.count:,} residuals"
+        )
+        blocks = {id(held): held.covariance() for held in self.held}
+
+        def weigh(matrix: Tensor) -> Tensor:
+            def read(held: HeldOut) -> Tensor:
+                rows = matrix[..., torch.searchsorted(covered, held.bucket.index), :]
+                return blocks[id(held)][..., : held.bucket.scored, :] @ rows
+
+            return self.collect(read)
+
+        covariance = weigh(weigh(self.system.solver.precision(covered)).mT.contiguous())
+        for held in self.held:  # these blocks are known without the rounding of two products
+            entries, scored = held.bucket.entries, held.bucket.scored
+            covariance[..., entries[:, :, None], entries[:, None, :]] = blocks[id(held)][..., :scored, :scored]
+        return (covariance + covariance.mT).mul_(0.5)
+
+    def _by_fold(self, read: Callable[[HeldOut], Tensor]) -> Tensor:
+        values = _join([self.signed(part, read(part)) for part in self.parts], -2)
+        folds = _join([part.bucket.folds for part in self.parts], 0)
+        return values.new_zeros(*values.shape[:-2], len(self.folds), values.shape[-1]).index_add(-2, folds, values)
+
+
+def _join(tensors: list[Tensor], dim: int) -> Tensor:
+    return tensors[0] if len(tensors) == 1 else torch.cat(tensors, dim)

@@ -1,0 +1,35 @@
+"""The predictions of any route as plain data, and back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from ..heldout.predictions import NUMBERS, Predictions
+from ..heldout.tabulated import Tabulated, numbers_of
+from ..indexing.cells import Cells
+from ..indexing.fold_rows import FoldRows
+from ..structures.storage import restore_system
+from .exact import METHODS
+
+
+def predictions_state(predictions: Predictions) -> dict[str, Any]:
+    source, cells = predictions.source(), predictions.cells
+    return {
+        "cells": (cells.rows, cells.tasks, cells.interleaved, cells.observed),
+        "numbers": {name: getattr(predictions, name) for name in NUMBERS} if source else numbers_of(predictions),
+        "limitation": predictions.limitation,
+        "source": source,
+    }
+
+
+def restore_predictions(state: dict[str, Any], folds: FoldRows) -> Predictions:
+    """Nothing is factorised until something beyond the stored numbers is asked for."""
+    cells, source = Cells(*state["cells"]), state["source"]
+    with torch.no_grad():
+        if source is None:
+            return Tabulated(folds, cells, state["numbers"], state["limitation"])
+        predictions = METHODS[source["method"]](restore_system(source["system"], cells), folds, source["noise"])
+    vars(predictions).update(state["numbers"])
+    return predictions

@@ -1,0 +1,83 @@
+"""Held-out distributions from explicit blocks Q[I] of the precision."""
+
+from __future__ import annotations
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ..algebra.factorisation import Factorisation
+from ..algebra.triangular import ADVICE
+from ..indexing.layout import Bucket
+from ..runtime.lazy import lazy
+from .base import EVERY_FOLD, HeldOut
+
+NAME = "a fold's block of the inverse covariance"
+
+
+def from_precision(bucket: Bucket, precision: Tensor, alpha: Tensor) -> HeldOut:
+    """
+    Args:
+        precision: Q[I], ``(..., folds, size, size)``.
+        alpha: (Q r)[I], ``(..., folds, size, columns)``.
+    """
+    return (_Singletons if bucket.size == 1 else _Blocks)(bucket, precision, alpha)
+
+
+class _Blocks:
+    def __init__(self, bucket: Bucket, precision: Tensor, alpha: Tensor) -> None:
+        self.bucket, self._precision = bucket, precision
+        self._factorisation = Factorisation(precision, alpha, name=NAME, relative=True)
+        logdet, self.residuals, _ = self._factorisation.read()
+        self.logdet = -logdet
+        self.quadratic = (self.residuals * alpha).sum(-2)
+
+    def variance(self) -> Tensor:
+        return self._inverse_on((-1, 1))[..., 0, 0]
+
+    def covariance(self, which: slice = EVERY_FOLD) -> Tensor:
+        return self._covariance[..., which, :, :].clone()
+
+    @lazy
+    def _covariance(self) -> Tensor:
+        return self._inverse_on((1, -1))[..., 0, :, :]
+
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        return self._precision @ vectors
+
+    def _inverse_on(self, shape: tuple[int, int]) -> Tensor:
+        index = torch.arange(self.bucket.size, device=self._precision.device).view(shape)
+        return self._factorisation.read([index])[2][0]
+
+
+class _Singletons:
+    """Blocks of one cell, which need no LAPACK call for each."""
+
+    def __init__(self, bucket: Bucket, precision: Tensor, alpha: Tensor) -> None:
+        if not (precision > 0).all():
+            raise NotPSDError(f"{NAME} is singular in {precision.dtype}. {ADVICE}")
+        self.bucket, self._precision = bucket, precision
+        self.residuals = alpha / precision
+        self.logdet = -precision[..., 0, 0].log()
+        self.quadratic = (self.residuals * alpha).squeeze(-2)
+
+    def variance(self) -> Tensor:
+        return self._precision.squeeze(-1).reciprocal()
+
+    def covariance(self, which: slice = EVERY_FOLD) -> Tensor:
+        return self._precision[..., which, :, :].reciprocal()
+
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        return self._precision * vectors
+
+
+def gather(values: Tensor, buckets: list[Bucket]) -> list[Tensor]:
+    """Rows of ``(..., n, any)`` as ``(..., folds, size, any)`` for each bucket.
+
+    One gather serves all buckets, since the gradient of each gather is as large as ``values``.
+    """
+    if len(buckets) == 1:
+        return [values.index_select(-2, buckets[0].index.flatten()).unflatten(-2, buckets[0].index.shape)]
+    rows = values.index_select(-2, torch.cat([bucket.index.flatten() for bucket in buckets]))
+    parts = rows.split([bucket.index.numel() for bucket in buckets], dim=-2)
+    return [part.unflatten(-2, bucket.index.shape) for part, bucket in zip(parts, buckets, strict=True)]

@@ -1,0 +1,126 @@
+"""The rule that picks a solver, from the structure of a LinearOperator."""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from linear_operator import operators as ops
+from torch import Tensor
+
+from ..covariance.size import require_dense
+from ..covariance.terms import dense, expanded, is_kronecker, is_root, split_diagonal, terms_of
+from ..indexing.cells import Cells
+from ..runtime.shards import ONE_PROCESS, Shards
+from .base import Structure
+from .dense import Dense
+from .independent import Independent, split_tasks
+from .kronecker import Kronecker
+from .low_rank import LowRank
+
+# By the names under which results are stored.
+STRUCTURES: dict[str, Any] = {"dense": Dense, "low rank": LowRank, "kronecker": Kronecker, "independent": Independent}
+
+
+class Basis(NamedTuple):
+    """An orthonormal trend basis ``(..., cells, p)``, and whether it is a basis of rows ⊗ I of tasks."""
+
+    matrix: Tensor
+    per_task: bool
+
+
+def choose(
+    terms: list[ops.LinearOperator],
+    cells: Cells,
+    rhs: Tensor,
+    basis: Basis | None,
+    shards: Shards = ONE_PROCESS,
+) -> Structure:
+    """
+    Args:
+        terms: Their sum is the covariance of every value, missing or not, in the model's own order.
+        rhs: ``(..., cells, columns)``, with a batch shape to which the covariance expands, and the type to work in.
+    """
+    if not torch.is_grad_enabled():
+        terms = [term.detach() for term in terms]
+    if cells.tasks and shards.count == 1 and (basis is None or basis.per_task):
+        by_task = _multitask(terms, cells, rhs, None if basis is None else basis.matrix)
+        if by_task is not None:
+            return by_task
+    return _flat(terms, cells, rhs, None if basis is None else basis.matrix, shards)
+
+
+def _flat(
+    terms: list[ops.LinearOperator], cells: Cells, rhs: Tensor, basis: Tensor | None, shards: Shards
+) -> Structure:
+    noise, others = split_diagonal(terms)
+    if noise is not None:
+        noise = expanded(cells.arrange(noise).to(rhs.dtype), rhs.shape[:-2], 1)
+    if noise is not None and all(map(is_root, others)):
+        roots = [cells.arrange(term.root.to_dense().to(rhs.dtype), -2).expand(*rhs.shape[:-1], -1) for term in others]
+        roots = roots or [torch.zeros_like(rhs[..., :1])]
+        thin = shards.count > 1 or sum(root.shape[-1] for root in roots) < cells.count
+        if thin and ((noise > 0) & noise.isfinite()).all():
+            root = roots[0] if len(roots) == 1 else torch.cat(roots, -1)
+            return LowRank(root, noise, rhs, basis, shards if shards.count > 1 else None)
+    if shards.count > 1:
+        raise TypeError(
+            "rows can be shared among processes only for a low-rank kernel (InducingPointKernel, RFFKernel or "
+            "LinearKernel) with positive, independent noise"
+        )
+    size = cells.rows * cells.width
+    require_dense(rhs, rhs.shape[:-2], size)
+    matrix = reduce(torch.add, map(dense, others)) if others else rhs.new_zeros(size, size)
+    matrix = cells.arrange_matrix(matrix.to(rhs.dtype))
+    return Dense(expanded(matrix, rhs.shape[:-2], 2), noise, rhs, basis)
+
+
+def _multitask(terms: list[ops.LinearOperator], cells: Cells, rhs: Tensor, basis: Tensor | None) -> Structure | None:
+    """A solver that works task by task, if the structure allows it. Missing cells do not; missing rows do."""
+    tasks, rows = cells.width, Cells(cells.rows)
+    if cells.observed is not None:
+        observed = cells.observed.reshape(-1, tasks)
+        if not np.array_equal(observed.any(1), observed.all(1)):
+            return None
+        rows = Cells(cells.rows, observed=observed[:, 0])
+    basis = None if basis is None else basis[..., ::tasks, ::tasks]
+
+    noise, others = split_diagonal(terms)
+    blocks = ops.BlockInterleavedLinearOperator if cells.interleaved else ops.BlockDiagLinearOperator
+    if len(others) == 1 and isinstance(others[0], blocks) and others[0].num_blocks == tasks:
+        by_task = terms_of(others[0].base_linear_op)
+        if noise is not None:
+            noise = Cells(cells.rows, tasks, cells.interleaved).arrange(noise)
+            by_task.append(ops.DiagLinearOperator(split_tasks(noise.unsqueeze(-1), tasks).squeeze(-1)))
+        basis = None if basis is None else basis.unsqueeze(-3)
+        return Independent(_flat(by_task, rows, split_tasks(rhs, tasks), basis, ONE_PROCESS), tasks)
+
+    factors = _kronecker_factors(terms, cells)
+    if factors is None:
+        return None
+    require_dense(rhs, rhs.shape[:-2] + (tasks,), cells.rows)
+    kernel, signal, task_noise = (dense(x).to(rhs.dtype).expand(*rhs.shape[:-2], -1, -1) for x in factors)
+    return Kronecker(rows.arrange_matrix(kernel), signal, task_noise, rhs, basis)
+
+
+def _kronecker_factors(terms: list[ops.LinearOperator], cells: Cells) -> tuple[ops.LinearOperator, ...] | None:
+    """K, B and N, if the terms add up to K ⊗ B + I ⊗ N."""
+    signals, noises = [], []
+    for term in terms:
+        if isinstance(term, ops.ConstantDiagLinearOperator):
+            noises.append(ops.ConstantDiagLinearOperator(term.diag_values, cells.width).to_dense())
+            continue
+        if not is_kronecker(term):
+            return None
+        by_row, by_task = term.linear_ops if cells.interleaved else term.linear_ops[::-1]
+        if by_task.shape[-1] != cells.width:
+            return None
+        if isinstance(by_row, ops.ConstantDiagLinearOperator):
+            noises.append(dense(by_task) * by_row.diag_values.unsqueeze(-1))
+        else:
+            signals.append((by_row, by_task))
+    if len(signals) != 1 or not noises:
+        return None
+    return *signals[0], ops.DenseLinearOperator(reduce(torch.add, noises))

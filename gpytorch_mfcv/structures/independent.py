@@ -1,0 +1,86 @@
+"""Outputs that are independent of one another: one smaller problem for each, solved as a batch."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..indexing.layout import Bucket
+from .base import EVERY_FOLD, HeldOut, Solver, Structure
+
+
+def split_tasks(values: Tensor, tasks: int, dim: int = -3) -> Tensor:
+    """``(..., rows × tasks, any)`` to ``(..., tasks, rows, any)``, with the tasks at ``dim``."""
+    return values.unflatten(-2, (-1, tasks)).movedim(-2, dim)
+
+
+def join_tasks(values: Tensor, dim: int = -3) -> Tensor:
+    """The reverse of :func:`split_tasks`."""
+    return values.movedim(dim, -2).flatten(-3, -2)
+
+
+def _interleave(blocks: Tensor, dim: int) -> Tensor:
+    """A matrix for each task, with the tasks at ``dim``, to one interleaved matrix."""
+    return torch.diag_embed(blocks.movedim(dim, -1), dim1=-3, dim2=-1).flatten(-4, -3).flatten(-2)
+
+
+class Independent(NamedTuple):
+    inner: Structure
+    tasks: int
+
+    def solver(self) -> Solver:
+        return IndependentSolver(self.inner.solver(), self.tasks)
+
+
+class IndependentSolver:
+    """
+    Args:
+        inner: A solver over rows, whose last batch dimension is the task.
+    """
+
+    def __init__(self, inner: Solver, tasks: int) -> None:
+        self._inner, self._tasks = inner, tasks
+
+    def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
+        by_row = [replace(bucket, index=self._rows(bucket.index)) for bucket in buckets]
+        return [TaskFolds(held, self._tasks) for held in self._inner.hold_out(by_row)]
+
+    def marginal(self) -> tuple[Tensor, Tensor]:
+        quadratic, logdet = self._inner.marginal()
+        return quadratic.sum(-2), logdet.sum(-1)
+
+    def precision(self, cells: Tensor) -> Tensor:
+        return _interleave(self._inner.precision(self._rows(cells)), -3)
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        return join_tasks(self._inner.whiten(split_tasks(vectors, self._tasks)))
+
+    def _rows(self, cells: Tensor) -> Tensor:
+        return cells[..., :: self._tasks] // self._tasks
+
+
+class TaskFolds:
+    """Held-out rows of every task, as held-out cells."""
+
+    def __init__(self, by_task: HeldOut, tasks: int) -> None:
+        self.by_task, self._tasks = by_task, tasks
+        rows = by_task.bucket.index
+        cells = rows.unsqueeze(-1) * tasks + torch.arange(tasks, device=rows.device)
+        self.bucket = replace(by_task.bucket, index=cells.flatten(-2))
+        self.quadratic, self.logdet = by_task.quadratic.sum(-3), by_task.logdet.sum(-2)
+
+    @property
+    def residuals(self) -> Tensor:
+        return join_tasks(self.by_task.residuals, -4)
+
+    def variance(self) -> Tensor:
+        return self.by_task.variance().movedim(-3, -1).flatten(-2)
+
+    def covariance(self, which: slice = EVERY_FOLD) -> Tensor:
+        return _interleave(self.by_task.covariance(which), -4)
+
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        return join_tasks(self.by_task.precision_times(split_tasks(vectors, self._tasks, -4)), -4)

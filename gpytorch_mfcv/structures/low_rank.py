@@ -1,0 +1,254 @@
+"""Σ = U Uᵀ + D, by way of the weights of the m features in U.
+
+A trend adds features with a flat prior. With Z = D^-½ [U F], z = D^-½ r and Λ the prior precision
+(1 for U, 0 for F), the weights have precision A = Λ + ZᵀZ, and a fold takes away its share Z_IᵀZ_I.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..algebra import rounding
+from ..algebra.triangular import cholesky, identity_like, invert_lower, logdet_from, solve_both, solve_lower
+from ..indexing.layout import Bucket
+from ..runtime import memory
+from ..runtime.lazy import lazy
+from ..runtime.shards import ONE_PROCESS, Shards
+from .base import EVERY_FOLD, HeldOut, Solver
+from .blocks import from_precision, gather
+
+NAME = "the precision of the feature weights"
+# A fold that leaves less than this fraction of the information in some direction is "dominant".
+# Subtracting its share would cancel, so the information of the other rows is summed afresh.
+LEAST_LEFT = 0.01
+
+
+class LowRank(NamedTuple):
+    root: Tensor
+    noise: Tensor
+    rhs: Tensor
+    basis: Tensor | None
+    shards: Shards | None = None
+
+    def solver(self) -> Solver:
+        return LowRankSolver(self.root, self.noise, self.rhs, self.basis, self.shards or ONE_PROCESS)
+
+
+class LowRankSolver:
+    """O(n m²) time and O(n m) memory. Every sum over rows goes through ``shards``."""
+
+    def __init__(
+        self, root: Tensor, noise: Tensor, rhs: Tensor, basis: Tensor | None, shards: Shards = ONE_PROCESS
+    ) -> None:
+        self._rank, self._shards = root.shape[-1], shards
+        if basis is not None:
+            root = torch.cat([root, basis.expand(*root.shape[:-1], -1)], -1)
+        self._scale = noise.rsqrt().unsqueeze(-1)
+        self._features, self._targets = root * self._scale, rhs * self._scale
+        rounding.warn_if_inaccurate(torch.linalg.vector_norm(self._targets.detach(), dim=-2), 4)
+        self._prior = identity_like(root)
+        self._prior[self._rank :] = 0
+
+        # Forming ZᵀZ squares the condition number. So a rough factor of A only changes the basis,
+        # and A is formed again where it is close to the identity.
+        with torch.no_grad():
+            rough = self._prior + shards.sum(self._features.mT @ self._features)
+            rough.diagonal(dim1=-2, dim2=-1).mul_(1 + 4 * len(self._prior) * torch.finfo(root.dtype).eps)
+            rough = _inverse_root(rough)
+        self._near, prior_root = self._features @ rough, rough[..., : self._rank, :]
+        gram, moment = map(shards.sum, _Gram.apply(self._near, self._targets))
+        self._whole = prior_root.mT @ prior_root + gram
+        self._fine = _inverse_root(self._whole)  # V = near @ fine has V Vᵀ = Z A⁻¹ Zᵀ
+        self._logdet = -logdet_from(rough) - logdet_from(self._fine)
+        weights = self._fine @ (self._fine.mT @ moment)
+        self._root, self._weights = rough @ self._fine, rough @ weights
+        self._misfit = self._targets - self._near @ weights
+
+    def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
+        rank = len(self._prior)
+        memory.require_blocks(self._targets, sum(b.index.numel() * rank for b in buckets))
+        elsewhere = self._shards.elsewhere(lambda: _moments(self._features, self._targets))
+        held: list[HeldOut] = []
+        dominant: list[_Rows] = []
+        gathered = [gather(x, buckets) for x in (self._near, self._misfit, self._scale)]
+        for bucket, near, misfit, scale in zip(buckets, *gathered, strict=True):
+            rows, large = _Rows(bucket, near, misfit, scale, self._fine), bucket.size > rank
+            # What the fold leaves: of A or, where that is the smaller matrix, of the identity in I − V Vᵀ.
+            share, moment = _Gram.apply(near, misfit) if large else _Gram.apply(rows.orthonormal().mT, None)
+            whole = self._whole.unsqueeze(-3) if large else identity_like(share)
+            left = whole - share
+            flags = _is_dominant(left.detach() - LEAST_LEFT * whole.detach())
+            if flags.any():
+                dominant.append(rows.select(flags))
+                rows, left, moment = rows.select(~flags), left[..., ~flags, :, :], moment[..., ~flags, :, :]
+            if len(rows.bucket.folds) and large:
+                logdet = -logdet_from(self._fine).unsqueeze(-1)
+                held.append(_Refit(rows, rows.near, rows.misfit, left, -moment, logdet=logdet))
+            elif len(rows.bucket.folds):
+                held.append(from_precision(rows.bucket, left * rows.scale * rows.scale.mT, rows.misfit * rows.scale))
+        for layer in _disjoint_layers(dominant, self._scale.shape[-2]):
+            held.extend(self._refit_dominant(layer, elsewhere))
+        return held
+
+    def marginal(self) -> tuple[Tensor, Tensor]:
+        quadratic = self._shards.sum(self._misfit.square().sum(-2))
+        noise_logdet = self._shards.sum(-2 * self._scale.log().sum((-2, -1)))
+        return quadratic + self._weights[..., : self._rank, :].square().sum(-2), noise_logdet + self._logdet
+
+    def precision(self, cells: Tensor) -> Tensor:
+        v, scale = self._near[..., cells, :] @ self._fine, self._scale[..., cells, :]
+        outer = v @ v.mT
+        return (identity_like(outer) - outer) * scale * scale.mT
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        # A is factorised with the trend last, so the first m columns of V are those without it:
+        # V = Z T, with T upper triangular. Then (I − V (I + T)⁻¹ Vᵀ) D^-½ is a root of Σ⁻¹.
+        v, root = self._near @ self._fine[..., : self._rank], self._root[..., : self._rank, : self._rank]
+        vectors = vectors * self._scale
+        return vectors - v @ torch.linalg.solve_triangular(identity_like(root) + root, v.mT @ vectors, upper=True)
+
+    def _refit_dominant(self, layer: list[_Rows], elsewhere: Tensor | float) -> list[HeldOut]:
+        """Sum, in float64, the moments of the rows outside each of some disjoint folds."""
+        buckets = [rows.bucket for rows in layer]
+        rank, counts = len(self._prior), [len(bucket.folds) for bucket in buckets]
+        memory.require_blocks(self._targets, 2 * sum(counts) * rank**2)
+        outside = torch.ones(self._scale.shape[-2], dtype=torch.bool, device=self._scale.device)
+        for bucket in buckets:
+            outside[bucket.index] = False
+        rest = _moments(self._features[..., outside, :], self._targets[..., outside, :]) + elsewhere
+        features, targets = gather(self._features, buckets), gather(self._targets, buckets)
+        shares = torch.cat(list(map(_moments, features, targets)), dim=-3)
+        others = rest.unsqueeze(-3) + _sum_before(shares) + _sum_before(shares.flip(-3)).flip(-3)
+        fit = (self._weights.unsqueeze(-3), self._logdet.unsqueeze(-1))
+        return [
+            _Refit(rows, z, y, self._prior + moments[..., :rank], moments[..., rank:], *fit)
+            for rows, z, y, moments in zip(layer, features, targets, others.split(counts, dim=-3), strict=True)
+        ]
+
+
+class _Rows(NamedTuple):
+    """Each fold's rows of Z in the rough basis, of z − Z w and of D^-½, ``(..., folds, size, any)``."""
+
+    bucket: Bucket
+    near: Tensor
+    misfit: Tensor
+    scale: Tensor
+    fine: Tensor
+
+    def orthonormal(self) -> Tensor:
+        """The rows of V."""
+        return (self.near.flatten(-3, -2) @ self.fine).view(self.near.shape)
+
+    def select(self, which: Tensor) -> _Rows:
+        near, misfit, scale = (x[..., which, :, :] for x in (self.near, self.misfit, self.scale))
+        return _Rows(self.bucket[which], near, misfit, scale, self.fine)
+
+
+class _Refit:
+    """Folds predicted from the weights that the other rows give, in any basis of the features.
+
+    Args:
+        features, targets: The folds' rows of Z and z.
+        precision, moment: A and Zᵀz without the fold.
+        weights, logdet: The weights and log det A with all rows.
+    """
+
+    def __init__(
+        self,
+        rows: _Rows,
+        features: Tensor,
+        targets: Tensor,
+        precision: Tensor,
+        moment: Tensor,
+        weights: Tensor | float = 0.0,
+        logdet: Tensor | float = 0.0,
+    ) -> None:
+        self.bucket, self._rows = rows.bucket, rows
+        self._features, self._targets = features, targets
+        self._factor = cholesky(precision, NAME, relative=True)
+        self._weights = solve_both(self._factor, moment)
+        shift = (self._factor.mT @ (weights - self._weights)).to(targets.dtype)
+        self.quadratic = rows.misfit.square().sum(-2) + shift.square().sum(-2)
+        self.logdet = (logdet - logdet_from(self._factor)).to(targets.dtype) - 2 * rows.scale.log().sum((-2, -1))
+
+    @lazy
+    def residuals(self) -> Tensor:
+        prediction = self._features.to(self._weights.dtype) @ self._weights
+        return (self._targets - prediction).to(self._targets.dtype) / self._rows.scale
+
+    def variance(self) -> Tensor:
+        return (1 + self._spread(EVERY_FOLD).square().sum(-2)) / self._rows.scale.squeeze(-1).square()
+
+    def covariance(self, which: slice = EVERY_FOLD) -> Tensor:
+        spread, scale = self._spread(which), self._rows.scale[..., which, :, :]
+        return (identity_like(spread) + spread.mT @ spread) / scale / scale.mT
+
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        v, vectors = self._rows.orthonormal(), vectors * self._rows.scale
+        return (vectors - v @ (v.mT @ vectors)) * self._rows.scale
+
+    def _spread(self, which: slice) -> Tensor:
+        factor, features = self._factor[..., which, :, :], self._features[..., which, :, :]
+        return solve_lower(factor, features.mT.to(factor.dtype)).to(features.dtype)
+
+
+class _Gram(torch.autograd.Function):
+    """XᵀX and XᵀY. The gradient on X is made in one piece, where autograd would make three and add them."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, y: Tensor | None) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(x, y)
+        gram = x.mT @ x if x.shape[-1] > 1 else torch.linalg.vector_norm(x, dim=-2, keepdim=True).square()
+        return gram, gram.new_empty(*gram.shape[:-1], 0) if y is None else (y.mT @ x).mT
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, moment_grad: Tensor) -> tuple[Tensor, Tensor | None]:
+        x, y = ctx.saved_tensors
+        x_grad = x @ (grad + grad.mT) if x.shape[-1] > 1 else x * (2 * grad)
+        if y is None:
+            return x_grad, None
+        x_grad = x_grad.addcmul_(y, moment_grad.mT) if y.shape[-1] == 1 else x_grad + y @ moment_grad.mT
+        return x_grad, x @ moment_grad
+
+
+def _inverse_root(precision: Tensor) -> Tensor:
+    """The upper triangular T with Tᵀ A T = I."""
+    return invert_lower(cholesky(precision, NAME, relative=True)).mT
+
+
+def _moments(features: Tensor, targets: Tensor) -> Tensor:
+    """[ZᵀZ, Zᵀz]."""
+    return torch.cat(_Gram.apply(features.double(), targets.double()), -1)
+
+
+def _sum_before(shares: Tensor) -> Tensor:
+    return torch.cat([torch.zeros_like(shares[..., :1, :, :]), shares[..., :-1, :, :].cumsum(-3)], dim=-3)
+
+
+def _is_dominant(spare: Tensor) -> Tensor:
+    """For each fold, whether what it leaves beyond the least fails to be positive in any batch member."""
+    flags = spare[..., 0, 0] <= 0 if spare.shape[-1] == 1 else torch.linalg.cholesky_ex(spare).info > 0
+    return flags.reshape(-1, flags.shape[-1]).any(0)
+
+
+def _disjoint_layers(dominant: list[_Rows], n: int) -> list[list[_Rows]]:
+    """Sort folds into layers, such that no two folds of a layer share a cell."""
+    taken: list[np.ndarray] = []
+    layers: list[list[_Rows]] = []
+    for rows in dominant:
+        homes = []
+        for cells in rows.bucket.index.cpu().numpy():
+            home = next((i for i, flags in enumerate(taken) if not flags[cells].any()), len(taken))
+            if home == len(taken):
+                taken.append(np.zeros(n, dtype=bool))
+                layers.append([])
+            taken[home][cells] = True
+            homes.append(home)
+        placed = torch.tensor(homes, device=rows.scale.device)
+        for home in sorted(set(homes)):
+            layers[home].append(rows if len(set(homes)) == 1 else rows.select(placed == home))
+    return layers

@@ -1,0 +1,56 @@
+"""S Σ S for a diagonal S, from any solver of Σ, whose structure S would otherwise hide."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..indexing.layout import Bucket
+from .base import EVERY_FOLD, HeldOut, Solver
+
+
+class RescaledSolver:
+    """Targets S r, and the trend S F.
+
+    Args:
+        scale: The diagonal of S, ``(..., n)``.
+        basis: F, as the inner solver has it.
+    """
+
+    def __init__(self, inner: Solver, scale: Tensor, basis: Tensor | None) -> None:
+        self._inner, self._scale = inner, scale
+        self._logdet = 2 * scale.log().sum(-1)
+        if basis is not None:  # S F must count as orthonormal
+            scaled = basis * scale.unsqueeze(-1)
+            self._logdet = self._logdet - torch.logdet(scaled.mT @ scaled)
+
+    def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
+        return [_Rescaled(held, self._scale[..., held.bucket.index, None]) for held in self._inner.hold_out(buckets)]
+
+    def marginal(self) -> tuple[Tensor, Tensor]:
+        quadratic, logdet = self._inner.marginal()
+        return quadratic, logdet + self._logdet
+
+    def precision(self, cells: Tensor) -> Tensor:
+        scale = self._scale[..., cells, None]
+        return self._inner.precision(cells) / scale / scale.mT
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        return self._inner.whiten(vectors / self._scale.unsqueeze(-1))
+
+
+class _Rescaled:
+    def __init__(self, inner: HeldOut, scale: Tensor) -> None:
+        self._inner, self._scale, self.bucket = inner, scale, inner.bucket
+        self.residuals, self.quadratic = inner.residuals * scale, inner.quadratic
+        self.logdet = inner.logdet + 2 * scale.log().sum((-2, -1))
+
+    def variance(self) -> Tensor:
+        return self._inner.variance() * self._scale.squeeze(-1).square()
+
+    def covariance(self, which: slice = EVERY_FOLD) -> Tensor:
+        scale = self._scale[..., which, :, :]
+        return self._inner.covariance(which) * scale * scale.mT
+
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        return self._inner.precision_times(vectors / self._scale) / self._scale

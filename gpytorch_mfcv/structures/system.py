@@ -1,0 +1,143 @@
+"""Observations and a trend, joined to the solver that suits their covariance."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..covariance.terms import common_dtype, expanded, terms_of
+from ..indexing.cells import Cells
+from ..models.observations import Observations
+from ..models.transforms import Units
+from ..models.trend import Trend, orthonormalise
+from ..runtime.lazy import lazy
+from ..runtime.shards import ONE_PROCESS, Shards
+from .base import Solver, Structure
+from .choice import Basis, choose
+from .rescaled import RescaledSolver
+
+
+class Columns:
+    """Sets of targets that share a covariance become columns, so that they share its factorisation.
+
+    Attributes:
+        batch: The batch shape of results. The covariance has only its last dimensions, ``shared``.
+    """
+
+    def __init__(self, batch: torch.Size, shared: int) -> None:
+        self.batch, self._leading, self.shared = batch, batch[: len(batch) - shared], batch[len(batch) - shared :]
+
+    def gather(self, values: Tensor) -> Tensor:
+        """``(*batch, cells)`` to ``(*shared, cells, columns)``."""
+        values = expanded(values, self.batch, 1)
+        return values.flatten(0, len(self._leading) - 1).movedim(0, -1) if self._leading else values.unsqueeze(-1)
+
+    def restore(self, columns: Tensor) -> Tensor:
+        """``(..., columns)`` with the columns back among the batch dimensions."""
+        if not self._leading:
+            return columns.squeeze(-1)
+        return columns.movedim(-1, 0).unflatten(0, self._leading)
+
+    def repeat(self, values: Tensor) -> Tensor:
+        """What does not depend on the targets, for every set of them."""
+        return values.expand(*self._leading, *values.shape) if self._leading else values
+
+
+class System:
+    """A kriging problem, which is factorised when its solver is first used.
+
+    Attributes:
+        target: ``(*batch, cells)``.
+        rhs: The targets less their mean and less ``basis @ offset``, ``(..., cells, columns)``.
+        basis: Orthonormal, ``(..., cells, p)``, or ``None``.
+        scale: The user's units over the model's, ``(..., cells)``, or ``None``.
+        structure, model_basis: In the model's units.
+        trend, offset: What prediction needs of the trend. A stored system has neither.
+    """
+
+    trend: Trend | None = None
+    offset: Tensor | float = 0.0
+
+    def __init__(
+        self,
+        cells: Cells,
+        columns: Columns,
+        target: Tensor,
+        rhs: Tensor,
+        basis: Tensor | None,
+        structure: Structure,
+        shards: Shards = ONE_PROCESS,
+    ) -> None:
+        self.cells, self.columns, self.structure, self.shards = cells, columns, structure, shards
+        self.target, self.rhs, self.basis, self.model_basis = target, rhs, basis, basis
+        self.scale: Tensor | None = None
+        self.differentiable = torch.is_grad_enabled()
+
+    @classmethod
+    def of(
+        cls,
+        data: Observations,
+        trend: Any,
+        inputs: tuple[Tensor, ...],
+        units: Units | None = None,
+        shards: Shards = ONE_PROCESS,
+    ) -> System:
+        terms = terms_of(data.covariance)
+        deviation = data.deviation.to(common_dtype(terms))
+        trend = None if trend is None else Trend(trend, inputs, data.cells, deviation, shards)
+        columns = columns_of(data, trend)
+        target, rhs = expanded(data.target.to(deviation.dtype), columns.batch, 1), columns.gather(deviation)
+        basis, offset = None, cls.offset
+        if trend is not None:
+            # Results do not depend on the trend in the targets, but their rounding errors do.
+            basis = trend.basis.expand(*columns.shared, -1, -1)
+            offset = shards.sum(basis.detach().mT @ rhs.detach())
+            rhs = rhs - basis @ offset
+        by_task = None if trend is None else Basis(trend.basis, trend.per_task)
+        system = cls(data.cells, columns, target, rhs, basis, choose(terms, data.cells, rhs, by_task, shards), shards)
+        system.trend, system.offset = trend, offset
+        return system if units is None else system.in_units(*map(data.cells.select, units))
+
+    @property
+    def coefficients(self) -> int:
+        return 0 if self.basis is None else self.basis.shape[-1]
+
+    @lazy
+    def solver(self) -> Solver:
+        if self.scale is None:
+            return self._model_solver
+        return RescaledSolver(self._model_solver, self.scale, self.model_basis)
+
+    @lazy
+    def _model_solver(self) -> Solver:
+        return self.structure.solver()
+
+    def in_units(self, scale: Tensor, shift: Tensor) -> System:
+        """The same problem for the targets ``shift + scale * target``, sharing any factorisation."""
+        twin, scale = copy.copy(self), scale.to(self.rhs.dtype)
+        vars(twin).pop("solver", None)
+        twin.scale = scale if self.scale is None else scale * self.scale
+        twin.target, twin.rhs = shift + scale * self.target, self.rhs * scale.unsqueeze(-1)
+        if self.basis is not None:
+            twin.basis = orthonormalise(self.basis * scale.unsqueeze(-1))[0].to(self.rhs.dtype)
+        return twin
+
+
+def columns_of(data: Observations, trend: Trend | None) -> Columns:
+    shared = data.batch if trend is None else _broadcast(data.batch, trend.basis.shape[:-2])
+    return Columns(_broadcast(shared, data.deviation.shape[:-1]), len(shared))
+
+
+def _broadcast(first: torch.Size, second: torch.Size) -> torch.Size:
+    if first == second:
+        return first
+    try:
+        return torch.broadcast_shapes(first, second)
+    except RuntimeError:
+        raise ValueError(
+            f"the batch shapes {tuple(first)} and {tuple(second)} do not broadcast: the model, the targets and "
+            "the trend basis must agree"
+        ) from None
