@@ -1,9 +1,12 @@
+from contextlib import suppress
+
 import gpytorch
 import torch
 from gpytorch import kernels, likelihoods, means
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 
 from gpytorch_mfcv import MultiFoldCVLoss, cross_validate
+from gpytorch_mfcv.heldout.predictions import Unavailable
 
 from . import oracle
 
@@ -119,3 +122,23 @@ def check_against_refit(model, folds, trend=None, member=(), params=(), criteria
         value = loss(model, *params, folds=folds, trend=trend, criterion=lambda r, name=criterion: r.score(name))
         same_with_gradient(value[member], expected.score(criterion), model.parameters())
     return result, expected
+
+
+def figures_of(result):
+    """Whichever figures the result's route gives, as arrays."""
+    readers = {
+        "mean": lambda: result.mean,
+        "variance": lambda: result.variance,
+        "covariance": result.covariance,
+        "whitened": result.whitened,
+        "fold": lambda: result.fold_covariance(0),
+        "pseudo": result.score,
+        "marginal": lambda: result.score("marginal"),
+        "chi": lambda: result.fold_chi_square().statistic,
+        "latent": lambda: result.latent_variance,
+    }
+    figures = {}
+    for name, read in readers.items():
+        with suppress(Unavailable):
+            figures[name] = read().detach().cpu().numpy()
+    return figures

@@ -165,7 +165,7 @@ class Folds:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > PICKLE_FORMAT:
+        if state["format"] != PICKLE_FORMAT:
             raise ValueError(f"these folds were saved in format {state['format']}: upgrade gpytorch_mfcv")
         rows = FoldRows(state["n"], Ragged(*state["scored"]), Ragged(*state["buffers"]), state["labels"])
         object.__setattr__(self, "_rows", rows)

@@ -58,8 +58,8 @@ def criterion_profile(
     scores = []
     for value in grid:
         with torch.no_grad():
-            if name in owner._parameters:
-                owner._parameters[name].fill_(value)
+            if isinstance(getattr(owner, name), torch.nn.Parameter):
+                getattr(owner, name).fill_(value)
             else:
                 setattr(owner, name, torch.full_like(present, value))
         result = cross_validate(twin, folds, trend)

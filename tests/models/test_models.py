@@ -11,8 +11,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
 from gpytorch_mfcv import MultiFoldCVLoss, cross_validate, fold_residuals, predict
 
-from . import oracle
-from .helpers import (
+from .. import oracle
+from ..helpers import (
     FOLDS,
     GP,
     PARTITION,

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 
 from gpytorch_mfcv import Folds, cross_validate, fold_residuals
 
-from . import oracle
-from .helpers import (
+from .. import oracle
+from ..helpers import (
     CRITERIA,
     FOLDS,
     GP,
@@ -30,7 +30,7 @@ from .helpers import (
 )
 
 # Computed by cv() of the R package DiceKriging 1.6.0 (Roustant, Ginsbourger and Deville).
-DICEKRIGING = json.loads((Path(__file__).parent / "data" / "dicekriging.json").read_text())
+DICEKRIGING = json.loads((Path(__file__).parents[1] / "data" / "dicekriging.json").read_text())
 
 
 @pytest.mark.parametrize("trend", [None, "constant", "linear"])

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 
 from gpytorch_mfcv import Folds, cross_validate, plots
 
-from .helpers import FOLDS, PARTITION, close, make_gp, make_multitask
+from ..helpers import FOLDS, PARTITION, close, make_gp, make_multitask
 
 matplotlib.use("Agg")
 

@@ -12,7 +12,7 @@ from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit, cross_va
 
 from gpytorch_mfcv import Folds, cross_validate
 
-from .helpers import check_against_refit, make_gp
+from ..helpers import check_against_refit, make_gp
 
 
 def listed(folds):
@@ -135,7 +135,7 @@ def test_folds_are_immutable():
 
 
 def test_saved_folds_of_format_1_open_whole():
-    folds = pickle.loads((Path(__file__).parent / "data" / "folds_format_1.pickle").read_bytes())
+    folds = pickle.loads((Path(__file__).parents[1] / "data" / "folds_format_1.pickle").read_bytes())
     assert folds == Folds(["b", "a", "b", "c"]).buffered([0.0, 1.0, 5.0, 9.0], 1.0)
     assert folds.labels.tolist() == ["a", "b", "c"]
     assert folds.removed(0).tolist() == [0, 1]

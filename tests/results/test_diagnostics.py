@@ -10,8 +10,8 @@ from sklearn import metrics
 
 from gpytorch_mfcv import Folds, cross_validate, fold_residuals, predict, rescale
 
-from . import oracle
-from .helpers import FOLDS, PARTITION, close, make_gp, make_multitask
+from .. import oracle
+from ..helpers import FOLDS, PARTITION, close, make_gp, make_multitask
 
 
 def simulate(model, folds, trend=None, draws=3000, factor=1.0):

@@ -4,7 +4,7 @@ from gpytorch import kernels
 
 from gpytorch_mfcv import Folds, cross_validate, predict
 
-from .helpers import make_gp, make_multitask
+from ..helpers import make_gp, make_multitask
 
 
 def clustered():

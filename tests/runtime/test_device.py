@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate, fold_residuals, predict
 
-from .helpers import CRITERIA, FOLDS, close, make_gp, make_multitask
+from ..helpers import CRITERIA, FOLDS, close, make_gp, make_multitask
 
 SYNCS = {"_local_scalar_dense", "nonzero", "equal", "is_nonzero"}
 MODELS = {

@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves
 
 from gpytorch_mfcv import Folds, cross_validate, fold_residuals
 
-from . import oracle
-from .helpers import (
+from .. import oracle
+from ..helpers import (
     CRITERIA,
     FOLDS,
     GP,

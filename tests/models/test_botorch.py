@@ -11,8 +11,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate, fold_residuals, predict, trend_coefficients
 
-from . import oracle
-from .helpers import CRITERIA, FOLDS, PARTITION, close, gradient
+from .. import oracle
+from ..helpers import CRITERIA, FOLDS, PARTITION, close, gradient
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.InputDataWarning")
 

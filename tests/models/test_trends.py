@@ -9,8 +9,8 @@ from sklearn.model_selection import cross_val_predict
 
 from gpytorch_mfcv import Folds, cross_validate, fold_residuals, predict, trend_coefficients
 
-from . import oracle
-from .helpers import CRITERIA, PARTITION, check_against_refit, close, loss, make_gp, make_multitask, same_with_gradient
+from .. import oracle
+from ..helpers import CRITERIA, PARTITION, check_against_refit, close, loss, make_gp, make_multitask, same_with_gradient
 
 
 def noisy(model):
