@@ -1,6 +1,7 @@
 """Exact multiple-fold cross-validation for GPyTorch, from one factorisation of the covariance."""
 
 from .cross_validation import cross_validate, fold_residuals
+from .folds.coordinates import earth_coordinates
 from .folds.folds import Folds
 from .loss import MultiFoldCVLoss
 from .migration import format_1 as _format_1
@@ -15,6 +16,7 @@ __all__ = [
     "MultiFoldCVLoss",
     "Summary",
     "cross_validate",
+    "earth_coordinates",
     "fold_residuals",
     "predict",
     "rescale",

@@ -10,17 +10,22 @@ from gpytorch.models import AbstractModelList
 from torch import Tensor
 
 from .covariance.size import check_size
-from .folds.folds import as_folds, freeze, rows_of
+from .folds.folds import as_folds, freeze, read_groups, rows_of
+from .models.inputs import read_inputs
+from .models.keywords import check_keywords, refuse
 from .models.observations import Observations
-from .models.reading import Reading
-from .models.support import check_normal, read_inputs
+from .models.reading import Reading, check_readable
+from .models.support import check_normal
 from .results.result import CVResult
 from .routes.closed_form import read_noise
 from .routes.exact import exact
+from .runtime.precision import full_precision
+from .runtime.shadow import uncompiled
 from .structures.system import System
 
 
-def cross_validate(model: Any, folds: Any = None, trend: Any = None, **kwargs: Any) -> Any:
+@full_precision
+def cross_validate(model: Any, folds: Any = None, trend: Any = None, *, groups: Any = None, **kwargs: Any) -> Any:
     """Predict each fold of a model's training data from the other rows, at its present hyperparameters.
 
     The model may be in either mode, and is left as it was. Hyperparameters and transforms are not fitted
@@ -29,36 +34,50 @@ def cross_validate(model: Any, folds: Any = None, trend: Any = None, **kwargs: A
     Args:
         folds: Anything that :class:`Folds` takes.
         trend: As for :class:`MultiFoldCVLoss`.
+        groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
         kwargs: Passed to the likelihood, such as ``noise=``.
 
     Returns:
         A detached :class:`CVResult`, or a list of them for a list of models.
     """
-    folds = freeze(folds)
+    model, folds = uncompiled(model), freeze(folds)
     if isinstance(model, AbstractModelList):
-        return [cross_validate(member, folds, trend, **kwargs) for member in model.models]
+        return [cross_validate(member, folds, trend, groups=groups, **kwargs) for member in model.models]
+    check_keywords(check_readable(model).likelihood, kwargs, "cross_validate")
     with torch.no_grad():
         reading = Reading(model, kwargs)
-        folds = as_folds(folds, reading.data.cells.rows, reading.inputs[0])
+        folds = as_folds(
+            folds, reading.data.cells.rows, reading.inputs[0] if reading.inputs else None, read_groups(groups)
+        )
         system = System.of(reading.data, trend, reading.inputs, reading.units)
-        noise = read_noise(reading.noise().detach(), system.cells)
+        noise = read_noise(reading.noise(), system.cells)
         return CVResult(exact(system, rows_of(folds), noise), folds, reading.notes)
 
 
+@full_precision
 def fold_residuals(
-    normal: MultivariateNormal, y: Tensor, folds: Any = None, trend: Any = None, *, inputs: Any = None
+    normal: MultivariateNormal,
+    y: Tensor,
+    folds: Any = None,
+    trend: Any = None,
+    *,
+    inputs: Any = None,
+    groups: Any = None,
+    **unknown: Any,
 ) -> CVResult:
     """Cross-validation of observations ``y`` under any Gaussian distribution, with gradients.
 
     Args:
         normal: The distribution of ``y``, noise included, such as ``likelihood(model(train_x))``.
         inputs: A tensor or a tuple of them, for a trend or a splitter that needs them.
+        groups: As for :func:`cross_validate`.
     """
+    refuse(unknown, "fold_residuals")
     if isinstance(normal, torch.distributions.MultivariateNormal) and not isinstance(normal, MultivariateNormal):
         normal = MultivariateNormal(normal.mean, normal.covariance_matrix)
     check_normal(normal)
     check_size(normal)
     data = Observations(normal, y)
     inputs = () if inputs is None else read_inputs(inputs, data.deviation)
-    folds = as_folds(folds, data.cells.rows, inputs[0] if inputs else None)
+    folds = as_folds(folds, data.cells.rows, inputs[0] if inputs else None, read_groups(groups))
     return CVResult(exact(System.of(data, trend, inputs), rows_of(folds)), folds)

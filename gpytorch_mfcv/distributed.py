@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .loss import MultiFoldCVLoss
+from .models.keywords import refuse
 from .runtime.shards import Shards
 
 __all__ = ["DistributedCVLoss"]
@@ -27,7 +28,7 @@ class DistributedCVLoss(MultiFoldCVLoss):
     not wrap the model in ``DistributedDataParallel``. An error in one process is raised in all.
 
     Args:
-        folds: Folds of this process's rows.
+        folds, groups: Of this process's rows.
         criterion: A name; functions are not supported.
         group: The process group, by default all processes.
     """
@@ -41,13 +42,18 @@ class DistributedCVLoss(MultiFoldCVLoss):
         trend: Any = None,
         *,
         group: Any = None,
+        groups: Any = None,
+        **unknown: Any,
     ) -> None:
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("call torch.distributed.init_process_group first, in a program started by torchrun")
         with _Group(group).failing_together():
+            refuse(unknown, "DistributedCVLoss")
+            if not (group is None or isinstance(group, dist.ProcessGroup)):
+                raise TypeError("group= is a process group: for one label per row, write groups=")
             if callable(criterion):
                 raise TypeError("a function would see only one process's rows: give a criterion by name")
-            super().__init__(likelihood, model, folds, criterion, trend)
+            super().__init__(likelihood, model, folds, criterion, trend, groups=groups)
         self._group = group
 
     def forward(
@@ -56,11 +62,12 @@ class DistributedCVLoss(MultiFoldCVLoss):
         target: Tensor,
         *params: Any,
         folds: Any = None,
+        groups: Any = None,
         **kwargs: Any,
     ) -> Tensor:
         group = _Group(self._group)
         with group.failing_together():
-            value = self._evaluate(function_dist, target, params, folds, kwargs, group)
+            value = self._evaluate(function_dist, target, params, folds, groups, kwargs, group)
             # Afterwards, since random features are drawn when the kernel is first evaluated.
             group.agree(self._fingerprint(), "their parameters, buffers, criterion or trend differ")
         parameters = [p for p in self.parameters() if p.requires_grad]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,17 +10,23 @@ from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from .folds.folds import Folds, as_folds, freeze, is_splitter, rows_of
+from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, read_groups, rows_of, takes_groups
+from .folds.labels import Labels
+from .models.inputs import tensor_inputs
+from .models.keywords import check_keywords, check_params, refuse
 from .models.noise import add_noise, noise_alone
 from .models.observations import Observations
 from .models.priors import log_priors
-from .models.support import check_model, check_training, read_inputs
+from .models.support import check_model, check_training
 from .models.transforms import raw_inputs
 from .models.trend import check_trend
 from .results import criteria
 from .results.result import CVResult
 from .routes.closed_form import read_noise
 from .routes.exact import exact
+from .runtime.advice import warn
+from .runtime.precision import full_precision
+from .runtime.shadow import uncompiled
 from .runtime.shards import ONE_PROCESS, Shards
 from .structures.system import System
 
@@ -30,7 +35,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
     """Exact multiple-fold cross-validation, in place of ``ExactMarginalLogLikelihood``.
 
     Like every GPyTorch objective it is **maximised**: train on ``-mll(model(train_x), train_y)``.
-    It gives one value for each batch member: the criterion per scored value plus, for the three log
+    It gives one value for each batch member: the criterion per scored value plus, for the four log
     densities, the log priors and added loss terms per observation.
 
     Args:
@@ -38,6 +43,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         criterion: One of these, or a function from a :class:`CVResult` to a tensor, which is used as it is.
 
             * ``"pseudo"``: the log density of each fold given the other rows, summed.
+            * ``"log"``: the log density of each held-out value on its own, summed.
             * ``"joint"``: the log density of all residuals together. **It is a poor fitting criterion**:
               it has no upper bound, and drifts to long lengthscales and huge variances.
             * ``"marginal"``: the likelihood or, with a trend, the restricted likelihood. It ignores the folds.
@@ -46,7 +52,11 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         trend: ``"constant"``, ``"linear"``, ``"quadratic"``, a function of the inputs or a basis matrix,
             estimated again without each fold. The model does not learn the trend, so **predict with**
             ``predict(model, x, trend=...)``, **not with** ``model(x)``.
+        groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
     """
+
+    # The defaults of whatever a loss pickled by an earlier release lacks.
+    _groups: tuple[Any, ...] | None = None
 
     def __init__(
         self,
@@ -55,24 +65,29 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         folds: Any = None,
         criterion: str | Callable[[CVResult], Tensor] = "pseudo",
         trend: Any = None,
+        *,
+        groups: Any = None,
+        **unknown: Any,
     ) -> None:
+        refuse(unknown, type(self).__name__)
+        model = uncompiled(model)
         check_model(model, likelihood)
         criteria.check_criterion(criterion)
         check_trend(trend)
         super().__init__(likelihood, model)
+        labels = read_groups(groups)
+        self._groups = None if labels is None else tuple(labels)
         self.folds, self.criterion, self.trend = folds, criterion, trend
         if criterion == "joint" and not any(True for _ in model.named_priors()):
-            warnings.warn(
+            warn(
                 "the criterion 'joint' is unbounded, and without priors it drifts to long lengthscales and huge "
                 "variances: fit by 'pseudo' or 'marginal', or give the hyperparameters priors",
-                stacklevel=2,
             )
         means = [module for module in model.modules() if isinstance(module, Mean)]
         if trend is not None and any(p.requires_grad for mean in means for p in mean.parameters()):
-            warnings.warn(
+            warn(
                 "whatever the trend explains gives the model's own mean no gradient, and model(x) knows nothing "
                 "of the trend: predict with gpytorch_mfcv.predict(model, x, trend=...), and use ZeroMean",
-                stacklevel=2,
             )
 
     @property
@@ -81,7 +96,9 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
 
     @folds.setter
     def folds(self, folds: Any) -> None:
-        self._folds = freeze(folds)
+        folds = freeze(folds)
+        check_groups(folds, self._labels())
+        self._folds = folds
         self._resolved: tuple[Folds, Tensor | None] | None = None
 
     def forward(
@@ -90,26 +107,35 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         target: Tensor,
         *params: Any,
         folds: Any = None,
+        groups: Any = None,
         **kwargs: Any,
     ) -> Tensor:
         """
         Args:
             function_dist: The model's output at its training inputs, in train mode.
-            folds: Folds for this call alone, such as the labels of a minibatch.
+            folds, groups: For this call alone, such as the labels of a minibatch.
             params, kwargs: Passed to the likelihood, such as ``noise=``.
         """
-        return self._evaluate(function_dist, target, params, folds, kwargs, ONE_PROCESS)
+        return self._evaluate(function_dist, target, params, folds, groups, kwargs, ONE_PROCESS)
 
+    @full_precision
     def _evaluate(
-        self, prior: MultivariateNormal, target: Tensor, params: Any, folds: Any, kwargs: Any, shards: Shards
+        self,
+        prior: MultivariateNormal,
+        target: Tensor,
+        params: Any,
+        folds: Any,
+        groups: Any,
+        kwargs: Any,
+        shards: Shards,
     ) -> Tensor:
         check_training(self.model)
         criteria.check_criterion(self.criterion)
+        check_keywords(self.likelihood, kwargs, "the call of the loss")
+        check_params(self.likelihood, params)
         data = Observations(add_noise(self.likelihood, prior, params, kwargs), target)
-        given = raw_inputs(self.model) or (None,)
-        inputs = () if given[0] is None else read_inputs(given, target)
-        n = data.cells.rows
-        folds = self._own_folds(n, given[0]) if folds is None else as_folds(folds, n, given[0])
+        inputs = tensor_inputs(raw_inputs(self.model), target)
+        folds = self._folds_for(data.cells.rows, inputs[0] if inputs else None, folds, groups)
         system = System.of(data, self.trend, inputs, shards=shards)
         if callable(self.criterion):
             noise = read_noise(noise_alone(self.likelihood, prior, params, kwargs), data.cells)
@@ -120,9 +146,17 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         terms = log_priors(self.model, prior) + [shards.sum(t.loss(*params)) for t in self.model.added_loss_terms()]
         return value + sum(terms) / shards.total(prior.event_shape.numel()) if terms else value
 
-    def _own_folds(self, n: int, x: Tensor | None) -> Folds:
-        """The same folds for the same data, even from a random splitter: a line search depends on it."""
+    def _labels(self) -> Labels | None:
+        return None if self._groups is None else Labels(*self._groups)
+
+    def _folds_for(self, n: int, x: Tensor | None, folds: Any, groups: Any) -> Folds:
+        """What the call gives replaces what the loss holds, so its groups still bind a number of folds in the call."""
+        if folds is not None or groups is not None:
+            folds = self._folds if folds is None else freeze(folds)
+            own = self._labels() if takes_groups(folds) else None
+            return as_folds(folds, n, x, own if groups is None else read_groups(groups))
+        # The same folds for the same data, even from a random splitter: a line search depends on it.
         x = x if is_splitter(self._folds) else None
         if self._resolved is None or self._resolved[0].n != n or self._resolved[1] is not x:
-            self._resolved = (as_folds(self._folds, n, x), x)
+            self._resolved = (as_folds(self._folds, n, x, self._labels()), x)
         return self._resolved[0]

@@ -6,11 +6,14 @@ from typing import Any
 
 from gpytorch.distributions import MultivariateNormal
 
-from .models.reading import Reading
+from .models.keywords import check_keywords
+from .models.reading import Reading, check_readable
 from .routes.kriging import Coefficients, Kriging
+from .runtime.precision import full_precision
 from .structures.system import System
 
 
+@full_precision
 def predict(model: Any, x: Any, trend: Any = "linear", **kwargs: Any) -> MultivariateNormal:
     """The posterior of the latent function at ``x``, including the uncertainty of the trend.
 
@@ -18,14 +21,16 @@ def predict(model: Any, x: Any, trend: Any = "linear", **kwargs: Any) -> Multiva
     either mode, and is left as it was.
 
     Args:
-        x: A tensor, or a tuple of them for a model with several inputs.
+        x: A tensor, an array or a frame, or a tuple of them for a model with several inputs.
         trend: The name or the function used in training, or ``None`` for a known mean.
         kwargs: Passed to the likelihood of the training data, such as ``noise=``.
     """
+    check_keywords(check_readable(model).likelihood, kwargs, "predict")
     reading = Reading(model, kwargs, predicting=True)
     return Kriging(reading, System.of(reading.data, trend, reading.inputs)).at(reading.read_new(x, "x"))
 
 
+@full_precision
 def trend_coefficients(model: Any, trend: Any = "linear", **kwargs: Any) -> Coefficients:
     """The generalised least-squares estimate of the trend on top of the model's mean, and its covariance.
 
@@ -33,5 +38,6 @@ def trend_coefficients(model: Any, trend: Any = "linear", **kwargs: Any) -> Coef
     """
     if trend is None:
         raise ValueError("trend=None has no coefficients: give the trend that the model was trained with")
+    check_keywords(check_readable(model).likelihood, kwargs, "trend_coefficients")
     reading = Reading(model, kwargs, predicting=True)
     return Kriging(reading, System.of(reading.data, trend, reading.inputs)).coefficients()

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime.precision import full_precision
 from . import adjoint, triangular
 
 
@@ -82,6 +83,8 @@ class Factorisation:
 
     def _values(self, indices: Sequence[Tensor]) -> tuple[Tensor, ...]:
         n = self._buffer.shape[-1]
+        if self._buffer.is_inference() and not torch.is_inference_mode_enabled():  # where it cannot be overwritten
+            self._buffer = self._buffer.clone()
         # A block costs 2n × size² flops from L⁻ᵀ; past this point, all of Σ⁻¹ is cheaper.
         entries = sum(index.numel() * index.shape[-1] for index in indices if index.shape[-1] > 1)
         if entries > n * n // 7 or (indices and self._tiny):
@@ -114,6 +117,7 @@ class _Read(torch.autograd.Function):
         return outputs
 
     @staticmethod
+    @full_precision
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         logdet_grad, solves_grad, *block_grads = grads
         matrix, diagonal, inverse, solves = ctx.saved_tensors

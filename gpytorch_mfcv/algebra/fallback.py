@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime.precision import full_precision
+
 
 class Fallback(torch.autograd.Function):
     """``Fallback.apply(value, slow, *inputs)`` is ``value``, which must equal ``slow(*inputs)``.
@@ -24,6 +26,7 @@ class Fallback(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
+    @full_precision
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         higher_order, needed = torch.is_grad_enabled(), ctx.needs_input_grad[2:]
         if grad is None or (ctx.needs_input_grad[0] and not higher_order):

@@ -36,6 +36,8 @@ def terms_of(operator: ops.LinearOperator) -> list[ops.LinearOperator]:
             return terms_of(operator.evaluate_kernel())
     if isinstance(operator, ops.KeOpsLinearOperator):
         raise TypeError(KEOPS)
+    if isinstance(operator, ops.CholLinearOperator):  # every copy of it forgets that its factor is upper
+        return [ops.DenseLinearOperator(operator.to_dense())]
     if isinstance(operator, ops.SumLinearOperator):
         return [term for part in operator.linear_ops for term in terms_of(part)]
     if isinstance(operator, ops.ConstantMulLinearOperator):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import heapq
-from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_matrix
@@ -11,23 +10,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..indexing.ragged import Ragged
-from ..runtime.host import to_numpy
 from .parsing import check_count
 
 # Ward's method holds every pairwise distance, so more points than this go to k-means.
 WARD_LIMIT = 5000
-
-
-def read_points(x: Any, name: str = "x") -> np.ndarray:
-    points = to_numpy(x).astype(np.float64)
-    if points.ndim == 1:
-        points = points[:, None]
-    if points.ndim != 2 or not points.size:
-        raise ValueError(f"{name} must have shape (rows,) or (rows, dimensions), got {points.shape}")
-    bad = np.flatnonzero(~np.isfinite(points).all(axis=1))
-    if len(bad):
-        raise ValueError(f"row {bad[0]} of {name} is NaN or infinite: drop that row or mend it")
-    return points
 
 
 def random_codes(n: int, k: int, seed: int | None, shuffle: bool, repeats: int) -> np.ndarray:
@@ -84,11 +70,8 @@ def _components(links: np.ndarray, nodes: int) -> np.ndarray:
     return connected_components(graph, directed=False)[1]
 
 
-def block_codes(points: np.ndarray, size: Any) -> np.ndarray:
+def block_codes(points: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """The occupied cells of a grid that starts at the smallest coordinates."""
-    sides = to_numpy(size).astype(np.float64)
-    if sides.shape not in [(), points.shape[1:]] or not (sides > 0).all():
-        raise ValueError(f"size must be one positive number, or one for each of {points.shape[1]} columns; got {size}")
     position = (points - points.min(axis=0)) / sides
     # Points on the far edge join the last block, rather than making a block of no width.
     last = np.maximum(np.ceil(position.max(axis=0)) - 1, 0)

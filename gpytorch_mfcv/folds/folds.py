@@ -13,8 +13,12 @@ from torch import Tensor
 
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
+from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from . import designs, parsing
+from .coordinates import Coordinates
+from .frames import is_frame
+from .labels import Labels, encode_labels
 from .matching import matching_folds
 
 PICKLE_FORMAT = 1
@@ -34,6 +38,8 @@ class Folds:
         folds: ``None`` (up to 10 shuffled folds), a number of shuffled folds, ``"loo"``, one label
             per row, a sequence of index sequences, (train, test) pairs, or a scikit-learn splitter.
         n: The number of rows. Labels and ``Folds`` know it themselves.
+        groups: One label per row, as in scikit-learn. Alone, it gives a fold for each group; with a number, whole
+            groups are dealt into that many folds; a splitter is given it.
     """
 
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled
@@ -41,8 +47,10 @@ class Folds:
 
     _rows: FoldRows
 
-    def __init__(self, folds: Any = None, n: int | None = None) -> None:
-        object.__setattr__(self, "_rows", as_folds(folds, n)._rows)
+    def __init__(self, folds: Any = None, n: int | None = None, *, groups: Any = None) -> None:
+        labels = read_groups(groups)
+        n = len(labels.codes) if n is None and labels is not None else n
+        object.__setattr__(self, "_rows", as_folds(folds, n, groups=labels)._rows)
 
     @classmethod
     def kfold(cls, n: int, k: int = 10, *, seed: int | None = 0, shuffle: bool = True, repeats: int = 1) -> Folds:
@@ -64,25 +72,26 @@ class Folds:
     @classmethod
     def groups(cls, labels: Any, k: int | None = None) -> Folds:
         """One fold for each label or, given ``k``, whole groups dealt into k folds of like size."""
-        distinct, codes = parsing.encode_labels(labels)
-        return cls._from_codes(codes, k, distinct if k is None else None)
+        return _of_groups(encode_labels(labels), k)
 
     @classmethod
     def clusters(cls, x: Any, k: int) -> Folds:
         """K clusters of inputs that are near in Euclidean distance; scale the columns of ``x`` first."""
-        points = designs.read_points(x)
+        points = Coordinates(x).metric()
         parsing.check_count(k, len(designs.distinct_rows(points)[0]), "distinct rows")
         return cls._from_codes(designs.cluster_codes(points, [k])[0])
 
     @classmethod
-    def duplicates(cls, x: Any, k: int | None = None, *, tolerance: float = 0.0) -> Folds:
+    def duplicates(cls, x: Any, k: int | None = None, *, tolerance: Any = 0.0) -> Folds:
         """As :meth:`groups`, where rows no further apart than ``tolerance`` share a group."""
-        return cls._from_codes(designs.duplicate_codes(designs.read_points(x), tolerance), k)
+        places = Coordinates(x)
+        return cls._from_codes(designs.duplicate_codes(places.metric(), places.length(tolerance, "tolerance")), k)
 
     @classmethod
     def blocks(cls, x: Any, size: Any, k: int | None = None) -> Folds:
-        """As :meth:`groups`, for the cells of a grid with sides ``size`` (one number, or one per column)."""
-        return cls._from_codes(designs.block_codes(designs.read_points(x), size), k)
+        """As :meth:`groups`, for the cells of a grid with sides ``size`` (one length, or one per column)."""
+        places = Coordinates(x)
+        return cls._from_codes(designs.block_codes(places.points, places.sides(size)), k)
 
     @classmethod
     def matching(cls, model: Any, target_x: Any, *, trend: Any = None) -> Folds:
@@ -94,9 +103,10 @@ class Folds:
         """
         return cls._of(matching_folds(model, target_x, trend))
 
-    def buffered(self, x: Any, radius: float) -> Folds:
+    def buffered(self, x: Any, radius: Any) -> Folds:
         """These folds, each also doing without the rows within ``radius`` of a row that it scores."""
-        points = designs.read_points(x)
+        places = Coordinates(x)
+        points, radius = places.metric(), places.length(radius, "radius")
         if len(points) != self._rows.n:
             raise ValueError(f"x has {len(points)} rows, but these folds are for {self._rows.n}")
         buffers = designs.widen_buffers(points, radius, self._rows.scored, self._rows.buffers)
@@ -200,28 +210,74 @@ def freeze(folds: Any) -> Any:
         return folds
     if not isinstance(folds, Iterable) or isinstance(folds, Mapping | set | bytes | type):
         raise TypeError(f"folds must be {FORMS}; got the {type(folds).__name__} {reprlib.repr(folds)}")
-    items = to_numpy(folds) if hasattr(folds, "shape") else list(folds)
+    if is_frame(folds):  # one of integers may list indices instead, which only the number of rows can tell
+        return copy.deepcopy(folds) if np.asarray(folds).dtype.kind in "iu" else Folds.groups(folds)
+    items = to_numpy(folds) if hasattr(folds, "shape") else folds if type(folds) is tuple else list(folds)
     if not len(items):
         raise ValueError("folds is empty (a generator can be read only once: keep list(generator))")
     if isinstance(items, np.ndarray) and items.ndim == 1:  # tuples in a Series are labels
         listed = isinstance(items[0], list | np.ndarray)
     else:
         listed = parsing.is_collection(items[0])
-    return copy.deepcopy(items) if listed else Folds.groups(items)
+    if listed:
+        return copy.deepcopy(items)
+    labels = encode_labels(folds if isinstance(folds, np.ndarray) else items)
+    unique = labels.distinct[:10] if len(labels.distinct) == len(labels.codes) > 10 else ()
+    if any(isinstance(label, float | np.floating) and label % 1 for label in unique):
+        warn(
+            "folds holds a different fraction for each row, and as labels these give leave-one-out: "
+            "for coordinates use Folds.blocks or Folds.clusters, or else write 'loo'"
+        )
+    return _of_groups(labels, None)
 
 
 def is_splitter(folds: Any) -> bool:
     return not isinstance(folds, str | bytes | Tensor | Folds | type) and callable(getattr(folds, "split", None))
 
 
-def as_folds(folds: Any, n: int | None, x: Any = None) -> Folds:
+def read_groups(groups: Any) -> Labels | None:
+    if groups is None:
+        return None
+    if isinstance(groups, str | Folds) or not parsing.is_collection(groups):
+        raise TypeError(
+            f"groups must be one label per row, such as frame['site']; got {reprlib.repr(groups)} "
+            "(a number of folds, a splitter or a Folds goes in folds=)"
+        )
+    return encode_labels(groups)
+
+
+def takes_groups(folds: Any) -> bool:
+    """Of frozen folds."""
+    return folds is None or isinstance(folds, int) or is_splitter(folds)
+
+
+def check_groups(folds: Any, groups: Labels | None) -> None:
+    if groups is not None and not takes_groups(folds):
+        raise ValueError(
+            "groups= goes with a number of folds, with a splitter, or alone, but these folds already say which rows "
+            "go together: drop folds= or groups="
+        )
+
+
+def as_folds(folds: Any, n: int | None, x: Any = None, groups: Labels | None = None) -> Folds:
     """Any form of folds as a ``Folds`` of ``n`` rows. A splitter is shown the inputs ``x``."""
     folds = freeze(folds)
+    check_groups(folds, groups)
+    if groups is not None:
+        if len(groups.codes) != n:
+            raise ValueError(
+                f"groups has {len(groups.codes)} labels, but the data have {n} rows: give one label per row "
+                "(for a minibatch, pass its labels in the call, as groups=)"
+            )
+        folds = folds if is_splitter(folds) else _of_groups(groups, folds)
+    if is_frame(folds):
+        if n in (None, len(folds)):
+            return Folds.groups(folds)
+        warn(f"the frame has {len(folds)} rows and the data {n}, so it is read as indices of folds, not as labels")
+        folds = np.asarray(folds)
     if isinstance(folds, Folds):
         if n is not None and folds.n != n:
-            what = (
-                f"the folds are for {folds.n} rows" if rows_of(folds).labels is None else f"there are {folds.n} labels"
-            )
+            what = f"the folds are for {folds.n} rows" if folds._rows.labels is None else f"there are {folds.n} labels"
             raise ValueError(
                 f"{what}, but the data have {n} rows: give one label per row "
                 "(for a minibatch, pass its labels in the call, as folds=)"
@@ -231,10 +287,12 @@ def as_folds(folds: Any, n: int | None, x: Any = None) -> Folds:
     if folds is None or isinstance(folds, int | str):
         return _standard(folds, n)
     if is_splitter(folds):
-        return as_folds(_run_splitter(folds, np.arange(n)[:, None] if x is None else to_numpy(x)), n)
-    if isinstance(folds, np.ndarray) and folds.ndim == 2 and folds.dtype != object:
-        return Folds._of(FoldRows(n, parsing.read_table(folds, n)))
-    return Folds._of(FoldRows(n, *parsing.read_listed(folds, n)))
+        return as_folds(_run_splitter(folds, n, x, groups), n)
+    return Folds._of(FoldRows(n, *parsing.read_folds(folds, n)))
+
+
+def _of_groups(labels: Labels, k: int | None) -> Folds:
+    return Folds._from_codes(labels.codes, k, labels.distinct if k is None else None)
 
 
 @lru_cache(maxsize=4)
@@ -244,13 +302,20 @@ def _standard(kind: int | str | None, n: int) -> Folds:
     return Folds.kfold(n, min(10, n) if kind is None else kind)
 
 
-def _run_splitter(splitter: Any, x: np.ndarray) -> list[Any]:
+def _run_splitter(splitter: Any, n: int, x: Any, groups: Labels | None) -> list[Any]:
+    x = np.arange(n)[:, None] if x is None else to_numpy(x)
+    x = x.reshape(-1, *x.shape[-2:])[0] if x.ndim > 2 else x  # or it would split the batch
+    x = x if len(x) == n else np.arange(n)[:, None]
     try:
-        return list(splitter.split(x))
+        if groups is None:
+            return list(splitter.split(x))
+        # scikit-learn can sort neither tuples nor mixed types.
+        plain = groups.distinct.dtype != object or {*map(type, groups.distinct)} in ({str}, {int}, {float})
+        return list(splitter.split(x, groups=groups.distinct[groups.codes] if plain else groups.codes))
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"{type(splitter).__name__} could not split {len(x)} rows: {error} "
-            "(if it needs groups or classes, pass folds=splitter.split(x, y, groups))"
+            f"{type(splitter).__name__} could not split {n} rows: {error} "
+            "(if it needs groups, pass groups=; if classes, folds=splitter.split(x, y, groups))"
         ) from error
 
 

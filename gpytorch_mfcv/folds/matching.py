@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,9 @@ from ..models.reading import Reading
 from ..models.trend import folds_losing_rank
 from ..routes.exact import exact
 from ..routes.kriging import Kriging
+from ..runtime.advice import warn
 from ..runtime.host import to_numpy
+from ..runtime.precision import full_precision
 from ..structures.system import System
 from . import designs
 
@@ -24,6 +25,7 @@ CHUNK = 2**24  # entries of the covariance between training rows and targets, he
 QUANTILES = np.linspace(0.01, 0.99, 50)
 
 
+@full_precision
 def matching_folds(model: Any, target_x: Any, trend: Any) -> FoldRows:
     with torch.no_grad():
         reading = Reading(model, {}, predicting=True)
@@ -45,10 +47,9 @@ def matching_folds(model: Any, target_x: Any, trend: Any) -> FoldRows:
     # The Wasserstein distance between the distributions of the standard deviations.
     folds, profile = min(found, key=lambda pair: np.nanmean(np.abs(pair[1] - wanted)))
     if np.nanmean(wanted) > 1.5 * max(np.nanmean(other) for _, other in found):
-        warnings.warn(
+        warn(
             "target_x is harder to predict than any folds of these data: the posterior standard deviation there is "
             f"{np.nanmean(wanted) / np.nanmean(profile):.2g} times the held-out one, so expect larger errors",
-            stacklevel=3,
         )
     return folds
 
@@ -59,7 +60,7 @@ def _points(reading: Reading) -> np.ndarray:
     x = x.reshape(-1, *x.shape[-2:])
     if not (x == x[:1]).all():
         raise ValueError("the batch members have different inputs, which one set of folds cannot match")
-    points = designs.read_points(x[0])
+    points = to_numpy(x[0]).astype(np.float64)
     if points.shape[0] < 2:
         raise ValueError("choosing folds needs at least 2 rows, got 1")
     for lengthscale in reading.lengthscales():

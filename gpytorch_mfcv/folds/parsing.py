@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence, Sized
-from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -11,7 +10,10 @@ import numpy as np
 import torch
 
 from ..indexing.ragged import Ragged
+from ..runtime.advice import warn
 from ..runtime.host import to_numpy
+
+AS_LABELS = "If each item is a row's label, give a data frame, or Folds.groups(list_of_tuples)"
 
 
 def is_count(value: Any) -> bool:
@@ -30,52 +32,6 @@ def check_count(k: Any, n: int | None = None, unit: str = "rows") -> None:
         raise ValueError(f"the number of folds must be at least 2, got {k}")
     if n is not None and k > n:
         raise ValueError(f"cannot make {k} folds from {n} {unit}: ask for at most {n}")
-
-
-def encode_labels(labels: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct labels (sorted, if they can be), and the position among them of each row's label."""
-    if isinstance(labels, list | tuple) and labels and all(isinstance(x, torch.Tensor) for x in labels):
-        labels = torch.stack(list(labels))
-    if isinstance(labels, list | tuple):  # np.asarray would turn 1 and "1" into one label
-        values = np.fromiter(labels, dtype=object, count=len(labels))
-    else:
-        values = to_numpy(labels)
-    if values.ndim != 1 or not len(values):
-        raise ValueError(f"give one label per row, in one dimension; got labels of shape {values.shape}")
-    if values.dtype.kind in "biufmM":
-        distinct, codes = np.unique(values, return_inverse=True)
-        missing = distinct != distinct
-    else:
-        distinct, codes, missing = _encode_objects(values.tolist())
-    if missing.any():
-        row = np.flatnonzero(missing[codes])[0]
-        raise ValueError(
-            f"the label of row {row} is missing ({distinct[codes[row]]}): give every row a label, "
-            "or list the indices of each fold to leave some rows out"
-        )
-    return distinct, codes
-
-
-def _encode_objects(values: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    try:
-        distinct = list(dict.fromkeys(values))
-    except TypeError as error:
-        raise TypeError(f"labels must be numbers, strings, dates or the like, one per row ({error})") from None
-    missing = set(filter(_is_missing, distinct))
-    if not missing:
-        with suppress(TypeError):
-            distinct = sorted(distinct)
-    position = {label: j for j, label in enumerate(distinct)}
-    codes = np.fromiter(map(position.__getitem__, values), dtype=np.int64, count=len(values))
-    flags = np.array([label in missing for label in distinct])
-    return np.fromiter(distinct, dtype=object, count=len(distinct)), codes, flags
-
-
-def _is_missing(label: Any) -> bool:
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # pandas.NA has no truth value
-        return True
 
 
 def read_listed(items: Sequence[Any], n: int) -> tuple[Ragged, Ragged]:
@@ -137,3 +93,33 @@ def _read_indices(indices: Any, n: int, name: str) -> np.ndarray:
     if len(repeated):
         raise ValueError(f"{name} has index {repeated[0]} repeated: list each row once in a fold")
     return rows
+
+
+def warn_if_misread(items: Any, scored: Ragged, buffers: Ragged, n: int) -> None:
+    """Lists of indices that were more likely meant as labels, or as one (train, test) pair."""
+    sizes = scored.sizes
+    if len(buffers.values):
+        return
+    if len(sizes) == n > 2 and (sizes == sizes[0]).all() and np.bincount(scored.values, minlength=n).min() == 0:
+        warn(f"folds has an item for each of the {n} rows, and each is read as the indices of a fold. {AS_LABELS}")
+    lopsided = len(sizes) == 2 and sizes[0] > max(sizes[1] + 1, 0 if isinstance(items, tuple) else 2.2 * sizes[1])
+    if lopsided and len(np.unique(scored.values)) == sizes.sum() > 0.75 * n:
+        warn(
+            f"folds is read as two folds, of {sizes[0]} and {sizes[1]} rows, and both are scored: for one "
+            "(train, test) pair write [(train, test)], and for two folds list the smaller first"
+        )
+
+
+def read_folds(items: Any, n: int) -> tuple[Ragged, Ragged]:
+    """The scored rows and the buffer rows of a table or a list of folds."""
+    try:
+        if isinstance(items, np.ndarray) and items.ndim == 2 and items.dtype != object:
+            scored, buffers = read_table(items, n), Ragged.empty(len(items))
+        else:
+            scored, buffers = read_listed(items, n)
+    except (TypeError, ValueError) as error:
+        if len(items) != n or n < 3:
+            raise
+        raise type(error)(f"{error}. {AS_LABELS}") from None
+    warn_if_misread(items, scored, buffers, n)
+    return scored, buffers

@@ -51,7 +51,8 @@ class Predictions:
         target, residuals, variance: ``(*batch, values)``.
         fold_quadratic, fold_logdet: e_Iᵀ Cov(e_I)⁻¹ e_I and log det Cov(e_I) of each fold, ``(*batch, folds)``.
         limitation: Ends the message of :class:`Unavailable`: which route this is, and what to do instead.
-        correlations_at_hand: Whether :meth:`covariance` and :attr:`whitening` cost no more than the rest.
+        covariance_at_hand: Whether :meth:`covariance` is cheap enough for a summary to use unasked.
+        basis: The trend of :meth:`marginal`, orthonormal, ``(..., cells, p)``.
     """
 
     target: Tensor
@@ -60,7 +61,8 @@ class Predictions:
     fold_quadratic: Tensor
     fold_logdet: Tensor
     limitation = ""
-    correlations_at_hand = False
+    covariance_at_hand = False
+    basis: Tensor | None = None
     shards = ONE_PROCESS
 
     def __init__(self, folds: FoldRows, cells: Cells, batch: torch.Size, device: torch.device) -> None:
@@ -100,6 +102,10 @@ class Predictions:
     @property
     def whitening(self) -> Whitening:
         raise self.lacks("the covariance across folds, which 'joint', whitening and the 'ml' scale need,")
+
+    def in_units(self, scale: Tensor, shift: Tensor) -> Predictions | None:
+        """For the targets ``shift + scale * y``, both ``(..., cells)``, if more than the numbers must change."""
+        return None
 
     def source(self) -> dict[str, Any] | None:
         """Plain data from which the route can be rebuilt, if the numbers alone do not hold all that it gives."""

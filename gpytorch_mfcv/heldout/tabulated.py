@@ -16,14 +16,14 @@ from .predictions import NUMBERS, Predictions, Unavailable
 class Tabulated(Predictions):
     """
     Args:
-        numbers: Those of ``NUMBERS`` and, where known, ``"latent_variance"``, ``"marginal"`` and
-            ``"fold_covariances"``, a list.
+        numbers: Those of ``NUMBERS`` and, where known, ``"latent_variance"``, ``"marginal"``, ``"basis"``
+            and ``"fold_covariances"``, a list.
     """
 
     def __init__(self, folds: FoldRows, cells: Cells, numbers: dict[str, Any], limitation: str) -> None:
         super().__init__(folds, cells, numbers["residuals"].shape[:-1], numbers["residuals"].device)
         vars(self).update({name: numbers[name] for name in NUMBERS})
-        self._numbers, self.limitation = numbers, limitation
+        self._numbers, self.limitation, self.basis = numbers, limitation, numbers.get("basis")
 
     def marginal(self) -> Tensor:
         return self._known("marginal", super().marginal)
@@ -42,7 +42,7 @@ class Tabulated(Predictions):
 
 def numbers_of(predictions: Predictions) -> dict[str, Any]:
     """All that a :class:`Tabulated` can hold of some predictions."""
-    numbers = {name: getattr(predictions, name) for name in NUMBERS}
+    numbers = {name: getattr(predictions, name) for name in (*NUMBERS, "basis")}
     for name in ("latent_variance", "marginal"):
         with suppress(Unavailable):
             numbers[name] = getattr(predictions, name)()

@@ -50,6 +50,22 @@ class Ragged(NamedTuple):
         """Where the values of some parts of one size stand, ``(parts, size)``."""
         return self.starts[parts, None] + np.arange(size)
 
+    def take(self, parts: np.ndarray) -> Ragged:
+        """Some of the parts."""
+        return Ragged.from_sizes(self.values[self.span(parts)], self.starts[parts + 1] - self.starts[parts])
+
+    def span(self, parts: np.ndarray) -> np.ndarray:
+        """Where the values of some parts stand, one part after another."""
+        sizes = self.starts[parts + 1] - self.starts[parts]
+        return np.repeat(self.starts[parts] - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+
+    def beside(self, other: Ragged) -> Ragged:
+        """Each part followed by the same part of another."""
+        if not len(other.values):
+            return self
+        order = np.argsort(np.concatenate([self.owners, other.owners]), kind="stable")
+        return Ragged(np.concatenate([self.values, other.values])[order], self.starts + other.starts)
+
     def where(self, keep: np.ndarray) -> Ragged:
         """The same parts, with only the values flagged in ``keep``."""
         return Ragged(self.values[keep], np.concatenate([[0], np.cumsum(keep)])[self.starts])

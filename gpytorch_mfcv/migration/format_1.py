@@ -60,7 +60,8 @@ class _Result:
 class _Summary:
     def __setstate__(self, old: dict[str, Any]) -> None:
         fields = {name: value for name, value in old.items() if name != "_tables"}
-        _become(self, Summary, fields | {"format": 2, "tables": old["_tables"]})
+        unknown = {"rmse_standard_error": torch.full_like(old["rmse"], torch.nan), "verdict": None}
+        _become(self, Summary, fields | unknown | {"format": 2, "tables": old["_tables"]})
 
 
 def _become(record: Any, kind: type, state: dict[str, Any]) -> None:

@@ -7,12 +7,13 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, MultitaskGaussianLikelihood
-from linear_operator.operators import DiagLinearOperator, LinearOperator
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, HadamardGaussianLikelihood, MultitaskGaussianLikelihood
+from linear_operator import operators as ops
 from torch import Tensor
 
 from ..covariance.size import check_size
-from ..covariance.terms import exactly
+from ..covariance.terms import dense, exactly
+from ..runtime.shadow import shadow
 from .support import check_finite, check_normal
 
 
@@ -21,35 +22,72 @@ def add_noise(
 ) -> MultivariateNormal:
     check_normal(prior)
     noise, multitask = kwargs.get("noise"), isinstance(prior, MultitaskMultivariateNormal)
-    if noise is None:
-        kwargs = {key: value for key, value in kwargs.items() if key != "noise"}
-    if isinstance(likelihood, MultitaskGaussianLikelihood):
-        if noise is not None:
+    rest = {key: value for key, value in kwargs.items() if key != "noise"}
+    fixed = isinstance(likelihood, FixedNoiseGaussianLikelihood)
+    if noise is not None:
+        if isinstance(likelihood, MultitaskGaussianLikelihood | HadamardGaussianLikelihood):
             raise ValueError(
-                "MultitaskGaussianLikelihood ignores noise=: add the noise to the covariance yourself, "
+                f"{type(likelihood).__name__} ignores noise=: add the noise to the covariance yourself, "
                 "and use fold_residuals"
             )
-    elif noise is None and isinstance(likelihood, FixedNoiseGaussianLikelihood):
+        _check_fixed(noise, prior.loc.shape[-1])
+        if fixed and likelihood.second_noise_covar is not None:  # which would be handed noise= as well
+            likelihood = shadow(likelihood)
+            likelihood.noise_covar.noise = noise
+        else:
+            rest["noise"] = noise
+    elif fixed:
         if multitask:
             raise TypeError("FixedNoiseGaussianLikelihood drops its noise for a multitask model: pass it as noise=")
-        noise = likelihood.noise_covar.noise
-    if noise is not None:
-        _check_fixed(noise, prior.loc.shape[-1])
+        _check_fixed(likelihood.noise_covar.noise, prior.loc.shape[-1])
     check_size(prior)
     with exactly():
-        return likelihood(prior, *params, **kwargs)
+        if multitask and _is_stock(likelihood) and not isinstance(likelihood, MultitaskGaussianLikelihood):
+            # It knows nothing of tasks, and would call its result interleaved.
+            flat = likelihood(MultivariateNormal(prior.loc, prior.lazy_covariance_matrix), **rest)
+            return _with_covariance(prior, flat.lazy_covariance_matrix)
+        noisy = likelihood(prior, *params, **rest)
+    total = noisy.lazy_covariance_matrix
+    if multitask and not prior._interleaved and _beside(total, prior.lazy_covariance_matrix) is not None:
+        return MultitaskMultivariateNormal(noisy.mean, total, interleaved=False)
+    return noisy
 
 
 def noise_alone(
     likelihood: Any, prior: MultivariateNormal, params: Sequence[Any], kwargs: dict[str, Any]
-) -> LinearOperator:
-    """The covariance that the likelihood adds."""
-    zero = DiagLinearOperator(torch.zeros_like(prior.loc))
-    if isinstance(prior, MultitaskMultivariateNormal):
-        certain = MultitaskMultivariateNormal(prior.mean, zero, interleaved=prior._interleaved)
-    else:
-        certain = MultivariateNormal(prior.mean, zero)
-    return add_noise(likelihood, certain, params, kwargs).lazy_covariance_matrix
+) -> ops.LinearOperator:
+    """The covariance that the likelihood adds. Unless GPyTorch wrote it, that may depend on the prior."""
+    zero = ops.DiagLinearOperator(torch.zeros_like(prior.loc))
+    if _is_stock(likelihood):
+        return add_noise(likelihood, _with_covariance(prior, zero), params, kwargs).lazy_covariance_matrix
+    signal = ops.SumLinearOperator(prior.lazy_covariance_matrix)  # a wrapper, with which no noise is merged
+    noisy = add_noise(likelihood, _with_covariance(prior, signal), params, kwargs).lazy_covariance_matrix
+    terms = _beside(noisy, prior.lazy_covariance_matrix)
+    return (
+        ops.DenseLinearOperator(dense(noisy) - dense(signal)) if terms is None else ops.SumLinearOperator(zero, *terms)
+    )
+
+
+def _is_stock(likelihood: Any) -> bool:
+    methods = (type(likelihood).__call__, type(likelihood).marginal)
+    return all(method.__module__.startswith("gpytorch.") for method in methods)
+
+
+def _with_covariance(normal: MultivariateNormal, covariance: ops.LinearOperator) -> MultivariateNormal:
+    if isinstance(normal, MultitaskMultivariateNormal):
+        return MultitaskMultivariateNormal(normal.mean, covariance, interleaved=normal._interleaved)
+    return MultivariateNormal(normal.mean, covariance)
+
+
+def _beside(total: ops.LinearOperator, part: ops.LinearOperator) -> list[ops.LinearOperator] | None:
+    """The other terms of a sum, if ``part`` is one of them."""
+    if total is part:
+        return []
+    terms = total.linear_ops if isinstance(total, ops.SumLinearOperator) else ()
+    for i, term in enumerate(terms):
+        if (rest := _beside(term, part)) is not None:
+            return [*terms[:i], *rest, *terms[i + 1 :]]
+    return None
 
 
 def _check_fixed(noise: Tensor, n: int) -> None:

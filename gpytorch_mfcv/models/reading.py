@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-import warnings
+from contextlib import suppress
 from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import HadamardGaussianLikelihood
+from gpytorch.kernels import InducingPointKernel
+from gpytorch.likelihoods import DirichletClassificationLikelihood, HadamardGaussianLikelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..covariance.terms import exactly
-from . import transforms
+from ..runtime.advice import warn
+from ..runtime.shadow import shadow, uncompiled
+from . import faithful, transforms
+from .inputs import read_inputs, tensor_inputs
 from .noise import add_noise, noise_alone
 from .observations import Observations
-from .shadow import shadow
-from .support import check_model, read_inputs
+from .support import check_model
 
 
 class Reading:
     """
     Args:
-        predicting: Read the model as it predicts. Otherwise its GP modules are read as they train,
-            which matters for inducing points; other modules, such as dropout, always as they predict.
+        predicting: Read inducing points as they predict, and not as they train. All else is read in eval mode.
 
     Attributes:
         inputs, model_inputs: The training inputs as the user gave them, and after any transform.
@@ -33,28 +35,31 @@ class Reading:
     """
 
     def __init__(self, model: Any, kwargs: dict[str, Any], predicting: bool = False) -> None:
-        check_model(model, getattr(model, "likelihood", None))
-        if getattr(model, "train_inputs", None) is None or model.train_targets is None:
-            raise ValueError(f"the {type(model).__name__} has no training data: call model.set_train_data(x, y)")
-        self._model = model = shadow(model)
-        self.inputs = read_inputs(transforms.raw_inputs(model), model.train_targets)
-        if model.training and hasattr(model, "input_transform"):  # it learns its bounds when called
-            model.transform_inputs(model.train_inputs[0])
-        model.eval()
-        if not predicting:
-            for module in model.modules():
-                module.training = module is not model and _is_gp_module(module)
-            model.training = not transforms.is_botorch(model)  # or BoTorch would transform the inputs again
-        self._params, self._kwargs = _likelihood_params(model), kwargs
+        model = check_readable(model)
+        self.inputs = tensor_inputs(transforms.raw_inputs(model), model.train_targets)
+
+        def forward() -> MultivariateNormal:
+            self._model = _in_eval_mode(model, predicting)
+            faithful.check_call(self._model)
+            with exactly():
+                return self._model.forward(*self._model.train_inputs)
+
+        self.prior = faithful.repeatably(forward, model, model.train_targets.device)
+        model = self._model
         self.model_inputs = model.train_inputs
-        with exactly():
-            self.prior = model.forward(*self.model_inputs)
+        self._check_rows(self.inputs, self.model_inputs, "of the training data")
+        self._params, self._kwargs = likelihood_params(model), kwargs
         self.data = Observations(add_noise(model.likelihood, self.prior, self._params, kwargs), model.train_targets)
-        self.units = self.units_at(self.prior, self.inputs)
+        self.units = self.units_at(self.prior, self.model_inputs)
         self.notes = []
         if name := transforms.non_linear_transform(model):
             self.notes.append(f"Results are in model space, since the outcome transform {name} is not linear.")
-            warnings.warn(self.notes[0], stacklevel=3)
+            warn(self.notes[0])
+        if isinstance(model.likelihood, DirichletClassificationLikelihood):
+            self.notes.append(
+                "Under a Dirichlet likelihood a row's noise gives its class away, so variances, coverage and "
+                "densities flatter the model: judge it by whether the largest held-out mean is the true class."
+            )
 
     def noise(self) -> LinearOperator:
         return noise_alone(self._model.likelihood, self.prior, self._params, self._kwargs)
@@ -63,26 +68,51 @@ class Reading:
         return [m.lengthscale for m in self._model.modules() if getattr(m, "has_lengthscale", False)]
 
     def units_at(self, prior: MultivariateNormal, inputs: tuple[Tensor, ...]) -> transforms.Units | None:
+        """At transformed inputs, which are what BoTorch shows an outcome transform."""
         return transforms.outcome_units(self._model, prior, inputs[0])
 
     def read_new(self, x: Any, name: str) -> tuple[Tensor, ...]:
         """New inputs, checked against the training inputs."""
+        if not self.inputs:
+            raise TypeError(f"the model's training inputs are not tensors, so {name} cannot be joined to them")
         new = read_inputs(x, self.data.target, name)
         shapes = [[tuple(x.shape) for x in inputs] for inputs in (new, self.inputs)]
-        if [shape[-1:] for shape in shapes[0]] != [shape[-1:] for shape in shapes[1]] or not new[0].numel():
+        fitting = [shape[-1:] for shape in shapes[0]] == [shape[-1:] for shape in shapes[1]]
+        if not fitting and hasattr(self._model, "input_transform") and len(new) == 1:  # it may append columns
+            with suppress(Exception):
+                fitting = self.transformed((new[0].to(self.inputs[0]),))[0].shape[-1] == self.model_inputs[0].shape[-1]
+        if not fitting or not new[0].numel():
             raise ValueError(
                 f"{name} has shapes {shapes[0]}, but the training inputs have {shapes[1]}: give at least one row, "
                 "with the same columns (and a tuple, for a model with several inputs)"
             )
-        if transforms.outputs_in_batch(self._model) and new[0].ndim > 2:
+        if transforms.members_in_batch(self._model) and new[0].ndim > 2:
             new = (new[0].unsqueeze(-3),)
         return tuple(a.to(b.dtype) for a, b in zip(new, self.inputs, strict=True))
 
+    def transformed(self, new: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        return (self._model.transform_inputs(new[0]),) if transforms.is_botorch(self._model) else new
+
+    def check_trend_at(self, new: tuple[Tensor, ...]) -> None:
+        """A trend is a function of the raw inputs, which must then have the rows and columns of the data."""
+        self._check_rows(new, self.transformed(new), "at which a trend is wanted (pass trend=None)")
+        if new[0].shape[-1] != self.inputs[0].shape[-1]:
+            raise ValueError(
+                f"{transforms.transform_names(self._model)} adds columns that a trend lacks: pass trend=None"
+            )
+
+    def _check_rows(self, raw: tuple[Tensor, ...], transformed: tuple[Tensor, ...], which: str) -> None:
+        if raw and raw[0].shape[-2] != transformed[0].shape[-2]:
+            raise ValueError(f"{transforms.transform_names(self._model)} changes the number of rows {which}")
+
     def prior_with(self, new: tuple[Tensor, ...]) -> MultivariateNormal:
         """The latent distribution of the training rows, followed by new ones."""
-        model = self._model
-        if transforms.is_botorch(model):
-            new = (model.transform_inputs(new[0]),)
+        model, new = self._model, self.transformed(new)
+        if new[0].shape[-1] != self.model_inputs[0].shape[-1]:
+            raise ValueError(
+                f"{transforms.transform_names(model)} gives the new inputs {new[0].shape[-1]} columns, but the "
+                f"training inputs have {self.model_inputs[0].shape[-1]}: leave out those that it appends"
+            )
         joined = []
         for pair in zip(model.train_inputs, new, strict=True):
             batch = torch.broadcast_shapes(*(x.shape[:-2] for x in pair))
@@ -91,12 +121,30 @@ class Reading:
             return model.forward(*joined)
 
 
-def _is_gp_module(module: Any) -> bool:
-    bases = [cls.__module__ for cls in type(module).__mro__]
-    return any(base.startswith(("gpytorch.kernels", "gpytorch.means", "gpytorch.likelihoods")) for base in bases)
+def check_readable(model: Any) -> Any:
+    """The model, out of any ``torch.compile`` wrapper."""
+    model = uncompiled(model)
+    check_model(model, getattr(model, "likelihood", None))
+    if getattr(model, "train_inputs", None) is None or model.train_targets is None:
+        raise ValueError(f"the {type(model).__name__} has no training data: call model.set_train_data(x, y)")
+    faithful.check_complete(model)
+    return model
 
 
-def _likelihood_params(model: Any) -> tuple[Any, ...]:
+def _in_eval_mode(model: Any, predicting: bool) -> Any:
+    model = shadow(model)
+    transforms.check_transformed(model)
+    if model.training and hasattr(model, "input_transform"):  # it learns its bounds when called
+        model.transform_inputs(model.train_inputs[0])
+    model.eval()
+    for module in model.modules():
+        # Relevance pursuit keeps its outlier noise for inputs that it has seen in train mode.
+        if (isinstance(module, InducingPointKernel) and not predicting) or hasattr(module, "_cached_train_inputs"):
+            module.training = True
+    return model
+
+
+def likelihood_params(model: Any) -> tuple[Any, ...]:
     """What GPyTorch shows the likelihood when it predicts, or else the task indices that it needs."""
     inputs = list(model.train_inputs)
     if isinstance(model.likelihood, HadamardGaussianLikelihood) and model.likelihood.task_feature_index is None:

@@ -11,12 +11,14 @@ from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise, MultitaskHomoskedasticNoise
 from torch import Tensor
 
+from ..runtime.precision import full_precision
 from .reading import Reading
 
 # A module, one of its parameters, the power of the factor that it takes, and its dimensions after the batch.
 Knob = tuple[Any, str, float, int]
 
 
+@full_precision
 def rescale(model: Any, factor: Tensor | float) -> None:
     """Multiply the kernel and the noise by ``factor``, in place. Predictive means stay as they are.
 

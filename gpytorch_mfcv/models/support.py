@@ -30,6 +30,13 @@ def check_model(model: Any, likelihood: Any) -> None:
             f"{name} is a list of models: take them one at a time from model.models, or train by "
             "SumMarginalLogLikelihood(model.likelihood, model, mll_cls=MultiFoldCVLoss)"
         )
+    if grid := {"HigherOrderGP", "LatentKroneckerGP"} & {cls.__name__ for cls in type(model).__mro__}:
+        raise TypeError(
+            f"{grid.pop()} flattens each row's outputs into one vector, so folds could not hold out whole rows: "
+            "use KroneckerMultiTaskGP, or a SingleTaskGP with a row for each output"
+        )
+    if likelihood is None and getattr(model, "_is_fully_bayesian", False):
+        raise ValueError(f"the {name} has no samples: fit it, and do not call train() afterwards, which drops them")
     if not isinstance(likelihood, _GaussianLikelihoodBase):
         raise TypeError(
             f"exact cross-validation needs a Gaussian likelihood, got {type(likelihood).__name__}: use "
@@ -67,16 +74,3 @@ def check_finite(values: Tensor, name: str, mend: str = "drop that row or mend i
         place = tuple((~values.isfinite()).nonzero()[0].tolist())
         kind = "NaN" if values[place].isnan() else f"infinite ({values[place].item()})"
         raise ValueError(f"{name} is {kind} at index {place[0] if len(place) == 1 else place}: {mend}")
-
-
-def read_inputs(inputs: Any, like: Tensor, name: str = "the input") -> tuple[Tensor, ...]:
-    """One tensor or a tuple of them, each given a last dimension if it has none, as ``ExactGP`` does."""
-    several = isinstance(inputs, Sequence) and all(getattr(x, "ndim", 0) > 0 for x in inputs)
-    tensors = []
-    for x in inputs if several else [inputs]:
-        if not isinstance(x, Tensor):
-            x = torch.as_tensor(x, device=like.device)
-            x = x.to(like.dtype) if x.is_floating_point() else x
-        check_finite(x, name)
-        tensors.append(x.unsqueeze(-1) if x.ndim == 1 else x)
-    return tuple(tensors)

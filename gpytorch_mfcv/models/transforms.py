@@ -8,6 +8,8 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from .support import broadcasts
+
 
 class Units(NamedTuple):
     """The user's y is ``shift + scale * y`` of the model. Both run by row and then task."""
@@ -23,6 +25,34 @@ def is_botorch(model: Any) -> bool:
 def outputs_in_batch(model: Any) -> bool:
     """Whether the last batch dimension runs over the outputs, as in a ``SingleTaskGP`` with several."""
     return hasattr(model, "_aug_batch_shape") and model.num_outputs > 1
+
+
+def members_in_batch(model: Any) -> bool:
+    """Whether the last batch dimension runs over outputs or an ensemble's members, which new inputs do not have."""
+    return outputs_in_batch(model) or is_ensemble(model)
+
+
+def is_ensemble(model: Any) -> bool:
+    return getattr(model, "_is_ensemble", False)
+
+
+def transform_names(model: Any) -> str:
+    transform = getattr(model, "input_transform", None)
+    steps = transform.values() if isinstance(transform, torch.nn.ModuleDict) else [transform]
+    return ", ".join(type(step).__name__ for step in steps)
+
+
+def check_transformed(model: Any) -> None:
+    """In eval mode BoTorch takes whatever ``set_train_data`` is given as already transformed."""
+    if not getattr(model, "_has_transformed_inputs", False):
+        return
+    expected, held = model.input_transform.preprocess_transform(model._original_train_inputs), model.train_inputs[0]
+    alike = expected.shape[-2:] == held.shape[-2:] and broadcasts(expected.shape, held.shape)
+    if not (alike and torch.allclose(expected.to(held), held, rtol=1e-4, atol=1e-5)):
+        raise ValueError(
+            f"the model's training inputs are not what {transform_names(model)} makes of its raw ones, as happens "
+            "when set_train_data or load_state_dict is called in eval mode: call model.train(), and then that again"
+        )
 
 
 def raw_inputs(model: Any) -> Any:
@@ -41,7 +71,7 @@ def non_linear_transform(model: Any) -> str | None:
 
 
 def outcome_units(model: Any, prior: MultivariateNormal, x: Tensor) -> Units | None:
-    """Read a linear outcome transform at the raw inputs ``x``, by undoing it on a mean of 0 and variance of 1."""
+    """Read a linear outcome transform at the model's inputs ``x``, by undoing it on a mean of 0 and variance of 1."""
     transform = getattr(model, "outcome_transform", None)
     if transform is None or non_linear_transform(model):
         return None

@@ -42,7 +42,10 @@ class Trend:
     ) -> None:
         check_trend(trend)
         if not inputs and (callable(trend) or (isinstance(trend, str) and DEGREES[trend])):
-            raise ValueError(f"the trend {trend!r} needs the inputs: pass them as inputs=, or give a basis matrix")
+            raise ValueError(
+                f"the trend {trend!r} needs the inputs as tensors: pass them to fold_residuals as inputs=, "
+                "or give a basis matrix"
+            )
         self._trend, self._like, self._width = trend, like, cells.width
         self._polynomial = _Polynomial(trend, inputs, cells.rows, like, shards) if isinstance(trend, str) else None
         raw, self.per_task = self._evaluate(inputs, cells.rows)

@@ -10,8 +10,19 @@ except ImportError:
     raise ImportError("gpytorch_mfcv.plots needs matplotlib: pip install 'gpytorch_mfcv[plots]'") from None
 
 from .calibration import correlation, coverage, predictions, qq
+from .distances import error_by_distance
 from .maps import fold_map, residual_map
 from .overview import panel
 from .profiles import criterion_profile
 
-__all__ = ["correlation", "coverage", "criterion_profile", "fold_map", "panel", "predictions", "qq", "residual_map"]
+__all__ = [
+    "correlation",
+    "coverage",
+    "criterion_profile",
+    "error_by_distance",
+    "fold_map",
+    "panel",
+    "predictions",
+    "qq",
+    "residual_map",
+]

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from ..results.result import CVResult
+from ..results.table import as_text
 from ..runtime.host import to_numpy
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -21,6 +22,11 @@ Batch = int | tuple[int, ...] | None
 
 def axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=(5.2, 4.2), layout="constrained")[1] if ax is None else ax
+
+
+def literal(label: Any) -> str:
+    """A user's text, which must not be read as a formula."""
+    return as_text(str(label)).replace("$", r"\$")
 
 
 def dots(count: int) -> dict[str, Any]:

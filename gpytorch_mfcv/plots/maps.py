@@ -5,28 +5,43 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..folds.designs import read_points
-from ..folds.folds import Folds, as_folds, rows_of
+from ..folds.coordinates import Coordinates
+from ..folds.folds import Folds, as_folds, read_groups, rows_of
 from ..results.result import CVResult
-from ..results.table import as_text
 from ..runtime.host import to_numpy
-from .common import BLUE, COLOURS, DIVERGING, Batch, axes, by_task, dots
+from .common import BLUE, COLOURS, DIVERGING, Batch, axes, by_task, dots, literal
 
 MARKERS = "osD^vP<X>*"
 MOST_IN_LEGEND = 12
 
 
-def read_map(x: Any, n: int | None = None) -> np.ndarray:
-    points = read_points(x)
-    if points.shape[1] > 2 or n not in (None, len(points)):
+def read_map(x: Any, n: int | None = None) -> Coordinates:
+    places = x if isinstance(x, Coordinates) else Coordinates(x)
+    if places.points.shape[1] > 2 or n not in (None, len(places.points)):
         raise ValueError(
-            f"a map needs one or two columns for each of the {n or len(points)} rows, but x has shape "
-            f"{points.shape}: pick columns, as in x[:, :2]"
+            f"a map needs one or two columns for each of the {n or len(places.points)} rows, but x has shape "
+            f"{places.points.shape}: pick columns, as in x[:, :2]"
         )
-    return points
+    return places
+
+
+def _shown(places: Coordinates) -> np.ndarray:
+    """With dates as matplotlib counts them."""
+    columns = [dates.date2num(c) if c.dtype.kind == "M" else c.astype(float) for c in places.columns]
+    return np.column_stack(columns)
+
+
+def _name_axes(ax: Axes, places: Coordinates) -> None:
+    defaults = ["Input"] if len(places.names) == 1 else ["Input 1", "Input 2"]
+    for axis, name, default, column in zip((ax.xaxis, ax.yaxis), places.names, defaults, places.columns, strict=False):
+        axis.set_label_text(literal(name or default))
+        if column.dtype.kind == "M":
+            axis.set_major_locator(locator := dates.AutoDateLocator())
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def residual_map(
@@ -39,7 +54,8 @@ def residual_map(
     ax: Axes | None = None,
 ) -> Axes:
     """Residuals at their inputs ``x``. A multitask result needs ``task=``."""
-    points = read_map(x, result.folds.n)[to_numpy(result.index)]
+    places = read_map(x, result.folds.n)
+    points = _shown(places)[to_numpy(result.index)]
     table = by_task(result, result.standardized() if standardized else result.residuals, batch, task)
     if table.shape[1] > 1:
         raise ValueError(f"a map shows one of the {table.shape[1]} tasks: pick it, as in task=0")
@@ -48,7 +64,7 @@ def residual_map(
     if points.shape[1] == 1:
         ax.axhline(0, color="0.4", linewidth=1)
         ax.scatter(points[:, 0], values, color=BLUE, linewidths=0, **dots(len(values)))
-        ax.set(xlabel="Input", ylabel=name)
+        ax.set_ylabel(name)
     else:
         order = np.argsort(np.abs(values))  # the largest on top
         limit, edge = np.nanmax(np.abs(values)) or 1.0, 0.5 if len(values) < 1000 else 0.1
@@ -60,15 +76,18 @@ def residual_map(
         }
         marks = ax.scatter(points[order, 0], points[order, 1], c=values[order], cmap=DIVERGING, **style)
         ax.figure.colorbar(marks, ax=ax, label=name)
-        ax.set(xlabel="Input 1", ylabel="Input 2")
+    _name_axes(ax, places)
     ax.set_title("Residuals")
     return ax
 
 
-def fold_map(folds: Any, x: Any, *, ax: Axes | None = None) -> Axes:
+def fold_map(folds: Any, x: Any, *, groups: Any = None, ax: Axes | None = None) -> Axes:
     """The folds of a :class:`CVResult`, or any folds, at the inputs ``x``. Rows that no fold scores are grey."""
-    points = read_map(x)
-    given: Folds = as_folds(folds.folds if isinstance(folds, CVResult) else folds, len(points), points)
+    places = read_map(x)
+    points = _shown(places)
+    given: Folds = as_folds(
+        folds.folds if isinstance(folds, CVResult) else folds, len(points), points, read_groups(groups)
+    )
     ax, (rows, _), owners = axes(ax), rows_of(given).scored, rows_of(given).scored.owners
     flat, size = points.shape[1] == 1, dots(len(points) // 2 + 1)
     where = np.column_stack([points[rows, 0], owners]) if flat else points[rows]
@@ -86,11 +105,12 @@ def fold_map(folds: Any, x: Any, *, ax: Axes | None = None) -> Axes:
         )
         for j in range(min(len(given), styles))
     ]
-    ax.set(xlabel="Input" if flat else "Input 1", ylabel="Fold" if flat else "Input 2", title=f"{len(given):,} folds")
+    ax.set(ylabel="Fold", title=f"{len(given):,} folds")
+    _name_axes(ax, places)
     if flat:
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     if len(given) <= MOST_IN_LEGEND:
-        names = [as_text(str(label)).replace("$", r"\$") for label in given.labels]
+        names = [literal(label) for label in given.labels]
         if flat:
             ax.set_yticks(range(len(given)), names)
         else:

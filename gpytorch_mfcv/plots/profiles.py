@@ -11,12 +11,12 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from ..cross_validation import cross_validate
-from ..folds.folds import as_folds
+from ..folds.folds import as_folds, read_groups
 from ..models.reading import Reading
-from ..models.shadow import shadow
 from ..results.criteria import check_criterion
 from ..results.result import CVResult
 from ..runtime.host import to_numpy
+from ..runtime.shadow import own_copy, shadow
 from .common import Batch, axes, line_style, member
 
 
@@ -28,6 +28,7 @@ def criterion_profile(
     criterion: str | Callable[[CVResult], Tensor] = "pseudo",
     trend: Any = None,
     *,
+    groups: Any = None,
     label: str | None = None,
     batch: Batch = None,
     ax: Axes | None = None,
@@ -45,9 +46,9 @@ def criterion_profile(
         raise ValueError(f"values must be finite numbers, at least one; got {grid}")
     with torch.no_grad():
         reading = Reading(model, {})
-    folds = as_folds(folds, reading.data.cells.rows, reading.inputs[0])
+    folds = as_folds(folds, reading.data.cells.rows, reading.inputs[0] if reading.inputs else None, read_groups(groups))
     path, _, name = parameter.rpartition(".")
-    twin = shadow(model, own_parameters=True)
+    twin = shadow(model, own_copy)
     try:
         owner = twin.get_submodule(path)
         present = getattr(owner, name).detach().clone()

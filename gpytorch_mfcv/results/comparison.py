@@ -11,6 +11,7 @@ from torch import Tensor
 from ..heldout.predictions import Predictions
 from ..models.support import broadcasts
 from .criteria import fold_scores
+from .spread import mean_over_folds
 from .table import Table, member_name
 
 
@@ -53,14 +54,9 @@ def compare(first: Predictions, second: Predictions, criterion: str) -> Comparis
     _check_paired(first, second)
     scores = fold_scores(first, criterion).detach().double() - fold_scores(second, criterion).detach().double()
     sizes = scores.new_tensor(first.layout.sizes)
-    folds = int((sizes > 0).sum())
-    # Scoring the same rows again adds no evidence, so r repeats of k folds count as k.
-    effective = folds * len(first.layout.cell.unique()) / first.layout.count
+    difference, error, effective = mean_over_folds(scores, sizes, len(first.layout.cell.unique()))
     if effective < 2:
         raise ValueError(f"a standard error needs at least 2 distinct folds, but these amount to {effective:.3g}")
-    difference = scores.sum(-1) / first.layout.count
-    spread = (scores - sizes * difference.unsqueeze(-1)).square().sum(-1)
-    error = (spread * folds / (effective - 1)).sqrt() / first.layout.count
     ratio = torch.where(difference == 0, 0, difference.abs() / error)
     p_value = scores.new_tensor(2 * t.sf(ratio.cpu().numpy(), effective - 1))
     margin = float(t.ppf(0.975, effective - 1)) * error

@@ -12,6 +12,10 @@ from torch import Tensor
 from ..heldout.predictions import LOG_2PI, Predictions
 
 
+def log_density(residuals: Tensor, variance: Tensor) -> Tensor:
+    return -0.5 * (residuals.square() / variance + variance.log() + LOG_2PI)
+
+
 def crps(residuals: Tensor, variance: Tensor) -> Tensor:
     """σ (z erf(z/√2) + 2φ(z) − 1/√π), with z = e/σ."""
     deviation = variance.sqrt()
@@ -22,6 +26,7 @@ def crps(residuals: Tensor, variance: Tensor) -> Tensor:
 
 # Criteria that add up over the values: the term of each.
 BY_VALUE: dict[str, Callable[[Predictions], Tensor]] = {
+    "log": lambda held: log_density(held.residuals, held.variance),
     "mse": lambda held: -held.residuals.square(),
     "crps": lambda held: -crps(held.residuals, held.variance),
 }
@@ -48,7 +53,7 @@ WHOLE: dict[str, Callable[[Predictions], Tensor]] = {
     "marginal": lambda held: held.marginal(),
 }
 # Priors are log densities, so they can be added to these alone.
-LOG_DENSITIES = ("pseudo", "joint", "marginal")
+LOG_DENSITIES = ("pseudo", "joint", "marginal", "log")
 
 
 def check_criterion(criterion: Any) -> None:

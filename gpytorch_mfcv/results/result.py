@@ -10,15 +10,18 @@ from torch import Tensor
 
 from ..folds.folds import Folds, rows_of
 from ..heldout.predictions import Predictions
+from ..heldout.rescaled import rescaled
 from ..routes.storage import predictions_state, restore_predictions
 from ..runtime.lazy import lazy
+from ..runtime.precision import full_precision
 from . import criteria, storage
 from .chi_square import ChiSquare, chi_square
 from .comparison import Comparison, compare
 from .entries import shaped, with_gaps
 from .frame import to_frame
-from .summarising import summarise
+from .summarising import describe, summarise
 from .summary import Summary
+from .units import per_cell
 
 
 class CVResult:
@@ -54,6 +57,7 @@ class CVResult:
         """The held-out variance of the function without its noise, ``(..., t)``."""
         return self._shaped(self._held.latent_variance())
 
+    @full_precision
     def covariance(self) -> Tensor:
         """The covariance of all residuals, within and across folds, ``(..., t, t)``."""
         covariance, slots = self._held.covariance().expand(*self.batch_shape, -1, -1), self._held.layout.slots
@@ -65,6 +69,7 @@ class CVResult:
         scale = covariance.diagonal(dim1=-2, dim2=-1).nan_to_num(1.0).rsqrt()
         return covariance * scale.unsqueeze(-1) * scale.unsqueeze(-2)
 
+    @full_precision
     def fold_covariance(self, j: int) -> Tensor:
         """The covariance of the entries with ``fold == j``, ``(..., size, size)``."""
         j, layout = self._held.folds.position(j), self._held.layout
@@ -74,6 +79,7 @@ class CVResult:
         own = (self.fold == j).repeat_interleave(self._width)
         return with_gaps(covariance, own.cumsum(0)[layout.slots[layout.values_of(j)]] - 1, int(own.sum()), 2)
 
+    @full_precision
     def score(self, criterion: str | Callable[[CVResult], Tensor] = "pseudo") -> Tensor:
         """The value of :class:`MultiFoldCVLoss` without priors or added terms. Larger is better."""
         criteria.check_criterion(criterion)
@@ -90,10 +96,12 @@ class CVResult:
         """Residuals over their standard deviations: standard normal under the model, but correlated."""
         return self._shaped(self._held.residuals * self._held.variance.rsqrt())
 
+    @full_precision
     def whitened(self) -> Tensor:
         """Independent standard normal values under the model, ``(..., rank)``. They do not belong to rows."""
         return self._held.whitening.values()
 
+    @full_precision
     def chi_square(self) -> ChiSquare:
         """The test of the whole model, on the sum of the squared whitened residuals."""
         return chi_square(self._held.whitening.quadratic(), self._held.whitening.rank)
@@ -102,6 +110,7 @@ class CVResult:
         """The test of each fold, ``(..., folds)``. A fold emptied by a mask has a p-value of 1."""
         return chi_square(self._held.fold_quadratic, self._held.layout.sizes)
 
+    @full_precision
     def scale_estimate(self, method: str = "ml") -> Tensor:
         """The factor on the whole covariance, noise included, that would fit the residuals best.
 
@@ -113,6 +122,7 @@ class CVResult:
             return self._held.whitening.quadratic() / self._held.whitening.rank
         return (self._held.residuals.square() / self._held.variance).mean(-1)
 
+    @full_precision
     def scale_variance(self, method: str = "ml") -> Tensor:
         """The variance of :meth:`scale_estimate` if the true factor is 1; if it is c, c² times this."""
         held = self._held
@@ -125,22 +135,29 @@ class CVResult:
         """How much better this model scores than another on the same folds, with a standard error.
 
         Args:
-            criterion: ``"pseudo"``, ``"mse"`` or ``"crps"``.
+            criterion: ``"pseudo"``, ``"log"``, ``"mse"`` or ``"crps"``.
         """
         if not isinstance(other, CVResult):
             raise TypeError(f"can compare only with another CVResult, got a {type(other).__name__}")
         return compare(self._held, other._held, criterion)
 
+    @full_precision
     def summary(self, level: float = 0.95, worst: int = 5) -> Summary:
-        """Errors, coverage of ``level`` intervals, the χ² test and the ``worst`` folds, as text or HTML."""
+        """Errors, coverage of ``level`` intervals, a verdict and the ``worst`` folds, as text or HTML."""
         return summarise(self._held, self.notes, level, worst)
+
+    @full_precision
+    def unstandardize(self, mean: Any, std: Any) -> CVResult:
+        """The same result for the targets ``mean + std * y``. Each is a number, or one for each member or task."""
+        held = rescaled(self._held, per_cell(self._held, std, "std"), per_cell(self._held, mean, "mean"))
+        return CVResult(held, self.folds, self.notes)
 
     def to_frame(self) -> Any:
         """A pandas ``DataFrame`` with a row for each entry, task and batch member."""
         return to_frame(self._held, self.folds.labels)
 
     def __repr__(self) -> str:
-        return f"CVResult(residuals of shape {tuple(self.residuals.shape)}, {self.folds!r})"
+        return f"CVResult({describe(self._held)})"
 
     def __getstate__(self) -> dict[str, Any]:
         return storage.stamped({"folds": self.folds, "notes": self.notes, "held": predictions_state(self._held)})
@@ -156,6 +173,10 @@ class CVResult:
 
     def _shaped(self, values: Tensor) -> Tensor:
         return shaped(self._held.layout, values)
+
+
+def predictions_of(result: CVResult) -> Predictions:
+    return result._held
 
 
 def _is_ml(method: str) -> bool:

@@ -10,12 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..heldout.predictions import LOG_2PI, Predictions
+from ..heldout.predictions import Predictions
 from . import criteria
 from .chi_square import ChiSquare, chi_square
 from .entries import shaped
+from .spread import task_means
 from .summary import Summary
 from .table import Table, member_name
+from .verdict import Verdict, judge
 
 MOST_MEMBERS = 8  # of a batch, in print
 MOST_DENSE = 5000  # residuals of buffered folds, above which their χ² test waits to be asked for
@@ -34,9 +36,9 @@ def summarise(held: Predictions, remarks: Sequence[str], level: float, worst: in
     notes = list(remarks)
     figures = _figures(held, interval_width(level))
     whole = None
-    if held.layout.buffered and held.layout.count > MOST_DENSE:
+    if not held.limitation and held.layout.buffered and max(held.layout.count, held.cells.count // 2) > MOST_DENSE:
         notes.append("The χ² test of the whole model needs a dense matrix for these folds: call chi_square().")
-    else:
+    elif not held.limitation:
         whole = chi_square(held.whitening.quadratic(), held.whitening.rank)
     test = chi_square(held.fold_quadratic, held.layout.sizes)
     # p-values that underflow to 0 are told apart by the statistic, and empty folds come last.
@@ -48,55 +50,92 @@ def summarise(held: Predictions, remarks: Sequence[str], level: float, worst: in
     if len(members) > MOST_MEMBERS:
         notes.append(f"Showing {MOST_MEMBERS} of {len(members)} batch members; the attributes hold all.")
         members = members[:MOST_MEMBERS]
-    tables = [_errors_table(held, figures, level, members)]
+    verdict = judge(held, test.p_value)
+    tables = [_errors_table(held, figures, level, members), _verdict_table(held, verdict, members)]
     if whole is not None:
         tables.append(_whole_table(whole, members))
     if worst:
         tables += [_worst_table(held, test, order[member].tolist(), member) for member in members]
-    return Summary(*figures, level, whole, order, tuple(notes), tuple(tables))  # type: ignore[call-arg, arg-type]
+    words = verdict.words if held.batch else str(verdict.words)
+    rest = {"chi_square": whole, "worst_folds": order, "notes": tuple(notes), "_tables": tuple(tables)}
+    return Summary(**figures, level=level, verdict=words, **rest)  # type: ignore[arg-type]
 
 
-def _figures(held: Predictions, width: float) -> list[Tensor]:
-    """In the order of the fields of :class:`Summary`."""
+def describe(held: Predictions) -> str:
+    """One line."""
+    figures = _figures(held, interval_width(0.95))
+    rmse, coverage = (figures[name][~figures[name].isnan()] for name in ("rmse", "coverage"))
+    if figures["rmse"].numel() == 1:
+        text = f"RMSE {_with_error(figures, ...)}, {coverage.mean():.0%} inside their 95% intervals"
+    else:
+        text = f"RMSE {rmse.min():.4g} to {rmse.max():.4g}, {coverage.mean():.0%} inside their 95% intervals"
+    shapes = [f"batch {tuple(held.batch)}"] * bool(held.batch) + [f"{held.cells.tasks} tasks"] * bool(held.cells.tasks)
+    return "; ".join([text, ", ".join([_extent(held), *shapes])])
+
+
+def _figures(held: Predictions, width: float) -> dict[str, Tensor]:
     errors, variance, target = (shaped(held.layout, x.detach()) for x in (held.residuals, held.variance, held.target))
     dim = len(held.batch)
     spread = (target - target.nanmean(dim, keepdim=True)).square().nanmean(dim)
     mse = errors.square().nanmean(dim)
+    mse_error = torch.stack([mean.error for mean in task_means(held.layout, held.residuals.detach().square())], -1)
+    mse_error = mse_error.view(mse.shape).to(mse.dtype)
     inside = torch.where(errors.isnan(), errors, (errors.abs() <= width * variance.sqrt()).to(errors.dtype))
-    return [
-        mse.sqrt(),
-        errors.abs().nanmean(dim),
-        torch.where(spread > 0, 1 - mse / spread, torch.nan),
-        -0.5 * (errors.square() / variance + variance.log() + LOG_2PI).nanmean(dim),
-        criteria.crps(errors, variance).nanmean(dim),
-        inside.nanmean(dim),
-    ]
+    return {
+        "rmse": mse.sqrt(),
+        "rmse_standard_error": torch.where(mse > 0, mse_error / (2 * mse.sqrt()), mse_error),
+        "mae": errors.abs().nanmean(dim),
+        "q2": torch.where(spread > 0, 1 - mse / spread, torch.nan),
+        "log_score": criteria.log_density(errors, variance).nanmean(dim),
+        "crps": criteria.crps(errors, variance).nanmean(dim),
+        "coverage": inside.nanmean(dim),
+    }
 
 
-def _errors_table(held: Predictions, figures: list[Tensor], level: float, members: list[Any]) -> Table:
-    tasks = [(t,) for t in range(held.cells.width)] if held.cells.tasks else [()]
-    header = ["", "RMSE", "MAE", "Q²", "log score", "CRPS", f"{100 * level:g}% coverage"]
+def _with_error(figures: dict[str, Tensor], where: Any) -> str:
+    rmse, error = (figures[name][where].item() for name in ("rmse", "rmse_standard_error"))
+    return f"{rmse:.4g}" + ("" if np.isnan(error) else f" ± {float(f'{error:.2g}'):g}")
+
+
+def _extent(held: Predictions) -> str:
+    folds, rows = int(np.count_nonzero(held.layout.sizes)), len(held.layout.index.unique())
+    text = f"{held.layout.count:,} held-out values in {folds:,} fold{'s' * (folds > 1)}"
+    return text if rows == held.cells.rows else f"{text}, from {rows:,} of {held.cells.rows:,} rows"
+
+
+def _tasks(held: Predictions) -> list[tuple[int, ...]]:
+    return [(t,) for t in range(held.cells.width)] if held.cells.tasks else [()]
+
+
+def _errors_table(held: Predictions, figures: dict[str, Tensor], level: float, members: list[Any]) -> Table:
+    header = ["", "RMSE ± s.e.", "MAE", "Q²", "log score", "CRPS", f"{100 * level:g}% coverage"]
     rows = [
         [
             member_name(member, *task),
-            *(x[member + task].item() for x in figures[:-1]),
-            f"{figures[-1][member + task]:.1%}",
+            _with_error(figures, member + task),
+            *(figures[name][member + task].item() for name in ("mae", "q2", "log_score", "crps")),
+            f"{figures['coverage'][member + task]:.1%}",
         ]
         for member in members
-        for task in tasks
+        for task in _tasks(held)
     ]
-    return Table(
-        f"{held.layout.count:,} held-out values in {np.count_nonzero(held.layout.sizes):,} folds", header, rows
-    )
+    return Table(_extent(held), header, rows)
+
+
+def _verdict_table(held: Predictions, verdict: Verdict, members: list[Any]) -> Table:
+    rows = []
+    for member in members:
+        for t, task in enumerate(_tasks(held)):
+            whole = ["", ""] if t else [verdict.worst_fold[member].item(), str(verdict.words[member])]
+            own = [verdict.mean_square[member][t].item() ** 0.5, verdict.p_value[member][t].item()]
+            rows.append([member_name(member, *task), *own, *whole])
+    header = ["", "error / predicted", "p-value", "worst fold's p × folds", "verdict"]
+    return Table("Are the held-out errors of the predicted size?", header, rows)
 
 
 def _whole_table(test: ChiSquare, members: list[Any]) -> Table:
-    rows = []
-    for member in members:
-        p = test.p_value[member].item()
-        verdict = "errors too large" if p < 0.025 else "errors too small" if p > 0.975 else "consistent"
-        rows.append([member_name(member), test.statistic[member].item(), test.dof.item(), p, verdict])
-    return Table("χ² test of the whole model", ["", "χ²", "dof", "p-value", "verdict"], rows)
+    rows = [[member_name(i), test.statistic[i].item(), test.dof.item(), test.p_value[i].item()] for i in members]
+    return Table("χ² test of the whole model, which a fitted scale passes", ["", "χ²", "dof", "p-value"], rows)
 
 
 def _worst_table(held: Predictions, test: ChiSquare, folds: list[int], member: tuple[int, ...]) -> Table:

@@ -18,23 +18,27 @@ class Summary:
     """Prints as a table. Figures are ``(...)``, or ``(..., tasks)`` for a multitask model.
 
     Attributes:
+        rmse_standard_error: From the spread between folds; NaN if there is only one.
         q2: One less the squared error over the variance of the scored targets; NaN if they are all equal.
         log_score: The mean log density of a held-out value, each on its own. Larger is better.
         crps: The mean continuous ranked probability score. Smaller is better.
         coverage: The share of targets inside their central ``level`` intervals.
-        chi_square: The test of the whole model, or ``None`` if it would take too long.
+        verdict: "consistent", "errors too large" or "errors too small"; for a batch, an array of them.
+        chi_square: The test of the whole model, or ``None`` if the route lacks it or it would take too long.
         worst_folds: The numbers of the folds with the smallest p-values, ``(..., worst)``.
     """
 
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled
 
     rmse: Tensor
+    rmse_standard_error: Tensor
     mae: Tensor
     q2: Tensor
     log_score: Tensor
     crps: Tensor
     coverage: Tensor
     level: float
+    verdict: Any
     chi_square: ChiSquare | None
     worst_folds: Tensor
     notes: tuple[str, ...]

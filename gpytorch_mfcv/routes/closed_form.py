@@ -14,6 +14,7 @@ from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..runtime import memory
 from ..runtime.lazy import lazy
+from ..structures.dense import Dense
 from ..structures.storage import system_state
 from ..structures.system import System
 
@@ -45,6 +46,15 @@ class ClosedForm(Predictions):
     def __init__(self, system: System, folds: FoldRows, noise: dict[str, Tensor] | None = None) -> None:
         super().__init__(folds, system.cells, system.columns.batch, system.rhs.device)
         self.system, self.shards, self.noise = system, system.shards, noise
+        if noise is not None and not self.differentiable:
+            self.noise = {name: values.detach() for name, values in noise.items()}
+
+    @lazy
+    def covariance_at_hand(self) -> bool:
+        """Its eigenvalues too should take under a second, and a structured model should stay structured."""
+        dense_already = isinstance(self.system.structure, Dense)
+        size = self.layout.count if not self.layout.buffered else max(self.layout.count, self.cells.count // 2)
+        return size <= (2500 if dense_already else 200) and self.system.columns.shared.numel() * size**3 <= 2e10
 
     @lazy
     def target(self) -> Tensor:
@@ -72,6 +82,10 @@ class ClosedForm(Predictions):
     def latent_excess(self, noise: Tensor) -> Tensor:
         """The latent variance less the noisy one, where other rows also tell of a held-out cell's noise."""
         raise NotImplementedError
+
+    def in_units(self, scale: Tensor, shift: Tensor) -> ClosedForm:
+        with torch.set_grad_enabled(self.differentiable):
+            return type(self)(self.system.in_units(scale, shift), self.folds, self.noise)
 
     def source(self) -> dict[str, Any]:
         return {"method": self.method, "system": system_state(self.system), "noise": self.noise}

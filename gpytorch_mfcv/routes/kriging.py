@@ -39,7 +39,7 @@ class Kriging:
 
     def at(self, new: tuple[Tensor, ...]) -> MultivariateNormal:
         normal = self.in_model_units(new)
-        units = self._reading.units_at(normal, new)
+        units = self._reading.units_at(normal, self._reading.transformed(new))
         if units is None:
             return normal
         scale = ops.DiagLinearOperator(units.scale)
@@ -49,6 +49,8 @@ class Kriging:
     def in_model_units(self, new: tuple[Tensor, ...]) -> MultivariateNormal:
         """mean = m + fᵀβ + kᵀQ(r − Fβ), and cov = k(x, x') − kᵀQ k + uᵀ(FᵀQF)⁻¹u with u = f − FᵀQ k."""
         system, cells = self._system, self._system.cells
+        if system.trend is not None:
+            self._reading.check_trend_at(new)
         mean, cross, covariance = _split(self._reading.prior_with(new), cells)
         white = system.solver.whiten(cross.to(system.rhs.dtype))
         shift, left, right = white.mT @ self._misfit, -white.mT, white

@@ -43,8 +43,6 @@ def choose(
         terms: Their sum is the covariance of every value, missing or not, in the model's own order.
         rhs: ``(..., cells, columns)``, with a batch shape to which the covariance expands, and the type to work in.
     """
-    if not torch.is_grad_enabled():
-        terms = [term.detach() for term in terms]
     if cells.tasks and shards.count == 1 and (basis is None or basis.per_task):
         by_task = _multitask(terms, cells, rhs, None if basis is None else basis.matrix)
         if by_task is not None:

@@ -97,7 +97,9 @@ class System:
             offset = shards.sum(basis.detach().mT @ rhs.detach())
             rhs = rhs - basis @ offset
         by_task = None if trend is None else Basis(trend.basis, trend.per_task)
-        system = cls(data.cells, columns, target, rhs, basis, choose(terms, data.cells, rhs, by_task, shards), shards)
+        structure = choose(terms, data.cells, rhs, by_task, shards)
+        structure = structure if torch.is_grad_enabled() else _detached(structure)
+        system = cls(data.cells, columns, target, rhs, basis, structure, shards)
         system.trend, system.offset = trend, offset
         return system if units is None else system.in_units(*map(data.cells.select, units))
 
@@ -117,8 +119,16 @@ class System:
 
     def in_units(self, scale: Tensor, shift: Tensor) -> System:
         """The same problem for the targets ``shift + scale * target``, sharing any factorisation."""
-        twin, scale = copy.copy(self), scale.to(self.rhs.dtype)
+        twin, scale, shared = copy.copy(self), scale.to(self.rhs.dtype), self.columns.shared
+        while scale.ndim > len(shared) + 1:
+            if (scale != scale[:1]).any():
+                raise ValueError(
+                    "these sets of targets share one covariance, so they cannot each have their own std: "
+                    "give one for all, or cross-validate them one at a time"
+                )
+            scale = scale[0]
         vars(twin).pop("solver", None)
+        scale = expanded(scale, shared, 1)
         twin.scale = scale if self.scale is None else scale * self.scale
         twin.target, twin.rhs = shift + scale * self.target, self.rhs * scale.unsqueeze(-1)
         if self.basis is not None:
@@ -129,6 +139,12 @@ class System:
 def columns_of(data: Observations, trend: Trend | None) -> Columns:
     shared = data.batch if trend is None else _broadcast(data.batch, trend.basis.shape[:-2])
     return Columns(_broadcast(shared, data.deviation.shape[:-1]), len(shared))
+
+
+def _detached(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return type(value)(*map(_detached, value))
+    return value.detach() if hasattr(value, "detach") else value
 
 
 def _broadcast(first: torch.Size, second: torch.Size) -> torch.Size:

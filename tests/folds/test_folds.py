@@ -39,7 +39,8 @@ def test_labels_of_any_kind_give_one_fold_each(labels):
 
 
 def test_labels_that_only_print_alike_stay_apart():
-    assert listed(Folds([1, "1", 1])) == [[0, 2], [1]]
+    with pytest.warns(UserWarning, match="labels 1 and '1'"):
+        assert listed(Folds([1, "1", 1])) == [[0, 2], [1]]
 
 
 @pytest.mark.parametrize(

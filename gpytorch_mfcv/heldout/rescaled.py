@@ -1,0 +1,55 @@
+"""The same predictions in other units."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..runtime.lazy import lazy
+from .predictions import Predictions
+
+
+def rescaled(held: Predictions, scale: Tensor, shift: Tensor) -> Predictions:
+    """For the targets ``shift + scale * y``. Both are ``(..., cells)``."""
+    return held.in_units(scale, shift) or _Rescaled(held, scale, shift)
+
+
+class _Rescaled(Predictions):
+    def __init__(self, inner: Predictions, scale: Tensor, shift: Tensor) -> None:
+        super().__init__(inner.folds, inner.cells, inner.batch, inner.device)
+        self._inner, self._cell_scale, self.limitation = inner, scale, inner.limitation
+        self._scale, self._shift = scale[..., self.layout.cell], shift[..., self.layout.cell]
+        self._log_volume: Tensor | float = 0.0
+        if inner.basis is not None:  # the scaled trend must count as orthonormal
+            self.basis, upper = torch.linalg.qr(inner.basis * scale.unsqueeze(-1))
+            self._log_volume = upper.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1).to(scale.dtype)
+
+    @lazy
+    def target(self) -> Tensor:
+        return self._shift + self._scale * self._inner.target
+
+    @lazy
+    def residuals(self) -> Tensor:
+        return self._scale * self._inner.residuals
+
+    @lazy
+    def variance(self) -> Tensor:
+        return self._scale.square() * self._inner.variance
+
+    @lazy
+    def fold_quadratic(self) -> Tensor:
+        return self._inner.fold_quadratic
+
+    @lazy
+    def fold_logdet(self) -> Tensor:
+        return self._inner.fold_logdet + 2 * self.layout.sum_by_fold(self._scale.log())
+
+    def marginal(self) -> Tensor:
+        return self._inner.marginal() - self._cell_scale.log().sum(-1) + self._log_volume
+
+    def latent_variance(self) -> Tensor:
+        return self._scale.square() * self._inner.latent_variance()
+
+    def fold_covariance(self, j: int) -> Tensor:
+        covariance, scale = self._inner.fold_covariance(j), self._scale[..., self.layout.values_of(j), None]
+        return covariance * scale * scale.mT

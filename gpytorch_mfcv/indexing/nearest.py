@@ -1,0 +1,146 @@
+"""For each row that a fold scores, the nearest rows among those that it may use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from .ragged import Ragged
+
+CHUNK = 2**21  # candidates held at a time
+BRANCHES = 16
+# Says which candidates, (queries, k), the queries may use.
+Allowed = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Nearest:
+    """The m nearest points found so far for each query, nearest first.
+
+    Attributes:
+        index, distance: ``(queries, m)``. Where there are too few, they end in −1 and infinity.
+    """
+
+    def __init__(self, points: np.ndarray, queries: np.ndarray, m: int) -> None:
+        self._points, self._queries, self._m = points, queries, m
+        self.index = np.full((len(queries), m), -1, dtype=np.int32)
+        self.distance = np.full((len(queries), m), np.inf)
+
+    @classmethod
+    def among_all(cls, points: np.ndarray, queries: np.ndarray, m: int) -> Nearest:
+        nearest = cls(points, queries, m)
+        nearest._search(np.arange(len(points)), np.arange(len(queries)), m)
+        return nearest
+
+    @classmethod
+    def in_training(cls, points: np.ndarray, scored: Ragged, buffers: Ragged, m: int) -> Nearest:
+        """Among the rows that each fold trains on. There is a query for each of ``scored.values``."""
+        nearest, folds = cls(points, points[scored.values], m), np.flatnonzero(scored.sizes)
+        nearest._divide(np.arange(len(points)), folds, scored, scored.beside(buffers).take(folds))
+        return nearest
+
+    def add_earlier(self, scored: Ragged) -> None:
+        """Also admit the rows of a query's own fold that come before it, in a fixed shuffled order.
+
+        A further coordinate keeps the folds apart, so one tree serves them all. Each tree holds twice as many
+        ranks as the last, so at least half of what it finds comes earlier.
+        """
+        owners, m = scored.owners, self._m
+        shuffled = np.random.RandomState(0).permutation(len(self._points))[scored.values]
+        rank = np.empty(len(owners), dtype=np.int64)
+        rank[np.argsort(owners * len(self._points) + shuffled)] = np.arange(len(owners)) - scored.starts[owners]
+        reach = 2 * np.linalg.norm(np.ptp(self._points, axis=0)) + 1
+        apart = np.column_stack([self._queries, 2 * reach * owners])
+        low, high = 1, 2 * m
+        while low <= rank.max():
+            pool = np.flatnonzero((rank < high) & (scored.sizes[owners] > low))
+            tree, waiting = _tree(apart[pool]), pool[rank[pool] >= low]
+            # Where the training rows are near, few rows of the fold can be nearer.
+            k = 2 * m if np.isinf(self.distance[waiting, -1]).all() else max(4, m // 3)
+            while len(waiting):
+                k, unsure = min(k, high), []
+                for part in _chunks(waiting, k):
+                    bound = min(reach, self.distance[part, -1].max())
+                    distance, found = _query(tree, apart[part], k, bound)
+                    farthest, found = distance[:, -1].copy(), pool[found]
+                    distance[rank[found] >= rank[part, None]] = np.inf
+                    # It is settled if nothing beyond the k found could be among the m nearest.
+                    nearer = np.isfinite(distance).sum(1) + (self.distance[part] <= farthest[:, None]).sum(1)
+                    settled = (nearer >= m) | np.isinf(farthest) | (k == high)
+                    self._offer(part[settled], scored.values[found[settled]], distance[settled])
+                    unsure.append(part[~settled])
+                waiting, k = np.concatenate(unsure), 3 * k
+            low, high = high, 2 * high
+
+    def _divide(self, pool: np.ndarray, folds: np.ndarray, scored: Ragged, removed: Ragged) -> None:
+        """Search a pool of rows, of which each of some folds must do without those in ``removed``.
+
+        Folds that remove few share one tree, and drop their own rows from a longer list. The others go in groups:
+        a tree serves the rows that a whole group may use, and the rest of the pool is divided again.
+        """
+        sizes = removed.sizes
+        few = np.flatnonzero(sizes <= 2 * self._m)
+        if len(few):
+            fold = np.zeros(len(self._queries), dtype=np.int64)
+            fold[scored.span(folds)] = np.repeat(np.arange(len(folds)), scored.sizes[folds])
+            k = self._m + int(sizes[few].max())
+            self._search(pool, scored.span(folds[few]), k, _outside(removed, fold, len(self._points)))
+        many = np.flatnonzero(sizes > 2 * self._m)
+        for group in np.array_split(many, min(BRANCHES, len(many))) if len(many) else ():
+            part = removed.take(group)
+            rows, inverse, counts = np.unique(part.values, return_inverse=True, return_counts=True)
+            contested = counts < len(group)
+            if contested.any():
+                self._divide(rows[contested], folds[group], scored, part.where(contested[inverse]))
+            self._search(np.delete(pool, np.searchsorted(pool, rows)), scored.span(folds[group]), self._m)
+
+    def _search(self, pool: np.ndarray, queries: np.ndarray, k: int, allowed: Allowed | None = None) -> None:
+        if not len(pool):
+            return
+        tree, k = _tree(self._points[pool]), min(k, len(pool))
+        for part in _chunks(queries, k):
+            distance, found = _query(tree, self._queries[part], k, self.distance[part, -1].max())
+            found = pool[found]
+            if allowed is not None:
+                distance[~allowed(part, found)] = np.inf
+            self._offer(part, found, distance)
+
+    def _offer(self, queries: np.ndarray, index: np.ndarray, distance: np.ndarray) -> None:
+        useful = distance.min(1) < self.distance[queries, -1]
+        queries = queries[useful]
+        index = np.hstack([self.index[queries], index[useful]])
+        distance = np.hstack([self.distance[queries], distance[useful]])
+        # The stable sort leaves the −1 of the old list ahead of any candidate that was struck out.
+        order = np.argsort(distance, axis=1, kind="stable")[:, : self._m]
+        self.index[queries], self.distance[queries] = (np.take_along_axis(x, order, 1) for x in (index, distance))
+
+
+def _outside(removed: Ragged, fold: np.ndarray, n: int) -> Allowed:
+    """Candidates outside the part of ``removed`` that ``fold`` gives for each query."""
+    owner = np.full(n, -1)
+    owner[removed.values] = removed.owners
+    if (owner >= 0).sum() == len(removed.values):  # no row is in two parts
+        return lambda queries, found: owner[found] != fold[queries, None]
+    keys = np.append(np.sort(removed.owners * n + removed.values), np.iinfo(np.int64).max)
+
+    def allowed(queries: np.ndarray, found: np.ndarray) -> np.ndarray:
+        asked = fold[queries, None] * n + found
+        return keys[np.searchsorted(keys, asked)] != asked
+
+    return allowed
+
+
+def _tree(points: np.ndarray) -> KDTree:
+    return KDTree(points, leafsize=24, balanced_tree=False)
+
+
+def _query(tree: KDTree, queries: np.ndarray, k: int, bound: float) -> tuple[np.ndarray, np.ndarray]:
+    workers = torch.get_num_threads() if len(queries) > 1000 else 1
+    distance, found = tree.query(queries, k, distance_upper_bound=bound, workers=workers)
+    return distance.reshape(-1, k), np.minimum(found, tree.n - 1).reshape(-1, k)
+
+
+def _chunks(queries: np.ndarray, k: int) -> list[np.ndarray]:
+    return np.array_split(queries, -(-len(queries) * k // CHUNK))

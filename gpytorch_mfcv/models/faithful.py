@@ -1,0 +1,71 @@
+"""Checks that ``forward`` alone says what a model predicts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel, RFFKernel
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from ..covariance.terms import dense
+
+
+def check_complete(model: Any) -> None:
+    """What a model draws on first use would be drawn in its copy alone, differently each time."""
+    for module in model.modules():
+        if isinstance(module, RFFKernel) and not hasattr(module, "randn_weights"):
+            raise ValueError("the RFFKernel has not drawn its random features yet: give it num_dims=, or fit the model")
+        if any(map(torch.nn.parameter.is_lazy, module.parameters(recurse=False))):
+            raise ValueError(f"the {type(module).__name__} has no weights yet: call the model once, or fit it")
+
+
+def check_call(model: Any) -> None:
+    """An overridden ``__call__`` is welcome if it changes nothing."""
+    if not isinstance(model, ExactGP) or type(model).__call__ is ExactGP.__call__:
+        return
+    with settings.prior_mode(), torch.no_grad():
+        if not _alike(_glimpse(model(*model.train_inputs)), _glimpse(model.forward(*model.train_inputs))):
+            raise TypeError(
+                f"{type(model).__name__} overrides __call__ and changes its output there, so forward is not its "
+                "prior: move that into forward, or use fold_residuals(likelihood(model(x)), y) in train mode"
+            )
+
+
+def repeatably(forward: Callable[[], MultivariateNormal], model: Any, device: torch.device) -> MultivariateNormal:
+    """``forward()``, which must read a fresh copy of the model, and is refused if it is random."""
+    devices = [device] if device.type == "cuda" else []
+
+    def state() -> list[Tensor]:
+        return [torch.get_rng_state(), *map(torch.cuda.get_rng_state, devices)]
+
+    with torch.random.fork_rng(devices):
+        before, prior = state(), forward()
+        if any(isinstance(m, Kernel) and not type(m).__module__.startswith("gpytorch.") for m in model.modules()):
+            _glimpse(prior)  # kernels run only when their entries are read
+        if not _alike(before, state()) and not _alike(_glimpse(prior), _glimpse(forward())):
+            raise ValueError(
+                f"{type(model).__name__} draws random numbers in eval mode, so each reading would differ: pass "
+                "training=self.training to dropout, trace networks in eval mode, and draw random features in __init__"
+            )
+    return prior
+
+
+def _glimpse(normal: Any) -> list[Tensor]:
+    """The mean and, where it can be cut out, a corner of the covariance."""
+    if not isinstance(normal, MultivariateNormal):
+        return []
+    with torch.no_grad(), suppress(RuntimeError, IndexError, ValueError):
+        size = 8 * normal.event_shape[1:].numel()
+        return [normal.loc, dense(normal.lazy_covariance_matrix[..., :size, :size])]
+    return [normal.loc]
+
+
+def _alike(first: list[Tensor], second: list[Tensor]) -> bool:
+    pairs = zip(first, second, strict=False)
+    return len(first) == len(second) and all(a.shape == b.shape and a.allclose(b, equal_nan=True) for a, b in pairs)

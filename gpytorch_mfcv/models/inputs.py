@@ -1,0 +1,43 @@
+"""Inputs as users hold them, to tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .support import check_finite
+
+
+def read_inputs(inputs: Any, like: Tensor, name: str = "the input") -> tuple[Tensor, ...]:
+    """One array or frame, or a tuple of them. Each gets a last dimension if it has none, as in ``ExactGP``."""
+    several = isinstance(inputs, Sequence) and all(getattr(x, "ndim", 0) > 0 for x in inputs)
+    tensors = []
+    for x in inputs if several else [inputs]:
+        x = x if isinstance(x, Tensor) else _as_tensor(x, like, name)
+        check_finite(x, name)
+        tensors.append(x.unsqueeze(-1) if x.ndim == 1 else x)
+    return tuple(tensors)
+
+
+def tensor_inputs(inputs: Any, like: Tensor) -> tuple[Tensor, ...]:
+    """A model's training inputs. If they are strings, graphs or the like, only the model can read them."""
+    return read_inputs(inputs, like) if inputs and all(isinstance(x, Tensor) for x in inputs) else ()
+
+
+def _as_tensor(x: Any, like: Tensor, name: str) -> Tensor:
+    values = np.asarray(x)
+    if values.dtype == object and hasattr(x, "iloc"):  # columns of several types, or with pandas.NA
+        values = x.astype(object).where(x.notna(), np.nan).to_numpy()
+    if values.dtype == object and all(isinstance(v, int | float | np.number | np.bool_) for v in values.flat):
+        values = values.astype(float)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must hold numbers alone, got a {type(x).__name__} of {values.dtype}: turn dates, text and "
+            "categories into the numbers that the model was trained on"
+        )
+    tensor = torch.tensor(np.ascontiguousarray(values), device=like.device)
+    return tensor.to(like.dtype) if tensor.is_floating_point() else tensor

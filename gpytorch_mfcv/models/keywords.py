@@ -1,0 +1,100 @@
+"""Arguments bound for the likelihood, which would swallow in silence whatever it does not know."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from gpytorch.likelihoods import DirichletClassificationLikelihood, HadamardGaussianLikelihood
+from torch import Tensor
+
+from ..runtime.advice import warn
+
+# For each of our arguments: other words for it, and what to write.
+MEANINGS = {
+    "folds": (
+        "fold folds kfold kfolds nfold nfolds foldid cv k split splits nsplits splitter splitting loo loocv holdout "
+        "partition partitions block blocks cluster clusters buffer buffers radius gap shuffle repeats nrepeats seed "
+        "randomstate stratify strata testsize trainsize testindices trainindices indices",
+        "folds= (a number, 'loo', labels, a splitter or a Folds; Folds.kfold takes seeds and repeats) to "
+        "cross_validate, fold_residuals, MultiFoldCVLoss or its call",
+    ),
+    "groups": (
+        "group groups groupby grouping label labels site sites subject subjects by ids",
+        "groups=, one label per row, beside or in place of folds= in cross_validate, fold_residuals, "
+        "MultiFoldCVLoss or its call",
+    ),
+    "criterion": (
+        "criterion criteria score scores scoring scorer metric metrics loss objective",
+        "criterion= to the constructor of MultiFoldCVLoss, or call result.score(criterion)",
+    ),
+    "trend": (
+        "trend trends detrend drift basis formula covariates meanfunction fixedeffects",
+        "trend= to cross_validate, predict or the constructor of MultiFoldCVLoss",
+    ),
+    "weights": (
+        "weight weights weighting weighted w",
+        "less reliable rows a larger variance, by noise= or a FixedNoiseGaussianLikelihood, or weigh the residuals "
+        "in a criterion function: there are no weights",
+    ),
+}
+
+
+def refuse(keywords: dict[str, Any], where: str) -> None:
+    """For a function that has no likelihood to pass keywords to."""
+    for name in keywords:
+        advice = _advice(name)
+        raise TypeError(f"{where} takes no {name}=" + (f": give {advice}" if advice else ""))
+
+
+def check_keywords(likelihood: Any, keywords: dict[str, Any], where: str) -> None:
+    named = _named_by(likelihood) if keywords.keys() - {"noise"} else {"noise"}
+    for name, value in keywords.items():
+        if name not in named:
+            if _advice(name):
+                refuse({name: value}, where)
+            warn(f"{name}= has no effect: {where} does not take it, and {type(likelihood).__name__} does not name it")
+
+
+def check_params(likelihood: Any, params: Sequence[Any]) -> None:
+    """Training loops pass the inputs here. Anything else was most likely meant as the folds."""
+    for value in params:
+        parts = value if isinstance(value, list | tuple) else [value]
+        if all(x is None or (isinstance(x, Tensor) and (x.ndim > 1 or x.is_floating_point())) for x in parts):
+            continue
+        if not isinstance(likelihood, HadamardGaussianLikelihood) and not any(_own_methods(likelihood)):
+            warn(
+                f"the {type(value).__name__} after the target goes to {type(likelihood).__name__}, which ignores "
+                "it: if it holds folds or labels, write folds= or groups="
+            )
+
+
+def _advice(name: str) -> str | None:
+    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower())
+    whole = "".join(words)
+    for others, advice in MEANINGS.values():
+        known = others.split()
+        if whole in known or any(word in known for word in words if len(word) > 3 or word == "cv"):
+            return advice
+    close = difflib.get_close_matches(whole, MEANINGS, 1, 0.8)
+    return MEANINGS[close[0]][1] if close else None
+
+
+def _own_methods(likelihood: Any) -> list[Any]:
+    """Those of the likelihood and its noise models that GPyTorch did not write."""
+    classes = {cls for module in likelihood.modules() for cls in type(module).__mro__}
+    classes = {cls for cls in classes if cls.__module__.split(".")[0] not in ("gpytorch", "torch", "builtins", "abc")}
+    return [inspect.unwrap(method) for cls in classes for method in vars(cls).values() if inspect.isfunction(method)]
+
+
+def _named_by(likelihood: Any) -> set[str]:
+    """Names of arguments, and strings in the code, by which ``kwargs`` may be read."""
+    names = {"noise", "targets"} if isinstance(likelihood, DirichletClassificationLikelihood) else {"noise"}
+    for method in _own_methods(likelihood):
+        if method.__name__ != "__init__":
+            names |= {*inspect.signature(method).parameters}
+            names |= {constant for constant in method.__code__.co_consts if isinstance(constant, str)}
+    return names

@@ -1,0 +1,96 @@
+"""Do the folds mimic the task?"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..folds.coordinates import Coordinates
+from ..folds.folds import rows_of
+from ..indexing.cells import Cells
+from ..indexing.nearest import Nearest
+from ..results.result import CVResult, predictions_of
+from ..runtime.host import to_numpy
+from .common import BLUE, ORANGE, Batch, axes, by_task, dots, literal
+
+MOST_DOTS = 3000
+
+
+def error_by_distance(
+    result: CVResult,
+    x: Any,
+    target_x: Any = None,
+    *,
+    batch: Batch = None,
+    task: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Held-out error and predicted standard deviation, against the distance to the fold's nearest training row.
+
+    Args:
+        x: The inputs of the result's rows. Distances are Euclidean, and in days for dates.
+        target_x: Where you will predict. The curves should span the histogram of these points' distances to the data.
+    """
+    residuals, variance = (by_task(result, values, batch, task) for values in (result.residuals, result.variance))
+    if residuals.shape[1] > 1:
+        raise ValueError(f"this plot shows one of the {residuals.shape[1]} tasks: pick it, as in task=0")
+    places = Coordinates(x)
+    distance, wanted = _distances(result, places, target_x, task or 0)
+    shown = np.isfinite(distance) & ~np.isnan(residuals[:, 0])
+    if not shown.any():
+        raise ValueError("no fold trains on any row, so there are no distances")
+    order = np.flatnonzero(shown)[np.argsort(distance[shown], kind="stable")]
+    distance, error, variance = distance[order], np.abs(residuals[order, 0]), variance[order, 0]
+
+    # Bins of equal counts, except that equal distances stay together.
+    edges = np.quantile(distance, np.linspace(0, 1, int(np.clip(len(order) ** 0.5 / 1.5, 2, 16)) + 1)[:-1])
+    starts = np.unique(np.searchsorted(distance, edges * (1 - 1e-9)))
+    counts = np.diff(starts, append=len(order))
+    centre, squared, predicted = (np.add.reduceat(v, starts) / counts for v in (distance, error**2, variance))
+    ax, some = axes(ax), slice(None, None, -(-len(order) // MOST_DOTS))
+    style: dict[str, Any] = dots(len(order)) | {"color": BLUE, "alpha": 0.25, "linewidths": 0}
+    ax.scatter(distance[some], error[some], label="|error|", **style)
+    ax.plot(centre, squared**0.5, "o-", color=BLUE, label="held-out RMSE")
+    ax.plot(centre, predicted**0.5, "s--", color=ORANGE, label="predicted standard deviation")
+    top = 1.4 * max(np.quantile(error, 0.99), squared.max() ** 0.5, predicted.max() ** 0.5)
+    if wanted is not None:  # its height says nothing, so it shares the axes
+        heights, bins = np.histogram(wanted, 30, (0, max(wanted.max(), distance[-1])))
+        heights = heights * (0.6 * top / heights.max())
+        ax.bar(bins[:-1], heights, np.diff(bins), align="edge", color="0.86", zorder=0, label="targets (histogram)")
+    names = [name for name in places.names if name]
+    units = " (days)" if places.timed else f" ({literal(', '.join(names))})" if 0 < len(names) <= 3 else ""
+    ax.set(xlabel=f"Distance to the nearest training row{units}", ylabel="Error", title="Error by distance")
+    ax.set(xlim=(0, None), ylim=(0, top))
+    ax.legend(loc="upper left", frameon=False, ncols=2, fontsize="small", columnspacing=1)
+    return ax
+
+
+def _distances(result: CVResult, places: Coordinates, target_x: Any, task: int) -> tuple[np.ndarray, Any]:
+    """Of each entry to its fold's training rows, and of each target to all rows. Missing rows do not count."""
+    folds, cells, points = rows_of(result.folds), predictions_of(result).cells, _points(places, places)
+    if len(points) != folds.n:
+        raise ValueError(f"x has {len(points)} rows, but the result is for {folds.n}")
+    observed = np.ones((folds.n, cells.width), bool) if cells.observed is None else cells.observed.reshape(folds.n, -1)
+    known = np.flatnonzero(observed[:, task])
+    present = Cells(folds.n, observed=observed[:, task])
+    scored = present.of(folds.scored)
+    found = Nearest.in_training(points[known], scored, present.of(folds.buffers), 1).distance[:, 0]
+    entries = to_numpy(result.index) * len(folds) + to_numpy(result.fold)
+    distance = np.full(len(entries), np.inf)
+    distance[np.searchsorted(entries, known[scored.values] * len(folds) + scored.owners)] = found
+    if target_x is None:
+        return distance, None
+    targets = Coordinates(target_x, "target_x")
+    if (targets.timed, len(targets.columns)) != (places.timed, len(places.columns)):
+        raise ValueError(f"target_x must have the same {len(places.columns)} columns as x, of the same kind")
+    return distance, Nearest.among_all(points[known], _points(targets, places), 1).distance[:, 0]
+
+
+def _points(places: Coordinates, origin: Coordinates) -> np.ndarray:
+    points = places.metric()
+    if not places.timed:
+        return points
+    spans = [column - first.min() for column, first in zip(places.columns, origin.columns, strict=True)]
+    return np.column_stack([span.astype("timedelta64[us]") / np.timedelta64(1, "D") for span in spans])

@@ -1,0 +1,31 @@
+"""The arguments of ``unstandardize``, as a value for each cell."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..heldout.predictions import Predictions
+
+
+def per_cell(held: Predictions, given: Any, name: str) -> Tensor:
+    """Whatever broadcasts against the targets, or has one value for each batch member and task."""
+    cells, like = held.cells, held.residuals
+    values = given if isinstance(given, Tensor) else torch.tensor(np.array(given, dtype=float), device="cpu")
+    values, tasks = values.detach().to(like), (cells.width,) * bool(cells.tasks)
+    shape, single = (*held.batch, cells.rows, *tasks), (*held.batch, 1, *tasks)
+    if values.numel() == 1:
+        values = values.reshape(())
+    elif values.squeeze().shape == tuple(size for size in single if size > 1):
+        values = values.reshape(single)
+    if values.ndim > len(shape) or any(a not in (1, b) for a, b in zip(values.shape[::-1], shape[::-1], strict=False)):
+        raise ValueError(f"{name} has shape {tuple(values.shape)}, which does not broadcast to the targets' {shape}")
+    # Batch dimensions that it does not have stay out, since members may share a covariance.
+    values = values.expand(*values.shape[: -1 - len(tasks)], cells.rows, *tasks)
+    values = cells.select(values.flatten(-2) if tasks else values)
+    if not values.isfinite().all() or (name == "std" and not (values > 0).all()):
+        raise ValueError(f"{name} must be finite{' and positive' * (name == 'std')}, got {given}")
+    return values

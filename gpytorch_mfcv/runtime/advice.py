@@ -1,0 +1,23 @@
+"""Warnings that point at the user's own line."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import gpytorch
+import torch
+
+INNER = tuple(str(Path(file).parent) + os.sep for file in (Path(__file__).parent, gpytorch.__file__, torch.__file__))
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Python shows a warning once for each line, so one blamed on the library would be shown once in all."""
+    frame: Any = sys._getframe(1)
+    level = 2
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(INNER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,93 @@
+"""A stand-in for a model, so that reading it cannot change its parameters, buffers, mode or caches."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from contextlib import suppress
+from types import CellType, FunctionType, MethodType
+from typing import Any
+
+import torch
+from gpytorch import Module
+from torch import Tensor
+from torch.nn import Parameter
+
+
+def uncompiled(module: Any) -> Any:
+    """The module inside a ``torch.compile`` wrapper."""
+    return getattr(module, "_orig_mod", module)
+
+
+def own_copy(parameter: Tensor) -> Tensor:
+    """For a shadow that is to be changed or fitted."""
+    return Parameter(parameter.detach().clone(), parameter.requires_grad)
+
+
+def shadow(module: Any, convert: Callable[[Tensor], Tensor] = torch.clone) -> Any:
+    """A copy of a tree of modules. ``copy.deepcopy`` would copy the data, and fails on what a training step leaves.
+
+    Args:
+        convert: Gives each parameter's stand-in. Through the default, gradients still reach the original.
+    """
+    return _Copier(convert).module(module)
+
+
+class _Copier:
+    def __init__(self, convert: Callable[[Tensor], Tensor]) -> None:
+        self._convert = convert
+        self._made: dict[int, Any] = {}
+
+    def module(self, module: Any) -> Any:
+        module = uncompiled(module)
+        if id(module) in self._made:
+            return self._made[id(module)]
+        if isinstance(module, torch.jit.ScriptModule):
+            twin = self._made[id(module)] = copy.deepcopy(module)
+            for part, original in zip(twin.modules(), module.modules(), strict=True):
+                for name, parameter in original.named_parameters(recurse=False):
+                    setattr(part, name, self._parameter(parameter))
+            return twin
+        twin = self._made[id(module)] = object.__new__(type(module))
+        state = vars(twin)
+        state.update({key: self._value(value) for key, value in vars(module).items() if key != "_compiled_call_impl"})
+        state["_buffers"] = {k: None if v is None else v.clone() for k, v in module._buffers.items()}
+        state["_parameters"] = {k: None if v is None else self._parameter(v) for k, v in module._parameters.items()}
+        if isinstance(twin, Module):
+            twin._clear_cache()
+        return twin
+
+    def _parameter(self, parameter: Tensor) -> Tensor:
+        if id(parameter) not in self._made:
+            self._made[id(parameter)] = self._convert(parameter)
+        return self._made[id(parameter)]
+
+    def _value(self, value: Any) -> Any:
+        """An attribute, with whatever leads back to a module of the original led to its copy."""
+        if isinstance(value, dict | set):
+            twin = value.copy()
+            if isinstance(twin, dict) and twin:
+                twin.update({key: self._value(item) for key, item in twin.items()})
+            return twin
+        if type(value) in (list, tuple):
+            return type(value)(map(self._value, value))
+        if isinstance(value, Parameter):
+            return self._parameter(value)
+        if isinstance(value, torch.nn.Module):
+            return self.module(value)
+        if isinstance(value, MethodType) and isinstance(value.__self__, torch.nn.Module):
+            return MethodType(value.__func__, self.module(value.__self__))
+        if isinstance(value, FunctionType) and hasattr(value, "_torchdynamo_orig_callable"):
+            return self._value(value._torchdynamo_orig_callable)
+        if isinstance(value, FunctionType) and value.__closure__:
+            cells = tuple(map(self._cell, value.__closure__))
+            function = FunctionType(value.__code__, value.__globals__, value.__name__, value.__defaults__, cells)
+            function.__kwdefaults__ = value.__kwdefaults__
+            return function
+        return value
+
+    def _cell(self, cell: CellType) -> CellType:
+        with suppress(ValueError):  # an empty cell
+            if isinstance(cell.cell_contents, torch.nn.Module):
+                return CellType(self.module(cell.cell_contents))
+        return cell
