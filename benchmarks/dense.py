@@ -1,68 +1,64 @@
-"""A training step with a dense covariance: kernel, forward and backward."""
+"""A training step with a dense covariance: kernel, forward and backward. BoTorch is never imported here."""
 
 from argparse import Namespace
 
 import numpy as np
 import torch
-from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
+from gpytorch.mlls import LeaveOneOutPseudoLikelihood
+
+from gpytorch_mfcv import MultiFoldCVLoss
 
 from .measure import peak_mebibytes, race, ratio_header, ratio_row
-from .models import cv_step, exact_step, gpytorch_default, make_step, matern, step
+from .models import cv_step, default_step, exact_step, make_step, matern, step
 
-EXACT = "exact MLL on Cholesky"
+EXACT, DEFAULT = "exact MLL on Cholesky", "GPyTorch's default"
+# The most that a step may take of the default's time, by rows and ARD: with exact gradients, and with probes.
+TARGETS = {(2048, False): (1.4, 1), (2048, True): (1, 0.6), (4096, False): (None, None), (4096, True): (1, None)}
+
+
+def final_loss(device: torch.device, probes: int | None) -> float:
+    model = matern(device, 2048)
+    mll = MultiFoldCVLoss(model.likelihood, model, 16, probes=probes)
+    optimiser, work = torch.optim.Adam(model.parameters(), lr=0.1), step(model, lambda *pair: -mll(*pair))
+    for _ in range(100):
+        work()
+        optimiser.step()
+    return -mll(model(*model.train_inputs), model.train_targets).item()
 
 
 def run(options: Namespace) -> None:
     device = options.device
     ratio_header()
+    for (n, ard), (most, most_probed) in TARGETS.items():
+        model, name = matern(device, n, ard=ard), f"n = {n}, {'ARD' if ard else 'one lengthscale'}"
+        steps = (cv_step(model, 16), cv_step(model, 16, probes=32), default_step(model), exact_step(model))
+        ours, probed, default, exact = race(*steps, least=9 if n == 2048 else 5)
+        ratio_row(name, DEFAULT, ours, default, most)
+        ratio_row(name, EXACT, ours, exact, 0.45)
+        ratio_row(f"{name}, `probes=32`", DEFAULT, probed, default, most_probed)
+    peak = peak_mebibytes(make_step, device, 4096, 0, 16)
+    ratio_row("peak memory, n = 4096", "one n × n matrix", peak, 8 * 4096**2 / 2**20, 2.5, "MiB")
+
     model = matern(device, 64)
-    ratio_row("8 folds, n = 64", EXACT, *race(cv_step(model, 8), exact_step(model), budget=15), 1.15)
+    ratio_row("8 folds, n = 64", EXACT, *race(cv_step(model, 8), exact_step(model), budget=10), 1.15)
     model = matern(device, 128, 64)
     ratio_row("8 folds, 64 models of n = 128", EXACT, *race(cv_step(model, 8), exact_step(model)), 1)
-
     model = matern(device, 2048)
-    default = step(model, ExactMarginalLogLikelihood(model.likelihood, model), gpytorch_default)
-    targets = {2: 1, 3: 1, 5: 1, 16: 0.7}
-    *ours, exact, iterative = race(*(cv_step(model, k) for k in targets), exact_step(model), default, least=9)
-    for (k, most), seconds in zip(targets.items(), ours, strict=True):
-        ratio_row(f"{k} folds, n = 2048", EXACT, seconds, exact, most)
-    ratio_row("16 folds, n = 2048", "exact MLL by conjugate gradients", ours[-1], iterative)
+    *ours, exact = race(*(cv_step(model, k) for k in (2, 5)), exact_step(model))
+    for k, seconds in zip((2, 5), ours, strict=True):
+        ratio_row(f"{k} folds, n = 2048", EXACT, seconds, exact, 1)
     theirs = step(model, LeaveOneOutPseudoLikelihood(model.likelihood, model))
     ratio_row("leave-one-out, n = 2048", "`LeaveOneOutPseudoLikelihood`", *race(cv_step(model, "loo"), theirs), 0.25)
     random = np.random.default_rng(0)
     labels = np.concatenate([np.arange(100), random.choice(100, 1948, p=random.dirichlet(np.ones(100)))])
     times = race(cv_step(model, random.permutation(labels)), cv_step(model, 100))
     ratio_row("100 groups of random sizes, n = 2048", "100 equal folds", *times, 1.2)
-    ratio_row(
-        "linear trend, 16 folds, n = 2048",
-        "no trend",
-        *race(cv_step(model, 16, trend="linear"), cv_step(model, 16)),
-        1.1,
-    )
+    times = race(cv_step(model, 16, trend="linear"), cv_step(model, 16))
+    ratio_row("linear trend, n = 2048", "no trend", *times, 1.1)
 
-    n = 4096
-    model = matern(device, n)
-    default = step(model, ExactMarginalLogLikelihood(model.likelihood, model), gpytorch_default)
-    a, b, out = torch.randn(3, n, n, device=device)
-    ours, exact, iterative, kernel, product = race(
-        cv_step(model, 16),
-        exact_step(model),
-        default,
-        lambda: model.covar_module(*model.train_inputs).to_dense().backward(a),
-        lambda: torch.mm(a, b, out=out),
-        least=11,
-    )
-    ratio_row("16 folds, n = 4096", EXACT, ours, exact, 0.55)
-    ratio_row("16 folds, n = 4096", "exact MLL by conjugate gradients", ours, iterative)
-    ratio_row("the same, less the kernel's time", "2n³ flops by `torch.mm`", ours - kernel, product, 1.35)
-    ratio_row(
-        "peak memory, 16 folds, n = 4096",
-        EXACT,
-        *(peak_mebibytes(make_step, device, n, 0, k) for k in (16, None)),
-        1,
-        "MiB",
-    )
+    exact, probed = (final_loss(device, probes) for probes in (None, 32))
+    verdict = "met" if abs(exact - probed) <= 0.01 else "**missed**"
     print(
-        f"\n`torch.mm` ran at {2 * n**3 / product / 1e9:.0f} GFLOP/s. Counted as 2n³ flops, the step at n = 4096 "
-        f"reaches {product / ours:.0%} of that, or {product / (ours - kernel):.0%} without the kernel."
+        f"\nAfter 100 Adam steps at n = 2048 the loss is {exact:.4f} with exact gradients, and {probed:.4f} with "
+        f"`probes=32` (target: within 0.01, {verdict})."
     )

@@ -28,18 +28,18 @@ class GP(gpytorch.models.ExactGP):
         )
 
 
-def data(n: int, *batch: int) -> tuple[torch.Tensor, torch.Tensor]:
+def data(n: int, *batch: int, d: int = 4) -> tuple[torch.Tensor, torch.Tensor]:
     torch.manual_seed(0)
-    x = torch.rand(*batch, n, 4)
+    x = torch.rand(*batch, n, d)
     return x, torch.sin(3 * x.sum(-1)) + 0.1 * torch.randn(*batch, n)
 
 
-def matern(device: torch.device, n: int, *batch: int, inducing: int = 0) -> GP:
+def matern(device: torch.device, n: int, *batch: int, inducing: int = 0, ard: bool = False, d: int = 4) -> GP:
     shape = torch.Size(batch)
-    x, y = data(n, *batch)
+    x, y = data(n, *batch, d=d)
     likelihood = likelihoods.GaussianLikelihood(batch_shape=shape)
     likelihood.noise = 0.01
-    kernel = kernels.ScaleKernel(kernels.MaternKernel(2.5, batch_shape=shape))
+    kernel = kernels.ScaleKernel(kernels.MaternKernel(2.5, ard_num_dims=d if ard else None, batch_shape=shape))
     if inducing:
         kernel = kernels.InducingPointKernel(kernel, x[:inducing].clone(), likelihood)
     return GP(x, y, likelihood, means.ConstantMean(batch_shape=shape), kernel).to(device)
@@ -66,6 +66,10 @@ cholesky_only, gpytorch_default = partial(cholesky_up_to, 10**9), partial(choles
 
 def exact_step(model: GP) -> Work:
     return step(model, ExactMarginalLogLikelihood(model.likelihood, model), cholesky_only)
+
+
+def default_step(model: GP) -> Work:
+    return step(model, ExactMarginalLogLikelihood(model.likelihood, model), gpytorch_default)
 
 
 def cv_step(model: GP, folds: Any, **options: Any) -> Work:

@@ -9,7 +9,6 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import AbstractModelList
 from torch import Tensor
 
-from .covariance.size import check_size
 from .folds.folds import as_folds, freeze, read_groups, rows_of
 from .models.inputs import read_inputs
 from .models.keywords import check_keywords, refuse
@@ -76,7 +75,6 @@ def fold_residuals(
     if isinstance(normal, torch.distributions.MultivariateNormal) and not isinstance(normal, MultivariateNormal):
         normal = MultivariateNormal(normal.mean, normal.covariance_matrix)
     check_normal(normal)
-    check_size(normal)
     data = Observations(normal, y)
     inputs = () if inputs is None else read_inputs(inputs, data.deviation)
     folds = as_folds(folds, data.cells.rows, inputs[0] if inputs else None, read_groups(groups))

@@ -43,6 +43,7 @@ class DistributedCVLoss(MultiFoldCVLoss):
         *,
         group: Any = None,
         groups: Any = None,
+        probes: int | None = None,
         **unknown: Any,
     ) -> None:
         if not (dist.is_available() and dist.is_initialized()):
@@ -53,7 +54,7 @@ class DistributedCVLoss(MultiFoldCVLoss):
                 raise TypeError("group= is a process group: for one label per row, write groups=")
             if callable(criterion):
                 raise TypeError("a function would see only one process's rows: give a criterion by name")
-            super().__init__(likelihood, model, folds, criterion, trend, groups=groups)
+            super().__init__(likelihood, model, folds, criterion, trend, groups=groups, probes=probes)
         self._group = group
 
     def forward(

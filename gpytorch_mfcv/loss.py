@@ -13,7 +13,7 @@ from torch import Tensor
 from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, read_groups, rows_of, takes_groups
 from .folds.labels import Labels
 from .models.inputs import tensor_inputs
-from .models.keywords import check_keywords, check_params, refuse
+from .models.keywords import check_keywords, check_params, check_positive, refuse
 from .models.noise import add_noise, noise_alone
 from .models.observations import Observations
 from .models.priors import log_priors
@@ -25,6 +25,7 @@ from .results.result import CVResult
 from .routes.closed_form import read_noise
 from .routes.exact import exact
 from .runtime.advice import warn
+from .runtime.host import in_one_read
 from .runtime.precision import full_precision
 from .runtime.shadow import uncompiled
 from .runtime.shards import ONE_PROCESS, Shards
@@ -53,10 +54,13 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             estimated again without each fold. The model does not learn the trend, so **predict with**
             ``predict(model, x, trend=...)``, **not with** ``model(x)``.
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
+        probes: Estimate the gradient of a dense model from so many random vectors, fresh on each call. The value
+            stays exact and the estimate is unbiased. Use it with Adam, **never with a line search**.
     """
 
     # The defaults of whatever a loss pickled by an earlier release lacks.
     _groups: tuple[Any, ...] | None = None
+    probes: int | None = None
 
     def __init__(
         self,
@@ -67,6 +71,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         trend: Any = None,
         *,
         groups: Any = None,
+        probes: int | None = None,
         **unknown: Any,
     ) -> None:
         refuse(unknown, type(self).__name__)
@@ -74,10 +79,11 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         check_model(model, likelihood)
         criteria.check_criterion(criterion)
         check_trend(trend)
+        check_positive(probes, "probes")
         super().__init__(likelihood, model)
         labels = read_groups(groups)
         self._groups = None if labels is None else tuple(labels)
-        self.folds, self.criterion, self.trend = folds, criterion, trend
+        self.folds, self.criterion, self.trend, self.probes = folds, criterion, trend, probes
         if criterion == "joint" and not any(True for _ in model.named_priors()):
             warn(
                 "the criterion 'joint' is unbounded, and without priors it drifts to long lengthscales and huge "
@@ -133,14 +139,23 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         criteria.check_criterion(self.criterion)
         check_keywords(self.likelihood, kwargs, "the call of the loss")
         check_params(self.likelihood, params)
-        data = Observations(add_noise(self.likelihood, prior, params, kwargs), target)
-        inputs = tensor_inputs(raw_inputs(self.model), target)
-        folds = self._folds_for(data.cells.rows, inputs[0] if inputs else None, folds, groups)
-        system = System.of(data, self.trend, inputs, shards=shards)
-        if callable(self.criterion):
+        check_positive(self.probes, "probes")
+        folds = None if folds is None else freeze(folds)  # a generator can be read only once
+
+        def work() -> Tensor | CVResult:
+            data = Observations(add_noise(self.likelihood, prior, params, kwargs), target)
+            inputs = tensor_inputs(raw_inputs(self.model), target)
+            chosen = self._folds_for(data.cells.rows, inputs[0] if inputs else None, folds, groups)
+            system = System.of(data, self.trend, inputs, shards=shards, probes=self.probes or 0)
+            if not callable(self.criterion):
+                return criteria.score(exact(system, rows_of(chosen)), self.criterion)
             noise = read_noise(noise_alone(self.likelihood, prior, params, kwargs), data.cells)
-            return CVResult(exact(system, rows_of(folds), noise), folds).score(self.criterion)
-        value = criteria.score(exact(system, rows_of(folds)), self.criterion)
+            return CVResult(exact(system, rows_of(chosen), noise), chosen)
+
+        # Processes must take the same steps, so none may start again alone.
+        value = work() if shards is not ONE_PROCESS else in_one_read(work)
+        if isinstance(value, CVResult):
+            return value.score(self.criterion)
         if self.criterion not in criteria.LOG_DENSITIES:
             return value
         terms = log_priors(self.model, prior) + [shards.sum(t.loss(*params)) for t in self.model.added_loss_terms()]
@@ -152,7 +167,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
     def _folds_for(self, n: int, x: Tensor | None, folds: Any, groups: Any) -> Folds:
         """What the call gives replaces what the loss holds, so its groups still bind a number of folds in the call."""
         if folds is not None or groups is not None:
-            folds = self._folds if folds is None else freeze(folds)
+            folds = self._folds if folds is None else folds
             own = self._labels() if takes_groups(folds) else None
             return as_folds(folds, n, x, own if groups is None else read_groups(groups))
         # The same folds for the same data, even from a random splitter: a line search depends on it.

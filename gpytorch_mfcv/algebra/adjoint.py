@@ -6,10 +6,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+
 import torch
 from torch import Tensor
 
-from .triangular import mirror_, panels
+from .triangular import panels
 
 Weights = list[tuple[Tensor, Tensor]]
 
@@ -29,19 +31,44 @@ def whole(inverse: Tensor, weights: Weights, rhs_grad: Tensor, solves: Tensor, l
 
 def by_panels(
     inverse: Tensor, weights: Weights, rhs_grad: Tensor, solves: Tensor, logdet_grad: Tensor | None
-) -> Tensor:
-    """In n³ flops: W is sparse, and half of a symmetric result is enough. W Q is never held whole."""
-    grad = torch.empty_like(inverse, memory_format=torch.contiguous_format)
+) -> Iterator[Tensor]:
+    """In n³ flops: W is sparse, and half of a symmetric result is enough. Neither it nor W Q is held whole."""
+    weights = _negated(weights)
     left, right = torch.cat([rhs_grad, solves], -1), torch.cat([solves, rhs_grad], -1) * -0.5
-    weights = [(index, (weight + weight.mT).mul_(-0.5)) for index, weight in weights]
-    for start, stop in panels(inverse.shape[-1]):
-        panel = left[..., start:stop, :] @ right[..., :stop, :].mT
+    for start, stop in panels(inverse.shape[-1], inverse.device):
+        columns = right[..., :stop, :] @ left[..., start:stop, :].mT
         if weights:
-            panel += _weighted(inverse[..., start:stop], weights).mT @ inverse[..., :stop, :].mT
+            weighted = _weighted(inverse[..., start:stop], weights)
+            _flat(columns).baddbmm_(_flat(inverse)[:, :stop], _flat(weighted))
         if logdet_grad is not None:
-            panel.addcmul_(logdet_grad[..., None, None], inverse[..., start:stop, :stop])
-        mirror_(grad, panel)
-    return grad
+            columns.addcmul_(logdet_grad[..., None, None], inverse[..., :stop, start:stop])
+        yield columns.mT
+
+
+def probed(
+    solve: Callable[[Tensor], Tensor],
+    probes: Tensor,
+    weights: Weights,
+    rhs_grad: Tensor,
+    solves: Tensor,
+    logdet_grad: Tensor | None,
+) -> Iterator[Tensor]:
+    """Unbiased, in n² flops for each probe u: as E[u uᵀ] = Q, Q W Q is E[(Q W u) uᵀ] and g Q is E[g u uᵀ]."""
+    left = solve(_weighted(probes, _negated(weights))) if weights else torch.zeros_like(probes)
+    if logdet_grad is not None:
+        left = left.addcmul(logdet_grad[..., None, None], probes)
+    ends = torch.cat([-rhs_grad, left / probes.shape[-1]], -1), torch.cat([solves, probes], -1)
+    left, right = torch.cat(ends, -1), torch.cat(ends[::-1], -1) * 0.5
+    for start, stop in panels(left.shape[-2], left.device):
+        yield (right[..., :stop, :] @ left[..., start:stop, :].mT).mT
+
+
+def _flat(matrices: Tensor) -> Tensor:
+    return matrices.view(-1, *matrices.shape[-2:])
+
+
+def _negated(weights: Weights) -> Weights:
+    return [(index, (weight + weight.mT).mul_(-0.5)) for index, weight in weights]
 
 
 def _weighted(columns: Tensor, weights: Weights) -> Tensor:

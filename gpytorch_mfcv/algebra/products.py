@@ -2,9 +2,21 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 
 def kron(left: Tensor, right: Tensor) -> Tensor:
     """The Kronecker product of each pair of matrices in a batch."""
     return (left[..., :, None, :, None] * right[..., None, :, None, :]).flatten(-4, -3).flatten(-2)
+
+
+def sums_before(terms: Tensor, dim: int) -> Tensor:
+    """Entry i is the sum of the terms before i, for i up to their number.
+
+    By doubling, since CUDA has no deterministic ``cumsum`` of floating-point numbers.
+    """
+    sums, step = torch.cat([torch.zeros_like(terms.narrow(dim, 0, 1)), terms], dim).movedim(dim, 0), 1
+    while step < len(sums):
+        sums, step = torch.cat([sums[:step], sums[step:] + sums[:-step]]), 2 * step
+    return sums.movedim(0, dim)

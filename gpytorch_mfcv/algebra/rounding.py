@@ -2,28 +2,59 @@
 
 from __future__ import annotations
 
-import warnings
-
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
+
+from ..runtime.advice import warn
+from ..runtime.host import report
 
 # The estimated error of a standardised residual above which results come with a warning.
 WORST_ERROR = 1e-2
 
 
-def warn_if_inaccurate(amplification: Tensor, factor: float = 1.0) -> None:
+def amplification(diagonal: Tensor, pivots: Tensor, solves: Tensor, roughness: Tensor | None = None) -> Tensor:
+    """An error δΣ moves a standardised residual by about δΣ α over the least conditional deviation.
+
+    A model that fits has ‖α‖² near the trace of Σ⁻¹, which also governs the error of the variances. One that
+    fits badly has a far larger α. The constant is set so that the largest error is at most four times the estimate.
+
+    Args:
+        diagonal, pivots: Of Σ, and the square of that of its factor, ``(..., n)``.
+        solves: α = Σ⁻¹r, ``(..., n, columns)``.
+        roughness: If the kernel was evaluated in float32, its further error between close inputs, in epsilons.
+    """
+    with torch.no_grad():
+        inflation, load = diagonal / pivots, solves.square() * diagonal.unsqueeze(-1)
+        worst = inflation.amax(-1)
+        error = (worst * (6 * load.sum(-2).amax(-1) + inflation.sum(-1))).sqrt()
+        if roughness is not None:
+            error = (error + roughness * (worst * (load.amax((-2, -1)) + worst)).sqrt()).float()
+        return error
+
+
+def check_features(features: Tensor, targets: Tensor, misfit: Tensor, single: bool) -> None:
+    """For a low-rank model, with everything in units of the noise. A misfit magnifies the error of the features."""
+    with torch.no_grad():
+        norms = [torch.linalg.vector_norm(x, dim=-2).amax(-1) for x in (targets, misfit)]
+        error = 8 * norms[0] + 8 * torch.linalg.matrix_norm(features) * norms[1] / features.shape[-2]
+        warn_if_inaccurate(error.float() if single else error)
+
+
+def warn_if_inaccurate(errors: Tensor) -> None:
     """
     Args:
-        amplification, factor: Their product is, for each batch member, the error expected of a
-            standardised residual, in units of the machine epsilon.
+        errors: Those expected of standardised residuals, in units of the epsilon of their type.
     """
-    dtype, worst = amplification.dtype, amplification.max() if amplification.ndim else amplification
-    if torch.finfo(dtype).eps * factor * worst.item() > WORST_ERROR:
-        mend = "raise the noise" if dtype == torch.float64 else "use float64, or raise the noise"
-        warnings.warn(
-            f"the covariance is too ill-conditioned for {dtype}: predictions may be off by {WORST_ERROR:.0%} "
-            f"of a standard deviation or more; {mend}",
-            NumericalWarning,
-            stacklevel=2,
-        )
+    dtype = errors.dtype
+
+    def check(worst: float) -> None:
+        if torch.finfo(dtype).eps * worst > WORST_ERROR:
+            mend = "raise the noise" if dtype == torch.float64 else "use float64, or raise the noise"
+            warn(
+                f"the covariance is too ill-conditioned for {dtype}: predictions may be off by {WORST_ERROR:.0%} "
+                f"of a standard deviation or more; {mend}",
+                NumericalWarning,
+            )
+
+    report(errors.max() if errors.ndim else errors, check)

@@ -7,12 +7,15 @@ as a good part of the arithmetic.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
+
+from ..runtime.host import holds
 
 # Up to this size, the number of operations matters more than the number of flops.
 SMALL = 128
@@ -31,7 +34,7 @@ def cholesky(matrix: Tensor, name: str, relative: bool = False) -> Tensor:
             of the covariance.
     """
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    if not failed.any() and factor.diagonal(dim1=-2, dim2=-1).isfinite().all():
+    if holds(logdet_from(factor.detach()).masked_fill(failed > 0, math.nan).sum(), math.isfinite):
         return factor
     if not matrix.isfinite().all():
         raise NanError(
@@ -70,10 +73,29 @@ def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
-def panels(n: int) -> Iterator[tuple[int, int]]:
+def panels(n: int, device: torch.device) -> Iterator[tuple[int, int]]:
     """Wider panels multiply faster, but spend more on the zeros of a triangle."""
-    width = 384 if n > 3072 else 256 if n > 1536 else 128
+    width = 2048 if device.type != "cpu" else 384 if n > 6144 else 256 if n > 3072 else 192 if n > 768 else 128
     return ((start, min(start + width, n)) for start in range(0, n, width))
+
+
+def cholesky_upper_(upper: Tensor) -> Tensor:
+    """Overwrite the upper triangles of symmetric matrices with Lᵀ, and zero the rest. Returns which ones failed."""
+    shape, n = upper.shape[:-2], upper.shape[-1]
+    if n <= 4 * SMALL or upper.is_cuda:
+        # LAPACK works by columns, so the transpose is factorised where it lies.
+        failed = torch.empty(shape, dtype=torch.int32, device=upper.device)
+        return torch.linalg.cholesky_ex(upper.mT, out=(upper.mT, failed))[1] > 0
+    # On a large matrix, torch would spend a third as long again on clearing the other triangle across its strides.
+    upper, failures = upper.view(-1, n, n), []
+    for start, stop in panels(n, upper.device):
+        band = upper[:, start:stop]
+        band[..., start:].baddbmm_(upper[:, :start, start:stop].mT, upper[:, :start, start:], alpha=-1)
+        corner, failed = torch.linalg.cholesky_ex(band[..., start:stop].mT)
+        band[..., :start], band[..., start:stop] = 0, corner.mT
+        band[..., stop:] = torch.linalg.solve_triangular(corner.mT, band[..., stop:].mT, upper=True, left=False).mT
+        failures.append(failed)
+    return torch.stack(failures).any(0).view(shape)
 
 
 def invert_upper_(upper: Tensor) -> Tensor:
@@ -82,7 +104,7 @@ def invert_upper_(upper: Tensor) -> Tensor:
     if n <= SMALL:
         return invert_lower(upper.mT).mT
     upper = upper.reshape(-1, n, n)
-    for start, stop in panels(n):
+    for start, stop in panels(n, upper.device):
         corner = upper[:, start:stop, start:stop]
         corner.copy_(invert_lower(corner.mT).mT)
         above, right = upper[:, :start, start:stop], upper[:, start:stop, stop:]
@@ -99,7 +121,7 @@ def square_upper_(upper: Tensor) -> Tensor:
     """T Tᵀ of upper triangular matrices T, in n³/3 flops, overwriting them."""
     if upper.shape[-1] <= SMALL:
         return upper @ upper.mT
-    for start, stop in panels(upper.shape[-1]):
+    for start, stop in panels(upper.shape[-1], upper.device):
         mirror_(upper, upper[..., start:stop, start:] @ upper[..., :stop, start:].mT)
     return upper
 
@@ -109,5 +131,5 @@ def mirror_(symmetric: Tensor, panel: Tensor) -> None:
     stop = panel.shape[-1]
     start = stop - panel.shape[-2]
     symmetric[..., start:stop, :stop] = panel
-    for left, right in panels(start):  # by tiles, which stay in the cache
+    for left, right in panels(start, panel.device):  # by tiles, which stay in the cache
         symmetric[..., left:right, start:stop] = panel[..., left:right].mT

@@ -9,6 +9,7 @@ from linear_operator import operators as ops
 from torch import Tensor
 
 from ..runtime import memory
+from .stock import can_tile
 from .terms import terms_of
 
 
@@ -26,7 +27,7 @@ def _check_size(covariance: ops.LinearOperator, like: Tensor) -> None:
             _check_size(term, like)
     elif isinstance(covariance, ops.ConstantMulLinearOperator | ops.BlockLinearOperator):
         _check_size(covariance.base_linear_op, like)
-    elif isinstance(covariance, LazyEvaluatedKernelTensor):
+    elif isinstance(covariance, LazyEvaluatedKernelTensor) and not can_tile(covariance):
         for term in _terms_of_corner(covariance):
             if isinstance(term, ops.KroneckerProductLinearOperator):
                 require_dense(like, covariance.batch_shape + (term.linear_ops[-1].shape[-1],), covariance.x1.shape[-2])
@@ -45,7 +46,9 @@ def _terms_of_corner(lazy: LazyEvaluatedKernelTensor) -> list[ops.LinearOperator
             module._added_loss_terms = terms
 
 
-def require_dense(like: Tensor, batch: torch.Size, n: int) -> None:
+def require_dense(like: Tensor, batch: torch.Size, n: int, tiled: bool = False) -> None:
     what = f"a dense covariance of {n:,} values" + (f" in a batch of {batch.numel():,}" if batch else "")
-    advice = "use a subset or minibatches of the rows, or a low-rank kernel (InducingPointKernel, RFFKernel)"
-    memory.require(like, batch.numel() * n * n, what, advice)
+    advice = "pass neighbors=30, or use a low-rank kernel (InducingPointKernel, RFFKernel) or a subset of the rows"
+    if not tiled and memory.fits(like, batch.numel() * n * n, memory.TILED):
+        advice += ". GPyTorch's stock kernels are evaluated in tiles, and would fit"
+    memory.require(like, batch.numel() * n * n, what, advice, memory.TILED if tiled else None)

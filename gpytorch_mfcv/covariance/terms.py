@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from ..algebra.products import kron
 from ..indexing.cells import Cells
+from ..runtime.host import holds
 
 KEOPS = (
     "KeOps kernels are not supported, since exact cross-validation factorises the covariance: use the "
@@ -26,12 +28,19 @@ def exactly() -> Any:
     return settings.fast_computations.covar_root_decomposition(False)
 
 
-def terms_of(operator: ops.LinearOperator) -> list[ops.LinearOperator]:
-    """The operator as a flat sum, with kernels evaluated and scales moved into structured terms."""
+def terms_of(operator: ops.LinearOperator, keep: Callable[[Any], bool] | None = None) -> list[ops.LinearOperator]:
+    """The operator as a flat sum, with scales moved into structured terms.
+
+    Args:
+        keep: Says which kernels to leave as they are. The others are evaluated.
+    """
     if isinstance(operator, LazyEvaluatedKernelTensor):
+        if keep is not None and keep(operator):
+            return [operator]
         if type(operator.kernel) is AdditiveKernel and not operator.last_dim_is_batch:  # its own sum loses low rank
-            parts = [kernel(operator.x1, operator.x2, **operator.params) for kernel in operator.kernel.kernels]
-            return [term for part in parts for term in terms_of(part)]
+            inputs = (operator.x1,) if operator.x1 is operator.x2 else (operator.x1, operator.x2)
+            parts = [kernel(*inputs, **operator.params) for kernel in operator.kernel.kernels]
+            return [term for part in parts for term in terms_of(part, keep)]
         with exactly():
             return terms_of(operator.evaluate_kernel())
     if isinstance(operator, ops.KeOpsLinearOperator):
@@ -39,10 +48,14 @@ def terms_of(operator: ops.LinearOperator) -> list[ops.LinearOperator]:
     if isinstance(operator, ops.CholLinearOperator):  # every copy of it forgets that its factor is upper
         return [ops.DenseLinearOperator(operator.to_dense())]
     if isinstance(operator, ops.SumLinearOperator):
-        return [term for part in operator.linear_ops for term in terms_of(part)]
+        return [term for part in operator.linear_ops for term in terms_of(part, keep)]
     if isinstance(operator, ops.ConstantMulLinearOperator):
-        return [_scaled(term, operator.expanded_constant) for term in terms_of(operator.base_linear_op)]
+        return [_scaled(term, operator.expanded_constant) for term in terms_of(operator.base_linear_op, keep)]
     return [] if isinstance(operator, ops.ZeroLinearOperator) else [operator]
+
+
+def unscaled(term: ops.LinearOperator) -> ops.LinearOperator:
+    return unscaled(term.base_linear_op) if isinstance(term, ops.ConstantMulLinearOperator) else term
 
 
 def dense(operator: ops.LinearOperator) -> Tensor:
@@ -61,10 +74,12 @@ def dense(operator: ops.LinearOperator) -> Tensor:
 
 def common_dtype(terms: list[ops.LinearOperator]) -> torch.dtype:
     """A float32 model with float64 inputs has terms of both types, and its unevaluated kernels claim float32."""
-    dtypes = [
-        common_dtype(terms_of(term.base_linear_op)) if isinstance(term, ops.BlockLinearOperator) else term.dtype
-        for term in terms
-    ]
+    dtypes = []
+    for term in map(unscaled, terms):
+        if isinstance(term, ops.BlockLinearOperator):
+            dtypes.append(common_dtype(terms_of(term.base_linear_op, lambda _: True)))
+        else:
+            dtypes += [term.dtype, term.x1.dtype] if isinstance(term, LazyEvaluatedKernelTensor) else [term.dtype]
     return torch.float64 if torch.float64 in dtypes else torch.float32
 
 
@@ -98,6 +113,6 @@ def _scaled(term: ops.LinearOperator, scale: Tensor) -> ops.LinearOperator:
         return ops.KroneckerProductLinearOperator(term.linear_ops[0], dense(term.linear_ops[1]) * scale)
     if isinstance(term, ops.DiagLinearOperator):
         return ops.DiagLinearOperator(term.diagonal() * scale.squeeze(-1))
-    if is_root(term) and (scale > 0).all():
+    if is_root(term) and holds((scale > 0).all()):
         return ops.RootLinearOperator(term.root.to_dense() * scale.sqrt())
     return ops.ConstantMulLinearOperator(term, scale[..., 0, 0])

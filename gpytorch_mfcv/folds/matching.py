@@ -11,7 +11,7 @@ from torch import Tensor
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import layout_of
 from ..models.reading import Reading
-from ..models.trend import folds_losing_rank
+from ..models.trend import loses_rank
 from ..routes.exact import exact
 from ..routes.kriging import Kriging
 from ..runtime.advice import warn
@@ -39,7 +39,7 @@ def matching_folds(model: Any, target_x: Any, trend: Any) -> FoldRows:
         found = []
         for folds in _candidates(_points(reading)):
             layout = layout_of(folds, system.cells, noise.device)
-            if system.basis is None or not folds_losing_rank(system.basis, layout.buckets):
+            if system.basis is None or not loses_rank(system.basis, layout.buckets).any():
                 latent = (exact(system, folds).variance - noise).clamp_min(0)
                 found.append((folds, _profile(latent, slots, system)))
     if not found:

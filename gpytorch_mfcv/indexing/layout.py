@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -62,10 +63,12 @@ class Layout:
         disjoint: No cell is scored twice.
         buffered: Some fold removes more than it scores.
         partition: Each cell is scored once, with no buffer.
+        cache: For what is planned from a layout.
     """
 
     def __init__(self, folds: FoldRows, cells: Cells, device: torch.device) -> None:
         self.cells, self.device = cells, device
+        self.cache: dict[str, Any] = {}
         self.scored, self.buffers = cells.of(folds.scored), cells.of(folds.buffers)
         scored = self.scored
         if not len(scored.values):

@@ -6,6 +6,7 @@ import difflib
 import inspect
 import re
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 from gpytorch.likelihoods import DirichletClassificationLikelihood, HadamardGaussianLikelihood
@@ -35,6 +36,7 @@ MEANINGS = {
         "trend trends detrend drift basis formula covariates meanfunction fixedeffects",
         "trend= to cross_validate, predict or the constructor of MultiFoldCVLoss",
     ),
+    "probes": ("probe probes", "probes= to the constructor of MultiFoldCVLoss"),
     "weights": (
         "weight weights weighting weighted w",
         "less reliable rows a larger variance, by noise= or a FixedNoiseGaussianLikelihood, or weigh the residuals "
@@ -57,6 +59,13 @@ def check_keywords(likelihood: Any, keywords: dict[str, Any], where: str) -> Non
             if _advice(name):
                 refuse({name: value}, where)
             warn(f"{name}= has no effect: {where} does not take it, and {type(likelihood).__name__} does not name it")
+
+
+def check_positive(value: Any, name: str) -> None:
+    if value is not None and (isinstance(value, bool) or not isinstance(value, Integral)):
+        raise TypeError(f"{name} must be a positive int, such as 30, or None; got {value!r}")
+    if value is not None and value < 1:
+        raise ValueError(f"{name} must be a positive int, such as 30, or None; got {value!r}")
 
 
 def check_params(likelihood: Any, params: Sequence[Any]) -> None:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..covariance.size import check_size
 from ..covariance.terms import dense, exactly
+from ..runtime.host import holds
 from ..runtime.shadow import shadow
 from .support import check_finite, check_normal
 
@@ -40,7 +41,8 @@ def add_noise(
         if multitask:
             raise TypeError("FixedNoiseGaussianLikelihood drops its noise for a multitask model: pass it as noise=")
         _check_fixed(likelihood.noise_covar.noise, prior.loc.shape[-1])
-    check_size(prior)
+    if multitask:  # whose likelihood evaluates the kernel
+        check_size(prior)
     with exactly():
         if multitask and _is_stock(likelihood) and not isinstance(likelihood, MultitaskGaussianLikelihood):
             # It knows nothing of tasks, and would call its result interleaved.
@@ -99,5 +101,5 @@ def _check_fixed(noise: Tensor, n: int) -> None:
             "for each (for a minibatch, pass its own in the call, as noise=)"
         )
     check_finite(noise, "the fixed noise")
-    if (noise < 0).any():
+    if not holds((noise >= 0).all()):
         raise ValueError(f"the fixed noise holds the negative variance {noise.min().item():g}: give at least 0")

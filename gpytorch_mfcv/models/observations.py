@@ -26,6 +26,7 @@ class Observations:
 
     def __init__(self, normal: MultivariateNormal, y: Any) -> None:
         check_normal(normal)
+        self.normal = normal
         mean, self.covariance = normal.mean, normal.lazy_covariance_matrix
         self.batch = self.covariance.batch_shape if normal.batch_shape else normal.batch_shape
         y = _read_target(y, normal)

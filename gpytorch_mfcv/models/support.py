@@ -14,6 +14,7 @@ from gpytorch.models import AbstractModelList, ApproximateGP
 from torch import Tensor
 
 from ..covariance.terms import KEOPS
+from ..runtime.host import holds
 
 
 def check_model(model: Any, likelihood: Any) -> None:
@@ -66,7 +67,7 @@ def broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
 
 def all_finite(values: Tensor) -> bool:
     """A finite sum settles it in one pass."""
-    return math.isfinite(values.detach().sum().item()) or bool(values.isfinite().all())
+    return holds(values.detach().sum(), math.isfinite) or bool(values.isfinite().all())
 
 
 def check_finite(values: Tensor, name: str, mend: str = "drop that row or mend it") -> None:

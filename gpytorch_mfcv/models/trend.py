@@ -14,6 +14,7 @@ from ..algebra.products import kron
 from ..algebra.triangular import identity_like, invert_lower
 from ..indexing.cells import Cells
 from ..indexing.layout import Bucket
+from ..runtime.host import holds
 from ..runtime.shards import ONE_PROCESS, Shards
 from .support import check_finite
 
@@ -139,14 +140,14 @@ def orthonormalise(raw: Tensor, shards: Shards = ONE_PROCESS) -> tuple[Tensor, T
         upper = _qr_factor(shards.stack(upper).movedim(0, -3).flatten(-3, -2))
     # How far each column stands from the span of those before it.
     lost = upper.diagonal(dim1=-2, dim2=-1).abs() <= tolerance * torch.linalg.vector_norm(upper, dim=-2)
-    if lost.any():
+    if not holds(~lost.any()):
         raise ValueError(
             f"the trend basis is collinear: column {lost.nonzero()[:, -1].min()} of {raw.shape[-1]} is a "
             "combination of those before it, so it lacks full rank. Drop that column, or choose a smaller trend"
         )
     rough = invert_lower(upper.mT).mT
     nearly = raw @ rough
-    fine = invert_lower(torch.linalg.cholesky(shards.sum(nearly.mT @ nearly))).mT
+    fine = invert_lower(torch.linalg.cholesky_ex(shards.sum(nearly.mT @ nearly)).L).mT
     return nearly @ fine, rough @ fine
 
 
@@ -155,24 +156,26 @@ def _qr_factor(matrix: Tensor) -> Tensor:
     return torch.nn.functional.pad(upper, (0, 0, 0, matrix.shape[-1] - upper.shape[-2]))
 
 
-def folds_losing_rank(basis: Tensor, buckets: list[Bucket]) -> list[int]:
-    """The folds without which an orthonormal basis no longer has full rank."""
-    basis = basis.detach().reshape(-1, *basis.shape[-2:])
-    leverage = basis.square().sum(-1)
-    tolerance = 1e-11 if basis.dtype == torch.float64 else 1e-5
-    lost: list[int] = []
+def lacks_rank(gram: Tensor, dtype: torch.dtype) -> Tensor:
+    """For each fold, whether FᵀF over its training rows, ``(..., folds, p, p)``, is singular in any batch member."""
+    spare = gram.detach() - (1e-11 if dtype == torch.float64 else 1e-5) * identity_like(gram)
+    flags = spare[..., 0, 0] <= 0 if spare.shape[-1] == 1 else torch.linalg.cholesky_ex(spare).info > 0
+    return flags.reshape(-1, flags.shape[-1]).any(0)
+
+
+def loses_rank(basis: Tensor, buckets: list[Bucket]) -> Tensor:
+    """For the folds of each bucket in turn, whether an orthonormal basis lacks full rank without it."""
+    flags = []
     for bucket in buckets:
-        suspect = (leverage[:, bucket.index].sum(-1) > 0.9).any(0)  # a lost direction has leverage 1
-        if suspect.any():
-            rows = basis[:, bucket.index[suspect]].double()
-            left = torch.linalg.eigvalsh(identity_like(rows) - rows.mT @ rows)[..., 0]
-            lost += bucket.folds[suspect][(left < tolerance).any(0)].tolist()
-    return sorted(lost)
+        rows = basis.detach()[..., bucket.index, :].double()
+        share = rows @ rows.mT if bucket.size < basis.shape[-1] else rows.mT @ rows  # the same eigenvalues, but for 0
+        flags.append(lacks_rank(identity_like(share) - share, basis.dtype))
+    return torch.cat(flags)
 
 
-def check_rank(basis: Tensor, buckets: list[Bucket], name: Callable[[int], str]) -> None:
-    if lost := folds_losing_rank(basis, buckets):
+def check_rank(lost: Tensor, folds: Tensor, name: Callable[[int], str], coefficients: int) -> None:
+    if not holds(~lost.any()):
         raise ValueError(
-            f"the trend basis loses rank without {name(lost[0])}: the other rows cannot determine its "
-            f"{basis.shape[-1]} coefficients. Choose a smaller trend, or folds that leave more varied rows"
+            f"the trend basis loses rank without {name(int(folds[lost].min()))}: the other rows cannot determine its "
+            f"{coefficients} coefficients. Choose a smaller trend, or folds that leave more varied rows"
         )

@@ -1,16 +1,51 @@
-"""The exact route, by whichever method suits the folds."""
+"""The exact route, by whichever method costs least for the folds."""
 
 from __future__ import annotations
 
 from torch import Tensor
 
+from ..indexing import training
 from ..indexing.fold_rows import FoldRows
+from ..indexing.layout import Layout, layout_of
+from ..structures.dense import Dense
+from ..structures.independent import Independent
+from ..structures.low_rank import LowRank
 from ..structures.system import System
 from .closed_form import ClosedForm
+from .forecasts import Direct, Nested
 from .precision import FromPrecision
 
-METHODS: dict[str, type[ClosedForm]] = {route.method: route for route in (FromPrecision,)}
+METHODS: dict[str, type[ClosedForm]] = {route.method: route for route in (FromPrecision, Nested, Direct)}
+# In flops: one entry of a kernel, and the calls that each distinct shape of fold takes.
+ENTRY, SHAPE = 1e3, 3e7
 
 
 def exact(system: System, folds: FoldRows, noise: dict[str, Tensor] | None = None) -> ClosedForm:
-    return FromPrecision(system, folds, noise)
+    structure = system.structure.inner if isinstance(system.structure, Independent) else system.structure
+    if not len(folds.buffers.values) or isinstance(structure, LowRank):
+        return FromPrecision(system, folds, noise)
+    layout = layout_of(folds, system.cells, system.rhs.device)
+    tasks = 1 if isinstance(system.structure, Dense) else system.cells.width
+    if (key := f"method for {tasks}") not in layout.cache:
+        costs = _costs(layout, tasks)
+        layout.cache[key] = min(costs, key=costs.__getitem__)
+    return METHODS[layout.cache[key]](system, folds, noise)
+
+
+def _costs(layout: Layout, tasks: int) -> dict[str, float]:
+    """Of a training step, roughly. Only the precision profits from a structure that keeps the tasks apart."""
+    n, live, trained = float(layout.cells.count), layout.sizes > 0, training.training_sizes(layout)
+    scored, buffers = (sizes[live].astype(float) for sizes in (layout.sizes, layout.buffers.sizes))
+    removed, kept = scored + buffers, n - buffers
+    blocks = 6 * (removed**3 + buffers**3).sum() / tasks**2 + ENTRY * (removed**2).sum() / tasks
+    costs = {
+        "precision": 2 * n**3 / tasks**2 + ENTRY * n**2 / tasks + blocks + 2 * SHAPE * len(layout.alike(trained)),
+        "direct": (10 * kept**3 + 2 * ENTRY * kept**2).sum() + (tasks > 1) * ENTRY * n**2,
+    }
+    costs["direct"] += 2 * SHAPE * len(layout.alike(training.padded(trained, layout.cells.count)))
+    if (nesting := training.nesting_of(layout)) is not None:
+        size, widths = float(len(nesting.order)), nesting.widths[live]
+        bands = (scored * widths * (6 * scored + ENTRY) + 6 * scored**3).sum()
+        shapes = len(layout.alike(training.padded(nesting.widths, layout.cells.count)))
+        costs["nested"] = 3 * size**3 + ENTRY * size**2 + bands + SHAPE * shapes
+    return costs

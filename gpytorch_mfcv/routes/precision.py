@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..heldout.predictions import LOG_2PI, Whitening
-from ..models.trend import check_rank
+from ..models.trend import check_rank, loses_rank
 from ..runtime.lazy import lazy
 from ..structures.base import HeldOut
 from .closed_form import ClosedForm
@@ -26,7 +26,8 @@ class FromPrecision(ClosedForm):
         """The folds and, scoring nothing, their buffers."""
         buckets = self.layout.buckets
         if self.system.basis is not None:
-            check_rank(self.system.basis, buckets, self.folds.name)
+            folds = _join([bucket.folds for bucket in buckets], 0)
+            check_rank(loses_rank(self.system.basis, buckets), folds, self.folds.name, self.system.coefficients)
         return self.system.solver.hold_out(buckets + [b.buffer() for b in buckets if b.size > b.scored])
 
     @staticmethod

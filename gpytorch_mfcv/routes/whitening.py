@@ -14,7 +14,7 @@ from torch import Tensor
 from ..algebra.triangular import cholesky, logdet_from, solve_lower
 from ..heldout.predictions import Whitening
 from ..indexing.layout import Bucket
-from ..models.trend import folds_losing_rank
+from ..models.trend import loses_rank
 from ..runtime.lazy import lazy
 from ..structures.base import HeldOut
 from .closed_form import ClosedForm
@@ -30,7 +30,7 @@ def whitening(cv: ClosedForm, collect: Collect) -> Whitening:
         return FromCovariance(cv)
     if len(covered) == cv.system.cells.count:
         return _EveryCell(cv, collect)
-    if basis is not None and folds_losing_rank(basis, [Bucket.single(covered)]):
+    if basis is not None and loses_rank(basis, [Bucket.single(covered)]).any():
         return FromCovariance(cv)
     return _SomeCells(cv)
 

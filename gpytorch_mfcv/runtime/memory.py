@@ -10,9 +10,12 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-# Matrices held at the peak, kernel included, as measured for a scaled Matérn kernel.
-MATRICES_WITH_GRADIENTS = 7
-MATRICES_WITHOUT = 4
+# Matrices held at the peak, as measured for a scaled Matérn kernel: when it is evaluated whole,
+WHOLE_WITH_GRADIENTS, WHOLE_WITHOUT = 7, 4
+# when it is evaluated in tiles, with or without gradients,
+TILED = 1.3
+# and beside either, for each fold's block.
+BLOCKS_WITH_GRADIENTS, BLOCKS_WITHOUT = 5, 3
 # No device is asked about fewer bytes than this: the question costs more than a small step.
 SMALL = 2**26
 
@@ -29,28 +32,39 @@ def _host_memory() -> float:
 
 
 def device_memory(device: torch.device) -> float:
-    return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else _host_memory()
+    """Of a GPU, what is free to us: what no process holds, and what our own allocator holds but does not use."""
+    if device.type != "cuda":
+        return _host_memory()
+    return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
 
 
-def bytes_needed(like: Tensor, elements: int) -> int:
-    """The peak memory of work on matrices with so many elements in all."""
-    matrices = MATRICES_WITH_GRADIENTS if torch.is_grad_enabled() else MATRICES_WITHOUT
-    return matrices * elements * like.element_size()
+def whole_matrices() -> float:
+    return WHOLE_WITH_GRADIENTS if torch.is_grad_enabled() else WHOLE_WITHOUT
 
 
-def fits(like: Tensor, elements: int) -> bool:
-    needed = bytes_needed(like, elements)
+def fits(like: Tensor, elements: float, matrices: float | None = None) -> bool:
+    """Whether there is room for some matrices (by default, as many as a whole kernel needs) of so many elements."""
+    needed = (matrices or whole_matrices()) * elements * like.element_size()
     return needed < SMALL or needed <= device_memory(like.device)
 
 
-def require(like: Tensor, elements: int, what: str, advice: str) -> None:
-    if not fits(like, elements):
+def require(like: Tensor, elements: float, what: str, advice: str, matrices: float | None = None) -> None:
+    if not fits(like, elements, matrices):
+        needed = (matrices or whole_matrices()) * elements * like.element_size()
         raise MemoryError(
-            f"{what} needs about {bytes_needed(like, elements) / 2**30:,.1f} GiB of memory in {like.dtype}, "
-            f"but {like.device} has {device_memory(like.device) / 2**30:,.1f} GiB: {advice}"
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory in {like.dtype}, but {like.device} has "
+            f"{device_memory(like.device) / 2**30:,.1f} GiB{' free' * like.is_cuda}: {advice}"
         )
 
 
-def require_blocks(rhs: Tensor, elements: int) -> None:
+def require_blocks(rhs: Tensor, elements: int, beside: float = 0) -> None:
+    """``beside`` counts elements that are already held, which a GPU has left out of what is free."""
     advice = "use fewer folds, or smaller ones (a fold's size counts every row that it does not train on)"
-    require(rhs, rhs.shape[:-2].numel() * elements // 2, "holding a block for every fold", advice)
+    elements *= BLOCKS_WITH_GRADIENTS if torch.is_grad_enabled() else BLOCKS_WITHOUT
+    total = rhs.shape[:-2].numel() * (elements + (0 if rhs.is_cuda else beside))
+    require(rhs, total, "holding a block for every fold", advice, 1)
+
+
+def working_size(device: torch.device) -> int:
+    """The elements to work on at a time: on a CPU, what stays in the cache; on a GPU, what hides a launch."""
+    return 2**18 if device.type == "cpu" else 2**24

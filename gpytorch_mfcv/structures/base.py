@@ -11,6 +11,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from ..algebra.symmetric import Symmetric
 from ..indexing.layout import Bucket
 
 EVERY_FOLD = slice(None)
@@ -64,3 +65,6 @@ class Structure(Protocol):
     """A named tuple of all that a solver needs. Its fields are what a stored result holds, so they must stay."""
 
     def solver(self) -> Solver: ...
+
+    def covariance(self) -> Symmetric:
+        """Σ, for folds that are cheaper to condition on directly."""

@@ -7,8 +7,10 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..algebra.factorisation import Factorisation
+from ..algebra.symmetric import Explicit
 from ..algebra.triangular import ADVICE
 from ..indexing.layout import Bucket
+from ..runtime.host import holds
 from ..runtime.lazy import lazy
 from .base import EVERY_FOLD, HeldOut
 
@@ -27,7 +29,7 @@ def from_precision(bucket: Bucket, precision: Tensor, alpha: Tensor) -> HeldOut:
 class _Blocks:
     def __init__(self, bucket: Bucket, precision: Tensor, alpha: Tensor) -> None:
         self.bucket, self._precision = bucket, precision
-        self._factorisation = Factorisation(precision, alpha, name=NAME, relative=True)
+        self._factorisation = Factorisation(Explicit(precision), alpha, name=NAME, relative=True)
         logdet, self.residuals, _ = self._factorisation.read()
         self.logdet = -logdet
         self.quadratic = (self.residuals * alpha).sum(-2)
@@ -54,7 +56,7 @@ class _Singletons:
     """Blocks of one cell, which need no LAPACK call for each."""
 
     def __init__(self, bucket: Bucket, precision: Tensor, alpha: Tensor) -> None:
-        if not (precision > 0).all():
+        if not holds((precision > 0).all()):
             raise NotPSDError(f"{NAME} is singular in {precision.dtype}. {ADVICE}")
         self.bucket, self._precision = bucket, precision
         self.residuals = alpha / precision

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import operator
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators as ops
 from torch import Tensor
 
+from ..algebra.triangular import SMALL
+from ..covariance.lengthscales import roughness
 from ..covariance.size import require_dense
-from ..covariance.terms import dense, expanded, is_kronecker, is_root, split_diagonal, terms_of
+from ..covariance.stock import can_tile
+from ..covariance.terms import common_dtype, dense, expanded, is_kronecker, is_root, split_diagonal, terms_of, unscaled
+from ..covariance.tiles import Tiled
 from ..indexing.cells import Cells
+from ..runtime.host import holds
 from ..runtime.shards import ONE_PROCESS, Shards
 from .base import Structure
 from .dense import Dense
@@ -32,50 +39,80 @@ class Basis(NamedTuple):
 
 
 def choose(
+    covariance: ops.LinearOperator,
     terms: list[ops.LinearOperator],
     cells: Cells,
     rhs: Tensor,
     basis: Basis | None,
     shards: Shards = ONE_PROCESS,
+    probes: int = 0,
 ) -> Structure:
-    """
+    """The first that fits of: independent outputs, Kronecker, low rank, dense in tiles, dense.
+
     Args:
-        terms: Their sum is the covariance of every value, missing or not, in the model's own order.
+        covariance, terms: Of every value, missing or not, in the model's own order; and ``kernel_terms`` of it.
         rhs: ``(..., cells, columns)``, with a batch shape to which the covariance expands, and the type to work in.
+        probes: For a dense solver of the whole problem. The others are cheap enough with exact gradients.
     """
+    matrix = None if basis is None else basis.matrix
     if cells.tasks and shards.count == 1 and (basis is None or basis.per_task):
-        by_task = _multitask(terms, cells, rhs, None if basis is None else basis.matrix)
+        by_task = _multitask(covariance, terms, cells, rhs, matrix)
         if by_task is not None:
             return by_task
-    return _flat(terms, cells, rhs, None if basis is None else basis.matrix, shards)
+    return _flat(covariance, terms, cells, rhs, matrix, shards, probes)
+
+
+def kernel_terms(covariance: ops.LinearOperator) -> list[ops.LinearOperator]:
+    """Its terms, with those kernels left unevaluated that are best taken in tiles.
+
+    For a small matrix tiles do not pay, except in float32, where they are the more accurate.
+    """
+    return terms_of(
+        covariance, lambda lazy: (lazy.shape[-1] > SMALL or lazy.x1.dtype == torch.float32) and can_tile(lazy)
+    )
 
 
 def _flat(
-    terms: list[ops.LinearOperator], cells: Cells, rhs: Tensor, basis: Tensor | None, shards: Shards
+    covariance: ops.LinearOperator,
+    terms: list[ops.LinearOperator],
+    cells: Cells,
+    rhs: Tensor,
+    basis: Tensor | None,
+    shards: Shards = ONE_PROCESS,
+    probes: int = 0,
 ) -> Structure:
     noise, others = split_diagonal(terms)
     if noise is not None:
         noise = expanded(cells.arrange(noise).to(rhs.dtype), rhs.shape[:-2], 1)
+    single = any(common_dtype([term]) == torch.float32 for term in others)
     if noise is not None and all(map(is_root, others)):
         roots = [cells.arrange(term.root.to_dense().to(rhs.dtype), -2).expand(*rhs.shape[:-1], -1) for term in others]
         roots = roots or [torch.zeros_like(rhs[..., :1])]
         thin = shards.count > 1 or sum(root.shape[-1] for root in roots) < cells.count
-        if thin and ((noise > 0) & noise.isfinite()).all():
+        if thin and holds(((noise > 0) & noise.isfinite()).all()):
             root = roots[0] if len(roots) == 1 else torch.cat(roots, -1)
-            return LowRank(root, noise, rhs, basis, shards if shards.count > 1 else None)
+            return LowRank(root, noise, rhs, basis, shards if shards.count > 1 else None, single)
     if shards.count > 1:
         raise TypeError(
             "rows can be shared among processes only for a low-rank kernel (InducingPointKernel, RFFKernel or "
             "LinearKernel) with positive, independent noise"
         )
+    lazy = [isinstance(unscaled(term), LazyEvaluatedKernelTensor) for term in others]
+    tiled = cells.interleaved and any(lazy) and all(map(operator.or_, lazy, map(is_root, others)))
+    rough = roughness(covariance, rhs, tiled) if rhs.dtype == torch.float32 or (single and not tiled) else None
+    if tiled:
+        noise = torch.zeros_like(rhs[..., 0]) if noise is None else noise
+        return Dense(Tiled.of(others, noise, cells), None, rhs, basis, rough, probes)
     size = cells.rows * cells.width
     require_dense(rhs, rhs.shape[:-2], size)
     matrix = reduce(torch.add, map(dense, others)) if others else rhs.new_zeros(size, size)
     matrix = cells.arrange_matrix(matrix.to(rhs.dtype))
-    return Dense(expanded(matrix, rhs.shape[:-2], 2), noise, rhs, basis)
+    return Dense(expanded(matrix, rhs.shape[:-2], 2), noise, rhs, basis, rough, probes)
 
 
-def _multitask(terms: list[ops.LinearOperator], cells: Cells, rhs: Tensor, basis: Tensor | None) -> Structure | None:
+def _multitask(
+    covariance: ops.LinearOperator, terms: list[ops.LinearOperator], cells: Cells, rhs: Tensor, basis: Tensor | None
+) -> Structure | None:
     """A solver that works task by task, if the structure allows it. Missing cells do not; missing rows do."""
     tasks, rows = cells.width, Cells(cells.rows)
     if cells.observed is not None:
@@ -88,19 +125,20 @@ def _multitask(terms: list[ops.LinearOperator], cells: Cells, rhs: Tensor, basis
     noise, others = split_diagonal(terms)
     blocks = ops.BlockInterleavedLinearOperator if cells.interleaved else ops.BlockDiagLinearOperator
     if len(others) == 1 and isinstance(others[0], blocks) and others[0].num_blocks == tasks:
-        by_task = terms_of(others[0].base_linear_op)
+        by_task = kernel_terms(others[0].base_linear_op)
         if noise is not None:
             noise = Cells(cells.rows, tasks, cells.interleaved).arrange(noise)
             by_task.append(ops.DiagLinearOperator(split_tasks(noise.unsqueeze(-1), tasks).squeeze(-1)))
         basis = None if basis is None else basis.unsqueeze(-3)
-        return Independent(_flat(by_task, rows, split_tasks(rhs, tasks), basis, ONE_PROCESS), tasks)
+        return Independent(_flat(covariance, by_task, rows, split_tasks(rhs, tasks), basis), tasks)
 
     factors = _kronecker_factors(terms, cells)
     if factors is None:
         return None
     require_dense(rhs, rhs.shape[:-2] + (tasks,), cells.rows)
     kernel, signal, task_noise = (dense(x).to(rhs.dtype).expand(*rhs.shape[:-2], -1, -1) for x in factors)
-    return Kronecker(rows.arrange_matrix(kernel), signal, task_noise, rhs, basis)
+    rough = roughness(covariance, rhs, False) if common_dtype([factors[0]]) == torch.float32 else None
+    return Kronecker(rows.arrange_matrix(kernel), signal, task_noise, rhs, basis, rough)
 
 
 def _kronecker_factors(terms: list[ops.LinearOperator], cells: Cells) -> tuple[ops.LinearOperator, ...] | None:

@@ -9,39 +9,51 @@ from torch import Tensor
 
 from ..algebra import rounding, triangular
 from ..algebra.factorisation import Factorisation
+from ..algebra.symmetric import Explicit, Symmetric
+from ..covariance.size import require_dense
+from ..covariance.tiles import Tiled
 from ..indexing.layout import Bucket
 from ..runtime import memory
 from ..runtime.lazy import lazy
 from .base import HeldOut, Solver
 from .blocks import from_precision, gather
 
+NAME = "the covariance of the observations"
+
 
 class Dense(NamedTuple):
-    matrix: Tensor
+    """Σ = matrix + diag(noise), or else in tiles, which hold their own noise."""
+
+    matrix: Tensor | Tiled
     noise: Tensor | None
     rhs: Tensor
     basis: Tensor | None
+    roughness: Tensor | None = None
+    probes: int = 0
+
+    def covariance(self) -> Symmetric:
+        return Explicit(self.matrix, self.noise) if isinstance(self.matrix, Tensor) else self.matrix
 
     def solver(self) -> Solver:
-        return DenseSolver(*self)
+        if isinstance(self.matrix, Tiled):
+            require_dense(self.rhs, self.rhs.shape[:-2], self.rhs.shape[-2], tiled=True)
+        return DenseSolver(self)
 
 
 class DenseSolver:
-    """Σ = matrix + diag(noise), in O(n³) time and O(n²) memory."""
+    """O(n³) time and O(n²) memory."""
 
-    def __init__(self, matrix: Tensor, noise: Tensor | None, rhs: Tensor, basis: Tensor | None) -> None:
-        self._rhs = rhs
-        self._basis = None if basis is None else basis.expand(*rhs.shape[:-1], -1)
+    def __init__(self, dense: Dense) -> None:
+        self._rhs = rhs = dense.rhs
+        self._basis = None if dense.basis is None else dense.basis.expand(*rhs.shape[:-1], -1)
+        self._held = (memory.TILED if isinstance(dense.matrix, Tiled) else 3) * rhs.shape[-2] ** 2
         columns = rhs if self._basis is None else torch.cat([rhs, self._basis], -1)
-        self._factorisation = Factorisation(matrix, columns, noise, name="the covariance of the observations")
-        # Rounding follows how much of its variance each cell loses to those before it.
-        with torch.no_grad():
-            variance = matrix.diagonal(dim1=-2, dim2=-1)
-            inflation = (variance if noise is None else variance + noise) / self._factorisation.pivots
-        rounding.warn_if_inaccurate(inflation.sum(-1), rhs.shape[-2] ** -0.5)
+        self._factorisation = made = Factorisation(dense.covariance(), columns, name=NAME, probes=dense.probes)
+        solves = made.solves if self._basis is None else made.solves[..., : rhs.shape[-1]]
+        rounding.warn_if_inaccurate(rounding.amplification(made.diagonal, made.pivots, solves, dense.roughness))
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
-        memory.require_blocks(self._rhs, sum(bucket.index.numel() * bucket.size for bucket in buckets))
+        memory.require_blocks(self._rhs, sum(bucket.index.numel() * bucket.size for bucket in buckets), self._held)
         _, alpha, blocks = self._read(buckets)
         return list(map(from_precision, buckets, blocks, gather(alpha, buckets)))
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..algebra.symmetric import Explicit, Symmetric
 from ..indexing.layout import Bucket
 from .base import EVERY_FOLD, HeldOut, Solver, Structure
 
@@ -33,6 +34,9 @@ class Independent(NamedTuple):
 
     def solver(self) -> Solver:
         return IndependentSolver(self.inner.solver(), self.tasks)
+
+    def covariance(self) -> Symmetric:
+        return Explicit(_interleave(self.inner.covariance().whole(), -3))
 
 
 class IndependentSolver:

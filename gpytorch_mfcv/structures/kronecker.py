@@ -21,11 +21,12 @@ from torch import Tensor
 from ..algebra import triangular
 from ..algebra.fallback import Fallback
 from ..algebra.products import kron
+from ..algebra.symmetric import Explicit, Symmetric
 from ..indexing.layout import Bucket
 from ..runtime import memory
 from ..runtime.lazy import lazy
 from .base import EVERY_FOLD, HeldOut, Solver
-from .dense import DenseSolver
+from .dense import Dense, DenseSolver
 from .independent import IndependentSolver, TaskFolds, join_tasks, split_tasks
 
 
@@ -35,9 +36,13 @@ class Kronecker(NamedTuple):
     task_noise: Tensor
     rhs: Tensor
     basis: Tensor | None
+    roughness: Tensor | None = None
 
     def solver(self) -> Solver:
         return KroneckerSolver(*self)
+
+    def covariance(self) -> Symmetric:
+        return Explicit(_whole(self.row_covariance, self.task_covariance, self.task_noise))
 
 
 class KroneckerSolver:
@@ -54,6 +59,7 @@ class KroneckerSolver:
         task_noise: Tensor,
         rhs: Tensor,
         basis: Tensor | None,
+        roughness: Tensor | None,
     ) -> None:
         self._inputs = (row_covariance, task_covariance, task_noise, rhs, basis)
         self._kernel, self.tasks = row_covariance, task_covariance.shape[-1]
@@ -66,12 +72,14 @@ class KroneckerSolver:
         self.perturbed = signal.requires_grad or noise.requires_grad
         self._deltas = [(x - x.detach()) * (1 - triangular.identity_like(x)) for x in (signal, noise)]
         self._rhs = split_tasks(mix(self.rotation.mT, rhs), self.tasks)
-        self._by_task = DenseSolver(
+        by_task = Dense(
             signal.diagonal(dim1=-2, dim2=-1)[..., None, None] * row_covariance.unsqueeze(-3),
             noise.diagonal(dim1=-2, dim2=-1).unsqueeze(-1).expand(self._rhs.shape[:-1]),
             self._rhs,
             None if basis is None else basis.unsqueeze(-3),
+            roughness,
         )
+        self._by_task = DenseSolver(by_task)
         self._rotated = IndependentSolver(self._by_task, self.tasks)
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
@@ -145,9 +153,8 @@ class KroneckerSolver:
                 "this derivative",
                 "use first derivatives of a named criterion",
             )
-            matrix = kron(kernel, signal) + kron(triangular.identity_like(kernel), noise)
             basis = None if basis is None else kron(basis, triangular.identity_like(signal))
-            return read(DenseSolver(matrix, None, rhs, basis), *more)
+            return read(Dense(_whole(kernel, signal, noise), None, rhs, basis).solver(), *more)
 
         return Fallback.apply(value, slow, *self._inputs, *extra)
 
@@ -225,6 +232,10 @@ def mix(matrix: Tensor, values: Tensor) -> Tensor:
     """(I ⊗ matrix) v, for v of shape ``(..., rows × tasks, any)``."""
     by_row = values.unflatten(-2, (-1, matrix.shape[-1]))
     return torch.einsum("...st,...nti->...nsi", matrix, by_row).flatten(-3, -2)
+
+
+def _whole(kernel: Tensor, signal: Tensor, noise: Tensor) -> Tensor:
+    return kron(kernel, signal) + kron(triangular.identity_like(kernel), noise)
 
 
 def _diagonalise(signal: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:

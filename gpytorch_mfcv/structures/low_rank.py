@@ -13,9 +13,12 @@ import torch
 from torch import Tensor
 
 from ..algebra import rounding
+from ..algebra.products import sums_before
+from ..algebra.symmetric import Explicit, Symmetric
 from ..algebra.triangular import cholesky, identity_like, invert_lower, logdet_from, solve_both, solve_lower
 from ..indexing.layout import Bucket
 from ..runtime import memory
+from ..runtime.host import to_numpy
 from ..runtime.lazy import lazy
 from ..runtime.precision import full_precision
 from ..runtime.shards import ONE_PROCESS, Shards
@@ -34,23 +37,26 @@ class LowRank(NamedTuple):
     rhs: Tensor
     basis: Tensor | None
     shards: Shards | None = None
+    single: bool = False  # whether the root was computed in float32
 
     def solver(self) -> Solver:
-        return LowRankSolver(self.root, self.noise, self.rhs, self.basis, self.shards or ONE_PROCESS)
+        return LowRankSolver(self.root, self.noise, self.rhs, self.basis, self.shards or ONE_PROCESS, self.single)
+
+    def covariance(self) -> Symmetric:
+        return Explicit(self.root @ self.root.mT, self.noise)
 
 
 class LowRankSolver:
     """O(n m²) time and O(n m) memory. Every sum over rows goes through ``shards``."""
 
     def __init__(
-        self, root: Tensor, noise: Tensor, rhs: Tensor, basis: Tensor | None, shards: Shards = ONE_PROCESS
+        self, root: Tensor, noise: Tensor, rhs: Tensor, basis: Tensor | None, shards: Shards, single: bool
     ) -> None:
         self._rank, self._shards = root.shape[-1], shards
         if basis is not None:
             root = torch.cat([root, basis.expand(*root.shape[:-1], -1)], -1)
         self._scale = noise.rsqrt().unsqueeze(-1)
         self._features, self._targets = root * self._scale, rhs * self._scale
-        rounding.warn_if_inaccurate(torch.linalg.vector_norm(self._targets.detach(), dim=-2), 4)
         self._prior = identity_like(root)
         self._prior[self._rank :] = 0
 
@@ -68,13 +74,13 @@ class LowRankSolver:
         weights = self._fine @ (self._fine.mT @ moment)
         self._root, self._weights = rough @ self._fine, rough @ weights
         self._misfit = self._targets - self._near @ weights
+        rounding.check_features(self._features[..., : self._rank], self._targets, self._misfit, single)
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
         rank = len(self._prior)
-        memory.require_blocks(self._targets, sum(b.index.numel() * rank for b in buckets))
+        memory.require_blocks(self._targets, sum(b.index.numel() * rank for b in buckets) * 2 // 3)
         elsewhere = self._shards.elsewhere(lambda: _moments(self._features, self._targets))
-        held: list[HeldOut] = []
-        dominant: list[_Rows] = []
+        parts, checks = [], []
         gathered = [gather(x, buckets) for x in (self._near, self._misfit, self._scale)]
         for bucket, near, misfit, scale in zip(buckets, *gathered, strict=True):
             rows, large = _Rows(bucket, near, misfit, scale, self._fine), bucket.size > rank
@@ -82,17 +88,23 @@ class LowRankSolver:
             share, moment = _Gram.apply(near, misfit) if large else _Gram.apply(rows.orthonormal().mT, None)
             whole = self._whole.unsqueeze(-3) if large else identity_like(share)
             left = whole - share
-            flags = _is_dominant(left.detach() - LEAST_LEFT * whole.detach())
+            parts.append((rows, left, moment))
+            checks.append(_is_dominant(left.detach() - LEAST_LEFT * whole.detach()))
+        held: list[HeldOut] = []
+        dominant: list[_Rows] = []
+        each = np.split(to_numpy(torch.cat(checks)), np.cumsum([len(bucket.folds) for bucket in buckets])[:-1])
+        for (rows, left, moment), flags in zip(parts, each, strict=True):
             if flags.any():
-                dominant.append(rows.select(flags))
-                rows, left, moment = rows.select(~flags), left[..., ~flags, :, :], moment[..., ~flags, :, :]
-            if len(rows.bucket.folds) and large:
+                dominant.append(rows.select(_where(flags, left)))
+                rest = _where(~flags, left)
+                rows, left, moment = rows.select(rest), left[..., rest, :, :], moment[..., rest, :, :]
+            if len(rows.bucket.folds) and rows.bucket.size > rank:
                 logdet = -logdet_from(self._fine).unsqueeze(-1)
                 held.append(_Refit(rows, rows.near, rows.misfit, left, -moment, logdet=logdet))
             elif len(rows.bucket.folds):
                 held.append(from_precision(rows.bucket, left * rows.scale * rows.scale.mT, rows.misfit * rows.scale))
-        for layer in _disjoint_layers(dominant, self._scale.shape[-2]):
-            held.extend(self._refit_dominant(layer, elsewhere))
+        for layer, taken in _disjoint_layers(dominant, self._scale.shape[-2]):
+            held.extend(self._refit_dominant(layer, _where(~taken, self._scale), elsewhere))
         return held
 
     def marginal(self) -> tuple[Tensor, Tensor]:
@@ -112,18 +124,16 @@ class LowRankSolver:
         vectors = vectors * self._scale
         return vectors - v @ torch.linalg.solve_triangular(identity_like(root) + root, v.mT @ vectors, upper=True)
 
-    def _refit_dominant(self, layer: list[_Rows], elsewhere: Tensor | float) -> list[HeldOut]:
+    def _refit_dominant(self, layer: list[_Rows], outside: Tensor, elsewhere: Tensor | float) -> list[HeldOut]:
         """Sum, in float64, the moments of the rows outside each of some disjoint folds."""
         buckets = [rows.bucket for rows in layer]
         rank, counts = len(self._prior), [len(bucket.folds) for bucket in buckets]
-        memory.require_blocks(self._targets, 2 * sum(counts) * rank**2)
-        outside = torch.ones(self._scale.shape[-2], dtype=torch.bool, device=self._scale.device)
-        for bucket in buckets:
-            outside[bucket.index] = False
+        memory.require_blocks(self._targets, sum(counts) * rank**2 * 4 // 3)
         rest = _moments(self._features[..., outside, :], self._targets[..., outside, :]) + elsewhere
         features, targets = gather(self._features, buckets), gather(self._targets, buckets)
         shares = torch.cat(list(map(_moments, features, targets)), dim=-3)
-        others = rest.unsqueeze(-3) + _sum_before(shares) + _sum_before(shares.flip(-3)).flip(-3)
+        before, after = (sums_before(x, -3)[..., :-1, :, :] for x in (shares, shares.flip(-3)))
+        others = rest.unsqueeze(-3) + before + after.flip(-3)
         fit = (self._weights.unsqueeze(-3), self._logdet.unsqueeze(-1))
         return [
             _Refit(rows, z, y, self._prior + moments[..., :rank], moments[..., rank:], *fit)
@@ -227,8 +237,9 @@ def _moments(features: Tensor, targets: Tensor) -> Tensor:
     return torch.cat(_Gram.apply(features.double(), targets.double()), -1)
 
 
-def _sum_before(shares: Tensor) -> Tensor:
-    return torch.cat([torch.zeros_like(shares[..., :1, :, :]), shares[..., :-1, :, :].cumsum(-3)], dim=-3)
+def _where(flags: np.ndarray, like: Tensor) -> Tensor:
+    """Indexing by flags on a device would make the host wait for their count."""
+    return torch.as_tensor(np.flatnonzero(flags), device=like.device)
 
 
 def _is_dominant(spare: Tensor) -> Tensor:
@@ -237,20 +248,25 @@ def _is_dominant(spare: Tensor) -> Tensor:
     return flags.reshape(-1, flags.shape[-1]).any(0)
 
 
-def _disjoint_layers(dominant: list[_Rows], n: int) -> list[list[_Rows]]:
-    """Sort folds into layers, such that no two folds of a layer share a cell."""
+def _disjoint_layers(dominant: list[_Rows], n: int) -> list[tuple[list[_Rows], np.ndarray]]:
+    """Sort folds into layers, such that no two folds of a layer share a cell. Each comes with its cells, as flags."""
+    if not dominant:
+        return []
+    indices = [rows.bucket.index.flatten() for rows in dominant]
+    each = np.split(to_numpy(torch.cat(indices)), np.cumsum(list(map(len, indices)))[:-1])
     taken: list[np.ndarray] = []
     layers: list[list[_Rows]] = []
-    for rows in dominant:
+    for rows, index in zip(dominant, each, strict=True):
         homes = []
-        for cells in rows.bucket.index.cpu().numpy():
+        for cells in index.reshape(rows.bucket.index.shape):
             home = next((i for i, flags in enumerate(taken) if not flags[cells].any()), len(taken))
             if home == len(taken):
                 taken.append(np.zeros(n, dtype=bool))
                 layers.append([])
             taken[home][cells] = True
             homes.append(home)
-        placed = torch.tensor(homes, device=rows.scale.device)
         for home in sorted(set(homes)):
-            layers[home].append(rows if len(set(homes)) == 1 else rows.select(placed == home))
-    return layers
+            layers[home].append(
+                rows if len(set(homes)) == 1 else rows.select(_where(np.equal(homes, home), rows.scale))
+            )
+    return list(zip(layers, taken, strict=True))

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ..covariance.tiles import Tiled
 from ..indexing.cells import Cells
 from .choice import STRUCTURES
 from .system import Columns, System
@@ -26,6 +27,10 @@ def restore_system(state: dict[str, Any], cells: Cells) -> System:
 
 
 def _structure_state(value: Any) -> Any:
+    if isinstance(value, Tiled):
+        with torch.no_grad():
+            upper = value.upper().triu_()
+            return upper.add_(upper.triu(1).mT)
     for kind, structure in STRUCTURES.items():
         if isinstance(value, structure):
             return {"kind": kind} | {name: _structure_state(field) for name, field in value._asdict().items()}

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..covariance.terms import common_dtype, expanded, terms_of
+from ..covariance.size import check_size
+from ..covariance.terms import common_dtype, expanded
 from ..indexing.cells import Cells
 from ..models.observations import Observations
 from ..models.transforms import Units
@@ -16,7 +17,7 @@ from ..models.trend import Trend, orthonormalise
 from ..runtime.lazy import lazy
 from ..runtime.shards import ONE_PROCESS, Shards
 from .base import Solver, Structure
-from .choice import Basis, choose
+from .choice import Basis, choose, kernel_terms
 from .rescaled import RescaledSolver
 
 
@@ -84,8 +85,10 @@ class System:
         inputs: tuple[Tensor, ...],
         units: Units | None = None,
         shards: Shards = ONE_PROCESS,
+        probes: int = 0,
     ) -> System:
-        terms = terms_of(data.covariance)
+        check_size(data.normal)
+        terms = kernel_terms(data.covariance)
         deviation = data.deviation.to(common_dtype(terms))
         trend = None if trend is None else Trend(trend, inputs, data.cells, deviation, shards)
         columns = columns_of(data, trend)
@@ -97,7 +100,7 @@ class System:
             offset = shards.sum(basis.detach().mT @ rhs.detach())
             rhs = rhs - basis @ offset
         by_task = None if trend is None else Basis(trend.basis, trend.per_task)
-        structure = choose(terms, data.cells, rhs, by_task, shards)
+        structure = choose(data.covariance, terms, data.cells, rhs, by_task, shards, probes)
         structure = structure if torch.is_grad_enabled() else _detached(structure)
         system = cls(data.cells, columns, target, rhs, basis, structure, shards)
         system.trend, system.offset = trend, offset

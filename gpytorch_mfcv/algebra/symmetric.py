@@ -1,0 +1,92 @@
+"""A symmetric matrix that need never be held whole, nor its gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .triangular import mirror_
+
+# The lower triangle of a symmetric matrix, as successive bands of rows that each run up to the diagonal.
+Panels = Iterable[Tensor]
+
+
+class Symmetric(Protocol):
+    """A batch of matrices ``(..., n, n)``, as a function of ``tensors``."""
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]: ...
+
+    @property
+    def rebuild(self) -> Callable[[Sequence[Tensor]], Symmetric]:
+        """The same function of other tensors. It refers to none, so a graph that holds it frees them in time."""
+
+    def whole(self) -> Tensor:
+        """With derivatives of every order."""
+
+    def upper(self) -> Tensor:
+        """A fresh contiguous tensor, of which only the upper triangle need be right. For no-grad mode."""
+
+    def pull_back(self, gradient: Panels, needed: Sequence[bool]) -> list[Tensor | None]:
+        """From a gradient on the matrix to those on the ``tensors`` that need one."""
+
+    def blocks(self, index: Tensor) -> Tensor:
+        """For a ``(sets, size)`` index, ``(..., sets, size, size)``."""
+
+    def select(self, index: Tensor) -> Symmetric:
+        """Some rows and the same columns."""
+
+    def detach(self) -> Symmetric: ...
+
+
+class Explicit:
+    """``matrix + diag(diagonal)``. Keeping the two apart spares autograd several passes over the matrix."""
+
+    def __init__(self, matrix: Tensor, diagonal: Tensor | None = None) -> None:
+        self.tensors: tuple[Tensor, ...] = (matrix,) if diagonal is None else (matrix, diagonal)
+
+    @staticmethod
+    def rebuild(tensors: Sequence[Tensor]) -> Explicit:
+        return Explicit(*tensors)
+
+    def whole(self) -> Tensor:
+        copy = self.tensors[0].clone(memory_format=torch.contiguous_format)
+        for diagonal in self.tensors[1:]:
+            copy.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+        return copy
+
+    upper = whole
+
+    def pull_back(self, gradient: Panels, needed: Sequence[bool]) -> list[Tensor | None]:
+        matrix = self.tensors[0]
+        grad = torch.empty_like(matrix, memory_format=torch.contiguous_format)
+        for panel in gradient:
+            mirror_(grad, panel)
+        return self.split(grad)
+
+    def split(self, grad: Tensor) -> list[Tensor | None]:
+        """As :meth:`pull_back`, of a whole gradient."""
+        return [grad, *(grad.diagonal(dim1=-2, dim2=-1).clone() for _ in self.tensors[1:])]
+
+    def blocks(self, index: Tensor) -> Tensor:
+        blocks = self.tensors[0][..., index.unsqueeze(-1), index.unsqueeze(-2)]
+        return blocks + torch.diag_embed(self.tensors[1][..., index]) if self.tensors[1:] else blocks
+
+    def select(self, index: Tensor) -> Explicit:
+        matrix = self.tensors[0].index_select(-2, index).index_select(-1, index)
+        return Explicit(matrix, *(diagonal[..., index] for diagonal in self.tensors[1:]))
+
+    def detach(self) -> Explicit:
+        return Explicit(*(x.detach() for x in self.tensors))
+
+
+def through(function: Callable[[list[Tensor]], Tensor], tensors: Sequence[Tensor], grad: Tensor) -> list[Tensor | None]:
+    """In a backward pass that builds a graph: the gradients on some tensors of a function of them."""
+    # Fresh views, so that an input made from another is not counted twice.
+    inputs = [x.view_as(x) for x in tensors]
+    wanted = [x for x in inputs if x.requires_grad]
+    grads = iter(torch.autograd.grad(function(inputs), wanted, grad, create_graph=True, allow_unused=True))
+    return [next(grads) if x.requires_grad else None for x in inputs]

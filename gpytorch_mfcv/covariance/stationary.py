@@ -1,0 +1,92 @@
+"""The RBF and Matérn kernels, in place and with a gradient of few passes."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..algebra.symmetric import through
+from ..runtime.precision import full_precision
+
+
+def scaled(x: Tensor, lengthscale: Tensor, nu: float) -> Tensor:
+    """Inputs z in which the kernel is exp(−r²) if ν is infinite, and else a polynomial in r times exp(−r).
+
+    They are in float64, since in float32 the distance between near duplicates would be lost to cancellation.
+    """
+    x = x.double()
+    return (x - x.detach().mean(-2, keepdim=True)) * (
+        math.sqrt(0.5 if nu == math.inf else 2 * nu) / lengthscale.double()
+    )
+
+
+def correlation(left: Tensor, right: Tensor, nu: float, dtype: torch.dtype) -> Tensor:
+    """Between rows of z. If ``left is right``, the diagonal is exactly 1."""
+    return _Correlation.apply(left, None if right is left else right, nu, dtype)
+
+
+def _centred(left: Tensor, right: Tensor | None) -> tuple[Tensor, Tensor]:
+    centre = left.detach().mean(-2, keepdim=True)
+    left = left - centre
+    return left, left if right is None else right - centre
+
+
+def _squared_distances(left: Tensor, right: Tensor | None, dtype: torch.dtype) -> Tensor:
+    a, b = _centred(left, right)
+    norms = [x.square().sum(-1, keepdim=True) for x in (a, b)]
+    a = torch.cat([-2 * a, norms[0], torch.ones_like(norms[0])], -1)
+    squares = (a @ torch.cat([b, torch.ones_like(norms[1]), norms[1]], -1).mT).to(dtype)
+    if right is None:
+        squares.diagonal(dim1=-2, dim2=-1).zero_()
+    return squares
+
+
+def _smooth(left: Tensor, right: Tensor | None, nu: float, dtype: torch.dtype) -> Tensor:
+    """The same values, for autograd to take higher derivatives of."""
+    squares = _squared_distances(left, right, dtype)
+    if nu == math.inf:
+        return (-squares).exp()
+    r = squares.clamp_min(1e-30).sqrt()
+    return (-r).exp() * (1 + (nu > 1) * r + (nu > 2) * squares / 3)
+
+
+class _Correlation(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor | None, nu: float, dtype: torch.dtype) -> Tensor:
+        """Keeps the slope: the derivative by r², over a constant factor."""
+        squares, wanted = _squared_distances(left, right, dtype).clamp_min_(0), any(ctx.needs_input_grad)
+        if nu == math.inf:
+            value = slope = squares.neg_().exp_()
+        elif nu == 2.5:
+            r = squares.sqrt()
+            decay = r.neg().exp_()
+            slope = r.mul_(decay).add_(decay)
+            value = torch.addcmul(slope, squares, decay, value=1 / 3, out=squares)
+        elif nu == 1.5:
+            slope = squares.sqrt_().neg().exp_()
+            value = squares.mul_(slope).add_(slope)
+        else:
+            value = squares.sqrt_().neg().exp_() if wanted else squares.sqrt_().neg_().exp_()
+            slope = torch.div(value, squares, out=squares).nan_to_num_(math.nan, posinf=0) if wanted else value
+        ctx.save_for_backward(left, right, slope)
+        ctx.nu, ctx.dtype = nu, dtype
+        return value
+
+    @staticmethod
+    @full_precision
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        left, right, slope = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            given = [left] if right is None else [left, right]
+            grads = through(lambda x: _smooth(x[0], [*x, None][1], ctx.nu, ctx.dtype), given, grad)
+            return grads[0], [*grads, None][1], None, None
+        weights, factor = (grad * slope).double(), {math.inf: -2, 2.5: -1 / 3}.get(ctx.nu, -1)
+        a, b = _centred(left, right)
+        # Σ_j w_ij (a_i − b_j), with the sums of the weights from a column of ones.
+        by_row, by_column = weights @ pad(b, (0, 1), value=1.0), (pad(a, (0, 1), value=1.0).mT @ weights).mT
+        a_grad, b_grad = (factor * (x * sums[..., -1:] - sums[..., :-1]) for x, sums in ((a, by_row), (b, by_column)))
+        return (a_grad + b_grad, None, None, None) if right is None else (a_grad, b_grad, None, None)

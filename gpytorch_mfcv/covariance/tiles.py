@@ -1,0 +1,116 @@
+"""A covariance that is evaluated a tile at a time.
+
+Tiles of one triangle go straight into the buffer that is factorised. The backward pass evaluates each again, with
+a graph, and feeds it its part of the gradient. That halves the entries, and keeps the kernel's temporaries small.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import torch
+from linear_operator import operators as ops
+from torch import Tensor
+
+from ..algebra.symmetric import Panels
+from ..algebra.triangular import panels
+from ..indexing.cells import Cells
+from ..runtime import memory
+from .formula import Builder, Formula
+
+
+class Tiled:
+    """A :class:`Symmetric`: a formula plus a diagonal.
+
+    Args:
+        tensors: The diagonal, which has the whole batch shape, then ``count`` row tensors, then the constants.
+    """
+
+    def __init__(self, formula: Formula, count: int, tensors: Sequence[Tensor]) -> None:
+        self._formula, self.tensors = formula, tuple(tensors)
+        self.diagonal, self.rows, self.constants = tensors[0], tensors[1 : count + 1], tensors[count + 1 :]
+
+    @classmethod
+    def of(cls, terms: Sequence[ops.LinearOperator], diagonal: Tensor, cells: Cells) -> Tiled:
+        """On the observed cells, which are all that the diagonal has."""
+        builder = Builder(diagonal.dtype)
+        formula = builder.sum(terms) if terms else _zero
+        rows = [cells.select(x, -2) for x in builder.rows] or [diagonal.detach().unsqueeze(-1)]
+        return cls(formula, len(rows), [diagonal, *rows, *builder.constants])
+
+    @property
+    def rebuild(self) -> Callable[[Sequence[Tensor]], Tiled]:
+        return partial(Tiled, self._formula, len(self.rows))
+
+    def detach(self) -> Tiled:
+        return self.rebuild([x.detach() for x in self.tensors])
+
+    def whole(self) -> Tensor:
+        return self.square(self.diagonal, self.rows, self.constants)
+
+    def square(self, diagonal: Tensor, rows: Sequence[Tensor], constants: Sequence[Tensor]) -> Tensor:
+        """The covariance of some rows."""
+        entries = self._formula(rows, rows, constants).expand(*diagonal.shape, -1)
+        entries = entries.clone(memory_format=torch.contiguous_format)
+        entries.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+        return entries
+
+    def upper(self) -> Tensor:
+        n = self.diagonal.shape[-1]
+        matrix = self.diagonal.new_empty(*self.diagonal.shape, n)
+        for start, stop in panels(n, matrix.device):
+            band = slice(start, stop)
+            left = [x[..., band, :] for x in self.rows]
+            matrix[..., band, band] = self._formula(left, left, self.constants)
+            for columns in self._columns(stop, n, stop - start):
+                matrix[..., band, columns] = self._formula(
+                    left, [x[..., columns, :] for x in self.rows], self.constants
+                )
+        matrix.diagonal(dim1=-2, dim2=-1).add_(self.diagonal)
+        return matrix
+
+    def pull_back(self, gradient: Panels, needed: Sequence[bool]) -> list[Tensor | None]:
+        count = len(self.rows)
+        leaves = [x.detach().requires_grad_(need) for x, need in zip(self.tensors, needed, strict=True)]
+        diagonal_grad, rows, constants = torch.empty_like(self.diagonal), leaves[1 : count + 1], leaves[count + 1 :]
+
+        def feed(band: slice, columns: slice, grad: Tensor, times: float) -> None:
+            with torch.enable_grad():
+                # Off the diagonal a tile counts twice, which is cheaper to say of its inputs than of its entries.
+                left, own = [_counted(x[..., band, :], times) for x in rows], [_counted(x, times) for x in constants]
+                right = left if columns is band else [_counted(x[..., columns, :], times) for x in rows]
+                tile = self._formula(right, left, own)  # panels come stored by columns
+            if tile.requires_grad:
+                tile.backward(grad.mT.sum_to_size(tile.shape))
+
+        for panel in gradient:
+            band = slice(panel.shape[-1] - panel.shape[-2], panel.shape[-1])
+            diagonal_grad[..., band] = panel[..., band].diagonal(dim1=-2, dim2=-1)
+            if any(needed[1:]):
+                feed(band, band, panel[..., band], 1)
+                for columns in self._columns(0, band.start, panel.shape[-2]):
+                    feed(band, columns, panel[..., columns], 2)
+        return [diagonal_grad, *(x.grad for x in leaves[1:])]
+
+    def blocks(self, index: Tensor) -> Tensor:
+        batch = self.diagonal.shape[:-1]
+        # The sets lead, so that the constants broadcast over them.
+        rows = [x.expand(*batch, -1, -1)[..., index, :].movedim(-3, 0) for x in self.rows]
+        return self.square(self.diagonal[..., index].movedim(-2, 0), rows, self.constants).movedim(0, -3)
+
+    def select(self, index: Tensor) -> Tiled:
+        return self.rebuild([self.diagonal[..., index], *(x[..., index, :] for x in self.rows), *self.constants])
+
+    def _columns(self, start: int, stop: int, height: int) -> Iterator[slice]:
+        width = max(128, memory.working_size(self.diagonal.device) // (height * self.diagonal.shape[:-1].numel()))
+        return (slice(first, min(first + width, stop)) for first in range(start, stop, width))
+
+
+def _counted(x: Tensor, times: float) -> Tensor:
+    """x, with a multiple of its gradient."""
+    return x if times == 1 or not x.requires_grad else x.detach().add(x - x.detach(), alpha=times)
+
+
+def _zero(left: Sequence[Tensor], right: Sequence[Tensor], constants: Sequence[Tensor]) -> Tensor:
+    return left[0].new_zeros(left[0].shape[-2], right[0].shape[-2])

@@ -1,0 +1,270 @@
+"""The exact route for folds that remove most cells: by conditioning on what they train on.
+
+Put a fold's k training cells first, factorise, and let z = L⁻¹r. The residuals of its scored cells T are then
+L[T, k:] z[k:], with covariance L[T, k:] L[T, k:]ᵀ. A trend is least squares on z[:k]. Nested training sets share
+one L, and small ones each have their own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..algebra import rounding
+from ..algebra.factor import factor_of
+from ..algebra.factorisation import Factorisation
+from ..algebra.products import sums_before
+from ..algebra.symmetric import Explicit, Symmetric
+from ..algebra.triangular import cholesky, identity_like, solve_lower
+from ..heldout.predictions import Whitening
+from ..indexing import training
+from ..indexing.training import Group
+from ..models.trend import check_rank, lacks_rank
+from ..runtime import memory
+from ..runtime.lazy import lazy
+from ..structures.dense import NAME
+from .closed_form import ClosedForm
+from .whitening import FromCovariance
+
+T = TypeVar("T")
+MOST = 2**23  # elements of whitened columns that are held at a time
+
+
+class _Whitened(NamedTuple):
+    """Some columns, followed by the trend basis Z, for the folds of a group.
+
+    Attributes:
+        ahead: Their rows of z[k:], ``(..., folds, width, columns + p)``.
+        moments: Z[:k]ᵀ z[:k] in float64, ``(..., folds, p, columns + p)``.
+    """
+
+    ahead: Tensor
+    moments: Tensor
+
+
+class _Conditioned(ClosedForm):
+    """A subclass provides the groups, the factors L, each group's band L[T, k:], and the two methods below."""
+
+    groups: list[Group]
+    factors: list[Tensor]
+    bands: list[Tensor]
+
+    def arrange(self, columns: Tensor) -> list[Tensor]:
+        """``(..., cells, any)`` in the order of each factor."""
+        raise NotImplementedError
+
+    def split(self, values: list[Tensor], p: int) -> list[_Whitened]:
+        """From values in the order of each factor, of which the last p columns are the trend, to each group."""
+        raise NotImplementedError
+
+    @lazy
+    def matrix(self) -> Symmetric:
+        return self.system.structure.covariance()
+
+    def in_user_units(self, factor: Tensor, cells: Tensor) -> Tensor:
+        return factor if self.system.scale is None else factor * self.system.scale[..., cells, None]
+
+    def check_rounding(self, factor: Tensor, white: Tensor) -> None:
+        with torch.no_grad():
+            white = white[..., : self.system.rhs.shape[-1]]
+            solves = torch.linalg.solve_triangular(factor.mT, white, upper=True)
+            diagonal, pivots = torch.linalg.vector_norm(factor, dim=-1), factor.diagonal(dim1=-2, dim2=-1)
+            roughness = getattr(self.system.structure, "roughness", None)
+            rounding.warn_if_inaccurate(rounding.amplification(diagonal.square(), pivots.square(), solves, roughness))
+
+    @lazy
+    def _parts(self) -> list[tuple[Tensor, Tensor]]:
+        """For each group the residuals, ``(..., folds, scored, columns)``, and a root of their covariance."""
+        basis = self.system.basis
+        if basis is not None:
+            grams = [part.moments for part in self.split(self.arrange(basis), basis.shape[-1])]
+            lost = torch.cat([lacks_rank(gram, basis.dtype) for gram in grams])
+            check_rank(lost, torch.cat([group.folds for group in self.groups]), self.folds.name, basis.shape[-1])
+        return self._hold_out(self.system.rhs, checking=True)
+
+    def _hold_out(self, columns: Tensor, checking: bool = False) -> list[tuple[Tensor, Tensor]]:
+        count, basis = columns.shape[-1], self.system.basis
+        columns = columns if basis is None else torch.cat([columns, basis], -1)
+        white = list(map(solve_lower, self.factors, self.arrange(columns)))
+        for factor, own in zip(self.factors, white, strict=True) if checking else ():
+            self.check_rounding(factor, own)
+        parts = []
+        for band, (ahead, moments) in zip(self.bands, self.split(white, self.system.coefficients), strict=True):
+            errors = band @ ahead
+            if basis is None:
+                parts.append((errors, band))
+                continue
+            information = cholesky(moments[..., count:], "the information on the trend", relative=True)
+            spread = solve_lower(information, errors[..., count:].mT.double()).mT
+            shift = (spread @ solve_lower(information, moments[..., :count])).to(band.dtype)
+            parts.append((errors[..., :count] - shift, torch.cat([band, spread.to(band.dtype)], -1)))
+        return parts
+
+    @lazy
+    def residuals(self) -> Tensor:
+        return self.system.columns.restore(self._collect([errors for errors, _ in self._parts]))
+
+    @lazy
+    def variance(self) -> Tensor:
+        variances = [root.square().sum(-1, keepdim=True) for _, root in self._parts]
+        return self.system.columns.repeat(self._collect(variances).squeeze(-1))
+
+    @lazy
+    def _densities(self) -> list[tuple[Tensor, Tensor]]:
+        terms = []
+        for errors, root in self._parts:
+            made = Factorisation(Explicit(root @ root.mT), errors, name="a fold's covariance", relative=True)
+            logdet, solves, _ = made.read()
+            terms.append(((errors * solves).sum(-2), logdet.unsqueeze(-1)))
+        return terms
+
+    @lazy
+    def fold_quadratic(self) -> Tensor:
+        return self.system.columns.restore(self._by_fold([quadratic for quadratic, _ in self._densities]))
+
+    @lazy
+    def fold_logdet(self) -> Tensor:
+        return self.system.columns.repeat(self._by_fold([logdet for _, logdet in self._densities]).squeeze(-1))
+
+    @lazy
+    def whitening(self) -> Whitening:
+        return FromCovariance(self)
+
+    def fold_covariance(self, j: int) -> Tensor:
+        if j not in self._places:
+            return self.system.rhs.new_zeros(0, 0)
+        part, place = self._places[j]
+        root = self._parts[part][1][..., place, :, :]
+        return root @ root.mT
+
+    @lazy
+    def _places(self) -> dict[int, tuple[int, int]]:
+        return {j: (i, place) for i, group in enumerate(self.groups) for place, j in enumerate(group.folds.tolist())}
+
+    def covariance(self) -> Tensor:
+        """The residuals are A r for a known A, so their covariance is A Σ Aᵀ."""
+        count, cells = self.layout.count, torch.arange(self.cells.count, device=self.device)
+        self.require(max(count, len(cells)) ** 2, f"the covariance of {count:,} residuals")
+        with torch.set_grad_enabled(self.differentiable):
+            matrix = self.in_user_units(self.in_user_units(self.matrix.whole(), cells).mT, cells)
+            covariance = self._apply(self._apply(matrix).mT)
+        for group, (_, root) in zip(self.groups, self._parts, strict=True):  # known without that rounding
+            covariance[..., group.entries[:, :, None], group.entries[:, None, :]] = root @ root.mT
+        return (covariance + covariance.mT).mul_(0.5)
+
+    def latent_excess(self, noise: Tensor) -> Tensor:
+        """The error of the function is the residual less the cell's noise ε, and Cov(e, ε) = A N."""
+        cell, values = self.layout.cell, torch.arange(self.layout.count, device=self.device)
+        shared = self._apply(noise.expand(*self.system.rhs.shape[:-1], -1))[..., values, cell]
+        return noise.diagonal(dim1=-2, dim2=-1)[..., cell] - 2 * shared
+
+    def _apply(self, columns: Tensor) -> Tensor:
+        """A times ``(..., cells, any)``."""
+        held = sum(group.window.numel() + group.scored.numel() for group in self.groups) + self.cells.count
+        parts = columns.split(max(16, MOST // (held * self.system.columns.shared.numel())), -1)
+        return torch.cat([self._collect([errors for errors, _ in self._hold_out(part)]) for part in parts], -1)
+
+    def _collect(self, parts: list[Tensor]) -> Tensor:
+        values = torch.cat([part.flatten(-3, -2) for part in parts], -2)
+        return torch.empty_like(values).index_copy(-2, torch.cat([g.entries.flatten() for g in self.groups]), values)
+
+    def _by_fold(self, parts: list[Tensor]) -> Tensor:
+        values, folds = torch.cat(parts, -2), torch.cat([group.folds for group in self.groups])
+        return values.new_zeros(*values.shape[:-2], len(self.folds), values.shape[-1]).index_copy(-2, folds, values)
+
+    def planned(self, name: str, plan: Callable[[], T]) -> T:
+        if name not in self.layout.cache:
+            self.layout.cache[name] = plan()
+        return self.layout.cache[name]
+
+
+class Nested(_Conditioned):
+    """Expanding windows, with or without a gap, and with the rows in any order."""
+
+    method = "nested"
+
+    @lazy
+    def _plan(self) -> tuple[Tensor, list[Group]]:
+        def plan() -> tuple[Tensor, list[Group]]:
+            nesting = training.nesting_of(self.layout)
+            assert nesting is not None
+            return self.layout.tensor(nesting.order), training.nested_groups(self.layout, nesting)
+
+        return self.planned("nested", plan)
+
+    @lazy
+    def groups(self) -> list[Group]:
+        return self._plan[1]
+
+    @lazy
+    def factors(self) -> list[Tensor]:
+        order, rhs = self._plan[0], self.system.rhs
+        what, advice = f"a dense covariance of {len(order):,} values", "pass neighbors=30, or use shorter windows"
+        memory.require(rhs, rhs.shape[:-2].numel() * len(order) ** 2, what, advice, 5 if self.differentiable else 1.3)
+        return [self.in_user_units(factor_of(self.matrix.select(order), NAME), order)]
+
+    @lazy
+    def bands(self) -> list[Tensor]:
+        """One gather serves all groups, since the gradient of each is as large as the factor."""
+        factor, groups = self.factors[0], self.groups
+        memory.require_blocks(self.system.rhs, sum(g.scored.numel() * g.window.shape[-1] for g in groups))
+        places = [g.window[:, None, :] * factor.shape[-1] + g.scored[:, :, None] for g in groups]
+        flat = factor.mT.flatten(-2).index_select(-1, torch.cat([place.flatten() for place in places]))
+        parts = zip(flat.split([place.numel() for place in places], -1), places, groups, strict=True)
+        return [part.unflatten(-1, place.shape) * group.real[:, None, :] for part, place, group in parts]
+
+    def arrange(self, columns: Tensor) -> list[Tensor]:
+        return [columns[..., self._plan[0], :]]
+
+    def split(self, values: list[Tensor], p: int) -> list[_Whitened]:
+        (z,) = values
+        terms = z[..., z.shape[-1] - p :, None].double() * z[..., None, :].double()
+        moments = sums_before(terms, -3) if p else terms
+        return [_Whitened(z[..., g.window, :], moments[..., g.window[:, 0], :, :]) for g in self.groups]
+
+
+class Direct(_Conditioned):
+    """Sliding windows, and any other small training sets."""
+
+    method = "direct"
+
+    @lazy
+    def groups(self) -> list[Group]:
+        return self.planned("direct", lambda: training.direct_groups(self.layout))
+
+    @lazy
+    def _indices(self) -> list[tuple[Tensor, Tensor]]:
+        """The training cells and then the scored ones, and which of them are not padding."""
+        pad = torch.nn.functional.pad
+        return [
+            (torch.cat([g.window, g.scored], -1), pad(g.real, (0, g.scored.shape[-1]), value=True)) for g in self.groups
+        ]
+
+    @lazy
+    def factors(self) -> list[Tensor]:
+        memory.require_blocks(self.system.rhs, 2 * sum(index.numel() * index.shape[-1] for index, _ in self._indices))
+        factors = []
+        for index, real in self._indices:
+            blocks = self.matrix.blocks(index)
+            blocks = torch.where(real[:, :, None] & real[:, None, :], blocks, identity_like(blocks))
+            factors.append(self.in_user_units(cholesky(blocks, NAME), index))
+        return factors
+
+    @lazy
+    def bands(self) -> list[Tensor]:
+        sizes = (group.scored.shape[-1] for group in self.groups)
+        return [factor[..., -size:, -size:] for factor, size in zip(self.factors, sizes, strict=True)]
+
+    def arrange(self, columns: Tensor) -> list[Tensor]:
+        return [columns[..., index, :] * real.unsqueeze(-1) for index, real in self._indices]
+
+    def split(self, values: list[Tensor], p: int) -> list[_Whitened]:
+        halves = [
+            z.split([g.window.shape[-1], g.scored.shape[-1]], -2) for z, g in zip(values, self.groups, strict=True)
+        ]
+        return [
+            _Whitened(ahead, known[..., known.shape[-1] - p :].mT.double() @ known.double()) for known, ahead in halves
+        ]
