@@ -11,20 +11,22 @@ from torch import Tensor
 
 from .folds.folds import as_folds, freeze, read_groups, rows_of
 from .models.inputs import read_inputs
-from .models.keywords import check_keywords, refuse
+from .models.keywords import check_keywords, check_positive, refuse
 from .models.observations import Observations
 from .models.reading import Reading, check_readable
 from .models.support import check_normal
 from .results.result import CVResult
-from .routes.closed_form import read_noise
-from .routes.exact import exact
+from .routes.exact import exact, exact_of
+from .routes.neighbors import neighbors_of
 from .runtime.precision import full_precision
 from .runtime.shadow import uncompiled
 from .structures.system import System
 
 
 @full_precision
-def cross_validate(model: Any, folds: Any = None, trend: Any = None, *, groups: Any = None, **kwargs: Any) -> Any:
+def cross_validate(
+    model: Any, folds: Any = None, trend: Any = None, *, groups: Any = None, neighbors: int | None = None, **kwargs: Any
+) -> Any:
     """Predict each fold of a model's training data from the other rows, at its present hyperparameters.
 
     The model may be in either mode, and is left as it was. Hyperparameters and transforms are not fitted
@@ -34,6 +36,7 @@ def cross_validate(model: Any, folds: Any = None, trend: Any = None, *, groups: 
         folds: Anything that :class:`Folds` takes.
         trend: As for :class:`MultiFoldCVLoss`.
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
+        neighbors: Predict each value from so many nearest training rows, in time and memory linear in the rows.
         kwargs: Passed to the likelihood, such as ``noise=``.
 
     Returns:
@@ -41,16 +44,20 @@ def cross_validate(model: Any, folds: Any = None, trend: Any = None, *, groups: 
     """
     model, folds = uncompiled(model), freeze(folds)
     if isinstance(model, AbstractModelList):
-        return [cross_validate(member, folds, trend, groups=groups, **kwargs) for member in model.models]
+        return [
+            cross_validate(member, folds, trend, groups=groups, neighbors=neighbors, **kwargs)
+            for member in model.models
+        ]
     check_keywords(check_readable(model).likelihood, kwargs, "cross_validate")
+    check_positive(neighbors, "neighbors")
     with torch.no_grad():
         reading = Reading(model, kwargs)
-        folds = as_folds(
-            folds, reading.data.cells.rows, reading.inputs[0] if reading.inputs else None, read_groups(groups)
-        )
-        system = System.of(reading.data, trend, reading.inputs, reading.units)
-        noise = read_noise(reading.noise(), system.cells)
-        return CVResult(exact(system, rows_of(folds), noise), folds, reading.notes)
+        x = reading.inputs[0] if reading.inputs else None
+        folds = as_folds(folds, reading.data.cells.rows, x, read_groups(groups))
+        if neighbors is None:
+            return CVResult(exact_of(reading, rows_of(folds), trend), folds, reading.notes)
+        note = f"These results are an approximation: each value is predicted from its {neighbors} nearest neighbours."
+        return CVResult(neighbors_of(reading, rows_of(folds), trend, neighbors), folds, [note, *reading.notes])
 
 
 @full_precision

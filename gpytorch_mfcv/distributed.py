@@ -49,6 +49,8 @@ class DistributedCVLoss(MultiFoldCVLoss):
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("call torch.distributed.init_process_group first, in a program started by torchrun")
         with _Group(group).failing_together():
+            if unknown.pop("neighbors", None) is not None:
+                raise TypeError("neighbors= would need rows of other processes: use MultiFoldCVLoss in one process")
             refuse(unknown, "DistributedCVLoss")
             if not (group is None or isinstance(group, dist.ProcessGroup)):
                 raise TypeError("group= is a process group: for one label per row, write groups=")

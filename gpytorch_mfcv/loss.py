@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import torch
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -12,18 +14,21 @@ from torch import Tensor
 
 from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, read_groups, rows_of, takes_groups
 from .folds.labels import Labels
+from .heldout.predictions import Predictions
 from .models.inputs import tensor_inputs
 from .models.keywords import check_keywords, check_params, check_positive, refuse
-from .models.noise import add_noise, noise_alone
+from .models.noise import add_noise, noise_alone, read_noise
 from .models.observations import Observations
 from .models.priors import log_priors
 from .models.support import check_model, check_training
 from .models.transforms import raw_inputs
 from .models.trend import check_trend
+from .neighbors.problem import LocalProblem
+from .neighbors.search import Found, start_search
 from .results import criteria
 from .results.result import CVResult
-from .routes.closed_form import read_noise
 from .routes.exact import exact
+from .routes.neighbors import FromNeighbors
 from .runtime.advice import warn
 from .runtime.host import in_one_read
 from .runtime.precision import full_precision
@@ -56,11 +61,15 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
         probes: Estimate the gradient of a dense model from so many random vectors, fresh on each call. The value
             stays exact and the estimate is unbiased. Use it with Adam, **never with a line search**.
+        neighbors: Predict each value from so many nearest rows, in time and memory linear in the rows. They stay
+            fixed until :meth:`update_neighbors`, or new inputs or folds.
     """
 
     # The defaults of whatever a loss pickled by an earlier release lacks.
     _groups: tuple[Any, ...] | None = None
     probes: int | None = None
+    neighbors: int | None = None
+    _searched: tuple[Any, ...] | None = None
 
     def __init__(
         self,
@@ -72,18 +81,19 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         *,
         groups: Any = None,
         probes: int | None = None,
+        neighbors: int | None = None,
         **unknown: Any,
     ) -> None:
         refuse(unknown, type(self).__name__)
         model = uncompiled(model)
         check_model(model, likelihood)
-        criteria.check_criterion(criterion)
         check_trend(trend)
-        check_positive(probes, "probes")
         super().__init__(likelihood, model)
+        self.criterion, self.probes, self.neighbors = criterion, probes, neighbors
+        self._check_options()
         labels = read_groups(groups)
         self._groups = None if labels is None else tuple(labels)
-        self.folds, self.criterion, self.trend, self.probes = folds, criterion, trend, probes
+        self.folds, self.trend = folds, trend
         if criterion == "joint" and not any(True for _ in model.named_priors()):
             warn(
                 "the criterion 'joint' is unbounded, and without priors it drifts to long lengthscales and huge "
@@ -106,6 +116,12 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         check_groups(folds, self._labels())
         self._folds = folds
         self._resolved: tuple[Folds, Tensor | None] | None = None
+
+    def update_neighbors(self) -> None:
+        """Search for the neighbours again on the next call, at the lengthscales and features of that call."""
+        if self.neighbors is None:
+            raise ValueError("this loss has no neighbours to update: build it with neighbors=")
+        self._searched = None
 
     def forward(
         self,
@@ -136,21 +152,27 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         shards: Shards,
     ) -> Tensor:
         check_training(self.model)
-        criteria.check_criterion(self.criterion)
+        self._check_options()
         check_keywords(self.likelihood, kwargs, "the call of the loss")
         check_params(self.likelihood, params)
-        check_positive(self.probes, "probes")
         folds = None if folds is None else freeze(folds)  # a generator can be read only once
 
         def work() -> Tensor | CVResult:
             data = Observations(add_noise(self.likelihood, prior, params, kwargs), target)
             inputs = tensor_inputs(raw_inputs(self.model), target)
             chosen = self._folds_for(data.cells.rows, inputs[0] if inputs else None, folds, groups)
-            system = System.of(data, self.trend, inputs, shards=shards, probes=self.probes or 0)
-            if not callable(self.criterion):
-                return criteria.score(exact(system, rows_of(chosen)), self.criterion)
-            noise = read_noise(noise_alone(self.likelihood, prior, params, kwargs), data.cells)
-            return CVResult(exact(system, rows_of(chosen), noise), chosen)
+            noise = None
+            if callable(self.criterion):
+                noise = read_noise(noise_alone(self.likelihood, prior, params, kwargs), data.cells)
+            held: Predictions
+            if self.neighbors is None:
+                system = System.of(data, self.trend, inputs, shards=shards, probes=self.probes or 0)
+                held = exact(system, rows_of(chosen), noise)
+            else:
+                problem = LocalProblem(data, self.trend, inputs)
+                found = self._found(prior, problem, inputs, None if self.criterion == "marginal" else chosen)
+                held = FromNeighbors(problem, rows_of(chosen), self.neighbors, found, noise)
+            return CVResult(held, chosen) if callable(self.criterion) else criteria.score(held, self.criterion)
 
         # Processes must take the same steps, so none may start again alone.
         value = work() if shards is not ONE_PROCESS else in_one_read(work)
@@ -160,6 +182,25 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             return value
         terms = log_priors(self.model, prior) + [shards.sum(t.loss(*params)) for t in self.model.added_loss_terms()]
         return value + sum(terms) / shards.total(prior.event_shape.numel()) if terms else value
+
+    def _check_options(self) -> None:
+        criteria.check_criterion(self.criterion)
+        check_positive(self.probes, "probes")
+        check_positive(self.neighbors, "neighbors")
+        if self.neighbors is not None and self.criterion == "joint":
+            raise ValueError("'joint' needs the covariance across folds, which neighbors= lacks: use 'pseudo'")
+
+    def _found(self, prior: MultivariateNormal, problem: LocalProblem, inputs: tuple[Tensor, ...], folds: Any) -> Found:
+        """The neighbours of the last call, if its data and folds were the same."""
+        # Outside debug mode GPyTorch lets a minibatch differ from the training inputs, and only its targets show it.
+        data = inputs if settings.debug.on() and inputs else (*inputs, problem.target)
+        cells, trend = problem.cells, None if problem.basis is None else problem.basis.shape[-1]
+        mask = None if cells.observed is None else cells.observed.tobytes()
+        key = (self.neighbors, folds, mask, trend, problem.columns.shared, [(x.shape, x.dtype, x.device) for x in data])
+        if self._searched is None or self._searched[0] != key or not all(map(torch.equal, self._searched[1], data)):
+            found = start_search(prior.lazy_covariance_matrix, self.model, inputs, cells, problem.columns.shared)
+            self._searched = (key, [x.detach().clone() for x in data], found)
+        return self._searched[2]
 
     def _labels(self) -> Labels | None:
         return None if self._groups is None else Labels(*self._groups)

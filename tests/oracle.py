@@ -74,6 +74,9 @@ class Refit:
             contrasts = contrasts @ torch.linalg.qr(square).Q[:, basis.shape[1] :]
         return log_density(contrasts.T @ self.deviation, contrasts.T @ self.sigma @ contrasts)
 
+    def log(self):
+        return torch.distributions.Normal(0.0, self.variance.sqrt()).log_prob(self.residuals).sum()
+
     def mse(self):
         return -self.residuals.square().sum()
 

@@ -10,22 +10,8 @@ PACKAGE = Path(__file__).parent.parent / "gpytorch_mfcv"
 FILES = sorted(PACKAGE.rglob("*.py"))
 # Each may import only those before it.
 LAYERS = [
-    "runtime",
-    "indexing",
-    "algebra",
-    "covariance",
-    "models",
-    "structures",
-    "heldout",
-    "routes",
-    "folds",
-    "results",
-    "migration",
-    "loss",
-    "distributed",
-    "cross_validation",
-    "prediction",
-    "plots",
+    *("runtime", "indexing", "algebra", "covariance", "models", "structures", "neighbors", "fitting", "heldout"),
+    *("routes", "folds", "results", "migration", "loss", "distributed", "cross_validation", "prediction", "plots"),
     "__init__",
 ]
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
 import torch
-from gpytorch import kernels
+from gpytorch import kernels, settings
 from linear_operator import operators as ops
 from torch import Tensor
 
 from ..runtime.shadow import own_copy, shadow
 from . import stationary, stock
+from .size import require_dense
 from .terms import dense, exactly, is_root
 
 # From some rows of each row tensor, other rows (or the same list), and the constants, to the entries.
@@ -28,8 +31,8 @@ class Builder:
         constants: Whatever does not run over rows.
     """
 
-    def __init__(self, dtype: torch.dtype) -> None:
-        self._dtype = dtype
+    def __init__(self, dtype: torch.dtype, batch: torch.Size) -> None:
+        self._dtype, self._dimensions = dtype, len(batch) + 2
         self.rows: list[Tensor] = []
         self.constants: list[Tensor] = []
 
@@ -45,6 +48,7 @@ class Builder:
         if is_root(term):
             i = _keep(self.rows, term.root.to_dense().to(self._dtype))
             return lambda left, right, _: left[i] @ right[i].mT
+        require_dense(torch.empty(0, dtype=self._dtype, device=term.device), term.batch_shape, term.shape[-1])
         matrix = dense(term).to(self._dtype)
         j, n = _keep(self.constants, matrix), matrix.shape[-1]
         i = _keep(self.rows, torch.arange(matrix.shape[:-1].numel(), device=matrix.device).view(*matrix.shape[:-1], 1))
@@ -67,8 +71,9 @@ class Builder:
 
     def _any_kernel(self, kernel: Any, x: Tensor, params: dict[str, Any]) -> Formula:
         """By its own ``forward``, on a copy that takes its parameters from the constants."""
+        known = stock.stock_type(kernel) in (*stock.FULL_RANK, *stock.LOW_RANK)
+        batches, dimensions = known or _takes_batches(kernel, x, params), self._dimensions
         twin, dtype, i = shadow(kernel, own_copy), self._dtype, _keep(self.rows, x)
-        twin.active_dims = None
         places = [
             (twin.get_submodule(path.rpartition(".")[0]), path.rpartition(".")[2], _keep(self.constants, parameter))
             for path, parameter in kernel.named_parameters(remove_duplicate=False)
@@ -77,14 +82,43 @@ class Builder:
         def formula(left: Sequence[Tensor], right: Sequence[Tensor], constants: Sequence[Tensor]) -> Tensor:
             for module, name, j in places:
                 module._parameters[name] = constants[j]
-            with exactly():
-                return dense(twin(left[i], right[i], **params)).to(dtype)
+            if batches or left[i].ndim <= dimensions:
+                return _entries(twin, left[i], right[i], params).to(dtype)
+            return torch.stack([_entries(twin, a, b, params) for a, b in zip(left[i], right[i], strict=True)]).to(dtype)
 
         return formula
 
     def _scaled(self, formula: Formula, scale: Tensor) -> Formula:
         j = _keep(self.constants, scale.to(self._dtype))
         return lambda left, right, constants: formula(left, right, constants) * constants[j]
+
+
+def _entries(kernel: Any, left: Tensor, right: Tensor, params: dict[str, Any]) -> Tensor:
+    with exactly(), settings.lazily_evaluate_kernels(False):
+        entries = kernel.forward(left, right, **params)
+        return entries if isinstance(entries, Tensor) else dense(entries)
+
+
+def _takes_batches(kernel: Any, x: Tensor, params: dict[str, Any]) -> bool:
+    """Try an unknown kernel on a few rows: it must depend on each pair alone, and may take sets of rows at once."""
+    rows = torch.linspace(0, x.shape[-2] - 1, 21, device=x.device).long()
+    with torch.no_grad():
+        some = x[..., rows, :]
+        whole = _entries(kernel, some, some, params)
+        sets = some.expand(*whole.shape[:-2], -1, -1).unflatten(-2, (7, 3)).movedim(-3, 0)
+        apart = torch.stack([_entries(kernel, own, own, params) for own in sets])
+        tolerance = 30 * torch.finfo(whole.dtype).eps ** 0.5 * whole.abs().max()
+        expected = torch.stack([whole[..., i : i + 3, i : i + 3] for i in range(0, 21, 3)])
+        if apart.shape != expected.shape or (apart - expected).abs().max() > tolerance:
+            raise TypeError(
+                f"the entries of {type(kernel).__name__} depend on rows other than their own two, so neighbors= "
+                "cannot evaluate it in parts: move what it learns from all rows into the model's forward"
+            )
+        with suppress(RuntimeError, ValueError, IndexError, AssertionError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            together = _entries(kernel, sets, sets, params)
+            return together.shape == apart.shape and bool((together - apart).abs().max() <= tolerance)
+    return False
 
 
 def _keep(tensors: list[Tensor], tensor: Tensor) -> int:

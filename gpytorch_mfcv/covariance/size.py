@@ -16,17 +16,17 @@ from .terms import terms_of
 def check_size(normal: MultivariateNormal) -> None:
     """Refuse a kernel too large for the device before it is evaluated, judging its structure by a corner."""
     if not memory.fits(normal.loc, normal.batch_shape.numel() * normal.event_shape.numel() ** 2):
-        _check_size(normal.lazy_covariance_matrix, normal.loc)
+        check_operator_size(normal.lazy_covariance_matrix, normal.loc)
 
 
-def _check_size(covariance: ops.LinearOperator, like: Tensor) -> None:
+def check_operator_size(covariance: ops.LinearOperator, like: Tensor) -> None:
     if memory.fits(like, covariance.shape.numel()):
         return
     if isinstance(covariance, ops.SumLinearOperator):
         for term in covariance.linear_ops:
-            _check_size(term, like)
+            check_operator_size(term, like)
     elif isinstance(covariance, ops.ConstantMulLinearOperator | ops.BlockLinearOperator):
-        _check_size(covariance.base_linear_op, like)
+        check_operator_size(covariance.base_linear_op, like)
     elif isinstance(covariance, LazyEvaluatedKernelTensor) and not can_tile(covariance):
         for term in _terms_of_corner(covariance):
             if isinstance(term, ops.KroneckerProductLinearOperator):

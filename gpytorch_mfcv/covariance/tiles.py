@@ -28,20 +28,20 @@ class Tiled:
     """
 
     def __init__(self, formula: Formula, count: int, tensors: Sequence[Tensor]) -> None:
-        self._formula, self.tensors = formula, tuple(tensors)
+        self.formula, self.tensors = formula, tuple(tensors)
         self.diagonal, self.rows, self.constants = tensors[0], tensors[1 : count + 1], tensors[count + 1 :]
 
     @classmethod
     def of(cls, terms: Sequence[ops.LinearOperator], diagonal: Tensor, cells: Cells) -> Tiled:
         """On the observed cells, which are all that the diagonal has."""
-        builder = Builder(diagonal.dtype)
+        builder = Builder(diagonal.dtype, diagonal.shape[:-1])
         formula = builder.sum(terms) if terms else _zero
         rows = [cells.select(x, -2) for x in builder.rows] or [diagonal.detach().unsqueeze(-1)]
         return cls(formula, len(rows), [diagonal, *rows, *builder.constants])
 
     @property
     def rebuild(self) -> Callable[[Sequence[Tensor]], Tiled]:
-        return partial(Tiled, self._formula, len(self.rows))
+        return partial(Tiled, self.formula, len(self.rows))
 
     def detach(self) -> Tiled:
         return self.rebuild([x.detach() for x in self.tensors])
@@ -51,7 +51,7 @@ class Tiled:
 
     def square(self, diagonal: Tensor, rows: Sequence[Tensor], constants: Sequence[Tensor]) -> Tensor:
         """The covariance of some rows."""
-        entries = self._formula(rows, rows, constants).expand(*diagonal.shape, -1)
+        entries = self.formula(rows, rows, constants).expand(*diagonal.shape, -1)
         entries = entries.clone(memory_format=torch.contiguous_format)
         entries.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         return entries
@@ -62,11 +62,9 @@ class Tiled:
         for start, stop in panels(n, matrix.device):
             band = slice(start, stop)
             left = [x[..., band, :] for x in self.rows]
-            matrix[..., band, band] = self._formula(left, left, self.constants)
+            matrix[..., band, band] = self.formula(left, left, self.constants)
             for columns in self._columns(stop, n, stop - start):
-                matrix[..., band, columns] = self._formula(
-                    left, [x[..., columns, :] for x in self.rows], self.constants
-                )
+                matrix[..., band, columns] = self.formula(left, [x[..., columns, :] for x in self.rows], self.constants)
         matrix.diagonal(dim1=-2, dim2=-1).add_(self.diagonal)
         return matrix
 
@@ -80,7 +78,7 @@ class Tiled:
                 # Off the diagonal a tile counts twice, which is cheaper to say of its inputs than of its entries.
                 left, own = [_counted(x[..., band, :], times) for x in rows], [_counted(x, times) for x in constants]
                 right = left if columns is band else [_counted(x[..., columns, :], times) for x in rows]
-                tile = self._formula(right, left, own)  # panels come stored by columns
+                tile = self.formula(right, left, own)  # panels come stored by columns
             if tile.requires_grad:
                 tile.backward(grad.mT.sum_to_size(tile.shape))
 

@@ -9,7 +9,6 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..indexing.ragged import Ragged
 from .parsing import check_count
 
 # Ward's method holds every pairwise distance, so more points than this go to k-means.
@@ -58,7 +57,7 @@ def cluster_codes(points: np.ndarray, counts: list[int]) -> list[np.ndarray]:
 
 def duplicate_codes(points: np.ndarray, tolerance: float) -> np.ndarray:
     """Groups of points joined by a chain of steps no longer than ``tolerance``."""
-    _check_distance("tolerance", tolerance)
+    check_distance("tolerance", tolerance)
     distinct, codes = distinct_rows(points)
     if not tolerance:
         return codes
@@ -91,21 +90,6 @@ def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return distinct, codes
 
 
-def widen_buffers(points: np.ndarray, radius: float, scored: Ragged, buffers: Ragged) -> Ragged:
-    """Add to each fold's buffer the other rows within ``radius`` of a row that it scores."""
-    _check_distance("radius", radius)
-    tree = KDTree(points)
-    parts = []
-    for j in range(len(scored.sizes)):
-        rows = scored.part(j)
-        if len(rows) ** 2 <= len(points):
-            near = np.concatenate(tree.query_ball_point(points[rows], radius))
-        else:  # a large fold has too many pairs of neighbours to list
-            near = np.flatnonzero(KDTree(points[rows]).query(points)[0] <= radius)
-        parts.append(np.setdiff1d(np.union1d(near, buffers.part(j)), rows, assume_unique=True))
-    return Ragged.from_parts(parts)
-
-
-def _check_distance(name: str, value: float) -> None:
+def check_distance(name: str, value: float) -> None:
     if not 0 <= value < np.inf:
         raise ValueError(f"{name} must be a finite distance of at least 0, got {value}")

@@ -16,6 +16,7 @@ from ..indexing.ragged import Ragged
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from . import designs, parsing
+from .buffers import widen_buffers
 from .coordinates import Coordinates
 from .frames import is_frame
 from .labels import Labels, encode_labels
@@ -94,14 +95,14 @@ class Folds:
         return cls._from_codes(designs.block_codes(places.points, places.sides(size)), k)
 
     @classmethod
-    def matching(cls, model: Any, target_x: Any, *, trend: Any = None) -> Folds:
+    def matching(cls, model: Any, target_x: Any, *, trend: Any = None, neighbors: int | None = None) -> Folds:
         """Folds under which cross-validation is as hard as predicting at ``target_x``.
 
         Among random folds and clusterings of the inputs, takes those whose held-out variances are
         distributed most like the posterior variances at the targets. The model's hyperparameters
-        enter the choice, so fit it first; its residuals do not.
+        enter the choice, so fit it first; its residuals do not. For many rows, give ``neighbors``.
         """
-        return cls._of(matching_folds(model, target_x, trend))
+        return cls._of(matching_folds(model, target_x, trend, neighbors))
 
     def buffered(self, x: Any, radius: Any) -> Folds:
         """These folds, each also doing without the rows within ``radius`` of a row that it scores."""
@@ -109,7 +110,7 @@ class Folds:
         points, radius = places.metric(), places.length(radius, "radius")
         if len(points) != self._rows.n:
             raise ValueError(f"x has {len(points)} rows, but these folds are for {self._rows.n}")
-        buffers = designs.widen_buffers(points, radius, self._rows.scored, self._rows.buffers)
+        buffers = widen_buffers(points, radius, self._rows.scored, self._rows.buffers)
         return self._of(FoldRows(self._rows.n, self._rows.scored, buffers, self._rows.labels))
 
     @property

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,15 @@ from torch import Tensor
 
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import layout_of
+from ..models.keywords import check_positive
 from ..models.reading import Reading
-from ..models.trend import loses_rank
+from ..models.trend import RankError, loses_rank
+from ..neighbors.new_inputs import predict_locally
+from ..neighbors.problem import LocalProblem
+from ..neighbors.search import start_search
 from ..routes.exact import exact
 from ..routes.kriging import Kriging
+from ..routes.neighbors import FromNeighbors
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.precision import full_precision
@@ -25,23 +32,23 @@ CHUNK = 2**24  # entries of the covariance between training rows and targets, he
 QUANTILES = np.linspace(0.01, 0.99, 50)
 
 
+Judge = Callable[[FoldRows], np.ndarray | None]  # the profile of some folds, unless the trend cannot do without them
+
+
 @full_precision
-def matching_folds(model: Any, target_x: Any, trend: Any) -> FoldRows:
+def matching_folds(model: Any, target_x: Any, trend: Any, neighbors: int | None) -> FoldRows:
+    check_positive(neighbors, "neighbors")
     with torch.no_grad():
         reading = Reading(model, {}, predicting=True)
         targets = reading.read_new(target_x, "target_x")
-        system = System.of(reading.data, trend, reading.inputs)
+        some = np.random.RandomState(0).permutation(targets[0].shape[-2])[:MOST_TARGETS]
+        targets = tuple(x[..., torch.as_tensor(some, device=x.device), :] for x in targets)
         noise = reading.data.cells.arrange(reading.noise().diagonal(dim1=-2, dim2=-1))
-        variance = _target_variance(Kriging(reading, system), targets, system)
-        wanted = _profile(variance, torch.arange(variance.shape[-1], device=noise.device), system)
-
-        slots = system.cells.select(torch.arange(system.cells.rows * system.cells.width, device=noise.device))
-        found = []
-        for folds in _candidates(_points(reading)):
-            layout = layout_of(folds, system.cells, noise.device)
-            if system.basis is None or not loses_rank(system.basis, layout.buckets).any():
-                latent = (exact(system, folds).variance - noise).clamp_min(0)
-                found.append((folds, _profile(latent, slots, system)))
+        if neighbors is None:
+            wanted, judge = _exactly(reading, trend, targets, noise)
+        else:
+            wanted, judge = _locally(reading, trend, targets, noise, neighbors)
+        found = [(folds, own) for folds in _candidates(_points(reading)) if (own := judge(folds)) is not None]
     if not found:
         raise ValueError("the trend basis loses rank without some fold of every design: choose a smaller trend")
     # The Wasserstein distance between the distributions of the standard deviations.
@@ -81,18 +88,47 @@ def _candidates(points: np.ndarray) -> list[FoldRows]:
     return candidates
 
 
-def _target_variance(kriging: Kriging, targets: tuple[Tensor, ...], system: System) -> Tensor:
-    count = targets[0].shape[-2]
-    rows = torch.as_tensor(np.random.RandomState(0).permutation(count)[:MOST_TARGETS], device=targets[0].device)
-    step = max(1, min(500, CHUNK // (system.cells.count * system.cells.width)))
-    parts = [kriging.in_model_units(tuple(x[..., part, :] for x in targets)) for part in rows.split(step)]
-    return torch.cat([part.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1) for part in parts], -1).clamp_min(0)
+def _exactly(reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: Tensor) -> tuple[np.ndarray, Judge]:
+    """The profile of the targets, and the judge of folds."""
+    system, cells = System.of(reading.data, trend, reading.inputs), reading.data.cells
+    kriging, step = Kriging(reading, system), max(1, min(500, CHUNK // (cells.count * cells.width)))
+    parts = [kriging.in_model_units(part) for part in zip(*(x.split(step, -2) for x in targets), strict=True)]
+    variance = torch.cat([part.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1) for part in parts], -1)
+    slots = to_numpy(cells.select(torch.arange(cells.rows * cells.width, device=noise.device)))
+
+    def judge(folds: FoldRows) -> np.ndarray | None:
+        if system.basis is not None and loses_rank(system.basis, layout_of(folds, cells, noise.device).buckets).any():
+            return None
+        return _profile(exact(system, folds).variance - noise, cells.width, slots)
+
+    return _profile(variance, cells.width), judge
 
 
-def _profile(variance: Tensor, slots: Tensor, system: System) -> np.ndarray:
+def _locally(
+    reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: Tensor, m: int
+) -> tuple[np.ndarray, Judge]:
+    """As :func:`_exactly`. Each design is judged by a sample of the rows; the rest of their folds is a buffer."""
+    problem, cells = LocalProblem(reading.data, trend, reading.inputs), reading.data.cells
+    covariance = reading.prior.lazy_covariance_matrix
+    start = start_search(covariance, reading.model, reading.model_inputs, cells, problem.columns.shared)
+    sampled = np.random.RandomState(0).permutation(cells.rows) < MOST_TARGETS
+
+    def judge(folds: FoldRows) -> np.ndarray | None:
+        chosen = sampled[folds.scored.values]
+        some = FoldRows(folds.n, folds.scored.where(chosen), folds.scored.where(~chosen))
+        held = FromNeighbors(problem, some, m, dict(start))
+        with suppress(RankError):
+            return _profile(held.variance - noise[..., held.layout.cell], 1)
+        return None
+
+    return _profile(predict_locally(reading, problem, targets, m)[1], 1), judge
+
+
+def _profile(variance: Tensor, tasks: int, slots: np.ndarray | None = None) -> np.ndarray:
     """Quantiles of the standard deviation of each task, ``(tasks, quantiles)``, averaged over the batch."""
-    deviation, task = to_numpy(variance.sqrt().reshape(-1, len(slots))), to_numpy(slots % system.cells.width)
-    profile = np.full((system.cells.width, len(QUANTILES)), np.nan)
+    deviation = to_numpy(variance.clamp_min(0).sqrt().reshape(-1, variance.shape[-1]))
+    task = (np.arange(variance.shape[-1]) if slots is None else slots) % tasks
+    profile = np.full((tasks, len(QUANTILES)), np.nan)
     for t in np.unique(task):
         profile[t] = np.quantile(deviation[:, task == t], QUANTILES, axis=1).mean(1)
     return profile

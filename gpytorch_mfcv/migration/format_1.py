@@ -13,13 +13,13 @@ from typing import Any
 import torch
 
 from ..indexing.cells import Cells
+from ..models.noise import read_noise
 from ..results.chi_square import ChiSquare
 from ..results.comparison import Comparison
 from ..results.result import CVResult
 from ..results.storage import plain
 from ..results.summary import Summary
 from ..results.table import Table
-from ..routes.closed_form import read_noise
 
 RECORDS = {
     "evaluation": ["Evaluation"],

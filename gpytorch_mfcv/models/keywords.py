@@ -37,6 +37,10 @@ MEANINGS = {
         "trend= to cross_validate, predict or the constructor of MultiFoldCVLoss",
     ),
     "probes": ("probe probes", "probes= to the constructor of MultiFoldCVLoss"),
+    "neighbors": (
+        "neighbor neighbors neighbour neighbours nmax knn nearest vecchia",
+        "neighbors= to cross_validate, predict, Folds.matching or the constructor of MultiFoldCVLoss",
+    ),
     "weights": (
         "weight weights weighting weighted w",
         "less reliable rows a larger variance, by noise= or a FixedNoiseGaussianLikelihood, or weigh the residuals "

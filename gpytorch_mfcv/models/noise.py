@@ -12,7 +12,8 @@ from linear_operator import operators as ops
 from torch import Tensor
 
 from ..covariance.size import check_size
-from ..covariance.terms import dense, exactly
+from ..covariance.terms import dense, exactly, independent_rows, is_root, split_diagonal, terms_of
+from ..indexing.cells import Cells
 from ..runtime.host import holds
 from ..runtime.shadow import shadow
 from .support import check_finite, check_normal
@@ -68,6 +69,19 @@ def noise_alone(
     return (
         ops.DenseLinearOperator(dense(noisy) - dense(signal)) if terms is None else ops.SumLinearOperator(zero, *terms)
     )
+
+
+def read_noise(noise: ops.LinearOperator, cells: Cells) -> dict[str, Tensor]:
+    """The noise of the cells: its ``"variance"`` if rows are independent, and else a ``"covariance"``, or a
+    ``"root"`` of low rank beside a variance.
+    """
+    if independent_rows(noise, cells):
+        return {"variance": cells.arrange(noise.diagonal(dim1=-2, dim2=-1)).clone()}
+    diagonal, others = split_diagonal(terms_of(noise))
+    if diagonal is not None and all(map(is_root, others)):
+        roots = [term.root.to_dense().expand(*noise.shape[:-1], -1) for term in others]
+        return {"variance": cells.arrange(diagonal).clone(), "root": cells.arrange(torch.cat(roots, -1), -2)}
+    return {"covariance": cells.arrange_matrix(dense(noise))}
 
 
 def _is_stock(likelihood: Any) -> bool:

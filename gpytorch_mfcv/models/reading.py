@@ -28,6 +28,7 @@ class Reading:
         predicting: Read inducing points as they predict, and not as they train. All else is read in eval mode.
 
     Attributes:
+        model: The copy that is read.
         inputs, model_inputs: The training inputs as the user gave them, and after any transform.
         prior, data: The latent distribution at the training inputs, and the noisy one with its targets.
         units: Of the user's targets, if the model standardises them.
@@ -39,18 +40,18 @@ class Reading:
         self.inputs = tensor_inputs(transforms.raw_inputs(model), model.train_targets)
 
         def forward() -> MultivariateNormal:
-            self._model = _in_eval_mode(model, predicting)
-            faithful.check_call(self._model)
+            self.model = _in_eval_mode(model, predicting)
+            faithful.check_call(self.model)
             with exactly():
-                return self._model.forward(*self._model.train_inputs)
+                return self.model.forward(*self.model.train_inputs)
 
         self.prior = faithful.repeatably(forward, model, model.train_targets.device)
-        model = self._model
+        model = self.model
         self.model_inputs = model.train_inputs
         self._check_rows(self.inputs, self.model_inputs, "of the training data")
         self._params, self._kwargs = likelihood_params(model), kwargs
         self.data = Observations(add_noise(model.likelihood, self.prior, self._params, kwargs), model.train_targets)
-        self.units = self.units_at(self.prior, self.model_inputs)
+        self.units = self.units_at(self.prior.mean, self.model_inputs)
         self.notes = []
         if name := transforms.non_linear_transform(model):
             self.notes.append(f"Results are in model space, since the outcome transform {name} is not linear.")
@@ -62,14 +63,14 @@ class Reading:
             )
 
     def noise(self) -> LinearOperator:
-        return noise_alone(self._model.likelihood, self.prior, self._params, self._kwargs)
+        return noise_alone(self.model.likelihood, self.prior, self._params, self._kwargs)
 
     def lengthscales(self) -> list[Tensor]:
-        return [m.lengthscale for m in self._model.modules() if getattr(m, "has_lengthscale", False)]
+        return [m.lengthscale for m in self.model.modules() if getattr(m, "has_lengthscale", False)]
 
-    def units_at(self, prior: MultivariateNormal, inputs: tuple[Tensor, ...]) -> transforms.Units | None:
+    def units_at(self, mean: Tensor, inputs: tuple[Tensor, ...]) -> transforms.Units | None:
         """At transformed inputs, which are what BoTorch shows an outcome transform."""
-        return transforms.outcome_units(self._model, prior, inputs[0])
+        return transforms.outcome_units(self.model, mean, bool(self.data.cells.tasks), inputs[0])
 
     def read_new(self, x: Any, name: str) -> tuple[Tensor, ...]:
         """New inputs, checked against the training inputs."""
@@ -78,7 +79,7 @@ class Reading:
         new = read_inputs(x, self.data.target, name)
         shapes = [[tuple(x.shape) for x in inputs] for inputs in (new, self.inputs)]
         fitting = [shape[-1:] for shape in shapes[0]] == [shape[-1:] for shape in shapes[1]]
-        if not fitting and hasattr(self._model, "input_transform") and len(new) == 1:  # it may append columns
+        if not fitting and hasattr(self.model, "input_transform") and len(new) == 1:  # it may append columns
             with suppress(Exception):
                 fitting = self.transformed((new[0].to(self.inputs[0]),))[0].shape[-1] == self.model_inputs[0].shape[-1]
         if not fitting or not new[0].numel():
@@ -86,28 +87,32 @@ class Reading:
                 f"{name} has shapes {shapes[0]}, but the training inputs have {shapes[1]}: give at least one row, "
                 "with the same columns (and a tuple, for a model with several inputs)"
             )
-        if transforms.members_in_batch(self._model) and new[0].ndim > 2:
+        if transforms.members_in_batch(self.model) and new[0].ndim > 2:
             new = (new[0].unsqueeze(-3),)
         return tuple(a.to(b.dtype) for a, b in zip(new, self.inputs, strict=True))
 
     def transformed(self, new: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        return (self._model.transform_inputs(new[0]),) if transforms.is_botorch(self._model) else new
+        return (self.model.transform_inputs(new[0]),) if transforms.is_botorch(self.model) else new
 
     def check_trend_at(self, new: tuple[Tensor, ...]) -> None:
         """A trend is a function of the raw inputs, which must then have the rows and columns of the data."""
         self._check_rows(new, self.transformed(new), "at which a trend is wanted (pass trend=None)")
         if new[0].shape[-1] != self.inputs[0].shape[-1]:
             raise ValueError(
-                f"{transforms.transform_names(self._model)} adds columns that a trend lacks: pass trend=None"
+                f"{transforms.transform_names(self.model)} adds columns that a trend lacks: pass trend=None"
             )
 
     def _check_rows(self, raw: tuple[Tensor, ...], transformed: tuple[Tensor, ...], which: str) -> None:
         if raw and raw[0].shape[-2] != transformed[0].shape[-2]:
-            raise ValueError(f"{transforms.transform_names(self._model)} changes the number of rows {which}")
+            raise ValueError(f"{transforms.transform_names(self.model)} changes the number of rows {which}")
 
     def prior_with(self, new: tuple[Tensor, ...]) -> MultivariateNormal:
         """The latent distribution of the training rows, followed by new ones."""
-        model, new = self._model, self.transformed(new)
+        with exactly():
+            return self.model.forward(*self.joined(new))
+
+    def joined(self, new: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        model, new = self.model, self.transformed(new)
         if new[0].shape[-1] != self.model_inputs[0].shape[-1]:
             raise ValueError(
                 f"{transforms.transform_names(model)} gives the new inputs {new[0].shape[-1]} columns, but the "
@@ -117,8 +122,7 @@ class Reading:
         for pair in zip(model.train_inputs, new, strict=True):
             batch = torch.broadcast_shapes(*(x.shape[:-2] for x in pair))
             joined.append(torch.cat([x.expand(*batch, -1, -1) for x in pair], dim=-2))
-        with exactly():
-            return model.forward(*joined)
+        return tuple(joined)
 
 
 def check_readable(model: Any) -> Any:

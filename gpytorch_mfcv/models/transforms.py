@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from .support import broadcasts
@@ -70,12 +69,12 @@ def non_linear_transform(model: Any) -> str | None:
     return ", ".join(names) or None
 
 
-def outcome_units(model: Any, prior: MultivariateNormal, x: Tensor) -> Units | None:
+def outcome_units(model: Any, mean: Tensor, multitask: bool, x: Tensor) -> Units | None:
     """Read a linear outcome transform at the model's inputs ``x``, by undoing it on a mean of 0 and variance of 1."""
     transform = getattr(model, "outcome_transform", None)
     if transform is None or non_linear_transform(model):
         return None
-    zeros, multitask = torch.zeros_like(prior.mean), len(prior.event_shape) == 2
+    zeros = torch.zeros_like(mean)
     batched = outputs_in_batch(model)
     if batched:
         zeros = zeros.mT

@@ -175,7 +175,13 @@ def loses_rank(basis: Tensor, buckets: list[Bucket]) -> Tensor:
 
 def check_rank(lost: Tensor, folds: Tensor, name: Callable[[int], str], coefficients: int) -> None:
     if not holds(~lost.any()):
-        raise ValueError(
-            f"the trend basis loses rank without {name(int(folds[lost].min()))}: the other rows cannot determine its "
-            f"{coefficients} coefficients. Choose a smaller trend, or folds that leave more varied rows"
+        raise RankError.without(name(int(folds[lost].min())), coefficients)
+
+
+class RankError(ValueError):
+    @classmethod
+    def without(cls, fold: str, coefficients: int) -> RankError:
+        return cls(
+            f"the trend basis loses rank without {fold}: the other rows cannot determine its {coefficients} "
+            "coefficients. Choose a smaller trend, or folds that leave more varied rows"
         )

@@ -2,15 +2,32 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
+from ..heldout.predictions import Unavailable
 from ..results.result import CVResult
 from ..results.summarising import interval_width
 from ..runtime.host import to_numpy
-from .common import BLUE, COLOURS, DIVERGING, ORANGE, Batch, axes, by_task, dots, line_style, member, present
+from .common import (
+    BLUE,
+    COLOURS,
+    DIVERGING,
+    MOST_MARKS,
+    ORANGE,
+    Batch,
+    axes,
+    by_task,
+    dots,
+    line_style,
+    member,
+    present,
+    thinned,
+)
 
 MARKERS = "osD^vP"
 
@@ -19,34 +36,45 @@ def qq(result: CVResult, *, level: float = 0.95, batch: Batch = None, ax: Axes |
     """Whitened and merely standardised residuals against normal quantiles.
 
     The band holds each whitened value with probability ``level``. It does not apply to the
-    standardised ones, which are correlated.
+    standardised ones, which are correlated, and are all that a route without the covariance across folds has.
     """
     interval_width(level)
-    white = np.sort(member(result, result.whitened(), batch))
-    standard = np.sort(present(member(result, result.standardized(), batch)))
-    ax, ranks = axes(ax), np.arange(1, len(white) + 1)
-    band = stats.norm.ppf(stats.beta.interval(level, ranks, ranks[::-1]))
-    ax.fill_between(_quantiles(len(white)), *band, color="0.87", label=f"{100 * level:g}% pointwise band")
+    standard, white = np.sort(present(member(result, result.standardized(), batch))), None
+    with suppress(Unavailable):
+        white = np.sort(member(result, result.whitened(), batch))
+    ax = axes(ax)
+    if white is not None:
+        ranks = _ranks(len(white))
+        band = stats.norm.ppf(stats.beta.interval(level, ranks + 1, len(white) - ranks))
+        ax.fill_between(_quantiles(len(white)), *band, color="0.87", label=f"{100 * level:g}% pointwise band")
     ax.axline((0, 0), slope=1, color="0.4", linewidth=1)
-    ax.scatter(
-        _quantiles(len(standard)), standard, color=ORANGE, marker="^", label="standardised", **dots(len(standard))
-    )
-    ax.scatter(_quantiles(len(white)), white, color=BLUE, label="whitened", **dots(len(white)))
+    for values, colour, marker, label in ((standard, ORANGE, "^", "standardised"), (white, BLUE, "o", "whitened")):
+        if values is not None:
+            shown = values[_ranks(len(values))]
+            ax.scatter(_quantiles(len(values)), shown, color=colour, marker=marker, label=label, **dots(len(values)))
     ax.set(xlabel="Normal quantile", ylabel="Residual, in standard deviations", title="Q-Q plot")
-    ax.legend(loc="upper left", frameon=False, markerscale=(36 / dots(len(white))["s"]) ** 0.5)
+    ax.legend(loc="upper left", frameon=False, markerscale=(36 / dots(len(standard))["s"]) ** 0.5)
     return ax
 
 
+def _ranks(count: int) -> np.ndarray:
+    """All, or of very many those that lie evenly along the axis, and so every one in the tails."""
+    if count <= MOST_MARKS:
+        return np.arange(count)
+    return np.unique((stats.norm.cdf(np.linspace(-6, 6, 3000)) * count).astype(int))
+
+
 def _quantiles(count: int) -> np.ndarray:
-    return stats.norm.ppf((np.arange(count) + 0.5) / count)
+    return stats.norm.ppf((_ranks(count) + 0.5) / count)
 
 
 def predictions(
     result: CVResult, *, level: float = 0.95, batch: Batch = None, task: int | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Held-out predictions against the observations, with central intervals."""
+    """Held-out predictions against the observations, with central intervals. Of very many, a sample is drawn."""
     width = interval_width(level)
     target, mean, variance = (by_task(result, x, batch, task) for x in (result.target, result.mean, result.variance))
+    target, mean, variance = (x[thinned(len(x))] for x in (target, mean, variance))
     ax, half = axes(ax), width * np.sqrt(variance)
     faint = float(np.clip(6 / target.size**0.6, 0.03, 0.6))
     for t, (y, m, h) in enumerate(zip(target.T, mean.T, half.T, strict=True)):
@@ -104,4 +132,15 @@ def correlation(result: CVResult, *, batch: Batch = None, task: int | None = Non
     ax.set(xlabel="Residual, sorted by fold", ylabel="Residual, sorted by fold", title="Correlation of residuals")
     for ruler in (ax.xaxis, ax.yaxis):
         ruler.set_major_locator(MaxNLocator(6, integer=True))
+    return ax
+
+
+def fold_tests(result: CVResult, *, batch: Batch, ax: Axes) -> Axes:
+    """The p-values of the folds, which are uniform under the model."""
+    test = result.fold_chi_square()
+    p_values = member(result, test.p_value, batch)[to_numpy(test.dof) > 0]
+    ax.hist(p_values, 10, range=(0, 1), color=BLUE)
+    ax.axhline(len(p_values) / 10, color="0.4", linewidth=1)
+    ax.set(xlabel="p-value (near 0: errors too large)", ylabel="Folds", title="χ² test of each fold")
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     return ax

@@ -17,6 +17,7 @@ from ..runtime.host import to_numpy
 BLUE, ORANGE, GREEN, PINK, SKY, RED, BLACK = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000"
 COLOURS = [BLUE, ORANGE, GREEN, PINK, SKY, RED, BLACK]
 DIVERGING = "RdBu_r"
+MOST_MARKS = 10_000
 Batch = int | tuple[int, ...] | None
 
 
@@ -32,6 +33,11 @@ def literal(label: Any) -> str:
 def dots(count: int) -> dict[str, Any]:
     """Markers that shrink as they crowd."""
     return {"s": float(np.clip(2500 / count**0.8, 4, 45)), "rasterized": count > 1000}
+
+
+def thinned(count: int) -> np.ndarray:
+    """Which of so many marks to draw: all, or a fixed random sample."""
+    return np.arange(count) if count <= MOST_MARKS else np.random.RandomState(0).permutation(count)[:MOST_MARKS]
 
 
 def line_style(i: int) -> dict[str, Any]:

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 
+from ..heldout.predictions import Unavailable
 from ..results.result import CVResult
-from .calibration import correlation, coverage, predictions, qq
+from .calibration import correlation, coverage, fold_tests, predictions, qq
 from .common import Batch, by_task
 from .maps import fold_map, read_map, residual_map
 
 
 def panel(result: CVResult, x: Any = None, *, batch: Batch = None, task: int | None = None, ax: Any = None) -> Any:
     """Predictions, Q-Q plot, coverage and correlation; given inputs ``x``, maps of residuals and folds as well.
+
+    Where the correlation cannot be had, the p-values of the folds take its place.
 
     Args:
         ax: Four axes, or six with ``x``. An array of them is returned.
@@ -30,7 +33,10 @@ def panel(result: CVResult, x: Any = None, *, batch: Batch = None, task: int | N
     predictions(result, batch=batch, task=task, ax=each[0])
     qq(result, batch=batch, ax=each[1])
     coverage(result, batch=batch, task=task, ax=each[2])
-    correlation(result, batch=batch, task=task, ax=each[3])
+    try:
+        correlation(result, batch=batch, task=task, ax=each[3])
+    except (Unavailable, MemoryError):
+        fold_tests(result, batch=batch, ax=each[3])
     if points is not None:
         residual_map(result, points, batch=batch, task=task or 0, ax=each[4])
         if tasks > 1:

@@ -29,6 +29,7 @@ def criterion_profile(
     trend: Any = None,
     *,
     groups: Any = None,
+    neighbors: int | None = None,
     label: str | None = None,
     batch: Batch = None,
     ax: Axes | None = None,
@@ -63,7 +64,7 @@ def criterion_profile(
                 getattr(owner, name).fill_(value)
             else:
                 setattr(owner, name, torch.full_like(present, value))
-        result = cross_validate(twin, folds, trend)
+        result = cross_validate(twin, folds, trend, neighbors=neighbors)
         scores.append(member(result, result.score(criterion), batch).item())
 
     ax = axes(ax)

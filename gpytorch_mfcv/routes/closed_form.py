@@ -5,12 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..covariance.terms import dense, independent_rows, is_root, split_diagonal, terms_of
 from ..heldout.predictions import LOG_2PI, Predictions
-from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..runtime import memory
 from ..runtime.lazy import lazy
@@ -19,23 +16,10 @@ from ..structures.storage import system_state
 from ..structures.system import System
 
 
-def read_noise(noise: LinearOperator, cells: Cells) -> dict[str, Tensor]:
-    """The noise of the cells: its ``"variance"`` if rows are independent, and else a ``"covariance"``, or a
-    ``"root"`` of low rank beside a variance.
-    """
-    if independent_rows(noise, cells):
-        return {"variance": cells.arrange(noise.diagonal(dim1=-2, dim2=-1)).clone()}
-    diagonal, others = split_diagonal(terms_of(noise))
-    if diagonal is not None and all(map(is_root, others)):
-        roots = [term.root.to_dense().expand(*noise.shape[:-1], -1) for term in others]
-        return {"variance": cells.arrange(diagonal).clone(), "root": cells.arrange(torch.cat(roots, -1), -2)}
-    return {"covariance": cells.arrange_matrix(dense(noise))}
-
-
 class ClosedForm(Predictions):
     """
     Args:
-        noise: From :func:`read_noise`, in the model's units, or ``None`` if it is not known.
+        noise: From ``read_noise``, in the model's units, or ``None`` if it is not known.
 
     Attributes:
         method: The name under which results of this route are stored.

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from torch import Tensor
 
 from ..indexing import training
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout, layout_of
+from ..models.noise import read_noise
+from ..models.reading import Reading
 from ..structures.dense import Dense
 from ..structures.independent import Independent
 from ..structures.low_rank import LowRank
@@ -30,6 +34,12 @@ def exact(system: System, folds: FoldRows, noise: dict[str, Tensor] | None = Non
         costs = _costs(layout, tasks)
         layout.cache[key] = min(costs, key=costs.__getitem__)
     return METHODS[layout.cache[key]](system, folds, noise)
+
+
+def exact_of(reading: Reading, folds: FoldRows, trend: Any) -> ClosedForm:
+    """Of a model, in the user's units."""
+    system = System.of(reading.data, trend, reading.inputs, reading.units)
+    return exact(system, folds, read_noise(reading.noise(), system.cells))
 
 
 def _costs(layout: Layout, tasks: int) -> dict[str, float]:

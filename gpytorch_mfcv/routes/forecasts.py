@@ -27,6 +27,7 @@ from ..runtime import memory
 from ..runtime.lazy import lazy
 from ..structures.dense import NAME
 from .closed_form import ClosedForm
+from .precision import FromPrecision
 from .whitening import FromCovariance
 
 T = TypeVar("T")
@@ -156,10 +157,9 @@ class _Conditioned(ClosedForm):
         return (covariance + covariance.mT).mul_(0.5)
 
     def latent_excess(self, noise: Tensor) -> Tensor:
-        """The error of the function is the residual less the cell's noise ε, and Cov(e, ε) = A N."""
-        cell, values = self.layout.cell, torch.arange(self.layout.count, device=self.device)
-        shared = self._apply(noise.expand(*self.system.rhs.shape[:-1], -1))[..., values, cell]
-        return noise.diagonal(dim1=-2, dim2=-1)[..., cell] - 2 * shared
+        """Correlated noise is rare enough to take the long way."""
+        with torch.set_grad_enabled(self.differentiable):
+            return FromPrecision(self.system, self.folds).latent_excess(noise)
 
     def _apply(self, columns: Tensor) -> Tensor:
         """A times ``(..., cells, any)``."""

@@ -39,7 +39,7 @@ class Kriging:
 
     def at(self, new: tuple[Tensor, ...]) -> MultivariateNormal:
         normal = self.in_model_units(new)
-        units = self._reading.units_at(normal, self._reading.transformed(new))
+        units = self._reading.units_at(normal.mean, self._reading.transformed(new))
         if units is None:
             return normal
         scale = ops.DiagLinearOperator(units.scale)

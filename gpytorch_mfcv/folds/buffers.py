@@ -1,0 +1,46 @@
+"""The rows near each fold."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..indexing.ragged import Ragged
+from .designs import check_distance
+
+MOST_PAIRS = 2**22  # of close rows, listed at a time
+
+
+def widen_buffers(points: np.ndarray, radius: float, scored: Ragged, buffers: Ragged) -> Ragged:
+    """Add to each fold's buffer the other rows within ``radius`` of a row that it scores.
+
+    A (fold, row) is the key fold × n + row. A fold either lists its close pairs, with other folds, or tests
+    every row in a ball around itself, whichever is less work.
+    """
+    check_distance("radius", radius)
+    n, sizes, tree = len(points), scored.sizes, KDTree(points, balanced_tree=False)
+    close = tree.query_ball_point(points[:: -(-n // 200)], radius, return_length=True).mean()
+    listed, keys = np.ones(len(sizes), dtype=bool), [buffers.owners * n + buffers.values]
+    for j in np.flatnonzero(sizes * close > 1000).tolist():
+        own = points[scored.part(j)]
+        centre = own.mean(0)
+        reach = (np.linalg.norm(own - centre, axis=1).max() + radius) * (1 + 1e-9)
+        if 3 * tree.query_ball_point(centre, reach, return_length=True) < sizes[j] * close:
+            rows, listed[j] = np.array(tree.query_ball_point(centre, reach), dtype=np.int64), False
+            distance = KDTree(own).query(points[rows], distance_upper_bound=radius * (1 + 1e-9) + 1e-150)[0]
+            keys.append(j * n + rows[distance <= radius])
+    owners, step = scored.owners, max(1, int(MOST_PAIRS / close))
+    rows, folds = scored.values[listed[owners]], owners[listed[owners]]
+    for start in range(0, len(rows), step):
+        some = KDTree(points[rows[start : start + step]], balanced_tree=False)
+        pairs = some.sparse_distance_matrix(tree, radius, output_type="ndarray")
+        keys.append(_distinct(folds[start + pairs["i"]] * n + pairs["j"]))
+    near = _distinct(np.concatenate(keys))
+    near = np.delete(near, np.searchsorted(near, owners * n + scored.values))  # every row is near itself
+    return Ragged.from_sizes(near % n, np.bincount(near // n, minlength=len(sizes)))
+
+
+def _distinct(keys: np.ndarray) -> np.ndarray:
+    """As ``np.unique``, whose hashing is several times slower on so many."""
+    keys.sort()
+    return keys[np.diff(keys, prepend=-1) > 0]

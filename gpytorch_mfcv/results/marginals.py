@@ -1,0 +1,47 @@
+"""What ``predict`` gives with ``neighbors=``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+JOINT = [
+    "covariance_matrix",
+    "lazy_covariance_matrix",
+    "precision_matrix",
+    "scale_tril",
+    "sample",
+    "rsample",
+    "log_prob",
+    "entropy",
+]
+
+
+class NoJointDistribution(AttributeError, ValueError):
+    pass
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """The latent mean and variance of each point, ``(..., points)``. Their covariance is not known."""
+
+    mean: Tensor
+    variance: Tensor
+
+    @property
+    def stddev(self) -> Tensor:
+        return self.variance.sqrt()
+
+    def confidence_region(self) -> tuple[Tensor, Tensor]:
+        """Two standard deviations on either side, as in GPyTorch."""
+        return self.mean - 2 * self.stddev, self.mean + 2 * self.stddev
+
+    def __getattr__(self, name: str) -> Any:
+        if name in JOINT:
+            raise NoJointDistribution(
+                f"there is no {name}: neighbors= predicts each point on its own, and knows no joint covariance. "
+                "Use mean and variance, or the exact route"
+            )
+        raise AttributeError(f"'Marginals' object has no attribute {name!r}")
