@@ -23,7 +23,7 @@ notebooks: $(VENV)/.dev
 check-notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py
 
-benchmark: $(VENV)/.dev
+benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(VENV)/.torch: constraints.txt
@@ -31,6 +31,6 @@ $(VENV)/.torch: constraints.txt
 	$(INSTALL) torch
 	touch $@
 
-$(VENV)/.plots $(VENV)/.dev: $(VENV)/.%: $(VENV)/.torch setup.cfg
+$(VENV)/.plots $(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.torch setup.cfg
 	$(INSTALL) --editable ".[$*]"
 	touch $@

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter
 from gpytorch_mfcv import Folds, cross_validate, predict
 
 from .measure import header, row
-from .models import GP
+from .models import GP, maximise
 
 DESIGNS, CLUSTERS, UNIFORM = 24, 40, 200
 
@@ -45,17 +45,7 @@ def fit(x: torch.Tensor, y: torch.Tensor) -> GP:
     kernel = kernels.ScaleKernel(kernels.MaternKernel(2.5))
     model = GP(x, y, likelihoods.GaussianLikelihood(), means.ConstantMean(), kernel).to(x.device)
     kernel.base_kernel.lengthscale, model.likelihood.noise = 0.1, 0.05
-    mll = ExactMarginalLogLikelihood(model.likelihood, model)
-    optimiser = torch.optim.LBFGS(model.parameters(), max_iter=40, line_search_fn="strong_wolfe")
-
-    def closure() -> torch.Tensor:
-        optimiser.zero_grad()
-        loss = -mll(model(x), y)
-        loss.backward()
-        return loss
-
-    optimiser.step(closure)
-    return model
+    return maximise(model, ExactMarginalLogLikelihood(model.likelihood, model))
 
 
 def log_ratios(grid: np.ndarray, clustered: bool, seed: int, device: torch.device) -> list[float]:

@@ -54,6 +54,19 @@ def step(model: GP, objective: Any, setting: Any = nullcontext) -> Work:
     return work
 
 
+def maximise(model: GP, mll: Any, steps: int = 40) -> GP:
+    optimiser = torch.optim.LBFGS(model.parameters(), max_iter=steps, line_search_fn="strong_wolfe")
+
+    def closure() -> torch.Tensor:
+        optimiser.zero_grad()
+        loss = -mll(model(*model.train_inputs), model.train_targets)
+        loss.backward()
+        return loss
+
+    optimiser.step(closure)
+    return model
+
+
 @contextmanager
 def cholesky_up_to(size: int) -> Iterator[None]:
     """GPyTorch's own solvers, whose defaults importing BoTorch changes for the whole process."""

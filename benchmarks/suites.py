@@ -6,7 +6,21 @@ from argparse import Namespace
 
 import torch
 
-SUITES = ["dense", "limit", "forecasts", "validation", "structured", "accuracy", "matching"]
+SUITES = [
+    "dense",
+    "limit",
+    "forecasts",
+    "validation",
+    "structured",
+    "neighbors",
+    "satellite",
+    "refit",
+    "optimism",
+    "accuracy",
+    "verdicts",
+    "matching",
+    "swap",
+]
 
 
 def run_suite(name: str, options: Namespace) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,28 +16,43 @@ from .models.keywords import check_keywords, check_positive, refuse
 from .models.observations import Observations
 from .models.reading import Reading, check_readable
 from .models.support import check_normal
+from .results.hints import hints_for
 from .results.result import CVResult
 from .routes.exact import exact, exact_of
 from .routes.neighbors import neighbors_of
+from .routes.refit import refitted
 from .runtime.precision import full_precision
+from .runtime.progress import bar, showing
 from .runtime.shadow import uncompiled
 from .structures.system import System
 
 
 @full_precision
 def cross_validate(
-    model: Any, folds: Any = None, trend: Any = None, *, groups: Any = None, neighbors: int | None = None, **kwargs: Any
+    model: Any,
+    folds: Any = None,
+    trend: Any = None,
+    *,
+    groups: Any = None,
+    neighbors: int | None = None,
+    refit: bool | Callable[..., Any] = False,
+    progress: bool | None = None,
+    **kwargs: Any,
 ) -> Any:
-    """Predict each fold of a model's training data from the other rows, at its present hyperparameters.
+    """Predict each fold of a model's training data from the other rows.
 
-    The model may be in either mode, and is left as it was. Hyperparameters and transforms are not fitted
-    again without each fold.
+    The model may be in either mode, and is left as it was. Without ``refit``, its hyperparameters and transforms
+    are taken as they are, although they have seen the held-out rows.
 
     Args:
         folds: Anything that :class:`Folds` takes.
         trend: As for :class:`MultiFoldCVLoss`.
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
         neighbors: Predict each value from so many nearest training rows, in time and memory linear in the rows.
+        refit: Fit a copy of the model to each fold's training rows, by likelihood and priors, from its present
+            values: so **pass a model that is not yet fitted**. Or a function that fits the copy it is given; if it
+            has an argument ``rows``, that gets the indices of the training rows.
+        progress: Whether to show a progress bar. By default, one appears in a long run.
         kwargs: Passed to the likelihood, such as ``noise=``.
 
     Returns:
@@ -44,20 +60,30 @@ def cross_validate(
     """
     model, folds = uncompiled(model), freeze(folds)
     if isinstance(model, AbstractModelList):
-        return [
-            cross_validate(member, folds, trend, groups=groups, neighbors=neighbors, **kwargs)
-            for member in model.models
-        ]
+        options: dict[str, Any] = {"groups": groups, "neighbors": neighbors, "refit": refit, "progress": progress}
+        return [cross_validate(member, folds, trend, **options, **kwargs) for member in model.models]
     check_keywords(check_readable(model).likelihood, kwargs, "cross_validate")
     check_positive(neighbors, "neighbors")
-    with torch.no_grad():
+    if not (isinstance(refit, bool) or callable(refit)):
+        raise TypeError(f"refit must be True, False or a function that fits a model, got {refit!r}")
+    if refit is not False and neighbors is not None:
+        raise ValueError("refit= does not go with neighbors=: with rows enough for neighbours, a refit changes little")
+    with torch.no_grad(), showing(progress):
         reading = Reading(model, kwargs)
-        x = reading.inputs[0] if reading.inputs else None
-        folds = as_folds(folds, reading.data.cells.rows, x, read_groups(groups))
-        if neighbors is None:
-            return CVResult(exact_of(reading, rows_of(folds), trend), folds, reading.notes)
-        note = f"These results are an approximation: each value is predicted from its {neighbors} nearest neighbours."
-        return CVResult(neighbors_of(reading, rows_of(folds), trend, neighbors), folds, [note, *reading.notes])
+        data = reading.data
+        folds = as_folds(folds, data.cells.rows, reading.inputs[0] if reading.inputs else None, read_groups(groups))
+        hints = hints_for(model, data.cells.count, data.batch.numel(), refit is not False)
+        if refit is not False:
+            held, notes = refitted(model, reading, rows_of(folds), trend, kwargs, refit)
+        elif neighbors is not None:
+            held = neighbors_of(reading, rows_of(folds), trend, neighbors)
+            notes = [f"This is an approximation: each value is predicted from its {neighbors} nearest neighbours."]
+        else:
+            with showing(progress is True), bar(1, "Factorising", "matrix") as steps:
+                result = CVResult(exact_of(reading, rows_of(folds), trend), folds, reading.notes, hints)
+                steps.update(1)
+            return result
+        return CVResult(held, folds, [*notes, *reading.notes], hints)
 
 
 @full_precision

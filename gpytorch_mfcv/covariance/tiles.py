@@ -44,7 +44,8 @@ class Tiled:
         return partial(Tiled, self.formula, len(self.rows))
 
     def detach(self) -> Tiled:
-        return self.rebuild([x.detach() for x in self.tensors])
+        """A copy, since it is read later and its tensors may be the user's own."""
+        return self.rebuild([x.detach().clone() for x in self.tensors])
 
     def whole(self) -> Tensor:
         return self.square(self.diagonal, self.rows, self.constants)

@@ -93,7 +93,9 @@ class Predictions:
 
     def fold_covariance(self, j: int) -> Tensor:
         """Of the values ``layout.values_of(j)``, with a batch shape that expands to ``batch``."""
-        raise self.lacks("the covariance within a fold")
+        if self.layout.sizes[j] > 1:
+            raise self.lacks("the covariance within a fold")
+        return torch.diag_embed(self.variance[..., self.layout.values_of(j)])
 
     def covariance(self) -> Tensor:
         """Of all values, with a batch shape that expands to ``batch``."""

@@ -8,8 +8,10 @@ from typing import Any
 
 from torch import Tensor
 
+from ..algebra.triangular import cholesky, logdet_from, solve_lower
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
+from ..indexing.layout import Layout
 from .predictions import NUMBERS, Predictions, Unavailable
 
 
@@ -46,6 +48,28 @@ def numbers_of(predictions: Predictions) -> dict[str, Any]:
     for name in ("latent_variance", "marginal"):
         with suppress(Unavailable):
             numbers[name] = getattr(predictions, name)()
-    with suppress(Unavailable):
-        numbers["fold_covariances"] = list(map(predictions.fold_covariance, range(len(predictions.folds))))
+    if predictions.layout.sizes.max() > 1:  # or else they are the variances
+        with suppress(Unavailable):
+            numbers["fold_covariances"] = list(map(predictions.fold_covariance, range(len(predictions.folds))))
     return numbers
+
+
+def from_folds(
+    folds: FoldRows, layout: Layout, target: Tensor, parts: dict[int, tuple[Tensor, Tensor, Any]], limitation: str
+) -> Tabulated:
+    """From the mean, the covariance and the latent variance (or ``None``) of each fold that scores something."""
+    first = next(iter(parts.values()))
+    batch, like = first[0].shape[:-1], first[0]
+    target, blocks = target.to(like).expand(*batch, -1), [like.new_zeros(0, 0)] * len(folds)
+    residuals, variance, latent = (like.new_empty(*batch, layout.count) for _ in range(3))
+    quadratic, logdet = (like.new_zeros(*batch, len(folds)) for _ in range(2))
+    for j, (mean, covariance, own) in parts.items():
+        values, factor = layout.values_of(j), cholesky(covariance, "a fold's covariance", relative=True)
+        errors, blocks[j] = target[..., values] - mean, covariance
+        residuals[..., values], variance[..., values] = errors, covariance.diagonal(dim1=-2, dim2=-1)
+        latent[..., values] = 0 if own is None else own
+        quadratic[..., j] = solve_lower(factor, errors.unsqueeze(-1)).square().sum((-2, -1))
+        logdet[..., j] = logdet_from(factor)
+    numbers: dict[str, Any] = dict(zip(NUMBERS, (target, residuals, variance, quadratic, logdet), strict=True))
+    numbers |= {"fold_covariances": blocks} | ({} if first[2] is None else {"latent_variance": latent})
+    return Tabulated(folds, layout.cells, numbers, limitation)

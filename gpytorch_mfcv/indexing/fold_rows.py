@@ -49,6 +49,9 @@ class FoldRows:
     def training(self, j: int) -> np.ndarray:
         return np.delete(np.arange(self.n), self.removed(j))
 
+    def only(self, j: int) -> FoldRows:
+        return FoldRows(self.n, self.scored.take(np.array([j])), self.buffers.take(np.array([j])))
+
     def position(self, j: int) -> int:
         if not -len(self) <= j < len(self):
             raise IndexError(f"there is no fold {j}: the {len(self)} folds are numbered from 0")

@@ -54,7 +54,7 @@ class _Result:
             source = {"method": "precision", "system": _system(system), "noise": noise}
         numbers = {"residuals": cv.residuals, "variance": cv.variance}
         held = plain({"cells": cells, "numbers": numbers, "limitation": "", "source": source})
-        _become(self, CVResult, {"format": 2, "folds": old["folds"], "notes": old["notes"], "held": held})
+        _become(self, CVResult, {"format": 2, "folds": old["folds"], "notes": old["notes"], "hints": {}, "held": held})
 
 
 class _Summary:

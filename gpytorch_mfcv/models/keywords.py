@@ -41,6 +41,7 @@ MEANINGS = {
         "neighbor neighbors neighbour neighbours nmax knn nearest vecchia",
         "neighbors= to cross_validate, predict, Folds.matching or the constructor of MultiFoldCVLoss",
     ),
+    "refit": ("refit fit retrain reestimate optimize optimise progress", "refit= and progress= to cross_validate"),
     "weights": (
         "weight weights weighting weighted w",
         "less reliable rows a larger variance, by noise= or a FixedNoiseGaussianLikelihood, or weigh the residuals "

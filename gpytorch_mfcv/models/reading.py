@@ -49,7 +49,7 @@ class Reading:
         model = self.model
         self.model_inputs = model.train_inputs
         self._check_rows(self.inputs, self.model_inputs, "of the training data")
-        self._params, self._kwargs = likelihood_params(model), kwargs
+        self._params, self._kwargs = likelihood_params(model.likelihood, model.train_inputs), kwargs
         self.data = Observations(add_noise(model.likelihood, self.prior, self._params, kwargs), model.train_targets)
         self.units = self.units_at(self.prior.mean, self.model_inputs)
         self.notes = []
@@ -148,9 +148,9 @@ def _in_eval_mode(model: Any, predicting: bool) -> Any:
     return model
 
 
-def likelihood_params(model: Any) -> tuple[Any, ...]:
+def likelihood_params(likelihood: Any, given: tuple[Tensor, ...]) -> tuple[Any, ...]:
     """What GPyTorch shows the likelihood when it predicts, or else the task indices that it needs."""
-    inputs = list(model.train_inputs)
-    if isinstance(model.likelihood, HadamardGaussianLikelihood) and model.likelihood.task_feature_index is None:
+    inputs = list(given)
+    if isinstance(likelihood, HadamardGaussianLikelihood) and likelihood.task_feature_index is None:
         inputs = [x for x in inputs if not x.is_floating_point()] or inputs
     return (inputs,)

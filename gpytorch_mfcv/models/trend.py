@@ -30,6 +30,11 @@ def check_trend(trend: Any) -> None:
         raise TypeError(f"trend must be {FORMS}; got {trend!r}")
 
 
+def read_basis(basis: Any, device: torch.device) -> Tensor:
+    basis = basis if isinstance(basis, Tensor) else torch.tensor(np.array(basis, dtype=float), device="cpu")
+    return (basis.unsqueeze(-1) if basis.ndim == 1 else basis).to(device)
+
+
 class Trend:
     """A trend basis, made orthonormal on the observed cells in float64.
 
@@ -69,9 +74,7 @@ class Trend:
         if self._polynomial is not None:
             raw = self._polynomial(inputs, rows)
         else:
-            raw = self._trend(*inputs) if callable(self._trend) else self._trend
-            raw = raw if isinstance(raw, Tensor) else torch.tensor(np.asarray(raw, dtype=float), device="cpu")
-            raw = (raw.unsqueeze(-1) if raw.ndim == 1 else raw).to(self._like.device)
+            raw = read_basis(self._trend(*inputs) if callable(self._trend) else self._trend, self._like.device)
         if raw.ndim < 2 or raw.shape[-2] not in (rows, rows * self._width) or not raw.shape[-1]:
             raise ValueError(
                 f"the trend basis has shape {tuple(raw.shape)}, but there are {rows} rows: give ({rows}, p), "

@@ -21,7 +21,7 @@ from ..algebra import rounding
 from ..algebra.symmetric import through
 from ..algebra.triangular import cholesky, identity_like, solve_lower
 from ..covariance.tiles import Tiled
-from ..runtime import memory
+from ..runtime import memory, progress
 from ..runtime.precision import full_precision
 
 NAME = "the covariance of a neighbourhood"
@@ -58,7 +58,7 @@ class _Problem(NamedTuple):
     def chunks(self, flat: Tensor) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
         """The queries, their rows among all members' rows, and which of those are not padding, if any are."""
         queries, members, size = self.neighbors.shape
-        step = max(1, 2 * memory.working_size(flat.device) // (members * size**2))
+        step = max(1, 4 * memory.working_size(flat.device) // (members * size**2))
         offsets = np.arange(members)[:, None] * (len(flat) // members)
         for start in range(0, queries, step):
             index = self.neighbors[start : start + step]
@@ -111,14 +111,16 @@ class _Krige(torch.autograd.Function):
     def forward(ctx: Any, problem: _Problem, roughness: Tensor | None, keep: bool, *tensors: Tensor) -> Tensor:
         wholes: list[Tensor] = []
         worst = []
-        for queries, rows, real in problem.chunks(tensors[0]):
-            both, kept, diagonals = _solve(problem, tensors, rows, real)
-            worst.append(rounding.amplification(*diagonals, kept[0][..., 1:], roughness).max())
-            parts = [both, *kept] if keep else [both]
-            # Allocated once: small results kept between the large temporaries would fragment the heap.
-            wholes = wholes or [part.new_empty(len(problem.neighbors), *part.shape[1:]) for part in parts]
-            for whole, part in zip(wholes, parts, strict=True):
-                whole[queries] = part
+        with progress.bar(len(problem.neighbors), "Kriging", "row") as bar:
+            for queries, rows, real in problem.chunks(tensors[0]):
+                both, kept, diagonals = _solve(problem, tensors, rows, real)
+                worst.append(rounding.amplification(*diagonals, kept[0][..., 1:], roughness).max())
+                parts = [both, *kept] if keep else [both]
+                # Allocated once: small results kept between the large temporaries would fragment the heap.
+                wholes = wholes or [part.new_empty(len(problem.neighbors), *part.shape[1:]) for part in parts]
+                for whole, part in zip(wholes, parts, strict=True):
+                    whole[queries] = part
+                bar.update(len(rows))
         rounding.warn_if_inaccurate(torch.stack(worst))
         ctx.save_for_backward(*wholes[1:], *tensors)
         ctx.problem = problem

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..folds.folds import Folds, rows_of
+from ..heldout.mixture import mixture
 from ..heldout.predictions import Predictions
 from ..heldout.rescaled import rescaled
 from ..routes.storage import predictions_state, restore_predictions
@@ -41,7 +42,10 @@ class CVResult:
 
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled
 
-    def __init__(self, held: Predictions, folds: Folds, notes: Sequence[str] = ()) -> None:
+    def __init__(
+        self, held: Predictions, folds: Folds, notes: Sequence[str] = (), hints: dict[str, str] | None = None
+    ) -> None:
+        self._hints = hints or {}
         self._held, self.folds, self.notes = held, folds, tuple(notes)
         self.index, self.fold = held.layout.index.clone(), held.layout.fold.clone()
         self.target, self.mean = self._shaped(held.target), self._shaped(held.target - held.residuals)
@@ -144,13 +148,21 @@ class CVResult:
     @full_precision
     def summary(self, level: float = 0.95, worst: int = 5) -> Summary:
         """Errors, coverage of ``level`` intervals, a verdict and the ``worst`` folds, as text or HTML."""
-        return summarise(self._held, self.notes, level, worst)
+        return summarise(self._held, [*self.notes, *self._hints.values()], level, worst)
 
     @full_precision
     def unstandardize(self, mean: Any, std: Any) -> CVResult:
         """The same result for the targets ``mean + std * y``. Each is a number, or one for each member or task."""
         held = rescaled(self._held, per_cell(self._held, std, "std"), per_cell(self._held, mean, "mean"))
-        return CVResult(held, self.folds, self.notes)
+        return CVResult(held, self.folds, self.notes, self._hints)
+
+    @full_precision
+    def mixture(self, dim: int = -1) -> CVResult:
+        """One result from the members of an ensemble along a batch dimension, as a Gaussian with the mean and the
+        variance of their equal mixture. It has no covariance across folds.
+        """
+        hints = {name: text for name, text in self._hints.items() if name != "mixture"}
+        return CVResult(mixture(self._held, dim), self.folds, self.notes, hints)
 
     def to_frame(self) -> Any:
         """A pandas ``DataFrame`` with a row for each entry, task and batch member."""
@@ -160,12 +172,14 @@ class CVResult:
         return f"CVResult({describe(self._held)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.stamped({"folds": self.folds, "notes": self.notes, "held": predictions_state(self._held)})
+        return storage.stamped(
+            {"folds": self.folds, "notes": self.notes, "hints": self._hints, "held": predictions_state(self._held)}
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         storage.check_format(state, "result")
         held = restore_predictions(state["held"], rows_of(state["folds"]))
-        CVResult.__init__(self, held, state["folds"], state["notes"])
+        CVResult.__init__(self, held, state["folds"], state["notes"], state["hints"])
 
     @property
     def _width(self) -> int:

@@ -75,6 +75,8 @@ class _Copier:
             return self._parameter(value)
         if isinstance(value, torch.nn.Module):
             return self.module(value)
+        if isinstance(value, torch.distributions.Distribution):  # inside a prior, which writes to it
+            return copy.copy(value)
         if isinstance(value, MethodType) and isinstance(value.__self__, torch.nn.Module):
             return MethodType(value.__func__, self.module(value.__self__))
         if isinstance(value, FunctionType) and hasattr(value, "_torchdynamo_orig_callable"):

@@ -16,7 +16,7 @@ from ..helpers import CRITERIA, FOLDS, close, gradient, loss, make_gp, make_mult
 )
 def test_the_value_is_exact_and_the_gradient_unbiased(criterion, n, folds, trend, device):
     model, options = make_gp(n, batch=(2,)), {"folds": folds, "criterion": criterion, "trend": trend}
-    exact, values = loss(model, **options), [loss(model, probes=50, **options) for _ in range(40)]
+    exact, values = loss(model, **options), [loss(model, probes=7000 // n, **options) for _ in range(40)]
     close(values[0], exact)
     draws = torch.stack([gradient(value, model.parameters()) for value in values])
     expected, error = gradient(exact, model.parameters()), draws.std(0) / 40**0.5

@@ -27,7 +27,7 @@ KERNELS = {
     "product": lambda: kernels.ScaleKernel(
         kernels.PeriodicKernel(active_dims=[0]) * kernels.RQKernel() + kernels.LinearKernel()
     ),
-    "with features": lambda: kernels.SpectralMixtureKernel(2, 2) + kernels.RFFKernel(3, 2),
+    "with features": lambda: kernels.RFFKernel(3, 2) + kernels.SpectralMixtureKernel(2, 2),
     "polynomials": lambda: kernels.PolynomialKernel(2) * kernels.PiecewisePolynomialKernel() + kernels.ConstantKernel(),
     "shared": lambda: (kernel := kernels.RQKernel()) + kernels.ScaleKernel(kernel),
 }

@@ -1,0 +1,92 @@
+"""The route by 30 nearest neighbours, on two inputs."""
+
+from argparse import Namespace
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+
+from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate
+
+from .measure import Work, peak_mebibytes, race, ratio_header, ratio_row
+from .models import GP, cv_step, matern
+
+M, N = 30, 100_000
+
+
+def field(device: torch.device, n: int) -> GP:
+    model = matern(device, n, d=2)
+    model.covar_module.base_kernel.lengthscale = 0.05
+    return model
+
+
+def validation(model: GP, folds: object) -> Work:
+    """With the summary, which needs the folds' densities."""
+    return lambda: cross_validate(model, folds, neighbors=M, progress=False).summary()
+
+
+def value(mll: MultiFoldCVLoss) -> float:
+    with torch.no_grad():
+        return mll(mll.model(*mll.model.train_inputs), mll.model.train_targets).item()
+
+
+def make(device: torch.device, n: int, kind: str) -> Work:
+    model = field(device, n)
+    return cv_step(model, 10, neighbors=M) if kind == "step" else validation(model, 10)
+
+
+def against_gpboost(model: GP) -> None:
+    import gpboost
+
+    x, y = (t.cpu().numpy() for t in (*model.train_inputs, model.train_targets))
+    kernel, found = model.covar_module, {}
+    parameters = np.array(
+        [t.item() for t in (model.likelihood.noise, kernel.outputscale, kernel.base_kernel.lengthscale)]
+    )
+
+    def ours() -> None:
+        found["ours"] = value(MultiFoldCVLoss(model.likelihood, model, criterion="marginal", neighbors=M))
+
+    def theirs() -> None:
+        peer = gpboost.GPModel(
+            gp_coords=x, cov_function="matern", cov_fct_shape=2.5, gp_approx="vecchia", num_neighbors=M
+        )
+        found["theirs"] = -peer.neg_log_likelihood(cov_pars=parameters, y=y) / N
+
+    times = race(ours, theirs, least=3)
+    against = f"GPBoost {gpboost.__version__} (values per row: {found['ours']:.4f}, {found['theirs']:.4f})"
+    ratio_row('`"marginal"` with its search, n = 100,000', against, *times, 1)
+
+
+def run(options: Namespace) -> None:
+    device, model = options.device, field(options.device, N)
+    ratio_header()
+    if find_spec("gpboost"):
+        against_gpboost(model)
+    designs = {"10 folds": 10, "5,041 blocks": Folds.blocks(model.train_inputs[0], 1 / 71), "leave-one-out": "loo"}
+    forward = partial(value, MultiFoldCVLoss(model.likelihood, model, 10, neighbors=M))
+    *steps, alone = race(*(cv_step(model, folds, neighbors=M) for folds in designs.values()), forward, least=3)
+    ratio_row("step, 10 folds, n = 100,000", "its value alone", steps[0], alone, 2.5)
+    validations = race(*(validation(model, folds) for folds in designs.values()), least=3)
+    for kind, times in (("step", steps), ("`cross_validate` and summary", validations)):
+        for name, seconds in list(zip(designs, times, strict=True))[1:]:
+            ratio_row(f"{kind}, {name}", "10 folds", seconds, times[0], 2)
+    for kind in ("step", "`cross_validate` and summary"):
+        times = race(*(make(device, n, kind) for n in (10 * N, N)), least=1)
+        ratio_row(f"{kind}, n = 1,000,000", "n = 100,000", *times, 12)
+        ratio_row(
+            "its peak memory, with the search", "4 GiB", peak_mebibytes(make, device, 10 * N, kind), 4096, 1, "MiB"
+        )
+
+    model = field(device, 3000)
+    with torch.no_grad():
+        root = torch.linalg.cholesky(model.likelihood(model(*model.train_inputs)).covariance_matrix)
+    model.set_train_data(targets=root @ torch.randn_like(root[0]))
+    print()
+    for name, folds in {"10 folds": 10, "100 blocks": Folds.blocks(model.train_inputs[0], 0.1)}.items():
+        local, exact = (cross_validate(model, folds, neighbors=m).residuals.square().mean().sqrt() for m in (M, None))
+        verdict = "met" if abs(local / exact - 1) <= 0.01 else "**missed**"
+        print(
+            f"At n = 3000 with {name}, the RMSE is {local / exact:.4f} times the exact one (target: within 1%, {verdict})."
+        )

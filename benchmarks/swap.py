@@ -1,0 +1,99 @@
+"""When fitting by cross-validation helps: test CRPS on real data, relative to fitting by likelihood."""
+
+import copy
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch import kernels, likelihoods, means
+from linear_operator.utils.errors import NanError, NotPSDError
+from matplotlib.cbook import get_sample_data
+from sklearn.datasets import load_diabetes
+from sklearn.model_selection import TimeSeriesSplit
+from statsmodels import datasets
+
+from gpytorch_mfcv import MultiFoldCVLoss, predict
+from gpytorch_mfcv.results.criteria import crps
+
+from .matching import design
+from .measure import header, row
+from .models import GP, maximise
+
+FITS = ["bare swap", 'task folds, `"pseudo"`', 'task folds, `"log"`', 'task folds, `"crps"`']
+
+
+class Task(NamedTuple):
+    kind: str
+    x: np.ndarray
+    y: np.ndarray
+    train: np.ndarray
+    test: np.ndarray
+    folds: Any  # that mimic the test
+
+
+def tasks() -> Iterator[Task]:
+    for file, key in (("jacksboro_fault_dem.npz", "elevation"), ("topobathy.npz", "topo")):
+        grid = get_sample_data(file)[key]
+        for seed in range(8):
+            random = np.random.default_rng(seed)
+            cells, labels = design(grid.shape, True, random)
+            test = random.permutation(np.delete(np.arange(grid.size), cells))[:2000]
+            yield Task("maps from clusters", np.indices(grid.shape).reshape(2, -1).T, grid.ravel(), cells, test, labels)
+
+    series = [
+        (datasets.co2.load().data["co2"].resample("MS").mean().interpolate().to_numpy(), 12),
+        (datasets.elnino.load().data.iloc[:, 1:].to_numpy().ravel(), 12),
+        (datasets.sunspots.load().data["SUNACTIVITY"].to_numpy(), 5),
+        (datasets.macrodata.load().data["unemp"].to_numpy(), 4),
+    ]
+    for values, ahead in series:
+        for end in np.linspace(150, len(values) - ahead, 4).astype(int):
+            rows = np.arange(end - 150, end), np.arange(end, end + ahead)
+            yield Task("forecasts", np.arange(len(values))[:, None], values, *rows, TimeSeriesSplit(8, test_size=ahead))
+
+    firms = datasets.grunfeld.load().data
+    x, firm = np.column_stack([np.log(firms[["value", "capital"]]), firms["year"]]), firms["firm"].factorize()[0]
+    diabetes = load_diabetes(return_X_y=True)
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        known = np.isin(firm, random.permutation(11)[:8])
+        yield Task(
+            "new firms", x, np.log(firms["invest"].to_numpy()), *map(np.flatnonzero, (known, ~known)), firm[known]
+        )
+        yield Task("independent rows", *diabetes, *np.split(random.permutation(442), [200]), 10)
+
+
+def ratios(task: Task, device: torch.device) -> list[float]:
+    """NaN for a fit that broke down."""
+    x, y = (torch.tensor((v - v[task.train].mean(0)) / v[task.train].std(0), device=device).double() for v in task[1:3])
+    kernel = kernels.ScaleKernel(kernels.MaternKernel(2.5, ard_num_dims=x.shape[1]))
+    start = GP(x[task.train], y[task.train], likelihoods.GaussianLikelihood(), means.ConstantMean(), kernel).to(device)
+    kernel.base_kernel.lengthscale, start.likelihood.noise = 0.3 * x.shape[1] ** 0.5, 0.05
+
+    def fitted(model: GP, folds: Any, criterion: str) -> tuple[GP, float]:
+        model = copy.deepcopy(model)
+        try:
+            maximise(model, MultiFoldCVLoss(model.likelihood, model, folds, criterion))
+        except (NanError, NotPSDError):
+            return model, np.nan
+        with torch.no_grad():
+            normal = model.likelihood(predict(model, x[task.test], None))
+            return model, crps(y[task.test] - normal.mean, normal.variance).mean().item()
+
+    likely, base = fitted(start, None, "marginal")
+    others = [fitted(start, 10, "pseudo"), *(fitted(likely, task.folds, name) for name in ("pseudo", "log", "crps"))]
+    return [score / base for _, score in others]
+
+
+def run(options: Namespace) -> None:
+    warnings.simplefilter("ignore")
+    found = [(task.kind, ratios(task, options.device)) for task in tasks()]
+    print("Test CRPS over that of the likelihood fit: the median, and the worst.\n")
+    header("Task", "Fits", *FITS)
+    for name in [*dict.fromkeys(kind for kind, _ in found), "all"]:
+        table = np.array([scores for kind, scores in found if name in (kind, "all")])
+        row(name, len(table), *(f"{np.nanmedian(column):.2f}, {np.nanmax(column):.2f}" for column in table.T))
+    print(f"\n{np.isnan(table).sum()} of {table.size} fits broke down.")

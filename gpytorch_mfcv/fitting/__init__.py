@@ -1,0 +1,1 @@
+"""Fitting a copy of a model to each fold's training rows."""

@@ -1,0 +1,45 @@
+"""Progress bars for long runs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from tqdm import tqdm
+
+PATIENCE = 3.0  # seconds, after which a bar appears unasked
+_wanted: ContextVar[bool | None] = ContextVar("progress", default=False)
+
+
+@contextmanager
+def showing(progress: Any) -> Iterator[None]:
+    """Within this, bars are on, off, or for ``None`` shown once a run turns out long. Elsewhere they are off."""
+    if progress is not None and not isinstance(progress, bool):
+        raise TypeError(f"progress must be True, False or None, got {progress!r}")
+    token = _wanted.set(progress)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+def bar(total: int, title: str, unit: str) -> Any:
+    wanted = _wanted.get()
+    if wanted is False:
+        return _Silent()
+    return tqdm(total=total, desc=title, unit=unit, delay=0 if wanted else PATIENCE, miniters=0)
+
+
+class _Silent:
+    """Even a disabled tqdm starts a thread."""
+
+    def update(self, count: int) -> None:
+        pass
+
+    def __enter__(self) -> _Silent:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        pass
