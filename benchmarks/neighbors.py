@@ -88,5 +88,6 @@ def run(options: Namespace) -> None:
         local, exact = (cross_validate(model, folds, neighbors=m).residuals.square().mean().sqrt() for m in (M, None))
         verdict = "met" if abs(local / exact - 1) <= 0.01 else "**missed**"
         print(
-            f"At n = 3000 with {name}, the RMSE is {local / exact:.4f} times the exact one (target: within 1%, {verdict})."
+            f"At n = 3000 with {name}, the RMSE is {local / exact:.4f} times the exact one "
+            f"(target: within 1%, {verdict})."
         )

@@ -59,7 +59,6 @@ def run(options: Namespace) -> None:
     report("the same", model, 100)
     fit('then fine-tuned on the blocks by `"log"`', model, 15, folds=blocks, criterion="log")
     report("the same", model, 100)
-    print({k: v.tolist() for k, v in model.named_parameters()})
     start = time.perf_counter()
     matched = Folds.matching(given, new_x, neighbors=30)
     seconds, summary = (
@@ -67,5 +66,6 @@ def run(options: Namespace) -> None:
         cross_validate(given, matched, neighbors=30, progress=False).summary(),
     )
     print(
-        f"\nFor the first model, `Folds.matching` takes {seconds:.0f} s, and its {len(matched)} folds say {summary.rmse:.2f}."
+        f"\nFor the first model, `Folds.matching` takes {seconds:.0f} s, "
+        f"and its {len(matched)} folds say {summary.rmse:.2f}."
     )

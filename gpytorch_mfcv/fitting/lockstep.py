@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from .space import Space
 
-OPTIONS = {"maxiter": 1000, "maxcor": 20, "ftol": 1e-12, "gtol": 1e-6}
+OPTIONS = {"maxiter": 1000, "maxcor": 20, "ftol": 1e-11, "gtol": 1e-5}
 # From some runs and their vectors to values and gradients. A value that is not finite sends a run back.
 Evaluate = Callable[[list[int], np.ndarray], tuple[np.ndarray, np.ndarray]]
 

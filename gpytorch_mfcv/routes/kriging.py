@@ -89,7 +89,12 @@ def _split(joint: MultivariateNormal, cells: Cells) -> tuple[Tensor, Tensor, ops
     if not cells.interleaved:
         order = Cells(mean.shape[-1] // cells.width, cells.tasks, interleaved=False)
         covariance = ops.DenseLinearOperator(order.arrange_matrix(dense(covariance)))
-    return mean[..., n:], cells.select(dense(covariance[..., :n, n:]), -2), covariance[..., n:, n:]
+    own = covariance[..., n:, n:]
+    try:
+        own.diagonal(dim1=-2, dim2=-1)
+    except Exception:  # a kernel need not give its diagonal alone, since GPyTorch never asks when it predicts
+        own = ops.DenseLinearOperator(dense(own))
+    return mean[..., n:], cells.select(dense(covariance[..., :n, n:]), -2), own
 
 
 def _normal(mean: Tensor, covariance: ops.LinearOperator, cells: Cells) -> MultivariateNormal:

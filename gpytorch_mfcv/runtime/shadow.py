@@ -16,7 +16,7 @@ from torch.nn import Parameter
 
 def uncompiled(module: Any) -> Any:
     """The module inside a ``torch.compile`` wrapper."""
-    return getattr(module, "_orig_mod", module)
+    return module._orig_mod if type(module).__name__ == "OptimizedModule" else module
 
 
 def own_copy(parameter: Tensor) -> Tensor:
@@ -64,11 +64,13 @@ class _Copier:
 
     def _value(self, value: Any) -> Any:
         """An attribute, with whatever leads back to a module of the original led to its copy."""
-        if isinstance(value, dict | set):
+        if isinstance(value, (dict, set)):
             twin = value.copy()
-            if isinstance(twin, dict) and twin:
+            if twin and isinstance(twin, dict):
                 twin.update({key: self._value(item) for key, item in twin.items()})
             return twin
+        if value is None or isinstance(value, (int, float, str)):
+            return value
         if type(value) in (list, tuple):
             return type(value)(map(self._value, value))
         if isinstance(value, Parameter):

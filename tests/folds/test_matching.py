@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 import torch
 from gpytorch import kernels
@@ -50,3 +51,11 @@ def test_every_kind_of_model_gets_a_partition(make):
     model = make()
     (x,) = model.train_inputs
     assert cross_validate(model, Folds.matching(model, x + 0.01)).index.tolist() == list(range(len(x)))
+
+
+@pytest.mark.parametrize("trend", [None, "linear"])
+def test_neighbours_choose_folds_about_as_hard(trend):
+    (model, _), targets = clustered(), pd.DataFrame(torch.rand(300, 2).numpy())
+    chosen = [Folds.matching(model, targets, trend=trend, neighbors=m) for m in (30, None)]
+    local, exact = (cross_validate(model, folds, trend).latent_variance.sqrt().mean() for folds in chosen)
+    assert 0.85 < local / exact < 1.15

@@ -3,10 +3,12 @@ import sys
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from gpytorch import settings
 from matplotlib import pyplot
+from scipy.spatial.distance import cdist
 
 from gpytorch_mfcv import Folds, cross_validate, plots
 
@@ -108,3 +110,46 @@ def test_only_the_plots_need_matplotlib():
     code = "import sys; sys.modules['matplotlib'] = sys.modules['botorch'] = None; import gpytorch_mfcv.plots"
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert error.strip().endswith("pip install 'gpytorch_mfcv[plots]'")
+
+
+def test_error_by_distance_measures_to_each_folds_training_rows(ax):
+    model = make_gp()
+    model.train_targets[6] = torch.nan
+    x, new = pd.DataFrame(model.train_inputs[0].numpy(), columns=["east", "$north$"]), np.full((5, 2), 3.0)
+    with settings.observation_nan_policy("mask"):
+        result = cross_validate(model, FOLDS["buffered"])
+    plots.error_by_distance(result, x, new, ax=ax).figure.canvas.draw()
+    known = [np.setdiff1d(train, 6) for train, _ in result.folds.split()]
+    distances = torch.tensor(
+        [
+            cdist(x.iloc[[row]], x.iloc[known[j]]).min()
+            for row, j in zip(result.index.tolist(), result.fold, strict=True)
+        ]
+    )
+    order = distances.argsort(stable=True)
+    close(np.asarray(ax.collections[0].get_offsets()), torch.stack([distances, result.residuals.abs()], 1)[order])
+    assert [bar.get_height() > 0 for bar in ax.patches] == [False] * 29 + [True]
+    assert "east" in ax.get_xlabel()
+
+
+@pytest.mark.usefixtures("ax")
+def test_axes_take_names_and_dates_from_a_frame(model):
+    result, days = cross_validate(model, 3), pd.Series(pd.date_range("2024-01-01", periods=14), name="day")
+    frame = pd.DataFrame(model.train_inputs[0].numpy(), columns=["east", "north"])
+    assert [(ax.get_xlabel(), ax.get_ylabel()) for ax in plots.panel(result, frame)[1, 1:]] == [("east", "north")] * 2
+    assert (
+        plots.residual_map(result, days).get_xlabel()
+        == plots.fold_map(None, days, groups=[0, 1] * 7).get_xlabel()
+        == "day"
+    )
+    assert plots.error_by_distance(result, days, days + pd.Timedelta(days=9)).collections[0].get_offsets()[0, 0] == 1
+
+
+@pytest.mark.usefixtures("ax")
+def test_a_panel_of_many_rows_shows_what_it_can():
+    x = torch.cartesian_prod(torch.arange(110.0), torch.arange(100.0)) / 100
+    result = cross_validate(make_gp(xy=(x, torch.randn(len(x)))), Folds.blocks(x, 0.2), neighbors=3)
+    axes = plots.panel(result, x)
+    assert axes[1, 0].get_title() == "χ² test of each fold"
+    close(np.asarray(axes[1, 1].images[0].get_array()).T.copy(), result.residuals.view(110, 100))
+    assert all(len(marks.get_offsets()) <= 10_000 for ax in axes.flat for marks in ax.collections)

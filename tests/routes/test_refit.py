@@ -72,7 +72,9 @@ def test_botorch_models_equal_a_fresh_model_for_each_fold(kind, batches):
         model = make(x[train], y[train])
         fit_gpytorch_mll(
             ExactMarginalLogLikelihood(model.likelihood, model),
-            optimizer_kwargs={"options": {"ftol": 1e-14, "factr": None, "gtol": 1e-8}},
+            optimizer_kwargs={
+                "options": {"ftol": 1e-14, "gtol": 1e-8} | ({} if kind == "one output" else {"factr": None})
+            },
         )
         posterior = model.posterior(x[test])
         close(result.mean[..., result.fold == j].reshape(-1, len(test)).T - 50, posterior.mean - 50, 1e-3)

@@ -1,0 +1,81 @@
+"""Rounding is kept away, or else reported."""
+
+import warnings
+
+import pytest
+import torch
+from gpytorch import constraints, kernels, likelihoods, means
+from linear_operator.utils.warnings import NumericalWarning
+from sklearn.model_selection import TimeSeriesSplit
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from gpytorch_mfcv import cross_validate, predict
+
+from ..helpers import GP, close, gradient, loss, make_gp
+
+
+class OwnMatern(kernels.MaternKernel):
+    pass
+
+
+@pytest.mark.parametrize("options", [{}, {"neighbors": 20}, {"folds": TimeSeriesSplit(5)}], ids=str)
+@pytest.mark.parametrize(
+    "kernel", [kernels.RBFKernel, lambda: kernels.MaternKernel(0.5), OwnMatern, lambda: kernels.RFFKernel(10, 2)]
+)
+def test_float32_is_right_or_warns(kernel, options):
+    x = torch.rand(100, 2).repeat(2, 1) + 1e-4 * torch.randn(200, 2)
+    warned = []
+    for lengthscale, noise in [(0.3, 0.1), (10, 1e-3), (10, 1e-4), (0.01, 1e-3), (0.01, 1e-4), (0.3, 1e-4)]:
+        likelihood = likelihoods.GaussianLikelihood(noise_constraint=constraints.Positive())
+        model = GP(x, torch.sin(6 * x).sum(-1) + 0.3 * torch.randn(200), likelihood, means.ZeroMean(), kernel())
+        model.covar_module.lengthscale, likelihood.noise = lengthscale, noise
+        exact = cross_validate(model.float().double(), **options)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", NumericalWarning)
+            rounded = cross_validate(model.float(), **options)
+        assert caught or ((rounded.mean - exact.mean).abs() < 0.05 * exact.variance.sqrt()).all()
+        warned.append(bool(caught))
+    assert not warned[0]
+
+
+class Products(TorchDispatchMode):
+    reduced = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if "mm" in func.__name__:
+            self.reduced += torch.get_float32_matmul_precision() != "highest" or args[0].dtype == torch.bfloat16
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"probes": 4}, {"neighbors": 9}, {"folds": TimeSeriesSplit(9, max_train_size=20)}], ids=str
+)
+@pytest.mark.parametrize("kernel", [kernels.RBFKernel, kernels.LinearKernel])
+def test_autocast_and_tf32_reach_neither_pass(kernel, options):
+    model = make_gp(150, kernel=kernel()).float()
+
+    def everything():
+        torch.manual_seed(0)
+        value, result = loss(model, trend="constant", **options), cross_validate(model, 3, "linear")
+        figures = [result.covariance(), result.whitened(), result.summary().rmse, predict(model, torch.rand(3, 2)).mean]
+        return [value, gradient(value, model.parameters()), *figures]
+
+    expected = everything()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cpu", torch.bfloat16), Products() as products:
+            found = everything()
+            assert torch.is_autocast_enabled("cpu")
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert not products.reduced
+    for a, b in zip(found, expected, strict=True):
+        close(a, b, 1e-5)
+
+
+def test_a_result_from_inference_mode_can_be_read_later():
+    model = make_gp(600)
+    with torch.inference_mode():
+        result = cross_validate(model, "loo")
+    close(result.covariance(), cross_validate(model, "loo").covariance())
