@@ -82,7 +82,8 @@ def test_with_every_row_as_a_neighbour_it_is_exact(kind, folds, trend, device):
         values = [torch.stack([loss(model, criterion=c, neighbors=m, **options) for c in CRITERIA]) for m in (13, None)]
         local, exact = (figures_of(cross_validate(model, neighbors=m, **options)) for m in (13, None))
     same_with_gradient(*values, model.parameters())
-    assert local.keys() == {"mean", "variance", "pseudo", "marginal", "chi", "latent"}
+    of_one_value = {"fold"} if exact["fold"].shape[-1] == 1 else set()  # whose covariance is its variance
+    assert local.keys() == {"mean", "variance", "pseudo", "marginal", "chi", "latent"} | of_one_value
     for name, figures in local.items():
         close(figures, exact[name])
 
