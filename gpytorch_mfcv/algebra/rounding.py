@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
@@ -31,6 +33,19 @@ def amplification(diagonal: Tensor, pivots: Tensor, solves: Tensor, roughness: T
         if roughness is not None:
             error = (error + roughness * (worst * (load.amax((-2, -1)) + worst)).sqrt()).float()
         return error
+
+
+def check_solves(diagonal: Tensor, pivots: Tensor, solves: Tensor, roughness: Tensor | None) -> None:
+    """In float64 the estimate is seldom worth its operations, which a small step would notice."""
+
+    def estimate(inflation: float = math.inf) -> None:
+        if inflation > 1e5:
+            warn_if_inaccurate(amplification(diagonal, pivots, solves, roughness))
+
+    if roughness is None:
+        report((diagonal / pivots).max(), estimate)
+    else:
+        estimate()
 
 
 def check_features(features: Tensor, targets: Tensor, misfit: Tensor, single: bool) -> None:

@@ -13,11 +13,12 @@ import torch
 from linear_operator import operators as ops
 from torch import Tensor
 
-from ..algebra.symmetric import Panels
+from ..algebra.symmetric import Explicit, Panels
 from ..algebra.triangular import panels
 from ..indexing.cells import Cells
 from ..runtime import memory
 from .formula import Builder, Formula
+from .terms import expanded
 
 
 class Tiled:
@@ -48,14 +49,16 @@ class Tiled:
         return self.rebuild([x.detach().clone() for x in self.tensors])
 
     def whole(self) -> Tensor:
-        return self.square(self.diagonal, self.rows, self.constants)
+        return Explicit(self.entries(), self.diagonal).whole()
 
-    def square(self, diagonal: Tensor, rows: Sequence[Tensor], constants: Sequence[Tensor]) -> Tensor:
-        """The covariance of some rows."""
-        entries = self.formula(rows, rows, constants).expand(*diagonal.shape, -1)
-        entries = entries.clone(memory_format=torch.contiguous_format)
-        entries.diagonal(dim1=-2, dim2=-1).add_(diagonal)
-        return entries
+    def entries(self) -> Tensor:
+        """Without the diagonal, and as one tile."""
+        return expanded(self.formula(self.rows, self.rows, self.constants), self.diagonal.shape[:-1], 2)
+
+    def is_small(self) -> bool:
+        """Whether one tile with its graph is faster than several evaluated twice."""
+        elements = self.diagonal.numel() * self.diagonal.shape[-1]
+        return elements <= 2 * memory.working_size(self.diagonal.device) and memory.fits(self.diagonal, elements)
 
     def upper(self) -> Tensor:
         n = self.diagonal.shape[-1]
@@ -96,7 +99,7 @@ class Tiled:
         batch = self.diagonal.shape[:-1]
         # The sets lead, so that the constants broadcast over them.
         rows = [x.expand(*batch, -1, -1)[..., index, :].movedim(-3, 0) for x in self.rows]
-        return self.square(self.diagonal[..., index].movedim(-2, 0), rows, self.constants).movedim(0, -3)
+        return self.rebuild([self.diagonal[..., index].movedim(-2, 0), *rows, *self.constants]).whole().movedim(0, -3)
 
     def select(self, index: Tensor) -> Tiled:
         return self.rebuild([self.diagonal[..., index], *(x[..., index, :] for x in self.rows), *self.constants])

@@ -41,16 +41,17 @@ def in_one_read(work: Callable[[], T]) -> T:
     pending: Pending = []
     token = _pending.set(pending)
     try:
-        result = work()
+        try:
+            results = [work()]
+        finally:
+            _pending.reset(token)
     except Exception:
         if _settle([item for item in pending if item[2]]):
             raise
     else:
         if _settle(pending):
-            return result
-        del result
-    finally:
-        _pending.reset(token)
+            return results[0]
+        results.clear()  # its memory is needed again
     return work()
 
 

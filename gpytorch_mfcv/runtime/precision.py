@@ -28,7 +28,7 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not (_reduced() or any(map(torch.is_autocast_enabled, DEVICES))):
+        if not (_reduced() or torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")):
             return function(*args, **kwargs)
         with _restored(), _GuardBackward():
             return function(*args, **kwargs)

@@ -12,13 +12,13 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators as ops
 from torch import Tensor
 
-from ..algebra.triangular import SMALL
 from ..covariance.lengthscales import roughness
 from ..covariance.size import require_dense
 from ..covariance.stock import can_tile
 from ..covariance.terms import common_dtype, dense, expanded, is_kronecker, is_root, split_diagonal, terms_of, unscaled
 from ..covariance.tiles import Tiled
 from ..indexing.cells import Cells
+from ..runtime import memory
 from ..runtime.host import holds
 from ..runtime.shards import ONE_PROCESS, Shards
 from .base import Structure
@@ -67,9 +67,12 @@ def kernel_terms(covariance: ops.LinearOperator) -> list[ops.LinearOperator]:
 
     For a small matrix tiles do not pay, except in float32, where they are the more accurate.
     """
-    return terms_of(
-        covariance, lambda lazy: (lazy.shape[-1] > SMALL or lazy.x1.dtype == torch.float32) and can_tile(lazy)
-    )
+
+    def keep(lazy: LazyEvaluatedKernelTensor) -> bool:
+        large = lazy.shape.numel() > memory.working_size(lazy.device) // 4
+        return (large or lazy.x1.dtype == torch.float32) and can_tile(lazy)
+
+    return terms_of(covariance, keep)
 
 
 def _flat(

@@ -37,6 +37,8 @@ class Dense(NamedTuple):
     def solver(self) -> Solver:
         if isinstance(self.matrix, Tiled):
             require_dense(self.rhs, self.rhs.shape[:-2], self.rhs.shape[-2], tiled=True)
+            if torch.is_grad_enabled() and self.matrix.is_small():
+                return DenseSolver(self._replace(matrix=self.matrix.entries(), noise=self.matrix.diagonal))
         return DenseSolver(self)
 
 
@@ -50,7 +52,7 @@ class DenseSolver:
         columns = rhs if self._basis is None else torch.cat([rhs, self._basis], -1)
         self._factorisation = made = Factorisation(dense.covariance(), columns, name=NAME, probes=dense.probes)
         solves = made.solves if self._basis is None else made.solves[..., : rhs.shape[-1]]
-        rounding.warn_if_inaccurate(rounding.amplification(made.diagonal, made.pivots, solves, dense.roughness))
+        rounding.check_solves(made.diagonal, made.pivots, solves, dense.roughness)
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
         memory.require_blocks(self._rhs, sum(bucket.index.numel() * bucket.size for bucket in buckets), self._held)
