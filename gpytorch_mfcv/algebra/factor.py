@@ -15,18 +15,23 @@ from . import triangular
 from .symmetric import Symmetric, through
 
 
-def factorise(matrix: Symmetric, name: str, relative: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-    """L, log det L Lᵀ and the matrix's diagonal, for no-grad mode. The rules are those of ``triangular.cholesky``."""
-    factor = matrix.upper().mT
-    diagonal = factor.diagonal(dim1=-2, dim2=-1).clone()
-    failed = triangular.cholesky_upper_(factor.mT)
-    logdet = triangular.logdet_from(factor)
+def factorise(matrix: Symmetric, name: str, relative: bool = False) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For no-grad mode, under the rules of ``triangular.cholesky``.
+
+    Returns:
+        Lᵀ, log det L Lᵀ, the matrix's diagonal, and the square of L's.
+    """
+    upper = matrix.upper()
+    view = upper.diagonal(dim1=-2, dim2=-1)
+    diagonal, failed = view.clone(), triangular.cholesky_upper_(upper)
+    pivots = view.square()
+    logdet = pivots.log().sum(-1)
     if not holds(logdet.masked_fill(failed, math.nan).sum(), math.isfinite):
-        del factor
+        del upper, view
         upper = matrix.upper().triu_()
-        factor = triangular.cholesky(upper.add_(upper.triu(1).mT), name, relative)
-        logdet = triangular.logdet_from(factor)
-    return factor, logdet, diagonal
+        upper = triangular.cholesky(upper.add_(upper.triu(1).mT), name, relative).mT
+        logdet, pivots = triangular.logdet_from(upper), upper.diagonal(dim1=-2, dim2=-1).square()
+    return upper, logdet, diagonal, pivots
 
 
 def factor_of(matrix: Symmetric, name: str, relative: bool = False) -> Tensor:
@@ -39,7 +44,7 @@ class _Factor(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, matrix: Symmetric, rules: tuple[str, bool], *tensors: Tensor) -> Tensor:
-        factor = factorise(matrix, *rules)[0]
+        factor = factorise(matrix, *rules)[0].mT
         ctx.save_for_backward(factor, *tensors)
         ctx.rebuild, ctx.rules = matrix.rebuild, rules
         return factor

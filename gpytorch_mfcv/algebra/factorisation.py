@@ -39,15 +39,14 @@ class Factorisation:
         self._probes: Tensor | None = None
         probing = probes and torch.is_grad_enabled() and any(x.requires_grad for x in matrix.tensors)
         with torch.no_grad():
-            factor, self._logdet, self.diagonal = factorise(matrix, name, relative)
-            self.pivots = factor.diagonal(dim1=-2, dim2=-1).square()
-            self.solves = triangular.solve_both(factor, rhs)
+            upper, self._logdet, self.diagonal, self.pivots = factorise(matrix, name, relative)
+            self.solves = torch.linalg.solve_triangular(upper, triangular.solve_lower(upper.mT, rhs), upper=True)
             if probing:
                 signs = torch.randint(2, (*rhs.shape[:-1], probes), dtype=rhs.dtype, device=rhs.device) * 2 - 1
-                self._probes = torch.linalg.solve_triangular(factor.mT, signs, upper=True).contiguous()
+                self._probes = torch.linalg.solve_triangular(upper, signs, upper=True).contiguous()
         # One buffer holds Lᵀ, then L⁻ᵀ, then Σ⁻¹, going only as far as the reads require.
-        self._buffer, self._stage, self._saved = factor.mT, "factor", False
-        self._tiny = factor.numel() <= triangular.SMALL**2  # then one LAPACK call for Σ⁻¹ beats any other route
+        self._buffer, self._stage, self._saved = upper, "factor", False
+        self._tiny = upper.numel() <= triangular.SMALL**2  # then one LAPACK call for Σ⁻¹ beats any other route
 
     def read(self, indices: Sequence[Tensor] = ()) -> tuple[Tensor, Tensor, list[Tensor]]:
         """The log determinant, the solves, and for each ``(sets, size)`` index ``(..., sets, size, size)``."""

@@ -84,8 +84,8 @@ def cholesky_upper_(upper: Tensor) -> Tensor:
     shape, n = upper.shape[:-2], upper.shape[-1]
     if n <= 4 * SMALL or upper.is_cuda:
         # LAPACK works by columns, so the transpose is factorised where it lies.
-        failed = torch.empty(shape, dtype=torch.int32, device=upper.device)
-        return torch.linalg.cholesky_ex(upper.mT, out=(upper.mT, failed))[1] > 0
+        lower, failed = upper.mT, torch.empty(shape, dtype=torch.int32, device=upper.device)
+        return torch.linalg.cholesky_ex(lower, out=(lower, failed))[1].bool()
     # On a large matrix, torch would spend a third as long again on clearing the other triangle across its strides.
     upper, failures = upper.view(-1, n, n), []
     for start, stop in panels(n, upper.device):

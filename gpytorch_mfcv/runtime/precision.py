@@ -14,7 +14,6 @@ from torch.utils._pytree import tree_leaves
 
 P = ParamSpec("P")
 T = TypeVar("T")
-DEVICES = ("cpu", "cuda")
 # From torch 2.9, each backend has a switch of its own, beside the older one for all.
 SWITCHES: list[Any] = [
     backend.matmul
@@ -45,7 +44,7 @@ def _reduced() -> bool:
 @contextmanager
 def _restored() -> Iterator[None]:
     with ExitStack() as stack:
-        for device in filter(torch.is_autocast_enabled, DEVICES):
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             torch.set_autocast_enabled(device, False)
             stack.callback(torch.set_autocast_enabled, device, True)
         if _reduced():

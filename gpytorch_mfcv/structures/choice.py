@@ -12,6 +12,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators as ops
 from torch import Tensor
 
+from ..algebra.triangular import SMALL
 from ..covariance.lengthscales import roughness
 from ..covariance.size import require_dense
 from ..covariance.stock import can_tile
@@ -69,8 +70,9 @@ def kernel_terms(covariance: ops.LinearOperator) -> list[ops.LinearOperator]:
     """
 
     def keep(lazy: LazyEvaluatedKernelTensor) -> bool:
-        large = lazy.shape.numel() > memory.working_size(lazy.device) // 4
-        return (large or lazy.x1.dtype == torch.float32) and can_tile(lazy)
+        x, elements = lazy.x1, lazy.shape.numel()
+        large = x.shape[-2] > SMALL and elements > memory.working_size(x.device) // 4
+        return (large or x.dtype == torch.float32 or not memory.fits(x, elements)) and can_tile(lazy)
 
     return terms_of(covariance, keep)
 
