@@ -85,6 +85,8 @@ def _distances(result: CVResult, places: Coordinates, target_x: Any, task: int) 
     targets = Coordinates(target_x, "target_x")
     if (targets.timed, len(targets.columns)) != (places.timed, len(places.columns)):
         raise ValueError(f"target_x must have the same {len(places.columns)} columns as x, of the same kind")
+    if targets.names != places.names and set(targets.names) == set(places.names):
+        raise ValueError(f"target_x has the columns of x in another order: give them as {places.names}")
     return distance, Nearest.among_all(points[known], _points(targets, places), 1).distance[:, 0]
 
 

@@ -130,6 +130,8 @@ def test_error_by_distance_measures_to_each_folds_training_rows(ax):
     close(np.asarray(ax.collections[0].get_offsets()), torch.stack([distances, result.residuals.abs()], 1)[order])
     assert [bar.get_height() > 0 for bar in ax.patches] == [False] * 29 + [True]
     assert "east" in ax.get_xlabel()
+    with pytest.raises(ValueError, match="columns of x in another order"):
+        plots.error_by_distance(result, x, x[["$north$", "east"]], ax=ax)
 
 
 @pytest.mark.usefixtures("ax")
