@@ -138,8 +138,12 @@ def _tree(points: np.ndarray) -> KDTree:
 
 def _query(tree: KDTree, queries: np.ndarray, k: int, bound: float) -> tuple[np.ndarray, np.ndarray]:
     workers = torch.get_num_threads() if len(queries) > 1000 else 1
-    distance, found = tree.query(queries, k, distance_upper_bound=bound, workers=workers)
-    return distance.reshape(-1, k), np.minimum(found, tree.n - 1).reshape(-1, k)
+    # In the order of a tree of their own, successive queries find their branches still in the cache.
+    order = KDTree(queries, leafsize=64, balanced_tree=False, compact_nodes=False).indices
+    distance, found = tree.query(queries[order], k, distance_upper_bound=bound, workers=workers)
+    back = np.empty_like(order)
+    back[order] = np.arange(len(order))
+    return distance.reshape(-1, k)[back], np.minimum(found, tree.n - 1, out=found).reshape(-1, k)[back]
 
 
 def _chunks(queries: np.ndarray, k: int) -> list[np.ndarray]:
