@@ -18,9 +18,9 @@ from .models.reading import Reading, check_readable
 from .models.support import check_normal
 from .results.hints import hints_for
 from .results.result import CVResult
-from .routes.exact import exact, exact_of
-from .routes.neighbors import neighbors_of
-from .routes.refit import refitted
+from .routes.exact.methods import exact, exact_of
+from .routes.neighbors.from_neighbors import neighbors_of
+from .routes.refit.refitting import refitted
 from .runtime.precision import full_precision
 from .runtime.progress import bar, showing
 from .runtime.shadow import uncompiled

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, read_groups, rows_of, takes_groups
 from .folds.labels import Labels
-from .heldout.predictions import Predictions
 from .models.inputs import tensor_inputs
 from .models.keywords import check_keywords, check_params, check_positive, refuse
 from .models.noise import add_noise, noise_alone, read_noise
@@ -23,12 +22,13 @@ from .models.priors import log_priors
 from .models.support import check_model, check_training
 from .models.transforms import raw_inputs
 from .models.trend import check_trend
-from .neighbors.problem import LocalProblem
-from .neighbors.search import Found, start_search
 from .results import criteria
 from .results.result import CVResult
-from .routes.exact import exact
-from .routes.neighbors import FromNeighbors
+from .routes.base import Predictions
+from .routes.exact.methods import exact
+from .routes.neighbors.from_neighbors import FromNeighbors
+from .routes.neighbors.problem import LocalProblem
+from .routes.neighbors.search import Found, start_search
 from .runtime.advice import warn
 from .runtime.host import in_one_read
 from .runtime.precision import full_precision

@@ -6,10 +6,10 @@ from typing import Any
 
 from .models.keywords import check_keywords, check_positive
 from .models.reading import Reading, check_readable
-from .neighbors.new_inputs import predict_locally
-from .neighbors.problem import LocalProblem
 from .results.marginals import Marginals
-from .routes.kriging import Coefficients, Kriging
+from .routes.exact.universal_kriging import Coefficients, Kriging
+from .routes.neighbors.new_inputs import predict_locally
+from .routes.neighbors.problem import LocalProblem
 from .runtime.precision import full_precision
 from .structures.system import System
 

@@ -15,12 +15,12 @@ from ..indexing.layout import layout_of
 from ..models.keywords import check_positive
 from ..models.reading import Reading
 from ..models.trend import RankError, loses_rank
-from ..neighbors.new_inputs import predict_locally
-from ..neighbors.problem import LocalProblem
-from ..neighbors.search import start_search
-from ..routes.exact import exact
-from ..routes.kriging import Kriging
-from ..routes.neighbors import FromNeighbors
+from ..routes.exact.methods import exact
+from ..routes.exact.universal_kriging import Kriging
+from ..routes.neighbors.from_neighbors import FromNeighbors
+from ..routes.neighbors.new_inputs import predict_locally
+from ..routes.neighbors.problem import LocalProblem
+from ..routes.neighbors.search import start_search
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.precision import full_precision

@@ -16,8 +16,8 @@ from ..indexing.cells import Cells
 from ..models.noise import read_noise
 from ..results.chi_square import ChiSquare
 from ..results.comparison import Comparison
+from ..results.formats import plain
 from ..results.result import CVResult
-from ..results.storage import plain
 from ..results.summary import Summary
 from ..results.table import Table
 

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
-from ..heldout.predictions import Unavailable
 from ..results.result import CVResult
 from ..results.summarising import interval_width
+from ..routes.base import Unavailable
 from ..runtime.host import to_numpy
 from .common import (
     BLUE,

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from ..folds.coordinates import Coordinates
 from ..folds.folds import rows_of
 from ..indexing.cells import Cells
-from ..indexing.nearest import Nearest
 from ..results.result import CVResult, predictions_of
+from ..routes.neighbors.nearest import Nearest
 from ..runtime.host import to_numpy
 from .common import BLUE, ORANGE, Batch, axes, by_task, dots, literal
 

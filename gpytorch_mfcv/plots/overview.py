@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 
-from ..heldout.predictions import Unavailable
 from ..results.result import CVResult
+from ..routes.base import Unavailable
 from .calibration import correlation, coverage, fold_tests, predictions, qq
 from .common import Batch, by_task
 from .maps import fold_map, read_map, residual_map

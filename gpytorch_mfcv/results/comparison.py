@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..heldout.predictions import Predictions
 from ..models.support import broadcasts
+from ..routes.base import Predictions
 from .criteria import fold_scores
 from .spread import mean_over_folds
 from .table import Table, member_name

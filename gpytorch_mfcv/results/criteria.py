@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..heldout.predictions import LOG_2PI, Predictions
+from ..routes.base import LOG_2PI, Predictions
 
 
 def log_density(residuals: Tensor, variance: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..heldout.predictions import Predictions
+from ..routes.base import Predictions
 from ..runtime.host import to_numpy
 from .entries import shaped
 

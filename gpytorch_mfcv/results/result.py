@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from ..folds.folds import Folds, rows_of
-from ..heldout.mixture import mixture
-from ..heldout.predictions import Predictions
-from ..heldout.rescaled import rescaled
-from ..routes.storage import predictions_state, restore_predictions
+from ..routes.base import Predictions
+from ..routes.mixture import mixture
+from ..routes.other_units import rescaled
+from ..routes.stored_predictions import predictions_state, restore_predictions
 from ..runtime.lazy import lazy
 from ..runtime.precision import full_precision
-from . import criteria, storage
+from . import criteria, formats
 from .chi_square import ChiSquare, chi_square
 from .comparison import Comparison, compare
 from .entries import shaped, with_gaps
@@ -172,12 +172,12 @@ class CVResult:
         return f"CVResult({describe(self._held)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.stamped(
+        return formats.stamped(
             {"folds": self.folds, "notes": self.notes, "hints": self._hints, "held": predictions_state(self._held)}
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        storage.check_format(state, "result")
+        formats.check_format(state, "result")
         held = restore_predictions(state["held"], rows_of(state["folds"]))
         CVResult.__init__(self, held, state["folds"], state["notes"], state["hints"])
 

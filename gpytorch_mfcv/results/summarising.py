@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..heldout.predictions import Predictions
+from ..routes.base import Predictions
 from . import criteria
 from .chi_square import ChiSquare, chi_square
 from .entries import shaped

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from . import storage
+from . import formats
 from .chi_square import ChiSquare
 from .table import Table
 
@@ -53,10 +53,10 @@ class Summary:
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_tables"}
         whole = None if self.chi_square is None else tuple(self.chi_square)
-        return storage.stamped(state | {"chi_square": whole, "tables": list(map(tuple, self._tables))})
+        return formats.stamped(state | {"chi_square": whole, "tables": list(map(tuple, self._tables))})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        storage.check_format(state, "summary")
+        formats.check_format(state, "summary")
         fields = {name: value for name, value in state.items() if name not in ("format", "tables")}
         whole = None if state["chi_square"] is None else ChiSquare(*state["chi_square"])
         vars(self).update(fields, chi_square=whole, _tables=tuple(Table(*table) for table in state["tables"]))

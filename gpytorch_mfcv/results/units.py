@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..heldout.predictions import Predictions
+from ..routes.base import Predictions
 
 
 def per_cell(held: Predictions, given: Any, name: str) -> Tensor:

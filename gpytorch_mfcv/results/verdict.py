@@ -13,7 +13,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..heldout.predictions import Predictions
+from ..routes.base import Predictions
 from ..runtime.host import to_numpy
 from .spread import Mean, task_flags, task_means
 

@@ -11,7 +11,7 @@ from sklearn.model_selection import TimeSeriesSplit
 
 from gpytorch_mfcv import Folds, cross_validate
 from gpytorch_mfcv.results.result import predictions_of
-from gpytorch_mfcv.routes import exact
+from gpytorch_mfcv.routes.exact import methods as exact
 
 from .. import oracle
 from ..helpers import (

@@ -14,7 +14,8 @@ from gpytorch import kernels, likelihoods, means, priors, settings
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate, plots, predict
-from gpytorch_mfcv.fitting import fit, lockstep
+from gpytorch_mfcv.routes.refit import lockstep
+from gpytorch_mfcv.routes.refit import optimiser as fit
 
 from ..helpers import FOLDS, GP, close, data, figures_of, make_gp, make_multitask
 from ..models.test_models import Autoregressive, Hadamard

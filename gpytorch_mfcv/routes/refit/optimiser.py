@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 
-from ..runtime import memory
+from ...runtime import memory
 from .copies import Copy
 from .lockstep import Evaluate, minimise
 from .objectives import Batched, Padded, Single

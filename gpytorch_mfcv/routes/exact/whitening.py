@@ -11,13 +11,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..algebra.triangular import cholesky, logdet_from, solve_lower
-from ..heldout.predictions import Whitening
-from ..indexing.layout import Bucket
-from ..models.trend import loses_rank
-from ..runtime.lazy import lazy
-from ..structures.base import HeldOut
-from .closed_form import ClosedForm
+from ...algebra.triangular import cholesky, logdet_from, solve_lower
+from ...indexing.layout import Bucket
+from ...models.trend import loses_rank
+from ...runtime.lazy import lazy
+from ...structures.base import HeldOut
+from ..base import Whitening
+from .base import ClosedForm
 
 NAME = "the covariance of the residuals"
 # Puts what is read from each bucket of folds in the order of results.

@@ -12,19 +12,19 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..fitting.copies import Copy, RawData
-from ..fitting.fit import FitError, chunk_size, fit
-from ..heldout.predictions import Predictions
-from ..heldout.rescaled import rescaled
-from ..heldout.tabulated import from_folds
-from ..indexing.fold_rows import FoldRows
-from ..indexing.layout import layout_of
-from ..models import transforms
-from ..models.reading import Reading
-from ..models.trend import Trend, check_rank, loses_rank
-from ..runtime import progress
-from ..runtime.advice import warn
-from .exact import exact_of
+from ...indexing.fold_rows import FoldRows
+from ...indexing.layout import layout_of
+from ...models import transforms
+from ...models.reading import Reading
+from ...models.trend import Trend, check_rank, loses_rank
+from ...runtime import progress
+from ...runtime.advice import warn
+from ..base import Predictions
+from ..exact.methods import exact_of
+from ..other_units import rescaled
+from ..tabulated import from_folds
+from .copies import Copy, RawData
+from .optimiser import FitError, chunk_size, fit
 
 LIMITATION = "with refit=, where each fold has its own model: use the variances and the tests of each fold"
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
-from ..heldout.predictions import NUMBERS, Predictions
-from ..heldout.tabulated import Tabulated, numbers_of
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
-from ..structures.storage import restore_system
-from .exact import METHODS
+from ..structures.stored_system import restore_system
+from .base import NUMBERS, Predictions
+from .exact.methods import METHODS
+from .tabulated import Tabulated, numbers_of
 
 
 def predictions_state(predictions: Predictions) -> dict[str, Any]:

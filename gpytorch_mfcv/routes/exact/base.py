@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..heldout.predictions import LOG_2PI, Predictions
-from ..indexing.fold_rows import FoldRows
-from ..runtime import memory
-from ..runtime.lazy import lazy
-from ..structures.dense import Dense
-from ..structures.storage import system_state
-from ..structures.system import System
+from ...indexing.fold_rows import FoldRows
+from ...runtime import memory
+from ...runtime.lazy import lazy
+from ...structures.dense import Dense
+from ...structures.stored_system import system_state
+from ...structures.system import System
+from ..base import LOG_2PI, Predictions
 
 
 class ClosedForm(Predictions):

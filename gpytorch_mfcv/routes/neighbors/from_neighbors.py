@@ -11,16 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..algebra.triangular import cholesky, logdet_from, solve_lower
-from ..heldout.predictions import LOG_2PI, Predictions
-from ..heldout.rescaled import rescaled
-from ..indexing.fold_rows import FoldRows
-from ..models.noise import read_noise
-from ..models.reading import Reading
-from ..neighbors.kriging import krige
-from ..neighbors.problem import LocalProblem
-from ..neighbors.search import Found, Neighborhoods, start_search
-from ..runtime.lazy import lazy
+from ...algebra.triangular import cholesky, logdet_from, solve_lower
+from ...indexing.fold_rows import FoldRows
+from ...models.noise import read_noise
+from ...models.reading import Reading
+from ...runtime.lazy import lazy
+from ..base import LOG_2PI, Predictions
+from ..other_units import rescaled
+from .local_kriging import krige
+from .problem import LocalProblem
+from .search import Found, Neighborhoods, start_search
 
 
 class FromNeighbors(Predictions):

@@ -12,7 +12,7 @@ from ..algebra.triangular import cholesky, logdet_from, solve_lower
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout
-from .predictions import NUMBERS, Predictions, Unavailable
+from .base import NUMBERS, Predictions, Unavailable
 
 
 class Tabulated(Predictions):

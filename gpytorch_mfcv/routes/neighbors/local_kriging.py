@@ -17,12 +17,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..algebra import rounding
-from ..algebra.symmetric import through
-from ..algebra.triangular import cholesky, identity_like, solve_lower
-from ..covariance.tiles import Tiled
-from ..runtime import memory, progress
-from ..runtime.precision import full_precision
+from ...algebra import rounding
+from ...algebra.symmetric import through
+from ...algebra.triangular import cholesky, identity_like, solve_lower
+from ...covariance.tiles import Tiled
+from ...runtime import memory, progress
+from ...runtime.precision import full_precision
 
 NAME = "the covariance of a neighbourhood"
 

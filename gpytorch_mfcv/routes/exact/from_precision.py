@@ -8,11 +8,11 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ..heldout.predictions import LOG_2PI, Whitening
-from ..models.trend import check_rank, loses_rank
-from ..runtime.lazy import lazy
-from ..structures.base import HeldOut
-from .closed_form import ClosedForm
+from ...models.trend import check_rank, loses_rank
+from ...runtime.lazy import lazy
+from ...structures.base import HeldOut
+from ..base import LOG_2PI, Whitening
+from .base import ClosedForm
 from .whitening import whitening
 
 

@@ -11,14 +11,14 @@ import torch
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
-from ..covariance.lengthscales import inverse_lengthscales, kernels_in
-from ..indexing.cells import Cells
-from ..indexing.fold_rows import FoldRows
-from ..indexing.layout import Layout
-from ..indexing.nearest import Nearest
-from ..indexing.ragged import Ragged
-from ..models.trend import RankError
-from ..runtime.host import to_numpy
+from ...covariance.lengthscales import inverse_lengthscales, kernels_in
+from ...indexing.cells import Cells
+from ...indexing.fold_rows import FoldRows
+from ...indexing.layout import Layout
+from ...indexing.ragged import Ragged
+from ...models.trend import RankError
+from ...runtime.host import to_numpy
+from .nearest import Nearest
 
 # The points, ``(members, cells, d)``, and each index once it has been searched for.
 Found = dict[str, np.ndarray]

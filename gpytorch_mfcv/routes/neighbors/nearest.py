@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from .ragged import Ragged
+from ...indexing.ragged import Ragged
 
 CHUNK = 2**21  # candidates held at a time
 BRANCHES = 16

@@ -6,18 +6,18 @@ from typing import Any
 
 from torch import Tensor
 
-from ..indexing import training
-from ..indexing.fold_rows import FoldRows
-from ..indexing.layout import Layout, layout_of
-from ..models.noise import read_noise
-from ..models.reading import Reading
-from ..structures.dense import Dense
-from ..structures.independent import Independent
-from ..structures.low_rank import LowRank
-from ..structures.system import System
-from .closed_form import ClosedForm
-from .forecasts import Direct, Nested
-from .precision import FromPrecision
+from ...indexing import training
+from ...indexing.fold_rows import FoldRows
+from ...indexing.layout import Layout, layout_of
+from ...models.noise import read_noise
+from ...models.reading import Reading
+from ...structures.dense import Dense
+from ...structures.independent import Independent
+from ...structures.low_rank import LowRank
+from ...structures.system import System
+from .base import ClosedForm
+from .conditioning import Direct, Nested
+from .from_precision import FromPrecision
 
 METHODS: dict[str, type[ClosedForm]] = {route.method: route for route in (FromPrecision, Nested, Direct)}
 # In flops: one entry of a kernel, and the calls that each distinct shape of fold takes.

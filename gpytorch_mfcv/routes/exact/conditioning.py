@@ -13,21 +13,21 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..algebra import rounding
-from ..algebra.factor import factor_of
-from ..algebra.factorisation import Factorisation
-from ..algebra.products import sums_before
-from ..algebra.symmetric import Explicit, Symmetric
-from ..algebra.triangular import cholesky, identity_like, solve_lower
-from ..heldout.predictions import Whitening
-from ..indexing import training
-from ..indexing.training import Group
-from ..models.trend import check_rank, lacks_rank
-from ..runtime import memory
-from ..runtime.lazy import lazy
-from ..structures.dense import NAME
-from .closed_form import ClosedForm
-from .precision import FromPrecision
+from ...algebra import rounding
+from ...algebra.factor import factor_of
+from ...algebra.factorisation import Factorisation
+from ...algebra.products import sums_before
+from ...algebra.symmetric import Explicit, Symmetric
+from ...algebra.triangular import cholesky, identity_like, solve_lower
+from ...indexing import training
+from ...indexing.training import Group
+from ...models.trend import check_rank, lacks_rank
+from ...runtime import memory
+from ...runtime.lazy import lazy
+from ...structures.dense import NAME
+from ..base import Whitening
+from .base import ClosedForm
+from .from_precision import FromPrecision
 from .whitening import FromCovariance
 
 T = TypeVar("T")

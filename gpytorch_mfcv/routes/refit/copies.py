@@ -9,10 +9,10 @@ import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
-from ..models import transforms
-from ..models.reading import Reading
-from ..models.trend import read_basis
-from ..runtime.shadow import own_copy, shadow
+from ...models import transforms
+from ...models.reading import Reading
+from ...models.trend import read_basis
+from ...runtime.shadow import own_copy, shadow
 
 
 class Copy(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .predictions import Predictions, Unavailable
+from .base import Predictions, Unavailable
 from .tabulated import Tabulated, from_folds
 
 LIMITATION = "for a mixture: use the variances and the tests of each fold, or the result of its members"

@@ -7,7 +7,7 @@ from sklearn.model_selection import TimeSeriesSplit
 
 from gpytorch_mfcv import Folds
 from gpytorch_mfcv.folds.folds import rows_of
-from gpytorch_mfcv.indexing.nearest import Nearest
+from gpytorch_mfcv.routes.neighbors.nearest import Nearest
 
 N = 700
 POINTS = np.random.default_rng(0).uniform(size=(N, 2))

@@ -12,17 +12,17 @@ import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
-from ..algebra.triangular import identity_like, logdet_from, solve_lower
-from ..covariance.terms import dense, exactly
-from ..models import transforms
-from ..models.noise import add_noise
-from ..models.observations import Observations
-from ..models.priors import log_priors
-from ..models.reading import likelihood_params
-from ..models.trend import Trend
-from ..runtime.host import to_numpy
-from ..runtime.shadow import own_copy, shadow
-from ..structures.system import System
+from ...algebra.triangular import identity_like, logdet_from, solve_lower
+from ...covariance.terms import dense, exactly
+from ...models import transforms
+from ...models.noise import add_noise
+from ...models.observations import Observations
+from ...models.priors import log_priors
+from ...models.reading import likelihood_params
+from ...models.trend import Trend
+from ...runtime.host import to_numpy
+from ...runtime.shadow import own_copy, shadow
+from ...structures.system import System
 from .copies import Copy
 from .space import Space, trainable
 

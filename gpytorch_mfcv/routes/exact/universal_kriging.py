@@ -9,12 +9,12 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator import operators as ops
 from torch import Tensor
 
-from ..algebra.triangular import invert_lower
-from ..covariance.terms import dense
-from ..indexing.cells import Cells
-from ..models.reading import Reading
-from ..runtime import memory
-from ..structures.system import System
+from ...algebra.triangular import invert_lower
+from ...covariance.terms import dense
+from ...indexing.cells import Cells
+from ...models.reading import Reading
+from ...runtime import memory
+from ...structures.system import System
 
 
 class Coefficients(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.lazy import lazy
-from .predictions import Predictions
+from .base import Predictions
 
 
 def rescaled(held: Predictions, scale: Tensor, shift: Tensor) -> Predictions:

@@ -10,16 +10,16 @@ from gpytorch import kernels
 from linear_operator import operators as ops
 from torch import Tensor
 
-from ..covariance import stock
-from ..covariance.lengthscales import roughness
-from ..covariance.size import check_operator_size
-from ..covariance.terms import common_dtype, expanded, split_diagonal, terms_of
-from ..covariance.tiles import Tiled
-from ..indexing.cells import Cells
-from ..models.observations import Observations
-from ..models.trend import Trend
-from ..structures.system import columns_of
-from .kriging import krige
+from ...covariance import stock
+from ...covariance.lengthscales import roughness
+from ...covariance.size import check_operator_size
+from ...covariance.terms import common_dtype, expanded, split_diagonal, terms_of
+from ...covariance.tiles import Tiled
+from ...indexing.cells import Cells
+from ...models.observations import Observations
+from ...models.trend import Trend
+from ...structures.system import columns_of
+from .local_kriging import krige
 
 
 class LocalProblem:

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..covariance.terms import expanded
-from ..indexing.cells import Cells
-from ..models.noise import read_noise
-from ..models.reading import Reading
-from .kriging import krige
+from ...covariance.terms import expanded
+from ...indexing.cells import Cells
+from ...models.noise import read_noise
+from ...models.reading import Reading
+from .local_kriging import krige
 from .problem import LocalProblem, local_terms, tiled
 from .search import Neighborhoods, start_search
 

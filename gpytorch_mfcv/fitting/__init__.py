@@ -1,1 +1,0 @@
-"""Fitting a copy of a model to each fold's training rows."""

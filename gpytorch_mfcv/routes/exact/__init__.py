@@ -1,0 +1,1 @@
+"""The exact route: every fold from one factorisation, at the present hyperparameters."""

@@ -1,0 +1,1 @@
+"""The route for few rows: each fold is predicted by a copy of the model that was fitted without it."""
