@@ -5,6 +5,7 @@ from .folds.coordinates import earth_coordinates
 from .folds.folds import Folds
 from .loss import MultiFoldCVLoss
 from .migration import format_1 as _format_1
+from .migration import names as _names
 from .models.rescaling import rescale
 from .prediction import predict, trend_coefficients
 from .results.result import CVResult
@@ -24,3 +25,4 @@ __all__ = [
 ]
 
 _format_1.register_names()
+_names.register(_names.MOVED_SINCE_FORMAT_2)

@@ -10,6 +10,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import AbstractModelList
 from torch import Tensor
 
+from .folds.checks import warn_of_mistakes
 from .folds.folds import as_folds, freeze, read_groups, rows_of
 from .models.inputs import read_inputs
 from .models.keywords import check_keywords, check_positive, refuse
@@ -17,7 +18,7 @@ from .models.observations import Observations
 from .models.reading import Reading, check_readable
 from .models.support import check_normal
 from .results.hints import hints_for
-from .results.result import CVResult
+from .results.result import CVResult, predictions_of
 from .routes.exact.methods import exact, exact_of
 from .routes.neighbors.from_neighbors import neighbors_of
 from .routes.refit.refitting import refitted
@@ -82,8 +83,11 @@ def cross_validate(
             with showing(progress is True), bar(1, "Factorising", "matrix") as steps:
                 result = CVResult(exact_of(reading, rows_of(folds), trend), folds, reading.notes, hints)
                 steps.update(1)
+            warn_of_mistakes(rows_of(folds), predictions_of(result).layout, reading.inputs)
             return result
-        return CVResult(held, folds, [*notes, *reading.notes], hints)
+        result = CVResult(held, folds, [*notes, *reading.notes], hints)
+        warn_of_mistakes(rows_of(folds), held.layout, reading.inputs)
+        return result
 
 
 @full_precision
@@ -111,4 +115,6 @@ def fold_residuals(
     data = Observations(normal, y)
     inputs = () if inputs is None else read_inputs(inputs, data.deviation)
     folds = as_folds(folds, data.cells.rows, inputs[0] if inputs else None, read_groups(groups))
-    return CVResult(exact(System.of(data, trend, inputs), rows_of(folds)), folds)
+    result = CVResult(exact(System.of(data, trend, inputs), rows_of(folds)), folds)
+    warn_of_mistakes(rows_of(folds), predictions_of(result).layout, inputs)
+    return result

@@ -12,6 +12,7 @@ from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
+from .folds.checks import warn_of_mistakes
 from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, read_groups, rows_of, takes_groups
 from .folds.labels import Labels
 from .models.inputs import tensor_inputs
@@ -172,7 +173,14 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
                 problem = LocalProblem(data, self.trend, inputs)
                 found = self._found(prior, problem, inputs, None if self.criterion == "marginal" else chosen)
                 held = FromNeighbors(problem, rows_of(chosen), self.neighbors, found, noise)
-            return CVResult(held, chosen) if callable(self.criterion) else criteria.score(held, self.criterion)
+            value = CVResult(held, chosen) if callable(self.criterion) else criteria.score(held, self.criterion)
+            # One listed fold of every row is the likelihood, and across processes other rows remain to train on.
+            is_likelihood = (
+                len(chosen) == 1 and rows_of(chosen).labels is None and not len(rows_of(chosen).buffers.values)
+            )
+            if self.criterion != "marginal" and not is_likelihood and shards is ONE_PROCESS:
+                warn_of_mistakes(rows_of(chosen), held.layout, inputs)
+            return value
 
         # Processes must take the same steps, so none may start again alone.
         value = work() if shards is not ONE_PROCESS else in_one_read(work)

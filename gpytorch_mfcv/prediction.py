@@ -4,36 +4,62 @@ from __future__ import annotations
 
 from typing import Any
 
+from linear_operator.operators import SumLinearOperator
+from torch import Tensor
+
 from .models.keywords import check_keywords, check_positive
+from .models.new_noise import observation_noise_at
 from .models.reading import Reading, check_readable
 from .results.marginals import Marginals
 from .routes.exact.universal_kriging import Coefficients, Kriging
 from .routes.neighbors.new_inputs import predict_locally
 from .routes.neighbors.problem import LocalProblem
+from .runtime.advice import warn
 from .runtime.precision import full_precision
 from .structures.system import System
 
 
+class _Unstated(str):
+    """A default that can be told from the same word given by the caller."""
+
+
+_LINEAR = _Unstated("linear")
+
+
 @full_precision
-def predict(model: Any, x: Any, trend: Any = "linear", *, neighbors: int | None = None, **kwargs: Any) -> Any:
-    """The posterior of the latent function at ``x``, including the uncertainty of the trend.
-
-    Use this in place of ``model(x)`` for a model that was trained with a trend. The model may be in
-    either mode, and is left as it was.
-
-    Args:
-        x: A tensor, an array or a frame, or a tuple of them for a model with several inputs.
-        trend: The name or the function used in training, or ``None`` for a known mean.
-        neighbors: Predict each point from so many nearest rows. The result then has ``mean``, ``variance``,
-            ``stddev`` and ``confidence_region()``, but no covariance between points.
-        kwargs: Passed to the likelihood of the training data, such as ``noise=``.
-    """
+def predict(
+    model: Any,
+    x: Any,
+    trend: Any = _LINEAR,
+    *,
+    neighbors: int | None = None,
+    observation_noise: Any = False,
+    **kwargs: Any,
+) -> Any:
+    """The posterior at ``x``, including the uncertainty of the trend."""
     check_keywords(check_readable(model).likelihood, kwargs, "predict")
     check_positive(neighbors, "neighbors")
     reading = Reading(model, kwargs, predicting=True)
     new = reading.read_new(x, "x")
+    if trend is _LINEAR:
+        warn(
+            "predict adds a linear trend unless told otherwise, whereas cross_validate and the loss add none: write "
+            "trend=None for the model as it is, or the trend that it was trained and assessed with"
+        )
+        trend = "linear"
     if neighbors is None:
-        return Kriging(reading, System.of(reading.data, trend, reading.inputs)).at(new)
+        latent = Kriging(reading, System.of(reading.data, trend, reading.inputs)).at(new)
+    else:
+        latent = _from_neighbors(reading, trend, new, neighbors)
+    if observation_noise is False or observation_noise is None:
+        return latent
+    noise = observation_noise_at(reading, new, latent.mean, observation_noise)
+    if isinstance(latent, Marginals):
+        return Marginals(latent.mean, latent.variance + noise.diagonal(dim1=-2, dim2=-1))
+    return type(latent)(latent.mean, SumLinearOperator(latent.lazy_covariance_matrix, noise))
+
+
+def _from_neighbors(reading: Reading, trend: Any, new: tuple[Tensor, ...], neighbors: int) -> Marginals:
     mean, variance = predict_locally(reading, LocalProblem(reading.data, trend, reading.inputs), new, neighbors)
     units = reading.units_at(mean, reading.transformed(new))
     if units is None:

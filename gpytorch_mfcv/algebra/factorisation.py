@@ -8,6 +8,7 @@ It serves both the covariance of the data and, a second time, each fold's block 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -57,6 +58,10 @@ class Factorisation:
             logdet, solves, *blocks = self._values(indices)
         return logdet, solves, blocks
 
+    def solve(self, vectors: Tensor) -> Tensor:
+        """Σ⁻¹ v, detached."""
+        return _solve(self._buffer, self._stage, vectors)
+
     def factor(self) -> Tensor:
         """L, computed afresh so that autograd can follow it."""
         return factor_of(self._matrix, *self._rules)
@@ -101,6 +106,12 @@ class Factorisation:
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks, -3)
 
 
+def _solve(buffer: Tensor, stage: str, vectors: Tensor) -> Tensor:
+    if stage == "factor":
+        return triangular.solve_both(buffer.mT, vectors)
+    return buffer @ (buffer.mT @ vectors if stage == "root" else vectors)
+
+
 class _Read(torch.autograd.Function):
     """With Q = Σ⁻¹, α the solves, and W, ā and g the gradients on the blocks, the solves and the log
     determinant, the gradient on Σ is −Q W Q − sym(Q ā αᵀ) + g Q.
@@ -126,11 +137,7 @@ class _Read(torch.autograd.Function):
             factor = triangular.cholesky(matrix.whole(), *ctx.rules)
             buffer, stage = triangular.solve_both(factor, triangular.identity_like(factor)), "inverse"
 
-        def solve(vectors: Tensor) -> Tensor:
-            if stage == "factor":
-                return triangular.solve_both(buffer.mT, vectors)
-            return buffer @ (buffer.mT @ vectors if stage == "root" else vectors)
-
+        solve = partial(_solve, buffer, stage)
         rhs_grad = torch.zeros_like(solves) if solves_grad is None else solve(solves_grad)
         if not any(needed):
             return None, None, rhs_grad, *[None] * len(needed)

@@ -39,6 +39,9 @@ class Symmetric(Protocol):
     def select(self, index: Tensor) -> Symmetric:
         """Some rows and the same columns."""
 
+    def times(self, vectors: Tensor) -> Tensor:
+        """The product with ``(..., n, any)``. For no-grad mode."""
+
     def detach(self) -> Symmetric: ...
 
 
@@ -78,6 +81,10 @@ class Explicit:
     def select(self, index: Tensor) -> Explicit:
         matrix = self.tensors[0].index_select(-2, index).index_select(-1, index)
         return Explicit(matrix, *(diagonal[..., index] for diagonal in self.tensors[1:]))
+
+    def times(self, vectors: Tensor) -> Tensor:
+        product = self.tensors[0] @ vectors
+        return product + self.tensors[1].unsqueeze(-1) * vectors if self.tensors[1:] else product
 
     def detach(self) -> Explicit:
         return Explicit(*(x.detach() for x in self.tensors))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators as ops
 from torch import Tensor
@@ -46,12 +46,12 @@ def _lengthscales(module: Any, columns: Tensor) -> Iterator[tuple[Tensor, Tensor
 def roughness(covariance: ops.LinearOperator, like: Tensor, tiled: bool) -> Tensor:
     """The error of a float32 kernel between close inputs, in machine epsilons.
 
-    GPyTorch takes a squared distance as ‖a‖² + ‖b‖² − 2aᵀb, which cancels when lengthscales are short. Tiles of
-    the RBF and Matérn kernels do that in float64.
+    GPyTorch takes a squared distance as ‖a‖² + ‖b‖² − 2aᵀb, which cancels when lengthscales are short. Tiles do
+    that in float64.
     """
     worst = like.new_zeros(())
     for lazy in kernels_in(covariance):
-        if tiled and all(stock.stock_type(k) in (RBFKernel, MaternKernel) for k in stock.leaves_of(lazy.kernel)):
+        if tiled and all(stock.stock_type(leaf) in stock.STATIONARY for leaf in stock.leaves_of(lazy.kernel)):
             continue
         x = lazy.x1.detach().float()
         error = ((x - x.mean(-2, keepdim=True)) * inverse_lengthscales(lazy.kernel, x)).square().sum(-1).max()

@@ -13,15 +13,21 @@ from ..algebra.symmetric import through
 from ..runtime.precision import full_precision
 
 
-def scaled(x: Tensor, lengthscale: Tensor, nu: float) -> Tensor:
-    """Inputs z in which the kernel is exp(−r²) if ν is infinite, and else a polynomial in r times exp(−r).
-
-    They are in float64, since in float32 the distance between near duplicates would be lost to cancellation.
-    """
+def centred(x: Tensor) -> Tensor:
+    """In float64, since in float32 the distance between near duplicates would be lost to cancellation."""
     x = x.double()
-    return (x - x.detach().mean(-2, keepdim=True)) * (
-        math.sqrt(0.5 if nu == math.inf else 2 * nu) / lengthscale.double()
-    )
+    return x - x.detach().mean(-2, keepdim=True)
+
+
+def scaled(x: Tensor, lengthscale: Tensor, nu: float) -> Tensor:
+    """Inputs z in which the kernel is exp(−r²) if ν is infinite, and else a polynomial in r times exp(−r)."""
+    return x * (math.sqrt(0.5 if nu == math.inf else 2 * nu) / lengthscale.double())
+
+
+def circles(x: Tensor, period: Tensor, radius: Tensor | float) -> Tensor:
+    """Each column wound round a circle: the cosines of all columns, and then their sines."""
+    angles = x * (2 * math.pi / period.double())
+    return torch.cat([radius * angles.cos(), radius * angles.sin()], -1)
 
 
 def correlation(left: Tensor, right: Tensor, nu: float, dtype: torch.dtype) -> Tensor:
@@ -35,7 +41,7 @@ def _centred(left: Tensor, right: Tensor | None) -> tuple[Tensor, Tensor]:
     return left, left if right is None else right - centre
 
 
-def _squared_distances(left: Tensor, right: Tensor | None, dtype: torch.dtype) -> Tensor:
+def squared_distances(left: Tensor, right: Tensor | None, dtype: torch.dtype) -> Tensor:
     a, b = _centred(left, right)
     norms = [x.square().sum(-1, keepdim=True) for x in (a, b)]
     a = torch.cat([-2 * a, norms[0], torch.ones_like(norms[0])], -1)
@@ -47,7 +53,7 @@ def _squared_distances(left: Tensor, right: Tensor | None, dtype: torch.dtype) -
 
 def _smooth(left: Tensor, right: Tensor | None, nu: float, dtype: torch.dtype) -> Tensor:
     """The same values, for autograd to take higher derivatives of."""
-    squares = _squared_distances(left, right, dtype)
+    squares = squared_distances(left, right, dtype)
     if nu == math.inf:
         return (-squares).exp()
     r = squares.clamp_min(1e-30).sqrt()
@@ -58,7 +64,8 @@ class _Correlation(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor | None, nu: float, dtype: torch.dtype) -> Tensor:
         """Keeps the slope: the derivative by r², over a constant factor."""
-        squares, wanted = _squared_distances(left, right, dtype).clamp_min_(0), any(ctx.needs_input_grad)
+        squares = squared_distances(left, right, dtype).clamp_min_(0)
+        wanted = any(ctx.needs_input_grad)
         if nu == math.inf:
             value = slope = squares.neg_().exp_()
         elif nu == 2.5:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from linear_operator import operators as ops
@@ -17,7 +18,8 @@ from ..algebra.symmetric import Explicit, Panels
 from ..algebra.triangular import panels
 from ..indexing.cells import Cells
 from ..runtime import memory
-from .formula import Builder, Formula
+from .builder import Builder
+from .formula import Formula
 from .terms import expanded
 
 
@@ -36,7 +38,7 @@ class Tiled:
     def of(cls, terms: Sequence[ops.LinearOperator], diagonal: Tensor, cells: Cells) -> Tiled:
         """On the observed cells, which are all that the diagonal has."""
         builder = Builder(diagonal.dtype, diagonal.shape[:-1])
-        formula = builder.sum(terms) if terms else _zero
+        formula = builder.formula(terms)
         rows = [cells.select(x, -2) for x in builder.rows] or [diagonal.detach().unsqueeze(-1)]
         return cls(formula, len(rows), [diagonal, *rows, *builder.constants])
 
@@ -47,6 +49,35 @@ class Tiled:
     def detach(self) -> Tiled:
         """A copy, since it is read later and its tensors may be the user's own."""
         return self.rebuild([x.detach().clone() for x in self.tensors])
+
+    def state(self) -> dict[str, Any]:
+        """As plain data, which grows with the rows and not with their square. The formula must be plain."""
+        return {"tree": self.formula.tree, "count": len(self.rows), "tensors": list(self.tensors)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Tiled:
+        return cls(Formula(state["tree"], state["tensors"][0].dtype), state["count"], state["tensors"])
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        """The entries between sets of rows. Each batch member has its own sets, ``(sets, ..., any)``."""
+
+        def take(x: Tensor, index: Tensor) -> Tensor:
+            return x.expand(*index.shape[:-1], -1, -1).gather(-2, index.unsqueeze(-1).expand(*index.shape, x.shape[-1]))
+
+        entries = self.formula([take(x, left) for x in self.rows], [take(x, right) for x in self.rows], self.constants)
+        return entries + (left.unsqueeze(-1) == right.unsqueeze(-2)) * take(self.diagonal.unsqueeze(-1), left)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        product = self.diagonal.unsqueeze(-1) * vectors
+        n = self.diagonal.shape[-1]
+        for start, stop in panels(n, vectors.device):
+            left = [x[..., start:stop, :] for x in self.rows]
+            product[..., start:stop, :] += self.formula(left, left, self.constants) @ vectors[..., start:stop, :]
+            for columns in self._columns(stop, n, stop - start):
+                tile = self.formula(left, [x[..., columns, :] for x in self.rows], self.constants)
+                product[..., start:stop, :] += tile @ vectors[..., columns, :]
+                product[..., columns, :] += tile.mT @ vectors[..., start:stop, :]
+        return product
 
     def whole(self) -> Tensor:
         return Explicit(self.entries(), self.diagonal).whole()
@@ -96,13 +127,15 @@ class Tiled:
         return [diagonal_grad, *(x.grad for x in leaves[1:])]
 
     def blocks(self, index: Tensor) -> Tensor:
-        batch = self.diagonal.shape[:-1]
-        # The sets lead, so that the constants broadcast over them.
-        rows = [x.expand(*batch, -1, -1)[..., index, :].movedim(-3, 0) for x in self.rows]
-        return self.rebuild([self.diagonal[..., index].movedim(-2, 0), *rows, *self.constants]).whole().movedim(0, -3)
+        diagonal = self.diagonal[..., index].movedim(-2, 0)
+        return self.rebuild([diagonal, *self._sets(index), *self.constants]).whole().movedim(0, -3)
 
     def select(self, index: Tensor) -> Tiled:
         return self.rebuild([self.diagonal[..., index], *(x[..., index, :] for x in self.rows), *self.constants])
+
+    def _sets(self, index: Tensor) -> list[Tensor]:
+        """The rows of each set. The sets lead, so that the constants broadcast over them."""
+        return [x.expand(*self.diagonal.shape[:-1], -1, -1)[..., index, :].movedim(-3, 0) for x in self.rows]
 
     def _columns(self, start: int, stop: int, height: int) -> Iterator[slice]:
         width = max(128, memory.working_size(self.diagonal.device) // (height * self.diagonal.shape[:-1].numel()))
@@ -112,7 +145,3 @@ class Tiled:
 def _counted(x: Tensor, times: float) -> Tensor:
     """x, with a multiple of its gradient."""
     return x if times == 1 or not x.requires_grad else x.detach().add(x - x.detach(), alpha=times)
-
-
-def _zero(left: Sequence[Tensor], right: Sequence[Tensor], constants: Sequence[Tensor]) -> Tensor:
-    return left[0].new_zeros(left[0].shape[-2], right[0].shape[-2])

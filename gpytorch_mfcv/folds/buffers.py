@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..indexing.ragged import Ragged
-from .designs import check_distance
+from ..runtime.memory import require_indices
 
 MOST_PAIRS = 2**22  # of close rows, listed at a time
 
@@ -17,9 +17,9 @@ def widen_buffers(points: np.ndarray, radius: float, scored: Ragged, buffers: Ra
     A (fold, row) is the key fold × n + row. A fold either lists its close pairs, with other folds, or tests
     every row in a ball around itself, whichever is less work.
     """
-    check_distance("radius", radius)
     n, sizes, tree = len(points), scored.sizes, KDTree(points, balanced_tree=False)
     close = tree.query_ball_point(points[:: -(-n // 200)], radius, return_length=True).mean()
+    _check_room(tree, radius, scored)
     listed, keys = np.ones(len(sizes), dtype=bool), [buffers.owners * n + buffers.values]
     for j in np.flatnonzero(sizes * close > 1000).tolist():
         own = points[scored.part(j)]
@@ -38,6 +38,15 @@ def widen_buffers(points: np.ndarray, radius: float, scored: Ragged, buffers: Ra
     near = _distinct(np.concatenate(keys))
     near = np.delete(near, np.searchsorted(near, owners * n + scored.values))  # every row is near itself
     return Ragged.from_sizes(near % n, np.bincount(near // n, minlength=len(sizes)))
+
+
+def _check_room(tree: KDTree, radius: float, scored: Ragged) -> None:
+    """A buffer holds at least the rows near one row of its fold, less the fold itself. A sample of folds tells."""
+    count = len(scored.sizes)
+    some = np.arange(0, count, -(-count // 100))
+    near = tree.query_ball_point(tree.data[scored.values[scored.starts[some]]], radius, return_length=True)
+    least = np.maximum(near - scored.sizes[some], 0).mean() * count
+    require_indices(least, f"buffering {count:,} folds", "use a smaller radius, or fewer folds, such as Folds.blocks")
 
 
 def _distinct(keys: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from .frames import columns_of, is_frame
 from .labels import is_missing
+from .parsing import is_collection
 
 EARTH_RADIUS = 6371.0088  # the mean, in km
 SPANS = (datetime.timedelta, np.timedelta64)
@@ -50,6 +51,7 @@ class Coordinates:
 
     def __init__(self, x: Any, name: str = "x") -> None:
         self._name = name
+        _warn_if_transposed(x, name)
         self.names: list[str | None]
         if is_frame(x):
             given, self.names = columns_of(x), [str(title) for title in x.columns]
@@ -74,12 +76,27 @@ class Coordinates:
             )
         return self.points
 
+    def slack(self, length: float | np.ndarray = np.inf) -> np.ndarray:
+        """For each column, how far rounding may have moved a difference that should equal a length.
+
+        So 0.3 − 0.2 counts as 0.1, and a decimal grid gets the folds of an integer one.
+        """
+        return np.minimum([_rounding(column) for column in self.points.T], 0.01 * length)
+
+    def reach(self, length: float) -> float:
+        """The longest distance across columns that may be a length, but for rounding."""
+        return length + float(np.linalg.norm(self.slack(length))) + 4 * np.finfo(float).eps * length
+
+    def snapped(self) -> np.ndarray:
+        """As :meth:`metric`, with values that differ by rounding alone, such as 0.1 × 3 and 0.3, made equal."""
+        return np.column_stack([_snapped(*pair) for pair in zip(self.metric().T, self.slack(), strict=True)])
+
     def length(self, value: Any, name: str, column: int = 0) -> float:
         """A distance along a column, in the units of ``points``."""
         values = self.columns[column]
         if not isinstance(value, SPANS):
             try:
-                number = float(value)
+                number = _as_written(value)
             except (TypeError, ValueError):
                 raise TypeError(f"{name} must be a number or, for dates, a timedelta; got {value!r}") from None
             if _is_time(values) and 0 < number < np.inf:
@@ -102,6 +119,44 @@ class Coordinates:
         if len(sizes) != count or not (sides > 0).all():
             raise ValueError(f"size must be one positive number, or one for each of {count} columns; got {size}")
         return sides
+
+
+def _warn_if_transposed(x: Any, name: str) -> None:
+    if not isinstance(x, list | tuple) or not 1 < len(x) <= 4:
+        return
+    lengths = {len(item) if is_collection(item) else 0 for item in x}
+    if len(lengths) == 1 and (length := lengths.pop()) > 4:
+        warn(
+            f"{name} is a {type(x).__name__} of {len(x)} arrays, so it is read as {len(x)} rows of {length} columns: "
+            f"if each array is a column, such as east and north, give numpy.column_stack({name}) or a data frame"
+        )
+
+
+def _as_written(value: Any) -> float:
+    """The float32 nearest to 0.1 stands for 0.1."""
+    number = float(value)
+    return float(str(np.float32(number))) if str(getattr(value, "dtype", "")).endswith("float32") else number
+
+
+def _rounding(column: np.ndarray) -> float:
+    """The error of a difference of two values. Fractions that fit float32 are taken to have passed through it."""
+    largest = float(np.abs(column).max())
+    if (column == np.round(column)).all():
+        return 0.0 if largest <= 2**53 else largest * 2**-52
+    if largest < 1e38 and (column.astype(np.float32) == column).all():
+        return largest * 2**-22
+    return largest * 2**-50 + 1e-11 * float(np.ptp(column))  # a grid may be a running sum
+
+
+def _snapped(column: np.ndarray, slack: float) -> np.ndarray:
+    levels, codes = np.unique(column, return_inverse=True)
+    gaps = np.diff(levels)
+    same = gaps <= slack
+    if (gaps[~same] < 10 * slack).any():  # values as dense as their precision, which are no grid
+        return column
+    firsts = np.concatenate([[True], ~same])
+    snapped = levels[firsts][np.cumsum(firsts) - 1]
+    return column if (levels - snapped).max() > slack else snapped[codes]
 
 
 def _is_several(size: Any) -> bool:

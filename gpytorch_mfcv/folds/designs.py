@@ -57,7 +57,6 @@ def cluster_codes(points: np.ndarray, counts: list[int]) -> list[np.ndarray]:
 
 def duplicate_codes(points: np.ndarray, tolerance: float) -> np.ndarray:
     """Groups of points joined by a chain of steps no longer than ``tolerance``."""
-    check_distance("tolerance", tolerance)
     distinct, codes = distinct_rows(points)
     if not tolerance:
         return codes
@@ -69,12 +68,34 @@ def _components(links: np.ndarray, nodes: int) -> np.ndarray:
     return connected_components(graph, directed=False)[1]
 
 
-def block_codes(points: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """The occupied cells of a grid that starts at the smallest coordinates."""
-    position = (points - points.min(axis=0)) / sides
-    # Points on the far edge join the last block, rather than making a block of no width.
-    last = np.maximum(np.ceil(position.max(axis=0)) - 1, 0)
-    return distinct_rows(np.minimum(np.floor(position), last))[1]
+def block_codes(points: np.ndarray, sides: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    """The occupied cells of a grid that starts at the smallest coordinates. ``slack`` allows for their rounding."""
+    columns = zip((points - points.min(axis=0)).T, sides, slack, strict=True)
+    return distinct_rows(np.column_stack([_blocks_along(*column) for column in columns]))[1]
+
+
+def _blocks_along(offsets: np.ndarray, side: float, slack: float) -> np.ndarray:
+    slack += 4 * np.finfo(float).eps * offsets.max()
+    blocks = np.floor((offsets + slack) / side)
+    last = blocks.max()
+    # The end of a continuous range, if it falls on an edge, joins the last block rather than making one of no width.
+    if last > 0 and offsets.max() <= last * side + slack and not _is_discrete(offsets, side, slack):
+        return np.minimum(blocks, last - 1)
+    return blocks
+
+
+def _is_discrete(offsets: np.ndarray, side: float, slack: float) -> bool:
+    """Whether values come in levels, such as years: the last stands a block apart, or all are whole steps apart."""
+    gaps = np.diff(np.unique(offsets))
+    gaps = gaps[gaps > slack]
+    if not len(gaps) or gaps[-1] >= side - slack:
+        return True
+    for step in gaps.min() / np.arange(1, 5):
+        counts = np.round(gaps / step)
+        allowed = slack * (1 + counts)
+        if allowed.max() < 0.1 * step and (np.abs(gaps - counts * step) <= allowed).all():
+            return True
+    return False
 
 
 def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

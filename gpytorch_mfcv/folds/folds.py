@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
+from ..runtime.memory import require_indices
 from . import designs, parsing
 from .buffers import widen_buffers
 from .coordinates import Coordinates
@@ -68,6 +70,7 @@ class Folds:
             raise ValueError(f"repeats must be an int of at least 1, got {repeats!r}")
         if repeats > 1 and not shuffle:
             raise ValueError(f"repeats={repeats} needs shuffle=True, or every repeat would be the same")
+        require_indices(n * repeats, f"{repeats:,} repeats of {n:,} rows", "ask for fewer repeats")
         return cls._from_codes(designs.random_codes(n, k, seed, shuffle, repeats))
 
     @classmethod
@@ -86,13 +89,16 @@ class Folds:
     def duplicates(cls, x: Any, k: int | None = None, *, tolerance: Any = 0.0) -> Folds:
         """As :meth:`groups`, where rows no further apart than ``tolerance`` share a group."""
         places = Coordinates(x)
-        return cls._from_codes(designs.duplicate_codes(places.metric(), places.length(tolerance, "tolerance")), k)
+        length = places.length(tolerance, "tolerance")
+        designs.check_distance("tolerance", length)
+        return cls._from_codes(designs.duplicate_codes(places.snapped(), places.reach(length)), k)
 
     @classmethod
     def blocks(cls, x: Any, size: Any, k: int | None = None) -> Folds:
         """As :meth:`groups`, for the cells of a grid with sides ``size`` (one length, or one per column)."""
         places = Coordinates(x)
-        return cls._from_codes(designs.block_codes(places.points, places.sides(size)), k)
+        sides = places.sides(size)
+        return cls._from_codes(designs.block_codes(places.points, sides, places.slack(sides)), k)
 
     @classmethod
     def matching(cls, model: Any, target_x: Any, *, trend: Any = None, neighbors: int | None = None) -> Folds:
@@ -107,10 +113,12 @@ class Folds:
     def buffered(self, x: Any, radius: Any) -> Folds:
         """These folds, each also doing without the rows within ``radius`` of a row that it scores."""
         places = Coordinates(x)
-        points, radius = places.metric(), places.length(radius, "radius")
+        length = places.length(radius, "radius")
+        designs.check_distance("radius", length)
+        points = places.metric() if length else places.snapped()
         if len(points) != self._rows.n:
             raise ValueError(f"x has {len(points)} rows, but these folds are for {self._rows.n}")
-        buffers = widen_buffers(points, radius, self._rows.scored, self._rows.buffers)
+        buffers = widen_buffers(points, places.reach(length), self._rows.scored, self._rows.buffers)
         return self._of(FoldRows(self._rows.n, self._rows.scored, buffers, self._rows.labels))
 
     @property
@@ -213,7 +221,7 @@ def freeze(folds: Any) -> Any:
         raise TypeError(f"folds must be {FORMS}; got the {type(folds).__name__} {reprlib.repr(folds)}")
     if is_frame(folds):  # one of integers may list indices instead, which only the number of rows can tell
         return copy.deepcopy(folds) if np.asarray(folds).dtype.kind in "iu" else Folds.groups(folds)
-    items = to_numpy(folds) if hasattr(folds, "shape") else folds if type(folds) is tuple else list(folds)
+    items = to_numpy(folds) if hasattr(folds, "shape") else folds if type(folds) is tuple else parsing.listed(folds)
     if not len(items):
         raise ValueError("folds is empty (a generator can be read only once: keep list(generator))")
     if isinstance(items, np.ndarray) and items.ndim == 1:  # tuples in a Series are labels
@@ -288,7 +296,7 @@ def as_folds(folds: Any, n: int | None, x: Any = None, groups: Labels | None = N
     if folds is None or isinstance(folds, int | str):
         return _standard(folds, n)
     if is_splitter(folds):
-        return as_folds(_run_splitter(folds, n, x, groups), n)
+        return _of_splitter(folds, n, x, groups)
     return Folds._of(FoldRows(n, *parsing.read_folds(folds, n)))
 
 
@@ -303,16 +311,25 @@ def _standard(kind: int | str | None, n: int) -> Folds:
     return Folds.kfold(n, min(10, n) if kind is None else kind)
 
 
-def _run_splitter(splitter: Any, n: int, x: Any, groups: Labels | None) -> list[Any]:
+def _of_splitter(splitter: Any, n: int, x: Any, groups: Labels | None) -> Folds:
+    """Its splits are read one at a time, since together their training rows may not fit in memory."""
+    count = None
+    with suppress(AttributeError, TypeError, ValueError):
+        count = splitter.get_n_splits()
+    return Folds._of(FoldRows(n, *parsing.read_listed(_splits(splitter, n, x, groups), n, count)))
+
+
+def _splits(splitter: Any, n: int, x: Any, groups: Labels | None) -> Iterator[Any]:
     x = np.arange(n)[:, None] if x is None else to_numpy(x)
     x = x.reshape(-1, *x.shape[-2:])[0] if x.ndim > 2 else x  # or it would split the batch
     x = x if len(x) == n else np.arange(n)[:, None]
     try:
         if groups is None:
-            return list(splitter.split(x))
-        # scikit-learn can sort neither tuples nor mixed types.
-        plain = groups.distinct.dtype != object or {*map(type, groups.distinct)} in ({str}, {int}, {float})
-        return list(splitter.split(x, groups=groups.distinct[groups.codes] if plain else groups.codes))
+            yield from splitter.split(x)
+        else:
+            # scikit-learn can sort neither tuples nor mixed types.
+            plain = groups.distinct.dtype != object or {*map(type, groups.distinct)} in ({str}, {int}, {float})
+            yield from splitter.split(x, groups=groups.distinct[groups.codes] if plain else groups.codes)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{type(splitter).__name__} could not split {n} rows: {error} "

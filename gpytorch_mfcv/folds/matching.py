@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..covariance.geometry import common_points, terms_by_distance
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import layout_of
 from ..models.keywords import check_positive
@@ -28,6 +29,7 @@ from ..structures.system import System
 from . import designs
 
 MOST_TARGETS = 2000
+MOST_MEMBERS = 8  # of a batch, whose kernels together say which rows are near
 CHUNK = 2**24  # entries of the covariance between training rows and targets, held at a time
 QUANTILES = np.linspace(0.01, 0.99, 50)
 
@@ -62,18 +64,21 @@ def matching_folds(model: Any, target_x: Any, trend: Any, neighbors: int | None)
 
 
 def _points(reading: Reading) -> np.ndarray:
-    """The inputs in units of the lengthscales, where the model has one for each column."""
+    """The rows as points that are near where the kernel calls them near."""
     x = reading.model_inputs[0]
     x = x.reshape(-1, *x.shape[-2:])
     if not (x == x[:1]).all():
         raise ValueError("the batch members have different inputs, which one set of folds cannot match")
-    points = to_numpy(x[0]).astype(np.float64)
-    if points.shape[0] < 2:
+    rows = reading.data.cells.rows
+    if rows < 2:
         raise ValueError("choosing folds needs at least 2 rows, got 1")
-    for lengthscale in reading.lengthscales():
-        if lengthscale.shape[-1] == points.shape[1]:
-            return points / to_numpy(lengthscale.reshape(-1, points.shape[1]).log().mean(0).exp())
-    return points
+    terms = terms_by_distance(reading.prior.lazy_covariance_matrix, reading.model, reading.model_inputs, rows)
+    members = to_numpy(common_points(terms))
+    members = members.reshape(-1, *members.shape[-2:])
+    points = np.hstack(list(members[:: -(-len(members) // MOST_MEMBERS)]))
+    # Rounding, which differs between two spellings of one kernel, must not decide among equal distances.
+    points = points - points.min(0)
+    return np.round(points * (2**24 / (points.max() or 1.0)))
 
 
 def _candidates(points: np.ndarray) -> list[FoldRows]:

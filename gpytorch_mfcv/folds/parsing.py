@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence, Sized
+from collections.abc import Iterable, Sized
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -12,8 +13,10 @@ import torch
 from ..indexing.ragged import Ragged
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
+from ..runtime.memory import require_indices
 
 AS_LABELS = "If each item is a row's label, give a data frame, or Folds.groups(list_of_tuples)"
+FEWER_FOLDS = "each fold lists every row that it does not train on, so use fewer folds, or only the rows that they read"
 
 
 def is_count(value: Any) -> bool:
@@ -34,14 +37,41 @@ def check_count(k: Any, n: int | None = None, unit: str = "rows") -> None:
         raise ValueError(f"cannot make {k} folds from {n} {unit}: ask for at most {n}")
 
 
-def read_listed(items: Sequence[Any], n: int) -> tuple[Ragged, Ragged]:
-    """The scored rows and the buffer rows of folds listed as indices or as (train, test) pairs."""
-    scored, buffers = [], []
+def is_pair(item: Any) -> bool:
+    """Whether a fold is given as (train, test)."""
+    return is_collection(item) and len(item) == 2 and all(map(is_collection, item))
+
+
+def listed(folds: Iterable[Any]) -> list[Any]:
+    """As ``list``, which stops a generator of (train, test) pairs before it fills the memory."""
+    items = iter(folds)
+    found = list(islice(items, 1))
+    if not found or not is_pair(found[0]):
+        return [*found, *items]
+    total = 0
+    for item in items:
+        found.append(item)
+        total += sum(map(len, item)) if is_pair(item) else 0
+        require_indices(
+            total, f"listing {len(found):,} (train, test) pairs", "pass the splitter itself, or fewer folds"
+        )
+    return found
+
+
+def read_listed(items: Iterable[Any], n: int, count: int | None = None) -> tuple[Ragged, Ragged]:
+    """The scored rows and the buffer rows of folds listed as indices or as (train, test) pairs.
+
+    Args:
+        count: How many folds will come, if that is known, so that too many are refused at the start.
+    """
+    scored = []
+    buffers = []
+    total = 0
     for j, item in enumerate(items):
         if not is_collection(item):
             raise TypeError(f"fold {j} is {item!r}: give a sequence of indices for every fold, such as [{item!r}]")
         buffer = np.empty(0, dtype=np.int64)
-        if len(item) == 2 and all(map(is_collection, item)):
+        if is_pair(item):
             train, test = item
             train = _read_indices(train, n, f"the train half of fold {j}")
             test = _read_indices(test, n, f"fold {j}")
@@ -60,6 +90,12 @@ def read_listed(items: Sequence[Any], n: int) -> tuple[Ragged, Ragged]:
             raise ValueError(f"fold {j} is empty: every fold needs at least one row to score")
         scored.append(test)
         buffers.append(buffer)
+        total += len(test) + len(buffer)
+        # The first of some expanding windows leaves out twice as many rows as the average one.
+        expected = total if count is None else max(total, total / (j + 1) * count / 2)
+        require_indices(expected, f"holding {count or j + 1:,} folds of {n:,} rows", FEWER_FOLDS)
+    if not scored:
+        raise ValueError("the splitter gave no folds")
     return Ragged.from_parts(scored), Ragged.from_parts(buffers)
 
 
@@ -98,7 +134,7 @@ def _read_indices(indices: Any, n: int, name: str) -> np.ndarray:
 def warn_if_misread(items: Any, scored: Ragged, buffers: Ragged, n: int) -> None:
     """Lists of indices that were more likely meant as labels, or as one (train, test) pair."""
     sizes = scored.sizes
-    if len(buffers.values):
+    if len(buffers.values) or is_pair(items[0]):
         return
     if len(sizes) == n > 2 and (sizes == sizes[0]).all() and np.bincount(scored.values, minlength=n).min() == 0:
         warn(f"folds has an item for each of the {n} rows, and each is read as the indices of a fold. {AS_LABELS}")
@@ -116,9 +152,9 @@ def read_folds(items: Any, n: int) -> tuple[Ragged, Ragged]:
         if isinstance(items, np.ndarray) and items.ndim == 2 and items.dtype != object:
             scored, buffers = read_table(items, n), Ragged.empty(len(items))
         else:
-            scored, buffers = read_listed(items, n)
+            scored, buffers = read_listed(items, n, len(items))
     except (TypeError, ValueError) as error:
-        if len(items) != n or n < 3:
+        if len(items) != n or n < 3 or is_pair(items[0]):
             raise
         raise type(error)(f"{error}. {AS_LABELS}") from None
     warn_if_misread(items, scored, buffers, n)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -48,6 +48,14 @@ class Bucket:
         return Bucket(self.index[which], self.folds[which], self.entries[which])
 
 
+class PaddedFolds(NamedTuple):
+    """Some folds, where their values stand in the results, and which of those are not padding, ``(folds, width)``."""
+
+    folds: np.ndarray
+    entries: Tensor
+    real: Tensor
+
+
 class Layout:
     """Where the cells of every fold stand, in the data and in the results.
 
@@ -55,11 +63,13 @@ class Layout:
 
     Attributes:
         cell: The cell behind each value, ``(values,)``.
+        owner: The fold of each value, ``(values,)``.
         index, fold: The row and the fold of each entry. An entry is the values of one (row, fold).
         slots: Where the values stand among entries × tasks, or ``None`` if they fill that.
         sizes: The number of values of each fold.
         scored, buffers: The cells of each fold.
         places: Where each cell of ``scored`` stands among the values.
+        distinct_rows, distinct_cells: How many are scored.
         disjoint: No cell is scored twice.
         buffered: Some fold removes more than it scores.
         partition: Each cell is scored once, with no buffer.
@@ -81,11 +91,14 @@ class Layout:
         rows, owners = rows[order], scored.owners[order]
         first = np.concatenate([[True], (rows[1:] != rows[:-1]) | (owners[1:] != owners[:-1])])
         self.cell, self.index, self.fold = map(self.tensor, (scored.values[order], rows[first], owners[first]))
+        self.owner = self.fold if cells.width == 1 else self.tensor(owners)
         self.slots = None
         if first.sum() * cells.width > len(order):
             self.slots = self.tensor((np.cumsum(first) - 1) * cells.width + tasks[order])
         self.count, self.sizes = len(order), scored.sizes
-        self.disjoint = bool(np.bincount(scored.values).max() == 1)
+        self.distinct_rows = 1 + int(np.count_nonzero(np.diff(rows)))
+        self.distinct_cells = int(np.count_nonzero(np.bincount(scored.values)))
+        self.disjoint = self.distinct_cells == self.count
         self.buffered = bool(self.buffers.sizes[self.sizes > 0].any())
         self.partition = self.disjoint and not self.buffered and self.count == cells.count
 
@@ -118,15 +131,22 @@ class Layout:
         removed[self.buffers.values[np.repeat(self.sizes > 0, self.buffers.sizes)]] = True
         return self.tensor(np.flatnonzero(removed))
 
+    def padded(self, folds: np.ndarray, width: int) -> PaddedFolds:
+        positions, real = self.scored.padded_positions(folds, width)
+        return PaddedFolds(folds, self.tensor(self.places[positions]), self.tensor(real))
+
     def values_of(self, j: int) -> Tensor:
         """Where the values of a fold stand."""
         return self.tensor(self.places[self.scored.starts[j] : self.scored.starts[j + 1]])
 
     def sum_by_fold(self, values: Tensor) -> Tensor:
         """``(..., values)`` to ``(..., folds)``."""
-        fold = self.fold.repeat_interleave(self.cells.width)
-        fold = fold if self.slots is None else fold[self.slots]
-        return values.new_zeros(*values.shape[:-1], len(self.sizes)).index_add(-1, fold, values)
+        return values.new_zeros(*values.shape[:-1], len(self.sizes)).index_add_(-1, self.owner, values)
+
+    def task_flags(self) -> list[Tensor]:
+        """Which values belong to each task."""
+        slots = torch.arange(self.count, device=self.device) if self.slots is None else self.slots
+        return [slots % self.cells.width == task for task in range(self.cells.width)]
 
 
 def layout_of(folds: FoldRows, cells: Cells, device: torch.device) -> Layout:

@@ -50,6 +50,12 @@ class Ragged(NamedTuple):
         """Where the values of some parts of one size stand, ``(parts, size)``."""
         return self.starts[parts, None] + np.arange(size)
 
+    def padded_positions(self, parts: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """As :meth:`positions` for parts of any size, and which are not padding. Padding points at some other value."""
+        positions = self.positions(parts, width)
+        ends = self.starts[parts + 1, None]
+        return np.minimum(positions, np.maximum(ends - 1, 0)), positions < ends
+
     def take(self, parts: np.ndarray) -> Ragged:
         """Some of the parts."""
         return Ragged.from_sizes(self.values[self.span(parts)], self.starts[parts + 1] - self.starts[parts])

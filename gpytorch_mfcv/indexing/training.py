@@ -31,6 +31,13 @@ def training_sizes(layout: Layout) -> np.ndarray:
     return layout.cells.count - layout.sizes - layout.buffers.sizes
 
 
+def used_cells(layout: Layout) -> Tensor:
+    """Those that some fold trains on or scores: all but the cells that lie in every buffer."""
+    live = layout.sizes > 0
+    buffered = layout.buffers.values[np.repeat(live, layout.buffers.sizes)]
+    return layout.tensor(np.flatnonzero(np.bincount(buffered, minlength=layout.cells.count) < live.sum()))
+
+
 def padded(sizes: np.ndarray, most: int) -> np.ndarray:
     """Rounded up to a few widths, at most 30% larger."""
     return np.minimum(np.ceil(1.3 ** np.ceil(np.log(np.maximum(sizes, 1)) / np.log(1.3))).astype(np.int64), most)

@@ -6,8 +6,6 @@ as pickle has filled it. No living module may take one of the paths below.
 
 from __future__ import annotations
 
-import sys
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -20,6 +18,7 @@ from ..results.formats import plain
 from ..results.result import CVResult
 from ..results.summary import Summary
 from ..results.table import Table
+from .names import register
 
 RECORDS = {
     "evaluation": ["Evaluation"],
@@ -101,6 +100,4 @@ def register_names() -> None:
         "diagnostics.comparison": {"Comparison": Comparison},
         "diagnostics.table": {"Table": Table},
     }
-    for path, names in modules.items():
-        module = sys.modules[f"gpytorch_mfcv.{path}"] = ModuleType(f"gpytorch_mfcv.{path}", __doc__)
-        vars(module).update(names)
+    register(modules)

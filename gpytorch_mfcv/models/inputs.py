@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime.host import to_numpy
 from .support import check_finite
 
 
@@ -17,7 +18,7 @@ def read_inputs(inputs: Any, like: Tensor, name: str = "the input") -> tuple[Ten
     several = isinstance(inputs, Sequence) and all(getattr(x, "ndim", 0) > 0 for x in inputs)
     tensors = []
     for x in inputs if several else [inputs]:
-        x = x if isinstance(x, Tensor) else _as_tensor(x, like, name)
+        x = as_tensor(x, like, name)
         check_finite(x, name)
         tensors.append(x.unsqueeze(-1) if x.ndim == 1 else x)
     return tuple(tensors)
@@ -28,8 +29,11 @@ def tensor_inputs(inputs: Any, like: Tensor) -> tuple[Tensor, ...]:
     return read_inputs(inputs, like) if inputs and all(isinstance(x, Tensor) for x in inputs) else ()
 
 
-def _as_tensor(x: Any, like: Tensor, name: str) -> Tensor:
-    values = np.asarray(x)
+def as_tensor(x: Any, like: Tensor, name: str) -> Tensor:
+    """On the device of ``like``. A tensor keeps its type, and other floating-point numbers take that of ``like``."""
+    if isinstance(x, Tensor):
+        return x.to(like.device)
+    values = to_numpy(x)
     if values.dtype == object and hasattr(x, "iloc"):  # columns of several types, or with pandas.NA
         values = x.astype(object).where(x.notna(), np.nan).to_numpy()
     if values.dtype == object and all(isinstance(v, int | float | np.number | np.bool_) for v in values.flat):
@@ -39,5 +43,5 @@ def _as_tensor(x: Any, like: Tensor, name: str) -> Tensor:
             f"{name} must hold numbers alone, got a {type(x).__name__} of {values.dtype}: turn dates, text and "
             "categories into the numbers that the model was trained on"
         )
-    tensor = torch.tensor(np.ascontiguousarray(values), device=like.device)
+    tensor = torch.tensor(np.array(values, order="C"), device=like.device)
     return tensor.to(like.dtype) if tensor.is_floating_point() else tensor

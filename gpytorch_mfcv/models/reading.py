@@ -12,6 +12,7 @@ from gpytorch.likelihoods import DirichletClassificationLikelihood, HadamardGaus
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..covariance.centring import centre_kernels
 from ..covariance.terms import exactly
 from ..runtime.advice import warn
 from ..runtime.shadow import shadow, uncompiled
@@ -49,7 +50,8 @@ class Reading:
         model = self.model
         self.model_inputs = model.train_inputs
         self._check_rows(self.inputs, self.model_inputs, "of the training data")
-        self._params, self._kwargs = likelihood_params(model.likelihood, model.train_inputs), kwargs
+        self._params = likelihood_params(model.likelihood, model.train_inputs)
+        self.kwargs = kwargs
         self.data = Observations(add_noise(model.likelihood, self.prior, self._params, kwargs), model.train_targets)
         self.units = self.units_at(self.prior.mean, self.model_inputs)
         self.notes = []
@@ -63,10 +65,7 @@ class Reading:
             )
 
     def noise(self) -> LinearOperator:
-        return noise_alone(self.model.likelihood, self.prior, self._params, self._kwargs)
-
-    def lengthscales(self) -> list[Tensor]:
-        return [m.lengthscale for m in self.model.modules() if getattr(m, "has_lengthscale", False)]
+        return noise_alone(self.model.likelihood, self.prior, self._params, self.kwargs)
 
     def units_at(self, mean: Tensor, inputs: tuple[Tensor, ...]) -> transforms.Units | None:
         """At transformed inputs, which are what BoTorch shows an outcome transform."""
@@ -136,7 +135,7 @@ def check_readable(model: Any) -> Any:
 
 
 def _in_eval_mode(model: Any, predicting: bool) -> Any:
-    model = shadow(model)
+    model = centre_kernels(shadow(model))
     transforms.check_transformed(model)
     if model.training and hasattr(model, "input_transform"):  # it learns its bounds when called
         model.transform_inputs(model.train_inputs[0])

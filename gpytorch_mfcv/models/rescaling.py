@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch import Module, kernels
@@ -14,8 +14,27 @@ from torch import Tensor
 from ..runtime.precision import full_precision
 from .reading import Reading
 
-# A module, one of its parameters, the power of the factor that it takes, and its dimensions after the batch.
-Knob = tuple[Any, str, float, int]
+
+class Knob(NamedTuple):
+    """A parameter that scales a covariance.
+
+    Attributes:
+        power: Of the factor, by which the parameter is multiplied.
+        dimensions: Those of the parameter after its batch.
+    """
+
+    module: Any
+    name: str
+    power: float
+    dimensions: int
+
+    def scaled(self, factor: Tensor) -> Tensor:
+        """Its value, through any constraint, once the covariance is multiplied by a factor for each batch member."""
+        raw = getattr(self.module, self.name)
+        constraint = getattr(self.module, f"{self.name}_constraint", None)
+        # Independent outputs have one more batch dimension, the task.
+        factor = factor.reshape(factor.shape + (1,) * max(self.dimensions, raw.ndim - factor.ndim))
+        return (raw if constraint is None else constraint.transform(raw)) * factor**self.power
 
 
 @full_precision
@@ -37,7 +56,7 @@ def rescale(model: Any, factor: Tensor | float) -> None:
         saved = [(parameter, parameter.clone()) for parameter in model.parameters()]
         try:
             # A module that is used twice is scaled once.
-            for knob in {(id(k[0]), k[1]): k for k in _knobs(model)}.values():
+            for knob in {(id(k.module), k.name): k for k in knobs_of(model)}.values():
                 _multiply(knob, factor)
             if not torch.allclose(_variances(model), before * factor.unsqueeze(-1), rtol=1e-4, atol=0):
                 raise ValueError(
@@ -60,38 +79,41 @@ def _variances(model: Any) -> Tensor:
     return torch.cat(torch.broadcast_tensors(*(part.diagonal(dim1=-2, dim2=-1) for part in parts)), -1)
 
 
-def _knobs(module: Any) -> Iterator[Knob]:
+def knobs_of(module: Any) -> Iterator[Knob]:
     if isinstance(module, kernels.ScaleKernel):
-        yield module, "raw_outputscale", 1, 0
+        yield Knob(module, "raw_outputscale", 1, 0)
     elif isinstance(module, kernels.LinearKernel):
-        yield module, "raw_variance", 1, 2
+        yield Knob(module, "raw_variance", 1, 2)
     elif isinstance(module, kernels.ConstantKernel):
-        yield module, "raw_constant", 1, 1
+        yield Knob(module, "raw_constant", 1, 1)
     elif isinstance(module, kernels.SpectralMixtureKernel):
-        yield module, "raw_mixture_weights", 1 / module.ard_num_dims, 1
+        yield Knob(module, "raw_mixture_weights", 1 / module.ard_num_dims, 1)
     elif type(module) is kernels.IndexKernel:
-        yield from [(module, "covar_factor", 0.5, 2), (module, "raw_var", 1, 1)]
+        yield Knob(module, "covar_factor", 0.5, 2)
+        yield Knob(module, "raw_var", 1, 1)
     elif isinstance(module, kernels.MultitaskKernel):
-        yield from _knobs(module.task_covar_module)
+        yield from knobs_of(module.task_covar_module)
     elif isinstance(module, kernels.ProductKernel):
-        yield from next(filter(None, (list(_knobs(part)) for part in module.kernels)), [])
+        yield from next(filter(None, (list(knobs_of(part)) for part in module.kernels)), [])
     elif isinstance(module, HomoskedasticNoise | MultitaskHomoskedasticNoise):
-        yield module, "raw_noise", 1, 1
+        yield Knob(module, "raw_noise", 1, 1)
     elif isinstance(module, MultitaskGaussianLikelihood):
-        knobs = [("raw_noise", 1.0, 1), ("raw_task_noises", 1.0, 1), ("task_noise_covar_factor", 0.5, 2)]
-        yield from [(module, *knob) for knob in knobs if hasattr(module, knob[0])]
+        knobs = [
+            Knob(module, "raw_noise", 1, 1),
+            Knob(module, "raw_task_noises", 1, 1),
+            Knob(module, "task_noise_covar_factor", 0.5, 2),
+        ]
+        yield from (knob for knob in knobs if hasattr(module, knob.name))
     else:
         for child in module.children():
-            yield from _knobs(child)
+            yield from knobs_of(child)
 
 
 def _multiply(knob: Knob, factor: Tensor) -> None:
-    module, name, power, dimensions = knob
-    raw, constraint = getattr(module, name), getattr(module, f"{name}_constraint", None)
-    # Independent outputs have one more batch dimension, the task.
-    factor = factor.reshape(factor.shape + (1,) * max(dimensions, raw.ndim - factor.ndim)) ** power
-    value = (raw if constraint is None else constraint.transform(raw)) * factor
-    title = f"the {name.removeprefix('raw_')} of {type(module).__name__}"
+    raw = getattr(knob.module, knob.name)
+    constraint = getattr(knob.module, f"{knob.name}_constraint", None)
+    value = knob.scaled(factor)
+    title = f"the {knob.name.removeprefix('raw_')} of {type(knob.module).__name__}"
     if value.shape != raw.shape:
         raise ValueError(f"{title} is shared by the batch, so it cannot take a factor for each member")
     if constraint is not None:

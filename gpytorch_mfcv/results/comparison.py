@@ -6,13 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from ..models.support import broadcasts
 from ..routes.base import Predictions
+from ..runtime.host import to_numpy
 from .criteria import fold_scores
-from .spread import mean_over_folds
-from .table import Table, member_name
+from .spread import inflation_for, mean_over_folds, more_cautious
+from .table import Table, member_name, paragraph
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,9 +23,10 @@ class Comparison:
 
     Attributes:
         difference: The first model's criterion less the second's, per scored value. Above 0, the first is better.
-        standard_error: From the spread between folds, taken as independent, which they are only roughly.
+        standard_error: From the spread between folds, corrected for how much the models say that they err together.
         low, high: A 95% interval, by Student's t.
         p_value: Two-sided, for a difference of 0.
+        notes: What a reader must know, such as that the two results come from different routes.
     """
 
     criterion: str
@@ -32,12 +35,13 @@ class Comparison:
     low: Tensor
     high: Tensor
     p_value: Tensor
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return self._table().text()
+        return "\n\n".join([self._table().text(), *self.notes])
 
     def _repr_html_(self) -> str:
-        return self._table().html()
+        return self._table().html() + "".join(map(paragraph, self.notes))
 
     def _table(self) -> Table:
         figures = (self.difference, self.standard_error, self.low, self.high, self.p_value)
@@ -49,21 +53,30 @@ class Comparison:
 
 
 def compare(first: Predictions, second: Predictions, criterion: str) -> Comparison:
-    from scipy.stats import t
-
-    _check_paired(first, second)
+    check_paired(first, second)
     scores = fold_scores(first, criterion).detach().double() - fold_scores(second, criterion).detach().double()
-    sizes = scores.new_tensor(first.layout.sizes)
-    difference, error, effective = mean_over_folds(scores, sizes, len(first.layout.cell.unique()))
-    if effective < 2:
-        raise ValueError(f"a standard error needs at least 2 distinct folds, but these amount to {effective:.3g}")
+    inflation = more_cautious(inflation_for(first, criterion), inflation_for(second, criterion))
+    difference, error, freedom = mean_over_folds(scores, scores.new_tensor(first.layout.sizes), inflation)
+    if error.isnan().any():
+        raise ValueError("a standard error needs at least 2 distinct folds, but these amount to 1")
     ratio = torch.where(difference == 0, 0, difference.abs() / error)
-    p_value = scores.new_tensor(2 * t.sf(ratio.cpu().numpy(), effective - 1))
-    margin = float(t.ppf(0.975, effective - 1)) * error
-    return Comparison(criterion, difference, error, difference - margin, difference + margin, p_value)
+    p_value = scores.new_tensor(2 * special.stdtr(to_numpy(freedom), -to_numpy(ratio)))
+    margin = scores.new_tensor(special.stdtrit(to_numpy(freedom), 0.975)) * error
+    notes = notes_on_routes({"the first": first, "the second": second})
+    return Comparison(criterion, difference, error, difference - margin, difference + margin, p_value, notes)
 
 
-def _check_paired(first: Predictions, second: Predictions) -> None:
+def notes_on_routes(named: dict[str, Predictions]) -> tuple[str, ...]:
+    if len({predictions.route for predictions in named.values()}) == 1:
+        return ()
+    routes = "; ".join(f"{name}: {predictions.route}" for name, predictions in named.items())
+    return (
+        f"These results come from different routes ({routes}), so a difference may be due to the route and not to "
+        "the model: fixed hyperparameters flatter a model beside a refit, and neighbours are an approximation.",
+    )
+
+
+def check_paired(first: Predictions, second: Predictions) -> None:
     if first.folds != second.folds:
         raise ValueError(
             f"a paired comparison needs the same folds, but these ({len(first.folds)} and {len(second.folds)} of them) "

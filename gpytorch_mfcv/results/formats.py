@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-FORMAT = 2
+FORMAT = 3
+READABLE = (2, 3)  # format 1 has a migration of its own
 
 
 def plain(value: Any) -> Any:
@@ -26,7 +27,7 @@ def stamped(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def check_format(state: dict[str, Any], what: str) -> None:
-    if state.get("format") != FORMAT:
+    if state.get("format") not in READABLE:
         raise ValueError(
             f"this {what} was saved in format {state.get('format')!r}, which this release does not know "
             f"(its own is {FORMAT}): upgrade gpytorch_mfcv"

@@ -1,4 +1,4 @@
-"""Standard errors from the spread between folds, since the rows of a fold err together."""
+"""Standard errors from the spread between folds, corrected for how much the folds err together."""
 
 from __future__ import annotations
 
@@ -8,38 +8,66 @@ import torch
 from torch import Tensor
 
 from ..indexing.layout import Layout
+from ..routes.base import Predictions
+from ..routes.dependence import Inflation
 
 
 class Mean(NamedTuple):
-    """A mean over values. They amount to ``folds`` distinct folds, and with only one the error is NaN."""
+    """A mean over values, its standard error, and the degrees of freedom of that. With one distinct fold, both are NaN."""
 
     value: Tensor
     error: Tensor
-    folds: float
+    freedom: Tensor
 
 
-def mean_over_folds(totals: Tensor, sizes: Tensor, cells: int) -> Mean:
+def mean_over_folds(totals: Tensor, sizes: Tensor, inflation: Inflation, shares: Tensor | None = None) -> Mean:
     """
     Args:
         totals, sizes: The sum and the number of each fold's values, ``(..., folds)`` and ``(folds,)``.
-        cells: How many distinct cells they are. Scoring one again adds no evidence: r repeats of k folds count as k.
+        shares: What each fold's total is expected to be in proportion to; by default, its size.
     """
-    count, live = sizes.sum(), int((sizes > 0).sum())
-    folds, value = live * cells / max(int(count), 1), totals.sum(-1) / count
-    spread = (totals - sizes * value.unsqueeze(-1)).square().sum(-1)
-    return Mean(value, (spread * (live / (folds - 1) if folds > 1.5 else torch.nan)).sqrt() / count, folds)
+    shares = sizes if shares is None else shares
+    expected = shares / shares.sum(-1, keepdim=True) * totals.sum(-1, keepdim=True)
+    error = ((totals - expected).square().sum(-1) * inflation.factor).sqrt() / sizes.sum()
+    return Mean(totals.sum(-1) / sizes.sum(), error, inflation.freedom.expand_as(error))
 
 
-def task_means(layout: Layout, values: Tensor) -> list[Mean]:
-    """The mean of ``(..., values)`` for each task."""
+def if_independent(layout: Layout, sizes: Tensor) -> Inflation:
+    """For a result that cannot say how its folds overlap. Repeats add no evidence: r repeats of k folds count as k."""
+    live = (sizes > 0).sum().double()
+    distinct = live * layout.distinct_cells / layout.count
+    freedom = torch.where(distinct > 1.5, distinct - 1, torch.nan)
+    return Inflation(live / freedom, freedom)
+
+
+def squared_error_means(predictions: Predictions) -> list[Mean]:
+    """The mean squared error of each task."""
+    layout = predictions.layout
+    squares = predictions.residuals.detach().double().square()
     means = []
-    for own in task_flags(layout):
-        totals, sizes = (layout.sum_by_fold(x) for x in (torch.where(own, values.double(), 0), own.double()))
-        means.append(mean_over_folds(totals, sizes, len(layout.cell[own].unique())))
+    for task, own in enumerate(layout.task_flags()):
+        totals = layout.sum_by_fold(squares * own)
+        sizes = layout.sum_by_fold(own.double())
+        inflation = if_independent(layout, sizes)
+        shares = None
+        if predictions.dependence is not None:
+            factor = predictions.dependence.squared_error[..., task]
+            inflation = Inflation(torch.where(inflation.factor.isnan(), torch.nan, factor), inflation.freedom)
+            shares = layout.sum_by_fold(predictions.variance.detach().double() * own)
+        means.append(mean_over_folds(totals, sizes, inflation, shares))
     return means
 
 
-def task_flags(layout: Layout) -> list[Tensor]:
-    """Which values belong to each task."""
-    slots = torch.arange(layout.count, device=layout.device) if layout.slots is None else layout.slots
-    return [slots % layout.cells.width == task for task in range(layout.cells.width)]
+def inflation_for(predictions: Predictions, criterion: str) -> Inflation:
+    """For a criterion summed over all tasks. CRPS lies between the squared error and the standardised one."""
+    dependence = predictions.dependence
+    independent = if_independent(predictions.layout, predictions.layout.tensor(predictions.layout.sizes))
+    if dependence is None or independent.factor.isnan():
+        return independent
+    raw = Inflation(dependence.raw_factor, dependence.raw_freedom)
+    standard = Inflation(dependence.standard_factor, dependence.standard_freedom)
+    return {"mse": raw, "crps": more_cautious(raw, standard)}.get(criterion, standard)
+
+
+def more_cautious(first: Inflation, second: Inflation) -> Inflation:
+    return Inflation(torch.maximum(first.factor, second.factor), torch.minimum(first.freedom, second.freedom))

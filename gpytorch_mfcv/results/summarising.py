@@ -14,13 +14,12 @@ from ..routes.base import Predictions
 from . import criteria
 from .chi_square import ChiSquare, chi_square
 from .entries import shaped
-from .spread import task_means
+from .spread import squared_error_means
 from .summary import Summary
 from .table import Table, member_name
 from .verdict import Verdict, judge
 
 MOST_MEMBERS = 8  # of a batch, in print
-MOST_DENSE = 5000  # residuals of buffered folds, above which their χ² test waits to be asked for
 
 
 def interval_width(level: float) -> float:
@@ -36,10 +35,14 @@ def summarise(held: Predictions, remarks: Sequence[str], level: float, worst: in
     notes = list(remarks)
     figures = _figures(held, interval_width(level))
     whole = None
-    if not held.limitation and held.layout.buffered and max(held.layout.count, held.cells.count // 2) > MOST_DENSE:
-        notes.append("The χ² test of the whole model needs a dense matrix for these folds: call chi_square().")
-    elif not held.limitation:
+    if held.whitening_at_hand:
         whole = chi_square(held.whitening.quadratic(), held.whitening.rank)
+    elif not held.limitation:
+        notes.append("The χ² test of the whole model needs a dense matrix for these folds: call chi_square().")
+    if held.dependence is None:
+        notes.append(
+            "This result does not say how much its folds err together, so its standard error may be too small."
+        )
     test = chi_square(held.fold_quadratic, held.layout.sizes)
     # p-values that underflow to 0 are told apart by the statistic, and empty folds come last.
     order = (test.statistic.detach() / test.dof.clamp_min(1) - (test.dof == 0).double()).argsort(-1, descending=True)
@@ -50,7 +53,7 @@ def summarise(held: Predictions, remarks: Sequence[str], level: float, worst: in
     if len(members) > MOST_MEMBERS:
         notes.append(f"Showing {MOST_MEMBERS} of {len(members)} batch members; the attributes hold all.")
         members = members[:MOST_MEMBERS]
-    verdict = judge(held, test.p_value)
+    verdict = judge(held, test)
     tables = [_errors_table(held, figures, level, members), _verdict_table(held, verdict, members)]
     if whole is not None:
         tables.append(_whole_table(whole, members))
@@ -69,8 +72,12 @@ def describe(held: Predictions) -> str:
         text = f"RMSE {_with_error(figures, ...)}, {coverage.mean():.0%} inside their 95% intervals"
     else:
         text = f"RMSE {rmse.min():.4g} to {rmse.max():.4g}, {coverage.mean():.0%} inside their 95% intervals"
-    shapes = [f"batch {tuple(held.batch)}"] * bool(held.batch) + [f"{held.cells.tasks} tasks"] * bool(held.cells.tasks)
-    return "; ".join([text, ", ".join([_extent(held), *shapes])])
+    parts = [_extent(held)]
+    if held.batch:
+        parts.append(f"batch {tuple(held.batch)}")
+    if held.cells.tasks:
+        parts.append(f"{held.cells.tasks} tasks")
+    return f"{text}; {', '.join(parts)}"
 
 
 def _figures(held: Predictions, width: float) -> dict[str, Tensor]:
@@ -78,7 +85,7 @@ def _figures(held: Predictions, width: float) -> dict[str, Tensor]:
     dim = len(held.batch)
     spread = (target - target.nanmean(dim, keepdim=True)).square().nanmean(dim)
     mse = errors.square().nanmean(dim)
-    mse_error = torch.stack([mean.error for mean in task_means(held.layout, held.residuals.detach().square())], -1)
+    mse_error = torch.stack([mean.error for mean in squared_error_means(held)], -1)
     mse_error = mse_error.view(mse.shape).to(mse.dtype)
     inside = torch.where(errors.isnan(), errors, (errors.abs() <= width * variance.sqrt()).to(errors.dtype))
     return {
@@ -98,7 +105,7 @@ def _with_error(figures: dict[str, Tensor], where: Any) -> str:
 
 
 def _extent(held: Predictions) -> str:
-    folds, rows = int(np.count_nonzero(held.layout.sizes)), len(held.layout.index.unique())
+    folds, rows = int(np.count_nonzero(held.layout.sizes)), held.layout.distinct_rows
     text = f"{held.layout.count:,} held-out values in {folds:,} fold{'s' * (folds > 1)}"
     return text if rows == held.cells.rows else f"{text}, from {rows:,} of {held.cells.rows:,} rows"
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from html import escape
 from typing import Any
 
 from torch import Tensor
 
 from . import formats
 from .chi_square import ChiSquare
-from .table import Table
+from .table import Table, paragraph
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,7 +47,7 @@ class Summary:
         return "\n\n".join([*(table.text() for table in self._tables), *self.notes])
 
     def _repr_html_(self) -> str:
-        return "".join([*(table.html() for table in self._tables), *(f"<p>{escape(x)}</p>" for x in self.notes)])
+        return "".join([*(table.html() for table in self._tables), *map(paragraph, self.notes)])
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_tables"}

@@ -13,9 +13,19 @@ def as_text(value: Any) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
 
 
+def as_html(value: Any) -> str:
+    """A dollar sign in an element of its own cannot open a formula in a notebook."""
+    return escape(as_text(value)).replace("$", "<span>$</span>")
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{as_html(text)}</p>"
+
+
 def member_name(member: tuple[int, ...], *task: int) -> str:
     """Such as "batch 1, task 2". A single model with one output needs no name."""
-    return ", ".join([f"batch {','.join(map(str, member))}"] * bool(member) + [f"task {t}" for t in task])
+    parts = [f"batch {','.join(map(str, member))}"] if member else []
+    return ", ".join(parts + [f"task {t}" for t in task])
 
 
 class Table(NamedTuple):
@@ -33,9 +43,7 @@ class Table(NamedTuple):
 
     def html(self) -> str:
         def row(tag: str, cells: list[Any]) -> str:
-            # A dollar sign in an element of its own cannot open a formula in a notebook.
-            texts = [escape(as_text(cell)).replace("$", "<span>$</span>") for cell in cells]
-            return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
+            return "<tr>" + "".join(f"<{tag}>{as_html(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         head = f"<thead>{row('th', self.header)}</thead>" if any(self.header) else ""
         body = "".join(row("td", cells) for cells in self.rows)

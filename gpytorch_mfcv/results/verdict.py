@@ -13,15 +13,19 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from ..indexing.layout import Layout
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .spread import Mean, task_flags, task_means
+from .chi_square import ChiSquare
+from .spread import if_independent, mean_over_folds
 
 # The rates of false alarms from each test. The first two often fire together, so the whole is near 5%.
 WORST_FOLD, TOO_LARGE, TOO_SMALL = 0.02, 0.015, 0.02
-# However sure the test, intervals are not too wide if they are within 2.5% of the right width, or cover too little.
-NEARLY_RIGHT, COVERAGE, HALF_WIDTH = 0.95, 0.95, 1.959964
-# Folds share training rows, which the spread between them does not show. That raises a variance by 1 to 2 times.
+# However sure a test, errors within 2.5% of the predicted size, or 5% in their squares, are no verdict.
+NEARLY_RIGHT = 0.95
+# Nor are intervals too wide if they cover too little.
+COVERAGE, HALF_WIDTH = 0.95, 1.959964
+# For a result stored without its dependence: folds share training rows, which raises a variance by 1 to 2 times.
 SHARING = 1.5
 
 
@@ -39,28 +43,38 @@ class Verdict(NamedTuple):
     words: np.ndarray
 
 
-def judge(held: Predictions, fold_p_values: Tensor) -> Verdict:
-    layout, squares = held.layout, (held.residuals.square() / held.variance).detach()
-    means, each = task_means(layout, squares), to_numpy(fold_p_values)[..., layout.sizes > 0]
-    if held.covariance_at_hand:
+def judge(predictions: Predictions, folds: ChiSquare) -> Verdict:
+    layout = predictions.layout
+    squares = (predictions.residuals.square() / predictions.variance).detach().double()
+    flags = layout.task_flags()
+    mean_square = _task_means(squares, flags)
+    coverage = _task_means((squares <= HALF_WIDTH**2).double(), flags)
+    live = layout.sizes > 0
+    fold_p_values = to_numpy(folds.p_value)[..., live]
+    if predictions.covariance_at_hand:
         with torch.no_grad():
-            covariance = held.covariance().detach()
-        pairs = zip(means, task_flags(layout), strict=True)
-        tails = [_from_covariance(to_numpy(mean.value), covariance[..., own, :][..., own]) for mean, own in pairs]
+            covariance = predictions.covariance().detach()
+        blocks = [covariance[..., own, :][..., own] for own in flags] if len(flags) > 1 else [covariance]
+        p_value = np.stack([_from_covariance(mean_square[..., t], block) for t, block in enumerate(blocks)], -1)
+    elif predictions.dependence is not None:
+        # The gamma law with the right mean and variance.
+        shape = 1 / to_numpy(predictions.dependence.mean_square_variance)
+        p_value = special.gammaincc(shape, shape * mean_square)
     else:
-        cells = len(layout.cell.unique()) / len(means)
-        tails = [_from_spread(mean, cells) if mean.folds > 1.5 else np.median(each, -1) for mean in means]
-    p_value, mean_square = np.stack(tails, -1), _stack(means)
-    coverage = _stack(task_means(layout, squares <= HALF_WIDTH**2))
-    worst = np.minimum(each.min(-1) * each.shape[-1], 1)  # Bonferroni's bound holds under any dependence
-    large = (worst < WORST_FOLD) | ((p_value < TOO_LARGE / len(means)) & (mean_square > 1)).any(-1)
-    small = (1 - p_value < TOO_SMALL / len(means)) & (mean_square < NEARLY_RIGHT) & (coverage >= COVERAGE)
-    words = np.where(large, "errors too large", np.where(small.any(-1), "errors too small", "consistent"))
-    return Verdict(mean_square, p_value, worst, words)
+        p_value = np.stack([_from_spread(layout, squares, own, fold_p_values) for own in flags], -1)
+
+    # Bonferroni's bound holds under any dependence.
+    worst = np.minimum(fold_p_values.min(-1) * live.sum(), 1)
+    beyond = to_numpy(folds.statistic)[..., live] * NEARLY_RIGHT > layout.sizes[live]
+    outlying = beyond & (fold_p_values * live.sum() < WORST_FOLD)
+    large = (p_value < TOO_LARGE / len(flags)) & (mean_square * NEARLY_RIGHT > 1)
+    small = (1 - p_value < TOO_SMALL / len(flags)) & (mean_square < NEARLY_RIGHT) & (coverage >= COVERAGE)
+    words = np.where(small.any(-1), "errors too small", "consistent")
+    return Verdict(mean_square, p_value, worst, np.where(outlying.any(-1) | large.any(-1), "errors too large", words))
 
 
-def _stack(means: list[Mean]) -> np.ndarray:
-    return np.stack([to_numpy(mean.value) for mean in means], -1)
+def _task_means(values: Tensor, flags: list[Tensor]) -> np.ndarray:
+    return to_numpy(torch.stack([(values * own).sum(-1) / own.sum() for own in flags], -1))
 
 
 def _from_covariance(mean_square: np.ndarray, covariance: Tensor) -> np.ndarray:
@@ -86,8 +100,12 @@ def _upper_tail(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return special.ndtr(-np.interp(np.cbrt(x), np.cbrt(grid), w + np.log(s * np.sqrt(curvature) / w) / w))
 
 
-def _from_spread(mean: Mean, cells: float) -> np.ndarray:
+def _from_spread(layout: Layout, squares: Tensor, own: Tensor, fold_p_values: np.ndarray) -> np.ndarray:
     """The variance is taken from the folds, but never below that of independent values. A cube root is near normal."""
-    value = to_numpy(mean.value)
-    variance = SHARING * np.fmax(to_numpy(mean.error / mean.value) ** 2, 2 / cells) / 9
-    return special.stdtr(mean.folds - 1, (1 - variance - np.cbrt(value)) / np.sqrt(variance))
+    sizes = layout.sum_by_fold(own.double())
+    mean = mean_over_folds(layout.sum_by_fold(squares * own), sizes, if_independent(layout, sizes))
+    if mean.error.isnan().any():
+        return np.median(fold_p_values, -1)
+    least = 2 * layout.cells.width / layout.distinct_cells
+    variance = SHARING * np.fmax(to_numpy(mean.error / mean.value) ** 2, least) / 9
+    return special.stdtr(to_numpy(mean.freedom), (1 - variance - np.cbrt(to_numpy(mean.value))) / np.sqrt(variance))

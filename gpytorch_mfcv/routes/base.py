@@ -9,14 +9,16 @@ from __future__ import annotations
 import math
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
-from ..indexing.layout import Layout, layout_of
+from ..indexing.layout import Layout, PaddedFolds, layout_of
 from ..runtime.lazy import lazy
 from ..runtime.shards import ONE_PROCESS
+from .dependence import Dependence
 
 LOG_2PI = math.log(2 * math.pi)
 NUMBERS = ("target", "residuals", "variance", "fold_quadratic", "fold_logdet")
@@ -50,8 +52,10 @@ class Predictions:
     Attributes:
         target, residuals, variance: ``(*batch, values)``.
         fold_quadratic, fold_logdet: e_Iᵀ Cov(e_I)⁻¹ e_I and log det Cov(e_I) of each fold, ``(*batch, folds)``.
+        route: Its name for a reader, such as "exact" or "refit".
         limitation: Ends the message of :class:`Unavailable`: which route this is, and what to do instead.
         covariance_at_hand: Whether :meth:`covariance` is cheap enough for a summary to use unasked.
+        whitening_at_hand: The same of :attr:`whitening`.
         basis: The trend of :meth:`marginal`, orthonormal, ``(..., cells, p)``.
     """
 
@@ -60,8 +64,10 @@ class Predictions:
     variance: Tensor
     fold_quadratic: Tensor
     fold_logdet: Tensor
+    route = "exact"
     limitation = ""
     covariance_at_hand = False
+    whitening_at_hand = False
     basis: Tensor | None = None
     shards = ONE_PROCESS
 
@@ -72,6 +78,15 @@ class Predictions:
     @lazy
     def layout(self) -> Layout:
         return layout_of(self.folds, self.cells, self.device)
+
+    @lazy
+    def dependence(self) -> Dependence | None:
+        """How much the folds err together, if the route can tell."""
+        with torch.no_grad():
+            return self.measure_dependence()
+
+    def measure_dependence(self) -> Dependence | None:
+        return None
 
     def fold_log_density(self) -> Tensor:
         sizes = self.fold_logdet.new_tensor(self.layout.sizes)
@@ -96,6 +111,14 @@ class Predictions:
         if self.layout.sizes[j] > 1:
             raise self.lacks("the covariance within a fold")
         return torch.diag_embed(self.variance[..., self.layout.values_of(j)])
+
+    def fold_covariances(self) -> list[tuple[PaddedFolds, Tensor]]:
+        """Of all folds that score something, in groups: ``(..., folds, width, width)``, with any finite padding."""
+        groups = []
+        for folds in self.layout.alike(np.zeros_like(self.layout.sizes)):
+            blocks = [self.fold_covariance(j) for j in folds.tolist()]
+            groups.append((self.layout.padded(folds, blocks[0].shape[-1]), torch.stack(blocks, -3)))
+        return groups
 
     def covariance(self) -> Tensor:
         """Of all values, with a batch shape that expands to ``batch``."""

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..runtime.lazy import lazy
 from .base import Predictions
+from .dependence import Dependence
 
 
 def rescaled(held: Predictions, scale: Tensor, shift: Tensor) -> Predictions:
@@ -17,8 +20,13 @@ def rescaled(held: Predictions, scale: Tensor, shift: Tensor) -> Predictions:
 class _Rescaled(Predictions):
     def __init__(self, inner: Predictions, scale: Tensor, shift: Tensor) -> None:
         super().__init__(inner.folds, inner.cells, inner.batch, inner.device)
-        self._inner, self._cell_scale, self.limitation = inner, scale, inner.limitation
-        self._scale, self._shift = scale[..., self.layout.cell], shift[..., self.layout.cell]
+        self.route = inner.route
+        self.limitation = inner.limitation
+        self._inner = inner
+        self._cell_scale = scale
+        self._cell_shift = shift
+        self._scale = scale[..., self.layout.cell]
+        self._shift = shift[..., self.layout.cell]
         self._log_volume: Tensor | float = 0.0
         if inner.basis is not None:  # the scaled trend must count as orthonormal
             self.basis, upper = torch.linalg.qr(inner.basis * scale.unsqueeze(-1))
@@ -43,6 +51,14 @@ class _Rescaled(Predictions):
     @lazy
     def fold_logdet(self) -> Tensor:
         return self._inner.fold_logdet + 2 * self.layout.sum_by_fold(self._scale.log())
+
+    def measure_dependence(self) -> Dependence | None:
+        """Its figures are ratios, which a change of units leaves as they are."""
+        return self._inner.dependence
+
+    def source(self) -> dict[str, Any] | None:
+        inner = self._inner.source()
+        return inner and {"method": "other units", "inner": inner, "scale": self._cell_scale, "shift": self._cell_shift}
 
     def marginal(self) -> Tensor:
         return self._inner.marginal() - self._cell_scale.log().sum(-1) + self._log_volume

@@ -19,6 +19,7 @@ def predictions_state(predictions: Predictions) -> dict[str, Any]:
     return {
         "cells": (cells.rows, cells.tasks, cells.interleaved, cells.observed),
         "numbers": {name: getattr(predictions, name) for name in NUMBERS} if source else numbers_of(predictions),
+        "route": predictions.route,
         "limitation": predictions.limitation,
         "source": source,
     }
@@ -29,7 +30,14 @@ def restore_predictions(state: dict[str, Any], folds: FoldRows) -> Predictions:
     cells, source = Cells(*state["cells"]), state["source"]
     with torch.no_grad():
         if source is None:
-            return Tabulated(folds, cells, state["numbers"], state["limitation"])
+            tabulated = Tabulated(folds, cells, state["numbers"], state["limitation"])
+            tabulated.route = state.get("route") or _route_in_format_2(state["limitation"])
+            return tabulated
         predictions = METHODS[source["method"]](restore_system(source["system"], cells), folds, source["noise"])
     vars(predictions).update(state["numbers"])
     return predictions
+
+
+def _route_in_format_2(limitation: str) -> str:
+    """That format names the route only in its limitation."""
+    return "refit" if "refit=" in limitation else "neighbours" if "neighbors=" in limitation else "a mixture"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -13,19 +13,30 @@ from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout
 from .base import NUMBERS, Predictions, Unavailable
+from .dependence import Dependence
 
 
 class Tabulated(Predictions):
     """
     Args:
         numbers: Those of ``NUMBERS`` and, where known, ``"latent_variance"``, ``"marginal"``, ``"basis"``
-            and ``"fold_covariances"``, a list.
+            ``"fold_covariances"``, a list, and ``"dependence"``, a tuple.
     """
 
     def __init__(self, folds: FoldRows, cells: Cells, numbers: dict[str, Any], limitation: str) -> None:
         super().__init__(folds, cells, numbers["residuals"].shape[:-1], numbers["residuals"].device)
         vars(self).update({name: numbers[name] for name in NUMBERS})
-        self._numbers, self.limitation, self.basis = numbers, limitation, numbers.get("basis")
+        self._numbers = numbers
+        self.limitation = limitation
+        self.basis = numbers.get("basis")
+
+    def describe_as(self, route: str, dependence: Dependence | None) -> None:
+        self.route = route
+        self._numbers["dependence"] = None if dependence is None else tuple(dependence)
+
+    def measure_dependence(self) -> Dependence | None:
+        fields = self._numbers.get("dependence")
+        return None if fields is None else Dependence(*fields)
 
     def marginal(self) -> Tensor:
         return self._known("marginal", super().marginal)
@@ -45,6 +56,7 @@ class Tabulated(Predictions):
 def numbers_of(predictions: Predictions) -> dict[str, Any]:
     """All that a :class:`Tabulated` can hold of some predictions."""
     numbers = {name: getattr(predictions, name) for name in (*NUMBERS, "basis")}
+    numbers["dependence"] = None if predictions.dependence is None else tuple(predictions.dependence)
     for name in ("latent_variance", "marginal"):
         with suppress(Unavailable):
             numbers[name] = getattr(predictions, name)()
@@ -54,22 +66,30 @@ def numbers_of(predictions: Predictions) -> dict[str, Any]:
     return numbers
 
 
+class FoldPrediction(NamedTuple):
+    mean: Tensor
+    covariance: Tensor
+    latent_variance: Tensor
+
+
 def from_folds(
-    folds: FoldRows, layout: Layout, target: Tensor, parts: dict[int, tuple[Tensor, Tensor, Any]], limitation: str
+    folds: FoldRows, layout: Layout, target: Tensor, parts: dict[int, FoldPrediction], limitation: str
 ) -> Tabulated:
-    """From the mean, the covariance and the latent variance (or ``None``) of each fold that scores something."""
-    first = next(iter(parts.values()))
-    batch, like = first[0].shape[:-1], first[0]
-    target, blocks = target.to(like).expand(*batch, -1), [like.new_zeros(0, 0)] * len(folds)
-    residuals, variance, latent = (like.new_empty(*batch, layout.count) for _ in range(3))
-    quadratic, logdet = (like.new_zeros(*batch, len(folds)) for _ in range(2))
-    for j, (mean, covariance, own) in parts.items():
-        values, factor = layout.values_of(j), cholesky(covariance, "a fold's covariance", relative=True)
-        errors, blocks[j] = target[..., values] - mean, covariance
-        residuals[..., values], variance[..., values] = errors, covariance.diagonal(dim1=-2, dim2=-1)
-        latent[..., values] = 0 if own is None else own
-        quadratic[..., j] = solve_lower(factor, errors.unsqueeze(-1)).square().sum((-2, -1))
-        logdet[..., j] = logdet_from(factor)
-    numbers: dict[str, Any] = dict(zip(NUMBERS, (target, residuals, variance, quadratic, logdet), strict=True))
-    numbers |= {"fold_covariances": blocks} | ({} if first[2] is None else {"latent_variance": latent})
+    """From the prediction of each fold that scores something."""
+    like = next(iter(parts.values())).mean
+    batch = like.shape[:-1]
+    numbers: dict[str, Any] = {"target": target.to(like).expand(*batch, -1)}
+    numbers |= {name: like.new_empty(*batch, layout.count) for name in ("residuals", "variance", "latent_variance")}
+    numbers |= {name: like.new_zeros(*batch, len(folds)) for name in ("fold_quadratic", "fold_logdet")}
+    numbers["fold_covariances"] = [like.new_zeros(0, 0)] * len(folds)
+    for j, part in parts.items():
+        values = layout.values_of(j)
+        errors = numbers["target"][..., values] - part.mean
+        factor = cholesky(part.covariance, "a fold's covariance", relative=True)
+        numbers["residuals"][..., values] = errors
+        numbers["variance"][..., values] = part.covariance.diagonal(dim1=-2, dim2=-1)
+        numbers["latent_variance"][..., values] = part.latent_variance
+        numbers["fold_quadratic"][..., j] = solve_lower(factor, errors.unsqueeze(-1)).square().sum((-2, -1))
+        numbers["fold_logdet"][..., j] = logdet_from(factor)
+        numbers["fold_covariances"][j] = part.covariance
     return Tabulated(folds, layout.cells, numbers, limitation)

@@ -17,7 +17,17 @@ _pending: ContextVar[Pending | None] = ContextVar("pending", default=None)
 
 
 def to_numpy(values: Any) -> np.ndarray:
-    return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
+    """Of a tensor on any device, of nested lists that may hold such tensors, or of whatever NumPy reads."""
+    return np.asarray(on_host(values))
+
+
+def on_host(values: Any) -> Any:
+    """With each tensor, also inside lists and tuples, as an array."""
+    if isinstance(values, Tensor):
+        return values.detach().cpu().numpy()
+    if type(values) in (list, tuple) and not {*map(type, values)} <= {int, float, str, bool}:
+        return [on_host(item) for item in values]
+    return values
 
 
 def holds(scalar: Tensor, test: Callable[[Any], bool] = bool) -> bool:

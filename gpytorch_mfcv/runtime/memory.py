@@ -16,6 +16,8 @@ WHOLE_WITH_GRADIENTS, WHOLE_WITHOUT = 7, 4
 TILED = 1.3
 # and beside either, for each fold's block.
 BLOCKS_WITH_GRADIENTS, BLOCKS_WITHOUT = 5, 3
+# Copies of the indices of folds that are held while they are checked and sorted.
+INDEX_COPIES = 6
 # No device is asked about fewer bytes than this: the question costs more than a small step.
 SMALL = 2**26
 
@@ -54,6 +56,16 @@ def require(like: Tensor, elements: float, what: str, advice: str, matrices: flo
         raise MemoryError(
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory in {like.dtype}, but {like.device} has "
             f"{device_memory(like.device) / 2**30:,.1f} GiB{' free' * like.is_cuda}: {advice}"
+        )
+
+
+def require_indices(count: float, what: str, advice: str) -> None:
+    """For the row numbers that describe folds, which the host holds."""
+    needed = INDEX_COPIES * 8 * count
+    if needed > SMALL and needed > _host_memory():
+        raise MemoryError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory for the folds' own indices, but the machine has "
+            f"{_host_memory() / 2**30:,.1f} GiB: {advice}"
         )
 
 

@@ -44,6 +44,9 @@ class HeldOut(Protocol):
     def precision_times(self, vectors: Tensor) -> Tensor:
         """Q[I] v, for v of shape ``(..., folds, size, any)``."""
 
+    def covariance_times(self, vectors: Tensor) -> Tensor:
+        """Q[I]⁻¹ v, likewise. For no-grad mode."""
+
 
 class Solver(Protocol):
     """One factorisation of Σ, for given r and F."""
@@ -56,6 +59,9 @@ class Solver(Protocol):
 
     def precision(self, cells: Tensor) -> Tensor:
         """The block of Q on some cells, as a dense matrix."""
+
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        """Q v, for v of shape ``(..., n, any)``. For no-grad mode."""
 
     def whiten(self, vectors: Tensor) -> Tensor:
         """R v, for v of shape ``(..., n, any)`` and a fixed square R with RᵀR = Σ⁻¹."""

@@ -47,6 +47,9 @@ class _Blocks:
     def precision_times(self, vectors: Tensor) -> Tensor:
         return self._precision @ vectors
 
+    def covariance_times(self, vectors: Tensor) -> Tensor:
+        return self._factorisation.solve(vectors)
+
     def _inverse_on(self, shape: tuple[int, int]) -> Tensor:
         index = torch.arange(self.bucket.size, device=self._precision.device).view(shape)
         return self._factorisation.read([index])[2][0]
@@ -71,6 +74,9 @@ class _Singletons:
 
     def precision_times(self, vectors: Tensor) -> Tensor:
         return self._precision * vectors
+
+    def covariance_times(self, vectors: Tensor) -> Tensor:
+        return vectors / self._precision
 
 
 def gather(values: Tensor, buckets: list[Bucket]) -> list[Tensor]:

@@ -66,6 +66,14 @@ class DenseSolver:
     def precision(self, cells: Tensor) -> Tensor:
         return self._read([Bucket.single(cells)])[2][0].squeeze(-3)
 
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        product = self._factorisation.solve(vectors)
+        if self._basis is None:
+            return product
+        solved_basis = self._factorisation.solves[..., self._rhs.shape[-1] :]
+        factor = triangular.cholesky(self._basis.mT @ solved_basis, "the information on the trend", relative=True)
+        return product - solved_basis @ triangular.solve_both(factor, self._basis.mT @ product)
+
     def whiten(self, vectors: Tensor) -> Tensor:
         return triangular.solve_lower(self.factor, vectors)
 

@@ -59,6 +59,9 @@ class IndependentSolver:
     def precision(self, cells: Tensor) -> Tensor:
         return _interleave(self._inner.precision(self._rows(cells)), -3)
 
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        return join_tasks(self._inner.precision_times(split_tasks(vectors, self._tasks)))
+
     def whiten(self, vectors: Tensor) -> Tensor:
         return join_tasks(self._inner.whiten(split_tasks(vectors, self._tasks)))
 
@@ -88,3 +91,6 @@ class TaskFolds:
 
     def precision_times(self, vectors: Tensor) -> Tensor:
         return join_tasks(self.by_task.precision_times(split_tasks(vectors, self._tasks, -4)), -4)
+
+    def covariance_times(self, vectors: Tensor) -> Tensor:
+        return join_tasks(self.by_task.covariance_times(split_tasks(vectors, self._tasks, -4)), -4)

@@ -99,6 +99,9 @@ class KroneckerSolver:
             precision = mix(self.rotation, mix(self.rotation, self._rotated.precision(cells)).mT)
         return self.guard(precision, lambda dense: dense.precision(cells))
 
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        return mix(self.rotation, self._rotated.precision_times(mix(self.rotation.mT, vectors)))
+
     def whiten(self, vectors: Tensor) -> Tensor:
         white = self._rotated.whiten(mix(self.rotation.mT, vectors))
         if not (self.perturbed and torch.is_grad_enabled()):
@@ -202,6 +205,9 @@ class _MixedFolds:
             spread = self._columns @ split_tasks(rotated.detach(), self._solver.tasks, -4)
             product = product - join_tasks(self._columns.mT @ self._solver.perturb(spread), -4)
         return self._guard(mix(self._rotation, product), lambda held, v: held.precision_times(v), vectors)
+
+    def covariance_times(self, vectors: Tensor) -> Tensor:
+        return mix(self._mixing, self._rotated.covariance_times(mix(self._mixing.mT, vectors)))
 
     @lazy
     def _columns(self) -> Tensor:

@@ -117,6 +117,10 @@ class LowRankSolver:
         outer = v @ v.mT
         return (identity_like(outer) - outer) * scale * scale.mT
 
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        vectors = vectors * self._scale
+        return vectors.sub_(self._near @ (self._fine @ (self._fine.mT @ (self._near.mT @ vectors)))).mul_(self._scale)
+
     def whiten(self, vectors: Tensor) -> Tensor:
         # A is factorised with the trend last, so the first m columns of V are those without it:
         # V = Z T, with T upper triangular. Then (I − V (I + T)⁻¹ Vᵀ) D^-½ is a root of Σ⁻¹.
@@ -201,6 +205,11 @@ class _Refit:
     def precision_times(self, vectors: Tensor) -> Tensor:
         v, vectors = self._rows.orthonormal(), vectors * self._rows.scale
         return (vectors - v @ (v.mT @ vectors)) * self._rows.scale
+
+    def covariance_times(self, vectors: Tensor) -> Tensor:
+        vectors = vectors / self._rows.scale
+        weights = solve_both(self._factor, (self._features.mT @ vectors).to(self._factor.dtype))
+        return vectors.add_(self._features @ weights.to(vectors.dtype)).div_(self._rows.scale)
 
     def _spread(self, which: slice) -> Tensor:
         factor, features = self._factor[..., which, :, :], self._features[..., which, :, :]

@@ -35,6 +35,10 @@ class RescaledSolver:
         scale = self._scale[..., cells, None]
         return self._inner.precision(cells) / scale / scale.mT
 
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        scale = self._scale.unsqueeze(-1)
+        return self._inner.precision_times(vectors / scale) / scale
+
     def whiten(self, vectors: Tensor) -> Tensor:
         return self._inner.whiten(vectors / self._scale.unsqueeze(-1))
 
@@ -54,3 +58,6 @@ class _Rescaled:
 
     def precision_times(self, vectors: Tensor) -> Tensor:
         return self._inner.precision_times(vectors / self._scale) / self._scale
+
+    def covariance_times(self, vectors: Tensor) -> Tensor:
+        return self._inner.covariance_times(vectors * self._scale) * self._scale

@@ -28,9 +28,7 @@ def restore_system(state: dict[str, Any], cells: Cells) -> System:
 
 def _structure_state(value: Any) -> Any:
     if isinstance(value, Tiled):
-        with torch.no_grad():
-            upper = value.upper().triu_()
-            return upper.add_(upper.triu(1).mT)
+        return {"kind": "tiles"} | value.state()
     for kind, structure in STRUCTURES.items():
         if isinstance(value, structure):
             return {"kind": kind} | {name: _structure_state(field) for name, field in value._asdict().items()}
@@ -40,4 +38,6 @@ def _structure_state(value: Any) -> Any:
 def _structure(state: Any) -> Any:
     if not isinstance(state, dict):
         return state
+    if state["kind"] == "tiles":
+        return Tiled.from_state(state)
     return STRUCTURES[state["kind"]](**{name: _structure(field) for name, field in state.items() if name != "kind"})

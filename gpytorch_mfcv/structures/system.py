@@ -42,6 +42,10 @@ class Columns:
             return columns.squeeze(-1)
         return columns.movedim(-1, 0).unflatten(0, self._leading)
 
+    def first(self, values: Tensor) -> Tensor:
+        """The reverse of :meth:`repeat`."""
+        return values[(0,) * len(self._leading)]
+
     def repeat(self, values: Tensor) -> Tensor:
         """What does not depend on the targets, for every set of them."""
         return values.expand(*self._leading, *values.shape) if self._leading else values

@@ -13,7 +13,12 @@ from ...runtime.lazy import lazy
 from ...structures.dense import Dense
 from ...structures.stored_system import system_state
 from ...structures.system import System
+from .. import dependence
 from ..base import LOG_2PI, Predictions
+from ..dependence import Dependence
+
+# The most residuals whose covariance a summary forms unasked.
+AT_HAND, AT_HAND_IF_STRUCTURED = 2500, 200
 
 
 class ClosedForm(Predictions):
@@ -33,12 +38,47 @@ class ClosedForm(Predictions):
         if noise is not None and not self.differentiable:
             self.noise = {name: values.detach() for name, values in noise.items()}
 
+    @property
+    def extent(self) -> int:
+        """The side of the largest matrix that :meth:`covariance` makes, roughly."""
+        return self.layout.count
+
     @lazy
     def covariance_at_hand(self) -> bool:
         """Its eigenvalues too should take under a second, and a structured model should stay structured."""
-        dense_already = isinstance(self.system.structure, Dense)
-        size = self.layout.count if not self.layout.buffered else max(self.layout.count, self.cells.count // 2)
-        return size <= (2500 if dense_already else 200) and self.system.columns.shared.numel() * size**3 <= 2e10
+        most = AT_HAND if isinstance(self.system.structure, Dense) else AT_HAND_IF_STRUCTURED
+        return self.extent <= most and self.system.columns.shared.numel() * self.extent**3 <= 2e10
+
+    @lazy
+    def whitening_at_hand(self) -> bool:
+        return not self.layout.buffered or self.extent <= 2 * AT_HAND
+
+    def measure_dependence(self) -> Dependence:
+        variance = self.system.columns.first(self.variance).detach()
+        if self.covariance_at_hand:
+            measure = dependence.from_covariance(self.layout, self.covariance())
+        elif self._nearly_independent(variance):
+            measure = dependence.from_variances(variance)
+        else:
+            measure = dependence.from_products(self.covariance_times, variance)
+        return dependence.dependence_of(self.layout, variance, measure)
+
+    def covariance_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """The product of ``(..., values, any)`` with each fold's own block of :meth:`covariance`, and with all of it."""
+        raise NotImplementedError
+
+    def _nearly_independent(self, variance: Tensor) -> bool:
+        """A residual is its own noise plus an error g of the function, so C is a diagonal plus what g bounds."""
+        if not self.layout.disjoint or self.cells.tasks or self.noise is None or self.noise.keys() != {"variance"}:
+            return False
+        latent = self.system.columns.first(self.latent_variance()).detach()
+        for weights in (torch.ones_like(variance), 1 / variance):
+            total = (weights * latent).sum(-1)
+            noise = (weights * (variance - latent)).amax(-1)
+            beyond_diagonal = total + 2 * (noise * total).sqrt()  # in the Frobenius norm
+            if (beyond_diagonal.square() > 0.1 * (weights * variance).square().sum(-1)).any():
+                return False
+        return True
 
     @lazy
     def target(self) -> Tensor:

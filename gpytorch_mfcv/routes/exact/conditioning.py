@@ -52,9 +52,10 @@ class _Conditioned(ClosedForm):
     groups: list[Group]
     factors: list[Tensor]
     bands: list[Tensor]
+    used: Tensor  # the cells that some fold trains on or scores
 
     def arrange(self, columns: Tensor) -> list[Tensor]:
-        """``(..., cells, any)`` in the order of each factor."""
+        """From ``(..., used, any)`` to the order of each factor."""
         raise NotImplementedError
 
     def split(self, values: list[Tensor], p: int) -> list[_Whitened]:
@@ -64,6 +65,10 @@ class _Conditioned(ClosedForm):
     @lazy
     def matrix(self) -> Symmetric:
         return self.system.structure.covariance()
+
+    @property
+    def extent(self) -> int:
+        return max(self.layout.count, len(self.used) // 2)
 
     def in_user_units(self, factor: Tensor, cells: Tensor) -> Tensor:
         return factor if self.system.scale is None else factor * self.system.scale[..., cells, None]
@@ -81,14 +86,15 @@ class _Conditioned(ClosedForm):
         """For each group the residuals, ``(..., folds, scored, columns)``, and a root of their covariance."""
         basis = self.system.basis
         if basis is not None:
-            grams = [part.moments for part in self.split(self.arrange(basis), basis.shape[-1])]
+            grams = [part.moments for part in self.split(self.arrange(basis[..., self.used, :]), basis.shape[-1])]
             lost = torch.cat([lacks_rank(gram, basis.dtype) for gram in grams])
             check_rank(lost, torch.cat([group.folds for group in self.groups]), self.folds.name, basis.shape[-1])
-        return self._hold_out(self.system.rhs, checking=True)
+        return self._hold_out(self.system.rhs[..., self.used, :], checking=True)
 
     def _hold_out(self, columns: Tensor, checking: bool = False) -> list[tuple[Tensor, Tensor]]:
-        count, basis = columns.shape[-1], self.system.basis
-        columns = columns if basis is None else torch.cat([columns, basis], -1)
+        count = columns.shape[-1]
+        basis = self.system.basis
+        columns = columns if basis is None else torch.cat([columns, basis[..., self.used, :]], -1)
         white = list(map(solve_lower, self.factors, self.arrange(columns)))
         for factor, own in zip(self.factors, white, strict=True) if checking else ():
             self.check_rounding(factor, own)
@@ -147,14 +153,26 @@ class _Conditioned(ClosedForm):
 
     def covariance(self) -> Tensor:
         """The residuals are A r for a known A, so their covariance is A Σ Aᵀ."""
-        count, cells = self.layout.count, torch.arange(self.cells.count, device=self.device)
+        count = self.layout.count
+        cells = self.used
         self.require(max(count, len(cells)) ** 2, f"the covariance of {count:,} residuals")
         with torch.set_grad_enabled(self.differentiable):
-            matrix = self.in_user_units(self.in_user_units(self.matrix.whole(), cells).mT, cells)
+            matrix = self.in_user_units(self.in_user_units(self.matrix.select(cells).whole(), cells).mT, cells)
             covariance = self._apply(self._apply(matrix).mT)
         for group, (_, root) in zip(self.groups, self._parts, strict=True):  # known without that rounding
             covariance[..., group.entries[:, :, None], group.entries[:, None, :]] = root @ root.mT
         return (covariance + covariance.mT).mul_(0.5)
+
+    def covariance_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """Aᵀ is applied as the gradient of A."""
+        roots = [root.detach() for _, root in self._parts]
+        pairs = zip(roots, self.groups, strict=True)
+        within = self._collect([root @ (root.mT @ vectors[..., group.entries, :]) for root, group in pairs])
+        with torch.inference_mode(False), torch.enable_grad():
+            by_cell = vectors.new_zeros(*vectors.shape[:-2], len(self.used), vectors.shape[-1], requires_grad=True)
+            (pulled,) = torch.autograd.grad(self._apply(by_cell), by_cell, vectors.clone())
+        product = self.matrix.select(self.used).times(self.in_user_units(pulled, self.used))
+        return within, self._apply(self.in_user_units(product, self.used))
 
     def latent_excess(self, noise: Tensor) -> Tensor:
         """Correlated noise is rare enough to take the long way."""
@@ -162,9 +180,9 @@ class _Conditioned(ClosedForm):
             return FromPrecision(self.system, self.folds).latent_excess(noise)
 
     def _apply(self, columns: Tensor) -> Tensor:
-        """A times ``(..., cells, any)``."""
-        held = sum(group.window.numel() + group.scored.numel() for group in self.groups) + self.cells.count
-        parts = columns.split(max(16, MOST // (held * self.system.columns.shared.numel())), -1)
+        """A times ``(..., used, any)``."""
+        height = sum(group.window.numel() + group.scored.numel() for group in self.groups) + len(self.used)
+        parts = columns.split(max(16, MOST // (height * self.system.columns.shared.numel())), -1)
         return torch.cat([self._collect([errors for errors, _ in self._hold_out(part)]) for part in parts], -1)
 
     def _collect(self, parts: list[Tensor]) -> Tensor:
@@ -200,8 +218,14 @@ class Nested(_Conditioned):
         return self._plan[1]
 
     @lazy
+    def used(self) -> Tensor:
+        """In the order of the factor."""
+        return self._plan[0]
+
+    @lazy
     def factors(self) -> list[Tensor]:
-        order, rhs = self._plan[0], self.system.rhs
+        order = self.used
+        rhs = self.system.rhs
         what, advice = f"a dense covariance of {len(order):,} values", "pass neighbors=30, or use shorter windows"
         memory.require(rhs, rhs.shape[:-2].numel() * len(order) ** 2, what, advice, 5 if self.differentiable else 1.3)
         return [self.in_user_units(factor_of(self.matrix.select(order), NAME), order)]
@@ -217,7 +241,7 @@ class Nested(_Conditioned):
         return [part.unflatten(-1, place.shape) * group.real[:, None, :] for part, place, group in parts]
 
     def arrange(self, columns: Tensor) -> list[Tensor]:
-        return [columns[..., self._plan[0], :]]
+        return [columns]
 
     def split(self, values: list[Tensor], p: int) -> list[_Whitened]:
         (z,) = values
@@ -244,6 +268,11 @@ class Direct(_Conditioned):
         ]
 
     @lazy
+    def used(self) -> Tensor:
+        """Sorted."""
+        return self.planned("used", lambda: training.used_cells(self.layout))
+
+    @lazy
     def factors(self) -> list[Tensor]:
         memory.require_blocks(self.system.rhs, 2 * sum(index.numel() * index.shape[-1] for index, _ in self._indices))
         factors = []
@@ -259,7 +288,9 @@ class Direct(_Conditioned):
         return [factor[..., -size:, -size:] for factor, size in zip(self.factors, sizes, strict=True)]
 
     def arrange(self, columns: Tensor) -> list[Tensor]:
-        return [columns[..., index, :] * real.unsqueeze(-1) for index, real in self._indices]
+        # Padding finds some other cell, and is then multiplied by 0.
+        places = [(torch.searchsorted(self.used, index), real) for index, real in self._indices]
+        return [columns[..., place, :] * real.unsqueeze(-1) for place, real in places]
 
     def split(self, values: list[Tensor], p: int) -> list[_Whitened]:
         halves = [

@@ -15,11 +15,17 @@ from ..base import LOG_2PI, Whitening
 from .base import ClosedForm
 from .whitening import whitening
 
+MOST_ELEMENTS = 2**22  # removed cells times columns, held at a time
+
 
 class FromPrecision(ClosedForm):
     """A solver's answers for buckets of folds, put in the order of results."""
 
     method = "precision"
+
+    @property
+    def extent(self) -> int:
+        return max(self.layout.count, len(self.layout.covered) // 2) if self.layout.buffered else self.layout.count
 
     @lazy
     def parts(self) -> list[HeldOut]:
@@ -98,6 +104,8 @@ class FromPrecision(ClosedForm):
     def covariance(self) -> Tensor:
         """Q[I]⁻¹ Q[I, J] Q[J]⁻¹ for every pair of folds, with the solver's batch shape."""
         covered = self.layout.covered
+        if len(covered) > 4 * self.layout.count and not self.differentiable:
+            return self._covariance_by_columns()
         removed = sum(bucket.index.numel() for bucket in self.layout.buckets)
         self.require(
             removed * max(self.layout.count, len(covered)), f"the covariance of {self.layout.count:,} residuals"
@@ -115,6 +123,30 @@ class FromPrecision(ClosedForm):
         for held in self.held:  # these blocks are known without the rounding of two products
             entries, scored = held.bucket.entries, held.bucket.scored
             covariance[..., entries[:, :, None], entries[:, None, :]] = blocks[id(held)][..., :scored, :scored]
+        return (covariance + covariance.mT).mul_(0.5)
+
+    def covariance_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """C = B⁻¹ Q B⁻¹, where B holds the blocks Q[I]."""
+        weighted = {}
+        by_cell = vectors.new_zeros(*vectors.shape[:-2], self.cells.count, vectors.shape[-1])
+        for part in self.held:
+            bucket = part.bucket
+            own = torch.nn.functional.pad(vectors[..., bucket.entries, :], (0, 0, 0, bucket.size - bucket.scored))
+            weighted[id(part)] = part.covariance_times(own)
+            by_cell.index_add_(-2, bucket.index.flatten(), weighted[id(part)].flatten(-3, -2))
+        product = self.system.solver.precision_times(by_cell)
+        within = self.collect(lambda part: weighted[id(part)])
+        return within, self.collect(lambda part: part.covariance_times(product[..., part.bucket.index, :]))
+
+    def _covariance_by_columns(self) -> Tensor:
+        """For folds that score few of the many cells that they remove."""
+        count = self.layout.count
+        self.require(count**2, f"the covariance of {count:,} residuals")
+        removed = self.system.columns.shared.numel() * sum(bucket.index.numel() for bucket in self.layout.buckets)
+        identity = torch.eye(count, dtype=self.system.rhs.dtype, device=self.device)
+        parts = identity.expand(*self.system.columns.shared, -1, -1).split(max(1, MOST_ELEMENTS // removed), -1)
+        with torch.no_grad():
+            covariance = torch.cat([self.covariance_times(part)[1] for part in parts], -1)
         return (covariance + covariance.mT).mul_(0.5)
 
     def _by_fold(self, read: Callable[[HeldOut], Tensor]) -> Tensor:

@@ -17,8 +17,10 @@ from ...models.noise import read_noise
 from ...models.reading import Reading
 from ...runtime.lazy import lazy
 from ..base import LOG_2PI, Predictions
+from ..dependence import Dependence, dependence_of
 from ..other_units import rescaled
 from .local_kriging import krige
+from .overlap import overlap_measure
 from .problem import LocalProblem
 from .search import Found, Neighborhoods, start_search
 
@@ -43,6 +45,8 @@ class FromNeighbors(Predictions):
         super().__init__(folds, problem.cells, problem.columns.batch, problem.rhs.device)
         self._problem, self._noise, self.basis = problem, noise, problem.basis
         self._neighborhoods = Neighborhoods(found, m, problem.basis)
+        self._found = found
+        self.route = f"{m} neighbours"
 
     @lazy
     def target(self) -> Tensor:
@@ -73,6 +77,14 @@ class FromNeighbors(Predictions):
     @lazy
     def fold_logdet(self) -> Tensor:
         return self.layout.sum_by_fold(self._chained[1].double().log()).to(self._chained[0].dtype)
+
+    def measure_dependence(self) -> Dependence:
+        index = self._neighborhoods.training(self.layout, self.folds)
+        variance = self._problem.columns.first(self.variance).detach().double()
+        measure = overlap_measure(
+            self._problem.matrix, self.basis, index, self.layout, variance, self._found["points"][0]
+        )
+        return dependence_of(self.layout, variance, measure)
 
     def marginal(self) -> Tensor:
         return self._vecchia.clone()

@@ -36,15 +36,29 @@ def krige(
         columns, basis: ``(..., cells, any)``, with the batch shape of the matrix.
         index: ``(queries, members, m + 1)``: for each batch member the neighbours, or −1, and last the query itself.
     """
+    problem, inputs = _flatten(matrix, columns, basis, index)
+    keep = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+    both = _Krige.apply(problem, roughness, keep, *inputs).movedim(0, -2)
+    return both[..., :-1], both[..., -1]
+
+
+def kriging_weights(matrix: Tiled, basis: Tensor | None, index: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The cells of each neighbourhood and their weights v, both ``(queries, ..., m + 1)``. Padding weighs nothing."""
+    problem, inputs = _flatten(matrix, torch.zeros_like(matrix.diagonal).unsqueeze(-1), basis, index)
+    cells = []
+    weights = []
+    for _, rows, real in problem.chunks(inputs[0]):
+        cells.append(rows % matrix.diagonal.shape[-1])
+        weights.append(_solve(problem, inputs, rows, real)[1][0][..., 0])
+    return torch.cat(cells), torch.cat(weights)
+
+
+def _flatten(matrix: Tiled, columns: Tensor, basis: Tensor | None, index: np.ndarray) -> tuple[_Problem, list[Tensor]]:
     batch = matrix.diagonal.shape[:-1]
     basis = columns[..., :0].double() if basis is None else basis
     by_row = [columns, basis, matrix.diagonal.unsqueeze(-1), *matrix.rows]
     flat = [x.expand(*batch, -1, -1).flatten(0, -2) for x in by_row]
-    problem = _Problem(matrix.rebuild, batch, len(flat), index)
-    inputs = (*flat, *matrix.constants)
-    keep = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-    both = _Krige.apply(problem, roughness, keep, *inputs).movedim(0, -2)
-    return both[..., :-1], both[..., -1]
+    return _Problem(matrix.rebuild, batch, len(flat), index), [*flat, *matrix.constants]
 
 
 class _Problem(NamedTuple):

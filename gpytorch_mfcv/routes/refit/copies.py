@@ -23,6 +23,29 @@ class Copy(NamedTuple):
     kwargs: dict[str, Any]
 
 
+class Conversion(NamedTuple):
+    """From one set of targets to another, as ``shift + scale * y``. Both broadcast against the targets."""
+
+    scale: Tensor
+    shift: Tensor
+
+    @classmethod
+    def between(cls, source: Tensor, target: Tensor, row_dim: int) -> Conversion | None:
+        """The one that fits each output's rows, if there is one."""
+        centres = [y.nanmean(row_dim, keepdim=True) for y in (source, target)]
+        spreads = [
+            (y - c).square().nanmean(row_dim, keepdim=True) for y, c in zip((source, target), centres, strict=True)
+        ]
+        scale = (spreads[1] / spreads[0]).sqrt().nan_to_num(1.0, posinf=1.0)
+        shift = centres[1] - scale * centres[0]
+        tolerance = 1e-4 * target.nan_to_num().abs().max().item()
+        fits = torch.allclose(shift + scale * source, target, rtol=1e-4, atol=tolerance, equal_nan=True)
+        return cls(scale, shift) if fits else None
+
+    def inverse(self) -> Conversion:
+        return Conversion(1 / self.scale, -self.shift / self.scale)
+
+
 class RawData:
     """A model's data as the user gave them. BoTorch keeps only transformed targets and noise, so that is undone."""
 
@@ -59,8 +82,30 @@ class RawData:
         kwargs = {key: self._rows_of(value, index) for key, value in self._kwargs.items()}
         return Copy(model, self._trend_for(index), kwargs | self._give_noise(model, noise))
 
-    def widen(self, model: Any, hidden: np.ndarray) -> tuple[Reading, Tensor]:
+    def units_of(self, model: Any, rows: np.ndarray) -> Conversion | None:
+        """For a model that a user's function built: how its own data stand to these rows.
+
+        Returns:
+            The conversion from the user's targets to the model's raw ones, or ``None`` if it was built on other
+            inputs, or on targets that are no linear function of them.
+        """
+        theirs = RawData(model, Reading(model, {}), None, {})
+        index = torch.as_tensor(rows, device=self._targets.device)
+        ours = [x.index_select(-2, index) for x in self._inputs]
+        targets = self._targets.index_select(self._row_dim, index)
+        if [x.shape for x in (*ours, targets)] != [x.shape for x in (*theirs._inputs, theirs._targets)]:
+            return None
+        if not all(torch.allclose(a, b.to(a)) for a, b in zip(ours, theirs._inputs, strict=True)):
+            return None
+        if transforms.non_linear_transform(model) != transforms.non_linear_transform(self._model):
+            return None
+        return Conversion.between(targets, theirs._targets.to(targets), self._row_dim)
+
+    def widen(self, model: Any, hidden: np.ndarray, units: Conversion | None = None) -> tuple[Reading, Tensor]:
         """A fitted copy with every row, but with its transforms as they are, and 0 for the targets of some rows.
+
+        Args:
+            units: From :meth:`units_of`.
 
         Returns:
             Its reading, and all targets in its units.
@@ -68,7 +113,12 @@ class RawData:
         if model.training and hasattr(model, "input_transform"):
             model.transform_inputs(model.train_inputs[0])
         model.eval()
-        inputs, targets, noise = self._inputs, self._targets, self._noise
+        inputs = self._inputs
+        targets = self._targets
+        noise = self._noise
+        if units is not None:
+            targets = units.shift + units.scale * targets
+            noise = None if noise is None else noise * units.scale.square()
         if hasattr(model, "input_transform"):
             model._original_train_inputs = inputs[0]
             inputs = (model.input_transform.preprocess_transform(inputs[0]),)

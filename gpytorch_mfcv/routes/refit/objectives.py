@@ -36,7 +36,8 @@ class Objective:
 
     def __call__(self, space: Space, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and gradients. The model is left at these vectors."""
-        parameters, (point, raws) = trainable(self.model), space.assign(self.model, vectors)
+        parameters = trainable(self.model)
+        point, raws = space.assign(self.model, vectors)
         values = self.values()
         if not values.requires_grad:
             return to_numpy(values.double()), np.zeros_like(vectors)
@@ -68,10 +69,17 @@ class Single(Objective):
 
     def values(self) -> Tensor:
         prior, data, params = self.observe()
+        terms = log_priors(self.model, prior) + [term.loss(*params) for term in self.model.added_loss_terms()]
+        return (-(self._log_density(data) + sum(terms)).sum() / data.cells.count)[None]
+
+    def log_likelihood(self) -> float:
+        """Of all rows and batch members, without priors, and but for a constant."""
+        return self._log_density(self.observe()[1]).sum().item()
+
+    def _log_density(self, data: Observations) -> Tensor:
         system = System.of(data, self.trend, self.model.train_inputs)
         quadratic, logdet = system.solver.marginal()
-        terms = log_priors(self.model, prior) + [term.loss(*params) for term in self.model.added_loss_terms()]
-        return ((0.5 * (system.columns.restore(quadratic) + logdet) - sum(terms)).sum() / data.cells.count)[None]
+        return -0.5 * (system.columns.restore(quadratic) + logdet)
 
 
 class Padded:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,12 +13,16 @@ from linear_operator.utils.warnings import NumericalWarning
 
 from ...runtime import memory
 from .copies import Copy
-from .lockstep import Evaluate, minimise
-from .objectives import Batched, Padded, Single
-from .space import Space, trainable
+from .lockstep import Evaluate, Outcome, minimise
+from .objectives import Batched, Objective, Padded, Single
+from .scales import Scales, ends_flat, like_parameter
+from .space import Space, Start, trainable
 
 # A fit has converged if no parameter (or its logarithm) moves the objective per observation faster than this.
-FLAT = 1e-2
+CONVERGED = 1e-2
+NEARLY_CONVERGED = 2e-2  # as a user's own loop leaves a model
+# The lengthscales that are tried as starts, as shares of each column's standard deviation. None keeps the present.
+SHARES = (None, 0.2, 1.0)
 MOST_RUNS = 256
 
 
@@ -36,53 +40,128 @@ def chunk_size(values: int, members: int, like: torch.Tensor) -> int:
     return max(size, 1)
 
 
-def fit(copies: list[Copy], names: list[str], done: Callable[[int], Any]) -> list[bool]:
-    """In place, from their present parameters, which must be the same. Returns which converged."""
-    if not trainable(copies[0].model):
-        done(len(copies))
-        return [True] * len(copies)
-    singles, space = list(map(Single, copies)), Space(copies[0].model)
+class Ending(NamedTuple):
+    """How a fit ended. On a plateau, the likelihood does not depend on the lengthscales."""
+
+    converged: bool
+    on_plateau: bool
+
+
+def fit_copies(copies: list[Copy], names: list[str], done: Callable[[int], Any]) -> list[Ending]:
+    """In place, from their present parameters, which must be the same, or from the scales of their own data."""
+    singles = list(map(Single, copies))
+    space = Space(copies[0].model)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # of points on the way; prediction checks the last
-        together = _together(singles, space) if len(singles) > 1 else None
+        choices = [candidate_starts(single, space) for single in singles]
+        together = _together(singles, space, choices) if len(singles) > 1 else None
         if together is not None:
-            results = minimise(together, len(singles), space, done)
+            ranked = ranked_starts(together, choices)
+            outcomes = minimise(together, [starts[0] for starts in ranked], space, done)
         else:
-            results = [minimise(_alone(single, space), 1, space, done)[0] for single in singles]
-        for single, result, name in zip(singles, results, names, strict=True):
-            space.assign(single.model, result.x[None])
+            ranked = [ranked_starts(alone(one, space), [own])[0] for one, own in zip(singles, choices, strict=True)]
+            pairs = zip(singles, ranked, strict=True)
+            outcomes = [minimise(alone(single, space), starts[:1], space, done)[0] for single, starts in pairs]
+        endings = []
+        for single, outcome, starts, name in zip(singles, outcomes, ranked, names, strict=True):
             try:
-                # Where a run found no value at all, this gives the reason. It also sets any running statistics.
-                with torch.no_grad():
-                    (single.observe if np.isfinite(result.fun) else single.values)()
+                endings.append(settle(single, space, outcome, starts[1:]))
             except (RuntimeError, ValueError) as error:
                 raise FitError.of(name, error) from error
-            if not np.isfinite(result.fun):
-                raise FitError.of(name, "the likelihood, a prior or a gradient is not finite at the starting values")
             single.model.train()
-    return [space.slope(result.x, result.jac) < FLAT for result in results]
+    return endings
 
 
-def _alone(single: Single, space: Space) -> Evaluate:
+def candidate_starts(single: Single, space: Space, shares: Sequence[float | None] = SHARES) -> list[Start]:
+    """The present values, and then values on the scales of this model's own rows. The model is left at the first."""
+    vectors = [space.present]
+    steps = {}
+    with torch.no_grad():
+        try:
+            with suppress(RuntimeError, ValueError):  # the fit itself will say what is wrong
+                scales = Scales(single)
+                scales.set_noise()
+                for share in shares:
+                    scales.set_kernels(share)
+                    vectors.append(space.read(single.model))
+                steps = scales.units
+        finally:
+            space.assign(single.model, space.present[None])
+        parameters = trainable(single.model)
+        units = space.flatten([like_parameter(steps.get(id(p), p.new_ones(())), p) for p in parameters])
+    units = np.where(np.isfinite(units) & (units > 0), units, 1)
+    vectors += [space.present] * (1 + len(shares) - len(vectors))
+    return [Start(vector, units) for vector in vectors]
+
+
+def ranked_starts(evaluate: Evaluate, choices: list[list[Start]]) -> list[list[Start]]:
+    """Each run's starts, from the best to the worst."""
+    runs = list(range(len(choices)))
+    rounds = [np.stack([start.vector for start in starts]) for starts in zip(*choices, strict=True)]
+    values = np.stack([evaluate(runs, vectors)[0] for vectors in rounds], -1)
+    return [[own[i] for i in np.argsort(row, kind="stable")] for own, row in zip(choices, values, strict=True)]
+
+
+def settle(single: Single, space: Space, outcome: Outcome, others: list[Start]) -> Ending:
+    """Leave the model where a run ended. If that is a plateau, the other starts get their turn."""
+
+    def on_plateau(found: Outcome) -> bool:
+        space.assign(single.model, found.vector[None])
+        with torch.no_grad():
+            if not np.isfinite(found.value):
+                single.values()  # which may give the reason
+                raise ValueError("the likelihood, a prior or a gradient is not finite at the starting values")
+            return ends_flat(single.model, single.log_likelihood)
+
+    flat = on_plateau(outcome)
+    for start in others:
+        if not flat:
+            break
+        (again,) = minimise(alone(single, space), [start], space, lambda _: None)
+        outcome = again if again.value < outcome.value else outcome
+        flat = on_plateau(outcome)
+    with torch.no_grad():
+        single.observe()  # which sets any running statistics
+    return Ending(outcome.slope < CONVERGED, flat)
+
+
+def is_at_optimum(copy: Copy) -> bool:
+    """Whether a fit would stay at the present values, and not because they lie on a plateau."""
+    single = Single(copy)
+    space = Space(copy.model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        (start,) = candidate_starts(single, space, ())
+        values, gradients = alone(single, space)([0], start.vector[None])
+        if not (np.isfinite(values[0]) and space.slope(start.vector, gradients[0], start.units) < NEARLY_CONVERGED):
+            return False
+        with torch.no_grad():
+            return not ends_flat(single.model, single.log_likelihood)
+
+
+def alone(objective: Objective, space: Space) -> Evaluate:
     def evaluate(_: list[int], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with suppress(RuntimeError, ValueError):  # a singular covariance, or a value outside a prior's support
-            return single(space, vectors)
+            return objective(space, vectors)
         return np.full(1, np.nan), vectors
 
     return evaluate
 
 
-def _together(singles: list[Single], space: Space) -> Evaluate | None:
+def _together(singles: list[Single], space: Space, choices: list[list[Start]]) -> Evaluate | None:
     """The batch, if it agrees with the plain model on two folds, with other parameters in every fold."""
     if singles[0].kwargs:
         return None
-    trial = space.start + 0.1 * np.random.RandomState(0).randn(len(singles), len(space.start))
-    trial, rows = np.clip(trial, space.lower, space.upper), [s.model.train_inputs[0].shape[-2] for s in singles]
+    centres = np.stack([starts[-1].vector for starts in choices])
+    steps = np.stack([starts[-1].units for starts in choices]) * np.random.RandomState(0).randn(*centres.shape)
+    trial = np.clip(centres + 0.1 * steps, space.lower, space.upper)
+    rows = [single.model.train_inputs[0].shape[-2] for single in singles]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             members = [Padded(single, max(rows)) for single in singles]
-            batch, held = Batched(singles[0], members), list(range(len(singles)))
+            batch = Batched(singles[0], members)
+            batched_runs = list(range(len(singles)))
             found = np.column_stack(batch(space, trial))
             tolerance = torch.finfo(members[0].targets.dtype).eps ** 0.4
             for i in (int(np.argmin(rows)), len(singles) - 1):
@@ -93,16 +172,19 @@ def _together(singles: list[Single], space: Space) -> Evaluate | None:
         return None
 
     def evaluate(runs: list[int], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nonlocal batch, held
-        if 1 < len(runs) <= len(held) // 2:
-            batch, held = Batched(singles[0], [members[i] for i in runs]), runs
-        values, gradients = np.full(len(runs), np.nan), np.zeros_like(vectors)
-        places, point = np.searchsorted(held, runs), np.tile(space.start, (len(held), 1))
+        nonlocal batch, batched_runs
+        if 1 < len(runs) <= len(batched_runs) // 2:
+            batch = Batched(singles[0], [members[i] for i in runs])
+            batched_runs = runs
+        values = np.full(len(runs), np.nan)
+        gradients = np.zeros_like(vectors)
+        places = np.searchsorted(batched_runs, runs)
+        point = centres[batched_runs]
         point[places] = vectors
         with suppress(RuntimeError, ValueError):
             values, gradients = (x[places] for x in batch(space, point))
         for i in np.flatnonzero(~np.isfinite(values)):  # alone, it may have jitter
-            values[[i]], gradients[[i]] = _alone(singles[runs[i]], space)([0], vectors[[i]])
+            values[[i]], gradients[[i]] = alone(singles[runs[i]], space)([0], vectors[[i]])
         return values, gradients
 
     return evaluate

@@ -1,123 +1,207 @@
-"""The route for few rows: each fold is predicted by a copy of the model fitted without it."""
+"""Fitting a copy of the model for each fold, predicting with it, and saying where that was no true refit."""
 
 from __future__ import annotations
 
-import inspect
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import layout_of
+from ...indexing.training import training_sizes
 from ...models import transforms
 from ...models.reading import Reading
 from ...models.trend import Trend, check_rank, loses_rank
 from ...runtime import progress
 from ...runtime.advice import warn
+from ...runtime.shadow import own_copy, shadow
 from ..base import Predictions
 from ..exact.methods import exact_of
 from ..other_units import rescaled
-from ..tabulated import from_folds
-from .copies import Copy, RawData
-from .optimiser import FitError, chunk_size, fit
+from ..tabulated import FoldPrediction, from_folds
+from .copies import Conversion, RawData
+from .optimiser import FitError, chunk_size, fit_copies, is_at_optimum
+from .space import trainable
+from .user_function import fit_by_function
 
 LIMITATION = "with refit=, where each fold has its own model: use the variances and the tests of each fold"
+# What can go wrong: a note for the summary, and the cure that the warning adds.
+PROBLEMS = {
+    "frozen": (
+        "No hyperparameter was fitted, since the model has none that requires a gradient.",
+        "Unfreeze those that were learnt from the data, or drop refit=",
+    ),
+    "unchanged": (
+        "The function given as refit= left the hyperparameters unchanged in {folds}, so nothing was fitted there.",
+        "It must fit the copy that it is given, and not a global model, or return the model that it fitted",
+    ),
+    "foreign": (
+        "In {folds}, the function given as refit= returned a model of other data than the fold's training rows, so "
+        "its predictions may be in other units, or have seen the held-out rows.",
+        "Fit the copy that the function is given, or build the model on copy.train_inputs and copy.train_targets",
+    ),
+    "fitted": (
+        "The model was already fitted to all rows, so each fold's fit started from values that had seen its "
+        "held-out rows, and the errors may be too hopeful.",
+        "Pass a model that is not yet fitted",
+    ),
+    "unsettled": (
+        "The fit did not converge in {folds}.",
+        "Start from better values, give the parameters priors, or pass your own fit as refit=",
+    ),
+    "plateau": (
+        "The fit ended flat in {folds}: the likelihood does not depend on the lengthscales there.",
+        "Either the inputs explain nothing, or a constraint or a prior keeps the lengthscales or the noise far from "
+        "the scales of the data: check their units, or standardise the inputs and the targets",
+    ),
+}
+MOST_NAMED = 5  # folds in one message
 
 
 def refitted(
-    model: Any, reading: Reading, folds: FoldRows, trend: Any, kwargs: dict[str, Any], how: Any
+    model: Any, reading: Reading, folds: FoldRows, trend: Any, kwargs: dict[str, Any], how: bool | Callable[..., Any]
 ) -> tuple[Predictions, list[str]]:
     """The predictions in the user's units, and notes.
 
     Args:
         how: ``True``, or the user's function.
     """
-    cells, target = reading.data.cells, reading.data.target
-    raw, layout = RawData(model, reading, trend, kwargs), layout_of(folds, cells, target.device)
-    if trend is not None:
-        basis, numbers = Trend(trend, reading.inputs, cells, target).basis, [b.folds for b in layout.buckets]
-        check_rank(loses_rank(basis, layout.buckets), torch.cat(numbers), folds.name, basis.shape[-1])
-    known = cells.count - layout.sizes - layout.buffers.sizes
-    live = np.flatnonzero(layout.sizes)[np.argsort(-known[layout.sizes > 0], kind="stable")].tolist()
-    if not known[live[-1]]:
-        raise ValueError(f"refit= has nothing to fit in {folds.name(live[-1])}, which trains on no rows")
-
-    parts, unsettled = {}, []
-    with progress.bar(len(live), "Fitting", "fold") as bar:
-        for chunk in _chunks(live, known, reading) if how is True else ([j] for j in live):
-            with torch.inference_mode(False), torch.enable_grad():
-                copies, names = [raw.copy_for(folds.training(j)) for j in chunk], list(map(folds.name, chunk))
-                if how is True:
-                    converged, models = fit(copies, names, bar.update), [copy.model for copy in copies]
-                    unsettled += [j for j, flat in zip(chunk, converged, strict=True) if not flat]
-                else:
-                    models = [_by_function(how, copies[0], folds.training(chunk[0]), names[0])]
-                    bar.update(1)
-            for j, fitted, name in zip(chunk, models, names, strict=True):
-                try:
-                    parts[j] = _predict(raw, fitted, reading, folds.only(j), trend)
-                except RuntimeError as error:
-                    raise FitError.of(name, error) from error
-
-    notes = ["The model was fitted again in each fold."]
-    if unsettled:
-        notes.append(f"The fit did not converge in {', '.join(map(folds.name, sorted(unsettled)))}.")
-        warn(f"{notes[-1]} Start from better values, give the parameters priors, or pass your own fit as refit=")
-    if reading.units is not None:
-        target = cells.select(reading.units.shift) + cells.select(reading.units.scale) * target
-    return from_folds(folds, layout, target.detach()[..., layout.cell], parts, LIMITATION), notes
+    return _Refit(model, reading, folds, trend, kwargs).run(how)
 
 
-def _chunks(folds: list[int], known: np.ndarray, reading: Reading) -> Iterator[list[int]]:
-    """Of folds in falling order of their training sets. Padding may at most double a set."""
-    like, start = reading.data.deviation, 0
-    while start < len(folds):
-        largest = int(known[folds[start]])
-        chunk = folds[start : start + chunk_size(largest, like.shape[:-1].numel(), like)]
-        chunk = [j for j in chunk if 2 * known[j] >= largest]
-        start += len(chunk)
-        yield chunk
+class _Refit:
+    def __init__(self, model: Any, reading: Reading, folds: FoldRows, trend: Any, kwargs: dict[str, Any]) -> None:
+        self._model = model
+        self._reading = reading
+        self._folds = folds
+        self._trend = trend
+        self._raw = RawData(model, reading, trend, kwargs)
+        self._layout = layout = layout_of(folds, reading.data.cells, reading.data.target.device)
+        self._problems: dict[str, list[int]] = defaultdict(list)
+        self._parts: dict[int, FoldPrediction] = {}
+        self._dependence: Any = None
+        if trend is not None:
+            basis = Trend(trend, reading.inputs, layout.cells, reading.data.target).basis
+            numbers = torch.cat([bucket.folds for bucket in layout.buckets])
+            check_rank(loses_rank(basis, layout.buckets), numbers, folds.name, basis.shape[-1])
+        self._known = training_sizes(layout)
+        live = np.flatnonzero(layout.sizes)
+        self._order = live[np.argsort(-self._known[live], kind="stable")].tolist()
+        if not self._known[self._order[-1]]:
+            raise ValueError(f"refit= has nothing to fit in {folds.name(self._order[-1])}, which trains on no rows")
 
+    def run(self, how: bool | Callable[..., Any]) -> tuple[Predictions, list[str]]:
+        with progress.bar(len(self._order), "Fitting", "fold") as bar:
+            for chunk in ([j] for j in self._order) if callable(how) else self._chunks():
+                with torch.inference_mode(False), torch.enable_grad():
+                    fitted = [self._by_function(how, chunk[0])] if callable(how) else self._fit(chunk, bar.update)
+                bar.update(int(callable(how)))
+                for j, (model, units) in zip(chunk, fitted, strict=True):
+                    try:
+                        self._predict(j, model, units)
+                    except RuntimeError as error:
+                        raise FitError.of(self._folds.name(j), error) from error
+        if self._was_fitted():
+            self._problems["fitted"] = []
+        cells = self._layout.cells
+        target = self._reading.data.target.detach()
+        if (units := self._reading.units) is not None:
+            target = cells.select(units.shift) + cells.select(units.scale) * target
+        predictions = from_folds(self._folds, self._layout, target[..., self._layout.cell], self._parts, LIMITATION)
+        predictions.describe_as("refit", self._dependence)
+        return predictions, self._notes()
 
-def _by_function(function: Callable[..., Any], copy: Copy, rows: np.ndarray, name: str) -> Any:
-    if "noise" in copy.kwargs:
-        raise TypeError("a function given as refit= would not see noise=: use a FixedNoiseGaussianLikelihood")
-    wants_rows = "rows" in inspect.signature(function).parameters
-    try:
-        with progress.showing(False), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            returned = function(copy.model, rows=rows) if wants_rows else function(copy.model)
-    except Exception as error:
-        raise FitError.of(name, f"{type(error).__name__}: {error}") from error
-    for category, message in dict.fromkeys((item.category, str(item.message)) for item in caught):
-        warn(f"{message} (in the fit of {name})", category)
-    return returned if isinstance(returned, ExactGP) else copy.model
+    def _chunks(self) -> Iterator[list[int]]:
+        """Of folds in falling order of their training sets. Padding may at most double a set."""
+        like = self._reading.data.deviation
+        start = 0
+        while start < len(self._order):
+            largest = int(self._known[self._order[start]])
+            chunk = self._order[start : start + chunk_size(largest, like.shape[:-1].numel(), like)]
+            chunk = [j for j in chunk if 2 * self._known[j] >= largest]
+            start += len(chunk)
+            yield chunk
 
+    def _fit(self, chunk: list[int], done: Callable[[int], Any]) -> list[tuple[Any, None]]:
+        copies = [self._raw.copy_for(self._folds.training(j)) for j in chunk]
+        if not trainable(self._model):
+            self._problems["frozen"] += chunk
+            done(len(chunk))
+        else:
+            for j, ending in zip(chunk, fit_copies(copies, list(map(self._folds.name, chunk)), done), strict=True):
+                if ending.on_plateau or not ending.converged:
+                    self._problems["plateau" if ending.converged else "unsettled"].append(j)
+        return [(copy.model, None) for copy in copies]
 
-def _predict(raw: RawData, model: Any, whole: Reading, fold: FoldRows, trend: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean, the covariance and the latent variance. The fold's targets are hidden even from rounding."""
-    reading, targets = raw.widen(model, fold.removed(0))
-    held: Predictions = exact_of(reading, fold, trend)
-    if transforms.non_linear_transform(model):
-        held = rescaled(held, *_to_model_space(targets, whole, fold))
-    return held.target - held.residuals, held.fold_covariance(0), held.latent_variance()
+    def _by_function(self, function: Callable[..., Any], j: int) -> tuple[Any, Conversion | None]:
+        rows = self._folds.training(j)
+        copy = self._raw.copy_for(rows)
+        returned = fit_by_function(function, copy, rows, self._folds.name(j))
+        if returned.is_unchanged:
+            self._problems["unchanged" if trainable(self._model) else "frozen"].append(j)
+        if returned.model is copy.model:
+            return copy.model, None
+        with torch.no_grad():
+            units = self._raw.units_of(returned.model, rows)
+        if units is None:
+            self._problems["foreign"].append(j)
+        return shadow(returned.model, own_copy), units  # it may be a model that the user keeps
 
+    def _predict(self, j: int, model: Any, units: Conversion | None) -> None:
+        """The fold's targets are hidden even from rounding."""
+        fold = self._folds.only(j)
+        reading, targets = self._raw.widen(model, fold.removed(0), units)
+        predictions: Predictions = exact_of(reading, fold, self._trend)
+        back = None if units is None else units.inverse()
+        if transforms.non_linear_transform(model):
+            back = self._to_model_space(targets, fold)
+        if back is not None:
+            by_cell = [x.expand_as(targets).flatten(-2 if self._layout.cells.tasks else -1) for x in back]
+            predictions = rescaled(predictions, *map(self._layout.cells.select, by_cell))
+        mean = predictions.target - predictions.residuals
+        self._parts[j] = FoldPrediction(mean, predictions.fold_covariance(0), predictions.latent_variance())
+        if j == self._order[0]:
+            # How the folds err together is taken from the closed form, at the fit of the largest training set.
+            with warnings.catch_warnings(), suppress(MemoryError, RuntimeError):
+                warnings.simplefilter("ignore")
+                self._dependence = exact_of(reading, self._folds, self._trend).dependence
 
-def _to_model_space(targets: Tensor, whole: Reading, fold: FoldRows) -> tuple[Tensor, Tensor]:
-    """The scale and the shift from a fold's transformed targets to the model's, which results are given in."""
-    cells, rows = whole.data.cells, torch.as_tensor(fold.training(0), device=targets.device)
-    own, theirs = (y if cells.tasks else y.unsqueeze(-1) for y in (targets, whole.model.train_targets))
-    a, b = own[..., rows, :], theirs[..., rows, :]
-    scale = (b.std(-2, keepdim=True) / a.std(-2, keepdim=True)).nan_to_num(1.0)
-    shift = b.mean(-2, keepdim=True) - scale * a.mean(-2, keepdim=True)
-    if not torch.allclose(shift + scale * a, b, rtol=1e-4, atol=1e-4 * b.abs().max().item()):
-        raise ValueError(
-            f"under refit=, the outcome transform {transforms.non_linear_transform(whole.model)} gives each fold "
-            "other units: put it ahead of any step that is learnt, or transform the targets yourself"
-        )
-    return cells.select(scale.expand_as(own).flatten(-2)), cells.select(shift.expand_as(own).flatten(-2))
+    def _to_model_space(self, targets: Tensor, fold: FoldRows) -> Conversion:
+        """From a fold's transformed targets to the model's, which results are given in."""
+        row_dim = -2 if self._layout.cells.tasks else -1
+        rows = torch.as_tensor(fold.training(0), device=targets.device)
+        pair = [y.index_select(row_dim, rows) for y in (targets, self._reading.model.train_targets)]
+        conversion = Conversion.between(pair[0], pair[1], row_dim)
+        if conversion is None:
+            raise ValueError(
+                f"under refit=, the outcome transform {transforms.non_linear_transform(self._model)} gives each fold "
+                "other units: put it ahead of any step that is learnt, or transform the targets yourself"
+            )
+        return conversion
+
+    def _was_fitted(self) -> bool:
+        """It is not asked where all rows together would cost far more than any fold did."""
+        if not trainable(self._model) or self._layout.cells.count > max(2000, 3 * self._known[self._order[0]]):
+            return False
+        with torch.inference_mode(False), torch.enable_grad(), suppress(MemoryError):
+            return is_at_optimum(self._raw.copy_for(np.arange(self._folds.n)))
+        return False
+
+    def _notes(self) -> list[str]:
+        notes = []
+        for kind, numbers in self._problems.items():
+            names = ", ".join(map(self._folds.name, sorted(numbers)[:MOST_NAMED]))
+            if len(numbers) > MOST_NAMED:
+                names += f" and {len(numbers) - MOST_NAMED} more"
+            note, cure = PROBLEMS[kind]
+            notes.append(note.format(folds=names))
+            warn(f"{notes[-1]} {cure}")
+        if self._problems.keys() & {"frozen", "unchanged", "foreign", "fitted"}:
+            return notes
+        return ["The model was fitted again in each fold.", *notes]

@@ -6,23 +6,39 @@ conditioned that a fit takes ten times the evaluations.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan
 from torch import Tensor
 
+from ...runtime.host import to_numpy
+
 
 def trainable(model: Any) -> list[Tensor]:
     return [parameter for parameter in model.parameters() if parameter.requires_grad]
 
 
+class Start(NamedTuple):
+    """Where a run begins, and the size of a natural step along each coordinate."""
+
+    vector: np.ndarray
+    units: np.ndarray
+
+
+class _Coordinate(NamedTuple):
+    to_raw: Callable[[Tensor], Tensor]
+    from_raw: Callable[[Tensor], Tensor]
+    lower: Tensor
+    upper: Tensor
+
+
 class Space:
     """
     Attributes:
-        start, lower, upper: A number for each element of ``trainable(model)``.
+        present, lower, upper: A number for each element of ``trainable(model)``.
     """
 
     def __init__(self, model: Any) -> None:
@@ -32,19 +48,21 @@ class Space:
             for name, parameter in module.named_parameters(recurse=False)
         }
         parameters = trainable(model)
-        with torch.no_grad():
-            parts = [_coordinates(p.detach().double(), constraints[id(p)]) for p in parameters]
-        self._to_raw = [to_raw for to_raw, _ in parts]
+        self._coordinates = [_coordinate(p.detach().double(), constraints[id(p)]) for p in parameters]
         self._shapes = [parameter.shape for parameter in parameters]
-        start, self.lower, self.upper = (
-            torch.cat(
-                [limits[i].expand(shape).flatten() for (_, limits), shape in zip(parts, self._shapes, strict=True)]
-            )
-            .cpu()
-            .numpy()
-            for i in range(3)
-        )
-        self.start = np.clip(start, self.lower, self.upper)
+        self.lower = self.flatten([coordinate.lower for coordinate in self._coordinates])
+        self.upper = self.flatten([coordinate.upper for coordinate in self._coordinates])
+        self.present = self.read(model)
+
+    def flatten(self, values: Sequence[Tensor]) -> np.ndarray:
+        """From a value for each parameter to one vector."""
+        parts = [value.double().expand(shape).flatten() for value, shape in zip(values, self._shapes, strict=True)]
+        return to_numpy(torch.cat(parts))
+
+    def read(self, model: Any) -> np.ndarray:
+        pairs = zip(self._coordinates, trainable(model), strict=True)
+        vector = self.flatten([coordinate.from_raw(raw.detach().double()) for coordinate, raw in pairs])
+        return np.clip(vector, self.lower, self.upper)
 
     def assign(self, model: Any, vectors: np.ndarray) -> tuple[Tensor, list[Tensor]]:
         """Set the parameters of a model, or of a batch of them, from ``(folds, elements)``.
@@ -52,32 +70,42 @@ class Space:
         Returns:
             The vectors, and as a function of them each parameter's values, ``(folds, ...)``.
         """
-        parameters, raws = trainable(model), []
+        parameters = trainable(model)
         point = torch.tensor(vectors, device=parameters[0].device, requires_grad=True)
         parts = point.split([shape.numel() for shape in self._shapes], -1)
-        for parameter, to_raw, part, shape in zip(parameters, self._to_raw, parts, self._shapes, strict=True):
-            raws.append(to_raw(part.reshape(len(vectors), *shape)))
+        raws = []
+        for parameter, coordinate, part, shape in zip(parameters, self._coordinates, parts, self._shapes, strict=True):
+            raws.append(coordinate.to_raw(part.reshape(len(vectors), *shape)))
             parameter.data = raws[-1].detach().to(parameter.dtype).reshape(parameter.shape)
         return point, raws
 
-    def slope(self, vector: np.ndarray, gradient: np.ndarray) -> float:
-        """The steepest slope downhill that the bounds leave open."""
-        return float(np.abs(np.clip(vector - gradient, self.lower, self.upper) - vector).max())
+    def slope(self, vector: np.ndarray, gradient: np.ndarray, units: np.ndarray) -> float:
+        """The steepest slope downhill that the bounds leave open, for a step of one unit."""
+        room = ((self.lower - vector) / units, (self.upper - vector) / units)
+        return float(np.abs(np.clip(-gradient * units, *room)).max())
 
 
-def _coordinates(raw: Tensor, constraint: Any) -> tuple[Callable[[Tensor], Tensor], tuple[Tensor, Tensor, Tensor]]:
-    """The way back to raw values; and the start, the lower bound and the upper one."""
+def _coordinate(raw: Tensor, constraint: Any) -> _Coordinate:
     free = (raw.new_tensor(-torch.inf), raw.new_tensor(torch.inf))
     if constraint is None:
-        return torch.clone, (raw, *free)
-    lower, upper = constraint.lower_bound.to(raw), constraint.upper_bound.to(raw)
+        return _Coordinate(torch.clone, torch.clone, *free)
     if not constraint.enforced:
+        lower = constraint.lower_bound.to(raw)
+        upper = constraint.upper_bound.to(raw)
         if (lower < 0).any():
-            return torch.clone, (raw, lower, upper)
-        return torch.exp, (raw.clamp_min(1e-12).log(), lower.log(), upper.log())
+            return _Coordinate(torch.clone, torch.clone, lower, upper)
+        return _Coordinate(torch.exp, _logarithm, lower.log(), upper.log())
     if isinstance(constraint, GreaterThan) and constraint._transform.__class__ is torch.nn.Softplus:
-        return _raw_of_softplus, (torch.nn.functional.softplus(raw).clamp_min(1e-300).log(), *free)
-    return torch.clone, (raw, *free)
+        return _Coordinate(_raw_of_softplus, _logarithm_of_softplus, *free)
+    return _Coordinate(torch.clone, torch.clone, *free)
+
+
+def _logarithm(raw: Tensor) -> Tensor:
+    return raw.clamp_min(1e-12).log()
+
+
+def _logarithm_of_softplus(raw: Tensor) -> Tensor:
+    return torch.nn.functional.softplus(raw).clamp_min(1e-300).log()
 
 
 def _raw_of_softplus(logarithm: Tensor) -> Tensor:

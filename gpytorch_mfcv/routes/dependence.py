@@ -1,0 +1,136 @@
+"""How much the folds err together, according to the model.
+
+Let T_j be fold j's total of a score. Its standard error is read from the spread Σ (T_j − p_j ΣT)², where p_j is the
+fold's share. That alone is right only for independent folds of one size. With C the covariance of the residuals,
+squared errors have V_jk = Cov(T_j, T_k) = 2‖C_jk‖², and the spread is multiplied by Var(ΣT) / E[spread]. So the
+data set the scale, and the model says only how folds overlap.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..indexing.layout import Layout
+
+MOST_PROBES, FEWEST_PROBES = 64, 8
+PROBE_ELEMENTS = 2**23  # values times probes, beyond which fewer probes are drawn
+
+
+class Overlap(NamedTuple):
+    """For each value i, the sum of C_ij² over the values j of its own fold, and over all, ``(..., values)``."""
+
+    own: Tensor
+    whole: Tensor
+
+
+# From weights w on the values, ``(..., values)``, to the overlap of the residuals w e.
+Measure = Callable[[Tensor], Overlap]
+
+
+class Inflation(NamedTuple):
+    """Var(ΣT) / E[spread], and the degrees of freedom of the spread. With one distinct fold, both are NaN."""
+
+    factor: Tensor
+    freedom: Tensor
+
+
+class Dependence(NamedTuple):
+    """Each field is in float64, and broadcasts against the batch. The fields are part of the stored format.
+
+    Attributes:
+        squared_error: The factor for each task's squared errors, about each fold's expected share, ``(..., tasks)``.
+        mean_square_variance: Of each task's mean squared standardised residual, ``(..., tasks)``.
+        raw_factor, raw_freedom: For a score of all tasks that grows as the squared error, about shares by size.
+        standard_factor, standard_freedom: For one that grows as the squared standardised residual.
+    """
+
+    squared_error: Tensor
+    mean_square_variance: Tensor
+    raw_factor: Tensor
+    raw_freedom: Tensor
+    standard_factor: Tensor
+    standard_freedom: Tensor
+
+
+def dependence_of(layout: Layout, variance: Tensor, measure: Measure) -> Dependence:
+    """
+    Args:
+        variance: Of each value, with only the batch dimensions that the covariance has.
+    """
+    variance = variance.detach().double()
+    flags = layout.task_flags()
+    standard = variance.rsqrt()
+    raw_by_task = [measure(own.to(variance).expand_as(variance)) for own in flags]
+    standard_by_task = [measure(own * standard) for own in flags]
+    raw_overlap = raw_by_task[0] if len(flags) == 1 else measure(torch.ones_like(variance))
+    standard_overlap = standard_by_task[0] if len(flags) == 1 else measure(standard)
+
+    factors = []
+    for own, overlap in zip(flags, raw_by_task, strict=True):
+        expected = layout.sum_by_fold(own * variance)
+        factors.append(_inflation(layout, overlap, expected, expected.sum(-1)).factor)
+    mean_squares = [2 * part.whole.sum(-1) / own.sum() ** 2 for own, part in zip(flags, standard_by_task, strict=True)]
+    sizes = variance.new_tensor(layout.sizes)
+    return Dependence(
+        torch.stack(factors, -1),
+        torch.stack(mean_squares, -1),
+        *_inflation(layout, raw_overlap, sizes, variance.sum(-1)),
+        *_inflation(layout, standard_overlap, sizes, sizes.sum()),
+    )
+
+
+def _inflation(layout: Layout, overlap: Overlap, shares: Tensor, trace: Tensor) -> Inflation:
+    """With M = I − p1ᵀ, the expected spread is the trace of W = M V Mᵀ."""
+    own, whole = map(layout.sum_by_fold, overlap)
+    shares = shares / shares.sum(-1, keepdim=True)
+    total = whole.sum(-1)
+    diagonal = own - 2 * shares * whole + shares.square() * total.unsqueeze(-1)
+    spread = diagonal.sum(-1)
+    count = (shares > 0).sum(-1)
+    among_folds = spread.square() / diagonal.square().sum(-1) * (count - 1) / count
+    freedom = torch.minimum(among_folds, trace.square() / total).clamp_min(1)
+    known = (spread > 1e-9 * total) & (count > 1)
+    return Inflation(torch.where(known, total / spread, torch.nan), torch.where(known, freedom, torch.nan))
+
+
+def from_covariance(layout: Layout, covariance: Tensor) -> Measure:
+    squares = covariance.detach().double().square()
+    own_squares = squares * (layout.owner.unsqueeze(-1) == layout.owner)
+
+    def measure(weights: Tensor) -> Overlap:
+        column = weights.square().unsqueeze(-1)
+        return Overlap(*((column * (matrix @ column)).squeeze(-1) for matrix in (own_squares, squares)))
+
+    return measure
+
+
+def from_variances(variance: Tensor) -> Measure:
+    """For residuals that are all but independent."""
+
+    def measure(weights: Tensor) -> Overlap:
+        squares = (weights.square() * variance).square()
+        return Overlap(squares, squares)
+
+    return measure
+
+
+def from_products(times: Callable[[Tensor], Sequence[Tensor]], like: Tensor) -> Measure:
+    """By random signs z, for which E (C z)_i² = Σ_j C_ij². The seed is private.
+
+    Args:
+        times: From z, ``(..., values, any)``, to C z with each fold's own block of C alone, and with all of C.
+    """
+    count = min(MOST_PROBES, max(FEWEST_PROBES, PROBE_ELEMENTS // like.numel()))
+    generator = torch.Generator().manual_seed(0)
+    bits = torch.randint(2, (like.shape[-1], count), generator=generator, dtype=torch.int8, device="cpu")
+    signs = (2 * bits - 1).to(like.device)
+
+    def measure(weights: Tensor) -> Overlap:
+        products = times(weights.to(like.dtype).unsqueeze(-1) * signs)
+        return Overlap(*(torch.linalg.vector_norm(x, dim=-1).mul(weights).square() / count for x in products))
+
+    return measure
