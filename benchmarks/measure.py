@@ -75,6 +75,6 @@ def ratio_header() -> None:
 def ratio_row(work: str, against: str, ours: float, theirs: float, most: float | None = None, unit: str = "s") -> None:
     if unit == "s":
         ours, theirs, unit = 1000 * ours, 1000 * theirs, "ms"
-    figures = [f"{x:,.0f} {unit}" if x >= 100 else f"{x:.3g} {unit}" for x in (ours, theirs)]
+    figures = [(f"{x:,.0f} {unit}" if x >= 100 else f"{x:.3g} {unit}").strip() for x in (ours, theirs)]
     target = "" if most is None else f"{most:.3g}, {'met' if ours <= most * theirs else '**missed**'}"
     row(work, against, *figures, ours / theirs, target)

@@ -68,7 +68,7 @@ def run(options: Namespace) -> None:
         "50,000 labels": lambda: Folds(labels),
     }
     times = race(
-        *(lambda make=make: Layout(rows_of(make()), Cells(n), device).buckets for make in makers.values()), budget=0
+        *(lambda make=make: Layout(rows_of(make()), Cells(n), device).buckets() for make in makers.values()), budget=0
     )
     figures = ", ".join(f"{seconds:.2f} s for {name}" for name, seconds in zip(makers, times, strict=True))
     print(f"\nBuilding folds of a million rows, with their index tensors, takes {figures}.")

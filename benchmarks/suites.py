@@ -8,6 +8,7 @@ import torch
 
 SUITES = [
     "dense",
+    "unequal",
     "limit",
     "forecasts",
     "validation",

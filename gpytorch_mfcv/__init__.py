@@ -10,10 +10,12 @@ from .models.rescaling import rescale
 from .prediction import predict, trend_coefficients
 from .results.result import CVResult
 from .results.summary import Summary
+from .routes.neighbors.rule import Informative
 
 __all__ = [
     "CVResult",
     "Folds",
+    "Informative",
     "MultiFoldCVLoss",
     "Summary",
     "cross_validate",

@@ -13,15 +13,14 @@ from torch import Tensor
 from .folds.checks import warn_of_mistakes
 from .folds.folds import as_folds, freeze, read_groups, rows_of
 from .models.inputs import read_inputs
-from .models.keywords import check_keywords, check_positive, refuse
+from .models.keywords import check_keywords, refuse
 from .models.observations import Observations
 from .models.reading import Reading, check_readable
 from .models.support import check_normal
 from .results.hints import hints_for
 from .results.result import CVResult, predictions_of
-from .routes.exact.methods import exact, exact_of
-from .routes.neighbors.from_neighbors import neighbors_of
-from .routes.refit.refitting import refitted
+from .routes.choice import Options, hold_out
+from .routes.exact.methods import exact
 from .runtime.precision import full_precision
 from .runtime.progress import bar, showing
 from .runtime.shadow import uncompiled
@@ -64,29 +63,17 @@ def cross_validate(
         options: dict[str, Any] = {"groups": groups, "neighbors": neighbors, "refit": refit, "progress": progress}
         return [cross_validate(member, folds, trend, **options, **kwargs) for member in model.models]
     check_keywords(check_readable(model).likelihood, kwargs, "cross_validate")
-    check_positive(neighbors, "neighbors")
-    if not (isinstance(refit, bool) or callable(refit)):
-        raise TypeError(f"refit must be True, False or a function that fits a model, got {refit!r}")
-    if refit is not False and neighbors is not None:
-        raise ValueError("refit= does not go with neighbors=: with rows enough for neighbours, a refit changes little")
+    options = Options(trend, neighbors, refit)
     with torch.no_grad(), showing(progress):
         reading = Reading(model, kwargs)
         data = reading.data
         folds = as_folds(folds, data.cells.rows, reading.inputs[0] if reading.inputs else None, read_groups(groups))
         hints = hints_for(model, data.cells.count, data.batch.numel(), refit is not False)
-        if refit is not False:
-            held, notes = refitted(model, reading, rows_of(folds), trend, kwargs, refit)
-        elif neighbors is not None:
-            held = neighbors_of(reading, rows_of(folds), trend, neighbors)
-            notes = [f"This is an approximation: each value is predicted from its {neighbors} nearest neighbours."]
-        else:
-            with showing(progress is True), bar(1, "Factorising", "matrix") as steps:
-                result = CVResult(exact_of(reading, rows_of(folds), trend), folds, reading.notes, hints)
-                steps.update(1)
-            warn_of_mistakes(rows_of(folds), predictions_of(result).layout, reading.inputs)
-            return result
-        result = CVResult(held, folds, [*notes, *reading.notes], hints)
-        warn_of_mistakes(rows_of(folds), held.layout, reading.inputs)
+        with bar(1, "Factorising", "matrix", wanted=options.is_exact and progress is True) as steps:
+            predictions = hold_out(reading, rows_of(folds), options)
+            result = CVResult(predictions, folds, [*predictions.notes, *reading.notes], hints)
+            steps.update(1)
+        warn_of_mistakes(rows_of(folds), predictions.layout, reading.inputs)
         return result
 
 

@@ -9,10 +9,13 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from gpytorch import Module
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .aliases import CriterionName, FoldsLike, LabelsLike, TrendLike
 from .loss import MultiFoldCVLoss
 from .models.keywords import refuse
 from .runtime.shards import Shards
@@ -28,29 +31,37 @@ class DistributedCVLoss(MultiFoldCVLoss):
     not wrap the model in ``DistributedDataParallel``. An error in one process is raised in all.
 
     Args:
-        folds, groups: Of this process's rows.
-        criterion: A name; functions are not supported.
+        likelihood: The model's Gaussian likelihood.
+        model: An ``ExactGP`` with a low-rank kernel, such as ``InducingPointKernel``, on this process's rows.
+        folds: The folds of this process's rows.
+        criterion: A name, as for :class:`MultiFoldCVLoss`. Functions are not supported.
+        trend: As for :class:`MultiFoldCVLoss`. Its coefficients are estimated from the rows of all processes.
         group: The process group, by default all processes.
+        groups: One label for each of this process's rows.
+        probes: As for :class:`MultiFoldCVLoss`. The gradient of a low-rank model stays exact.
+        **unknown: Any other keyword is an error that says what to write instead.
     """
 
     def __init__(
         self,
-        likelihood: Any,
-        model: Any,
-        folds: Any = None,
-        criterion: str = "pseudo",
-        trend: Any = None,
+        likelihood: Likelihood,
+        model: Module,
+        folds: FoldsLike = None,
+        criterion: CriterionName = "pseudo",
+        trend: TrendLike = None,
         *,
-        group: Any = None,
-        groups: Any = None,
+        group: dist.ProcessGroup | None = None,
+        groups: LabelsLike | None = None,
         probes: int | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("call torch.distributed.init_process_group first, in a program started by torchrun")
-        with _Group(group).failing_together():
+        with _Group(group, model).failing_together():
             if unknown.pop("neighbors", None) is not None:
                 raise TypeError("neighbors= would need rows of other processes: use MultiFoldCVLoss in one process")
+            if unknown.pop("batch_size", None) is not None:
+                raise TypeError("batch_size= needs neighbors=, and so one process: use MultiFoldCVLoss")
             refuse(unknown, "DistributedCVLoss")
             if not (group is None or isinstance(group, dist.ProcessGroup)):
                 raise TypeError("group= is a process group: for one label per row, write groups=")
@@ -63,12 +74,25 @@ class DistributedCVLoss(MultiFoldCVLoss):
         self,
         function_dist: MultivariateNormal,
         target: Tensor,
-        *params: Any,
-        folds: Any = None,
-        groups: Any = None,
-        **kwargs: Any,
+        *params: object,
+        folds: FoldsLike = None,
+        groups: LabelsLike | None = None,
+        **kwargs: object,
     ) -> Tensor:
-        group = _Group(self._group)
+        """Evaluate the objective of all rows. Every process must make the call.
+
+        Args:
+            function_dist: The model's output at this process's training inputs, in train mode.
+            target: This process's training targets.
+            *params: Passed to the likelihood.
+            folds: Folds of this process's rows, for this call alone.
+            groups: Labels of this process's rows, for this call alone.
+            **kwargs: Passed to the likelihood, such as ``noise=``.
+
+        Returns:
+            The value to maximise, which is the same in every process.
+        """
+        group = _Group(self._group, self.model)
         with group.failing_together():
             value = self._evaluate(function_dist, target, params, folds, groups, kwargs, group)
             # Afterwards, since random features are drawn when the kernel is first evaluated.
@@ -94,9 +118,11 @@ class _Disagreement(RuntimeError):
 class _Group(Shards):
     """Each exchange begins with a roll call, which a failed process answers from its exception handler."""
 
-    def __init__(self, group: Any) -> None:
-        self.group, self.count, self._rank = group, dist.get_world_size(group), dist.get_rank(group)
-        self._device = torch.device("cuda" if dist.get_backend(group) == "nccl" else "cpu")
+    def __init__(self, group: dist.ProcessGroup | None, model: object) -> None:
+        self.group = group
+        self.count = dist.get_world_size(group)
+        self._rank = dist.get_rank(group)
+        self._device = _device_for(group, model)
         self.results: list[Tensor] = []
 
     def sum(self, local: Tensor) -> Tensor:
@@ -146,6 +172,18 @@ class _Group(Shards):
         messages: list[str | None] = [None] * self.count
         dist.all_gather_object(messages, own, group=self.group)
         return "; ".join(f"rank {r} failed with {message}" for r, message in enumerate(messages) if message)
+
+
+def _device_for(group: dist.ProcessGroup | None, model: object) -> torch.device:
+    """Where counts and codes are sent from: the model's own device, unless that is a CPU which no backend serves.
+
+    The name of a backend does not tell, since after a bare ``init_process_group()`` it is "undefined".
+    """
+    parameter = next(model.parameters(), None) if isinstance(model, torch.nn.Module) else None
+    if parameter is not None and parameter.device.type != "cpu":
+        return parameter.device
+    kinds = [pair.partition(":")[0] for pair in str(dist.get_backend_config(group)).split(",")]
+    return torch.device("cpu" if "cpu" in kinds else kinds[0])
 
 
 def _all_reduce(local: Tensor, group: Any) -> Tensor:

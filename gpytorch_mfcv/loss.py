@@ -2,52 +2,62 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
-import torch
-from gpytorch import settings
+from gpytorch import Module
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
+from .aliases import FoldsLike, LabelsLike, TrendLike
 from .folds.checks import warn_of_mistakes
 from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, read_groups, rows_of, takes_groups
 from .folds.labels import Labels
+from .migration.format_2 import loss_state
 from .models.inputs import tensor_inputs
-from .models.keywords import check_keywords, check_params, check_positive, refuse
-from .models.noise import add_noise, noise_alone, read_noise
+from .models.keywords import check_keywords, check_params, refuse
+from .models.noise import add_noise, noise_alone
 from .models.observations import Observations
 from .models.priors import log_priors
 from .models.support import check_model, check_training
 from .models.transforms import raw_inputs
-from .models.trend import check_trend
+from .models.view import Call
 from .results import criteria
-from .results.result import CVResult
-from .routes.base import Predictions
-from .routes.exact.methods import exact
-from .routes.neighbors.from_neighbors import FromNeighbors
-from .routes.neighbors.problem import LocalProblem
-from .routes.neighbors.search import Found, start_search
+from .results.result import Criterion, CVResult
+from .routes.choice import Options, hold_out
+from .routes.neighbors.cache import NeighborCache
+from .routes.neighbors.rule import Neighbors
 from .runtime.advice import warn
 from .runtime.host import in_one_read
 from .runtime.precision import full_precision
 from .runtime.shadow import uncompiled
 from .runtime.shards import ONE_PROCESS, Shards
-from .structures.system import System
+
+
+class _Resolved(NamedTuple):
+    """The folds of the last call, and the inputs that a splitter was shown for them."""
+
+    folds: Folds
+    x: Tensor | None
 
 
 class MultiFoldCVLoss(ExactMarginalLogLikelihood):
-    """Exact multiple-fold cross-validation, in place of ``ExactMarginalLogLikelihood``.
+    """Multiple-fold cross-validation as a training objective, in place of ``ExactMarginalLogLikelihood``.
 
     Like every GPyTorch objective it is **maximised**: train on ``-mll(model(train_x), train_y)``.
     It gives one value for each batch member: the criterion per scored value plus, for the four log
     densities, the log priors and added loss terms per observation.
 
     Args:
-        folds: Anything that :class:`Folds` takes. A number of folds follows the current number of rows.
-        criterion: One of these, or a function from a :class:`CVResult` to a tensor, which is used as it is.
+        likelihood: The model's Gaussian likelihood.
+        model: An ``ExactGP``, or one of BoTorch's exact models.
+        folds: Which rows are held out together: anything that :class:`Folds` takes. A number of folds follows the
+            current number of rows.
+        criterion: One of these names, or a function from a :class:`CVResult` to a tensor, which is used as it is.
 
             * ``"pseudo"``: the log density of each fold given the other rows, summed.
             * ``"log"``: the log density of each held-out value on its own, summed.
@@ -55,46 +65,55 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
               it has no upper bound, and drifts to long lengthscales and huge variances.
             * ``"marginal"``: the likelihood or, with a trend, the restricted likelihood. It ignores the folds.
             * ``"mse"``: minus the squared error. It leaves the scale of the covariance open: see :func:`rescale`.
-            * ``"crps"``: minus the continuous ranked probability score.
-        trend: ``"constant"``, ``"linear"``, ``"quadratic"``, a function of the inputs or a basis matrix,
-            estimated again without each fold. The model does not learn the trend, so **predict with**
-            ``predict(model, x, trend=...)``, **not with** ``model(x)``.
+            * ``"crps"``: minus the continuous ranked probability score, an absolute error for whole distributions.
+        trend: A linear model on top of the model's mean, whose coefficients are estimated again without each fold:
+            ``"constant"``, ``"linear"``, ``"quadratic"``, a function of the inputs or a basis matrix. The model does
+            not learn it, so **predict with** ``predict(model, x, trend=...)``, **not with** ``model(x)``.
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
         probes: Estimate the gradient of a dense model from so many random vectors, fresh on each call. The value
             stays exact and the estimate is unbiased. Use it with Adam, **never with a line search**.
-        neighbors: Predict each value from so many nearest rows, in time and memory linear in the rows. They stay
-            fixed until :meth:`update_neighbors`, or new inputs or folds.
-    """
+        neighbors: Predict each value from so many nearest rows, or from :class:`Informative` ones, in time and memory
+            linear in the rows. They stay fixed until :meth:`update_neighbors`, or new inputs or folds, and a warning
+            says when an update is due.
+        batch_size: With ``neighbors``, score only so many rows in each call, drawn afresh from torch's global
+            generator. Each keeps its neighbours among all rows, so the value and the gradient are unbiased. Still
+            pass all the data to the call, and use Adam, **never a line search**.
+        **unknown: Any other keyword is an error that says what to write instead.
 
-    # The defaults of whatever a loss pickled by an earlier release lacks.
-    _groups: tuple[Any, ...] | None = None
-    probes: int | None = None
-    neighbors: int | None = None
-    _searched: tuple[Any, ...] | None = None
+    Example:
+        >>> mll = MultiFoldCVLoss(model.likelihood, model, folds=site)
+        >>> loss = -mll(model(train_x), train_y)
+        >>> loss.backward()
+    """
 
     def __init__(
         self,
-        likelihood: Any,
-        model: Any,
-        folds: Any = None,
-        criterion: str | Callable[[CVResult], Tensor] = "pseudo",
-        trend: Any = None,
+        likelihood: Likelihood,
+        model: Module,
+        folds: FoldsLike = None,
+        criterion: Criterion = "pseudo",
+        trend: TrendLike = None,
         *,
-        groups: Any = None,
+        groups: LabelsLike | None = None,
         probes: int | None = None,
-        neighbors: int | None = None,
-        **unknown: Any,
+        neighbors: Neighbors | None = None,
+        batch_size: int | None = None,
+        **unknown: object,
     ) -> None:
         refuse(unknown, type(self).__name__)
         model = uncompiled(model)
         check_model(model, likelihood)
-        check_trend(trend)
         super().__init__(likelihood, model)
-        self.criterion, self.probes, self.neighbors = criterion, probes, neighbors
-        self._check_options()
+        self.criterion = criterion
+        self.trend = trend
+        self.probes = probes
+        self.neighbors = neighbors
+        self.batch_size = batch_size
+        self._options()
+        self._neighbor_cache = NeighborCache()
         labels = read_groups(groups)
         self._groups = None if labels is None else tuple(labels)
-        self.folds, self.trend = folds, trend
+        self.folds = folds
         if criterion == "joint" and not any(True for _ in model.named_priors()):
             warn(
                 "the criterion 'joint' is unbounded, and without priors it drifts to long lengthscales and huge "
@@ -108,36 +127,44 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             )
 
     @property
-    def folds(self) -> Any:
+    def folds(self) -> FoldsLike:
+        """The folds that the loss holds. Assign to it to change them."""
         return self._folds
 
     @folds.setter
-    def folds(self, folds: Any) -> None:
+    def folds(self, folds: FoldsLike) -> None:
         folds = freeze(folds)
         check_groups(folds, self._labels())
         self._folds = folds
-        self._resolved: tuple[Folds, Tensor | None] | None = None
+        self._resolved: _Resolved | None = None
 
     def update_neighbors(self) -> None:
-        """Search for the neighbours again on the next call, at the lengthscales and features of that call."""
+        """Search for the neighbours again on the next call, under the kernel as it is then."""
         if self.neighbors is None:
             raise ValueError("this loss has no neighbours to update: build it with neighbors=")
-        self._searched = None
+        self._neighbor_cache.clear()
 
     def forward(
         self,
         function_dist: MultivariateNormal,
         target: Tensor,
-        *params: Any,
-        folds: Any = None,
-        groups: Any = None,
-        **kwargs: Any,
+        *params: object,
+        folds: FoldsLike = None,
+        groups: LabelsLike | None = None,
+        **kwargs: object,
     ) -> Tensor:
-        """
+        """Evaluate the objective. Call the loss itself, as ``mll(model(train_x), train_y)``.
+
         Args:
             function_dist: The model's output at its training inputs, in train mode.
-            folds, groups: For this call alone, such as the labels of a minibatch.
-            params, kwargs: Passed to the likelihood, such as ``noise=``.
+            target: The training targets.
+            *params: Passed to the likelihood.
+            folds: Folds for this call alone, such as fresh random ones.
+            groups: Labels for this call alone, such as those of a subset of the rows.
+            **kwargs: Passed to the likelihood, such as ``noise=``.
+
+        Returns:
+            The value to maximise, for each batch member.
         """
         return self._evaluate(function_dist, target, params, folds, groups, kwargs, ONE_PROCESS)
 
@@ -146,14 +173,14 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         self,
         prior: MultivariateNormal,
         target: Tensor,
-        params: Any,
-        folds: Any,
-        groups: Any,
-        kwargs: Any,
+        params: Sequence[object],
+        folds: FoldsLike,
+        groups: LabelsLike | None,
+        kwargs: dict[str, object],
         shards: Shards,
     ) -> Tensor:
         check_training(self.model)
-        self._check_options()
+        options = self._options()
         check_keywords(self.likelihood, kwargs, "the call of the loss")
         check_params(self.likelihood, params)
         folds = None if folds is None else freeze(folds)  # a generator can be read only once
@@ -161,25 +188,21 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         def work() -> Tensor | CVResult:
             data = Observations(add_noise(self.likelihood, prior, params, kwargs), target)
             inputs = tensor_inputs(raw_inputs(self.model), target)
-            chosen = self._folds_for(data.cells.rows, inputs[0] if inputs else None, folds, groups)
-            noise = None
+            call = Call(self.model, prior, data, inputs, inputs)
             if callable(self.criterion):
-                noise = read_noise(noise_alone(self.likelihood, prior, params, kwargs), data.cells)
-            held: Predictions
-            if self.neighbors is None:
-                system = System.of(data, self.trend, inputs, shards=shards, probes=self.probes or 0)
-                held = exact(system, rows_of(chosen), noise)
+                call.noise_reader = partial(noise_alone, self.likelihood, prior, params, kwargs)
+            chosen = self._folds_for(data.cells.rows, inputs[0] if inputs else None, folds, groups)
+            rows = rows_of(chosen)
+            predictions = hold_out(call, rows, options, self._neighbor_cache, shards)
+            value: Tensor | CVResult
+            if callable(self.criterion):
+                value = CVResult(predictions, chosen)
             else:
-                problem = LocalProblem(data, self.trend, inputs)
-                found = self._found(prior, problem, inputs, None if self.criterion == "marginal" else chosen)
-                held = FromNeighbors(problem, rows_of(chosen), self.neighbors, found, noise)
-            value = CVResult(held, chosen) if callable(self.criterion) else criteria.score(held, self.criterion)
+                value = criteria.score(predictions, self.criterion)
             # One listed fold of every row is the likelihood, and across processes other rows remain to train on.
-            is_likelihood = (
-                len(chosen) == 1 and rows_of(chosen).labels is None and not len(rows_of(chosen).buffers.values)
-            )
+            is_likelihood = len(rows) == 1 and rows.labels is None and not len(rows.buffers.values)
             if self.criterion != "marginal" and not is_likelihood and shards is ONE_PROCESS:
-                warn_of_mistakes(rows_of(chosen), held.layout, inputs)
+                warn_of_mistakes(rows, predictions.layout, inputs)
             return value
 
         # Processes must take the same steps, so none may start again alone.
@@ -191,29 +214,17 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         terms = log_priors(self.model, prior) + [shards.sum(t.loss(*params)) for t in self.model.added_loss_terms()]
         return value + sum(terms) / shards.total(prior.event_shape.numel()) if terms else value
 
-    def _check_options(self) -> None:
+    def _options(self) -> Options:
+        """They are checked on each call, since they are attributes that may be set."""
         criteria.check_criterion(self.criterion)
-        check_positive(self.probes, "probes")
-        check_positive(self.neighbors, "neighbors")
-        if self.neighbors is not None and self.criterion == "joint":
-            raise ValueError("'joint' needs the covariance across folds, which neighbors= lacks: use 'pseudo'")
-
-    def _found(self, prior: MultivariateNormal, problem: LocalProblem, inputs: tuple[Tensor, ...], folds: Any) -> Found:
-        """The neighbours of the last call, if its data and folds were the same."""
-        # Outside debug mode GPyTorch lets a minibatch differ from the training inputs, and only its targets show it.
-        data = inputs if settings.debug.on() and inputs else (*inputs, problem.target)
-        cells, trend = problem.cells, None if problem.basis is None else problem.basis.shape[-1]
-        mask = None if cells.observed is None else cells.observed.tobytes()
-        key = (self.neighbors, folds, mask, trend, problem.columns.shared, [(x.shape, x.dtype, x.device) for x in data])
-        if self._searched is None or self._searched[0] != key or not all(map(torch.equal, self._searched[1], data)):
-            found = start_search(prior.lazy_covariance_matrix, self.model, inputs, cells, problem.columns.shared)
-            self._searched = (key, [x.detach().clone() for x in data], found)
-        return self._searched[2]
+        return Options(
+            self.trend, self.neighbors, criterion=self.criterion, probes=self.probes, batch_size=self.batch_size
+        )
 
     def _labels(self) -> Labels | None:
         return None if self._groups is None else Labels(*self._groups)
 
-    def _folds_for(self, n: int, x: Tensor | None, folds: Any, groups: Any) -> Folds:
+    def _folds_for(self, n: int, x: Tensor | None, folds: FoldsLike, groups: LabelsLike | None) -> Folds:
         """What the call gives replaces what the loss holds, so its groups still bind a number of folds in the call."""
         if folds is not None or groups is not None:
             folds = self._folds if folds is None else folds
@@ -221,6 +232,20 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             return as_folds(folds, n, x, own if groups is None else read_groups(groups))
         # The same folds for the same data, even from a random splitter: a line search depends on it.
         x = x if is_splitter(self._folds) else None
-        if self._resolved is None or self._resolved[0].n != n or self._resolved[1] is not x:
-            self._resolved = (as_folds(self._folds, n, x, self._labels()), x)
-        return self._resolved[0]
+        if self._resolved is None or self._resolved.folds.n != n or self._resolved.x is not x:
+            self._resolved = _Resolved(as_folds(self._folds, n, x, self._labels()), x)
+        return self._resolved.folds
+
+    def __getstate__(self) -> dict[str, Any]:
+        """No private class is named in what is stored."""
+        resolved = None if self._resolved is None else tuple(self._resolved)
+        return super().__getstate__() | {"_resolved": resolved, "_neighbor_cache": self._neighbor_cache.state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state := loss_state(state))
+        self._resolved = None if state["_resolved"] is None else _Resolved(*state["_resolved"])
+        self._neighbor_cache = NeighborCache.from_state(state["_neighbor_cache"])
+
+
+def neighbor_cache_of(loss: MultiFoldCVLoss) -> NeighborCache:
+    return loss._neighbor_cache

@@ -7,13 +7,15 @@ from typing import Any
 from linear_operator.operators import SumLinearOperator
 from torch import Tensor
 
-from .models.keywords import check_keywords, check_positive
+from .models.keywords import check_keywords
 from .models.new_noise import observation_noise_at
 from .models.reading import Reading, check_readable
 from .results.marginals import Marginals
 from .routes.exact.universal_kriging import Coefficients, Kriging
+from .routes.neighbors import self_check
 from .routes.neighbors.new_inputs import predict_locally
 from .routes.neighbors.problem import LocalProblem
+from .routes.neighbors.rule import Neighbors, check_neighbors
 from .runtime.advice import warn
 from .runtime.precision import full_precision
 from .structures.system import System
@@ -38,7 +40,7 @@ def predict(
 ) -> Any:
     """The posterior at ``x``, including the uncertainty of the trend."""
     check_keywords(check_readable(model).likelihood, kwargs, "predict")
-    check_positive(neighbors, "neighbors")
+    check_neighbors(neighbors)
     reading = Reading(model, kwargs, predicting=True)
     new = reading.read_new(x, "x")
     if trend is _LINEAR:
@@ -59,8 +61,10 @@ def predict(
     return type(latent)(latent.mean, SumLinearOperator(latent.lazy_covariance_matrix, noise))
 
 
-def _from_neighbors(reading: Reading, trend: Any, new: tuple[Tensor, ...], neighbors: int) -> Marginals:
-    mean, variance = predict_locally(reading, LocalProblem(reading.data, trend, reading.inputs), new, neighbors)
+def _from_neighbors(reading: Reading, trend: Any, new: tuple[Tensor, ...], neighbors: Neighbors) -> Marginals:
+    problem = LocalProblem.of(reading.data, trend, reading.inputs)
+    mean, variance, ratio = predict_locally(reading, problem, new, neighbors)
+    self_check.report(ratio, neighbors)
     units = reading.units_at(mean, reading.transformed(new))
     if units is None:
         return Marginals(mean, variance)

@@ -29,3 +29,4 @@ def pytest_collection_modifyitems(items):
     for item in items:
         item.add_marker(pytest.mark.filterwarnings("ignore:the criterion 'joint' is unbounded"), append=False)
         item.add_marker(pytest.mark.filterwarnings("ignore:whatever the trend explains"), append=False)
+        item.add_marker(pytest.mark.filterwarnings("ignore:the .* neighbours leave information unused"), append=False)

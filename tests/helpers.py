@@ -1,6 +1,7 @@
 from contextlib import suppress
 
 import gpytorch
+import pytest
 import torch
 from gpytorch import kernels, likelihoods, means
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -142,3 +143,8 @@ def figures_of(result):
         with suppress(Unavailable):
             figures[name] = read().detach().cpu().numpy()
     return figures
+
+
+# For tests whose folds or refit functions are degenerate on purpose.
+may_train_on_nothing = pytest.mark.filterwarnings("ignore:fold .* has no rows to train on")
+may_fit_nothing = pytest.mark.filterwarnings("ignore:The function given as refit= left the hyperparameters unchanged")

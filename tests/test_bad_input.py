@@ -10,7 +10,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
 from gpytorch_mfcv import MultiFoldCVLoss, cross_validate, fold_residuals
-from gpytorch_mfcv.indexing.layout import Bucket
+from gpytorch_mfcv.indexing.bucket import Bucket
 from gpytorch_mfcv.structures.blocks import from_precision
 
 from .helpers import FOLDS, GP, loss, make_gp, make_multitask

@@ -10,7 +10,7 @@ PACKAGE = Path(__file__).parent.parent / "gpytorch_mfcv"
 FILES = sorted(PACKAGE.rglob("*.py"))
 # Each may import only those before it.
 LAYERS = [
-    *("runtime", "indexing", "algebra", "covariance", "models", "structures"),
+    *("aliases", "runtime", "indexing", "algebra", "covariance", "models", "structures"),
     *("routes", "folds", "results", "migration", "loss", "distributed", "cross_validation", "prediction", "plots"),
     "__init__",
 ]

@@ -16,6 +16,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ..runtime.host import holds
+from ..runtime.memory import GPU_PANEL
 
 # Up to this size, the number of operations matters more than the number of flops.
 SMALL = 128
@@ -75,7 +76,8 @@ def identity_like(matrix: Tensor) -> Tensor:
 
 def panels(n: int, device: torch.device) -> Iterator[tuple[int, int]]:
     """Wider panels multiply faster, but spend more on the zeros of a triangle."""
-    width = 2048 if device.type != "cpu" else 384 if n > 6144 else 256 if n > 3072 else 192 if n > 768 else 128
+    width = 384 if n > 6144 else 256 if n > 3072 else 192 if n > 768 else 128
+    width = width if device.type == "cpu" else GPU_PANEL
     return ((start, min(start + width, n)) for start in range(0, n, width))
 
 

@@ -23,12 +23,16 @@ from .terms import dense, exactly, is_root
 
 class Builder:
     """
+    Args:
+        kept: The rows that are wanted; by default, all.
+
     Attributes:
         rows: Each ``(..., n, any)``.
         constants: Whatever does not run over rows.
     """
 
-    def __init__(self, dtype: torch.dtype, batch: torch.Size) -> None:
+    def __init__(self, dtype: torch.dtype, batch: torch.Size, kept: Tensor | None = None) -> None:
+        self._kept = kept
         self._dtype = dtype
         self._dimensions = len(batch) + 2
         self.rows: list[Tensor] = []
@@ -42,12 +46,15 @@ class Builder:
         if isinstance(term, ops.ConstantMulLinearOperator):
             return "scale", self._term(term.base_linear_op), self._constant(term.expanded_constant)
         if stock.is_square(term):
-            return self._kernel(term.kernel, term.x1, term.params)
+            return self._kernel(term.kernel, self._kept_rows(term.x1), term.params)
         if is_root(term):
-            return "dot", _keep(self.rows, term.root.to_dense().to(self._dtype))
+            return "dot", _keep(self.rows, self._kept_rows(term.root.to_dense()).to(self._dtype))
         require_dense(torch.empty(0, dtype=self._dtype, device=term.device), term.batch_shape, term.shape[-1])
         matrix = dense(term)
-        return self._table(matrix, torch.arange(matrix.shape[-1], device=matrix.device).unsqueeze(-1))
+        return self._table(matrix, self._kept_rows(torch.arange(matrix.shape[-1], device=matrix.device).unsqueeze(-1)))
+
+    def _kept_rows(self, x: Tensor) -> Tensor:
+        return x if self._kept is None else x.index_select(-2, self._kept)
 
     def _kernel(self, kernel: Any, x: Tensor, params: dict[str, Any]) -> Node:
         """As ``kernel.forward``: the kernel's own ``active_dims`` have been applied to x."""

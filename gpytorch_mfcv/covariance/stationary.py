@@ -60,25 +60,35 @@ def _smooth(left: Tensor, right: Tensor | None, nu: float, dtype: torch.dtype) -
     return (-r).exp() * (1 + (nu > 1) * r + (nu > 2) * squares / 3)
 
 
+def profile_(squares: Tensor, nu: float, with_slope: bool) -> tuple[Tensor, Tensor]:
+    """From r², which is overwritten, to the correlation and its slope: the derivative by r², but for a factor."""
+    if nu == math.inf:
+        value = squares.neg_().exp_()
+        return value, value
+    if nu == 2.5:
+        r = squares.sqrt()
+        decay = r.neg().exp_()
+        slope = r.mul_(decay).add_(decay)
+        return torch.addcmul(slope, squares, decay, value=1 / 3, out=squares), slope
+    if nu == 1.5:
+        slope = squares.sqrt_().neg().exp_()
+        return squares.mul_(slope).add_(slope), slope
+    if not with_slope:
+        value = squares.sqrt_().neg_().exp_()
+        return value, value
+    value = squares.sqrt_().neg().exp_()
+    return value, torch.div(value, squares, out=squares).nan_to_num_(math.nan, posinf=0)
+
+
+def slope_factor(nu: float) -> float:
+    """The derivative of the correlation by z is this, times the slope, times z − z′."""
+    return {math.inf: -2, 2.5: -1 / 3}.get(nu, -1)
+
+
 class _Correlation(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor | None, nu: float, dtype: torch.dtype) -> Tensor:
-        """Keeps the slope: the derivative by r², over a constant factor."""
-        squares = squared_distances(left, right, dtype).clamp_min_(0)
-        wanted = any(ctx.needs_input_grad)
-        if nu == math.inf:
-            value = slope = squares.neg_().exp_()
-        elif nu == 2.5:
-            r = squares.sqrt()
-            decay = r.neg().exp_()
-            slope = r.mul_(decay).add_(decay)
-            value = torch.addcmul(slope, squares, decay, value=1 / 3, out=squares)
-        elif nu == 1.5:
-            slope = squares.sqrt_().neg().exp_()
-            value = squares.mul_(slope).add_(slope)
-        else:
-            value = squares.sqrt_().neg().exp_() if wanted else squares.sqrt_().neg_().exp_()
-            slope = torch.div(value, squares, out=squares).nan_to_num_(math.nan, posinf=0) if wanted else value
+        value, slope = profile_(squared_distances(left, right, dtype).clamp_min_(0), nu, any(ctx.needs_input_grad))
         ctx.save_for_backward(left, right, slope)
         ctx.nu, ctx.dtype = nu, dtype
         return value
@@ -91,7 +101,8 @@ class _Correlation(torch.autograd.Function):
             given = [left] if right is None else [left, right]
             grads = through(lambda x: _smooth(x[0], [*x, None][1], ctx.nu, ctx.dtype), given, grad)
             return grads[0], [*grads, None][1], None, None
-        weights, factor = (grad * slope).double(), {math.inf: -2, 2.5: -1 / 3}.get(ctx.nu, -1)
+        weights = (grad * slope).double()
+        factor = slope_factor(ctx.nu)
         a, b = _centred(left, right)
         # Σ_j w_ij (a_i − b_j), with the sums of the weights from a column of ones.
         by_row, by_column = weights @ pad(b, (0, 1), value=1.0), (pad(a, (0, 1), value=1.0).mT @ weights).mT

@@ -35,11 +35,17 @@ class Tiled:
         self.diagonal, self.rows, self.constants = tensors[0], tensors[1 : count + 1], tensors[count + 1 :]
 
     @classmethod
-    def of(cls, terms: Sequence[ops.LinearOperator], diagonal: Tensor, cells: Cells) -> Tiled:
-        """On the observed cells, which are all that the diagonal has."""
-        builder = Builder(diagonal.dtype, diagonal.shape[:-1])
+    def of(
+        cls, terms: Sequence[ops.LinearOperator], diagonal: Tensor, cells: Cells, only: Tensor | None = None
+    ) -> Tiled:
+        """On the observed cells, or ``only`` on some of them. Either way, those are all that the diagonal has."""
+        kept = only
+        if cells.observed is not None:
+            kept = cells.select(torch.arange(len(cells.observed), device=diagonal.device))
+            kept = kept if only is None else kept[only]
+        builder = Builder(diagonal.dtype, diagonal.shape[:-1], kept)
         formula = builder.formula(terms)
-        rows = [cells.select(x, -2) for x in builder.rows] or [diagonal.detach().unsqueeze(-1)]
+        rows = builder.rows or [diagonal.detach().unsqueeze(-1)]
         return cls(formula, len(rows), [diagonal, *rows, *builder.constants])
 
     @property
@@ -49,6 +55,18 @@ class Tiled:
     def detach(self) -> Tiled:
         """A copy, since it is read later and its tensors may be the user's own."""
         return self.rebuild([x.detach().clone() for x in self.tensors])
+
+    def double(self) -> Tiled:
+        """In float64, unless a kernel's own ``forward`` is called, which may hold more than its parameters."""
+        if not self.formula.is_plain:
+            return self
+        tensors = [x.double() if x.is_floating_point() else x for x in self.tensors]
+        return Tiled(Formula(self.formula.tree, torch.float64), len(self.rows), tensors)
+
+    def variances(self) -> Tensor:
+        """The whole diagonal, ``(..., n)``."""
+        cells = torch.arange(self.diagonal.shape[-1], device=self.diagonal.device).unsqueeze(-1)
+        return torch.cat([self.blocks(part)[..., 0, 0] for part in cells.split(2**16)], -1)
 
     def state(self) -> dict[str, Any]:
         """As plain data, which grows with the rows and not with their square. The formula must be plain."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.advice import warn
-from ..runtime.host import to_numpy
+from ..runtime.host import on_host, to_numpy
 from .frames import columns_of, is_frame
 from .labels import is_missing
 from .parsing import is_collection
@@ -25,7 +25,7 @@ def earth_coordinates(*, longitude: Any, latitude: Any) -> np.ndarray:
     """
     angles = []
     for name, given, limit in (("longitude", longitude, 360), ("latitude", latitude, 90)):
-        column = Coordinates(given if np.ndim(given) else [given], name)
+        column = Coordinates(given if np.ndim(on_host(given)) else [given], name)
         if column.points.shape[1] != 1 or column.timed:
             raise ValueError(f"{name} must be one number of degrees for each row, got shape {column.points.shape}")
         degrees = column.points[:, 0]

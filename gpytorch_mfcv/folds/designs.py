@@ -9,6 +9,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from ..indexing.distinct import distinct_rows
 from .parsing import check_count
 
 # Ward's method holds every pairwise distance, so more points than this go to k-means.
@@ -90,25 +91,14 @@ def _is_discrete(offsets: np.ndarray, side: float, slack: float) -> bool:
     gaps = gaps[gaps > slack]
     if not len(gaps) or gaps[-1] >= side - slack:
         return True
-    for step in gaps.min() / np.arange(1, 5):
+    # A step finer than any gap is believed only if the last value recurs: any rounded numbers have such a step.
+    recurs = np.count_nonzero(offsets >= offsets.max() - slack) > 1
+    for step in gaps.min() / np.arange(1, 5 if recurs else 2):
         counts = np.round(gaps / step)
         allowed = slack * (1 + counts)
         if allowed.max() < 0.1 * step and (np.abs(gaps - counts * step) <= allowed).all():
             return True
     return False
-
-
-def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As ``np.unique(points, axis=0, return_inverse=True)``, which is several times slower."""
-    codes = np.zeros(len(points), dtype=np.int64)
-    for column in points.T:
-        values, digits = np.unique(column, return_inverse=True)
-        codes = np.unique(codes * len(values) + digits, return_inverse=True)[1] if codes.any() else digits
-        if codes.max() + 1 == len(points):
-            break
-    distinct = np.empty((codes.max() + 1, points.shape[1]))
-    distinct[codes] = points
-    return distinct, codes
 
 
 def check_distance(name: str, value: float) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..indexing.distinct import distinct_rows
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..runtime.advice import warn
@@ -82,7 +83,7 @@ class Folds:
     def clusters(cls, x: Any, k: int) -> Folds:
         """K clusters of inputs that are near in Euclidean distance; scale the columns of ``x`` first."""
         points = Coordinates(x).metric()
-        parsing.check_count(k, len(designs.distinct_rows(points)[0]), "distinct rows")
+        parsing.check_count(k, len(distinct_rows(points)[0]), "distinct rows")
         return cls._from_codes(designs.cluster_codes(points, [k])[0])
 
     @classmethod
@@ -138,7 +139,7 @@ class Folds:
     def split(self, X: Any = None, y: Any = None, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """(train, test) pairs, so that scikit-learn takes a ``Folds`` as ``cv``."""
         if X is not None:
-            as_folds(self, np.shape(X)[0])
+            as_folds(self, np.shape(X if hasattr(X, "shape") else to_numpy(X))[0])
         return ((self._rows.training(j), self[j].copy()) for j in range(len(self)))
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:

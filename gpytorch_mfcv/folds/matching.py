@@ -11,17 +11,20 @@ import torch
 from torch import Tensor
 
 from ..covariance.geometry import common_points, terms_by_distance
+from ..indexing.distinct import distinct_rows
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import layout_of
-from ..models.keywords import check_positive
 from ..models.reading import Reading
 from ..models.trend import RankError, loses_rank
 from ..routes.exact.methods import exact
 from ..routes.exact.universal_kriging import Kriging
+from ..routes.neighbors import self_check
+from ..routes.neighbors.cache import fresh_search
 from ..routes.neighbors.from_neighbors import FromNeighbors
 from ..routes.neighbors.new_inputs import predict_locally
 from ..routes.neighbors.problem import LocalProblem
-from ..routes.neighbors.search import start_search
+from ..routes.neighbors.rule import Neighbors, check_neighbors
+from ..routes.neighbors.search import Search
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.precision import full_precision
@@ -38,8 +41,8 @@ Judge = Callable[[FoldRows], np.ndarray | None]  # the profile of some folds, un
 
 
 @full_precision
-def matching_folds(model: Any, target_x: Any, trend: Any, neighbors: int | None) -> FoldRows:
-    check_positive(neighbors, "neighbors")
+def matching_folds(model: Any, target_x: Any, trend: Any, neighbors: Neighbors | None) -> FoldRows:
+    check_neighbors(neighbors)
     with torch.no_grad():
         reading = Reading(model, {}, predicting=True)
         targets = reading.read_new(target_x, "target_x")
@@ -83,7 +86,7 @@ def _points(reading: Reading) -> np.ndarray:
 
 def _candidates(points: np.ndarray) -> list[FoldRows]:
     """From easy to hard: leave-one-out, random folds, and ever fewer clusters."""
-    n, distinct = len(points), len(designs.distinct_rows(points)[0])
+    n, distinct = len(points), len(distinct_rows(points)[0])
     shuffled = [FoldRows.from_codes(designs.random_codes(n, k, 0, True, 1)) for k in (min(10, n), 5, 3, 2) if k <= n]
     candidates = [shuffled[0], FoldRows.singletons(n), *(folds for folds in shuffled[1:] if len(folds) < n)]
     if distinct > 1:
@@ -102,7 +105,10 @@ def _exactly(reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: T
     slots = to_numpy(cells.select(torch.arange(cells.rows * cells.width, device=noise.device)))
 
     def judge(folds: FoldRows) -> np.ndarray | None:
-        if system.basis is not None and loses_rank(system.basis, layout_of(folds, cells, noise.device).buckets).any():
+        if (
+            system.basis is not None
+            and loses_rank(system.basis, layout_of(folds, cells, noise.device).buckets(system.workload)).any()
+        ):
             return None
         return _profile(exact(system, folds).variance - noise, cells.width, slots)
 
@@ -110,23 +116,25 @@ def _exactly(reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: T
 
 
 def _locally(
-    reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: Tensor, m: int
+    reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: Tensor, neighbors: Neighbors
 ) -> tuple[np.ndarray, Judge]:
     """As :func:`_exactly`. Each design is judged by a sample of the rows; the rest of their folds is a buffer."""
-    problem, cells = LocalProblem(reading.data, trend, reading.inputs), reading.data.cells
-    covariance = reading.prior.lazy_covariance_matrix
-    start = start_search(covariance, reading.model, reading.model_inputs, cells, problem.columns.shared)
+    cells = reading.data.cells
+    problem = LocalProblem.of(reading.data, trend, reading.inputs)
+    points = fresh_search(reading, problem, neighbors).points
+    at_targets = predict_locally(reading, problem, targets, neighbors)
+    self_check.report(at_targets.error_ratio, neighbors)
     sampled = np.random.RandomState(0).permutation(cells.rows) < MOST_TARGETS
 
     def judge(folds: FoldRows) -> np.ndarray | None:
         chosen = sampled[folds.scored.values]
         some = FoldRows(folds.n, folds.scored.where(chosen), folds.scored.where(~chosen))
-        held = FromNeighbors(problem, some, m, dict(start))
+        held = FromNeighbors(problem, some, Search(points, neighbors))
         with suppress(RankError):
             return _profile(held.variance - noise[..., held.layout.cell], 1)
         return None
 
-    return _profile(predict_locally(reading, problem, targets, m)[1], 1), judge
+    return _profile(at_targets.variance, 1), judge
 
 
 def _profile(variance: Tensor, tasks: int, slots: np.ndarray | None = None) -> np.ndarray:

@@ -1,59 +1,20 @@
-"""Folds as index tensors on a device, batched by size."""
+"""Folds as index tensors on a device, in batches of like size."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .bucket import Bucket
 from .cells import Cells
 from .fold_rows import FoldRows
-
-
-@dataclass(frozen=True)
-class Bucket:
-    """Folds that remove equally many cells and score equally many.
-
-    Attributes:
-        index: The removed cells, the scored ones first, ``(folds, size)``.
-        folds: The number of each fold, ``(folds,)``.
-        entries: Where each scored cell stands in the results, ``(folds, scored)``.
-    """
-
-    index: Tensor
-    folds: Tensor
-    entries: Tensor
-
-    @classmethod
-    def single(cls, cells: Tensor) -> Bucket:
-        return cls(cells[None], cells.new_zeros(1), torch.arange(len(cells), device=cells.device)[None])
-
-    @property
-    def scored(self) -> int:
-        return self.entries.shape[-1]
-
-    @property
-    def size(self) -> int:
-        return self.index.shape[-1]
-
-    def buffer(self) -> Bucket:
-        """The same folds, removing their buffers alone and scoring nothing."""
-        return Bucket(self.index[:, self.scored :], self.folds, self.entries[:, :0])
-
-    def __getitem__(self, which: Tensor | slice) -> Bucket:
-        return Bucket(self.index[which], self.folds[which], self.entries[which])
-
-
-class PaddedFolds(NamedTuple):
-    """Some folds, where their values stand in the results, and which of those are not padding, ``(folds, width)``."""
-
-    folds: np.ndarray
-    entries: Tensor
-    real: Tensor
+from .padding import Workload, batches
+from .ragged import Ragged
 
 
 class Layout:
@@ -66,7 +27,7 @@ class Layout:
         owner: The fold of each value, ``(values,)``.
         index, fold: The row and the fold of each entry. An entry is the values of one (row, fold).
         slots: Where the values stand among entries × tasks, or ``None`` if they fill that.
-        sizes: The number of values of each fold.
+        sizes, largest: The number of values of each fold, and the most that any has.
         scored, buffers: The cells of each fold.
         places: Where each cell of ``scored`` stands among the values.
         distinct_rows, distinct_cells: How many are scored.
@@ -95,7 +56,9 @@ class Layout:
         self.slots = None
         if first.sum() * cells.width > len(order):
             self.slots = self.tensor((np.cumsum(first) - 1) * cells.width + tasks[order])
-        self.count, self.sizes = len(order), scored.sizes
+        self.count = len(order)
+        self.sizes = scored.sizes
+        self.largest = int(self.sizes.max())
         self.distinct_rows = 1 + int(np.count_nonzero(np.diff(rows)))
         self.distinct_cells = int(np.count_nonzero(np.bincount(scored.values)))
         self.disjoint = self.distinct_cells == self.count
@@ -106,22 +69,48 @@ class Layout:
         with torch.inference_mode(False):  # a layout outlives the call that built it
             return torch.tensor(array, device=self.device)
 
-    @cached_property
-    def buckets(self) -> list[Bucket]:
+    def buckets(self, workload: Workload | None = None) -> list[Bucket]:
         """Every fold that has something to score."""
-        scored, buffers, buckets = self.scored, self.buffers, []
-        for members in self.alike(buffers.sizes):
-            positions = scored.positions(members, self.sizes[members[0]])
-            buffer = buffers.values[buffers.positions(members, len(buffers.part(members[0])))]
-            index = np.hstack([scored.values[positions], buffer])
-            buckets.append(Bucket(*map(self.tensor, (index, members, self.places[positions]))))
+        if (key := f"buckets for {workload}") not in self.cache:
+            self.cache[key] = self._buckets(self.scored.beside(self.buffers), workload or Workload(), scoring=True)
+        return self.cache[key]
+
+    def buffer_buckets(self, workload: Workload) -> list[Bucket]:
+        """The same folds, removing their buffers alone and scoring nothing."""
+        if (key := f"buffers for {workload}") not in self.cache:
+            self.cache[key] = self._buckets(self.buffers, workload, scoring=False) if self.buffered else []
+        return self.cache[key]
+
+    def _buckets(self, removed: Ragged, workload: Workload, scoring: bool) -> list[Bucket]:
+        sizes = removed.sizes
+        live = np.flatnonzero((self.sizes > 0) & (sizes > 0))
+        buckets = []
+        for members in batches([sizes[live]], workload.cost, self.device):
+            folds = live[members]
+            positions, real = removed.padded_positions(folds, sizes[folds].max())
+            entries = self.entries_of(folds) if scoring else positions[:, :0]
+            index = self.tensor(removed.values[positions])
+            flags = None if real.all() else self.tensor(real)
+            buckets.append(Bucket(index, self.tensor(folds), self.tensor(entries), flags))
         return buckets
 
-    def alike(self, key: np.ndarray) -> list[np.ndarray]:
-        """The folds that score something, in sets that share their size and a key below the number of cells."""
-        shapes, live = self.sizes * (self.cells.count + 1) + key, np.flatnonzero(self.sizes)
-        live = live[np.argsort(shapes[live], kind="stable")]
-        return np.split(live, np.flatnonzero(np.diff(shapes[live])) + 1)
+    def entries_of(self, folds: np.ndarray) -> np.ndarray:
+        """Where the values of some folds stand, ``(folds, largest)``. Padding stands one place past the end."""
+        positions, real = self.scored.padded_positions(folds, self.sizes[folds].max())
+        return np.where(real, self.places[positions], self.count)
+
+    def collect(self, parts: Sequence[Tensor], entries: Sequence[Tensor]) -> Tensor:
+        """From ``(..., folds, scored, any)`` at some ``entries_of`` to ``(..., values, any)``."""
+        values = join([part.flatten(-3, -2) for part in parts], -2)
+        places = join([own.flatten() for own in entries], 0)
+        is_padded = len(places) > self.count
+        whole = values.new_empty(*values.shape[:-2], self.count + is_padded, values.shape[-1])
+        whole.index_copy_(-2, places, values)
+        return whole[..., :-1, :] if is_padded else whole
+
+    def spread(self, values: Tensor, entries: Tensor) -> Tensor:
+        """The reverse of :meth:`collect` for one part, with zeros as padding."""
+        return torch.nn.functional.pad(values, (0, 0, 0, 1))[..., entries, :]
 
     @cached_property
     def covered(self) -> Tensor:
@@ -131,9 +120,12 @@ class Layout:
         removed[self.buffers.values[np.repeat(self.sizes > 0, self.buffers.sizes)]] = True
         return self.tensor(np.flatnonzero(removed))
 
-    def padded(self, folds: np.ndarray, width: int) -> PaddedFolds:
-        positions, real = self.scored.padded_positions(folds, width)
-        return PaddedFolds(folds, self.tensor(self.places[positions]), self.tensor(real))
+    def removed_with(self, values: np.ndarray) -> Ragged:
+        """For each of a few values, the cells that its fold does without."""
+        positions = np.empty_like(self.places)
+        positions[self.places] = np.arange(self.count)
+        folds = np.searchsorted(self.scored.starts, positions[values], side="right") - 1
+        return Ragged.from_parts([np.concatenate([self.scored.part(j), self.buffers.part(j)]) for j in folds])
 
     def values_of(self, j: int) -> Tensor:
         """Where the values of a fold stand."""
@@ -156,3 +148,7 @@ def layout_of(folds: FoldRows, cells: Cells, device: torch.device) -> Layout:
     if kept is None or kept[0] != mask:
         kept = folds.cache[key] = (mask, Layout(folds, cells, device))
     return kept[1]
+
+
+def join(tensors: Sequence[Tensor], dim: int) -> Tensor:
+    return tensors[0] if len(tensors) == 1 else torch.cat(list(tensors), dim)

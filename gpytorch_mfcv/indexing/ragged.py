@@ -51,7 +51,7 @@ class Ragged(NamedTuple):
         return self.starts[parts, None] + np.arange(size)
 
     def padded_positions(self, parts: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-        """As :meth:`positions` for parts of any size, and which are not padding. Padding points at some other value."""
+        """As :meth:`positions` for parts of any size, and which are not padding. Padding repeats the last value."""
         positions = self.positions(parts, width)
         ends = self.starts[parts + 1, None]
         return np.minimum(positions, np.maximum(ends - 1, 0)), positions < ends
@@ -69,8 +69,10 @@ class Ragged(NamedTuple):
         """Each part followed by the same part of another."""
         if not len(other.values):
             return self
-        order = np.argsort(np.concatenate([self.owners, other.owners]), kind="stable")
-        return Ragged(np.concatenate([self.values, other.values])[order], self.starts + other.starts)
+        values = np.empty(len(self.values) + len(other.values), dtype=np.int64)
+        values[np.arange(len(self.values)) + np.repeat(other.starts[:-1], self.sizes)] = self.values
+        values[np.arange(len(other.values)) + np.repeat(self.starts[1:], other.sizes)] = other.values
+        return Ragged(values, self.starts + other.starts)
 
     def where(self, keep: np.ndarray) -> Ragged:
         """The same parts, with only the values flagged in ``keep``."""

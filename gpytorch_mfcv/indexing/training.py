@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from .layout import Layout
+from .padding import FLOP, MATRIX, PASS, batches
 
 
 class Group(NamedTuple):
-    """Folds that score equally many cells, padded to one width.
+    """Folds padded to score equally many cells, with windows of one width.
 
     Attributes:
         folds: Their numbers, ``(folds,)``.
-        entries: Where their values stand in the results, ``(folds, scored)``.
+        entries: As ``Layout.entries_of`` gives them, ``(folds, scored)``.
         scored, window: Cells or positions, ``(folds, scored)`` and ``(folds, width)``.
-        real: Which of ``window`` are not padding.
+        real, counted: Which of ``window``, and which of ``scored``, are not padding.
     """
 
     folds: Tensor
@@ -25,6 +27,7 @@ class Group(NamedTuple):
     scored: Tensor
     window: Tensor
     real: Tensor
+    counted: Tensor
 
 
 def training_sizes(layout: Layout) -> np.ndarray:
@@ -36,11 +39,6 @@ def used_cells(layout: Layout) -> Tensor:
     live = layout.sizes > 0
     buffered = layout.buffers.values[np.repeat(live, layout.buffers.sizes)]
     return layout.tensor(np.flatnonzero(np.bincount(buffered, minlength=layout.cells.count) < live.sum()))
-
-
-def padded(sizes: np.ndarray, most: int) -> np.ndarray:
-    """Rounded up to a few widths, at most 30% larger."""
-    return np.minimum(np.ceil(1.3 ** np.ceil(np.log(np.maximum(sizes, 1)) / np.log(1.3))).astype(np.int64), most)
 
 
 class Nesting(NamedTuple):
@@ -84,28 +82,48 @@ def _nesting(layout: Layout) -> Nesting | None:
 
 def nested_groups(layout: Layout, nesting: Nesting) -> list[Group]:
     """By position in the order. A window starts where the fold's training cells end."""
-    groups, trained, count = [], training_sizes(layout), len(nesting.order)
-    for folds in layout.alike(padded(nesting.widths, count)):
-        places = layout.scored.positions(folds, layout.sizes[folds[0]])
+
+    def cost(scored: np.ndarray, width: np.ndarray) -> np.ndarray:
+        return MATRIX + scored * width * (20 * PASS + 6 * FLOP * scored) + 15 * PASS * scored**2 + 8 * FLOP * scored**3
+
+    trained = training_sizes(layout)
+    count = len(nesting.order)
+    groups = []
+    for folds in _batches(layout, nesting.widths, cost):
         window = trained[folds, None] + np.arange(nesting.widths[folds].max())
-        scored = nesting.position[layout.scored.values[places]]
-        parts = (folds, layout.places[places], scored, np.minimum(window, count - 1), window < count)
-        groups.append(Group(*map(layout.tensor, parts)))
+        groups.append(_group(layout, folds, np.minimum(window, count - 1), window < count, nesting.position))
     return groups
 
 
 def direct_groups(layout: Layout) -> list[Group]:
     """By cell. A window holds the fold's training cells."""
-    groups, trained, n = [], training_sizes(layout), layout.cells.count
-    for folds in layout.alike(padded(trained, n)):
-        places = layout.scored.positions(folds, layout.sizes[folds[0]])
-        kept, buffers = np.ones((len(folds), n), dtype=bool), layout.buffers.take(folds)
-        kept[buffers.owners, buffers.values] = False
-        np.put_along_axis(kept, layout.scored.values[places], False, 1)
+
+    def cost(scored: np.ndarray, width: np.ndarray) -> np.ndarray:
+        return MATRIX + 40 * PASS * (scored + width) ** 2 + 10 * FLOP * (scored + width) ** 3
+
+    trained = training_sizes(layout)
+    n = layout.cells.count
+    groups = []
+    for folds in _batches(layout, trained, cost):
+        kept = np.ones((len(folds), n), dtype=bool)
+        for removed in (layout.buffers.take(folds), layout.scored.take(folds)):
+            kept[removed.owners, removed.values] = False
         real = np.arange(trained[folds].max()) < trained[folds, None]
         window = np.zeros(real.shape, dtype=np.int64)
         window[real] = np.flatnonzero(kept) % n
-        groups.append(
-            Group(*map(layout.tensor, (folds, layout.places[places], layout.scored.values[places], window, real)))
-        )
+        groups.append(_group(layout, folds, window, real))
     return groups
+
+
+def _batches(layout: Layout, widths: np.ndarray, cost: Callable[..., np.ndarray]) -> list[np.ndarray]:
+    live = np.flatnonzero(layout.sizes)
+    return [live[members] for members in batches([layout.sizes[live], widths[live]], cost, layout.device)]
+
+
+def _group(
+    layout: Layout, folds: np.ndarray, window: np.ndarray, real: np.ndarray, position: np.ndarray | None = None
+) -> Group:
+    places, counted = layout.scored.padded_positions(folds, layout.sizes[folds].max())
+    scored = layout.scored.values[places]
+    scored = scored if position is None else position[scored]
+    return Group(*map(layout.tensor, (folds, layout.entries_of(folds), scored, window, real, counted)))

@@ -41,6 +41,10 @@ MEANINGS = {
         "neighbor neighbors neighbour neighbours nmax knn nearest vecchia",
         "neighbors= to cross_validate, predict, Folds.matching or the constructor of MultiFoldCVLoss",
     ),
+    "batch_size": (
+        "batchsize minibatch minibatches subsample",
+        "batch_size=, beside neighbors=, to fit or the constructor of MultiFoldCVLoss",
+    ),
     "refit": ("refit fit retrain reestimate optimize optimise progress", "refit= and progress= to cross_validate"),
     "weights": (
         "weight weights weighting weighted w",

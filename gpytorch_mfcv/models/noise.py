@@ -33,6 +33,7 @@ def add_noise(
                 "and use fold_residuals"
             )
         _check_fixed(noise, prior.loc.shape[-1])
+        noise = noise.to(prior.loc.device)
         if fixed and likelihood.second_noise_covar is not None:  # which would be handed noise= as well
             likelihood = shadow(likelihood)
             likelihood.noise_covar.noise = noise
@@ -42,6 +43,8 @@ def add_noise(
         if multitask:
             raise TypeError("FixedNoiseGaussianLikelihood drops its noise for a multitask model: pass it as noise=")
         _check_fixed(likelihood.noise_covar.noise, prior.loc.shape[-1])
+        if (device := likelihood.noise_covar.noise.device) != prior.loc.device:
+            raise ValueError(f"the fixed noise is on {device}, but the model is on {prior.loc.device}: use .to()")
     if multitask:  # whose likelihood evaluates the kernel
         check_size(prior)
     with exactly():

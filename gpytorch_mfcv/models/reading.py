@@ -13,6 +13,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..covariance.centring import centre_kernels
+from ..covariance.size import check_forward
 from ..covariance.terms import exactly
 from ..runtime.advice import warn
 from ..runtime.shadow import shadow, uncompiled
@@ -29,7 +30,7 @@ class Reading:
         predicting: Read inducing points as they predict, and not as they train. All else is read in eval mode.
 
     Attributes:
-        model: The copy that is read.
+        original, model: The user's model, and the copy that is read.
         inputs, model_inputs: The training inputs as the user gave them, and after any transform.
         prior, data: The latent distribution at the training inputs, and the noisy one with its targets.
         units: Of the user's targets, if the model standardises them.
@@ -37,13 +38,14 @@ class Reading:
     """
 
     def __init__(self, model: Any, kwargs: dict[str, Any], predicting: bool = False) -> None:
-        model = check_readable(model)
+        self.original = model = check_readable(model)
         self.inputs = tensor_inputs(transforms.raw_inputs(model), model.train_targets)
 
         def forward() -> MultivariateNormal:
             self.model = _in_eval_mode(model, predicting)
             faithful.check_call(self.model)
             with exactly():
+                check_forward(self.model.forward, self.model.train_inputs)
                 return self.model.forward(*self.model.train_inputs)
 
         self.prior = faithful.repeatably(forward, model, model.train_targets.device)

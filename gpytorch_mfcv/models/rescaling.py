@@ -11,6 +11,7 @@ from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise, MultitaskHomoskedasticNoise
 from torch import Tensor
 
+from ..runtime.host import on_host
 from ..runtime.precision import full_precision
 from .reading import Reading
 
@@ -50,7 +51,7 @@ def rescale(model: Any, factor: Tensor | float) -> None:
     """
     with torch.no_grad():
         before = _variances(model)
-        factor = torch.as_tensor(factor, dtype=before.dtype, device=before.device)
+        factor = torch.as_tensor(on_host(factor), dtype=before.dtype, device=before.device)
         if not ((factor > 0) & factor.isfinite()).all() or factor.shape not in [(), before.shape[:-1]]:
             raise ValueError(f"factor must be positive, and of shape () or {tuple(before.shape[:-1])}; got {factor}")
         saved = [(parameter, parameter.clone()) for parameter in model.parameters()]

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..algebra.products import kron
 from ..algebra.triangular import identity_like, invert_lower
+from ..indexing.bucket import Bucket
 from ..indexing.cells import Cells
-from ..indexing.layout import Bucket
-from ..runtime.host import holds
+from ..runtime.host import holds, on_host
 from ..runtime.shards import ONE_PROCESS, Shards
 from .support import check_finite
 
@@ -31,7 +31,7 @@ def check_trend(trend: Any) -> None:
 
 
 def read_basis(basis: Any, device: torch.device) -> Tensor:
-    basis = basis if isinstance(basis, Tensor) else torch.tensor(np.array(basis, dtype=float), device="cpu")
+    basis = basis if isinstance(basis, Tensor) else torch.tensor(np.array(on_host(basis), dtype=float), device="cpu")
     return (basis.unsqueeze(-1) if basis.ndim == 1 else basis).to(device)
 
 
@@ -170,7 +170,7 @@ def loses_rank(basis: Tensor, buckets: list[Bucket]) -> Tensor:
     """For the folds of each bucket in turn, whether an orthonormal basis lacks full rank without it."""
     flags = []
     for bucket in buckets:
-        rows = basis.detach()[..., bucket.index, :].double()
+        rows = bucket.masked(basis.detach()[..., bucket.index, :].double())
         share = rows @ rows.mT if bucket.size < basis.shape[-1] else rows.mT @ rows  # the same eigenvalues, but for 0
         flags.append(lacks_rank(identity_like(share) - share, basis.dtype))
     return torch.cat(flags)

@@ -9,11 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..routes.base import LOG_2PI, Predictions
-
-
-def log_density(residuals: Tensor, variance: Tensor) -> Tensor:
-    return -0.5 * (residuals.square() / variance + variance.log() + LOG_2PI)
+from ..routes.base import LOG_2PI, Predictions, log_density
 
 
 def crps(residuals: Tensor, variance: Tensor) -> Tensor:
@@ -67,7 +63,7 @@ def score(held: Predictions, criterion: str) -> Tensor:
     cells, total = held.cells, held.shards.total
     observed = total(cells.count)
     scored = observed if criterion == "marginal" else total(held.layout.count)
-    value = WHOLE[criterion](held) if criterion in WHOLE else held.shards.sum(BY_VALUE[criterion](held).sum(-1))
+    value = WHOLE[criterion](held) if criterion in WHOLE else held.shards.sum(held.total(BY_VALUE[criterion](held)))
     return value * (observed / total(cells.rows * cells.width) / scored)
 
 

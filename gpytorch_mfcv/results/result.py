@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
+from ..aliases import ArrayLike, CriterionName
 from ..folds.folds import Folds, rows_of
 from ..routes.base import Predictions
 from ..routes.mixture import mixture
@@ -151,7 +152,7 @@ class CVResult:
         return summarise(self._held, [*self.notes, *self._hints.values()], level, worst)
 
     @full_precision
-    def unstandardize(self, mean: Any, std: Any) -> CVResult:
+    def unstandardize(self, mean: float | ArrayLike, std: float | ArrayLike) -> CVResult:
         """The same result for the targets ``mean + std * y``. Each is a number, or one for each member or task."""
         held = rescaled(self._held, per_cell(self._held, std, "std"), per_cell(self._held, mean, "mean"))
         return CVResult(held, self.folds, self.notes, self._hints)
@@ -187,6 +188,9 @@ class CVResult:
 
     def _shaped(self, values: Tensor) -> Tensor:
         return shaped(self._held.layout, values)
+
+
+Criterion: TypeAlias = CriterionName | Callable[[CVResult], Tensor]
 
 
 def predictions_of(result: CVResult) -> Predictions:

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from ..routes.base import Predictions
+from ..runtime.host import on_host
 
 
 def per_cell(held: Predictions, given: Any, name: str) -> Tensor:
     """Whatever broadcasts against the targets, or has one value for each batch member and task."""
     cells, like = held.cells, held.residuals
-    values = given if isinstance(given, Tensor) else torch.tensor(np.array(given, dtype=float), device="cpu")
+    values = given if isinstance(given, Tensor) else torch.tensor(np.array(on_host(given), dtype=float), device="cpu")
     values, tasks = values.detach().to(like), (cells.width,) * bool(cells.tasks)
     shape, single = (*held.batch, cells.rows, *tasks), (*held.batch, 1, *tasks)
     if values.numel() == 1:

@@ -7,7 +7,7 @@ missing cells.
 from __future__ import annotations
 
 import math
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -15,13 +15,18 @@ from torch import Tensor
 
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
-from ..indexing.layout import Layout, PaddedFolds, layout_of
+from ..indexing.layout import Layout, layout_of
 from ..runtime.lazy import lazy
 from ..runtime.shards import ONE_PROCESS
 from .dependence import Dependence
 
 LOG_2PI = math.log(2 * math.pi)
 NUMBERS = ("target", "residuals", "variance", "fold_quadratic", "fold_logdet")
+
+
+def log_density(residuals: Tensor, variance: Tensor) -> Tensor:
+    """Of each value on its own."""
+    return -0.5 * (residuals.square() / variance + variance.log() + LOG_2PI)
 
 
 class Unavailable(ValueError):
@@ -45,6 +50,14 @@ class Whitening(Protocol):
         """Independent standard normal values, ``(..., rank)``."""
 
 
+class FoldCovariances(NamedTuple):
+    """Some folds, their ``Layout.entries_of``, and ``(..., folds, width, width)`` with any finite padding."""
+
+    folds: Tensor
+    entries: Tensor
+    blocks: Tensor
+
+
 class Predictions:
     """A route provides the five attributes below, best lazily, so that each criterion pays only for what it
     uses. The methods that raise :class:`Unavailable` give what is dear or absent: it overrides those it can.
@@ -54,6 +67,7 @@ class Predictions:
         fold_quadratic, fold_logdet: e_Iᵀ Cov(e_I)⁻¹ e_I and log det Cov(e_I) of each fold, ``(*batch, folds)``.
         route: Its name for a reader, such as "exact" or "refit".
         limitation: Ends the message of :class:`Unavailable`: which route this is, and what to do instead.
+        notes: What a reader of the results must be told.
         covariance_at_hand: Whether :meth:`covariance` is cheap enough for a summary to use unasked.
         whitening_at_hand: The same of :attr:`whitening`.
         basis: The trend of :meth:`marginal`, orthonormal, ``(..., cells, p)``.
@@ -66,6 +80,7 @@ class Predictions:
     fold_logdet: Tensor
     route = "exact"
     limitation = ""
+    notes: tuple[str, ...] = ()
     covariance_at_hand = False
     whitening_at_hand = False
     basis: Tensor | None = None
@@ -87,6 +102,10 @@ class Predictions:
 
     def measure_dependence(self) -> Dependence | None:
         return None
+
+    def total(self, terms: Tensor) -> Tensor:
+        """From a term for each of the residuals to their sum over all scored values."""
+        return terms.sum(-1)
 
     def fold_log_density(self) -> Tensor:
         sizes = self.fold_logdet.new_tensor(self.layout.sizes)
@@ -112,12 +131,14 @@ class Predictions:
             raise self.lacks("the covariance within a fold")
         return torch.diag_embed(self.variance[..., self.layout.values_of(j)])
 
-    def fold_covariances(self) -> list[tuple[PaddedFolds, Tensor]]:
-        """Of all folds that score something, in groups: ``(..., folds, width, width)``, with any finite padding."""
+    def fold_covariances(self) -> list[FoldCovariances]:
+        """Of all folds that score something, in a few batches."""
+        live = np.flatnonzero(self.layout.sizes)
         groups = []
-        for folds in self.layout.alike(np.zeros_like(self.layout.sizes)):
-            blocks = [self.fold_covariance(j) for j in folds.tolist()]
-            groups.append((self.layout.padded(folds, blocks[0].shape[-1]), torch.stack(blocks, -3)))
+        for size in np.unique(self.layout.sizes[live]):
+            folds = np.flatnonzero(self.layout.sizes == size)
+            blocks = torch.stack([self.fold_covariance(j) for j in folds.tolist()], -3)
+            groups.append(FoldCovariances(*map(self.layout.tensor, (folds, self.layout.entries_of(folds))), blocks))
         return groups
 
     def covariance(self) -> Tensor:
@@ -135,6 +156,10 @@ class Predictions:
     def source(self) -> dict[str, Any] | None:
         """Plain data from which the route can be rebuilt, if the numbers alone do not hold all that it gives."""
         return None
+
+    def stored_numbers(self) -> dict[str, Tensor]:
+        """Those that are stored beside a source."""
+        return {name: getattr(self, name) for name in NUMBERS}
 
     def lacks(self, what: str) -> Unavailable:
         return Unavailable(f"{what} is not available {self.limitation}")

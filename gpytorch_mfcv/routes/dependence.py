@@ -124,13 +124,17 @@ def from_products(times: Callable[[Tensor], Sequence[Tensor]], like: Tensor) -> 
     Args:
         times: From z, ``(..., values, any)``, to C z with each fold's own block of C alone, and with all of C.
     """
-    count = min(MOST_PROBES, max(FEWEST_PROBES, PROBE_ELEMENTS // like.numel()))
+    count = min(MOST_PROBES, max(FEWEST_PROBES, PROBE_ELEMENTS // like.numel())) // FEWEST_PROBES * FEWEST_PROBES
     generator = torch.Generator().manual_seed(0)
-    bits = torch.randint(2, (like.shape[-1], count), generator=generator, dtype=torch.int8, device="cpu")
-    signs = (2 * bits - 1).to(like.device)
+    shapes = [(like.shape[-1], FEWEST_PROBES)] * (count // FEWEST_PROBES)
+    bits = [torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu") for shape in shapes]
+    signs = [(2 * some - 1).to(like.device) for some in bits]
 
     def measure(weights: Tensor) -> Overlap:
-        products = times(weights.to(like.dtype).unsqueeze(-1) * signs)
-        return Overlap(*(torch.linalg.vector_norm(x, dim=-1).mul(weights).square() / count for x in products))
+        sums = [torch.zeros_like(weights), torch.zeros_like(weights)]
+        for some in signs:  # so that no tensor is much wider than a few features
+            for total, product in zip(sums, times(weights.to(like.dtype).unsqueeze(-1) * some), strict=True):
+                total += torch.linalg.vector_norm(product, dim=-1).square()
+        return Overlap(*(total * weights.square() / count for total in sums))
 
     return measure

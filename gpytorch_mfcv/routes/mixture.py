@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..algebra.triangular import cholesky, identity_like, logdet_from, solve_lower
-from .base import Predictions, Unavailable
+from ..algebra.triangular import cholesky, logdet_from, solve_lower
+from ..indexing.bucket import pairs_of, with_identity
+from .base import FoldCovariances, Predictions, Unavailable
 from .dependence import Dependence
 from .tabulated import Tabulated
 
@@ -32,7 +33,7 @@ def mixture(members: Predictions, dim: Any) -> Predictions:
     with suppress(Unavailable):
         numbers["latent_variance"] = (members.latent_variance() + apart.square()).mean(dim)
 
-    if layout.sizes.max() == 1:
+    if layout.largest == 1:
         numbers["fold_quadratic"] = layout.sum_by_fold(residuals.square() / variance)
         numbers["fold_logdet"] = layout.sum_by_fold(variance.log())
     else:
@@ -47,19 +48,16 @@ def _by_fold(members: Predictions, dim: int, residuals: torch.Tensor, apart: tor
     layout = members.layout
     quadratic = residuals.new_zeros(*residuals.shape[:-1], len(layout.sizes))
     logdet = torch.zeros_like(quadratic)
-    covariances = [residuals.new_zeros(0, 0)] * len(layout.sizes)
-    for group, blocks in members.fold_covariances():
-        own = apart[..., group.entries]
-        blocks = (blocks + own.unsqueeze(-1) * own.unsqueeze(-2)).mean(dim)
-        blocks = torch.where(group.real.unsqueeze(-1) & group.real.unsqueeze(-2), blocks, identity_like(blocks))
+    mixed = []
+    for folds, entries, blocks in members.fold_covariances():
+        own = layout.spread(apart.unsqueeze(-1), entries)
+        blocks = with_identity((blocks + own * own.mT).mean(dim), pairs_of(entries < layout.count))
         factor = cholesky(blocks, "a fold's covariance", relative=True)
-        white = solve_lower(factor, (residuals[..., group.entries] * group.real).unsqueeze(-1))
-        numbers = layout.tensor(group.folds)
-        quadratic[..., numbers] = white.square().sum((-2, -1))
-        logdet[..., numbers] = logdet_from(factor)
-        for j, block in zip(group.folds.tolist(), blocks.unbind(-3), strict=True):  # views, which compute nothing
-            covariances[j] = block[..., : layout.sizes[j], : layout.sizes[j]]
-    return {"fold_quadratic": quadratic, "fold_logdet": logdet, "fold_covariances": covariances}
+        white = solve_lower(factor, layout.spread(residuals.unsqueeze(-1), entries))
+        quadratic[..., folds] = white.square().sum((-2, -1))
+        logdet[..., folds] = logdet_from(factor)
+        mixed.append(FoldCovariances(folds, entries, blocks))
+    return {"fold_quadratic": quadratic, "fold_logdet": logdet, "batched_covariances": mixed}
 
 
 def _average_dependence(members: Predictions, dim: int) -> Dependence | None:

@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..runtime.lazy import lazy
-from .base import Predictions
+from .base import FoldCovariances, Predictions
 from .dependence import Dependence
 
 
 def rescaled(held: Predictions, scale: Tensor, shift: Tensor) -> Predictions:
     """For the targets ``shift + scale * y``. Both are ``(..., cells)``."""
-    return held.in_units(scale, shift) or _Rescaled(held, scale, shift)
+    return held.in_units(scale, shift) or InOtherUnits(held, scale, shift)
 
 
-class _Rescaled(Predictions):
+class InOtherUnits(Predictions):
     def __init__(self, inner: Predictions, scale: Tensor, shift: Tensor) -> None:
         super().__init__(inner.folds, inner.cells, inner.batch, inner.device)
         self.route = inner.route
         self.limitation = inner.limitation
-        self._inner = inner
-        self._cell_scale = scale
-        self._cell_shift = shift
+        self.inner = inner
+        self.cell_scale = scale
+        self.cell_shift = shift
         self._scale = scale[..., self.layout.cell]
         self._shift = shift[..., self.layout.cell]
         self._log_volume: Tensor | float = 0.0
@@ -34,38 +32,41 @@ class _Rescaled(Predictions):
 
     @lazy
     def target(self) -> Tensor:
-        return self._shift + self._scale * self._inner.target
+        return self._shift + self._scale * self.inner.target
 
     @lazy
     def residuals(self) -> Tensor:
-        return self._scale * self._inner.residuals
+        return self._scale * self.inner.residuals
 
     @lazy
     def variance(self) -> Tensor:
-        return self._scale.square() * self._inner.variance
+        return self._scale.square() * self.inner.variance
 
     @lazy
     def fold_quadratic(self) -> Tensor:
-        return self._inner.fold_quadratic
+        return self.inner.fold_quadratic
 
     @lazy
     def fold_logdet(self) -> Tensor:
-        return self._inner.fold_logdet + 2 * self.layout.sum_by_fold(self._scale.log())
+        return self.inner.fold_logdet + 2 * self.layout.sum_by_fold(self._scale.log())
 
     def measure_dependence(self) -> Dependence | None:
         """Its figures are ratios, which a change of units leaves as they are."""
-        return self._inner.dependence
-
-    def source(self) -> dict[str, Any] | None:
-        inner = self._inner.source()
-        return inner and {"method": "other units", "inner": inner, "scale": self._cell_scale, "shift": self._cell_shift}
+        return self.inner.dependence
 
     def marginal(self) -> Tensor:
-        return self._inner.marginal() - self._cell_scale.log().sum(-1) + self._log_volume
+        return self.inner.marginal() - self.cell_scale.log().sum(-1) + self._log_volume
 
     def latent_variance(self) -> Tensor:
-        return self._scale.square() * self._inner.latent_variance()
+        return self._scale.square() * self.inner.latent_variance()
 
     def fold_covariance(self, j: int) -> Tensor:
-        covariance, scale = self._inner.fold_covariance(j), self._scale[..., self.layout.values_of(j), None]
+        covariance, scale = self.inner.fold_covariance(j), self._scale[..., self.layout.values_of(j), None]
         return covariance * scale * scale.mT
+
+    def fold_covariances(self) -> list[FoldCovariances]:
+        groups = []
+        for group in self.inner.fold_covariances():
+            scale = self.layout.spread(self._scale.unsqueeze(-1), group.entries)
+            groups.append(group._replace(blocks=group.blocks * scale * scale.mT))
+        return groups

@@ -9,16 +9,30 @@ import torch
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..structures.stored_system import restore_system
-from .base import NUMBERS, Predictions
+from .base import Predictions
 from .exact.methods import METHODS
+from .neighbors.from_neighbors import FromNeighbors
+from .other_units import InOtherUnits
 from .tabulated import Tabulated, numbers_of
 
 
 def predictions_state(predictions: Predictions) -> dict[str, Any]:
-    source, cells = predictions.source(), predictions.cells
+    inner = predictions
+    units = []
+    while isinstance(inner, InOtherUnits):
+        units.append((inner.cell_scale, inner.cell_shift))
+        inner = inner.inner
+    source = inner.source()
+    if source is None:
+        return _state(predictions, numbers_of(predictions), None)
+    return _state(inner, inner.stored_numbers(), source) | {"units": units[::-1]}
+
+
+def _state(predictions: Predictions, numbers: dict[str, Any], source: dict[str, Any] | None) -> dict[str, Any]:
+    cells = predictions.cells
     return {
         "cells": (cells.rows, cells.tasks, cells.interleaved, cells.observed),
-        "numbers": {name: getattr(predictions, name) for name in NUMBERS} if source else numbers_of(predictions),
+        "numbers": numbers,
         "route": predictions.route,
         "limitation": predictions.limitation,
         "source": source,
@@ -27,14 +41,21 @@ def predictions_state(predictions: Predictions) -> dict[str, Any]:
 
 def restore_predictions(state: dict[str, Any], folds: FoldRows) -> Predictions:
     """Nothing is factorised until something beyond the stored numbers is asked for."""
-    cells, source = Cells(*state["cells"]), state["source"]
+    cells = Cells(*state["cells"])
+    source = state["source"]
+    predictions: Predictions
     with torch.no_grad():
         if source is None:
-            tabulated = Tabulated(folds, cells, state["numbers"], state["limitation"])
-            tabulated.route = state.get("route") or _route_in_format_2(state["limitation"])
-            return tabulated
-        predictions = METHODS[source["method"]](restore_system(source["system"], cells), folds, source["noise"])
-    vars(predictions).update(state["numbers"])
+            predictions = Tabulated(folds, cells, state["numbers"], state["limitation"])
+            predictions.route = state.get("route") or _route_in_format_2(state["limitation"])
+            return predictions
+        if source["method"] == "neighbours":
+            predictions = FromNeighbors.from_source(source, folds, cells)
+        else:
+            predictions = METHODS[source["method"]](restore_system(source["system"], cells), folds, source["noise"])
+        vars(predictions).update(state["numbers"])
+        for scale, shift in state.get("units", []):
+            predictions = InOtherUnits(predictions, scale, shift)
     return predictions
 
 

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..algebra.triangular import cholesky, logdet_from, solve_lower
+from ..indexing.bucket import Place, places_of
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout
-from .base import NUMBERS, Predictions, Unavailable
+from ..runtime.lazy import lazy
+from .base import NUMBERS, FoldCovariances, Predictions, Unavailable
 from .dependence import Dependence
 
 
@@ -20,7 +22,7 @@ class Tabulated(Predictions):
     """
     Args:
         numbers: Those of ``NUMBERS`` and, where known, ``"latent_variance"``, ``"marginal"``, ``"basis"``
-            ``"fold_covariances"``, a list, and ``"dependence"``, a tuple.
+            ``"fold_covariances"``, a list by fold, or ``"batched_covariances"``, and ``"dependence"``, a tuple.
     """
 
     def __init__(self, folds: FoldRows, cells: Cells, numbers: dict[str, Any], limitation: str) -> None:
@@ -45,9 +47,20 @@ class Tabulated(Predictions):
         return self._known("latent_variance", super().latent_variance)
 
     def fold_covariance(self, j: int) -> Tensor:
+        if "batched_covariances" in self._numbers:
+            size = self.layout.sizes[j]
+            batch, line = self._places.get(j, Place(0, 0))
+            return self.fold_covariances()[batch].blocks[..., line, :size, :size].clone()
         if "fold_covariances" not in self._numbers:
             return super().fold_covariance(j)
         return self._numbers["fold_covariances"][j].clone()
+
+    def fold_covariances(self) -> list[FoldCovariances]:
+        return self._numbers.get("batched_covariances") or super().fold_covariances()
+
+    @lazy
+    def _places(self) -> dict[int, Place]:
+        return places_of([group.folds for group in self.fold_covariances()])
 
     def _known(self, name: str, otherwise: Callable[[], Tensor]) -> Tensor:
         return self._numbers[name].clone() if name in self._numbers else otherwise()

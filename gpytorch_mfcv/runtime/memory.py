@@ -12,10 +12,12 @@ from torch import Tensor
 
 # Matrices held at the peak, as measured for a scaled Matérn kernel: when it is evaluated whole,
 WHOLE_WITH_GRADIENTS, WHOLE_WITHOUT = 7, 4
-# when it is evaluated in tiles, with or without gradients,
+# when it is evaluated in tiles, with or without gradients (see tiled_matrices),
 TILED = 1.3
 # and beside either, for each fold's block.
 BLOCKS_WITH_GRADIENTS, BLOCKS_WITHOUT = 5, 3
+# A GPU works on panels of so many rows, and holds so many of them beside the matrix.
+GPU_PANEL, GPU_PANELS_HELD = 2048, 6.6
 # Copies of the indices of folds that are held while they are checked and sorted.
 INDEX_COPIES = 6
 # No device is asked about fewer bytes than this: the question costs more than a small step.
@@ -42,6 +44,11 @@ def device_memory(device: torch.device) -> float:
 
 def whole_matrices() -> float:
     return WHOLE_WITH_GRADIENTS if torch.is_grad_enabled() else WHOLE_WITHOUT
+
+
+def tiled_matrices(n: int, device: torch.device) -> float:
+    """A CPU's panels are narrow beside any matrix that is large enough to matter. A GPU's are not."""
+    return TILED if device.type == "cpu" else max(TILED, 1 + GPU_PANELS_HELD * min(1, GPU_PANEL / n))
 
 
 def fits(like: Tensor, elements: float, matrices: float | None = None) -> bool:
@@ -80,3 +87,16 @@ def require_blocks(rhs: Tensor, elements: int, beside: float = 0) -> None:
 def working_size(device: torch.device) -> int:
     """The elements to work on at a time: on a CPU, what stays in the cache; on a GPU, what hides a launch."""
     return 2**18 if device.type == "cpu" else 2**24
+
+
+def chunk_length(like: Tensor, elements: int, tiles: float, copies: float) -> int:
+    """How many items to work on at a time: about ``tiles`` times the working size, or fewer if memory is short.
+
+    Args:
+        elements: Those of one item's largest tensor.
+        copies: How many such tensors the work holds at its peak.
+    """
+    length = max(1, int(tiles * working_size(like.device)) // elements)
+    while length > 1 and not fits(like, length * elements, copies):
+        length //= 2
+    return length

@@ -25,8 +25,9 @@ def showing(progress: Any) -> Iterator[None]:
         _wanted.reset(token)
 
 
-def bar(total: int, title: str, unit: str) -> Any:
-    wanted = _wanted.get()
+def bar(total: int, title: str, unit: str, wanted: bool | None = None) -> Any:
+    """``wanted`` overrides what :func:`showing` has set."""
+    wanted = _wanted.get() if wanted is None else wanted
     if wanted is False:
         return _Silent()
     return tqdm(total=total, desc=title, unit=unit, delay=0 if wanted else PATIENCE, miniters=0)

@@ -12,7 +12,7 @@ from typing import Protocol
 from torch import Tensor
 
 from ..algebra.symmetric import Symmetric
-from ..indexing.layout import Bucket
+from ..indexing.bucket import Bucket
 
 EVERY_FOLD = slice(None)
 

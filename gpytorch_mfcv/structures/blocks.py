@@ -9,7 +9,7 @@ from torch import Tensor
 from ..algebra.factorisation import Factorisation
 from ..algebra.symmetric import Explicit
 from ..algebra.triangular import ADVICE
-from ..indexing.layout import Bucket
+from ..indexing.bucket import Bucket
 from ..runtime.host import holds
 from ..runtime.lazy import lazy
 from .base import EVERY_FOLD, HeldOut
@@ -23,7 +23,7 @@ def from_precision(bucket: Bucket, precision: Tensor, alpha: Tensor) -> HeldOut:
         precision: Q[I], ``(..., folds, size, size)``.
         alpha: (Q r)[I], ``(..., folds, size, columns)``.
     """
-    return (_Singletons if bucket.size == 1 else _Blocks)(bucket, precision, alpha)
+    return (_Singletons if bucket.size == 1 else _Blocks)(bucket, bucket.masked_blocks(precision), bucket.masked(alpha))
 
 
 class _Blocks:

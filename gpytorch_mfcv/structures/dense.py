@@ -12,7 +12,7 @@ from ..algebra.factorisation import Factorisation
 from ..algebra.symmetric import Explicit, Symmetric
 from ..covariance.size import require_dense
 from ..covariance.tiles import Tiled
-from ..indexing.layout import Bucket
+from ..indexing.bucket import Bucket
 from ..runtime import memory
 from ..runtime.lazy import lazy
 from .base import HeldOut, Solver
@@ -47,8 +47,9 @@ class DenseSolver:
 
     def __init__(self, dense: Dense) -> None:
         self._rhs = rhs = dense.rhs
+        n = rhs.shape[-2]
         self._basis = None if dense.basis is None else dense.basis.expand(*rhs.shape[:-1], -1)
-        self._held = (memory.TILED if isinstance(dense.matrix, Tiled) else 3) * rhs.shape[-2] ** 2
+        self._held = (memory.tiled_matrices(n, rhs.device) if isinstance(dense.matrix, Tiled) else 3) * n**2
         columns = rhs if self._basis is None else torch.cat([rhs, self._basis], -1)
         self._factorisation = made = Factorisation(dense.covariance(), columns, name=NAME, probes=dense.probes)
         solves = made.solves if self._basis is None else made.solves[..., : rhs.shape[-1]]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..algebra.symmetric import Explicit, Symmetric
-from ..indexing.layout import Bucket
+from ..indexing.bucket import Bucket
 from .base import EVERY_FOLD, HeldOut, Solver, Structure
 
 
@@ -49,7 +49,10 @@ class IndependentSolver:
         self._inner, self._tasks = inner, tasks
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
-        by_row = [replace(bucket, index=self._rows(bucket.index)) for bucket in buckets]
+        by_row = []
+        for bucket in buckets:
+            real = None if bucket.real is None else bucket.real[:, :: self._tasks]
+            by_row.append(replace(bucket, index=self._rows(bucket.index), real=real))
         return [TaskFolds(held, self._tasks) for held in self._inner.hold_out(by_row)]
 
     def marginal(self) -> tuple[Tensor, Tensor]:
@@ -76,7 +79,9 @@ class TaskFolds:
         self.by_task, self._tasks = by_task, tasks
         rows = by_task.bucket.index
         cells = rows.unsqueeze(-1) * tasks + torch.arange(tasks, device=rows.device)
-        self.bucket = replace(by_task.bucket, index=cells.flatten(-2))
+        real = by_task.bucket.real
+        real = None if real is None else real.unsqueeze(-1).expand_as(cells).flatten(-2)
+        self.bucket = replace(by_task.bucket, index=cells.flatten(-2), real=real)
         self.quadratic, self.logdet = by_task.quadratic.sum(-3), by_task.logdet.sum(-2)
 
     @property

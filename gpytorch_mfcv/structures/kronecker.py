@@ -22,7 +22,7 @@ from ..algebra import triangular
 from ..algebra.fallback import Fallback
 from ..algebra.products import kron
 from ..algebra.symmetric import Explicit, Symmetric
-from ..indexing.layout import Bucket
+from ..indexing.bucket import Bucket
 from ..runtime import memory
 from ..runtime.lazy import lazy
 from .base import EVERY_FOLD, HeldOut, Solver
@@ -176,7 +176,10 @@ class _MixedFolds:
         if solver.perturbed:  # eᵀQ[I]e is rᵀQr, less the same form on the other rows
             everything = solver.perturbed_square(solver.alpha.unsqueeze(-3))
             quadratic = quadratic - everything + solver.perturbed_square(self._alpha_without)
-        logdet = rotated.logdet + rotated.by_task.bucket.size * solver.task_logdet.unsqueeze(-1)
+        rows = rotated.by_task.bucket
+        logdet = rotated.logdet + (
+            rows.size if rows.real is None else rows.real.sum(-1)
+        ) * solver.task_logdet.unsqueeze(-1)
         self.quadratic = self._guard(quadratic, lambda held: held.quadratic)
         self.logdet = self._guard(logdet, lambda held: held.logdet)
 
@@ -212,7 +215,8 @@ class _MixedFolds:
     @lazy
     def _columns(self) -> Tensor:
         """Q[:, I], ``(..., tasks, folds, rows, size)``."""
-        return self._solver.row_precision[..., self._rotated.by_task.bucket.index, :].mT
+        rows = self._rotated.by_task.bucket
+        return rows.masked(self._solver.row_precision[..., rows.index, :]).mT
 
     @lazy
     def _weights(self) -> Tensor:

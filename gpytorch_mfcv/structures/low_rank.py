@@ -16,7 +16,7 @@ from ..algebra import rounding
 from ..algebra.products import sums_before
 from ..algebra.symmetric import Explicit, Symmetric
 from ..algebra.triangular import cholesky, identity_like, invert_lower, logdet_from, solve_both, solve_lower
-from ..indexing.layout import Bucket
+from ..indexing.bucket import Bucket
 from ..runtime import memory
 from ..runtime.host import to_numpy
 from ..runtime.lazy import lazy
@@ -83,7 +83,10 @@ class LowRankSolver:
         parts, checks = [], []
         gathered = [gather(x, buckets) for x in (self._near, self._misfit, self._scale)]
         for bucket, near, misfit, scale in zip(buckets, *gathered, strict=True):
-            rows, large = _Rows(bucket, near, misfit, scale, self._fine), bucket.size > rank
+            near = bucket.masked(near)
+            misfit = bucket.masked(misfit)
+            rows = _Rows(bucket, near, misfit, bucket.masked(scale, 1.0), self._fine)
+            large = bucket.size > rank
             # What the fold leaves: of A or, where that is the smaller matrix, of the identity in I − V Vᵀ.
             share, moment = _Gram.apply(near, misfit) if large else _Gram.apply(rows.orthonormal().mT, None)
             whole = self._whole.unsqueeze(-3) if large else identity_like(share)
@@ -134,7 +137,8 @@ class LowRankSolver:
         rank, counts = len(self._prior), [len(bucket.folds) for bucket in buckets]
         memory.require_blocks(self._targets, sum(counts) * rank**2 * 4 // 3)
         rest = _moments(self._features[..., outside, :], self._targets[..., outside, :]) + elsewhere
-        features, targets = gather(self._features, buckets), gather(self._targets, buckets)
+        features = list(map(Bucket.masked, buckets, gather(self._features, buckets)))
+        targets = list(map(Bucket.masked, buckets, gather(self._targets, buckets)))
         shares = torch.cat(list(map(_moments, features, targets)), dim=-3)
         before, after = (sums_before(x, -3)[..., :-1, :, :] for x in (shares, shares.flip(-3)))
         others = rest.unsqueeze(-3) + before + after.flip(-3)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..indexing.layout import Bucket
+from ..indexing.bucket import Bucket
 from .base import EVERY_FOLD, HeldOut, Solver
 
 
@@ -25,7 +25,7 @@ class RescaledSolver:
             self._logdet = self._logdet - torch.logdet(scaled.mT @ scaled)
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
-        return [_Rescaled(held, self._scale[..., held.bucket.index, None]) for held in self._inner.hold_out(buckets)]
+        return [_Rescaled(held, self._scale) for held in self._inner.hold_out(buckets)]
 
     def marginal(self) -> tuple[Tensor, Tensor]:
         quadratic, logdet = self._inner.marginal()
@@ -45,7 +45,9 @@ class RescaledSolver:
 
 class _Rescaled:
     def __init__(self, inner: HeldOut, scale: Tensor) -> None:
-        self._inner, self._scale, self.bucket = inner, scale, inner.bucket
+        self._inner = inner
+        self.bucket = inner.bucket
+        self._scale = scale = inner.bucket.masked(scale[..., inner.bucket.index, None], 1.0)
         self.residuals, self.quadratic = inner.residuals * scale, inner.quadratic
         self.logdet = inner.logdet + 2 * scale.log().sum((-2, -1))
 

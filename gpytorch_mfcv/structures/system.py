@@ -11,6 +11,7 @@ from torch import Tensor
 from ..covariance.size import check_size
 from ..covariance.terms import common_dtype, expanded
 from ..indexing.cells import Cells
+from ..indexing.padding import Workload
 from ..models.observations import Observations
 from ..models.transforms import Units
 from ..models.trend import Trend, orthonormalise
@@ -18,6 +19,9 @@ from ..runtime.lazy import lazy
 from ..runtime.shards import ONE_PROCESS, Shards
 from .base import Solver, Structure
 from .choice import Basis, choose, kernel_terms
+from .independent import Independent
+from .kronecker import Kronecker
+from .low_rank import LowRank
 from .rescaled import RescaledSolver
 
 
@@ -113,6 +117,16 @@ class System:
     @property
     def coefficients(self) -> int:
         return 0 if self.basis is None else self.basis.shape[-1]
+
+    @property
+    def workload(self) -> Workload:
+        """What decides how folds are best batched for the solver."""
+        by_task = isinstance(self.structure, Independent | Kronecker)
+        tasks = self.cells.width if by_task else 1
+        inner = self.structure.inner if isinstance(self.structure, Independent) else self.structure
+        if isinstance(inner, LowRank):
+            return Workload(self.columns.shared.numel(), inner.root.shape[-1], True, tasks)
+        return Workload(self.columns.shared.numel(), self.cells.count // tasks, False, tasks)
 
     @lazy
     def solver(self) -> Solver:

@@ -163,7 +163,7 @@ def test_float32_parameters_with_float64_data_work_in_float64(make):
 
     def outputs():
         # GPyTorch's multitask operators cannot be multiplied out in mixed types, here or in model(x).
-        predicted = [predict(model, x[:2]).variance] if y.ndim == 1 else []
+        predicted = [predict(model, x[:2], "linear").variance] if y.ndim == 1 else []
         return [loss(model, trend="linear"), cross_validate(model, 3, "linear").covariance(), *predicted]
 
     expected = outputs()

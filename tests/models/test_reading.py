@@ -12,7 +12,7 @@ from linear_operator import operators
 
 from gpytorch_mfcv import cross_validate, fold_residuals, predict
 
-from ..helpers import GP, close, data, gradient, loss, make_gp, make_multitask
+from ..helpers import GP, close, data, gradient, loss, make_gp, make_multitask, may_fit_nothing
 
 
 class Deep(GP):
@@ -69,6 +69,7 @@ def passing_on():
         passing_on,
     ],
 )
+@may_fit_nothing
 def test_networks_are_read_as_they_predict(make):
     model, new = make().train(), torch.rand(3, 2)
     before, state = copy.deepcopy(model.state_dict()), torch.get_rng_state()
@@ -128,7 +129,7 @@ def test_inputs_that_are_not_tensors():
 def test_frames_serve_as_inputs():
     model, new = make_gp(), torch.tensor([[0.5, 1.0], [0.25, 0.0]])
     frame = pd.DataFrame({"a": pd.Series([0.5, 0.25], dtype="Float64"), "b": [1, 0]})
-    close(predict(model, frame).mean, predict(model, new).mean)
+    close(predict(model, frame, "linear").mean, predict(model, new, "linear").mean)
     with pytest.raises(ValueError, match=r"NaN at index \(1, 0\)"):
         predict(model, frame.mask(frame == 0.25))
     with pytest.raises(TypeError, match="numbers alone"):

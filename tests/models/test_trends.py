@@ -159,7 +159,7 @@ def test_prediction_under_a_mask_is_prediction_without_those_rows():
     (x,), y = model.train_inputs, model.train_targets
     model.set_train_data(targets=y.index_fill(0, torch.tensor([0, 1]), torch.nan))
     with settings.observation_nan_policy("mask"):
-        masked = predict(model, new)
+        masked = predict(model, new, "linear")
     model.set_train_data(x[2:], y[2:], strict=False)
-    close(masked.mean, predict(model, new).mean)
-    close(masked.variance, predict(model, new).variance)
+    close(masked.mean, predict(model, new, "linear").mean)
+    close(masked.variance, predict(model, new, "linear").variance)

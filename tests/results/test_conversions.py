@@ -8,7 +8,19 @@ from gpytorch import settings
 from gpytorch_mfcv import cross_validate
 
 from .. import oracle
-from ..helpers import CRITERIA, FOLDS, PARTITION, close, data, figures_of, make_gp, make_multitask, present, unsettle
+from ..helpers import (
+    CRITERIA,
+    FOLDS,
+    PARTITION,
+    close,
+    data,
+    figures_of,
+    make_gp,
+    make_multitask,
+    may_fit_nothing,
+    present,
+    unsettle,
+)
 
 
 @pytest.mark.parametrize("trend", [None, "linear"])
@@ -30,6 +42,7 @@ def test_unstandardize_gives_the_result_of_the_scaled_distribution(folds, trend)
         close(result.score(criterion), expected.score(criterion))
 
 
+@may_fit_nothing
 def test_unstandardize_of_a_batch_and_of_a_refit():
     model, std = make_gp(batch=(2,)), torch.tensor([2.0, 5.0])
     fixed, idle = (cross_validate(model, 3, refit=how).unstandardize(1, std) for how in (False, lambda model: None))

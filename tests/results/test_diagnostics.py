@@ -11,7 +11,7 @@ from sklearn import metrics
 from gpytorch_mfcv import Folds, cross_validate, fold_residuals, predict, rescale
 
 from .. import oracle
-from ..helpers import FOLDS, PARTITION, close, make_gp, make_multitask
+from ..helpers import FOLDS, PARTITION, close, make_gp, make_multitask, may_train_on_nothing
 
 
 def simulate(model, folds, trend=None, draws=3000, factor=1.0):
@@ -19,6 +19,15 @@ def simulate(model, folds, trend=None, draws=3000, factor=1.0):
     y = normal.mean + factor**0.5 * (normal.sample(torch.Size([draws])) - normal.mean)
     with torch.no_grad():
         return fold_residuals(normal, y, folds, trend, inputs=model.train_inputs)
+
+
+def inflation(model, folds, standardised):
+    """The variance of the folds' total of squared errors over their expected spread, for folds of one size."""
+    expected = oracle.refit(model, list(folds))
+    scale = expected.variance.rsqrt() if standardised else torch.ones_like(expected.variance)
+    members = torch.nn.functional.one_hot(expected.fold).double()
+    between = members.T @ (expected.covariance * scale * scale[:, None]).square() @ members
+    return (between.sum() / (between.trace() - between.sum() / len(folds))).item()
 
 
 def uniform(p_values):
@@ -120,15 +129,24 @@ def test_batches_and_tasks_get_rows_of_their_own():
 
 
 @pytest.mark.parametrize("criterion", ["pseudo", "mse", "crps"])
-def test_a_comparison_is_a_paired_t_test_on_the_folds(criterion):
+def test_a_comparison_is_a_paired_t_test_on_folds_that_err_together(criterion):
     first = make_gp(60)
     second = make_gp(xy=(first.train_inputs[0], first.train_targets), kernel=kernels.LinearKernel())
     folds = Folds.kfold(60, 6)
     comparison = cross_validate(first, folds).compare(cross_validate(second, folds), criterion)
     scores = [[cross_validate(model, [fold]).score(criterion).item() for fold in folds] for model in (first, second)]
+    differences = np.subtract(*scores)
+    inflations = [inflation(model, folds, standardised=criterion in ("pseudo", "log")) for model in (first, second)]
+    if criterion == "crps":
+        inflations += [inflation(model, folds, standardised=True) for model in (first, second)]
+    error = (max(inflations) * np.sum((differences - differences.mean()) ** 2)) ** 0.5 / 6
+    close(comparison.difference, differences.mean())
+    close(comparison.standard_error, error)
+    # The folds are nearly independent, so this is nearly the plain test.
     test = stats.ttest_rel(*scores)
-    close(comparison.p_value, test.pvalue)
-    close(torch.stack([comparison.low, comparison.high]), test.confidence_interval())
+    assert 1 <= (comparison.high - comparison.low) / np.ptp(test.confidence_interval()) < 1.3
+    close((comparison.high + comparison.low) / 2, differences.mean())
+    assert test.pvalue <= comparison.p_value < 0.05
     assert comparison.difference > 0
     assert "standard error" in str(comparison)
     twice = [cross_validate(model, [*folds, *folds]) for model in (first, second)]
@@ -184,6 +202,7 @@ def test_a_model_that_cannot_be_rescaled_is_left_alone(make, factor, message):
     assert all(map(torch.equal, model.parameters(), before))
 
 
+@may_train_on_nothing
 def test_one_step_ahead_residuals_are_already_white():
     model = make_gp()
     normal = model.likelihood(model(*model.train_inputs))

@@ -26,6 +26,7 @@ from ..helpers import (
     gradient,
     loss,
     make_gp,
+    may_train_on_nothing,
     same_with_gradient,
 )
 
@@ -55,6 +56,7 @@ def any_folds(draw):
 
 
 @given(any_folds())
+@may_train_on_nothing
 def test_any_shape_of_folds_equals_refitting(case):
     n, folds = case
     torch.manual_seed(n)

@@ -22,6 +22,7 @@ from ..helpers import (
     loss,
     make_gp,
     make_multitask,
+    may_train_on_nothing,
     same_with_gradient,
 )
 from ..models.test_models import Autoregressive
@@ -103,6 +104,7 @@ def test_small_buffers_keep_to_the_precision():
     )
 
 
+@may_train_on_nothing
 def test_one_step_forecasts_multiply_to_the_likelihood():
     result = cross_validate(make_gp(1500), [(range(i), [i]) for i in range(1500)])
     close(result.score(), result.score("marginal"))

@@ -100,7 +100,7 @@ def test_prediction_from_every_row_is_exact(kind, trend):
 
 
 def test_a_prediction_has_no_joint_covariance():
-    marginals = predict(make_gp(), torch.rand(3, 2), neighbors=5)
+    marginals = predict(make_gp(), torch.rand(3, 2), "linear", neighbors=5)
     for name in ("covariance_matrix", "lazy_covariance_matrix", "sample"):
         with pytest.raises(AttributeError, match="no joint covariance"):
             getattr(marginals, name)
@@ -176,6 +176,7 @@ def test_botorch_transforms(kind):
     close(ours.variance.reshape(-1, 4).T, theirs.variance)
 
 
+@pytest.mark.filterwarnings("ignore:the kernel has changed since")
 def test_neighbours_stay_fixed_until_updated_or_the_data_change():
     model = make_gp(60)
     mll, (x,) = MultiFoldCVLoss(model.likelihood, model, 3, neighbors=4), model.train_inputs
@@ -202,10 +203,10 @@ def test_a_neighbourhood_on_which_the_trend_loses_rank_borrows_rows():
     result, exact = (cross_validate(model, 5, "linear", neighbors=m) for m in (12, None))
     assert ((result.mean - exact.mean).abs() < 0.5 * exact.variance.sqrt()).all()
     assert (result.variance >= exact.variance - 1e-9).all()
-    before = predict(model, torch.tensor([[0.5, 20.0]]), neighbors=12)
+    before = predict(model, torch.tensor([[0.5, 20.0]]), "linear", neighbors=12)
     model.set_train_data(targets=model.train_targets + 3 * x[:, 1])
     close(cross_validate(model, 5, "linear", neighbors=12).residuals, result.residuals, 1e-7)
-    close(predict(model, torch.tensor([[0.5, 20.0]]), neighbors=12).mean, before.mean + 60)
+    close(predict(model, torch.tensor([[0.5, 20.0]]), "linear", neighbors=12).mean, before.mean + 60)
     with pytest.raises(ValueError, match="loses rank without fold 0"):
         cross_validate(model, x[:, 1], "linear", neighbors=12)
 
@@ -230,7 +231,7 @@ def test_nothing_grows_with_the_square_of_the_rows():
     with Largest() as largest:
         loss(model, neighbors=5, trend="constant").backward()
         summary = cross_validate(model, neighbors=5).summary()
-        predict(model, torch.rand(6000, 2), neighbors=5)
+        predict(model, torch.rand(6000, 2), "linear", neighbors=5)
     assert largest.elements <= 6000 * 40
     assert "approximation" in repr(summary)
     assert "5 nearest neighbours" in repr(summary)

@@ -17,7 +17,7 @@ from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate, plots, predict
 from gpytorch_mfcv.routes.refit import lockstep
 from gpytorch_mfcv.routes.refit import optimiser as fit
 
-from ..helpers import FOLDS, GP, close, data, figures_of, make_gp, make_multitask
+from ..helpers import FOLDS, GP, close, data, figures_of, make_gp, make_multitask, may_fit_nothing
 from ..models.test_models import Autoregressive, Hadamard
 from ..structures.test_against_dense import sgpr
 from .test_neighbors import masked
@@ -97,7 +97,7 @@ def test_a_trend_is_fitted_by_reml():
         return value
 
     optimiser.step(closure)
-    expected = model.likelihood(predict(model, x[:4]))
+    expected = model.likelihood(predict(model, x[:4], "linear"))
     close(result.mean[:4], expected.mean, 1e-3)
     close(result.fold_covariance(0), expected.covariance_matrix, 1e-3)
     close(
@@ -167,6 +167,7 @@ MODELS = {
 
 @pytest.mark.parametrize(("folds", "trend"), [("partition", None), ("overlapping", "constant"), ("buffered", "linear")])
 @pytest.mark.parametrize("kind", MODELS)
+@may_fit_nothing
 def test_a_function_that_does_nothing_gives_the_fixed_answer(kind, folds, trend):
     model = MODELS[kind]()
     with settings.observation_nan_policy("mask"):
@@ -200,6 +201,7 @@ def test_other_models_are_fitted_and_left_untouched(make):
     assert all(parameter.grad is None for parameter in model.parameters())
 
 
+@may_fit_nothing
 def test_a_function_gets_the_training_rows_alone_and_lists_are_served():
     members, seen, noise = [make_gp(), make_gp()], [], torch.rand(14)
 
@@ -253,6 +255,7 @@ def test_progress_can_be_forced_on_and_off(options, capsys):
         assert ("100%" in capsys.readouterr().err) == bool(progress)
 
 
+@may_fit_nothing
 def test_the_summary_suggests_a_refit_when_rows_are_few():
     assert "refit=True" in repr(cross_validate(make_gp(30, 6)).summary())
     assert "refit=True" not in repr(cross_validate(make_gp(100)).summary())

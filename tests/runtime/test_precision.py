@@ -57,7 +57,8 @@ def test_autocast_and_tf32_reach_neither_pass(kernel, options):
     def everything():
         torch.manual_seed(0)
         value, result = loss(model, trend="constant", **options), cross_validate(model, 3, "linear")
-        figures = [result.covariance(), result.whitened(), result.summary().rmse, predict(model, torch.rand(3, 2)).mean]
+        figures = [result.covariance(), result.whitened(), result.summary().rmse]
+        figures.append(predict(model, torch.rand(3, 2), "linear").mean)
         return [value, gradient(value, model.parameters()), *figures]
 
     expected = everything()

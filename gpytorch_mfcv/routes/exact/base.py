@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...indexing.bucket import pairs_of
 from ...indexing.fold_rows import FoldRows
 from ...runtime import memory
 from ...runtime.lazy import lazy
@@ -63,8 +64,15 @@ class ClosedForm(Predictions):
             measure = dependence.from_products(self.covariance_times, variance)
         return dependence.dependence_of(self.layout, variance, measure)
 
+    def with_known_blocks(self, covariance: Tensor) -> Tensor:
+        """Symmetric, and with each fold's own block as it is known without the rounding of two products."""
+        for _, entries, blocks in self.fold_covariances():
+            fold, row, column = pairs_of(entries < self.layout.count).nonzero().unbind(-1)
+            covariance[..., entries[fold, row], entries[fold, column]] = blocks[..., fold, row, column]
+        return (covariance + covariance.mT).mul_(0.5)
+
     def covariance_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """The product of ``(..., values, any)`` with each fold's own block of :meth:`covariance`, and with all of it."""
+        """``(..., values, any)`` times each fold's own block of :meth:`covariance`, and times all of it."""
         raise NotImplementedError
 
     def _nearly_independent(self, variance: Tensor) -> bool:

@@ -18,19 +18,21 @@ from ...algebra.factor import factor_of
 from ...algebra.factorisation import Factorisation
 from ...algebra.products import sums_before
 from ...algebra.symmetric import Explicit, Symmetric
-from ...algebra.triangular import cholesky, identity_like, solve_lower
+from ...algebra.triangular import cholesky, solve_lower
 from ...indexing import training
+from ...indexing.bucket import Place, pairs_of, places_of, with_identity
 from ...indexing.training import Group
 from ...models.trend import check_rank, lacks_rank
 from ...runtime import memory
 from ...runtime.lazy import lazy
 from ...structures.dense import NAME
-from ..base import Whitening
+from ..base import FoldCovariances, Whitening
 from .base import ClosedForm
 from .from_precision import FromPrecision
 from .whitening import FromCovariance
 
 T = TypeVar("T")
+FOR_GRADIENTS = 3.7  # matrices that the backward pass through a factor holds
 MOST = 2**23  # elements of whitened columns that are held at a time
 
 
@@ -44,6 +46,13 @@ class _Whitened(NamedTuple):
 
     ahead: Tensor
     moments: Tensor
+
+
+class _Errors(NamedTuple):
+    """The residuals of a group, ``(..., folds, scored, columns)``, and a root of their covariance."""
+
+    residuals: Tensor
+    root: Tensor
 
 
 class _Conditioned(ClosedForm):
@@ -82,8 +91,7 @@ class _Conditioned(ClosedForm):
             rounding.warn_if_inaccurate(rounding.amplification(diagonal.square(), pivots.square(), solves, roughness))
 
     @lazy
-    def _parts(self) -> list[tuple[Tensor, Tensor]]:
-        """For each group the residuals, ``(..., folds, scored, columns)``, and a root of their covariance."""
+    def _parts(self) -> list[_Errors]:
         basis = self.system.basis
         if basis is not None:
             grams = [part.moments for part in self.split(self.arrange(basis[..., self.used, :]), basis.shape[-1])]
@@ -91,7 +99,7 @@ class _Conditioned(ClosedForm):
             check_rank(lost, torch.cat([group.folds for group in self.groups]), self.folds.name, basis.shape[-1])
         return self._hold_out(self.system.rhs[..., self.used, :], checking=True)
 
-    def _hold_out(self, columns: Tensor, checking: bool = False) -> list[tuple[Tensor, Tensor]]:
+    def _hold_out(self, columns: Tensor, checking: bool = False) -> list[_Errors]:
         count = columns.shape[-1]
         basis = self.system.basis
         columns = columns if basis is None else torch.cat([columns, basis[..., self.used, :]], -1)
@@ -102,12 +110,12 @@ class _Conditioned(ClosedForm):
         for band, (ahead, moments) in zip(self.bands, self.split(white, self.system.coefficients), strict=True):
             errors = band @ ahead
             if basis is None:
-                parts.append((errors, band))
+                parts.append(_Errors(errors, band))
                 continue
             information = cholesky(moments[..., count:], "the information on the trend", relative=True)
             spread = solve_lower(information, errors[..., count:].mT.double()).mT
             shift = (spread @ solve_lower(information, moments[..., :count])).to(band.dtype)
-            parts.append((errors[..., :count] - shift, torch.cat([band, spread.to(band.dtype)], -1)))
+            parts.append(_Errors(errors[..., :count] - shift, torch.cat([band, spread.to(band.dtype)], -1)))
         return parts
 
     @lazy
@@ -122,8 +130,10 @@ class _Conditioned(ClosedForm):
     @lazy
     def _densities(self) -> list[tuple[Tensor, Tensor]]:
         terms = []
-        for errors, root in self._parts:
-            made = Factorisation(Explicit(root @ root.mT), errors, name="a fold's covariance", relative=True)
+        for group, (errors, root) in zip(self.groups, self._parts, strict=True):
+            errors = errors * group.counted.unsqueeze(-1)
+            covariance = with_identity(root @ root.mT, pairs_of(group.counted))
+            made = Factorisation(Explicit(covariance), errors, name="a fold's covariance", relative=True)
             logdet, solves, _ = made.read()
             terms.append(((errors * solves).sum(-2), logdet.unsqueeze(-1)))
         return terms
@@ -143,13 +153,17 @@ class _Conditioned(ClosedForm):
     def fold_covariance(self, j: int) -> Tensor:
         if j not in self._places:
             return self.system.rhs.new_zeros(0, 0)
-        part, place = self._places[j]
-        root = self._parts[part][1][..., place, :, :]
+        batch, line = self._places[j]
+        root = self._parts[batch].root[..., line, : self.layout.sizes[j], :]
         return root @ root.mT
 
     @lazy
-    def _places(self) -> dict[int, tuple[int, int]]:
-        return {j: (i, place) for i, group in enumerate(self.groups) for place, j in enumerate(group.folds.tolist())}
+    def _places(self) -> dict[int, Place]:
+        return places_of([group.folds for group in self.groups])
+
+    def fold_covariances(self) -> list[FoldCovariances]:
+        pairs = zip(self.groups, self._parts, strict=True)
+        return [FoldCovariances(group.folds, group.entries, part.root @ part.root.mT) for group, part in pairs]
 
     def covariance(self) -> Tensor:
         """The residuals are A r for a known A, so their covariance is A Σ Aᵀ."""
@@ -159,15 +173,13 @@ class _Conditioned(ClosedForm):
         with torch.set_grad_enabled(self.differentiable):
             matrix = self.in_user_units(self.in_user_units(self.matrix.select(cells).whole(), cells).mT, cells)
             covariance = self._apply(self._apply(matrix).mT)
-        for group, (_, root) in zip(self.groups, self._parts, strict=True):  # known without that rounding
-            covariance[..., group.entries[:, :, None], group.entries[:, None, :]] = root @ root.mT
-        return (covariance + covariance.mT).mul_(0.5)
+            return self.with_known_blocks(covariance)
 
     def covariance_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """Aᵀ is applied as the gradient of A."""
         roots = [root.detach() for _, root in self._parts]
-        pairs = zip(roots, self.groups, strict=True)
-        within = self._collect([root @ (root.mT @ vectors[..., group.entries, :]) for root, group in pairs])
+        by_fold = [self.layout.spread(vectors, group.entries) for group in self.groups]
+        within = self._collect([root @ (root.mT @ own) for root, own in zip(roots, by_fold, strict=True)])
         with torch.inference_mode(False), torch.enable_grad():
             by_cell = vectors.new_zeros(*vectors.shape[:-2], len(self.used), vectors.shape[-1], requires_grad=True)
             (pulled,) = torch.autograd.grad(self._apply(by_cell), by_cell, vectors.clone())
@@ -186,8 +198,7 @@ class _Conditioned(ClosedForm):
         return torch.cat([self._collect([errors for errors, _ in self._hold_out(part)]) for part in parts], -1)
 
     def _collect(self, parts: list[Tensor]) -> Tensor:
-        values = torch.cat([part.flatten(-3, -2) for part in parts], -2)
-        return torch.empty_like(values).index_copy(-2, torch.cat([g.entries.flatten() for g in self.groups]), values)
+        return self.layout.collect(parts, [group.entries for group in self.groups])
 
     def _by_fold(self, parts: list[Tensor]) -> Tensor:
         values, folds = torch.cat(parts, -2), torch.cat([group.folds for group in self.groups])
@@ -227,7 +238,8 @@ class Nested(_Conditioned):
         order = self.used
         rhs = self.system.rhs
         what, advice = f"a dense covariance of {len(order):,} values", "pass neighbors=30, or use shorter windows"
-        memory.require(rhs, rhs.shape[:-2].numel() * len(order) ** 2, what, advice, 5 if self.differentiable else 1.3)
+        matrices = memory.tiled_matrices(len(order), rhs.device) + (FOR_GRADIENTS if self.differentiable else 0)
+        memory.require(rhs, rhs.shape[:-2].numel() * len(order) ** 2, what, advice, matrices)
         return [self.in_user_units(factor_of(self.matrix.select(order), NAME), order)]
 
     @lazy
@@ -262,10 +274,7 @@ class Direct(_Conditioned):
     @lazy
     def _indices(self) -> list[tuple[Tensor, Tensor]]:
         """The training cells and then the scored ones, and which of them are not padding."""
-        pad = torch.nn.functional.pad
-        return [
-            (torch.cat([g.window, g.scored], -1), pad(g.real, (0, g.scored.shape[-1]), value=True)) for g in self.groups
-        ]
+        return [(torch.cat([g.window, g.scored], -1), torch.cat([g.real, g.counted], -1)) for g in self.groups]
 
     @lazy
     def used(self) -> Tensor:
@@ -277,8 +286,7 @@ class Direct(_Conditioned):
         memory.require_blocks(self.system.rhs, 2 * sum(index.numel() * index.shape[-1] for index, _ in self._indices))
         factors = []
         for index, real in self._indices:
-            blocks = self.matrix.blocks(index)
-            blocks = torch.where(real[:, :, None] & real[:, None, :], blocks, identity_like(blocks))
+            blocks = with_identity(self.matrix.blocks(index), pairs_of(real))
             factors.append(self.in_user_units(cholesky(blocks, NAME), index))
         return factors
 

@@ -8,10 +8,12 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ...indexing.bucket import Bucket, Place, places_of
+from ...indexing.layout import join
 from ...models.trend import check_rank, loses_rank
 from ...runtime.lazy import lazy
 from ...structures.base import HeldOut
-from ..base import LOG_2PI, Whitening
+from ..base import LOG_2PI, FoldCovariances, Whitening
 from .base import ClosedForm
 from .whitening import whitening
 
@@ -30,11 +32,14 @@ class FromPrecision(ClosedForm):
     @lazy
     def parts(self) -> list[HeldOut]:
         """The folds and, scoring nothing, their buffers."""
-        buckets = self.layout.buckets
         if self.system.basis is not None:
-            folds = _join([bucket.folds for bucket in buckets], 0)
-            check_rank(loses_rank(self.system.basis, buckets), folds, self.folds.name, self.system.coefficients)
-        return self.system.solver.hold_out(buckets + [b.buffer() for b in buckets if b.size > b.scored])
+            folds = join([bucket.folds for bucket in self._buckets], 0)
+            check_rank(loses_rank(self.system.basis, self._buckets), folds, self.folds.name, self.system.coefficients)
+        return self.system.solver.hold_out(self._buckets + self.layout.buffer_buckets(self.system.workload))
+
+    @property
+    def _buckets(self) -> list[Bucket]:
+        return self.layout.buckets(self.system.workload)
 
     @staticmethod
     def signed(part: HeldOut, term: Tensor) -> Tensor:
@@ -78,7 +83,7 @@ class FromPrecision(ClosedForm):
         own = noise.diagonal(dim1=-2, dim2=-1) - (noise * product).sum(-2)
 
         def shared(held: HeldOut) -> Tensor:
-            block = product[..., held.bucket.index[:, :, None], held.bucket.index[:, None, :]]
+            block = held.bucket.masked(product[..., held.bucket.index[:, :, None], held.bucket.index[:, None, :]])
             weighted = held.covariance() @ block
             return ((block * weighted).sum(-2) - 2 * weighted.diagonal(dim1=-2, dim2=-1)).unsqueeze(-1)
 
@@ -86,27 +91,36 @@ class FromPrecision(ClosedForm):
 
     def collect(self, read: Callable[[HeldOut], Tensor]) -> Tensor:
         """From ``(..., folds, size, any)`` for each bucket to ``(..., values, any)``."""
-        values = _join([read(held)[..., : held.bucket.scored, :].flatten(-3, -2) for held in self.held], -2)
-        entries = _join([held.bucket.entries.flatten() for held in self.held], 0)
-        return values.new_empty(values.shape).index_copy_(-2, entries, values)
+        parts = [read(held)[..., : held.bucket.scored, :] for held in self.held]
+        return self.layout.collect(parts, [held.bucket.entries for held in self.held])
 
     def fold_covariance(self, j: int) -> Tensor:
         if j not in self._places:
             return self.system.rhs.new_zeros(0, 0)
-        held, place = self._places[j]
-        self.require(held.bucket.size**2, f"the covariance of fold {j}")
-        return held.covariance(slice(place, place + 1))[..., 0, : held.bucket.scored, : held.bucket.scored]
+        batch, line = self._places[j]
+        size = self.layout.sizes[j]
+        self.require(self.held[batch].bucket.size ** 2, f"the covariance of fold {j}")
+        return self.held[batch].covariance(slice(line, line + 1))[..., 0, :size, :size]
 
     @lazy
-    def _places(self) -> dict[int, tuple[HeldOut, int]]:
-        return {j: (held, place) for held in self.held for place, j in enumerate(held.bucket.folds.tolist())}
+    def _places(self) -> dict[int, Place]:
+        return places_of([held.bucket.folds for held in self.held])
+
+    def fold_covariances(self) -> list[FoldCovariances]:
+        self.require(sum(bucket.index.numel() * bucket.size for bucket in self._buckets), "the covariance of each fold")
+        groups = []
+        for held in self.held:
+            scored = held.bucket.scored
+            blocks = held.covariance()[..., :scored, :scored]
+            groups.append(FoldCovariances(held.bucket.folds, held.bucket.entries, blocks))
+        return groups
 
     def covariance(self) -> Tensor:
         """Q[I]⁻¹ Q[I, J] Q[J]⁻¹ for every pair of folds, with the solver's batch shape."""
         covered = self.layout.covered
         if len(covered) > 4 * self.layout.count and not self.differentiable:
             return self._covariance_by_columns()
-        removed = sum(bucket.index.numel() for bucket in self.layout.buckets)
+        removed = sum(bucket.index.numel() for bucket in self._buckets)
         self.require(
             removed * max(self.layout.count, len(covered)), f"the covariance of {self.layout.count:,} residuals"
         )
@@ -119,11 +133,7 @@ class FromPrecision(ClosedForm):
 
             return self.collect(read)
 
-        covariance = weigh(weigh(self.system.solver.precision(covered)).mT.contiguous())
-        for held in self.held:  # these blocks are known without the rounding of two products
-            entries, scored = held.bucket.entries, held.bucket.scored
-            covariance[..., entries[:, :, None], entries[:, None, :]] = blocks[id(held)][..., :scored, :scored]
-        return (covariance + covariance.mT).mul_(0.5)
+        return self.with_known_blocks(weigh(weigh(self.system.solver.precision(covered)).mT.contiguous()).contiguous())
 
     def covariance_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """C = B⁻¹ Q B⁻¹, where B holds the blocks Q[I]."""
@@ -131,7 +141,9 @@ class FromPrecision(ClosedForm):
         by_cell = vectors.new_zeros(*vectors.shape[:-2], self.cells.count, vectors.shape[-1])
         for part in self.held:
             bucket = part.bucket
-            own = torch.nn.functional.pad(vectors[..., bucket.entries, :], (0, 0, 0, bucket.size - bucket.scored))
+            own = torch.nn.functional.pad(
+                self.layout.spread(vectors, bucket.entries), (0, 0, 0, bucket.size - bucket.scored)
+            )
             weighted[id(part)] = part.covariance_times(own)
             by_cell.index_add_(-2, bucket.index.flatten(), weighted[id(part)].flatten(-3, -2))
         product = self.system.solver.precision_times(by_cell)
@@ -142,7 +154,7 @@ class FromPrecision(ClosedForm):
         """For folds that score few of the many cells that they remove."""
         count = self.layout.count
         self.require(count**2, f"the covariance of {count:,} residuals")
-        removed = self.system.columns.shared.numel() * sum(bucket.index.numel() for bucket in self.layout.buckets)
+        removed = self.system.columns.shared.numel() * sum(bucket.index.numel() for bucket in self._buckets)
         identity = torch.eye(count, dtype=self.system.rhs.dtype, device=self.device)
         parts = identity.expand(*self.system.columns.shared, -1, -1).split(max(1, MOST_ELEMENTS // removed), -1)
         with torch.no_grad():
@@ -150,10 +162,6 @@ class FromPrecision(ClosedForm):
         return (covariance + covariance.mT).mul_(0.5)
 
     def _by_fold(self, read: Callable[[HeldOut], Tensor]) -> Tensor:
-        values = _join([self.signed(part, read(part)) for part in self.parts], -2)
-        folds = _join([part.bucket.folds for part in self.parts], 0)
+        values = join([self.signed(part, read(part)) for part in self.parts], -2)
+        folds = join([part.bucket.folds for part in self.parts], 0)
         return values.new_zeros(*values.shape[:-2], len(self.folds), values.shape[-1]).index_add(-2, folds, values)
-
-
-def _join(tensors: list[Tensor], dim: int) -> Tensor:
-    return tensors[0] if len(tensors) == 1 else torch.cat(tensors, dim)

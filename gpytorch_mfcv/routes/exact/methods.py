@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from torch import Tensor
 
+from ...aliases import TrendLike
 from ...indexing import training
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import Layout, layout_of
-from ...models.noise import read_noise
-from ...models.reading import Reading
+from ...models.view import View, noise_of
+from ...runtime.shards import ONE_PROCESS, Shards
 from ...structures.dense import Dense
 from ...structures.independent import Independent
 from ...structures.low_rank import LowRank
@@ -20,8 +19,8 @@ from .conditioning import Direct, Nested
 from .from_precision import FromPrecision
 
 METHODS: dict[str, type[ClosedForm]] = {route.method: route for route in (FromPrecision, Nested, Direct)}
-# In flops: one entry of a kernel, and the calls that each distinct shape of fold takes.
-ENTRY, SHAPE = 1e3, 3e7
+# In flops: one entry of a kernel, and the operations that the other methods take beyond those of the nested one.
+ENTRY, SAVED_BY_NESTING = 1e3, 3e7
 
 
 def exact(system: System, folds: FoldRows, noise: dict[str, Tensor] | None = None) -> ClosedForm:
@@ -36,26 +35,27 @@ def exact(system: System, folds: FoldRows, noise: dict[str, Tensor] | None = Non
     return METHODS[layout.cache[key]](system, folds, noise)
 
 
-def exact_of(reading: Reading, folds: FoldRows, trend: Any) -> ClosedForm:
+def exact_of(
+    view: View, folds: FoldRows, trend: TrendLike, shards: Shards = ONE_PROCESS, probes: int = 0
+) -> ClosedForm:
     """Of a model, in the user's units."""
-    system = System.of(reading.data, trend, reading.inputs, reading.units)
-    return exact(system, folds, read_noise(reading.noise(), system.cells))
+    system = System.of(view.data, trend, view.inputs, view.units, shards, probes)
+    return exact(system, folds, noise_of(view))
 
 
 def _costs(layout: Layout, tasks: int) -> dict[str, float]:
     """Of a training step, roughly. Only the precision profits from a structure that keeps the tasks apart."""
-    n, live, trained = float(layout.cells.count), layout.sizes > 0, training.training_sizes(layout)
+    n = float(layout.cells.count)
+    live = layout.sizes > 0
     scored, buffers = (sizes[live].astype(float) for sizes in (layout.sizes, layout.buffers.sizes))
     removed, kept = scored + buffers, n - buffers
     blocks = 6 * (removed**3 + buffers**3).sum() / tasks**2 + ENTRY * (removed**2).sum() / tasks
     costs = {
-        "precision": 2 * n**3 / tasks**2 + ENTRY * n**2 / tasks + blocks + 2 * SHAPE * len(layout.alike(trained)),
+        "precision": 2 * n**3 / tasks**2 + ENTRY * n**2 / tasks + blocks,
         "direct": (10 * kept**3 + 2 * ENTRY * kept**2).sum() + (tasks > 1) * ENTRY * n**2,
     }
-    costs["direct"] += 2 * SHAPE * len(layout.alike(training.padded(trained, layout.cells.count)))
     if (nesting := training.nesting_of(layout)) is not None:
         size, widths = float(len(nesting.order)), nesting.widths[live]
         bands = (scored * widths * (6 * scored + ENTRY) + 6 * scored**3).sum()
-        shapes = len(layout.alike(training.padded(nesting.widths, layout.cells.count)))
-        costs["nested"] = 3 * size**3 + ENTRY * size**2 + bands + SHAPE * shapes
+        costs["nested"] = 3 * size**3 + ENTRY * size**2 + bands - SAVED_BY_NESTING
     return costs

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...algebra.triangular import cholesky, logdet_from, solve_lower
-from ...indexing.layout import Bucket
+from ...indexing.bucket import Bucket
 from ...models.trend import loses_rank
 from ...runtime.lazy import lazy
 from ...structures.base import HeldOut

@@ -12,79 +12,106 @@ import torch
 from torch import Tensor
 
 from ...algebra.triangular import cholesky, logdet_from, solve_lower
+from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
-from ...models.noise import read_noise
-from ...models.reading import Reading
 from ...runtime.lazy import lazy
-from ..base import LOG_2PI, Predictions
+from ..base import LOG_2PI, NUMBERS, Predictions
 from ..dependence import Dependence, dependence_of
-from ..other_units import rescaled
-from .local_kriging import krige
+from . import self_check
+from .local_kriging import Kriged, krige
+from .neighborhoods import Neighborhoods
 from .overlap import overlap_measure
 from .problem import LocalProblem
-from .search import Found, Neighborhoods, start_search
+from .rule import Informative, count_of, describe
+from .search import Search
 
 
 class FromNeighbors(Predictions):
     """
     Args:
-        found: As for :class:`Neighborhoods`.
         noise: From ``read_noise``, or ``None``.
     """
 
     limitation = "with neighbors=: use the variances and the tests of each fold, or the exact route on fewer rows"
 
     def __init__(
-        self,
-        problem: LocalProblem,
-        folds: FoldRows,
-        m: int,
-        found: Found,
-        noise: dict[str, Tensor] | None = None,
+        self, problem: LocalProblem, folds: FoldRows, search: Search, noise: dict[str, Tensor] | None = None
     ) -> None:
         super().__init__(folds, problem.cells, problem.columns.batch, problem.rhs.device)
-        self._problem, self._noise, self.basis = problem, noise, problem.basis
-        self._neighborhoods = Neighborhoods(found, m, problem.basis)
-        self._found = found
-        self.route = f"{m} neighbours"
+        self._problem = problem
+        self._search = search
+        self._noise = noise
+        self.basis = problem.basis
+        self.route = describe(search.neighbors)
 
     @lazy
     def target(self) -> Tensor:
         return self._problem.target[..., self.layout.cell]
 
-    @lazy
-    def _held_out(self) -> tuple[Tensor, Tensor]:
-        return self._problem.krige(self._neighborhoods.training(self.layout, self.folds))
+    @property
+    def _neighborhoods(self) -> Neighborhoods:
+        return self._search.training(self._problem, self.layout, self.folds)
 
     @lazy
-    def _chained(self) -> tuple[Tensor, Tensor]:
-        if self.layout.sizes.max() == 1:
-            return self._held_out
-        return self._problem.krige(self._neighborhoods.chain(self.layout, self.folds))
+    def _held_out(self) -> Kriged:
+        return self._problem.krige(self._neighborhoods)
+
+    @lazy
+    def _chained(self) -> Kriged:
+        if self.layout.largest == 1:
+            return Kriged(self.residuals, self.variance)
+        return self._problem.krige(self._search.chain(self._problem, self.layout, self.folds))
 
     @lazy
     def residuals(self) -> Tensor:
-        return self._held_out[0]
+        return self._held_out.residuals
 
     @lazy
     def variance(self) -> Tensor:
-        return self._held_out[1]
+        return self._held_out.variance
 
     @lazy
     def fold_quadratic(self) -> Tensor:
-        return self.layout.sum_by_fold(self._chained[0].double().square() / self._chained[1]).to(self._chained[0].dtype)
+        residuals, variance = self._chained
+        return self.layout.sum_by_fold(residuals.double().square() / variance).to(variance.dtype)
 
     @lazy
     def fold_logdet(self) -> Tensor:
-        return self.layout.sum_by_fold(self._chained[1].double().log()).to(self._chained[0].dtype)
+        variance = self._chained.variance
+        return self.layout.sum_by_fold(variance.double().log()).to(variance.dtype)
+
+    def error_ratio(self) -> float | None:
+        """The predicted error over that from many more rows."""
+        variance = self._problem.columns.first(self.variance).detach()
+        return self_check.error_ratio(self._problem, self._neighborhoods, variance, self.layout.removed_with)
 
     def measure_dependence(self) -> Dependence:
-        index = self._neighborhoods.training(self.layout, self.folds)
         variance = self._problem.columns.first(self.variance).detach().double()
-        measure = overlap_measure(
-            self._problem.matrix, self.basis, index, self.layout, variance, self._found["points"][0]
-        )
+        points = self._search.points[0][0]
+        measure = overlap_measure(self._problem.matrix, self.basis, self._neighborhoods, self.layout, variance, points)
         return dependence_of(self.layout, variance, measure)
+
+    def source(self) -> dict[str, Any] | None:
+        """A kernel that is called cannot be stored, so all that it would give is computed instead."""
+        if not self._problem.matrix.formula.is_plain:
+            return None
+        return {
+            "method": "neighbours",
+            "problem": self._problem.state(),
+            "points": self._search.points,
+            "m": count_of(self._search.neighbors),
+            "informative": isinstance(self._search.neighbors, Informative),
+            "noise": self._noise,
+        }
+
+    def stored_numbers(self) -> dict[str, Tensor]:
+        """Those that have been asked for. The others would each take a pass over all rows."""
+        return {name: vars(self)[name] for name in NUMBERS if name in vars(self)}
+
+    @classmethod
+    def from_source(cls, source: dict[str, Any], folds: FoldRows, cells: Cells) -> FromNeighbors:
+        search = Search(source["points"], Informative(source["m"]) if source["informative"] else source["m"])
+        return cls(LocalProblem.from_state(source["problem"], cells), folds, search, source["noise"])
 
     def marginal(self) -> Tensor:
         return self._vecchia.clone()
@@ -92,9 +119,11 @@ class FromNeighbors(Predictions):
     @lazy
     def _vecchia(self) -> Tensor:
         """The first neighbourhoods could not estimate a trend, so the chain whitens its basis, for one estimate."""
-        problem, count, freedom = self._problem, self._problem.rhs.shape[-1], self.cells.count
+        problem = self._problem
+        count = problem.rhs.shape[-1]
+        freedom = self.cells.count
         columns = problem.rhs if self.basis is None else torch.cat([problem.rhs, self.basis.to(problem.rhs)], -1)
-        residuals, variance = krige(problem.matrix, columns, None, self._neighborhoods.vecchia(), problem.roughness)
+        residuals, variance = krige(problem.matrix, columns, None, self._search.vecchia(problem), problem.roughness)
         white, logdet = (residuals * variance.rsqrt().unsqueeze(-1)).double(), variance.double().log().sum(-1)
         quadratic = white[..., :count].square().sum(-2)
         if self.basis is not None:
@@ -109,12 +138,3 @@ class FromNeighbors(Predictions):
             raise self.lacks("the latent variance under correlated noise")
         noise = self._noise["variance"] if self.differentiable else self._noise["variance"].detach()
         return (self.variance - noise[..., self.layout.cell]).clamp_min(0)
-
-
-def neighbors_of(reading: Reading, folds: FoldRows, trend: Any, m: int) -> Predictions:
-    """Of a model, in the user's units."""
-    problem, cells = LocalProblem(reading.data, trend, reading.inputs), reading.data.cells
-    covariance = reading.prior.lazy_covariance_matrix
-    found = start_search(covariance, reading.model, reading.model_inputs, cells, problem.columns.shared)
-    held = FromNeighbors(problem, folds, m, found, read_noise(reading.noise(), cells))
-    return held if reading.units is None else rescaled(held, *map(cells.select, reading.units))

@@ -10,168 +10,248 @@ So the backward pass keeps n m numbers, evaluates the kernel again, and factoris
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ...algebra import rounding
+from ...algebra.fallback import Fallback
 from ...algebra.symmetric import through
-from ...algebra.triangular import cholesky, identity_like, solve_lower
+from ...algebra.triangular import invert_lower, solve_lower
+from ...covariance.pairs import entries_by_pair, outer_by_pair
 from ...covariance.tiles import Tiled
 from ...runtime import memory, progress
 from ...runtime.precision import full_precision
+from .compiled import compiled_answers
+from .local_factors import factors_of, goes_by_pairs
+from .neighborhoods import Neighborhoods
 
-NAME = "the covariance of a neighbourhood"
+FEW_COLUMNS = 4
+COPIES = 16  # of a chunk's covariances, at the peak of a backward pass through a sum of kernels
+
+
+class Kriged(NamedTuple):
+    residuals: Tensor
+    variance: Tensor
 
 
 def krige(
-    matrix: Tiled, columns: Tensor, basis: Tensor | None, index: np.ndarray, roughness: Tensor | None
-) -> tuple[Tensor, Tensor]:
+    matrix: Tiled, columns: Tensor, basis: Tensor | None, neighborhoods: Neighborhoods, roughness: Tensor | None
+) -> Kriged:
     """The residuals, ``(..., queries, columns)``, and their variances, ``(..., queries)``.
 
     Args:
         columns, basis: ``(..., cells, any)``, with the batch shape of the matrix.
-        index: ``(queries, members, m + 1)``: for each batch member the neighbours, or −1, and last the query itself.
     """
-    problem, inputs = _flatten(matrix, columns, basis, index)
+    queries, inputs = _flatten(matrix, columns, basis, neighborhoods)
     keep = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-    both = _Krige.apply(problem, roughness, keep, *inputs).movedim(0, -2)
-    return both[..., :-1], both[..., -1]
+
+    def by_torch(*tensors: Tensor) -> Tensor:
+        return _Krige.apply(queries, roughness, keep, *tensors)
+
+    fast = compiled_answers(matrix, columns, neighborhoods.index_on_host) if keep and basis is None else None
+    both = by_torch(*inputs).movedim(0, -2) if fast is None else Fallback.apply(fast, by_torch, *inputs)
+    return Kriged(both[..., :-1], both[..., -1])
 
 
-def kriging_weights(matrix: Tiled, basis: Tensor | None, index: np.ndarray) -> tuple[Tensor, Tensor]:
+def kriging_weights(matrix: Tiled, basis: Tensor | None, neighborhoods: Neighborhoods) -> tuple[Tensor, Tensor]:
     """The cells of each neighbourhood and their weights v, both ``(queries, ..., m + 1)``. Padding weighs nothing."""
-    problem, inputs = _flatten(matrix, torch.zeros_like(matrix.diagonal).unsqueeze(-1), basis, index)
+    queries, inputs = _flatten(matrix, torch.zeros_like(matrix.diagonal).unsqueeze(-1), basis, neighborhoods)
     cells = []
     weights = []
-    for _, rows, real in problem.chunks(inputs[0]):
-        cells.append(rows % matrix.diagonal.shape[-1])
-        weights.append(_solve(problem, inputs, rows, real)[1][0][..., 0])
+    for chunk in queries.chunks(inputs[0]):
+        cells.append(chunk.rows % matrix.diagonal.shape[-1])
+        weights.append(_solve(queries, inputs, chunk).weights[..., 0])
     return torch.cat(cells), torch.cat(weights)
 
 
-def _flatten(matrix: Tiled, columns: Tensor, basis: Tensor | None, index: np.ndarray) -> tuple[_Problem, list[Tensor]]:
+def _flatten(
+    matrix: Tiled, columns: Tensor, basis: Tensor | None, neighborhoods: Neighborhoods
+) -> tuple[_Queries, list[Tensor]]:
     batch = matrix.diagonal.shape[:-1]
     basis = columns[..., :0].double() if basis is None else basis
     by_row = [columns, basis, matrix.diagonal.unsqueeze(-1), *matrix.rows]
     flat = [x.expand(*batch, -1, -1).flatten(0, -2) for x in by_row]
-    return _Problem(matrix.rebuild, batch, len(flat), index), [*flat, *matrix.constants]
+    return _Queries(matrix.rebuild, batch, len(flat), neighborhoods), [*flat, *matrix.constants]
 
 
-class _Problem(NamedTuple):
+class _Chunk(NamedTuple):
+    """Some queries, their rows among all members' rows, and which of those are not padding, if any are."""
+
+    part: slice
+    rows: Tensor
+    real: Tensor | None
+
+
+class _Queries(NamedTuple):
     """``by_row`` of the tensors run over the rows of all members: the columns, the basis, the diagonal, and others."""
 
-    rebuild: Any
+    rebuild: Callable[[Sequence[Tensor]], Tiled]
     batch: torch.Size
     by_row: int
-    neighbors: np.ndarray
+    neighborhoods: Neighborhoods
 
-    def chunks(self, flat: Tensor) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
-        """The queries, their rows among all members' rows, and which of those are not padding, if any are."""
-        queries, members, size = self.neighbors.shape
-        step = max(1, 4 * memory.working_size(flat.device) // (members * size**2))
-        offsets = np.arange(members)[:, None] * (len(flat) // members)
-        for start in range(0, queries, step):
-            index = self.neighbors[start : start + step]
-            shape, real = (len(index), *self.batch, size), None
-            if index.min() < 0:
-                real = torch.as_tensor(index >= 0, device=flat.device).view(shape)
-                index = np.where(index < 0, index[..., -1:], index)
-            yield slice(start, start + step), torch.as_tensor(index + offsets, device=flat.device).view(shape), real
+    def chunks(self, flat: Tensor) -> Iterator[_Chunk]:
+        count, members, size = self.neighborhoods.index_on_host.shape
+        step = memory.chunk_length(flat, members * size**2, tiles=4.5, copies=COPIES)
+        step = -(-count // -(-count // step))  # of even lengths
+        offsets = torch.arange(members, device=flat.device).unsqueeze(-1) * (len(flat) // members)
+        for start in range(0, count, step):
+            part = slice(start, start + step)
+            index = self.neighborhoods.index_on_device[part]
+            shape = (len(index), *self.batch, size)
+            real = None
+            if self.neighborhoods.index_on_host[part].min() < 0:
+                real = (index >= 0).view(shape)
+                index = torch.where(index < 0, index[..., -1:], index)
+            yield _Chunk(part, (index + offsets).view(shape), real)
 
 
 def _take(flat: Tensor, rows: Tensor) -> Tensor:
-    return flat.index_select(0, rows.flatten()).view(*rows.shape, flat.shape[-1])
+    """Single numbers are gathered several times faster than short rows."""
+    if not 0 < flat.shape[-1] <= FEW_COLUMNS:
+        return flat.index_select(0, rows.flatten()).view(*rows.shape, flat.shape[-1])
+    columns = [column.index_select(0, rows.flatten()) for column in flat.unbind(-1)]
+    return torch.stack(columns).view(-1, *rows.shape).movedim(0, -1)
 
 
-def _solve(
-    problem: _Problem, tensors: Sequence[Tensor], rows: Tensor, real: Tensor | None
-) -> tuple[Tensor, list[Tensor], tuple[Tensor, Tensor]]:
-    """The residuals beside the variance; [v, a] and [λ, β]; the diagonal and the pivots."""
-    columns, basis, noise, *inputs = (_take(x, rows) for x in tensors[: problem.by_row])
-    covariance = problem.rebuild([noise.squeeze(-1), *inputs, *tensors[problem.by_row :]]).whole()
-    if real is not None:
-        covariance = torch.where(real.unsqueeze(-1) & real.unsqueeze(-2), covariance, identity_like(covariance))
-        columns, basis = columns * real.unsqueeze(-1), basis * real.unsqueeze(-1)
-    factor = cholesky(covariance, NAME)
-    deviation, white = factor[..., -1:, -1:], solve_lower(factor, columns)
-    residuals, variance, known = white[..., -1:, :] * deviation, deviation.square(), white[..., :-1, :]
-    away, multipliers = (
-        torch.zeros_like(known[..., :1]),
-        known.new_empty(*known.shape[:-2], 0, 1 + known.shape[-1]).double(),
-    )
-    if basis.shape[-1]:  # in float64 and by QR, since over a small neighbourhood the basis is nearly collinear
-        white_basis = solve_lower(factor.double(), basis)
-        span, upper = torch.linalg.qr(white_basis[..., :-1, :])
-        spread = solve_lower(upper.mT, (white_basis[..., -1:, :] * deviation).mT)
-        multipliers = torch.cat([-spread, span.mT @ known.double()], -1)
-        span, spread, fit = span.to(known), spread.to(known), multipliers[..., 1:].to(known)
-        residuals, variance = residuals - spread.mT @ fit, variance + spread.mT @ spread
-        away, known = -span @ spread, known - span @ fit
-        multipliers = torch.linalg.solve_triangular(upper, multipliers, upper=True)
+def _add_at(total: Tensor, rows: Tensor, values: Tensor) -> None:
+    """The adjoint of :func:`_take`."""
+    if total.shape[-1] > FEW_COLUMNS:
+        total.index_add_(0, rows.flatten(), values.flatten(0, -2))
+        return
+    for column, own in zip(total.unbind(-1), values.unbind(-1), strict=True):
+        column.index_add_(0, rows.flatten(), own.flatten())
+
+
+class _Solution(NamedTuple):
+    """
+    Attributes:
+        answers: The residuals, and then the variance.
+        weights, multipliers: [v, a] and [λ, β].
+        diagonal, pivots: Of the covariance, and the square of that of its factor.
+    """
+
+    answers: Tensor
+    weights: Tensor
+    multipliers: Tensor
+    diagonal: Tensor
+    pivots: Tensor
+
+
+def _solve(queries: _Queries, tensors: Sequence[Tensor], chunk: _Chunk) -> _Solution:
+    columns, basis, noise, *inputs = (_take(x, chunk.rows) for x in tensors[: queries.by_row])
+    factors = factors_of(queries.rebuild([noise.squeeze(-1), *inputs, *tensors[queries.by_row :]]), chunk.real)
+    if chunk.real is not None:
+        columns = columns * chunk.real.unsqueeze(-1)
+        basis = basis * chunk.real.unsqueeze(-1)
+    deviation = factors.roots[..., -1:, None]
+    white = factors.whiten(columns)
+    residuals = white[..., -1:, :] * deviation
+    variance = deviation.square()
+    known = white[..., :-1, :]
+    away = torch.zeros_like(known[..., :1])
+    multipliers = basis.new_empty(*known.shape[:-2], 0, 1 + known.shape[-1])
+    if basis.shape[-1]:
+        white_basis = factors.whiten(basis)
+        span, change = _orthonormal(white_basis[..., :-1, :])
+        spread = (white_basis[..., -1:, :] * deviation @ change).mT
+        fit = span.mT @ known.double()
+        multipliers = change @ torch.cat([-spread, fit], -1)
+        span, spread, fit = (x.to(known.dtype) for x in (span, spread, fit))
+        residuals = residuals - spread.mT @ fit
+        variance = variance + spread.mT @ spread
+        away = -span @ spread
+        known = known - span @ fit
     with torch.no_grad():
         last = torch.cat([deviation, torch.zeros_like(residuals)], -1)
-        weights = torch.cat([torch.cat([away, known], -1), last], -2)
-        weights = torch.linalg.solve_triangular(factor.mT, weights, upper=True)
-    diagonals = covariance.diagonal(dim1=-2, dim2=-1), factor.diagonal(dim1=-2, dim2=-1).square()
-    return torch.cat([residuals, variance], -1).squeeze(-2), [weights, multipliers], diagonals
+        weights = factors.solve_back(torch.cat([torch.cat([away, known], -1), last], -2))
+    answers = torch.cat([residuals, variance], -1).squeeze(-2)
+    return _Solution(answers, weights, multipliers, factors.diagonal, factors.roots.square())
+
+
+def _orthonormal(basis: Tensor) -> tuple[Tensor, Tensor]:
+    """``basis @ T``, which is orthonormal, and T.
+
+    Over a small neighbourhood the basis is nearly collinear, so the R of a QR factorisation does the work, and a
+    Cholesky factor mends it. CUDA would form each Q in a loop.
+    """
+    rough = invert_lower(torch.linalg.qr(basis.detach(), "r").R.mT).mT
+    nearly = basis @ rough
+    fine = torch.linalg.cholesky_ex(nearly.mT @ nearly).L
+    return solve_lower(fine, nearly.mT).mT, solve_lower(fine, rough.mT).mT
 
 
 class _Krige(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, problem: _Problem, roughness: Tensor | None, keep: bool, *tensors: Tensor) -> Tensor:
+    def forward(ctx: Any, queries: _Queries, roughness: Tensor | None, keep: bool, *tensors: Tensor) -> Tensor:
+        count = len(queries.neighborhoods.index_on_host)
         wholes: list[Tensor] = []
         worst = []
-        with progress.bar(len(problem.neighbors), "Kriging", "row") as bar:
-            for queries, rows, real in problem.chunks(tensors[0]):
-                both, kept, diagonals = _solve(problem, tensors, rows, real)
-                worst.append(rounding.amplification(*diagonals, kept[0][..., 1:], roughness).max())
-                parts = [both, *kept] if keep else [both]
+        with progress.bar(count, "Kriging", "row") as bar:
+            for chunk in queries.chunks(tensors[0]):
+                found = _solve(queries, tensors, chunk)
+                errors = rounding.amplification(found.diagonal, found.pivots, found.weights[..., 1:], roughness)
+                worst.append(errors.max())
+                parts = [found.answers, found.weights, found.multipliers] if keep else [found.answers]
                 # Allocated once: small results kept between the large temporaries would fragment the heap.
-                wholes = wholes or [part.new_empty(len(problem.neighbors), *part.shape[1:]) for part in parts]
+                wholes = wholes or [part.new_empty(count, *part.shape[1:]) for part in parts]
                 for whole, part in zip(wholes, parts, strict=True):
-                    whole[queries] = part
-                bar.update(len(rows))
+                    whole[chunk.part] = part
+                bar.update(len(chunk.rows))
         rounding.warn_if_inaccurate(torch.stack(worst))
         ctx.save_for_backward(*wholes[1:], *tensors)
-        ctx.problem = problem
+        ctx.queries = queries
         return wholes[0]
 
     @staticmethod
     @full_precision
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        problem, (weights, multipliers, *tensors) = ctx.problem, ctx.saved_tensors
+        queries = ctx.queries
+        weights, multipliers, *tensors = ctx.saved_tensors
         if torch.is_grad_enabled():
 
             def again(inputs: list[Tensor]) -> Tensor:
-                return torch.cat([_solve(problem, inputs, *chunk[1:])[0] for chunk in problem.chunks(inputs[0])])
+                return torch.cat([_solve(queries, inputs, chunk).answers for chunk in queries.chunks(inputs[0])])
 
             return None, None, None, *through(again, tensors, grad)
-        needed, count = ctx.needs_input_grad[3:], problem.by_row
+        needed = ctx.needs_input_grad[3:]
+        count = queries.by_row
         totals = [torch.zeros_like(x) if need else None for x, need in zip(tensors[:count], needed, strict=False)]
         constants = [x.detach().requires_grad_(need) for x, need in zip(tensors[count:], needed[count:], strict=True)]
-        for queries, rows, _ in problem.chunks(tensors[0]):
-            v, a = weights[queries, ..., :1], weights[queries, ..., 1:]
-            on_residuals, on_variance = grad[queries, ..., None, :-1], grad[queries, ..., None, -1:]
-            a = (a * on_residuals).sum(-1, keepdim=True)
+        for part, rows, _ in queries.chunks(tensors[0]):
+            on_residuals = grad[part, ..., None, :-1]
+            on_variance = grad[part, ..., None, -1:]
+            v = weights[part, ..., :1]
+            a = (weights[part, ..., 1:] * on_residuals).sum(-1, keepdim=True)
             other = on_variance * v - a  # the gradient on Σ is v otherᵀ
             on_basis = None
             if needed[1]:
-                lagrange, beta = multipliers[queries, ..., :1], multipliers[queries, ..., 1:] @ on_residuals.mT.double()
+                lagrange = multipliers[part, ..., :1]
+                beta = multipliers[part, ..., 1:] @ on_residuals.mT.double()
                 on_basis = (a - 2 * on_variance * v) * lagrange.mT - v * beta.mT
             inputs = [
                 _take(x, rows).requires_grad_(need) for x, need in zip(tensors[3:count], needed[3:], strict=False)
             ]
-            with torch.enable_grad():
-                entries = problem.rebuild([v, *inputs, *constants]).formula(inputs, inputs, constants)
-            if entries.requires_grad:
-                entries.backward((v * other.mT).sum_to_size(entries.shape))
-            for total, part in zip(
-                totals, [v * on_residuals, on_basis, v * other, *(x.grad for x in inputs)], strict=True
-            ):
-                if total is not None and part is not None:
-                    total.index_add_(0, rows.flatten(), part.flatten(0, -2))
+            if any(needed[3:]):
+                _pull_back(queries.rebuild([v.squeeze(-1), *inputs, *constants]), v, other)
+            by_row = [v * on_residuals, on_basis, v * other, *(x.grad for x in inputs)]
+            for total, own in zip(totals, by_row, strict=True):
+                if total is not None and own is not None:
+                    _add_at(total, rows, own)
         return None, None, None, *totals, *(x.grad for x in constants)
+
+
+def _pull_back(matrices: Tiled, left: Tensor, right: Tensor) -> None:
+    """Add to the ``grad`` of the rows and the constants what a gradient ``left rightᵀ`` on the entries gives."""
+    with torch.enable_grad():
+        if goes_by_pairs(matrices, left.shape[:-1]):
+            entries = entries_by_pair(matrices.formula, matrices.rows, matrices.constants)
+            grad = outer_by_pair(left.squeeze(-1), right.squeeze(-1))
+        else:
+            entries = matrices.formula(matrices.rows, matrices.rows, matrices.constants)
+            grad = (left * right.mT).sum_to_size(entries.shape)
+    if entries.requires_grad:
+        entries.backward(grad)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
+from ...indexing.distinct import distinct_rows
 from ...indexing.ragged import Ragged
 
 CHUNK = 2**21  # candidates held at a time
@@ -23,8 +24,13 @@ class Nearest:
         index, distance: ``(queries, m)``. Where there are too few, they end in −1 and infinity.
     """
 
-    def __init__(self, points: np.ndarray, queries: np.ndarray, m: int) -> None:
-        self._points, self._queries, self._m = points, queries, m
+    def __init__(self, points: np.ndarray, queries: np.ndarray, m: int, admitted: np.ndarray | None = None) -> None:
+        """``admitted`` flags the points that may be found; by default, all."""
+        self._points = points
+        self._queries = queries
+        self._m = m
+        self._admitted = np.ones(len(points), dtype=bool) if admitted is None else admitted
+        self._site = _crowded_sites(points, m)
         self.index = np.full((len(queries), m), -1, dtype=np.int32)
         self.distance = np.full((len(queries), m), np.inf)
 
@@ -35,9 +41,12 @@ class Nearest:
         return nearest
 
     @classmethod
-    def in_training(cls, points: np.ndarray, scored: Ragged, buffers: Ragged, m: int) -> Nearest:
+    def in_training(
+        cls, points: np.ndarray, scored: Ragged, buffers: Ragged, m: int, admitted: np.ndarray | None = None
+    ) -> Nearest:
         """Among the rows that each fold trains on. There is a query for each of ``scored.values``."""
-        nearest, folds = cls(points, points[scored.values], m), np.flatnonzero(scored.sizes)
+        nearest = cls(points, points[scored.values], m, admitted)
+        folds = np.flatnonzero(scored.sizes)
         nearest._divide(np.arange(len(points)), folds, scored, scored.beside(buffers).take(folds))
         return nearest
 
@@ -53,10 +62,19 @@ class Nearest:
         rank[np.argsort(owners * len(self._points) + shuffled)] = np.arange(len(owners)) - scored.starts[owners]
         reach = 2 * np.linalg.norm(np.ptp(self._points, axis=0)) + 1
         apart = np.column_stack([self._queries, 2 * reach * owners])
-        low, high = 1, 2 * m
+        offered = self._admitted[scored.values]
+        if self._site is not None:  # of a fold's rows at one site, the earliest m serve every query
+            by_rank = np.argsort(rank, kind="stable")
+            by_rank = by_rank[offered[by_rank]]
+            sites = owners[by_rank] * len(self._points) + self._site[scored.values[by_rank]]
+            offered[by_rank] = _is_among_first(sites, m)
+        low = 1
+        high = 2 * m
         while low <= rank.max():
-            pool = np.flatnonzero((rank < high) & (scored.sizes[owners] > low))
-            tree, waiting = _tree(apart[pool]), pool[rank[pool] >= low]
+            in_round = (rank < high) & (scored.sizes[owners] > low)
+            pool = np.flatnonzero(in_round & offered)
+            tree = _tree(apart[pool])
+            waiting = np.flatnonzero(in_round & (rank >= low)) if len(pool) else pool
             # Where the training rows are near, few rows of the fold can be nearer.
             k = 2 * m if np.isinf(self.distance[waiting, -1]).all() else max(4, m // 3)
             while len(waiting):
@@ -97,9 +115,13 @@ class Nearest:
             self._search(np.delete(pool, np.searchsorted(pool, rows)), scored.span(folds[group]), self._m)
 
     def _search(self, pool: np.ndarray, queries: np.ndarray, k: int, allowed: Allowed | None = None) -> None:
+        pool = pool[self._admitted[pool]]
+        if self._site is not None:  # a tree cannot divide equal points, and no query needs more than k of them
+            pool = pool[_is_among_first(self._site[pool], k)]
         if not len(pool):
             return
-        tree, k = _tree(self._points[pool]), min(k, len(pool))
+        tree = _tree(self._points[pool])
+        k = min(k, len(pool))
         for part in _chunks(queries, k):
             distance, found = _query(tree, self._queries[part], k, self.distance[part, -1].max())
             found = pool[found]
@@ -115,6 +137,24 @@ class Nearest:
         # The stable sort leaves the −1 of the old list ahead of any candidate that was struck out.
         order = np.argsort(distance, axis=1, kind="stable")[:, : self._m]
         self.index[queries], self.distance[queries] = (np.take_along_axis(x, order, 1) for x in (index, distance))
+
+
+def _crowded_sites(points: np.ndarray, m: int) -> np.ndarray | None:
+    """A number that equal points share, if more than m of them are equal anywhere."""
+    first = np.sort(points[:, 0])
+    if not (first[m:] == first[:-m]).any():
+        return None
+    sites = distinct_rows(points)[1]
+    return sites if np.bincount(sites).max() > m else None
+
+
+def _is_among_first(keys: np.ndarray, count: int) -> np.ndarray:
+    """Whether fewer than ``count`` equal keys come before each."""
+    order = np.argsort(keys, kind="stable")
+    ranked = keys[order]
+    flags = np.ones(len(keys), dtype=bool)
+    flags[order[count:]] = ranked[count:] != ranked[:-count]
+    return flags
 
 
 def _outside(removed: Ragged, fold: np.ndarray, n: int) -> Allowed:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,27 +10,44 @@ from torch import Tensor
 
 from ...covariance.terms import expanded
 from ...indexing.cells import Cells
+from ...indexing.ragged import Ragged
 from ...models.noise import read_noise
 from ...models.reading import Reading
+from ...structures.system import Columns
+from . import self_check
 from .local_kriging import krige
 from .problem import LocalProblem, local_terms, tiled
-from .search import Neighborhoods, start_search
+from .rule import Neighbors
+from .search import Search, search_points
 
 
-def predict_locally(reading: Reading, problem: LocalProblem, new: tuple[Tensor, ...], m: int) -> tuple[Tensor, Tensor]:
-    """In the model's units. New rows join the data with a target of 0, so their residual is minus their mean."""
-    joint, n, known = reading.prior_with(new), problem.cells.rows, problem.cells.count
-    count, covariance = joint.event_shape[0] - n, joint.lazy_covariance_matrix
+class LocalPrediction(NamedTuple):
+    """In the model's units. The ratio is that of ``self_check``, for observations with the mean noise."""
+
+    mean: Tensor
+    variance: Tensor
+    error_ratio: float | None
+
+
+def predict_locally(
+    reading: Reading, problem: LocalProblem, new: tuple[Tensor, ...], neighbors: Neighbors
+) -> LocalPrediction:
+    """New rows join the data with a target of 0, so their residual is minus their mean."""
+    joint = reading.prior_with(new)
+    covariance = joint.lazy_covariance_matrix
+    n = problem.cells.rows
+    known = problem.cells.count
+    count = joint.event_shape[0] - n
     observed = problem.cells.observed
     cells = Cells(n + count, observed=None if observed is None else np.append(observed, np.ones(count, dtype=bool)))
-    noise = read_noise(reading.noise(), problem.cells)
-    if noise.keys() != {"variance"}:
+    by_kind = read_noise(reading.noise(), problem.cells)
+    if by_kind.keys() != {"variance"}:
         raise ValueError("predict with neighbors= needs noise that is independent between rows: use the exact route")
 
-    basis = problem.basis
-    trend: Any = 0.0
     shared = torch.broadcast_shapes(covariance.batch_shape, problem.columns.shared)
-    if problem.trend is not None and basis is not None:
+    basis = problem.basis
+    trend: Tensor | float = 0.0
+    if problem.trend is not None and basis is not None and problem.offset is not None:
         reading.check_trend_at(new)
         own = problem.trend.at(new, count)
         basis = torch.cat([expanded(basis, shared, 2), expanded(own, shared, 2)], -2)
@@ -40,10 +57,18 @@ def predict_locally(reading: Reading, problem: LocalProblem, new: tuple[Tensor, 
     # A little noise on the new rows, taken off again, keeps a factorisation from failing where nothing is unknown.
     last = torch.arange(known, known + count, device=rhs.device).unsqueeze(-1)
     margin = 1e-3 * matrix.blocks(last)[..., 0, 0].detach() + 1e-30
-    diagonal = matrix.diagonal + torch.cat([expanded(noise["variance"], shared, 1).to(margin), margin], -1)
-    matrix = matrix.rebuild([diagonal, *matrix.tensors[1:]])
+    noise = expanded(by_kind["variance"], shared, 1).to(margin)
+    matrix = matrix.rebuild([matrix.diagonal + torch.cat([noise, margin], -1), *matrix.tensors[1:]])
 
-    found = start_search(covariance, reading.model, reading.joined(new), cells, shared)
-    residuals, variance = krige(matrix, rhs, basis, Neighborhoods(found, m, basis).of_new(known), problem.roughness)
+    joined = LocalProblem(cells, Columns(shared, len(shared)), matrix, rhs[..., 0], rhs, basis, problem.roughness)
+    search = Search(search_points(covariance, reading.model, reading.joined(new), joined), neighbors)
+    neighborhoods = search.of_new(joined, known)
+    residuals, variance = krige(matrix, rhs, basis, neighborhoods, problem.roughness)
     mean = joint.mean[..., n:] + problem.columns.restore((trend - residuals).to(rhs.dtype))
-    return mean, (variance - margin).clamp_min(0).expand_as(mean)
+
+    def all_new(values: np.ndarray) -> Ragged:
+        return Ragged.from_parts([np.arange(known, known + count)] * len(values))
+
+    beyond_margin = noise.detach().mean(-1, keepdim=True) - margin.amin(-1, keepdim=True)
+    ratio = self_check.error_ratio(joined, neighborhoods, variance.detach(), all_new, beyond_margin)
+    return LocalPrediction(mean, (variance - margin).clamp_min(0).expand_as(mean), ratio)

@@ -21,6 +21,7 @@ from ...runtime.host import to_numpy
 from .. import dependence
 from ..dependence import Measure, Overlap
 from .local_kriging import kriging_weights
+from .neighborhoods import Neighborhoods
 
 MOST_DENSE = 2000  # values or cells
 ANCHORS = 256  # values that are sampled
@@ -36,22 +37,26 @@ class Pairs(NamedTuple):
 
 
 def overlap_measure(
-    matrix: Tiled, basis: Tensor | None, index: np.ndarray, layout: Layout, variance: Tensor, points: np.ndarray
+    matrix: Tiled,
+    basis: Tensor | None,
+    neighborhoods: Neighborhoods,
+    layout: Layout,
+    variance: Tensor,
+    points: np.ndarray,
 ) -> Measure:
     """
     Args:
-        index: The neighbourhood of each value, as ``Neighborhoods`` gives it.
         points: ``(cells, any)``, near where the kernel calls them near.
     """
     size = max(layout.count, layout.cells.count)
-    if size <= MOST_DENSE and index.shape[1] * size**3 <= 2e10:
-        cells, weights = kriging_weights(matrix, basis, index)
+    if size <= MOST_DENSE and neighborhoods.index_on_host.shape[1] * size**3 <= 2e10:
+        cells, weights = kriging_weights(matrix, basis, neighborhoods)
         operator = weights.new_zeros(*weights.shape[:-1], layout.cells.count).scatter_add_(-1, cells, weights)
         operator = operator.movedim(0, -2)
         return dependence.from_covariance(layout, operator @ matrix.times(operator.mT))
     importance = to_numpy(variance.double().reshape(-1, layout.count).mean(0))
     pairs = _sample_pairs(points[to_numpy(layout.cell)], importance, layout)
-    squares = _covariances(matrix, basis, index, pairs).double().square() * layout.tensor(pairs.weight)
+    squares = _covariances(matrix, basis, neighborhoods, pairs).double().square() * layout.tensor(pairs.weight)
     first = layout.tensor(pairs.first)
     second = layout.tensor(pairs.second)
     same_fold = layout.owner[first] == layout.owner[second]
@@ -93,12 +98,12 @@ def _sample_pairs(points: np.ndarray, variance: np.ndarray, layout: Layout) -> P
         pool = random.choice(pool, len(pool) // THINNING, replace=False, shuffle=False)
 
 
-def _covariances(matrix: Tiled, basis: Tensor | None, index: np.ndarray, pairs: Pairs) -> Tensor:
+def _covariances(matrix: Tiled, basis: Tensor | None, neighborhoods: Neighborhoods, pairs: Pairs) -> Tensor:
     """``(..., pairs)``."""
     values, places = np.unique(np.stack([pairs.first, pairs.second]), return_inverse=True)
-    cells, weights = kriging_weights(matrix, basis, index[values])
+    cells, weights = kriging_weights(matrix, basis, neighborhoods.take(values))
     both = torch.as_tensor(places.reshape(2, -1), device=cells.device)
-    step = max(1, 2 * memory.working_size(cells.device) // (cells[0].numel() * cells.shape[-1]))
+    step = memory.chunk_length(weights, cells[0].numel() * cells.shape[-1], tiles=0.75, copies=8)
     parts = []
     for first, second in both.split(step, -1):
         block = matrix.between(cells[first], cells[second])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,49 +11,97 @@ from gpytorch import kernels
 from linear_operator import operators as ops
 from torch import Tensor
 
+from ...aliases import TrendLike
 from ...covariance import stock
 from ...covariance.lengthscales import roughness
-from ...covariance.size import check_operator_size
+from ...covariance.size import check_operator_size, warn_if_evaluated
 from ...covariance.terms import common_dtype, expanded, split_diagonal, terms_of
 from ...covariance.tiles import Tiled
 from ...indexing.cells import Cells
 from ...models.observations import Observations
 from ...models.trend import Trend
-from ...structures.system import columns_of
-from .local_kriging import krige
+from ...runtime.lazy import lazy
+from ...structures.system import Columns, columns_of
+from .local_kriging import Kriged, krige
+from .neighborhoods import Neighborhoods
+
+STORED = ("target", "rhs", "basis", "roughness")
 
 
+@dataclass(eq=False)
 class LocalProblem:
     """
     Attributes:
+        covariance: Its terms, with most kernels yet to be evaluated, or else the matrix made of them.
         target: ``(*batch, cells)``.
         rhs: The targets less their mean and less ``basis @ offset``, ``(..., cells, columns)``.
         basis: Orthonormal and in float64, ``(..., cells, p)``, or ``None``.
+        trend, offset: What prediction needs of the trend. A stored problem has neither.
     """
 
-    def __init__(self, data: Observations, trend: Any, inputs: tuple[Tensor, ...]) -> None:
+    cells: Cells
+    columns: Columns
+    covariance: list[ops.LinearOperator] | Tiled
+    target: Tensor
+    rhs: Tensor
+    basis: Tensor | None
+    roughness: Tensor | None
+    trend: Trend | None = None
+    offset: Tensor | None = None
+    differentiable: bool = field(default_factory=torch.is_grad_enabled)
+
+    @classmethod
+    def of(cls, data: Observations, trend: TrendLike, inputs: tuple[Tensor, ...]) -> LocalProblem:
         if data.cells.tasks:
             raise TypeError(
                 "neighbors= does not take a multitask model: cross-validate a model for each output, or give each "
                 "(row, task) a row of its own with a task column, as in IndexKernel or BoTorch's MultiTaskGP"
             )
-        self.cells, terms = data.cells, local_terms(data.covariance, data.deviation)
+        terms = local_terms(data.covariance, data.deviation)
+        warn_if_evaluated(terms)
         deviation = data.deviation.to(common_dtype(terms))
-        self.trend = None if trend is None else Trend(trend, inputs, data.cells, deviation.double())
-        self.columns = columns_of(data, self.trend)
-        self.target = expanded(data.target.to(deviation.dtype), self.columns.batch, 1).clone()
-        self.rhs, self.basis = self.columns.gather(deviation), None
-        if self.trend is not None:
-            self.basis = self.trend.basis.expand(*self.columns.shared, -1, -1)
-            self.offset = self.basis.detach().mT @ self.rhs.detach().double()
-            self.rhs = (self.rhs - self.basis @ self.offset).to(deviation.dtype)
-        self.matrix = tiled(terms, self.cells, self.rhs[..., 0])
-        self.roughness = roughness(data.covariance, self.rhs, True) if self.rhs.dtype == torch.float32 else None
+        made = None if trend is None else Trend(trend, inputs, data.cells, deviation.double())
+        columns = columns_of(data, made)
+        target = expanded(data.target.to(deviation.dtype), columns.batch, 1).clone()
+        rhs = columns.gather(deviation)
+        rough = roughness(data.covariance, rhs, True) if rhs.dtype == torch.float32 else None
+        if made is None:
+            return cls(data.cells, columns, terms, target, rhs, None, rough)
+        basis = made.basis.expand(*columns.shared, -1, -1)
+        offset = basis.detach().mT @ rhs.detach().double()
+        rhs = (rhs - basis @ offset).to(rhs.dtype)
+        return cls(data.cells, columns, terms, target, rhs, basis, rough, made, offset)
 
-    def krige(self, index: np.ndarray) -> tuple[Tensor, Tensor]:
+    @lazy
+    def matrix(self) -> Tiled:
+        if isinstance(self.covariance, Tiled):
+            return self.covariance
+        return tiled(self.covariance, self.cells, self.rhs[..., 0])
+
+    def krige(self, neighborhoods: Neighborhoods) -> Kriged:
         """Residuals and variances, ``(*batch, queries)``."""
-        residuals, variance = krige(self.matrix, self.rhs, self.basis, index, self.roughness)
-        return self.columns.restore(residuals), self.columns.repeat(variance)
+        residuals, variance = krige(self.matrix, self.rhs, self.basis, neighborhoods, self.roughness)
+        return Kriged(self.columns.restore(residuals), self.columns.repeat(variance))
+
+    def around(self, neighborhoods: Neighborhoods) -> tuple[LocalProblem, Neighborhoods]:
+        """The part of the problem that a few neighbourhoods read, and their index into it. No other row is touched."""
+        assert not isinstance(self.covariance, Tiled)
+        index = neighborhoods.index_on_host
+        cells, places = np.unique(index.clip(min=0), return_inverse=True)
+        only = torch.as_tensor(cells, device=self.rhs.device).long()
+        rhs = self.rhs.index_select(-2, only)
+        basis = None if self.basis is None else self.basis.index_select(-2, only)
+        part = replace(self, covariance=tiled(self.covariance, self.cells, rhs[..., 0], only), rhs=rhs, basis=basis)
+        return part, Neighborhoods.of(np.where(index < 0, index, places.reshape(index.shape)), only.device)
+
+    def state(self) -> dict[str, Any]:
+        """As plain data. The formula must be plain."""
+        return {name: getattr(self, name) for name in STORED} | {"matrix": self.matrix.state()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], cells: Cells) -> LocalProblem:
+        columns = Columns(state["target"].shape[:-1], state["rhs"].ndim - 2)
+        return cls(cells, columns, Tiled.from_state(state["matrix"]), *(state[name] for name in STORED))
 
 
 def local_terms(covariance: ops.LinearOperator, like: Tensor) -> list[ops.LinearOperator]:
@@ -73,9 +122,12 @@ def local_terms(covariance: ops.LinearOperator, like: Tensor) -> list[ops.Linear
     return terms_of(covariance, keep)
 
 
-def tiled(terms: list[ops.LinearOperator], cells: Cells, like: Tensor) -> Tiled:
-    """On the observed cells, with the shape and the type of ``like``."""
+def tiled(terms: list[ops.LinearOperator], cells: Cells, like: Tensor, only: Tensor | None = None) -> Tiled:
+    """On the observed cells, or ``only`` on some of them, with the shape and the type of ``like``."""
     noise, others = split_diagonal(terms)
-    noise = torch.zeros_like(like) if noise is None else cells.select(noise).to(like.dtype).expand_as(like)
-    matrix = Tiled.of(others, noise, cells)
+    if noise is None:
+        noise = torch.zeros_like(like)
+    else:
+        noise = cells.select(noise) if only is None else cells.select(noise).index_select(-1, only)
+    matrix = Tiled.of(others, noise.to(like.dtype).expand_as(like), cells, only)
     return matrix if torch.is_grad_enabled() else matrix.detach()

@@ -1,150 +1,177 @@
-"""The neighbours of every value, for each batch member."""
+"""The neighbours of every value, for each batch member, in the kernel's own coordinates."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import torch
-from linear_operator.utils.errors import NanError
-from torch import Tensor
+from linear_operator.operators import LinearOperator
 
-from ...covariance.lengthscales import inverse_lengthscales, kernels_in
-from ...indexing.cells import Cells
+from ...covariance.geometry import common_points, terms_by_distance
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import Layout
 from ...indexing.ragged import Ragged
-from ...models.trend import RankError
 from ...runtime.host import to_numpy
+from .anchors import anchored
+from .informative import most_informative, thinned_pools
 from .nearest import Nearest
+from .neighborhoods import NO_CELL, Neighborhoods, with_own_cell, without_repeats
+from .problem import LocalProblem
+from .rule import Informative, Neighbors, count_of
 
-# The points, ``(members, cells, d)``, and each index once it has been searched for.
-Found = dict[str, np.ndarray]
+MOST_TREES = 5  # the terms of least variance share the last
+LATTICE = 2.0**36  # steps across the points, to which they are rounded
+CHUNK = 2**21  # candidates that are sorted at a time
 
-
-def _scaled_points(covariance: Any, model: Any, inputs: tuple[Tensor, ...], batch: torch.Size) -> np.ndarray:
-    """What the kernels are given, in units of their lengthscales, ``(members, rows, d)``.
-
-    A model that evaluates its kernels in ``forward`` hides that, and its own inputs serve.
-    """
-    pairs = [(lazy.kernel, lazy.x1) for lazy in kernels_in(covariance) if _has_rows(lazy.x1, covariance.shape[-1])]
-    pairs = pairs or [(model, x) for x in inputs if _has_rows(x, covariance.shape[-1]) and x.is_floating_point()]
-    if not pairs:
-        raise TypeError("neighbors= needs a kernel of tensor inputs, a row for each value, among which to search")
-    with torch.no_grad():
-        weights = [inverse_lengthscales(kernel, x.double()) for kernel, x in pairs]
-        scaled = [x.double() * w for (_, x), w in zip(pairs, weights, strict=True) if w.any()]
-        points = torch.cat([x.expand(*batch, -1, -1) for x in scaled or [pairs[0][1].double()]], -1)
-    if not points.isfinite().all():
-        raise NanError("the kernel's inputs or lengthscales have NaN or infinite entries: check the parameters")
-    return to_numpy(points.reshape(-1, *points.shape[-2:]))
+# From points, and which of them may be neighbours, to the m nearest for each query.
+FindNearest = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 
 
-def _has_rows(x: Any, n: int) -> bool:
-    return isinstance(x, Tensor) and x.shape[-2] == n
+def search_points(
+    covariance: LinearOperator, model: Any, inputs: Sequence[Any], problem: LocalProblem
+) -> list[np.ndarray]:
+    """For each term of the kernel, ``(members, cells, any)``: points that are near where the term calls them near."""
+    cells = problem.cells
+    terms = terms_by_distance(covariance, model, inputs, cells.rows)
+    by_term = [term.points() for term in terms[:MOST_TREES]]
+    if len(terms) > MOST_TREES:
+        by_term[-1] = common_points(terms[MOST_TREES - 1 :])
+    arrays = []
+    for points in by_term:
+        points = cells.select(points, -2).expand(*problem.columns.shared, -1, -1)
+        arrays.append(_on_lattice(to_numpy(points.reshape(-1, *points.shape[-2:]))))
+    return arrays
 
 
-def start_search(covariance: Any, model: Any, inputs: tuple[Tensor, ...], cells: Cells, batch: torch.Size) -> Found:
-    points = _scaled_points(covariance, model, inputs, batch)
-    return {"points": points if cells.observed is None else points[:, cells.observed]}
+def _on_lattice(points: np.ndarray) -> np.ndarray:
+    """Rounding differs between units and spellings, and must not decide among rows at equal distances."""
+    points = points - np.ascontiguousarray(points.swapaxes(1, 2)).min(-1)[:, None]
+    extent = points.max((1, 2), keepdims=True)
+    return np.round(points * (LATTICE / np.where(extent > 0, extent, 1)))
 
 
-class Neighborhoods:
-    """Each index is ``(values, members, m + 1)``: the neighbours, or −1, and last the value's own cell.
+class Search:
+    """Whoever keeps a search keeps its neighbours fixed.
 
     Args:
-        found: From :func:`start_search`. Whoever keeps it keeps the neighbours fixed.
+        points: From :func:`search_points`.
+
+    Attributes:
+        found: The indices that have been searched for, by name.
     """
 
-    def __init__(self, found: Found, m: int, basis: Tensor | None) -> None:
-        self._found, self._points, self._basis = found, found["points"], basis
-        coefficients = 0 if basis is None else basis.shape[-1]
-        if m < coefficients:
+    def __init__(self, points: list[np.ndarray], neighbors: Neighbors) -> None:
+        self.points = points
+        self.neighbors = neighbors
+        self.found: dict[str, np.ndarray] = {}
+        self._uploaded: dict[tuple[str, torch.device], Neighborhoods] = {}
+        self._members, self._cells = points[0].shape[:2]
+        self._m = min(count_of(neighbors), self._cells)
+
+    def training(self, problem: LocalProblem, layout: Layout, folds: FoldRows) -> Neighborhoods:
+        """Among the cells that the value's fold trains on."""
+        return self._kept("training", problem, lambda: self._of_folds(problem, layout, folds, chained=False))
+
+    def chain(self, problem: LocalProblem, layout: Layout, folds: FoldRows) -> Neighborhoods:
+        """Among those, and the earlier cells of its own fold."""
+        if layout.largest == 1:
+            return self.training(problem, layout, folds)
+        return self._kept("chain", problem, lambda: self._of_folds(problem, layout, folds, chained=True))
+
+    def vecchia(self, problem: LocalProblem) -> Neighborhoods:
+        """Among all earlier cells."""
+
+        def search() -> np.ndarray:
+            everything = Ragged(np.arange(self._cells), np.array([0, self._cells]))
+            return self._by_trees(problem, everything, Ragged.empty(1), chained=True)
+
+        return self._kept("vecchia", problem, search)
+
+    def of_new(self, problem: LocalProblem, known: int) -> Neighborhoods:
+        """For the cells after the first ``known``, among those."""
+        self._check_trend(problem)
+        new = Ragged(np.arange(known, self._cells), np.array([0, self._cells - known]))
+        index = self._by_trees(problem, new, Ragged.empty(1), chained=False)
+        index = anchored(index, problem.basis, np.zeros(len(index), dtype=np.int64), new, lambda _: "the new inputs")
+        return Neighborhoods.of(index, problem.rhs.device)
+
+    def of_few(self, problem: LocalProblem, cells: np.ndarray, removed: Ragged) -> np.ndarray:
+        """By brute force, for so few cells that a tree would not pay. Each does without its part of ``removed``."""
+
+        def find(points: np.ndarray, pool: np.ndarray | None) -> np.ndarray:
+            centred = points - points[cells[0]]
+            norms = np.einsum("ij,ij->i", centred, centred)
+            norms = norms if pool is None else np.where(pool, norms, np.inf)
+            lines = []
+            for i, cell in enumerate(cells):
+                squares = norms - centred @ (2 * centred[cell])  # but for a constant
+                squares[removed.part(i)] = np.inf
+                nearest = np.argpartition(squares, self._m - 1)[: self._m]
+                nearest = nearest[np.argsort(squares[nearest])]
+                lines.append(np.where(np.isfinite(squares[nearest]), nearest, NO_CELL))
+            return np.stack(lines)
+
+        return self._choose(problem, cells, find)
+
+    def _kept(self, name: str, problem: LocalProblem, search: Callable[[], np.ndarray]) -> Neighborhoods:
+        if name not in self.found:
+            self._check_trend(problem)
+            self.found[name] = search()
+        key = (name, problem.rhs.device)
+        if key not in self._uploaded:
+            self._uploaded[key] = Neighborhoods.of(self.found[name], problem.rhs.device)
+        return self._uploaded[key]
+
+    def _check_trend(self, problem: LocalProblem) -> None:
+        coefficients = 0 if problem.basis is None else problem.basis.shape[-1]
+        if count_of(self.neighbors) < coefficients:
             raise ValueError(
-                f"neighbors={m} is too few for the trend: each neighbourhood estimates its {coefficients} "
+                f"neighbors={self.neighbors} is too few for the trend: each neighbourhood estimates its {coefficients} "
                 f"coefficients, so give at least {coefficients}, and better several times that"
             )
-        self._m = max(min(m, self._points.shape[1]), coefficients)
 
-    def training(self, layout: Layout, folds: FoldRows) -> np.ndarray:
-        """Among the cells that the value's fold trains on."""
-        return self._kept("training", lambda: self._of_folds(layout, folds, False))
-
-    def chain(self, layout: Layout, folds: FoldRows) -> np.ndarray:
-        """Among those, and the earlier cells of its own fold."""
-        return self._kept("chain", lambda: self._of_folds(layout, folds, True))
-
-    def vecchia(self) -> np.ndarray:
-        """Among all earlier cells."""
-        n = self._points.shape[1]
-        everything = Ragged(np.arange(n), np.array([0, n]))
-        return self._kept("vecchia", lambda: self._search(everything, Ragged.empty(1), everything.values, True))
-
-    def of_new(self, known: int) -> np.ndarray:
-        """For the cells after the first ``known``, among those."""
-        n = self._points.shape[1]
-        new, none = Ragged(np.arange(known, n), np.array([0, n - known])), Ragged.empty(1)
-        index = self._search(new, none, np.arange(n - known), False)
-        return self._anchored(index, np.zeros(n - known, dtype=np.int64), new, lambda _: "the new inputs")
-
-    def _kept(self, name: str, search: Callable[[], np.ndarray]) -> np.ndarray:
-        if name not in self._found:
-            self._found[name] = search()
-        return self._found[name]
-
-    def _of_folds(self, layout: Layout, folds: FoldRows, chained: bool) -> np.ndarray:
-        index, fold = self._search(layout.scored, layout.buffers, layout.places, chained), np.empty_like(layout.places)
-        fold[layout.places] = layout.scored.owners
-        return self._anchored(index, fold, layout.scored.beside(layout.buffers), folds.name)
-
-    def _search(self, scored: Ragged, buffers: Ragged, places: np.ndarray, chained: bool) -> np.ndarray:
-        index = np.empty((len(places), len(self._points), self._m + 1), dtype=np.int32)
-        index[places, :, -1] = scored.values[:, None]
-        for member, points in enumerate(self._points):
-            nearest = Nearest.in_training(points, scored, buffers, self._m)
-            if chained:
-                nearest.add_earlier(scored)
-            index[places, member, :-1] = nearest.index
+    def _of_folds(self, problem: LocalProblem, layout: Layout, folds: FoldRows, chained: bool) -> np.ndarray:
+        by_fold = self._by_trees(problem, layout.scored, layout.buffers, chained)
+        if problem.basis is not None:
+            removed = layout.scored.beside(layout.buffers)
+            by_fold = anchored(by_fold, problem.basis, layout.scored.owners, removed, folds.name)
+        index = np.empty_like(by_fold)
+        index[layout.places] = by_fold
         return index
 
-    def _anchored(self, index: np.ndarray, fold: np.ndarray, removed: Ragged, name: Callable[[int], str]) -> np.ndarray:
-        """A neighbourhood that cannot determine the trend is joined by p training cells that can, however far."""
-        if self._basis is None:
+    def _by_trees(self, problem: LocalProblem, scored: Ragged, buffers: Ragged, chained: bool) -> np.ndarray:
+        def find(points: np.ndarray, pool: np.ndarray | None) -> np.ndarray:
+            nearest = Nearest.in_training(points, scored, buffers, self._m, pool)
+            if chained:
+                nearest.add_earlier(scored)
+            return nearest.index
+
+        return self._choose(problem, scored.values, find)
+
+    def _choose(self, problem: LocalProblem, cells: np.ndarray, find: FindNearest) -> np.ndarray:
+        """The index for some cells."""
+
+        def nearest(pool: np.ndarray | None) -> np.ndarray:
+            members = [_shared([find(term[i], pool) for term in self.points]) for i in range(self._members)]
+            return np.stack(members, 1)
+
+        index = with_own_cell(nearest(None), cells)
+        if not isinstance(self.neighbors, Informative) or self._m >= self._cells - 1:
             return index
-        bases = self._basis.detach().cpu().reshape(-1, *self._basis.shape[-2:])
-        extra = np.full((*index.shape[:2], bases.shape[-1]), -1, dtype=np.int32)
-        for member, basis in enumerate(bases):
-            needy = np.flatnonzero(_undetermined(basis, index[:, member]))
-            if not len(needy):
-                continue
-            common, folds = _anchors(basis.numpy(), np.arange(len(basis))), np.unique(fold[needy])
-            anchors = np.tile(common, (len(removed.sizes), 1))
-            for j in np.intersect1d(folds, removed.owners[np.isin(removed.values, common)]):
-                anchors[j] = _anchors(basis.numpy(), np.delete(np.arange(len(basis)), removed.part(j)))
-            if len(lost := folds[anchors[folds, 0] < 0]):
-                raise RankError.without(name(lost[0]), basis.shape[-1])
-            own = anchors[fold[needy]]
-            extra[needy, member] = np.where((own[:, :, None] == index[needy, member, None]).any(-1), -1, own)
-        return np.concatenate([extra, index], -1) if (extra >= 0).any() else index
+        farther = [nearest(pool) for pool in thinned_pools(self._cells)]
+        return most_informative(problem, [index[..., :-1], *farther], cells)
 
 
-def _undetermined(basis: Tensor, index: np.ndarray) -> np.ndarray:
-    """Whether the basis loses rank on the neighbours, or so nearly that the query's leverage is absurd."""
-    flags, padded = [], torch.nn.functional.pad(basis, (0, 0, 0, 1))  # −1 finds a row of zeros
-    for part in torch.as_tensor(index, device="cpu").split(2**14):
-        rows = padded[part.long()]
-        upper = torch.linalg.qr(rows[:, :-1], mode="r").R
-        leverage = torch.linalg.solve_triangular(upper.mT, rows[:, -1:].mT, upper=False).square().sum((1, 2))
-        pivots = upper.diagonal(dim1=1, dim2=2).abs()
-        flags.append(~((leverage < 1e8) & (pivots.amin(1) > 1e-10 * pivots.amax(1))))
-    return torch.cat(flags).numpy()
-
-
-def _anchors(basis: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The p of some cells on which an orthonormal basis is furthest from singular, or all −1 if it lacks rank."""
-    rows, p = basis[cells], basis.shape[1]
-    if np.linalg.eigvalsh(rows.T @ rows)[0] < 1e-11:
-        return np.full(p, -1)
-    return cells[scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1][:p]]
+def _shared(by_term: list[np.ndarray]) -> np.ndarray:
+    """The terms take turns to name their next nearest cell, until there are m."""
+    if len(by_term) == 1:
+        return by_term[0]
+    shared = np.empty_like(by_term[0])
+    m = shared.shape[1]
+    step = max(1, CHUNK // (m * len(by_term)))
+    for start in range(0, len(shared), step):
+        turns = np.stack([nearest[start : start + step] for nearest in by_term], -1)
+        shared[start : start + step] = without_repeats(turns.reshape(len(turns), -1))[:, :m]
+    return shared

@@ -55,6 +55,7 @@ class RawData:
         self._kwargs = {key: value for key, value in kwargs.items() if key != "noise"}
         self._row_dim = -2 if self._cells.tasks else -1
         self._targets, self._noise = model.train_targets.detach(), kwargs.get("noise")
+        self._noise = None if self._noise is None else self._noise.to(self._targets.device)
         # A multitask model takes fixed noise only as a keyword.
         self._fixed = isinstance(model.likelihood, FixedNoiseGaussianLikelihood) and not self._cells.tasks
         if self._noise is None and self._fixed:

@@ -64,39 +64,37 @@ PROBLEMS = {
 MOST_NAMED = 5  # folds in one message
 
 
-def refitted(
-    model: Any, reading: Reading, folds: FoldRows, trend: Any, kwargs: dict[str, Any], how: bool | Callable[..., Any]
-) -> tuple[Predictions, list[str]]:
-    """The predictions in the user's units, and notes.
+def refitted(reading: Reading, folds: FoldRows, trend: Any, how: bool | Callable[..., Any]) -> Predictions:
+    """The predictions in the user's units.
 
     Args:
         how: ``True``, or the user's function.
     """
-    return _Refit(model, reading, folds, trend, kwargs).run(how)
+    return _Refit(reading, folds, trend).run(how)
 
 
 class _Refit:
-    def __init__(self, model: Any, reading: Reading, folds: FoldRows, trend: Any, kwargs: dict[str, Any]) -> None:
-        self._model = model
+    def __init__(self, reading: Reading, folds: FoldRows, trend: Any) -> None:
+        self._model = reading.original
         self._reading = reading
         self._folds = folds
         self._trend = trend
-        self._raw = RawData(model, reading, trend, kwargs)
+        self._raw = RawData(reading.original, reading, trend, reading.kwargs)
         self._layout = layout = layout_of(folds, reading.data.cells, reading.data.target.device)
         self._problems: dict[str, list[int]] = defaultdict(list)
         self._parts: dict[int, FoldPrediction] = {}
         self._dependence: Any = None
         if trend is not None:
             basis = Trend(trend, reading.inputs, layout.cells, reading.data.target).basis
-            numbers = torch.cat([bucket.folds for bucket in layout.buckets])
-            check_rank(loses_rank(basis, layout.buckets), numbers, folds.name, basis.shape[-1])
+            numbers = torch.cat([bucket.folds for bucket in layout.buckets()])
+            check_rank(loses_rank(basis, layout.buckets()), numbers, folds.name, basis.shape[-1])
         self._known = training_sizes(layout)
         live = np.flatnonzero(layout.sizes)
         self._order = live[np.argsort(-self._known[live], kind="stable")].tolist()
         if not self._known[self._order[-1]]:
             raise ValueError(f"refit= has nothing to fit in {folds.name(self._order[-1])}, which trains on no rows")
 
-    def run(self, how: bool | Callable[..., Any]) -> tuple[Predictions, list[str]]:
+    def run(self, how: bool | Callable[..., Any]) -> Predictions:
         with progress.bar(len(self._order), "Fitting", "fold") as bar:
             for chunk in ([j] for j in self._order) if callable(how) else self._chunks():
                 with torch.inference_mode(False), torch.enable_grad():
@@ -115,7 +113,8 @@ class _Refit:
             target = cells.select(units.shift) + cells.select(units.scale) * target
         predictions = from_folds(self._folds, self._layout, target[..., self._layout.cell], self._parts, LIMITATION)
         predictions.describe_as("refit", self._dependence)
-        return predictions, self._notes()
+        predictions.notes = tuple(self._notes())
+        return predictions
 
     def _chunks(self) -> Iterator[list[int]]:
         """Of folds in falling order of their training sets. Padding may at most double a set."""

@@ -1,0 +1,32 @@
+"""The types of arguments that may be given in several forms. Each is also importable from the package itself."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Literal, Protocol, TypeAlias
+
+import numpy as np
+from torch import Tensor
+
+
+class SupportsArray(Protocol):
+    """Whatever NumPy can read, such as a pandas ``Series`` or ``DataFrame``."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+class Splitter(Protocol):
+    """A scikit-learn splitter, such as ``GroupKFold(5)``. A ``Folds`` is one too."""
+
+    def split(self, X: np.ndarray, /) -> Iterator[tuple[np.ndarray, np.ndarray]]: ...
+
+
+ArrayLike: TypeAlias = Tensor | np.ndarray | SupportsArray | Sequence[object]
+CoordinatesLike: TypeAlias = ArrayLike
+LabelsLike: TypeAlias = ArrayLike
+InputsLike: TypeAlias = ArrayLike | tuple[ArrayLike, ...]
+Length: TypeAlias = float | datetime.timedelta | np.timedelta64
+FoldsLike: TypeAlias = int | Literal["loo"] | LabelsLike | Iterable[object] | Splitter | None
+TrendLike: TypeAlias = Literal["constant", "linear", "quadratic"] | Callable[..., Tensor] | ArrayLike | None
+CriterionName: TypeAlias = Literal["pseudo", "log", "joint", "marginal", "mse", "crps"]

@@ -1,0 +1,79 @@
+"""Folds that are solved as one batch."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Bucket:
+    """Folds padded to one size. A solver treats padding as cells of their own, with precision 1 and no residual.
+
+    Attributes:
+        index: The removed cells, ``(folds, size)``: the scored ones, the buffer, and a cell repeated as padding.
+        folds: The number of each fold, ``(folds,)``.
+        entries: Where the first cells stand in the results, ``(folds, scored)``. Those that a fold does not score
+            stand one place past the end.
+        real: Which of ``index`` are not padding, or ``None`` if all.
+    """
+
+    index: Tensor
+    folds: Tensor
+    entries: Tensor
+    real: Tensor | None = None
+
+    @classmethod
+    def single(cls, cells: Tensor) -> Bucket:
+        return cls(cells[None], cells.new_zeros(1), torch.arange(len(cells), device=cells.device)[None])
+
+    @property
+    def scored(self) -> int:
+        return self.entries.shape[-1]
+
+    @property
+    def size(self) -> int:
+        return self.index.shape[-1]
+
+    def __getitem__(self, which: Tensor | slice) -> Bucket:
+        real = None if self.real is None else self.real[which]
+        return Bucket(self.index[which], self.folds[which], self.entries[which], real)
+
+    def masked(self, rows: Tensor, padding: float = 0.0) -> Tensor:
+        """``(..., folds, size, any)`` with this value in its padding."""
+        return rows if self.real is None else torch.where(self.real.unsqueeze(-1), rows, padding)
+
+    def masked_blocks(self, blocks: Tensor) -> Tensor:
+        """``(..., folds, size, size)`` with an identity in its padding."""
+        return blocks if self.real is None else with_identity(blocks, self._real_pairs)
+
+    @cached_property
+    def _real_pairs(self) -> Tensor:
+        assert self.real is not None
+        with torch.inference_mode(False):  # a bucket outlives the call that first used it
+            return pairs_of(self.real)
+
+
+def pairs_of(flags: Tensor) -> Tensor:
+    return flags.unsqueeze(-1) & flags.unsqueeze(-2)
+
+
+def with_identity(blocks: Tensor, real_pairs: Tensor) -> Tensor:
+    return torch.where(real_pairs, blocks, torch.eye(blocks.shape[-1], dtype=blocks.dtype, device=blocks.device))
+
+
+class Place(NamedTuple):
+    """Where a fold stands among some batches of folds."""
+
+    batch: int
+    line: int
+
+
+def places_of(batches: Sequence[Tensor]) -> dict[int, Place]:
+    """From the numbers of the folds in each batch."""
+    return {j: Place(i, line) for i, folds in enumerate(batches) for line, j in enumerate(folds.tolist())}

@@ -1,0 +1,106 @@
+"""The one place where a route is picked, for the loss and for ``cross_validate`` alike."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..aliases import TrendLike
+from ..indexing.fold_rows import FoldRows
+from ..models.keywords import check_positive
+from ..models.reading import Reading
+from ..models.trend import check_trend
+from ..models.view import View, noise_of
+from ..runtime.shards import ONE_PROCESS, Shards
+from .base import Predictions
+from .exact.methods import exact_of
+from .neighbors import self_check
+from .neighbors.cache import NeighborCache, fresh_search
+from .neighbors.from_neighbors import FromNeighbors
+from .neighbors.minibatch import Minibatch
+from .neighbors.problem import LocalProblem
+from .neighbors.rule import Neighbors, check_neighbors
+from .other_units import rescaled
+from .refit.refitting import refitted
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's arguments that decide the route. Those that do not go together are refused here.
+
+    Attributes:
+        criterion: That of a loss, which asks for nothing else of the predictions.
+    """
+
+    trend: TrendLike = None
+    neighbors: Neighbors | None = None
+    refit: bool | Callable[..., object] = False
+    criterion: str | Callable[..., object] | None = None
+    probes: int | None = None
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        check_trend(self.trend)
+        check_neighbors(self.neighbors)
+        check_positive(self.probes, "probes")
+        check_positive(self.batch_size, "batch_size")
+        if not (isinstance(self.refit, bool) or callable(self.refit)):
+            raise TypeError(f"refit must be True, False or a function that fits a model, got {self.refit!r}")
+        if self.neighbors is not None and self.refit is not False:
+            raise ValueError(
+                "refit= does not go with neighbors=: with rows enough for neighbours, a refit changes little"
+            )
+        if self.neighbors is not None and self.criterion == "joint":
+            raise ValueError("'joint' needs the covariance across folds, which neighbors= lacks: use 'pseudo'")
+        if self.batch_size is not None:
+            self._check_minibatches()
+
+    @property
+    def is_exact(self) -> bool:
+        return self.neighbors is None and self.refit is False
+
+    def _check_minibatches(self) -> None:
+        if self.neighbors is None:
+            raise ValueError(
+                "batch_size= needs neighbors=, since only then is each row predicted on its own: add neighbors=30"
+            )
+        if callable(self.criterion):
+            raise ValueError(
+                "batch_size= needs a criterion that is a mean over rows, which a function need not be: give "
+                "'pseudo', 'log', 'mse', 'crps' or 'marginal'"
+            )
+        if self.criterion == "marginal" and self.trend is not None:
+            raise ValueError(
+                "batch_size= needs a mean over rows, but 'marginal' with a trend is the restricted likelihood (REML), "
+                "which estimates the trend from all rows at once: use 'pseudo' or 'log', or drop trend= or batch_size="
+            )
+
+
+def hold_out(
+    view: View, folds: FoldRows, options: Options, cache: NeighborCache | None = None, shards: Shards = ONE_PROCESS
+) -> Predictions:
+    """
+    Args:
+        cache: Where a loss keeps its neighbours. Without one they are searched for, and they check themselves.
+    """
+    if options.refit is not False:
+        assert isinstance(view, Reading)
+        return refitted(view, folds, options.trend, options.refit)
+    if options.neighbors is None:
+        return exact_of(view, folds, options.trend, shards, options.probes or 0)
+    problem = LocalProblem.of(view.data, options.trend, view.inputs)
+    if cache is None:
+        return _checked_neighbors(view, problem, folds, options.neighbors)
+    searched_folds = None if options.criterion == "marginal" else folds
+    search = cache.search(view, problem, options.neighbors, searched_folds, options.batch_size)
+    if options.batch_size is None:
+        return FromNeighbors(problem, folds, search, noise_of(view))
+    return Minibatch(problem, folds, search, options.batch_size)
+
+
+def _checked_neighbors(view: View, problem: LocalProblem, folds: FoldRows, neighbors: Neighbors) -> Predictions:
+    local = FromNeighbors(problem, folds, fresh_search(view, problem, neighbors), noise_of(view))
+    note = self_check.report(local.error_ratio(), neighbors)
+    predictions = local if view.units is None else rescaled(local, *map(problem.cells.select, view.units))
+    predictions.notes = (note,)
+    return predictions

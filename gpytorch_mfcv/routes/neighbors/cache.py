@@ -1,0 +1,170 @@
+"""The neighbours that a loss keeps from call to call, and the watch on whether they still suit the kernel."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch import settings
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ...indexing.fold_rows import FoldRows
+from ...indexing.layout import layout_of
+from ...indexing.ragged import Ragged
+from ...models.view import View
+from ...runtime import progress
+from ...runtime.advice import warn
+from .local_kriging import krige
+from .neighborhoods import Neighborhoods
+from .problem import LocalProblem
+from .rule import Neighbors, count_of
+from .search import Search, search_points
+
+SAMPLE = 24  # cells whose neighbours are searched for again
+STALE = 1.05  # their predicted error from the old neighbours, over that from new ones
+# A check is due once a raw parameter has moved by this much (or by this share, if it is above 1), or after any
+# change once there have been so many calls.
+LARGE_MOVE, MANY_CALLS = 0.1, 10
+ROWS_CHECKED_PER_ROW_SCORED = 100  # a check reads every row, so minibatches of many rows are checked less often
+
+
+class _Key(NamedTuple):
+    """All that the neighbours depend on, but for the data and the kernel."""
+
+    neighbors: Neighbors
+    folds: FoldRows | None
+    mask: bytes | None
+    coefficients: int | None
+    batch: torch.Size
+    forms: list[tuple[torch.Size, torch.dtype, torch.device]]
+
+
+class NeighborCache:
+    """
+    Attributes:
+        staleness: The last measured ratio of the predicted errors from the kept neighbours and from fresh ones.
+        warns: Whether a large ratio is a warning. It is given once for each search.
+    """
+
+    def __init__(self) -> None:
+        self.warns = True
+        self.clear()
+
+    def clear(self) -> None:
+        self.staleness = 1.0
+        self._key: _Key | None = None
+        self._data: list[Tensor] = []
+        self._search: Search | None = None
+        self._watch: _Watch | None = None
+
+    def search(
+        self, view: View, problem: LocalProblem, neighbors: Neighbors, folds: FoldRows | None, batch_size: int | None
+    ) -> Search:
+        """That of the last call, if its data and folds were the same. The likelihood has no folds."""
+        # Outside debug mode GPyTorch lets a minibatch differ from the training inputs, and only its targets show it.
+        data = view.inputs if settings.debug.on() and view.inputs else (*view.inputs, problem.target)
+        key = _Key(
+            neighbors,
+            folds,
+            None if problem.cells.observed is None else problem.cells.observed.tobytes(),
+            None if problem.basis is None else problem.basis.shape[-1],
+            problem.columns.shared,
+            [(x.shape, x.dtype, x.device) for x in data],
+        )
+        if self._search is None or self._key != key or not all(map(torch.equal, self._data, data)):
+            self.clear()
+            self._search = fresh_search(view, problem, neighbors)
+            self._key = key
+            self._data = [x.detach().clone() for x in data]
+        if self._watch is None:
+            self._watch = _Watch(self._search, problem, folds)
+        least_calls = 1 if batch_size is None else problem.cells.count // (ROWS_CHECKED_PER_ROW_SCORED * batch_size)
+        if not self.staleness > STALE and self._watch.is_due(list(view.model.parameters()), least_calls):
+            self._check(self._watch, view, problem, neighbors)
+        return self._search
+
+    def _check(self, watch: _Watch, view: View, problem: LocalProblem, neighbors: Neighbors) -> None:
+        self.staleness = watch.error_ratio(fresh_search(view, problem, neighbors), problem)
+        if self.warns and self.staleness > STALE:
+            warn(
+                f"the kernel has changed since the neighbours were chosen, and they now give a predicted error "
+                f"{self.staleness:.2f} times that of fresh ones: call update_neighbors() on the loss, between two "
+                "steps of the optimiser"
+            )
+
+    def state(self) -> dict[str, Any] | None:
+        """As plain data."""
+        if self._search is None or self._key is None:
+            return None
+        folds = self._key.folds
+        rows = None if folds is None else (folds.n, tuple(folds.scored), tuple(folds.buffers))
+        key = self._key._asdict() | {"folds": rows}
+        return {"key": key, "data": self._data, "points": self._search.points, "found": self._search.found}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any] | None) -> NeighborCache:
+        cache = cls()
+        if state is not None:
+            rows = state["key"]["folds"]
+            folds = None if rows is None else FoldRows(rows[0], Ragged(*rows[1]), Ragged(*rows[2]))
+            cache._key = _Key(**state["key"] | {"folds": folds})
+            cache._data = state["data"]
+            cache._search = Search(state["points"], cache._key.neighbors)
+            cache._search.found.update(state["found"])
+        return cache
+
+
+def fresh_search(view: View, problem: LocalProblem, neighbors: Neighbors) -> Search:
+    return Search(search_points(view.prior.lazy_covariance_matrix, view.model, view.model_inputs, problem), neighbors)
+
+
+class _Watch:
+    """A fixed sample of cells, with the neighbours that the kept search gives them."""
+
+    def __init__(self, search: Search, problem: LocalProblem, folds: FoldRows | None) -> None:
+        random = np.random.default_rng(0)
+        n = problem.cells.count
+        if folds is None:
+            self._cells = random.choice(n, min(n, SAMPLE), replace=False)
+            self._removed = Ragged(self._cells, np.arange(len(self._cells) + 1))
+        else:
+            layout = layout_of(folds, problem.cells, problem.rhs.device)
+            positions = random.choice(layout.count, min(layout.count, SAMPLE), replace=False)
+            self._cells = layout.scored.values[positions]
+            self._removed = layout.removed_with(layout.places[positions])
+        self._can_go_stale = count_of(search.neighbors) < n - 1
+        self._index = search.of_few(problem, self._cells, self._removed) if self._can_go_stale else np.empty(0)
+        self._parameters: Tensor | None = None
+        self._calls = 0
+
+    def is_due(self, parameters: Sequence[Tensor], least_calls: int) -> bool:
+        if not (parameters and self._can_go_stale):
+            return False
+        self._calls += 1
+        if self._parameters is not None and self._calls < least_calls:
+            return False
+        present = torch.cat([parameter.detach().flatten().double() for parameter in parameters])
+        if self._parameters is None or self._parameters.shape != present.shape:
+            self._parameters = present
+            return False
+        move = ((present - self._parameters).abs() / self._parameters.abs().clamp_min(1)).max().item()
+        if not (move > LARGE_MOVE or (move > 0 and self._calls >= MANY_CALLS)):
+            return False
+        self._parameters = present
+        self._calls = 0
+        return True
+
+    def error_ratio(self, fresh: Search, problem: LocalProblem) -> float:
+        """It leaves out any trend, which a few neighbourhoods might not determine."""
+        with torch.no_grad(), progress.showing(False), warnings.catch_warnings(), suppress(NotPSDError):
+            warnings.simplefilter("ignore")
+            both = np.concatenate([self._index, fresh.of_few(problem, self._cells, self._removed)])
+            part, neighborhoods = problem.around(Neighborhoods.of(both, problem.rhs.device))
+            old, new = krige(part.matrix, part.rhs, None, neighborhoods, None).variance.chunk(2, -1)
+            return (old / new).mean(-1).max().sqrt().item()
+        return 1.0

@@ -1,0 +1,59 @@
+"""A fresh random sample of the values, each predicted from its neighbours among all the data.
+
+A criterion that is a mean of one term for each value is estimated by it without bias, and so is its gradient.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ...indexing.fold_rows import FoldRows
+from ...runtime.lazy import lazy
+from ..base import Predictions, log_density
+from .local_kriging import Kriged
+from .neighborhoods import Neighborhoods
+from .problem import LocalProblem
+from .search import Search
+
+
+class Minibatch(Predictions):
+    """It gives totals, and no figure of any one fold."""
+
+    def __init__(self, problem: LocalProblem, folds: FoldRows, search: Search, size: int) -> None:
+        super().__init__(folds, problem.cells, problem.columns.batch, problem.rhs.device)
+        self._problem = problem
+        self._search = search
+        self._size = size
+
+    @lazy
+    def _held_out(self) -> Kriged:
+        return self._sampled(self._search.training(self._problem, self.layout, self.folds))
+
+    @lazy
+    def residuals(self) -> Tensor:
+        return self._held_out.residuals
+
+    @lazy
+    def variance(self) -> Tensor:
+        return self._held_out.variance
+
+    def total(self, terms: Tensor) -> Tensor:
+        return terms.mean(-1) * self.layout.count
+
+    def log_density(self) -> Tensor:
+        return self.total(log_density(*self._sampled(self._search.chain(self._problem, self.layout, self.folds))))
+
+    def marginal(self) -> Tensor:
+        return log_density(*self._sampled(self._search.vecchia(self._problem))).mean(-1) * self.cells.count
+
+    def _sampled(self, neighborhoods: Neighborhoods) -> Kriged:
+        count = len(neighborhoods.index_on_host)
+        if count <= self._size:
+            return self._problem.krige(neighborhoods)
+        if count <= 20 * self._size:
+            values = torch.randperm(count, device="cpu")[: self._size]
+        else:  # a repeat is rare and does no harm, whereas a permutation of all would take longer than the step
+            values = torch.randint(count, (self._size,), device="cpu")
+        part, own = self._problem.around(neighborhoods.take(values.numpy()))
+        return part.krige(own)

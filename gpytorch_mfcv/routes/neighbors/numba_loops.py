@@ -1,0 +1,203 @@
+"""The loops of ``compiled``, which alone imports this file, and only if Numba is installed.
+
+Each works on ``LANES`` queries at a time, with the query as the innermost index, so that the compiler vectorises
+it and all stays in the cache. The kernel is a sum of terms: term t has the scale ``scales[t]``, the smoothness
+``nus[t]``, and the columns ``edges[t]`` to ``edges[t + 1]`` of the points. The algebra is that of ``local_kriging``.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numba
+import numpy as np
+from numpy import ndarray as Array
+
+LANES = 64
+TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+LOG_2_HIGH, LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_compile = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+
+
+@_compile
+def _decay(r: Array, out: Array, bits: Array) -> None:
+    """exp(−r) as 2⁻ᵏ times a polynomial, since the compiler cannot vectorise a call to ``exp``."""
+    for q in range(LANES):
+        x = min(r[q], 700.0)
+        k = np.int32(x * 1.4426950408889634 + 0.5)
+        rest = (k * LOG_2_HIGH - x) + k * LOG_2_LOW
+        value = 0.0
+        for coefficient in TAYLOR:
+            value = value * rest + coefficient
+        out[q] = value
+        bits[q] = np.int64(1023 - k) << 52
+    powers = bits.view(np.float64)
+    for q in range(LANES):
+        out[q] *= powers[q]
+
+
+@_compile
+def _correlation(x: Array, i: int, j: int, first: int, last: int, nu: float, work: Array, bits: Array) -> None:
+    """Of rows i and j into ``work[0]``, and its derivative by row i's point, over the lag, into ``work[1]``."""
+    value, slope, r = work[0], work[1], work[2]
+    r[:] = 0.0
+    for d in range(first, last):
+        for q in range(LANES):
+            r[q] += (x[i, d, q] - x[j, d, q]) ** 2
+    if nu < 3:
+        for q in range(LANES):
+            r[q] = math.sqrt(r[q])
+    _decay(r, value, bits)
+    if nu > 3:
+        for q in range(LANES):
+            slope[q] = -2 * value[q]
+    elif nu > 2:
+        for q in range(LANES):
+            slope[q] = (1 + r[q]) * value[q] * (-1 / 3)
+            value[q] *= 1 + r[q] + r[q] * r[q] * (1 / 3)
+    elif nu > 1:
+        for q in range(LANES):
+            slope[q] = -value[q]
+            value[q] *= 1 + r[q]
+    else:
+        for q in range(LANES):
+            slope[q] = -value[q] / r[q] if r[q] > 0 else 0.0
+
+
+@_compile
+def _gather(source: Array, index: Array, start: int, out: Array) -> None:
+    """To ``(size, any, LANES)``. Spare lanes repeat the last query, and padding repeats its own cell."""
+    for q in range(LANES):
+        line = index[min(start + q, len(index) - 1)]
+        for i in range(len(line)):
+            cell = line[i] if line[i] >= 0 else line[-1]
+            for d in range(source.shape[1]):
+                out[i, d, q] = source[cell, d]
+
+
+@_compile
+def _factorise(table: Array, real: Array, scales: Array, nus: Array, edges: Array, factor: Array) -> None:
+    """Row by row. The points are followed in ``table`` by the noise."""
+    work = np.empty((3, LANES))
+    bits = np.empty(LANES, np.int64)
+    entry = np.empty(LANES)
+    inverses = np.empty((len(table), LANES))
+    for i in range(len(table)):
+        for j in range(i + 1):
+            entry[:] = 0.0
+            for t in range(len(scales)):
+                _correlation(table, i, j, edges[t], edges[t + 1], nus[t], work, bits)
+                for q in range(LANES):
+                    entry[q] += scales[t] * work[0, q] * real[i, q] * real[j, q]
+            for k in range(j):
+                for q in range(LANES):
+                    entry[q] -= factor[i, k, q] * factor[j, k, q]
+            if j < i:
+                for q in range(LANES):
+                    factor[i, j, q] = entry[q] * inverses[j, q]
+        for q in range(LANES):
+            factor[i, i, q] = math.sqrt(entry[q] + (table[i, edges[-1], q] if real[i, q] else 1.0))
+            inverses[i, q] = 1 / factor[i, i, q]
+
+
+@_compile
+def forward(data: Array, scales: Array, nus: Array, edges: Array, index: Array, answers: Array, kept: Array) -> None:
+    """
+    Args:
+        data: For each cell its point, its noise and its target.
+        answers: Gets each query's residual, its variance and the amplification of rounding.
+        kept: Gets v and a, ``(queries, size, 2)``.
+    """
+    size = index.shape[1]
+    table = np.empty((size, data.shape[1], LANES))
+    real = np.empty((size, LANES))
+    factor = np.empty((size, size, LANES))
+    solved = np.empty((size, 2, LANES))
+    signal = scales.sum()
+    for start in range(0, len(index), LANES):
+        _gather(data, index, start, table)
+        for q in range(LANES):
+            for i in range(size):
+                real[i, q] = index[min(start + q, len(index) - 1), i] >= 0
+        _factorise(table, real, scales, nus, edges, factor)
+        for i in range(size):
+            for q in range(LANES):
+                solved[i, 0, q] = 0.0
+                solved[i, 1, q] = table[i, -1, q] * real[i, q]
+            for k in range(i):
+                for q in range(LANES):
+                    solved[i, 1, q] -= factor[i, k, q] * solved[k, 1, q]
+            for q in range(LANES):
+                solved[i, 1, q] /= factor[i, i, q]
+        count = min(LANES, len(index) - start)
+        for q in range(count):
+            answers[start + q, 0] = solved[-1, 1, q] * factor[-1, -1, q]
+            answers[start + q, 1] = factor[-1, -1, q] ** 2
+            solved[-1, 0, q] = factor[-1, -1, q]
+            solved[-1, 1, q] = 0.0
+        for i in range(size - 1, -1, -1):
+            for c in range(2):
+                for q in range(LANES):
+                    solved[i, c, q] /= factor[i, i, q]
+                for k in range(i):
+                    for q in range(LANES):
+                        solved[k, c, q] -= factor[i, k, q] * solved[i, c, q]
+        for q in range(count):
+            worst = load = 0.0
+            for i in range(size):
+                kept[start + q, i, 0] = solved[i, 0, q]
+                kept[start + q, i, 1] = solved[i, 1, q]
+                diagonal = (signal + table[i, -2, q]) * real[i, q]
+                inflation = diagonal / factor[i, i, q] ** 2
+                worst = max(worst, inflation)
+                load += 6 * solved[i, 1, q] ** 2 * diagonal + inflation
+            answers[start + q, 2] = math.sqrt(worst * load)
+
+
+@_compile
+def backward(
+    data: Array, scales: Array, nus: Array, edges: Array, index: Array, grad: Array, kept: Array
+) -> tuple[Array, Array]:
+    """From the gradient on the residuals and the variances to those on ``data`` and ``scales``."""
+    size = index.shape[1]
+    on_data = np.zeros(data.shape)
+    on_scales = np.zeros((len(scales), LANES))
+    table = np.empty((size, data.shape[1], LANES))
+    on_table = np.empty_like(table)
+    v = np.empty((size, LANES))
+    other = np.empty((size, LANES))
+    work = np.empty((3, LANES))
+    bits = np.empty(LANES, np.int64)
+    for start in range(0, len(index), LANES):
+        _gather(data, index, start, table)
+        count = min(LANES, len(index) - start)
+        on_table[:] = v[:] = other[:] = 0.0
+        for q in range(count):
+            for i in range(size):
+                v[i, q] = kept[start + q, i, 0]
+                other[i, q] = grad[start + q, 1] * v[i, q] - grad[start + q, 0] * kept[start + q, i, 1]
+                on_table[i, -2, q] = v[i, q] * other[i, q]
+                on_table[i, -1, q] = v[i, q] * grad[start + q, 0]
+        for t in range(len(scales)):
+            for i in range(size):
+                for q in range(LANES):
+                    on_scales[t, q] += v[i, q] * other[i, q]
+                for j in range(i):
+                    _correlation(table, i, j, edges[t], edges[t + 1], nus[t], work, bits)
+                    for q in range(LANES):
+                        weight = v[i, q] * other[j, q] + v[j, q] * other[i, q]
+                        on_scales[t, q] += weight * work[0, q]
+                        work[1, q] *= weight * scales[t]
+                    for d in range(edges[t], edges[t + 1]):
+                        for q in range(LANES):
+                            work[2, q] = work[1, q] * (table[i, d, q] - table[j, d, q])
+                        for q in range(LANES):
+                            on_table[i, d, q] += work[2, q]
+                        for q in range(LANES):
+                            on_table[j, d, q] -= work[2, q]
+        for q in range(count):
+            for i in range(size):
+                if index[start + q, i] >= 0:
+                    for d in range(data.shape[1]):
+                        on_data[index[start + q, i], d] += on_table[i, d, q]
+    return on_data, on_scales.sum(1)

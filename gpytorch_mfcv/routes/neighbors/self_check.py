@@ -1,0 +1,126 @@
+"""How much larger the predicted error is from the neighbours than from many more rows.
+
+For a sample of values, the variance is computed again from their neighbours, the rows that the kernel itself ties
+most strongly to them, and rows drawn at random. That needs no knowledge of the kernel, and reads no target.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ...covariance.tiles import Tiled
+from ...indexing.ragged import Ragged
+from ...runtime import memory, progress
+from ...runtime.advice import warn
+from ...runtime.host import to_numpy
+from .local_kriging import krige
+from .neighborhoods import NO_CELL, Neighborhoods, with_own_cell, without_repeats
+from .problem import LocalProblem
+from .rule import Informative, Neighbors, count_of, describe
+
+SAMPLE = 24
+STRONGEST, AT_RANDOM = 160, 160  # rows that join the neighbours
+MOST_EXCESS = 1.1
+
+
+class Sample(NamedTuple):
+    """Some values, and in proportion how many of all each stands for."""
+
+    values: np.ndarray
+    weights: np.ndarray
+
+
+def error_ratio(
+    problem: LocalProblem,
+    neighborhoods: Neighborhoods,
+    variance: Tensor,
+    removed_with: Callable[[np.ndarray], Ragged],
+    noise: Tensor | float = 0.0,
+) -> float | None:
+    """The root mean variance over that from many more rows, for the worst batch member. ``None`` if they are singular.
+
+    Args:
+        variance: Of each value, ``(..., values)``, with the batch shape of the covariance.
+        removed_with: From some values to the cells that each must do without.
+        noise: What the variance of an observation has beyond ``variance``, ``(..., 1)``.
+    """
+    with torch.no_grad(), progress.showing(False), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of rounding, which matters little here
+        sample = _sample(to_numpy((variance + noise).double()).reshape(-1, variance.shape[-1]).mean(0))
+        matrix = problem.matrix.double()
+        wider = _widened(matrix, neighborhoods.index_on_host[sample.values], removed_with(sample.values))
+        zeros = torch.zeros_like(matrix.diagonal).unsqueeze(-1)
+        step = memory.chunk_length(zeros, wider[0].size * wider.shape[-1], tiles=1, copies=8)
+        parts = [Neighborhoods.of(wider[start : start + step], zeros.device) for start in range(0, len(wider), step)]
+        try:
+            best = torch.cat([krige(matrix, zeros, problem.basis, part, None).variance for part in parts], -1)
+        except NotPSDError:
+            return None
+        own = variance[..., torch.as_tensor(sample.values, device=variance.device)].double()
+        weights = own.new_tensor(sample.weights)
+        ratios = ((own + noise) @ weights) / ((best.minimum(own) + noise) @ weights)
+        return ratios.max().sqrt().item()
+
+
+def report(ratio: float | None, neighbors: Neighbors) -> str:
+    """A note for the summary. If the ratio is large, it is also a warning."""
+    note = f"This is an approximation: each value is predicted from its {describe(neighbors)}."
+    if ratio is None:
+        warn(f"{note} Its error could not be checked, since the covariance of more rows is singular: raise the noise")
+        return f"{note} Its error could not be checked."
+    finding = f"the predicted error is {ratio:.2f} times that from several hundred rows"
+    if not ratio > MOST_EXCESS:
+        return f"{note} In a sample of values, {finding}."
+    m = count_of(neighbors)
+    cures = [f"more neighbours, such as neighbors={3 * m}", f"neighbors=Informative({m})"]
+    if isinstance(neighbors, Informative):
+        cures = [f"more neighbours, such as neighbors=Informative({3 * m})"]
+    advice = f"Try {', or '.join(cures)}; and move any linear terms of the kernel into the trend"
+    warn(f"the {describe(neighbors)} leave information unused: {finding}. {advice}")
+    return f"{note} In a sample of values, {finding}. {advice}."
+
+
+def _sample(variance: np.ndarray) -> Sample:
+    """At even steps along the sorted variances. Large ones make up most of a mean, so they are taken more often."""
+    if len(variance) <= SAMPLE:
+        return Sample(np.arange(len(variance)), np.ones(len(variance)))
+    order = np.argsort(variance)
+    chance = 0.3 / len(order) + 0.7 * variance[order] / (variance.sum() or 1.0)
+    reached = np.cumsum(chance)
+    places = np.searchsorted(reached, reached[-1] * (np.arange(SAMPLE) + 0.5) / SAMPLE)
+    places, counts = np.unique(places, return_counts=True)
+    return Sample(order[places], counts / chance[places])
+
+
+def _widened(matrix: Tiled, index: np.ndarray, removed: Ragged) -> np.ndarray:
+    n = matrix.diagonal.shape[-1]
+    members = index.shape[1]
+    cells = index[:, 0, -1]
+    count = min(n, max(STRONGEST, 2 * index.shape[-1]))
+    random = np.random.default_rng(0)
+    step = memory.chunk_length(matrix.diagonal, members * n, tiles=4, copies=8)
+    lines = []
+    for start in range(0, len(cells), step):
+        some = torch.as_tensor(cells[start : start + step], device=matrix.diagonal.device).long()
+        entries = matrix.formula([x[..., some, :] for x in matrix.rows], matrix.rows, matrix.constants).abs()
+        entries = to_numpy(entries.expand(*matrix.diagonal.shape[:-1], -1, -1)).reshape(members, -1, n)
+        for i, strength in enumerate(entries.swapaxes(0, 1), start):
+            allowed = np.ones(n, dtype=bool)
+            allowed[removed.part(i)] = False
+            pool = np.flatnonzero(allowed)
+            line = np.full((members, count + AT_RANDOM), NO_CELL)
+            if len(pool) <= line.shape[-1]:
+                line[:, : len(pool)] = pool
+            else:
+                line[:, :count] = pool[np.argpartition(-strength.take(pool, -1), count)[:, :count]]
+                line[:, count:] = random.choice(pool, AT_RANDOM, replace=False)
+            lines.append(line)
+    distinct = without_repeats(np.concatenate([index[..., :-1], np.stack(lines)], -1))
+    return with_own_cell(distinct[..., : (distinct >= 0).sum(-1).max()], cells)
