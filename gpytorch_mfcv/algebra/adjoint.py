@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 
 import torch
@@ -35,10 +36,13 @@ def by_panels(
     """In n³ flops: W is sparse, and half of a symmetric result is enough. Neither it nor W Q is held whole."""
     weights = _negated(weights)
     left, right = torch.cat([rhs_grad, solves], -1), torch.cat([solves, rhs_grad], -1) * -0.5
-    for start, stop in panels(inverse.shape[-1], inverse.device):
-        columns = right[..., :stop, :] @ left[..., start:stop, :].mT
+    bands = list(panels(inverse.shape[-1], inverse.device))
+    space = _Space(inverse, bands[0][1], sum(index.numel() for index, _ in weights))
+    for start, stop in bands:
+        columns = space.tensor(0, stop, stop - start)
+        torch.matmul(right[..., :stop, :], left[..., start:stop, :].mT, out=columns)
         if weights:
-            weighted = _weighted(inverse[..., start:stop], weights)
+            weighted = _weighted(inverse[..., start:stop], weights, space)
             _flat(columns).baddbmm_(_flat(inverse)[:, :stop], _flat(weighted))
         if logdet_grad is not None:
             columns.addcmul_(logdet_grad[..., None, None], inverse[..., :stop, start:stop])
@@ -54,7 +58,10 @@ def probed(
     logdet_grad: Tensor | None,
 ) -> Iterator[Tensor]:
     """Unbiased, in n² flops for each probe u: as E[u uᵀ] = Q, Q W Q is E[(Q W u) uᵀ] and g Q is E[g u uᵀ]."""
-    left = solve(_weighted(probes, _negated(weights))) if weights else torch.zeros_like(probes)
+    left = torch.zeros_like(probes)
+    if weights:
+        space = _Space(probes, probes.shape[-1], sum(index.numel() for index, _ in weights))
+        left = solve(_weighted(probes, _negated(weights), space))
     if logdet_grad is not None:
         left = left.addcmul(logdet_grad[..., None, None], probes)
     ends = torch.cat([-rhs_grad, left / probes.shape[-1]], -1), torch.cat([solves, probes], -1)
@@ -71,16 +78,31 @@ def _negated(weights: Weights) -> Weights:
     return [(index, (weight + weight.mT).mul_(-0.5)) for index, weight in weights]
 
 
-def _weighted(columns: Tensor, weights: Weights) -> Tensor:
+class _Space:
+    """Memory for three panels, which every panel uses again: fresh memory would cost its page faults each time."""
+
+    def __init__(self, like: Tensor, width: int, rows: int) -> None:
+        self._batch = like.shape[:-2]
+        self._memory = like.new_empty(3, self._batch.numel() * max(rows, like.shape[-2]) * width)
+
+    def tensor(self, which: int, *shape: int) -> Tensor:
+        return self._memory[which, : self._batch.numel() * math.prod(shape)].view(*self._batch, *shape)
+
+
+def _weighted(columns: Tensor, weights: Weights, space: _Space) -> Tensor:
     """W times some columns."""
-    *batch, n, width = columns.shape
+    *_, n, width = columns.shape
     flat = columns.reshape(-1, width)  # whole rows of a 2-D tensor are copied fastest
-    offsets = torch.arange(0, len(flat), n, device=flat.device)
-    rows = (offsets[:, None] + torch.cat([index.flatten() for index, _ in weights])).flatten()
-    parts = flat.index_select(0, rows).view(*batch, -1, width).split([index.numel() for index, _ in weights], dim=-2)
-    products = []
-    for (index, weight), part in zip(weights, parts, strict=True):
-        part = part.unflatten(-2, index.shape)
-        products.append((weight * part if index.shape[-1] == 1 else weight @ part).flatten(-3, -2))
-    product = products[0] if len(products) == 1 else torch.cat(products, dim=-2)
-    return flat.new_zeros(flat.shape).index_add_(0, rows, product.reshape(-1, width)).view(columns.shape)
+    offsets = torch.arange(0, len(flat), n, device=flat.device).unsqueeze(-1)
+    rows = [(offsets + index.flatten()).flatten() for index, _ in weights]
+    sizes = list(map(len, rows))
+    every_row = rows[0] if len(rows) == 1 else torch.cat(rows)
+    gathered, products = (
+        space.tensor(which, len(every_row) // len(offsets), width).view(-1, width) for which in (1, 2)
+    )
+    torch.index_select(flat, 0, every_row, out=gathered)
+    for (index, weight), part, product in zip(weights, gathered.split(sizes), products.split(sizes), strict=True):
+        shape = (*columns.shape[:-2], *index.shape, width)
+        multiply = torch.mul if index.shape[-1] == 1 else torch.matmul
+        multiply(weight, part.view(shape), out=product.view(shape))
+    return space.tensor(1, n, width).view(-1, width).zero_().index_add_(0, every_row, products).view(columns.shape)

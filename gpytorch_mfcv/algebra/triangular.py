@@ -75,8 +75,11 @@ def identity_like(matrix: Tensor) -> Tensor:
 
 
 def panels(n: int, device: torch.device) -> Iterator[tuple[int, int]]:
-    """Wider panels multiply faster, but spend more on the zeros of a triangle."""
-    width = 384 if n > 6144 else 256 if n > 3072 else 192 if n > 768 else 128
+    """Wider panels multiply faster, but spend more on the zeros of a triangle.
+
+    On AMD processors, MKL multiplies a sixth faster at multiples of 192 than at powers of two.
+    """
+    width = 384 if n > 6144 else 192 if n > 768 else 128
     width = width if device.type == "cpu" else GPU_PANEL
     return ((start, min(start + width, n)) for start in range(0, n, width))
 
