@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import ArrayLike
 from ..runtime.advice import warn
 from ..runtime.host import on_host, to_numpy
 from .frames import columns_of, is_frame
@@ -17,11 +18,22 @@ EARTH_RADIUS = 6371.0088  # the mean, in km
 SPANS = (datetime.timedelta, np.timedelta64)
 
 
-def earth_coordinates(*, longitude: Any, latitude: Any) -> np.ndarray:
-    """Points on a sphere the size of the Earth, ``(n, 3)`` in km, from degrees.
+def earth_coordinates(*, longitude: float | ArrayLike, latitude: float | ArrayLike) -> np.ndarray:
+    """Turn degrees into points on a sphere the size of the Earth.
 
     Distances between them are chords: 0.1% short of the way over the ground at 1,000 km. They hold over the
     poles and the date line, and serve every fold design and kernel.
+
+    Args:
+        longitude: Degrees east, one for each row.
+        latitude: Degrees north, one for each row.
+
+    Returns:
+        ``(n, 3)`` coordinates in kilometres.
+
+    Example:
+        >>> earth_coordinates(longitude=[179.5, -179.5], latitude=[0, 0]).shape
+        (2, 3)
     """
     angles = []
     for name, given, limit in (("longitude", longitude, 360), ("latitude", latitude, 90)):

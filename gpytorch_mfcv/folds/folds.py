@@ -10,17 +10,21 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from gpytorch import Module
 from torch import Tensor
 
+from ..aliases import ArrayLike, CoordinatesLike, FoldsLike, InputsLike, LabelsLike, Length, TrendLike
 from ..indexing.distinct import distinct_rows
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
+from ..routes.neighbors.rule import Neighbors
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.memory import require_indices
 from . import designs, parsing
 from .buffers import widen_buffers
 from .coordinates import Coordinates
+from .forecasts import forecast_folds
 from .frames import is_frame
 from .labels import Labels, encode_labels
 from .matching import matching_folds
@@ -44,6 +48,11 @@ class Folds:
         n: The number of rows. Labels and ``Folds`` know it themselves.
         groups: One label per row, as in scikit-learn. Alone, it gives a fold for each group; with a number, whole
             groups are dealt into that many folds; a splitter is given it.
+
+    Example:
+        >>> folds = Folds(["a", "b", "a", "c"])
+        >>> len(folds), folds[0].tolist()
+        (3, [0, 2])
     """
 
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled
@@ -51,7 +60,7 @@ class Folds:
 
     _rows: FoldRows
 
-    def __init__(self, folds: Any = None, n: int | None = None, *, groups: Any = None) -> None:
+    def __init__(self, folds: FoldsLike = None, n: int | None = None, *, groups: LabelsLike | None = None) -> None:
         labels = read_groups(groups)
         n = len(labels.codes) if n is None and labels is not None else n
         object.__setattr__(self, "_rows", as_folds(folds, n, groups=labels)._rows)
@@ -61,9 +70,14 @@ class Folds:
         """K folds of near-equal size.
 
         Args:
+            n: The number of rows.
+            k: The number of folds.
             seed: Seeds a private generator. ``None`` draws fresh folds on each call.
             shuffle: If false, folds are runs of consecutive rows.
             repeats: Independent divisions, listed one after another. They share one factorisation.
+
+        Returns:
+            ``k * repeats`` folds.
         """
         _check_rows(n)
         parsing.check_count(k, n)
@@ -75,44 +89,135 @@ class Folds:
         return cls._from_codes(designs.random_codes(n, k, seed, shuffle, repeats))
 
     @classmethod
-    def groups(cls, labels: Any, k: int | None = None) -> Folds:
-        """One fold for each label or, given ``k``, whole groups dealt into k folds of like size."""
+    def groups(cls, labels: LabelsLike, k: int | None = None) -> Folds:
+        """Hold out whole groups, such as sites or patients.
+
+        Args:
+            labels: One label per row. The columns of a frame together make one label.
+            k: Deal the groups into this many folds of like size. By default each group is a fold.
+
+        Returns:
+            Folds that score every row once.
+        """
         return _of_groups(encode_labels(labels), k)
 
     @classmethod
-    def clusters(cls, x: Any, k: int) -> Folds:
-        """K clusters of inputs that are near in Euclidean distance; scale the columns of ``x`` first."""
+    def clusters(cls, x: CoordinatesLike, k: int) -> Folds:
+        """Hold out clusters of nearby rows.
+
+        Args:
+            x: Coordinates or dates, ``(n,)`` or ``(n, d)``. Distances are Euclidean, so scale the columns first.
+            k: The number of clusters.
+
+        Returns:
+            Folds that score every row once.
+        """
         points = Coordinates(x).metric()
         parsing.check_count(k, len(distinct_rows(points)[0]), "distinct rows")
         return cls._from_codes(designs.cluster_codes(points, [k])[0])
 
     @classmethod
-    def duplicates(cls, x: Any, k: int | None = None, *, tolerance: Any = 0.0) -> Folds:
-        """As :meth:`groups`, where rows no further apart than ``tolerance`` share a group."""
+    def duplicates(cls, x: CoordinatesLike, k: int | None = None, *, tolerance: Length = 0.0) -> Folds:
+        """Hold out replicates together.
+
+        Args:
+            x: Coordinates or dates, ``(n,)`` or ``(n, d)``.
+            k: Deal the groups of replicates into this many folds. By default each group is a fold.
+            tolerance: Rows no further apart than this share a group; a timedelta for dates.
+
+        Returns:
+            Folds that score every row once.
+        """
         places = Coordinates(x)
         length = places.length(tolerance, "tolerance")
         designs.check_distance("tolerance", length)
         return cls._from_codes(designs.duplicate_codes(places.snapped(), places.reach(length)), k)
 
     @classmethod
-    def blocks(cls, x: Any, size: Any, k: int | None = None) -> Folds:
-        """As :meth:`groups`, for the cells of a grid with sides ``size`` (one length, or one per column)."""
+    def blocks(cls, x: CoordinatesLike, size: Length | ArrayLike, k: int | None = None) -> Folds:
+        """Hold out the cells of a regular grid, which starts at the smallest coordinates.
+
+        Args:
+            x: Coordinates or dates, ``(n,)`` or ``(n, d)``.
+            size: The side of a cell in the units of ``x``, or one side for each column; a timedelta for dates.
+            k: Deal the cells into this many folds. By default each cell that holds a row is a fold.
+
+        Returns:
+            Folds that score every row once.
+
+        Example:
+            >>> Folds.blocks([2000, 2001, 2002, 2003, 2004], size=2)
+            Folds(3 folds of size 1 to 2, 5 rows)
+        """
         places = Coordinates(x)
         sides = places.sides(size)
         return cls._from_codes(designs.block_codes(places.points, sides, places.slack(sides)), k)
 
     @classmethod
-    def matching(cls, model: Any, target_x: Any, *, trend: Any = None, neighbors: int | None = None) -> Folds:
+    def forecasts(
+        cls,
+        time: CoordinatesLike,
+        horizon: Length,
+        k: int = 5,
+        *,
+        step: Length | None = None,
+        gap: Length | None = None,
+        window: Length | None = None,
+    ) -> Folds:
+        """Train on the past and score the future, from several cutoffs.
+
+        With cutoff c, a fold trains on the rows with c − window < time ≤ c, and scores those with
+        c + gap < time ≤ c + gap + horizon. The last fold ends at the last time.
+
+        Args:
+            time: A number or a date for each row. Times may repeat, as in a panel, and come in any order.
+            horizon: The length of time that a fold scores; a timedelta for dates, as are the lengths below.
+            k: The number of folds.
+            step: From one cutoff to the next. By default the horizon, so that no row is scored twice.
+            gap: From a cutoff to the start of what is scored. By default there is none.
+            window: How far back a fold trains. By default, to the first row.
+
+        Returns:
+            The folds from the earliest to the latest, each with its cutoff as its label.
+
+        Example:
+            >>> folds = Folds.forecasts(range(2000, 2010), horizon=2, k=3)
+            >>> folds.labels.tolist(), folds[0].tolist()
+            ([2003, 2005, 2007], [4, 5])
+        """
+        return cls._of(forecast_folds(time, horizon, k, step, gap, window))
+
+    @classmethod
+    def matching(
+        cls, model: Module, target_x: InputsLike, *, trend: TrendLike = None, neighbors: Neighbors | None = None
+    ) -> Folds:
         """Folds under which cross-validation is as hard as predicting at ``target_x``.
 
         Among random folds and clusterings of the inputs, takes those whose held-out variances are
         distributed most like the posterior variances at the targets. The model's hyperparameters
-        enter the choice, so fit it first; its residuals do not. For many rows, give ``neighbors``.
+        enter the choice, so fit it first; its residuals do not.
+
+        Args:
+            model: A fitted exact GP.
+            target_x: The inputs at which you will predict.
+            trend: The trend with which you will predict.
+            neighbors: For many rows, as for :func:`cross_validate`.
+
+        Returns:
+            Folds that score every row once.
         """
         return cls._of(matching_folds(model, target_x, trend, neighbors))
 
-    def buffered(self, x: Any, radius: Any) -> Folds:
-        """These folds, each also doing without the rows within ``radius`` of a row that it scores."""
+    def buffered(self, x: CoordinatesLike, radius: Length) -> Folds:
+        """Give each fold a buffer: rows near it, which it neither trains on nor scores.
+
+        Args:
+            x: Coordinates or dates, ``(n,)`` or ``(n, d)``.
+            radius: Rows within this distance of a scored row join the buffer; a timedelta for dates.
+
+        Returns:
+            New folds, which score the same rows.
+        """
         places = Coordinates(x)
         length = places.length(radius, "radius")
         designs.check_distance("radius", length)
@@ -133,16 +238,44 @@ class Folds:
         return np.arange(len(self)) if self._rows.labels is None else self._rows.labels
 
     def removed(self, j: int) -> np.ndarray:
-        """The rows that fold j does without: those that it scores, and its buffer."""
+        """The rows that a fold does without: those that it scores, and its buffer.
+
+        Args:
+            j: The number of the fold, from 0.
+
+        Returns:
+            Their indices, sorted.
+        """
         return self._rows.removed(self._rows.position(j))
 
-    def split(self, X: Any = None, y: Any = None, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """(train, test) pairs, so that scikit-learn takes a ``Folds`` as ``cv``."""
+    def split(
+        self, X: ArrayLike | None = None, y: object = None, groups: object = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """List the folds as scikit-learn does, so that it takes a ``Folds`` as ``cv``.
+
+        Args:
+            X: The inputs. Only their number of rows is checked.
+            y: Not used, but scikit-learn passes it.
+            groups: Not used, but scikit-learn passes it.
+
+        Returns:
+            A (train, test) pair of indices for each fold.
+        """
         if X is not None:
             as_folds(self, np.shape(X if hasattr(X, "shape") else to_numpy(X))[0])
         return ((self._rows.training(j), self[j].copy()) for j in range(len(self)))
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(self, X: object = None, y: object = None, groups: object = None) -> int:
+        """Count the folds, for scikit-learn.
+
+        Args:
+            X: Not used, but scikit-learn passes it.
+            y: Not used either.
+            groups: Not used either.
+
+        Returns:
+            The number of folds.
+        """
         return len(self)
 
     def __len__(self) -> int:
@@ -169,7 +302,7 @@ class Folds:
         buffered = ", buffered" if len(self._rows.buffers.values) else ""
         return f"Folds({len(self)} folds of size {sizes}, {self._rows.n} rows{buffered})"
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("Folds is immutable: build a new one")
 
     def __deepcopy__(self, memo: Any) -> Folds:
@@ -314,6 +447,12 @@ def _standard(kind: int | str | None, n: int) -> Folds:
 
 def _of_splitter(splitter: Any, n: int, x: Any, groups: Labels | None) -> Folds:
     """Its splits are read one at a time, since together their training rows may not fit in memory."""
+    if groups is not None and "TimeSeriesSplit" in {kind.__name__ for kind in type(splitter).__mro__}:
+        warn(
+            "TimeSeriesSplit ignores groups= and splits by the order of the rows, so a fold may train on its own dates "
+            "or on the future: use Folds.forecasts(time, horizon), which goes by date"
+        )
+        groups = None
     count = None
     with suppress(AttributeError, TypeError, ValueError):
         count = splitter.get_n_splits()
