@@ -30,16 +30,17 @@ MEANINGS = {
     ),
     "criterion": (
         "criterion criteria score scores scoring scorer metric metrics loss objective",
-        "criterion= to the constructor of MultiFoldCVLoss, or call result.score(criterion)",
+        "criterion= to fit or the constructor of MultiFoldCVLoss, or call result.score(criterion)",
     ),
     "trend": (
         "trend trends detrend drift basis formula covariates meanfunction fixedeffects",
-        "trend= to cross_validate, predict or the constructor of MultiFoldCVLoss",
+        "trend= to fit, cross_validate, predict or the constructor of MultiFoldCVLoss",
     ),
+    "horizon": ("horizon window cutoff cutoffs", "folds=Folds.forecasts(time, horizon)"),
     "probes": ("probe probes", "probes= to the constructor of MultiFoldCVLoss"),
     "neighbors": (
         "neighbor neighbors neighbour neighbours nmax knn nearest vecchia",
-        "neighbors= to cross_validate, predict, Folds.matching or the constructor of MultiFoldCVLoss",
+        "neighbors= to fit, cross_validate, predict, Folds.matching or the constructor of MultiFoldCVLoss",
     ),
     "batch_size": (
         "batchsize minibatch minibatches subsample",

@@ -39,7 +39,7 @@ class Knob(NamedTuple):
 
 
 @full_precision
-def rescale(model: Any, factor: Tensor | float) -> None:
+def rescale(model: Module, factor: Tensor | float) -> None:
     """Multiply the kernel and the noise by ``factor``, in place. Predictive means stay as they are.
 
     ``"mse"`` cannot tell such models apart, so follow it with
@@ -47,7 +47,11 @@ def rescale(model: Any, factor: Tensor | float) -> None:
     If the model cannot take the factor, this raises an error and changes nothing.
 
     Args:
+        model: An exact GP whose kernel has a scale, and whose noise is learnt.
         factor: Positive; one number, or one for each batch member.
+
+    Example:
+        >>> rescale(model, cross_validate(model, site).scale_estimate("cv"))
     """
     with torch.no_grad():
         before = _variances(model)

@@ -10,21 +10,29 @@ import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import LikelihoodList, _GaussianLikelihoodBase
-from gpytorch.models import AbstractModelList, ApproximateGP
+from gpytorch.models import AbstractModelList, ApproximateGP, ExactGP
 from torch import Tensor
 
 from ..covariance.terms import KEOPS
 from ..runtime.host import holds
 
 
+def is_variational(model: Any) -> bool:
+    """Whether it is an ``ApproximateGP``, or wraps one, as BoTorch's models and deep kernels do."""
+    if not isinstance(model, torch.nn.Module) or isinstance(model, ExactGP | AbstractModelList):
+        return False
+    return any(isinstance(module, ApproximateGP) for module in model.modules())
+
+
 def check_model(model: Any, likelihood: Any) -> None:
     name = type(model).__name__
     if not isinstance(model, torch.nn.Module):
         raise TypeError(f"expected a GPyTorch model, got a {name}; for a distribution, use fold_residuals")
-    if isinstance(model, ApproximateGP) or isinstance(getattr(model, "model", None), ApproximateGP):
+    if is_variational(model):
         raise TypeError(
-            f"{name} is a variational model (ApproximateGP), which has no exact cross-validation: use an "
-            "ExactGP, with InducingPointKernel or RFFKernel if there are many rows"
+            f"{name} is a variational model (ApproximateGP), which has no exact cross-validation to train on. Train "
+            "it by VariationalELBO, and assess it with cross_validate(model, folds, data=(x, y), "
+            "likelihood=likelihood); or use an ExactGP, with InducingPointKernel or RFFKernel if there are many rows"
         )
     if isinstance(model, AbstractModelList) or isinstance(likelihood, LikelihoodList):
         raise TypeError(

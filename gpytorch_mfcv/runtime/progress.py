@@ -25,7 +25,7 @@ def showing(progress: Any) -> Iterator[None]:
         _wanted.reset(token)
 
 
-def bar(total: int, title: str, unit: str, wanted: bool | None = None) -> Any:
+def bar(total: int | None, title: str, unit: str, wanted: bool | None = None) -> Any:
     """``wanted`` overrides what :func:`showing` has set."""
     wanted = _wanted.get() if wanted is None else wanted
     if wanted is False:

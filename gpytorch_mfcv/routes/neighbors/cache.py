@@ -49,10 +49,12 @@ class NeighborCache:
     Attributes:
         staleness: The last measured ratio of the predicted errors from the kept neighbours and from fresh ones.
         warns: Whether a large ratio is a warning. It is given once for each search.
+        least_calls: Between two checks. By default it follows the share of the rows that a call scores.
     """
 
-    def __init__(self) -> None:
-        self.warns = True
+    def __init__(self, warns: bool = True) -> None:
+        self.warns = warns
+        self.least_calls: int | None = None
         self.clear()
 
     def clear(self) -> None:
@@ -84,6 +86,7 @@ class NeighborCache:
         if self._watch is None:
             self._watch = _Watch(self._search, problem, folds)
         least_calls = 1 if batch_size is None else problem.cells.count // (ROWS_CHECKED_PER_ROW_SCORED * batch_size)
+        least_calls = self.least_calls or least_calls
         if not self.staleness > STALE and self._watch.is_due(list(view.model.parameters()), least_calls):
             self._check(self._watch, view, problem, neighbors)
         return self._search

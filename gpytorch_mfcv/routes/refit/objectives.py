@@ -27,7 +27,7 @@ from .copies import Copy
 from .space import Space, trainable
 
 
-class Objective:
+class Minimand:
     model: Any
 
     def values(self) -> Tensor:
@@ -46,7 +46,7 @@ class Objective:
         return to_numpy(values.double()), to_numpy(torch.autograd.grad(raws, point, grads)[0])
 
 
-class Single(Objective):
+class Single(Minimand):
     def __init__(self, copy: Copy) -> None:
         self.model, self.trend, self.kwargs = copy
         # Dropout must be off for a line search, but whatever learns statistics in its buffers must be on.
@@ -105,7 +105,7 @@ class Padded:
                 self.basis = basis.new_zeros(*self.targets.shape, basis.shape[-1]).index_copy(-2, places, basis)
 
 
-class Batched(Objective):
+class Batched(Minimand):
     """GPyTorch's stock modules broadcast over a leading dimension of their parameters, which here is the fold.
 
     Others may fail or, worse, not fail: the caller must check this against :class:`Single`.

@@ -14,7 +14,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from ...runtime import memory
 from .copies import Copy
 from .lockstep import Evaluate, Outcome, minimise
-from .objectives import Batched, Objective, Padded, Single
+from .objectives import Batched, Minimand, Padded, Single
 from .scales import Scales, ends_flat, like_parameter
 from .space import Space, Start, trainable
 
@@ -139,7 +139,7 @@ def is_at_optimum(copy: Copy) -> bool:
             return not ends_flat(single.model, single.log_likelihood)
 
 
-def alone(objective: Objective, space: Space) -> Evaluate:
+def alone(objective: Minimand, space: Space) -> Evaluate:
     def evaluate(_: list[int], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with suppress(RuntimeError, ValueError):  # a singular covariance, or a value outside a prior's support
             return objective(space, vectors)

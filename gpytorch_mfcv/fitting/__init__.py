@@ -1,0 +1,1 @@
+"""Fitting a model in one call: by likelihood, and then by cross-validation."""
