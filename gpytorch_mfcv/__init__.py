@@ -1,6 +1,18 @@
 """Exact multiple-fold cross-validation for GPyTorch, from one factorisation of the covariance."""
 
+from .aliases import (
+    ArrayLike,
+    CoordinatesLike,
+    CriterionName,
+    FoldsLike,
+    InputsLike,
+    LabelsLike,
+    Length,
+    TrendLike,
+)
 from .cross_validation import cross_validate, fold_residuals
+from .fitting.fitted import Fitted
+from .fitting.recipe import fit
 from .folds.coordinates import earth_coordinates
 from .folds.folds import Folds
 from .loss import MultiFoldCVLoss
@@ -8,22 +20,48 @@ from .migration import format_1 as _format_1
 from .migration import names as _names
 from .models.rescaling import rescale
 from .prediction import predict, trend_coefficients
-from .results.result import CVResult
+from .results.chi_square import ChiSquare
+from .results.comparison import Comparison
+from .results.marginals import Marginals
+from .results.ranking import Ranking, compare
+from .results.result import Criterion, CVResult
 from .results.summary import Summary
-from .routes.neighbors.rule import Informative
+from .routes.exact.universal_kriging import Coefficients
+from .routes.neighbors.rule import Informative, Neighbors
+
+__version__ = "0.3.0"
 
 __all__ = [
     "CVResult",
+    "ChiSquare",
+    "Coefficients",
+    "Comparison",
+    "Fitted",
     "Folds",
     "Informative",
+    "Marginals",
     "MultiFoldCVLoss",
+    "Ranking",
     "Summary",
+    "compare",
     "cross_validate",
     "earth_coordinates",
+    "fit",
     "fold_residuals",
     "predict",
     "rescale",
     "trend_coefficients",
+    # Aliases, for annotations.
+    "ArrayLike",
+    "CoordinatesLike",
+    "Criterion",
+    "CriterionName",
+    "FoldsLike",
+    "InputsLike",
+    "LabelsLike",
+    "Length",
+    "Neighbors",
+    "TrendLike",
 ]
 
 _format_1.register_names()

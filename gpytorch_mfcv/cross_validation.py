@@ -2,106 +2,216 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, overload
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.models import AbstractModelList
-from torch import Tensor
+from gpytorch.likelihoods import Likelihood
+from gpytorch.models import AbstractModelList, ApproximateGP, ExactGP
+from torch import Tensor, nn
 
+from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
 from .folds.checks import warn_of_mistakes
 from .folds.folds import as_folds, freeze, read_groups, rows_of
 from .models.inputs import read_inputs
 from .models.keywords import check_keywords, refuse
 from .models.observations import Observations
 from .models.reading import Reading, check_readable
-from .models.support import check_normal
+from .models.support import check_normal, is_variational
 from .results.hints import hints_for
-from .results.result import CVResult, predictions_of
+from .results.result import CVResult
 from .routes.choice import Options, hold_out
 from .routes.exact.methods import exact
+from .routes.neighbors.rule import Neighbors
+from .routes.variational.assessing import assess
+from .routes.variational.given import Given
 from .runtime.precision import full_precision
 from .runtime.progress import bar, showing
 from .runtime.shadow import uncompiled
 from .structures.system import System
 
 
+@overload
+def cross_validate(
+    model: ExactGP | ApproximateGP,
+    folds: FoldsLike = ...,
+    trend: TrendLike = ...,
+    *,
+    groups: LabelsLike | None = ...,
+    neighbors: Neighbors | None = ...,
+    refit: bool | Callable[..., object] = ...,
+    progress: bool | None = ...,
+    data: tuple[InputsLike, ArrayLike] | None = ...,
+    likelihood: Likelihood | None = ...,
+    **kwargs: object,
+) -> CVResult: ...
+
+
+@overload
+def cross_validate(  # type: ignore[overload-cannot-match]  # to mypy, all of GPyTorch's classes are alike
+    model: AbstractModelList,
+    folds: FoldsLike = ...,
+    trend: TrendLike = ...,
+    *,
+    groups: LabelsLike | None = ...,
+    neighbors: Neighbors | None = ...,
+    refit: bool | Callable[..., object] = ...,
+    progress: bool | None = ...,
+    data: None = ...,
+    likelihood: None = ...,
+    **kwargs: object,
+) -> list[CVResult]: ...
+
+
+@overload
+def cross_validate(  # type: ignore[overload-cannot-match]
+    model: nn.Module,
+    folds: FoldsLike = ...,
+    trend: TrendLike = ...,
+    *,
+    groups: LabelsLike | None = ...,
+    neighbors: Neighbors | None = ...,
+    refit: bool | Callable[..., object] = ...,
+    progress: bool | None = ...,
+    data: tuple[InputsLike, ArrayLike] | None = ...,
+    likelihood: Likelihood | None = ...,
+    **kwargs: object,
+) -> CVResult: ...
+
+
 @full_precision
 def cross_validate(
-    model: Any,
-    folds: Any = None,
-    trend: Any = None,
+    model: nn.Module,
+    folds: FoldsLike = None,
+    trend: TrendLike = None,
     *,
-    groups: Any = None,
-    neighbors: int | None = None,
-    refit: bool | Callable[..., Any] = False,
+    groups: LabelsLike | None = None,
+    neighbors: Neighbors | None = None,
+    refit: bool | Callable[..., object] = False,
     progress: bool | None = None,
-    **kwargs: Any,
-) -> Any:
+    data: tuple[InputsLike, ArrayLike] | None = None,
+    likelihood: Likelihood | None = None,
+    **kwargs: object,
+) -> CVResult | list[CVResult]:
     """Predict each fold of a model's training data from the other rows.
 
     The model may be in either mode, and is left as it was. Without ``refit``, its hyperparameters and transforms
     are taken as they are, although they have seen the held-out rows.
 
     Args:
-        folds: Anything that :class:`Folds` takes.
-        trend: As for :class:`MultiFoldCVLoss`.
+        model: An ``ExactGP``, a list of them, a variational GP of one latent function, or one of BoTorch's models.
+        folds: Which rows are held out together: anything that :class:`Folds` takes. By default, ten random folds.
+        trend: A linear model whose coefficients are estimated without each fold, as for :class:`MultiFoldCVLoss`.
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
-        neighbors: Predict each value from so many nearest training rows, in time and memory linear in the rows.
+        neighbors: Predict each value from so many nearest training rows, or from :class:`Informative` ones, in time
+            and memory linear in the rows.
         refit: Fit a copy of the model to each fold's training rows, by likelihood and priors, from its present
             values: so **pass a model that is not yet fitted**. Or a function that fits the copy it is given; if it
             has an argument ``rows``, that gets the indices of the training rows.
         progress: Whether to show a progress bar. By default, one appears in a long run.
-        kwargs: Passed to the likelihood, such as ``noise=``.
+        data: The training inputs and targets of a variational model, which does not keep them.
+        likelihood: The likelihood of a variational model, unless the model holds it as ``model.likelihood``.
+        **kwargs: Passed to the likelihood, such as ``noise=`` or an exposure, with one value for each row.
 
     Returns:
-        A detached :class:`CVResult`, or a list of them for a list of models.
+        The held-out predictions, without gradients. A list of models gives a list of them.
+
+    Example:
+        >>> result = cross_validate(model, folds=site)
+        >>> result.residuals.shape
+        torch.Size([100])
+        >>> bool(result.summary().rmse < train_y.std())
+        True
     """
-    model, folds = uncompiled(model), freeze(folds)
-    if isinstance(model, AbstractModelList):
-        options: dict[str, Any] = {"groups": groups, "neighbors": neighbors, "refit": refit, "progress": progress}
-        return [cross_validate(member, folds, trend, **options, **kwargs) for member in model.models]
-    check_keywords(check_readable(model).likelihood, kwargs, "cross_validate")
+    module = uncompiled(model)
+    folds = freeze(folds)
     options = Options(trend, neighbors, refit)
-    with torch.no_grad(), showing(progress):
-        reading = Reading(model, kwargs)
-        data = reading.data
-        folds = as_folds(folds, data.cells.rows, reading.inputs[0] if reading.inputs else None, read_groups(groups))
-        hints = hints_for(model, data.cells.count, data.batch.numel(), refit is not False)
-        with bar(1, "Factorising", "matrix", wanted=options.is_exact and progress is True) as steps:
-            predictions = hold_out(reading, rows_of(folds), options)
-            result = CVResult(predictions, folds, [*predictions.notes, *reading.notes], hints)
-            steps.update(1)
-        warn_of_mistakes(rows_of(folds), predictions.layout, reading.inputs)
-        return result
+    with showing(progress):
+        if is_variational(module):
+            options.check_variational()
+            return _of_variational(module, folds, groups, data, likelihood, kwargs)
+        # An exact model keeps both itself, so they count among the keywords that its likelihood may not know.
+        if data is not None:
+            kwargs["data"] = data
+        if likelihood is not None and likelihood is not getattr(module, "likelihood", None):
+            kwargs["likelihood"] = likelihood
+        if isinstance(module, AbstractModelList):
+            shared: dict[str, Any] = {"groups": groups, "neighbors": neighbors, "refit": refit, "progress": progress}
+            return [cross_validate(member, folds, trend, **(shared | kwargs)) for member in module.models]
+        return _of_exact(module, folds, groups, options, progress is True, kwargs)
+
+
+@torch.no_grad()
+def _of_exact(model: Any, folds: Any, groups: Any, options: Options, shows: bool, kwargs: dict[str, Any]) -> CVResult:
+    check_keywords(check_readable(model).likelihood, kwargs, "cross_validate")
+    reading = Reading(model, kwargs)
+    data = reading.data
+    folds = as_folds(folds, data.cells.rows, _first(reading.inputs), read_groups(groups))
+    hints = hints_for(model, data.cells.count, data.batch.numel(), options.refit is not False)
+    series = data.target
+    if reading.units is not None:
+        series = data.cells.select(reading.units.shift) + data.cells.select(reading.units.scale) * series
+    with bar(1, "Factorising", "matrix", wanted=options.is_exact and shows) as steps:
+        predictions = hold_out(reading, rows_of(folds), options)
+        result = CVResult(predictions, folds, [*predictions.notes, *reading.notes], hints, series)
+        steps.update(1)
+    warn_of_mistakes(rows_of(folds), predictions.layout, reading.inputs)
+    return result
+
+
+def _of_variational(
+    model: Any, folds: Any, groups: Any, data: Any, likelihood: Any, kwargs: dict[str, Any]
+) -> CVResult:
+    with torch.inference_mode(False), torch.no_grad():  # the likelihood is differentiated
+        given = Given(model, data, likelihood)
+        folds = as_folds(folds, len(given.target), given.inputs[0], read_groups(groups))
+        predictions, series, hints = assess(given, rows_of(folds), kwargs)
+        warn_of_mistakes(rows_of(folds), predictions.layout, ())
+        return CVResult(predictions, folds, predictions.notes, hints, series)
 
 
 @full_precision
 def fold_residuals(
     normal: MultivariateNormal,
     y: Tensor,
-    folds: Any = None,
-    trend: Any = None,
+    folds: FoldsLike = None,
+    trend: TrendLike = None,
     *,
-    inputs: Any = None,
-    groups: Any = None,
-    **unknown: Any,
+    inputs: InputsLike | None = None,
+    groups: LabelsLike | None = None,
+    **unknown: object,
 ) -> CVResult:
-    """Cross-validation of observations ``y`` under any Gaussian distribution, with gradients.
+    """Cross-validate observations under any Gaussian distribution, with gradients.
 
     Args:
-        normal: The distribution of ``y``, noise included, such as ``likelihood(model(train_x))``.
+        normal: The distribution of ``y``, noise included, such as ``likelihood(model(train_x))`` in train mode.
+        y: The observations, in the shape of the distribution's mean.
+        folds: Which rows are held out together: anything that :class:`Folds` takes.
+        trend: A linear model whose coefficients are estimated without each fold, as for :class:`MultiFoldCVLoss`.
         inputs: A tensor or a tuple of them, for a trend or a splitter that needs them.
-        groups: As for :func:`cross_validate`.
+        groups: One label per row, as for :func:`cross_validate`.
+        **unknown: Any other keyword is an error that says what to write instead.
+
+    Returns:
+        The held-out predictions, through which gradients flow.
+
+    Example:
+        >>> result = fold_residuals(model.likelihood(model(train_x)), train_y, folds=site)
+        >>> result.residuals.abs().mean().backward()
     """
     refuse(unknown, "fold_residuals")
     if isinstance(normal, torch.distributions.MultivariateNormal) and not isinstance(normal, MultivariateNormal):
         normal = MultivariateNormal(normal.mean, normal.covariance_matrix)
     check_normal(normal)
     data = Observations(normal, y)
-    inputs = () if inputs is None else read_inputs(inputs, data.deviation)
-    folds = as_folds(folds, data.cells.rows, inputs[0] if inputs else None, read_groups(groups))
-    result = CVResult(exact(System.of(data, trend, inputs), rows_of(folds)), folds)
-    warn_of_mistakes(rows_of(folds), predictions_of(result).layout, inputs)
+    tensors = () if inputs is None else read_inputs(inputs, data.deviation)
+    chosen = as_folds(folds, data.cells.rows, _first(tensors), read_groups(groups))
+    predictions = exact(System.of(data, trend, tensors), rows_of(chosen))
+    result = CVResult(predictions, chosen, series=data.target)
+    warn_of_mistakes(rows_of(chosen), predictions.layout, tensors)
     return result
+
+
+def _first(inputs: Sequence[Tensor]) -> Tensor | None:
+    return inputs[0] if inputs else None

@@ -208,7 +208,9 @@ class _WholeGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, value: list[Tensor], group: _Group, *parameters: Tensor) -> Tensor:
-        ctx.value, ctx.group, ctx.parameters = value[0], group, parameters
+        ctx.value = value[0]
+        ctx.group = group
+        ctx.parameters = parameters
         return value[0].detach().clone()
 
     @staticmethod

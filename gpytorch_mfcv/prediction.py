@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import overload
 
+from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import SumLinearOperator
-from torch import Tensor
+from torch import Tensor, nn
 
+from .aliases import ArrayLike, InputsLike, TrendLike
 from .models.keywords import check_keywords
 from .models.new_noise import observation_noise_at
 from .models.reading import Reading, check_readable
@@ -17,28 +19,68 @@ from .routes.neighbors.new_inputs import predict_locally
 from .routes.neighbors.problem import LocalProblem
 from .routes.neighbors.rule import Neighbors, check_neighbors
 from .runtime.advice import warn
+from .runtime.defaults import unstated
 from .runtime.precision import full_precision
 from .structures.system import System
 
-
-class _Unstated(str):
-    """A default that can be told from the same word given by the caller."""
+_LINEAR: TrendLike = unstated("linear")
 
 
-_LINEAR = _Unstated("linear")
+@overload
+def predict(
+    model: nn.Module,
+    x: InputsLike,
+    trend: TrendLike = ...,
+    *,
+    neighbors: Neighbors,
+    observation_noise: bool | float | ArrayLike = ...,
+    **kwargs: object,
+) -> Marginals: ...
+
+
+@overload
+def predict(
+    model: nn.Module,
+    x: InputsLike,
+    trend: TrendLike = ...,
+    *,
+    neighbors: None = ...,
+    observation_noise: bool | float | ArrayLike = ...,
+    **kwargs: object,
+) -> MultivariateNormal: ...
 
 
 @full_precision
 def predict(
-    model: Any,
-    x: Any,
-    trend: Any = _LINEAR,
+    model: nn.Module,
+    x: InputsLike,
+    trend: TrendLike = _LINEAR,
     *,
-    neighbors: int | None = None,
-    observation_noise: Any = False,
-    **kwargs: Any,
-) -> Any:
-    """The posterior at ``x``, including the uncertainty of the trend."""
+    neighbors: Neighbors | None = None,
+    observation_noise: bool | float | ArrayLike = False,
+    **kwargs: object,
+) -> MultivariateNormal | Marginals:
+    """Predict at new inputs, with a trend or from neighbours, neither of which ``model(x)`` knows.
+
+    Args:
+        model: An exact GP in either mode, which is left as it was.
+        x: The new inputs, with the columns of the training inputs; a tuple for a model with several inputs.
+        trend: The trend that the model was trained and assessed with, or ``None``. Its uncertainty is included.
+            **Always give it**: leaving it out adds a linear trend, and warns.
+        neighbors: Predict each point from so many nearest training rows, or from :class:`Informative` ones.
+        observation_noise: ``True`` adds the model's own noise, for intervals of new observations. Variances in the
+            units of the targets may be given instead. By default the function is predicted without noise.
+        **kwargs: Passed to the likelihood for the training rows, such as ``noise=``.
+
+    Returns:
+        The posterior in the units of the targets or, with ``neighbors``, the mean and the variance of each point.
+
+    Example:
+        >>> posterior = predict(model, train_x[:3], trend=None, observation_noise=True)
+        >>> low, high = posterior.confidence_region()
+        >>> low.shape
+        torch.Size([3])
+    """
     check_keywords(check_readable(model).likelihood, kwargs, "predict")
     check_neighbors(neighbors)
     reading = Reading(model, kwargs, predicting=True)
@@ -61,7 +103,7 @@ def predict(
     return type(latent)(latent.mean, SumLinearOperator(latent.lazy_covariance_matrix, noise))
 
 
-def _from_neighbors(reading: Reading, trend: Any, new: tuple[Tensor, ...], neighbors: Neighbors) -> Marginals:
+def _from_neighbors(reading: Reading, trend: TrendLike, new: tuple[Tensor, ...], neighbors: Neighbors) -> Marginals:
     problem = LocalProblem.of(reading.data, trend, reading.inputs)
     mean, variance, ratio = predict_locally(reading, problem, new, neighbors)
     self_check.report(ratio, neighbors)
@@ -72,10 +114,21 @@ def _from_neighbors(reading: Reading, trend: Any, new: tuple[Tensor, ...], neigh
 
 
 @full_precision
-def trend_coefficients(model: Any, trend: Any = "linear", **kwargs: Any) -> Coefficients:
-    """The generalised least-squares estimate of the trend on top of the model's mean, and its covariance.
+def trend_coefficients(model: nn.Module, trend: TrendLike = "linear", **kwargs: object) -> Coefficients:
+    """Estimate a trend on top of the model's mean, by generalised least squares.
 
-    Named trends have the columns 1, then each raw input, then x_i x_j for i ≤ j. Results are in float64.
+    Args:
+        model: An exact GP in either mode, which is left as it was.
+        trend: A name, a function of the inputs or a basis matrix. Named trends have the columns 1, then each raw
+            input, then x_i x_j for i ≤ j.
+        **kwargs: Passed to the likelihood, such as ``noise=``.
+
+    Returns:
+        The coefficients and their covariance, in float64.
+
+    Example:
+        >>> trend_coefficients(model, "linear").mean.shape
+        torch.Size([3])
     """
     if trend is None:
         raise ValueError("trend=None has no coefficients: give the trend that the model was trained with")

@@ -11,8 +11,8 @@ FILES = sorted(PACKAGE.rglob("*.py"))
 # Each may import only those before it.
 LAYERS = [
     *("aliases", "runtime", "indexing", "algebra", "covariance", "models", "structures"),
-    *("routes", "folds", "results", "migration", "loss", "distributed", "cross_validation", "prediction", "plots"),
-    "__init__",
+    *("routes", "folds", "results", "migration", "loss", "distributed", "cross_validation", "prediction"),
+    *("fitting", "plots", "__init__"),
 ]
 
 
@@ -50,7 +50,4 @@ def test_results_and_plots_know_no_solver_and_nothing_private(folder):
         assert not any(other.parent.name in ("structures", "algebra") for other in imported(file))
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[-1] != "_":
-                assert ast.unparse(node.value) in ("self", "other", "result" * (file.name == "result.py")), (
-                    file,
-                    node.lineno,
-                )
+                assert ast.unparse(node.value) in ("self", "other", file.stem), (file, node.lineno)

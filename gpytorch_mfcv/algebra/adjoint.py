@@ -35,7 +35,8 @@ def by_panels(
 ) -> Iterator[Tensor]:
     """In n³ flops: W is sparse, and half of a symmetric result is enough. Neither it nor W Q is held whole."""
     weights = _negated(weights)
-    left, right = torch.cat([rhs_grad, solves], -1), torch.cat([solves, rhs_grad], -1) * -0.5
+    left = torch.cat([rhs_grad, solves], -1)
+    right = torch.cat([solves, rhs_grad], -1) * -0.5
     bands = list(panels(inverse.shape[-1], inverse.device))
     space = _Space(inverse, bands[0][1], sum(index.numel() for index, _ in weights))
     for start, stop in bands:
@@ -65,7 +66,8 @@ def probed(
     if logdet_grad is not None:
         left = left.addcmul(logdet_grad[..., None, None], probes)
     ends = torch.cat([-rhs_grad, left / probes.shape[-1]], -1), torch.cat([solves, probes], -1)
-    left, right = torch.cat(ends, -1), torch.cat(ends[::-1], -1) * 0.5
+    left = torch.cat(ends, -1)
+    right = torch.cat(ends[::-1], -1) * 0.5
     for start, stop in panels(left.shape[-2], left.device):
         yield (right[..., :stop, :] @ left[..., start:stop, :].mT).mT
 

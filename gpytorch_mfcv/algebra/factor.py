@@ -23,14 +23,16 @@ def factorise(matrix: Symmetric, name: str, relative: bool = False) -> tuple[Ten
     """
     upper = matrix.upper()
     view = upper.diagonal(dim1=-2, dim2=-1)
-    diagonal, failed = view.clone(), triangular.cholesky_upper_(upper)
+    diagonal = view.clone()
+    failed = triangular.cholesky_upper_(upper)
     pivots = view.square()
     logdet = pivots.log().sum(-1)
     if not holds(logdet.masked_fill(failed, math.nan).sum(), math.isfinite):
         del upper, view
         upper = matrix.upper().triu_()
         upper = triangular.cholesky(upper.add_(upper.triu(1).mT), name, relative).mT
-        logdet, pivots = triangular.logdet_from(upper), upper.diagonal(dim1=-2, dim2=-1).square()
+        logdet = triangular.logdet_from(upper)
+        pivots = upper.diagonal(dim1=-2, dim2=-1).square()
     return upper, logdet, diagonal, pivots
 
 
@@ -46,7 +48,8 @@ class _Factor(torch.autograd.Function):
     def forward(ctx: Any, matrix: Symmetric, rules: tuple[str, bool], *tensors: Tensor) -> Tensor:
         factor = factorise(matrix, *rules)[0].mT
         ctx.save_for_backward(factor, *tensors)
-        ctx.rebuild, ctx.rules = matrix.rebuild, rules
+        ctx.rebuild = matrix.rebuild
+        ctx.rules = rules
         return factor
 
     @staticmethod
@@ -65,7 +68,8 @@ class _Factor(torch.autograd.Function):
 def _panels(factor: Tensor, grad: Tensor) -> Iterator[Tensor]:
     """With T = L⁻ᵀ and M = Φ Tᵀ, the gradient is sym(T M). Every factor is triangular, and no zero is multiplied."""
     root = triangular.invert_upper_(factor.mT.clone(memory_format=torch.contiguous_format))
-    bands, middle = list(triangular.panels(factor.shape[-1], factor.device)), torch.zeros_like(root)
+    bands = list(triangular.panels(factor.shape[-1], factor.device))
+    middle = torch.zeros_like(root)
     for start, stop in bands:
         lower = (factor[..., start:, start:stop].mT @ grad[..., start:, :stop]).tril_(start)
         lower.diagonal(start, -2, -1).mul_(0.5)

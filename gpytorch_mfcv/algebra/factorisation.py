@@ -36,7 +36,9 @@ class Factorisation:
     """
 
     def __init__(self, matrix: Symmetric, rhs: Tensor, *, name: str, relative: bool = False, probes: int = 0) -> None:
-        self._matrix, self._rhs, self._rules = matrix, rhs, (name, relative)
+        self._matrix = matrix
+        self._rhs = rhs
+        self._rules = (name, relative)
         self._probes: Tensor | None = None
         probing = probes and torch.is_grad_enabled() and any(x.requires_grad for x in matrix.tensors)
         with torch.no_grad():
@@ -46,7 +48,9 @@ class Factorisation:
                 signs = torch.randint(2, (*rhs.shape[:-1], probes), dtype=rhs.dtype, device=rhs.device) * 2 - 1
                 self._probes = torch.linalg.solve_triangular(upper, signs, upper=True).contiguous()
         # One buffer holds Lᵀ, then L⁻ᵀ, then Σ⁻¹, going only as far as the reads require.
-        self._buffer, self._stage, self._saved = upper, "factor", False
+        self._buffer = upper
+        self._stage = "factor"
+        self._saved = False
         self._tiny = upper.numel() <= triangular.SMALL**2  # then one LAPACK call for Σ⁻¹ beats any other route
 
     def read(self, indices: Sequence[Tensor] = ()) -> tuple[Tensor, Tensor, list[Tensor]]:
@@ -74,15 +78,18 @@ class Factorisation:
 
     def _root(self) -> Tensor:
         if self._stage == "factor":
-            self._buffer, self._stage = triangular.invert_upper_(self._writable()), "root"
+            self._buffer = triangular.invert_upper_(self._writable())
+            self._stage = "root"
         return self._buffer
 
     def _inverse(self) -> Tensor:
         if self._stage == "factor" and self._tiny:
-            self._buffer, self._stage = torch.cholesky_inverse(self._buffer.mT).mT, "inverse"
+            self._buffer = torch.cholesky_inverse(self._buffer.mT).mT
+            self._stage = "inverse"
         if self._stage != "inverse":
             self._root()
-            self._buffer, self._stage = triangular.square_upper_(self._writable()), "inverse"
+            self._buffer = triangular.square_upper_(self._writable())
+            self._stage = "inverse"
         return self._buffer
 
     def _values(self, indices: Sequence[Tensor]) -> tuple[Tensor, ...]:
@@ -99,7 +106,8 @@ class Factorisation:
         root = self._root()
         if index.shape[-1] == 1:
             return torch.linalg.vector_norm(root, dim=-1).square()[..., index, None]
-        blocks, step = [], max(1, MOST_ROWS * root.shape[-1] // (root.numel() * index.shape[-1]))
+        blocks = []
+        step = max(1, MOST_ROWS * root.shape[-1] // (root.numel() * index.shape[-1]))
         for part in [index] if step >= len(index) else index.split(step):
             rows = root.index_select(-2, part.flatten()).unflatten(-2, part.shape)
             blocks.append(rows @ rows.mT)
@@ -121,9 +129,13 @@ class _Read(torch.autograd.Function):
     def forward(ctx: Any, source: Factorisation, indices: tuple[Tensor, ...], *inputs: Tensor) -> tuple[Tensor, ...]:
         if source._probes is None:
             source._inverse()
-        outputs, source._saved = source._values(indices), True
+        outputs = source._values(indices)
+        source._saved = True
         ctx.save_for_backward(source._buffer, source._probes, outputs[1], *inputs[1:])
-        ctx.indices, ctx.rules, ctx.stage, ctx.rebuild = indices, source._rules, source._stage, source._matrix.rebuild
+        ctx.indices = indices
+        ctx.rules = source._rules
+        ctx.stage = source._stage
+        ctx.rebuild = source._matrix.rebuild
         ctx.set_materialize_grads(False)
         return outputs
 
@@ -132,10 +144,13 @@ class _Read(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         logdet_grad, solves_grad, *block_grads = grads
         buffer, probes, solves, *tensors = ctx.saved_tensors
-        matrix, stage, needed = ctx.rebuild(tensors), ctx.stage, ctx.needs_input_grad[3:]
+        matrix = ctx.rebuild(tensors)
+        stage = ctx.stage
+        needed = ctx.needs_input_grad[3:]
         if higher_order := torch.is_grad_enabled():  # a second derivative must see Q as a function of Σ
             factor = triangular.cholesky(matrix.whole(), *ctx.rules)
-            buffer, stage = triangular.solve_both(factor, triangular.identity_like(factor)), "inverse"
+            buffer = triangular.solve_both(factor, triangular.identity_like(factor))
+            stage = "inverse"
 
         solve = partial(_solve, buffer, stage)
         rhs_grad = torch.zeros_like(solves) if solves_grad is None else solve(solves_grad)

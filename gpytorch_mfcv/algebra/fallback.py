@@ -28,7 +28,8 @@ class Fallback(torch.autograd.Function):
     @staticmethod
     @full_precision
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
-        higher_order, needed = torch.is_grad_enabled(), ctx.needs_input_grad[2:]
+        higher_order = torch.is_grad_enabled()
+        needed = ctx.needs_input_grad[2:]
         if grad is None or (ctx.needs_input_grad[0] and not higher_order):
             return grad, None, *[None] * len(needed)
         with torch.enable_grad():

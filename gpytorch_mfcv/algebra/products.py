@@ -16,7 +16,9 @@ def sums_before(terms: Tensor, dim: int) -> Tensor:
 
     By doubling, since CUDA has no deterministic ``cumsum`` of floating-point numbers.
     """
-    sums, step = torch.cat([torch.zeros_like(terms.narrow(dim, 0, 1)), terms], dim).movedim(dim, 0), 1
+    sums = torch.cat([torch.zeros_like(terms.narrow(dim, 0, 1)), terms], dim).movedim(dim, 0)
+    step = 1
     while step < len(sums):
-        sums, step = torch.cat([sums[:step], sums[step:] + sums[:-step]]), 2 * step
+        sums = torch.cat([sums[:step], sums[step:] + sums[:-step]])
+        step = 2 * step
     return sums.movedim(0, dim)

@@ -27,7 +27,8 @@ def amplification(diagonal: Tensor, pivots: Tensor, solves: Tensor, roughness: T
         roughness: If the kernel was evaluated in float32, its further error between close inputs, in epsilons.
     """
     with torch.no_grad():
-        inflation, load = diagonal / pivots, solves.square() * diagonal.unsqueeze(-1)
+        inflation = diagonal / pivots
+        load = solves.square() * diagonal.unsqueeze(-1)
         worst = inflation.amax(-1)
         error = (worst * (6 * load.sum(-2).amax(-1) + inflation.sum(-1))).sqrt()
         if roughness is not None:

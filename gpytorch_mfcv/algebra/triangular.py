@@ -86,18 +86,22 @@ def panels(n: int, device: torch.device) -> Iterator[tuple[int, int]]:
 
 def cholesky_upper_(upper: Tensor) -> Tensor:
     """Overwrite the upper triangles of symmetric matrices with Lᵀ, and zero the rest. Returns which ones failed."""
-    shape, n = upper.shape[:-2], upper.shape[-1]
+    shape = upper.shape[:-2]
+    n = upper.shape[-1]
     if n <= 4 * SMALL or upper.is_cuda:
         # LAPACK works by columns, so the transpose is factorised where it lies.
-        lower, failed = upper.mT, torch.empty(shape, dtype=torch.int32, device=upper.device)
+        lower = upper.mT
+        failed = torch.empty(shape, dtype=torch.int32, device=upper.device)
         return torch.linalg.cholesky_ex(lower, out=(lower, failed))[1].bool()
     # On a large matrix, torch would spend a third as long again on clearing the other triangle across its strides.
-    upper, failures = upper.view(-1, n, n), []
+    upper = upper.view(-1, n, n)
+    failures = []
     for start, stop in panels(n, upper.device):
         band = upper[:, start:stop]
         band[..., start:].baddbmm_(upper[:, :start, start:stop].mT, upper[:, :start, start:], alpha=-1)
         corner, failed = torch.linalg.cholesky_ex(band[..., start:stop].mT)
-        band[..., :start], band[..., start:stop] = 0, corner.mT
+        band[..., :start] = 0
+        band[..., start:stop] = corner.mT
         band[..., stop:] = torch.linalg.solve_triangular(corner.mT, band[..., stop:].mT, upper=True, left=False).mT
         failures.append(failed)
     return torch.stack(failures).any(0).view(shape)
@@ -105,14 +109,16 @@ def cholesky_upper_(upper: Tensor) -> Tensor:
 
 def invert_upper_(upper: Tensor) -> Tensor:
     """The inverses of upper triangular matrices, in n³/3 flops, overwriting them."""
-    shape, n = upper.shape, upper.shape[-1]
+    shape = upper.shape
+    n = upper.shape[-1]
     if n <= SMALL:
         return invert_lower(upper.mT).mT
     upper = upper.reshape(-1, n, n)
     for start, stop in panels(n, upper.device):
         corner = upper[:, start:stop, start:stop]
         corner.copy_(invert_lower(corner.mT).mT)
-        above, right = upper[:, :start, start:stop], upper[:, start:stop, stop:]
+        above = upper[:, :start, start:stop]
+        right = upper[:, start:stop, stop:]
         if start:
             above.copy_(above @ -corner)
         if start and stop < n:

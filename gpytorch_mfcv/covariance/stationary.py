@@ -90,7 +90,8 @@ class _Correlation(torch.autograd.Function):
     def forward(ctx: Any, left: Tensor, right: Tensor | None, nu: float, dtype: torch.dtype) -> Tensor:
         value, slope = profile_(squared_distances(left, right, dtype).clamp_min_(0), nu, any(ctx.needs_input_grad))
         ctx.save_for_backward(left, right, slope)
-        ctx.nu, ctx.dtype = nu, dtype
+        ctx.nu = nu
+        ctx.dtype = dtype
         return value
 
     @staticmethod
@@ -105,6 +106,7 @@ class _Correlation(torch.autograd.Function):
         factor = slope_factor(ctx.nu)
         a, b = _centred(left, right)
         # Σ_j w_ij (a_i − b_j), with the sums of the weights from a column of ones.
-        by_row, by_column = weights @ pad(b, (0, 1), value=1.0), (pad(a, (0, 1), value=1.0).mT @ weights).mT
+        by_row = weights @ pad(b, (0, 1), value=1.0)
+        by_column = (pad(a, (0, 1), value=1.0).mT @ weights).mT
         a_grad, b_grad = (factor * (x * sums[..., -1:] - sums[..., :-1]) for x, sums in ((a, by_row), (b, by_column)))
         return (a_grad + b_grad, None, None, None) if right is None else (a_grad, b_grad, None, None)

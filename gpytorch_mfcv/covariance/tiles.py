@@ -31,8 +31,11 @@ class Tiled:
     """
 
     def __init__(self, formula: Formula, count: int, tensors: Sequence[Tensor]) -> None:
-        self.formula, self.tensors = formula, tuple(tensors)
-        self.diagonal, self.rows, self.constants = tensors[0], tensors[1 : count + 1], tensors[count + 1 :]
+        self.formula = formula
+        self.tensors = tuple(tensors)
+        self.diagonal = tensors[0]
+        self.rows = tensors[1 : count + 1]
+        self.constants = tensors[count + 1 :]
 
     @classmethod
     def of(
@@ -124,12 +127,15 @@ class Tiled:
     def pull_back(self, gradient: Panels, needed: Sequence[bool]) -> list[Tensor | None]:
         count = len(self.rows)
         leaves = [x.detach().requires_grad_(need) for x, need in zip(self.tensors, needed, strict=True)]
-        diagonal_grad, rows, constants = torch.empty_like(self.diagonal), leaves[1 : count + 1], leaves[count + 1 :]
+        diagonal_grad = torch.empty_like(self.diagonal)
+        rows = leaves[1 : count + 1]
+        constants = leaves[count + 1 :]
 
         def feed(band: slice, columns: slice, grad: Tensor, times: float) -> None:
             with torch.enable_grad():
                 # Off the diagonal a tile counts twice, which is cheaper to say of its inputs than of its entries.
-                left, own = [_counted(x[..., band, :], times) for x in rows], [_counted(x, times) for x in constants]
+                left = [_counted(x[..., band, :], times) for x in rows]
+                own = [_counted(x, times) for x in constants]
                 right = left if columns is band else [_counted(x[..., columns, :], times) for x in rows]
                 tile = self.formula(right, left, own)  # panels come stored by columns
             if tile.requires_grad:

@@ -91,7 +91,8 @@ class Fitted:
         Returns:
             The posterior or, with neighbours, the mean and the variance of each point.
         """
-        return predict(self.model, x, self.trend, neighbors=self.neighbors, observation_noise=observation_noise)
+        options: dict[str, Any] = {"trend": self.trend, "neighbors": self.neighbors}
+        return predict(self.model, x, observation_noise=observation_noise, **options)
 
     def __repr__(self) -> str:
         parts = [type(self.model).__name__, "converged" if self.converged else "not converged"]
@@ -118,4 +119,4 @@ def _share_most(assessed: Folds, tuned: Folds) -> bool:
     marks = np.random.default_rng(0).integers(2**62, size=assessed.n, dtype=np.uint64)
     scored = [rows_of(folds).scored for folds in (assessed, tuned)]
     sums = [np.add.reduceat(marks[rows.values], rows.starts[:-1]) for rows in scored]
-    return 2 * len(np.intersect1d(*sums)) >= min(len(assessed), len(tuned))
+    return 2 * len(np.intersect1d(sums[0], sums[1])) >= min(len(assessed), len(tuned))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,8 +56,7 @@ class Objective(Single):
 
     def by_member(self) -> Tensor:
         """As the loss gives it."""
-        criterion = self.options.criterion
-        assert criterion is not None
+        criterion: Any = self.options.criterion
         prior, data, params = self.observe()
         predictions = self._hold_out(Call(self.model, prior, data, self.model.train_inputs, self.inputs()), params)
         if callable(criterion):

@@ -17,20 +17,26 @@ def widen_buffers(points: np.ndarray, radius: float, scored: Ragged, buffers: Ra
     A (fold, row) is the key fold × n + row. A fold either lists its close pairs, with other folds, or tests
     every row in a ball around itself, whichever is less work.
     """
-    n, sizes, tree = len(points), scored.sizes, KDTree(points, balanced_tree=False)
+    n = len(points)
+    sizes = scored.sizes
+    tree = KDTree(points, balanced_tree=False)
     close = tree.query_ball_point(points[:: -(-n // 200)], radius, return_length=True).mean()
     _check_room(tree, radius, scored)
-    listed, keys = np.ones(len(sizes), dtype=bool), [buffers.owners * n + buffers.values]
+    listed = np.ones(len(sizes), dtype=bool)
+    keys = [buffers.owners * n + buffers.values]
     for j in np.flatnonzero(sizes * close > 1000).tolist():
         own = points[scored.part(j)]
         centre = own.mean(0)
         reach = (np.linalg.norm(own - centre, axis=1).max() + radius) * (1 + 1e-9)
         if 3 * tree.query_ball_point(centre, reach, return_length=True) < sizes[j] * close:
-            rows, listed[j] = np.array(tree.query_ball_point(centre, reach), dtype=np.int64), False
+            rows = np.array(tree.query_ball_point(centre, reach), dtype=np.int64)
+            listed[j] = False
             distance = KDTree(own).query(points[rows], distance_upper_bound=radius * (1 + 1e-9) + 1e-150)[0]
             keys.append(j * n + rows[distance <= radius])
-    owners, step = scored.owners, max(1, int(MOST_PAIRS / close))
-    rows, folds = scored.values[listed[owners]], owners[listed[owners]]
+    owners = scored.owners
+    step = max(1, int(MOST_PAIRS / close))
+    rows = scored.values[listed[owners]]
+    folds = owners[listed[owners]]
     for start in range(0, len(rows), step):
         some = KDTree(points[rows[start : start + step]], balanced_tree=False)
         pairs = some.sparse_distance_matrix(tree, radius, output_type="ndarray")

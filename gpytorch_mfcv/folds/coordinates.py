@@ -66,12 +66,14 @@ class Coordinates:
         _warn_if_transposed(x, name)
         self.names: list[str | None]
         if is_frame(x):
-            given, self.names = columns_of(x), [str(title) for title in x.columns]
+            given = columns_of(x)
+            self.names = [str(title) for title in x.columns]
         else:
             table = np.ma.filled(x.astype(float), np.nan) if np.ma.is_masked(x) else to_numpy(x)
             if table.ndim not in (1, 2) or not table.size:
                 raise ValueError(f"{name} must have shape (rows,) or (rows, dimensions), got {table.shape}")
-            given, title = list(table.reshape(len(table), -1).T), getattr(x, "name", None)
+            given = list(table.reshape(len(table), -1).T)
+            title = getattr(x, "name", None)
             self.names = [title if isinstance(title, str) else None] * len(given)
         if not given or not len(given[0]):
             raise ValueError(f"{name} is empty: give at least one row and one column")
@@ -126,7 +128,8 @@ class Coordinates:
 
     def sides(self, size: Any) -> np.ndarray:
         """One length, or one for each column."""
-        count, sizes = len(self.columns), list(size) if _is_several(size) else [size] * len(self.columns)
+        count = len(self.columns)
+        sizes = list(size) if _is_several(size) else [size] * len(self.columns)
         sides = np.array([self.length(value, "size", i) for i, value in enumerate(sizes[:count])])
         if len(sizes) != count or not (sides > 0).all():
             raise ValueError(f"size must be one positive number, or one for each of {count} columns; got {size}")

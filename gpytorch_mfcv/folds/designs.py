@@ -50,7 +50,8 @@ def cluster_codes(points: np.ndarray, counts: list[int]) -> list[np.ndarray]:
         from scipy.cluster.hierarchy import ward
 
         # Merge i joins two nodes into node n + i. SciPy's cut_tree does the same in quadratic time.
-        n, merged = len(points), ward(points)[:, :2].astype(np.int64).ravel()
+        n = len(points)
+        merged = ward(points)[:, :2].astype(np.int64).ravel()
         links = np.column_stack([merged, n + np.arange(len(merged)) // 2])
         found = [_components(links[: 2 * (n - k)], 2 * n)[:n] for k in counts]
     return [np.unique(codes, return_inverse=True)[1] for codes in found]

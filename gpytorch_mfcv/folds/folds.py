@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -26,8 +25,10 @@ from .buffers import widen_buffers
 from .coordinates import Coordinates
 from .forecasts import forecast_folds
 from .frames import is_frame
+from .items import read_items
 from .labels import Labels, encode_labels
 from .matching import matching_folds
+from .splitters import read_splitter
 
 PICKLE_FORMAT = 1
 FORMS = (
@@ -354,24 +355,9 @@ def freeze(folds: Any) -> Any:
     if not isinstance(folds, Iterable) or isinstance(folds, Mapping | set | bytes | type):
         raise TypeError(f"folds must be {FORMS}; got the {type(folds).__name__} {reprlib.repr(folds)}")
     if is_frame(folds):  # one of integers may list indices instead, which only the number of rows can tell
-        return copy.deepcopy(folds) if np.asarray(folds).dtype.kind in "iu" else Folds.groups(folds)
-    items = to_numpy(folds) if hasattr(folds, "shape") else folds if type(folds) is tuple else parsing.listed(folds)
-    if not len(items):
-        raise ValueError("folds is empty (a generator can be read only once: keep list(generator))")
-    if isinstance(items, np.ndarray) and items.ndim == 1:  # tuples in a Series are labels
-        listed = isinstance(items[0], list | np.ndarray)
-    else:
-        listed = parsing.is_collection(items[0])
-    if listed:
-        return copy.deepcopy(items)
-    labels = encode_labels(folds if isinstance(folds, np.ndarray) else items)
-    unique = labels.distinct[:10] if len(labels.distinct) == len(labels.codes) > 10 else ()
-    if any(isinstance(label, float | np.floating) and label % 1 for label in unique):
-        warn(
-            "folds holds a different fraction for each row, and as labels these give leave-one-out: "
-            "for coordinates use Folds.blocks or Folds.clusters, or else write 'loo'"
-        )
-    return _of_groups(labels, None)
+        return copy.deepcopy(folds) if np.asarray(folds).dtype.kind in "iu" else _of_groups(encode_labels(folds), None)
+    items = read_items(folds)
+    return _of_groups(items, None) if isinstance(items, Labels) else items
 
 
 def is_splitter(folds: Any) -> bool:
@@ -430,7 +416,7 @@ def as_folds(folds: Any, n: int | None, x: Any = None, groups: Labels | None = N
     if folds is None or isinstance(folds, int | str):
         return _standard(folds, n)
     if is_splitter(folds):
-        return _of_splitter(folds, n, x, groups)
+        return Folds._of(read_splitter(folds, n, x, groups))
     return Folds._of(FoldRows(n, *parsing.read_folds(folds, n)))
 
 
@@ -443,38 +429,6 @@ def _standard(kind: int | str | None, n: int) -> Folds:
     if isinstance(kind, str) or (kind is None and n == 1):
         return Folds._of(FoldRows.singletons(n))
     return Folds.kfold(n, min(10, n) if kind is None else kind)
-
-
-def _of_splitter(splitter: Any, n: int, x: Any, groups: Labels | None) -> Folds:
-    """Its splits are read one at a time, since together their training rows may not fit in memory."""
-    if groups is not None and "TimeSeriesSplit" in {kind.__name__ for kind in type(splitter).__mro__}:
-        warn(
-            "TimeSeriesSplit ignores groups= and splits by the order of the rows, so a fold may train on its own dates "
-            "or on the future: use Folds.forecasts(time, horizon), which goes by date"
-        )
-        groups = None
-    count = None
-    with suppress(AttributeError, TypeError, ValueError):
-        count = splitter.get_n_splits()
-    return Folds._of(FoldRows(n, *parsing.read_listed(_splits(splitter, n, x, groups), n, count)))
-
-
-def _splits(splitter: Any, n: int, x: Any, groups: Labels | None) -> Iterator[Any]:
-    x = np.arange(n)[:, None] if x is None else to_numpy(x)
-    x = x.reshape(-1, *x.shape[-2:])[0] if x.ndim > 2 else x  # or it would split the batch
-    x = x if len(x) == n else np.arange(n)[:, None]
-    try:
-        if groups is None:
-            yield from splitter.split(x)
-        else:
-            # scikit-learn can sort neither tuples nor mixed types.
-            plain = groups.distinct.dtype != object or {*map(type, groups.distinct)} in ({str}, {int}, {float})
-            yield from splitter.split(x, groups=groups.distinct[groups.codes] if plain else groups.codes)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{type(splitter).__name__} could not split {n} rows: {error} "
-            "(if it needs groups, pass groups=; if classes, folds=splitter.split(x, y, groups))"
-        ) from error
 
 
 def _check_rows(n: Any) -> int:

@@ -86,7 +86,8 @@ def _points(reading: Reading) -> np.ndarray:
 
 def _candidates(points: np.ndarray) -> list[FoldRows]:
     """From easy to hard: leave-one-out, random folds, and ever fewer clusters."""
-    n, distinct = len(points), len(distinct_rows(points)[0])
+    n = len(points)
+    distinct = len(distinct_rows(points)[0])
     shuffled = [FoldRows.from_codes(designs.random_codes(n, k, 0, True, 1)) for k in (min(10, n), 5, 3, 2) if k <= n]
     candidates = [shuffled[0], FoldRows.singletons(n), *(folds for folds in shuffled[1:] if len(folds) < n)]
     if distinct > 1:
@@ -98,8 +99,10 @@ def _candidates(points: np.ndarray) -> list[FoldRows]:
 
 def _exactly(reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: Tensor) -> tuple[np.ndarray, Judge]:
     """The profile of the targets, and the judge of folds."""
-    system, cells = System.of(reading.data, trend, reading.inputs), reading.data.cells
-    kriging, step = Kriging(reading, system), max(1, min(500, CHUNK // (cells.count * cells.width)))
+    system = System.of(reading.data, trend, reading.inputs)
+    cells = reading.data.cells
+    kriging = Kriging(reading, system)
+    step = max(1, min(500, CHUNK // (cells.count * cells.width)))
     parts = [kriging.in_model_units(part) for part in zip(*(x.split(step, -2) for x in targets), strict=True)]
     variance = torch.cat([part.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1) for part in parts], -1)
     slots = to_numpy(cells.select(torch.arange(cells.rows * cells.width, device=noise.device)))
@@ -129,9 +132,9 @@ def _locally(
     def judge(folds: FoldRows) -> np.ndarray | None:
         chosen = sampled[folds.scored.values]
         some = FoldRows(folds.n, folds.scored.where(chosen), folds.scored.where(~chosen))
-        held = FromNeighbors(problem, some, Search(points, neighbors))
+        local = FromNeighbors(problem, some, Search(points, neighbors))
         with suppress(RankError):
-            return _profile(held.variance - noise[..., held.layout.cell], 1)
+            return _profile(local.variance - noise[..., local.layout.cell], 1)
         return None
 
     return _profile(at_targets.variance, 1), judge

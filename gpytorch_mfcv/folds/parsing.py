@@ -150,7 +150,8 @@ def read_folds(items: Any, n: int) -> tuple[Ragged, Ragged]:
     """The scored rows and the buffer rows of a table or a list of folds."""
     try:
         if isinstance(items, np.ndarray) and items.ndim == 2 and items.dtype != object:
-            scored, buffers = read_table(items, n), Ragged.empty(len(items))
+            scored = read_table(items, n)
+            buffers = Ragged.empty(len(items))
         else:
             scored, buffers = read_listed(items, n, len(items))
     except (TypeError, ValueError) as error:

@@ -72,7 +72,9 @@ def _rounded(values: np.ndarray) -> Iterator[tuple[float, float]]:
     values = values[np.isfinite(values)].astype(np.float64)
     if len(values) < 2:
         return
-    gaps, size, whole = np.diff(values), np.abs(values[1:]), values == values.round()
+    gaps = np.diff(values)
+    size = np.abs(values[1:])
+    whole = values == values.round()
     close = (gaps <= 1e-14 * np.abs(values).max()) | (gaps <= np.minimum(3e-7 * size, 1e-4))
     for i in np.flatnonzero(close & ~(whole[1:] & whole[:-1]))[:1]:
         yield values[i].item(), values[i + 1].item()

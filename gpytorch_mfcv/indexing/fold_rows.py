@@ -18,7 +18,9 @@ class FoldRows:
     """
 
     def __init__(self, n: int, scored: Ragged, buffers: Ragged | None = None, labels: np.ndarray | None = None) -> None:
-        self.n, self.scored, self.labels = int(n), scored, labels
+        self.n = int(n)
+        self.scored = scored
+        self.labels = labels
         self.buffers = Ragged.empty(len(self)) if buffers is None else buffers
         self.cache: dict[Any, Any] = {}
         for array in (*scored, *self.buffers, labels):

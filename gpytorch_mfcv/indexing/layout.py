@@ -38,9 +38,11 @@ class Layout:
     """
 
     def __init__(self, folds: FoldRows, cells: Cells, device: torch.device) -> None:
-        self.cells, self.device = cells, device
+        self.cells = cells
+        self.device = device
         self.cache: dict[str, Any] = {}
-        self.scored, self.buffers = cells.of(folds.scored), cells.of(folds.buffers)
+        self.scored = cells.of(folds.scored)
+        self.buffers = cells.of(folds.buffers)
         scored = self.scored
         if not len(scored.values):
             raise ValueError("every target in the folds is missing (NaN), so there is nothing to score")
@@ -49,7 +51,8 @@ class Layout:
         order = np.argsort(rows, kind="stable")
         self.places = np.empty_like(order)
         self.places[order] = np.arange(len(order))
-        rows, owners = rows[order], scored.owners[order]
+        rows = rows[order]
+        owners = scored.owners[order]
         first = np.concatenate([[True], (rows[1:] != rows[:-1]) | (owners[1:] != owners[:-1])])
         self.cell, self.index, self.fold = map(self.tensor, (scored.values[order], rows[first], owners[first]))
         self.owner = self.fold if cells.width == 1 else self.tensor(owners)
@@ -143,7 +146,8 @@ class Layout:
 
 def layout_of(folds: FoldRows, cells: Cells, device: torch.device) -> Layout:
     """The layout, kept on the folds."""
-    key, mask = (device, cells.tasks, cells.interleaved), None if cells.observed is None else cells.observed.tobytes()
+    key = (device, cells.tasks, cells.interleaved)
+    mask = None if cells.observed is None else cells.observed.tobytes()
     kept = folds.cache.get(key)
     if kept is None or kept[0] != mask:
         kept = folds.cache[key] = (mask, Layout(folds, cells, device))

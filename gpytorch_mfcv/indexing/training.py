@@ -63,8 +63,11 @@ def nesting_of(layout: Layout) -> Nesting | None:
 
 
 def _nesting(layout: Layout) -> Nesting | None:
-    n, live, trained = layout.cells.count, layout.sizes > 0, training_sizes(layout)
-    scored, buffers = layout.scored, layout.buffers if live.all() else layout.buffers.where(live[layout.buffers.owners])
+    n = layout.cells.count
+    live = layout.sizes > 0
+    trained = training_sizes(layout)
+    scored = layout.scored
+    buffers = layout.buffers if live.all() else layout.buffers.where(live[layout.buffers.owners])
     removals = np.bincount(scored.values, minlength=n) + np.bincount(buffers.values, minlength=n)
     first = np.full(n, n)  # among cells that join together, those that are scored sooner come first
     np.minimum.at(first, scored.values, trained[scored.owners])

@@ -46,14 +46,19 @@ class _Record:
 
 class _Result:
     def __setstate__(self, old: dict[str, Any]) -> None:
-        cv, system = old["_cv"], old["_cv"].system
+        cv = old["_cv"]
+        system = old["_cv"].system
         cells = (system.cells.rows, system.cells.tasks, system.cells.interleaved, system.cells.observed)
         with torch.no_grad():
             noise = None if old["_noise"] is None else read_noise(old["_noise"], Cells(*cells))
             source = {"method": "precision", "system": _system(system), "noise": noise}
         numbers = {"residuals": cv.residuals, "variance": cv.variance}
-        held = plain({"cells": cells, "numbers": numbers, "limitation": "", "source": source})
-        _become(self, CVResult, {"format": 2, "folds": old["folds"], "notes": old["notes"], "hints": {}, "held": held})
+        predictions = plain({"cells": cells, "numbers": numbers, "limitation": "", "source": source})
+        _become(
+            self,
+            CVResult,
+            {"format": 2, "folds": old["folds"], "notes": old["notes"], "hints": {}, "held": predictions},
+        )
 
 
 class _Summary:
@@ -85,8 +90,10 @@ def _structure(old: Any) -> dict[str, Any]:
     if kind == "DenseSolver":
         matrix, noise, _ = old._factorisation._inputs
         return {"kind": "dense", "matrix": matrix, "noise": noise, "rhs": old._rhs, "basis": old._basis}
-    features, noise = old._features / old._scale, old._scale.squeeze(-1) ** -2
-    root, basis = features[..., : old._rank], features[..., old._rank :] if features.shape[-1] > old._rank else None
+    features = old._features / old._scale
+    noise = old._scale.squeeze(-1) ** -2
+    root = features[..., : old._rank]
+    basis = features[..., old._rank :] if features.shape[-1] > old._rank else None
     return {"kind": "low rank", "root": root, "noise": noise, "rhs": old._targets / old._scale, "basis": basis}
 
 

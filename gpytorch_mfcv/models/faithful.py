@@ -45,7 +45,8 @@ def repeatably(forward: Callable[[], MultivariateNormal], model: Any, device: to
         return [torch.get_rng_state(), *map(torch.cuda.get_rng_state, devices)]
 
     with torch.random.fork_rng(devices):
-        before, prior = state(), forward()
+        before = state()
+        prior = forward()
         if any(isinstance(m, Kernel) and not type(m).__module__.startswith("gpytorch.") for m in model.modules()):
             _glimpse(prior)  # kernels run only when their entries are read
         if not _alike(before, state()) and not _alike(_glimpse(prior), _glimpse(forward())):

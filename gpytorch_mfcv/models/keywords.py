@@ -63,7 +63,7 @@ def refuse(keywords: dict[str, Any], where: str) -> None:
 
 
 def check_keywords(likelihood: Any, keywords: dict[str, Any], where: str) -> None:
-    named = _named_by(likelihood) if keywords.keys() - {"noise"} else {"noise"}
+    named = {"noise"} | (named_by(likelihood) if keywords.keys() - {"noise"} else set())
     for name, value in keywords.items():
         if name not in named:
             if _advice(name):
@@ -109,9 +109,9 @@ def _own_methods(likelihood: Any) -> list[Any]:
     return [inspect.unwrap(method) for cls in classes for method in vars(cls).values() if inspect.isfunction(method)]
 
 
-def _named_by(likelihood: Any) -> set[str]:
+def named_by(likelihood: Any) -> set[str]:
     """Names of arguments, and strings in the code, by which ``kwargs`` may be read."""
-    names = {"noise", "targets"} if isinstance(likelihood, DirichletClassificationLikelihood) else {"noise"}
+    names = {"targets"} if isinstance(likelihood, DirichletClassificationLikelihood) else set()
     for method in _own_methods(likelihood):
         if method.__name__ != "__init__":
             names |= {*inspect.signature(method).parameters}

@@ -23,7 +23,8 @@ def add_noise(
     likelihood: Any, prior: MultivariateNormal, params: Sequence[Any], kwargs: dict[str, Any]
 ) -> MultivariateNormal:
     check_normal(prior)
-    noise, multitask = kwargs.get("noise"), isinstance(prior, MultitaskMultivariateNormal)
+    noise = kwargs.get("noise")
+    multitask = isinstance(prior, MultitaskMultivariateNormal)
     rest = {key: value for key, value in kwargs.items() if key != "noise"}
     fixed = isinstance(likelihood, FixedNoiseGaussianLikelihood)
     if noise is not None:

@@ -27,13 +27,15 @@ class Observations:
     def __init__(self, normal: MultivariateNormal, y: Any) -> None:
         check_normal(normal)
         self.normal = normal
-        mean, self.covariance = normal.mean, normal.lazy_covariance_matrix
+        mean = normal.mean
+        self.covariance = normal.lazy_covariance_matrix
         self.batch = self.covariance.batch_shape if normal.batch_shape else normal.batch_shape
         y = _read_target(y, normal)
         observed = _observed(y, normal.event_shape.numel())
         if isinstance(normal, MultitaskMultivariateNormal):
             self.cells = Cells(mean.shape[-2], mean.shape[-1], normal._interleaved, observed)
-            y, mean = y.flatten(-2), mean.flatten(-2)
+            y = y.flatten(-2)
+            mean = mean.flatten(-2)
         else:
             self.cells = Cells(mean.shape[-1], observed=observed)
         self.target = self.cells.select(y)
@@ -47,7 +49,8 @@ class Observations:
 
 
 def _read_target(y: Any, normal: MultivariateNormal) -> Tensor:
-    mean, event = normal.loc, tuple(normal.event_shape)
+    mean = normal.loc
+    event = tuple(normal.event_shape)
     if not isinstance(y, Tensor):
         raise TypeError(f"the target must be a tensor, got a {type(y).__name__}: use torch.as_tensor")
     batch = y.shape[: -len(event)]

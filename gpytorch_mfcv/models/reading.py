@@ -113,7 +113,8 @@ class Reading:
             return self.model.forward(*self.joined(new))
 
     def joined(self, new: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        model, new = self.model, self.transformed(new)
+        model = self.model
+        new = self.transformed(new)
         if new[0].shape[-1] != self.model_inputs[0].shape[-1]:
             raise ValueError(
                 f"{transforms.transform_names(model)} gives the new inputs {new[0].shape[-1]} columns, but the "

@@ -45,9 +45,10 @@ def check_transformed(model: Any) -> None:
     """In eval mode BoTorch takes whatever ``set_train_data`` is given as already transformed."""
     if not getattr(model, "_has_transformed_inputs", False):
         return
-    expected, held = model.input_transform.preprocess_transform(model._original_train_inputs), model.train_inputs[0]
-    alike = expected.shape[-2:] == held.shape[-2:] and broadcasts(expected.shape, held.shape)
-    if not (alike and torch.allclose(expected.to(held), held, rtol=1e-4, atol=1e-5)):
+    expected = model.input_transform.preprocess_transform(model._original_train_inputs)
+    stored = model.train_inputs[0]
+    alike = expected.shape[-2:] == stored.shape[-2:] and broadcasts(expected.shape, stored.shape)
+    if not (alike and torch.allclose(expected.to(stored), stored, rtol=1e-4, atol=1e-5)):
         raise ValueError(
             f"the model's training inputs are not what {transform_names(model)} makes of its raw ones, as happens "
             "when set_train_data or load_state_dict is called in eval mode: call model.train(), and then that again"

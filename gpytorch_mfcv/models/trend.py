@@ -52,7 +52,9 @@ class Trend:
                 f"the trend {trend!r} needs the inputs as tensors: pass them to fold_residuals as inputs=, "
                 "or give a basis matrix"
             )
-        self._trend, self._like, self._width = trend, like, cells.width
+        self._trend = trend
+        self._like = like
+        self._width = cells.width
         self._polynomial = _Polynomial(trend, inputs, cells.rows, like, shards) if isinstance(trend, str) else None
         raw, self.per_task = self._evaluate(inputs, cells.rows)
         basis, self._change = orthonormalise(cells.select(raw, -2), shards)
@@ -97,7 +99,8 @@ class _Polynomial:
     """
 
     def __init__(self, name: str, inputs: tuple[Tensor, ...], rows: int, like: Tensor, shards: Shards) -> None:
-        self._degree, self._device = DEGREES[name], like.device
+        self._degree = DEGREES[name]
+        self._device = like.device
         x = self._columns(inputs, rows).detach()
         count = shards.total(rows)
         self._centre = shards.sum(x.sum(-2, keepdim=True)) / count
@@ -117,7 +120,8 @@ class _Polynomial:
         linear = torch.diag_embed(pad(1 / self._scale, (1, 0), value=1.0).squeeze(-2))
         linear[..., :1, 1:] = -self._centre / self._scale
         i, j = self._pairs
-        left, right = linear[..., i], linear[..., j]
+        left = linear[..., i]
+        right = linear[..., j]
         return left[..., i, :] * right[..., j, :] + (i != j)[:, None] * left[..., j, :] * right[..., i, :]
 
     def _columns(self, inputs: tuple[Tensor, ...], rows: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Plots of a :class:`CVResult`. Each takes ``ax=`` and returns it.
+"""Plots of results, folds and rankings. Each takes ``ax=`` and returns it.
 
 For a batch, ``batch=`` picks the member. For a multitask model, ``task=`` picks one task; by default
 all are drawn together.
@@ -10,10 +10,14 @@ except ImportError:
     raise ImportError("gpytorch_mfcv.plots needs matplotlib: pip install 'gpytorch_mfcv[plots]'") from None
 
 from .calibration import correlation, coverage, predictions, qq
+from .classes import reliability
 from .distances import error_by_distance
-from .maps import fold_map, residual_map
+from .fold_maps import fold_map
+from .maps import residual_map
 from .overview import panel
 from .profiles import criterion_profile
+from .rankings import ranking
+from .series import forecasts
 
 __all__ = [
     "correlation",
@@ -21,8 +25,11 @@ __all__ = [
     "criterion_profile",
     "error_by_distance",
     "fold_map",
+    "forecasts",
     "panel",
     "predictions",
     "qq",
+    "ranking",
+    "reliability",
     "residual_map",
 ]

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
-from ..results.result import CVResult
-from ..results.summarising import interval_width
+from ..results.figures import interval_width
+from ..results.result import CVResult, predictions_of
 from ..routes.base import Unavailable
 from ..runtime.host import to_numpy
 from .common import (
@@ -19,10 +20,12 @@ from .common import (
     DIVERGING,
     MOST_MARKS,
     ORANGE,
+    RED,
     Batch,
     axes,
     by_task,
     dots,
+    family_of,
     line_style,
     member,
     present,
@@ -33,13 +36,25 @@ MARKERS = "osD^vP"
 
 
 def qq(result: CVResult, *, level: float = 0.95, batch: Batch = None, ax: Axes | None = None) -> Axes:
-    """Whitened and merely standardised residuals against normal quantiles.
+    """Plot the residuals against the quantiles of a normal distribution. They should follow the diagonal.
 
-    The band holds each whitened value with probability ``level``. It does not apply to the
-    standardised ones, which are correlated, and are all that a route without the covariance across folds has.
+    Whitened residuals have their correlations taken out, and the band is for them. Standardised ones are correlated,
+    and are all that a route without the covariance across folds has. If the likelihood is not Gaussian, quantile
+    residuals are drawn.
+
+    Args:
+        result: The held-out predictions.
+        level: The probability with which the band holds each whitened value.
+        batch: The batch member to show, if the result has a batch.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     interval_width(level)
-    standard, white = np.sort(present(member(result, result.standardized(), batch))), None
+    kind = "standardised" if family_of(result) == "gaussian" else "quantile residuals"
+    standard = np.sort(present(member(result, result.quantile_residuals(), batch)))
+    white = None
     with suppress(Unavailable):
         white = np.sort(member(result, result.whitened(), batch))
     ax = axes(ax)
@@ -48,7 +63,7 @@ def qq(result: CVResult, *, level: float = 0.95, batch: Batch = None, ax: Axes |
         band = stats.norm.ppf(stats.beta.interval(level, ranks + 1, len(white) - ranks))
         ax.fill_between(_quantiles(len(white)), *band, color="0.87", label=f"{100 * level:g}% pointwise band")
     ax.axline((0, 0), slope=1, color="0.4", linewidth=1)
-    for values, colour, marker, label in ((standard, ORANGE, "^", "standardised"), (white, BLUE, "o", "whitened")):
+    for values, colour, marker, label in ((standard, ORANGE, "^", kind), (white, BLUE, "o", "whitened")):
         if values is not None:
             shown = values[_ranks(len(values))]
             ax.scatter(_quantiles(len(values)), shown, color=colour, marker=marker, label=label, **dots(len(values)))
@@ -71,28 +86,61 @@ def _quantiles(count: int) -> np.ndarray:
 def predictions(
     result: CVResult, *, level: float = 0.95, batch: Batch = None, task: int | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Held-out predictions against the observations, with central intervals. Of very many, a sample is drawn."""
+    """Plot the held-out predictions against the observations, with intervals. Of very many, a sample is drawn.
+
+    If the likelihood is not Gaussian, the observations outside their intervals are marked instead.
+
+    Args:
+        result: The held-out predictions.
+        level: The probability of the central intervals.
+        batch: The batch member to show, if the result has a batch.
+        task: The task to show. By default, all are drawn together.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     width = interval_width(level)
-    target, mean, variance = (by_task(result, x, batch, task) for x in (result.target, result.mean, result.variance))
-    target, mean, variance = (x[thinned(len(x))] for x in (target, mean, variance))
-    ax, half = axes(ax), width * np.sqrt(variance)
+    is_gaussian = family_of(result) == "gaussian"
+    figures = (result.target, result.mean, result.variance, result.quantile_residuals())
+    tables = [by_task(result, values, batch, task) for values in figures]
+    target, mean, variance, standard = (table[thinned(len(table))] for table in tables)
+    ax = axes(ax)
+    half = width * np.sqrt(variance)
     faint = float(np.clip(6 / target.size**0.6, 0.03, 0.6))
     for t, (y, m, h) in enumerate(zip(target.T, mean.T, half.T, strict=True)):
-        colour, marker = COLOURS[t % len(COLOURS)], MARKERS[t % len(MARKERS)]
-        ax.vlines(y, m - h, m + h, color=colour, alpha=faint, linewidth=1, rasterized=target.size > 1000)
-        ax.scatter(y, m, color=colour, marker=marker, linewidths=0, label=f"task {t}", zorder=3, **dots(target.size))
+        colour = COLOURS[t % len(COLOURS)]
+        if is_gaussian:
+            ax.vlines(y, m - h, m + h, color=colour, alpha=faint, linewidth=1, rasterized=target.size > 1000)
+        style: dict[str, Any] = dots(target.size) | {"marker": MARKERS[t % len(MARKERS)], "linewidths": 0, "zorder": 3}
+        ax.scatter(y, m, color=colour, label=f"task {t}" if is_gaussian else None, **style)
+    if not is_gaussian:
+        outside = np.abs(standard) > width
+        style = dots(target.size) | {"marker": "D", "linewidths": 0, "zorder": 3}
+        ax.scatter(target[outside], mean[outside], color=RED, label="outside its interval", **style)
     centre = float(np.nanmean(target))
     ax.axline((centre, centre), slope=1, color="0.2", linewidth=1, zorder=4)
     ax.set(xlabel="Observed", ylabel="Predicted", title=f"Held-out predictions, {100 * level:g}% intervals")
-    if target.shape[1] > 1:
+    if target.shape[1] > 1 or not is_gaussian:
         ax.legend(loc="upper left", frameon=False)
     return ax
 
 
 def coverage(result: CVResult, *, batch: Batch = None, task: int | None = None, ax: Axes | None = None) -> Axes:
-    """The share of observations inside their central intervals. Below the diagonal, intervals are too narrow."""
-    table = np.abs(by_task(result, result.standardized(), batch, task))
-    ax, levels = axes(ax), np.linspace(0, 1, 201)
+    """Plot the share of observations inside their central intervals. Below the diagonal, those are too narrow.
+
+    Args:
+        result: The held-out predictions.
+        batch: The batch member to show, if the result has a batch.
+        task: The task to show. By default, all are drawn together.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    table = np.abs(by_task(result, result.quantile_residuals(), batch, task))
+    ax = axes(ax)
+    levels = np.linspace(0, 1, 201)
     ax.plot([0, 1], [0, 1], color="0.4", linewidth=1)
     for t, column in enumerate(table.T):
         errors = np.sort(present(column))
@@ -110,9 +158,18 @@ def coverage(result: CVResult, *, batch: Batch = None, task: int | None = None, 
 
 
 def correlation(result: CVResult, *, batch: Batch = None, task: int | None = None, ax: Axes | None = None) -> Axes:
-    """The correlation of the residuals, fold after fold.
+    """Plot the correlation of the residuals, fold after fold.
 
     Above 400 residuals, each pixel shows the strongest correlation in its tile, which averaging would hide.
+
+    Args:
+        result: The held-out predictions.
+        batch: The batch member to show, if the result has a batch.
+        task: The task to show. By default, all are drawn together.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     chosen = by_task(result, result.residuals, batch, task)
     width = by_task(result, result.residuals, batch, None).shape[1]
@@ -122,9 +179,11 @@ def correlation(result: CVResult, *, batch: Batch = None, task: int | None = Non
     matrix = member(result, result.correlation(), batch)[np.ix_(cells, cells)]
     edges = np.arange(0, len(cells), -(-len(cells) // 400))
     for axis in (0, 1):
-        high, low = np.maximum.reduceat(matrix, edges, axis), np.minimum.reduceat(matrix, edges, axis)
+        high = np.maximum.reduceat(matrix, edges, axis)
+        low = np.minimum.reduceat(matrix, edges, axis)
         matrix = np.where(high >= -low, high, low)
-    ax, end = axes(ax), len(cells) - 0.5
+    ax = axes(ax)
+    end = len(cells) - 0.5
     image = ax.imshow(matrix, cmap=DIVERGING, vmin=-1, vmax=1, extent=(-0.5, end, end, -0.5), aspect="auto")
     ax.figure.colorbar(
         image, ax=ax, label="Correlation" if len(edges) == len(cells) else "Strongest correlation in tile"
@@ -143,4 +202,16 @@ def fold_tests(result: CVResult, *, batch: Batch, ax: Axes) -> Axes:
     ax.axhline(len(p_values) / 10, color="0.4", linewidth=1)
     ax.set(xlabel="p-value (near 0: errors too large)", ylabel="Folds", title="χ² test of each fold")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def fold_scores(result: CVResult, *, ax: Axes) -> Axes:
+    """The mean log score of each fold, for a result with no batch that has no test of its folds."""
+    layout = predictions_of(result).layout
+    scores = to_numpy(layout.sum_by_fold(predictions_of(result).log_scores())) / layout.sizes
+    some = thinned(len(scores))
+    ax.scatter(some, scores[some], color=BLUE, linewidths=0, **dots(len(scores)))
+    ax.axhline(result.score("log").item(), color="0.4", linewidth=1)
+    ax.set(xlabel="Fold", ylabel="Log score (larger is better)", title="Score of each fold")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax

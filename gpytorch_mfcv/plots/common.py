@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.transforms import offset_copy
 from torch import Tensor
 
-from ..results.result import CVResult
-from ..results.table import as_text
+from ..results.result import CVResult, predictions_of
+from ..results.table import label_text
 from ..runtime.host import to_numpy
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -27,7 +28,27 @@ def axes(ax: Axes | None) -> Axes:
 
 def literal(label: Any) -> str:
     """A user's text, which must not be read as a formula."""
-    return as_text(str(label)).replace("$", r"\$")
+    return label_text(label).replace("$", r"\$")
+
+
+def family_of(result: CVResult) -> str:
+    if not isinstance(result, CVResult):
+        raise TypeError(f"this plot takes the result of cross_validate, got a {type(result).__name__}")
+    return predictions_of(result).family
+
+
+def legend_below(ax: Axes, columns: int, **style: Any) -> None:
+    """Under the label of the x axis, at a fixed distance whatever the height of the axes."""
+    anchor = offset_copy(ax.transAxes, ax.figure.figure, y=-34, units="points")
+    ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=anchor,
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        **style,
+    )
 
 
 def dots(count: int) -> dict[str, Any]:
@@ -60,6 +81,13 @@ def by_task(result: CVResult, values: Tensor, batch: Batch, task: int | None) ->
     if task is not None and not 0 <= task < table.shape[1]:
         raise ValueError(f"there is no task {task}: the result has {table.shape[1]}, numbered from 0")
     return table if task is None else table[:, [task]]
+
+
+def one_task(result: CVResult, values: Tensor, batch: Batch, task: int | None) -> np.ndarray:
+    table = by_task(result, values, batch, task)
+    if table.shape[1] > 1:
+        raise ValueError(f"this plot shows one of the {table.shape[1]} tasks: pick it, as in task=0")
+    return table[:, 0]
 
 
 def present(table: np.ndarray) -> np.ndarray:

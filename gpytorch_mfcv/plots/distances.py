@@ -7,54 +7,63 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..aliases import CoordinatesLike
 from ..folds.coordinates import Coordinates
 from ..folds.folds import rows_of
 from ..indexing.cells import Cells
 from ..results.result import CVResult, predictions_of
 from ..routes.neighbors.nearest import Nearest
 from ..runtime.host import to_numpy
-from .common import BLUE, ORANGE, Batch, axes, by_task, dots, literal
+from .common import BLUE, ORANGE, Batch, axes, dots, legend_below, literal, one_task
 
 MOST_DOTS = 3000
 
 
 def error_by_distance(
     result: CVResult,
-    x: Any,
-    target_x: Any = None,
+    x: CoordinatesLike,
+    target_x: CoordinatesLike | None = None,
     *,
     batch: Batch = None,
     task: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Held-out error and predicted standard deviation, against the distance to the fold's nearest training row.
+    """Plot the held-out and the predicted error against the distance to the fold's nearest training row.
 
     Args:
-        x: The inputs of the result's rows. Distances are Euclidean, and in days for dates.
+        result: The held-out predictions.
+        x: The inputs of all rows. Distances are Euclidean, and in days for dates.
         target_x: Where you will predict. The curves should span the histogram of these points' distances to the data.
+        batch: The batch member to show, if the result has a batch.
+        task: The task to show, if the result has several.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
-    residuals, variance = (by_task(result, values, batch, task) for values in (result.residuals, result.variance))
-    if residuals.shape[1] > 1:
-        raise ValueError(f"this plot shows one of the {residuals.shape[1]} tasks: pick it, as in task=0")
+    residuals, variance = (one_task(result, values, batch, task) for values in (result.residuals, result.variance))
     places = Coordinates(x)
     distance, wanted = _distances(result, places, target_x, task or 0)
-    shown = np.isfinite(distance) & ~np.isnan(residuals[:, 0])
+    shown = np.isfinite(distance) & ~np.isnan(residuals)
     if not shown.any():
         raise ValueError("no fold trains on any row, so there are no distances")
     order = np.flatnonzero(shown)[np.argsort(distance[shown], kind="stable")]
-    distance, error, variance = distance[order], np.abs(residuals[order, 0]), variance[order, 0]
+    distance = distance[order]
+    error = np.abs(residuals[order])
+    variance = variance[order]
 
     # Bins of equal counts, except that equal distances stay together.
     edges = np.quantile(distance, np.linspace(0, 1, int(np.clip(len(order) ** 0.5 / 1.5, 2, 16)) + 1)[:-1])
     starts = np.unique(np.searchsorted(distance, edges * (1 - 1e-9)))
     counts = np.diff(starts, append=len(order))
     centre, squared, predicted = (np.add.reduceat(v, starts) / counts for v in (distance, error**2, variance))
-    ax, some = axes(ax), slice(None, None, -(-len(order) // MOST_DOTS))
+    ax = axes(ax)
+    some = slice(None, None, -(-len(order) // MOST_DOTS))
     style: dict[str, Any] = dots(len(order)) | {"color": BLUE, "alpha": 0.25, "linewidths": 0}
     ax.scatter(distance[some], error[some], label="|error|", **style)
     ax.plot(centre, squared**0.5, "o-", color=BLUE, label="held-out RMSE")
     ax.plot(centre, predicted**0.5, "s--", color=ORANGE, label="predicted standard deviation")
-    top = 1.4 * max(np.quantile(error, 0.99), squared.max() ** 0.5, predicted.max() ** 0.5)
+    top = 1.1 * max(np.quantile(error, 0.99), squared.max() ** 0.5, predicted.max() ** 0.5)
     if wanted is not None:  # its height says nothing, so it shares the axes
         heights, bins = np.histogram(wanted, 30, (0, max(wanted.max(), distance[-1])))
         heights = heights * (0.6 * top / heights.max())
@@ -63,13 +72,15 @@ def error_by_distance(
     units = " (days)" if places.timed else f" ({literal(', '.join(names))})" if 0 < len(names) <= 3 else ""
     ax.set(xlabel=f"Distance to the nearest training row{units}", ylabel="Error", title="Error by distance")
     ax.set(xlim=(0, None), ylim=(0, top))
-    ax.legend(loc="upper left", frameon=False, ncols=2, fontsize="small", columnspacing=1)
+    legend_below(ax, 2)
     return ax
 
 
 def _distances(result: CVResult, places: Coordinates, target_x: Any, task: int) -> tuple[np.ndarray, Any]:
     """Of each entry to its fold's training rows, and of each target to all rows. Missing rows do not count."""
-    folds, cells, points = rows_of(result.folds), predictions_of(result).cells, _points(places, places)
+    folds = rows_of(result.folds)
+    cells = predictions_of(result).cells
+    points = _points(places, places)
     if len(points) != folds.n:
         raise ValueError(f"x has {len(points)} rows, but the result is for {folds.n}")
     observed = np.ones((folds.n, cells.width), bool) if cells.observed is None else cells.observed.reshape(folds.n, -1)

@@ -1,153 +1,113 @@
-"""Residuals and folds over inputs of one or two dimensions."""
+"""Residuals against the inputs."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
-from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 
+from ..aliases import CoordinatesLike
 from ..folds.coordinates import Coordinates
-from ..folds.folds import Folds, as_folds, read_groups, rows_of
 from ..results.result import CVResult
 from ..runtime.host import to_numpy
-from .common import BLUE, COLOURS, DIVERGING, MOST_MARKS, Batch, axes, by_task, dots, literal, thinned
+from .common import BLUE, DIVERGING, MOST_MARKS, ORANGE, Batch, axes, dots, one_task, thinned
+from .places import name_axes, name_axis, raster, read_map, shown, visible
 
-MARKERS = "osD^vP<X>*"
-MOST_IN_LEGEND = 12
-
-
-def read_map(x: Any, n: int | None = None) -> Coordinates:
-    places = x if isinstance(x, Coordinates) else Coordinates(x)
-    if places.points.shape[1] > 2 or n not in (None, len(places.points)):
-        raise ValueError(
-            f"a map needs one or two columns for each of the {n or len(places.points)} rows, but x has shape "
-            f"{places.points.shape}: pick columns, as in x[:, :2]"
-        )
-    return places
-
-
-def _shown(places: Coordinates) -> np.ndarray:
-    """With dates as matplotlib counts them."""
-    columns = [dates.date2num(c) if c.dtype.kind == "M" else c.astype(float) for c in places.columns]
-    return np.column_stack(columns)
-
-
-def _name_axes(ax: Axes, places: Coordinates) -> None:
-    defaults = ["Input"] if len(places.names) == 1 else ["Input 1", "Input 2"]
-    for axis, name, default, column in zip((ax.xaxis, ax.yaxis), places.names, defaults, places.columns, strict=False):
-        axis.set_label_text(literal(name or default))
-        if column.dtype.kind == "M":
-            axis.set_major_locator(locator := dates.AutoDateLocator())
-            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
-
-
-def _raster(ax: Axes, points: np.ndarray, values: np.ndarray, **style: Any) -> Any:
-    """Many points as pixels, each showing one of its points: a mean would make errors look smaller."""
-    some = np.random.RandomState(0).permutation(len(points))
-    pixels, limits, shape = [], [], []
-    for column in points[some].T:
-        low, high, distinct = column.min(), column.max(), len(np.unique(column))
-        # The lines of a regular grid each get their own pixel.
-        count = distinct if distinct <= 600 else min(400, int(len(points) ** 0.5 / 2))
-        step = (high - low) / (count - 1) if count > 1 else 1.0
-        pixels.append(np.rint((column - low) / step).astype(int))
-        limits += [low - step / 2, high + step / 2]
-        shape.append(count)
-    image = np.full(shape, np.nan)
-    image[tuple(pixels)] = values[some]
-    ax.set_facecolor("0.85")
-    extent: Any = limits
-    return ax.imshow(image.T, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style)
+RESIDUAL = "Observed − predicted"
 
 
 def residual_map(
     result: CVResult,
-    x: Any,
+    x: CoordinatesLike,
     *,
     standardized: bool = False,
     batch: Batch = None,
     task: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Residuals at their inputs ``x``. A multitask result needs ``task=``."""
+    """Plot the residuals at their inputs.
+
+    Args:
+        result: The held-out predictions.
+        x: One or two columns of coordinates or dates, for all rows of the data.
+        standardized: Show each residual in standard deviations or, if the likelihood is not Gaussian, its quantile
+            residual.
+        batch: The batch member to show, if the result has a batch.
+        task: The task to show, if the result has several.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     places = read_map(x, result.folds.n)
-    points = _shown(places)[to_numpy(result.index)]
-    table = by_task(result, result.standardized() if standardized else result.residuals, batch, task)
-    if table.shape[1] > 1:
-        raise ValueError(f"a map shows one of the {table.shape[1]} tasks: pick it, as in task=0")
-    ax, values = axes(ax), table[:, 0]
-    name = "Standardised residual" if standardized else "Observed − predicted"
+    points = shown(places)[to_numpy(result.index)]
+    values = one_task(result, result.quantile_residuals() if standardized else result.residuals, batch, task)
+    name = "Standardised residual" if standardized else RESIDUAL
+    ax = axes(ax)
     if points.shape[1] == 1:
-        ax.axhline(0, color="0.4", linewidth=1)
-        some = thinned(len(values))
-        ax.scatter(points[some, 0], values[some], color=BLUE, linewidths=0, **dots(len(values)))
+        _scatter(ax, points[:, 0], values)
         ax.set_ylabel(name)
-    elif len(values) > MOST_MARKS:
-        limit = np.nanquantile(np.abs(values), 0.99) or 1.0
-        image = _raster(ax, points, values, cmap=DIVERGING, vmin=-limit, vmax=limit)
-        ax.figure.colorbar(image, ax=ax, label=name, extend="both")
     else:
-        order = np.argsort(np.abs(values))  # the largest on top
-        limit, edge = np.nanmax(np.abs(values)) or 1.0, 0.5 if len(values) < 1000 else 0.1
-        style: dict[str, Any] = dots(len(values) // 2 + 1) | {
-            "edgecolors": "0.3",
-            "linewidths": edge,
-            "vmin": -limit,
-            "vmax": limit,
-        }
-        marks = ax.scatter(points[order, 0], points[order, 1], c=values[order], cmap=DIVERGING, **style)
-        ax.figure.colorbar(marks, ax=ax, label=name)
-    _name_axes(ax, places)
+        some = visible(points)
+        _colour(ax, points[some], values[some], name)
+    name_axes(ax, places)
     ax.set_title("Residuals")
     return ax
 
 
-def fold_map(folds: Any, x: Any, *, groups: Any = None, ax: Axes | None = None) -> Axes:
-    """The folds of a :class:`CVResult`, or any folds, at the inputs ``x``. Rows that no fold scores are grey."""
-    places = read_map(x)
-    points = _shown(places)
-    given: Folds = as_folds(
-        folds.folds if isinstance(folds, CVResult) else folds, len(points), points, read_groups(groups)
-    )
-    ax, (rows, _), owners = axes(ax), rows_of(given).scored, rows_of(given).scored.owners
-    flat, size = points.shape[1] == 1, dots(len(points) // 2 + 1)
-    handles: list[Any]
-    if len(rows) > MOST_MARKS and not flat:
-        # Without markers, more colours are needed; shuffling them keeps regular blocks from making stripes.
-        palette = [*COLOURS[:-1], *colormaps["Paired"](range(0, 12, 2))]
-        shade = np.arange(len(given)) if len(given) <= 12 else np.random.RandomState(0).randint(12, size=len(given))
-        _raster(ax, points[rows], shade[owners], cmap=ListedColormap(palette), vmin=-0.5, vmax=11.5)
-        handles = [Patch(color=colour) for colour in palette[: len(given)]]
-    else:
-        unscored, some = np.delete(points, rows, axis=0), thinned(len(rows))
-        if len(unscored) and not flat:
-            ax.scatter(*unscored[thinned(len(unscored))].T, color="0.8", linewidths=0, **size)
-        where, owners = (np.column_stack([points[rows, 0], owners]) if flat else points[rows])[some], owners[some]
-        styles = len(COLOURS) * len(MARKERS)
-        handles = [
-            ax.scatter(
-                *where[owners % styles == j].T,
-                color=COLOURS[j % len(COLOURS)],
-                marker=MARKERS[j % len(MARKERS)],
-                linewidths=0,
-                **size,
-            )
-            for j in range(min(len(given), styles))
-        ]
-    ax.set(ylabel="Fold", title=f"{len(given):,} folds")
-    _name_axes(ax, places)
-    if flat:
-        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    if len(given) <= MOST_IN_LEGEND:
-        names = [literal(label) for label in given.labels]
-        if flat:
-            ax.set_yticks(range(len(given)), names)
-        else:
-            scale = (36 / size["s"]) ** 0.5
-            ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=scale)
-    return ax
+def _scatter(ax: Axes, column: np.ndarray, values: np.ndarray) -> None:
+    ax.axhline(0, color="0.4", linewidth=1)
+    some = thinned(len(values))
+    ax.scatter(column[some], values[some], color=BLUE, linewidths=0, **dots(len(values)))
+
+
+def _colour(ax: Axes, points: np.ndarray, values: np.ndarray, name: str) -> None:
+    if len(values) > MOST_MARKS:
+        limit = np.nanquantile(np.abs(values), 0.99) or 1.0
+        image = raster(ax, points, values, cmap=DIVERGING, vmin=-limit, vmax=limit)
+        ax.figure.colorbar(image, ax=ax, label=name, extend="both")
+        return
+    order = np.argsort(np.abs(values))  # the largest on top
+    limit = np.nanmax(np.abs(values)) or 1.0
+    style: dict[str, Any] = {"edgecolors": "0.3", "linewidths": 0.5 if len(values) < 1000 else 0.1}
+    style |= dots(len(values) // 2 + 1) | {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
+    marks = ax.scatter(points[order, 0], points[order, 1], c=values[order], **style)
+    ax.figure.colorbar(marks, ax=ax, label=name)
+
+
+def most_telling(result: CVResult, places: Coordinates, batch: Batch, task: int, each: list[Axes]) -> None:
+    """The residuals against the columns along which their mean or their size changes most, one on each axes."""
+    values = one_task(result, result.residuals, batch, task)
+    known = ~np.isnan(values)
+    values = values[known]
+    columns = shown(places)[to_numpy(result.index)[known]].T
+    evidence = [_explained(column, values) + _explained(column, np.abs(values)) for column in columns]
+    order = np.argsort(np.negative(evidence), kind="stable").tolist()
+    for ax, j, rank in zip(each, order, ("Most", "Next most"), strict=False):
+        _scatter(ax, columns[j], values)
+        groups = _bins(columns[j])
+        centres, means = (np.bincount(groups, x) / np.bincount(groups) for x in (columns[j], values))
+        ax.plot(centres, means, "o-", color=ORANGE)
+        ax.set(ylabel=RESIDUAL, title=f"{rank} telling of {len(columns)} inputs")
+        name_axis(ax.xaxis, places, j, f"Input {j + 1}")
+
+
+def _bins(column: np.ndarray) -> np.ndarray:
+    """Of about equal counts, numbered from 0. Equal values stay together, and a rare level keeps a bin of its own."""
+    count = int(np.clip(len(column) ** 0.5 / 2, 2, 12))
+    levels, codes = np.unique(column, return_inverse=True)
+    if len(levels) <= count:
+        return codes
+    edges = np.quantile(column, np.linspace(0, 1, count + 1)[1:-1])
+    return np.unique(np.searchsorted(edges, column), return_inverse=True)[1]
+
+
+def _explained(column: np.ndarray, values: np.ndarray) -> float:
+    """The share of the variance of the values that bins of a column explain, less what chance would."""
+    groups = _bins(column)
+    counts = np.bincount(groups)
+    between = np.sum(np.bincount(groups, values - values.mean()) ** 2 / counts) / len(values)
+    if len(counts) == 1:
+        return -np.inf
+    return float(between / (values.var() or 1.0) - (len(counts) - 1) / len(values))

@@ -2,44 +2,83 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
+from matplotlib.axes import Axes
 
-from ..results.result import CVResult
+from ..aliases import CoordinatesLike
+from ..results.result import CVResult, predictions_of
 from ..routes.base import Unavailable
-from .calibration import correlation, coverage, fold_tests, predictions, qq
-from .common import Batch, by_task
-from .maps import fold_map, read_map, residual_map
+from .calibration import correlation, coverage, fold_scores, fold_tests, predictions, qq
+from .classes import probabilities, reliability, roc_curve
+from .common import Batch, by_task, family_of
+from .fold_maps import fold_map
+from .maps import most_telling, residual_map
+from .places import read_places
 
 
-def panel(result: CVResult, x: Any = None, *, batch: Batch = None, task: int | None = None, ax: Any = None) -> Any:
-    """Predictions, Q-Q plot, coverage and correlation; given inputs ``x``, maps of residuals and folds as well.
+def panel(
+    result: CVResult,
+    x: CoordinatesLike | None = None,
+    *,
+    batch: Batch = None,
+    task: int | None = None,
+    ax: np.ndarray | Sequence[Axes] | None = None,
+) -> np.ndarray:
+    """Draw the main plots that suit the likelihood, in one figure.
 
-    Where the correlation cannot be had, the p-values of the folds take its place.
+    They are the predictions, a Q-Q plot, the coverage of intervals, and the correlation of the residuals or else a
+    figure for each fold. For classes, the first three are the reliability, the ROC curve and the probabilities.
 
     Args:
-        ax: Four axes, or six with ``x``. An array of them is returned.
+        result: The held-out predictions.
+        x: The inputs of all rows. One or two columns add maps of the residuals and the folds. With more, the
+            residuals are drawn against the two columns along which they change most.
+        batch: The batch member to show, if the result has a batch.
+        task: The task to show. By default, all are drawn together.
+        ax: Four axes, or six with ``x``. By default, those of a new figure.
+
+    Returns:
+        An array of the axes.
     """
+    is_classes = family_of(result) == "classes"
     tasks = by_task(result, result.residuals, batch, task).shape[1]
-    points = None if x is None else read_map(x, result.folds.n)
+    places: Any = None if x is None else read_places(x, result.folds.n)
     columns = 2 if x is None else 3
+    grid: Any = ax
     if ax is None:
-        ax = pyplot.subplots(2, columns, figsize=(4.5 * columns, 7.4), layout="constrained")[1]
-    each = np.ravel(ax)
+        grid = pyplot.subplots(2, columns, figsize=(4.5 * columns, 7.4), layout="constrained")[1]
+    each = np.ravel(grid).tolist()
     if len(each) != 2 * columns:
         raise ValueError(f"this panel needs {2 * columns} axes, got {len(each)}")
-    predictions(result, batch=batch, task=task, ax=each[0])
-    qq(result, batch=batch, ax=each[1])
-    coverage(result, batch=batch, task=task, ax=each[2])
-    try:
-        correlation(result, batch=batch, task=task, ax=each[3])
-    except (Unavailable, MemoryError):
-        fold_tests(result, batch=batch, ax=each[3])
-    if points is not None:
-        residual_map(result, points, batch=batch, task=task or 0, ax=each[4])
+    if is_classes:
+        reliability(result, ax=each[0])
+        roc_curve(result, ax=each[1])
+        probabilities(result, ax=each[2])
+    else:
+        predictions(result, batch=batch, task=task, ax=each[0])
+        qq(result, batch=batch, ax=each[1])
+        coverage(result, batch=batch, task=task, ax=each[2])
+    _across_folds(result, batch, task, each[3])
+    if places is not None:
+        if len(places.columns) > 2:
+            most_telling(result, places, batch, task or 0, each[4:])
+        else:
+            residual_map(result, places, batch=batch, task=task or 0, ax=each[4])
+            fold_map(result, places, ax=each[5])
         if tasks > 1:
-            each[4].set_title("Residuals of task 0")
-        fold_map(result, points, ax=each[5])
-    return ax
+            each[4].set_title(f"{each[4].get_title()} of task 0")
+    return grid
+
+
+def _across_folds(result: CVResult, batch: Batch, task: int | None, ax: Axes) -> None:
+    if not predictions_of(result).has_fold_density:
+        fold_scores(result, ax=ax)
+        return
+    try:
+        correlation(result, batch=batch, task=task, ax=ax)
+    except (Unavailable, MemoryError):
+        fold_tests(result, batch=batch, ax=ax)

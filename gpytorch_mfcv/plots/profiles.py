@@ -2,44 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from torch import Tensor
+from torch import nn
 
+from ..aliases import ArrayLike, FoldsLike, LabelsLike, TrendLike
 from ..cross_validation import cross_validate
 from ..folds.folds import as_folds, read_groups
 from ..models.reading import Reading
 from ..results.criteria import check_criterion
-from ..results.result import CVResult
+from ..results.result import Criterion
+from ..routes.neighbors.rule import Neighbors
 from ..runtime.host import to_numpy
 from ..runtime.shadow import own_copy, shadow
 from .common import Batch, axes, line_style, member
 
 
 def criterion_profile(
-    model: Any,
+    model: nn.Module,
     parameter: str,
-    values: Any,
-    folds: Any = None,
-    criterion: str | Callable[[CVResult], Tensor] = "pseudo",
-    trend: Any = None,
+    values: ArrayLike,
+    folds: FoldsLike = None,
+    criterion: Criterion = "pseudo",
+    trend: TrendLike = None,
     *,
-    groups: Any = None,
-    neighbors: int | None = None,
+    groups: LabelsLike | None = None,
+    neighbors: Neighbors | None = None,
     label: str | None = None,
     batch: Batch = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The score at each of some values of a hyperparameter, with its best marked. The model is left as it was.
+    """Plot the score at some values of one hyperparameter, and mark the best.
 
     Args:
-        parameter: Its path in the model, such as ``"covar_module.base_kernel.lengthscale"``. Every
-            element of it is set to each value.
+        model: An exact GP, which is left as it was.
+        parameter: Its path in the model, such as ``"covar_module.base_kernel.lengthscale"``.
+        values: Those to try. Every element of the parameter is set to each.
+        folds: Anything that :class:`~gpytorch_mfcv.Folds` takes.
+        criterion: The score, as for :class:`~gpytorch_mfcv.MultiFoldCVLoss`.
+        trend: As for :func:`~gpytorch_mfcv.cross_validate`.
+        groups: One label per row, as for :func:`~gpytorch_mfcv.cross_validate`.
+        neighbors: For many rows, as for :func:`~gpytorch_mfcv.cross_validate`.
         label: For a legend, when several profiles share the axes.
+        batch: The batch member to show, if the model has a batch.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     check_criterion(criterion)
     grid = np.sort(to_numpy(values).astype(float).ravel())
@@ -68,7 +78,8 @@ def criterion_profile(
         scores.append(member(result, result.score(criterion), batch).item())
 
     ax = axes(ax)
-    drawn, best = len(ax.get_lines()), int(np.argmax(scores))
+    drawn = len(ax.get_lines())
+    best = int(np.argmax(scores))
     ax.plot(grid, scores, marker="o", markevery=[best], label=label, **line_style(drawn))
     title = criterion if isinstance(criterion, str) else "Criterion"
     ax.set(

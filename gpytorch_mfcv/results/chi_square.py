@@ -9,7 +9,13 @@ from torch import Tensor
 
 
 class ChiSquare(NamedTuple):
-    """A p-value near 0 says that the errors are larger than the model expects; near 1, smaller."""
+    """A χ² test of whether residuals are as large as the model predicts.
+
+    Attributes:
+        statistic: The sum of the squared residuals, once they are made independent and of variance 1.
+        dof: Its degrees of freedom, and so its expected value.
+        p_value: Near 0, the errors are larger than the model expects; near 1, smaller.
+    """
 
     statistic: Tensor
     dof: Tensor

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -13,18 +13,28 @@ from ..models.support import broadcasts
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
 from .criteria import fold_scores
+from .digits import format_like, probability
 from .spread import inflation_for, mean_over_folds, more_cautious
-from .table import Table, member_name, paragraph
+from .table import Table, as_text, member_name, paragraph
+
+DISAGREEMENT = (
+    "By criterion='log' the other model is better. 'pseudo' scores each fold as a whole, and so forgives an error that "
+    "all its rows share; 'log' scores each prediction on its own."
+)
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Each figure has one value for each batch member.
+    """How much better one model scores than another. :meth:`CVResult.compare` makes it.
+
+    Each figure has one value for each batch member.
 
     Attributes:
+        criterion: The name of the score.
         difference: The first model's criterion less the second's, per scored value. Above 0, the first is better.
         standard_error: From the spread between folds, corrected for how much the models say that they err together.
-        low, high: A 95% interval, by Student's t.
+        low: The lower end of a 95% interval, by Student's t.
+        high: Its upper end.
         p_value: Two-sided, for a difference of 0.
         notes: What a reader must know, such as that the two results come from different routes.
     """
@@ -36,6 +46,7 @@ class Comparison:
     high: Tensor
     p_value: Tensor
     notes: tuple[str, ...] = ()
+    _one_format: bool = False  # those stored in formats 1 and 2 print as they did, with four figures in each cell
 
     def __repr__(self) -> str:
         return "\n\n".join([self._table().text(), *self.notes])
@@ -44,33 +55,55 @@ class Comparison:
         return self._table().html() + "".join(map(paragraph, self.notes))
 
     def _table(self) -> Table:
-        figures = (self.difference, self.standard_error, self.low, self.high, self.p_value)
+        figures = (self.difference, self.standard_error, self.low, self.high)
+        write = format_like(torch.maximum(self.low.abs(), self.high.abs()).flatten().tolist())
+        writers = [*[write] * len(figures), probability] if self._one_format else [as_text] * (len(figures) + 1)
         rows = [
-            [member_name(member), *(x[member].item() for x in figures)] for member in np.ndindex(*self.difference.shape)
+            [member_name(i), *(own(x[i].item()) for own, x in zip(writers, (*figures, self.p_value), strict=True))]
+            for i in np.ndindex(*self.difference.shape)
         ]
         header = ["", "difference", "standard error", "95% from", "to", "p-value"]
         return Table(f"First model less second, by {self.criterion!r} (above 0: the first is better)", header, rows)
 
 
-def compare(first: Predictions, second: Predictions, criterion: str) -> Comparison:
-    check_paired(first, second)
+def compare_pair(first: Predictions, second: Predictions, criterion: str) -> Comparison:
+    """Of results that are paired. With one distinct fold, all but the difference is NaN."""
     scores = fold_scores(first, criterion).detach().double() - fold_scores(second, criterion).detach().double()
     inflation = more_cautious(inflation_for(first, criterion), inflation_for(second, criterion))
     difference, error, freedom = mean_over_folds(scores, scores.new_tensor(first.layout.sizes), inflation)
-    if error.isnan().any():
-        raise ValueError("a standard error needs at least 2 distinct folds, but these amount to 1")
     ratio = torch.where(difference == 0, 0, difference.abs() / error)
     p_value = scores.new_tensor(2 * special.stdtr(to_numpy(freedom), -to_numpy(ratio)))
     margin = scores.new_tensor(special.stdtrit(to_numpy(freedom), 0.975)) * error
     notes = notes_on_routes({"the first": first, "the second": second})
-    return Comparison(criterion, difference, error, difference - margin, difference + margin, p_value, notes)
+    return Comparison(criterion, difference, error, difference - margin, difference + margin, p_value, notes, True)
+
+
+def compare_two(first: Predictions, second: Predictions, criterion: str | None) -> Comparison:
+    """Without a criterion it is "pseudo", where both results have that, and else "log"."""
+    check_paired(first, second)
+    default = "pseudo" if first.has_fold_density and second.has_fold_density else "log"
+    comparison = compare_pair(first, second, criterion or default)
+    if comparison.standard_error.isnan().any():
+        raise ValueError("a standard error needs at least 2 distinct folds, but these amount to 1")
+    if criterion is None:
+        by_value = (first.log_scores().sum(-1) - second.log_scores().sum(-1)).detach()
+        if (by_value * comparison.difference < 0).any():
+            return replace(comparison, notes=(*comparison.notes, DISAGREEMENT))
+    return comparison
 
 
 def notes_on_routes(named: dict[str, Predictions]) -> tuple[str, ...]:
+    notes = []
+    if len({predictions.family in ("classes", "counts") for predictions in named.values()}) > 1:
+        notes.append(
+            "Some of these models give probabilities and others densities, so their log scores are comparable only "
+            "if the predicted distributions span many whole numbers."
+        )
     if len({predictions.route for predictions in named.values()}) == 1:
-        return ()
+        return tuple(notes)
     routes = "; ".join(f"{name}: {predictions.route}" for name, predictions in named.items())
     return (
+        *notes,
         f"These results come from different routes ({routes}), so a difference may be due to the route and not to "
         "the model: fixed hyperparameters flatter a model beside a refit, and neighbours are an approximation.",
     )
@@ -82,7 +115,7 @@ def check_paired(first: Predictions, second: Predictions) -> None:
             f"a paired comparison needs the same folds, but these ({len(first.folds)} and {len(second.folds)} of them) "
             "differ: pass one Folds to both"
         )
-    a, b = (held.target.detach() for held in (first, second))
+    a, b = (predictions.target.detach() for predictions in (first, second))
     tolerance = 100 * max(torch.finfo(x.dtype).eps for x in (a, b)) * a.abs().max().item()
     same_cells = a.shape[-1] == b.shape[-1] and torch.equal(first.layout.index, second.layout.index)
     if not (broadcasts(a.shape, b.shape) and same_cells and (a - b).abs().max() <= tolerance):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..routes.base import LOG_2PI, Predictions, log_density
+from ..routes.base import LOG_2PI, Predictions
 
 
 def crps(residuals: Tensor, variance: Tensor) -> Tensor:
@@ -20,20 +20,26 @@ def crps(residuals: Tensor, variance: Tensor) -> Tensor:
     return deviation * (z * torch.erf(z / math.sqrt(2)) + 2 * density - 1 / math.sqrt(math.pi))
 
 
+def _minus_crps(predictions: Predictions) -> Tensor:
+    predictions.require_gaussian("the criterion 'crps'")
+    return -crps(predictions.residuals, predictions.variance)
+
+
 # Criteria that add up over the values: the term of each.
 BY_VALUE: dict[str, Callable[[Predictions], Tensor]] = {
-    "log": lambda held: log_density(held.residuals, held.variance),
-    "mse": lambda held: -held.residuals.square(),
-    "crps": lambda held: -crps(held.residuals, held.variance),
+    "log": lambda predictions: predictions.log_scores(),
+    "mse": lambda predictions: -predictions.residuals.square(),
+    "crps": _minus_crps,
 }
 
 
-def _joint(held: Predictions) -> Tensor:
+def _joint(predictions: Predictions) -> Tensor:
     """log N(e; 0, Cov(e)), on the support of e if a trend confines it."""
-    layout = held.layout
-    if held.shards.count > 1 and not layout.partition:
+    predictions.require_gaussian("the criterion 'joint'")
+    layout = predictions.layout
+    if predictions.shards.count > 1 and not layout.partition:
         raise ValueError("across processes, 'joint' needs folds that score every row once, with no buffer")
-    together = held.whitening if layout.disjoint or layout.buffered else None
+    together = predictions.whitening if layout.disjoint or layout.buffered else None
     if together is None or (not layout.disjoint and together.rank < layout.count):
         raise ValueError(
             "the folds overlap, so the covariance of the residuals is singular and 'joint' has no density: "
@@ -44,9 +50,9 @@ def _joint(held: Predictions) -> Tensor:
 
 # The others, each as a total.
 WHOLE: dict[str, Callable[[Predictions], Tensor]] = {
-    "pseudo": lambda held: held.shards.sum(held.log_density()),
+    "pseudo": lambda predictions: predictions.shards.sum(predictions.log_density()),
     "joint": _joint,
-    "marginal": lambda held: held.marginal(),
+    "marginal": lambda predictions: predictions.marginal(),
 }
 # Priors are log densities, so they can be added to these alone.
 LOG_DENSITIES = ("pseudo", "joint", "marginal", "log")
@@ -58,20 +64,24 @@ def check_criterion(criterion: Any) -> None:
         raise ValueError(f"unknown criterion {criterion!r}: give one of {names}, or a function of a CVResult")
 
 
-def score(held: Predictions, criterion: str) -> Tensor:
+def score(predictions: Predictions, criterion: str) -> Tensor:
     """The criterion per scored value. As in GPyTorch, masked targets still count in the divisor."""
-    cells, total = held.cells, held.shards.total
+    cells = predictions.cells
+    total = predictions.shards.total
     observed = total(cells.count)
-    scored = observed if criterion == "marginal" else total(held.layout.count)
-    value = WHOLE[criterion](held) if criterion in WHOLE else held.shards.sum(held.total(BY_VALUE[criterion](held)))
+    scored = observed if criterion == "marginal" else total(predictions.layout.count)
+    if criterion in WHOLE:
+        value = WHOLE[criterion](predictions)
+    else:
+        value = predictions.shards.sum(predictions.total(BY_VALUE[criterion](predictions)))
     return value * (observed / total(cells.rows * cells.width) / scored)
 
 
-def fold_scores(held: Predictions, criterion: str) -> Tensor:
+def fold_scores(predictions: Predictions, criterion: str) -> Tensor:
     """Each fold's share of the total, ``(..., folds)``."""
     if criterion == "pseudo":
-        return held.fold_log_density()
+        return predictions.fold_log_density()
     if criterion not in BY_VALUE:
         names = ", ".join(map(repr, ["pseudo", *BY_VALUE]))
         raise ValueError(f"the criterion {criterion!r} is not a sum over folds: give one of {names}")
-    return held.layout.sum_by_fold(BY_VALUE[criterion](held))
+    return predictions.layout.sum_by_fold(BY_VALUE[criterion](predictions))

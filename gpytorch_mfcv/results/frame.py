@@ -11,27 +11,37 @@ from ..runtime.host import to_numpy
 from .entries import shaped
 
 
-def to_frame(held: Predictions, labels: np.ndarray) -> Any:
+def import_pandas() -> Any:
     try:
         import pandas
     except ImportError:
         raise ImportError("to_frame() needs pandas: pip install 'gpytorch_mfcv[pandas]'") from None
+    return pandas
 
+
+def to_frame(predictions: Predictions, labels: np.ndarray) -> Any:
+    pandas = import_pandas()
     flat = {
-        "target": held.target,
-        "mean": held.target - held.residuals,
-        "residual": held.residuals,
-        "variance": held.variance,
-        "standardized": held.residuals * held.variance.rsqrt(),
+        "target": predictions.target,
+        "mean": predictions.mean,
+        "residual": predictions.residuals,
+        "variance": predictions.variance,
     }
-    values = {name: to_numpy(shaped(held.layout, x)) for name, x in flat.items()}
-    dimensions, shape = len(held.batch), values["residual"].shape
+    if predictions.family == "gaussian":
+        flat["standardized"] = predictions.quantile_residuals()
+    else:
+        flat["latent_mean"] = predictions.latent_mean()
+        flat["latent_variance"] = predictions.latent_variance()
+        flat["log_score"] = predictions.log_scores()
+    values = {name: to_numpy(shaped(predictions.layout, x)) for name, x in flat.items()}
+    dimensions = len(predictions.batch)
+    shape = values["residual"].shape
     places = np.indices(shape).reshape(len(shape), -1)
     entry = places[dimensions]
-    fold = to_numpy(held.layout.fold)[entry]
+    fold = to_numpy(predictions.layout.fold)[entry]
     columns = {("batch" if dimensions == 1 else f"batch_{i}"): places[i] for i in range(dimensions)}
-    columns |= {"row": to_numpy(held.layout.index)[entry], "fold": fold, "label": labels[fold]}
-    if held.cells.tasks:
+    columns |= {"row": to_numpy(predictions.layout.index)[entry], "fold": fold, "label": labels[fold]}
+    if predictions.cells.tasks:
         columns["task"] = places[-1]
     frame = pandas.DataFrame(columns | {name: x.ravel() for name, x in values.items()})
     return frame[frame["target"].notna()].reset_index(drop=True).infer_objects()

@@ -25,17 +25,27 @@ class NoJointDistribution(AttributeError, ValueError):
 
 @dataclass(frozen=True)
 class Marginals:
-    """The latent mean and variance of each point, ``(..., points)``. Their covariance is not known."""
+    """Predictions of each point on its own. The covariance between points is not known.
+
+    Attributes:
+        mean: ``(..., points)``.
+        variance: ``(..., points)``, with noise only if ``observation_noise`` was given.
+    """
 
     mean: Tensor
     variance: Tensor
 
     @property
     def stddev(self) -> Tensor:
+        """The standard deviation of each point."""
         return self.variance.sqrt()
 
     def confidence_region(self) -> tuple[Tensor, Tensor]:
-        """Two standard deviations on either side, as in GPyTorch."""
+        """Two standard deviations on either side of the mean, as in GPyTorch.
+
+        Returns:
+            The lower and the upper ends.
+        """
         return self.mean - 2 * self.stddev, self.mean + 2 * self.stddev
 
     def __getattr__(self, name: str) -> Any:

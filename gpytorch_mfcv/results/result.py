@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import torch
 from torch import Tensor
@@ -14,82 +14,136 @@ from ..routes.base import Predictions
 from ..routes.mixture import mixture
 from ..routes.other_units import rescaled
 from ..routes.stored_predictions import predictions_state, restore_predictions
+from ..runtime.defaults import unstated
 from ..runtime.lazy import lazy
 from ..runtime.precision import full_precision
 from . import criteria, formats
 from .chi_square import ChiSquare, chi_square
-from .comparison import Comparison, compare
+from .comparison import Comparison, compare_two
 from .entries import shaped, with_gaps
 from .frame import to_frame
 from .summarising import describe, summarise
 from .summary import Summary
 from .units import per_cell
 
+if TYPE_CHECKING:
+    import pandas
+
+_PSEUDO: Literal["pseudo"] = unstated("pseudo")
+
 
 class CVResult:
-    """Held-out predictions, from :func:`cross_validate` or :func:`fold_residuals`.
+    """Held-out predictions. :func:`cross_validate` and :func:`fold_residuals` make it.
 
-    There is one entry for each scored (row, fold), sorted by row and then fold, so a partition comes
-    back in the order of the data. Batch dimensions lead. A multitask model adds a last dimension of
-    tasks, in which a missing target gives NaN; its matrices run by entry and then task.
+    There is one entry for each scored (row, fold), sorted by row and then fold, so folds that score every row once
+    come back in the order of the data. Below, t is the number of entries. Batch dimensions lead. A multitask model adds
+    a last dimension of tasks, in which a missing target gives NaN; its matrices run by entry and then task.
+
+    What a route or a likelihood does not have raises a ``ValueError`` that says so.
 
     Attributes:
         folds: The :class:`Folds`, which hold the user's labels.
-        index, fold: The row and the fold number of each entry, ``(t,)``.
-        target, mean, residuals: ``(..., t)``, with residuals = target − mean.
-        variance: Of each residual, noise included, ``(..., t)``.
+        index: The row of each entry, ``(t,)``.
+        fold: The number of each entry's fold, ``(t,)``.
+        target: The observations, ``(..., t)``.
+        mean: Their held-out predictions, ``(..., t)``. For classes, the probability of class 1.
+        residuals: Target − mean, ``(..., t)``.
+        variance: The predicted variance of each observation, noise included, ``(..., t)``.
         notes: Anything that a reader of the results must know.
     """
 
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled
 
     def __init__(
-        self, held: Predictions, folds: Folds, notes: Sequence[str] = (), hints: dict[str, str] | None = None
+        self,
+        held: Predictions,
+        folds: Folds,
+        notes: Sequence[str] = (),
+        hints: dict[str, str] | None = None,
+        series: Tensor | None = None,
     ) -> None:
+        self._predictions = predictions = held
         self._hints = hints or {}
-        self._held, self.folds, self.notes = held, folds, tuple(notes)
-        self.index, self.fold = held.layout.index.clone(), held.layout.fold.clone()
-        self.target, self.mean = self._shaped(held.target), self._shaped(held.target - held.residuals)
-        self.residuals, self.variance = self._shaped(held.residuals), self._shaped(held.variance)
+        # The targets of all rows are kept, for plots, only where the entries lack some.
+        is_complete = predictions.layout.distinct_cells == predictions.cells.count
+        self._series = None if series is None or is_complete else series.detach().clone()
+        self.folds = folds
+        self.notes = tuple(notes)
+        self.index = predictions.layout.index.clone()
+        self.fold = predictions.layout.fold.clone()
+        self.target = self._shaped(predictions.target)
+        self.mean = self._shaped(predictions.mean)
+        self.residuals = self._shaped(predictions.residuals)
+        self.variance = self._shaped(predictions.variance)
 
     @property
     def batch_shape(self) -> torch.Size:
         """The leading dimensions of every figure."""
-        return self._held.batch
+        return self._predictions.batch
+
+    @lazy
+    def latent_mean(self) -> Tensor:
+        """The held-out mean of the function f, ``(..., t)``. Under a Gaussian likelihood it equals ``mean``."""
+        return self._shaped(self._predictions.latent_mean())
 
     @lazy
     def latent_variance(self) -> Tensor:
-        """The held-out variance of the function without its noise, ``(..., t)``."""
-        return self._shaped(self._held.latent_variance())
+        """The held-out variance of the function f, without any noise, ``(..., t)``."""
+        return self._shaped(self._predictions.latent_variance())
 
     @full_precision
     def covariance(self) -> Tensor:
-        """The covariance of all residuals, within and across folds, ``(..., t, t)``."""
-        covariance, slots = self._held.covariance().expand(*self.batch_shape, -1, -1), self._held.layout.slots
+        """Compute the covariance of all residuals, within and across folds.
+
+        Returns:
+            A matrix for each batch member, ``(..., t, t)``.
+        """
+        covariance = self._predictions.covariance().expand(*self.batch_shape, -1, -1)
+        slots = self._predictions.layout.slots
         return covariance if slots is None else with_gaps(covariance, slots, self._width * len(self.index), 2)
 
     def correlation(self) -> Tensor:
-        """The correlation of all residuals, ``(..., t, t)``."""
+        """Compute the correlation of all residuals, within and across folds.
+
+        Returns:
+            A matrix for each batch member, ``(..., t, t)``.
+        """
         covariance = self.covariance()
         scale = covariance.diagonal(dim1=-2, dim2=-1).nan_to_num(1.0).rsqrt()
         return covariance * scale.unsqueeze(-1) * scale.unsqueeze(-2)
 
     @full_precision
     def fold_covariance(self, j: int) -> Tensor:
-        """The covariance of the entries with ``fold == j``, ``(..., size, size)``."""
-        j, layout = self._held.folds.position(j), self._held.layout
-        covariance = self._held.fold_covariance(j).expand(*self.batch_shape, -1, -1)
+        """Compute the covariance of one fold's residuals.
+
+        Args:
+            j: The number of the fold, from 0.
+
+        Returns:
+            That of the entries with ``fold == j``, ``(..., size, size)``.
+        """
+        j = self._predictions.folds.position(j)
+        layout = self._predictions.layout
+        covariance = self._predictions.fold_covariance(j).expand(*self.batch_shape, -1, -1)
         if layout.slots is None:
             return covariance
         own = (self.fold == j).repeat_interleave(self._width)
         return with_gaps(covariance, own.cumsum(0)[layout.slots[layout.values_of(j)]] - 1, int(own.sum()), 2)
 
     @full_precision
-    def score(self, criterion: str | Callable[[CVResult], Tensor] = "pseudo") -> Tensor:
-        """The value of :class:`MultiFoldCVLoss` without priors or added terms. Larger is better."""
+    def score(self, criterion: Criterion = "pseudo") -> Tensor:
+        """Score the predictions as :class:`MultiFoldCVLoss` does, without priors or added terms.
+
+        Args:
+            criterion: A name or a function, as for the loss. For a variational model give ``"log"``, which is the
+                held-out log density under its own likelihood.
+
+        Returns:
+            The criterion per scored value, for each batch member. Larger is better.
+        """
         criteria.check_criterion(criterion)
         if not callable(criterion):
-            return criteria.score(self._held, criterion)
+            return criteria.score(self._predictions, criterion)
         value = criterion(self)
         if not isinstance(value, Tensor):
             raise TypeError(f"a criterion must return a tensor, got a {type(value).__name__}")
@@ -98,103 +152,198 @@ class CVResult:
         return value
 
     def standardized(self) -> Tensor:
-        """Residuals over their standard deviations: standard normal under the model, but correlated."""
-        return self._shaped(self._held.residuals * self._held.variance.rsqrt())
+        """Divide each residual by its standard deviation.
+
+        Returns:
+            Values that are standard normal under the model, but correlated, ``(..., t)``.
+        """
+        self._predictions.require_gaussian("a standardised residual (see quantile_residuals)")
+        return self.quantile_residuals()
+
+    def quantile_residuals(self) -> Tensor:
+        """Say where each target lies in its predicted distribution, on the scale of a standard normal one.
+
+        Under a Gaussian likelihood these are the standardised residuals. A count spans a range of quantiles, from
+        which one is drawn with a private seed. Classes have none.
+
+        Returns:
+            Values that are standard normal under the model, ``(..., t)``.
+        """
+        return self._shaped(self._predictions.quantile_residuals())
 
     @full_precision
     def whitened(self) -> Tensor:
-        """Independent standard normal values under the model, ``(..., rank)``. They do not belong to rows."""
-        return self._held.whitening.values()
+        """Take the correlations out of the residuals.
+
+        Returns:
+            Independent standard normal values under the model, ``(..., rank)``. They do not belong to rows.
+        """
+        return self._predictions.whitening.values()
 
     @full_precision
     def chi_square(self) -> ChiSquare:
-        """The test of the whole model, on the sum of the squared whitened residuals."""
-        return chi_square(self._held.whitening.quadratic(), self._held.whitening.rank)
+        """Test the whole model, by the sum of the squared whitened residuals.
+
+        Returns:
+            The test of each batch member. It is uninformative after a maximum likelihood fit, which makes it pass.
+        """
+        return chi_square(self._predictions.whitening.quadratic(), self._predictions.whitening.rank)
 
     def fold_chi_square(self) -> ChiSquare:
-        """The test of each fold, ``(..., folds)``. A fold emptied by a mask has a p-value of 1."""
-        return chi_square(self._held.fold_quadratic, self._held.layout.sizes)
+        """Test each fold's residuals against their own covariance.
 
-    @full_precision
-    def scale_estimate(self, method: str = "ml") -> Tensor:
-        """The factor on the whole covariance, noise included, that would fit the residuals best.
-
-        Args:
-            method: ``"cv"`` is the mean square of the standardised residuals, and ``"ml"`` that of the
-                whitened ones, which for a partition is the maximum likelihood estimate.
+        Returns:
+            The tests, ``(..., folds)``. A fold emptied by a mask has a p-value of 1.
         """
-        if _is_ml(method):
-            return self._held.whitening.quadratic() / self._held.whitening.rank
-        return (self._held.residuals.square() / self._held.variance).mean(-1)
+        return chi_square(self._predictions.fold_quadratic, self._predictions.layout.sizes)
 
     @full_precision
-    def scale_variance(self, method: str = "ml") -> Tensor:
-        """The variance of :meth:`scale_estimate` if the true factor is 1; if it is c, c² times this."""
-        held = self._held
-        if _is_ml(method):
-            return held.variance.new_full(held.batch, 2 / self._held.whitening.rank)
-        weights = held.variance.reciprocal().unsqueeze(-1)
-        return 2 * (weights.mT @ held.covariance().square() @ weights)[..., 0, 0] / held.layout.count**2
-
-    def compare(self, other: CVResult, criterion: str = "pseudo") -> Comparison:
-        """How much better this model scores than another on the same folds, with a standard error.
+    def scale_estimate(self, method: Literal["cv", "ml"] = "ml") -> Tensor:
+        """Estimate the factor on the whole covariance, noise included, that would fit the residuals best.
 
         Args:
-            criterion: ``"pseudo"``, ``"log"``, ``"mse"`` or ``"crps"``.
+            method: ``"cv"`` is the mean square of the standardised residuals, and ``"ml"`` that of the whitened ones,
+                which is the maximum likelihood estimate if every row is scored once.
+
+        Returns:
+            The factor for each batch member, as :func:`rescale` takes it.
+        """
+        predictions = self._predictions
+        predictions.require_gaussian("an estimate of the scale")
+        if _is_ml(method):
+            return predictions.whitening.quadratic() / predictions.whitening.rank
+        return (predictions.residuals.square() / predictions.variance).mean(-1)
+
+    @full_precision
+    def scale_variance(self, method: Literal["cv", "ml"] = "ml") -> Tensor:
+        """Say how uncertain :meth:`scale_estimate` is.
+
+        Args:
+            method: As for :meth:`scale_estimate`.
+
+        Returns:
+            The variance of the estimate if the true factor is 1. If that is c, multiply by c².
+        """
+        predictions = self._predictions
+        if _is_ml(method):
+            return predictions.variance.new_full(predictions.batch, 2 / predictions.whitening.rank)
+        weights = predictions.variance.reciprocal().unsqueeze(-1)
+        total = weights.mT @ predictions.covariance().square() @ weights
+        return 2 * total[..., 0, 0] / predictions.layout.count**2
+
+    def compare(self, other: CVResult, criterion: Literal["pseudo", "log", "mse", "crps"] = _PSEUDO) -> Comparison:
+        """Say how much better this model scores than another. To rank several, use :func:`~gpytorch_mfcv.compare`.
+
+        Args:
+            other: A result on the same folds and targets.
+            criterion: The score, as for :class:`MultiFoldCVLoss`. For a variational model the default is ``"log"``.
+
+        Returns:
+            The difference, with its standard error.
         """
         if not isinstance(other, CVResult):
             raise TypeError(f"can compare only with another CVResult, got a {type(other).__name__}")
-        return compare(self._held, other._held, criterion)
+        if criterion is _PSEUDO:
+            return compare_two(self._predictions, other._predictions, None)
+        criteria.check_criterion(criterion)
+        return compare_two(self._predictions, other._predictions, criterion)
 
     @full_precision
     def summary(self, level: float = 0.95, worst: int = 5) -> Summary:
-        """Errors, coverage of ``level`` intervals, a verdict and the ``worst`` folds, as text or HTML."""
-        return summarise(self._held, [*self.notes, *self._hints.values()], level, worst)
+        """Say how large the errors are, whether the intervals can be trusted, and what to do next.
+
+        Args:
+            level: The probability of the intervals whose coverage is reported.
+            worst: How many of the worst folds to list.
+
+        Returns:
+            The advice and the figures, which print as text or, in a notebook, as HTML.
+
+        Example:
+            >>> summary = cross_validate(model, site).summary()
+            >>> summary.advice.startswith("A held-out prediction is typically off by")
+            True
+        """
+        return summarise(self._predictions, self.notes, self._hints, level, worst)
 
     @full_precision
     def unstandardize(self, mean: float | ArrayLike, std: float | ArrayLike) -> CVResult:
-        """The same result for the targets ``mean + std * y``. Each is a number, or one for each member or task."""
-        held = rescaled(self._held, per_cell(self._held, std, "std"), per_cell(self._held, mean, "mean"))
-        return CVResult(held, self.folds, self.notes, self._hints)
+        """Undo a standardisation of the targets.
+
+        Args:
+            mean: What was subtracted: a number, or one for each batch member or task.
+            std: What they were then divided by, in the same form.
+
+        Returns:
+            The same result for the targets ``mean + std * y``.
+        """
+        scale = per_cell(self._predictions, std, "std")
+        shift = per_cell(self._predictions, mean, "mean")
+        series = None if self._series is None else shift + scale * self._series
+        return CVResult(rescaled(self._predictions, scale, shift), self.folds, self.notes, self._hints, series)
 
     @full_precision
     def mixture(self, dim: int = -1) -> CVResult:
-        """One result from the members of an ensemble along a batch dimension, as a Gaussian with the mean and the
-        variance of their equal mixture. It has no covariance across folds.
-        """
-        hints = {name: text for name, text in self._hints.items() if name != "mixture"}
-        return CVResult(mixture(self._held, dim), self.folds, self.notes, hints)
+        """Combine the members of an ensemble, such as the samples of a fully Bayesian model.
 
-    def to_frame(self) -> Any:
-        """A pandas ``DataFrame`` with a row for each entry, task and batch member."""
-        return to_frame(self._held, self.folds.labels)
+        Args:
+            dim: The batch dimension that holds the members.
+
+        Returns:
+            A Gaussian with the mean and the variance of their equal mixture. It has no covariance across folds.
+        """
+        mixed = mixture(self._predictions, dim)
+        hints = {name: text for name, text in self._hints.items() if name != "mixture"}
+        series = self._series
+        if series is not None:
+            series = series.expand(*self.batch_shape, -1).select(int(dim) % len(self.batch_shape), 0)
+        return CVResult(mixed, self.folds, self.notes, hints, series)
+
+    def to_frame(self) -> pandas.DataFrame:
+        """Give the predictions to pandas.
+
+        Returns:
+            A row for each entry, task and batch member, with its fold's label.
+        """
+        return to_frame(self._predictions, self.folds.labels)
 
     def __repr__(self) -> str:
-        return f"CVResult({describe(self._held)})"
+        return f"CVResult({describe(self._predictions)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return formats.stamped(
-            {"folds": self.folds, "notes": self.notes, "hints": self._hints, "held": predictions_state(self._held)}
-        )
+        state = {"folds": self.folds, "notes": self.notes, "hints": self._hints, "series": self._series}
+        return formats.stamped(state | {"held": predictions_state(self._predictions)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         formats.check_format(state, "result")
-        held = restore_predictions(state["held"], rows_of(state["folds"]))
-        CVResult.__init__(self, held, state["folds"], state["notes"], state["hints"])
+        predictions = restore_predictions(state["held"], rows_of(state["folds"]))
+        CVResult.__init__(self, predictions, state["folds"], state["notes"], state["hints"], state.get("series"))
 
     @property
     def _width(self) -> int:
-        return self._held.cells.width
+        return self._predictions.cells.width
 
     def _shaped(self, values: Tensor) -> Tensor:
-        return shaped(self._held.layout, values)
+        return shaped(self._predictions.layout, values)
 
 
 Criterion: TypeAlias = CriterionName | Callable[[CVResult], Tensor]
 
 
 def predictions_of(result: CVResult) -> Predictions:
-    return result._held
+    return result._predictions
+
+
+def series_of(result: CVResult) -> Tensor:
+    """The targets of all rows, ``(*batch, rows, tasks)``, with NaN where the result does not know them."""
+    predictions = predictions_of(result)
+    cells = predictions.cells
+    series = result._series
+    if series is None:
+        series = with_gaps(predictions.target.detach(), predictions.layout.cell, cells.count, 1)
+    if cells.observed is not None:
+        series = with_gaps(series, predictions.layout.tensor(cells.observed.nonzero()[0]), len(cells.observed), 1)
+    return series.expand(*predictions.batch, -1).unflatten(-1, (cells.rows, cells.width))
 
 
 def _is_ml(method: str) -> bool:

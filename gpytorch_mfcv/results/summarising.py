@@ -1,9 +1,8 @@
-"""Working out a :class:`Summary` and its tables."""
+"""Putting a :class:`Summary` together."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -11,146 +10,120 @@ import torch
 from torch import Tensor
 
 from ..routes.base import Predictions
-from . import criteria
+from . import summary_tables, wording
 from .chi_square import ChiSquare, chi_square
-from .entries import shaped
-from .spread import squared_error_means
+from .diagnosis import Doctor
+from .digits import fixed, format_like, with_error
+from .figures import Figures, class_figures, figures_of, interval_width
 from .summary import Summary
-from .table import Table, member_name
-from .verdict import Verdict, judge
+from .summary_tables import Member
+from .table import member_name
+from .verdict import Verdict, fold_tests, judge
 
 MOST_MEMBERS = 8  # of a batch, in print
+URGENT = ("training",)  # hints that belong in the advice, and not among the notes
 
 
-def interval_width(level: float) -> float:
-    """The half-width of a central interval, in standard deviations."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}")
-    return NormalDist().inv_cdf((1 + level) / 2)
-
-
-def summarise(held: Predictions, remarks: Sequence[str], level: float, worst: int) -> Summary:
+def summarise(
+    predictions: Predictions, remarks: Sequence[str], hints: dict[str, str], level: float, worst: int
+) -> Summary:
     if not isinstance(worst, int) or worst < 0:
         raise ValueError(f"worst is the number of folds to list, an int of at least 0; got {worst!r}")
-    notes = list(remarks)
-    figures = _figures(held, interval_width(level))
-    whole = None
-    if held.whitening_at_hand:
-        whole = chi_square(held.whitening.quadratic(), held.whitening.rank)
-    elif not held.limitation:
+    figures = figures_of(predictions, level)
+    members = list(np.ndindex(*predictions.batch))
+    notes = [*remarks, *(text for name, text in hints.items() if name not in URGENT), *_notes_on(predictions)]
+    members = members[:MOST_MEMBERS]
+    fields: dict[str, Any] = figures._asdict() | {"level": level, "verdict": None, "chi_square": None}
+    tests = None
+    if predictions.family == "classes":
+        model, constant = class_figures(predictions)
+        fields |= {name: figures.rmse.new_tensor(getattr(model, name)) for name in ("brier", "auc", "accuracy")}
+        advice = wording.advice_on_classes(model, constant)
+        tables = [summary_tables.classes_table(predictions, model, constant)]
+    else:
+        tests = fold_tests(predictions)
+        verdict = judge(predictions, tests) if predictions.family == "gaussian" else None
+        advice = _advice(predictions, figures, tests, verdict, level, members)
+        tables = [summary_tables.errors_table(predictions, figures, level, members)]
+        if verdict is not None:
+            fields["verdict"] = verdict.words if predictions.batch else str(verdict.words)
+            tables.append(summary_tables.verdict_table(predictions, verdict, members))
+    if predictions.whitening_at_hand:
+        fields["chi_square"] = chi_square(predictions.whitening.quadratic(), predictions.whitening.rank)
+        tables.append(summary_tables.whole_table(fields["chi_square"], members))
+    shown = tests if predictions.has_fold_density else None
+    order = _worst_folds(predictions, shown, worst)
+    if worst:
+        tables += [summary_tables.worst_table(predictions, shown, order[member], member) for member in members]
+    if urgent := [hints[name] for name in URGENT if name in hints]:
+        advice = " ".join([advice.removesuffix(wording.USE).strip(), *urgent])
+    return Summary(**fields, advice=advice, worst_folds=order, notes=tuple(notes), _tables=tuple(tables))
+
+
+def _notes_on(predictions: Predictions) -> list[str]:
+    notes = []
+    if not predictions.whitening_at_hand and not predictions.limitation:
         notes.append("The χ² test of the whole model needs a dense matrix for these folds: call chi_square().")
-    if held.dependence is None:
+    if predictions.dependence is None:
         notes.append(
             "This result does not say how much its folds err together, so its standard error may be too small."
         )
-    test = chi_square(held.fold_quadratic, held.layout.sizes)
-    # p-values that underflow to 0 are told apart by the statistic, and empty folds come last.
-    order = (test.statistic.detach() / test.dof.clamp_min(1) - (test.dof == 0).double()).argsort(-1, descending=True)
-    order = order.gather(-1, test.p_value.gather(-1, order).argsort(dim=-1, stable=True))
-    order = order[..., : min(worst, int((test.dof > 0).sum()))]
-
-    members = list(np.ndindex(*held.batch))
-    if len(members) > MOST_MEMBERS:
-        notes.append(f"Showing {MOST_MEMBERS} of {len(members)} batch members; the attributes hold all.")
-        members = members[:MOST_MEMBERS]
-    verdict = judge(held, test)
-    tables = [_errors_table(held, figures, level, members), _verdict_table(held, verdict, members)]
-    if whole is not None:
-        tables.append(_whole_table(whole, members))
-    if worst:
-        tables += [_worst_table(held, test, order[member].tolist(), member) for member in members]
-    words = verdict.words if held.batch else str(verdict.words)
-    rest = {"chi_square": whole, "worst_folds": order, "notes": tuple(notes), "_tables": tuple(tables)}
-    return Summary(**figures, level=level, verdict=words, **rest)  # type: ignore[arg-type]
+    if (count := predictions.batch.numel()) > MOST_MEMBERS:
+        notes.append(f"Showing {MOST_MEMBERS} of {count} batch members; the attributes hold all.")
+    return notes
 
 
-def describe(held: Predictions) -> str:
-    """One line."""
-    figures = _figures(held, interval_width(0.95))
-    rmse, coverage = (figures[name][~figures[name].isnan()] for name in ("rmse", "coverage"))
-    if figures["rmse"].numel() == 1:
-        text = f"RMSE {_with_error(figures, ...)}, {coverage.mean():.0%} inside their 95% intervals"
-    else:
-        text = f"RMSE {rmse.min():.4g} to {rmse.max():.4g}, {coverage.mean():.0%} inside their 95% intervals"
-    parts = [_extent(held)]
-    if held.batch:
-        parts.append(f"batch {tuple(held.batch)}")
-    if held.cells.tasks:
-        parts.append(f"{held.cells.tasks} tasks")
-    return f"{text}; {', '.join(parts)}"
-
-
-def _figures(held: Predictions, width: float) -> dict[str, Tensor]:
-    errors, variance, target = (shaped(held.layout, x.detach()) for x in (held.residuals, held.variance, held.target))
-    dim = len(held.batch)
-    spread = (target - target.nanmean(dim, keepdim=True)).square().nanmean(dim)
-    mse = errors.square().nanmean(dim)
-    mse_error = torch.stack([mean.error for mean in squared_error_means(held)], -1)
-    mse_error = mse_error.view(mse.shape).to(mse.dtype)
-    inside = torch.where(errors.isnan(), errors, (errors.abs() <= width * variance.sqrt()).to(errors.dtype))
-    return {
-        "rmse": mse.sqrt(),
-        "rmse_standard_error": torch.where(mse > 0, mse_error / (2 * mse.sqrt()), mse_error),
-        "mae": errors.abs().nanmean(dim),
-        "q2": torch.where(spread > 0, 1 - mse / spread, torch.nan),
-        "log_score": criteria.log_density(errors, variance).nanmean(dim),
-        "crps": criteria.crps(errors, variance).nanmean(dim),
-        "coverage": inside.nanmean(dim),
-    }
-
-
-def _with_error(figures: dict[str, Tensor], where: Any) -> str:
-    rmse, error = (figures[name][where].item() for name in ("rmse", "rmse_standard_error"))
-    return f"{rmse:.4g}" + ("" if np.isnan(error) else f" ± {float(f'{error:.2g}'):g}")
-
-
-def _extent(held: Predictions) -> str:
-    folds, rows = int(np.count_nonzero(held.layout.sizes)), held.layout.distinct_rows
-    text = f"{held.layout.count:,} held-out values in {folds:,} fold{'s' * (folds > 1)}"
-    return text if rows == held.cells.rows else f"{text}, from {rows:,} of {held.cells.rows:,} rows"
-
-
-def _tasks(held: Predictions) -> list[tuple[int, ...]]:
-    return [(t,) for t in range(held.cells.width)] if held.cells.tasks else [()]
-
-
-def _errors_table(held: Predictions, figures: dict[str, Tensor], level: float, members: list[Any]) -> Table:
-    header = ["", "RMSE ± s.e.", "MAE", "Q²", "log score", "CRPS", f"{100 * level:g}% coverage"]
-    rows = [
-        [
-            member_name(member, *task),
-            _with_error(figures, member + task),
-            *(figures[name][member + task].item() for name in ("mae", "q2", "log_score", "crps")),
-            f"{figures['coverage'][member + task]:.1%}",
-        ]
-        for member in members
-        for task in _tasks(held)
-    ]
-    return Table(_extent(held), header, rows)
-
-
-def _verdict_table(held: Predictions, verdict: Verdict, members: list[Any]) -> Table:
-    rows = []
+def _advice(
+    predictions: Predictions,
+    figures: Figures,
+    tests: ChiSquare,
+    verdict: Verdict | None,
+    level: float,
+    members: list[Member],
+) -> str:
+    doctor = Doctor(predictions, tests, verdict, interval_width(level))
+    diagnoses = {}
     for member in members:
-        for t, task in enumerate(_tasks(held)):
-            whole = ["", ""] if t else [verdict.worst_fold[member].item(), str(verdict.words[member])]
-            own = [verdict.mean_square[member][t].item() ** 0.5, verdict.p_value[member][t].item()]
-            rows.append([member_name(member, *task), *own, *whole])
-    header = ["", "error / predicted", "p-value", "worst fold's p × folds", "verdict"]
-    return Table("Are the held-out errors of the predicted size?", header, rows)
+        for t, task in enumerate(summary_tables.tasks_of(predictions)):
+            own = Figures(*(x[member + task] for x in figures))
+            if not own.rmse.isnan():  # a task may have no scored value
+                share = (own.bias / own.rmse).item()
+                diagnoses[member_name(member, *task)] = doctor.diagnose(member, t, own.q2.item(), share)
+    if figures.rmse.numel() == 1:
+        (diagnosis,) = diagnoses.values()
+        return wording.advice_on_one(diagnosis, figures, level, predictions.folds, predictions.family)
+    return wording.advice_on_several(diagnoses, figures, predictions.folds, len(members) == predictions.batch.numel())
 
 
-def _whole_table(test: ChiSquare, members: list[Any]) -> Table:
-    rows = [[member_name(i), test.statistic[i].item(), test.dof.item(), test.p_value[i].item()] for i in members]
-    return Table("χ² test of the whole model, which a fitted scale passes", ["", "χ²", "dof", "p-value"], rows)
+def _worst_folds(predictions: Predictions, tests: ChiSquare | None, count: int) -> Tensor:
+    """Empty folds come last."""
+    layout = predictions.layout
+    sizes = layout.tensor(layout.sizes)
+    count = min(count, int(np.count_nonzero(layout.sizes)))
+    if tests is None:
+        scores = layout.sum_by_fold(predictions.log_scores()) / sizes
+        return torch.where(sizes > 0, scores, torch.inf).argsort(stable=True)[:count]
+    # p-values that underflow to 0 are told apart by the statistic.
+    order = (tests.statistic.detach() / sizes.clamp_min(1) - (sizes == 0).double()).argsort(-1, descending=True)
+    return order.gather(-1, tests.p_value.gather(-1, order).argsort(dim=-1, stable=True))[..., :count]
 
 
-def _worst_table(held: Predictions, test: ChiSquare, folds: list[int], member: tuple[int, ...]) -> Table:
-    squares = held.layout.sum_by_fold(held.residuals[member].detach().square())
-    labels, rows = held.folds.labels, []
-    for j in folds:
-        size = int(test.dof[j])
-        figures = [(squares[j] / size).sqrt(), test.statistic[member][j], test.p_value[member][j]]
-        rows.append([str(j if labels is None else labels[j]), size, *(x.item() for x in figures)])
-    title = "Worst folds" + (f" of {member_name(member)}" if member else "")
-    return Table(title, ["fold", "values", "RMSE", "χ²", "p-value"], rows)
+def describe(predictions: Predictions) -> str:
+    """One line."""
+    parts = [summary_tables.extent(predictions)]
+    if predictions.family == "classes":
+        model = class_figures(predictions)[0]
+        return f"log score {fixed(model.log_score)}, AUC {fixed(model.auc)}; {parts[0]}"
+    if predictions.batch:
+        parts.append(f"batch {tuple(predictions.batch)}")
+    if predictions.cells.tasks:
+        parts.append(f"{predictions.cells.tasks} tasks")
+    figures = figures_of(predictions, 0.95)
+    rmse = figures.rmse[~figures.rmse.isnan()]
+    low, high = rmse.min().item(), rmse.max().item()
+    write = format_like([low, high])
+    if figures.rmse.numel() == 1:
+        size = with_error(write, low, figures.rmse_standard_error.item())
+    else:
+        size = f"{write(low)} to {write(high)}"
+    return f"RMSE {size}, {figures.coverage.nanmean():.0%} inside their 95% intervals; {', '.join(parts)}"

@@ -5,26 +5,42 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from . import formats
 from .chi_square import ChiSquare
-from .table import Table, paragraph
+from .table import Table, conclusion, paragraph
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as a table. Figures are ``(...)``, or ``(..., tasks)`` for a multitask model.
+    """Advice and figures, which print as text or HTML. :meth:`CVResult.summary` makes it.
+
+    Each figure has the result's batch shape, and a last dimension of tasks for a multitask model.
 
     Attributes:
-        rmse_standard_error: From the spread between folds; NaN if there is only one.
+        advice: In plain sentences: how large the error is, whether the intervals can be trusted, and what to do next.
+        rmse: The root mean square error.
+        rmse_standard_error: From the spread between folds and how much they err together; NaN with only one fold.
+        mae: The mean absolute error.
+        bias: The mean of prediction − target.
         q2: One less the squared error over the variance of the scored targets; NaN if they are all equal.
         log_score: The mean log density of a held-out value, each on its own. Larger is better.
-        crps: The mean continuous ranked probability score. Smaller is better.
-        coverage: The share of targets inside their central ``level`` intervals.
-        verdict: "consistent", "errors too large" or "errors too small"; for a batch, an array of them.
+        crps: The mean continuous ranked probability score, an absolute error for whole distributions. Smaller is
+            better. It is NaN unless the likelihood is Gaussian.
+        coverage: The share of targets inside their central ``level`` intervals; NaN for classes.
+        level: The probability of those intervals.
+        brier: For classes, the mean squared error of the probabilities. Otherwise ``None``.
+        auc: For classes, the area under the ROC curve: how often a 1 gets a higher probability than a 0.
+        accuracy: For classes, the share of rows whose more probable class is right.
+        verdict: "consistent", "errors too large" or "errors too small"; for a batch, an array of them. It is ``None``
+            unless the likelihood is Gaussian.
         chi_square: The test of the whole model, or ``None`` if the route lacks it or it would take too long.
-        worst_folds: The numbers of the folds with the smallest p-values, ``(..., worst)``.
+        worst_folds: The numbers of the folds with the smallest p-values or, for a variational model, the lowest log
+            scores, ``(..., worst)``.
+        notes: Anything else that a reader must know.
     """
 
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled
@@ -37,17 +53,24 @@ class Summary:
     crps: Tensor
     coverage: Tensor
     level: float
-    verdict: Any
+    verdict: str | np.ndarray | None
     chi_square: ChiSquare | None
     worst_folds: Tensor
     notes: tuple[str, ...]
     _tables: tuple[Table, ...]
+    advice: str = ""
+    bias: Tensor = torch.tensor(torch.nan, device="cpu")
+    brier: Tensor | None = None
+    auc: Tensor | None = None
+    accuracy: Tensor | None = None
 
     def __repr__(self) -> str:
-        return "\n\n".join([*(table.text() for table in self._tables), *self.notes])
+        parts = [self.advice, *(table.text() for table in self._tables), *self.notes]
+        return "\n\n".join(filter(None, parts))
 
     def _repr_html_(self) -> str:
-        return "".join([*(table.html() for table in self._tables), *map(paragraph, self.notes)])
+        opening = conclusion(self.advice) if self.advice else ""
+        return "".join([opening, *(table.html() for table in self._tables), *map(paragraph, self.notes)])
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_tables"}
@@ -57,5 +80,6 @@ class Summary:
     def __setstate__(self, state: dict[str, Any]) -> None:
         formats.check_format(state, "summary")
         fields = {name: value for name, value in state.items() if name not in ("format", "tables")}
+        fields.setdefault("bias", torch.full_like(state["rmse"], torch.nan))  # formats 1 and 2 lack it
         whole = None if state["chi_square"] is None else ChiSquare(*state["chi_square"])
         vars(self).update(fields, chi_square=whole, _tables=tuple(Table(*table) for table in state["tables"]))

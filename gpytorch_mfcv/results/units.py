@@ -12,12 +12,14 @@ from ..routes.base import Predictions
 from ..runtime.host import on_host
 
 
-def per_cell(held: Predictions, given: Any, name: str) -> Tensor:
+def per_cell(predictions: Predictions, given: Any, name: str) -> Tensor:
     """Whatever broadcasts against the targets, or has one value for each batch member and task."""
-    cells, like = held.cells, held.residuals
+    cells = predictions.cells
     values = given if isinstance(given, Tensor) else torch.tensor(np.array(on_host(given), dtype=float), device="cpu")
-    values, tasks = values.detach().to(like), (cells.width,) * bool(cells.tasks)
-    shape, single = (*held.batch, cells.rows, *tasks), (*held.batch, 1, *tasks)
+    values = values.detach().to(predictions.residuals)
+    tasks = (cells.width,) if cells.tasks else ()
+    shape = (*predictions.batch, cells.rows, *tasks)
+    single = (*predictions.batch, 1, *tasks)
     if values.numel() == 1:
         values = values.reshape(())
     elif values.squeeze().shape == tuple(size for size in single if size > 1):
@@ -28,5 +30,6 @@ def per_cell(held: Predictions, given: Any, name: str) -> Tensor:
     values = values.expand(*values.shape[: -1 - len(tasks)], cells.rows, *tasks)
     values = cells.select(values.flatten(-2) if tasks else values)
     if not values.isfinite().all() or (name == "std" and not (values > 0).all()):
-        raise ValueError(f"{name} must be finite{' and positive' * (name == 'std')}, got {given}")
+        rule = "finite and positive" if name == "std" else "finite"
+        raise ValueError(f"{name} must be {rule}, got {given}")
     return values

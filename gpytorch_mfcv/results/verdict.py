@@ -16,7 +16,7 @@ from torch import Tensor
 from ..indexing.layout import Layout
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .chi_square import ChiSquare
+from .chi_square import ChiSquare, chi_square
 from .spread import if_independent, mean_over_folds
 
 # The rates of false alarms from each test. The first two often fire together, so the whole is near 5%.
@@ -24,7 +24,8 @@ WORST_FOLD, TOO_LARGE, TOO_SMALL = 0.02, 0.015, 0.02
 # However sure a test, errors within 2.5% of the predicted size, or 5% in their squares, are no verdict.
 NEARLY_RIGHT = 0.95
 # Nor are intervals too wide if they cover too little.
-COVERAGE, HALF_WIDTH = 0.95, 1.959964
+COVERAGE = 0.95
+HALF_WIDTH = 1.959964
 # For a result stored without its dependence: folds share training rows, which raises a variance by 1 to 2 times.
 SHARING = 1.5
 
@@ -35,12 +36,26 @@ class Verdict(NamedTuple):
         mean_square, p_value: ``(..., tasks)``. Near 0, the mean square is too large; near 1, too small.
         worst_fold: The smallest p-value of a fold, times the number of folds, ``(...)``.
         words: ``(...)``.
+        large, small: Whether each task's mean square is too large, or too small, ``(..., tasks)``.
     """
 
     mean_square: np.ndarray
     p_value: np.ndarray
     worst_fold: np.ndarray
     words: np.ndarray
+    large: np.ndarray
+    small: np.ndarray
+
+
+def fold_tests(predictions: Predictions) -> ChiSquare:
+    """Without the density of a fold, its worst value is tested, with Bonferroni's bound over its values."""
+    layout = predictions.layout
+    if predictions.has_fold_density:
+        return chi_square(predictions.fold_quadratic, layout.sizes)
+    squares = predictions.quantile_residuals().square()
+    worst = squares.new_zeros(len(layout.sizes)).scatter_reduce(0, layout.owner, squares, "amax")
+    test = chi_square(worst, np.minimum(layout.sizes, 1))
+    return test._replace(p_value=(test.p_value * layout.tensor(np.maximum(layout.sizes, 1))).clamp_max(1))
 
 
 def judge(predictions: Predictions, folds: ChiSquare) -> Verdict:
@@ -65,12 +80,13 @@ def judge(predictions: Predictions, folds: ChiSquare) -> Verdict:
 
     # Bonferroni's bound holds under any dependence.
     worst = np.minimum(fold_p_values.min(-1) * live.sum(), 1)
-    beyond = to_numpy(folds.statistic)[..., live] * NEARLY_RIGHT > layout.sizes[live]
+    beyond = to_numpy(folds.statistic)[..., live] * NEARLY_RIGHT > to_numpy(folds.dof)[live]
     outlying = beyond & (fold_p_values * live.sum() < WORST_FOLD)
     large = (p_value < TOO_LARGE / len(flags)) & (mean_square * NEARLY_RIGHT > 1)
     small = (1 - p_value < TOO_SMALL / len(flags)) & (mean_square < NEARLY_RIGHT) & (coverage >= COVERAGE)
     words = np.where(small.any(-1), "errors too small", "consistent")
-    return Verdict(mean_square, p_value, worst, np.where(outlying.any(-1) | large.any(-1), "errors too large", words))
+    words = np.where(outlying.any(-1) | large.any(-1), "errors too large", words)
+    return Verdict(mean_square, p_value, worst, words, large, small)
 
 
 def _task_means(values: Tensor, flags: list[Tensor]) -> np.ndarray:
@@ -95,7 +111,9 @@ def _upper_tail(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     steps = np.geomspace(1e-3, 25, 150)
     s = -np.expm1(np.concatenate([steps[::-1], -steps])) / (2 * weights.max())
     room = 1 - 2 * s[:, None] * weights
-    cumulant, grid, curvature = -np.log(room).sum(1) / 2, (weights / room).sum(1), 2 * ((weights / room) ** 2).sum(1)
+    cumulant = -np.log(room).sum(1) / 2
+    grid = (weights / room).sum(1)
+    curvature = 2 * ((weights / room) ** 2).sum(1)
     w = np.sign(s) * np.sqrt(2 * (s * grid - cumulant))
     return special.ndtr(-np.interp(np.cbrt(x), np.cbrt(grid), w + np.log(s * np.sqrt(curvature) / w) / w))
 

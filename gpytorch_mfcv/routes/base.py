@@ -7,7 +7,7 @@ missing cells.
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from .dependence import Dependence
 
 LOG_2PI = math.log(2 * math.pi)
 NUMBERS = ("target", "residuals", "variance", "fold_quadratic", "fold_logdet")
+Family: TypeAlias = Literal["gaussian", "classes", "counts", "continuous"]
 
 
 def log_density(residuals: Tensor, variance: Tensor) -> Tensor:
@@ -68,6 +69,8 @@ class Predictions:
         route: Its name for a reader, such as "exact" or "refit".
         limitation: Ends the message of :class:`Unavailable`: which route this is, and what to do instead.
         notes: What a reader of the results must be told.
+        family: What the observations are. Only a variational model has any but Gaussian ones.
+        has_fold_density: Whether ``fold_quadratic`` and ``fold_logdet`` are available.
         covariance_at_hand: Whether :meth:`covariance` is cheap enough for a summary to use unasked.
         whitening_at_hand: The same of :attr:`whitening`.
         basis: The trend of :meth:`marginal`, orthonormal, ``(..., cells, p)``.
@@ -81,13 +84,18 @@ class Predictions:
     route = "exact"
     limitation = ""
     notes: tuple[str, ...] = ()
+    family: Family = "gaussian"
+    has_fold_density = True
     covariance_at_hand = False
     whitening_at_hand = False
     basis: Tensor | None = None
     shards = ONE_PROCESS
 
     def __init__(self, folds: FoldRows, cells: Cells, batch: torch.Size, device: torch.device) -> None:
-        self.folds, self.cells, self.batch, self.device = folds, cells, batch, device
+        self.folds = folds
+        self.cells = cells
+        self.batch = batch
+        self.device = device
         self.differentiable = torch.is_grad_enabled()
 
     @lazy
@@ -102,6 +110,25 @@ class Predictions:
 
     def measure_dependence(self) -> Dependence | None:
         return None
+
+    @lazy
+    def mean(self) -> Tensor:
+        return self.target - self.residuals
+
+    def latent_mean(self) -> Tensor:
+        return self.mean.clone()
+
+    def log_scores(self) -> Tensor:
+        """The log density of each value on its own."""
+        return log_density(self.residuals, self.variance)
+
+    def quantile_residuals(self) -> Tensor:
+        """Where each target lies in its predicted distribution, as a quantile of the standard normal one."""
+        return self.residuals * self.variance.rsqrt()
+
+    def require_gaussian(self, what: str) -> None:
+        if self.family != "gaussian":
+            raise self.lacks(what)
 
     def total(self, terms: Tensor) -> Tensor:
         """From a term for each of the residuals to their sum over all scored values."""
@@ -138,7 +165,8 @@ class Predictions:
         for size in np.unique(self.layout.sizes[live]):
             folds = np.flatnonzero(self.layout.sizes == size)
             blocks = torch.stack([self.fold_covariance(j) for j in folds.tolist()], -3)
-            groups.append(FoldCovariances(*map(self.layout.tensor, (folds, self.layout.entries_of(folds))), blocks))
+            entries = self.layout.tensor(self.layout.entries_of(folds))
+            groups.append(FoldCovariances(self.layout.tensor(folds), entries, blocks))
         return groups
 
     def covariance(self) -> Tensor:

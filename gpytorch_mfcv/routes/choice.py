@@ -59,6 +59,18 @@ class Options:
     def is_exact(self) -> bool:
         return self.neighbors is None and self.refit is False
 
+    def check_variational(self) -> None:
+        """A variational model has one route of its own, which takes no option."""
+        if self.neighbors is not None:
+            raise ValueError("neighbors= does not go with a variational model, whose inducing points do that job")
+        if self.trend is not None:
+            raise ValueError("trend= does not go with a variational model: put the terms in its mean or its kernel")
+        if self.refit is not False:
+            raise ValueError(
+                "refit= does not go with a variational model: its variational distribution is always fitted again in "
+                "each fold, and its hyperparameters never are"
+            )
+
     def _check_minibatches(self) -> None:
         if self.neighbors is None:
             raise ValueError(

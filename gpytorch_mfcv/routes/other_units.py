@@ -10,9 +10,9 @@ from .base import FoldCovariances, Predictions
 from .dependence import Dependence
 
 
-def rescaled(held: Predictions, scale: Tensor, shift: Tensor) -> Predictions:
+def rescaled(predictions: Predictions, scale: Tensor, shift: Tensor) -> Predictions:
     """For the targets ``shift + scale * y``. Both are ``(..., cells)``."""
-    return held.in_units(scale, shift) or InOtherUnits(held, scale, shift)
+    return predictions.in_units(scale, shift) or InOtherUnits(predictions, scale, shift)
 
 
 class InOtherUnits(Predictions):
@@ -61,7 +61,8 @@ class InOtherUnits(Predictions):
         return self._scale.square() * self.inner.latent_variance()
 
     def fold_covariance(self, j: int) -> Tensor:
-        covariance, scale = self.inner.fold_covariance(j), self._scale[..., self.layout.values_of(j), None]
+        covariance = self.inner.fold_covariance(j)
+        scale = self._scale[..., self.layout.values_of(j), None]
         return covariance * scale * scale.mT
 
     def fold_covariances(self) -> list[FoldCovariances]:

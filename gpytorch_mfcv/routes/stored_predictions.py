@@ -14,6 +14,7 @@ from .exact.methods import METHODS
 from .neighbors.from_neighbors import FromNeighbors
 from .other_units import InOtherUnits
 from .tabulated import Tabulated, numbers_of
+from .variational.from_sites import FromSites
 
 
 def predictions_state(predictions: Predictions) -> dict[str, Any]:
@@ -49,6 +50,8 @@ def restore_predictions(state: dict[str, Any], folds: FoldRows) -> Predictions:
             predictions = Tabulated(folds, cells, state["numbers"], state["limitation"])
             predictions.route = state.get("route") or _route_in_format_2(state["limitation"])
             return predictions
+        if source["method"] == "variational":
+            return FromSites.from_source(source, folds)
         if source["method"] == "neighbours":
             predictions = FromNeighbors.from_source(source, folds, cells)
         else:

@@ -19,5 +19,6 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame: Any = sys._getframe(1)
     level = 2
     while frame.f_back is not None and frame.f_code.co_filename.startswith(INNER):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -60,9 +60,10 @@ def fits(like: Tensor, elements: float, matrices: float | None = None) -> bool:
 def require(like: Tensor, elements: float, what: str, advice: str, matrices: float | None = None) -> None:
     if not fits(like, elements, matrices):
         needed = (matrices or whole_matrices()) * elements * like.element_size()
+        unit = "GiB free" if like.is_cuda else "GiB"
         raise MemoryError(
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory in {like.dtype}, but {like.device} has "
-            f"{device_memory(like.device) / 2**30:,.1f} GiB{' free' * like.is_cuda}: {advice}"
+            f"{device_memory(like.device) / 2**30:,.1f} {unit}: {advice}"
         )
 
 

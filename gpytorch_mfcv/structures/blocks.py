@@ -28,7 +28,8 @@ def from_precision(bucket: Bucket, precision: Tensor, alpha: Tensor) -> HeldOut:
 
 class _Blocks:
     def __init__(self, bucket: Bucket, precision: Tensor, alpha: Tensor) -> None:
-        self.bucket, self._precision = bucket, precision
+        self.bucket = bucket
+        self._precision = precision
         self._factorisation = Factorisation(Explicit(precision), alpha, name=NAME, relative=True)
         logdet, self.residuals, _ = self._factorisation.read()
         self.logdet = -logdet
@@ -61,7 +62,8 @@ class _Singletons:
     def __init__(self, bucket: Bucket, precision: Tensor, alpha: Tensor) -> None:
         if not holds((precision > 0).all()):
             raise NotPSDError(f"{NAME} is singular in {precision.dtype}. {ADVICE}")
-        self.bucket, self._precision = bucket, precision
+        self.bucket = bucket
+        self._precision = precision
         self.residuals = alpha / precision
         self.logdet = -precision[..., 0, 0].log()
         self.quadratic = (self.residuals * alpha).squeeze(-2)

@@ -70,7 +70,8 @@ def kernel_terms(covariance: ops.LinearOperator) -> list[ops.LinearOperator]:
     """
 
     def keep(lazy: LazyEvaluatedKernelTensor) -> bool:
-        x, elements = lazy.x1, lazy.shape.numel()
+        x = lazy.x1
+        elements = lazy.shape.numel()
         large = x.shape[-2] > SMALL and elements > memory.working_size(x.device) // 4
         return (large or x.dtype == torch.float32 or not memory.fits(x, elements)) and can_tile(lazy)
 
@@ -119,7 +120,8 @@ def _multitask(
     covariance: ops.LinearOperator, terms: list[ops.LinearOperator], cells: Cells, rhs: Tensor, basis: Tensor | None
 ) -> Structure | None:
     """A solver that works task by task, if the structure allows it. Missing cells do not; missing rows do."""
-    tasks, rows = cells.width, Cells(cells.rows)
+    tasks = cells.width
+    rows = Cells(cells.rows)
     if cells.observed is not None:
         observed = cells.observed.reshape(-1, tasks)
         if not np.array_equal(observed.any(1), observed.all(1)):
@@ -148,7 +150,8 @@ def _multitask(
 
 def _kronecker_factors(terms: list[ops.LinearOperator], cells: Cells) -> tuple[ops.LinearOperator, ...] | None:
     """K, B and N, if the terms add up to K ⊗ B + I ⊗ N."""
-    signals, noises = [], []
+    signals = []
+    noises = []
     for term in terms:
         if isinstance(term, ops.ConstantDiagLinearOperator):
             noises.append(ops.ConstantDiagLinearOperator(term.diag_values, cells.width).to_dense())

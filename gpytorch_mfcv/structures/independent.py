@@ -46,14 +46,15 @@ class IndependentSolver:
     """
 
     def __init__(self, inner: Solver, tasks: int) -> None:
-        self._inner, self._tasks = inner, tasks
+        self._inner = inner
+        self._tasks = tasks
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
         by_row = []
         for bucket in buckets:
             real = None if bucket.real is None else bucket.real[:, :: self._tasks]
             by_row.append(replace(bucket, index=self._rows(bucket.index), real=real))
-        return [TaskFolds(held, self._tasks) for held in self._inner.hold_out(by_row)]
+        return [TaskFolds(part, self._tasks) for part in self._inner.hold_out(by_row)]
 
     def marginal(self) -> tuple[Tensor, Tensor]:
         quadratic, logdet = self._inner.marginal()
@@ -76,13 +77,15 @@ class TaskFolds:
     """Held-out rows of every task, as held-out cells."""
 
     def __init__(self, by_task: HeldOut, tasks: int) -> None:
-        self.by_task, self._tasks = by_task, tasks
+        self.by_task = by_task
+        self._tasks = tasks
         rows = by_task.bucket.index
         cells = rows.unsqueeze(-1) * tasks + torch.arange(tasks, device=rows.device)
         real = by_task.bucket.real
         real = None if real is None else real.unsqueeze(-1).expand_as(cells).flatten(-2)
         self.bucket = replace(by_task.bucket, index=cells.flatten(-2), real=real)
-        self.quadratic, self.logdet = by_task.quadratic.sum(-3), by_task.logdet.sum(-2)
+        self.quadratic = by_task.quadratic.sum(-3)
+        self.logdet = by_task.logdet.sum(-2)
 
     @property
     def residuals(self) -> Tensor:

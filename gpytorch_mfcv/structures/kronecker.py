@@ -62,7 +62,8 @@ class KroneckerSolver:
         roughness: Tensor | None,
     ) -> None:
         self._inputs = (row_covariance, task_covariance, task_noise, rhs, basis)
-        self._kernel, self.tasks = row_covariance, task_covariance.shape[-1]
+        self._kernel = row_covariance
+        self.tasks = task_covariance.shape[-1]
         rows = row_covariance.shape[-1]
         with torch.no_grad():
             level = row_covariance.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
@@ -83,7 +84,7 @@ class KroneckerSolver:
         self._rotated = IndependentSolver(self._by_task, self.tasks)
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
-        return [_MixedFolds(self, cast(TaskFolds, held)) for held in self._rotated.hold_out(buckets)]
+        return [_MixedFolds(self, cast(TaskFolds, part)) for part in self._rotated.hold_out(buckets)]
 
     def marginal(self) -> tuple[Tensor, Tensor]:
         quadratic, logdet = self._rotated.marginal()
@@ -107,7 +108,8 @@ class KroneckerSolver:
         if not (self.perturbed and torch.is_grad_enabled()):
             return white
         # (I + E)^-½ = I − E/2 + 3E²/8 − ..., with E = L⁻¹ δΣ L⁻ᵀ
-        factor, term = self._by_task.factor, split_tasks(white, self.tasks)
+        factor = self._by_task.factor
+        term = split_tasks(white, self.tasks)
         for coefficient in (-1 / 2, 3 / 8):
             term = torch.linalg.solve_triangular(factor.mT, term, upper=True).unsqueeze(-3)
             term = triangular.solve_lower(factor, self.perturb(term, self._kernel).squeeze(-3))
@@ -170,8 +172,11 @@ class _MixedFolds:
     """Folds of the rotated tasks, mixed back into the user's tasks."""
 
     def __init__(self, solver: KroneckerSolver, rotated: TaskFolds) -> None:
-        self._solver, self._rotated, self.bucket = solver, rotated, rotated.bucket
-        self._rotation, self._mixing = solver.rotation.unsqueeze(-3), solver.mixing.unsqueeze(-3)
+        self._solver = solver
+        self._rotated = rotated
+        self.bucket = rotated.bucket
+        self._rotation = solver.rotation.unsqueeze(-3)
+        self._mixing = solver.mixing.unsqueeze(-3)
         quadratic = rotated.quadratic
         if solver.perturbed:  # eᵀQ[I]e is rᵀQr, less the same form on the other rows
             everything = solver.perturbed_square(solver.alpha.unsqueeze(-3))
@@ -180,26 +185,26 @@ class _MixedFolds:
         logdet = rotated.logdet + (
             rows.size if rows.real is None else rows.real.sum(-1)
         ) * solver.task_logdet.unsqueeze(-1)
-        self.quadratic = self._guard(quadratic, lambda held: held.quadratic)
-        self.logdet = self._guard(logdet, lambda held: held.logdet)
+        self.quadratic = self._guard(quadratic, lambda part: part.quadratic)
+        self.logdet = self._guard(logdet, lambda part: part.logdet)
 
     @lazy
     def residuals(self) -> Tensor:
         residuals = self._rotated.residuals
         if self._solver.perturbed:
             residuals = residuals - join_tasks(self._weights.mT @ self._solver.perturb(self._alpha_without), -4)
-        return self._guard(mix(self._mixing, residuals), lambda held: held.residuals)
+        return self._guard(mix(self._mixing, residuals), lambda part: part.residuals)
 
     def variance(self) -> Tensor:
         variance = mix(self._mixing.square(), self._rotated.variance().unsqueeze(-1)).squeeze(-1)
         if self._solver.perturbed:  # the weights minimise the variance, so their own change adds nothing
             variance = variance + self._solver.perturbed_variance(self._weights).flatten(-2)
-        return self._guard(variance, lambda held: held.variance())
+        return self._guard(variance, lambda part: part.variance())
 
     def covariance(self, which: slice = EVERY_FOLD) -> Tensor:
         with torch.no_grad():
             covariance = mix(self._mixing, mix(self._mixing, self._rotated.covariance(which)).mT)
-        return self._guard(covariance, lambda held: held.covariance(which))
+        return self._guard(covariance, lambda part: part.covariance(which))
 
     def precision_times(self, vectors: Tensor) -> Tensor:
         rotated = mix(self._rotation.mT, vectors)
@@ -207,7 +212,7 @@ class _MixedFolds:
         if self._solver.perturbed:
             spread = self._columns @ split_tasks(rotated.detach(), self._solver.tasks, -4)
             product = product - join_tasks(self._columns.mT @ self._solver.perturb(spread), -4)
-        return self._guard(mix(self._rotation, product), lambda held, v: held.precision_times(v), vectors)
+        return self._guard(mix(self._rotation, product), lambda part, v: part.precision_times(v), vectors)
 
     def covariance_times(self, vectors: Tensor) -> Tensor:
         return mix(self._mixing, self._rotated.covariance_times(mix(self._mixing.mT, vectors)))

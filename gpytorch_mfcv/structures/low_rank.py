@@ -52,11 +52,13 @@ class LowRankSolver:
     def __init__(
         self, root: Tensor, noise: Tensor, rhs: Tensor, basis: Tensor | None, shards: Shards, single: bool
     ) -> None:
-        self._rank, self._shards = root.shape[-1], shards
+        self._rank = root.shape[-1]
+        self._shards = shards
         if basis is not None:
             root = torch.cat([root, basis.expand(*root.shape[:-1], -1)], -1)
         self._scale = noise.rsqrt().unsqueeze(-1)
-        self._features, self._targets = root * self._scale, rhs * self._scale
+        self._features = root * self._scale
+        self._targets = rhs * self._scale
         self._prior = identity_like(root)
         self._prior[self._rank :] = 0
 
@@ -66,13 +68,15 @@ class LowRankSolver:
             rough = self._prior + shards.sum(self._features.mT @ self._features)
             rough.diagonal(dim1=-2, dim2=-1).mul_(1 + 4 * len(self._prior) * torch.finfo(root.dtype).eps)
             rough = _inverse_root(rough)
-        self._near, prior_root = self._features @ rough, rough[..., : self._rank, :]
+        self._near = self._features @ rough
+        prior_root = rough[..., : self._rank, :]
         gram, moment = map(shards.sum, _Gram.apply(self._near, self._targets))
         self._whole = prior_root.mT @ prior_root + gram
         self._fine = _inverse_root(self._whole)  # V = near @ fine has V Vᵀ = Z A⁻¹ Zᵀ
         self._logdet = -logdet_from(rough) - logdet_from(self._fine)
         weights = self._fine @ (self._fine.mT @ moment)
-        self._root, self._weights = rough @ self._fine, rough @ weights
+        self._root = rough @ self._fine
+        self._weights = rough @ weights
         self._misfit = self._targets - self._near @ weights
         rounding.check_features(self._features[..., : self._rank], self._targets, self._misfit, single)
 
@@ -80,7 +84,8 @@ class LowRankSolver:
         rank = len(self._prior)
         memory.require_blocks(self._targets, sum(b.index.numel() * rank for b in buckets) * 2 // 3)
         elsewhere = self._shards.elsewhere(lambda: _moments(self._features, self._targets))
-        parts, checks = [], []
+        parts = []
+        checks = []
         gathered = [gather(x, buckets) for x in (self._near, self._misfit, self._scale)]
         for bucket, near, misfit, scale in zip(buckets, *gathered, strict=True):
             near = bucket.masked(near)
@@ -93,22 +98,26 @@ class LowRankSolver:
             left = whole - share
             parts.append((rows, left, moment))
             checks.append(_is_dominant(left.detach() - LEAST_LEFT * whole.detach()))
-        held: list[HeldOut] = []
+        held_out: list[HeldOut] = []
         dominant: list[_Rows] = []
         each = np.split(to_numpy(torch.cat(checks)), np.cumsum([len(bucket.folds) for bucket in buckets])[:-1])
         for (rows, left, moment), flags in zip(parts, each, strict=True):
             if flags.any():
                 dominant.append(rows.select(_where(flags, left)))
                 rest = _where(~flags, left)
-                rows, left, moment = rows.select(rest), left[..., rest, :, :], moment[..., rest, :, :]
+                rows = rows.select(rest)
+                left = left[..., rest, :, :]
+                moment = moment[..., rest, :, :]
             if len(rows.bucket.folds) and rows.bucket.size > rank:
                 logdet = -logdet_from(self._fine).unsqueeze(-1)
-                held.append(_Refit(rows, rows.near, rows.misfit, left, -moment, logdet=logdet))
+                held_out.append(_Refit(rows, rows.near, rows.misfit, left, -moment, logdet=logdet))
             elif len(rows.bucket.folds):
-                held.append(from_precision(rows.bucket, left * rows.scale * rows.scale.mT, rows.misfit * rows.scale))
+                held_out.append(
+                    from_precision(rows.bucket, left * rows.scale * rows.scale.mT, rows.misfit * rows.scale)
+                )
         for layer, taken in _disjoint_layers(dominant, self._scale.shape[-2]):
-            held.extend(self._refit_dominant(layer, _where(~taken, self._scale), elsewhere))
-        return held
+            held_out.extend(self._refit_dominant(layer, _where(~taken, self._scale), elsewhere))
+        return held_out
 
     def marginal(self) -> tuple[Tensor, Tensor]:
         quadratic = self._shards.sum(self._misfit.square().sum(-2))
@@ -116,7 +125,8 @@ class LowRankSolver:
         return quadratic + self._weights[..., : self._rank, :].square().sum(-2), noise_logdet + self._logdet
 
     def precision(self, cells: Tensor) -> Tensor:
-        v, scale = self._near[..., cells, :] @ self._fine, self._scale[..., cells, :]
+        v = self._near[..., cells, :] @ self._fine
+        scale = self._scale[..., cells, :]
         outer = v @ v.mT
         return (identity_like(outer) - outer) * scale * scale.mT
 
@@ -127,14 +137,16 @@ class LowRankSolver:
     def whiten(self, vectors: Tensor) -> Tensor:
         # A is factorised with the trend last, so the first m columns of V are those without it:
         # V = Z T, with T upper triangular. Then (I − V (I + T)⁻¹ Vᵀ) D^-½ is a root of Σ⁻¹.
-        v, root = self._near @ self._fine[..., : self._rank], self._root[..., : self._rank, : self._rank]
+        v = self._near @ self._fine[..., : self._rank]
+        root = self._root[..., : self._rank, : self._rank]
         vectors = vectors * self._scale
         return vectors - v @ torch.linalg.solve_triangular(identity_like(root) + root, v.mT @ vectors, upper=True)
 
     def _refit_dominant(self, layer: list[_Rows], outside: Tensor, elsewhere: Tensor | float) -> list[HeldOut]:
         """Sum, in float64, the moments of the rows outside each of some disjoint folds."""
         buckets = [rows.bucket for rows in layer]
-        rank, counts = len(self._prior), [len(bucket.folds) for bucket in buckets]
+        rank = len(self._prior)
+        counts = [len(bucket.folds) for bucket in buckets]
         memory.require_blocks(self._targets, sum(counts) * rank**2 * 4 // 3)
         rest = _moments(self._features[..., outside, :], self._targets[..., outside, :]) + elsewhere
         features = list(map(Bucket.masked, buckets, gather(self._features, buckets)))
@@ -186,8 +198,10 @@ class _Refit:
         weights: Tensor | float = 0.0,
         logdet: Tensor | float = 0.0,
     ) -> None:
-        self.bucket, self._rows = rows.bucket, rows
-        self._features, self._targets = features, targets
+        self.bucket = rows.bucket
+        self._rows = rows
+        self._features = features
+        self._targets = targets
         self._factor = cholesky(precision, NAME, relative=True)
         self._weights = solve_both(self._factor, moment)
         shift = (self._factor.mT @ (weights - self._weights)).to(targets.dtype)
@@ -203,11 +217,13 @@ class _Refit:
         return (1 + self._spread(EVERY_FOLD).square().sum(-2)) / self._rows.scale.squeeze(-1).square()
 
     def covariance(self, which: slice = EVERY_FOLD) -> Tensor:
-        spread, scale = self._spread(which), self._rows.scale[..., which, :, :]
+        spread = self._spread(which)
+        scale = self._rows.scale[..., which, :, :]
         return (identity_like(spread) + spread.mT @ spread) / scale / scale.mT
 
     def precision_times(self, vectors: Tensor) -> Tensor:
-        v, vectors = self._rows.orthonormal(), vectors * self._rows.scale
+        v = self._rows.orthonormal()
+        vectors = vectors * self._rows.scale
         return (vectors - v @ (v.mT @ vectors)) * self._rows.scale
 
     def covariance_times(self, vectors: Tensor) -> Tensor:
@@ -216,7 +232,8 @@ class _Refit:
         return vectors.add_(self._features @ weights.to(vectors.dtype)).div_(self._rows.scale)
 
     def _spread(self, which: slice) -> Tensor:
-        factor, features = self._factor[..., which, :, :], self._features[..., which, :, :]
+        factor = self._factor[..., which, :, :]
+        features = self._features[..., which, :, :]
         return solve_lower(factor, features.mT.to(factor.dtype)).to(features.dtype)
 
 

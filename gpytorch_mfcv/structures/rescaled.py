@@ -18,14 +18,15 @@ class RescaledSolver:
     """
 
     def __init__(self, inner: Solver, scale: Tensor, basis: Tensor | None) -> None:
-        self._inner, self._scale = inner, scale
+        self._inner = inner
+        self._scale = scale
         self._logdet = 2 * scale.log().sum(-1)
         if basis is not None:  # S F must count as orthonormal
             scaled = basis * scale.unsqueeze(-1)
             self._logdet = self._logdet - torch.logdet(scaled.mT @ scaled)
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
-        return [_Rescaled(held, self._scale) for held in self._inner.hold_out(buckets)]
+        return [_Rescaled(part, self._scale) for part in self._inner.hold_out(buckets)]
 
     def marginal(self) -> tuple[Tensor, Tensor]:
         quadratic, logdet = self._inner.marginal()
@@ -48,7 +49,8 @@ class _Rescaled:
         self._inner = inner
         self.bucket = inner.bucket
         self._scale = scale = inner.bucket.masked(scale[..., inner.bucket.index, None], 1.0)
-        self.residuals, self.quadratic = inner.residuals * scale, inner.quadratic
+        self.residuals = inner.residuals * scale
+        self.quadratic = inner.quadratic
         self.logdet = inner.logdet + 2 * scale.log().sum((-2, -1))
 
     def variance(self) -> Tensor:

@@ -22,7 +22,8 @@ def restore_system(state: dict[str, Any], cells: Cells) -> System:
     columns = Columns(state["target"].shape[:-1], state["rhs"].ndim - 2)
     with torch.no_grad():
         system = System(cells, columns, state["target"], state["rhs"], state["basis"], _structure(state["structure"]))
-    system.model_basis, system.scale = state["model_basis"], state["scale"]
+    system.model_basis = state["model_basis"]
+    system.scale = state["scale"]
     return system
 
 

@@ -33,7 +33,9 @@ class Columns:
     """
 
     def __init__(self, batch: torch.Size, shared: int) -> None:
-        self.batch, self._leading, self.shared = batch, batch[: len(batch) - shared], batch[len(batch) - shared :]
+        self.batch = batch
+        self._leading = batch[: len(batch) - shared]
+        self.shared = batch[len(batch) - shared :]
 
     def gather(self, values: Tensor) -> Tensor:
         """``(*batch, cells)`` to ``(*shared, cells, columns)``."""
@@ -80,8 +82,14 @@ class System:
         structure: Structure,
         shards: Shards = ONE_PROCESS,
     ) -> None:
-        self.cells, self.columns, self.structure, self.shards = cells, columns, structure, shards
-        self.target, self.rhs, self.basis, self.model_basis = target, rhs, basis, basis
+        self.cells = cells
+        self.columns = columns
+        self.structure = structure
+        self.shards = shards
+        self.target = target
+        self.rhs = rhs
+        self.basis = basis
+        self.model_basis = basis
         self.scale: Tensor | None = None
         self.differentiable = torch.is_grad_enabled()
 
@@ -100,8 +108,10 @@ class System:
         deviation = data.deviation.to(common_dtype(terms))
         trend = None if trend is None else Trend(trend, inputs, data.cells, deviation, shards)
         columns = columns_of(data, trend)
-        target, rhs = expanded(data.target.to(deviation.dtype), columns.batch, 1), columns.gather(deviation)
-        basis, offset = None, cls.offset
+        target = expanded(data.target.to(deviation.dtype), columns.batch, 1)
+        rhs = columns.gather(deviation)
+        basis = None
+        offset = cls.offset
         if trend is not None:
             # Results do not depend on the trend in the targets, but their rounding errors do.
             basis = trend.basis.expand(*columns.shared, -1, -1)
@@ -111,7 +121,8 @@ class System:
         structure = choose(data.covariance, terms, data.cells, rhs, by_task, shards, probes)
         structure = structure if torch.is_grad_enabled() else _detached(structure)
         system = cls(data.cells, columns, target, rhs, basis, structure, shards)
-        system.trend, system.offset = trend, offset
+        system.trend = trend
+        system.offset = offset
         return system if units is None else system.in_units(*map(data.cells.select, units))
 
     @property
@@ -140,7 +151,9 @@ class System:
 
     def in_units(self, scale: Tensor, shift: Tensor) -> System:
         """The same problem for the targets ``shift + scale * target``, sharing any factorisation."""
-        twin, scale, shared = copy.copy(self), scale.to(self.rhs.dtype), self.columns.shared
+        twin = copy.copy(self)
+        scale = scale.to(self.rhs.dtype)
+        shared = self.columns.shared
         while scale.ndim > len(shared) + 1:
             if (scale != scale[:1]).any():
                 raise ValueError(
@@ -151,7 +164,8 @@ class System:
         vars(twin).pop("solver", None)
         scale = expanded(scale, shared, 1)
         twin.scale = scale if self.scale is None else scale * self.scale
-        twin.target, twin.rhs = shift + scale * self.target, self.rhs * scale.unsqueeze(-1)
+        twin.target = shift + scale * self.target
+        twin.rhs = self.rhs * scale.unsqueeze(-1)
         if self.basis is not None:
             twin.basis = orthonormalise(self.basis * scale.unsqueeze(-1))[0].to(self.rhs.dtype)
         return twin

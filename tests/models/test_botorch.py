@@ -158,6 +158,7 @@ def test_a_non_linear_outcome_transform_stays_in_model_space_and_says_so():
     assert "model space" in str(result.summary())
 
 
-def test_a_variational_model_is_refused():
-    with pytest.raises(TypeError, match="SingleTaskVariationalGP is a variational model"):
-        cross_validate(SingleTaskVariationalGP(torch.rand(8, 1), torch.randn(8, 1)))
+def test_a_variational_model_has_no_loss():
+    model = SingleTaskVariationalGP(torch.rand(8, 1), torch.randn(8, 1))
+    with pytest.raises(TypeError, match="SingleTaskVariationalGP is a variational model.*cross_validate"):
+        MultiFoldCVLoss(model.likelihood, model)

@@ -35,7 +35,9 @@ class ClosedForm(Predictions):
 
     def __init__(self, system: System, folds: FoldRows, noise: dict[str, Tensor] | None = None) -> None:
         super().__init__(folds, system.cells, system.columns.batch, system.rhs.device)
-        self.system, self.shards, self.noise = system, system.shards, noise
+        self.system = system
+        self.shards = system.shards
+        self.noise = noise
         if noise is not None and not self.differentiable:
             self.noise = {name: values.detach() for name, values in noise.items()}
 
@@ -123,6 +125,7 @@ class ClosedForm(Predictions):
         return {"method": self.method, "system": system_state(self.system), "noise": self.noise}
 
     def require(self, elements: int, what: str) -> None:
-        rhs, advice = self.system.rhs, "use the variances and the tests of each fold, which need no such matrix"
+        rhs = self.system.rhs
+        advice = "use the variances and the tests of each fold, which need no such matrix"
         with torch.set_grad_enabled(self.differentiable):
             memory.require(rhs, rhs.shape[:-2].numel() * elements, what, advice)

@@ -86,7 +86,8 @@ class _Conditioned(ClosedForm):
         with torch.no_grad():
             white = white[..., : self.system.rhs.shape[-1]]
             solves = torch.linalg.solve_triangular(factor.mT, white, upper=True)
-            diagonal, pivots = torch.linalg.vector_norm(factor, dim=-1), factor.diagonal(dim1=-2, dim2=-1)
+            diagonal = torch.linalg.vector_norm(factor, dim=-1)
+            pivots = factor.diagonal(dim1=-2, dim2=-1)
             roughness = getattr(self.system.structure, "roughness", None)
             rounding.warn_if_inaccurate(rounding.amplification(diagonal.square(), pivots.square(), solves, roughness))
 
@@ -201,7 +202,8 @@ class _Conditioned(ClosedForm):
         return self.layout.collect(parts, [group.entries for group in self.groups])
 
     def _by_fold(self, parts: list[Tensor]) -> Tensor:
-        values, folds = torch.cat(parts, -2), torch.cat([group.folds for group in self.groups])
+        values = torch.cat(parts, -2)
+        folds = torch.cat([group.folds for group in self.groups])
         return values.new_zeros(*values.shape[:-2], len(self.folds), values.shape[-1]).index_copy(-2, folds, values)
 
     def planned(self, name: str, plan: Callable[[], T]) -> T:
@@ -237,7 +239,8 @@ class Nested(_Conditioned):
     def factors(self) -> list[Tensor]:
         order = self.used
         rhs = self.system.rhs
-        what, advice = f"a dense covariance of {len(order):,} values", "pass neighbors=30, or use shorter windows"
+        what = f"a dense covariance of {len(order):,} values"
+        advice = "pass neighbors=30, or use shorter windows"
         matrices = memory.tiled_matrices(len(order), rhs.device) + (FOR_GRADIENTS if self.differentiable else 0)
         memory.require(rhs, rhs.shape[:-2].numel() * len(order) ** 2, what, advice, matrices)
         return [self.in_user_units(factor_of(self.matrix.select(order), NAME), order)]
@@ -245,7 +248,8 @@ class Nested(_Conditioned):
     @lazy
     def bands(self) -> list[Tensor]:
         """One gather serves all groups, since the gradient of each is as large as the factor."""
-        factor, groups = self.factors[0], self.groups
+        factor = self.factors[0]
+        groups = self.groups
         memory.require_blocks(self.system.rhs, sum(g.scored.numel() * g.window.shape[-1] for g in groups))
         places = [g.window[:, None, :] * factor.shape[-1] + g.scored[:, :, None] for g in groups]
         flat = factor.mT.flatten(-2).index_select(-1, torch.cat([place.flatten() for place in places]))

@@ -48,14 +48,16 @@ def _costs(layout: Layout, tasks: int) -> dict[str, float]:
     n = float(layout.cells.count)
     live = layout.sizes > 0
     scored, buffers = (sizes[live].astype(float) for sizes in (layout.sizes, layout.buffers.sizes))
-    removed, kept = scored + buffers, n - buffers
+    removed = scored + buffers
+    kept = n - buffers
     blocks = 6 * (removed**3 + buffers**3).sum() / tasks**2 + ENTRY * (removed**2).sum() / tasks
     costs = {
         "precision": 2 * n**3 / tasks**2 + ENTRY * n**2 / tasks + blocks,
         "direct": (10 * kept**3 + 2 * ENTRY * kept**2).sum() + (tasks > 1) * ENTRY * n**2,
     }
     if (nesting := training.nesting_of(layout)) is not None:
-        size, widths = float(len(nesting.order)), nesting.widths[live]
+        size = float(len(nesting.order))
+        widths = nesting.widths[live]
         bands = (scored * widths * (6 * scored + ENTRY) + 6 * scored**3).sum()
         costs["nested"] = 3 * size**3 + ENTRY * size**2 + bands - SAVED_BY_NESTING
     return costs

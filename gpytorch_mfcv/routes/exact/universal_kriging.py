@@ -18,7 +18,12 @@ from ...structures.system import System
 
 
 class Coefficients(NamedTuple):
-    """``(..., p)`` and ``(..., p, p)``. A multitask model has p for each task, by coefficient and then task."""
+    """The estimate of a trend. A multitask model has p coefficients for each task, by coefficient and then task.
+
+    Attributes:
+        mean: The coefficients, ``(..., p)``.
+        covariance: Of their estimate, ``(..., p, p)``.
+    """
 
     mean: Tensor
     covariance: Tensor
@@ -28,7 +33,8 @@ class Kriging:
     """With RᵀR = Σ⁻¹, generalised least squares on F and r is ordinary least squares on R F and R r."""
 
     def __init__(self, reading: Reading, system: System) -> None:
-        self._reading, self._system = reading, system
+        self._reading = reading
+        self._system = system
         self._misfit = system.solver.whiten(system.rhs)
         if system.basis is not None:
             self._span, upper = torch.linalg.qr(system.solver.whiten(system.basis))
@@ -48,24 +54,30 @@ class Kriging:
 
     def in_model_units(self, new: tuple[Tensor, ...]) -> MultivariateNormal:
         """mean = m + fᵀβ + kᵀQ(r − Fβ), and cov = k(x, x') − kᵀQ k + uᵀ(FᵀQF)⁻¹u with u = f − FᵀQ k."""
-        system, cells = self._system, self._system.cells
+        system = self._system
+        cells = self._system.cells
         if system.trend is not None:
             self._reading.check_trend_at(new)
         mean, cross, covariance = _split(self._reading.prior_with(new), cells)
         white = system.solver.whiten(cross.to(system.rhs.dtype))
-        shift, left, right = white.mT @ self._misfit, -white.mT, white
+        shift = white.mT @ self._misfit
+        left = -white.mT
+        right = white
         if system.trend is not None:
             basis = system.trend.at(new, mean.shape[-1] // cells.width)
             shift = shift + basis @ self._beta
             extra = basis @ self._root - white.mT @ self._span
-            left, right = torch.cat([left, extra], -1), torch.cat([right, extra.mT], -2)
+            left = torch.cat([left, extra], -1)
+            right = torch.cat([right, extra.mT], -2)
         covariance = ops.SumLinearOperator(covariance, ops.MatmulLinearOperator(left, right))
         return _normal(mean + system.columns.restore(shift), covariance, cells)
 
     def coefficients(self) -> Coefficients:
-        system, units = self._system, self._reading.units
+        system = self._system
+        units = self._reading.units
         assert system.trend is not None
-        to_raw, basis = system.trend.to_raw(), system.trend.basis
+        to_raw = system.trend.to_raw()
+        basis = system.trend.basis
         if units is not None:
             scaled = basis * system.cells.select(units.scale).unsqueeze(-1)
             scale = (basis * scaled).sum(-2, keepdim=True)
@@ -82,7 +94,8 @@ class Kriging:
 def _split(joint: MultivariateNormal, cells: Cells) -> tuple[Tensor, Tensor, ops.LinearOperator]:
     """The mean of the new values, their covariance with the observed cells, and their own."""
     mean = joint.mean.flatten(-2) if cells.tasks else joint.mean
-    n, covariance = cells.rows * cells.width, joint.lazy_covariance_matrix
+    n = cells.rows * cells.width
+    covariance = joint.lazy_covariance_matrix
     new = mean.shape[-1] - n
     elements = covariance.batch_shape.numel() * (n * new if cells.interleaved else (n + new) ** 2)
     memory.require(mean, elements, f"predicting {new:,} values from {n:,}", "predict at fewer inputs at a time")

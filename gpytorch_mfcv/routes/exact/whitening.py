@@ -25,7 +25,8 @@ Collect = Callable[[Callable[[HeldOut], Tensor]], Tensor]
 
 
 def whitening(cv: ClosedForm, collect: Collect) -> Whitening:
-    covered, basis = cv.layout.covered, cv.system.basis
+    covered = cv.layout.covered
+    basis = cv.system.basis
     if cv.layout.buffered:
         return FromCovariance(cv)
     if len(covered) == cv.system.cells.count:
@@ -37,7 +38,9 @@ def whitening(cv: ClosedForm, collect: Collect) -> Whitening:
 
 class _EveryCell:
     def __init__(self, cv: ClosedForm, collect: Collect) -> None:
-        self._cv, self._system, self._collect = cv, cv.system, collect
+        self._cv = cv
+        self._system = cv.system
+        self._collect = collect
         self.rank = cv.system.shards.total(cv.system.cells.count) - cv.system.coefficients
         self._quadratic, self._logdet = cv.system.solver.marginal()
 
@@ -46,7 +49,8 @@ class _EveryCell:
 
     def logdet(self) -> Tensor:
         """−log det Σ − 2 log det B, and with a trend log det FᵀB²F − log det FᵀΣ⁻¹F as well."""
-        shards, basis = self._system.shards, self._system.basis
+        shards = self._system.shards
+        basis = self._system.basis
         logdet = 2 * shards.sum(self._cv.fold_logdet.sum(-1)) - self._logdet
         if basis is None:
             return logdet
@@ -59,7 +63,8 @@ class _EveryCell:
             return system.columns.restore(system.solver.whiten(system.rhs))
         white = system.solver.whiten(torch.cat([system.basis, system.rhs], -1))
         p = system.coefficients
-        span, white = torch.linalg.qr(white[..., :p]).Q, white[..., p:]
+        span = torch.linalg.qr(white[..., :p]).Q
+        white = white[..., p:]
         white = white - span @ (span.mT @ white)
         # A block Householder reflection turns the span onto the first p axes, leaving n − p values.
         left, _, right = torch.linalg.svd(span[..., :p, :].detach())
@@ -69,7 +74,8 @@ class _EveryCell:
 
 class _SomeCells:
     def __init__(self, cv: ClosedForm) -> None:
-        self._cv, self.rank = cv, len(cv.layout.covered)
+        self._cv = cv
+        self.rank = len(cv.layout.covered)
         (self._held,) = cv.system.solver.hold_out([Bucket.single(cv.layout.covered)])
 
     def quadratic(self) -> Tensor:
@@ -88,8 +94,10 @@ class FromCovariance:
     """From the dense covariance C. Where it is singular, any W that spans its range serves, held constant."""
 
     def __init__(self, cv: ClosedForm) -> None:
-        self._cv, self._covariance = cv, cv.covariance()
-        self._residuals, reduced = cv.system.columns.gather(cv.residuals), self._covariance
+        self._cv = cv
+        self._covariance = cv.covariance()
+        self._residuals = cv.system.columns.gather(cv.residuals)
+        reduced = self._covariance
         with torch.no_grad():
             scale = reduced.diagonal(dim1=-2, dim2=-1).rsqrt().unsqueeze(-1)
             values, vectors = torch.linalg.eigh(reduced * scale * scale.mT)
@@ -98,10 +106,8 @@ class FromCovariance:
         self.rank = min(int(kept.sum(-1).min()), bound)
         self._range = None if self.rank == cv.layout.count else scale * vectors[..., -self.rank :]
         if self._range is not None:
-            reduced, self._residuals = (
-                self._range.mT @ reduced @ self._range,
-                self._range.mT @ self._residuals,
-            )
+            reduced = self._range.mT @ reduced @ self._range
+            self._residuals = self._range.mT @ self._residuals
         self._factor = cholesky(reduced, NAME, relative=True)
 
     def quadratic(self) -> Tensor:

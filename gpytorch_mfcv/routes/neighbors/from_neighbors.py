@@ -124,13 +124,15 @@ class FromNeighbors(Predictions):
         freedom = self.cells.count
         columns = problem.rhs if self.basis is None else torch.cat([problem.rhs, self.basis.to(problem.rhs)], -1)
         residuals, variance = krige(problem.matrix, columns, None, self._search.vecchia(problem), problem.roughness)
-        white, logdet = (residuals * variance.rsqrt().unsqueeze(-1)).double(), variance.double().log().sum(-1)
+        white = (residuals * variance.rsqrt().unsqueeze(-1)).double()
+        logdet = variance.double().log().sum(-1)
         quadratic = white[..., :count].square().sum(-2)
         if self.basis is not None:
             moments = white[..., count:].mT @ white
             factor = cholesky(moments[..., count:], "the information on the trend", relative=True)
             quadratic = quadratic - solve_lower(factor, moments[..., :count]).square().sum(-2)
-            logdet, freedom = logdet + logdet_from(factor), freedom - self.basis.shape[-1]
+            logdet = logdet + logdet_from(factor)
+            freedom = freedom - self.basis.shape[-1]
         return (-0.5 * (problem.columns.restore(quadratic) + logdet + freedom * LOG_2PI)).to(variance.dtype)
 
     def latent_variance(self) -> Tensor:

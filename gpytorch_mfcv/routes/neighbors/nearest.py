@@ -56,7 +56,8 @@ class Nearest:
         A further coordinate keeps the folds apart, so one tree serves them all. Each tree holds twice as many
         ranks as the last, so at least half of what it finds comes earlier.
         """
-        owners, m = scored.owners, self._m
+        owners = scored.owners
+        m = self._m
         shuffled = np.random.RandomState(0).permutation(len(self._points))[scored.values]
         rank = np.empty(len(owners), dtype=np.int64)
         rank[np.argsort(owners * len(self._points) + shuffled)] = np.arange(len(owners)) - scored.starts[owners]
@@ -78,18 +79,21 @@ class Nearest:
             # Where the training rows are near, few rows of the fold can be nearer.
             k = 2 * m if np.isinf(self.distance[waiting, -1]).all() else max(4, m // 3)
             while len(waiting):
-                k, unsure = min(k, high), []
+                k = min(k, high)
+                unsure = []
                 for part in _chunks(waiting, k):
                     bound = min(reach, self.distance[part, -1].max())
                     distance, found = _query(tree, apart[part], k, bound)
-                    farthest, found = distance[:, -1].copy(), pool[found]
+                    farthest = distance[:, -1].copy()
+                    found = pool[found]
                     distance[rank[found] >= rank[part, None]] = np.inf
                     # It is settled if nothing beyond the k found could be among the m nearest.
                     nearer = np.isfinite(distance).sum(1) + (self.distance[part] <= farthest[:, None]).sum(1)
                     settled = (nearer >= m) | np.isinf(farthest) | (k == high)
                     self._offer(part[settled], scored.values[found[settled]], distance[settled])
                     unsure.append(part[~settled])
-                waiting, k = np.concatenate(unsure), 3 * k
+                waiting = np.concatenate(unsure)
+                k = 3 * k
             low, high = high, 2 * high
 
     def _divide(self, pool: np.ndarray, folds: np.ndarray, scored: Ragged, removed: Ragged) -> None:

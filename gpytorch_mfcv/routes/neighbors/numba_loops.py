@@ -39,7 +39,9 @@ def _decay(r: Array, out: Array, bits: Array) -> None:
 @_compile
 def _correlation(x: Array, i: int, j: int, first: int, last: int, nu: float, work: Array, bits: Array) -> None:
     """Of rows i and j into ``work[0]``, and its derivative by row i's point, over the lag, into ``work[1]``."""
-    value, slope, r = work[0], work[1], work[2]
+    value = work[0]
+    slope = work[1]
+    r = work[2]
     r[:] = 0.0
     for d in range(first, last):
         for q in range(LANES):

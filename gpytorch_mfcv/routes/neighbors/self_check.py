@@ -105,13 +105,13 @@ def _widened(matrix: Tiled, index: np.ndarray, removed: Ragged) -> np.ndarray:
     cells = index[:, 0, -1]
     count = min(n, max(STRONGEST, 2 * index.shape[-1]))
     random = np.random.default_rng(0)
-    step = memory.chunk_length(matrix.diagonal, members * n, tiles=4, copies=8)
+    step = memory.chunk_length(matrix.diagonal, members * n, tiles=0.75, copies=8)
     lines = []
     for start in range(0, len(cells), step):
         some = torch.as_tensor(cells[start : start + step], device=matrix.diagonal.device).long()
         entries = matrix.formula([x[..., some, :] for x in matrix.rows], matrix.rows, matrix.constants).abs()
-        entries = to_numpy(entries.expand(*matrix.diagonal.shape[:-1], -1, -1)).reshape(members, -1, n)
-        for i, strength in enumerate(entries.swapaxes(0, 1), start):
+        strengths = to_numpy(entries.expand(*matrix.diagonal.shape[:-1], -1, -1)).reshape(members, -1, n)
+        for i, strength in enumerate(strengths.swapaxes(0, 1), start):
             allowed = np.ones(n, dtype=bool)
             allowed[removed.part(i)] = False
             pool = np.flatnonzero(allowed)

@@ -51,10 +51,14 @@ class RawData:
 
     def __init__(self, model: Any, reading: Reading, trend: Any, kwargs: dict[str, Any]) -> None:
         _check_refittable(model, reading)
-        self._model, self._inputs, self._cells, self._trend = model, reading.inputs, reading.data.cells, trend
+        self._model = model
+        self._inputs = reading.inputs
+        self._cells = reading.data.cells
+        self._trend = trend
         self._kwargs = {key: value for key, value in kwargs.items() if key != "noise"}
         self._row_dim = -2 if self._cells.tasks else -1
-        self._targets, self._noise = model.train_targets.detach(), kwargs.get("noise")
+        self._targets = model.train_targets.detach()
+        self._noise = kwargs.get("noise")
         self._noise = None if self._noise is None else self._noise.to(self._targets.device)
         # A multitask model takes fixed noise only as a keyword.
         self._fixed = isinstance(model.likelihood, FixedNoiseGaussianLikelihood) and not self._cells.tasks
@@ -66,7 +70,8 @@ class RawData:
 
     def copy_for(self, rows: np.ndarray) -> Copy:
         """With its transforms learnt from these rows."""
-        model, index = shadow(self._model, own_copy), torch.as_tensor(rows, device=self._targets.device)
+        model = shadow(self._model, own_copy)
+        index = torch.as_tensor(rows, device=self._targets.device)
         model.train()
         inputs = tuple(x.index_select(-2, index) for x in self._inputs)
         targets = self._targets.index_select(self._row_dim, index)
@@ -76,7 +81,8 @@ class RawData:
             if hasattr(model, "outcome_transform"):
                 for step in model.outcome_transform.modules():
                     if hasattr(step, "strata_mapping"):  # which keeps what it knew of a stratum that it does not see
-                        step.means, step.stdvs = torch.zeros_like(step.means), torch.ones_like(step.stdvs)
+                        step.means = torch.zeros_like(step.means)
+                        step.stdvs = torch.ones_like(step.stdvs)
                         step._stdvs_sq = step.stdvs.clone()
                 targets, noise = self._through(model.outcome_transform, targets, noise, seen)
         model.set_train_data(inputs, targets, strict=False)

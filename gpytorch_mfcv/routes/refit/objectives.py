@@ -89,7 +89,8 @@ class Padded:
         model = single.model
         with torch.no_grad():
             _, data, _ = single.observe()
-            cells, y = data.cells, model.train_targets
+            cells = data.cells
+            y = model.train_targets
             self.batch = torch.broadcast_shapes(data.batch, data.deviation.shape[:-1])
             index = torch.arange(rows, device=y.device).clamp_max(cells.rows - 1)  # the last row, repeated
             self.inputs = [x[..., index, :].expand(*self.batch, -1, -1) for x in single.inputs()]
@@ -113,7 +114,8 @@ class Batched(Minimand):
 
     def __init__(self, template: Single, members: list[Padded]) -> None:
         self.model = model = shadow(template.model, own_copy)
-        count, dimensions = len(members), len(members[0].batch)
+        count = len(members)
+        dimensions = len(members[0].batch)
         owners = {id(p): (module, p) for module in model.modules() for p in module.parameters(recurse=False)}
         shapes = {module: _batch_shape(module, parameter) for module, parameter in owners.values()}
         for module, parameter in owners.values():
@@ -131,7 +133,8 @@ class Batched(Minimand):
 
     def values(self) -> Tensor:
         """NaN where a covariance is not positive definite."""
-        model, counts = self.model, self._counts
+        model = self.model
+        counts = self._counts
         with exactly():
             prior = model.forward(*self._inputs)
             noisy = model.likelihood(prior, *likelihood_params(model.likelihood, self._inputs))
@@ -140,13 +143,15 @@ class Batched(Minimand):
         deviation = (self._targets - noisy.loc) * counts
         with torch.no_grad():
             factor, failed = torch.linalg.cholesky_ex(covariance * pairs + torch.diag_embed(1 - counts))
-            root, logdet = solve_lower(factor, identity_like(factor)) * pairs, logdet_from(factor)
+            root = solve_lower(factor, identity_like(factor)) * pairs
+            logdet = logdet_from(factor)
             if self._basis is not None:
                 span, upper = torch.linalg.qr(root @ self._basis)
                 root = root - span @ (span.mT @ root)
                 logdet = logdet + 2 * upper.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
             white = root @ deviation.unsqueeze(-1)
-            alpha, value = root.mT @ white, 0.5 * (white.square().sum((-2, -1)) + logdet)
+            alpha = root.mT @ white
+            value = 0.5 * (white.square().sum((-2, -1)) + logdet)
             slope = 0.5 * (root.mT @ root - alpha @ alpha.mT)
         # With the known gradients on the covariance and the mean, and no backward pass through the factor.
         linear = (covariance * slope).sum((-2, -1)) + (deviation * alpha.squeeze(-1)).sum(-1)

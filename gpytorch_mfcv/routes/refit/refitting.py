@@ -109,8 +109,8 @@ class _Refit:
             self._problems["fitted"] = []
         cells = self._layout.cells
         target = self._reading.data.target.detach()
-        if (units := self._reading.units) is not None:
-            target = cells.select(units.shift) + cells.select(units.scale) * target
+        if (own := self._reading.units) is not None:
+            target = cells.select(own.shift) + cells.select(own.scale) * target
         predictions = from_folds(self._folds, self._layout, target[..., self._layout.cell], self._parts, LIMITATION)
         predictions.describe_as("refit", self._dependence)
         predictions.notes = tuple(self._notes())

@@ -1,0 +1,164 @@
+"""Folds at their inputs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from ..aliases import CoordinatesLike, FoldsLike, LabelsLike
+from ..folds.folds import as_folds, read_groups, rows_of
+from ..folds.parsing import is_count
+from ..indexing.fold_rows import FoldRows
+from ..results.result import CVResult
+from .common import BLUE, COLOURS, MOST_MARKS, ORANGE, axes, dots, literal, thinned
+from .places import name_axes, raster, read_map, shown, visible
+
+MARKERS = "osD^vP<X>*"
+MOST_IN_LEGEND = 12
+MOST_WINDOWS = 100  # folds of a series whose training rows are drawn
+GREY = "0.8"
+# The name, colour and marker of the rows of one fold.
+ROLES = [("training", BLUE, "o"), ("buffer (not used)", "0.7", "X"), ("test", ORANGE, "D")]
+
+
+def fold_map(
+    folds: FoldsLike | CVResult,
+    x: CoordinatesLike,
+    *,
+    groups: LabelsLike | None = None,
+    fold: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the folds at their inputs. Rows that no fold scores are grey.
+
+    Along one input, each fold has a line. If folds have buffers, as forecasts do, a band shows what each trains on.
+
+    Args:
+        folds: A result, or anything that :class:`~gpytorch_mfcv.Folds` takes.
+        x: One or two columns of coordinates or dates, for all rows of the data.
+        groups: One label per row, as for :func:`~gpytorch_mfcv.cross_validate`.
+        fold: The number of one fold, from 0, whose training, buffer and test rows are shown instead.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    places = read_map(x)
+    points = shown(places)
+    given = rows_of(
+        as_folds(folds.folds if isinstance(folds, CVResult) else folds, len(points), points, read_groups(groups))
+    )
+    if fold is not None and not is_count(fold):
+        raise TypeError(f"fold= is the number of a fold, from 0, and not its label; got {fold!r}")
+    chosen = None if fold is None else given.position(fold)
+    ax = axes(ax)
+    ax.set_title(f"{len(given):,} folds")
+    if chosen is not None:
+        _one_fold(ax, given, chosen, points)
+    elif points.shape[1] == 1:
+        _along_a_line(ax, given, points[:, 0])
+    else:
+        _on_a_plane(ax, given, points)
+    name_axes(ax, places)
+    return ax
+
+
+def _one_fold(ax: Axes, folds: FoldRows, j: int, points: np.ndarray) -> None:
+    role = np.zeros(folds.n, dtype=int)
+    role[folds.buffers.part(j)] = 1
+    role[folds.scored.part(j)] = 2
+    if points.shape[1] == 1:
+        points = np.column_stack([points[:, 0], role])
+        ax.set_yticks(range(len(ROLES)), [name for name, _, _ in ROLES])
+        ax.set(ylim=(-0.5, len(ROLES) - 0.5), ylabel="Role")
+    parts = [points[role == i] for i in range(len(ROLES))]
+    parts = [part[visible(part)] for part in parts]
+    size = dots(sum(map(len, parts)) // 2 + 1)
+    for part, (name, colour, marker) in zip(parts, ROLES, strict=True):
+        if len(part):
+            ax.scatter(*part[thinned(len(part))].T, color=colour, marker=marker, label=name, linewidths=0, **size)
+    ax.set_title(f"Fold {j}" if folds.labels is None else f"Fold {j}: {literal(folds.labels[j])}")
+    _legend(ax, *ax.get_legend_handles_labels(), size["s"])
+
+
+def _along_a_line(ax: Axes, folds: FoldRows, column: np.ndarray) -> None:
+    rows = folds.scored.values
+    size = dots(folds.n // 2 + 1)
+    handles = {}
+    if len(folds.buffers.values):
+        handles["training"] = _training_windows(ax, folds, column)
+    unscored = np.delete(column, rows)
+    if len(unscored):
+        unscored = unscored[thinned(len(unscored))]
+        handles["never scored"] = ax.scatter(unscored, np.full(len(unscored), -1), color="0.6", linewidths=0, **size)
+    some = thinned(len(rows))
+    owners = folds.scored.owners[some]
+    _marks(ax, np.column_stack([column[rows[some]], owners]), owners, len(folds), size)
+    ax.set_ylabel("Fold")
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    if len(folds) <= MOST_IN_LEGEND:
+        ax.set_yticks(range(len(folds)), _names(folds))
+    if handles:
+        _legend(ax, list(handles.values()), list(handles), size["s"])
+
+
+def _training_windows(ax: Axes, folds: FoldRows, column: np.ndarray) -> Any:
+    """A band for each run of places at which a fold trains."""
+    places, codes = np.unique(column, return_inverse=True)
+    chosen = np.unique(np.linspace(0, len(folds) - 1, MOST_WINDOWS).round().astype(int))
+    bands = []
+    for j in chosen.tolist():
+        trains = np.bincount(codes[folds.training(j)], minlength=len(places)) > 0
+        edges = np.flatnonzero(np.diff(trains, prepend=False, append=False))
+        bands.append(np.column_stack([np.full(len(edges) // 2, j), places[edges[::2]], places[edges[1::2] - 1]]))
+    width = float(np.clip(60 / len(chosen), 1, 6))
+    return ax.hlines(*np.concatenate(bands).T, color=GREY, linewidth=width, capstyle="projecting", zorder=0)
+
+
+def _on_a_plane(ax: Axes, folds: FoldRows, points: np.ndarray) -> None:
+    some = visible(points[folds.scored.values])
+    scored = points[folds.scored.values[some]]
+    owners = folds.scored.owners[some]
+    unscored = np.delete(points, folds.scored.values, axis=0)
+    unscored = unscored[visible(unscored)]
+    size = dots((len(scored) + len(unscored)) // 2 + 1)
+    handles: list[Any]
+    if len(scored) > MOST_MARKS:
+        # Without markers, more colours are needed; shuffling them keeps regular blocks from making stripes.
+        palette = [*COLOURS[:-1], *colormaps["Paired"](range(0, 12, 2))]
+        shade = np.arange(len(folds)) if len(folds) <= 12 else np.random.RandomState(0).randint(12, size=len(folds))
+        raster(ax, scored, shade[owners], cmap=ListedColormap(palette), vmin=-0.5, vmax=11.5)
+        handles = [Patch(color=colour) for colour in palette[: len(folds)]]
+    else:
+        if len(unscored):
+            ax.scatter(*unscored[thinned(len(unscored))].T, color=GREY, linewidths=0, **size)
+        handles = _marks(ax, scored, owners, len(folds), size)
+    if len(folds) <= MOST_IN_LEGEND:
+        _legend(ax, handles, _names(folds), size["s"])
+
+
+def _marks(ax: Axes, points: np.ndarray, owners: np.ndarray, count: int, size: dict[str, Any]) -> list[Any]:
+    styles = len(COLOURS) * len(MARKERS)
+    handles = []
+    for j in range(min(count, styles)):
+        style: dict[str, Any] = size | {
+            "color": COLOURS[j % len(COLOURS)],
+            "marker": MARKERS[j % len(MARKERS)],
+            "linewidths": 0,
+        }
+        handles.append(ax.scatter(*points[owners % styles == j].T, **style))
+    return handles
+
+
+def _names(folds: FoldRows) -> list[str]:
+    return [literal(label) for label in (range(len(folds)) if folds.labels is None else folds.labels)]
+
+
+def _legend(ax: Axes, handles: list[Any], names: list[str], size: float) -> None:
+    ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=(36 / size) ** 0.5)

@@ -1,0 +1,77 @@
+"""Inputs as the axes of a plot."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+
+from ..folds.coordinates import Coordinates
+from .common import MOST_MARKS, literal
+
+
+def read_places(x: Any, n: int | None = None, name: str = "x") -> Coordinates:
+    places = x if isinstance(x, Coordinates) else Coordinates(x, name)
+    if n not in (None, len(places.points)):
+        raise ValueError(f"{name} has {len(places.points)} rows, but the result is for {n}: give all rows of the data")
+    return places
+
+
+def read_map(x: Any, n: int | None = None) -> Coordinates:
+    places = read_places(x, n)
+    if places.points.shape[1] > 2:
+        raise ValueError(
+            f"a map needs one or two columns, but x has shape {places.points.shape}: pick columns, as in x[:, :2]"
+        )
+    return places
+
+
+def shown(places: Coordinates) -> np.ndarray:
+    """With dates as matplotlib counts them."""
+    columns = [dates.date2num(c) if c.dtype.kind == "M" else c.astype(float) for c in places.columns]
+    return np.column_stack(columns)
+
+
+def name_axis(axis: Axis, places: Coordinates, column: int, default: str) -> None:
+    axis.set_label_text(literal(places.names[column] or default))
+    if places.columns[column].dtype.kind == "M":
+        axis.set_major_locator(locator := dates.AutoDateLocator(maxticks=8))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def name_axes(ax: Axes, places: Coordinates) -> None:
+    defaults = ["Input"] if len(places.names) == 1 else ["Input 1", "Input 2"]
+    for column, (axis, default) in enumerate(zip((ax.xaxis, ax.yaxis), defaults, strict=False)):
+        name_axis(axis, places, column, default)
+
+
+def visible(points: np.ndarray) -> np.ndarray:
+    """Which rows to draw. Among very many, one stands for each place, so that stations stay marks and not pixels."""
+    if len(points) <= MOST_MARKS:
+        return np.arange(len(points))
+    some = np.random.RandomState(0).permutation(len(points))
+    return np.sort(some[np.unique(points[some] @ [1, 1j], return_index=True)[1]])
+
+
+def raster(ax: Axes, points: np.ndarray, values: np.ndarray, **style: Any) -> Any:
+    """Many points as pixels, each showing one of its points: a mean would make errors look smaller."""
+    some = np.random.RandomState(0).permutation(len(points))
+    pixels = []
+    extent: Any = []
+    shape = []
+    for column in points[some].T:
+        low, high = column.min(), column.max()
+        distinct = len(np.unique(column))
+        # The lines of a regular grid each get their own pixel.
+        count = distinct if distinct <= 600 else min(400, int(len(points) ** 0.5 / 2))
+        step = (high - low) / (count - 1) if count > 1 else 1.0
+        pixels.append(np.rint((column - low) / step).astype(int))
+        extent += [low - step / 2, high + step / 2]
+        shape.append(count)
+    image = np.full(shape, np.nan)
+    image[tuple(pixels)] = values[some]
+    ax.set_facecolor("0.85")
+    return ax.imshow(image.T, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style)

@@ -1,0 +1,145 @@
+"""What is wrong with the predictions of one batch member and task, if anything.
+
+A verdict of "errors too large" may come from a few outlying folds, from a bias, or from intervals that are too narrow
+everywhere. Each has another cure, so they are told apart here.
+"""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from ..routes.base import Predictions
+from ..runtime.host import to_numpy
+from .chi_square import ChiSquare
+from .spread import inflation_for, mean_over_folds
+from .verdict import WORST_FOLD, Verdict
+
+NO_SKILL = 0.05  # the share of the variance explained, below which a model is no better than the mean
+# A bias is reported if it is this sure and this share of the RMSE, or else this many predicted standard deviations.
+BIAS_P_VALUE = 0.01
+BIAS_SHARE = 0.3
+GROSS_BIAS = 2.0
+MEDIAN_SQUARE = 0.4549364  # of a standard normal value
+CLEARLY_LARGE = 1.5  # a mean square, of what remains without the outlying folds or the bias
+FEW = 0.2  # of the folds
+
+Intervals = Literal["right", "narrow", "wide", "outliers", "shifted", "correlated"]
+
+
+class Diagnosis(NamedTuple):
+    """
+    Attributes:
+        intervals: "outliers" and "shifted" say that outlying folds, or the bias, explain why they miss. "correlated"
+            says that each has the right width, but that the errors within folds do not go together as predicted.
+        ratio: Of the errors to the predicted ones, leaving out any outlying folds.
+        outliers: Their numbers, from the worst.
+        worst_row: The row of those folds that lies furthest from its prediction, if there are any.
+    """
+
+    has_skill: bool
+    is_biased: bool
+    intervals: Intervals
+    ratio: float
+    outliers: list[int]
+    worst_row: int | None
+
+
+class Doctor:
+    """``verdict`` is ``None`` unless the likelihood is Gaussian. Quantile residuals then stand in for the errors."""
+
+    def __init__(self, predictions: Predictions, tests: ChiSquare, verdict: Verdict | None, width: float) -> None:
+        self._predictions = predictions
+        self._layout = predictions.layout
+        self._tests = tests
+        self._verdict = verdict
+        self._width = width
+        self._standard = predictions.quantile_residuals().detach()
+        self._flags = self._layout.task_flags() if predictions.cells.tasks else [None]
+
+    def diagnose(self, member: tuple[int, ...], task: int, q2: float, bias_share: float) -> Diagnosis:
+        """``bias_share`` is the bias over the RMSE."""
+        own = self._flags[task]
+        z = self._standard[member] if own is None else self._standard[member][own]
+        is_biased = abs(bias_share) > BIAS_SHARE and self._is_sure_of_bias(member, own, z)
+        large, small, alarm = self._alarms(member, task, z)
+        ratio = z.square().mean().sqrt().item()
+        diagnosis = Diagnosis(not q2 < NO_SKILL, is_biased, "wide" if small else "right", ratio, [], None)
+        return self._explain(diagnosis, member, own, z, large) if alarm else diagnosis
+
+    def _alarms(self, member: tuple[int, ...], task: int, z: Tensor) -> tuple[bool, bool, bool]:
+        """Whether the errors are too large on the whole, too small, and too large on the whole or in some fold."""
+        if self._verdict is not None:
+            large = bool(self._verdict.large[member][task])
+            alarm = large or (self._verdict.words[member] == "errors too large" and self._owns_worst(member, task))
+            return large, bool(self._verdict.small[member][task]), alarm
+        nominal = special.erf(self._width / np.sqrt(2))
+        excess = (z.abs() <= self._width).double() - nominal
+        dependence = self._predictions.dependence
+        count = len(z) if dependence is None else 2 / dependence.mean_square_variance.item()  # of independent values
+        margin = max(3 * np.sqrt(nominal * (1 - nominal) / count), 0.3 * nominal * (1 - nominal))
+        large = excess.mean().item() < -margin
+        alarm = large or self._tests.p_value.min().item() * np.count_nonzero(self._layout.sizes) < WORST_FOLD
+        return large, excess.mean().item() > margin, bool(alarm)
+
+    def _owns_worst(self, member: tuple[int, ...], task: int) -> bool:
+        """A fold is tested over all tasks. The task with the largest residual in the worst fold gets the blame."""
+        own = self._flags[task]
+        if own is None:
+            return True
+        values = self._layout.values_of(int(self._tests.p_value[member].argmin()))
+        return bool(own[values[self._standard[member][values].abs().argmax()]])
+
+    def _is_sure_of_bias(self, member: tuple[int, ...], own: Tensor | None, z: Tensor) -> bool:
+        if z.mean().abs() > GROSS_BIAS and z.median().abs() > GROSS_BIAS:
+            return True
+        errors = self._predictions.residuals[member].detach().double()
+        weights = torch.ones_like(errors) if own is None else own.double()
+        inflation = inflation_for(self._predictions, "log")
+        inflation = type(inflation)(*(x.expand(self._predictions.batch)[member] for x in inflation))
+        mean = mean_over_folds(self._layout.sum_by_fold(errors * weights), self._layout.sum_by_fold(weights), inflation)
+        statistic = (mean.value / mean.error).abs().item()
+        return bool(2 * special.stdtr(mean.freedom.item(), -statistic) < BIAS_P_VALUE)
+
+    def _explain(
+        self, diagnosis: Diagnosis, member: tuple[int, ...], own: Tensor | None, z: Tensor, large: bool
+    ) -> Diagnosis:
+        values = to_numpy(z).astype(float)
+        if diagnosis.is_biased and values.var() < CLEARLY_LARGE:
+            return diagnosis._replace(intervals="shifted")
+        owner = to_numpy(self._layout.owner if own is None else self._layout.owner[own])
+        typical = max(1.0, float(np.median(values**2)) / MEDIAN_SQUARE)
+        # Where most errors are too large, an outlier is what stands out from them.
+        outliers = self._outlying_folds(member, typical if large and typical > CLEARLY_LARGE else 1.0)
+        flags = np.zeros(len(self._layout.sizes), dtype=bool)
+        flags[outliers] = True
+        inside = flags[owner]
+        is_few = len(outliers) <= max(1, FEW * np.count_nonzero(self._layout.sizes))
+        is_scattered = typical < CLEARLY_LARGE and np.abs(values).max() > -special.ndtri(WORST_FOLD / 2 / len(values))
+        if not inside.any() or not ((is_few and not inside.all()) or is_scattered):
+            return diagnosis._replace(intervals="narrow" if large else "correlated")
+        rest = float(np.mean(values[~inside] ** 2)) if not inside.all() else typical
+        cells = to_numpy(self._layout.cell if own is None else self._layout.cell[own])
+        return diagnosis._replace(
+            intervals="narrow" if large and min(rest, typical) > CLEARLY_LARGE else "outliers",
+            ratio=rest**0.5,
+            outliers=outliers.tolist(),
+            worst_row=self._row_of(int(cells[np.argmax(np.abs(values) * inside)])),
+        )
+
+    def _outlying_folds(self, member: tuple[int, ...], scale: float) -> np.ndarray:
+        statistic = to_numpy(self._tests.statistic[member]).astype(float) / scale
+        dof = to_numpy(self._tests.dof)
+        count = np.count_nonzero(dof)
+        (beyond,) = np.nonzero((statistic > dof + 2 * np.sqrt(2 * dof)) & (dof > 0))
+        tests = count if self._predictions.has_fold_density else count * self._layout.sizes[beyond]
+        found = beyond[special.chdtrc(dof[beyond], statistic[beyond]) * tests < WORST_FOLD]
+        return found[np.argsort(-(statistic[found] - dof[found]) / np.sqrt(dof[found]), kind="stable")]
+
+    def _row_of(self, cell: int) -> int:
+        cells = self._predictions.cells
+        return int(cell if cells.observed is None else np.flatnonzero(cells.observed)[cell]) // cells.width

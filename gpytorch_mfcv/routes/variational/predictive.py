@@ -1,0 +1,163 @@
+"""From a normal distribution of f to that of the observation: its moments, its density and its quantile residual.
+
+GPyTorch's 20 Gauss-Hermite nodes miss a likelihood that is narrow beside the spread of f, as that of a large count is.
+Here Gauss-Legendre panels cover the normal distribution, and grow geometrically from each place where the integrand
+may change fast: the peak of the likelihood, the peak of the integrand, and f = 0, where link functions bend.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor, distributions
+
+from ...runtime.host import to_numpy
+from ...runtime.memory import chunk_length
+from ..base import LOG_2PI, log_density
+from .latent import Normals
+from .likelihood import RowLikelihood
+
+# Edges of panels. In standard deviations of f: across its distribution, and on either side of a peak. Then in f.
+ACROSS = np.arange(-8.0, 8.5, 2.0)
+ACROSS_FOR_MOMENTS = np.arange(-10.0, 16.5, 2.0)  # the second moment of exp(f) lies far above the mean
+AROUND_PEAK = np.concatenate([-(4.0 ** np.arange(-7, 2)), [0], 4.0 ** np.arange(-7, 2)])
+AROUND_ZERO = np.array([-27.0, -9, -3, -1, 0, 1, 3, 9, 27])
+DRAWS = 999  # for a distribution whose distribution function is not known
+
+
+class Predictive(NamedTuple):
+    mean: Tensor
+    variance: Tensor
+    log_density: Tensor
+    quantile_residual: Tensor
+
+
+def predictive_of(likelihood: RowLikelihood, latent: Normals, rows: Tensor) -> Predictive:
+    """``rows`` gives the row of each marginal. Classes have no use for quantile residuals, and get NaN."""
+    target = likelihood.target[rows]
+    if likelihood.noise is not None:
+        variance = latent.variance + likelihood.noise[rows]
+        errors = target - latent.mean
+        return Predictive(latent.mean, variance, log_density(errors, variance), errors * variance.rsqrt())
+    if likelihood.is_probit:
+        z = latent.mean * (1 + latent.variance).rsqrt()
+        yes = torch.special.log_ndtr(z)
+        no = torch.special.log_ndtr(-z)
+        return Predictive(yes.exp(), (yes + no).exp(), torch.where(target == 1, yes, no), z * torch.nan)
+    # A row gets the same share in every fold that scores it.
+    shares = torch.tensor(np.random.default_rng(0).random(len(likelihood.target)), device=rows.device)[rows]
+    length = chunk_length(target, 512, 2, 12)
+    parts = []
+    with torch.random.fork_rng([rows.device] if rows.device.type == "cuda" else []):
+        _seed(rows.device)
+        for start in range(0, len(rows), length):
+            some = slice(start, start + length)
+            integrals = _Integrals(likelihood, Normals(*(x[some] for x in latent)), rows[some])
+            parts.append(integrals.predictive(shares[some]))
+    return Predictive(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _seed(device: torch.device) -> None:
+    torch.default_generator.manual_seed(0)
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            torch.cuda.manual_seed(0)
+
+
+class _Integrals:
+    """Nodes lead, and are in standard deviations z from the mean of f."""
+
+    def __init__(self, likelihood: RowLikelihood, latent: Normals, rows: Tensor) -> None:
+        self.likelihood = likelihood
+        self.rows = rows
+        self.mean = latent.mean
+        self.deviation = latent.variance.clamp_min(1e-30).sqrt()
+
+    def predictive(self, shares: Tensor) -> Predictive:
+        zero = (self._column(AROUND_ZERO) - self.mean) / self.deviation
+        peak = self._peak_of(self._log_prob) + self._column(AROUND_PEAK)
+        mode = self._peak_of(lambda z: self._log_prob(z) - z.square() / 2) + self._column(AROUND_PEAK)
+        z, log_weights = self._rule([self._column(ACROSS), zero, peak, mode], 8)
+        density = (self._log_prob(z) + log_weights).logsumexp(0)
+        mean, variance = self._moments(zero)
+        if self.likelihood.family == "classes":
+            return Predictive(mean, variance, density, mean * torch.nan)
+        below = self._probability_below(peak, density.exp(), shares)
+        return Predictive(mean, variance, density, torch.special.ndtri(below.clamp(1e-12, 1 - 1e-12)))
+
+    def _column(self, values: np.ndarray) -> Tensor:
+        return self.mean.new_tensor(values).unsqueeze(-1).expand(-1, len(self.rows))
+
+    def _law(self, z: Tensor) -> Any:
+        return self.likelihood.law(self.mean + self.deviation * z, self.rows)
+
+    def _log_prob(self, z: Tensor) -> Tensor:
+        values = self.likelihood.log_prob(self.mean + self.deviation * z, self.rows)
+        return values.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+    def _peak_of(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """By ever finer grids in asinh z, which reach thousands of standard deviations."""
+        grid = self._column(np.array([0, -0.25, 0.25, -0.5, 0.5, -0.75, 0.75]))
+        centre = torch.zeros_like(self.mean)
+        for level in range(10):
+            points = centre + 12 * 4.0**-level * grid
+            centre = points.gather(0, function(points.sinh()).argmax(0, keepdim=True))
+        return centre.sinh()
+
+    def _rule(self, edges: list[Tensor], order: int) -> tuple[Tensor, Tensor]:
+        """Nodes, and the logarithms of weights that include the normal density."""
+        ordered = torch.cat(edges).sort(0).values
+        half = ordered.diff(dim=0) / 2
+        nodes, weights = (self._column(x).unsqueeze(1) for x in np.polynomial.legendre.leggauss(order))
+        z = (ordered[:-1] + half * (1 + nodes)).flatten(0, 1)
+        return z, (half.log() + weights.log()).flatten(0, 1) - (z.square() + LOG_2PI) / 2
+
+    def _moments(self, zero: Tensor) -> tuple[Tensor, Tensor]:
+        z, log_weights = self._rule([self._column(ACROSS_FOR_MOMENTS), zero.clamp(-10, 16)], 8)
+        weights = log_weights.softmax(0)
+        law = self._law(z)
+        try:
+            means = law.mean
+            variances = law.variance
+        except NotImplementedError:
+            draws = self._draws()
+            return draws.mean(0), draws.var(0)
+        mean = (weights * means).sum(0)
+        return mean, (weights * (variances + (means - mean).square())).sum(0)
+
+    def _probability_below(self, peak: Tensor, mass: Tensor, shares: Tensor) -> Tensor:
+        """P(Y < y), and a random share of P(Y = y). It is uniform if the model is right."""
+        target = self.likelihood.target[self.rows]
+        z, log_weights = self._rule([self._column(ACROSS), peak.clamp(-8, 8)], 4)
+        at_most = _distribution_function(self._law(z), target)
+        if at_most is None:
+            draws = self._draws()
+            return ((draws < target).sum(0) + shares * ((draws == target).sum(0) + 1)) / (DRAWS + 1)
+        total = (log_weights.softmax(0) * at_most).sum(0)
+        return total - (1 - shares) * torch.minimum(mass, total) if self.likelihood.family == "counts" else total
+
+    def _draws(self) -> Tensor:
+        return self._law(self._column(special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS))).sample()
+
+
+def _distribution_function(law: Any, y: Tensor) -> Tensor | None:
+    """P(Y ≤ y). Torch lacks it for the four stock likelihoods, for which SciPy computes it on the host."""
+    target = to_numpy(y)
+    if type(law) is distributions.Poisson:
+        values = special.pdtr(target, to_numpy(law.rate))
+    elif type(law) is distributions.NegativeBinomial:
+        values = special.betainc(to_numpy(law.total_count.clamp_min(1e-300)), target + 1, to_numpy(1 - law.probs))
+    elif type(law) is distributions.Beta:
+        values = special.betainc(to_numpy(law.concentration1), to_numpy(law.concentration0), target)
+    elif type(law) is distributions.StudentT:
+        values = special.stdtr(to_numpy(law.df), to_numpy((y - law.loc) / law.scale))
+    else:
+        try:
+            return law.cdf(y)
+        except NotImplementedError:
+            return None
+    return y.new_tensor(values)

@@ -1,0 +1,159 @@
+"""The held-out marginals of f, from the optimal q without each fold.
+
+Removing a fold's sites from the fit on all rows is the closed form of the exact route, on pseudo-observations. It is
+exact for Gaussian noise. Otherwise the other rows' sites move too, so the fold is iterated from there. Among many
+small folds most hardly move: they are iterated from the one that moves most, until that no longer changes anything.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...algebra.triangular import identity_like
+from ...indexing.bucket import Bucket
+from ...indexing.layout import Layout
+from ...runtime.host import to_numpy
+from ...runtime.memory import chunk_length
+from ...runtime.progress import bar
+from .latent import Normals
+from .sites import MEMORY, Elbo, Posterior, Sites
+
+# In standard deviations of a marginal: the last step of the fit on all rows, and of a fold,
+FULL_TOLERANCE, FOLD_TOLERANCE = 1e-4, 2e-3
+# and the error that the closed form is expected to leave in a fold that is not iterated.
+NEGLIGIBLE = 0.01
+FEW_FOLDS = 32  # which are all iterated
+
+
+class FullFit(NamedTuple):
+    """The optimal q on all rows.
+
+    Attributes:
+        slope: ∂E/∂m of each row, which is ν − τ m.
+    """
+
+    natural: Tensor
+    marginals: Normals
+    sites: Sites
+    slope: Tensor
+    converged: bool
+
+
+class HeldOutLatent(NamedTuple):
+    """The marginal of each scored value, and the folds that did not converge."""
+
+    marginals: Normals
+    unconverged: list[int]
+
+
+def fit_all_rows(elbo: Elbo) -> FullFit:
+    """From the prior. The user's q is not used, as it is seldom near its optimum."""
+    everything = torch.ones_like(elbo.features.prior_mean, dtype=torch.bool)[None]
+    natural, converged = elbo.maximise(elbo.prior(1), everything, FULL_TOLERANCE)
+    marginals = Normals(*(x[0] for x in elbo.marginals(natural)))
+    parts = [elbo.likelihood.expected(Normals(*(x[rows] for x in marginals)), rows) for rows, _ in elbo.chunks(1)]
+    expected = type(parts[0])(*map(torch.cat, zip(*parts, strict=True)))
+    if not all(x.isfinite().all() for x in expected):
+        raise ValueError(
+            f"the expected log likelihood under {elbo.likelihood.name} is not finite: check its parameters, its "
+            "keywords, and that the model's mean and outputscale suit the targets"
+        )
+    sites = Sites.of(expected, marginals.mean, elbo.features)
+    return FullFit(natural, marginals, sites, expected.by_mean, bool(converged))
+
+
+def hold_out_latent(elbo: Elbo, full: FullFit, layout: Layout) -> HeldOutLatent:
+    waiting = np.flatnonzero(layout.sizes)
+    if len(waiting) <= FEW_FOLDS:
+        marginals = Normals(*(x[layout.cell] for x in full.marginals))
+        shifts = np.full(len(layout.sizes), np.inf)
+    else:
+        marginals, shifts = _without_sites(elbo, full, layout)
+        waiting = waiting[np.argsort(-shifts[waiting], kind="stable")]
+    # A likelihood that is not log-concave has several optima, and the one nearest the full fit has seen the fold.
+    is_concave = bool(full.sites.precision.min() >= -1e-9 * full.sites.precision.max())
+    count, width = elbo.features.root.shape
+    size = min(FEW_FOLDS, chunk_length(elbo.features.root, max(count // 4, MEMORY * width**2), 16, 8))
+    unconverged = []
+    ratios: list[float] = []  # of the change that iterating made, to the shift of the closed form
+    with bar(len(waiting), "Folds", "fold") as steps:
+        for start in range(0, len(waiting), size):
+            folds = waiting[start : start + size]
+            if len(ratios) >= FEW_FOLDS and np.max(ratios[-FEW_FOLDS:]) * shifts[folds[0]] < NEGLIGIBLE:
+                steps.update(len(waiting) - start)
+                break
+            trains = _training_flags(layout, folds)
+            first = elbo.from_sites(full.sites, trains) if is_concave else elbo.prior(len(folds))
+            natural, converged = elbo.maximise(first, trains, FOLD_TOLERANCE)
+            changes = _replace(marginals, elbo.marginals(natural), layout, folds)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                ratios += np.nan_to_num(np.maximum(changes - FOLD_TOLERANCE, 0) / shifts[folds], nan=0).tolist()
+            unconverged += folds[~to_numpy(converged)].tolist()
+            steps.update(len(folds))
+    return HeldOutLatent(marginals, sorted(unconverged))
+
+
+def _training_flags(layout: Layout, folds: np.ndarray) -> Tensor:
+    flags = np.ones((len(folds), layout.cells.count), dtype=bool)
+    for removed in (layout.scored.take(folds), layout.buffers.take(folds)):
+        flags[removed.owners, removed.values] = False
+    return layout.tensor(flags)
+
+
+def _replace(marginals: Normals, by_fold: Normals, layout: Layout, folds: np.ndarray) -> np.ndarray:
+    """Write what some folds score into ``marginals``. Returns the largest change in each."""
+    scored = layout.scored.take(folds)
+    owners = layout.tensor(scored.owners)
+    rows = layout.tensor(scored.values)
+    places = layout.tensor(layout.places[layout.scored.span(folds)])
+    new = Normals(*(x[owners, rows] for x in by_fold))
+    changes = _distance(Normals(*(x[places] for x in marginals)), new)
+    for whole, part in zip(marginals, new, strict=True):
+        whole[places] = part
+    return np.maximum.reduceat(to_numpy(changes), scored.starts[:-1])
+
+
+def _distance(old: Normals, new: Normals) -> Tensor:
+    """In standard deviations. It is infinite where either is not a distribution."""
+    of_mean = (new.mean - old.mean).abs() / new.variance.sqrt()
+    of_variance = (new.variance / old.variance).log().abs() / 2
+    return torch.maximum(of_mean, of_variance).nan_to_num(torch.inf, torch.inf)
+
+
+def _without_sites(elbo: Elbo, full: FullFit, layout: Layout) -> tuple[Normals, np.ndarray]:
+    """The closed form for every scored value, and how far it moves the rows that each fold removes."""
+    white = elbo.features.root @ Posterior.of(full.natural).whitener[0].mT
+    shifts = white.new_zeros(len(layout.sizes))
+    parts = []
+    entries = []
+    for bucket in layout.buckets():
+        length = chunk_length(white, bucket.size * white.shape[-1], 4, 6)
+        for start in range(0, len(bucket.folds), length):
+            some = bucket[start : start + length]
+            old = Normals(*(x[some.index] for x in full.marginals))
+            shift, variance = _remove(white, full, some)
+            new = Normals(old.mean + shift, variance + elbo.features.unexplained[some.index])
+            shifts[some.folds] = some.masked(_distance(old, new).unsqueeze(-1)).amax((-2, -1))
+            parts.append(torch.stack(new, -1)[:, : some.scored])
+            entries.append(some.entries)
+    return Normals(*(x.clone() for x in layout.collect(parts, entries).unbind(-1))), to_numpy(shifts)
+
+
+def _remove(white: Tensor, full: FullFit, bucket: Bucket) -> tuple[Tensor, Tensor]:
+    """With B a fold's rows of A S^½, their covariance becomes C = B (I − Bᵀ τ B)⁻¹ Bᵀ, and their mean moves by
+    −C ∂E/∂m. The smaller of the two equal systems is solved.
+    """
+    rows = bucket.masked(white[bucket.index])
+    precision = full.sites.precision[bucket.index].unsqueeze(-1)
+    slope = full.slope[bucket.index].unsqueeze(-1)
+    if bucket.size <= white.shape[-1]:
+        gram = rows @ rows.mT
+        covariance = torch.linalg.solve_ex(identity_like(gram) - gram * precision.mT, gram).result
+        return -(covariance @ slope).squeeze(-1), covariance.diagonal(dim1=-2, dim2=-1)
+    removed = rows.mT @ (precision * rows)
+    solved = torch.linalg.solve_ex(identity_like(removed) - removed, rows.mT).result
+    return -(rows @ (solved @ slope)).squeeze(-1), (rows * solved.mT).sum(-1)

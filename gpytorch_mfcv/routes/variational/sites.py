@@ -1,0 +1,226 @@
+"""The q that maximises the ELBO on some of the rows, for a batch of folds at once.
+
+At the optimum, q is the prior times a Gaussian site for each row. With E a row's expected log likelihood at its
+marginal N(m, v), the site has precision τ = −2 ∂E/∂v and shift ν = ∂E/∂m + τ m. So the precision P of q and its shift
+h = P μ are a fixed point of
+
+    P ← I + Aᵀ diag(τ) A,    h ← Aᵀ (ν − τ c),
+
+which is a natural gradient step of length 1. Anderson mixing speeds that up, and a step that lowers a fold's ELBO is
+halved. The natural parameters of a fold are one matrix [P | h], ``(inducing points, inducing points + 1)``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...algebra.triangular import identity_like, invert_lower, logdet_from
+from ...runtime.memory import chunk_length
+from .latent import Features, Normals
+from .likelihood import Expected, RowLikelihood
+
+MEMORY = 4  # earlier steps that are mixed
+MOST_STEPS = 300
+# Where the likelihood has a kink, the gradient never vanishes. If no step helps, one this short counts as converged.
+STALLED, SHORT = 1e-5, 0.3
+
+
+class Posterior(NamedTuple):
+    """q(w) = N(mean, whitenerᵀ whitener) of each fold. Where P is not positive definite, ``valid`` is false."""
+
+    mean: Tensor
+    whitener: Tensor
+    logdet: Tensor
+    valid: Tensor
+
+    @classmethod
+    def of(cls, natural: Tensor) -> Posterior:
+        factor, info = torch.linalg.cholesky_ex(natural[..., :-1])
+        factor = torch.where(info[:, None, None] == 0, factor, identity_like(factor))
+        whitener = invert_lower(factor)
+        mean = whitener.mT @ (whitener @ natural[..., -1:])
+        return cls(mean.squeeze(-1), whitener, logdet_from(factor), info == 0)
+
+    def divergence(self) -> Tensor:
+        """KL(q ‖ prior), but for a constant."""
+        return (self.mean.square().sum(-1) + self.whitener.square().sum((-2, -1)) + self.logdet) / 2
+
+    def marginals(self, features: Features) -> Normals:
+        """``(folds, rows)``."""
+        root = features.root
+        white = (self.whitener.flatten(0, 1) @ root.mT).view(len(self.mean), -1, len(root))
+        return Normals(features.prior_mean + self.mean @ root.mT, features.unexplained + white.square_().sum(1))
+
+
+class Sites(NamedTuple):
+    """τ and ν − τ c of each row."""
+
+    precision: Tensor
+    shift: Tensor
+
+    @classmethod
+    def of(cls, expected: Expected, mean: Tensor, features: Features) -> Sites:
+        precision = -2 * expected.by_variance
+        return cls(precision, expected.by_mean + precision * (mean - features.prior_mean))
+
+    def natural(self, root: Tensor, trains: Tensor) -> Tensor:
+        """What the sites of the rows flagged in ``trains``, ``(folds, rows)``, add to [P | h]."""
+        precision, shift = (torch.where(trains, x, 0) for x in self)
+        gram = (precision.unsqueeze(1) * root.mT.contiguous()).flatten(0, 1) @ root
+        return torch.cat([gram.view(len(trains), -1, root.shape[-1]), (shift @ root).unsqueeze(-1)], -1)
+
+
+class Solution(NamedTuple):
+    natural: Tensor
+    converged: Tensor
+
+
+class _Point(NamedTuple):
+    """``step`` leads to the next [P | h]. ``whitened`` is the same step, flat, in standard deviations of q."""
+
+    natural: Tensor
+    elbo: Tensor
+    step: Tensor
+    whitened: Tensor
+
+
+class Elbo:
+    def __init__(self, features: Features, likelihood: RowLikelihood) -> None:
+        self.features = features
+        self.likelihood = likelihood
+
+    def prior(self, folds: int) -> Tensor:
+        root = self.features.root
+        count = root.shape[-1]
+        return torch.eye(count, count + 1, dtype=root.dtype, device=root.device).repeat(folds, 1, 1)
+
+    def chunks(self, folds: int) -> Iterator[tuple[slice, Features]]:
+        count, width = self.features.root.shape
+        length = max(64, chunk_length(self.features.root, folds * max(width, 32), 2, 8))
+        for start in range(0, count, length):
+            rows = slice(start, start + length)
+            yield rows, self.features.take(rows)
+
+    def marginals(self, natural: Tensor) -> Normals:
+        posterior = Posterior.of(natural)
+        parts = [posterior.marginals(features) for _, features in self.chunks(len(natural))]
+        return Normals(*(torch.cat(x, -1) for x in zip(*parts, strict=True)))
+
+    def from_sites(self, sites: Sites, trains: Tensor) -> Tensor:
+        natural = self.prior(len(trains))
+        for rows, features in self.chunks(len(trains)):
+            natural += Sites(*(x[rows] for x in sites)).natural(features.root, trains[:, rows])
+        return natural
+
+    def maximise(self, start: Tensor, trains: Tensor, tolerance: float) -> Solution:
+        """
+        Args:
+            trains: The rows that each fold trains on, ``(folds, rows)``.
+            tolerance: A fold stops once a step would move no marginal by so many standard deviations.
+        """
+        solution = Solution(start.clone(), torch.zeros_like(trains[:, 0]))
+        search = _Search.starting_at(self._finite_point(start, trains))
+        for _ in range(MOST_STEPS):
+            length = torch.linalg.vector_norm(search.whitened, dim=-1)
+            stalled = search.share * length < STALLED
+            converged = (length < tolerance) | (stalled & (length < SHORT))
+            solution.natural[search.folds] = search.natural
+            solution.converged[search.folds] = converged
+            going = (~(converged | stalled) & search.elbo.isfinite()).nonzero().squeeze(-1)
+            if not len(going):
+                break
+            search = search.only(going)
+            search.consider(self._evaluate(search.proposal(), trains[search.folds]))
+        return solution
+
+    def _finite_point(self, natural: Tensor, trains: Tensor) -> _Point:
+        """Under a wide q, the outer nodes of the quadrature may overflow. It is then narrowed."""
+        point = self._evaluate(natural, trains)
+        for _ in range(8):
+            finite = point.elbo.isfinite()
+            if finite.all():
+                break
+            point = self._evaluate(torch.where(finite[:, None, None], point.natural, 16 * point.natural), trains)
+        return point
+
+    def _evaluate(self, natural: Tensor, trains: Tensor) -> _Point:
+        posterior = Posterior.of(natural)
+        elbo = -posterior.divergence()
+        step = self.prior(len(natural)) - natural
+        for rows, features in self.chunks(len(natural)):
+            marginals = posterior.marginals(features)
+            expected = self.likelihood.expected(marginals, rows)
+            elbo += torch.where(trains[:, rows], expected.value, 0).sum(-1)
+            step += Sites.of(expected, marginals.mean, features).natural(features.root, trains[:, rows])
+        whitener = posterior.whitener
+        of_precision = whitener @ step[..., :-1] @ whitener.mT / 2
+        of_mean = whitener @ (step[..., -1:] - step[..., :-1] @ posterior.mean.unsqueeze(-1))
+        whitened = torch.cat([of_precision, of_mean], -1).flatten(1)
+        usable = posterior.valid & (elbo + whitened.square().sum(-1)).isfinite()
+        return _Point(natural, torch.where(usable, elbo, -torch.inf), step, whitened)
+
+
+@dataclass
+class _Search:
+    """The best point of each fold that is still being searched. Every field has the folds first.
+
+    Attributes:
+        share: Of a whole step, which the next will take.
+        mixes: Whether the next step mixes in the earlier ones. After a failure it does not.
+        natural_changes, step_changes, whitened_changes: Between the last points, ``(folds, MEMORY, any)``.
+    """
+
+    natural: Tensor
+    elbo: Tensor
+    step: Tensor
+    whitened: Tensor
+    folds: Tensor
+    share: Tensor
+    mixes: Tensor
+    natural_changes: Tensor
+    step_changes: Tensor
+    whitened_changes: Tensor
+
+    @classmethod
+    def starting_at(cls, point: _Point) -> _Search:
+        count, size = point.whitened.shape
+        folds = torch.arange(count, device=point.elbo.device)
+        changes = [point.elbo.new_zeros(count, MEMORY, size) for _ in range(3)]
+        return cls(*point, folds, torch.ones_like(point.elbo), folds < 0, *changes)
+
+    def only(self, which: Tensor) -> _Search:
+        if len(which) == len(self.folds):
+            return self
+        return _Search(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    def proposal(self) -> Tensor:
+        """The mixture of the last points whose own step would be shortest, and a share of that step."""
+        gram = self.whitened_changes @ self.whitened_changes.mT
+        ridge = torch.diag_embed(1e-8 * gram.diagonal(dim1=-2, dim2=-1) + 1e-30)
+        weights = torch.linalg.solve_ex(gram + ridge, self.whitened_changes @ self.whitened.unsqueeze(-1)).result
+        weights = torch.where(self.mixes[:, None, None], weights, 0).mT
+        natural = self.natural - (weights @ self.natural_changes).view_as(self.natural)
+        step = self.step - (weights @ self.step_changes).view_as(self.step)
+        return natural + self.share[:, None, None] * step
+
+    def consider(self, point: _Point) -> None:
+        better = point.elbo >= self.elbo - 1e-12 * self.elbo.abs()
+        for name in ("natural", "step", "whitened"):
+            old = getattr(self, name)
+            new = getattr(point, name)
+            changes = getattr(self, f"{name}_changes")
+            shifted = torch.cat([changes[:, 1:], (new - old).flatten(1).unsqueeze(1)], 1)
+            setattr(self, f"{name}_changes", _where(better, shifted, changes))
+            setattr(self, name, _where(better, new, old))
+        self.elbo = torch.where(better, point.elbo, self.elbo)
+        self.share = torch.where(better, (2 * self.share).clamp_max(1), self.share / 2)
+        self.mixes = better
+
+
+def _where(flags: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
+    return torch.where(flags.view(-1, *[1] * (chosen.ndim - 1)), chosen, otherwise)
