@@ -63,6 +63,10 @@ def row(*cells: Any) -> None:
     print("| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in cells) + " |", flush=True)
 
 
+def verdict(is_met: bool) -> str:
+    return "met" if is_met else "**missed**"
+
+
 def header(*names: str) -> None:
     row(*names)
     row(*["---"] * len(names))
@@ -76,5 +80,5 @@ def ratio_row(work: str, against: str, ours: float, theirs: float, most: float |
     if unit == "s":
         ours, theirs, unit = 1000 * ours, 1000 * theirs, "ms"
     figures = [(f"{x:,.0f} {unit}" if x >= 100 else f"{x:.3g} {unit}").strip() for x in (ours, theirs)]
-    target = "" if most is None else f"{most:.3g}, {'met' if ours <= most * theirs else '**missed**'}"
+    target = "" if most is None else f"{most:.3g}, {verdict(ours <= most * theirs)}"
     row(work, against, *figures, ours / theirs, target)

@@ -15,6 +15,8 @@ SUITES = [
     "structured",
     "neighbors",
     "satellite",
+    "fitting",
+    "variational",
     "refit",
     "optimism",
     "accuracy",
