@@ -35,7 +35,7 @@ def muygpys(x: np.ndarray, y: np.ndarray, new_x: np.ndarray) -> tuple[float, np.
     centred = y - y.mean()
     lengthscales = VectorParameter(*(Parameter(0.5, (0.01, 10.0)) for _ in range(2)))
     kernel = Matern(smoothness=Parameter(0.5), deformation=Anisotropy(l2, length_scale=lengthscales))
-    peer = MuyGPS(kernel=kernel, noise=HomoscedasticNoise(1e-3, (1e-6, 1.0)), scale=AnalyticScale())
+    peer = MuyGPS(kernel=kernel, noise=HomoscedasticNoise(1e-3), scale=AnalyticScale())
     search = NN_Wrapper(x, 30, nn_method="exact")
     rows = np.random.default_rng(0).choice(len(x), 2000, replace=False)
     crosswise, pairwise, targets, near_targets = peer.make_train_tensors(
@@ -93,7 +93,8 @@ def run(options: Namespace) -> None:
     spent = time.perf_counter() - start
     summary = cross_validate(given, matched, neighbors=30, progress=False).summary()
     print(
-        f"\nFor the first model, `Folds.matching` takes {spent:.0f} s, and its {len(matched)} folds say {summary.rmse:.2f}."
+        f"\nFor the first model, `Folds.matching` takes {spent:.0f} s, "
+        f"and its {len(matched)} folds say {summary.rmse:.2f}."
     )
     print(f"`fit` has a test RMSE of {rmse:.3f} (target: 1.62, {verdict(rmse <= 1.62)}).")
     if not find_spec("MuyGPyS"):

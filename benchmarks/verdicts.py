@@ -1,17 +1,21 @@
-"""How often the summary raises an alarm: on data drawn from the model, and on data that depart from it."""
+"""Verdicts, standard errors and comparisons, on data drawn from the model and on data that depart from it."""
 
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from sklearn.model_selection import TimeSeriesSplit
 
+import gpytorch_mfcv
 from gpytorch_mfcv import Folds, cross_validate
 
-from .measure import header, row
+from .measure import header, race, ratio_header, ratio_row, row, verdict
 from .models import GP, matern
+from .release import NAME, release
 
 DRAWS = 2000
 
@@ -39,7 +43,7 @@ def cases(device: torch.device) -> Iterator[tuple[str, GP, Any, dict[str, Any]]]
     yield "neighbours, 30 sites", model(300, sites=30), site, {"neighbors": 30}
 
 
-def run(options: Namespace) -> None:
+def alarms(options: Namespace) -> None:
     print(f"Shares of {DRAWS} draws.\n")
     departures = ["Errors × 1.3: too large", "Errors × 0.7: too small", "One fold off by 5 s.d.: too large"]
     header("Folds", "False: too large", "False: too small", *departures)
@@ -58,3 +62,77 @@ def run(options: Namespace) -> None:
             verdicts.append(cross_validate(model, fixed.folds, progress=False, **choices).summary().verdict)
         asked = zip([verdicts[0], *verdicts], ("large", "small", "large", "small", "large"), strict=True)
         row(name, *(f"{np.mean(found == f'errors too {word}'):.1%}" for found, word in asked))
+
+
+def dependent_designs(device: torch.device) -> Iterator[tuple[str, torch.Tensor, Any]]:
+    torch.manual_seed(0)
+    x = torch.rand(300, 2, device=device)
+    yield "leave-one-out with a buffer", x, Folds("loo", 300).buffered(x, 0.15)
+    time = torch.arange(300.0, device=device)[:, None]
+    yield "one-step forecasts with a gap of 13", time / 60, Folds.forecasts(time, 1, 240, gap=13)
+    site = (torch.arange(300, device=device) - 195).clamp_min(0) // 5
+    yield "one site of 200 rows, 20 of 5", x[site] + 0.01 * torch.randn_like(x), site
+    yield "10 random folds", x, 10
+
+
+def model_on(x: torch.Tensor, lengthscale: float, is_sparse: bool) -> GP:
+    model = matern(x.device, len(x), d=x.shape[1], inducing=60 if is_sparse else 0)
+    model.set_train_data(x, strict=False)
+    (model.covar_module.base_kernel if is_sparse else model.covar_module).base_kernel.lengthscale = lengthscale
+    if is_sparse:
+        model.covar_module.inducing_points.data = x[::5].clone()
+    return model
+
+
+def uncertainty(options: Namespace) -> None:
+    print(f"\nOver {DRAWS} draws from a model of lengthscale 0.2, compared with one of 0.3.\n")
+    misses = [f'`compare` misses, `"{name}"`' for name in ("mse", "log", "pseudo")]
+    header("Folds", "Route", "Standard error / real spread", "False alarms", *misses, "Targets")
+    for name, x, folds in dependent_designs(options.device):
+        for route, choices in (("exact", {}), ("inducing points", {}), ("neighbours", {"neighbors": 30})):
+            true, other = (model_on(x, lengthscale, route == "inducing points") for lengthscale in (0.2, 0.3))
+            with torch.no_grad():
+                root = torch.linalg.cholesky(true.likelihood(true(x)).covariance_matrix)
+            draws = torch.randn(DRAWS, len(x), device=x.device) @ root.T
+            results = []
+            for model in (true, other):
+                model.set_train_data(targets=draws, strict=False)
+                results.append(cross_validate(model, folds, progress=False, **choices))
+            summary = results[0].summary()
+            ratio = (summary.rmse_standard_error.square().mean().sqrt() / summary.rmse.std()).item()
+            rates = [np.mean(summary.verdict != "consistent")]
+            for criterion in ("mse", "log", "pseudo"):
+                found = results[0].compare(results[1], criterion)
+                truth = found.difference.mean()
+                rates.append(((found.low > truth) | (found.high < truth)).double().mean().item())
+            is_met = 0.7 <= ratio <= 1.4 and max(rates) <= 0.1
+            row(name, route, f"{ratio:.2f}", *(f"{rate:.1%}" for rate in rates), verdict(is_met))
+
+
+def million_rows(options: Namespace) -> None:
+    """Each summary is the first of its result, so it includes whatever the route leaves until then."""
+    if (earlier := release()) is None:
+        return
+
+    def work(package: Any, model: GP, choices: dict[str, Any], rounds: int) -> Any:
+        results = [package.cross_validate(model, 10, progress=False, **choices) for _ in range(rounds + 1)]
+        return lambda: results.pop().summary()
+
+    print()
+    ratio_header()
+    local = matern(options.device, 10**6, d=2)
+    local.covar_module.base_kernel.lengthscale = 0.05
+    sparse = matern(options.device, 10**6, inducing=16)
+    for name, model, choices, rounds in (
+        ("inducing points", sparse, {}, 3),
+        ("neighbours", local, {"neighbors": 30}, 1),
+    ):
+        works = map(partial(work, model=model, choices=choices, rounds=rounds), (gpytorch_mfcv, earlier))
+        ratio_row(f"summary of a million rows, {name}", NAME, *race(*works, budget=0, least=rounds), 1.5)
+
+
+def run(options: Namespace) -> None:
+    warnings.filterwarnings("ignore", "the .* neighbours leave information unused")
+    alarms(options)
+    uncertainty(options)
+    million_rows(options)

@@ -6,6 +6,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 torch.set_num_threads(1)  # the problems are small, and waking threads would take most of the time
+collect_ignore = ["device"]  # it patches torch, so "make test-device" runs it in a process of its own
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 
 

@@ -148,3 +148,32 @@ def figures_of(result):
 # For tests whose folds or refit functions are degenerate on purpose.
 may_train_on_nothing = pytest.mark.filterwarnings("ignore:fold .* has no rows to train on")
 may_fit_nothing = pytest.mark.filterwarnings("ignore:The function given as refit= left the hyperparameters unchanged")
+
+
+def with_values(kernel, **values):
+    return kernel.initialize(**{name: torch.as_tensor(value) for name, value in values.items()})
+
+
+def sampled_gp(x, kernel, noise=0.01, draws=()):
+    """A model of zero mean whose targets, or batch of targets, come from its own prior."""
+    likelihood = likelihoods.GaussianLikelihood().initialize(noise=noise)
+    model = GP(x, torch.zeros(len(x)), likelihood, means.ZeroMean(), kernel)
+    with torch.no_grad():
+        root = torch.linalg.cholesky(likelihood(model(x)).covariance_matrix)
+    model.set_train_data(targets=torch.randn(*draws, len(x)) @ root.T, strict=False)
+    return model
+
+
+def unfitted_gp(x, y, **options):
+    kernel = kernels.ScaleKernel(kernels.MaternKernel(**options))
+    return GP(x, y, likelihoods.GaussianLikelihood(), means.ConstantMean(), kernel)
+
+
+def clustered(sites, readings, spread=0.01):
+    """The site of each row, and its place."""
+    site = torch.arange(sites * readings) // readings
+    return site, torch.rand(sites, 2)[site] + spread * torch.randn(len(site), 2)
+
+
+def rmse(result):
+    return result.residuals.square().mean().sqrt().item()

@@ -123,6 +123,8 @@ def test_unsupported_models_are_refused_by_name():
     with pytest.raises(TypeError, match="Gaussian likelihood, got BernoulliLikelihood"):
         MultiFoldCVLoss(likelihoods.BernoulliLikelihood(), make_gp())
     with pytest.raises(TypeError, match="variational.*InducingPointKernel"):
+        MultiFoldCVLoss(likelihoods.GaussianLikelihood(), Variational())
+    with pytest.raises(TypeError, match="variational.*data="):
         cross_validate(Variational())
     with pytest.raises(TypeError, match="KeOps"):
         cross_validate(make_gp(kernel=kernels.ScaleKernel(kernels.keops.RBFKernel())))

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from gpytorch import kernels, likelihoods, means, priors
 
 from gpytorch_mfcv import MultiFoldCVLoss
-from gpytorch_mfcv.distributed import DistributedCVLoss
+from gpytorch_mfcv.distributed import DistributedCVLoss, _device_for
 
 from .helpers import CRITERIA, GP, close, data, gradient, unsettle
 
@@ -92,3 +92,12 @@ def test_a_process_group_is_needed():
     model = build("inducing")
     with pytest.raises(RuntimeError, match="init_process_group"):
         DistributedCVLoss(model.likelihood, model)
+
+
+@pytest.mark.parametrize(
+    ("backends", "kind"), [("cuda:nccl", "cuda"), ("cpu:gloo,cuda:nccl", "cpu"), ("cpu:gloo", "cpu")]
+)
+def test_counts_are_sent_from_a_device_that_the_backend_serves(backends, kind, monkeypatch):
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda group: backends)
+    assert _device_for(None, torch.nn.Linear(1, 1)).type == kind
+    assert _device_for(None, torch.nn.Linear(1, 1, device="meta")).type == "meta"

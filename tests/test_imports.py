@@ -50,4 +50,6 @@ def test_results_and_plots_know_no_solver_and_nothing_private(folder):
         assert not any(other.parent.name in ("structures", "algebra") for other in imported(file))
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[-1] != "_":
+                if node.attr in ("_replace", "_asdict"):  # the public methods of a named tuple
+                    continue
                 assert ast.unparse(node.value) in ("self", "other", file.stem), (file, node.lineno)

@@ -25,11 +25,10 @@ def ranking(ranking: Ranking, *, ax: Axes | None = None) -> Axes:
     rows = rows_in(ranking)
     if ax is None:
         ax = pyplot.subplots(figsize=(6, 1.4 + 0.4 * len(rows)), layout="constrained")[1]
-    difference = np.array([row["difference"] for row in rows.values()])
-    margin = np.array([row["margin"] for row in rows.values()])
+    difference, low, high = ([row[name] for row in rows.values()] for name in ("difference", "low", "high"))
     places = np.arange(len(rows))
     ax.axvline(0, color="0.4", linewidth=1)
-    ax.hlines(places, difference - margin, difference + margin, color=BLUE, linewidth=2)
+    ax.hlines(places, low, high, color=BLUE, linewidth=2)
     ax.scatter(difference, places, color=[ORANGE] + [BLUE] * (len(rows) - 1), zorder=3)
     ax.set_yticks(places, [literal(name) for name in rows])
     ax.set(xlabel=f"{ranking.criterion!r} score less the best, with 95% intervals", ylim=(len(rows) - 0.5, -0.5))

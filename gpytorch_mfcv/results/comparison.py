@@ -14,7 +14,7 @@ from ..routes.base import Predictions
 from ..runtime.host import to_numpy
 from .criteria import fold_scores
 from .digits import format_like, probability
-from .spread import inflation_for, mean_over_folds, more_cautious
+from .spread import inflation_for, mean_over_folds, more_cautious, skewed_quantile
 from .table import Table, as_text, member_name, paragraph
 
 DISAGREEMENT = (
@@ -33,7 +33,7 @@ class Comparison:
         criterion: The name of the score.
         difference: The first model's criterion less the second's, per scored value. Above 0, the first is better.
         standard_error: From the spread between folds, corrected for how much the models say that they err together.
-        low: The lower end of a 95% interval, by Student's t.
+        low: The lower end of a 95% interval, by Student's t. As scores are skewed, it may reach further away from 0.
         high: Its upper end.
         p_value: Two-sided, for a difference of 0.
         notes: What a reader must know, such as that the two results come from different routes.
@@ -73,9 +73,13 @@ def compare_pair(first: Predictions, second: Predictions, criterion: str) -> Com
     difference, error, freedom = mean_over_folds(scores, scores.new_tensor(first.layout.sizes), inflation)
     ratio = torch.where(difference == 0, 0, difference.abs() / error)
     p_value = scores.new_tensor(2 * special.stdtr(to_numpy(freedom), -to_numpy(ratio)))
-    margin = scores.new_tensor(special.stdtrit(to_numpy(freedom), 0.975)) * error
+    near = scores.new_tensor(special.stdtrit(to_numpy(freedom), 0.975))
+    # The worse model's large errors are rare, so a sample more often understates a difference than overstates it.
+    far = near.clamp_min(skewed_quantile(first)).clamp_min(skewed_quantile(second))
+    low = difference - error * torch.where(difference < 0, far, near)
+    high = difference + error * torch.where(difference > 0, far, near)
     notes = notes_on_routes({"the first": first, "the second": second})
-    return Comparison(criterion, difference, error, difference - margin, difference + margin, p_value, notes, True)
+    return Comparison(criterion, difference, error, low, high, p_value, notes, True)
 
 
 def compare_two(first: Predictions, second: Predictions, criterion: str | None) -> Comparison:

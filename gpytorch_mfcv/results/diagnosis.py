@@ -124,8 +124,11 @@ class Doctor:
             return diagnosis._replace(intervals="narrow" if large else "correlated")
         rest = float(np.mean(values[~inside] ** 2)) if not inside.all() else typical
         cells = to_numpy(self._layout.cell if own is None else self._layout.cell[own])
+        # Outliers spoil the predictions of their neighbours too, so where they dominate the rest is judged leniently.
+        dominate = np.sum(values[inside] ** 2 - 1) > np.sum(values[~inside] ** 2 - 1)
+        is_narrow = large and min(rest, typical) > (CLEARLY_LARGE**2 if dominate else CLEARLY_LARGE)
         return diagnosis._replace(
-            intervals="narrow" if large and min(rest, typical) > CLEARLY_LARGE else "outliers",
+            intervals="narrow" if is_narrow else "outliers",
             ratio=rest**0.5,
             outliers=outliers.tolist(),
             worst_row=self._row_of(int(cells[np.argmax(np.abs(values) * inside)])),

@@ -15,7 +15,7 @@ from ..routes.base import Predictions
 from ..runtime.host import to_numpy
 from . import criteria
 from .entries import shaped
-from .spread import squared_error_means
+from .spread import error_of_root, squared_error_means
 
 
 class Figures(NamedTuple):
@@ -64,7 +64,7 @@ def figures_of(predictions: Predictions, level: float) -> Figures:
         coverage = mean((predictions.quantile_residuals().abs() <= width).to(errors.dtype))
     return Figures(
         rmse=mse.sqrt(),
-        rmse_standard_error=torch.where(mse > 0, mse_error / (2 * mse.sqrt()), mse_error),
+        rmse_standard_error=error_of_root(mse, mse_error),
         mae=mean(errors.abs()),
         bias=-mean(errors),
         q2=torch.where(spread > 0, 1 - mse / spread, torch.nan),

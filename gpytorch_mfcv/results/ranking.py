@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 Name = TypeVar("Name", bound=Hashable)
 COLUMNS = ("score", "difference", "standard_error", "rmse", "crps", "coverage")
-Row = dict[str, float]  # the columns, and the half-width "margin" of a 95% interval of the difference
+Row = dict[str, float]  # the columns, and the ends "low" and "high" of a 95% interval of the difference
 
 
 class Ranking:
@@ -52,9 +52,9 @@ class Ranking:
         best, *others = self._rows
         if not others:
             return f"{_quoted(best)} is the only model."
-        if any(math.isnan(self._rows[name]["margin"]) for name in others):
+        if any(math.isnan(self._rows[name]["high"]) for name in others):
             return f"{_quoted(best)} scores best, but one fold cannot say whether any difference is clear."
-        clear = [name for name in others if -self._rows[name]["difference"] > self._rows[name]["margin"]]
+        clear = [name for name in others if self._rows[name]["high"] < 0]
         unclear = [name for name in others if name not in clear]
         parts = []
         if clear:
@@ -137,12 +137,13 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
     order = sorted(scores, key=lambda name: -scores[name])
     rows: dict[Hashable, Row] = {}
     for name in order:
-        row = {"score": scores[name], "difference": 0.0, "standard_error": 0.0, "margin": 0.0}
+        row = {"score": scores[name], "difference": 0.0, "standard_error": 0.0, "low": 0.0, "high": 0.0}
         if name is not order[0]:
             pair = compare_pair(named[name], named[order[0]], criterion)
             row["difference"] = scores[name] - scores[order[0]]
             row["standard_error"] = pair.standard_error.item()
-            row["margin"] = (pair.high - pair.difference).item()
+            row["low"] = pair.low.item()
+            row["high"] = pair.high.item()
         rows[name] = row | _errors(named[name])
     notes = list(notes_on_routes({_quoted(name): predictions for name, predictions in named.items()}))
     for name, result in results.items():

@@ -11,9 +11,13 @@ from ..indexing.layout import Layout
 from ..routes.base import Predictions
 from ..routes.dependence import Inflation
 
+NORMAL_QUANTILE = 1.959964
+# Skewness over the coefficient of variation. A gamma variable has 2, and simulated differences of two scores had more.
+SKEW = 2.5
+
 
 class Mean(NamedTuple):
-    """A mean over values, its standard error, and the degrees of freedom of that. With one distinct fold, both are NaN."""
+    """A mean over values, its standard error and the degrees of freedom of that, which are NaN with one fold."""
 
     value: Tensor
     error: Tensor
@@ -30,6 +34,14 @@ def mean_over_folds(totals: Tensor, sizes: Tensor, inflation: Inflation, shares:
     expected = shares / shares.sum(-1, keepdim=True) * totals.sum(-1, keepdim=True)
     error = ((totals - expected).square().sum(-1) * inflation.factor).sqrt() / sizes.sum()
     return Mean(totals.sum(-1) / sizes.sum(), error, inflation.freedom.expand_as(error))
+
+
+def error_of_root(mean_square: Tensor, error: Tensor) -> Tensor:
+    """The standard deviation of the root of a gamma variable. Where it is small, that is error / (2 √mean_square)."""
+    shape = (mean_square.double() / error).square()
+    kept = 2 * (torch.lgamma(shape + 0.5) - torch.lgamma(shape)) - shape.log()  # log (E √x)² / E x
+    kept = torch.where(shape < 1e3, kept, -0.25 / shape)
+    return torch.where(mean_square > 0, (-mean_square * kept.expm1()).sqrt().to(error.dtype), error)
 
 
 def if_independent(layout: Layout, sizes: Tensor) -> Inflation:
@@ -67,6 +79,15 @@ def inflation_for(predictions: Predictions, criterion: str) -> Inflation:
     raw = Inflation(dependence.raw_factor, dependence.raw_freedom)
     standard = Inflation(dependence.standard_factor, dependence.standard_freedom)
     return {"mse": raw, "crps": more_cautious(raw, standard)}.get(criterion, standard)
+
+
+def skewed_quantile(predictions: Predictions) -> Tensor | float:
+    """The 97.5% point, in standard errors, of a mean of squared residuals: Cornish and Fisher's term for a skew."""
+    if predictions.dependence is None:
+        return NORMAL_QUANTILE
+    variance = predictions.dependence.mean_square_variance
+    skew = SKEW * (variance.nanmean(-1) / variance.shape[-1]).sqrt()
+    return NORMAL_QUANTILE + skew * (2 * NORMAL_QUANTILE**2 + 1) / 6
 
 
 def more_cautious(first: Inflation, second: Inflation) -> Inflation:

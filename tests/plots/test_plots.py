@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 
@@ -9,10 +10,12 @@ import torch
 from gpytorch import settings
 from matplotlib import pyplot
 from scipy.spatial.distance import cdist
+from sklearn.calibration import calibration_curve
 
-from gpytorch_mfcv import Folds, cross_validate, plots
+from gpytorch_mfcv import Folds, compare, cross_validate, plots
 
 from ..helpers import FOLDS, PARTITION, close, make_gp, make_multitask
+from ..svgp import make_case
 
 matplotlib.use("Agg")
 
@@ -155,3 +158,108 @@ def test_a_panel_of_many_rows_shows_what_it_can():
     assert axes[1, 0].get_title() == "χ² test of each fold"
     close(np.asarray(axes[1, 1].images[0].get_array()).T.copy(), result.residuals.view(110, 100))
     assert all(len(marks.get_offsets()) <= 10_000 for ax in axes.flat for marks in ax.collections)
+
+
+def offsets(ax, label):
+    (marks,) = (own for own in ax.collections if own.get_label() == label)
+    return np.asarray(marks.get_offsets())
+
+
+@pytest.mark.usefixtures("ax")
+def test_forecasts_show_the_whole_series_in_the_users_units_after_pickling():
+    days = pd.date_range("2024-01-01", periods=40)
+    model = make_gp(xy=(torch.arange(40.0)[:, None], torch.randn(40)))
+    result = cross_validate(model, Folds.forecasts(days, pd.Timedelta(days=5), 3)).unstandardize(400, 20)
+    ax = plots.forecasts(pickle.loads(pickle.dumps(result)), days, level=0.6826894921370859)
+    close(offsets(ax, "observed")[:, 1], 400 + 20 * model.train_targets)
+    close(np.concatenate([line.get_ydata() for line in ax.lines]), result.mean)
+    close(ax.collections[1].get_paths()[0].vertices[:, 1].max(), (result.mean + result.variance.sqrt())[:5].max())
+    assert len(offsets(ax, "outside")) == (result.standardized().abs() > 1).sum()
+    with pytest.raises(ValueError, match="39 rows"):
+        plots.forecasts(result, days[1:])
+
+
+@pytest.mark.usefixtures("ax")
+def test_forecasts_of_a_panel_get_a_bar_for_each_row():
+    time = np.arange(42) // 3
+    result = cross_validate(make_gp(42), Folds.forecasts(time, 2, 3))
+    close(offsets(plots.forecasts(result, time), "predicted")[:, 1], result.mean)
+
+
+@pytest.mark.usefixtures("ax")
+def test_a_ranking_runs_from_the_best(model):
+    ranking = compare({r"$\broken{$": cross_validate(model), "trend": cross_validate(model, trend="quadratic")})
+    ax = plots.ranking(ranking)
+    ax.figure.canvas.draw()
+    close(np.asarray(ax.collections[1].get_offsets())[:, 0], ranking.to_frame()["difference"].tolist())
+
+
+@pytest.mark.usefixtures("ax")
+def test_one_fold_has_three_kinds_of_row():
+    x = np.random.default_rng(0).random((80, 2))
+    folds = Folds.clusters(x, 4).buffered(x, 0.2)
+    ax = plots.fold_map(folds, x, fold=2)
+    train, test = list(folds.split())[2]
+    close(offsets(ax, "training"), x[train])
+    close(offsets(ax, "test"), x[test])
+    close(offsets(ax, "buffer (not used)"), x[np.setdiff1d(folds.removed(2), test)])
+    with pytest.raises(IndexError, match="no fold 4"):
+        plots.fold_map(folds, x, fold=4)
+
+
+def test_a_series_shows_its_training_windows_and_unscored_rows(ax):
+    windows, unscored, *_ = plots.fold_map(Folds.forecasts(range(30), 4, 2, window=9), range(30), ax=ax).collections
+    assert np.array(windows.get_segments()).tolist() == [[[13, 0], [21, 0]], [[17, 1], [25, 1]]]
+    assert unscored.get_offsets()[:, 0].tolist() == list(range(22))
+
+
+def test_stations_with_many_readings_stay_marks(ax):
+    station = np.arange(12_000) % 40
+    plots.fold_map(station % 5, np.random.default_rng(0).random((40, 2))[station], ax=ax)
+    assert not ax.images
+    assert sum(len(marks.get_offsets()) for marks in ax.collections) == 40
+
+
+@pytest.mark.usefixtures("ax")
+def test_a_panel_of_many_columns_picks_those_that_tell():
+    frame = pd.DataFrame(torch.rand(300, 6).numpy(), columns=list("abcdef"))
+    x = torch.tensor(frame.to_numpy())
+    y = 4 * (x[:, 4] - 0.5).abs() + 2 * x[:, 1] ** 3 * torch.randn(300)
+    axes = plots.panel(cross_validate(make_gp(xy=(x[:, :1], y))), frame)
+    assert {ax.get_xlabel() for ax in axes[1, 1:]} == {"e", "b"}
+
+
+@pytest.mark.usefixtures("ax")
+def test_the_legend_of_distances_covers_no_point(model):
+    ax = plots.error_by_distance(cross_validate(model), model.train_inputs[0], torch.rand(9, 2))
+    ax.figure.canvas.draw()
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
+@pytest.mark.usefixtures("ax")
+@pytest.mark.parametrize(
+    ("kind", "first"), [("bernoulli", "Reliability"), ("poisson", "Held-out"), ("gaussian", "Held")]
+)
+def test_a_panel_suits_the_likelihood(kind, first):
+    model, case = make_case(kind)
+    axes = plots.panel(cross_validate(model, 4, **case), case["data"][0])
+    axes[0, 0].figure.canvas.draw()
+    assert axes[0, 0].get_title().startswith(first)
+    assert all(ax.has_data() for ax in axes.flat)
+
+
+def test_reliability_equals_scikit_learn(model, ax):
+    classifier, case = make_case("bernoulli", 200)
+    result = cross_validate(classifier, 4, **case)
+    predicted, observed = plots.reliability(result, bins=1, ax=ax).lines[1].get_data()
+    close([*observed, *predicted], [result.target.mean(), result.mean.mean()])
+    drawn = plots.reliability(result, bins=4).lines[1].get_data()
+    close(
+        np.array(drawn[::-1]),
+        np.array(calibration_curve(result.target, result.mean, n_bins=4, strategy="quantile")),
+        0.03,
+    )
+    with pytest.raises(ValueError, match="two classes"):
+        plots.reliability(cross_validate(model))
+    with pytest.raises(ValueError, match="plots.reliability"):
+        plots.coverage(result)

@@ -91,3 +91,15 @@ def test_tiles_let_in_what_a_whole_kernel_would_not(monkeypatch):
     assert loss(make_gp(400)).isfinite()
     with pytest.raises(MemoryError, match="stock kernels are evaluated in tiles, and would fit"):
         cross_validate(make_gp(400, kernel=Own()))
+
+
+def test_the_memory_rule_counts_the_wide_panels_of_a_gpu():
+    assert memory.tiled_matrices(8192, torch.device("cuda")) >= 2.5
+    assert 1.8 <= memory.tiled_matrices(16_384, torch.device("cuda")) < 2
+    assert memory.tiled_matrices(8192, torch.device("cpu")) == 1.3
+
+
+def test_chunks_shrink_to_the_free_memory(monkeypatch):
+    monkeypatch.setattr(memory, "device_memory", lambda device: 2**27)
+    length = memory.chunk_length(torch.ones(1), 1000, tiles=64, copies=16)
+    assert 2**26 < 16 * 8 * 1000 * length <= 2**27

@@ -173,7 +173,8 @@ class Largest(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
-        sizes = [x.untyped_storage().nbytes() // 8 for x in tree_leaves(result) if isinstance(x, torch.Tensor)]
+        tensors = [x._values() if x.is_sparse else x for x in tree_leaves(result) if isinstance(x, torch.Tensor)]
+        sizes = [x.untyped_storage().nbytes() // 8 for x in tensors]
         self.elements = max([self.elements, *sizes])
         if "cholesky" in func.__name__:
             self.factorised = max(self.factorised, args[0].shape[-1])

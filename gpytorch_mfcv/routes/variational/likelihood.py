@@ -21,6 +21,7 @@ from ..base import Family, log_density
 from .latent import RETRAIN, Normals
 
 Rows = slice | Tensor
+NEGLIGIBLE = 1e-6  # the weight of a node at which the likelihood may overflow without harm
 GAUSSIAN = (likelihoods.GaussianLikelihood, likelihoods.FixedNoiseGaussianLikelihood)
 
 
@@ -70,6 +71,7 @@ class RowLikelihood:
         self.target = target
         self.noise = self._read_noise(marginals) if isinstance(likelihood, GAUSSIAN) else None
         self.is_probit = type(likelihood).forward is likelihoods.BernoulliLikelihood.forward
+        self._is_stock_poisson = type(likelihood).forward is likelihoods.PoissonLikelihood.forward
         if isinstance(likelihood, likelihoods.BernoulliLikelihood) and (target.abs() == 1).all():
             self.target = (target + 1) / 2
         # GPyTorch's own rule, so that the optimum is that of its own ELBO.
@@ -77,6 +79,7 @@ class RowLikelihood:
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
         self._nodes = torch.tensor(nodes, device=target.device)
         self._weights = torch.tensor(weights / weights.sum(), device=target.device)
+        self._outer = int(np.count_nonzero(weights < NEGLIGIBLE * weights.sum())) // 2
         law = self.law(marginals.mean, slice(None))
         self._check_law(law, marginals.mean)
         self.family = self._family_of(law)
@@ -92,6 +95,10 @@ class RowLikelihood:
     def log_prob(self, f: Tensor, rows: Rows) -> Tensor:
         if self.is_probit:  # GPyTorch's own approximation of this jumps at −1
             return torch.special.log_ndtr((2 * self.target[rows] - 1) * f)
+        if self._is_stock_poisson:  # whose rate, softplus(f), underflows where its logarithm is just f
+            y = self.target[rows]
+            rate = torch.nn.functional.softplus(f.clamp_min(-30))
+            return y * (rate.log() + (f + 30).clamp_max(0)) - rate - torch.lgamma(y + 1)
         return self.law(f, rows).log_prob(self.target[rows])
 
     def expected(self, marginals: Normals, rows: Rows) -> Expected:
@@ -106,8 +113,13 @@ class RowLikelihood:
         with torch.enable_grad():
             values = self.log_prob(f.requires_grad_(), rows)
             (slopes,) = torch.autograd.grad(values.sum(), f)
+        values = values.detach()
+        slopes = slopes.contiguous()
+        for table in (values, slopes):
+            table[: self._outer].nan_to_num_(0, 0, 0)
+            table[len(table) - self._outer :].nan_to_num_(0, 0, 0)
         return Expected(
-            torch.tensordot(self._weights, values.detach(), 1),
+            torch.tensordot(self._weights, values, 1),
             torch.tensordot(self._weights, slopes, 1),
             torch.tensordot(self._weights * self._nodes, slopes, 1) / (2 * deviation),
         )

@@ -1,0 +1,192 @@
+"""Every route, entry point and plot gives on a second device what it gives on the CPU."""
+
+import pickle
+
+import matplotlib
+import numpy as np
+import pytest
+import torch
+from gpytorch import kernels, likelihoods, means
+from gpytorch.distributions import MultivariateNormal
+from matplotlib import pyplot
+
+from gpytorch_mfcv import (
+    Folds,
+    Informative,
+    compare,
+    cross_validate,
+    earth_coordinates,
+    fit,
+    fold_residuals,
+    plots,
+    predict,
+    rescale,
+    trend_coefficients,
+)
+from gpytorch_mfcv.runtime.shadow import own_copy, shadow
+
+from ..helpers import GP, close, data, figures_of, gradient, loss, make_gp, make_multitask, with_values
+from ..svgp import LIKELIHOODS, make_case
+
+matplotlib.use("Agg")
+
+
+def sparse(n):
+    x, y = data(n)
+    likelihood = likelihoods.GaussianLikelihood()
+    base = kernels.ScaleKernel(with_values(kernels.MaternKernel(), lengthscale=0.3))
+    return GP(x, y, likelihood, means.ConstantMean(), kernels.InducingPointKernel(base, x[:5].clone(), likelihood))
+
+
+MODELS = {
+    "dense": make_gp,
+    "batch": lambda n: make_gp(n, batch=(2,)),
+    "composite": lambda n: make_gp(n, kernel=kernels.PeriodicKernel() * kernels.RQKernel() + kernels.MaternKernel(0.5)),
+    "sparse": sparse,
+    "kronecker": lambda n: make_multitask(n, 2),
+    "independent": lambda n: make_multitask(n, 2, kind="independent"),
+}
+DESIGNS = {
+    "unequal": lambda x: Folds(np.sqrt(np.arange(len(x))).astype(int)),
+    "buffered": lambda x: Folds.blocks(x, 0.4).buffered(x, 0.05),
+    "forecasts": lambda x: Folds.forecasts(x[:, 0], 0.2, 3),
+    "windows": lambda x: Folds.forecasts(x[:, 0], 0.2, 3, window=0.3),
+}
+
+
+def on_both(model, target):
+    """A deep copy of an InducingPointKernel would share its likelihood."""
+    return model, shadow(model, own_copy).to(target)
+
+
+def same_results(host, device, target, tolerance=1e-7):
+    assert device.mean.device.type == target.type
+    expected = figures_of(host)
+    for name, values in figures_of(device).items():
+        if name != "whitened":  # which is one of many equal rotations
+            close(values, expected[name], tolerance)
+    close(device.summary().rmse_standard_error, host.summary().rmse_standard_error, 1000 * tolerance)
+    assert len(device.to_frame()) == len(host.to_frame())
+    close(pickle.loads(pickle.dumps(device)).score("log"), host.score("log"), tolerance)
+
+
+def same_losses(models, **options):
+    host, device = (loss(model, **options) for model in models)
+    close(device, host, 1e-7)
+    close(gradient(device, models[1].parameters()), gradient(host, models[0].parameters()), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("design", "trend"), [("unequal", None), ("buffered", "linear"), ("forecasts", "constant"), ("windows", None)]
+)
+@pytest.mark.parametrize("kind", MODELS)
+def test_the_exact_route(kind, design, trend, target):
+    models = on_both(MODELS[kind](30), target)
+    folds = [DESIGNS[design](model.train_inputs[0]) for model in models]
+    assert folds[0] == folds[1]
+    same_results(*(cross_validate(model, folds[0], trend) for model in models), target)
+    same_losses(models, folds=folds[0], trend=trend)
+
+
+@pytest.mark.parametrize("kind", ["dense", "composite", "sparse"])
+@pytest.mark.parametrize("criterion", ["pseudo", "log", "marginal", "joint"])
+def test_tiles_and_panels(kind, criterion, target):
+    models = on_both(MODELS[kind](300), target)
+    same_losses(models, criterion=criterion)
+    if criterion == "pseudo":
+        same_results(*map(cross_validate, models), target)
+        assert gradient(loss(models[1], probes=4), models[1].parameters()).isfinite().all()
+
+
+@pytest.mark.parametrize(("neighbors", "trend"), [(6, None), (6, "linear"), (Informative(6), "constant")])
+@pytest.mark.parametrize("kind", ["dense", "batch", "composite"])
+def test_neighbours(kind, neighbors, trend, target):
+    models = on_both(MODELS[kind](200), target)
+    options = {"trend": trend, "neighbors": neighbors}
+    same_results(*(cross_validate(model, 4, **options) for model in models), target)
+    for criterion in ("pseudo", "marginal"):
+        same_losses(models, criterion=criterion, **options)
+    new = torch.rand(5, 2)
+    close(*(predict(model, new, observation_noise=True, **options).variance for model in models), 1e-7)
+    assert gradient(loss(models[1], batch_size=9, **options), models[1].parameters()).isfinite().all()
+
+
+def test_neighbours_of_an_evaluated_kernel_in_deterministic_mode(target):
+    model = make_gp(20)
+    model.output = lambda mean, covariance: MultivariateNormal(mean, covariance.evaluate_kernel())
+    torch.use_deterministic_algorithms(True, warn_only=target.type == "cuda")  # cuBLAS needs a setting of its own
+    try:
+        same_losses(on_both(model, target), neighbors=4)
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("options", [{}, {"folds": 3, "trend": "constant"}, {"neighbors": 5}], ids=str)
+def test_fit(options, target):
+    close(*(fit(model, **options).value for model in on_both(make_gp(30), target)), 1e-4)
+
+
+def test_fit_by_minibatches(target):
+    models = on_both(make_gp(60), target)
+    close(*(fit(model, neighbors=4, batch_size=30, trend="constant").value for model in models), 0.05)
+
+
+def test_refits(target):
+    close(*(cross_validate(model, 3, refit=True).summary().rmse for model in on_both(make_gp(30), target)), 1e-3)
+
+
+@pytest.mark.parametrize("folds", [3, "loo"])
+@pytest.mark.parametrize("kind", LIKELIHOODS)
+def test_variational_models(kind, folds, target):
+    """The data stay on the host, and are moved."""
+    model, case = make_case(kind, 40, 5)
+    host = cross_validate(model, folds, **case)
+    device = cross_validate(model.to(target), folds, **case | {"likelihood": case["likelihood"].to(target)})
+    same_results(host, device, target, 1e-5)
+
+
+def test_the_other_entry_points(target):
+    def everything(model):
+        x, y = model.train_inputs[0], model.train_targets
+        result = fold_residuals(
+            model.likelihood(model(x)), y, [list(fold) for fold in torch.arange(30).to(x.device).view(3, 10)]
+        )
+        other = cross_validate(model, result.folds, "linear")
+        figures = [
+            result.compare(other).standard_error,
+            compare({"a": result, "b": other}).to_frame()["score"].tolist(),
+            other.unstandardize([y.mean()], [y.std()]).mean,
+            predict(model, x[:3].cpu(), "linear", observation_noise=list(y[:3].square())).variance,
+            trend_coefficients(model).mean,
+            earth_coordinates(longitude=x[:, 0], latitude=list(x[:, 1])),
+            np.concatenate(list(Folds.matching(model, x + 0.01))),
+        ]
+        rescale(model, other.scale_estimate("cv"))
+        return [*figures, model.likelihood.noise]
+
+    for host, device in zip(*map(everything, on_both(make_gp(30), target)), strict=True):
+        close(device, host, 1e-7)
+
+
+def test_a_mixture(target):
+    model = make_gp(kernel=with_values(kernels.RBFKernel(batch_shape=torch.Size([2])), lengthscale=[[[0.2]], [[0.5]]]))
+    same_results(*(cross_validate(own, 4).mixture() for own in on_both(model, target)), target)
+
+
+def test_every_plot(target):
+    model = make_gp(30, 3).to(target)
+    x = model.train_inputs[0]
+    result = cross_validate(model, Folds.forecasts(x[:, 0], 0.2, 3))
+    classifier, case = make_case("bernoulli", 30, 5)
+    classes = cross_validate(classifier.to(target), 3, **case | {"likelihood": case["likelihood"].to(target)})
+    drawn = [
+        *plots.panel(result, x).flat,
+        *plots.panel(classes, x[:, :2]).flat,
+        plots.forecasts(result, x[:, 0]),
+        plots.fold_map(result, x[:, 0], fold=1),
+        plots.error_by_distance(result, x, x + 0.1),
+        plots.ranking(compare({"a": result, "b": result})),
+        plots.criterion_profile(model, "likelihood.noise", x[:3, 0]),
+    ]
+    pyplot.close("all")
+    assert all(ax.has_data() for ax in drawn)

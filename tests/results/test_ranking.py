@@ -1,0 +1,81 @@
+import io
+import pickle
+
+import pytest
+import torch
+from gpytorch import kernels
+
+from gpytorch_mfcv import compare, cross_validate
+
+from ..helpers import GP, close, make_gp, make_multitask, sampled_gp, with_values
+from .test_storage import PublicOnly
+
+
+@pytest.fixture
+def results():
+    true = sampled_gp(torch.rand(120, 2), with_values(kernels.MaternKernel(), lengthscale=0.3))
+
+    def assessed(lengthscale):
+        kernel = with_values(kernels.MaternKernel(), lengthscale=lengthscale)
+        return cross_validate(GP(*true.train_inputs, true.train_targets, true.likelihood, true.mean_module, kernel))
+
+    return {"rough": assessed(0.02), "true": assessed(0.3), "<near>$": assessed(0.29)}
+
+
+@pytest.mark.parametrize("criterion", ["log", "pseudo", "mse", "crps"])
+def test_each_row_is_a_comparison_with_the_best(results, criterion):
+    ranking = compare(results, criterion)
+    frame = ranking.to_frame()
+    assert frame.index.tolist() == sorted(results, key=lambda name: -results[name].score(criterion))
+    assert ranking.best == frame.index[0]
+    for name, result in results.items():
+        pair = result.compare(results[ranking.best], criterion)
+        summary = result.summary()
+        figures = (result.score(criterion), pair.difference, pair.standard_error, summary.rmse, summary.crps)
+        close(frame.loc[name].tolist(), torch.stack([*figures, summary.coverage]))
+
+
+def test_the_sentence_says_what_is_clear_and_names_stay_text(results):
+    ranking = compare(results)
+    assert ranking.criterion == "log"
+    assert "is clearly better than 'rough', but these folds cannot tell it from" in repr(ranking)
+    assert "<near>" not in ranking._repr_html_()
+    assert "&lt;near&gt;" in ranking._repr_html_()
+    twin = PublicOnly(io.BytesIO(pickle.dumps(ranking))).load()
+    assert repr(twin) == repr(ranking)
+    assert twin.to_frame().equals(ranking.to_frame())
+
+
+def test_one_model_one_fold_tasks_and_other_routes():
+    model = make_multitask()
+    assert "only model" in repr(compare({1: cross_validate(model)}))
+    ranking = compare({"plain": cross_validate(model, [[0, 1]]), "trend": cross_validate(model, [[0, 1]], "constant")})
+    assert "one fold cannot say" in repr(ranking)
+    model = make_gp()
+    assert "different routes" in repr(compare({"a": cross_validate(model), "b": cross_validate(model, neighbors=5)}))
+
+
+@pytest.mark.parametrize(
+    ("odd", "message"),
+    [
+        (lambda model: cross_validate(model, 3), "'odd'.*same folds"),
+        (lambda model: cross_validate(make_gp()), "'odd'.*same targets"),
+        (lambda model: cross_validate(make_gp(batch=(2,))), "'odd' is a batch"),
+        (lambda model: model, "'odd' is a GP"),
+    ],
+)
+def test_an_error_names_the_model(odd, message):
+    model = make_gp()
+    with pytest.raises((TypeError, ValueError), match=message):
+        compare({"usual": cross_validate(model), "odd": odd(model)})
+
+
+def test_bad_arguments(results):
+    for call, message in [
+        (lambda: compare({}), "no results"),
+        (lambda: compare(list(results.values())), "dict"),
+        (lambda: compare(results, "marginal"), "not a sum over folds"),
+        (lambda: compare(results, "rmse"), "unknown criterion"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
