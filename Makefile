@@ -2,23 +2,33 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# The problems are small, so a process for each core is faster than threads.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test lint notebooks check-notebooks benchmark
+.PHONY: demo test test-device lint docs notebooks check-notebooks benchmark gpu-check
 
 demo: $(VENV)/.plots
 	$(BIN)/python examples/terrain.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest
+	$(PYTEST)
+
+# The simulated device patches torch, so it has processes of its own.
+test-device: $(VENV)/.dev
+	$(PYTEST) -rs tests/device
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/python -m sphinx --fail-on-warning --keep-going --fresh-env --quiet --conf-dir docs . build/site
+	@echo "Open build/site/index.html"
+
 # Run the notebooks and save their outputs.
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py --save
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py --save $(ARGS)
 
 check-notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py
@@ -26,11 +36,14 @@ check-notebooks: $(VENV)/.dev
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
 
+gpu-check: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.gpu_check
+
 $(VENV)/.torch: constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch
 	touch $@
 
-$(VENV)/.plots $(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.torch setup.cfg
+$(VENV)/.plots $(VENV)/.dev $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.torch setup.cfg
 	$(INSTALL) --editable ".[$*]"
 	touch $@

@@ -1,6 +1,7 @@
 """A training step with a dense covariance: kernel, forward and backward. BoTorch is never imported here."""
 
 from argparse import Namespace
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from gpytorch_mfcv import MultiFoldCVLoss
 
 from .measure import peak_mebibytes, race, ratio_header, ratio_row
 from .models import cv_step, default_step, exact_step, make_step, matern, step
+from .release import NAME, release
 
 EXACT, DEFAULT = "exact MLL on Cholesky", "GPyTorch's default"
 # The most that a step may take of the default's time, by rows and ARD: with exact gradients, and with probes.
@@ -26,6 +28,21 @@ def final_loss(device: torch.device, probes: int | None) -> float:
     return -mll(model(*model.train_inputs), model.train_targets).item()
 
 
+def against_the_floor(device: torch.device) -> None:
+    """A step has the flops of one product of two n × n matrices."""
+    earlier = release()
+    for n in (2048, 4096):
+        model = matern(device, n, ard=True)
+        matrix = torch.rand(n, n, device=device)
+        works = [cv_step(model, 16), partial(torch.mm, matrix, matrix)]
+        if earlier is not None:
+            works.append(step(model, earlier.MultiFoldCVLoss(model.likelihood, model, 16)))
+        ours, product, *released = race(*works, budget=25, least=9)
+        ratio_row(f"n = {n}, ARD", "one n × n `torch.mm`", ours, product)
+        for theirs in released:
+            ratio_row(f"n = {n}, ARD", NAME, ours, theirs, 0.9)
+
+
 def run(options: Namespace) -> None:
     device = options.device
     ratio_header()
@@ -36,6 +53,7 @@ def run(options: Namespace) -> None:
         ratio_row(name, DEFAULT, ours, default, most)
         ratio_row(name, EXACT, ours, exact, 0.45)
         ratio_row(f"{name}, `probes=32`", DEFAULT, probed, default, most_probed)
+    against_the_floor(device)
     peak = peak_mebibytes(make_step, device, 4096, 0, 16)
     ratio_row("peak memory, n = 4096", "one n × n matrix", peak, 8 * 4096**2 / 2**20, 2.5, "MiB")
 

@@ -6,14 +6,13 @@ from argparse import Namespace
 import numpy as np
 import torch
 from gpytorch import kernels, likelihoods, means
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from matplotlib.cbook import get_sample_data
 from scipy.ndimage import gaussian_filter
 
-from gpytorch_mfcv import Folds, cross_validate, predict
+from gpytorch_mfcv import Folds, cross_validate, fit, predict
 
 from .measure import header, row
-from .models import GP, maximise
+from .models import GP
 
 DESIGNS, CLUSTERS, UNIFORM = 24, 40, 200
 
@@ -41,11 +40,10 @@ def design(shape: tuple[int, ...], clustered: bool, random: np.random.Generator)
     return cells, labels[first]
 
 
-def fit(x: torch.Tensor, y: torch.Tensor) -> GP:
+def fitted_model(x: torch.Tensor, y: torch.Tensor) -> GP:
     kernel = kernels.ScaleKernel(kernels.MaternKernel(2.5))
     model = GP(x, y, likelihoods.GaussianLikelihood(), means.ConstantMean(), kernel).to(x.device)
-    kernel.base_kernel.lengthscale, model.likelihood.noise = 0.1, 0.05
-    return maximise(model, ExactMarginalLogLikelihood(model.likelihood, model))
+    return fit(model, progress=False).model
 
 
 def log_ratios(grid: np.ndarray, clustered: bool, seed: int, device: torch.device) -> list[float]:
@@ -53,7 +51,7 @@ def log_ratios(grid: np.ndarray, clustered: bool, seed: int, device: torch.devic
     x = torch.tensor(np.indices(grid.shape).reshape(2, -1).T / max(grid.shape), device=device)
     y = torch.tensor(grid.ravel(), dtype=x.dtype, device=device)
     cells, labels = design(grid.shape, clustered, random)
-    model = fit(x[cells], y[cells])
+    model = fitted_model(x[cells], y[cells])
     targets = random.permutation(np.delete(np.arange(grid.size), cells))[:5000]
     with torch.no_grad():
         truth = (predict(model, x[targets], None).mean - y[targets]).square().mean().sqrt()

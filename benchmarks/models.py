@@ -55,6 +55,7 @@ def step(model: GP, objective: Any, setting: Any = nullcontext) -> Work:
 
 
 def maximise(model: GP, mll: Any, steps: int = 40) -> GP:
+    """A user's own loop, from the present values. ``fit`` would begin with the likelihood."""
     optimiser = torch.optim.LBFGS(model.parameters(), max_iter=steps, line_search_fn="strong_wolfe")
 
     def closure() -> torch.Tensor:

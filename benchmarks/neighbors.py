@@ -3,14 +3,17 @@
 from argparse import Namespace
 from functools import partial
 from importlib.util import find_spec
+from unittest import mock
 
 import numpy as np
 import torch
 
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate
+from gpytorch_mfcv.routes.neighbors import compiled, self_check
 
-from .measure import Work, peak_mebibytes, race, ratio_header, ratio_row
-from .models import GP, cv_step, matern
+from .measure import Work, peak_mebibytes, race, ratio_header, ratio_row, seconds
+from .models import GP, cv_step, matern, step
+from .release import NAME, release
 
 M, N = 30, 100_000
 
@@ -59,19 +62,60 @@ def against_gpboost(model: GP) -> None:
     ratio_row('`"marginal"` with its search, n = 100,000', against, *times, 1)
 
 
+def without_numba(work: Work) -> Work:
+    return mock.patch.object(compiled, "FEWEST_QUERIES", float("inf"))(work)
+
+
+def against_the_release(model: GP) -> None:
+    if (earlier := release()) is None:
+        return
+    ours = cv_step(model, 10, neighbors=M)
+    theirs = step(model, earlier.MultiFoldCVLoss(model.likelihood, model, 10, neighbors=M))
+    fast, plain, before = race(ours, without_numba(ours), theirs, least=3)
+    if find_spec("numba"):
+        ratio_row("step, with Numba", NAME, fast, before, 0.5)
+    ratio_row("step, in torch alone", NAME, plain, before)
+
+
+def minibatches_and_ties(device: torch.device) -> None:
+    steps = [cv_step(field(device, n), 10, criterion="log", neighbors=M, batch_size=1024) for n in (10 * N, N)]
+    ratio_row("step with `batch_size=1024`, n = 1,000,000", "n = 100,000", *race(*steps), 3)
+    tied = field(device, 80_000)
+    tied.train_inputs[0].mul_(5).floor_().div_(5)
+    works = [partial(cross_validate, model, 10, neighbors=M, progress=False) for model in (tied, field(device, 80_000))]
+    ratio_row("`cross_validate`, 80,000 rows at 25 places", "distinct inputs", *race(*works, least=3), 2)
+
+
+def share_of_the_self_check(model: GP) -> None:
+    spent = []
+    original = self_check.error_ratio
+
+    def timed(*arguments: object, **options: object) -> object:
+        found = []
+        spent.append(seconds(lambda: found.append(original(*arguments, **options))))
+        return found[0]
+
+    with mock.patch.object(self_check, "error_ratio", timed):
+        (whole,) = race(partial(cross_validate, model, 10, neighbors=M, progress=False), least=3)
+    ratio_row("the self-check", "all of `cross_validate`", float(np.median(spent)), whole, 0.1)
+
+
 def run(options: Namespace) -> None:
     device, model = options.device, field(options.device, N)
     ratio_header()
     if find_spec("gpboost"):
         against_gpboost(model)
+    against_the_release(model)
+    minibatches_and_ties(device)
+    share_of_the_self_check(model)
     designs = {"10 folds": 10, "5,041 blocks": Folds.blocks(model.train_inputs[0], 1 / 71), "leave-one-out": "loo"}
     forward = partial(value, MultiFoldCVLoss(model.likelihood, model, 10, neighbors=M))
     *steps, alone = race(*(cv_step(model, folds, neighbors=M) for folds in designs.values()), forward, least=3)
     ratio_row("step, 10 folds, n = 100,000", "its value alone", steps[0], alone, 2.5)
     validations = race(*(validation(model, folds) for folds in designs.values()), least=3)
     for kind, times in (("step", steps), ("`cross_validate` and summary", validations)):
-        for name, seconds in list(zip(designs, times, strict=True))[1:]:
-            ratio_row(f"{kind}, {name}", "10 folds", seconds, times[0], 2)
+        for name, spent in list(zip(designs, times, strict=True))[1:]:
+            ratio_row(f"{kind}, {name}", "10 folds", spent, times[0], 2)
     for kind in ("step", "`cross_validate` and summary"):
         times = race(*(make(device, n, kind) for n in (10 * N, N)), least=1)
         ratio_row(f"{kind}, n = 1,000,000", "n = 100,000", *times, 12)

@@ -3,7 +3,8 @@
 import copy
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +16,14 @@ from sklearn.datasets import load_diabetes
 from sklearn.model_selection import TimeSeriesSplit
 from statsmodels import datasets
 
-from gpytorch_mfcv import MultiFoldCVLoss, predict
+from gpytorch_mfcv import MultiFoldCVLoss, fit, predict
 from gpytorch_mfcv.results.criteria import crps
 
 from .matching import design
 from .measure import header, row
 from .models import GP, maximise
 
-FITS = ["bare swap", 'task folds, `"pseudo"`', 'task folds, `"log"`', 'task folds, `"crps"`']
+FITS = ["random folds, from the start", 'task folds, `"pseudo"`', 'task folds, `"log"`', 'task folds, `"crps"`']
 
 
 class Task(NamedTuple):
@@ -73,19 +74,22 @@ def ratios(task: Task, device: torch.device) -> list[float]:
     start = GP(x[task.train], y[task.train], likelihoods.GaussianLikelihood(), means.ConstantMean(), kernel).to(device)
     kernel.base_kernel.lengthscale, start.likelihood.noise = 0.3 * x.shape[1] ** 0.5, 0.05
 
-    def fitted(model: GP, folds: Any, criterion: str) -> tuple[GP, float]:
-        model = copy.deepcopy(model)
+    def score(train: Callable[[GP], object]) -> float:
+        model = copy.deepcopy(start)
         try:
-            maximise(model, MultiFoldCVLoss(model.likelihood, model, folds, criterion))
+            train(model)
         except (NanError, NotPSDError):
-            return model, np.nan
+            return np.nan
         with torch.no_grad():
-            normal = model.likelihood(predict(model, x[task.test], None))
-            return model, crps(y[task.test] - normal.mean, normal.variance).mean().item()
+            normal = predict(model, x[task.test], None, observation_noise=True)
+            return crps(y[task.test] - normal.mean, normal.variance).mean().item()
 
-    likely, base = fitted(start, None, "marginal")
-    others = [fitted(start, 10, "pseudo"), *(fitted(likely, task.folds, name) for name in ("pseudo", "log", "crps"))]
-    return [score / base for _, score in others]
+    swapped = score(lambda model: maximise(model, MultiFoldCVLoss(model.likelihood, model, 10)))
+    tuned = [
+        score(partial(fit, folds=task.folds, criterion=name, progress=False)) for name in ("pseudo", "log", "crps")
+    ]
+    base = score(partial(fit, progress=False))
+    return [value / base for value in (swapped, *tuned)]
 
 
 def run(options: Namespace) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from matplotlib.cbook import get_sample_data
 
-from gpytorch_mfcv import MultiFoldCVLoss, cross_validate, predict
+from gpytorch_mfcv import fit
 
 CLUSTERS, SURVEYS = 50, 7
 CLOVER = np.array([[0, 0], [-1, 0], [1, 0], [0, -1], [0, 1]]) * 4  # grid cells from a centre
@@ -19,7 +19,6 @@ class GP(gpytorch.models.ExactGP):
         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
         self.mean_module = gpytorch.means.ConstantMean()
         self.covar_module = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(nu=2.5))
-        self.covar_module.base_kernel.lengthscale, self.likelihood.noise = 0.1, 0.05
 
     def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
@@ -35,51 +34,33 @@ def survey(shape: tuple[int, ...], seed: int) -> np.ndarray:
     return np.ravel_multi_index(tuple((centres[:, None] + CLOVER).reshape(-1, 2).T), shape)
 
 
-def fit(x: torch.Tensor, y: torch.Tensor, folds: object) -> GP:
-    model = GP(x, y).double()
-    if folds is None:
-        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    else:
-        mll = MultiFoldCVLoss(model.likelihood, model, folds=folds)
-    optimiser = torch.optim.LBFGS(model.parameters(), max_iter=40, tolerance_change=1e-6, line_search_fn="strong_wolfe")
-
-    def closure() -> torch.Tensor:
-        optimiser.zero_grad()
-        loss = -mll(model(x), y)
-        loss.backward()
-        return loss
-
-    optimiser.step(closure)
-    return model
-
-
 def main() -> None:
     ground = get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
-    x = torch.tensor(np.indices(ground.shape).reshape(2, -1).T / max(ground.shape))
-    y = torch.tensor((ground - ground.mean()).ravel() / ground.std())
+    x = torch.tensor(np.indices(ground.shape).reshape(2, -1).T.astype(float))
+    y = torch.tensor(ground.ravel())
     grid = torch.arange(ground.size).view(ground.shape)[::3, ::3].flatten()
     clusters = np.repeat(np.arange(CLUSTERS), len(CLOVER))
-    fits = {"likelihood": None, "leave-one-out": "loo", "cluster folds": clusters}
+    fits = {"likelihood": None, "then leave-one-out": "loo", "then cluster folds": clusters}
 
     errors: dict[str, list[list[float]]] = {name: [] for name in fits}
     for seed in range(SURVEYS):
         print(f"Survey {seed + 1} of {SURVEYS}", end="\r", flush=True)
         cells = survey(ground.shape, seed)
         for name, folds in fits.items():
-            model = fit(x[cells], y[cells], folds)
+            fitted = fit(GP(x[cells], y[cells]).double(), folds, progress=False)
             with torch.no_grad():
-                truth = (predict(model, x[grid], trend=None).mean - y[grid]).square().mean().sqrt()
-            estimates = [cross_validate(model, kind).summary().rmse for kind in ("loo", clusters)]
-            errors[name].append([ground.std() * error.item() for error in (truth, *estimates)])
+                truth = (fitted.predict(x[grid]).mean - y[grid]).square().mean().sqrt()
+            estimates = [fitted.cross_validate(kind).summary().rmse for kind in ("loo", clusters)]
+            errors[name].append([error.item() for error in (truth, *estimates)])
 
     print(
         f"RMSE in metres, from {CLUSTERS} clusters of 5 points: medians of {SURVEYS} surveys, with estimate / truth\n"
     )
-    print(f"{'Fitted by':<15}{'True, on the grid':>19}{'Leave-one-out says':>22}{'Cluster folds say':>22}")
+    print(f"{'Fitted by':<20}{'True, on the grid':>19}{'Leave-one-out says':>22}{'Cluster folds say':>22}")
     for name, rows in errors.items():
         table = np.array(rows)
         metres, ratios = np.median(table, axis=0), np.median(table / table[:, :1], axis=0)
-        print(f"{name:<15}{metres[0]:>19.0f}" + "".join(f"{metres[i]:>15.0f} ({ratios[i]:.2f})" for i in (1, 2)))
+        print(f"{name:<20}{metres[0]:>19.0f}" + "".join(f"{metres[i]:>15.0f} ({ratios[i]:.2f})" for i in (1, 2)))
 
 
 if __name__ == "__main__":

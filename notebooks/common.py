@@ -1,11 +1,7 @@
-"""The model and the fitting routine that the notebooks share."""
-
-from typing import Any
+"""The model that several notebooks share."""
 
 import gpytorch
 import torch
-
-from gpytorch_mfcv import MultiFoldCVLoss
 
 torch.set_default_dtype(torch.float64)
 
@@ -27,20 +23,3 @@ class GP(gpytorch.models.ExactGP):
 
     def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
-
-
-def fit(model: GP, folds: Any = None, criterion: str = "marginal", steps: int = 50) -> GP:
-    """By default, by the likelihood. The model comes back in eval mode."""
-    mll = MultiFoldCVLoss(model.likelihood, model.train(), folds, criterion)
-    optimiser = torch.optim.LBFGS(
-        model.parameters(), max_iter=steps, tolerance_change=1e-7, line_search_fn="strong_wolfe"
-    )
-
-    def closure() -> torch.Tensor:
-        optimiser.zero_grad()
-        loss = -mll(model(*model.train_inputs), model.train_targets)
-        loss.backward()
-        return loss
-
-    optimiser.step(closure)
-    return model.eval()

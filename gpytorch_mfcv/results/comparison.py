@@ -14,7 +14,7 @@ from ..routes.base import Predictions
 from ..runtime.host import to_numpy
 from .criteria import fold_scores
 from .digits import format_like, probability
-from .spread import inflation_for, mean_over_folds, more_cautious, skewed_quantile
+from .spread import inflation_for, mean_over_folds, more_cautious, observed_freedom, skewed_quantile
 from .table import Table, as_text, member_name, paragraph
 
 DISAGREEMENT = (
@@ -70,12 +70,14 @@ def compare_pair(first: Predictions, second: Predictions, criterion: str) -> Com
     """Of results that are paired. With one distinct fold, all but the difference is NaN."""
     scores = fold_scores(first, criterion).detach().double() - fold_scores(second, criterion).detach().double()
     inflation = more_cautious(inflation_for(first, criterion), inflation_for(second, criterion))
-    difference, error, freedom = mean_over_folds(scores, scores.new_tensor(first.layout.sizes), inflation)
+    sizes = scores.new_tensor(first.layout.sizes)
+    difference, error, expected = mean_over_folds(scores, sizes, inflation)
+    freedom = observed_freedom(scores, sizes, inflation)
     ratio = torch.where(difference == 0, 0, difference.abs() / error)
     p_value = scores.new_tensor(2 * special.stdtr(to_numpy(freedom), -to_numpy(ratio)))
-    near = scores.new_tensor(special.stdtrit(to_numpy(freedom), 0.975))
+    near, plain = (scores.new_tensor(special.stdtrit(to_numpy(x), 0.975)) for x in (freedom, expected))
     # The worse model's large errors are rare, so a sample more often understates a difference than overstates it.
-    far = near.clamp_min(skewed_quantile(first)).clamp_min(skewed_quantile(second))
+    far = near - plain + plain.clamp_min(skewed_quantile(first)).clamp_min(skewed_quantile(second))
     low = difference - error * torch.where(difference < 0, far, near)
     high = difference + error * torch.where(difference > 0, far, near)
     notes = notes_on_routes({"the first": first, "the second": second})

@@ -81,6 +81,18 @@ def inflation_for(predictions: Predictions, criterion: str) -> Inflation:
     return {"mse": raw, "crps": more_cautious(raw, standard)}.get(criterion, standard)
 
 
+def observed_freedom(totals: Tensor, sizes: Tensor, inflation: Inflation) -> Tensor:
+    """Satterthwaite's degrees of freedom, which are fewer if some folds make most of the spread.
+
+    They are read from a fourth moment, which few folds cannot give, so they never take the model's below 10.
+    """
+    squares = (totals - sizes / sizes.sum() * totals.sum(-1, keepdim=True)).square()
+    count = (sizes > 0).sum()
+    kurtosis = count * squares.square().sum(-1) / squares.sum(-1).square()
+    observed = (2 * count / (kurtosis - 1) / inflation.factor).nan_to_num(torch.inf)
+    return torch.minimum(inflation.freedom, observed.clamp_min(10))
+
+
 def skewed_quantile(predictions: Predictions) -> Tensor | float:
     """The 97.5% point, in standard errors, of a mean of squared residuals: Cornish and Fisher's term for a skew."""
     if predictions.dependence is None:

@@ -21,7 +21,6 @@ from .table import member_name
 from .verdict import Verdict, fold_tests, judge
 
 MOST_MEMBERS = 8  # of a batch, in print
-URGENT = ("training",)  # hints that belong in the advice, and not among the notes
 
 
 def summarise(
@@ -31,7 +30,7 @@ def summarise(
         raise ValueError(f"worst is the number of folds to list, an int of at least 0; got {worst!r}")
     figures = figures_of(predictions, level)
     members = list(np.ndindex(*predictions.batch))
-    notes = [*remarks, *(text for name, text in hints.items() if name not in URGENT), *_notes_on(predictions)]
+    notes = [*remarks, *(text for name, text in hints.items() if name != "training"), *_notes_on(predictions)]
     members = members[:MOST_MEMBERS]
     fields: dict[str, Any] = figures._asdict() | {"level": level, "verdict": None, "chi_square": None}
     tests = None
@@ -55,8 +54,7 @@ def summarise(
     order = _worst_folds(predictions, shown, worst)
     if worst:
         tables += [summary_tables.worst_table(predictions, shown, order[member], member) for member in members]
-    if urgent := [hints[name] for name in URGENT if name in hints]:
-        advice = " ".join([advice.removesuffix(wording.USE).strip(), *urgent])
+    advice = wording.with_caveats(advice, hints, bool(remarks))
     return Summary(**fields, advice=advice, worst_folds=order, notes=tuple(notes), _tables=tuple(tables))
 
 

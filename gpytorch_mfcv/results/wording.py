@@ -12,6 +12,8 @@ from .figures import ClassFigures, Figures
 from .table import label_text, listed
 
 USE = "If these folds mimic the predictions that you will make, the model is ready to use."
+USE_WITH_CARE = "Read the notes below before you rely on these figures, and see that the folds mimic your task."
+FEW_VALUES = "But the values are few for the hyperparameters, which flatters the model: assess it with refit=True."
 CURES = {
     "skill": "Check that the model has been fitted, then try other inputs, another kernel or a trend.",
     "bias": "Give the model a constant or a trend that follows the level of the targets, and fit it again.",
@@ -139,6 +141,13 @@ def advice_on_classes(model: ClassFigures, constant: ClassFigures) -> str:
         sentences.append("The model is no better than a constant prediction.")
         sentences.append("Check that it has been trained, then try other inputs or another kernel.")
     return " ".join(sentences)
+
+
+def with_caveats(advice: str, hints: dict[str, str], has_notes: bool) -> str:
+    """A model is not called ready while there is a doubt about the figures themselves."""
+    if "training" in hints or "refit" in hints:
+        return f"{advice.removesuffix(USE).strip()} {hints.get('training', FEW_VALUES)}"
+    return advice.replace(USE, USE_WITH_CARE) if has_notes else advice
 
 
 def _share(share: float) -> str:

@@ -92,3 +92,11 @@ def test_the_errors_of_a_table_share_one_format(unit):
 def test_formats():
     assert list(map(format_like([137_200.4]), (137_200.4, 19_000.0, float("nan")))) == ["137,200", "19,000", "–"]
     assert list(map(format_like([0.5]), (0.5, -1e-9))) == ["0.5000", "0.0000"]
+
+
+def test_a_model_is_not_called_ready_while_its_figures_are_in_doubt():
+    model = field()
+    assert "ready to use" in cross_validate(model).summary().advice
+    assert "Read the notes" in cross_validate(model, neighbors=30).summary().advice
+    few = sampled_gp(torch.rand(20, 2), with_values(kernels.MaternKernel(), lengthscale=0.4))
+    assert cross_validate(few).summary().advice.endswith("refit=True.")

@@ -145,7 +145,7 @@ def test_a_comparison_is_a_paired_t_test_on_folds_that_err_together(criterion):
     # The folds are nearly independent, so this is nearly the plain test.
     test = stats.ttest_rel(*scores)
     assert 1 <= (comparison.high - comparison.low) / np.ptp(test.confidence_interval()) < 1.3
-    close((comparison.high + comparison.low) / 2, differences.mean())
+    assert 1 <= (comparison.high - differences.mean()) / (differences.mean() - comparison.low) < 1.1  # for the skew
     assert test.pvalue <= comparison.p_value < 0.05
     assert comparison.difference > 0
     assert "standard error" in str(comparison)

@@ -102,7 +102,7 @@ def test_tied_inputs_give_the_variances_of_a_loop():
     close(cross_validate(model, "loo", neighbors=7).variance, torch.full((300,), 0.2 + 1 / (1 + 7 / 0.2)))
 
 
-def test_the_hadamard_model_forms_no_dense_matrix():
+def test_the_hadamard_model_says_what_to_write():
     class Hadamard(gpytorch.models.ExactGP):
         def __init__(self):
             inputs = (torch.rand(3000, 2), torch.randint(3, (3000, 1)))
@@ -113,10 +113,13 @@ def test_the_hadamard_model_forms_no_dense_matrix():
         def forward(self, x, i):
             return gpytorch.distributions.MultivariateNormal(0 * x[:, 0], self.place(x).mul(self.task(i)))
 
+    with pytest.warns(UserWarning, match="Let forward return one kernel.*IndexKernel"):
+        cross_validate(Hadamard(), neighbors=8)
+    x = torch.cat([torch.rand(3000, 2), torch.randint(3, (3000, 1))], 1)
+    kernel = kernels.MaternKernel(active_dims=[0, 1]) * kernels.IndexKernel(3, active_dims=[2])
     with Largest() as largest:
-        result = cross_validate(Hadamard(), neighbors=8)
+        cross_validate(make_gp(xy=(x, torch.randn(3000)), kernel=kernel), neighbors=8)
     assert largest.elements < 3000**2 / 10
-    assert result.variance.isfinite().all()
 
 
 def test_stale_neighbours_warn_once():
