@@ -21,9 +21,9 @@ from .models.reading import Reading, check_readable
 from .models.support import check_normal, is_variational
 from .results.hints import hints_for
 from .results.result import CVResult
-from .routes.choice import Options, hold_out
 from .routes.exact.methods import exact
 from .routes.neighbors.rule import Neighbors
+from .routes.selection import Options, hold_out
 from .routes.variational.assessing import assess
 from .routes.variational.given import Given
 from .runtime.precision import full_precision
@@ -118,10 +118,16 @@ def cross_validate(
         The held-out predictions, without gradients. A list of models gives a list of them.
 
     Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch_mfcv import cross_validate
+        >>> x = torch.rand(100, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+        >>> site = torch.arange(100) // 5
         >>> result = cross_validate(model, folds=site)
         >>> result.residuals.shape
         torch.Size([100])
-        >>> bool(result.summary().rmse < train_y.std())
+        >>> bool(result.summary().rmse < 0.1)
         True
     """
     module = uncompiled(model)
@@ -197,7 +203,13 @@ def fold_residuals(
         The held-out predictions, through which gradients flow.
 
     Example:
-        >>> result = fold_residuals(model.likelihood(model(train_x)), train_y, folds=site)
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch_mfcv import fold_residuals
+        >>> x = torch.rand(100, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+        >>> site = torch.arange(100) // 5
+        >>> result = fold_residuals(model.likelihood(model(x)), model.train_targets, folds=site)
         >>> result.residuals.abs().mean().backward()
     """
     refuse(unknown, "fold_residuals")

@@ -28,9 +28,9 @@ from .models.transforms import raw_inputs
 from .models.view import Call
 from .results import criteria
 from .results.result import Criterion, CVResult
-from .routes.choice import Options, hold_out
 from .routes.neighbors.cache import NeighborCache
 from .routes.neighbors.rule import Neighbors
+from .routes.selection import Options, hold_out
 from .runtime.advice import warn
 from .runtime.host import in_one_read
 from .runtime.precision import full_precision
@@ -81,8 +81,14 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         **unknown: Any other keyword is an error that says what to write instead.
 
     Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch_mfcv import MultiFoldCVLoss
+        >>> x = torch.rand(100, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+        >>> site = torch.arange(100) // 5
         >>> mll = MultiFoldCVLoss(model.likelihood, model, folds=site)
-        >>> loss = -mll(model(train_x), train_y)
+        >>> loss = -mll(model(x), model.train_targets)
         >>> loss.backward()
     """
 

@@ -76,7 +76,12 @@ def predict(
         The posterior in the units of the targets or, with ``neighbors``, the mean and the variance of each point.
 
     Example:
-        >>> posterior = predict(model, train_x[:3], trend=None, observation_noise=True)
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch_mfcv import predict
+        >>> x = torch.rand(100, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+        >>> posterior = predict(model, x[:3], trend=None, observation_noise=True)
         >>> low, high = posterior.confidence_region()
         >>> low.shape
         torch.Size([3])
@@ -127,6 +132,11 @@ def trend_coefficients(model: nn.Module, trend: TrendLike = "linear", **kwargs: 
         The coefficients and their covariance, in float64.
 
     Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch_mfcv import trend_coefficients
+        >>> x = torch.rand(100, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
         >>> trend_coefficients(model, "linear").mean.shape
         torch.Size([3])
     """

@@ -39,6 +39,11 @@ def test_no_folder_imports_one_above_it():
     assert [(file, other) for file in FILES for other in imported(file) if layer(other) > layer(file)] == []
 
 
+def test_no_two_files_share_a_name():
+    names = [file.name for file in FILES if file.stem not in ("__init__", "base")]
+    assert sorted(name for name in names if names.count(name) > 1) == []
+
+
 def test_the_top_is_small_and_each_folder_states_its_job():
     assert len(list(PACKAGE.glob("*.py"))) <= 8
     assert all(ast.get_docstring(ast.parse(file.read_text())) for file in FILES)

@@ -41,7 +41,8 @@ def test_links(page):
         assert target.exists()
         if anchor:
             assert anchor in [
-                title.lower().replace(" ", "-") for title in re.findall("^#+ (.*)", target.read_text(), re.M)
+                re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
+                for title in re.findall("^#+ (.*)", target.read_text(), re.M)
             ]
 
 
@@ -62,4 +63,5 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     script = f"import matplotlib; matplotlib.use('Agg')\n{code(ROOT / 'README.md')}\nprint(plots.__file__)"
     output = subprocess.run([sys.executable, "-c", script], cwd=site, check=True, capture_output=True, text=True)
     assert str(site) in output.stdout
+    assert (site / f"gpytorch_mfcv-{gpytorch_mfcv.__version__}.dist-info").exists()
     assert (site / "gpytorch_mfcv" / "py.typed").exists()

@@ -18,10 +18,10 @@ from ..models.view import Call
 from ..results import criteria
 from ..results.result import CVResult
 from ..routes.base import Predictions
-from ..routes.choice import Options, hold_out
 from ..routes.neighbors.cache import NeighborCache
 from ..routes.refit.copies import Copy
 from ..routes.refit.objectives import Single
+from ..routes.selection import Options, hold_out
 
 COEFFICIENTS = "sampled_trend_coefficients"
 

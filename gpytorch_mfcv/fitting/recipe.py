@@ -20,12 +20,12 @@ from ..models.inputs import tensor_inputs
 from ..models.keywords import refuse
 from ..results import criteria
 from ..results.result import Criterion
-from ..routes.choice import Options
 from ..routes.neighbors.rule import Neighbors
 from ..routes.refit.copies import Copy
 from ..routes.refit.objectives import Single
 from ..routes.refit.optimiser import Ending
 from ..routes.refit.space import trainable
+from ..routes.selection import Options
 from ..runtime.advice import warn
 from ..runtime.precision import full_precision
 from ..runtime.progress import bar, showing
@@ -77,6 +77,12 @@ def fit(
         The fit, whose ``cross_validate`` and ``predict`` use the same trend and neighbours.
 
     Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch_mfcv import fit
+        >>> x = torch.rand(100, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+        >>> site = torch.arange(100) // 5
         >>> fitted = fit(model)
         >>> fitted.converged
         True

@@ -21,7 +21,12 @@ TOLERANCES = {"ftol": 1e-9, "gtol": 1e-4}
 SHARES_FOR_NEIGHBORS = (*SHARES, 0.04)  # many rows resolve short lengthscales
 FIRST_ITERATIONS = 12  # on the first neighbours, which may not suit the kernel that comes of them
 MOST_SEARCHES = 5
-STEPS, RATE, MOST_ROUNDS = 150, 0.15, 4
+# Held-out scores often keep rising a little along a ridge of ever longer lengthscales and larger variances, until the
+# covariance is singular. So fine-tuning moves no positive parameter by more than this factor.
+MOST_FACTOR = 1e4
+STEPS = 150
+RATE = 0.15
+MOST_ROUNDS = 4
 STEPS_BETWEEN_CHECKS = 30  # of the neighbours
 
 
@@ -36,8 +41,10 @@ def optimise(objective: Objective, from_scales: bool, tick: Tick) -> Ending:
     starts = candidate_starts(objective, space, shares if from_scales else ())
     if from_scales:
         starts = _ranked(evaluate, starts)
-    elif not objective.is_log_density:
-        objective.unit = _natural_unit(evaluate, starts[0])
+    else:
+        space.confine(starts[0], math.log(MOST_FACTOR))
+        if not objective.is_log_density:
+            objective.unit = _natural_unit(evaluate, starts[0])
 
     if objective.options.batch_size is not None:
         with private_seed(1):

@@ -32,6 +32,7 @@ def earth_coordinates(*, longitude: float | ArrayLike, latitude: float | ArrayLi
         ``(n, 3)`` coordinates in kilometres.
 
     Example:
+        >>> from gpytorch_mfcv import earth_coordinates
         >>> earth_coordinates(longitude=[179.5, -179.5], latitude=[0, 0]).shape
         (2, 3)
     """

@@ -51,6 +51,7 @@ class Folds:
             groups are dealt into that many folds; a splitter is given it.
 
     Example:
+        >>> from gpytorch_mfcv import Folds
         >>> folds = Folds(["a", "b", "a", "c"])
         >>> len(folds), folds[0].tolist()
         (3, [0, 2])
@@ -147,6 +148,7 @@ class Folds:
             Folds that score every row once.
 
         Example:
+            >>> from gpytorch_mfcv import Folds
             >>> Folds.blocks([2000, 2001, 2002, 2003, 2004], size=2)
             Folds(3 folds of size 1 to 2, 5 rows)
         """
@@ -182,6 +184,7 @@ class Folds:
             The folds from the earliest to the latest, each with its cutoff as its label.
 
         Example:
+            >>> from gpytorch_mfcv import Folds
             >>> folds = Folds.forecasts(range(2000, 2010), horizon=2, k=3)
             >>> folds.labels.tolist(), folds[0].tolist()
             ([2003, 2005, 2007], [4, 5])

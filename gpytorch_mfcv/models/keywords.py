@@ -105,7 +105,7 @@ def _advice(name: str) -> str | None:
 def _own_methods(likelihood: Any) -> list[Any]:
     """Those of the likelihood and its noise models that GPyTorch did not write."""
     classes = {cls for module in likelihood.modules() for cls in type(module).__mro__}
-    classes = {cls for cls in classes if cls.__module__.split(".")[0] not in ("gpytorch", "torch", "builtins", "abc")}
+    classes = {cls for cls in classes if cls.__module__.split(".")[0] not in ("gpytorch", "torch", "abc")}
     return [inspect.unwrap(method) for cls in classes for method in vars(cls).values() if inspect.isfunction(method)]
 
 

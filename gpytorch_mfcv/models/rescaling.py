@@ -51,6 +51,13 @@ def rescale(model: Module, factor: Tensor | float) -> None:
         factor: Positive; one number, or one for each batch member.
 
     Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch.kernels import RBFKernel, ScaleKernel
+        >>> from gpytorch_mfcv import cross_validate, rescale
+        >>> x = torch.rand(100, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(x, torch.randn_like(x[:, :1]), covar_module=ScaleKernel(RBFKernel()))
+        >>> site = torch.arange(100) // 5
         >>> rescale(model, cross_validate(model, site).scale_estimate("cv"))
     """
     with torch.no_grad():

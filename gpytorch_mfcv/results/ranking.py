@@ -127,6 +127,12 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
         The models from the best to the worst, each with its difference from the best and a standard error.
 
     Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch_mfcv import compare, cross_validate
+        >>> x = torch.rand(100, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+        >>> site = torch.arange(100) // 5
         >>> ranking = compare({"plain": cross_validate(model, site), "trend": cross_validate(model, site, "linear")})
         >>> ranking.to_frame()["difference"][ranking.best].item()
         0.0

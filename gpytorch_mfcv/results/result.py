@@ -260,6 +260,12 @@ class CVResult:
             The advice and the figures, which print as text or, in a notebook, as HTML.
 
         Example:
+            >>> import torch
+            >>> from botorch.models import SingleTaskGP
+            >>> from gpytorch_mfcv import cross_validate
+            >>> x = torch.rand(100, 2, dtype=torch.float64)
+            >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+            >>> site = torch.arange(100) // 5
             >>> summary = cross_validate(model, site).summary()
             >>> summary.advice.startswith("A held-out prediction is typically off by")
             True

@@ -38,6 +38,8 @@ def summarise(
         model, constant = class_figures(predictions)
         fields |= {name: figures.rmse.new_tensor(getattr(model, name)) for name in ("brier", "auc", "accuracy")}
         advice = wording.advice_on_classes(model, constant)
+        if level != 0.95:
+            notes.append(f"level={level} has no effect, since classes have no intervals.")
         tables = [summary_tables.classes_table(predictions, model, constant)]
     else:
         tests = fold_tests(predictions)

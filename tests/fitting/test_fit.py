@@ -187,3 +187,11 @@ def test_bad_arguments_change_nothing(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fit(model, **options)
     assert unchanged(model, state)
+
+
+def test_fine_tuning_does_not_drift_until_the_covariance_is_singular():
+    """The criterion has no upper bound along the outputscale."""
+    model = unfitted_gp(*data(40))
+    before = fit(model).model.covar_module.outputscale.item()
+    fit(model, 4, lambda result: result.variance.log().mean())
+    assert model.covar_module.outputscale.item() / before == pytest.approx(1e4, rel=0.01)

@@ -4,9 +4,9 @@ import pytest
 from botorch.models import SingleTaskGP
 from gpytorch import constraints
 
-from gpytorch_mfcv import cross_validate, fit
+from gpytorch_mfcv import Folds, cross_validate, fit
 
-from ..helpers import close, data, rmse, unfitted_gp
+from ..helpers import close, data, may_fit_nothing, rmse, unfitted_gp
 
 
 @pytest.mark.parametrize(("metre", "unit", "level"), [(3e4, 1, 0), (1, 2e4, 1e5), (1e-4, 1, 0), (1e9, 1e3, -1e6)])
@@ -52,3 +52,11 @@ def test_a_fit_that_ends_flat_is_not_called_converged():
     model = unfitted_gp(1e6 * x, y, lengthscale_constraint=constraints.Interval(0.01, 1))
     with pytest.warns(UserWarning, match="ended flat"):
         assert "ended flat" in repr(cross_validate(model, 3, refit=True).summary())
+
+
+@may_fit_nothing
+def test_a_refit_knows_how_much_its_folds_err_together():
+    model = unfitted_gp(*data(60))
+    folds = Folds.kfold(60, 12).buffered(model.train_inputs[0], 0.1)
+    refitted = cross_validate(model, folds, refit=lambda copy: None).summary()
+    close(refitted.rmse_standard_error, cross_validate(model, folds).summary().rmse_standard_error, 1e-6)

@@ -308,6 +308,11 @@ class Inconsistent(likelihoods.BernoulliLikelihood):
         return torch.distributions.Bernoulli(logits=f)
 
 
+class Cauchy(likelihoods._OneDimensionalLikelihood):
+    def forward(self, f):
+        return torch.distributions.Cauchy(f, 1.0)
+
+
 def batched():
     class Batch(gpytorch.models.ApproximateGP):
         def __init__(self):
@@ -346,6 +351,7 @@ def without_mean():
         (lambda x, y: {"likelihood": likelihoods.PoissonLikelihood(), "exposure": y}, "takes no exposure="),
         (lambda x, y: {"noise": y}, "takes no noise="),
         (lambda x, y: {"likelihood": Exposed(), "exposure": y[:5]}, "5 values"),
+        (lambda x, y: {"likelihood": Cauchy()}, "has no mean"),
         (lambda x, y: {"likelihood": Inconsistent()}, "expected_log_prob"),
         (lambda x, y: {"model": SVGP(x[:4], strategy=variational.CiqVariationalStrategy)}, "CiqVariationalStrategy"),
         (lambda x, y: {"model": SVGP(x[:4], strategy=variational.BatchDecoupledVariationalStrategy)}, "BatchDecoupled"),

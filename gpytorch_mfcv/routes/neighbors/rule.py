@@ -19,7 +19,13 @@ class Informative:
         m: The number of rows from which each value is predicted.
 
     Example:
-        >>> result = cross_validate(model, folds=site, neighbors=Informative(30))
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch_mfcv import Informative, cross_validate
+        >>> x = torch.rand(100, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(x, torch.randn_like(x[:, :1]))
+        >>> site = torch.arange(100) // 5
+        >>> result = cross_validate(model, folds=site, neighbors=Informative(60))
     """
 
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled

@@ -79,6 +79,11 @@ class Space:
             parameter.data = raws[-1].detach().to(parameter.dtype).reshape(parameter.shape)
         return point, raws
 
+    def confine(self, start: Start, steps: float) -> None:
+        """Keep each coordinate within so many of its own units of a start."""
+        self.lower = np.maximum(self.lower, start.vector - steps * start.units)
+        self.upper = np.minimum(self.upper, start.vector + steps * start.units)
+
     def slope(self, vector: np.ndarray, gradient: np.ndarray, units: np.ndarray) -> float:
         """The steepest slope downhill that the bounds leave open, for a step of one unit."""
         room = ((self.lower - vector) / units, (self.upper - vector) / units)

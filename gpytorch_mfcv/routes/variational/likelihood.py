@@ -144,6 +144,11 @@ class RowLikelihood:
                 f"{self.name} gives observations of shape {(*law.batch_shape, *law.event_shape)} for {len(f)} rows, "
                 "but batches and tasks are not supported: give one value for each row, also in any keyword"
             )
+        with suppress(NotImplementedError):
+            if law.mean.isnan().all():
+                raise TypeError(
+                    f"the {type(law).__name__} of {self.name} has no mean, and so no residuals: use Student's t"
+                )
         allowed = self.log_prob(f, slice(None)).isfinite() | self.log_prob(torch.zeros_like(f), slice(None)).isfinite()
         if (support := _support_of(law)) is not None:
             allowed &= support.check(self.target)

@@ -126,8 +126,9 @@ class _Integrals:
         except NotImplementedError:
             draws = self._draws()
             return draws.mean(0), draws.var(0)
-        mean = (weights * means).sum(0)
-        return mean, (weights * (variances + (means - mean).square())).sum(0)
+        # A moment may be infinite at a node that has no weight.
+        mean = torch.where(weights > 0, weights * means, 0).sum(0)
+        return mean, torch.where(weights > 0, weights * (variances + (means - mean).square()), 0).sum(0)
 
     def _probability_below(self, peak: Tensor, mass: Tensor, shares: Tensor) -> Tensor:
         """P(Y < y), and a random share of P(Y = y). It is uniform if the model is right."""
