@@ -24,6 +24,7 @@ MOST_SEARCHES = 5
 # Held-out scores often keep rising a little along a ridge of ever longer lengthscales and larger variances, until the
 # covariance is singular. So fine-tuning moves no positive parameter by more than this factor.
 MOST_FACTOR = 1e4
+MOST_FACTOR_IN_FLOAT32 = 30.0
 STEPS = 150
 RATE = 0.15
 MOST_ROUNDS = 4
@@ -42,7 +43,8 @@ def optimise(objective: Objective, from_scales: bool, tick: Tick) -> Ending:
     if from_scales:
         starts = _ranked(evaluate, starts)
     else:
-        space.confine(starts[0], math.log(MOST_FACTOR))
+        is_double = objective.model.train_targets.dtype == torch.float64
+        space.confine(starts[0], math.log(MOST_FACTOR if is_double else MOST_FACTOR_IN_FLOAT32))
         if not objective.is_log_density:
             objective.unit = _natural_unit(evaluate, starts[0])
 

@@ -26,6 +26,7 @@ from .common import (
     by_task,
     dots,
     family_of,
+    legend_below,
     line_style,
     member,
     present,
@@ -121,7 +122,9 @@ def predictions(
     centre = float(np.nanmean(target))
     ax.axline((centre, centre), slope=1, color="0.2", linewidth=1, zorder=4)
     ax.set(xlabel="Observed", ylabel="Predicted", title=f"Held-out predictions, {100 * level:g}% intervals")
-    if target.shape[1] > 1 or not is_gaussian:
+    if not is_gaussian:
+        legend_below(ax, 1)
+    elif target.shape[1] > 1:
         ax.legend(loc="upper left", frameon=False)
     return ax
 

@@ -11,6 +11,7 @@ from .digits import fixed, format_like, with_error
 from .figures import ClassFigures, Figures
 from .table import label_text, listed
 
+FEW_ROWS = 20
 USE = "If these folds mimic the predictions that you will make, the model is ready to use."
 USE_WITH_CARE = "Read the notes below before you rely on these figures, and see that the folds mimic your task."
 FEW_VALUES = "But the values are few for the hyperparameters, which flatters the model: assess it with refit=True."
@@ -54,7 +55,8 @@ def _on_intervals(diagnosis: Diagnosis, inside: str, level: float, folds: FoldRo
     intervals = f"The {100 * level:g}% intervals"
     ratio = f"the errors are {diagnosis.ratio:.3g} times as large as predicted"
     if diagnosis.intervals == "right":
-        return f"{intervals} can be trusted: they hold {inside}."
+        caveat = ", though so few rows are weak evidence" if len(folds.scored.values) < FEW_ROWS else ""
+        return f"{intervals} can be trusted{caveat}: they hold {inside}."
     if diagnosis.intervals == "wide":
         return f"{intervals} are wider than they need be: they hold {inside}, and {ratio}."
     if diagnosis.intervals == "shifted":

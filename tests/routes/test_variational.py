@@ -128,6 +128,23 @@ def test_fixed_noise_may_be_held_or_passed():
     close(cross_validate(model, 2, **case).variance, cross_validate(model, 2, **case, noise=noise.numpy()).variance)
 
 
+def test_a_learnt_noise_joins_the_fixed_one():
+    model, case = make_case("gaussian")
+    noise = 0.05 + torch.rand(90)
+    both = likelihoods.FixedNoiseGaussianLikelihood(noise, learn_additional_noise=True)
+    result = cross_validate(model, 3, **case | {"likelihood": both})
+    close(result.variance - result.latent_variance, noise + both.second_noise)
+
+
+def test_a_row_without_exposure_tells_nothing():
+    model, case = make_case("exposure", 40)
+    x, y = case["data"]
+    case["exposure"][0] = y[0] = 0
+    result = cross_validate(model, np.arange(40) % 3, **case)
+    rest = case | {"data": (x[1:], y[1:]), "exposure": case["exposure"][1:]}
+    close(result.mean[1:], cross_validate(model, np.arange(1, 40) % 3, **rest).mean)
+
+
 @pytest.mark.parametrize("link", ["exp", "softplus"])
 def test_large_counts_are_integrated_accurately(link):
     x = torch.rand(60, 2)

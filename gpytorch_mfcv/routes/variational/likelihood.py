@@ -114,7 +114,7 @@ class RowLikelihood:
             values = self.log_prob(f.requires_grad_(), rows)
             (slopes,) = torch.autograd.grad(values.sum(), f)
         values = values.detach()
-        slopes = slopes.contiguous()
+        slopes = torch.where(values == 0, 0, slopes)  # a certain outcome, as under no exposure, may give 0 / 0
         for table in (values, slopes):
             table[: self._outer].nan_to_num_(0, 0, 0)
             table[len(table) - self._outer :].nan_to_num_(0, 0, 0)
@@ -132,8 +132,6 @@ class RowLikelihood:
         noise = noise_alone(self._likelihood, latent, (), self._keywords).diagonal(dim1=-2, dim2=-1).double()
         if not (noise > 0).all():
             raise ValueError(f"the noise of {self.name} must be positive in every row")
-        if isinstance(self._likelihood, likelihoods.FixedNoiseGaussianLikelihood) and "noise" not in self._keywords:
-            self._keywords["noise"] = self._likelihood.noise_covar.noise
         return noise
 
     def _check_law(self, law: Any, f: Tensor) -> None:
@@ -168,7 +166,9 @@ class RowLikelihood:
 
     def _check_expectation(self, marginals: Normals) -> None:
         """The ELBO calls ``expected_log_prob``, which a subclass may have changed. A constant may differ."""
-        rows = slice(0, 64)
+        if type(self._likelihood).expected_log_prob is likelihoods.GaussianLikelihood.expected_log_prob:
+            return
+        rows = slice(0, 64) if self.noise is None else slice(None)  # a fixed noise is for all rows
         mean = marginals.mean[rows]
         variance = marginals.variance[rows].clamp_min(1e-12)
         changes = []
