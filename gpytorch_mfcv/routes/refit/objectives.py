@@ -133,6 +133,18 @@ class Batched(Minimand):
 
     def values(self) -> Tensor:
         """NaN where a covariance is not positive definite."""
+        misfit, prior = self._misfit()
+        value = misfit - sum(log_priors(self.model, prior))
+        counts = self._counts.reshape(len(value), -1, self._counts.shape[-1])[:, 0].sum(-1)
+        return value.reshape(len(value), -1).sum(-1) / counts
+
+    def log_likelihoods(self) -> np.ndarray:
+        """Of each fold, as :meth:`Single.log_likelihood` gives it."""
+        misfit = self._misfit()[0]
+        return -to_numpy(misfit.reshape(len(misfit), -1).sum(-1))
+
+    def _misfit(self) -> tuple[Tensor, Any]:
+        """Minus the log likelihood of each fold and batch member, and the prior."""
         model = self.model
         counts = self._counts
         with exactly():
@@ -155,8 +167,7 @@ class Batched(Minimand):
             slope = 0.5 * (root.mT @ root - alpha @ alpha.mT)
         # With the known gradients on the covariance and the mean, and no backward pass through the factor.
         linear = (covariance * slope).sum((-2, -1)) + (deviation * alpha.squeeze(-1)).sum(-1)
-        value = value.masked_fill(failed > 0, torch.nan) + (linear - linear.detach()) - sum(log_priors(model, prior))
-        return value.reshape(len(value), -1).sum(-1) / counts.reshape(len(value), -1, counts.shape[-1])[:, 0].sum(-1)
+        return value.masked_fill(failed > 0, torch.nan) + (linear - linear.detach()), prior
 
 
 def _batch_shape(module: Any, parameter: Tensor) -> torch.Size:

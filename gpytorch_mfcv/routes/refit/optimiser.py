@@ -15,7 +15,7 @@ from ...runtime import memory
 from .copies import Copy
 from .lockstep import Evaluate, Outcome, minimise
 from .objectives import Batched, Minimand, Padded, Single
-from .scales import Scales, ends_flat, like_parameter
+from .scales import FLAT, Scales, ends_flat, like_parameter, stretched
 from .space import Space, Start, trainable
 
 # A fit has converged if no parameter (or its logarithm) moves the objective per observation faster than this.
@@ -56,20 +56,32 @@ def fit_copies(copies: list[Copy], names: list[str], done: Callable[[int], Any])
         choices = [candidate_starts(single, space) for single in singles]
         together = _together(singles, space, choices) if len(singles) > 1 else None
         if together is not None:
-            ranked = ranked_starts(together, choices)
-            outcomes = minimise(together, [starts[0] for starts in ranked], space, done)
+            ranked = ranked_starts(together.evaluate, choices)
+            outcomes = minimise(together.evaluate, [starts[0] for starts in ranked], space, done)
+            sloped = _clearly_sloped(together.whole, space, outcomes)
         else:
+            sloped = [False] * len(singles)
             ranked = [ranked_starts(alone(one, space), [own])[0] for one, own in zip(singles, choices, strict=True)]
             pairs = zip(singles, ranked, strict=True)
             outcomes = [minimise(alone(single, space), starts[:1], space, done)[0] for single, starts in pairs]
         endings = []
-        for single, outcome, starts, name in zip(singles, outcomes, ranked, names, strict=True):
+        for single, outcome, starts, name, is_sloped in zip(singles, outcomes, ranked, names, sloped, strict=True):
             try:
-                endings.append(settle(single, space, outcome, starts[1:]))
+                endings.append(settle(single, space, outcome, starts[1:], is_sloped))
             except (RuntimeError, ValueError) as error:
                 raise FitError.of(name, error) from error
             single.model.train()
     return endings
+
+
+def _clearly_sloped(batch: Batched, space: Space, outcomes: list[Outcome]) -> list[bool]:
+    """Which runs have surely not ended flat. One look at the batch spares most folds a look of their own."""
+    space.assign(batch.model, np.stack([outcome.vector for outcome in outcomes]))
+    with torch.no_grad(), suppress(RuntimeError, ValueError):
+        present = batch.log_likelihoods()
+        with stretched(batch.model, 2.0):
+            return (np.abs(batch.log_likelihoods() - present) > 10 * FLAT).tolist()
+    return [False] * len(outcomes)
 
 
 def candidate_starts(single: Single, space: Space, shares: Sequence[float | None] = SHARES) -> list[Start]:
@@ -102,7 +114,7 @@ def ranked_starts(evaluate: Evaluate, choices: list[list[Start]]) -> list[list[S
     return [[own[i] for i in np.argsort(row, kind="stable")] for own, row in zip(choices, values, strict=True)]
 
 
-def settle(single: Single, space: Space, outcome: Outcome, others: list[Start]) -> Ending:
+def settle(single: Single, space: Space, outcome: Outcome, others: list[Start], is_sloped: bool = False) -> Ending:
     """Leave the model where a run ended. If that is a plateau, the other starts get their turn."""
 
     def on_plateau(found: Outcome) -> bool:
@@ -111,7 +123,7 @@ def settle(single: Single, space: Space, outcome: Outcome, others: list[Start]) 
             if not np.isfinite(found.value):
                 single.values()  # which may give the reason
                 raise ValueError("the likelihood, a prior or a gradient is not finite at the starting values")
-            return ends_flat(single.model, single.log_likelihood)
+            return not is_sloped and ends_flat(single.model, single.log_likelihood)
 
     flat = on_plateau(outcome)
     for start in others:
@@ -148,7 +160,14 @@ def alone(objective: Minimand, space: Space) -> Evaluate:
     return evaluate
 
 
-def _together(singles: list[Single], space: Space, choices: list[list[Start]]) -> Evaluate | None:
+class _Together(NamedTuple):
+    """``evaluate`` drops folds from its batch as they end, while ``whole`` keeps them all."""
+
+    evaluate: Evaluate
+    whole: Batched
+
+
+def _together(singles: list[Single], space: Space, choices: list[list[Start]]) -> _Together | None:
     """The batch, if it agrees with the plain model on two folds, with other parameters in every fold."""
     if singles[0].kwargs:
         return None
@@ -187,4 +206,4 @@ def _together(singles: list[Single], space: Space, choices: list[list[Start]]) -
             values[[i]], gradients[[i]] = alone(singles[runs[i]], space)([0], vectors[[i]])
         return values, gradients
 
-    return evaluate
+    return _Together(evaluate, batch)

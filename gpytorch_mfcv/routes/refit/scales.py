@@ -7,8 +7,8 @@ optimiser takes that for an optimum.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -22,6 +22,7 @@ from ...models.rescaling import knobs_of
 from ...models.trend import Trend
 from .objectives import Single
 
+FLAT = 0.01  # a change in the total log likelihood
 NOISE_SHARE = 0.1  # of the targets' variance
 SAMPLE = 256  # rows on which a kernel's variance is measured
 
@@ -123,25 +124,36 @@ class Scales:
         return bool(found)
 
 
-def ends_flat(model: Any, log_likelihood: Any) -> bool:
+def ends_flat(model: Any, log_likelihood: Callable[[], float]) -> bool:
     """Whether the total ``log_likelihood()`` hardly notices twice or half the lengthscales that are being fitted."""
-    free = [m for m in model.modules() if getattr(m, "has_lengthscale", False) and m.raw_lengthscale.requires_grad]
-    saved = [(module, module.raw_lengthscale.data, module.lengthscale.clone()) for module in free]
-    if not saved:
+    if not _with_free_lengthscales(model):
         return False
     present = log_likelihood()
     try:
         for factor in (2.0, 0.5):
-            for module, _, lengthscale in saved:
-                _assign(module, "raw_lengthscale", factor * lengthscale)
-            if not abs(log_likelihood() - present) < 0.01:
-                return False
+            with stretched(model, factor):
+                if not abs(log_likelihood() - present) < FLAT:
+                    return False
     except (RuntimeError, ValueError):  # the covariance turned singular, so it did change
         return False
-    finally:
-        for module, raw, _ in saved:
-            module.raw_lengthscale.data = raw
     return True
+
+
+@contextmanager
+def stretched(model: Any, factor: float) -> Iterator[None]:
+    """Within this, the lengthscales that are being fitted are multiplied by a factor."""
+    saved = [(module, module.raw_lengthscale.data) for module in _with_free_lengthscales(model)]
+    try:
+        for module, _ in saved:
+            _assign(module, "raw_lengthscale", factor * module.lengthscale)
+        yield
+    finally:
+        for module, raw in saved:
+            module.raw_lengthscale.data = raw
+
+
+def _with_free_lengthscales(model: Any) -> list[Any]:
+    return [m for m in model.modules() if getattr(m, "has_lengthscale", False) and m.raw_lengthscale.requires_grad]
 
 
 def like_parameter(value: Tensor, parameter: Tensor) -> Tensor:
