@@ -144,7 +144,8 @@ def cross_validate(
             kwargs["likelihood"] = likelihood
         if isinstance(module, AbstractModelList):
             shared: dict[str, Any] = {"groups": groups, "neighbors": neighbors, "refit": refit, "progress": progress}
-            return [cross_validate(member, folds, trend, **(shared | kwargs)) for member in module.models]
+            shared.update(kwargs)
+            return [cross_validate(member, folds, trend, **shared) for member in module.models]
         return _of_exact(module, folds, groups, options, progress is True, kwargs)
 
 

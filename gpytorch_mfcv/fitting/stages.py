@@ -20,6 +20,7 @@ Tick = Callable[[int], object]  # told of each evaluation
 TOLERANCES = {"ftol": 1e-9, "gtol": 1e-4}
 SHARES_FOR_NEIGHBORS = (*SHARES, 0.04)  # many rows resolve short lengthscales
 FIRST_ITERATIONS = 12  # on the first neighbours, which may not suit the kernel that comes of them
+MOST_RUNS = 3
 MOST_SEARCHES = 5
 # Held-out scores often keep rising a little along a ridge of ever longer lengthscales and larger variances, until the
 # covariance is singular. So fine-tuning moves no positive parameter by more than this factor.
@@ -89,7 +90,13 @@ def _on_all_rows(objective: Objective, space: Space, evaluate: Evaluate, start: 
     """A line search needs fixed neighbours, so they are searched for again between runs, until that changes nothing."""
 
     def run(vector: np.ndarray, **options: float) -> Outcome:
-        return minimise(evaluate, [Start(vector, start.units)], space, lambda _: None, TOLERANCES | options)[0]
+        """L-BFGS-B may stop early on a poor model of the curvature, which a fresh run does not inherit."""
+        for _ in range(1 if options else MOST_RUNS):
+            (outcome,) = minimise(evaluate, [Start(vector, start.units)], space, lambda _: None, TOLERANCES | options)
+            if not outcome.slope >= CONVERGED or not outcome.stopped_early:
+                break
+            vector = outcome.vector
+        return outcome
 
     if objective.options.neighbors is None:
         return run(start.vector)

@@ -23,11 +23,12 @@ Evaluate = Callable[[list[int], np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Outcome(NamedTuple):
-    """Where a run ended, its value there, and :meth:`Space.slope`."""
+    """Where a run ended, its value there, :meth:`Space.slope`, and whether it had iterations to spare."""
 
     vector: np.ndarray
     value: float
     slope: float
+    stopped_early: bool
 
 
 def minimise(
@@ -64,7 +65,8 @@ def minimise(
             bounds = Bounds(space.lower / units, space.upper / units)
             settings = OPTIONS | (options or {})
             found = minimize(objective, start / units, jac=True, method="L-BFGS-B", bounds=bounds, options=settings)
-            return Outcome(found.x * units, found.fun, space.slope(found.x * units, found.jac / units, units))
+            slope = space.slope(found.x * units, found.jac / units, units)
+            return Outcome(found.x * units, found.fun, slope, found.nit < settings["maxiter"])
         finally:
             questions.put((i, None))
 
