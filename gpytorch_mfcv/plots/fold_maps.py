@@ -161,4 +161,8 @@ def _names(folds: FoldRows) -> list[str]:
 
 
 def _legend(ax: Axes, handles: list[Any], names: list[str], size: float) -> None:
-    ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=(36 / size) ** 0.5)
+    """The names are set afterwards, since matplotlib before 3.10 drops one that begins with an underscore."""
+    style: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    legend = ax.legend(handles, [" "] * len(names), markerscale=(36 / size) ** 0.5, **style)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(name)
