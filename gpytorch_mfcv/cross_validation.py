@@ -156,12 +156,9 @@ def _of_exact(model: Any, folds: Any, groups: Any, options: Options, shows: bool
     data = reading.data
     folds = as_folds(folds, data.cells.rows, _first(reading.inputs), read_groups(groups))
     hints = hints_for(model, data.cells.count, data.batch.numel(), options.refit is not False)
-    series = data.target
-    if reading.units is not None:
-        series = data.cells.select(reading.units.shift) + data.cells.select(reading.units.scale) * series
     with bar(1, "Factorising", "matrix", wanted=options.is_exact and shows) as steps:
         predictions = hold_out(reading, rows_of(folds), options)
-        result = CVResult(predictions, folds, [*predictions.notes, *reading.notes], hints, series)
+        result = CVResult(predictions, folds, [*predictions.notes, *reading.notes], hints, reading.user_target())
         steps.update(1)
     warn_of_mistakes(rows_of(folds), predictions.layout, reading.inputs)
     return result

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -22,16 +20,9 @@ from ..routes.neighbors.cache import NeighborCache
 from ..routes.refit.copies import Copy
 from ..routes.refit.objectives import Single
 from ..routes.selection import Options, hold_out
+from ..runtime.seeding import private_seed
 
 COEFFICIENTS = "sampled_trend_coefficients"
-
-
-@contextmanager
-def private_seed(seed: int) -> Iterator[None]:
-    """For minibatches, which are drawn on the host. The user's random state is put back."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield
 
 
 class Objective(Single):

@@ -13,7 +13,8 @@ from ..routes.refit.lockstep import Evaluate, Outcome, minimise
 from ..routes.refit.optimiser import CONVERGED, SHARES, Ending, alone, candidate_starts, settle
 from ..routes.refit.scales import ends_flat
 from ..routes.refit.space import Space, Start
-from .objective import Objective, private_seed
+from ..runtime.seeding import private_seed
+from .objective import Objective
 
 Tick = Callable[[int], object]  # told of each evaluation
 

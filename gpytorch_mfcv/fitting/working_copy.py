@@ -11,7 +11,7 @@ from ..covariance.centring import centre_kernels
 from ..covariance.size import check_forward
 from ..covariance.terms import exactly
 from ..models import faithful, transforms
-from ..models.support import check_model
+from ..models.support import check_has_data, check_model
 from ..runtime.shadow import own_copy, shadow, uncompiled
 
 
@@ -21,8 +21,7 @@ def working_copy(model: Any) -> Any:
     check_model(model, getattr(model, "likelihood", None))
     if getattr(model, "_is_fully_bayesian", False):
         raise TypeError(f"{name} is sampled and not optimised: use botorch.fit.fit_fully_bayesian_model_nuts")
-    if getattr(model, "train_inputs", None) is None or model.train_targets is None:
-        raise ValueError(f"the {name} has no training data: call model.set_train_data(x, y)")
+    check_has_data(model)
     if any(map(torch.nn.parameter.is_lazy, model.parameters())):
         raise ValueError(f"the {name} has lazy modules with no weights yet: call it once before the fit")
     transforms.check_transformed(model)

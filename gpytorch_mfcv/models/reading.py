@@ -15,13 +15,12 @@ from torch import Tensor
 from ..covariance.centring import centre_kernels
 from ..covariance.size import check_forward
 from ..covariance.terms import exactly
-from ..runtime.advice import warn
 from ..runtime.shadow import shadow, uncompiled
 from . import faithful, transforms
 from .inputs import read_inputs, tensor_inputs
 from .noise import add_noise, noise_alone
 from .observations import Observations
-from .support import check_model
+from .support import check_has_data, check_model
 
 
 class Reading:
@@ -56,15 +55,19 @@ class Reading:
         self.kwargs = kwargs
         self.data = Observations(add_noise(model.likelihood, self.prior, self._params, kwargs), model.train_targets)
         self.units = self.units_at(self.prior.mean, self.model_inputs)
-        self.notes = []
-        if name := transforms.non_linear_transform(model):
-            self.notes.append(f"Results are in model space, since the outcome transform {name} is not linear.")
-            warn(self.notes[0])
+        self.notes = transforms.warn_of_model_space(model)
         if isinstance(model.likelihood, DirichletClassificationLikelihood):
             self.notes.append(
                 "Under a Dirichlet likelihood a row's noise gives its class away, so variances, coverage and "
                 "densities flatter the model: judge it by whether the largest held-out mean is the true class."
             )
+
+    def user_target(self) -> Tensor:
+        """The observed targets in the user's units, ``(..., cells)``."""
+        target = self.data.target.detach()
+        if self.units is None:
+            return target
+        return self.data.cells.select(self.units.shift) + self.data.cells.select(self.units.scale) * target
 
     def noise(self) -> LinearOperator:
         return noise_alone(self.model.likelihood, self.prior, self._params, self.kwargs)
@@ -131,8 +134,7 @@ def check_readable(model: Any) -> Any:
     """The model, out of any ``torch.compile`` wrapper."""
     model = uncompiled(model)
     check_model(model, getattr(model, "likelihood", None))
-    if getattr(model, "train_inputs", None) is None or model.train_targets is None:
-        raise ValueError(f"the {type(model).__name__} has no training data: call model.set_train_data(x, y)")
+    check_has_data(model)
     faithful.check_complete(model)
     return model
 

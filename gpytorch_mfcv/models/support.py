@@ -56,6 +56,11 @@ def check_model(model: Any, likelihood: Any) -> None:
             raise TypeError(KEOPS)
 
 
+def check_has_data(model: Any) -> None:
+    if getattr(model, "train_inputs", None) is None or model.train_targets is None:
+        raise ValueError(f"the {type(model).__name__} has no training data: call model.set_train_data(x, y)")
+
+
 def check_training(model: Any) -> None:
     if not model.training and settings.prior_mode.off():
         raise RuntimeError(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..runtime.advice import warn
 from .support import broadcasts
 
 
@@ -68,6 +69,15 @@ def non_linear_transform(model: Any) -> str | None:
     steps = list(transform.values()) if isinstance(transform, torch.nn.ModuleDict) else [transform]
     names = [type(step).__name__ for step in steps if step is not None and not getattr(step, "_is_linear", False)]
     return ", ".join(names) or None
+
+
+def warn_of_model_space(model: Any) -> list[str]:
+    """Under a non-linear outcome transform, warn, and return the same words as a note for the summary."""
+    if not (name := non_linear_transform(model)):
+        return []
+    note = f"Results are in model space, since the outcome transform {name} is not linear."
+    warn(note)
+    return [note]
 
 
 def outcome_units(model: Any, mean: Tensor, multitask: bool, x: Tensor) -> Units | None:

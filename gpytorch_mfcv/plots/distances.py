@@ -15,6 +15,7 @@ from ..results.result import CVResult, predictions_of
 from ..routes.neighbors.nearest import Nearest
 from ..runtime.host import to_numpy
 from .common import BLUE, ORANGE, Batch, axes, dots, legend_below, literal, one_task
+from .places import read_places
 
 MOST_DOTS = 3000
 
@@ -42,7 +43,7 @@ def error_by_distance(
         The axes.
     """
     residuals, variance = (one_task(result, values, batch, task) for values in (result.residuals, result.variance))
-    places = Coordinates(x)
+    places = read_places(x, result.folds.n)
     distance, wanted = _distances(result, places, target_x, task or 0)
     shown = np.isfinite(distance) & ~np.isnan(residuals)
     if not shown.any():
@@ -81,8 +82,6 @@ def _distances(result: CVResult, places: Coordinates, target_x: Any, task: int) 
     folds = rows_of(result.folds)
     cells = predictions_of(result).cells
     points = _points(places, places)
-    if len(points) != folds.n:
-        raise ValueError(f"x has {len(points)} rows, but the result is for {folds.n}")
     observed = np.ones((folds.n, cells.width), bool) if cells.observed is None else cells.observed.reshape(folds.n, -1)
     known = np.flatnonzero(observed[:, task])
     present = Cells(folds.n, observed=observed[:, task])

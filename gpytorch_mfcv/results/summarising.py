@@ -29,9 +29,8 @@ def summarise(
     if not isinstance(worst, int) or worst < 0:
         raise ValueError(f"worst is the number of folds to list, an int of at least 0; got {worst!r}")
     figures = figures_of(predictions, level)
-    members = list(np.ndindex(*predictions.batch))
+    members = list(np.ndindex(*predictions.batch))[:MOST_MEMBERS]
     notes = [*remarks, *(text for name, text in hints.items() if name != "training"), *_notes_on(predictions)]
-    members = members[:MOST_MEMBERS]
     fields: dict[str, Any] = figures._asdict() | {"level": level, "verdict": None, "chi_square": None}
     tests = None
     if predictions.family == "classes":

@@ -17,7 +17,7 @@ from ..indexing.layout import Layout
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
 from .chi_square import ChiSquare, chi_square
-from .spread import if_independent, mean_over_folds
+from .spread import NORMAL_QUANTILE, if_independent, mean_over_folds
 
 # The rates of false alarms from each test. The first two often fire together, so the whole is near 5%.
 WORST_FOLD, TOO_LARGE, TOO_SMALL = 0.02, 0.015, 0.02
@@ -25,7 +25,6 @@ WORST_FOLD, TOO_LARGE, TOO_SMALL = 0.02, 0.015, 0.02
 NEARLY_RIGHT = 0.95
 # Nor are intervals too wide if they cover too little.
 COVERAGE = 0.95
-HALF_WIDTH = 1.959964
 # For a result stored without its dependence: folds share training rows, which raises a variance by 1 to 2 times.
 SHARING = 1.5
 
@@ -63,7 +62,7 @@ def judge(predictions: Predictions, folds: ChiSquare) -> Verdict:
     squares = (predictions.residuals.square() / predictions.variance).detach().double()
     flags = layout.task_flags()
     mean_square = _task_means(squares, flags)
-    coverage = _task_means((squares <= HALF_WIDTH**2).double(), flags)
+    coverage = _task_means((squares <= NORMAL_QUANTILE**2).double(), flags)
     live = layout.sizes > 0
     fold_p_values = to_numpy(folds.p_value)[..., live]
     if predictions.covariance_at_hand:

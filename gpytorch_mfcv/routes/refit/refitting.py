@@ -107,10 +107,7 @@ class _Refit:
                         raise FitError.of(self._folds.name(j), error) from error
         if self._was_fitted():
             self._problems["fitted"] = []
-        cells = self._layout.cells
-        target = self._reading.data.target.detach()
-        if (own := self._reading.units) is not None:
-            target = cells.select(own.shift) + cells.select(own.scale) * target
+        target = self._reading.user_target()
         predictions = from_folds(self._folds, self._layout, target[..., self._layout.cell], self._parts, LIMITATION)
         predictions.describe_as("refit", self._dependence)
         predictions.notes = tuple(self._notes())

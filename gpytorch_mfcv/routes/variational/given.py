@@ -34,7 +34,6 @@ class Given:
         faithful.check_complete(model)
         self.dtype = strategy.inducing_points.dtype
         self.likelihood = _in_float64(_copy(likelihood))
-        self.notes: list[str] = []
         self._wrapper = _in_float64(_copy(model)) if _is_botorch(model) else None
         self.model = model if self._wrapper is None else model.model
         like = strategy.inducing_points.new_zeros((), dtype=torch.float64)
@@ -42,9 +41,7 @@ class Given:
         self._model_inputs = tuple(x.double() if x.is_floating_point() else x for x in self.inputs)
         if self._wrapper is not None and data is not None:
             self._transform_data(self._wrapper)
-        if name := transforms.non_linear_transform(self._wrapper):
-            self.notes.append(f"Results are in model space, since the outcome transform {name} is not linear.")
-            warn(self.notes[0])
+        self.notes = transforms.warn_of_model_space(self._wrapper)
 
     def features(self) -> tuple[Features, Normals]:
         try:

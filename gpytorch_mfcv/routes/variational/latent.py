@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ...algebra.triangular import identity_like, solve_lower
 from ...models.support import all_finite
+from ...runtime.seeding import private_seed
 
 SERVED = (variational.VariationalStrategy, variational.UnwhitenedVariationalStrategy)
 NOT_FULL = (variational.MeanFieldVariationalDistribution, variational.DeltaVariationalDistribution)
@@ -93,11 +94,10 @@ def read_features(model: Any, inputs: tuple[Tensor, ...]) -> tuple[Features, Nor
 def _exactly(device: torch.device) -> Iterator[None]:
     """The first call of a model draws its q, which must not move the user's random state."""
     with (
-        torch.random.fork_rng([device] if device.type == "cuda" else []),
+        private_seed(0, device),
         settings.fast_computations(False, False, False),
         settings.skip_posterior_variances(False),
     ):
-        torch.default_generator.manual_seed(0)
         yield
 
 

@@ -17,6 +17,7 @@ from torch import Tensor, distributions
 
 from ...runtime.host import to_numpy
 from ...runtime.memory import chunk_length
+from ...runtime.seeding import private_seed
 from ..base import LOG_2PI, log_density
 from .latent import Normals
 from .likelihood import RowLikelihood
@@ -52,20 +53,12 @@ def predictive_of(likelihood: RowLikelihood, latent: Normals, rows: Tensor) -> P
     shares = torch.tensor(np.random.default_rng(0).random(len(likelihood.target)), device=rows.device)[rows]
     length = chunk_length(target, 512, 2, 12)
     parts = []
-    with torch.random.fork_rng([rows.device] if rows.device.type == "cuda" else []):
-        _seed(rows.device)
+    with private_seed(0, rows.device):
         for start in range(0, len(rows), length):
             some = slice(start, start + length)
             integrals = _Integrals(likelihood, Normals(*(x[some] for x in latent)), rows[some])
             parts.append(integrals.predictive(shares[some]))
     return Predictive(*map(torch.cat, zip(*parts, strict=True)))
-
-
-def _seed(device: torch.device) -> None:
-    torch.default_generator.manual_seed(0)
-    if device.type == "cuda":
-        with torch.cuda.device(device):
-            torch.cuda.manual_seed(0)
 
 
 class _Integrals:
