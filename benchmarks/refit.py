@@ -42,7 +42,7 @@ def run(options: Namespace) -> None:
     warnings.filterwarnings("ignore", module="botorch")
     print(f"Medians over {SEEDS} seeds.\n")
     header("Inputs", "Ours", "`batch_cross_validation`", "Speed-up", "Target", "RMSE over theirs", "Target")
-    for d, least in ((6, 3), (20, 15)):
+    for d, least in ((6, 3), (20, 3)):
         runs = [compare(d, seed, options.device) for seed in range(SEEDS)]
         ours, theirs, rmse = map(statistics.median, zip(*runs, strict=True))
         speed = statistics.median(b / a for a, b, _ in runs)

@@ -12,8 +12,8 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 
-COMMIT = "57bf3dd"
-NAME = "version 0.2.0"
+COMMIT = "02af2af"
+NAME = "version 0.3.0"
 
 
 @cache

@@ -16,6 +16,7 @@ SUITES = [
     "neighbors",
     "satellite",
     "fitting",
+    "optima",
     "variational",
     "refit",
     "optimism",

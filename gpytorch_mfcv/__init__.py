@@ -11,8 +11,7 @@ from .aliases import (
     TrendLike,
 )
 from .cross_validation import cross_validate, fold_residuals
-from .fitting.fitted import Fitted
-from .fitting.recipe import fit
+from .fitted import Fitted, fit
 from .folds.coordinates import earth_coordinates
 from .folds.folds import Folds
 from .loss import MultiFoldCVLoss

@@ -12,10 +12,11 @@ from gpytorch.models import AbstractModelList, ApproximateGP, ExactGP
 from torch import Tensor, nn
 
 from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
+from .fitting.recipe import Recipe
 from .folds.checks import warn_of_mistakes
 from .folds.folds import as_folds, freeze, read_groups, rows_of
 from .models.inputs import read_inputs
-from .models.keywords import check_keywords, refuse
+from .models.keywords import check_keywords, plain_flag, refuse
 from .models.observations import Observations
 from .models.reading import Reading, check_readable
 from .models.support import check_normal, is_variational
@@ -23,8 +24,10 @@ from .results.hints import hints_for
 from .results.result import CVResult
 from .routes.exact.methods import exact
 from .routes.neighbors.rule import Neighbors
+from .routes.refit.jobs import check_jobs
+from .routes.refit.refitting import Refit, refitted
 from .routes.selection import Options, hold_out
-from .routes.variational.assessing import assess
+from .routes.variational import assessing
 from .routes.variational.given import Given
 from .runtime.precision import full_precision
 from .runtime.progress import bar, showing
@@ -41,6 +44,7 @@ def cross_validate(
     groups: LabelsLike | None = ...,
     neighbors: Neighbors | None = ...,
     refit: bool | Callable[..., object] = ...,
+    n_jobs: int | None = ...,
     progress: bool | None = ...,
     data: tuple[InputsLike, ArrayLike] | None = ...,
     likelihood: Likelihood | None = ...,
@@ -57,6 +61,7 @@ def cross_validate(  # type: ignore[overload-cannot-match]  # to mypy, all of GP
     groups: LabelsLike | None = ...,
     neighbors: Neighbors | None = ...,
     refit: bool | Callable[..., object] = ...,
+    n_jobs: int | None = ...,
     progress: bool | None = ...,
     data: None = ...,
     likelihood: None = ...,
@@ -73,6 +78,7 @@ def cross_validate(  # type: ignore[overload-cannot-match]
     groups: LabelsLike | None = ...,
     neighbors: Neighbors | None = ...,
     refit: bool | Callable[..., object] = ...,
+    n_jobs: int | None = ...,
     progress: bool | None = ...,
     data: tuple[InputsLike, ArrayLike] | None = ...,
     likelihood: Likelihood | None = ...,
@@ -89,6 +95,7 @@ def cross_validate(
     groups: LabelsLike | None = None,
     neighbors: Neighbors | None = None,
     refit: bool | Callable[..., object] = False,
+    n_jobs: int | None = None,
     progress: bool | None = None,
     data: tuple[InputsLike, ArrayLike] | None = None,
     likelihood: Likelihood | None = None,
@@ -106,9 +113,10 @@ def cross_validate(
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
         neighbors: Predict each value from so many nearest training rows, or from :class:`Informative` ones, in time
             and memory linear in the rows.
-        refit: Fit a copy of the model to each fold's training rows, by likelihood and priors, from its present
-            values: so **pass a model that is not yet fitted**. Or a function that fits the copy it is given; if it
+        refit: Fit a copy of the model to each fold's training rows as :func:`fit` would, from its present values:
+            so **pass a model that is not yet fitted**. Or a function that fits the copy it is given; if it
             has an argument ``rows``, that gets the indices of the training rows.
+        n_jobs: With ``refit``, how many folds joblib fits at once; -1 for every core. Results do not depend on it.
         progress: Whether to show a progress bar. By default, one appears in a long run.
         data: The training inputs and targets of a variational model, which does not keep them.
         likelihood: The likelihood of a variational model, unless the model holds it as ``model.likelihood``.
@@ -131,33 +139,53 @@ def cross_validate(
         True
     """
     module = uncompiled(model)
-    folds = freeze(folds)
-    options = Options(trend, neighbors, refit)
-    with showing(progress):
-        if is_variational(module):
-            options.check_variational()
-            return _of_variational(module, folds, groups, data, likelihood, kwargs)
-        # An exact model keeps both itself, so they count among the keywords that its likelihood may not know.
-        if data is not None:
-            kwargs["data"] = data
-        if likelihood is not None and likelihood is not getattr(module, "likelihood", None):
-            kwargs["likelihood"] = likelihood
-        if isinstance(module, AbstractModelList):
-            shared: dict[str, Any] = {"groups": groups, "neighbors": neighbors, "refit": refit, "progress": progress}
-            shared.update(kwargs)
-            return [cross_validate(member, folds, trend, **shared) for member in module.models]
-        return _of_exact(module, folds, groups, options, progress is True, kwargs)
+    refit = plain_flag(refit)
+    if not (isinstance(refit, bool) or callable(refit)):
+        raise TypeError(f"refit must be True, False or a function that fits a model, got {refit!r}")
+    check_jobs(n_jobs, refit is not False)
+    options = Options(trend, neighbors)
+    how = Refit(Recipe(trend, neighbors), n_jobs, refit if callable(refit) else None) if refit is not False else None
+    if is_variational(module):
+        options.check_variational()
+        if how is not None:
+            raise ValueError("refit= does not go with a variational model")
+        with showing(progress):
+            return _of_variational(module, freeze(folds), groups, data, likelihood, kwargs)
+    # An exact model keeps both itself, so they count among the keywords that its likelihood may not know.
+    if data is not None:
+        kwargs["data"] = data
+    if likelihood is not None and likelihood is not getattr(module, "likelihood", None):
+        kwargs["likelihood"] = likelihood
+    if isinstance(module, AbstractModelList):
+        folds = freeze(folds)
+        return [assess(member, folds, groups, options, how, progress, kwargs) for member in module.models]
+    return assess(module, folds, groups, options, how, progress, kwargs)
 
 
+@full_precision
 @torch.no_grad()
-def _of_exact(model: Any, folds: Any, groups: Any, options: Options, shows: bool, kwargs: dict[str, Any]) -> CVResult:
-    check_keywords(check_readable(model).likelihood, kwargs, "cross_validate")
-    reading = Reading(model, kwargs)
+def assess(
+    model: Any,
+    folds: FoldsLike,
+    groups: LabelsLike | None,
+    options: Options,
+    refit: Refit | None,
+    progress: bool | None,
+    keywords: dict[str, Any],
+) -> CVResult:
+    """Of one exact model."""
+    folds = freeze(folds)
+    check_keywords(check_readable(model).likelihood, keywords, "cross_validate")
+    reading = Reading(model, keywords)
     data = reading.data
     folds = as_folds(folds, data.cells.rows, _first(reading.inputs), read_groups(groups))
-    hints = hints_for(model, data.cells.count, data.batch.numel(), options.refit is not False)
-    with bar(1, "Factorising", "matrix", wanted=options.is_exact and shows) as steps:
-        predictions = hold_out(reading, rows_of(folds), options)
+    hints = hints_for(model, data.cells.count, data.batch.numel(), refit is not None)
+    is_one_step = refit is None and options.neighbors is None
+    with showing(progress), bar(1, "Factorising", "matrix", wanted=is_one_step and bool(progress)) as steps:
+        if refit is None:
+            predictions = hold_out(reading, rows_of(folds), options)
+        else:
+            predictions = refitted(reading, rows_of(folds), options, refit)
         result = CVResult(predictions, folds, [*predictions.notes, *reading.notes], hints, reading.user_target())
         steps.update(1)
     warn_of_mistakes(rows_of(folds), predictions.layout, reading.inputs)
@@ -170,7 +198,7 @@ def _of_variational(
     with torch.inference_mode(False), torch.no_grad():  # the likelihood is differentiated
         given = Given(model, data, likelihood)
         folds = as_folds(folds, len(given.target), given.inputs[0], read_groups(groups))
-        predictions, series, hints = assess(given, rows_of(folds), kwargs)
+        predictions, series, hints = assessing.assess(given, rows_of(folds), kwargs)
         warn_of_mistakes(rows_of(folds), predictions.layout, ())
         return CVResult(predictions, folds, predictions.notes, hints, series)
 

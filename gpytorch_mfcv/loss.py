@@ -22,7 +22,7 @@ from .models.inputs import tensor_inputs
 from .models.keywords import check_keywords, check_params, refuse
 from .models.noise import add_noise, noise_alone
 from .models.observations import Observations
-from .models.priors import log_priors
+from .models.priors import with_priors
 from .models.support import check_model, check_training
 from .models.transforms import raw_inputs
 from .models.view import Call
@@ -217,8 +217,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             return value.score(self.criterion)
         if self.criterion not in criteria.LOG_DENSITIES:
             return value
-        terms = log_priors(self.model, prior) + [shards.sum(t.loss(*params)) for t in self.model.added_loss_terms()]
-        return value + sum(terms) / shards.total(prior.event_shape.numel()) if terms else value
+        return with_priors(value, self.model, prior, params, shards)
 
     def _options(self) -> Options:
         """They are checked on each call, since they are attributes that may be set."""

@@ -9,7 +9,7 @@ from linear_operator.operators import SumLinearOperator
 from torch import Tensor, nn
 
 from .aliases import ArrayLike, InputsLike, TrendLike
-from .models.keywords import check_keywords
+from .models.keywords import check_keywords, plain_flag
 from .models.new_noise import observation_noise_at
 from .models.reading import Reading, check_readable
 from .results.marginals import Marginals
@@ -100,6 +100,7 @@ def predict(
         latent = Kriging(reading, System.of(reading.data, trend, reading.inputs)).at(new)
     else:
         latent = _from_neighbors(reading, trend, new, neighbors)
+    observation_noise = plain_flag(observation_noise)
     if observation_noise is False or observation_noise is None:
         return latent
     noise = observation_noise_at(reading, new, latent.mean, observation_noise)

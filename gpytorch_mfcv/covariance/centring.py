@@ -20,7 +20,7 @@ M = TypeVar("M", bound=nn.Module)
 def centre_kernels(copy: M) -> M:
     """Change the kernels of a module in place. It must be a copy, and not the user's own."""
     for module in copy.modules():
-        if stock.stock_type(module) in stock.STATIONARY:
+        if stock.entry_of(module).is_stationary:
             vars(module)["forward"] = MethodType(_forward, module)
         elif isinstance(module, Kernel) and type(module).covar_dist is Kernel.covar_dist:
             vars(module).setdefault("covar_dist", MethodType(_covar_dist, module))

@@ -27,20 +27,21 @@ def inverse_lengthscales(kernel: Any, x: Tensor) -> Tensor:
     The kernel's own ``active_dims`` must have been applied to x.
     """
     weights = x.new_zeros(1, x.shape[-1])
-    for columns, lengthscale in _lengthscales(kernel, torch.arange(x.shape[-1], device=x.device)):
-        if lengthscale.shape[-1] in (1, len(columns)):
+    for module, columns in kernel_columns(kernel, torch.arange(x.shape[-1], device=x.device)):
+        lengthscale = module.lengthscale if getattr(module, "has_lengthscale", False) else None
+        if lengthscale is not None and lengthscale.shape[-1] in (1, len(columns)):
             own = lengthscale.detach().to(x).reciprocal().expand(*lengthscale.shape[:-1], len(columns))
             weights = weights.maximum(own.new_zeros(*own.shape[:-1], x.shape[-1]).index_copy(-1, columns, own))
     return weights
 
 
-def _lengthscales(module: Any, columns: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    if getattr(module, "has_lengthscale", False):
-        yield columns, module.lengthscale
+def kernel_columns(module: Any, columns: Tensor) -> Iterator[tuple[Any, Tensor]]:
+    """Each module within this one, and which of these columns it reads."""
+    yield module, columns
     for child in module.children():
         # A scale passes its inputs on as they are.
         active = child.active_dims if isinstance(child, Kernel) and not isinstance(module, ScaleKernel) else None
-        yield from _lengthscales(child, columns if active is None else columns[active.flatten() % len(columns)])
+        yield from kernel_columns(child, columns if active is None else columns[active.flatten() % len(columns)])
 
 
 def roughness(covariance: ops.LinearOperator, like: Tensor, tiled: bool) -> Tensor:
@@ -51,7 +52,7 @@ def roughness(covariance: ops.LinearOperator, like: Tensor, tiled: bool) -> Tens
     """
     worst = like.new_zeros(())
     for lazy in kernels_in(covariance):
-        if tiled and all(stock.stock_type(leaf) in stock.STATIONARY for leaf in stock.leaves_of(lazy.kernel)):
+        if tiled and all(stock.entry_of(leaf).is_stationary for leaf in stock.leaves_of(lazy.kernel)):
             continue
         x = lazy.x1.detach().float()
         error = ((x - x.mean(-2, keepdim=True)) * inverse_lengthscales(lazy.kernel, x)).square().sum(-1).max()

@@ -1,53 +1,25 @@
-"""Points for categories and for unknown kernels, from the correlations that the kernel itself gives.
+"""Points for unknown kernels, from the correlations that the kernel itself gives.
 
-As in ``geometry``, squared distances are roughly −2 log correlation.
+As in ``points``, squared distances are roughly −2 log correlation.
 """
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..runtime.process import muted
 from ..runtime.shadow import shadow
 from . import stationary
 from .builder import entries_of
 from .centring import centre_kernels
 from .lengthscales import inverse_lengthscales
+from .points import LEAST_CORRELATION, category_points, side_by_side, unsigned_correlation
 
-LEAST_CORRELATION = 1e-12  # which puts unrelated categories 7.4 lengthscales apart
-MOST_EXACT, MOST_KEPT = 16, 6  # dimensions: a tree is slow in more than the first
 MOST_CATEGORIES = 1000
 ROUNDING = 1e-12  # a fall in correlation that shows nothing
-
-
-def category_points(covariance: Tensor, index: Tensor) -> Tensor:
-    """For rows in the categories ``index``, ``(..., rows, 1)``, by classical scaling of ``(..., count, count)``."""
-    squares = -2 * _correlation(covariance).clamp(LEAST_CORRELATION, 1).log()
-    gram = -0.5 * (squares - squares.mean(-1, keepdim=True))
-    values, vectors = torch.linalg.eigh(gram - gram.mean(-2, keepdim=True))
-    places = vectors * values.clamp_min(0).sqrt().unsqueeze(-2)
-    if places.shape[-1] > MOST_EXACT:
-        places = _compressed(places)
-    batch = torch.broadcast_shapes(places.shape[:-2], index.shape[:-2])
-    return places.expand(*batch, -1, -1).gather(-2, index.expand(*batch, -1, places.shape[-1]))
-
-
-def _compressed(places: Tensor) -> Tensor:
-    """The main dimensions, and for the others the corners of a cube, so that no two categories fall together."""
-    count = places.shape[-2]
-    rest = places[..., :-MOST_KEPT].square().sum(-1).mean(-1)
-    powers = 2 ** torch.arange((count - 1).bit_length(), device=places.device)
-    corners = torch.arange(count, device=places.device).unsqueeze(-1) // powers % 2
-    return torch.cat([places[..., -MOST_KEPT:], corners * (2 * rest).sqrt()[..., None, None]], -1)
-
-
-def _correlation(covariance: Tensor) -> Tensor:
-    """Without its sign, which does not change how much one row tells of another."""
-    deviation = covariance.double().diagonal(dim1=-2, dim2=-1).clamp_min(1e-300).sqrt()
-    return (covariance / deviation.unsqueeze(-1) / deviation.unsqueeze(-2)).abs()
 
 
 def measured_points(kernel: Any, x: Tensor, params: dict[str, Any]) -> tuple[Tensor, float]:
@@ -66,8 +38,7 @@ def measured_points(kernel: Any, x: Tensor, params: dict[str, Any]) -> tuple[Ten
         return covariance
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with muted():
             columns = [_column_points(along, i, x[..., i : i + 1]) for i in range(x.shape[-1])]
             variance = entries_of(twin, base, base, params).abs().mean().item()
     except (RuntimeError, ValueError, IndexError, AssertionError):  # it takes only the rows that it knows
@@ -75,8 +46,7 @@ def measured_points(kernel: Any, x: Tensor, params: dict[str, Any]) -> tuple[Ten
     columns = [points for points in columns if points.any()]
     if not columns:
         return x[..., :0].double(), variance
-    batch = torch.broadcast_shapes(*(points.shape[:-2] for points in columns))
-    return torch.cat([points.expand(*batch, -1, -1) for points in columns], -1), variance
+    return side_by_side(columns), variance
 
 
 def _column_points(along: Any, column: int, values: Tensor) -> Tensor:
@@ -87,13 +57,13 @@ def _column_points(along: Any, column: int, values: Tensor) -> Tensor:
     if (values == values.long()).all():
         levels, index = values.unique(return_inverse=True)
         # A kernel of categories sees no difference between a quarter and a half of a step; a smooth one does.
-        near = _correlation(along(column, low + low.new_tensor([0, 0.25, 0.45])))
+        near = unsigned_correlation(along(column, low + low.new_tensor([0, 0.25, 0.45])))
         is_discrete = not values.is_floating_point() or (near[..., 0, 1] == near[..., 0, 2]).all()
         if is_discrete and len(levels) <= MOST_CATEGORIES:
             return category_points(along(column, levels), index)
     # Rates are read where the correlation first falls to that of one lengthscale, or else at the widest step.
     steps = span * 2 ** torch.linspace(-30, 0, 121, dtype=torch.float64, device=values.device)
-    correlation = _correlation(along(column, low + torch.nn.functional.pad(steps, (1, 0))))[..., 0, 1:]
+    correlation = unsigned_correlation(along(column, low + torch.nn.functional.pad(steps, (1, 0))))[..., 0, 1:]
     squares = -2 * correlation.clamp(LEAST_CORRELATION, 1).log()
     crossing = ((squares < 1).long().cumprod(-1).sum(-1, keepdim=True)).clamp_max(len(steps) - 1)
     reached = squares.gather(-1, crossing)

@@ -1,4 +1,4 @@
-"""The kernels whose entries are known to depend on their own two rows alone. A subclass may not be one."""
+"""Taking kernels apart, and looking them up in the table. A subclass of a stock kernel may compute anything."""
 
 from __future__ import annotations
 
@@ -9,19 +9,8 @@ from gpytorch import kernels
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from torch import Tensor
 
-from ..runtime.host import holds
+from .kernel_table import KERNELS, UNKNOWN, UNKNOWN_WITH_LENGTHSCALE, Entry
 
-STATIONARY = (
-    kernels.RBFKernel,
-    kernels.MaternKernel,
-    kernels.RQKernel,
-    kernels.PeriodicKernel,
-    kernels.CosineKernel,
-    kernels.PiecewisePolynomialKernel,
-    kernels.SpectralMixtureKernel,
-)
-FULL_RANK = (*STATIONARY, kernels.PolynomialKernel)
-LOW_RANK = (kernels.LinearKernel, kernels.ConstantKernel)
 F = TypeVar("F")
 _HARMLESS: list[object] = []
 
@@ -38,21 +27,34 @@ def stock_type(kernel: Any) -> type | None:
     return type(kernel) if all(getattr(method, "__func__", None) in _HARMLESS for method in replaced) else None
 
 
+def entry_of(kernel: Any) -> Entry:
+    """Of a kernel that is exactly a stock one."""
+    return KERNELS.get(stock_type(kernel) or object, UNKNOWN)
+
+
+def computes_as(kernel: Any, kind: Any) -> bool:
+    """Whether it is of this kind, or of a subclass with the same ``forward``."""
+    own: Any = stock_type(kernel)
+    return own is not None and issubclass(own, kind) and own.forward is kind.forward
+
+
+def inherited_entry(kernel: Any) -> Entry:
+    """What its parameters mean, which a subclass shares with its parent."""
+    for kind in type(kernel).__mro__:
+        if kind in KERNELS and (kind is type(kernel) or KERNELS[kind].is_inherited):
+            return KERNELS[kind]
+    return UNKNOWN_WITH_LENGTHSCALE if getattr(kernel, "has_lengthscale", False) else UNKNOWN
+
+
 def active_columns(kernel: Any, x: Tensor) -> Tensor:
     """What calling the kernel would hand to its ``forward``."""
     return x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
 
 
-def task_indices(kernel: Any, x: Tensor) -> Tensor:
-    """The input of an ``IndexKernel`` as integers, which must number its tasks."""
-    index = x.detach().long()
-    tasks = kernel.covar_factor.shape[-2]
-    if not holds(((index >= 0) & (index < tasks)).all()):
-        raise ValueError(
-            f"the IndexKernel has {tasks} tasks, numbered from 0, but its inputs run from {int(index.min())} to "
-            f"{int(index.max())}: check its active_dims and num_tasks"
-        )
-    return index
+def with_columns(parts: Any, x: Tensor) -> list[tuple[Any, Tensor]]:
+    """Each of some kernels with the columns that it reads. One that reads columns which x lacks is left out."""
+    in_range = [part for part in parts if part.active_dims is None or part.active_dims.max() < x.shape[-1]]
+    return [(part, active_columns(part, x)) for part in in_range]
 
 
 def parts_of(kernel: Any) -> list[Any]:
@@ -86,5 +88,6 @@ def is_square(lazy: Any) -> bool:
 def can_tile(lazy: Any) -> bool:
     if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.params:
         return False
-    types = {stock_type(leaf) for leaf in leaves_of(lazy.kernel)}
-    return types <= {*FULL_RANK, *LOW_RANK} and not types <= {*LOW_RANK} and is_square(lazy)
+    entries = list(map(entry_of, leaves_of(lazy.kernel)))
+    is_low_rank = all(entry.is_low_rank for entry in entries)
+    return all(entry.is_tiled for entry in entries) and not is_low_rank and is_square(lazy)

@@ -1,1 +1,1 @@
-"""Fitting a model in one call: by likelihood, and then by cross-validation."""
+"""The recipe that fits and refits follow, the objectives of its stages, and its report."""

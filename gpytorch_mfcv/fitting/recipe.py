@@ -1,182 +1,106 @@
-"""The recipe: fit by likelihood, and then fine-tune on folds if any are given."""
+"""The recipe: fit by likelihood, and then fine-tune on folds if any are given. A refit follows it too."""
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from gpytorch import Module
-from linear_operator.utils.warnings import NumericalWarning
-from torch import Tensor
 
-from ..aliases import FoldsLike, LabelsLike, TrendLike
-from ..folds.checks import warn_of_mistakes
-from ..folds.folds import Folds, as_folds, freeze, read_groups, rows_of
-from ..indexing.layout import layout_of
-from ..models.inputs import tensor_inputs
-from ..models.keywords import refuse
-from ..results import criteria
+from ..aliases import TrendLike
+from ..folds.folds import Folds, folds_of, rows_of
+from ..models.keywords import check_positive
+from ..models.working_copy import WorkingCopy
+from ..optimise.endings import Ending
+from ..optimise.minimiser import Failure, Tick, fine_tune, is_at_optimum, is_batched, minimise
+from ..optimise.objective import Likelihood
 from ..results.result import Criterion
 from ..routes.neighbors.rule import Neighbors
-from ..routes.refit.copies import Copy
-from ..routes.refit.objectives import Single
-from ..routes.refit.optimiser import Ending
-from ..routes.refit.space import trainable
 from ..routes.selection import Options
-from ..runtime.advice import warn
-from ..runtime.precision import full_precision
-from ..runtime.progress import bar, showing
-from ..runtime.shadow import uncompiled
-from .fitted import Fitted
-from .objective import Objective, SampledTrend
-from .stages import optimise
-from .working_copy import adopt, check_prior, working_copy
+from ..runtime.progress import showing
+from .held_out import HeldOut, SampledTrend
 
 MANY_ROWS = 10_000  # above which neighbours are fitted by minibatches unasked
 BATCH_SIZE = 512
+MOST_ROWS_ASKED = 2000  # whether the model is already fitted, if that would cost more than a fold did
 
 
-@full_precision
-def fit(
-    model: Module,
-    folds: FoldsLike = None,
-    criterion: Criterion | None = None,
-    trend: TrendLike = None,
-    *,
-    groups: LabelsLike | None = None,
-    neighbors: Neighbors | None = None,
-    batch_size: int | None = None,
-    progress: bool | None = None,
-    **unknown: object,
-) -> Fitted:
-    """Fit a model's hyperparameters in place: by likelihood and then, if folds are given, by cross-validation.
+@dataclass(frozen=True)
+class Recipe:
+    """The arguments of a fit. Those that do not go together are refused here.
 
-    The fit starts from the present values or from the scales of the data, whichever are better, so inputs and
-    targets may be in any units. It honours priors, constraints and frozen parameters, and leaves the model's mode
-    alone. If it fails or is interrupted, the model is as it was. If it does not converge, it warns.
-
-    Args:
-        model: An ``ExactGP`` with its training data, or one of BoTorch's exact models.
-        folds: Folds that mimic the prediction you will make, to fine-tune on: anything that :class:`Folds` takes.
-            By default there is no fine-tuning.
-        criterion: What fine-tuning maximises, as for :class:`MultiFoldCVLoss`. By default ``"log"``.
-        trend: A linear model whose coefficients are estimated, as for :class:`MultiFoldCVLoss`. The likelihood is
-            then the restricted one (REML).
-        groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
-        neighbors: Predict each value from so many nearest rows, or from :class:`Informative` ones. They are searched
-            for again as the kernel changes.
-        batch_size: With ``neighbors``, the rows that each step of Adam scores. By default, more than 10,000 rows are
-            fitted by minibatches of 512, and fewer all at once by L-BFGS-B. Minibatches have a private seed.
-        progress: Whether to show a progress bar. By default, one appears in a long run.
-        **unknown: Any other keyword is an error that says what to write instead.
-
-    Returns:
-        The fit, whose ``cross_validate`` and ``predict`` use the same trend and neighbours.
-
-    Example:
-        >>> import torch
-        >>> from botorch.models import SingleTaskGP
-        >>> from gpytorch_mfcv import fit
-        >>> x = torch.rand(100, 2, dtype=torch.float64)
-        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
-        >>> site = torch.arange(100) // 5
-        >>> fitted = fit(model)
-        >>> fitted.converged
-        True
-        >>> fitted.cross_validate(site).residuals.shape
-        torch.Size([100])
+    Attributes:
+        folds, criterion: Of the fine-tuning. Without it the criterion is ``"marginal"``.
     """
-    refuse(unknown, "fit")
-    model = uncompiled(model)
-    tunes = _check_tuning(folds is not None or groups is not None, criterion)
-    last = (criterion or "log") if tunes else "marginal"
-    Options(trend if tunes else None, neighbors, criterion=last, batch_size=batch_size)  # which checks them
 
-    with torch.inference_mode(False), torch.enable_grad(), showing(progress):
-        copy = Copy(working_copy(model), trend, {})
-        rows, tuned_on = _read_data(copy, freeze(folds), groups, tunes)
-        everything = Folds([np.arange(rows)], rows)
-        likelihood = Options(trend, neighbors, criterion="marginal")
-        final = Objective(copy, tuned_on or everything, replace(likelihood, criterion=last))
-        size = batch_size or (BATCH_SIZE if neighbors is not None and rows > MANY_ROWS else None)
+    trend: TrendLike = None
+    neighbors: Neighbors | None = None
+    starts: int | None = None
+    batch_size: int | None = None
+    criterion: Criterion = "marginal"
+    folds: Folds | None = None
 
-        endings = {}
-        if trainable(copy.model):
-            endings["fit by likelihood"] = _by_likelihood(copy, everything, likelihood, size)
-            if tuned_on is not None:
-                options = replace(final.options, batch_size=None if callable(last) else size)
-                endings["fine-tuning"] = _run(Objective(copy, tuned_on, options), "Fine-tuning", from_scales=False)
-        value = _value_of(final) if size is None else None
+    def __post_init__(self) -> None:
+        check_positive(self.starts, "starts", 5)
+        trend = None if self.criterion == "marginal" else self.trend
+        Options(trend, self.neighbors, criterion=self.criterion, batch_size=self.batch_size)
 
-    _warn_of(endings)
-    adopt(model, copy.model)
-    converged = all(ending.converged and not ending.on_plateau for ending in endings.values())
-    return Fitted(model, converged, (lambda: _value_of(final)) if value is None else value, trend, neighbors, tuned_on)
+    def fit(self, copies: Sequence[WorkingCopy], rows: Sequence[np.ndarray | None], tick: Tick) -> list[Ending]:
+        """In place. Each copy holds some of the rows, or for ``None`` all."""
+        with showing(False):
+            objectives = list(map(self._likelihood, copies))
+            endings = minimise(objectives, self.starts, tick)
+            for i, objective in enumerate(objectives):
+                if isinstance(objective, SampledTrend):
+                    objective.forget_coefficients()
+                if self.folds is None:
+                    continue
+                try:
+                    tuned = fine_tune(self._tuning(copies[i], rows[i], self._size(objective)), tick)
+                except Failure as failure:
+                    raise Failure(i) from failure.__cause__
+                endings[i] = endings[i]._replace(is_level=endings[i].is_level and tuned.is_level)
+        return endings
 
+    def last_objective(self, copy: WorkingCopy) -> Likelihood:
+        """What the last stage maximised, on all rows."""
+        return self._likelihood(copy, may_sample=False) if self.folds is None else self._tuning(copy, None, None)
 
-def _check_tuning(has_folds: bool, criterion: Any) -> bool:
-    """Returns whether there is a second stage."""
-    if criterion is not None:
-        criteria.check_criterion(criterion)
-    if criterion not in (None, "marginal") and not has_folds:
-        raise ValueError("criterion= says how to fine-tune on folds, but none are given: add folds= or groups=")
-    if criterion == "marginal" and has_folds:
-        warn("the criterion 'marginal' is the likelihood, which ignores the folds, so there is no fine-tuning")
-    if criterion == "joint":
-        warn("the criterion 'joint' is unbounded, and drifts to long lengthscales and huge variances: use 'log'")
-    return has_folds and criterion != "marginal"
+    def is_sampled(self, copy: WorkingCopy) -> bool:
+        return self._size(Likelihood(copy)) is not None
 
+    def is_batched(self, copy: WorkingCopy) -> bool:
+        """Whether several copies like this one are fitted as one batch."""
+        return self.neighbors is None and is_batched(Likelihood(copy))
 
-def _read_data(copy: Copy, folds: Any, groups: LabelsLike | None, tunes: bool) -> tuple[int, Folds | None]:
-    """The number of rows, and the folds. What is wrong with either is said before the work starts."""
-    single = Single(copy)
-    with torch.no_grad():
-        check_prior(copy.model, single.inputs())
-        data = single.observe()[1]
-    inputs = tensor_inputs(copy.model.train_inputs, data.target)
-    if not tunes:
-        return data.cells.rows, None
-    chosen = as_folds(folds, data.cells.rows, inputs[0] if inputs else None, read_groups(groups))
-    warn_of_mistakes(rows_of(chosen), layout_of(rows_of(chosen), data.cells, data.target.device), inputs)
-    return data.cells.rows, chosen
+    def is_done(self, copy: WorkingCopy) -> bool:
+        """Whether the copy is already fitted by likelihood."""
+        objective = Likelihood(copy)
+        return (self.neighbors is None or objective.cells.count <= MOST_ROWS_ASKED) and is_at_optimum(objective)
 
+    def _size(self, objective: Likelihood) -> int | None:
+        is_large = self.neighbors is not None and objective.cells.rows > MANY_ROWS
+        return self.batch_size or (BATCH_SIZE if is_large else None)
 
-def _by_likelihood(copy: Copy, everything: Folds, options: Options, batch_size: int | None) -> Ending:
-    if batch_size is None or copy.trend is None:
-        return _run(Objective(copy, everything, replace(options, batch_size=batch_size)), "Fitting", from_scales=True)
-    objective = SampledTrend(copy, everything, replace(options, trend=None, batch_size=batch_size))
-    ending = _run(objective, "Fitting", from_scales=True)
-    objective.forget_coefficients()
-    return ending
+    def _likelihood(self, copy: WorkingCopy, may_sample: bool = True) -> Likelihood:
+        exact = Likelihood(copy)
+        if self.neighbors is None:
+            return exact
+        everything = Folds([np.arange(exact.cells.rows)], exact.cells.rows)
+        options = Options(
+            None, self.neighbors, criterion="marginal", batch_size=self._size(exact) if may_sample else None
+        )
+        if options.batch_size is None or copy.trend is None:
+            return HeldOut(copy, everything, replace(options, trend=copy.trend))
+        return SampledTrend(copy, everything, options)
 
-
-def _run(objective: Objective, title: str, from_scales: bool) -> Ending:
-    with bar(None, title, " steps") as steps, showing(False), warnings.catch_warnings():
-        warnings.simplefilter("ignore", NumericalWarning)  # of points on the way; the last is checked by its value
-        return optimise(objective, from_scales, steps.update)
-
-
-@full_precision
-def _value_of(objective: Objective) -> Tensor:
-    with torch.no_grad(), showing(False):
-        return objective.by_member()
-
-
-def _warn_of(endings: dict[str, Ending]) -> None:
-    if not endings:
-        warn("fit has nothing to fit, since no parameter of the model requires a gradient")
-    for stage, ending in endings.items():
-        if not ending.converged:
-            warn(
-                f"the {stage} did not converge: call fit again to go on from here, give the parameters priors or "
-                "constraints, or use float64"
+    def _tuning(self, copy: WorkingCopy, rows: np.ndarray | None, size: int | None) -> HeldOut:
+        assert self.folds is not None
+        folds = self.folds if rows is None else folds_of(rows_of(self.folds).among(rows))
+        if rows is not None and not len(folds):
+            raise ValueError(
+                "refit= cannot repeat the fine-tuning in a fold whose training rows hold fewer than two of the folds "
+                "that the model was tuned on: tune on more folds"
             )
-        elif ending.on_plateau:
-            warn(
-                f"the {stage} ended flat, where the likelihood does not depend on the lengthscales, so it has not "
-                "converged to a useful model. Either the inputs explain nothing, or a constraint or a prior keeps the "
-                "lengthscales or the noise far from the scales of the data: check their units"
-            )
+        size = None if callable(self.criterion) else size
+        return HeldOut(copy, folds, Options(copy.trend, self.neighbors, criterion=self.criterion, batch_size=size))

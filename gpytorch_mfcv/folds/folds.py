@@ -342,6 +342,10 @@ def rows_of(folds: Folds) -> FoldRows:
     return folds._rows
 
 
+def folds_of(rows: FoldRows) -> Folds:
+    return Folds._of(rows)
+
+
 def freeze(folds: Any) -> Any:
     """Check what can be checked before the data are seen, and cut loose from the caller's object."""
     if isinstance(folds, str):

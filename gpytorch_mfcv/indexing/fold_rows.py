@@ -54,6 +54,15 @@ class FoldRows:
     def only(self, j: int) -> FoldRows:
         return FoldRows(self.n, self.scored.take(np.array([j])), self.buffers.take(np.array([j])))
 
+    def among(self, rows: np.ndarray) -> FoldRows:
+        """The same folds on some sorted rows, numbered afresh. Those with nothing to score or to train on go."""
+        numbers = np.full(self.n, -1)
+        numbers[rows] = np.arange(len(rows))
+        parts = [Ragged(numbers[part.values], part.starts) for part in (self.scored, self.buffers)]
+        scored, buffers = (part.where(part.values >= 0) for part in parts)
+        live = np.flatnonzero((scored.sizes > 0) & (scored.sizes + buffers.sizes < len(rows)))
+        return FoldRows(len(rows), scored.take(live), buffers.take(live))
+
     def position(self, j: int) -> int:
         if not -len(self) <= j < len(self):
             raise IndexError(f"there is no fold {j}: the {len(self)} folds are numbered from 0")
@@ -61,3 +70,7 @@ class FoldRows:
 
     def name(self, j: int) -> str:
         return f"fold {j}" if self.labels is None else f"fold {j} (label {self.labels[j]})"
+
+    def names(self, numbers: list[int], most: int = 5) -> str:
+        rest = f" and {len(numbers) - most:,} more" if len(numbers) > most else ""
+        return ", ".join(map(self.name, numbers[:most])) + rest

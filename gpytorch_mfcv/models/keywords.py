@@ -46,6 +46,8 @@ MEANINGS = {
         "batchsize minibatch minibatches subsample",
         "batch_size=, beside neighbors=, to fit or the constructor of MultiFoldCVLoss",
     ),
+    "starts": ("start starts restart restarts multistart ninit attempts", "starts= to fit"),
+    "n_jobs": ("jobs njobs workers cores parallel", "n_jobs=, beside refit=, to cross_validate"),
     "refit": ("refit fit retrain reestimate optimize optimise progress", "refit= and progress= to cross_validate"),
     "weights": (
         "weight weights weighting weighted w",
@@ -71,11 +73,17 @@ def check_keywords(likelihood: Any, keywords: dict[str, Any], where: str) -> Non
             warn(f"{name}= has no effect: {where} does not take it, and {type(likelihood).__name__} does not name it")
 
 
-def check_positive(value: Any, name: str) -> None:
+def plain_flag(value: Any) -> Any:
+    """NumPy's and torch's true and false as Python's own. Anything else is left as it is."""
+    is_flag = getattr(value, "shape", None) == () and str(getattr(value, "dtype", "")) in ("bool", "torch.bool")
+    return bool(value) if is_flag else value
+
+
+def check_positive(value: Any, name: str, example: int = 30) -> None:
     if value is not None and (isinstance(value, bool) or not isinstance(value, Integral)):
-        raise TypeError(f"{name} must be a positive int, such as 30, or None; got {value!r}")
+        raise TypeError(f"{name} must be a positive int, such as {example}, or None; got {value!r}")
     if value is not None and value < 1:
-        raise ValueError(f"{name} must be a positive int, such as 30, or None; got {value!r}")
+        raise ValueError(f"{name} must be a positive int, such as {example}, or None; got {value!r}")
 
 
 def check_params(likelihood: Any, params: Sequence[Any]) -> None:

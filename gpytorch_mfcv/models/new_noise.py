@@ -64,7 +64,10 @@ def _read_variances(reading: Reading, mean: Tensor, given: Any) -> Tensor:
             f"under the outcome transform {name}, variances in the targets' units cannot be added to a prediction "
             "in model space: give observation_noise=True"
         )
-    variances = as_tensor(given, mean, "observation_noise").to(mean)
+    variances = as_tensor(given, mean, "observation_noise")
+    if variances.dtype == torch.bool:
+        raise TypeError("observation_noise holds several flags: give one True or False, or variances")
+    variances = variances.to(mean)
     tasks = reading.data.cells.tasks
     if not tasks and variances.ndim > 1:  # BoTorch has the outputs last
         if variances.shape[-2:] == (mean.shape[-1], 1):

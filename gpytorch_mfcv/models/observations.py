@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -14,6 +15,12 @@ from ..indexing.cells import Cells
 from .support import all_finite, broadcasts, check_finite, check_normal
 
 MASK = 'drop it, or leave missing values out with gpytorch.settings.observation_nan_policy("mask")'
+
+
+def under_nan_policy(policy: str) -> AbstractContextManager[object]:
+    """For work that is done later, or elsewhere, than where it was asked for."""
+    is_same = settings.observation_nan_policy.value() == policy
+    return nullcontext() if is_same else settings.observation_nan_policy(policy)
 
 
 class Observations:

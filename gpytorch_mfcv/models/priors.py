@@ -6,12 +6,23 @@ that the batch shares. Here the module that owns the parameter says which dimens
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import BlockLinearOperator
 from torch import Tensor
+
+from ..runtime.shards import ONE_PROCESS, Shards
+
+
+def with_priors(
+    value: Tensor, model: Any, prior: MultivariateNormal, params: Sequence[Any], shards: Shards = ONE_PROCESS
+) -> Tensor:
+    """A log density per observation, plus the log priors and the model's added loss terms per observation."""
+    terms = log_priors(model, prior) + [shards.sum(term.loss(*params)) for term in model.added_loss_terms()]
+    return value + sum(terms) / shards.total(prior.event_shape.numel()) if terms else value
 
 
 def log_priors(model: Any, prior: MultivariateNormal) -> list[Tensor]:

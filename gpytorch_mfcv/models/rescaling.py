@@ -11,8 +11,10 @@ from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise, MultitaskHomoskedasticNoise
 from torch import Tensor
 
+from ..covariance import stock
 from ..runtime.host import on_host
 from ..runtime.precision import full_precision
+from .parameters import Place
 from .reading import Reading
 
 
@@ -24,18 +26,15 @@ class Knob(NamedTuple):
         dimensions: Those of the parameter after its batch.
     """
 
-    module: Any
-    name: str
+    place: Place
     power: float
     dimensions: int
 
     def scaled(self, factor: Tensor) -> Tensor:
         """Its value, through any constraint, once the covariance is multiplied by a factor for each batch member."""
-        raw = getattr(self.module, self.name)
-        constraint = getattr(self.module, f"{self.name}_constraint", None)
         # Independent outputs have one more batch dimension, the task.
-        factor = factor.reshape(factor.shape + (1,) * max(self.dimensions, raw.ndim - factor.ndim))
-        return (raw if constraint is None else constraint.transform(raw)) * factor**self.power
+        factor = factor.reshape(factor.shape + (1,) * max(self.dimensions, self.place.raw.ndim - factor.ndim))
+        return self.place.value * factor**self.power
 
 
 @full_precision
@@ -67,8 +66,7 @@ def rescale(model: Module, factor: Tensor | float) -> None:
             raise ValueError(f"factor must be positive, and of shape () or {tuple(before.shape[:-1])}; got {factor}")
         saved = [(parameter, parameter.clone()) for parameter in model.parameters()]
         try:
-            # A module that is used twice is scaled once.
-            for knob in {(id(k.module), k.name): k for k in knobs_of(model)}.values():
+            for knob in distinct_knobs(model):
                 _multiply(knob, factor)
             if not torch.allclose(_variances(model), before * factor.unsqueeze(-1), rtol=1e-4, atol=0):
                 raise ValueError(
@@ -91,41 +89,39 @@ def _variances(model: Any) -> Tensor:
     return torch.cat(torch.broadcast_tensors(*(part.diagonal(dim1=-2, dim2=-1) for part in parts)), -1)
 
 
+def distinct_knobs(model: Any) -> list[Knob]:
+    """A module that is used twice is scaled once."""
+    return list({id(knob.place.raw): knob for knob in knobs_of(model)}.values())
+
+
 def knobs_of(module: Any) -> Iterator[Knob]:
     if isinstance(module, kernels.ScaleKernel):
-        yield Knob(module, "raw_outputscale", 1, 0)
-    elif isinstance(module, kernels.LinearKernel):
-        yield Knob(module, "raw_variance", 1, 2)
-    elif isinstance(module, kernels.ConstantKernel):
-        yield Knob(module, "raw_constant", 1, 1)
-    elif isinstance(module, kernels.SpectralMixtureKernel):
-        yield Knob(module, "raw_mixture_weights", 1 / module.ard_num_dims, 1)
-    elif type(module) is kernels.IndexKernel:
-        yield Knob(module, "covar_factor", 0.5, 2)
-        yield Knob(module, "raw_var", 1, 1)
+        yield Knob(Place(module, "raw_outputscale"), 1, 0)
+    elif scales := stock.inherited_entry(module).scales(module):
+        yield from (Knob(Place(module, name), power, dimensions) for name, power, dimensions in scales)
     elif isinstance(module, kernels.MultitaskKernel):
         yield from knobs_of(module.task_covar_module)
     elif isinstance(module, kernels.ProductKernel):
         yield from next(filter(None, (list(knobs_of(part)) for part in module.kernels)), [])
     elif isinstance(module, HomoskedasticNoise | MultitaskHomoskedasticNoise):
-        yield Knob(module, "raw_noise", 1, 1)
+        yield Knob(Place(module, "raw_noise"), 1, 1)
     elif isinstance(module, MultitaskGaussianLikelihood):
         knobs = [
-            Knob(module, "raw_noise", 1, 1),
-            Knob(module, "raw_task_noises", 1, 1),
-            Knob(module, "task_noise_covar_factor", 0.5, 2),
+            Knob(Place(module, "raw_noise"), 1, 1),
+            Knob(Place(module, "raw_task_noises"), 1, 1),
+            Knob(Place(module, "task_noise_covar_factor"), 0.5, 2),
         ]
-        yield from (knob for knob in knobs if hasattr(module, knob.name))
+        yield from (knob for knob in knobs if hasattr(module, knob.place.name))
     else:
         for child in module.children():
             yield from knobs_of(child)
 
 
 def _multiply(knob: Knob, factor: Tensor) -> None:
-    raw = getattr(knob.module, knob.name)
-    constraint = getattr(knob.module, f"{knob.name}_constraint", None)
+    raw = knob.place.raw
+    constraint = knob.place.constraint
     value = knob.scaled(factor)
-    title = f"the {knob.name.removeprefix('raw_')} of {type(knob.module).__name__}"
+    title = f"the {knob.place.title} of {type(knob.place.module).__name__}"
     if value.shape != raw.shape:
         raise ValueError(f"{title} is shared by the batch, so it cannot take a factor for each member")
     if constraint is not None:

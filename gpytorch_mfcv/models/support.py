@@ -56,6 +56,16 @@ def check_model(model: Any, likelihood: Any) -> None:
             raise TypeError(KEOPS)
 
 
+def check_fittable(model: Any) -> None:
+    name = type(model).__name__
+    check_model(model, getattr(model, "likelihood", None))
+    if getattr(model, "_is_fully_bayesian", False):
+        raise TypeError(f"{name} is sampled and not optimised: use botorch.fit.fit_fully_bayesian_model_nuts")
+    check_has_data(model)
+    if any(map(torch.nn.parameter.is_lazy, model.parameters())):
+        raise ValueError(f"the {name} has lazy modules with no weights yet: call it once before the fit")
+
+
 def check_has_data(model: Any) -> None:
     if getattr(model, "train_inputs", None) is None or model.train_targets is None:
         raise ValueError(f"the {type(model).__name__} has no training data: call model.set_train_data(x, y)")

@@ -58,6 +58,10 @@ WHOLE: dict[str, Callable[[Predictions], Tensor]] = {
 LOG_DENSITIES = ("pseudo", "joint", "marginal", "log")
 
 
+def is_log_density(criterion: Any) -> bool:
+    return criterion in LOG_DENSITIES
+
+
 def check_criterion(criterion: Any) -> None:
     if not callable(criterion) and not (isinstance(criterion, str) and criterion in WHOLE | BY_VALUE):
         names = ", ".join(map(repr, WHOLE | BY_VALUE))

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-FORMAT = 3
-READABLE = (2, 3)  # format 1 has a migration of its own
+FORMAT = 4
+READABLE = (2, 3, 4)  # format 1 has a migration of its own
 
 
 def plain(value: Any) -> Any:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from ..aliases import TrendLike
 from ..indexing.fold_rows import FoldRows
 from ..models.keywords import check_positive
-from ..models.reading import Reading
 from ..models.trend import check_trend
 from ..models.view import View, noise_of
 from ..runtime.shards import ONE_PROCESS, Shards
@@ -21,7 +20,6 @@ from .neighbors.minibatch import Minibatch
 from .neighbors.problem import LocalProblem
 from .neighbors.rule import Neighbors, check_neighbors
 from .other_units import rescaled
-from .refit.refitting import refitted
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,6 @@ class Options:
 
     trend: TrendLike = None
     neighbors: Neighbors | None = None
-    refit: bool | Callable[..., object] = False
     criterion: str | Callable[..., object] | None = None
     probes: int | None = None
     batch_size: int | None = None
@@ -44,20 +41,10 @@ class Options:
         check_neighbors(self.neighbors)
         check_positive(self.probes, "probes")
         check_positive(self.batch_size, "batch_size")
-        if not (isinstance(self.refit, bool) or callable(self.refit)):
-            raise TypeError(f"refit must be True, False or a function that fits a model, got {self.refit!r}")
-        if self.neighbors is not None and self.refit is not False:
-            raise ValueError(
-                "refit= does not go with neighbors=: with rows enough for neighbours, a refit changes little"
-            )
         if self.neighbors is not None and self.criterion == "joint":
             raise ValueError("'joint' needs the covariance across folds, which neighbors= lacks: use 'pseudo'")
         if self.batch_size is not None:
             self._check_minibatches()
-
-    @property
-    def is_exact(self) -> bool:
-        return self.neighbors is None and self.refit is False
 
     def check_variational(self) -> None:
         """A variational model has one route of its own, which takes no option."""
@@ -65,11 +52,6 @@ class Options:
             raise ValueError("neighbors= does not go with a variational model, whose inducing points do that job")
         if self.trend is not None:
             raise ValueError("trend= does not go with a variational model: put the terms in its mean or its kernel")
-        if self.refit is not False:
-            raise ValueError(
-                "refit= does not go with a variational model: its variational distribution is always fitted again in "
-                "each fold, and its hyperparameters never are"
-            )
 
     def _check_minibatches(self) -> None:
         if self.neighbors is None:
@@ -95,9 +77,6 @@ def hold_out(
     Args:
         cache: Where a loss keeps its neighbours. Without one they are searched for, and they check themselves.
     """
-    if options.refit is not False:
-        assert isinstance(view, Reading)
-        return refitted(view, folds, options.trend, options.refit)
     if options.neighbors is None:
         return exact_of(view, folds, options.trend, shards, options.probes or 0)
     problem = LocalProblem.of(view.data, options.trend, view.inputs)
@@ -107,7 +86,7 @@ def hold_out(
     search = cache.search(view, problem, options.neighbors, searched_folds, options.batch_size)
     if options.batch_size is None:
         return FromNeighbors(problem, folds, search, noise_of(view))
-    return Minibatch(problem, folds, search, options.batch_size)
+    return Minibatch(problem, folds, search, options.batch_size, cache.generator)
 
 
 def _checked_neighbors(view: View, problem: LocalProblem, folds: FoldRows, neighbors: Neighbors) -> Predictions:

@@ -80,9 +80,12 @@ def numbers_of(predictions: Predictions) -> dict[str, Any]:
 
 
 class FoldPrediction(NamedTuple):
+    """``joint`` is the fold's covariance or else, as a pair, its quadratic form and its log determinant."""
+
     mean: Tensor
-    covariance: Tensor
+    variance: Tensor
     latent_variance: Tensor
+    joint: Tensor | tuple[Tensor, Tensor]
 
 
 def from_folds(
@@ -94,15 +97,16 @@ def from_folds(
     numbers: dict[str, Any] = {"target": target.to(like).expand(*batch, -1)}
     numbers |= {name: like.new_empty(*batch, layout.count) for name in ("residuals", "variance", "latent_variance")}
     numbers |= {name: like.new_zeros(*batch, len(folds)) for name in ("fold_quadratic", "fold_logdet")}
-    numbers["fold_covariances"] = [like.new_zeros(0, 0)] * len(folds)
     for j, part in parts.items():
         values = layout.values_of(j)
         errors = numbers["target"][..., values] - part.mean
-        factor = cholesky(part.covariance, "a fold's covariance", relative=True)
         numbers["residuals"][..., values] = errors
-        numbers["variance"][..., values] = part.covariance.diagonal(dim1=-2, dim2=-1)
+        numbers["variance"][..., values] = part.variance
         numbers["latent_variance"][..., values] = part.latent_variance
-        numbers["fold_quadratic"][..., j] = solve_lower(factor, errors.unsqueeze(-1)).square().sum((-2, -1))
-        numbers["fold_logdet"][..., j] = logdet_from(factor)
-        numbers["fold_covariances"][j] = part.covariance
+        density = part.joint
+        if isinstance(density, Tensor):
+            numbers.setdefault("fold_covariances", [like.new_zeros(0, 0)] * len(folds))[j] = density
+            factor = cholesky(density, "a fold's covariance", relative=True)
+            density = solve_lower(factor, errors.unsqueeze(-1)).square().sum((-2, -1)), logdet_from(factor)
+        numbers["fold_quadratic"][..., j], numbers["fold_logdet"][..., j] = density
     return Tabulated(folds, layout.cells, numbers, limitation)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 PATIENCE = 3.0  # seconds, after which a bar appears unasked
@@ -16,6 +17,7 @@ _wanted: ContextVar[bool | None] = ContextVar("progress", default=False)
 @contextmanager
 def showing(progress: Any) -> Iterator[None]:
     """Within this, bars are on, off, or for ``None`` shown once a run turns out long. Elsewhere they are off."""
+    progress = bool(progress) if isinstance(progress, np.bool_) else progress
     if progress is not None and not isinstance(progress, bool):
         raise TypeError(f"progress must be True, False or None, got {progress!r}")
     token = _wanted.set(progress)

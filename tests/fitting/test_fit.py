@@ -14,7 +14,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 from gpytorch_mfcv import Folds, Informative, cross_validate, fit, predict
 from gpytorch_mfcv.fitting import recipe
-from gpytorch_mfcv.routes.refit import lockstep
+from gpytorch_mfcv.optimise import lbfgs
 
 from ..helpers import GP, close, clustered, data, gradient, loss, make_gp, make_multitask, rmse, unfitted_gp
 
@@ -104,7 +104,8 @@ def test_priors_constraints_and_frozen_parameters_are_honoured():
     model = unfitted_gp(*data(50), lengthscale_prior=priors.NormalPrior(2.0, 0.001))
     model.likelihood = likelihoods.GaussianLikelihood(noise_constraint=constraints.Interval(0.5, 0.6))
     model.mean_module.initialize(constant=7.0).requires_grad_(False)
-    fit(model)
+    with pytest.warns(UserWarning, match="bound of 0.5"):
+        fit(model)
     assert model.covar_module.base_kernel.lengthscale.item() == pytest.approx(2, abs=0.01)
     assert model.likelihood.noise.item() == pytest.approx(0.5, abs=1e-3)
     assert model.mean_module.constant.item() == 7
@@ -149,7 +150,7 @@ def test_a_fit_that_fails_leaves_the_model_as_it_was(error):
 
 
 def test_it_warns_when_it_does_not_converge(monkeypatch):
-    monkeypatch.setitem(lockstep.OPTIONS, "maxiter", 1)
+    monkeypatch.setattr(lbfgs, "MOST_ITERATIONS", 1)
     with pytest.warns(UserWarning, match="did not converge"):
         assert not fit(make_gp(40)).converged
 

@@ -14,8 +14,7 @@ from gpytorch import kernels, likelihoods, means, priors, settings
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate, plots, predict
-from gpytorch_mfcv.routes.refit import lockstep
-from gpytorch_mfcv.routes.refit import optimiser as fit
+from gpytorch_mfcv.optimise import lbfgs, together
 
 from ..helpers import FOLDS, GP, close, data, figures_of, make_gp, make_multitask, may_fit_nothing
 from ..models.test_models import Autoregressive, Hadamard
@@ -59,8 +58,8 @@ def raw(n=14):
 @pytest.fixture
 def batches(monkeypatch):
     """Whether each chunk of folds was fitted as one batch."""
-    seen, together = [], fit._together
-    monkeypatch.setattr(fit, "_together", lambda *args: seen.append(together(*args)) or seen[-1])
+    seen, check = [], together._checked_batch
+    monkeypatch.setattr(together, "_checked_batch", lambda *args: seen.append(check(*args)) or seen[-1])
     return seen
 
 
@@ -113,11 +112,11 @@ def test_the_batch_and_the_loop_agree(batch, trend, batches, monkeypatch, device
     model = plain(*data(batch=batch), batch, means.ZeroMean)
     model.train_targets[..., 5] = torch.nan
     with settings.observation_nan_policy("mask"):
-        together = cross_validate(model, FOLDS["buffered"], trend, refit=True)
+        at_once = cross_validate(model, FOLDS["buffered"], trend, refit=True)
         assert batches[0] is not None
-        monkeypatch.setattr(fit, "MOST_RUNS", 1)
+        monkeypatch.setattr(together, "MOST_RUNS", 1)
         in_turn = cross_validate(model, FOLDS["buffered"], trend, refit=True)
-    for name, figures in figures_of(together).items():
+    for name, figures in figures_of(at_once).items():
         close(figures, figures_of(in_turn)[name], 1e-4)
 
 
@@ -130,10 +129,11 @@ def test_a_model_that_mixes_the_batch_goes_in_turn(batches, monkeypatch):
     model.__class__ = Centring
     result = cross_validate(model, 2, refit=True)
     assert batches == [None]
-    monkeypatch.setattr(fit, "MOST_RUNS", 1)
+    monkeypatch.setattr(together, "MOST_RUNS", 1)
     close(result.mean, cross_validate(model, 2, refit=True).mean)
 
 
+@pytest.mark.filterwarnings("ignore:The fit is held back")
 @pytest.mark.parametrize("kind", [*BOTORCH, "logged"])
 def test_a_folds_targets_do_not_reach_its_predictions(kind):
     (x, y), results = raw(), []
@@ -178,7 +178,7 @@ def test_a_function_that_does_nothing_gives_the_fixed_answer(kind, folds, trend)
         close(values, figures_of(fixed)[name])
 
 
-@pytest.mark.filterwarnings("ignore:The fit did not converge")
+@pytest.mark.filterwarnings("ignore:The fit (did not converge|ended flat)")
 @pytest.mark.parametrize(
     "make",
     [
@@ -225,7 +225,7 @@ def test_failures_are_named_by_their_fold(monkeypatch):
     model, labels = plain(*data()), ["north", "south"] * 7
     with pytest.raises(RuntimeError, match=r"fold 0 \(label north\) failed: ArithmeticError: no luck"):
         cross_validate(model, labels, refit=failing)
-    monkeypatch.setitem(lockstep.OPTIONS, "maxiter", 1)
+    monkeypatch.setattr(lbfgs, "MOST_ITERATIONS", 1)
     with pytest.warns(UserWarning, match=r"did not converge in fold 0 \(label north\), fold 1"):
         assert "did not converge" in repr(cross_validate(model, labels, refit=True).summary())
     model.covar_module.raw_outputscale.data.fill_(torch.nan)
@@ -240,8 +240,6 @@ def test_what_the_route_lacks_is_refused():
         with pytest.raises(ValueError, match="refit="):
             ask()
     assert result.summary().chi_square is None
-    with pytest.raises(ValueError, match="refit= does not go with neighbors="):
-        cross_validate(model, refit=True, neighbors=5)
     with pytest.raises(TypeError, match="refit must be"):
         cross_validate(model, refit="yes")
     with pytest.raises(ValueError, match="nothing to fit in fold 0"):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from ...indexing.ragged import Ragged
 from ...models.view import View
 from ...runtime import progress
 from ...runtime.advice import warn
+from ...runtime.process import muted
 from .local_kriging import krige
 from .neighborhoods import Neighborhoods
 from .problem import LocalProblem
@@ -50,11 +50,13 @@ class NeighborCache:
         staleness: The last measured ratio of the predicted errors from the kept neighbours and from fresh ones.
         warns: Whether a large ratio is a warning. It is given once for each search.
         least_calls: Between two checks. By default it follows the share of the rows that a call scores.
+        generator: Draws the minibatches. By default, torch's global one does.
     """
 
     def __init__(self, warns: bool = True) -> None:
         self.warns = warns
         self.least_calls: int | None = None
+        self.generator: torch.Generator | None = None
         self.clear()
 
     def clear(self) -> None:
@@ -164,8 +166,7 @@ class _Watch:
 
     def error_ratio(self, fresh: Search, problem: LocalProblem) -> float:
         """It leaves out any trend, which a few neighbourhoods might not determine."""
-        with torch.no_grad(), progress.showing(False), warnings.catch_warnings(), suppress(NotPSDError):
-            warnings.simplefilter("ignore")
+        with torch.no_grad(), progress.showing(False), muted(), suppress(NotPSDError):
             both = np.concatenate([self._index, fresh.of_few(problem, self._cells, self._removed)])
             part, neighborhoods = problem.around(Neighborhoods.of(both, problem.rhs.device))
             old, new = krige(part.matrix, part.rhs, None, neighborhoods, None).variance.chunk(2, -1)

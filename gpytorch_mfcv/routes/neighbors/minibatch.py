@@ -20,11 +20,14 @@ from .search import Search
 class Minibatch(Predictions):
     """It gives totals, and no figure of any one fold."""
 
-    def __init__(self, problem: LocalProblem, folds: FoldRows, search: Search, size: int) -> None:
+    def __init__(
+        self, problem: LocalProblem, folds: FoldRows, search: Search, size: int, generator: torch.Generator | None
+    ) -> None:
         super().__init__(folds, problem.cells, problem.columns.batch, problem.rhs.device)
         self._problem = problem
         self._search = search
         self._size = size
+        self._generator = generator
 
     @lazy
     def _held_out(self) -> Kriged:
@@ -52,8 +55,8 @@ class Minibatch(Predictions):
         if count <= self._size:
             return self._problem.krige(neighborhoods)
         if count <= 20 * self._size:
-            values = torch.randperm(count, device="cpu")[: self._size]
+            values = torch.randperm(count, generator=self._generator, device="cpu")[: self._size]
         else:  # a repeat is rare and does no harm, whereas a permutation of all would take longer than the step
-            values = torch.randint(count, (self._size,), device="cpu")
+            values = torch.randint(count, (self._size,), generator=self._generator, device="cpu")
         part, own = self._problem.around(neighborhoods.take(values.numpy()))
         return part.krige(own)

@@ -112,7 +112,7 @@ def local_terms(covariance: ops.LinearOperator, like: Tensor) -> list[ops.Linear
         while stock.stock_type(kernel) is kernels.ScaleKernel:
             kernel = kernel.base_kernel
         whole = any(isinstance(module, kernels.InducingPointKernel) for module in kernel.modules())
-        whole = whole or stock.stock_type(kernel) in (kernels.RFFKernel, kernels.LinearKernel)
+        whole = whole or stock.entry_of(kernel).has_features
         if not whole and stock.is_square(lazy) and lazy.shape[-1] == lazy.x1.shape[-2]:
             return True
         if type(lazy.kernel) is not kernels.AdditiveKernel:  # whose parts are asked about in turn

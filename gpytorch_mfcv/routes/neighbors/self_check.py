@@ -6,7 +6,6 @@ most strongly to them, and rows drawn at random. That needs no knowledge of the 
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from ...indexing.ragged import Ragged
 from ...runtime import memory, progress
 from ...runtime.advice import warn
 from ...runtime.host import to_numpy
+from ...runtime.process import muted
 from .local_kriging import krige
 from .neighborhoods import NO_CELL, Neighborhoods, with_own_cell, without_repeats
 from .problem import LocalProblem
@@ -51,8 +51,7 @@ def error_ratio(
         removed_with: From some values to the cells that each must do without.
         noise: What the variance of an observation has beyond ``variance``, ``(..., 1)``.
     """
-    with torch.no_grad(), progress.showing(False), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of rounding, which matters little here
+    with torch.no_grad(), progress.showing(False), muted():
         sample = _sample(to_numpy((variance + noise).double()).reshape(-1, variance.shape[-1]).mean(0))
         matrix = problem.matrix.double()
         wider = _widened(matrix, neighborhoods.index_on_host[sample.values], removed_with(sample.values))

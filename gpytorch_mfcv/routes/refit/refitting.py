@@ -1,203 +1,194 @@
-"""Fitting a copy of the model for each fold, predicting with it, and saying where that was no true refit."""
+"""Fitting a copy of an exact model for each fold, and predicting with it."""
 
 from __future__ import annotations
 
-import warnings
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext, suppress
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...indexing.fold_rows import FoldRows
-from ...indexing.layout import layout_of
+from ...indexing.layout import Layout, layout_of
 from ...indexing.training import training_sizes
 from ...models import transforms
+from ...models.parameters import trainable
 from ...models.reading import Reading
 from ...models.trend import Trend, check_rank, loses_rank
+from ...models.working_copy import WorkingCopy
+from ...optimise.endings import Ending, Problem
+from ...optimise.minimiser import STARTS, Failure, Tick
+from ...optimise.together import most_together
 from ...runtime import progress
-from ...runtime.advice import warn
+from ...runtime.process import muted
 from ...runtime.shadow import own_copy, shadow
 from ..base import Predictions
-from ..exact.methods import exact_of
+from ..dependence import Dependence
 from ..other_units import rescaled
+from ..selection import Options, hold_out
 from ..tabulated import FoldPrediction, from_folds
-from .copies import Conversion, RawData
-from .optimiser import FitError, chunk_size, fit_copies, is_at_optimum
-from .space import trainable
+from . import problems
+from .jobs import run_jobs
+from .problems import FitError
+from .raw_data import Conversion, RawData
 from .user_function import fit_by_function
 
 LIMITATION = "with refit=, where each fold has its own model: use the variances and the tests of each fold"
-# What can go wrong: a note for the summary, and the cure that the warning adds.
-PROBLEMS = {
-    "frozen": (
-        "No hyperparameter was fitted, since the model has none that requires a gradient.",
-        "Unfreeze those that were learnt from the data, or drop refit=",
-    ),
-    "unchanged": (
-        "The function given as refit= left the hyperparameters unchanged in {folds}, so nothing was fitted there.",
-        "It must fit the copy that it is given, and not a global model, or return the model that it fitted",
-    ),
-    "foreign": (
-        "In {folds}, the function given as refit= returned a model of other data than the fold's training rows, so "
-        "its predictions may be in other units, or have seen the held-out rows.",
-        "Fit the copy that the function is given, or build the model on copy.train_inputs and copy.train_targets",
-    ),
-    "fitted": (
-        "The model was already fitted to all rows, so each fold's fit started from values that had seen its "
-        "held-out rows, and the errors may be too hopeful.",
-        "Pass a model that is not yet fitted",
-    ),
-    "unsettled": (
-        "The fit did not converge in {folds}.",
-        "Start from better values, give the parameters priors, or pass your own fit as refit=",
-    ),
-    "plateau": (
-        "The fit ended flat in {folds}: the likelihood does not depend on the lengthscales there.",
-        "Either the inputs explain nothing, or a constraint or a prior keeps the lengthscales or the noise far from "
-        "the scales of the data: check their units, or standardise the inputs and the targets",
-    ),
-}
-MOST_NAMED = 5  # folds in one message
 
 
-def refitted(reading: Reading, folds: FoldRows, trend: Any, how: bool | Callable[..., Any]) -> Predictions:
-    """The predictions in the user's units.
+class Recipe(Protocol):
+    """How ``fit`` fits. ``fitting.recipe`` explains the methods."""
 
-    Args:
-        how: ``True``, or the user's function.
-    """
-    return _Refit(reading, folds, trend).run(how)
+    def fit(self, copies: Sequence[WorkingCopy], rows: Sequence[np.ndarray | None], tick: Tick) -> list[Ending]: ...
+
+    def is_batched(self, copy: WorkingCopy) -> bool: ...
+
+    def is_done(self, copy: WorkingCopy) -> bool: ...
 
 
-class _Refit:
-    def __init__(self, reading: Reading, folds: FoldRows, trend: Any) -> None:
-        self._model = reading.original
-        self._reading = reading
-        self._folds = folds
-        self._trend = trend
-        self._raw = RawData(reading.original, reading, trend, reading.kwargs)
-        self._layout = layout = layout_of(folds, reading.data.cells, reading.data.target.device)
-        self._problems: dict[str, list[int]] = defaultdict(list)
-        self._parts: dict[int, FoldPrediction] = {}
-        self._dependence: Any = None
-        if trend is not None:
-            basis = Trend(trend, reading.inputs, layout.cells, reading.data.target).basis
-            numbers = torch.cat([bucket.folds for bucket in layout.buckets()])
-            check_rank(loses_rank(basis, layout.buckets()), numbers, folds.name, basis.shape[-1])
-        self._known = training_sizes(layout)
-        live = np.flatnonzero(layout.sizes)
-        self._order = live[np.argsort(-self._known[live], kind="stable")].tolist()
-        if not self._known[self._order[-1]]:
-            raise ValueError(f"refit= has nothing to fit in {folds.name(self._order[-1])}, which trains on no rows")
+class Refit(NamedTuple):
+    """How each fold is fitted: by the recipe or, if there is one, by the user's function."""
 
-    def run(self, how: bool | Callable[..., Any]) -> Predictions:
-        with progress.bar(len(self._order), "Fitting", "fold") as bar:
-            for chunk in ([j] for j in self._order) if callable(how) else self._chunks():
-                with torch.inference_mode(False), torch.enable_grad():
-                    fitted = [self._by_function(how, chunk[0])] if callable(how) else self._fit(chunk, bar.update)
-                bar.update(int(callable(how)))
-                for j, (model, units) in zip(chunk, fitted, strict=True):
-                    try:
-                        self._predict(j, model, units)
-                    except RuntimeError as error:
-                        raise FitError.of(self._folds.name(j), error) from error
-        if self._was_fitted():
-            self._problems["fitted"] = []
-        target = self._reading.user_target()
-        predictions = from_folds(self._folds, self._layout, target[..., self._layout.cell], self._parts, LIMITATION)
-        predictions.describe_as("refit", self._dependence)
-        predictions.notes = tuple(self._notes())
-        return predictions
+    recipe: Recipe
+    n_jobs: int | None = None
+    function: Callable[..., Any] | None = None
 
-    def _chunks(self) -> Iterator[list[int]]:
-        """Of folds in falling order of their training sets. Padding may at most double a set."""
-        like = self._reading.data.deviation
-        start = 0
-        while start < len(self._order):
-            largest = int(self._known[self._order[start]])
-            chunk = self._order[start : start + chunk_size(largest, like.shape[:-1].numel(), like)]
-            chunk = [j for j in chunk if 2 * self._known[j] >= largest]
-            start += len(chunk)
-            yield chunk
 
-    def _fit(self, chunk: list[int], done: Callable[[int], Any]) -> list[tuple[Any, None]]:
-        copies = [self._raw.copy_for(self._folds.training(j)) for j in chunk]
-        if not trainable(self._model):
-            self._problems["frozen"] += chunk
-            done(len(chunk))
-        else:
-            for j, ending in zip(chunk, fit_copies(copies, list(map(self._folds.name, chunk)), done), strict=True):
-                if ending.on_plateau or not ending.converged:
-                    self._problems["plateau" if ending.converged else "unsettled"].append(j)
-        return [(copy.model, None) for copy in copies]
+class _FoldResult(NamedTuple):
+    """The first fold also says how the folds err together, and what its route has to note."""
 
-    def _by_function(self, function: Callable[..., Any], j: int) -> tuple[Any, Conversion | None]:
-        rows = self._folds.training(j)
-        copy = self._raw.copy_for(rows)
+    prediction: FoldPrediction
+    problems: list[Problem]
+    dependence: Dependence | None
+    notes: tuple[str, ...]
+
+
+def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit) -> Predictions:
+    """The predictions in the user's units."""
+    layout = layout_of(folds, reading.data.cells, reading.data.target.device)
+    raw = RawData(reading, options.trend)
+    if options.trend is not None:
+        basis = Trend(options.trend, reading.inputs, layout.cells, reading.data.target).basis
+        numbers = torch.cat([bucket.folds for bucket in layout.buckets()])
+        check_rank(loses_rank(basis, layout.buckets()), numbers, folds.name, basis.shape[-1])
+    order = problems.largest_first(layout, folds)
+    is_free = bool(trainable(reading.original))
+    chunks = list(_chunks(layout, order, reading.data.deviation))
+    with torch.inference_mode(False), torch.enable_grad():
+        is_split = refit.function is not None or options.neighbors is not None
+        if refit.n_jobs not in (None, 1) and not is_split and is_free:
+            is_split = not refit.recipe.is_batched(raw.copy_for(folds.training(order[0])))
+        work = _FoldWork(raw, folds, options, refit, order[0], reading.model.train_targets.detach())
+        results = run_jobs(work, [[j] for j in order] if is_split else chunks, refit.n_jobs)
+        found = {j: result.problems for j, result in results.items()}
+        # It is not asked where all rows together would cost far more than any fold did.
+        if is_free and layout.cells.count <= max(2000, 3 * training_sizes(layout)[order[0]]):
+            with suppress(MemoryError):
+                if refit.recipe.is_done(raw.copy_for(np.arange(folds.n))):
+                    found[order[0]].append(problems.ALREADY_FITTED)
+    parts = {j: result.prediction for j, result in results.items()}
+    predictions = from_folds(folds, layout, reading.user_target()[..., layout.cell], parts, LIMITATION)
+    predictions.describe_as("refit", results[order[0]].dependence)
+    predictions.notes = (*problems.report(found, folds), *results[order[0]].notes)
+    return predictions
+
+
+def _chunks(layout: Layout, order: list[int], like: Tensor) -> Iterator[list[int]]:
+    """Of the folds that are fitted together. Padding may at most double a training set."""
+    known = training_sizes(layout)
+    start = 0
+    while start < len(order):
+        largest = int(known[order[start]])
+        count = max(1, most_together(largest, like.shape[:-1].numel(), like) // STARTS)
+        chunk = [j for j in order[start : start + count] if 2 * known[j] >= largest]
+        start += len(chunk)
+        yield chunk
+
+
+class _FoldWork:
+    """Fits some folds and predicts them. It may be sent to another process."""
+
+    def __init__(
+        self, raw: RawData, folds: FoldRows, options: Options, refit: Refit, first: int, model_targets: Tensor
+    ) -> None:
+        self._raw = raw
+        self._folds = FoldRows(folds.n, folds.scored, folds.buffers, folds.labels)
+        self._options = options
+        self._refit = refit
+        self._first = first
+        self._model_targets = model_targets
+
+    def __call__(self, chunk: list[int], tick: Tick) -> list[_FoldResult]:
+        rows = list(map(self._folds.training, chunk))
+        copies = list(map(self._raw.copy_for, rows))
+        if self._refit.function is not None:
+            return [self._by_function(self._refit.function, chunk[0], copies[0], rows[0])]
+        found = [[problems.FROZEN]] * len(chunk)
+        if trainable(copies[0].model):
+            try:
+                found = [ending.problems() for ending in self._refit.recipe.fit(copies, rows, tick)]
+            except Failure as failure:
+                raise FitError.of(self._folds.name(chunk[failure.number]), failure.__cause__) from failure.__cause__
+        return [
+            self._predict(j, copy.model.train(), None, own) for j, copy, own in zip(chunk, copies, found, strict=True)
+        ]
+
+    def _by_function(self, function: Callable[..., Any], j: int, copy: WorkingCopy, rows: np.ndarray) -> _FoldResult:
+        is_free = bool(trainable(copy.model))
         returned = fit_by_function(function, copy, rows, self._folds.name(j))
-        if returned.is_unchanged:
-            self._problems["unchanged" if trainable(self._model) else "frozen"].append(j)
+        found = [problems.UNCHANGED if is_free else problems.FROZEN] if returned.is_unchanged else []
         if returned.model is copy.model:
-            return copy.model, None
+            return self._predict(j, copy.model, None, found)
         with torch.no_grad():
             units = self._raw.units_of(returned.model, rows)
-        if units is None:
-            self._problems["foreign"].append(j)
-        return shadow(returned.model, own_copy), units  # it may be a model that the user keeps
+        found += [problems.FOREIGN] if units is None else []
+        return self._predict(j, shadow(returned.model, own_copy), units, found)  # it may be a model that the user keeps
 
-    def _predict(self, j: int, model: Any, units: Conversion | None) -> None:
-        """The fold's targets are hidden even from rounding."""
+    def _predict(self, j: int, model: Any, units: Conversion | None, found: list[Problem]) -> _FoldResult:
+        """In closed form, the fold's targets are hidden even from rounding. Neighbours never read them."""
         fold = self._folds.only(j)
-        reading, targets = self._raw.widen(model, fold.removed(0), units)
-        predictions: Predictions = exact_of(reading, fold, self._trend)
+        is_exact = self._options.neighbors is None
+        try:
+            with torch.no_grad(), progress.showing(False), nullcontext() if is_exact or j == self._first else muted():
+                reading, targets = self._raw.widen(model, fold.removed(0) if is_exact else np.empty(0, int), units)
+                own = hold_out(reading, fold, self._options)
+                prediction = self._in_result_units(own, model, units, targets, fold)
+                dependence = self._dependence(reading) if j == self._first else None
+        except RuntimeError as error:
+            raise FitError.of(self._folds.name(j), error) from error
+        return _FoldResult(prediction, list(found), dependence, own.notes)
+
+    def _in_result_units(
+        self, own: Predictions, model: Any, units: Conversion | None, targets: Tensor, fold: FoldRows
+    ) -> FoldPrediction:
         back = None if units is None else units.inverse()
         if transforms.non_linear_transform(model):
-            back = self._to_model_space(targets, fold)
+            back = self._to_model_space(model, targets, fold)
         if back is not None:
-            by_cell = [x.expand_as(targets).flatten(-2 if self._layout.cells.tasks else -1) for x in back]
-            predictions = rescaled(predictions, *map(self._layout.cells.select, by_cell))
-        mean = predictions.target - predictions.residuals
-        self._parts[j] = FoldPrediction(mean, predictions.fold_covariance(0), predictions.latent_variance())
-        if j == self._order[0]:
-            # How the folds err together is taken from the closed form, at the fit of the largest training set.
-            with warnings.catch_warnings(), suppress(MemoryError, RuntimeError):
-                warnings.simplefilter("ignore")
-                self._dependence = exact_of(reading, self._folds, self._trend).dependence
+            by_cell = [x.expand_as(targets).flatten(-2 if own.cells.tasks else -1) for x in back]
+            own = rescaled(own, *map(own.cells.select, by_cell))
+        if self._options.neighbors is None:
+            return FoldPrediction(own.mean, own.variance, own.latent_variance(), own.fold_covariance(0))
+        density = (own.fold_quadratic[..., 0], own.fold_logdet[..., 0])
+        return FoldPrediction(own.mean, own.variance, own.latent_variance(), density)
 
-    def _to_model_space(self, targets: Tensor, fold: FoldRows) -> Conversion:
+    def _dependence(self, reading: Reading) -> Dependence | None:
+        """It is taken at the fit of the largest training set, held fixed."""
+        with muted(), suppress(MemoryError, RuntimeError):
+            return hold_out(reading, self._folds, self._options).dependence
+        return None
+
+    def _to_model_space(self, model: Any, targets: Tensor, fold: FoldRows) -> Conversion:
         """From a fold's transformed targets to the model's, which results are given in."""
-        row_dim = -2 if self._layout.cells.tasks else -1
+        row_dim = -2 if self._raw.cells.tasks else -1
         rows = torch.as_tensor(fold.training(0), device=targets.device)
-        pair = [y.index_select(row_dim, rows) for y in (targets, self._reading.model.train_targets)]
+        pair = [y.index_select(row_dim, rows) for y in (targets, self._model_targets)]
         conversion = Conversion.between(pair[0], pair[1], row_dim)
         if conversion is None:
             raise ValueError(
-                f"under refit=, the outcome transform {transforms.non_linear_transform(self._model)} gives each fold "
+                f"under refit=, the outcome transform {transforms.non_linear_transform(model)} gives each fold "
                 "other units: put it ahead of any step that is learnt, or transform the targets yourself"
             )
         return conversion
-
-    def _was_fitted(self) -> bool:
-        """It is not asked where all rows together would cost far more than any fold did."""
-        if not trainable(self._model) or self._layout.cells.count > max(2000, 3 * self._known[self._order[0]]):
-            return False
-        with torch.inference_mode(False), torch.enable_grad(), suppress(MemoryError):
-            return is_at_optimum(self._raw.copy_for(np.arange(self._folds.n)))
-        return False
-
-    def _notes(self) -> list[str]:
-        notes = []
-        for kind, numbers in self._problems.items():
-            names = ", ".join(map(self._folds.name, sorted(numbers)[:MOST_NAMED]))
-            if len(numbers) > MOST_NAMED:
-                names += f" and {len(numbers) - MOST_NAMED} more"
-            note, cure = PROBLEMS[kind]
-            notes.append(note.format(folds=names))
-            warn(f"{notes[-1]} {cure}")
-        if self._problems.keys() & {"frozen", "unchanged", "foreign", "fitted"}:
-            return notes
-        return ["The model was fitted again in each fold.", *notes]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,10 +11,11 @@ import torch
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 
+from ...models.working_copy import WorkingCopy
 from ...runtime import progress
 from ...runtime.advice import warn
-from .copies import Copy
-from .optimiser import FitError
+from ...runtime.process import muted
+from .problems import FitError
 
 
 class Returned(NamedTuple):
@@ -25,18 +25,17 @@ class Returned(NamedTuple):
     is_unchanged: bool
 
 
-def fit_by_function(function: Callable[..., Any], copy: Copy, rows: np.ndarray, name: str) -> Returned:
-    if "noise" in copy.kwargs:
+def fit_by_function(function: Callable[..., Any], copy: WorkingCopy, rows: np.ndarray, name: str) -> Returned:
+    if "noise" in copy.keywords:
         raise TypeError("a function given as refit= would not see noise=: use a FixedNoiseGaussianLikelihood")
     wants_rows = "rows" in inspect.signature(function).parameters
     before = [parameter.detach().clone() for parameter in copy.model.parameters()]
     try:
-        with progress.showing(False), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with progress.showing(False), muted() as held:
             returned = function(copy.model, rows=rows) if wants_rows else function(copy.model)
     except Exception as error:
         raise FitError.of(name, f"{type(error).__name__}: {error}") from error
-    for category, message in dict.fromkeys((item.category, str(item.message)) for item in caught):
+    for category, message in dict.fromkeys(held):
         warn(f"{message} (in the fit of {name})", category)
     if isinstance(returned, MarginalLogLikelihood) or hasattr(returned, "converged"):  # which hold the model
         returned = getattr(returned, "model", None)

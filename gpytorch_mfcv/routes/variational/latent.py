@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ...algebra.triangular import identity_like, solve_lower
 from ...models.support import all_finite
-from ...runtime.seeding import private_seed
+from ...runtime.process import private_seed
 
 SERVED = (variational.VariationalStrategy, variational.UnwhitenedVariationalStrategy)
 NOT_FULL = (variational.MeanFieldVariationalDistribution, variational.DeltaVariationalDistribution)

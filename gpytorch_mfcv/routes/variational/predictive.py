@@ -17,7 +17,7 @@ from torch import Tensor, distributions
 
 from ...runtime.host import to_numpy
 from ...runtime.memory import chunk_length
-from ...runtime.seeding import private_seed
+from ...runtime.process import private_seed
 from ..base import LOG_2PI, log_density
 from .latent import Normals
 from .likelihood import RowLikelihood

@@ -1,4 +1,4 @@
-"""Copies of a model that have seen only some of its rows."""
+"""An exact model's data as the user gave them, and copies of the model that have seen only some rows."""
 
 from __future__ import annotations
 
@@ -6,21 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from ...models import transforms
 from ...models.reading import Reading
-from ...models.trend import read_basis
-from ...runtime.shadow import own_copy, shadow
-
-
-class Copy(NamedTuple):
-    """A model in train mode, with the trend and the likelihood's keywords for its rows."""
-
-    model: Any
-    trend: Any
-    kwargs: dict[str, Any]
+from ...models.working_copy import WorkingCopy
 
 
 class Conversion(NamedTuple):
@@ -47,47 +37,43 @@ class Conversion(NamedTuple):
 
 
 class RawData:
-    """A model's data as the user gave them. BoTorch keeps only transformed targets and noise, so that is undone."""
+    """BoTorch keeps only transformed targets and noise, so that is undone."""
 
-    def __init__(self, model: Any, reading: Reading, trend: Any, kwargs: dict[str, Any]) -> None:
-        _check_refittable(model, reading)
-        self._model = model
-        self._inputs = reading.inputs
-        self._cells = reading.data.cells
-        self._trend = trend
-        self._kwargs = {key: value for key, value in kwargs.items() if key != "noise"}
-        self._row_dim = -2 if self._cells.tasks else -1
+    def __init__(self, reading: Reading, trend: Any) -> None:
+        _check_refittable(reading.original, reading)
+        self.cells = cells = reading.data.cells
+        self._whole = WorkingCopy.of(reading.original, trend, reading.kwargs)
+        self._model = model = self._whole.model
+        self._inputs = tuple(x.detach() for x in reading.inputs)
+        self._row_dim = -2 if cells.tasks else -1
         self._targets = model.train_targets.detach()
-        self._noise = kwargs.get("noise")
-        self._noise = None if self._noise is None else self._noise.to(self._targets.device)
-        # A multitask model takes fixed noise only as a keyword.
-        self._fixed = isinstance(model.likelihood, FixedNoiseGaussianLikelihood) and not self._cells.tasks
-        if self._noise is None and self._fixed:
-            self._noise = model.likelihood.noise_covar.noise.detach()
+        noise = self._whole.noise(cells)
+        self._noise = None if noise is None else noise.to(self._targets.device)
         if hasattr(model, "outcome_transform"):
             undo = reading.model.outcome_transform.untransform
             self._targets, self._noise = self._through(undo, self._targets, self._noise, reading.model_inputs[0])
+        model.set_train_data(self._inputs, self._targets, strict=False)
+        self._whole.set_noise(self._noise, cells)
 
-    def copy_for(self, rows: np.ndarray) -> Copy:
+    def copy_for(self, rows: np.ndarray) -> WorkingCopy:
         """With its transforms learnt from these rows."""
-        model = shadow(self._model, own_copy)
-        index = torch.as_tensor(rows, device=self._targets.device)
-        model.train()
-        inputs = tuple(x.index_select(-2, index) for x in self._inputs)
-        targets = self._targets.index_select(self._row_dim, index)
-        noise = None if self._noise is None else self._noise[..., self._values_in(index, self._cells.interleaved)]
+        copy = self._whole.take(rows, self.cells)
+        model = copy.model
         with torch.no_grad():
-            seen = model.transform_inputs(inputs[0]) if transforms.is_botorch(model) else inputs[0]
+            seen = model.train_inputs[0]
+            seen = model.transform_inputs(seen) if transforms.is_botorch(model) else seen
             if hasattr(model, "outcome_transform"):
                 for step in model.outcome_transform.modules():
                     if hasattr(step, "strata_mapping"):  # which keeps what it knew of a stratum that it does not see
                         step.means = torch.zeros_like(step.means)
                         step.stdvs = torch.ones_like(step.stdvs)
                         step._stdvs_sq = step.stdvs.clone()
-                targets, noise = self._through(model.outcome_transform, targets, noise, seen)
-        model.set_train_data(inputs, targets, strict=False)
-        kwargs = {key: self._rows_of(value, index) for key, value in self._kwargs.items()}
-        return Copy(model, self._trend_for(index), kwargs | self._give_noise(model, noise))
+                targets, noise = self._through(
+                    model.outcome_transform, model.train_targets, copy.noise(self.cells), seen
+                )
+                model.set_train_data(targets=targets, strict=False)
+                copy.set_noise(noise, self.cells)
+        return copy
 
     def units_of(self, model: Any, rows: np.ndarray) -> Conversion | None:
         """For a model that a user's function built: how its own data stand to these rows.
@@ -96,7 +82,7 @@ class RawData:
             The conversion from the user's targets to the model's raw ones, or ``None`` if it was built on other
             inputs, or on targets that are no linear function of them.
         """
-        theirs = RawData(model, Reading(model, {}), None, {})
+        theirs = RawData(Reading(model, {}), None)
         index = torch.as_tensor(rows, device=self._targets.device)
         ours = [x.index_select(-2, index) for x in self._inputs]
         targets = self._targets.index_select(self._row_dim, index)
@@ -133,47 +119,24 @@ class RawData:
             targets, noise = self._through(model.outcome_transform, targets, noise, inputs[0])
         blind = targets.index_fill(self._row_dim, torch.as_tensor(hidden, device=targets.device), 0)
         model.set_train_data(inputs, blind.masked_fill(self._targets.isnan(), torch.nan), strict=False)
-        return Reading(model, self._kwargs | self._give_noise(model, noise)), targets
-
-    def _give_noise(self, model: Any, noise: Tensor | None) -> dict[str, Any]:
-        if self._fixed:
-            model.likelihood.noise_covar.noise = noise
-        return {} if self._fixed or noise is None else {"noise": noise}
+        widened = WorkingCopy(model, keywords=dict(self._whole.keywords))
+        widened.set_noise(noise, self.cells)
+        return Reading(model, widened.keywords), targets
 
     def _through(self, step: Any, targets: Tensor, noise: Tensor | None, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """An outcome transform, which takes ``(..., rows, outputs)``."""
         batched = transforms.outputs_in_batch(self._model)
 
         def by_output(values: Tensor) -> Tensor:
-            return values.mT if batched else values if self._cells.tasks else values.unsqueeze(-1)
+            return values.mT if batched else values if self.cells.tasks else values.unsqueeze(-1)
 
         x = x.select(-3, 0) if batched and x.ndim > 2 else x
         if noise is not None:
-            noise = by_output(noise.reshape(targets.shape) if self._cells.tasks else noise.expand_as(targets))
+            noise = by_output(noise.reshape(targets.shape) if self.cells.tasks else noise.expand_as(targets))
         targets, noise = step(by_output(targets), noise, X=x)
         if noise is not None:
             noise = noise.mT if batched else noise.flatten(-2)
-        return targets.mT if batched else targets if self._cells.tasks else targets.squeeze(-1), noise
-
-    def _values_in(self, rows: Tensor, interleaved: bool = True) -> Tensor:
-        tasks = torch.arange(self._cells.width, device=rows.device)
-        return (
-            rows[:, None] * len(tasks) + tasks if interleaved else tasks[:, None] * self._cells.rows + rows
-        ).flatten()
-
-    def _rows_of(self, value: Any, rows: Tensor) -> Any:
-        """A keyword of the likelihood follows the rows if it has a value for each."""
-        shape = getattr(value, "shape", ())
-        if not isinstance(value, Tensor | np.ndarray) or self._cells.rows not in shape:
-            return value
-        index = rows if isinstance(value, Tensor) else rows.cpu().numpy()
-        return value[(slice(None),) * shape.index(self._cells.rows) + (index,)]
-
-    def _trend_for(self, rows: Tensor) -> Any:
-        if self._trend is None or callable(self._trend) or isinstance(self._trend, str):
-            return self._trend
-        basis = read_basis(self._trend, rows.device).detach()
-        return basis[..., rows if basis.shape[-2] == self._cells.rows else self._values_in(rows), :]
+        return targets.mT if batched else targets if self.cells.tasks else targets.squeeze(-1), noise
 
 
 def _check_refittable(model: Any, reading: Reading) -> None:

@@ -1,0 +1,70 @@
+"""Rows as points whose squared distance is roughly −2 log correlation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+MOST_TERMS = 16  # products of sums multiply out; those of the largest variance are kept
+NEGLIGIBLE = 1e-8  # a term's share of the variance
+LEAST_CORRELATION = 1e-12  # which puts unrelated categories 7.4 lengthscales apart
+MOST_EXACT, MOST_KEPT = 16, 6  # dimensions: a tree is slow in more than the first
+
+
+class Term(NamedTuple):
+    """One term of a sum: the points of each factor, ``(..., rows, any)``, and its variance, averaged over any batch."""
+
+    factors: tuple[Tensor, ...]
+    variance: float
+
+    def points(self) -> Tensor:
+        return side_by_side(self.factors)
+
+
+def side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    batch = torch.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    return torch.cat([part.expand(*batch, -1, -1) for part in parts], -1)
+
+
+def mean_size(values: Tensor) -> float:
+    return values.abs().mean().item()
+
+
+def product(first: list[Term], second: list[Term]) -> list[Term]:
+    return largest([Term(a.factors + b.factors, a.variance * b.variance) for a in first for b in second])
+
+
+def largest(terms: list[Term]) -> list[Term]:
+    ranked = sorted(terms, key=lambda term: -term.variance)[:MOST_TERMS]
+    leading = max((term.variance for term in ranked if term.factors), default=0.0)
+    return [term for term in ranked if not term.variance < NEGLIGIBLE * leading]
+
+
+def category_points(covariance: Tensor, index: Tensor) -> Tensor:
+    """For rows in the categories ``index``, ``(..., rows, 1)``, by classical scaling of ``(..., count, count)``."""
+    squares = -2 * unsigned_correlation(covariance).clamp(LEAST_CORRELATION, 1).log()
+    gram = -0.5 * (squares - squares.mean(-1, keepdim=True))
+    values, vectors = torch.linalg.eigh(gram - gram.mean(-2, keepdim=True))
+    places = vectors * values.clamp_min(0).sqrt().unsqueeze(-2)
+    if places.shape[-1] > MOST_EXACT:
+        places = _compressed(places)
+    batch = torch.broadcast_shapes(places.shape[:-2], index.shape[:-2])
+    return places.expand(*batch, -1, -1).gather(-2, index.expand(*batch, -1, places.shape[-1]))
+
+
+def _compressed(places: Tensor) -> Tensor:
+    """The main dimensions, and for the others the corners of a cube, so that no two categories fall together."""
+    count = places.shape[-2]
+    rest = places[..., :-MOST_KEPT].square().sum(-1).mean(-1)
+    powers = 2 ** torch.arange((count - 1).bit_length(), device=places.device)
+    corners = torch.arange(count, device=places.device).unsqueeze(-1) // powers % 2
+    return torch.cat([places[..., -MOST_KEPT:], corners * (2 * rest).sqrt()[..., None, None]], -1)
+
+
+def unsigned_correlation(covariance: Tensor) -> Tensor:
+    """Without its sign, which does not change how much one row tells of another."""
+    deviation = covariance.double().diagonal(dim1=-2, dim2=-1).clamp_min(1e-300).sqrt()
+    return (covariance / deviation.unsqueeze(-1) / deviation.unsqueeze(-2)).abs()

@@ -1,0 +1,83 @@
+"""A model's hyperparameters as a table, in the units of the user's data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from gpytorch import means
+from torch import Tensor
+
+from ..covariance import stock
+from ..covariance.lengthscales import kernel_columns
+from ..models import transforms
+from ..models.parameters import Place, places_of
+from ..models.rescaling import distinct_knobs
+from ..results.table import Table
+
+MOST_SHOWN = 12  # values of one parameter
+
+
+@torch.no_grad()
+def hyperparameter_table(model: Any, others: dict[str, Any]) -> Table:
+    """Of a copy in train mode, and of any other modules by name. What BoTorch's transforms did is undone."""
+    places = places_of(model)
+    for name, module in others.items():
+        places += [place._replace(path=f"{name}.{place.path}".rstrip(".")) for place in places_of(module)]
+    places = list({id(place.raw): place for place in places if "_variational_distribution" not in place.path}.values())
+    values = {id(place.raw): place.value for place in places}
+    kept = []
+    if hasattr(model, "input_transform") and not _undo_input_transform(model, values):
+        kept.append("lengths are those of the transformed inputs")
+    if hasattr(model, "outcome_transform") and not _undo_outcome_transform(model, places, values):
+        kept.append("means and variances are those of the transformed targets")
+    rows = [
+        [place.title + ("" if place.raw.requires_grad else " (frozen)"), _text(place, values[id(place.raw)])]
+        for place in places
+    ]
+    caption = "An outputscale and a noise are variances."
+    caption += f" Here {', and '.join(kept)}." if kept else ""
+    return Table("Hyperparameters" + ("" if kept else ", in the units of the data"), ["", "value"], rows, caption)
+
+
+def _text(place: Place, value: Tensor) -> str:
+    if place.is_feature:
+        return f"{value.numel():,} numbers"
+    shown = ", ".join(f"{x:.4g}" for x in value.flatten()[:MOST_SHOWN].tolist())
+    return shown + (f" and {value.numel() - MOST_SHOWN:,} more" if value.numel() > MOST_SHOWN else "")
+
+
+def _undo_input_transform(model: Any, values: dict[int, Tensor]) -> bool:
+    """It can be undone if it shifts and scales each column."""
+    raw = (getattr(model, "train_inputs", None) or [None])[0]
+    seen = None if raw is None else model.transform_inputs(raw)
+    if raw is None or seen is None or seen.shape != raw.shape:
+        return False
+    scale = (raw.std(-2, keepdim=True) / seen.std(-2, keepdim=True)).nan_to_num(1.0, posinf=1.0)
+    centred = [x - x.mean(-2, keepdim=True) for x in (raw, seen)]
+    if ((centred[0] - scale * centred[1]).abs() > 1e-3 * centred[0].abs().amax(-2, keepdim=True)).any():
+        return False
+    for kernel, columns in kernel_columns(model, torch.arange(raw.shape[-1], device=raw.device)):
+        for name, power in stock.inherited_entry(kernel).lengths.items():
+            key = id(getattr(kernel, name))
+            values[key] = values[key] * scale[..., columns] ** power
+    return True
+
+
+def _undo_outcome_transform(model: Any, places: list[Place], values: dict[int, Tensor]) -> bool:
+    """It can be undone if it shifts and scales all values of a batch member alike."""
+    targets = getattr(model, "train_targets", None)
+    if targets is None:
+        return False
+    x = model.train_inputs[0]
+    units = transforms.outcome_units(model, targets, targets.ndim == x.ndim, model.transform_inputs(x))
+    if units is None or any((part != part[..., :1]).any() for part in units):
+        return False
+    scale, shift = (part[..., 0] for part in units)
+    for knob in distinct_knobs(model):
+        factor = scale.square().reshape(scale.shape + (1,) * knob.dimensions)
+        values[id(knob.place.raw)] = values[id(knob.place.raw)] * factor**knob.power
+    for place in places:
+        if isinstance(place.module, means.ConstantMean):
+            values[id(place.raw)] = shift + scale * place.value
+    return True

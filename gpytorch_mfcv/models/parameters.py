@@ -1,0 +1,74 @@
+"""A model's parameters, each with its module and its constraint."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch import Module
+from torch import Tensor
+
+
+class Place(NamedTuple):
+    """Where a parameter is kept. ``path`` leads from the model to the module."""
+
+    module: Any
+    name: str
+    path: str = ""
+
+    @property
+    def raw(self) -> Tensor:
+        return getattr(self.module, self.name)
+
+    @property
+    def constraint(self) -> Any:
+        return getattr(self.module, "_constraints", {}).get(f"{self.name}_constraint")
+
+    @property
+    def value(self) -> Tensor:
+        """Through any constraint."""
+        return self.raw if self.constraint is None else self.constraint.transform(self.raw)
+
+    @property
+    def title(self) -> str:
+        """As the user reads it from the model, such as ``covar_module.outputscale``."""
+        return f"{self.path}.{self.name.removeprefix('raw_')}".lstrip(".")
+
+    @property
+    def is_feature(self) -> bool:
+        """Whether it is an inducing point or a network's weight, and so no hyperparameter in the usual sense."""
+        return self.name == "inducing_points" or not isinstance(self.module, Module)
+
+    def set_inside(self, value: Tensor) -> None:
+        """Set it, moved inside its constraint, unless it is frozen. Where the value is unusable, it stays."""
+        raw = self.raw
+        if not raw.requires_grad:
+            return
+        value = like_parameter(value, raw)
+        if (constraint := self.constraint) is not None:
+            lower = constraint.lower_bound.to(raw)
+            upper = constraint.upper_bound.to(raw)
+            margins = [0.05 * torch.minimum(x.abs(), upper - lower).nan_to_num(posinf=0) for x in (lower, upper)]
+            inside = value.clamp(lower + margins[0], upper - margins[1])
+            value = constraint.inverse_transform(torch.where(value == 0, torch.nan, inside))
+        raw.data = torch.where(value.isfinite(), value, raw.data)
+
+
+def places_of(model: Any) -> list[Place]:
+    """In the order of ``model.parameters()``."""
+    paths = [path.rpartition(".") for path, _ in model.named_parameters()]
+    modules = dict(model.named_modules())
+    return [Place(modules[path], name, path) for path, _, name in paths]
+
+
+def trainable(model: Any) -> list[Tensor]:
+    return [parameter for parameter in model.parameters() if parameter.requires_grad]
+
+
+def like_parameter(value: Tensor, parameter: Tensor) -> Tensor:
+    """With its shape and type. What does not broadcast to it is averaged."""
+    while value.ndim > parameter.ndim:
+        value = value.mean(0)
+    sizes = zip(value.shape[::-1], parameter.shape[::-1], strict=False)
+    fits = all(own in (1, wanted) for own, wanted in sizes)
+    return (value if fits else value.mean()).to(parameter).expand_as(parameter)

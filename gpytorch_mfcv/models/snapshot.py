@@ -1,0 +1,91 @@
+"""A model's values at one moment, as plain data."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..runtime.shadow import own_copy, shadow
+from .parameters import places_of
+from .rescaling import Knob, distinct_knobs
+from .transforms import raw_inputs
+
+
+class Snapshot(NamedTuple):
+    """The fields are part of the stored format.
+
+    Attributes:
+        free: The names of the parameters that required a gradient.
+        data: A few sums, by which other training data are noticed.
+    """
+
+    parameters: dict[str, Tensor]
+    buffers: dict[str, Tensor]
+    free: list[str]
+    data: list[Tensor]
+
+    @classmethod
+    def of(cls, model: Any) -> Snapshot:
+        parameters = dict(model.named_parameters())
+        return cls(
+            {name: value.detach().clone() for name, value in parameters.items()},
+            {name: value.detach().clone() for name, value in model.named_buffers()},
+            [name for name, value in parameters.items() if value.requires_grad],
+            _sums(model),
+        )
+
+    def fits(self, model: Any) -> bool:
+        """Whether the model still has these parameters, in these shapes."""
+        shapes = {name: value.shape for name, value in model.named_parameters()}
+        return shapes == {name: value.shape for name, value in self.parameters.items()}
+
+    def restored(self, model: Any) -> Any:
+        """A copy of the model in train mode, with these values."""
+        twin = shadow(model, own_copy).train()
+        for name, parameter in twin.named_parameters():
+            parameter.data = self.parameters[name].to(parameter, copy=True)
+            parameter.requires_grad_(name in self.free)
+        for name, buffer in twin.named_buffers():
+            if name in self.buffers:
+                buffer.data = self.buffers[name].to(buffer, copy=True)
+        return twin
+
+    @torch.no_grad()
+    def differs_from(self, model: Any) -> bool:
+        """A model whose whole covariance has been multiplied by a factor does not."""
+        sums = _sums(model)
+        if not self.fits(model) or len(sums) != len(self.data) or not all(map(_close, sums, self.data)):
+            return True
+        pairs = zip(places_of(model), self.parameters.values(), strict=True)
+        moved = {id(place.raw): old for place, old in pairs if not _close(place.raw, old)}
+        if not moved:
+            return False
+        knobs = distinct_knobs(model)
+        if moved.keys() != {id(knob.place.raw) for knob in knobs}:
+            return True
+        factors = [_factor(knob, moved[id(knob.place.raw)]) for knob in knobs]
+        return not all(_close(factor, factors[0][..., :1], 1e-3) for factor in factors)
+
+
+def _factor(knob: Knob, old: Tensor) -> Tensor:
+    """By which each element says that the covariance has been multiplied, ``(..., elements)``."""
+    place = knob.place
+    old = old.to(place.raw)
+    ratio = place.value / (old if place.constraint is None else place.constraint.transform(old))
+    return (ratio ** (1 / knob.power)).reshape(*ratio.shape[: ratio.ndim - knob.dimensions], -1)
+
+
+def _close(first: Tensor, second: Tensor, tolerance: float = 1e-6) -> bool:
+    try:
+        return torch.allclose(first, second.to(first), rtol=tolerance, atol=0, equal_nan=True)
+    except RuntimeError:  # of other shapes
+        return False
+
+
+def _sums(model: Any) -> list[Tensor]:
+    noise = getattr(getattr(getattr(model, "likelihood", None), "noise_covar", None), "__dict__", {}).get("noise")
+    given = [*(raw_inputs(model) or ()), getattr(model, "train_targets", None), noise]
+    flat = [x.detach().double().flatten().nan_to_num() for x in given if isinstance(x, Tensor)]
+    return [(x.abs() * torch.linspace(1, 2, len(x), dtype=x.dtype, device=x.device)).sum() for x in flat]

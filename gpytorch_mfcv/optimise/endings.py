@@ -1,0 +1,171 @@
+"""How a fit ended: at an optimum, on a plateau, or held back by a bound."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..models.parameters import Place, places_of
+from .objective import Objective
+from .together import FAILURES
+
+FLAT = 0.01  # a change in the total log likelihood
+NEAR = 0.05  # of a bound's size, within which a value rests on it
+# A bound matters if a factor of e beyond it would gain so much log likelihood for each row, and in all.
+GAIN_PER_ROW, GAIN = 0.02, 2.0
+# Noise-free data press on any floor under the noise. One below this share of the targets' variance does no harm.
+HARMLESS_FLOOR = 0.005
+
+
+class Problem(NamedTuple):
+    """What went wrong, with ``{where}`` for the folds of a refit, and what to do."""
+
+    finding: str
+    cure: str
+
+    def sentence(self) -> str:
+        return f"{self.finding.format(where='')} {self.cure}"
+
+
+UNSETTLED = Problem(
+    "The fit did not converge{where}.",
+    "Start it from better values, give the parameters priors or constraints, or use float64.",
+)
+PLATEAU = Problem(
+    "The fit ended flat{where}: the likelihood does not depend on the lengthscales there.",
+    "Either the inputs explain nothing, or a constraint or a prior keeps the lengthscales or the noise far from the "
+    "scales of the data: check their units.",
+)
+
+
+class Bound(NamedTuple):
+    """A constraint that holds a hyperparameter back, and the variance of the targets."""
+
+    title: str
+    is_lower: bool
+    limit: float
+    is_noise: bool
+    variance: float
+
+    def problem(self) -> Problem:
+        side = "lower" if self.is_lower else "upper"
+        found = f"The fit is held back by the {side} bound of {self.limit:.3g} on {self.title}{{where}}."
+        if self.is_noise and self.is_lower:
+            floor = 1e-6 * min(self.variance, 100 * self.limit)
+            return Problem(
+                found,
+                f"The targets have a variance of only {self.variance:.2g}, so that much noise blurs them. Standardise "
+                "the targets, or lift the bound by giving the likelihood "
+                f"noise_constraint=gpytorch.constraints.GreaterThan({floor:.0e}).",
+            )
+        argument = self.title.rpartition(".")[2]
+        return Problem(
+            found, f"If you do not mean that bound, widen {argument}_constraint=, or check the data's units."
+        )
+
+
+class Ending(NamedTuple):
+    """
+    Attributes:
+        is_level: Whether no slope is left.
+        is_flat: Whether it is on a plateau, where the likelihood does not depend on the lengthscales.
+    """
+
+    is_level: bool
+    is_flat: bool = False
+    bounds: tuple[Bound, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        return self.is_level and not self.is_flat
+
+    def problems(self) -> list[Problem]:
+        """A bound may be the cause of the others, and comes first."""
+        others = [] if self.converged else [PLATEAU if self.is_level else UNSETTLED]
+        return [*(bound.problem() for bound in self.bounds), *others]
+
+
+@torch.no_grad()
+def ends_flat(objective: Objective) -> bool:
+    """Whether the likelihood hardly notices twice or half the lengthscales that are being fitted."""
+    if not _free_lengthscales(objective.model):
+        return False
+    with suppress(*FAILURES):  # if the covariance turns singular, it did change
+        present = objective.log_likelihood()
+        for factor in (2.0, 0.5):
+            with stretched(objective.model, factor):
+                if not abs(objective.log_likelihood() - present) < FLAT:
+                    return False
+        return True
+    return False
+
+
+@contextmanager
+def stretched(model: Any, factor: float) -> Iterator[None]:
+    """Within this, the lengthscales that are being fitted are multiplied by a factor."""
+    saved = [(place, place.raw.data) for place in _free_lengthscales(model)]
+    try:
+        for place, _ in saved:
+            place.set_inside(factor * place.value)
+        yield
+    finally:
+        for place, raw in saved:
+            place.raw.data = raw
+
+
+def _free_lengthscales(model: Any) -> list[Place]:
+    places = [Place(module, "raw_lengthscale") for module in model.modules() if getattr(module, "has_lengthscale", 0)]
+    return [place for place in places if place.raw.requires_grad]
+
+
+@torch.no_grad()
+def binding_bounds(objective: Objective, variance: float) -> tuple[Bound, ...]:
+    """
+    Args:
+        variance: Of the targets, or the smallest of any output's.
+    """
+    found = []
+    for place in places_of(objective.model):
+        if place.constraint is None or not place.raw.requires_grad:
+            continue
+        value = place.value
+        limits = [
+            bound.to(value).expand_as(value) for bound in (place.constraint.lower_bound, place.constraint.upper_bound)
+        ]
+        for limit, is_lower in zip(limits, (True, False), strict=True):
+            size = torch.minimum(limit.abs(), limits[1] - limits[0])
+            rests = ((value - limit).abs() < NEAR * size) & limit.isfinite()
+            if not rests.any():
+                continue
+            bound = Bound(place.title, is_lower, limit[rests][0].item(), "noise" in place.name, variance)
+            if bound.is_noise and is_lower and not bound.limit > HARMLESS_FLOOR * variance:
+                continue
+            step = torch.where(rests, 2 * NEAR * size * (1 if is_lower else -1), 0)
+            if _gain_beyond(objective, place, step) > max(GAIN, GAIN_PER_ROW * objective.rows):
+                found.append(bound)
+    # Noise of several parts rests on several floors for one reason.
+    return tuple({(bound.is_noise or bound.title, bound.is_lower): bound for bound in found}.values())
+
+
+def _gain_beyond(objective: Objective, place: Place, step: torch.Tensor) -> float:
+    """In log likelihood, within a factor of e beyond a bound, by a parabola through it and two steps inside."""
+    saved = place.raw.data
+    value = place.value.clone()
+    try:
+        heights = [objective.log_likelihood()]
+        for steps in (1, 2):
+            place.raw.data = torch.where(step == 0, saved, place.constraint.inverse_transform(value + steps * step))
+            heights.append(objective.log_likelihood())
+    except FAILURES:
+        return 0.0
+    finally:
+        place.raw.data = saved
+    if not np.isfinite(heights).all():
+        return 0.0
+    inside = [-(steps * step / value).log1p().abs().max().item() for steps in range(3)]
+    parabola = np.polynomial.Polynomial.fit(inside, heights, 2)
+    return float(parabola(np.linspace(0, 1, 21)).max() - heights[0])

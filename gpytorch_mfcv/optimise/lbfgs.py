@@ -1,0 +1,177 @@
+"""Independent runs of SciPy's L-BFGS-B, whose evaluations are made together.
+
+One run on the sum of the objectives would be simpler, but each fold's path would then depend on the others, and so
+on its own held-out targets. SciPy calls its objective, so each run waits in a thread for the batch to be evaluated.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import CancelledError
+from queue import SimpleQueue
+from threading import Thread
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+from threadpoolctl import ThreadpoolController
+
+from ..runtime.process import SharedChange
+from .space import Start
+
+MOST_ITERATIONS = 1000
+Answer = tuple[float, np.ndarray]
+# From some runs and their vectors to values and gradients. A value that is not finite sends a run back.
+Evaluate = Callable[[list[int], np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Stop(NamedTuple):
+    """A run ends once an iteration gains less than ``gain``, or no slope is steeper than ``slope``."""
+
+    gain: float
+    slope: float
+    iterations: int | None = None
+
+
+class Run:
+    """
+    Attributes:
+        point, value, gradient: The best so far.
+        history: The best value after each evaluation.
+        stopped_early: Whether it ended of itself, with iterations to spare.
+    """
+
+    def __init__(self, start: Start, shape: np.ndarray | None = None) -> None:
+        """``shape`` is a matrix from SciPy's steps to steps in units. It may not mix bounded coordinates."""
+        self.point = self._start = start
+        self.value = np.inf
+        self.gradient = np.zeros_like(start.vector)
+        self.history: list[float] = []
+        self.stopped_early = False
+        self.shape = shape
+        self._worst = -np.inf
+
+    @property
+    def slope(self) -> float:
+        return self.point.slope(self.gradient) if np.isfinite(self.value) else np.inf
+
+    def solve(self, ask: Callable[[np.ndarray], Answer], stop: Stop) -> None:
+        """SciPy sees steps from the start, in units. Its own test of the gain would depend on the targets' units."""
+        start = self._start
+        shape = self.shape
+
+        def objective(steps: np.ndarray) -> Answer:
+            vector = start.vector + start.units * (steps if shape is None else shape @ steps)
+            value, gradient = self._record(vector, *ask(vector))
+            return value, gradient * start.units if shape is None else (gradient * start.units) @ shape
+
+        def check_gain(_: np.ndarray) -> None:
+            nonlocal before
+            if before - self.value < stop.gain:
+                raise StopIteration
+            before = self.value
+
+        before = np.inf
+        lengths = start.units if shape is None else start.units * np.linalg.norm(shape, axis=1)
+        bounds = Bounds((start.lower - start.vector) / lengths, (start.upper - start.vector) / lengths)
+        most = min(stop.iterations or MOST_ITERATIONS, MOST_ITERATIONS)
+        options = {"maxiter": most, "maxcor": 20, "ftol": 1e-14, "gtol": stop.slope}
+        origin = np.zeros_like(lengths)
+        found = minimize(
+            objective, origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=check_gain
+        )
+        self.stopped_early = found.get("nit", 0) < most
+
+    def _record(self, vector: np.ndarray, value: float, gradient: np.ndarray) -> Answer:
+        is_finite = np.isfinite(value) and np.isfinite(gradient).all()
+        if is_finite and value < self.value:
+            self.point = self.point.at(vector)
+            self.value = value
+            self.gradient = gradient
+        self.history.append(self.value)
+        if is_finite:
+            self._worst = max(self._worst, value)
+            return value, gradient
+        if self._worst == -np.inf:
+            return np.inf, np.zeros_like(vector)
+        # Infinity would end the line search, where this shortens it.
+        return self._worst + 1, np.zeros_like(vector)
+
+
+def _limit_scipys_threads() -> Any:
+    """Idle threads of SciPy's own BLAS would spin, and take the cores from torch."""
+    if not _POOLS:
+        _POOLS.append(ThreadpoolController())
+    own = [pool.filepath for pool in _POOLS[0].lib_controllers if "scipy" in pool.filepath and pool.user_api == "blas"]
+    return _POOLS[0].select(filepath=own).limit(limits=1)
+
+
+_POOLS: list[ThreadpoolController] = []  # finding them takes as long as a small fit
+_ONE_BLAS_THREAD = SharedChange(_limit_scipys_threads)
+
+
+def solve(
+    runs: Sequence[Run], evaluate: Evaluate, stop: Stop, losers: Callable[[list[int]], Iterable[int]] = lambda _: ()
+) -> None:
+    """
+    Args:
+        losers: Says which of the runs that are still going are to be ended where they are.
+    """
+    with _ONE_BLAS_THREAD:
+        if len(runs) > 1:
+            return _in_lockstep(runs, evaluate, stop, losers)
+
+        def ask(vector: np.ndarray) -> Answer:
+            values, gradients = evaluate([0], vector[None])
+            return values[0], gradients[0]
+
+        runs[0].solve(ask, stop)
+
+
+def _in_lockstep(runs: Sequence[Run], evaluate: Evaluate, stop: Stop, losers: Callable[..., Iterable[int]]) -> None:
+    # A question is a vector, or else says that the run is over: by None, or by an error.
+    questions: SimpleQueue[Any] = SimpleQueue()
+    answers: list[SimpleQueue[Answer | None]] = [SimpleQueue() for _ in runs]
+
+    def work(i: int) -> None:
+        def ask(vector: np.ndarray) -> Answer:
+            questions.put(vector)
+            if (answer := answers[i].get()) is None:
+                raise CancelledError
+            return answer
+
+        try:
+            runs[i].solve(ask, stop)
+            questions.put(None)
+        except CancelledError:
+            pass
+        except BaseException as error:
+            questions.put(error)
+
+    threads = [Thread(target=work, args=(i,), daemon=True) for i in range(len(runs))]
+    asked: dict[int, np.ndarray] = {}
+
+    def wait_for(i: int) -> None:
+        """One thread runs at a time, or they would fight for the interpreter's lock."""
+        question = questions.get()
+        if isinstance(question, BaseException):
+            raise question
+        if question is not None:
+            asked[i] = question
+
+    try:
+        for i, thread in enumerate(threads):
+            thread.start()
+            wait_for(i)
+        while going := sorted(asked.keys() - {*losers(list(asked))}):
+            values, gradients = evaluate(going, np.stack([asked[i] for i in going]))
+            asked.clear()
+            for i, value, gradient in zip(going, values, gradients, strict=True):
+                answers[i].put((value, gradient))
+                wait_for(i)
+    finally:
+        for queue in answers:
+            queue.put(None)
+        for thread in threads:
+            if thread.is_alive():
+                thread.join()

@@ -1,0 +1,241 @@
+"""The one minimiser. It races several starts, continues the best, and leaves the model at the end.
+
+With many rows the race is run on a pilot, which is the same model on some of them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import torch
+from linear_operator.utils.warnings import NumericalWarning
+
+from ..runtime.host import to_numpy
+from ..runtime.process import muted
+from . import adam, pilots, race
+from .endings import FLAT, Ending, binding_bounds, ends_flat, stretched
+from .lbfgs import Evaluate, Run, Stop, solve
+from .objective import Objective
+from .space import Space, Start
+from .starts import FURTHER, Starts
+from .together import FAILURES, Evaluator
+
+Tick = Callable[[], object]  # told of each evaluation
+
+STARTS = 1 + len(FURTHER)
+# A fit has converged if no parameter (or its logarithm) moves the objective per observation faster than this.
+CONVERGED = 1e-2
+NEARLY_CONVERGED = 2e-2  # as a user's own loop leaves a model
+PRECISE = Stop(gain=3e-9, slope=3e-5)
+AFTER_PILOT = Stop(gain=1e-5, slope=1e-4)
+ON_PILOT = Stop(gain=1e-4, slope=1e-3, iterations=100)
+FIRST_ITERATIONS = 12  # on the first local choices, which may not suit the parameters that come of them
+MOST_RUNS = 3
+MOST_REFRESHES = 5
+# Held-out scores often keep rising a little along a ridge of ever longer lengthscales and larger variances, until the
+# covariance is singular. So fine-tuning moves no positive parameter by more than this factor.
+MOST_FACTOR = 1e4
+MOST_FACTOR_IN_FLOAT32 = 30.0
+
+
+class Failure(Exception):
+    """Of the objective with this number. Its cause says why."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def minimise(objectives: Sequence[Objective], starts: int | None, tick: Tick) -> list[Ending]:
+    """Of copies of one model, at the same values. No objective's result depends on another's data.
+
+    Args:
+        starts: How many, each of which is run to its end. By default there are ``STARTS``, and losers are dropped.
+    """
+    space = Space(objectives[0].model)
+    with muted(NumericalWarning):  # of points on the way; whoever uses the last will hear of it
+        proposers = [Starts(objective, space) for objective in objectives]
+        stand_ins = [objective if starts == 1 else pilots.pilot_of(objective, space) for objective in objectives]
+        is_piloted = [stand_in is not objective for stand_in, objective in zip(stand_ins, objectives, strict=True)]
+        if any(is_piloted) and len(objectives) > 1:
+            return [_one_of_several(i, objective, space, starts, tick) for i, objective in enumerate(objectives)]
+        evaluator, entrants = _entrants(stand_ins, proposers, space, starts or STARTS)
+        if is_piloted[0] or objectives[0].is_local:
+            return [_after_pilot(objectives[0], stand_ins[0], evaluator, entrants[0], proposers[0], space, tick)]
+        outputs = race.outputs_of(objectives[0], space)
+        fields = race.run(evaluator, entrants, PRECISE, None if starts else race.Rules(outputs), tick)
+        best = [
+            _level(_alone(evaluator, i, tick), race.best_of(field, outputs, partial(_values, evaluator, i)))
+            for i, field in enumerate(fields)
+        ]
+        sloped = _clearly_sloped(evaluator, space, best)
+        return [
+            _end(
+                i, objectives[i], space, run.point if np.isfinite(run.value) else None, run.slope < CONVERGED
+            )._replace(
+                is_flat=not sloped[i] and ends_flat(objectives[i]),
+                bounds=binding_bounds(objectives[i], proposers[i].variance),
+            )
+            for i, run in enumerate(best)
+        ]
+
+
+def fine_tune(objective: Objective, tick: Tick) -> Ending:
+    """One run from the present values, which stays near them."""
+    space = Space(objective.model)
+    with muted(NumericalWarning):
+        start = Starts(objective, space).first()[0]
+        is_double = objective.model.train_targets.dtype == torch.float64
+        reach = math.log(MOST_FACTOR if is_double else MOST_FACTOR_IN_FLOAT32) * start.units
+        start = start.within(start.vector - reach, start.vector + reach)
+        evaluate = _alone(Evaluator([objective], space), 0, tick)
+        if not objective.is_log_density:
+            values, gradients = evaluate([0], start.vector[None])
+            unit = max(abs(values[0]), np.abs(gradients[0] * start.units).max())
+            objective.unit = float(unit) if 0 < unit < np.inf else 1.0
+        return _end(0, objective, space, *_descend(objective, evaluate, Run(start), PRECISE))
+
+
+def is_at_optimum(objective: Objective) -> bool:
+    """Whether a fit would stay at the present values, and not because they lie on a plateau."""
+    space = Space(objective.model)
+    with muted():
+        start = Starts(objective, space).first()[0]
+        values, gradients = Evaluator([objective], space)([0], start.vector[None])
+        is_level = np.isfinite(values[0]) and start.slope(gradients[0]) < NEARLY_CONVERGED
+        return bool(is_level) and not ends_flat(objective)
+
+
+def is_batched(objective: Objective) -> bool:
+    """Whether objectives like this one are evaluated as one batch."""
+    space = Space(objective.model)
+    return Evaluator([objective], space, Starts(objective, space).further(1)).batch is not None
+
+
+def _one_of_several(number: int, objective: Objective, space: Space, starts: int | None, tick: Tick) -> Ending:
+    space.assign(objective.model, space.present)
+    try:
+        return minimise([objective], starts, tick)[0]
+    except Failure as failure:
+        raise Failure(number) from failure.__cause__
+
+
+def _entrants(
+    objectives: Sequence[Objective], proposers: list[Starts], space: Space, count: int
+) -> tuple[Evaluator, list[list[Start]]]:
+    """Each objective's starts. The first is the best of a few, as it would be for a single run."""
+    further = [proposer.further(count - 1) for proposer in proposers] if count > 1 else []
+    near = [starts[-1] for starts in further] or [proposer.first()[-1] for proposer in proposers[1:] and proposers]
+    evaluator = Evaluator(objectives, space, near)
+    candidates = []
+    for i, proposer in enumerate(proposers):
+        if proposer.choose_periods(partial(_values, evaluator, i)) and further:
+            further[i] = proposer.further(count - 1)
+        candidates.append(proposer.first()[::-1])  # so that local choices are made on the scales of the data
+    owners = [i for i, own in enumerate(candidates) for _ in own]
+    vectors = np.stack([start.vector for own in candidates for start in own])
+    values = evaluator.values(owners, vectors).reshape(len(candidates), -1)
+    firsts = [own[len(own) - 1 - row[::-1].argmin()] for own, row in zip(candidates, values, strict=True)]
+    return evaluator, [[first, *(further[i] if further else ())] for i, first in enumerate(firsts)]
+
+
+def _after_pilot(
+    objective: Objective,
+    pilot: Objective,
+    on_pilot: Evaluator,
+    entrants: list[Start],
+    proposer: Starts,
+    space: Space,
+    tick: Tick,
+) -> Ending:
+    evaluator = Evaluator([objective], space)
+    run = Run(entrants[0])
+    is_sloped = False
+    if pilot is not objective:
+        outputs = race.outputs_of(objective, space)
+        rules = race.Rules(outputs, pilots.MARGIN)
+        (field,) = race.run(on_pilot, [pilots.confined(entrants, space)], ON_PILOT, rules, tick)
+        field = [race.best_of(field, outputs, partial(_values, on_pilot, 0)), *field]
+        finalists = [entrant.point._replace(lower=space.lower, upper=space.upper) for entrant in race.distinct(field)]
+        if not space.is_default:
+            finalists.append(entrants[0].at(space.present))
+        values = _values(evaluator, 0, np.stack([start.vector for start in finalists])) if finalists[1:] else [0]
+        start = finalists[int(np.argmin(values))] if finalists else entrants[0]
+        run = Run(start, None if objective.is_sampled else pilots.shape_at(start, on_pilot, space))
+    stop = PRECISE if pilot is objective else AFTER_PILOT
+    ending = _end(0, objective, space, *_descend(objective, _alone(evaluator, 0, tick), run, stop))
+    if pilot is not objective:
+        space.assign(pilot.model, space.read(objective.model))
+        is_sloped = not ends_flat(pilot)
+    return ending._replace(
+        is_flat=not is_sloped and ends_flat(objective), bounds=binding_bounds(objective, proposer.variance)
+    )
+
+
+def _descend(objective: Objective, evaluate: Evaluate, run: Run, stop: Stop) -> tuple[Start | None, bool]:
+    """Where a run on all rows ends, unless it found no finite value, and whether it is level there."""
+    if objective.is_sampled:
+        return adam.descend(objective, evaluate, run.point, CONVERGED)
+    solve([run], evaluate, stop._replace(iterations=FIRST_ITERATIONS) if objective.is_local else stop)
+    # A line search needs fixed choices, so they are made again between runs, until that changes nothing.
+    for refresh in range(MOST_REFRESHES if objective.is_local else 0):
+        objective.refresh()
+        before = run
+        run = Run(before.point, before.shape)
+        solve([run], evaluate, stop)
+        is_same = refresh and abs(run.history[0] - before.value) < 1e-6
+        if is_same or not run.history[0] - run.value > 1e-3:
+            break
+    run = _level(evaluate, run)
+    return (run.point if np.isfinite(run.value) else None), run.slope < CONVERGED
+
+
+def _level(evaluate: Evaluate, run: Run) -> Run:
+    """L-BFGS-B may stop early on a poor model of the curvature, which a fresh run does not inherit."""
+    for _ in range(MOST_RUNS - 1):
+        if run.history and not (CONVERGED <= run.slope < np.inf and run.stopped_early):
+            break
+        run = Run(run.point)
+        solve([run], evaluate, PRECISE)
+    return run
+
+
+def _end(number: int, objective: Objective, space: Space, point: Start | None, is_level: bool) -> Ending:
+    """Leave the model at the point. If there is none, say why."""
+    space.assign(objective.model, space.present if point is None else point.vector)
+    if point is not None:
+        objective.settle()
+        return Ending(is_level)
+    try:
+        with torch.no_grad():
+            objective.values()  # which may give the reason
+        raise ValueError("the criterion, a prior or a gradient is not finite at the starting values")
+    except FAILURES as error:
+        raise Failure(number) from error
+
+
+def _clearly_sloped(evaluator: Evaluator, space: Space, runs: list[Run]) -> list[bool]:
+    """Which runs have surely not ended flat. One look at the batch spares most a look of their own."""
+    batch = evaluator.batch
+    if batch is not None and len(runs) > 1:
+        with torch.no_grad(), suppress(*FAILURES):
+            batch.evaluate(space, range(len(runs)), np.stack([run.point.vector for run in runs]))
+            present = batch.log_likelihoods()
+            with stretched(batch.model, 2.0):
+                return to_numpy(np.abs(batch.log_likelihoods() - present) > 10 * FLAT).tolist()
+    return [False] * len(runs)
+
+
+def _alone(evaluator: Evaluator, owner: int, tick: Tick) -> Evaluate:
+    def evaluate(_: list[int], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tick()
+        return evaluator([owner], vectors)
+
+    return evaluate
+
+
+def _values(evaluator: Evaluator, owner: int, vectors: np.ndarray) -> np.ndarray:
+    return evaluator.values([owner] * len(vectors), vectors)

@@ -1,0 +1,237 @@
+"""What the minimiser needs of an objective, and the objective of an exact model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch import kernels
+from torch import Tensor
+
+from ..covariance import stock
+from ..covariance.centring import centre_kernels
+from ..covariance.lengthscales import kernels_in
+from ..covariance.terms import exactly
+from ..indexing.cells import Cells
+from ..models import transforms
+from ..models.noise import add_noise
+from ..models.observations import Observations
+from ..models.priors import with_priors
+from ..models.reading import likelihood_params
+from ..models.trend import Trend
+from ..models.view import Call
+from ..models.working_copy import WorkingCopy
+from ..runtime.process import private_seed, random_state
+from ..structures.system import System
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+class Survey(NamedTuple):
+    """What starting values are read from. Any tasks are the last batch dimension, and a missing value is NaN.
+
+    Attributes:
+        kernels: The terms of the covariance, each with the columns that it reads.
+        x: What the model's mean reads.
+        targets: On the scale of the function, ``(..., rows)``.
+        deviation: Gives the targets less the model's present mean and any trend.
+        likelihood: The module whose noise is on the scale of the targets, if there is one.
+    """
+
+    kernels: list[tuple[Any, Tensor]]
+    x: Tensor
+    targets: Tensor
+    deviation: Callable[[], Tensor]
+    likelihood: Any
+    has_tasks: bool = False
+    has_trend: bool = False
+
+
+class Objective:
+    """A function of the trainable parameters of a working copy.
+
+    Attributes:
+        model: Holds those parameters.
+        rows: How many it reads, or 0 if it cannot take some of them alone.
+        unit: The size of a large change. A criterion that is no log density is in the units of the targets.
+        is_local: Whether it rests on choices, such as of neighbours, that suit only parameters near the present ones.
+        is_sampled: Whether each value is that of a fresh minibatch.
+    """
+
+    model: Any
+    rows: int
+    unit = 1.0
+    is_log_density = True
+    is_local = False
+    is_sampled = False
+
+    def by_member(self) -> Tensor:
+        """What is maximised: for each batch member, a criterion per observation with its priors."""
+        raise NotImplementedError
+
+    def log_likelihood(self) -> float:
+        """The total over rows and batch members, without priors. Two calls may be compared."""
+        raise NotImplementedError
+
+    def survey(self) -> Survey:
+        raise NotImplementedError
+
+    def pilot(self, rows: np.ndarray | None) -> Objective:
+        """A plain stand-in on a further copy, with some of the rows or with all."""
+        raise NotImplementedError
+
+    def values(self) -> Tensor:
+        """What is minimised, ``(1,)``."""
+        return -self.by_member().sum()[None] / self.unit
+
+    def output_shape(self) -> torch.Size:
+        """That of the batch members and tasks."""
+        return torch.Size()
+
+    def is_stale(self) -> bool:
+        """Whether its local choices no longer suit the parameters."""
+        return False
+
+    def refresh(self) -> None:
+        """Make its local choices again on the next call."""
+
+    def settle(self) -> None:
+        """Called once the parameters are final, to set whatever follows from them."""
+
+
+class Likelihood(Objective):
+    """The log likelihood of an exact model (with a trend, the restricted one), and its priors."""
+
+    def __init__(self, copy: WorkingCopy) -> None:
+        self.copy = copy
+        self.model = centre_kernels(copy.model)
+        set_modes(self.model, self._prior)
+        self.model.training = False  # or BoTorch's forward would transform the inputs again
+        self.learns_transform = hasattr(self.model, "input_transform")
+        if self.learns_transform:
+            self.model.input_transform.train()
+
+    @cached_property
+    def cells(self) -> Cells:
+        with torch.no_grad():
+            return self.observe().data.cells
+
+    @cached_property
+    def rows(self) -> int:  # type: ignore[override]
+        inputs = self.model.train_inputs
+        is_by_row = all(isinstance(x, Tensor) and x.shape[-2] == self.cells.rows for x in inputs)
+        return self.cells.rows if is_by_row else 0
+
+    def inputs(self) -> tuple[Tensor, ...]:
+        given = self.model.train_inputs
+        return (self.model.transform_inputs(given[0]),) if transforms.is_botorch(self.model) else given
+
+    def observe(self) -> Call:
+        inputs = self.inputs()
+        prior = self._prior(inputs)
+        params = likelihood_params(self.model.likelihood, inputs)
+        data = Observations(
+            add_noise(self.model.likelihood, prior, params, self.copy.keywords), self.model.train_targets
+        )
+        vars(self).setdefault("cells", data.cells)
+        return Call(self.model, prior, data, self.model.train_inputs, inputs)
+
+    def by_member(self) -> Tensor:
+        call = self.observe()
+        value = self.criterion(call)
+        if not self.is_log_density:
+            return value
+        return with_priors(value, self.model, call.prior, likelihood_params(self.model.likelihood, call.model_inputs))
+
+    def criterion(self, call: Call) -> Tensor:
+        """Per observation. As in GPyTorch, masked targets count in the divisor."""
+        return self.log_density(call) / call.prior.event_shape.numel()
+
+    def log_density(self, call: Call) -> Tensor:
+        system = System.of(call.data, self.copy.trend, call.inputs)
+        quadratic, logdet = system.solver.marginal()
+        freedom = call.data.cells.count - system.coefficients
+        return -0.5 * (system.columns.restore(quadratic) + logdet + freedom * LOG_2PI)
+
+    def log_likelihood(self) -> float:
+        return self.log_density(self.observe()).sum().item()
+
+    def survey(self) -> Survey:
+        call = self.observe()
+        has_tasks = bool(call.data.cells.tasks)
+        targets = self.model.train_targets.mT if has_tasks else self.model.train_targets
+        terms = kernels_with_inputs(self.model, call.prior.lazy_covariance_matrix, call.model_inputs)
+        has_trend = self.copy.trend is not None
+        return Survey(
+            terms, call.model_inputs[0], targets, self._deviation, self.model.likelihood, has_tasks, has_trend
+        )
+
+    def output_shape(self) -> torch.Size:
+        targets = self.model.train_targets
+        return (targets.mT if self.cells.tasks else targets).shape[:-1]
+
+    def pilot(self, rows: np.ndarray | None) -> Likelihood:
+        self.inputs()  # from which a transform learns its bounds
+        pilot = Likelihood(self.copy.take(np.arange(self.rows) if rows is None else rows, self.cells))
+        if self.learns_transform:
+            pilot.model.input_transform.eval()
+        return pilot
+
+    def settle(self) -> None:
+        """A module may keep statistics of its last call."""
+        with torch.no_grad():
+            self._prior()
+
+    def _prior(self, inputs: tuple[Tensor, ...] | None = None) -> Any:
+        with exactly():
+            return self.model.forward(*(inputs or self.inputs()))
+
+    def _deviation(self) -> Tensor:
+        data = self.observe().data
+        cells = data.cells
+        deviation = data.deviation
+        if self.copy.trend is not None:
+            basis = Trend(self.copy.trend, self.model.train_inputs, cells, deviation).basis
+            deviation = deviation - (basis @ (basis.mT @ deviation.unsqueeze(-1))).squeeze(-1)
+        if cells.observed is not None:
+            places = cells.select(torch.arange(len(cells.observed), device=deviation.device))
+            gaps = deviation.new_full((*deviation.shape[:-1], len(cells.observed)), torch.nan)
+            deviation = gaps.index_copy(-1, places, deviation)
+        return deviation.unflatten(-1, (cells.rows, -1)).mT if cells.tasks else deviation
+
+
+def set_modes(model: Any, run: Callable[[], object]) -> None:
+    """Whatever learns statistics in its buffers is put in train mode, unless it then draws random numbers.
+
+    So dropout stays off, as a line search needs. ``run`` calls the model.
+    """
+    foreign = []
+    for module in model.modules():
+        module.training = module is not model and bool(module._buffers)
+        if module.training and not type(module).__module__.startswith(("gpytorch.", "botorch.", "torch.")):
+            foreign.append(module)
+            module.training = False
+    device = next(model.parameters(), torch.empty(0)).device
+    for module in foreign:
+        with torch.no_grad(), private_seed(0, device):
+            before = random_state(device)
+            module.training = True
+            prior: Any = run()
+            if isinstance(module, kernels.Kernel):  # which runs only when its entries are read
+                prior.lazy_covariance_matrix[..., :2, :2].to_dense()
+            module.training = all(map(torch.equal, before, random_state(device)))
+
+
+def kernels_with_inputs(model: Any, covariance: Any, inputs: tuple[Tensor, ...]) -> list[tuple[Any, Tensor]]:
+    """A model that evaluates its kernels in ``forward`` hides what they are given, and its own inputs serve."""
+    if lazies := kernels_in(covariance):
+        return [(lazy.kernel, lazy.x1) for lazy in lazies]
+    indices = next((x for x in inputs if not x.is_floating_point()), inputs[0])
+    found = []
+    for kernel in stock.outermost_kernels(model):
+        found += stock.with_columns([kernel], indices if isinstance(kernel, kernels.IndexKernel) else inputs[0])
+    return found

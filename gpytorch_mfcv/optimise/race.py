@@ -1,0 +1,120 @@
+"""Runs from several starts side by side, of which those that cannot win are dropped on the way."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .lbfgs import Run, Stop, solve
+from .objective import Objective
+from .space import Space, Start
+from .together import Evaluator
+
+LEAST_EVALUATIONS = 6  # before a run is judged by its values
+LEAST_WITH_OUTPUTS = 20  # a run that loses on the whole may be the best for one output
+RECENT = 4  # evaluations
+HOPE = 3.0  # a run may yet gain so many times what it gained in those
+SAME = 0.5  # units, within which two runs are heading for one optimum
+MOST_OUTPUTS = 32
+MOST_DISTINCT = 3
+
+
+class Rules(NamedTuple):
+    """
+    Attributes:
+        outputs: From :func:`outputs_of`.
+        margin: By which a run may stay behind the leader. It is below 0 if a run that can only draw level is dropped.
+    """
+
+    outputs: np.ndarray
+    margin: float = -1e-3
+
+
+def run(
+    evaluator: Evaluator, entrants: list[list[Start]], stop: Stop, rules: Rules | None, tick: Callable[[], object]
+) -> list[list[Run]]:
+    """The runs of each objective, from the best to the worst. Without rules, each goes to its end."""
+    fields = [list(map(Run, _without_repeats(starts))) for starts in entrants]
+    runs = [entrant for field in fields for entrant in field]
+    owners = [i for i, field in enumerate(fields) for _ in field]
+
+    def evaluate(going: list[int], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tick()
+        return evaluator([owners[i] for i in going], vectors)
+
+    def losers(going: list[int]) -> Iterator[int]:
+        return (i for i in going if rules is not None and _has_lost(runs[i], fields[owners[i]], rules))
+
+    solve(runs, evaluate, stop, losers)
+    return [sorted(field, key=lambda entrant: entrant.value) for field in fields]
+
+
+def _without_repeats(starts: list[Start]) -> list[Start]:
+    """Constraints and frozen parameters may make two starts all but one."""
+    kept: list[Start] = []
+    for start in starts:
+        if not any(_is_near(start, other) for other in kept):
+            kept.append(start)
+    return kept
+
+
+def _has_lost(entrant: Run, field: list[Run], rules: Rules) -> bool:
+    better = [other for other in field if other.value < entrant.value]
+    if not better or len(entrant.history) < 3:
+        return False
+    if any(_is_near(entrant.point, other.point) for other in better):
+        return True
+    if len(entrant.history) < (LEAST_WITH_OUTPUTS if rules.outputs.max() > 0 else LEAST_EVALUATIONS):
+        return False
+    hope = entrant.value - HOPE * (entrant.history[-1 - RECENT] - entrant.value) if entrant.value < np.inf else np.inf
+    return hope > min(other.value for other in better) + rules.margin
+
+
+def _is_near(first: Start, second: Start) -> bool:
+    return bool((np.abs(first.vector - second.vector) < SAME * first.units).all())
+
+
+def distinct(field: Sequence[Run]) -> list[Run]:
+    """A few runs that ended in different places, from a field in order."""
+    found: list[Run] = []
+    for entrant in field:
+        if entrant.value < np.inf and not any(
+            _is_near(entrant.point, other.point) or entrant.value - other.value < 2e-3 for other in found
+        ):
+            found.append(entrant)
+    return found[:MOST_DISTINCT]
+
+
+def outputs_of(objective: Objective, space: Space) -> np.ndarray:
+    """For each coordinate, the batch member or the task that has it to itself, or else −1."""
+    shape = objective.output_shape()
+    count = shape.numel()
+    owners = []
+    for place in space.places:
+        raw = place.raw
+        if 1 < count <= MOST_OUTPUTS and raw.shape[: len(shape)] == shape:
+            owners.append(torch.arange(count, device="cpu").view(*shape, *[1] * (raw.ndim - len(shape))))
+        else:
+            owners.append(torch.tensor(-1, device="cpu"))
+    return space.flatten(owners).astype(int)
+
+
+def best_of(field: list[Run], outputs: np.ndarray, values: Callable[[np.ndarray], np.ndarray]) -> Run:
+    """The winner. If other runs did better for some outputs, it is a fresh run that starts with their values."""
+    winner = field[0]
+    vector = winner.point.vector
+    value = winner.value
+    for output in range(outputs.max() + 1 if len(field) > 1 else 0):
+        trials = np.stack([np.where(outputs == output, other.point.vector, vector) for other in field[1:]])
+        found = values(trials)
+        if found.min() < value - 1e-4:
+            vector = trials[found.argmin()]
+            value = found.min()
+    if vector is winner.point.vector:
+        return winner
+    mixed = Run(winner.point.at(vector))
+    mixed.value = value
+    return mixed

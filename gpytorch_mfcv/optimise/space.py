@@ -1,0 +1,155 @@
+"""The coordinates in which parameters are optimised.
+
+Positive parameters go by their logarithms. Raw lengthscales, which is what BoTorch's bounds leave, are so badly
+conditioned that a fit takes ten times the evaluations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.constraints import GreaterThan
+from torch import Tensor
+
+from ..models.parameters import Place, like_parameter, places_of
+from ..runtime.host import to_numpy
+
+# What a coordinate is: the raw parameter, its logarithm, or the logarithm of its softplus.
+RAW, LOGARITHM, LOGARITHM_OF_SOFTPLUS = range(3)
+
+
+class Start(NamedTuple):
+    """Where a run begins, the size of a natural step along each coordinate, and the bounds of each."""
+
+    vector: np.ndarray
+    units: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def at(self, vector: np.ndarray) -> Start:
+        return self._replace(vector=np.clip(vector, self.lower, self.upper))
+
+    def within(self, lower: np.ndarray, upper: np.ndarray) -> Start:
+        return self._replace(lower=np.maximum(self.lower, lower), upper=np.minimum(self.upper, upper))
+
+    def slope(self, gradient: np.ndarray) -> float:
+        """The steepest slope downhill that the bounds leave open, for a step of one unit."""
+        room = ((self.lower - self.vector) / self.units, (self.upper - self.vector) / self.units)
+        return float(np.abs(np.clip(-gradient * self.units, *room)).max())
+
+
+class Space:
+    """It serves the model that it was made from, and any copy of it.
+
+    Attributes:
+        present, lower, upper: A number for each element of ``trainable(model)``.
+        is_default: Whether every raw parameter is 0, as GPyTorch leaves it.
+        places: Those of the trainable parameters, in the first model.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.places = [place for place in places_of(model) if place.raw.requires_grad]
+        self._slots: dict[Any, list[Place]] = {model: self.places}
+        self._shapes = [place.raw.shape for place in self.places]
+        self._sizes = [shape.numel() for shape in self._shapes]
+        kinds, lowers, uppers = zip(*map(_coordinate, self.places), strict=True)
+        self._kinds = np.repeat(kinds, self._sizes)
+        self.lower = self.flatten(lowers)
+        self.upper = self.flatten(uppers)
+        self.present = self.read(model)
+        self.is_default = not self.flatten([place.raw.detach() for place in self.places]).any()
+
+    def flatten(self, values: Sequence[Tensor]) -> np.ndarray:
+        """From a value for each parameter to one vector."""
+        parts = [value.double().expand(shape).flatten() for value, shape in zip(values, self._shapes, strict=True)]
+        return to_numpy(torch.cat(parts))
+
+    def where(self, test: Callable[[Place], bool]) -> np.ndarray:
+        """A flag for each coordinate."""
+        return np.repeat(list(map(test, self.places)), self._sizes)
+
+    def read(self, model: Any) -> np.ndarray:
+        raw = self.flatten([parameter.detach() for parameter in self._parameters(model)])
+        positive = np.where(self._kinds == LOGARITHM, np.maximum(raw, 1e-12), np.maximum(_softplus(raw), 1e-300))
+        return np.clip(np.where(self._kinds == RAW, raw, np.log(positive)), self.lower, self.upper)
+
+    def start(self, model: Any, steps: Mapping[int, Tensor]) -> Start:
+        """At a model's present values.
+
+        Args:
+            steps: By the ``id`` of a parameter, a natural step in its value. Under a constraint it is at most 1.
+        """
+        vector = self.read(model)
+        if not steps:
+            return Start(vector, np.ones_like(vector), self.lower, self.upper)
+        pairs = zip(self.places, self._parameters(model), strict=True)
+        raw_steps = self.flatten([_raw_step(place, raw, steps.get(id(raw))) for place, raw in pairs])
+        units = raw_steps / self._raw(vector)[1]
+        units = np.where(self.where(lambda place: place.constraint is None), units, np.minimum(units, 1))
+        return Start(vector, np.where(np.isfinite(units) & (units > 0), units, 1), self.lower, self.upper)
+
+    def assign(self, model: Any, vectors: np.ndarray) -> None:
+        """Set the parameters of a model from one vector, or those of a batch of models from several."""
+        parameters = self._parameters(model)
+        raws = torch.tensor(self._raw(vectors)[0], device=parameters[0].device).split(self._sizes, -1)
+        for parameter, raw in zip(parameters, raws, strict=True):
+            parameter.data = raw.to(parameter.dtype).reshape(parameter.shape).contiguous()
+
+    def evaluate(self, model: Any, values: Callable[[], Tensor], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and gradients, for ``(models, coordinates)``. The model is left at these vectors."""
+        self.assign(model, vectors)
+        found = values()
+        if not found.requires_grad:
+            return to_numpy(found.double()), np.zeros_like(vectors)
+        grads = torch.autograd.grad(found.sum(), self._parameters(model), materialize_grads=True)
+        table = to_numpy(torch.cat([part.reshape(len(vectors), -1).double() for part in (found, *grads)], -1))
+        with np.errstate(all="ignore"):
+            return table[:, 0], table[:, 1:] * self._raw(vectors)[1]
+
+    def _parameters(self, model: Any) -> list[Tensor]:
+        """Walking a model's modules takes as long as a small evaluation, so it is done once."""
+        if model not in self._slots:
+            self._slots[model] = [place for place in places_of(model) if place.raw.requires_grad]
+        return [place.module._parameters[place.name] for place in self._slots[model]]
+
+    def _raw(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The raw parameters, and their derivatives by the coordinates."""
+        with np.errstate(all="ignore"):
+            positive = np.exp(vectors)
+            sigmoid = -np.expm1(-positive)
+            raws = [vectors, positive, positive + np.log(sigmoid)]
+            return np.choose(self._kinds, raws), np.choose(self._kinds, [1.0, positive, positive / sigmoid])
+
+
+def _coordinate(place: Place) -> tuple[int, Tensor, Tensor]:
+    """Its kind and its bounds."""
+    constraint = place.constraint
+    free = (place.raw.new_tensor(-torch.inf), place.raw.new_tensor(torch.inf))
+    if constraint is None:
+        return RAW, *free
+    if not constraint.enforced:
+        lower, upper = (
+            bound.to(place.raw.device).double() for bound in (constraint.lower_bound, constraint.upper_bound)
+        )
+        return (RAW, lower, upper) if (lower < 0).any() else (LOGARITHM, lower.log(), upper.log())
+    is_softplus = isinstance(constraint, GreaterThan) and constraint._transform.__class__ is torch.nn.Softplus
+    return (LOGARITHM_OF_SOFTPLUS if is_softplus else RAW), *free
+
+
+def _raw_step(place: Place, raw: Tensor, step: Tensor | None) -> Tensor:
+    if step is None:
+        return raw.new_tensor(torch.nan)
+    here = raw.detach().double()
+    step = like_parameter(step, here)
+    if place.constraint is None:
+        return step
+    nudge = 1e-6 * (1 + here.abs())
+    return step * nudge / (place.constraint.transform(here + nudge) - place.constraint.transform(here)).abs()
+
+
+def _softplus(raw: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.logaddexp(0, raw)

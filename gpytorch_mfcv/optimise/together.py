@@ -1,0 +1,255 @@
+"""Evaluating many small likelihoods at once: those of several folds, several starts, or both.
+
+On few rows an evaluation is all overhead. GPyTorch's stock modules broadcast over a leading dimension of their
+parameters, which here is the run. Other modules may fail or, worse, not fail, so the batch is checked first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from torch import Tensor
+
+from ..algebra.triangular import identity_like, logdet_from, solve_lower
+from ..covariance.stock import can_tile
+from ..covariance.terms import dense, exactly, split_diagonal, terms_of
+from ..covariance.tiles import Tiled
+from ..indexing.cells import Cells
+from ..models.parameters import places_of
+from ..models.priors import with_priors
+from ..models.reading import likelihood_params
+from ..models.trend import Trend
+from ..runtime import memory
+from ..runtime.host import to_numpy
+from ..runtime.process import muted
+from ..runtime.shadow import own_copy, shadow
+from .objective import LOG_2PI, Likelihood, Objective
+from .space import Space, Start
+
+MOST_RUNS = 256
+FAILURES = (RuntimeError, ValueError)  # a singular covariance, or a value outside a prior's support
+
+
+def most_together(values: int, members: int, like: Tensor) -> int:
+    """How many runs to evaluate at once. Large matrices leave a CPU's cache, and gain nothing from a batch."""
+    elements = members * values**2
+    if 8 * elements > memory.working_size(like.device):
+        return 1
+    count = min(MOST_RUNS, 8 * memory.working_size(like.device) // elements)
+    while count > 1 and not memory.fits(like, count * elements, 20):
+        count //= 2
+    return count
+
+
+class Evaluator:
+    """Of objectives on copies of one model: as a batch where that works, and else in turn."""
+
+    def __init__(self, objectives: Sequence[Objective], space: Space, near: Sequence[Start] = ()) -> None:
+        """``near`` has a point of each objective, around which a batch is checked. Without it there is no batch."""
+        self._objectives = objectives
+        self._space = space
+        self.batch = _checked_batch(objectives, space, near) if near else None
+
+    def __call__(self, owners: Sequence[int], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and gradients of the objectives numbered in ``owners``. Where one fails, its value is NaN."""
+        values = np.full(len(owners), np.nan)
+        gradients = np.zeros_like(vectors)
+        if self.batch is not None:
+            with suppress(*FAILURES):
+                values, gradients = self.batch.evaluate(self._space, owners, vectors)
+        for i in np.flatnonzero(~np.isfinite(values)).tolist():  # alone, it may have jitter
+            objective = self._objectives[owners[i]]
+            with suppress(*FAILURES):
+                values[[i]], gradients[[i]] = self._space.evaluate(objective.model, objective.values, vectors[[i]])
+        return values, gradients
+
+    def values(self, owners: Sequence[int], vectors: np.ndarray) -> np.ndarray:
+        with torch.no_grad():
+            return np.nan_to_num(self(owners, vectors)[0], nan=np.inf, posinf=np.inf)
+
+
+def _checked_batch(objectives: Sequence[Any], space: Space, near: Sequence[Start]) -> Batch | None:
+    """If it agrees with the plain model in two runs, with other parameters in every run."""
+    first = objectives[0]
+    if type(first) is not Likelihood or first.copy.keywords or not first.rows:
+        return None
+    targets = first.model.train_targets
+    sizes = [objective.rows for objective in objectives]
+    members = targets.numel() // first.cells.rows // first.cells.width
+    if most_together(max(sizes) * first.cells.width, members, targets) < 5:
+        return None
+    owners = [int(np.argmin(sizes)), 0, int(np.argmax(sizes))]
+    noise = np.random.RandomState(0).randn(len(owners), len(space.present))
+    trial = np.stack(
+        [near[i].at(near[i].vector + 0.1 * near[i].units * z).vector for i, z in zip(owners, noise, strict=True)]
+    )
+    tolerance = torch.finfo(targets.dtype).eps ** 0.4
+    with suppress(Exception), muted():  # whatever a model that does not broadcast raises
+        batch = Batch(objectives)
+        found = np.column_stack(batch.evaluate(space, owners, trial))
+        for run in (0, 2) if len(objectives) > 1 else (2,):
+            objective = objectives[owners[run]]
+            expected = np.column_stack(space.evaluate(objective.model, objective.values, trial[[run]]))
+            if not np.abs(found[run] - expected).max() <= tolerance * np.abs(expected).max():
+                return None
+        return batch
+    return None
+
+
+class _Padded(NamedTuple):
+    """Data of one length. The last row is repeated, and ``counts`` flags each value that is real."""
+
+    targets: Tensor
+    counts: Tensor
+    size: Tensor
+    noise: Tensor | None
+    basis: Tensor | None
+    inputs: tuple[Tensor, ...]
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, objective: Likelihood, batch: torch.Size, rows: int) -> _Padded:
+        model = objective.model
+        cells = objective.cells
+        y = model.train_targets
+        index = torch.arange(rows, device=y.device).clamp_max(cells.rows - 1)
+        y = y[..., index, :].flatten(-2) if cells.tasks else y[..., index]
+        targets = y.nan_to_num().expand(*batch, -1)
+        places = cells.select(torch.arange(cells.rows * cells.width, device=y.device))
+        counts = y.new_zeros(y.shape[-1]).index_fill(0, places, 1).expand_as(targets)
+        noise = basis = None
+        if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
+            noise = model.likelihood.noise_covar.noise[..., index].expand_as(targets)
+        if objective.copy.trend is not None:
+            own = Trend(objective.copy.trend, model.train_inputs, cells, y).basis.expand(*batch, -1, -1)
+            basis = own.new_zeros(*targets.shape, own.shape[-1]).index_copy(-2, places, own)
+        inputs = tuple(x[..., index, :].expand(*batch, -1, -1) for x in objective.inputs())
+        return cls(targets, counts, y.new_full(batch, cells.rows * cells.width), noise, basis, inputs)
+
+    @staticmethod
+    def stack(parts: Sequence[_Padded]) -> _Padded:
+        *fields, inputs = zip(*parts, strict=True)
+        stacked: list[Any] = [None if field[0] is None else torch.stack(field) for field in fields]
+        return _Padded._make([*stacked, tuple(map(torch.stack, zip(*inputs, strict=True)))])
+
+    def take(self, index: Tensor) -> _Padded:
+        *fields, inputs = self
+        taken: list[Any] = [None if field is None else field[index] for field in fields]
+        return self._make([*taken, tuple(x[index] for x in inputs)])
+
+
+class Batch:
+    """A model whose parameters have a leading dimension of runs, each on the data of one of the objectives."""
+
+    def __init__(self, objectives: Sequence[Likelihood]) -> None:
+        self.model = shadow(objectives[0].model, own_copy)
+        with torch.no_grad():
+            data = objectives[0].observe().data
+        batch = torch.broadcast_shapes(data.batch, data.deviation.shape[:-1])
+        rows = max(objective.rows for objective in objectives)
+        self._all = _Padded.stack([_Padded.of(objective, batch, rows) for objective in objectives])
+        self._is_padded = any(own.cells.count < rows * own.cells.width for own in objectives)
+        self._owners: list[int] = []
+        # Each parameter, with its value and its module's batch shape, both padded to the dimensions of the data.
+        self._parameters = []
+        for place in places_of(self.model):
+            shape = _batch_shape(place.module, place.raw)
+            ones = (1,) * (len(batch) - len(shape))
+            self._parameters.append((place, place.raw.detach().view((*ones, *place.raw.shape)), (*ones, *shape)))
+
+    def evaluate(self, space: Space, owners: Sequence[int], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._select(list(owners))
+        return space.evaluate(self.model, self._values, vectors)
+
+    def log_likelihoods(self) -> np.ndarray:
+        """Of the runs of the last evaluation, as :meth:`Objective.log_likelihood` gives them."""
+        return to_numpy(self._log_densities()[0].reshape(len(self._owners), -1).sum(-1))
+
+    def _select(self, owners: list[int]) -> None:
+        if owners == self._owners:
+            return
+        self._owners = owners
+        self._data = self._all.take(torch.tensor(owners, device=self._all.targets.device))
+        if self._data.noise is not None:
+            self.model.likelihood.noise_covar.noise = self._data.noise
+        for place, value, shape in self._parameters:
+            wide = value.expand(len(owners), *value.shape).clone()
+            place.module._parameters[place.name] = torch.nn.Parameter(wide, place.raw.requires_grad)
+            if hasattr(place.module, "batch_shape") and place.module is not self.model:
+                place.module.batch_shape = torch.Size((len(owners), *shape))
+
+    def _values(self) -> Tensor:
+        """NaN where a covariance is not positive definite."""
+        density, prior = self._log_densities()
+        padded = prior.event_shape.numel()
+        total = padded * with_priors(density / padded, self.model, prior, ())
+        return -(total / self._data.size).reshape(len(total), -1).sum(-1)
+
+    def _log_densities(self) -> tuple[Tensor, Any]:
+        """Of each run and batch member, and the prior."""
+        targets, counts, _, _, basis, inputs = self._data
+        with exactly():
+            prior = self.model.forward(*inputs)
+            noisy = self.model.likelihood(prior, *likelihood_params(self.model.likelihood, inputs))
+        covariance = _entries(noisy, targets)
+        deviation = (targets - noisy.loc) * counts
+        with torch.no_grad():
+            matrix = covariance
+            if self._is_padded:
+                matrix = covariance * counts.unsqueeze(-1) * counts.unsqueeze(-2)
+                matrix.diagonal(dim1=-2, dim2=-1).add_(1 - counts)
+            factor, failed = torch.linalg.cholesky_ex(matrix)
+            root = solve_lower(factor, identity_like(factor))
+            if self._is_padded:
+                root = root * counts.unsqueeze(-1)
+            logdet = logdet_from(factor)
+            freedom = counts.sum(-1)
+            if basis is not None:
+                span, upper = torch.linalg.qr(root @ basis)
+                root = root - span @ (span.mT @ root)
+                logdet = logdet + 2 * upper.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+                freedom = freedom - basis.shape[-1]
+            white = root @ deviation.unsqueeze(-1)
+            value = -0.5 * (white.square().sum((-2, -1)) + logdet + freedom * LOG_2PI)
+            value = value.masked_fill(failed > 0, torch.nan)
+        if not torch.is_grad_enabled():
+            return value, prior
+        with torch.no_grad():
+            alpha = root.mT @ white
+            slope = (root.mT @ root).addcmul_(alpha, alpha.mT, value=-1)
+        return _KnownGradient.apply(value, covariance, slope, deviation, alpha.squeeze(-1)), prior
+
+
+class _KnownGradient(torch.autograd.Function):
+    """A log density, whose gradient is −slope / 2 on the covariance and −alpha on the deviation."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, covariance: Tensor, slope: Tensor, deviation: Tensor, alpha: Tensor) -> Tensor:
+        ctx.save_for_backward(slope, alpha)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        slope, alpha = ctx.saved_tensors
+        return None, slope.mul_(-0.5 * grad[..., None, None]), None, -grad.unsqueeze(-1) * alpha, None  # it is run once
+
+
+def _entries(noisy: Any, targets: Tensor) -> Tensor:
+    """Stock kernels are evaluated by their formulas, which take fewer passes than their own ``forward``."""
+    if isinstance(noisy, MultitaskMultivariateNormal):
+        return dense(noisy.lazy_covariance_matrix)
+    noise, others = split_diagonal(terms_of(noisy.lazy_covariance_matrix, can_tile))
+    diagonal = torch.zeros_like(targets) if noise is None else noise.expand_as(targets)
+    return Tiled.of(others, diagonal, Cells(targets.shape[-1])).whole()
+
+
+def _batch_shape(module: Any, parameter: Tensor) -> torch.Size:
+    if hasattr(module, "raw_noise") or hasattr(module, "raw_task_noises"):
+        return parameter.shape[:-1]
+    return torch.Size(() if hasattr(module, "train_inputs") else getattr(module, "batch_shape", ()))

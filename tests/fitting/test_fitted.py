@@ -1,0 +1,183 @@
+"""What a fit remembers, prints and repeats."""
+
+import copy
+import pickle
+import re
+import threading
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from gpytorch import kernels
+
+from gpytorch_mfcv import Folds, cross_validate, fit, predict, rescale
+
+from ..helpers import GP, close, data, unfitted_gp
+
+
+def printed(fitted, name):
+    return [float(x) for x in re.search(rf"{name}\s+(.*)", repr(fitted))[1].split(",")]
+
+
+def test_it_prints_the_values_of_the_fit_in_the_users_units():
+    x, y = data(40)
+    scale = torch.tensor([3e4, 20.0])
+    kernel = kernels.ScaleKernel(kernels.RBFKernel(ard_num_dims=2))
+    model = SingleTaskGP(x * scale, 1e5 + 50 * y[:, None], covar_module=kernel, input_transform=Normalize(2))
+    fitted = fit(model.eval())
+    variance = model.outcome_transform.stdvs.item() ** 2
+    lengths = kernel.base_kernel.lengthscale[0] * model.input_transform.ranges[0]
+    close(printed(fitted, "lengthscale"), lengths, 1e-3)
+    close(printed(fitted, r"\.outputscale"), [kernel.outputscale.item() * variance], 1e-3)
+    close(printed(fitted, r"\.noise"), [model.likelihood.noise.item() * variance], 1e-3)
+    close(printed(fitted, "constant"), [model.posterior(1e3 * scale[None]).mean.item()], 1e-3)
+    before = repr(fitted)
+    kernel.outputscale = 77.0
+    assert repr(fitted) == before == repr(pickle.loads(pickle.dumps(fitted)))
+    assert f"{fitted.value.item():.4g}" in fitted._repr_html_()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: model.covar_module.initialize(outputscale=3.0),
+        lambda model: model.covar_module.initialize(outputscale=3.0) and model.likelihood.initialize(noise=2.0),
+        lambda model: model.set_train_data(targets=model.train_targets.flip(0)),
+        lambda model: fit(model, 3),
+    ],
+)
+def test_it_warns_of_any_change_but_a_rescaling(change):
+    fitted = fit(unfitted_gp(*data(30)))
+    value = fitted.value.clone()
+    rescale(fitted.model, 3.0)
+    fitted.cross_validate(3)
+    change(fitted.model)
+    with pytest.warns(UserWarning, match="changed since"):
+        close(fitted.predict(torch.ones(1, 2)).mean, predict(fitted.model, torch.ones(1, 2), None).mean)
+    with pytest.warns(UserWarning, match="changed since"):
+        fitted.cross_validate(3)
+    assert fitted.value == value
+
+
+def test_the_value_of_minibatches_is_that_of_the_moment():
+    x, y = data(120)
+    y[::10] = torch.nan
+    with gpytorch.settings.observation_nan_policy("mask"):
+        first, second = (fit(unfitted_gp(x, y), neighbors=10, batch_size=64) for _ in range(2))
+        inside = first.value
+    second.model.covar_module.outputscale = 50.0
+    close(second.value, inside)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"starts": 1}, {"trend": "linear"}, {"neighbors": 8}, {"folds": np.arange(48) % 6, "criterion": "crps"}],
+    ids=str,
+)
+def test_a_refit_repeats_the_whole_fit_from_the_values_before_it(options):
+    x, y = data(48)
+    fitted = pickle.loads(pickle.dumps(fit(unfitted_gp(5e3 * x, 1e5 + y), **options)))
+    result = fitted.cross_validate(Folds([range(10), range(10, 30)], 48), refit=True)
+    own = options | ({"folds": options["folds"][10:]} if "folds" in options else {})
+    expected = fit(unfitted_gp(5e3 * x[10:], 1e5 + y[10:]), **own).predict(5e3 * x[:10], observation_noise=True)
+    close(result.mean[:10] - 1e5, expected.mean - 1e5, 1e-3)
+    close(result.variance[:10], expected.variance, 1e-3)
+    assert result.notes[0] == "The model was fitted again in each fold."
+    assert result.summary().rmse < 1
+
+
+def test_a_refit_is_blind_to_the_targets_of_its_fold():
+    (x, y), out = data(40), torch.arange(40) % 4 == 0
+    first, spoilt = (
+        fit(SingleTaskGP(x, own[:, None], input_transform=Normalize(2))).cross_validate(
+            torch.arange(40) % 4, refit=True
+        )
+        for own in (y, y + out * torch.randn(40))
+    )
+    close(spoilt.mean[out], first.mean[out], 1e-8)
+
+
+def test_what_cannot_be_repeated_is_refused():
+    fitted = fit(unfitted_gp(*data(30)), 2, lambda result: result.score("log"))
+    with pytest.raises(ValueError, match="tune on more folds"):
+        fitted.cross_validate(2, refit=True)
+    with pytest.raises(ValueError, match="cannot be pickled"):
+        pickle.loads(pickle.dumps(fitted)).cross_validate(3, refit=True)
+    with pytest.raises(TypeError, match="refit must be True or False"):
+        fitted.cross_validate(3, refit=fit)
+
+
+def test_a_list_is_fitted_member_by_member_or_not_at_all():
+    members = [unfitted_gp(*data(n)) for n in (20, 30)]
+    alone = [fit(copy.deepcopy(member)).value for member in members]
+    models = gpytorch.models.IndependentModelList(*members)
+    with pytest.raises(ValueError, match="20 rows"):
+        fit(models, Folds(2, 20))
+    assert not members[0].covar_module.raw_outputscale
+    assert [fitted.value for fitted in fit(models)] == alone
+    members[1].covar_module = members[0].covar_module
+    with pytest.raises(ValueError, match="share a parameter"):
+        fit(models)
+
+
+@pytest.mark.parametrize("flag", [np.True_, np.False_, torch.tensor(True)])
+def test_flags_of_other_libraries_are_flags(flag):
+    fitted = fit(unfitted_gp(*data(20)), progress=np.False_)
+    found, expected = (fitted.predict(torch.ones(2, 2), observation_noise=own).variance for own in (flag, bool(flag)))
+    close(found, expected)
+    with pytest.raises(TypeError, match="several flags"):
+        fitted.predict(torch.ones(2, 2), observation_noise=np.array([True, False]))
+
+
+class Features(torch.nn.Module):
+    """It learns its centre when called in train mode."""
+
+    def __init__(self, dropout):
+        super().__init__()
+        self.dropout = dropout
+        self.register_buffer("centre", torch.tensor(0.0))
+
+    def forward(self, x):
+        if self.training:
+            self.centre = x.detach().mean()
+        return torch.nn.functional.dropout(x - self.centre, self.dropout, training=self.training)
+
+
+class Deep(GP):
+    def forward(self, x):
+        return super().forward(self.features(x))
+
+
+def deep(x, y, dropout):
+    model = unfitted_gp(x, y)
+    model.__class__ = Deep
+    model.features = Features(dropout)
+    return model
+
+
+def test_dropout_stays_off_and_learnt_buffers_reach_the_model():
+    x, y = data(30)
+    state = torch.get_rng_state()
+    random, plain = (fit(deep(x, y, share)) for share in (0.3, 0.0))
+    close(random.value, plain.value, 1e-6)
+    close(plain.model.features.centre, x.mean())
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+def test_a_refit_ends_if_a_thread_does_not_start(error, monkeypatch):
+    start, started = threading.Thread.start, []
+
+    def limited(thread):
+        started.append(thread)
+        if len(started) == 3:
+            raise error("can't start new thread")
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", limited)
+    with pytest.raises(error, match="new thread"):
+        cross_validate(unfitted_gp(*data(20)), 4, refit=True, progress=False)
+    assert not any(thread.is_alive() for thread in started)

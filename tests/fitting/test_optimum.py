@@ -1,0 +1,232 @@
+"""Where a fit ends: starts from the data, several starts, pilots, and bounds."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from botorch.models import SingleTaskGP
+from gpytorch import constraints, kernels, likelihoods, means
+from gpytorch.distributions import MultitaskMultivariateNormal
+
+from gpytorch_mfcv import cross_validate, fit
+from gpytorch_mfcv.optimise import adam, pilots
+from gpytorch_mfcv.optimise.periodogram import Periodogram
+from gpytorch_mfcv.optimise.space import Start
+
+from ..helpers import GP, close, independent_tasks, rmse, unfitted_gp, with_values
+
+ROUTES = [{}, {"neighbors": 15}, {"neighbors": 15, "batch_size": 100}, {"trend": "constant"}]
+
+
+def with_kernel(x, y, kernel, **options):
+    return GP(x, y, likelihoods.GaussianLikelihood(**options), means.ConstantMean(), kernel)
+
+
+def smooth(x, y, **options):
+    return with_kernel(x, y, kernels.ScaleKernel(kernels.RBFKernel()), **options)
+
+
+def wiggles(n=120, cycles=14, slope=2):
+    """Fast waves on a slope, with a noise of 0.3. A single run takes the waves for noise."""
+    x = torch.rand(n, 1)
+    return 1e4 * x, slope * x[:, 0] + 3 * torch.sin(2 * math.pi * cycles * x[:, 0]) + 0.3 * torch.randn(n)
+
+
+def error(fitted):
+    return rmse(fitted.cross_validate("loo"))
+
+
+def test_a_single_run_takes_wiggles_for_noise_and_more_starts_do_not():
+    single_errors = []
+    for cycles in (12, 16, 20, 24):
+        data = wiggles(cycles=cycles, slope=8)
+        one, default, many = (fit(smooth(*data), starts=starts) for starts in (1, None, 9))
+        single_errors.append(error(one))
+        assert error(default) < 0.8
+        close(many.value, default.value, 1e-5)
+    assert max(single_errors) > 1.5
+
+
+@pytest.mark.parametrize("options", ROUTES, ids=str)
+def test_every_route_finds_short_range_signal_among_many_rows(options):
+    assert error(fit(smooth(*wiggles(700, 60)), **options)) < 0.45
+
+
+def test_a_low_rank_model_and_a_refit_find_it_too():
+    x, y = wiggles()
+    model = smooth(x, y)
+    assert rmse(cross_validate(model, 4, refit=True)) < 0.9
+    points = torch.linspace(0, 1e4, 45)[:, None]
+    model.covar_module = kernels.InducingPointKernel(model.covar_module, points, model.likelihood)
+    model.covar_module.inducing_points.requires_grad_(False)
+    assert error(fit(model)) < 0.6
+
+
+def test_each_output_takes_its_own_best_start():
+    x, fast = wiggles()
+    y = torch.stack([fast, torch.sin(x[:, 0] / 2000) + torch.randn(120)], -1)
+    shape = torch.Size([2])
+    kernel = kernels.ScaleKernel(kernels.RBFKernel(batch_shape=shape), batch_shape=shape)
+    both = GP(x, y.T, likelihoods.GaussianLikelihood(batch_shape=shape), means.ConstantMean(batch_shape=shape), kernel)
+    close(fit(both).value, torch.stack([fit(smooth(x, own)).value for own in y.T]), 1e-3)
+
+
+def test_a_pilot_ends_where_a_race_on_all_rows_does(monkeypatch):
+    x = torch.rand(700, 3)
+    y = torch.sin(9 * x[:, 0]) + x[:, 1] + 0.1 * torch.randn(700)
+    piloted = fit(SingleTaskGP(x, y[:, None]))
+    monkeypatch.setattr(pilots, "MANY_ROWS", 700)
+    assert piloted.value.item() == pytest.approx(fit(SingleTaskGP(x, y[:, None]), starts=1).value.item(), abs=1e-3)
+
+
+def test_half_of_a_pilot_is_in_compact_patches():
+    rows = pilots._subset(torch.arange(20_000.0)[:, None])
+    assert len(rows) == pilots.ROWS
+    assert 170 < (np.diff(rows) == 1).sum() < 220
+
+
+def test_the_global_random_state_is_neither_read_nor_moved():
+    data = wiggles(60)
+    found = []
+    for seed in (1, 2):
+        state = torch.manual_seed(seed).get_state()
+        found.append(fit(smooth(*data), starts=8).value)
+        assert torch.equal(torch.get_rng_state(), state)
+    assert torch.equal(*found)
+
+
+@pytest.mark.parametrize("starts", [0, -1, 2.5, True, "many"])
+def test_what_is_no_count_of_starts_is_refused(starts):
+    with pytest.raises((TypeError, ValueError), match="starts"):
+        fit(smooth(*wiggles(20)), starts=starts)
+
+
+DAY = 86_400.0
+
+
+def daily(n, days, is_regular=False):
+    """In Unix time, with a noise of 0.2."""
+    time = days * DAY * (torch.arange(n) / n if is_regular else torch.rand(n))
+    phase = 2 * math.pi * time / DAY
+    return 1.7e9 + time[:, None], 50 + torch.sin(phase) + 0.4 * torch.cos(2 * phase) + 0.2 * torch.randn(n)
+
+
+@pytest.mark.parametrize("is_regular", [True, False])
+@pytest.mark.parametrize(
+    ("make", "slope", "most"),
+    [
+        (lambda: kernels.ScaleKernel(kernels.PeriodicKernel()), 0, 0.25),
+        (lambda: kernels.ScaleKernel(kernels.PeriodicKernel() * kernels.RBFKernel()), 0, 0.25),
+        (lambda: kernels.ScaleKernel(kernels.PeriodicKernel()) + kernels.ScaleKernel(kernels.RBFKernel()), 20, 0.25),
+        (lambda: kernels.ScaleKernel(kernels.PeriodicKernel()) + kernels.LinearKernel(), 20, 0.25),
+        (lambda: kernels.ScaleKernel(kernels.CosineKernel()), 0, 0.42),
+        (lambda: kernels.SpectralMixtureKernel(2), 0, 0.26),
+    ],
+)
+def test_periods_left_at_their_defaults_come_from_the_data(make, slope, most, is_regular):
+    x, y = daily(130, 19, is_regular)
+    y = y + slope * (x[:, 0] - x.min()) / (19 * DAY)
+    assert error(fit(with_kernel(x, y, make()))) < most
+
+
+def test_two_default_periods_find_the_day_and_the_week():
+    hours = torch.arange(0, 840.0, 3)
+    y = torch.sin(2 * math.pi * hours / 24) + 0.7 * torch.sin(2 * math.pi * hours / 168) + 0.1 * torch.randn(280)
+    kernel = kernels.ScaleKernel(kernels.PeriodicKernel()) + kernels.ScaleKernel(kernels.PeriodicKernel())
+    assert error(fit(with_kernel(hours[:, None], y, kernel))) < 0.12
+
+
+@pytest.mark.parametrize("options", [*ROUTES[1:3], {"neighbors": 15, "batch_size": 100, "starts": 1}], ids=str)
+def test_a_period_that_the_user_set_survives(options):
+    periodic = with_values(kernels.PeriodicKernel(), period_length=DAY)
+    fit(with_kernel(*daily(700, 200), kernels.ScaleKernel(periodic)), **options)
+    assert periodic.period_length.item() == pytest.approx(DAY, rel=1e-3)
+
+
+def test_the_periodogram_sees_a_season_under_a_trend_and_through_gaps():
+    times = np.arange(600.0)
+    targets = np.random.default_rng(0).normal(size=600).cumsum() + np.sin(2 * np.pi * times / 12.3)
+    targets[::7] = np.nan
+    assert np.abs(Periodogram(times, targets).periods(0, np.inf) - 12.3).min() < 0.02
+    assert not len(Periodogram(np.ones(9), np.arange(9.0)).periods(0, np.inf))
+
+
+@pytest.mark.parametrize(
+    ("mean", "kernel"),
+    [
+        (means.ConstantMean, kernels.LinearKernel),
+        (means.ConstantMean, lambda: kernels.ScaleKernel(kernels.LinearKernel(ard_num_dims=2))),
+        (lambda: means.LinearMean(2), lambda: kernels.ConstantKernel()),
+    ],
+)
+def test_lines_on_calendar_years(mean, kernel):
+    x = torch.stack([torch.arange(1960.0, 2010), 900 + torch.rand(50)], -1)
+    y = 300 + 1.5 * (x[:, 0] - 1960) + torch.randn(50)
+    assert error(fit(GP(x, y, likelihoods.GaussianLikelihood(), mean(), kernel()))) < 1.4
+
+
+@pytest.mark.parametrize("kind", ["independent", "kronecker"])
+def test_outputs_in_very_different_units(kind):
+    x = torch.rand(50, 1)
+    units = torch.tensor([1.0, 1e4])
+    y = units * (torch.cat([torch.sin(8 * x), torch.cos(9 * x)], 1) + 0.05 * torch.randn(50, 2))
+    shape = torch.Size([2])
+    parts = (means.MultitaskMean(means.ConstantMean(), 2), kernels.MultitaskKernel(kernels.MaternKernel(), 2))
+    parts = (*parts, MultitaskMultivariateNormal)
+    if kind == "independent":
+        kernel = kernels.ScaleKernel(kernels.MaternKernel(batch_shape=shape), batch_shape=shape)
+        parts = (means.ConstantMean(batch_shape=shape), kernel, independent_tasks)
+    residuals = fit(GP(x, y, likelihoods.MultitaskGaussianLikelihood(2), *parts)).cross_validate("loo").residuals
+    assert (residuals / units).square().mean(0).sqrt().max() < 0.08
+
+
+def test_tasks_in_a_column_in_very_different_units():
+    x = torch.cat([torch.rand(80, 1), (torch.arange(80.0) % 2)[:, None]], 1)
+    units = 1e3 ** x[:, 1]
+    y = units * (torch.sin(8 * x[:, 0] + x[:, 1]) + 0.05 * torch.randn(80))
+    kernel = kernels.MaternKernel(active_dims=[0]) * kernels.IndexKernel(2, active_dims=[1])
+    model = GP(x, y, likelihoods.HadamardGaussianLikelihood(2, task_feature_index=1), means.ZeroMean(), kernel)
+    assert (fit(model).cross_validate("loo").residuals / units).square().mean().sqrt() < 0.08
+
+
+def wave(size, noise=0.05):
+    x = torch.rand(80, 1)
+    return x, size * (torch.sin(12 * x[:, 0]) + noise * torch.randn(80))
+
+
+@pytest.mark.parametrize("options", ROUTES[:3], ids=str)
+def test_the_advice_on_the_floor_of_the_noise_helps(options):
+    x, y = wave(0.01)
+    with pytest.warns(UserWarning, match="lower bound of 0.0001 on .*noise") as caught:
+        held = fit(smooth(x, y), **options)
+    assert "lower bound" in repr(held)
+    floor = float(str(caught[0].message).split("GreaterThan(")[1].split(")")[0])
+    assert error(fit(smooth(x, y, noise_constraint=constraints.GreaterThan(floor)), **options)) < 0.5 * error(held)
+
+
+def test_a_refit_says_once_which_folds_rest_on_the_floor():
+    with pytest.warns(UserWarning, match="noise in fold 0, fold 1, fold 2") as caught:
+        cross_validate(smooth(*wave(0.01)), 3, refit=True)
+    assert len(caught) == 1
+
+
+def test_noise_free_data_rest_on_the_floor_in_silence():
+    fitted = fit(smooth(*wave(1.0, 0.0)))
+    assert fitted.model.likelihood.noise.item() == pytest.approx(1e-4, rel=0.01)
+    assert not fitted.notes
+
+
+def test_only_a_bound_that_matters_is_reported():
+    x, y = wave(1.0)
+    best = fit(unfitted_gp(x, y)).model.covar_module.base_kernel.lengthscale.item()
+    fit(unfitted_gp(x, y, lengthscale_constraint=constraints.Interval(1e-3, 0.98 * best)))
+    with pytest.warns(UserWarning, match="upper bound .*lengthscale.*widen lengthscale_constraint="):
+        fit(unfitted_gp(x, y, lengthscale_constraint=constraints.Interval(1e-3, 0.2 * best)))
+
+
+def test_minibatches_are_level_only_if_chance_explains_their_mean_gradient():
+    point = Start(np.zeros(2), np.ones(2), np.full(2, -np.inf), np.full(2, np.inf))
+    noise = list(np.random.default_rng(0).normal(size=(400, 2)))
+    assert adam.slope_beyond_chance(point, noise) == 0
+    assert adam.slope_beyond_chance(point, [z + [0.5, 0] for z in noise]) == pytest.approx(0.3, abs=0.1)
