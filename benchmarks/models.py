@@ -7,7 +7,7 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch import kernels, likelihoods, means
+from gpytorch import kernels, likelihoods, means, variational
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
@@ -26,6 +26,22 @@ class GP(gpytorch.models.ExactGP):
         return (MultitaskMultivariateNormal if multitask else MultivariateNormal)(
             self.mean_module(x), self.covar_module(x)
         )
+
+
+class SVGP(gpytorch.models.ApproximateGP):
+    def __init__(self, inducing: torch.Tensor, learns_points: bool = False) -> None:
+        q = variational.CholeskyVariationalDistribution(len(inducing))
+        super().__init__(variational.VariationalStrategy(self, inducing, q, learns_points))
+        self.mean_module = means.ConstantMean()
+        self.covar_module = kernels.ScaleKernel(kernels.MaternKernel())
+
+    def forward(self, x: torch.Tensor) -> MultivariateNormal:
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+class Rate(likelihoods._OneDimensionalLikelihood):
+    def forward(self, f: torch.Tensor) -> torch.distributions.Poisson:
+        return torch.distributions.Poisson(f.exp(), validate_args=False)
 
 
 def data(n: int, *batch: int, d: int = 4) -> tuple[torch.Tensor, torch.Tensor]:

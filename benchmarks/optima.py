@@ -102,6 +102,7 @@ def likelihoods_reached(x: np.ndarray, y: np.ndarray, is_smooth: bool, device: t
 
     def botorch() -> float:
         own = model()
+        own.transform_inputs = lambda X: X  # all that BoTorch asks of a model
         mll = ExactMarginalLogLikelihood(own.likelihood, own)
         with cholesky_only():
             fit_gpytorch_mll(mll)

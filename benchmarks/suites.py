@@ -18,10 +18,12 @@ SUITES = [
     "fitting",
     "optima",
     "variational",
+    "elbo",
     "refit",
     "optimism",
     "accuracy",
     "verdicts",
+    "advice",
     "matching",
     "swap",
 ]

@@ -6,25 +6,14 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch import kernels, likelihoods, means, variational
+from gpytorch import likelihoods
 
 from gpytorch_mfcv import CVResult, Folds, cross_validate
 
 from .measure import Work, header, peak_mebibytes, race, ratio_header, ratio_row, row, seconds, verdict
+from .models import SVGP
 
 ADAM_STEPS = 300
-
-
-class SVGP(gpytorch.models.ApproximateGP):
-    def __init__(self, inducing: torch.Tensor) -> None:
-        q = variational.CholeskyVariationalDistribution(len(inducing))
-        super().__init__(variational.VariationalStrategy(self, inducing, q, learn_inducing_locations=False))
-        self.mean_module = means.ZeroMean()
-        self.covar_module = kernels.ScaleKernel(kernels.MaternKernel().initialize(lengthscale=0.25))
-        self.covar_module.outputscale = 2.0
-
-    def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
-        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
 class Case:
@@ -34,6 +23,7 @@ class Case:
         self.likelihood = likelihood.to(device).requires_grad_(False)
         self.y = likelihood.forward(2 * torch.sin(7 * self.x[:, 0]) * torch.cos(5 * self.x[:, 1])).sample()
         self.model = SVGP(torch.cartesian_prod(*[torch.linspace(0, 1, 8)] * 2)).to(device)
+        self.model.initialize(**{"covar_module.outputscale": 2.0, "covar_module.base_kernel.lengthscale": 0.25})
         self.model.covar_module.requires_grad_(False)
         self.folds = Folds.blocks(self.x, (0.2, 0.5))
 

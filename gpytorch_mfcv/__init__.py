@@ -15,20 +15,20 @@ from .fitted import Fitted, fit
 from .folds.coordinates import earth_coordinates
 from .folds.folds import Folds
 from .loss import MultiFoldCVLoss
-from .migration import format_1 as _format_1
-from .migration import names as _names
 from .models.rescaling import rescale
 from .prediction import predict, trend_coefficients
-from .results.chi_square import ChiSquare
 from .results.comparison import Comparison
 from .results.marginals import Marginals
 from .results.ranking import Ranking, compare
 from .results.result import Criterion, CVResult
 from .results.summary import Summary
+from .results.table import Table as _Table
+from .results.verdict import ChiSquare
 from .routes.exact.universal_kriging import Coefficients
 from .routes.neighbors.rule import Informative, Neighbors
+from .storage import format_1 as _format_1
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CVResult",
@@ -63,5 +63,4 @@ __all__ = [
     "TrendLike",
 ]
 
-_format_1.register_names()
-_names.register(_names.MOVED_SINCE_FORMAT_2)
+_format_1.register_names(CVResult, ChiSquare, Coefficients, Comparison, Summary, _Table)

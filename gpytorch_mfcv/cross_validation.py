@@ -3,32 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import Likelihood
+from gpytorch.likelihoods import DirichletClassificationLikelihood, Likelihood
 from gpytorch.models import AbstractModelList, ApproximateGP, ExactGP
 from torch import Tensor, nn
 
 from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
+from .covariance.points import side_by_side
 from .fitting.recipe import Recipe
 from .folds.checks import warn_of_mistakes
 from .folds.folds import as_folds, freeze, read_groups, rows_of
 from .models.inputs import read_inputs
 from .models.keywords import check_keywords, plain_flag, refuse
 from .models.observations import Observations
+from .models.parameters import fitted_numbers
 from .models.reading import Reading, check_readable
-from .models.support import check_normal, is_variational
-from .results.hints import hints_for
+from .models.rescaling import factor_range
+from .models.support import FittedModel, broadcasts, check_normal, is_variational, remembered
+from .models.transforms import is_ensemble
+from .results.context import FITTED_REFIT, Context
 from .results.result import CVResult
+from .routes.base import Predictions
 from .routes.exact.methods import exact
-from .routes.neighbors.rule import Neighbors
+from .routes.neighbors.rule import Informative, Neighbors
 from .routes.refit.jobs import check_jobs
 from .routes.refit.refitting import Refit, refitted
 from .routes.selection import Options, hold_out
 from .routes.variational import assessing
-from .routes.variational.given import Given
+from .routes.variational import refitting as variational_refitting
+from .routes.variational.inputs import VariationalInputs
 from .runtime.precision import full_precision
 from .runtime.progress import bar, showing
 from .runtime.shadow import uncompiled
@@ -71,7 +77,7 @@ def cross_validate(  # type: ignore[overload-cannot-match]  # to mypy, all of GP
 
 @overload
 def cross_validate(  # type: ignore[overload-cannot-match]
-    model: nn.Module,
+    model: nn.Module | FittedModel,
     folds: FoldsLike = ...,
     trend: TrendLike = ...,
     *,
@@ -88,7 +94,7 @@ def cross_validate(  # type: ignore[overload-cannot-match]
 
 @full_precision
 def cross_validate(
-    model: nn.Module,
+    model: nn.Module | FittedModel,
     folds: FoldsLike = None,
     trend: TrendLike = None,
     *,
@@ -108,6 +114,7 @@ def cross_validate(
 
     Args:
         model: An ``ExactGP``, a list of them, a variational GP of one latent function, or one of BoTorch's models.
+            A :class:`Fitted` brings its own trend, neighbours and data, and ``refit=True`` then repeats its fit.
         folds: Which rows are held out together: anything that :class:`Folds` takes. By default, ten random folds.
         trend: A linear model whose coefficients are estimated without each fold, as for :class:`MultiFoldCVLoss`.
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
@@ -138,8 +145,13 @@ def cross_validate(
         >>> bool(result.summary().rmse < 0.1)
         True
     """
-    module = uncompiled(model)
     refit = plain_flag(refit)
+    if isinstance(model, FittedModel):
+        others = {"trend": trend, "neighbors": neighbors, "data": data, "likelihood": likelihood} | kwargs
+        _refuse_beside_fit(model, others)
+        assess_fit: Any = model
+        return assess_fit.cross_validate(folds, groups=groups, refit=refit, n_jobs=n_jobs, progress=progress)
+    module = uncompiled(model)
     if not (isinstance(refit, bool) or callable(refit)):
         raise TypeError(f"refit must be True, False or a function that fits a model, got {refit!r}")
     check_jobs(n_jobs, refit is not False)
@@ -147,10 +159,11 @@ def cross_validate(
     how = Refit(Recipe(trend, neighbors), n_jobs, refit if callable(refit) else None) if refit is not False else None
     if is_variational(module):
         options.check_variational()
-        if how is not None:
-            raise ValueError("refit= does not go with a variational model")
-        with showing(progress):
-            return _of_variational(module, freeze(folds), groups, data, likelihood, kwargs)
+        if callable(refit):
+            raise TypeError("for a variational model refit= is True or False, and no function: it fits as fit does")
+        return assess_variational(
+            module, folds, groups, Fitting(None, n_jobs) if refit else None, progress, data, likelihood, kwargs
+        )
     # An exact model keeps both itself, so they count among the keywords that its likelihood may not know.
     if data is not None:
         kwargs["data"] = data
@@ -178,29 +191,104 @@ def assess(
     check_keywords(check_readable(model).likelihood, keywords, "cross_validate")
     reading = Reading(model, keywords)
     data = reading.data
-    folds = as_folds(folds, data.cells.rows, _first(reading.inputs), read_groups(groups))
-    hints = hints_for(model, data.cells.count, data.batch.numel(), refit is not None)
+    folds = as_folds(folds, data.cells.rows, _first(reading.inputs), read_groups(groups), _strata(reading))
     is_one_step = refit is None and options.neighbors is None
     with showing(progress), bar(1, "Factorising", "matrix", wanted=is_one_step and bool(progress)) as steps:
         if refit is None:
             predictions = hold_out(reading, rows_of(folds), options)
         else:
             predictions = refitted(reading, rows_of(folds), options, refit)
-        result = CVResult(predictions, folds, [*predictions.notes, *reading.notes], hints, reading.user_target())
+        result = CVResult(
+            predictions, folds, [*predictions.notes, *reading.notes], _context(reading, predictions, options)
+        )
         steps.update(1)
     warn_of_mistakes(rows_of(folds), predictions.layout, reading.inputs)
     return result
 
 
-def _of_variational(
-    model: Any, folds: Any, groups: Any, data: Any, likelihood: Any, kwargs: dict[str, Any]
+def _refuse_beside_fit(fitted: FittedModel, arguments: dict[str, Any]) -> None:
+    for name, value in arguments.items():
+        own = getattr(fitted, name, remembered(fitted).get(name))
+        if value is not None and value is not own and not (isinstance(value, str | int | Informative) and value == own):
+            raise TypeError(f"a Fitted brings the arguments of its fit, so drop {name}=, or pass fitted.model instead")
+
+
+def _context(reading: Reading, predictions: Predictions, options: Options) -> Context:
+    model = reading.original
+    is_free = not (predictions.is_refitted or getattr(model, "_is_fully_bayesian", False))
+    trend = repr(options.trend) if isinstance(options.trend, str) else "trend"
+    arguments = [f"trend={trend}"] * (options.trend is not None)
+    arguments += [f"neighbors={options.neighbors}"] * (options.neighbors is not None)
+    return Context(
+        series=reading.user_target().clone(),
+        inputs=_columns(reading.inputs, predictions),
+        fitted_numbers=is_free * round(fitted_numbers(model) / reading.data.batch.numel()),
+        refit_call=_refit_call([*arguments, *(f"{name}={name}" for name in reading.kwargs)]),
+        factors=None if reading.kwargs else factor_range(model),
+        findings=predictions.findings,
+        is_ensemble=is_ensemble(model),
+        is_dirichlet=isinstance(model.likelihood, DirichletClassificationLikelihood) and len(predictions.batch) == 1,
+    )
+
+
+def _strata(reading: Reading) -> Tensor:
+    """What a stratified splitter is shown."""
+    targets = reading.model.train_targets
+    if isinstance(reading.model.likelihood, DirichletClassificationLikelihood):
+        return targets.argmax(0)
+    return targets if reading.units is None or reading.data.cells.observed is not None else reading.user_target()
+
+
+def _refit_call(arguments: list[str]) -> str:
+    call = f"cross_validate({', '.join(['model', 'folds', *arguments])}, refit=True)"
+    return f"{FITTED_REFIT} on what fit returned, or {call} on a model that is not yet fitted"
+
+
+def _columns(inputs: Sequence[Tensor], predictions: Predictions) -> Tensor | None:
+    """The inputs side by side, if they have a row for each row and a batch that the result has too."""
+    if not inputs or any(x.ndim < 2 or x.shape[-2] != predictions.cells.rows for x in inputs):
+        return None
+    columns = side_by_side([x.detach() for x in inputs])
+    is_in_batch = columns.ndim - 2 <= len(predictions.batch) and broadcasts(columns.shape[:-2], predictions.batch)
+    return columns if is_in_batch else None
+
+
+class Fitting(NamedTuple):
+    """How a variational model is fitted in each fold."""
+
+    starts: int | None
+    n_jobs: int | None
+
+
+@full_precision
+def assess_variational(
+    model: Any,
+    folds: FoldsLike,
+    groups: LabelsLike | None,
+    refit: Fitting | None,
+    progress: bool | None,
+    data: Any,
+    likelihood: Any,
+    keywords: dict[str, Any],
 ) -> CVResult:
-    with torch.inference_mode(False), torch.no_grad():  # the likelihood is differentiated
-        given = Given(model, data, likelihood)
-        folds = as_folds(folds, len(given.target), given.inputs[0], read_groups(groups))
-        predictions, series, hints = assessing.assess(given, rows_of(folds), kwargs)
-        warn_of_mistakes(rows_of(folds), predictions.layout, ())
-        return CVResult(predictions, folds, predictions.notes, hints, series)
+    with torch.inference_mode(False), torch.no_grad(), showing(progress):  # the likelihood is differentiated
+        inputs = VariationalInputs(model, data, likelihood, keywords)
+        chosen = as_folds(folds, len(inputs.target), inputs.inputs[0], read_groups(groups), inputs.target)
+        if refit is None:
+            predictions, series = assessing.assess(inputs, rows_of(chosen))
+        else:
+            inputs.check_fittable()
+            predictions, series = variational_refitting.refitted(inputs, rows_of(chosen), *refit)
+        warn_of_mistakes(rows_of(chosen), predictions.layout, ())
+        context = Context(
+            series=series,
+            inputs=_columns(inputs.inputs, predictions),
+            columns=inputs.columns,
+            fitted_numbers=0 if predictions.is_refitted else fitted_numbers(model, inputs.likelihood),
+            refit_call=_refit_call([inputs.arguments]),
+            findings=predictions.findings,
+        )
+        return CVResult(predictions, chosen, predictions.notes, context)
 
 
 @full_precision
@@ -244,9 +332,9 @@ def fold_residuals(
     check_normal(normal)
     data = Observations(normal, y)
     tensors = () if inputs is None else read_inputs(inputs, data.deviation)
-    chosen = as_folds(folds, data.cells.rows, _first(tensors), read_groups(groups))
+    chosen = as_folds(folds, data.cells.rows, _first(tensors), read_groups(groups), y)
     predictions = exact(System.of(data, trend, tensors), rows_of(chosen))
-    result = CVResult(predictions, chosen, series=data.target)
+    result = CVResult(predictions, chosen, (), Context(data.target.detach().clone(), _columns(tensors, predictions)))
     warn_of_mistakes(rows_of(chosen), predictions.layout, tensors)
     return result
 

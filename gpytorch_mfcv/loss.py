@@ -17,13 +17,12 @@ from .aliases import FoldsLike, LabelsLike, TrendLike
 from .folds.checks import warn_of_mistakes
 from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, read_groups, rows_of, takes_groups
 from .folds.labels import Labels
-from .migration.format_2 import loss_state
 from .models.inputs import tensor_inputs
 from .models.keywords import check_keywords, check_params, refuse
 from .models.noise import add_noise, noise_alone
 from .models.observations import Observations
 from .models.priors import with_priors
-from .models.support import check_model, check_training
+from .models.support import check_model, check_training, unwrap
 from .models.transforms import raw_inputs
 from .models.view import Call
 from .results import criteria
@@ -34,8 +33,8 @@ from .routes.selection import Options, hold_out
 from .runtime.advice import warn
 from .runtime.host import in_one_read
 from .runtime.precision import full_precision
-from .runtime.shadow import uncompiled
 from .runtime.shards import ONE_PROCESS, Shards
+from .storage.formats import loss_state
 
 
 class _Resolved(NamedTuple):
@@ -54,7 +53,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
 
     Args:
         likelihood: The model's Gaussian likelihood.
-        model: An ``ExactGP``, or one of BoTorch's exact models.
+        model: An ``ExactGP``, one of BoTorch's exact models, or the :class:`Fitted` of one.
         folds: Which rows are held out together: anything that :class:`Folds` takes. A number of folds follows the
             current number of rows.
         criterion: One of these names, or a function from a :class:`CVResult` to a tensor, which is used as it is.
@@ -107,7 +106,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         **unknown: object,
     ) -> None:
         refuse(unknown, type(self).__name__)
-        model = uncompiled(model)
+        model, trend, neighbors = unwrap(model, trend, neighbors)
         check_model(model, likelihood)
         super().__init__(likelihood, model)
         self.criterion = criterion
@@ -197,7 +196,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             call = Call(self.model, prior, data, inputs, inputs)
             if callable(self.criterion):
                 call.noise_reader = partial(noise_alone, self.likelihood, prior, params, kwargs)
-            chosen = self._folds_for(data.cells.rows, inputs[0] if inputs else None, folds, groups)
+            chosen = self._folds_for(data.cells.rows, inputs[0] if inputs else None, target, folds, groups)
             rows = rows_of(chosen)
             predictions = hold_out(call, rows, options, self._neighbor_cache, shards)
             value: Tensor | CVResult
@@ -215,7 +214,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         value = work() if shards is not ONE_PROCESS else in_one_read(work)
         if isinstance(value, CVResult):
             return value.score(self.criterion)
-        if self.criterion not in criteria.LOG_DENSITIES:
+        if not criteria.is_log_density(self.criterion):
             return value
         return with_priors(value, self.model, prior, params, shards)
 
@@ -229,16 +228,16 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
     def _labels(self) -> Labels | None:
         return None if self._groups is None else Labels(*self._groups)
 
-    def _folds_for(self, n: int, x: Tensor | None, folds: FoldsLike, groups: LabelsLike | None) -> Folds:
+    def _folds_for(self, n: int, x: Tensor | None, y: Tensor, folds: FoldsLike, groups: LabelsLike | None) -> Folds:
         """What the call gives replaces what the loss holds, so its groups still bind a number of folds in the call."""
         if folds is not None or groups is not None:
             folds = self._folds if folds is None else folds
             own = self._labels() if takes_groups(folds) else None
-            return as_folds(folds, n, x, own if groups is None else read_groups(groups))
+            return as_folds(folds, n, x, own if groups is None else read_groups(groups), y)
         # The same folds for the same data, even from a random splitter: a line search depends on it.
         x = x if is_splitter(self._folds) else None
         if self._resolved is None or self._resolved.folds.n != n or self._resolved.x is not x:
-            self._resolved = _Resolved(as_folds(self._folds, n, x, self._labels()), x)
+            self._resolved = _Resolved(as_folds(self._folds, n, x, self._labels(), y), x)
         return self._resolved.folds
 
     def __getstate__(self) -> dict[str, Any]:

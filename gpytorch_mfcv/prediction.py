@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import overload
+from typing import Any, overload
 
+import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import SumLinearOperator
 from torch import Tensor, nn
@@ -12,12 +13,16 @@ from .aliases import ArrayLike, InputsLike, TrendLike
 from .models.keywords import check_keywords, plain_flag
 from .models.new_noise import observation_noise_at
 from .models.reading import Reading, check_readable
+from .models.support import FittedModel, remembered, unwrap
 from .results.marginals import Marginals
 from .routes.exact.universal_kriging import Coefficients, Kriging
 from .routes.neighbors import self_check
 from .routes.neighbors.new_inputs import predict_locally
 from .routes.neighbors.problem import LocalProblem
 from .routes.neighbors.rule import Neighbors, check_neighbors
+from .routes.selection import Options
+from .routes.variational.inputs import VariationalInputs
+from .routes.variational.new_inputs import latent_at, observed_at
 from .runtime.advice import warn
 from .runtime.defaults import unstated
 from .runtime.precision import full_precision
@@ -28,7 +33,7 @@ _LINEAR: TrendLike = unstated("linear")
 
 @overload
 def predict(
-    model: nn.Module,
+    model: nn.Module | FittedModel,
     x: InputsLike,
     trend: TrendLike = ...,
     *,
@@ -40,7 +45,7 @@ def predict(
 
 @overload
 def predict(
-    model: nn.Module,
+    model: nn.Module | FittedModel,
     x: InputsLike,
     trend: TrendLike = ...,
     *,
@@ -52,7 +57,7 @@ def predict(
 
 @full_precision
 def predict(
-    model: nn.Module,
+    model: nn.Module | FittedModel,
     x: InputsLike,
     trend: TrendLike = _LINEAR,
     *,
@@ -63,10 +68,11 @@ def predict(
     """Predict at new inputs, with a trend or from neighbours, neither of which ``model(x)`` knows.
 
     Args:
-        model: An exact GP in either mode, which is left as it was.
+        model: An exact GP in either mode, which is left as it was; or a :class:`Fitted`, which brings its own trend
+            and neighbours.
         x: The new inputs, with the columns of the training inputs; a tuple for a model with several inputs.
         trend: The trend that the model was trained and assessed with, or ``None``. Its uncertainty is included.
-            **Always give it**: leaving it out adds a linear trend, and warns.
+            **Always give it** with a model: leaving it out adds a linear trend, and warns.
         neighbors: Predict each point from so many nearest training rows, or from :class:`Informative` ones.
         observation_noise: ``True`` adds the model's own noise, for intervals of new observations. Variances in the
             units of the targets may be given instead. By default the function is predicted without noise.
@@ -86,6 +92,12 @@ def predict(
         >>> low.shape
         torch.Size([3])
     """
+    if remembered(model):
+        Options(None if trend is _LINEAR else trend, neighbors).check_variational()
+        return _of_variational(model, x, plain_flag(observation_noise), kwargs)
+    if isinstance(model, FittedModel):
+        trend = model.trend if trend is _LINEAR else trend
+    model, _, neighbors = unwrap(model, None, neighbors)
     check_keywords(check_readable(model).likelihood, kwargs, "predict")
     check_neighbors(neighbors)
     reading = Reading(model, kwargs, predicting=True)
@@ -109,6 +121,25 @@ def predict(
     return type(latent)(latent.mean, SumLinearOperator(latent.lazy_covariance_matrix, noise))
 
 
+@torch.no_grad()
+def _of_variational(fitted: Any, x: InputsLike, noise: Any, keywords: dict[str, Any]) -> MultivariateNormal | Marginals:
+    """Values for the new rows ask for observations, as they would otherwise be ignored."""
+    arguments = dict(remembered(fitted))
+    inputs = VariationalInputs(unwrap(fitted)[0], arguments.pop("data"), arguments.pop("likelihood"), arguments)
+    if noise is not None and not isinstance(noise, bool):
+        raise TypeError("for a variational model observation_noise is True or False: give variances as noise=")
+    new = inputs.read_new(x, "x")
+    latent = latent_at(inputs, new)
+    ones = torch.ones_like(latent.mean)
+    scale, shift = inputs.units_at(new[0]) or (ones, 0 * ones)
+    if noise or keywords:
+        mean, variance, probabilities = observed_at(inputs, latent, keywords)
+        classes = probabilities.to(inputs.dtype) if probabilities.numel() else None
+        return Marginals((shift + scale * mean).to(inputs.dtype), (scale.square() * variance).to(inputs.dtype), classes)
+    covariance = latent.lazy_covariance_matrix * scale[0].square()
+    return MultivariateNormal(shift + scale * latent.mean, covariance)
+
+
 def _from_neighbors(reading: Reading, trend: TrendLike, new: tuple[Tensor, ...], neighbors: Neighbors) -> Marginals:
     problem = LocalProblem.of(reading.data, trend, reading.inputs)
     mean, variance, ratio = predict_locally(reading, problem, new, neighbors)
@@ -120,11 +151,11 @@ def _from_neighbors(reading: Reading, trend: TrendLike, new: tuple[Tensor, ...],
 
 
 @full_precision
-def trend_coefficients(model: nn.Module, trend: TrendLike = "linear", **kwargs: object) -> Coefficients:
+def trend_coefficients(model: nn.Module | FittedModel, trend: TrendLike = _LINEAR, **kwargs: object) -> Coefficients:
     """Estimate a trend on top of the model's mean, by generalised least squares.
 
     Args:
-        model: An exact GP in either mode, which is left as it was.
+        model: An exact GP in either mode, which is left as it was; or a :class:`Fitted`, which brings its trend.
         trend: A name, a function of the inputs or a basis matrix. Named trends have the columns 1, then each raw
             input, then x_i x_j for i ≤ j.
         **kwargs: Passed to the likelihood, such as ``noise=``.
@@ -141,6 +172,9 @@ def trend_coefficients(model: nn.Module, trend: TrendLike = "linear", **kwargs: 
         >>> trend_coefficients(model, "linear").mean.shape
         torch.Size([3])
     """
+    if isinstance(model, FittedModel) and trend is _LINEAR:
+        trend = model.trend
+    model = unwrap(model)[0]
     if trend is None:
         raise ValueError("trend=None has no coefficients: give the trend that the model was trained with")
     check_keywords(check_readable(model).likelihood, kwargs, "trend_coefficients")

@@ -10,8 +10,8 @@ PACKAGE = Path(__file__).parent.parent / "gpytorch_mfcv"
 FILES = sorted(PACKAGE.rglob("*.py"))
 # Each may import only those before it.
 LAYERS = [
-    *("aliases", "runtime", "indexing", "algebra", "covariance", "models", "structures", "optimise"),
-    *("routes", "folds", "results", "migration", "fitting", "loss", "distributed", "cross_validation", "prediction"),
+    *("aliases", "runtime", "indexing", "algebra", "covariance", "models", "storage", "structures", "optimise"),
+    *("routes", "folds", "results", "fitting", "loss", "distributed", "cross_validation", "prediction"),
     *("fitted", "plots", "__init__"),
 ]
 

@@ -217,7 +217,9 @@ def _pooled(spread: Tensor, parameter: Tensor) -> Tensor:
 def _lengthscale_starts(kernel: Any, clues: Clues) -> dict[str, Guess]:
     if clues.share is None:
         return {}
-    return {"raw_lengthscale": Guess(clues.share * _pooled(clues.spread, kernel.raw_lengthscale))}
+    # Distances grow with the root of the number of columns, and the long starts with them.
+    share = clues.share * (max(1, math.sqrt(clues.x.shape[-1] / 3)) if clues.share >= 1 else 1)
+    return {"raw_lengthscale": Guess(share * _pooled(clues.spread, kernel.raw_lengthscale))}
 
 
 def _period_starts(kernel: Any, clues: Clues, lengths_per_period: int = 1) -> dict[str, Guess]:

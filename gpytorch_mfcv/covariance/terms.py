@@ -16,6 +16,7 @@ from torch import Tensor
 from ..algebra.products import kron
 from ..indexing.cells import Cells
 from ..runtime.host import holds
+from ..runtime.process import SharedChange
 
 KEOPS = (
     "KeOps kernels are not supported, since exact cross-validation factorises the covariance: use the "
@@ -23,9 +24,12 @@ KEOPS = (
 )
 
 
-def exactly() -> Any:
+_EXACTLY = SharedChange(lambda: settings.fast_computations.covar_root_decomposition(False))
+
+
+def exactly() -> SharedChange:
     """The settings under which to evaluate kernels: above 800 rows, a product of two would use Lanczos."""
-    return settings.fast_computations.covar_root_decomposition(False)
+    return _EXACTLY
 
 
 def terms_of(operator: ops.LinearOperator, keep: Callable[[Any], bool] | None = None) -> list[ops.LinearOperator]:

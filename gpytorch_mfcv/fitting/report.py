@@ -19,12 +19,9 @@ MOST_SHOWN = 12  # values of one parameter
 
 
 @torch.no_grad()
-def hyperparameter_table(model: Any, others: dict[str, Any]) -> Table:
-    """Of a copy in train mode, and of any other modules by name. What BoTorch's transforms did is undone."""
-    places = places_of(model)
-    for name, module in others.items():
-        places += [place._replace(path=f"{name}.{place.path}".rstrip(".")) for place in places_of(module)]
-    places = list({id(place.raw): place for place in places if "_variational_distribution" not in place.path}.values())
+def hyperparameter_table(model: Any) -> Table:
+    """Of a copy in train mode. What BoTorch's transforms did is undone."""
+    places = [place for place in places_of(model) if not place.is_variational]
     values = {id(place.raw): place.value for place in places}
     kept = []
     if hasattr(model, "input_transform") and not _undo_input_transform(model, values):

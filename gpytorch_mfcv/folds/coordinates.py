@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..aliases import ArrayLike
+from ..models.inputs import columns_of, is_frame
 from ..runtime.advice import warn
 from ..runtime.host import on_host, to_numpy
-from .frames import columns_of, is_frame
 from .labels import is_missing
 from .parsing import is_collection
 

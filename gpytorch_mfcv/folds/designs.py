@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..indexing.distinct import distinct_rows
+from ..indexing.fold_rows import FoldRows
 from .parsing import check_count
 
 # Ward's method holds every pairwise distance, so more points than this go to k-means.
@@ -105,3 +106,16 @@ def _is_discrete(offsets: np.ndarray, side: float, slack: float) -> bool:
 def check_distance(name: str, value: float) -> None:
     if not 0 <= value < np.inf:
         raise ValueError(f"{name} must be a finite distance of at least 0, got {value}")
+
+
+def easy_to_hard(points: np.ndarray) -> list[FoldRows]:
+    """The designs among which ``Folds.matching`` chooses: leave-one-out, random folds, and ever fewer clusters."""
+    n = len(points)
+    distinct = len(distinct_rows(points)[0])
+    shuffled = [FoldRows.from_codes(random_codes(n, k, 0, True, 1)) for k in (min(10, n), 5, 3, 2) if k <= n]
+    candidates = [shuffled[0], FoldRows.singletons(n), *(folds for folds in shuffled[1:] if len(folds) < n)]
+    if distinct > 1:
+        most = distinct if n <= WARD_LIMIT else min(distinct, 1000)
+        counts = np.unique(np.geomspace(2, most, 40 if n <= WARD_LIMIT else 10).round().astype(int))
+        candidates += map(FoldRows.from_codes, cluster_codes(points, counts[::-1].tolist()))
+    return candidates

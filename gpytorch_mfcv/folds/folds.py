@@ -16,21 +16,22 @@ from ..aliases import ArrayLike, CoordinatesLike, FoldsLike, InputsLike, LabelsL
 from ..indexing.distinct import distinct_rows
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
+from ..models.inputs import is_frame
+from ..models.support import FittedModel
+from ..routes.matching import matching_folds
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.memory import require_indices
+from ..storage import formats
 from . import designs, parsing
 from .buffers import widen_buffers
 from .coordinates import Coordinates
 from .forecasts import forecast_folds
-from .frames import is_frame
 from .items import read_items
 from .labels import Labels, encode_labels
-from .matching import matching_folds
 from .splitters import read_splitter
 
-PICKLE_FORMAT = 1
 FORMS = (
     "None, a number of folds, 'loo', one label per row, a list of index lists, "
     "(train, test) pairs, a scikit-learn splitter or a Folds"
@@ -193,7 +194,15 @@ class Folds:
 
     @classmethod
     def matching(
-        cls, model: Module, target_x: InputsLike, *, trend: TrendLike = None, neighbors: Neighbors | None = None
+        cls,
+        model: Module | FittedModel,
+        target_x: InputsLike,
+        *,
+        trend: TrendLike = None,
+        neighbors: Neighbors | None = None,
+        data: tuple[InputsLike, ArrayLike] | None = None,
+        likelihood: Module | None = None,
+        **per_row: object,
     ) -> Folds:
         """Folds under which cross-validation is as hard as predicting at ``target_x``.
 
@@ -202,15 +211,19 @@ class Folds:
         enter the choice, so fit it first; its residuals do not.
 
         Args:
-            model: A fitted exact GP.
+            model: A fitted GP, or a :class:`Fitted`, which brings all the arguments that its fit had.
             target_x: The inputs at which you will predict.
             trend: The trend with which you will predict.
             neighbors: For many rows, as for :func:`cross_validate`.
+            data: The training inputs and targets of a variational model.
+            likelihood: The likelihood of a variational model.
+            **per_row: Its keywords, such as an exposure.
 
         Returns:
             Folds that score every row once.
         """
-        return cls._of(matching_folds(model, target_x, trend, neighbors))
+        given = {name: value for name, value in (("data", data), ("likelihood", likelihood)) if value is not None}
+        return cls._of(matching_folds(model, target_x, trend, neighbors, given | per_row, designs.easy_to_hard))
 
     def buffered(self, x: CoordinatesLike, radius: Length) -> Folds:
         """Give each fold a buffer: rows near it, which it neither trains on nor scores.
@@ -229,7 +242,7 @@ class Folds:
         if len(points) != self._rows.n:
             raise ValueError(f"x has {len(points)} rows, but these folds are for {self._rows.n}")
         buffers = widen_buffers(points, places.reach(length), self._rows.scored, self._rows.buffers)
-        return self._of(FoldRows(self._rows.n, self._rows.scored, buffers, self._rows.labels))
+        return self._of(FoldRows(self._rows.n, self._rows.scored, buffers, self._rows.labels, self._rows.times))
 
     @property
     def n(self) -> int:
@@ -313,18 +326,15 @@ class Folds:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            "format": PICKLE_FORMAT,
-            "n": self._rows.n,
-            "scored": tuple(self._rows.scored),
-            "buffers": tuple(self._rows.buffers),
-            "labels": self._rows.labels,
-        }
+        rows = self._rows
+        parts = {"scored": tuple(rows.scored), "buffers": tuple(rows.buffers)}
+        return formats.stamped({"n": rows.n, **parts, "labels": rows.labels, "times": rows.times})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] != PICKLE_FORMAT:
-            raise ValueError(f"these folds were saved in format {state['format']}: upgrade gpytorch_mfcv")
-        rows = FoldRows(state["n"], Ragged(*state["scored"]), Ragged(*state["buffers"]), state["labels"])
+        state = formats.opened(state, "folds")
+        rows = FoldRows(
+            state["n"], Ragged(*state["scored"]), Ragged(*state["buffers"]), state["labels"], state["times"]
+        )
         object.__setattr__(self, "_rows", rows)
 
     @classmethod
@@ -395,8 +405,8 @@ def check_groups(folds: Any, groups: Labels | None) -> None:
         )
 
 
-def as_folds(folds: Any, n: int | None, x: Any = None, groups: Labels | None = None) -> Folds:
-    """Any form of folds as a ``Folds`` of ``n`` rows. A splitter is shown the inputs ``x``."""
+def as_folds(folds: Any, n: int | None, x: Any = None, groups: Labels | None = None, y: Any = None) -> Folds:
+    """Any form of folds as a ``Folds`` of ``n`` rows. A splitter is shown the inputs ``x`` and the targets ``y``."""
     folds = freeze(folds)
     check_groups(folds, groups)
     if groups is not None:
@@ -423,7 +433,7 @@ def as_folds(folds: Any, n: int | None, x: Any = None, groups: Labels | None = N
     if folds is None or isinstance(folds, int | str):
         return _standard(folds, n)
     if is_splitter(folds):
-        return Folds._of(read_splitter(folds, n, x, groups))
+        return Folds._of(read_splitter(folds, n, x, y, groups))
     return Folds._of(FoldRows(n, *parsing.read_folds(folds, n)))
 
 

@@ -49,7 +49,7 @@ def forecast_folds(time: Any, horizon: Any, k: int, step: Any, gap: Any, window:
     for newest, oldest, cutoff, forgotten in edges.T.tolist():
         scored.append(np.sort(order[newest:oldest]))
         buffers.append(np.sort(np.concatenate([order[:newest], order[oldest:cutoff], order[forgotten:]])))
-    return FoldRows(n, Ragged.from_parts(scored), Ragged.from_parts(buffers), labels)
+    return FoldRows(n, Ragged.from_parts(scored), Ragged.from_parts(buffers), labels, times.snapped()[:, 0])
 
 
 def _length(times: Coordinates, value: Any, name: str, may_be_zero: bool = False) -> float:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..models.inputs import columns_of, is_frame
 from ..runtime.host import to_numpy
-from .frames import columns_of, is_frame
 from .slips import warn_of_slips
 
 

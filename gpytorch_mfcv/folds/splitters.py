@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -15,7 +16,7 @@ from . import parsing
 from .labels import Labels
 
 
-def read_splitter(splitter: Any, n: int, x: Any, groups: Labels | None) -> FoldRows:
+def read_splitter(splitter: Any, n: int, x: Any, y: Any, groups: Labels | None) -> FoldRows:
     """Its splits are read one at a time, since together their training rows may not fit in memory."""
     if groups is not None and "TimeSeriesSplit" in {kind.__name__ for kind in type(splitter).__mro__}:
         warn(
@@ -26,22 +27,25 @@ def read_splitter(splitter: Any, n: int, x: Any, groups: Labels | None) -> FoldR
     count = None
     with suppress(AttributeError, TypeError, ValueError):
         count = splitter.get_n_splits()
-    return FoldRows(n, *parsing.read_listed(_splits(splitter, n, x, groups), n, count))
+    return FoldRows(n, *parsing.read_listed(_splits(splitter, n, x, y, groups), n, count))
 
 
-def _splits(splitter: Any, n: int, x: Any, groups: Labels | None) -> Iterator[Any]:
+def _splits(splitter: Any, n: int, x: Any, y: Any, groups: Labels | None) -> Iterator[Any]:
     x = np.arange(n)[:, None] if x is None else to_numpy(x)
     x = x.reshape(-1, *x.shape[-2:])[0] if x.ndim > 2 else x  # or it would split the batch
     x = x if len(x) == n else np.arange(n)[:, None]
+    given: dict[str, Any] = {}
+    if y is not None and (y := to_numpy(y)).shape == (n,) and "y" in inspect.signature(splitter.split).parameters:
+        whole = np.round(y)  # undoing a standardisation leaves classes a rounding away from whole numbers
+        given["y"] = whole if np.abs(y - whole).max() <= 1e-6 * np.abs(y).max() else y
+    if groups is not None:
+        # scikit-learn can sort neither tuples nor mixed types.
+        plain = groups.distinct.dtype != object or {*map(type, groups.distinct)} in ({str}, {int}, {float})
+        given["groups"] = groups.distinct[groups.codes] if plain else groups.codes
     try:
-        if groups is None:
-            yield from splitter.split(x)
-        else:
-            # scikit-learn can sort neither tuples nor mixed types.
-            plain = groups.distinct.dtype != object or {*map(type, groups.distinct)} in ({str}, {int}, {float})
-            yield from splitter.split(x, groups=groups.distinct[groups.codes] if plain else groups.codes)
+        yield from splitter.split(x, **given)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{type(splitter).__name__} could not split {n} rows: {error} "
-            "(if it needs groups, pass groups=; if classes, folds=splitter.split(x, y, groups))"
+            "(if it needs groups, pass groups=; if classes other than the targets, folds=splitter.split(x, y, groups))"
         ) from error

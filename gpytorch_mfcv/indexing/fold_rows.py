@@ -14,16 +14,25 @@ class FoldRows:
 
     Attributes:
         labels: The user's name for each fold, or ``None``.
+        times: For forecasts, a number for each row that rises with its date.
         cache: For index tensors built from these folds, so that a training loop builds them once.
     """
 
-    def __init__(self, n: int, scored: Ragged, buffers: Ragged | None = None, labels: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        n: int,
+        scored: Ragged,
+        buffers: Ragged | None = None,
+        labels: np.ndarray | None = None,
+        times: np.ndarray | None = None,
+    ) -> None:
         self.n = int(n)
         self.scored = scored
         self.labels = labels
+        self.times = times
         self.buffers = Ragged.empty(len(self)) if buffers is None else buffers
         self.cache: dict[Any, Any] = {}
-        for array in (*scored, *self.buffers, labels):
+        for array in (*scored, *self.buffers, labels, times):
             if array is not None:
                 array.setflags(write=False)
 
@@ -50,6 +59,18 @@ class FoldRows:
 
     def training(self, j: int) -> np.ndarray:
         return np.delete(np.arange(self.n), self.removed(j))
+
+    def training_sums(self, table: np.ndarray) -> np.ndarray:
+        """From ``(rows, columns)`` to the sums over each fold's training rows, ``(folds, columns)``."""
+        sums = np.tile(table.sum(0), (len(self), 1))
+        for part in (self.scored, self.buffers):
+            if len(filled := np.flatnonzero(part.sizes)):
+                sums[filled] -= np.add.reduceat(table[part.values], part.starts[filled])
+        return sums
+
+    def without_cache(self) -> FoldRows:
+        """For another process, or another thread."""
+        return FoldRows(self.n, self.scored, self.buffers, self.labels, self.times)
 
     def only(self, j: int) -> FoldRows:
         return FoldRows(self.n, self.scored.take(np.array([j])), self.buffers.take(np.array([j])))

@@ -138,10 +138,30 @@ class Layout:
         """``(..., values)`` to ``(..., folds)``."""
         return values.new_zeros(*values.shape[:-1], len(self.sizes)).index_add_(-1, self.owner, values)
 
+    @cached_property
+    def task(self) -> Tensor:
+        """That of each value."""
+        with torch.inference_mode(False):
+            return (
+                torch.arange(self.count, device=self.device) if self.slots is None else self.slots
+            ) % self.cells.width
+
+    @property
+    def row(self) -> Tensor:
+        """That of each value."""
+        if self.cells.width == 1:
+            return self.index
+        return self.index.repeat_interleave(self.cells.width)[slice(None) if self.slots is None else self.slots]
+
     def task_flags(self) -> list[Tensor]:
         """Which values belong to each task."""
-        slots = torch.arange(self.count, device=self.device) if self.slots is None else self.slots
-        return [slots % self.cells.width == task for task in range(self.cells.width)]
+        return [self.task == task for task in range(self.cells.width)]
+
+    def shaped(self, values: Tensor) -> Tensor:
+        """``(..., values)`` as users see it: ``(..., entries)`` or ``(..., entries, tasks)``, with NaN where masked."""
+        if self.slots is not None:
+            values = with_gaps(values, self.slots, self.cells.width * len(self.index), 1)
+        return values.unflatten(-1, (-1, self.cells.width)) if self.cells.tasks else values
 
 
 def layout_of(folds: FoldRows, cells: Cells, device: torch.device) -> Layout:
@@ -156,3 +176,12 @@ def layout_of(folds: FoldRows, cells: Cells, device: torch.device) -> Layout:
 
 def join(tensors: Sequence[Tensor], dim: int) -> Tensor:
     return tensors[0] if len(tensors) == 1 else torch.cat(list(tensors), dim)
+
+
+def with_gaps(values: Tensor, slots: Tensor, size: int, dimensions: int) -> Tensor:
+    """The values at these slots of the last dimensions, and NaN at the others."""
+    for dim in range(-dimensions, 0):
+        shape = list(values.shape)
+        shape[dim] = size
+        values = values.new_full(shape, torch.nan).index_copy(dim, slots, values)
+    return values

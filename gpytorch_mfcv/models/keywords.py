@@ -51,8 +51,9 @@ MEANINGS = {
     "refit": ("refit fit retrain reestimate optimize optimise progress", "refit= and progress= to cross_validate"),
     "weights": (
         "weight weights weighting weighted w",
-        "less reliable rows a larger variance, by noise= or a FixedNoiseGaussianLikelihood, or weigh the residuals "
-        "in a criterion function: there are no weights",
+        "less reliable rows a larger variance, by noise= or a FixedNoiseGaussianLikelihood: there are no weights. For "
+        "a weighted error write frame = result.to_frame(), and then "
+        "numpy.average(frame.residual**2, weights=numpy.asarray(weights)[frame.row]) ** 0.5",
     ),
 }
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from gpytorch import Module
+from gpytorch.variational import _VariationalDistribution
 from torch import Tensor
 
 
@@ -39,6 +40,10 @@ class Place(NamedTuple):
         """Whether it is an inducing point or a network's weight, and so no hyperparameter in the usual sense."""
         return self.name == "inducing_points" or not isinstance(self.module, Module)
 
+    @property
+    def is_variational(self) -> bool:
+        return isinstance(self.module, _VariationalDistribution)
+
     def set_inside(self, value: Tensor) -> None:
         """Set it, moved inside its constraint, unless it is frozen. Where the value is unusable, it stays."""
         raw = self.raw
@@ -63,6 +68,13 @@ def places_of(model: Any) -> list[Place]:
 
 def trainable(model: Any) -> list[Tensor]:
     return [parameter for parameter in model.parameters() if parameter.requires_grad]
+
+
+def fitted_numbers(*modules: Any) -> int:
+    """How many are free. A variational distribution does not count, as each fold has its own."""
+    places = [place for module in modules for place in places_of(module) if place.raw.requires_grad]
+    sizes = {id(place.raw): place.raw.numel() for place in places if not place.is_variational}
+    return sum(sizes.values())
 
 
 def like_parameter(value: Tensor, parameter: Tensor) -> Tensor:

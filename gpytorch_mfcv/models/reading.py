@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import InducingPointKernel
-from gpytorch.likelihoods import DirichletClassificationLikelihood, HadamardGaussianLikelihood
+from gpytorch.likelihoods import HadamardGaussianLikelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
@@ -56,11 +56,6 @@ class Reading:
         self.data = Observations(add_noise(model.likelihood, self.prior, self._params, kwargs), model.train_targets)
         self.units = self.units_at(self.prior.mean, self.model_inputs)
         self.notes = transforms.warn_of_model_space(model)
-        if isinstance(model.likelihood, DirichletClassificationLikelihood):
-            self.notes.append(
-                "Under a Dirichlet likelihood a row's noise gives its class away, so variances, coverage and "
-                "densities flatter the model: judge it by whether the largest held-out mean is the true class."
-            )
 
     def user_target(self) -> Tensor:
         """The observed targets in the user's units, ``(..., cells)``."""

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch import Module, kernels
-from gpytorch.likelihoods import MultitaskGaussianLikelihood
+from gpytorch import Module, kernels, likelihoods
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, MultitaskGaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise, MultitaskHomoskedasticNoise
 from torch import Tensor
 
@@ -16,6 +17,14 @@ from ..runtime.host import on_host
 from ..runtime.precision import full_precision
 from .parameters import Place
 from .reading import Reading
+from .support import FittedModel, unwrap
+
+NOISES = (
+    HomoskedasticNoise,
+    MultitaskHomoskedasticNoise,
+    likelihoods.StudentTLikelihood,
+    likelihoods.LaplaceLikelihood,
+)
 
 
 class Knob(NamedTuple):
@@ -38,7 +47,7 @@ class Knob(NamedTuple):
 
 
 @full_precision
-def rescale(model: Module, factor: Tensor | float) -> None:
+def rescale(model: Module | FittedModel, factor: Tensor | float) -> None:
     """Multiply the kernel and the noise by ``factor``, in place. Predictive means stay as they are.
 
     ``"mse"`` cannot tell such models apart, so follow it with
@@ -46,7 +55,7 @@ def rescale(model: Module, factor: Tensor | float) -> None:
     If the model cannot take the factor, this raises an error and changes nothing.
 
     Args:
-        model: An exact GP whose kernel has a scale, and whose noise is learnt.
+        model: An exact GP, or the :class:`Fitted` of one, whose kernel has a scale, and whose noise is learnt.
         factor: Positive; one number, or one for each batch member.
 
     Example:
@@ -59,6 +68,7 @@ def rescale(model: Module, factor: Tensor | float) -> None:
         >>> site = torch.arange(100) // 5
         >>> rescale(model, cross_validate(model, site).scale_estimate("cv"))
     """
+    model = unwrap(model)[0]
     with torch.no_grad():
         before = _variances(model)
         factor = torch.as_tensor(on_host(factor), dtype=before.dtype, device=before.device)
@@ -89,6 +99,33 @@ def _variances(model: Any) -> Tensor:
     return torch.cat(torch.broadcast_tensors(*(part.diagonal(dim1=-2, dim2=-1) for part in parts)), -1)
 
 
+def factor_range(model: Any) -> tuple[float, float] | None:
+    """The factors that :func:`rescale` takes for a model, as far as its structure shows."""
+    outermost = stock.outermost_kernels(model)
+    has_noise = any(knobs_of(model.likelihood)) and not isinstance(model.likelihood, FixedNoiseGaussianLikelihood)
+    if len(outermost) != 1 or not has_noise or not _has_scale(outermost[0]):
+        return None
+    ranges = [(0.0, math.inf)]
+    for place, power, _ in distinct_knobs(model):
+        if place.constraint is not None:
+            value = place.value.detach()
+            low, high = (
+                bound.to(value) / value for bound in (place.constraint.lower_bound, place.constraint.upper_bound)
+            )
+            ranges.append((max(low.max().item(), 0) ** (1 / power), high.min().item() ** (1 / power)))
+    return max(low for low, _ in ranges), min(high for _, high in ranges)
+
+
+def _has_scale(kernel: Any) -> bool:
+    if isinstance(kernel, kernels.AdditiveKernel):
+        return all(map(_has_scale, kernel.kernels))
+    if isinstance(kernel, kernels.InducingPointKernel):
+        return _has_scale(kernel.base_kernel)
+    if isinstance(kernel, kernels.ProductKernel):
+        return _has_scale(next((part for part in kernel.kernels if any(knobs_of(part))), None))
+    return kernel is not None and any(knobs_of(kernel))
+
+
 def distinct_knobs(model: Any) -> list[Knob]:
     """A module that is used twice is scaled once."""
     return list({id(knob.place.raw): knob for knob in knobs_of(model)}.values())
@@ -103,7 +140,7 @@ def knobs_of(module: Any) -> Iterator[Knob]:
         yield from knobs_of(module.task_covar_module)
     elif isinstance(module, kernels.ProductKernel):
         yield from next(filter(None, (list(knobs_of(part)) for part in module.kernels)), [])
-    elif isinstance(module, HomoskedasticNoise | MultitaskHomoskedasticNoise):
+    elif isinstance(module, NOISES):
         yield Knob(Place(module, "raw_noise"), 1, 1)
     elif isinstance(module, MultitaskGaussianLikelihood):
         knobs = [

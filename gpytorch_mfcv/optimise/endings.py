@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ..models.parameters import Place, places_of
+from ..runtime.advice import Finding
 from .objective import Objective
 from .together import FAILURES
 
@@ -21,21 +22,13 @@ GAIN_PER_ROW, GAIN = 0.02, 2.0
 HARMLESS_FLOOR = 0.005
 
 
-class Problem(NamedTuple):
-    """What went wrong, with ``{where}`` for the folds of a refit, and what to do."""
-
-    finding: str
-    cure: str
-
-    def sentence(self) -> str:
-        return f"{self.finding.format(where='')} {self.cure}"
-
-
-UNSETTLED = Problem(
+UNSETTLED = Finding(
+    "poor_fit",
     "The fit did not converge{where}.",
     "Start it from better values, give the parameters priors or constraints, or use float64.",
 )
-PLATEAU = Problem(
+PLATEAU = Finding(
+    "poor_fit",
     "The fit ended flat{where}: the likelihood does not depend on the lengthscales there.",
     "Either the inputs explain nothing, or a constraint or a prior keeps the lengthscales or the noise far from the "
     "scales of the data: check their units.",
@@ -51,20 +44,23 @@ class Bound(NamedTuple):
     is_noise: bool
     variance: float
 
-    def problem(self) -> Problem:
+    def problem(self) -> Finding:
         side = "lower" if self.is_lower else "upper"
         found = f"The fit is held back by the {side} bound of {self.limit:.3g} on {self.title}{{where}}."
         if self.is_noise and self.is_lower:
             floor = 1e-6 * min(self.variance, 100 * self.limit)
-            return Problem(
+            return Finding(
+                "poor_fit",
                 found,
                 f"The targets have a variance of only {self.variance:.2g}, so that much noise blurs them. Standardise "
                 "the targets, or lift the bound by giving the likelihood "
                 f"noise_constraint=gpytorch.constraints.GreaterThan({floor:.0e}).",
             )
         argument = self.title.rpartition(".")[2]
-        return Problem(
-            found, f"If you do not mean that bound, widen {argument}_constraint=, or check the data's units."
+        return Finding(
+            "poor_fit",
+            found,
+            f"If you do not mean that bound, widen {argument}_constraint=, or check the data's units.",
         )
 
 
@@ -83,7 +79,7 @@ class Ending(NamedTuple):
     def converged(self) -> bool:
         return self.is_level and not self.is_flat
 
-    def problems(self) -> list[Problem]:
+    def problems(self) -> list[Finding]:
         """A bound may be the cause of the others, and comes first."""
         others = [] if self.converged else [PLATEAU if self.is_level else UNSETTLED]
         return [*(bound.problem() for bound in self.bounds), *others]

@@ -26,11 +26,12 @@ Evaluate = Callable[[list[int], np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Stop(NamedTuple):
-    """A run ends once an iteration gains less than ``gain``, or no slope is steeper than ``slope``."""
+    """A run ends once ``patience`` iterations gain less than ``gain`` in all, or no slope exceeds ``slope``."""
 
     gain: float
     slope: float
     iterations: int | None = None
+    patience: int = 1
 
 
 class Run:
@@ -59,6 +60,7 @@ class Run:
         """SciPy sees steps from the start, in units. Its own test of the gain would depend on the targets' units."""
         start = self._start
         shape = self.shape
+        reached: list[float] = []
 
         def objective(steps: np.ndarray) -> Answer:
             vector = start.vector + start.units * (steps if shape is None else shape @ steps)
@@ -66,12 +68,10 @@ class Run:
             return value, gradient * start.units if shape is None else (gradient * start.units) @ shape
 
         def check_gain(_: np.ndarray) -> None:
-            nonlocal before
-            if before - self.value < stop.gain:
+            reached.append(self.value)
+            if len(reached) > stop.patience and reached[-1 - stop.patience] - self.value < stop.gain:
                 raise StopIteration
-            before = self.value
 
-        before = np.inf
         lengths = start.units if shape is None else start.units * np.linalg.norm(shape, axis=1)
         bounds = Bounds((start.lower - start.vector) / lengths, (start.upper - start.vector) / lengths)
         most = min(stop.iterations or MOST_ITERATIONS, MOST_ITERATIONS)

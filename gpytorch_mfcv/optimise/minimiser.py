@@ -30,9 +30,11 @@ STARTS = 1 + len(FURTHER)
 # A fit has converged if no parameter (or its logarithm) moves the objective per observation faster than this.
 CONVERGED = 1e-2
 NEARLY_CONVERGED = 2e-2  # as a user's own loop leaves a model
-PRECISE = Stop(gain=3e-9, slope=3e-5)
+PRECISE = Stop(gain=3e-9, slope=3e-5, patience=3)
 AFTER_PILOT = Stop(gain=1e-5, slope=1e-4)
 ON_PILOT = Stop(gain=1e-4, slope=1e-3, iterations=100)
+# Networks and inducing points creep on for thousands of iterations, in gains of uneven size.
+WITH_FEATURES = Stop(gain=5e-5, slope=1e-4, patience=10)
 FIRST_ITERATIONS = 12  # on the first local choices, which may not suit the parameters that come of them
 MOST_RUNS = 3
 MOST_REFRESHES = 5
@@ -62,13 +64,14 @@ def minimise(objectives: Sequence[Objective], starts: int | None, tick: Tick) ->
         is_piloted = [stand_in is not objective for stand_in, objective in zip(stand_ins, objectives, strict=True)]
         if any(is_piloted) and len(objectives) > 1:
             return [_one_of_several(i, objective, space, starts, tick) for i, objective in enumerate(objectives)]
-        evaluator, entrants = _entrants(stand_ins, proposers, space, starts or STARTS)
+        evaluator, entrants = _entrants(stand_ins, proposers, space, starts)
         if is_piloted[0] or objectives[0].is_local:
             return [_after_pilot(objectives[0], stand_ins[0], evaluator, entrants[0], proposers[0], space, tick)]
         outputs = race.outputs_of(objectives[0], space)
-        fields = race.run(evaluator, entrants, PRECISE, None if starts else race.Rules(outputs), tick)
+        stop = _stop_for(objectives[0], space, PRECISE)
+        fields = race.run(evaluator, entrants, stop, None if starts else race.Rules(outputs), tick)
         best = [
-            _level(_alone(evaluator, i, tick), race.best_of(field, outputs, partial(_values, evaluator, i)))
+            _level(_alone(evaluator, i, tick), race.best_of(field, outputs, partial(_values, evaluator, i)), stop)
             for i, field in enumerate(fields)
         ]
         sloped = _clearly_sloped(evaluator, space, best)
@@ -115,6 +118,12 @@ def is_batched(objective: Objective) -> bool:
     return Evaluator([objective], space, Starts(objective, space).further(1)).batch is not None
 
 
+def _stop_for(objective: Objective, space: Space, stop: Stop) -> Stop:
+    if space.has_features:
+        return WITH_FEATURES
+    return stop._replace(gain=max(stop.gain, objective.least_gain))
+
+
 def _one_of_several(number: int, objective: Objective, space: Space, starts: int | None, tick: Tick) -> Ending:
     space.assign(objective.model, space.present)
     try:
@@ -124,22 +133,28 @@ def _one_of_several(number: int, objective: Objective, space: Space, starts: int
 
 
 def _entrants(
-    objectives: Sequence[Objective], proposers: list[Starts], space: Space, count: int
+    objectives: Sequence[Objective], proposers: list[Starts], space: Space, count: int | None
 ) -> tuple[Evaluator, list[list[Start]]]:
     """Each objective's starts. The first is the best of a few, as it would be for a single run."""
-    further = [proposer.further(count - 1) for proposer in proposers] if count > 1 else []
-    near = [starts[-1] for starts in further] or [proposer.first()[-1] for proposer in proposers[1:] and proposers]
+    more = None if count is None else count - 1
+    further = [proposer.further(more) for proposer in proposers]
+    is_single = len(objectives) == 1 and not further[0]
+    near = (
+        []
+        if is_single
+        else [(own or proposer.further(1))[-1] for own, proposer in zip(further, proposers, strict=True)]
+    )
     evaluator = Evaluator(objectives, space, near)
     candidates = []
     for i, proposer in enumerate(proposers):
-        if proposer.choose_periods(partial(_values, evaluator, i)) and further:
-            further[i] = proposer.further(count - 1)
+        if proposer.choose_periods(partial(_values, evaluator, i)):
+            further[i] = proposer.further(more)
         candidates.append(proposer.first()[::-1])  # so that local choices are made on the scales of the data
     owners = [i for i, own in enumerate(candidates) for _ in own]
     vectors = np.stack([start.vector for own in candidates for start in own])
     values = evaluator.values(owners, vectors).reshape(len(candidates), -1)
     firsts = [own[len(own) - 1 - row[::-1].argmin()] for own, row in zip(candidates, values, strict=True)]
-    return evaluator, [[first, *(further[i] if further else ())] for i, first in enumerate(firsts)]
+    return evaluator, [[first, *others] for first, others in zip(firsts, further, strict=True)]
 
 
 def _after_pilot(
@@ -165,7 +180,11 @@ def _after_pilot(
         values = _values(evaluator, 0, np.stack([start.vector for start in finalists])) if finalists[1:] else [0]
         start = finalists[int(np.argmin(values))] if finalists else entrants[0]
         run = Run(start, None if objective.is_sampled else pilots.shape_at(start, on_pilot, space))
-    stop = PRECISE if pilot is objective else AFTER_PILOT
+        if space.has_network and not objective.is_local:
+            # A network that is still random may leave the pilot with no signal, and so itself with no gradient.
+            (both,) = race.run(evaluator, [[start, entrants[0]]], WITH_FEATURES, race.Rules(outputs), tick)
+            run = Run(both[0].point)
+    stop = _stop_for(objective, space, PRECISE if objective.rows <= pilots.MANY_ROWS else AFTER_PILOT)
     ending = _end(0, objective, space, *_descend(objective, _alone(evaluator, 0, tick), run, stop))
     if pilot is not objective:
         space.assign(pilot.model, space.read(objective.model))
@@ -189,17 +208,17 @@ def _descend(objective: Objective, evaluate: Evaluate, run: Run, stop: Stop) -> 
         is_same = refresh and abs(run.history[0] - before.value) < 1e-6
         if is_same or not run.history[0] - run.value > 1e-3:
             break
-    run = _level(evaluate, run)
+    run = _level(evaluate, run, stop)
     return (run.point if np.isfinite(run.value) else None), run.slope < CONVERGED
 
 
-def _level(evaluate: Evaluate, run: Run) -> Run:
+def _level(evaluate: Evaluate, run: Run, stop: Stop) -> Run:
     """L-BFGS-B may stop early on a poor model of the curvature, which a fresh run does not inherit."""
     for _ in range(MOST_RUNS - 1):
         if run.history and not (CONVERGED <= run.slope < np.inf and run.stopped_early):
             break
         run = Run(run.point)
-        solve([run], evaluate, PRECISE)
+        solve([run], evaluate, stop._replace(patience=max(stop.patience, 3)))
     return run
 
 

@@ -39,6 +39,7 @@ class Survey(NamedTuple):
         x: What the model's mean reads.
         targets: On the scale of the function, ``(..., rows)``.
         deviation: Gives the targets less the model's present mean and any trend.
+        steps: By the ``id`` of a parameter that no kernel or mean owns, a natural step in it.
         likelihood: The module whose noise is on the scale of the targets, if there is one.
     """
 
@@ -49,6 +50,7 @@ class Survey(NamedTuple):
     likelihood: Any
     has_tasks: bool = False
     has_trend: bool = False
+    steps: dict[int, Tensor] | None = None
 
 
 class Objective:
@@ -58,6 +60,7 @@ class Objective:
         model: Holds those parameters.
         rows: How many it reads, or 0 if it cannot take some of them alone.
         unit: The size of a large change. A criterion that is no log density is in the units of the targets.
+        least_gain: A smaller change in its value may be the error of the value itself.
         is_local: Whether it rests on choices, such as of neighbours, that suit only parameters near the present ones.
         is_sampled: Whether each value is that of a fresh minibatch.
     """
@@ -65,6 +68,7 @@ class Objective:
     model: Any
     rows: int
     unit = 1.0
+    least_gain = 0.0
     is_log_density = True
     is_local = False
     is_sampled = False

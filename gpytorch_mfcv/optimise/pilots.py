@@ -26,7 +26,9 @@ LEAST_CURVATURE = 0.003
 
 def pilot_of(objective: Objective, space: Space) -> Objective:
     """The objective itself, if it is cheap enough to race, or if it cannot do with some of its rows."""
-    if not objective.rows or (objective.rows <= MANY_ROWS and not objective.is_local):
+    if not objective.rows or (objective.rows <= MANY_ROWS and not objective.is_local and not space.has_features):
+        return objective
+    if space.where(lambda place: place.is_feature).all():
         return objective
     with torch.no_grad(), suppress(*FAILURES, IndexError):
         space.assign(objective.model, space.present)

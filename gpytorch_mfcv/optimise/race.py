@@ -67,6 +67,8 @@ def _has_lost(entrant: Run, field: list[Run], rules: Rules) -> bool:
         return False
     if any(_is_near(entrant.point, other.point) for other in better):
         return True
+    if entrant is field[0]:  # so that the result is never worse than that of a single run
+        return False
     if len(entrant.history) < (LEAST_WITH_OUTPUTS if rules.outputs.max() > 0 else LEAST_EVALUATIONS):
         return False
     hope = entrant.value - HOPE * (entrant.history[-1 - RECENT] - entrant.value) if entrant.value < np.inf else np.inf

@@ -46,6 +46,7 @@ class Space:
 
     Attributes:
         present, lower, upper: A number for each element of ``trainable(model)``.
+        has_features, has_network: Whether a network or inducing points, or a network, is among the parameters.
         is_default: Whether every raw parameter is 0, as GPyTorch leaves it.
         places: Those of the trainable parameters, in the first model.
     """
@@ -60,6 +61,8 @@ class Space:
         self.lower = self.flatten(lowers)
         self.upper = self.flatten(uppers)
         self.present = self.read(model)
+        self.has_features = any(place.is_feature for place in self.places)
+        self.has_network = any(place.is_feature and place.name != "inducing_points" for place in self.places)
         self.is_default = not self.flatten([place.raw.detach() for place in self.places]).any()
 
     def flatten(self, values: Sequence[Tensor]) -> np.ndarray:

@@ -15,10 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from gpytorch import kernels, means
+from scipy.spatial.distance import pdist, squareform
 from torch import Tensor
 
 from ..covariance import stock
 from ..covariance.kernel_table import SAMPLE, Guess
+from ..covariance.lengthscales import kernel_columns
 from ..models.parameters import Place
 from ..models.rescaling import knobs_of
 from ..runtime.host import to_numpy
@@ -44,6 +46,9 @@ class Design(NamedTuple):
 FIRST = (Design(None, 0.1), Design(0.2, 0.1), Design(1.0, 0.1))
 # A single run most often fails by taking short-range signal for noise, which the first two of these prevent.
 FURTHER = (Design(0.04, 0.01), Design(0.01, 0.01), Design(3.0, 0.01), Design(0.2, 0.5, rank=1))
+SHORTEST = 0.4  # of the gap between near rows
+SPARSE = 0.4
+MOST_ROWS = 600  # among which that gap is measured
 FOR_PERIODS = Design(1.0, 0.3)
 
 
@@ -72,11 +77,11 @@ class Starts:
         self._space.assign(self._model, self._space.present)
         return [self._space.start(self._model, steps), *others]
 
-    def further(self, count: int) -> list[Start]:
-        """The fixed designs, and then random ones with a private seed."""
-        starts = [self.of(design) for design in FURTHER[:count]]
+    def further(self, count: int | None) -> list[Start]:
+        """The fixed designs, and then random ones with a private seed. By default, those that suit the data."""
+        starts = list(map(self.of, FURTHER[:count] if count is not None else self._useful_designs()))
         random = np.random.RandomState(0)
-        for i in range(count - len(FURTHER)):
+        for i in range((count or 0) - len(FURTHER)):
             start = self.of(Design(10 ** random.uniform(-2, 0.7), 10 ** random.uniform(-3, -0.2), i % 3))
             starts.append(start.at(start.vector + 0.7 * start.units * random.randn(len(start.vector))))
         return starts
@@ -93,6 +98,13 @@ class Starts:
             self._ranked_picks.append(np.argsort(values, kind="stable").tolist())
             picks[slot] = self._ranked_picks[-1][0]
         return True
+
+    def _useful_designs(self) -> list[Design]:
+        """With lengthscales far below the gaps between rows, a run starts on a plateau."""
+        shortest = 0.0 if self._scales is None else min(SHORTEST * self._scales.gap(), 1.0)
+        designs = [design._replace(share=max(design.share or 0, shortest)) for design in FURTHER]
+        # Among rows so far apart, the first start is already a short one.
+        return list(dict.fromkeys(design for design in designs if shortest < SPARSE or design.share != shortest))
 
     def of(self, design: Design) -> Start:
         return self._start(design, [ranked[design.rank] for ranked in self._ranked_picks])
@@ -116,7 +128,7 @@ class _Scales:
     """
 
     def __init__(self, model: Any, survey: Survey) -> None:
-        self.steps: dict[int, Tensor] = {}
+        self.steps = dict(survey.steps or {})
         self.open_periods: dict[int, int] = {}
         self.picks: list[int] = []
         self.has_tasks = survey.has_tasks
@@ -149,6 +161,17 @@ class _Scales:
         with torch.no_grad(), suppress(RuntimeError, ValueError):
             self._set_sum(self._terms, self._signal, None)
         return self.steps
+
+    def gap(self) -> float:
+        """Between near rows, in standard deviations of the columns, for the kernel that sees them closest."""
+        gaps = []
+        for term, x in self._terms:
+            for kernel, columns in kernel_columns(term, torch.arange(x.shape[-1], device=x.device)):
+                if x.shape[-2] <= MOST_ROWS and stock.inherited_entry(kernel).lengths:
+                    points = to_numpy(x[..., columns].double()).reshape(-1, x.shape[-2], len(columns))[0]
+                    distances = squareform(pdist(points / np.maximum(points.std(0), 1e-300)))
+                    gaps.append(np.quantile(np.where(distances > 0, distances, 1e3).min(1), 0.25))
+        return min(gaps, default=0.0)
 
     def periodograms(self, x: Tensor) -> np.ndarray:
         """Of each output along each column, ``(*outputs, columns)``."""

@@ -136,12 +136,14 @@ class _Padded(NamedTuple):
     def stack(parts: Sequence[_Padded]) -> _Padded:
         *fields, inputs = zip(*parts, strict=True)
         stacked: list[Any] = [None if field[0] is None else torch.stack(field) for field in fields]
-        return _Padded._make([*stacked, tuple(map(torch.stack, zip(*inputs, strict=True)))])
+        stacked.append(tuple(map(torch.stack, zip(*inputs, strict=True))))
+        return _Padded(*stacked)
 
     def take(self, index: Tensor) -> _Padded:
         *fields, inputs = self
         taken: list[Any] = [None if field is None else field[index] for field in fields]
-        return self._make([*taken, tuple(x[index] for x in inputs)])
+        taken.append(tuple(x[index] for x in inputs))
+        return _Padded(*taken)
 
 
 class Batch:

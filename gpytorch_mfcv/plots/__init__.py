@@ -10,8 +10,9 @@ except ImportError:
     raise ImportError("gpytorch_mfcv.plots needs matplotlib: pip install 'gpytorch_mfcv[plots]'") from None
 
 from .calibration import correlation, coverage, predictions, qq
-from .classes import reliability
+from .classes import confusion, reliability
 from .distances import error_by_distance
+from .error_size import error_size
 from .fold_maps import fold_map
 from .maps import residual_map
 from .overview import panel
@@ -20,10 +21,12 @@ from .rankings import ranking
 from .series import forecasts
 
 __all__ = [
+    "confusion",
     "correlation",
     "coverage",
     "criterion_profile",
     "error_by_distance",
+    "error_size",
     "fold_map",
     "forecasts",
     "panel",

@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
 from sklearn import metrics
 
 from ..models.keywords import check_positive
-from ..results.result import CVResult
+from ..results.result import CVResult, as_classifier, context_of
 from ..runtime.host import to_numpy
-from .common import BLUE, ORANGE, axes, family_of
+from .common import BLUE, axes, family_of, line_style, literal
+
+MOST_NUMBERED = 15  # classes, beyond which the counts would not fit their cells
 
 
 def reliability(result: CVResult, *, bins: int = 10, ax: Axes | None = None) -> Axes:
-    """Plot how often class 1 occurs against its held-out probability. The points should follow the diagonal.
+    """Plot how often a class occurs against its held-out probability. The points should follow the diagonal.
 
-    The bars are 95% Wilson intervals. They take the rows as independent, so clustered rows may stray further.
+    Of two classes the second is drawn, and of more, each. The bars are 95% Wilson intervals. They take the rows as
+    independent, so clustered rows may stray further.
 
     Args:
-        result: The held-out predictions of a model with two classes.
+        result: The held-out predictions of a classifier.
         bins: The number of groups of rows, of about equal size. Equal probabilities stay together.
         ax: The axes to draw on. By default, those of a new figure.
 
@@ -26,26 +30,66 @@ def reliability(result: CVResult, *, bins: int = 10, ax: Axes | None = None) -> 
         The axes.
     """
     check_positive(bins, "bins")
-    labels, probability = _read(result)
+    labels, table, names = _read(result)
+    evidence = len(np.unique(to_numpy(result.index))) / len(labels)  # repeats add none
+    ax = axes(ax)
+    ax.plot([0, 1], [0, 1], color="0.4", linewidth=1)
+    drawn = [1] if len(names) == 2 else range(len(names))
+    for i, kind in enumerate(drawn):
+        predicted, observed, counts = _binned(table[:, kind], labels == kind, bins)
+        extra = 1.96**2 / (counts * evidence)
+        centre = (observed + extra / 2) / (1 + extra)
+        half = np.sqrt(extra * (observed * (1 - observed) + extra / 4)) / (1 + extra)
+        ax.vlines(predicted, centre - half, centre + half, color=line_style(i)["color"], alpha=0.5)
+        ax.plot(predicted, observed, marker="o", label=names[kind], **line_style(i))
+    which = names[1] if len(names) == 2 else "a class"
+    ax.set(xlabel=f"Predicted probability of {which}", ylabel=f"Share of {which}", title="Reliability")
+    if len(names) > 2:
+        ax.legend(ax.lines[1:], names, loc="upper left", frameon=False, fontsize="small")
+    return ax
+
+
+def _binned(probability: np.ndarray, occurs: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean probability, the share of rows with the class, and the number of rows, in each bin."""
     order = np.argsort(probability, kind="stable")
     edges = np.quantile(probability, np.linspace(0, 1, bins, endpoint=False), method="lower")
     starts = np.unique(np.searchsorted(probability[order], edges))
     counts = np.diff(starts, append=len(order))
-    predicted, observed = (np.add.reduceat(values[order], starts) / counts for values in (probability, labels))
-    rows = counts * len(np.unique(to_numpy(result.index))) / len(order)  # repeats add no evidence
-    extra = 1.96**2 / rows
-    centre = (observed + extra / 2) / (1 + extra)
-    half = np.sqrt(extra * (observed * (1 - observed) + extra / 4)) / (1 + extra)
+    predicted, observed = (np.add.reduceat(values[order] * 1.0, starts) / counts for values in (probability, occurs))
+    return predicted, observed, counts
+
+
+def confusion(result: CVResult, *, ax: Axes | None = None) -> Axes:
+    """Plot how many rows of each true class have each class as their most probable one.
+
+    The colour is the share of the true class, so that a rare one shows as clearly as a common one.
+
+    Args:
+        result: The held-out predictions of a classifier.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    labels, table, names = _read(result)
+    size = len(names)
+    counts = np.bincount(labels * size + table.argmax(1), minlength=size**2).reshape(size, size)
+    shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
     ax = axes(ax)
-    ax.plot([0, 1], [0, 1], color="0.4", linewidth=1)
-    ax.vlines(predicted, centre - half, centre + half, color=BLUE, alpha=0.5)
-    ax.plot(predicted, observed, "o-", color=BLUE)
-    ax.set(xlabel="Predicted probability of class 1", ylabel="Share of class 1", title="Reliability")
+    image = ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="Share of the true class", format=PercentFormatter(1))
+    for true, named in np.ndindex(*counts.shape) if size <= MOST_NUMBERED else ():
+        colour = "white" if shares[true, named] > 0.55 else "black"
+        ax.text(named, true, f"{counts[true, named]:,}", color=colour, ha="center", va="center", fontsize="small")
+    ax.set_xticks(range(size), names, rotation=0 if size * max(map(len, names)) < 36 else 90)
+    ax.set_yticks(range(size), names)
+    ax.set(xlabel="Most probable class", ylabel="True class", title="Confusion between classes")
     return ax
 
 
 def roc_curve(result: CVResult, *, ax: Axes) -> Axes:
-    labels, probability = _read(result)
+    labels, table, _ = _read(result)
+    probability = table[:, 1]
     ax.plot([0, 1], [0, 1], color="0.4", linewidth=1)
     ax.set(
         xlabel="Share of class 0 called 1", ylabel="Share of class 1 called 1", title="ROC curve (needs both classes)"
@@ -57,19 +101,24 @@ def roc_curve(result: CVResult, *, ax: Axes) -> Axes:
 
 
 def probabilities(result: CVResult, *, ax: Axes) -> Axes:
-    labels, probability = _read(result)
-    for label, colour, style in ((0, BLUE, "-"), (1, ORANGE, "--")):
-        own = probability[labels == label]
-        ax.hist(
-            own, 20, range=(0, 1), histtype="step", color=colour, linestyle=style, linewidth=2, label=f"class {label}"
-        )
-    ax.set(xlabel="Predicted probability of class 1", ylabel="Rows", title="Probabilities by true class")
+    """With more than two classes, each row's is that of its true class."""
+    labels, table, names = _read(result)
+    for kind in range(len(names)):
+        own = table[labels == kind, 1 if len(names) == 2 else kind]
+        ax.hist(own, 20, range=(0, 1), histtype="step", linewidth=2, **line_style(kind))
+    which = names[1] if len(names) == 2 else "the true class"
+    ax.set(xlabel=f"Predicted probability of {which}", ylabel="Rows", title="Probabilities by true class")
     ax.margins(y=0.2)
-    ax.legend(loc="upper center", ncols=2, frameon=False)
+    ax.legend(ax.patches, names, loc="upper center", ncols=min(len(names), 3), frameon=False, fontsize="small")
     return ax
 
 
-def _read(result: CVResult) -> tuple[np.ndarray, np.ndarray]:
+def _read(result: CVResult) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The true classes, the probabilities, and the name of each class."""
+    result = as_classifier(result)
     if family_of(result) != "classes":
-        raise ValueError("plots.reliability is for two classes, as under a BernoulliLikelihood: use plots.coverage")
-    return to_numpy(result.target).astype(float), to_numpy(result.mean).astype(float)
+        raise ValueError("this plot is for classes, as under a BernoulliLikelihood: use plots.coverage")
+    table = to_numpy(result.probabilities).astype(float)
+    classes = context_of(result).classes
+    names = [f"class {kind}" for kind in range(table.shape[1])] if classes is None else list(map(literal, classes))
+    return to_numpy(result.target).astype(int), table, names

@@ -10,11 +10,12 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from ..aliases import CoordinatesLike
-from ..results.result import CVResult, predictions_of
+from ..results.result import CVResult, as_classifier, predictions_of
 from ..routes.base import Unavailable
 from .calibration import correlation, coverage, fold_scores, fold_tests, predictions, qq
-from .classes import probabilities, reliability, roc_curve
+from .classes import confusion, probabilities, reliability, roc_curve
 from .common import Batch, by_task, family_of
+from .error_size import error_size, most_uneven
 from .fold_maps import fold_map
 from .maps import most_telling, residual_map
 from .places import read_places
@@ -31,7 +32,8 @@ def panel(
     """Draw the main plots that suit the likelihood, in one figure.
 
     They are the predictions, a Q-Q plot, the coverage of intervals, and the correlation of the residuals or else a
-    figure for each fold. For classes, the first three are the reliability, the ROC curve and the probabilities.
+    figure for each fold. Where the noise is uneven, the size of the errors takes the place of the coverage. For
+    classes, the first three are the reliability, the ROC curve or the confusion, and the probabilities.
 
     Args:
         result: The held-out predictions.
@@ -44,6 +46,7 @@ def panel(
     Returns:
         An array of the axes.
     """
+    result = as_classifier(result) if batch is None else result
     is_classes = family_of(result) == "classes"
     tasks = by_task(result, result.residuals, batch, task).shape[1]
     places: Any = None if x is None else read_places(x, result.folds.n)
@@ -56,12 +59,13 @@ def panel(
         raise ValueError(f"this panel needs {2 * columns} axes, got {len(each)}")
     if is_classes:
         reliability(result, ax=each[0])
-        roc_curve(result, ax=each[1])
+        (roc_curve if result.probabilities.shape[-1] == 2 else confusion)(result, ax=each[1])
         probabilities(result, ax=each[2])
     else:
         predictions(result, batch=batch, task=task, ax=each[0])
         qq(result, batch=batch, ax=each[1])
-        coverage(result, batch=batch, task=task, ax=each[2])
+        found = most_uneven(result, batch, task).unevenness
+        (error_size if found is not None and found.is_found else coverage)(result, batch=batch, task=task, ax=each[2])
     _across_folds(result, batch, task, each[3])
     if places is not None:
         if len(places.columns) > 2:

@@ -11,7 +11,9 @@ from .common import BLUE, ORANGE, literal
 
 
 def ranking(ranking: Ranking, *, ax: Axes | None = None) -> Axes:
-    """Plot each model's difference from the best, with a 95% interval. One that reaches 0 is not clearly worse.
+    """Plot each model's difference from the best, with intervals that together hold with a probability of 95%.
+
+    A dotted end is the allowance for the best model's extra parameters. A model whose line reaches 0 is a tie.
 
     Args:
         ranking: What :func:`~gpytorch_mfcv.compare` returns.
@@ -29,6 +31,7 @@ def ranking(ranking: Ranking, *, ax: Axes | None = None) -> Axes:
     places = np.arange(len(rows))
     ax.axvline(0, color="0.4", linewidth=1)
     ax.hlines(places, low, high, color=BLUE, linewidth=2)
+    ax.hlines(places, high, [row["high"] + row["allowance"] for row in rows.values()], color=BLUE, linestyle=":")
     ax.scatter(difference, places, color=[ORANGE] + [BLUE] * (len(rows) - 1), zorder=3)
     ax.set_yticks(places, [literal(name) for name in rows])
     ax.set(xlabel=f"{ranking.criterion!r} score less the best, with 95% intervals", ylim=(len(rows) - 0.5, -0.5))

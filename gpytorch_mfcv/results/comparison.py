@@ -12,14 +12,14 @@ from torch import Tensor
 from ..models.support import broadcasts
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .criteria import fold_scores
-from .digits import format_like, probability
+from .criteria import fold_scores, is_log_density
 from .spread import inflation_for, mean_over_folds, more_cautious, observed_freedom, skewed_quantile
-from .table import Table, as_text, member_name, paragraph
+from .table import Table, as_text, format_like, member_name, paragraph, probability
 
+LEAST_DIFFERENCE = 1e-7  # as a share of a score
 DISAGREEMENT = (
-    "By criterion='log' the other model is better. 'pseudo' scores each fold as a whole, and so forgives an error that "
-    "all its rows share; 'log' scores each prediction on its own."
+    "By criterion='log' the other model is better. 'pseudo' scores each fold as a whole, so an offset that all its "
+    "rows share counts once; 'log' scores each prediction on its own."
 )
 
 
@@ -66,20 +66,31 @@ class Comparison:
         return Table(f"First model less second, by {self.criterion!r} (above 0: the first is better)", header, rows)
 
 
-def compare_pair(first: Predictions, second: Predictions, criterion: str) -> Comparison:
-    """Of results that are paired. With one distinct fold, all but the difference is NaN."""
-    scores = fold_scores(first, criterion).detach().double() - fold_scores(second, criterion).detach().double()
+def compare_pair(first: Predictions, second: Predictions, criterion: str, pairs: int = 1) -> Comparison:
+    """Of results that are paired, on the device of the first. With one distinct fold, all but the difference is NaN.
+
+    Args:
+        pairs: The interval is one of so many, which together hold with a probability of 95%.
+    """
+    totals = [fold_scores(own, criterion).detach().double().to(first.device) for own in (first, second)]
+    scores = totals[0] - totals[1]
     inflation = more_cautious(inflation_for(first, criterion), inflation_for(second, criterion))
     sizes = scores.new_tensor(first.layout.sizes)
     difference, error, expected = mean_over_folds(scores, sizes, inflation)
     freedom = observed_freedom(scores, sizes, inflation)
-    ratio = torch.where(difference == 0, 0, difference.abs() / error)
+    # Rounding is no difference, however steady it is.
+    precision = max(LEAST_DIFFERENCE, *(1000 * torch.finfo(own.residuals.dtype).eps for own in (first, second)))
+    size = totals[0].sum(-1).abs() / sizes.sum() + is_log_density(criterion)
+    noise = torch.maximum(error, precision * size)
+    ratio = torch.where(difference == 0, 0, difference.abs() / noise)
     p_value = scores.new_tensor(2 * special.stdtr(to_numpy(freedom), -to_numpy(ratio)))
-    near, plain = (scores.new_tensor(special.stdtrit(to_numpy(x), 0.975)) for x in (freedom, expected))
+    level = 1 - 0.025 / pairs
+    near, plain = (scores.new_tensor(special.stdtrit(to_numpy(x), level)) for x in (freedom, expected))
     # The worse model's large errors are rare, so a sample more often understates a difference than overstates it.
-    far = near - plain + plain.clamp_min(skewed_quantile(first)).clamp_min(skewed_quantile(second))
-    low = difference - error * torch.where(difference < 0, far, near)
-    high = difference + error * torch.where(difference > 0, far, near)
+    skewed = [skewed_quantile(own, float(special.ndtri(level))).to(first.device) for own in (first, second)]
+    far = near - plain + plain.clamp_min(skewed[0]).clamp_min(skewed[1])
+    low = difference - noise * torch.where(difference < 0, far, near)
+    high = difference + noise * torch.where(difference > 0, far, near)
     notes = notes_on_routes({"the first": first, "the second": second})
     return Comparison(criterion, difference, error, low, high, p_value, notes, True)
 
@@ -92,7 +103,7 @@ def compare_two(first: Predictions, second: Predictions, criterion: str | None) 
     if comparison.standard_error.isnan().any():
         raise ValueError("a standard error needs at least 2 distinct folds, but these amount to 1")
     if criterion is None:
-        by_value = (first.log_scores().sum(-1) - second.log_scores().sum(-1)).detach()
+        by_value = (first.log_scores().sum(-1) - second.log_scores().sum(-1).to(first.device)).detach()
         if (by_value * comparison.difference < 0).any():
             return replace(comparison, notes=(*comparison.notes, DISAGREEMENT))
     return comparison
@@ -121,8 +132,11 @@ def check_paired(first: Predictions, second: Predictions) -> None:
             f"a paired comparison needs the same folds, but these ({len(first.folds)} and {len(second.folds)} of them) "
             "differ: pass one Folds to both"
         )
-    a, b = (predictions.target.detach() for predictions in (first, second))
+    a, b = (predictions.target.detach().to(first.device) for predictions in (first, second))
     tolerance = 100 * max(torch.finfo(x.dtype).eps for x in (a, b)) * a.abs().max().item()
-    same_cells = a.shape[-1] == b.shape[-1] and torch.equal(first.layout.index, second.layout.index)
+    same_cells = a.shape[-1] == b.shape[-1] and torch.equal(first.layout.index, second.layout.index.to(first.device))
     if not (broadcasts(a.shape, b.shape) and same_cells and (a - b).abs().max() <= tolerance):
-        raise ValueError("a paired comparison needs the same targets in the same units, but these differ")
+        raise ValueError(
+            "a paired comparison needs the same targets in the same units, but these differ: "
+            "result.unstandardize and result.transformed change a result's units"
+        )

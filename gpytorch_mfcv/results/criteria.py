@@ -1,36 +1,29 @@
-"""The named criteria. Each is a total over the scored values, and larger is better."""
+"""The named criteria. Each is one record, and larger is better."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..routes.base import LOG_2PI, Predictions
 
 
-def crps(residuals: Tensor, variance: Tensor) -> Tensor:
-    """σ (z erf(z/√2) + 2φ(z) − 1/√π), with z = e/σ."""
-    deviation = variance.sqrt()
-    z = residuals / deviation
-    density = torch.exp(-0.5 * (z.square() + LOG_2PI))
-    return deviation * (z * torch.erf(z / math.sqrt(2)) + 2 * density - 1 / math.sqrt(math.pi))
+class Named(NamedTuple):
+    """
+    Attributes:
+        meaning: For the manual.
+        grows_as: A log density grows as the squared standardised residual. Priors can be added to that kind alone.
+        terms: Gives a term for each value, if it is a sum of those.
+        whole, by_fold: Otherwise these give its total and, if it is a sum over folds, each fold's share.
+    """
 
-
-def _minus_crps(predictions: Predictions) -> Tensor:
-    predictions.require_gaussian("the criterion 'crps'")
-    return -crps(predictions.residuals, predictions.variance)
-
-
-# Criteria that add up over the values: the term of each.
-BY_VALUE: dict[str, Callable[[Predictions], Tensor]] = {
-    "log": lambda predictions: predictions.log_scores(),
-    "mse": lambda predictions: -predictions.residuals.square(),
-    "crps": _minus_crps,
-}
+    meaning: str
+    grows_as: Literal["log density", "squared error", "error"]
+    terms: Callable[[Predictions], Tensor] | None = None
+    whole: Callable[[Predictions], Tensor] | None = None
+    by_fold: Callable[[Predictions], Tensor] | None = None
 
 
 def _joint(predictions: Predictions) -> Tensor:
@@ -48,23 +41,32 @@ def _joint(predictions: Predictions) -> Tensor:
     return -0.5 * (together.quadratic() + together.logdet() + together.rank * LOG_2PI)
 
 
-# The others, each as a total.
-WHOLE: dict[str, Callable[[Predictions], Tensor]] = {
-    "pseudo": lambda predictions: predictions.shards.sum(predictions.log_density()),
-    "joint": _joint,
-    "marginal": lambda predictions: predictions.marginal(),
+CRITERIA = {
+    "pseudo": Named(
+        "the log density of each fold as a whole, given the other rows",
+        "log density",
+        whole=lambda predictions: predictions.shards.sum(predictions.log_density()),
+        by_fold=lambda predictions: predictions.fold_log_density(),
+    ),
+    "joint": Named("the log density of all residuals together", "log density", whole=_joint),
+    "marginal": Named(
+        "the likelihood or, with a trend, the restricted likelihood; it ignores the folds",
+        "log density",
+        whole=lambda predictions: predictions.marginal(),
+    ),
+    "log": Named("the log density of each held-out value on its own", "log density", lambda own: own.log_scores()),
+    "mse": Named("minus the squared error", "squared error", lambda own: -own.squared_errors()),
+    "crps": Named("minus the continuous ranked probability score", "error", lambda own: -own.crps()),
 }
-# Priors are log densities, so they can be added to these alone.
-LOG_DENSITIES = ("pseudo", "joint", "marginal", "log")
 
 
 def is_log_density(criterion: Any) -> bool:
-    return criterion in LOG_DENSITIES
+    return isinstance(criterion, str) and CRITERIA[criterion].grows_as == "log density"
 
 
 def check_criterion(criterion: Any) -> None:
-    if not callable(criterion) and not (isinstance(criterion, str) and criterion in WHOLE | BY_VALUE):
-        names = ", ".join(map(repr, WHOLE | BY_VALUE))
+    if not callable(criterion) and not (isinstance(criterion, str) and criterion in CRITERIA):
+        names = ", ".join(map(repr, CRITERIA))
         raise ValueError(f"unknown criterion {criterion!r}: give one of {names}, or a function of a CVResult")
 
 
@@ -74,18 +76,21 @@ def score(predictions: Predictions, criterion: str) -> Tensor:
     total = predictions.shards.total
     observed = total(cells.count)
     scored = observed if criterion == "marginal" else total(predictions.layout.count)
-    if criterion in WHOLE:
-        value = WHOLE[criterion](predictions)
+    named = CRITERIA[criterion]
+    if named.terms is not None:
+        value = predictions.shards.sum(predictions.total(named.terms(predictions)))
     else:
-        value = predictions.shards.sum(predictions.total(BY_VALUE[criterion](predictions)))
+        assert named.whole is not None
+        value = named.whole(predictions)
     return value * (observed / total(cells.rows * cells.width) / scored)
 
 
 def fold_scores(predictions: Predictions, criterion: str) -> Tensor:
     """Each fold's share of the total, ``(..., folds)``."""
-    if criterion == "pseudo":
-        return predictions.fold_log_density()
-    if criterion not in BY_VALUE:
-        names = ", ".join(map(repr, ["pseudo", *BY_VALUE]))
+    named = CRITERIA.get(criterion) if isinstance(criterion, str) else None
+    if named is not None and named.terms is not None:
+        return predictions.layout.sum_by_fold(named.terms(predictions))
+    if named is None or named.by_fold is None:
+        names = ", ".join(repr(name) for name, own in CRITERIA.items() if own.terms or own.by_fold)
         raise ValueError(f"the criterion {criterion!r} is not a sum over folds: give one of {names}")
-    return predictions.layout.sum_by_fold(BY_VALUE[criterion](predictions))
+    return named.by_fold(predictions)

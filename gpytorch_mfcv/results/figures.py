@@ -1,39 +1,61 @@
-"""The figures of a summary. :class:`Summary` says what each means."""
+"""The figures of summaries and rankings. Each is one record, which their tables and the manual's all read."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
-from scipy import special
-from sklearn import metrics
 from torch import Tensor
 
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from . import criteria
-from .entries import shaped
-from .spread import error_of_root, squared_error_means
+from .baseline import Baseline
+from .table import fixed, percent
 
 
-class Figures(NamedTuple):
-    rmse: Tensor
-    rmse_standard_error: Tensor
-    mae: Tensor
-    bias: Tensor
-    q2: Tensor
-    log_score: Tensor
-    crps: Tensor
-    coverage: Tensor
+class Sample(NamedTuple):
+    """What a figure is computed from. If it is ``pooled``, all tasks are taken together."""
+
+    predictions: Predictions
+    level: float = 0.95
+    baseline: Baseline | None = None
+    pooled: bool = False
+
+    def mean(self, terms: Tensor) -> Tensor:
+        """From a term for each value to ``(...)`` or ``(..., tasks)``."""
+        terms = terms.detach()
+        if self.pooled or not self.predictions.cells.tasks:
+            return terms.mean(-1)
+        return self.predictions.layout.shaped(terms).nanmean(-2)
+
+    def number(self, value: float) -> Tensor:
+        return self.predictions.residuals.new_tensor(value)
 
 
-class ClassFigures(NamedTuple):
-    log_score: float
-    brier: float
-    auc: float
-    accuracy: float
+class Figure(NamedTuple):
+    """
+    Attributes:
+        name: That of its attribute in a summary, and of its column in a ranking.
+        meaning: A phrase that follows the heading and "is". It says which way is better.
+        kind: An "error" is in the units of the targets, a "share" is printed in percent, and a "score" as it is.
+        shown: Whether a table of some predictions has it. Where it is not ``known``, it is NaN.
+    """
+
+    name: str
+    heading: str
+    meaning: str
+    kind: Literal["error", "share", "score"]
+    compute: Callable[[Sample], Tensor]
+    shown: Callable[[Predictions], bool]
+    known: Callable[[Predictions], bool] | None = None
+
+    def of(self, sample: Sample) -> Tensor:
+        if (self.known or self.shown)(sample.predictions):
+            return self.compute(sample)
+        return torch.full_like(sample.mean(sample.predictions.residuals), torch.nan)
 
 
 def interval_width(level: float) -> float:
@@ -43,53 +65,176 @@ def interval_width(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def figures_of(predictions: Predictions, level: float) -> Figures:
-    width = interval_width(level)
-    layout = predictions.layout
-    dim = len(predictions.batch)
+class Auc(NamedTuple):
+    """How often a row of class 1 gets a higher probability than one of class 0, and its standard error under chance."""
 
-    def mean(values: Tensor) -> Tensor:
-        return shaped(layout, values).mean(dim) if layout.slots is None else shaped(layout, values).nanmean(dim)
+    value: float
+    error: float
 
-    errors = predictions.residuals.detach()
-    target = shaped(layout, predictions.target.detach())
+
+def auc_of(predictions: Predictions, within_folds: bool) -> Auc:
+    """Within folds, it is the mean over those that hold both classes, by their sizes."""
+    labels = to_numpy(predictions.target).astype(float)
+    groups = to_numpy(predictions.layout.owner) * within_folds
+    levels = np.unique(to_numpy(predictions.probabilities()[..., 1]), return_inverse=True)[1]
+    _, places, ties = np.unique(groups * len(labels) + levels, return_inverse=True, return_counts=True)
+    sizes = np.bincount(groups)
+    ranks = (ties.cumsum() - (ties - 1) / 2)[places] - (sizes.cumsum() - sizes)[groups]
+    ones = np.bincount(groups, labels)
+    pairs = ones * (sizes - ones)
+    both = pairs > 0
+    if not both.any():
+        return Auc(np.nan, np.nan)
+    values = (np.bincount(groups, labels * ranks) - ones * (ones + 1) / 2)[both] / pairs[both]
+    weights = sizes[both] / sizes[both].sum()
+    return Auc(float(weights @ values), float(weights**2 @ ((sizes[both] + 1) / (12 * pairs[both]))) ** 0.5)
+
+
+def _q2(sample: Sample) -> Tensor:
+    target = sample.predictions.layout.shaped(sample.predictions.target.detach())
+    dim = len(sample.predictions.batch)
     spread = (target - target.nanmean(dim, keepdim=True)).square().nanmean(dim)
-    mse = mean(errors.square())
-    mse_error = torch.stack([own.error for own in squared_error_means(predictions)], -1).view(mse.shape).to(mse.dtype)
-    crps = torch.full_like(mse, torch.nan)
-    coverage = torch.full_like(mse, torch.nan)
-    if predictions.family == "gaussian":
-        crps = mean(criteria.crps(errors, predictions.variance.detach()))
-    if predictions.family != "classes":
-        coverage = mean((predictions.quantile_residuals().abs() <= width).to(errors.dtype))
-    return Figures(
-        rmse=mse.sqrt(),
-        rmse_standard_error=error_of_root(mse, mse_error),
-        mae=mean(errors.abs()),
-        bias=-mean(errors),
-        q2=torch.where(spread > 0, 1 - mse / spread, torch.nan),
-        log_score=mean(predictions.log_scores().detach()),
-        crps=crps,
-        coverage=coverage,
-    )
+    return torch.where(spread > 0, 1 - sample.mean(sample.predictions.residuals.square()) / spread, torch.nan)
 
 
-def class_figures(predictions: Predictions) -> tuple[ClassFigures, ClassFigures]:
-    """Of the model, and of predicting the share of 1s for every row. With one class alone there is no AUC."""
-    labels = to_numpy(predictions.target).astype(int)
-    probability = to_numpy(predictions.mean).astype(float).clip(0, 1)
-    share = labels.mean()
-    has_both = 0 < share < 1
-    model = ClassFigures(
-        log_score=predictions.log_scores().double().mean().item(),
-        brier=metrics.brier_score_loss(labels, probability, pos_label=1),
-        auc=metrics.roc_auc_score(labels, probability) if has_both else np.nan,
-        accuracy=metrics.accuracy_score(labels, (probability > 0.5).astype(int)),
-    )
-    constant = ClassFigures(
-        log_score=-float(special.entr(share) + special.entr(1 - share)),
-        brier=share * (1 - share),
-        auc=0.5 if has_both else np.nan,
-        accuracy=max(share, 1 - share),
-    )
-    return model, constant
+def _skill(sample: Sample) -> Tensor:
+    assert sample.baseline is not None
+    theirs = sample.baseline.squared_errors
+    ours = sample.predictions.squared_errors()
+    total = sample.mean(theirs.nan_to_num(0.0))
+    return torch.where(total > 0, 1 - sample.mean(ours * ~theirs.isnan()) / total, torch.nan).to(ours.dtype)
+
+
+def _coverage(sample: Sample) -> Tensor:
+    inside = sample.predictions.quantile_residuals().abs() <= interval_width(sample.level)
+    return sample.mean(inside.to(sample.predictions.residuals.dtype))
+
+
+def accuracy_of(probabilities: Tensor, labels: Tensor) -> Tensor:
+    return (probabilities.argmax(-1) == labels).to(probabilities.dtype).mean(-1)
+
+
+def _always(predictions: Predictions) -> bool:
+    return True
+
+
+def _ordered(predictions: Predictions) -> bool:
+    return predictions.is_ordered
+
+
+def _numbers(predictions: Predictions) -> bool:
+    return predictions.family != "classes"
+
+
+def _classes(predictions: Predictions) -> bool:
+    return predictions.family == "classes"
+
+
+def _two_classes(predictions: Predictions) -> bool:
+    return _classes(predictions) and predictions.probabilities().shape[-1] == 2
+
+
+FIGURES = (
+    Figure(
+        "rmse",
+        "RMSE",
+        "the root mean square error",
+        "error",
+        lambda sample: sample.mean(sample.predictions.residuals.square()).sqrt(),
+        _numbers,
+        _ordered,
+    ),
+    Figure(
+        "mae",
+        "MAE",
+        "the mean absolute error",
+        "error",
+        lambda sample: sample.mean(sample.predictions.residuals.abs()),
+        _numbers,
+        _ordered,
+    ),
+    Figure(
+        "bias",
+        "bias",
+        "the mean of prediction - target",
+        "error",
+        lambda sample: -sample.mean(sample.predictions.residuals),
+        _numbers,
+        _ordered,
+    ),
+    Figure(
+        "skill",
+        "skill",
+        "the share of a baseline's squared error that the model removes",
+        "share",
+        _skill,
+        _always,
+    ),
+    Figure(
+        "q2",
+        "q2",
+        "the same share against the mean of the scored targets, which no fold could have known",
+        "share",
+        _q2,
+        lambda predictions: False,
+        _ordered,
+    ),
+    Figure(
+        "log_score",
+        "log score",
+        "the mean log density or log probability of a target (larger is better)",
+        "score",
+        lambda sample: sample.mean(sample.predictions.log_scores()),
+        _always,
+    ),
+    Figure(
+        "crps",
+        "CRPS",
+        "the continuous ranked probability score, an absolute error for whole distributions (smaller is better)",
+        "error",
+        lambda sample: sample.mean(sample.predictions.crps()),
+        lambda predictions: predictions.in_model_space.family == "gaussian",
+    ),
+    Figure("coverage", "coverage", "the share of the targets inside their intervals", "share", _coverage, _numbers),
+    Figure(
+        "brier",
+        "Brier score",
+        "the mean squared error of the probabilities (smaller is better)",
+        "score",
+        lambda sample: sample.mean(sample.predictions.squared_errors()),
+        _classes,
+    ),
+    Figure(
+        "auc",
+        "AUC",
+        "how often a row of class 1 gets a higher probability than a row of class 0",
+        "score",
+        lambda sample: sample.number(auc_of(sample.predictions, False).value),
+        _two_classes,
+    ),
+    Figure(
+        "auc_within_folds",
+        "AUC within folds",
+        "the same among the rows of one fold",
+        "score",
+        lambda sample: sample.number(auc_of(sample.predictions, True).value),
+        _two_classes,
+    ),
+    Figure(
+        "accuracy",
+        "accuracy",
+        "the share of rows whose most probable class is right",
+        "share",
+        lambda sample: accuracy_of(sample.predictions.probabilities(), sample.predictions.target),
+        _classes,
+    ),
+)
+BY_NAME = {figure.name: figure for figure in FIGURES}
+
+
+def caption_for(figures: list[Figure]) -> str:
+    return " ".join(f"{figure.heading[0].upper()}{figure.heading[1:]} is {figure.meaning}." for figure in figures)
+
+
+def written(figure: Figure, value: float, write_error: Callable[[float], str]) -> str:
+    return {"error": write_error, "share": percent, "score": fixed}[figure.kind](value)

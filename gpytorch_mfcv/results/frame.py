@@ -8,7 +8,7 @@ import numpy as np
 
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .entries import shaped
+from .context import Context
 
 
 def import_pandas() -> Any:
@@ -19,7 +19,7 @@ def import_pandas() -> Any:
     return pandas
 
 
-def to_frame(predictions: Predictions, labels: np.ndarray) -> Any:
+def to_frame(predictions: Predictions, labels: np.ndarray, context: Context) -> Any:
     pandas = import_pandas()
     flat = {
         "target": predictions.target,
@@ -33,7 +33,7 @@ def to_frame(predictions: Predictions, labels: np.ndarray) -> Any:
         flat["latent_mean"] = predictions.latent_mean()
         flat["latent_variance"] = predictions.latent_variance()
         flat["log_score"] = predictions.log_scores()
-    values = {name: to_numpy(shaped(predictions.layout, x)) for name, x in flat.items()}
+    values = {name: to_numpy(predictions.layout.shaped(x)) for name, x in flat.items()}
     dimensions = len(predictions.batch)
     shape = values["residual"].shape
     places = np.indices(shape).reshape(len(shape), -1)
@@ -44,4 +44,7 @@ def to_frame(predictions: Predictions, labels: np.ndarray) -> Any:
     if predictions.cells.tasks:
         columns["task"] = places[-1]
     frame = pandas.DataFrame(columns | {name: x.ravel() for name, x in values.items()})
-    return frame[frame["target"].notna()].reset_index(drop=True).infer_objects()
+    frame = frame[frame["target"].notna()].reset_index(drop=True).infer_objects()
+    if context.index is not None:
+        frame.index = context.index[frame["row"].to_numpy()]
+    return frame

@@ -1,4 +1,4 @@
-"""What ``predict`` gives with ``neighbors=``."""
+"""What ``predict`` gives with ``neighbors=``, and for new observations of a variational model."""
 
 from __future__ import annotations
 
@@ -30,10 +30,12 @@ class Marginals:
     Attributes:
         mean: ``(..., points)``.
         variance: ``(..., points)``, with noise only if ``observation_noise`` was given.
+        probabilities: For new observations of classes, that of each, ``(points, classes)``.
     """
 
     mean: Tensor
     variance: Tensor
+    probabilities: Tensor | None = None
 
     @property
     def stddev(self) -> Tensor:
@@ -51,7 +53,7 @@ class Marginals:
     def __getattr__(self, name: str) -> Any:
         if name in JOINT:
             raise NoJointDistribution(
-                f"there is no {name}: neighbors= predicts each point on its own, and knows no joint covariance. "
+                f"there is no {name}: each point is predicted on its own here, as with neighbors=. "
                 "Use mean and variance, or the exact route"
             )
         raise AttributeError(f"'Marginals' object has no attribute {name!r}")

@@ -3,27 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
-import torch
-
 from ..routes.base import Predictions, Unavailable
+from ..runtime.advice import Finding
 from ..runtime.precision import full_precision
-from . import criteria, formats
+from ..storage import formats
+from . import criteria
+from .checks import CHECKS, run_checks
 from .comparison import check_paired, compare_pair, notes_on_routes
-from .digits import UNKNOWN, format_like, percent, with_error
-from .figures import interval_width
+from .context import FITTED_REFIT
+from .evidence import Evidence
+from .figures import BY_NAME, Sample, caption_for, written
 from .frame import import_pandas
-from .result import CVResult, predictions_of
-from .table import Table, as_text, conclusion, listed, paragraph
+from .result import CVResult, as_classifier, evidence_of
+from .summarising import note_on_mask
+from .table import UNKNOWN, Table, as_text, conclusion, format_like, listed, paragraph, with_error
 
 if TYPE_CHECKING:
     import pandas
 
 Name = TypeVar("Name", bound=Hashable)
-COLUMNS = ("score", "difference", "standard_error", "rmse", "crps", "coverage")
-Row = dict[str, float]  # the columns, and the ends "low" and "high" of a 95% interval of the difference
+OF_NUMBERS = ("rmse", "crps", "coverage")
+OF_CLASSES = ("log_score", "brier", "auc", "accuracy")
+# What one more fitted number gains in the total held-out log density, at most, by having seen the held-out rows.
+NATS_PER_NUMBER = 1.5
+# The columns of ``to_frame``, the ends "low" and "high" of an interval of the difference, and the "allowance".
+Row = dict[str, float]
 
 
 class Ranking:
@@ -36,10 +44,13 @@ class Ranking:
 
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled
 
-    def __init__(self, criterion: str, rows: dict[Hashable, Row], notes: tuple[str, ...]) -> None:
+    def __init__(
+        self, criterion: str, rows: dict[Hashable, Row], notes: tuple[str, ...], flags: dict[Hashable, tuple[str, ...]]
+    ) -> None:
         self.criterion = criterion
         self.notes = notes
         self._rows = rows
+        self._flags = flags
 
     @property
     def best(self) -> Hashable:
@@ -47,21 +58,40 @@ class Ranking:
         return next(iter(self._rows))
 
     @property
+    def ties(self) -> tuple[Hashable, ...]:
+        """The names of the models that the evidence cannot tell from the best. It is empty if the best is clear.
+
+        A difference is clear if its interval excludes 0, after allowing for the number of models and for what any
+        extra fitted numbers of the best have gained from the held-out rows.
+        """
+        return tuple(name for name, row in list(self._rows.items())[1:] if not row["high"] + row["allowance"] < 0)
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        """A code for each warning on any of the models, as in :class:`Summary`."""
+        raised = {flag for own in self._flags.values() for flag in own}
+        return tuple(check.flag for check in CHECKS if check.flag in raised)
+
+    @property
     def conclusion(self) -> str:
-        """One sentence on which differences from the best are clear, which means that a 95% interval excludes 0."""
+        """In a sentence or two, which differences from the best are clear."""
         best, *others = self._rows
         if not others:
             return f"{_quoted(best)} is the only model."
         if any(math.isnan(self._rows[name]["high"]) for name in others):
             return f"{_quoted(best)} scores best, but one fold cannot say whether any difference is clear."
-        clear = [name for name in others if self._rows[name]["high"] < 0]
-        unclear = [name for name in others if name not in clear]
-        parts = []
-        if clear:
-            parts.append(f"is clearly better than {listed(list(map(_quoted, clear)), len(clear))}")
-        if unclear:
-            parts.append(f"these folds cannot tell it from {listed(list(map(_quoted, unclear)), len(unclear))}")
-        return f"{_quoted(best)} scores best{' and' if clear else ', but'} {', but '.join(parts)}."
+        clear = [name for name in others if name not in self.ties]
+        parts = [f"is clearly better than {_all_of(clear)}"] if clear else []
+        parts += [f"these folds cannot tell it from {_all_of(self.ties)}"] if self.ties else []
+        sentences = [f"{_quoted(best)} scores best{' and' if clear else ', but'} {', but '.join(parts)}."]
+        if allowed := [name for name in self.ties if self._rows[name]["high"] < 0]:
+            sentences.append(
+                f"Its lead over {_all_of(allowed)} is within what its extra parameters may have gained by seeing the "
+                f"held-out rows. To settle it, assess each model with {FITTED_REFIT}."
+            )
+        if "no_skill" in self._flags.get(best, ()):
+            sentences.insert(0, "Even the best of these models is no better than a baseline.")
+        return " ".join(sentences)
 
     def to_frame(self) -> pandas.DataFrame:
         """Give the table to pandas.
@@ -69,11 +99,13 @@ class Ranking:
         Returns:
             A row for each model, indexed by name, best first. The columns are ``score`` (larger is better),
             ``difference`` (the score less the best one), its ``standard_error``, ``rmse``, ``crps`` and the
-            ``coverage`` of 95% intervals. What a likelihood does not have is NaN.
+            ``coverage`` of 95% intervals. Classifiers add ``log_score``, ``brier``, ``auc`` and ``accuracy``. What a
+            likelihood does not have is NaN.
         """
         pandas = import_pandas()
         index = pandas.Index(list(self._rows), name="model", tupleize_cols=False)
-        return pandas.DataFrame(list(self._rows.values()), index=index, columns=list(COLUMNS))
+        columns = ["score", "difference", "standard_error", *OF_NUMBERS, *(OF_CLASSES if self._has_classes() else ())]
+        return pandas.DataFrame(list(self._rows.values()), index=index, columns=columns)
 
     def __repr__(self) -> str:
         return "\n\n".join([self.conclusion, self._table().text(), *self.notes])
@@ -81,34 +113,39 @@ class Ranking:
     def _repr_html_(self) -> str:
         return "".join([conclusion(self.conclusion), self._table().html(), *map(paragraph, self.notes)])
 
+    def _has_classes(self) -> bool:
+        return any("brier" in row for row in self._rows.values())
+
     def _table(self) -> Table:
         rows = list(self._rows.values())
-        score = format_like([abs(rows[0]["score"]) if self.criterion in ("mse", "crps") else 1.0])
+        names = [
+            name for name in (OF_CLASSES if self._has_classes() else OF_NUMBERS) if name != f"{self.criterion}_score"
+        ]
+        figures = [BY_NAME[name] for name in names if not all(math.isnan(row.get(name, math.nan)) for row in rows)]
+        score = format_like([1.0 if criteria.is_log_density(self.criterion) else abs(rows[0]["score"])])
         error = format_like(row["rmse"] for row in rows)
         cells = [
             [
                 str(name),
                 score(row["score"]),
                 UNKNOWN if row is rows[0] else with_error(score, row["difference"], row["standard_error"]),
-                error(row["rmse"]),
-                error(row["crps"]),
-                percent(row["coverage"]),
+                *(written(figure, row.get(figure.name, math.nan), error) for figure in figures),
+                *([", ".join(self._flags.get(name, ()))] if self.flags else []),
             ]
             for name, row in self._rows.items()
         ]
-        header = ["model", "score", "difference from the best", "RMSE", "CRPS", "inside 95% intervals"]
-        caption = (
-            "A larger score is better, and a difference has its standard error. RMSE is the root mean square error, "
-            "and CRPS an absolute error for whole distributions."
-        )
-        return Table(f"Models by the criterion {self.criterion!r}", header, cells, caption)
+        headings = ["95% " * (figure.name == "coverage") + figure.heading for figure in figures]
+        header = ["model", "score", "difference from the best", *headings, *(["flags"] if self.flags else [])]
+        meaning = criteria.CRITERIA[self.criterion].meaning
+        caption = f"The score is {meaning}, per value (larger is better). A difference has its standard error. "
+        return Table(f"Models by the criterion {self.criterion!r}", header, cells, caption + caption_for(figures))
 
     def __getstate__(self) -> dict[str, Any]:
-        return formats.stamped({"criterion": self.criterion, "rows": self._rows, "notes": self.notes})
+        state = {"criterion": self.criterion, "rows": self._rows, "notes": self.notes, "flags": self._flags}
+        return formats.stamped(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        formats.check_format(state, "ranking")
-        Ranking.__init__(self, state["criterion"], state["rows"], state["notes"])
+        Ranking.__init__(self, **formats.opened(state, "ranking"))
 
 
 def rows_in(ranking: Ranking) -> dict[Hashable, Row]:
@@ -124,7 +161,8 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
         criterion: The score, as for :class:`MultiFoldCVLoss`. By default, the log density of each held-out value.
 
     Returns:
-        The models from the best to the worst, each with its difference from the best and a standard error.
+        The models from the best to the worst, each with its difference from the best and a standard error. Its
+        ``ties`` are those that cannot be told from the best.
 
     Example:
         >>> import torch
@@ -137,46 +175,75 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
         >>> ranking.to_frame()["difference"][ranking.best].item()
         0.0
     """
-    named = _read(results)
+    evidence = _read(results)
+    named = {name: own.predictions for name, own in evidence.items()}
     criteria.check_criterion(criterion)
     scores = {name: _score(name, predictions, criterion) for name, predictions in named.items()}
-    order = sorted(scores, key=lambda name: -scores[name])
-    rows: dict[Hashable, Row] = {}
-    for name in order:
-        row = {"score": scores[name], "difference": 0.0, "standard_error": 0.0, "low": 0.0, "high": 0.0}
-        if name is not order[0]:
-            pair = compare_pair(named[name], named[order[0]], criterion)
-            row["difference"] = scores[name] - scores[order[0]]
-            row["standard_error"] = pair.standard_error.item()
-            row["low"] = pair.low.item()
-            row["high"] = pair.high.item()
-        rows[name] = row | _errors(named[name])
+    best, *others = sorted(scores, key=lambda name: -scores[name])
+    zeros = dict.fromkeys(("difference", "standard_error", "low", "high", "allowance"), 0.0)
+    rows: dict[Hashable, Row] = {best: {"score": scores[best]} | zeros | _figures(named[best])}
+    for name in others:
+        # The best is chosen afterwards, so any pair might have been the one that is reported.
+        pair = compare_pair(named[name], named[best], criterion, math.comb(len(named), 2))
+        rows[name] = {
+            "score": scores[name],
+            "difference": scores[name] - scores[best],
+            "standard_error": pair.standard_error.item(),
+            "low": pair.low.item(),
+            "high": pair.high.item(),
+            "allowance": _allowance(evidence[best], evidence[name], criterion, scores[name]),
+        } | _figures(named[name])
     notes = list(notes_on_routes({_quoted(name): predictions for name, predictions in named.items()}))
+    flags: dict[Hashable, tuple[str, ...]] = {}
+    said: dict[str, list[Hashable]] = defaultdict(list)
     for name, result in results.items():
-        notes += [f"{_quoted(name)}: {note}" for note in result.notes]
-    return Ranking(criterion, rows, tuple(notes))
+        checks = [check for check in CHECKS if check.ranked == "all" or (check.ranked == "best" and name is best)]
+        report = run_checks(evidence[name], checks)
+        flags[name] = tuple(dict.fromkeys(finding.flag for finding in report.findings))
+        unchecked = [f"Unchecked: {text}." for text in report.unchecked]
+        for text in (*map(Finding.sentences, report.findings), *unchecked, *result.notes):
+            said[text].append(name)
+    if any(row["high"] < 0 <= row["high"] + row["allowance"] for row in rows.values()):
+        flags[best] = tuple(dict.fromkeys(("flattered", *flags[best])))
+    if any(row["allowance"] for row in rows.values()):
+        notes.append(
+            f"{_quoted(best)} has more fitted parameters than {_all_of([x for x in rows if rows[x]['allowance']])}. "
+            f"They have seen the held-out rows, so a clear lead must exceed {NATS_PER_NUMBER} in total log density for "
+            f"each. {FITTED_REFIT} needs no such allowance."
+        )
+    notes += [f"{_all_of(names)}: {text}" for text, names in said.items()]
+    return Ranking(criterion, rows, (*notes, *note_on_mask(named[best])), flags)
 
 
-def _read(results: Any) -> dict[Any, Predictions]:
+def _allowance(best: Evidence, other: Evidence, criterion: str, score: float) -> float:
+    """What the best model's extra fitted numbers may have added to its score."""
+    extra = max((best.context.fitted_numbers or 0) - (other.context.fitted_numbers or 0), 0)
+    nats = NATS_PER_NUMBER * extra / best.predictions.layout.distinct_cells
+    # A gain of so many nats for each value divides the errors by its exponential.
+    power = {"log density": 0, "squared error": 2, "error": 1}[criteria.CRITERIA[criterion].grows_as]
+    return abs(score) * -math.expm1(-power * nats) if power else nats
+
+
+def _read(results: Any) -> dict[Any, Evidence]:
     if not isinstance(results, Mapping):
         raise TypeError(
             f"compare takes a dict of results by name, as in {{'rbf': result}}; got a {type(results).__name__}"
         )
     if not results:
         raise ValueError("there are no results to compare")
-    named: dict[Any, Predictions] = {}
+    named: dict[Any, Evidence] = {}
     for name, result in results.items():
         if not isinstance(result, CVResult):
             raise TypeError(f"{_quoted(name)} is a {type(result).__name__}: give the result of cross_validate")
-        if result.batch_shape.numel() > 1:
+        named[name] = evidence_of(as_classifier(result))
+        if named[name].predictions.batch.numel() > 1:
             raise ValueError(
                 f"{_quoted(name)} is a batch of shape {tuple(result.batch_shape)}, whose members would each need a "
                 "ranking: use result.mixture() for an ensemble, or result.compare(other), which takes batches"
             )
-        named[name] = predictions_of(result)
         first = next(iter(named))
         try:
-            check_paired(named[first], named[name])
+            check_paired(named[first].predictions, named[name].predictions)
         except ValueError as error:
             raise ValueError(f"{_quoted(name)} cannot be ranked beside {_quoted(first)}: {error}") from None
     return named
@@ -192,15 +259,14 @@ def _score(name: Hashable, predictions: Predictions, criterion: str) -> float:
     return score
 
 
-@torch.no_grad()
-def _errors(predictions: Predictions) -> Row:
+def _figures(predictions: Predictions) -> Row:
     """Over all tasks together."""
-    row = {"rmse": predictions.residuals.square().mean().sqrt().item(), "crps": math.nan, "coverage": math.nan}
-    if predictions.family == "gaussian":
-        row["crps"] = criteria.crps(predictions.residuals, predictions.variance).mean().item()
-    if predictions.family != "classes":
-        row["coverage"] = (predictions.quantile_residuals().abs() <= interval_width(0.95)).double().mean().item()
-    return row
+    names = (*OF_NUMBERS, *(OF_CLASSES if predictions.family == "classes" else ()))
+    return {name: BY_NAME[name].of(Sample(predictions, pooled=True)).item() for name in names}
+
+
+def _all_of(names: Sequence[Hashable]) -> str:
+    return listed(list(map(_quoted, names)), len(names))
 
 
 def _quoted(name: Hashable) -> str:

@@ -7,24 +7,29 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 
 from ..aliases import ArrayLike, CriterionName
 from ..folds.folds import Folds, rows_of
+from ..indexing.layout import with_gaps
 from ..routes.base import Predictions
+from ..routes.classes import FromRegressions
 from ..routes.mixture import mixture
-from ..routes.other_units import rescaled
+from ..routes.other_units import per_cell, rescaled
 from ..routes.stored_predictions import predictions_state, restore_predictions
+from ..routes.transformed import Transformed
 from ..runtime.defaults import unstated
 from ..runtime.lazy import lazy
 from ..runtime.precision import full_precision
-from . import criteria, formats
-from .chi_square import ChiSquare, chi_square
+from ..storage import formats
+from . import criteria
 from .comparison import Comparison, compare_two
-from .entries import shaped, with_gaps
+from .context import Context
+from .evidence import Evidence, all_targets
 from .frame import to_frame
 from .summarising import describe, summarise
 from .summary import Summary
-from .units import per_cell
+from .verdict import ChiSquare, chi_square
 
 if TYPE_CHECKING:
     import pandas
@@ -55,18 +60,12 @@ class CVResult:
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled
 
     def __init__(
-        self,
-        held: Predictions,
-        folds: Folds,
-        notes: Sequence[str] = (),
-        hints: dict[str, str] | None = None,
-        series: Tensor | None = None,
+        self, held: Predictions, folds: Folds, notes: Sequence[str] = (), context: Context | None = None
     ) -> None:
         self._predictions = predictions = held
-        self._hints = hints or {}
-        # The targets of all rows are kept, for plots, only where the entries lack some.
+        context = context or Context()
         is_complete = predictions.layout.distinct_cells == predictions.cells.count
-        self._series = None if series is None or is_complete else series.detach().clone()
+        self._context = context._replace(series=None) if is_complete else context
         self.folds = folds
         self.notes = tuple(notes)
         self.index = predictions.layout.index.clone()
@@ -90,6 +89,16 @@ class CVResult:
     def latent_variance(self) -> Tensor:
         """The held-out variance of the function f, without any noise, ``(..., t)``."""
         return self._shaped(self._predictions.latent_variance())
+
+    @lazy
+    def probabilities(self) -> Tensor:
+        """For a Bernoulli, ordinal or Dirichlet model, the held-out probability of each class, ``(t, classes)``."""
+        return self._scored.probabilities().clone()
+
+    @lazy
+    def _scored(self) -> Predictions:
+        """What summaries, rankings and plots judge."""
+        return FromRegressions(self._predictions) if self._context.is_dirichlet else self._predictions
 
     @full_precision
     def covariance(self) -> Tensor:
@@ -139,7 +148,8 @@ class CVResult:
                 held-out log density under its own likelihood.
 
         Returns:
-            The criterion per scored value, for each batch member. Larger is better.
+            The criterion per scored value, for each batch member. Larger is better. As in GPyTorch, masked targets
+            count in the divisor, which they do not in a summary or a ranking.
         """
         criteria.check_criterion(criterion)
         if not callable(criterion):
@@ -250,7 +260,7 @@ class CVResult:
 
     @full_precision
     def summary(self, level: float = 0.95, worst: int = 5) -> Summary:
-        """Say how large the errors are, whether the intervals can be trusted, and what to do next.
+        """Check the predictions, and say what is wrong, what to do about it, and how large the errors are.
 
         Args:
             level: The probability of the intervals whose coverage is reported.
@@ -267,10 +277,10 @@ class CVResult:
             >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
             >>> site = torch.arange(100) // 5
             >>> summary = cross_validate(model, site).summary()
-            >>> summary.advice.startswith("A held-out prediction is typically off by")
-            True
+            >>> "flattered" in summary.flags
+            False
         """
-        return summarise(self._predictions, self.notes, self._hints, level, worst)
+        return summarise(self._scored, self.notes, self._scored_context(), level, worst)
 
     @full_precision
     def unstandardize(self, mean: float | ArrayLike, std: float | ArrayLike) -> CVResult:
@@ -285,8 +295,26 @@ class CVResult:
         """
         scale = per_cell(self._predictions, std, "std")
         shift = per_cell(self._predictions, mean, "mean")
-        series = None if self._series is None else shift + scale * self._series
-        return CVResult(rescaled(self._predictions, scale, shift), self.folds, self.notes, self._hints, series)
+        series = self._context.series
+        context = self._context._replace(series=None if series is None else shift + scale * series)
+        return CVResult(rescaled(self._predictions, scale, shift), self.folds, self.notes, context)
+
+    @full_precision
+    def transformed(self, transform: Transform) -> CVResult:
+        """Give a Gaussian model's predictions in the units of t(y), such as those of log y in the units of y.
+
+        Args:
+            transform: A monotone ``torch.distributions.Transform`` from the model's targets to yours.
+
+        Returns:
+            A result that can be summarised, and ranked beside a model of t(y). Its means and variances are those of
+            the transformed distributions, and its log scores include the Jacobian. Its ``latent_mean`` and
+            ``latent_variance`` stay on the model's scale, and it has no covariances.
+        """
+        predictions = Transformed.of(self._scored, transform)
+        series = self._context.series
+        context = self._context._replace(series=None if series is None else transform(series))
+        return CVResult(predictions, self.folds, self.notes, context)
 
     @full_precision
     def mixture(self, dim: int = -1) -> CVResult:
@@ -299,11 +327,16 @@ class CVResult:
             A Gaussian with the mean and the variance of their equal mixture. It has no covariance across folds.
         """
         mixed = mixture(self._predictions, dim)
-        hints = {name: text for name, text in self._hints.items() if name != "mixture"}
-        series = self._series
-        if series is not None:
-            series = series.expand(*self.batch_shape, -1).select(int(dim) % len(self.batch_shape), 0)
-        return CVResult(mixed, self.folds, self.notes, hints, series)
+        dim = int(dim) % len(self.batch_shape)
+        series, inputs = self._context.series, self._context.inputs
+        context = self._context._replace(
+            series=None if series is None else series.expand(*self.batch_shape, -1).select(dim, 0),
+            inputs=None if inputs is None else inputs.expand(*self.batch_shape, -1, -1).select(dim, 0),
+            factors=None,
+            is_ensemble=False,
+            is_dirichlet=False,
+        )
+        return CVResult(mixed, self.folds, self.notes, context)
 
     def to_frame(self) -> pandas.DataFrame:
         """Give the predictions to pandas.
@@ -311,26 +344,34 @@ class CVResult:
         Returns:
             A row for each entry, task and batch member, with its fold's label.
         """
-        return to_frame(self._predictions, self.folds.labels)
+        return to_frame(self._predictions, self.folds.labels, self._context)
 
     def __repr__(self) -> str:
-        return f"CVResult({describe(self._predictions)})"
+        return f"CVResult({describe(self._scored)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"folds": self.folds, "notes": self.notes, "hints": self._hints, "series": self._series}
+        state = {"folds": self.folds, "notes": self.notes, "context": self._context.state()}
         return formats.stamped(state | {"held": predictions_state(self._predictions)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        formats.check_format(state, "result")
+        state = formats.opened(state, "result")
         predictions = restore_predictions(state["held"], rows_of(state["folds"]))
-        CVResult.__init__(self, predictions, state["folds"], state["notes"], state["hints"], state.get("series"))
+        CVResult.__init__(self, predictions, state["folds"], state["notes"], Context.from_state(state["context"]))
 
     @property
     def _width(self) -> int:
         return self._predictions.cells.width
 
     def _shaped(self, values: Tensor) -> Tensor:
-        return shaped(self._predictions.layout, values)
+        return self._predictions.layout.shaped(values)
+
+    def _scored_context(self) -> Context:
+        context = self._context
+        if not context.is_dirichlet:
+            return context
+        series = None if context.series is None else context.series.argmax(0).to(context.series.dtype)
+        inputs = None if context.inputs is None else context.inputs.reshape(-1, *context.inputs.shape[-2:])[0]
+        return context._replace(series=series, inputs=inputs)
 
 
 Criterion: TypeAlias = CriterionName | Callable[[CVResult], Tensor]
@@ -340,16 +381,30 @@ def predictions_of(result: CVResult) -> Predictions:
     return result._predictions
 
 
+def as_classifier(result: CVResult) -> CVResult:
+    """That of a Dirichlet model as the result of one classifier. Any other is left as it is."""
+    if not (isinstance(result, CVResult) and result._context.is_dirichlet):
+        return result
+    return CVResult(result._scored, result.folds, result.notes, result._scored_context()._replace(is_dirichlet=False))
+
+
+def evidence_of(result: CVResult) -> Evidence:
+    return Evidence(result._predictions, result._context)
+
+
+def context_of(result: CVResult) -> Context:
+    return result._context
+
+
+def amend(result: CVResult, **fields: Any) -> CVResult:
+    """Change what a result knows of its model and its data, in place."""
+    result._context = result._context._replace(**fields)
+    return result
+
+
 def series_of(result: CVResult) -> Tensor:
     """The targets of all rows, ``(*batch, rows, tasks)``, with NaN where the result does not know them."""
-    predictions = predictions_of(result)
-    cells = predictions.cells
-    series = result._series
-    if series is None:
-        series = with_gaps(predictions.target.detach(), predictions.layout.cell, cells.count, 1)
-    if cells.observed is not None:
-        series = with_gaps(series, predictions.layout.tensor(cells.observed.nonzero()[0]), len(cells.observed), 1)
-    return series.expand(*predictions.batch, -1).unflatten(-1, (cells.rows, cells.width))
+    return all_targets(result._predictions, result._context)
 
 
 def _is_ml(method: str) -> bool:

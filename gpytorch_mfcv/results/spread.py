@@ -10,6 +10,7 @@ from torch import Tensor
 from ..indexing.layout import Layout
 from ..routes.base import Predictions
 from ..routes.dependence import Inflation
+from .criteria import CRITERIA
 
 NORMAL_QUANTILE = 1.959964
 # Skewness over the coefficient of variation. A gamma variable has 2, and simulated differences of two scores had more.
@@ -52,8 +53,8 @@ def if_independent(layout: Layout, sizes: Tensor) -> Inflation:
     return Inflation(live / freedom, freedom)
 
 
-def squared_error_means(predictions: Predictions) -> list[Mean]:
-    """The mean squared error of each task."""
+def rmse_standard_error(predictions: Predictions) -> Tensor:
+    """Of each task, ``(..., tasks)``."""
     layout = predictions.layout
     squares = predictions.residuals.detach().double().square()
     means = []
@@ -67,7 +68,8 @@ def squared_error_means(predictions: Predictions) -> list[Mean]:
             inflation = Inflation(torch.where(inflation.factor.isnan(), torch.nan, factor), inflation.freedom)
             shares = layout.sum_by_fold(predictions.variance.detach().double() * own)
         means.append(mean_over_folds(totals, sizes, inflation, shares))
-    return means
+    errors = [error_of_root(mean.value, mean.error) for mean in means]
+    return torch.stack(errors, -1).to(predictions.residuals.dtype)
 
 
 def inflation_for(predictions: Predictions, criterion: str) -> Inflation:
@@ -78,7 +80,8 @@ def inflation_for(predictions: Predictions, criterion: str) -> Inflation:
         return independent
     raw = Inflation(dependence.raw_factor, dependence.raw_freedom)
     standard = Inflation(dependence.standard_factor, dependence.standard_freedom)
-    return {"mse": raw, "crps": more_cautious(raw, standard)}.get(criterion, standard)
+    by_growth = {"log density": standard, "squared error": raw, "error": more_cautious(raw, standard)}
+    return by_growth[CRITERIA[criterion].grows_as]
 
 
 def observed_freedom(totals: Tensor, sizes: Tensor, inflation: Inflation) -> Tensor:
@@ -93,14 +96,15 @@ def observed_freedom(totals: Tensor, sizes: Tensor, inflation: Inflation) -> Ten
     return torch.minimum(inflation.freedom, observed.clamp_min(10))
 
 
-def skewed_quantile(predictions: Predictions) -> Tensor | float:
-    """The 97.5% point, in standard errors, of a mean of squared residuals: Cornish and Fisher's term for a skew."""
+def skewed_quantile(predictions: Predictions, normal: float) -> Tensor:
+    """From a normal quantile to that of a mean of squared residuals, by Cornish and Fisher's term for a skew."""
     if predictions.dependence is None:
-        return NORMAL_QUANTILE
+        return torch.tensor(normal, dtype=torch.float64, device=predictions.device)
     variance = predictions.dependence.mean_square_variance
     skew = SKEW * (variance.nanmean(-1) / variance.shape[-1]).sqrt()
-    return NORMAL_QUANTILE + skew * (2 * NORMAL_QUANTILE**2 + 1) / 6
+    return normal + skew * (2 * normal**2 + 1) / 6
 
 
 def more_cautious(first: Inflation, second: Inflation) -> Inflation:
-    return Inflation(torch.maximum(first.factor, second.factor), torch.minimum(first.freedom, second.freedom))
+    factor, freedom = (x.to(first.factor.device) for x in second)
+    return Inflation(torch.maximum(first.factor, factor), torch.minimum(first.freedom, freedom))

@@ -2,96 +2,162 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from ..routes.base import Predictions
-from . import summary_tables, wording
-from .chi_square import ChiSquare, chi_square
-from .diagnosis import Doctor
-from .digits import fixed, format_like, with_error
-from .figures import Figures, class_figures, figures_of, interval_width
+from . import summary_tables
+from .checks import Report, run_checks
+from .context import Context
+from .evidence import MOST_CHECKED, Evidence, Part
+from .figures import FIGURES
+from .spread import rmse_standard_error
 from .summary import Summary
-from .summary_tables import Member
-from .table import member_name
-from .verdict import Verdict, fold_tests, judge
+from .table import fixed, format_like, listed, share, with_error
+from .verdict import TOO_LARGE, ChiSquare, chi_square
 
 MOST_MEMBERS = 8  # of a batch, in print
+OF_CLASSES_ALONE = ("brier", "auc", "auc_within_folds", "accuracy")
 
 
-def summarise(
-    predictions: Predictions, remarks: Sequence[str], hints: dict[str, str], level: float, worst: int
-) -> Summary:
+def summarise(predictions: Predictions, remarks: Sequence[str], context: Context, level: float, worst: int) -> Summary:
     if not isinstance(worst, int) or worst < 0:
         raise ValueError(f"worst is the number of folds to list, an int of at least 0; got {worst!r}")
-    figures = figures_of(predictions, level)
+    evidence = Evidence(predictions, context, level)
+    inner = evidence.inner
+    is_classes = predictions.family == "classes"
     members = list(np.ndindex(*predictions.batch))[:MOST_MEMBERS]
-    notes = [*remarks, *(text for name, text in hints.items() if name != "training"), *_notes_on(predictions)]
-    fields: dict[str, Any] = figures._asdict() | {"level": level, "verdict": None, "chi_square": None}
-    tests = None
-    if predictions.family == "classes":
-        model, constant = class_figures(predictions)
-        fields |= {name: figures.rmse.new_tensor(getattr(model, name)) for name in ("brier", "auc", "accuracy")}
-        advice = wording.advice_on_classes(model, constant)
-        if level != 0.95:
-            notes.append(f"level={level} has no effect, since classes have no intervals.")
-        tables = [summary_tables.classes_table(predictions, model, constant)]
-    else:
-        tests = fold_tests(predictions)
-        verdict = judge(predictions, tests) if predictions.family == "gaussian" else None
-        advice = _advice(predictions, figures, tests, verdict, level, members)
-        tables = [summary_tables.errors_table(predictions, figures, level, members)]
-        if verdict is not None:
-            fields["verdict"] = verdict.words if predictions.batch else str(verdict.words)
-            tables.append(summary_tables.verdict_table(predictions, verdict, members))
-    if predictions.whitening_at_hand:
-        fields["chi_square"] = chi_square(predictions.whitening.quadratic(), predictions.whitening.rank)
-        tables.append(summary_tables.whole_table(fields["chi_square"], members))
-    shown = tests if predictions.has_fold_density else None
-    order = _worst_folds(predictions, shown, worst)
+    names = [figure.name for figure in FIGURES if figure.name not in OF_CLASSES_ALONE or figure.shown(predictions)]
+    fields: dict[str, Any] = {name: evidence.figure(name) for name in names}
+    errors = rmse_standard_error(predictions).view(fields["rmse"].shape) + 0 * fields["rmse"]  # NaN where that is
+    tables = [summary_tables.figures_table(evidence, errors, members)]
+    verdict = whole = None
+    if not is_classes and evidence.verdict is not None:
+        verdict = evidence.verdict.words if predictions.batch else str(evidence.verdict.words)
+        tables.append(summary_tables.verdict_table(inner, evidence.verdict, members))
+    if inner.whitening_at_hand:
+        whole = chi_square(inner.whitening.quadratic(), inner.whitening.rank)
+        tables.append(summary_tables.whole_table(whole, members))
+    tests = evidence.fold_tests if inner.has_fold_density else None
+    order = _worst_folds(predictions, tests, worst)
     if worst:
-        tables += [summary_tables.worst_table(predictions, shown, order[member], member) for member in members]
-    advice = wording.with_caveats(advice, hints, bool(remarks))
-    return Summary(**fields, advice=advice, worst_folds=order, notes=tuple(notes), _tables=tuple(tables))
+        tables += [summary_tables.worst_table(predictions, tests, order[member], member) for member in members]
+    report = run_checks(evidence)
+    return Summary(
+        **fields,
+        rmse_standard_error=errors,
+        level=level,
+        verdict=verdict,
+        chi_square=whole,
+        worst_folds=order,
+        notes=(*remarks, *_notes_on(evidence)),
+        _tables=tuple(tables),
+        advice=_advice(evidence, report, errors),
+        flags=tuple(dict.fromkeys(finding.flag for finding in report.findings)),
+        baseline=evidence.baseline.name,
+    )
 
 
-def _notes_on(predictions: Predictions) -> list[str]:
+def _advice(evidence: Evidence, report: Report, errors: Tensor) -> str:
+    """A line for each finding, and then the size of the errors. Only a clean result gets any praise."""
+    lines = []
+    remedies = set()
+    for finding in report.findings:
+        lines.append(finding.found if finding.remedy in remedies else finding.sentences())
+        remedies.add(finding.remedy)
+    sentences = [_on_size(evidence, errors)]
+    if not report.findings and len(evidence.parts) == 1:
+        sentences += [_on_skill(evidence.parts[0]), _on_intervals(evidence.parts[0])]
+    lines.append(" ".join(filter(None, sentences)))
+    closing = []
+    if not report.findings:
+        closing.append(f"These checks found nothing wrong: {listed(report.passed, 20)}.")
+        closing.append("They hold only for predictions that these folds mimic.")
+    unchecked = list(report.unchecked)
+    if evidence.predictions.family == "classes":
+        unchecked.append("whether the probabilities can be taken at their word, which plots.reliability(result) shows")
+    if evidence.predictions.batch.numel() > MOST_CHECKED:
+        unchecked.append(f"the batch members after the first {MOST_CHECKED}")
+    closing += [f"Unchecked: {'; '.join(unchecked)}."] if unchecked else []
+    return "\n".join(filter(None, [*lines, " ".join(closing)]))
+
+
+def _on_size(evidence: Evidence, errors: Tensor) -> str:
+    if evidence.predictions.family == "classes":
+        return f"The most probable class is right for {share(evidence.figure('accuracy').item())} of the held-out rows."
+    return f"A held-out prediction is typically off by {_rmse_text(evidence.figure('rmse'), errors)} (the RMSE)."
+
+
+def _rmse_text(rmse: Tensor, errors: Tensor) -> str:
+    known = rmse[~rmse.isnan()].tolist() or [math.nan]
+    write = format_like([min(known), max(known)])
+    return (
+        with_error(write, known[0], errors.item())
+        if rmse.numel() == 1
+        else f"{write(min(known))} to {write(max(known))}"
+    )
+
+
+def _on_skill(part: Part) -> str:
+    skill = part.figure("skill")
+    if math.isnan(skill):
+        return ""
+    doubt = "" if part.gain.is_clear else ", though these folds cannot show that this is more than chance"
+    return f"The squared error is {share(skill)} less than that of predicting {part.evidence.baseline.name}{doubt}."
+
+
+def _on_intervals(part: Part) -> str:
+    """With how much the data could have shown."""
+    if part.predictions.family == "classes":
+        return ""
+    level = part.evidence.level
+    held = f"The {100 * level:g}% intervals hold {share(part.figure('coverage'))} of the targets"
+    count = part.independent_values
+    if count is None:
+        return f"{held}."
+    margin = 2 * math.sqrt(level * (1 - level) / count)
+    unnoticed = math.sqrt(special.gammainccinv(count / 2, TOO_LARGE) / (count / 2))
+    folds = np.count_nonzero(part.predictions.layout.sizes)
+    return (
+        f"{held}. With {folds:,} fold{'s' if folds > 1 else ''} like these, a right model would give about "
+        f"{max(level - margin, 0):.0%} to {min(level + margin, 1):.0%}, and errors {max(unnoticed, 1.03):.2f} times "
+        "the predicted size would go unnoticed half the time."
+    )
+
+
+def _notes_on(evidence: Evidence) -> list[str]:
+    predictions = evidence.predictions
+    inner = evidence.inner
     notes = []
-    if not predictions.whitening_at_hand and not predictions.limitation:
-        notes.append("The χ² test of the whole model needs a dense matrix for these folds: call chi_square().")
+    if evidence.context.is_ensemble:
+        notes.append("The batch holds the members of an ensemble: result.mixture() gives its own predictions.")
+    if not inner.whitening_at_hand and not inner.limitation:
+        notes.append("The chi-square test of the whole model needs a dense matrix for these folds: call chi_square().")
     if predictions.dependence is None:
         notes.append(
             "This result does not say how much its folds err together, so its standard error may be too small."
         )
     if (count := predictions.batch.numel()) > MOST_MEMBERS:
         notes.append(f"Showing {MOST_MEMBERS} of {count} batch members; the attributes hold all.")
-    return notes
+    if predictions.family == "classes" and evidence.level != 0.95:
+        notes.append(f"level={evidence.level} has no effect, since classes have no intervals.")
+    return notes + note_on_mask(predictions)
 
 
-def _advice(
-    predictions: Predictions,
-    figures: Figures,
-    tests: ChiSquare,
-    verdict: Verdict | None,
-    level: float,
-    members: list[Member],
-) -> str:
-    doctor = Doctor(predictions, tests, verdict, interval_width(level))
-    diagnoses = {}
-    for member in members:
-        for t, task in enumerate(summary_tables.tasks_of(predictions)):
-            own = Figures(*(x[member + task] for x in figures))
-            if not own.rmse.isnan():  # a task may have no scored value
-                share = (own.bias / own.rmse).item()
-                diagnoses[member_name(member, *task)] = doctor.diagnose(member, t, own.q2.item(), share)
-    if figures.rmse.numel() == 1:
-        (diagnosis,) = diagnoses.values()
-        return wording.advice_on_one(diagnosis, figures, level, predictions.folds, predictions.family)
-    return wording.advice_on_several(diagnoses, figures, predictions.folds, len(members) == predictions.batch.numel())
+def note_on_mask(predictions: Predictions) -> list[str]:
+    observed = predictions.cells.observed
+    if observed is None:
+        return []
+    return [
+        "Some targets are missing, and the scores here are means over the observed ones. The loss and result.score "
+        f"count masked targets in their divisor, as GPyTorch does, so theirs are {observed.mean():.3g} times these."
+    ]
 
 
 def _worst_folds(predictions: Predictions, tests: ChiSquare | None, count: int) -> Tensor:
@@ -109,20 +175,15 @@ def _worst_folds(predictions: Predictions, tests: ChiSquare | None, count: int) 
 
 def describe(predictions: Predictions) -> str:
     """One line."""
+    evidence = Evidence(predictions, Context())
     parts = [summary_tables.extent(predictions)]
     if predictions.family == "classes":
-        model = class_figures(predictions)[0]
-        return f"log score {fixed(model.log_score)}, AUC {fixed(model.auc)}; {parts[0]}"
+        auc = evidence.figure("auc").item()
+        second = f"accuracy {share(evidence.figure('accuracy').item())}" if math.isnan(auc) else f"AUC {fixed(auc)}"
+        return f"log score {fixed(evidence.figure('log_score').item())}, {second}; {parts[0]}"
     if predictions.batch:
         parts.append(f"batch {tuple(predictions.batch)}")
     if predictions.cells.tasks:
         parts.append(f"{predictions.cells.tasks} tasks")
-    figures = figures_of(predictions, 0.95)
-    rmse = figures.rmse[~figures.rmse.isnan()]
-    low, high = rmse.min().item(), rmse.max().item()
-    write = format_like([low, high])
-    if figures.rmse.numel() == 1:
-        size = with_error(write, low, figures.rmse_standard_error.item())
-    else:
-        size = f"{write(low)} to {write(high)}"
-    return f"RMSE {size}, {figures.coverage.nanmean():.0%} inside their 95% intervals; {', '.join(parts)}"
+    size = _rmse_text(evidence.figure("rmse"), rmse_standard_error(predictions))
+    return f"RMSE {size}, {evidence.figure('coverage').nanmean():.0%} inside their 95% intervals; {', '.join(parts)}"

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import formats
-from .chi_square import ChiSquare
+from ..storage import formats
 from .table import Table, conclusion, paragraph
+from .verdict import ChiSquare
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,20 +21,26 @@ class Summary:
     Each figure has the result's batch shape, and a last dimension of tasks for a multitask model.
 
     Attributes:
-        advice: In plain sentences: how large the error is, whether the intervals can be trusted, and what to do next.
+        advice: In plain sentences: each finding with its remedy, from the most serious; how large the error is; and
+            what was checked.
+        flags: A code for each finding, such as "flattered" or "uneven_noise". It is empty if nothing was found.
+        skill: One less the squared error over that of the baseline; NaN if the result does not hold what that needs.
+        baseline: What the baseline predicts. It knows each fold's training rows alone.
         rmse: The root mean square error.
         rmse_standard_error: From the spread between folds and how much they err together; NaN with only one fold.
         mae: The mean absolute error.
-        bias: The mean of prediction − target.
+        bias: The mean of prediction − target, which is minus that of the residuals.
         q2: One less the squared error over the variance of the scored targets; NaN if they are all equal.
         log_score: The mean log density of a held-out value, each on its own. Larger is better.
         crps: The mean continuous ranked probability score, an absolute error for whole distributions. Smaller is
             better. It is NaN unless the likelihood is Gaussian.
         coverage: The share of targets inside their central ``level`` intervals; NaN for classes.
         level: The probability of those intervals.
-        brier: For classes, the mean squared error of the probabilities. Otherwise ``None``.
-        auc: For classes, the area under the ROC curve: how often a 1 gets a higher probability than a 0.
-        accuracy: For classes, the share of rows whose more probable class is right.
+        brier: For classes, the mean squared error of the probabilities, summed over the classes if there are more
+            than two. Otherwise ``None``.
+        auc: For two classes, the area under the ROC curve: how often a 1 gets a higher probability than a 0.
+        auc_within_folds: The same among the rows of one fold, averaged over the folds that hold both classes.
+        accuracy: For classes, the share of rows whose most probable class is right.
         verdict: "consistent", "errors too large" or "errors too small"; for a batch, an array of them. It is ``None``
             unless the likelihood is Gaussian.
         chi_square: The test of the whole model, or ``None`` if the route lacks it or it would take too long.
@@ -63,6 +69,10 @@ class Summary:
     brier: Tensor | None = None
     auc: Tensor | None = None
     accuracy: Tensor | None = None
+    flags: tuple[str, ...] = ()
+    skill: Tensor = torch.tensor(torch.nan, device="cpu")
+    baseline: str = ""
+    auc_within_folds: Tensor | None = None
 
     def __repr__(self) -> str:
         parts = [self.advice, *(table.text() for table in self._tables), *self.notes]
@@ -78,8 +88,7 @@ class Summary:
         return formats.stamped(state | {"chi_square": whole, "tables": list(map(tuple, self._tables))})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        formats.check_format(state, "summary")
-        fields = {name: value for name, value in state.items() if name not in ("format", "tables")}
-        fields.setdefault("bias", torch.full_like(state["rmse"], torch.nan))  # formats 1 and 2 lack it
-        whole = None if state["chi_square"] is None else ChiSquare(*state["chi_square"])
-        vars(self).update(fields, chi_square=whole, _tables=tuple(Table(*table) for table in state["tables"]))
+        fields = formats.opened(state, "summary")
+        tables = tuple(Table(*table) for table in fields.pop("tables"))
+        whole = None if fields["chi_square"] is None else ChiSquare(*fields["chi_square"])
+        vars(self).update(fields, chi_square=whole, _tables=tables)

@@ -6,11 +6,10 @@ import numpy as np
 from torch import Tensor
 
 from ..routes.base import Predictions
-from .chi_square import ChiSquare
-from .digits import fixed, format_like, percent, probability, with_error
-from .figures import ClassFigures, Figures
-from .table import Table, label_text, member_name
-from .verdict import Verdict
+from .evidence import Evidence
+from .figures import FIGURES, accuracy_of, caption_for, written
+from .table import Table, fixed, format_like, label_text, member_name, probability, with_error
+from .verdict import ChiSquare, Verdict
 
 Member = tuple[int, ...]
 
@@ -27,42 +26,29 @@ def tasks_of(predictions: Predictions) -> list[tuple[int, ...]]:
     return [(t,) for t in range(predictions.cells.width)] if predictions.cells.tasks else [()]
 
 
-def errors_table(predictions: Predictions, figures: Figures, level: float, members: list[Member]) -> Table:
+def figures_table(evidence: Evidence, errors: Tensor, members: list[Member]) -> Table:
+    """``errors`` are the standard errors of the RMSE."""
+    predictions = evidence.predictions
     places = {member_name(member, *task): member + task for member in members for task in tasks_of(predictions)}
-    write = format_like(figures.rmse[place].item() for place in places.values())
+    shown = [figure for figure in FIGURES if figure.shown(predictions)]
+    write = format_like(evidence.figure("rmse")[place].item() for place in places.values())
     rows = []
     for name, place in places.items():
-        own = Figures(*(x[place] for x in figures))
-        row = {
-            "": name,
-            "RMSE": with_error(write, own.rmse.item(), own.rmse_standard_error.item()),
-            "absolute error": write(own.mae.item()),
-            "bias": write(own.bias.item()),
-            "variance explained": percent(own.q2.item()),
-            "log score": fixed(own.log_score.item()),
-        }
-        if predictions.family == "gaussian":
-            row["CRPS"] = write(own.crps.item())
-        rows.append(row | {f"inside {100 * level:g}% intervals": percent(own.coverage.item())})
-    caption = (
-        "RMSE is the root mean square error, ± its standard error. Bias is prediction − target. The log score is the "
-        "mean log density of a target: larger is better."
-    )
-    if predictions.family == "gaussian":
-        caption += " CRPS is an absolute error for whole distributions: smaller is better."
-    return Table(extent(predictions), list(rows[0]), [list(row.values()) for row in rows], caption)
-
-
-def classes_table(predictions: Predictions, model: ClassFigures, constant: ClassFigures) -> Table:
-    rows = [
-        [name, fixed(own.log_score), fixed(own.brier), fixed(own.auc), percent(own.accuracy)]
-        for name, own in (("this model", model), ("a constant prediction", constant))
-    ]
-    caption = (
-        "The log score is the mean log probability of the true class: larger is better. The Brier score is the mean "
-        "squared error of the probabilities: smaller is better. AUC is the area under the ROC curve."
-    )
-    return Table(extent(predictions), ["", "log score", "Brier score", "AUC", "accuracy"], rows, caption)
+        values = {figure.name: evidence.figure(figure.name)[place].item() for figure in shown}
+        cells = {figure.name: written(figure, values[figure.name], write) for figure in shown}
+        if "rmse" in cells:
+            cells["rmse"] = with_error(write, values["rmse"], errors[place].item())
+        rows.append([name, *cells.values()])
+    if (constant := evidence.baseline.probabilities) is not None:
+        own = constant.gather(-1, predictions.target.long().unsqueeze(-1)).clamp_min(0.5 / predictions.cells.rows)
+        figures = {"log_score": own.log().nanmean(), "brier": evidence.baseline.squared_errors.nanmean()}
+        figures["accuracy"] = accuracy_of(constant, predictions.target)
+        rows[0][0] = "this model"
+        rows.append(["the baseline", *(written(x, float(figures.get(x.name, np.nan)), write) for x in shown)])
+    header = [f"{100 * evidence.level:g}% " * (figure.name == "coverage") + figure.heading for figure in shown]
+    caption = caption_for(shown) + (" After +/- stands a standard error." if shown[0].name == "rmse" else "")
+    caption += f" The baseline predicts {evidence.baseline.name}." if evidence.baseline.name else ""
+    return Table(extent(predictions), ["", *header], rows, caption)
 
 
 def verdict_table(predictions: Predictions, verdict: Verdict, members: list[Member]) -> Table:
@@ -87,8 +73,8 @@ def whole_table(test: ChiSquare, members: list[Member]) -> Table:
         ]
         for i in members
     ]
-    title = "Overall χ² test (uninformative after a maximum likelihood fit)"
-    return Table(title, ["", "χ²", "degrees of freedom", "p-value"], rows)
+    title = "Overall chi-square test (uninformative after a maximum likelihood fit)"
+    return Table(title, ["", "chi-square", "degrees of freedom", "p-value"], rows)
 
 
 def worst_table(predictions: Predictions, test: ChiSquare | None, folds: Tensor, member: Member) -> Table:
@@ -105,7 +91,7 @@ def worst_table(predictions: Predictions, test: ChiSquare | None, folds: Tensor,
         "fold": [str(j) if labels is None else label_text(labels[j]) for j in numbers],
         "values": [f"{size:,}" for size in sizes],
     }
-    squares = means(predictions.residuals.square())
+    squares = means(predictions.squared_errors())
     if predictions.family == "classes":
         columns["Brier score"] = list(map(fixed, squares))
     else:
@@ -113,7 +99,7 @@ def worst_table(predictions: Predictions, test: ChiSquare | None, folds: Tensor,
     if test is None:
         columns["log score"] = list(map(fixed, means(predictions.log_scores())))
     else:
-        columns["χ²"] = [fixed(value, 1) for value in test.statistic[member][folds].tolist()]
+        columns["chi-square"] = [fixed(value, 1) for value in test.statistic[member][folds].tolist()]
         columns["p-value"] = list(map(probability, test.p_value[member][folds].tolist()))
     title = "Worst folds" + (f" of {member_name(member)}" if member else "")
     return Table(title, list(columns), list(map(list, zip(*columns.values(), strict=True))))

@@ -1,12 +1,55 @@
-"""One table, written as plain text or as HTML. Every cell is treated as text."""
+"""Numbers and tables, written as plain text or as HTML.
+
+Every cell is treated as text. Apart from the user's labels that is ASCII, which any console can print.
+"""
 
 from __future__ import annotations
 
+import math
 import textwrap
+from collections.abc import Callable, Iterable
 from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
+
+UNKNOWN = "-"
+FIGURES = 4
+
+
+def format_like(values: Iterable[float]) -> Callable[[float], str]:
+    """A format that gives the smallest of some values four figures, unless it is dwarfed by the largest."""
+    sizes = [abs(value) for value in values if math.isfinite(value) and value] or [1.0]
+    power = math.floor(math.log10(max(min(sizes), max(sizes) / 1000)))
+    exponent = 0 if -4 <= power <= 9 else power
+    decimals = max(0, FIGURES - 1 - power + exponent)
+
+    def write(value: float) -> str:
+        text = fixed(value / 10.0**exponent, decimals)
+        return f"{text}e{exponent:+03d}" if exponent and math.isfinite(value) else text
+
+    return write
+
+
+def fixed(value: float, decimals: int = 3) -> str:
+    return UNKNOWN if math.isnan(value) else f"{round(value, decimals) + 0.0:,.{decimals}f}"
+
+
+def percent(share: float) -> str:
+    return UNKNOWN if math.isnan(share) else f"{share:.1%}"
+
+
+def probability(p_value: float) -> str:
+    return "<0.001" if p_value < 0.0005 else fixed(p_value)
+
+
+def with_error(write: Callable[[float], str], value: float, error: float) -> str:
+    return write(value) if math.isnan(error) else f"{write(value)} +/- {write(error)}"
+
+
+def share(value: float) -> str:
+    """In whole percent, but never rounded up to the whole."""
+    return f"{round(value, 2) + 0.0:.0%}" if value < 0.99 or value == 1 else f"{math.floor(value * 1000) / 1000:.1%}"
 
 
 def as_text(value: Any) -> str:
@@ -33,7 +76,7 @@ def paragraph(text: str) -> str:
 def conclusion(text: str) -> str:
     """The text keeps the page's own colour and the tint is translucent, so it suits light and dark themes."""
     style = "border-left:4px solid #2b8cbe;background:rgba(43,140,190,0.14);padding:0.6em 0.9em;font-weight:500"
-    return f'<p style="{style}">{as_html(text)}</p>'
+    return f'<p style="{style}">{"<br>".join(map(as_html, text.splitlines()))}</p>'
 
 
 def listed(items: list[str], most: int = 5) -> str:

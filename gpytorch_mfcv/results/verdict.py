@@ -6,7 +6,7 @@ square of the standardised residuals, against its distribution under their corre
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,6 @@ from torch import Tensor
 from ..indexing.layout import Layout
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .chi_square import ChiSquare, chi_square
 from .spread import NORMAL_QUANTILE, if_independent, mean_over_folds
 
 # The rates of false alarms from each test. The first two often fire together, so the whole is near 5%.
@@ -27,6 +26,29 @@ NEARLY_RIGHT = 0.95
 COVERAGE = 0.95
 # For a result stored without its dependence: folds share training rows, which raises a variance by 1 to 2 times.
 SHARING = 1.5
+
+
+class ChiSquare(NamedTuple):
+    """A χ² test of whether residuals are as large as the model predicts.
+
+    Attributes:
+        statistic: The sum of the squared residuals, once they are made independent and of variance 1.
+        dof: Its degrees of freedom, and so its expected value.
+        p_value: Near 0, the errors are larger than the model expects; near 1, smaller.
+    """
+
+    statistic: Tensor
+    dof: Tensor
+    p_value: Tensor
+
+
+ChiSquare.__module__ = "gpytorch_mfcv"  # the name under which it is pickled
+
+
+def chi_square(statistic: Tensor, dof: Any) -> ChiSquare:
+    dof = torch.tensor(dof, device=statistic.device)
+    upper_tail = torch.special.gammaincc(dof.clamp_min(1).double() / 2, statistic.detach().double().clamp_min(0) / 2)
+    return ChiSquare(statistic, dof, upper_tail)
 
 
 class Verdict(NamedTuple):

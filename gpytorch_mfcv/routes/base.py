@@ -7,27 +7,47 @@ missing cells.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra.triangular import solve_lower
+from ..indexing.bucket import pairs_of, with_identity
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout, layout_of
+from ..runtime.advice import Finding
 from ..runtime.lazy import lazy
 from ..runtime.shards import ONE_PROCESS
 from .dependence import Dependence
 
 LOG_2PI = math.log(2 * math.pi)
 NUMBERS = ("target", "residuals", "variance", "fold_quadratic", "fold_logdet")
+MOST_WHITENED = 2**23  # entries of all folds' covariances, beyond which a summary does not form them
 Family: TypeAlias = Literal["gaussian", "classes", "counts", "continuous"]
 
 
 def log_density(residuals: Tensor, variance: Tensor) -> Tensor:
     """Of each value on its own."""
     return -0.5 * (residuals.square() / variance + variance.log() + LOG_2PI)
+
+
+def crps(residuals: Tensor, variance: Tensor) -> Tensor:
+    """σ (z erf(z/√2) + 2φ(z) − 1/√π), with z = e/σ."""
+    deviation = variance.sqrt()
+    z = residuals / deviation
+    density = torch.exp(-0.5 * (z.square() + LOG_2PI))
+    return deviation * (z * torch.erf(z / math.sqrt(2)) + 2 * density - 1 / math.sqrt(math.pi))
+
+
+def brier_terms(probabilities: Tensor, labels: Tensor) -> Tensor:
+    """Summed over the classes. With two, that of class 1 alone is the custom."""
+    truth = labels.long().unsqueeze(-1) == torch.arange(probabilities.shape[-1], device=labels.device)
+    terms = (probabilities - truth.to(probabilities.dtype)).square()
+    return terms[..., 1] if terms.shape[-1] == 2 else terms.sum(-1)
 
 
 class Unavailable(ValueError):
@@ -68,8 +88,10 @@ class Predictions:
         fold_quadratic, fold_logdet: e_Iᵀ Cov(e_I)⁻¹ e_I and log det Cov(e_I) of each fold, ``(*batch, folds)``.
         route: Its name for a reader, such as "exact" or "refit".
         limitation: Ends the message of :class:`Unavailable`: which route this is, and what to do instead.
-        notes: What a reader of the results must be told.
+        notes, findings: What a reader of the results must be told, and what of that is a fault.
+        is_refitted: Whether nothing that was fitted has seen the held-out rows.
         family: What the observations are. Only a variational model has any but Gaussian ones.
+        is_ordered: Whether a difference of two targets means something.
         has_fold_density: Whether ``fold_quadratic`` and ``fold_logdet`` are available.
         covariance_at_hand: Whether :meth:`covariance` is cheap enough for a summary to use unasked.
         whitening_at_hand: The same of :attr:`whitening`.
@@ -84,6 +106,9 @@ class Predictions:
     route = "exact"
     limitation = ""
     notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    is_refitted = False
+    is_ordered = True
     family: Family = "gaussian"
     has_fold_density = True
     covariance_at_hand = False
@@ -125,6 +150,45 @@ class Predictions:
     def quantile_residuals(self) -> Tensor:
         """Where each target lies in its predicted distribution, as a quantile of the standard normal one."""
         return self.residuals * self.variance.rsqrt()
+
+    def squared_errors(self) -> Tensor:
+        """For classes, those of the probabilities."""
+        return brier_terms(self.probabilities(), self.target) if self.family == "classes" else self.residuals.square()
+
+    def crps(self) -> Tensor:
+        self.require_gaussian("the criterion 'crps'")
+        return crps(self.residuals, self.variance)
+
+    def probabilities(self) -> Tensor:
+        """``(values, classes)``."""
+        raise Unavailable("only a classifier has probabilities, as under a Bernoulli, ordinal or Dirichlet likelihood")
+
+    def constant_mean(self) -> Tensor | None:
+        """What a constant f, fitted to each fold's training rows, would predict, if that is not just their mean."""
+        return None
+
+    @property
+    def in_model_space(self) -> Predictions:
+        """Before any transform that is not linear."""
+        return self
+
+    def innovations(self) -> Tensor | None:
+        """Each value's standardised residual given the earlier values of its fold, if that is at hand."""
+        layout = self.layout
+        if layout.largest == 1:
+            return self.quantile_residuals()
+        if self.family != "gaussian" or np.square(layout.sizes.astype(float)).sum() > MOST_WHITENED:
+            return None
+        with suppress(Unavailable, MemoryError):
+            groups = self.fold_covariances()
+            parts = []
+            for _, entries, blocks in groups:
+                factor, failed = torch.linalg.cholesky_ex(with_identity(blocks, pairs_of(entries < layout.count)))
+                if failed.any():
+                    return None
+                parts.append(solve_lower(factor, layout.spread(self.residuals.unsqueeze(-1), entries)))
+            return layout.collect(parts, [group.entries for group in groups]).squeeze(-1)
+        return None
 
     def require_gaussian(self, what: str) -> None:
         if self.family != "gaussian":

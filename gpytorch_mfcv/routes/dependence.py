@@ -55,6 +55,17 @@ class Dependence(NamedTuple):
     standard_factor: Tensor
     standard_freedom: Tensor
 
+    def for_other_errors(self) -> Dependence:
+        """Errors on another scale than the Gaussian one keep only its correlations."""
+        squared_error = self.standard_factor.unsqueeze(-1).expand_as(self.squared_error)
+        return self._replace(
+            squared_error=squared_error, raw_factor=self.standard_factor, raw_freedom=self.standard_freedom
+        )
+
+    def averaged(self, batch: torch.Size, dim: int) -> Dependence:
+        by_task = [x.expand(*batch, -1) for x in self[:2]]
+        return Dependence(*(x.mean(dim) for x in (*by_task, *(x.expand(batch) for x in self[2:]))))
+
 
 def dependence_of(layout: Layout, variance: Tensor, measure: Measure) -> Dependence:
     """

@@ -11,7 +11,6 @@ import torch
 from ..algebra.triangular import cholesky, logdet_from, solve_lower
 from ..indexing.bucket import pairs_of, with_identity
 from .base import FoldCovariances, Predictions, Unavailable
-from .dependence import Dependence
 from .tabulated import Tabulated
 
 LIMITATION = "for a mixture: use the variances and the tests of each fold, or the result of its members"
@@ -22,6 +21,7 @@ def mixture(members: Predictions, dim: Any) -> Predictions:
     if isinstance(dim, bool) or not isinstance(dim, int | np.integer) or not -count <= dim < count:
         raise ValueError(f"dim={dim!r} is not among the result's batch dimensions, {tuple(members.batch)}")
     dim = int(dim) % count
+    members.require_gaussian("a mixture")
     layout = members.layout
     target = members.target.select(dim, 0)
     if (members.target - target.unsqueeze(dim)).abs().max() > 100 * torch.finfo(target.dtype).eps * target.abs().max():
@@ -39,7 +39,8 @@ def mixture(members: Predictions, dim: Any) -> Predictions:
     else:
         numbers |= _by_fold(members, dim, residuals, apart)
     mixed = Tabulated(members.folds, members.cells, numbers, LIMITATION)
-    mixed.describe_as(f"a mixture ({members.route})", _average_dependence(members, dim))
+    dependence = members.dependence and members.dependence.averaged(members.batch, dim)
+    mixed.describe_as(f"a mixture ({members.route})", dependence)
     return mixed
 
 
@@ -58,11 +59,3 @@ def _by_fold(members: Predictions, dim: int, residuals: torch.Tensor, apart: tor
         logdet[..., folds] = logdet_from(factor)
         mixed.append(FoldCovariances(folds, entries, blocks))
     return {"fold_quadratic": quadratic, "fold_logdet": logdet, "batched_covariances": mixed}
-
-
-def _average_dependence(members: Predictions, dim: int) -> Dependence | None:
-    if members.dependence is None:
-        return None
-    by_task = [x.expand(*members.batch, -1) for x in members.dependence[:2]]
-    overall = [x.expand(members.batch) for x in members.dependence[2:]]
-    return Dependence(*(x.mean(dim) for x in (*by_task, *overall)))

@@ -91,7 +91,8 @@ def hold_out(
 
 def _checked_neighbors(view: View, problem: LocalProblem, folds: FoldRows, neighbors: Neighbors) -> Predictions:
     local = FromNeighbors(problem, folds, fresh_search(view, problem, neighbors), noise_of(view))
-    note = self_check.report(local.error_ratio(), neighbors)
+    note, findings = self_check.report(local.error_ratio(), neighbors)
     predictions = local if view.units is None else rescaled(local, *map(problem.cells.select, view.units))
     predictions.notes = (note,)
+    predictions.findings = findings
     return predictions

@@ -14,10 +14,13 @@ from .exact.methods import METHODS
 from .neighbors.from_neighbors import FromNeighbors
 from .other_units import InOtherUnits
 from .tabulated import Tabulated, numbers_of
+from .transformed import Transformed
 from .variational.from_sites import FromSites
 
 
 def predictions_state(predictions: Predictions) -> dict[str, Any]:
+    if isinstance(predictions, Transformed):
+        return predictions_state(predictions.inner) | {"transformed": predictions.numbers}
     inner = predictions
     units = []
     while isinstance(inner, InOtherUnits):
@@ -42,13 +45,16 @@ def _state(predictions: Predictions, numbers: dict[str, Any], source: dict[str, 
 
 def restore_predictions(state: dict[str, Any], folds: FoldRows) -> Predictions:
     """Nothing is factorised until something beyond the stored numbers is asked for."""
+    if "transformed" in state:
+        inner = {name: value for name, value in state.items() if name != "transformed"}
+        return Transformed(restore_predictions(inner, folds), state["transformed"])
     cells = Cells(*state["cells"])
     source = state["source"]
     predictions: Predictions
     with torch.no_grad():
         if source is None:
             predictions = Tabulated(folds, cells, state["numbers"], state["limitation"])
-            predictions.route = state.get("route") or _route_in_format_2(state["limitation"])
+            predictions.route = state["route"]
             return predictions
         if source["method"] == "variational":
             return FromSites.from_source(source, folds)
@@ -60,8 +66,3 @@ def restore_predictions(state: dict[str, Any], folds: FoldRows) -> Predictions:
         for scale, shift in state.get("units", []):
             predictions = InOtherUnits(predictions, scale, shift)
     return predictions
-
-
-def _route_in_format_2(limitation: str) -> str:
-    """That format names the route only in its limitation."""
-    return "refit" if "refit=" in limitation else "neighbours" if "neighbors=" in limitation else "a mixture"

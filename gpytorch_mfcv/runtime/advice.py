@@ -1,4 +1,4 @@
-"""Warnings that point at the user's own line."""
+"""What we tell the user: findings, and warnings that point at the user's own line."""
 
 from __future__ import annotations
 
@@ -6,12 +6,27 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
 
 INNER = tuple(str(Path(file).parent) + os.sep for file in (Path(__file__).parent, gpytorch.__file__, torch.__file__))
+
+
+class Finding(NamedTuple):
+    """Something that is wrong: the flag that a program tests for, what was found, and what to do."""
+
+    flag: str
+    found: str
+    remedy: str
+
+    def sentences(self) -> str:
+        return f"{self.found} {self.remedy}".strip()
+
+    def placed(self, where: str) -> Finding:
+        """With the folds in which it was found, or nothing, in place of ``{where}``."""
+        return self._replace(found=self.found.replace("{where}", where))
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -96,7 +96,7 @@ def test_fine_tuning_starts_from_the_likelihood_and_improves_the_log_score():
     close(tuned.value, tuned.cross_validate(site).score("log"))
     assert tuned.value > likely.cross_validate(site).score("log")
     for folds, is_hopeful in ((site, True), (14 - site, True), (4, False)):
-        assert ("too hopeful: assess" in repr(tuned.cross_validate(folds).summary())) == is_hopeful
+        assert ("same folds" in tuned.cross_validate(folds).summary().advice) == is_hopeful
     assert not likely.cross_validate(site).notes
 
 

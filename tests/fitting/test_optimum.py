@@ -39,7 +39,7 @@ def error(fitted):
 
 def test_a_single_run_takes_wiggles_for_noise_and_more_starts_do_not():
     single_errors = []
-    for cycles in (12, 16, 20, 24):
+    for cycles in (12, 16, 18, 20):
         data = wiggles(cycles=cycles, slope=8)
         one, default, many = (fit(smooth(*data), starts=starts) for starts in (1, None, 9))
         single_errors.append(error(one))

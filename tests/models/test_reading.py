@@ -175,4 +175,4 @@ def test_an_upper_cholesky_operator():
 def test_dirichlet_noise_gives_the_class_away():
     likelihood = likelihoods.DirichletClassificationLikelihood(torch.arange(14) % 2, dtype=torch.float64)
     model = make_gp(batch=(2,), xy=(torch.rand(14, 2), likelihood.transformed_targets), likelihood=likelihood)
-    assert "Dirichlet" in repr(cross_validate(model).summary())
+    assert "Brier score" in repr(cross_validate(model).summary())

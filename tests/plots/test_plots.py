@@ -11,10 +11,13 @@ from gpytorch import settings
 from matplotlib import pyplot
 from scipy.spatial.distance import cdist
 from sklearn.calibration import calibration_curve
+from sklearn.metrics import confusion_matrix
 
-from gpytorch_mfcv import Folds, compare, cross_validate, plots
+from gpytorch_mfcv import Folds, compare, cross_validate, fit, plots
 
-from ..helpers import FOLDS, PARTITION, close, make_gp, make_multitask
+from ..fitting.test_variational_fit import dirichlet
+from ..helpers import FOLDS, PARTITION, close, make_gp, make_multitask, unfitted_gp
+from ..results.test_flags import uneven
 from ..svgp import make_case
 
 matplotlib.use("Agg")
@@ -191,7 +194,7 @@ def test_a_ranking_runs_from_the_best(model):
     ranking = compare({r"$\broken{$": cross_validate(model), "trend": cross_validate(model, trend="quadratic")})
     ax = plots.ranking(ranking)
     ax.figure.canvas.draw()
-    close(np.asarray(ax.collections[1].get_offsets())[:, 0], ranking.to_frame()["difference"].tolist())
+    close(np.asarray(ax.collections[-1].get_offsets())[:, 0], ranking.to_frame()["difference"].tolist())
 
 
 @pytest.mark.usefixtures("ax")
@@ -259,7 +262,37 @@ def test_reliability_equals_scikit_learn(model, ax):
         np.array(calibration_curve(result.target, result.mean, n_bins=4, strategy="quantile")),
         0.03,
     )
-    with pytest.raises(ValueError, match="two classes"):
+    with pytest.raises(ValueError, match="is for classes"):
         plots.reliability(cross_validate(model))
     with pytest.raises(ValueError, match="plots.reliability"):
         plots.coverage(result)
+
+
+def test_the_size_of_the_errors_joins_the_panel_when_the_noise_is_uneven():
+    x, y = uneven(300)
+    result = fit(unfitted_gp(x, y)).cross_validate()
+    assert plots.panel(result)[1, 0].get_title() == "Size of the errors"
+    ax = plots.error_size(result)
+    line = ax.lines[1].get_xydata()
+    order = x[:, 1].argsort().view(10, 30)
+    assert ax.get_xlabel() == "input 1"
+    close(line[-1, 1], result.standardized()[order[-1]].square().mean().sqrt(), 0.05)
+    assert line[-1, 1] > 3 * line[0, 1]
+    assert plots.error_size(result, "prediction").get_xlabel() == "prediction"
+    with pytest.raises(ValueError, match="one of the 2 input columns"):
+        plots.error_size(result, 2)
+
+
+def test_plots_of_three_classes():
+    model, labels = dirichlet()
+    result = fit(model).cross_validate(5)
+    counts = [int(text.get_text()) for text in plots.confusion(result).texts]
+    assert counts == confusion_matrix(labels, result.probabilities.argmax(1)).ravel().tolist()
+    assert len(plots.reliability(result).get_legend().texts) == 3
+    assert plots.panel(result, model.train_inputs[0])[0, 1].get_title() == "Confusion between classes"
+    assert plots.panel(result, batch=1)[0, 1].get_title() == "Q-Q plot"
+
+
+def test_the_label_of_a_profile_stays_text():
+    ax = plots.criterion_profile(make_gp(), "likelihood.noise", [0.1, 0.2], label="_from $5 to $6")
+    assert [text.get_text() for text in ax.get_legend().texts] == [r"_from \$5 to \$6"]

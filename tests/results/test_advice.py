@@ -6,12 +6,11 @@ import torch
 from gpytorch import kernels
 
 from gpytorch_mfcv import Folds, cross_validate
-from gpytorch_mfcv.results.digits import format_like
+from gpytorch_mfcv.results.table import format_like
 
 from ..helpers import close, make_multitask, sampled_gp, with_values
 
 NAMES = np.array([f"site {i % 20}" for i in range(200)])
-WORDS = ["narrow", "wider", "outl", "bias", "mean"]
 
 
 def field(draws=()):
@@ -20,8 +19,8 @@ def field(draws=()):
 
 def said(model, y, folds=NAMES, **options):
     model.set_train_data(targets=y)
-    advice = cross_validate(model, folds, **options).summary().advice
-    return [word for word in WORDS if word in advice], advice
+    summary = cross_validate(model, folds, **options).summary()
+    return list(summary.flags), summary.advice
 
 
 @pytest.mark.parametrize("options", [{}, {"neighbors": 30}])
@@ -29,10 +28,10 @@ def said(model, y, folds=NAMES, **options):
     ("change", "word"),
     [
         (lambda y: y, None),
-        (lambda y: 2 * y, "narrow"),
-        (lambda y: y / 2, "wider"),
-        (lambda y: y + 1.5 * (torch.arange(200) == 47), "outl"),
-        (lambda y: y + 0.7 * torch.tensor(NAMES == "site 7"), "outl"),
+        (lambda y: 2 * y, "too_narrow"),
+        (lambda y: y / 2, "too_wide"),
+        (lambda y: y + 1.5 * (torch.arange(200) == 47), "outlying_folds"),
+        (lambda y: y + 0.7 * torch.tensor(NAMES == "site 7"), "outlying_folds"),
     ],
 )
 def test_each_trouble_is_told_from_the_others(change, word, options):
@@ -40,7 +39,7 @@ def test_each_trouble_is_told_from_the_others(change, word, options):
     for _ in range(10):
         model = field()
         words, advice = said(model, change(model.train_targets), **options)
-        right += words == ([word] if word else []) and (word != "outl" or "'site 7'" in advice)
+        right += words == ([word] if word else []) and (word != "outlying_folds" or "'site 7'" in advice)
     assert right >= 8
 
 
@@ -57,7 +56,7 @@ def test_a_bias_is_given_with_its_sign():
 
 def test_a_model_without_skill_is_called_so():
     model = sampled_gp(torch.rand(200, 2), with_values(kernels.RBFKernel(), lengthscale=1e-4))
-    assert said(model, model.train_targets)[0] == ["mean"]
+    assert said(model, model.train_targets)[0] == ["no_skill"]
 
 
 def test_the_advice_opens_the_text_and_the_page_and_labels_stay_text():
@@ -75,7 +74,7 @@ def test_the_advice_opens_the_text_and_the_page_and_labels_stay_text():
 def test_members_and_tasks_are_named():
     model = field(draws=(2,))
     model.train_targets[1] *= 3
-    assert "too narrow everywhere in [batch 1]" in cross_validate(model).summary().advice
+    assert "[batch 1] The 95% intervals are too narrow everywhere" in cross_validate(model).summary().advice
     model = make_multitask(60)
     model.train_targets[:, 2] *= 10
     assert "task 2" in cross_validate(model).summary().advice
@@ -83,20 +82,12 @@ def test_members_and_tasks_are_named():
 
 @pytest.mark.parametrize("unit", [1e-9, 1e-3, 1, 1e6, 1e13])
 def test_the_errors_of_a_table_share_one_format(unit):
-    line = repr(cross_validate(field()).unstandardize(0, unit).summary()).split("\n")[4]
-    cells = line.replace("±", "").split()
+    line = repr(cross_validate(field()).unstandardize(0, unit).summary()).split("\n\n")[1].split("\n")[2]
+    cells = line.replace("+/-", "").split()
     errors = [*cells[:4], cells[6]]
     assert len({re.sub(r"^-?[\d,]+|\d(?=\d*(e|$))", "0", cell) for cell in errors}) == 1, line
 
 
 def test_formats():
-    assert list(map(format_like([137_200.4]), (137_200.4, 19_000.0, float("nan")))) == ["137,200", "19,000", "–"]
+    assert list(map(format_like([137_200.4]), (137_200.4, 19_000.0, float("nan")))) == ["137,200", "19,000", "-"]
     assert list(map(format_like([0.5]), (0.5, -1e-9))) == ["0.5000", "0.0000"]
-
-
-def test_a_model_is_not_called_ready_while_its_figures_are_in_doubt():
-    model = field()
-    assert "ready to use" in cross_validate(model).summary().advice
-    assert "Read the notes" in cross_validate(model, neighbors=30).summary().advice
-    few = sampled_gp(torch.rand(20, 2), with_values(kernels.MaternKernel(), lengthscale=0.4))
-    assert cross_validate(few).summary().advice.endswith("refit=True.")

@@ -3,9 +3,11 @@ import pickle
 
 import pytest
 import torch
-from gpytorch import kernels
+from gpytorch import kernels, settings
 
 from gpytorch_mfcv import compare, cross_validate
+from gpytorch_mfcv.results.ranking import rows_in
+from gpytorch_mfcv.results.result import predictions_of
 
 from ..helpers import GP, close, make_gp, make_multitask, sampled_gp, with_values
 from .test_storage import PublicOnly
@@ -79,3 +81,47 @@ def test_bad_arguments(results):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+@pytest.mark.parametrize("criterion", ["log", "mse", "crps"])
+def test_extra_fitted_numbers_are_allowed_for(criterion):
+    true = sampled_gp(torch.rand(120, 2), with_values(kernels.MaternKernel(), lengthscale=0.3))
+    rough = GP(
+        *true.train_inputs,
+        true.train_targets,
+        true.likelihood,
+        true.mean_module,
+        with_values(kernels.MaternKernel(), lengthscale=0.05),
+    )
+    results = {"true": cross_validate(true, 20), "rough": cross_validate(rough, 20)}
+    assert (compare(results, criterion).ties, compare(results, criterion).flags) == ((), ())
+    true.register_parameter("many", torch.nn.Parameter(torch.zeros(200)))
+    ranking = pickle.loads(pickle.dumps(compare(results | {"true": cross_validate(true, 20)}, criterion)))
+    assert (ranking.best, ranking.ties, ranking.flags) == ("true", ("rough",), ("flattered",))
+    assert "fitted.cross_validate(folds, refit=True)" in ranking.conclusion
+    rough.register_parameter("many", torch.nn.Parameter(torch.zeros(200)))
+    assert not compare({"true": cross_validate(true, 20), "rough": cross_validate(rough, 20)}, criterion).ties
+
+
+def test_more_models_widen_the_intervals(results):
+    def interval(extra):
+        row = rows_in(compare({"true": results["true"], "rough": results["rough"]} | extra))["rough"]
+        return (row["high"] - row["difference"]) / row["standard_error"]
+
+    assert interval(dict.fromkeys(range(6), results["rough"])) > 1.5 * interval({})
+
+
+def test_a_steady_difference_of_rounding_is_a_tie(results):
+    nudged = results["true"].unstandardize(0, 1)
+    predictions_of(nudged).log_scores = lambda: predictions_of(results["true"]).log_scores() + 1e-13
+    assert compare({"a": results["true"], "b": nudged}).ties == ("a",)
+
+
+def test_under_a_mask_it_says_which_score_is_which():
+    model = make_gp(20)
+    model.train_targets[::4] = torch.nan
+    with settings.observation_nan_policy("mask"):
+        result = cross_validate(model)
+    ranking = compare({"gappy": result})
+    close(result.score("log"), 0.75 * ranking.to_frame()["score"].item())
+    assert "theirs are 0.75 times these" in ranking.notes[-1]

@@ -257,4 +257,4 @@ def test_progress_can_be_forced_on_and_off(options, capsys):
 def test_the_summary_suggests_a_refit_when_rows_are_few():
     assert "refit=True" in repr(cross_validate(make_gp(30, 6)).summary())
     assert "refit=True" not in repr(cross_validate(make_gp(100)).summary())
-    assert "refit=True" not in repr(cross_validate(make_gp(30, 6), refit=lambda model: None).summary())
+    assert "flattered" in cross_validate(make_gp(30, 6), refit=lambda model: None).summary().flags

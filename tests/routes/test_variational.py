@@ -185,8 +185,8 @@ def test_quantile_residuals_are_normal_under_the_model(kind):
     summary = result.summary()
     assert abs(summary.coverage - 0.95) < 0.02
     assert summary.verdict is None
-    assert "can be trusted" in summary.advice
-    assert not any(word in repr(summary) for word in ("verdict", "consistent", "χ²", "nan"))
+    assert not {"too_narrow", "too_wide", "uneven_noise", "bias"} & set(summary.flags)
+    assert not any(word in repr(summary) for word in ("verdict", "consistent", "chi-square", "nan"))
 
 
 def test_dispersed_counts_have_intervals_that_are_too_narrow():
@@ -210,7 +210,8 @@ def test_the_summary_of_classes():
     close(summary.auc, metrics.roc_auc_score(y, p))
     close(summary.accuracy, np.mean(y == (p > 0.5)))
     assert summary.verdict is None
-    assert f"{-metrics.log_loss(y, np.full(200, y.mean())):.3f}" in repr(summary)
+    shares = np.array([y[train].mean() for train, _ in result.folds.split()])[result.fold]
+    assert f"{-metrics.log_loss(y, shares):.3f}" in repr(summary)
     assert "AUC" in repr(result)
     assert "one class alone" in cross_validate(model, [np.flatnonzero(y)[:5]], **case).summary().advice
     x = case["data"][0]
@@ -353,7 +354,7 @@ def without_mean():
     [
         (lambda x, y: {"neighbors": 5}, "neighbors="),
         (lambda x, y: {"trend": "linear"}, "trend="),
-        (lambda x, y: {"refit": True}, "refit="),
+        (lambda x, y: {"refit": print}, "refit="),
         (lambda x, y: {"data": None}, r"data=\(x, y\)"),
         (lambda x, y: {"likelihood": None}, "likelihood=likelihood"),
         (lambda x, y: {"data": x}, "pair"),
@@ -382,10 +383,10 @@ def test_what_cannot_be_served_is_refused_by_name(change, message):
         cross_validate(**{"model": model, "folds": 2} | case | change(*case["data"]))
 
 
-def test_training_points_to_assessment():
+def test_training_points_to_the_arguments_of_fit():
     model, case = make_case(n=20)
     for train in (lambda: fit(model), lambda: MultiFoldCVLoss(case["likelihood"], model)):
-        with pytest.raises(TypeError, match=r"cross_validate\(model, folds, data="):
+        with pytest.raises(TypeError, match=r"data=\(x, y\)"):
             train()
 
 

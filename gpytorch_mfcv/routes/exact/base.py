@@ -20,6 +20,7 @@ from ..dependence import Dependence
 
 # The most residuals whose covariance a summary forms unasked.
 AT_HAND, AT_HAND_IF_STRUCTURED = 2500, 200
+SMALL_FOLD = 32
 
 
 class ClosedForm(Predictions):
@@ -55,6 +56,11 @@ class ClosedForm(Predictions):
     @lazy
     def whitening_at_hand(self) -> bool:
         return not self.layout.buffered or self.extent <= 2 * AT_HAND
+
+    def innovations(self) -> Tensor | None:
+        """A structured model should stay structured."""
+        is_cheap = isinstance(self.system.structure, Dense) or self.layout.largest <= SMALL_FOLD
+        return super().innovations() if is_cheap else None
 
     def measure_dependence(self) -> Dependence:
         variance = self.system.columns.first(self.variance).detach()

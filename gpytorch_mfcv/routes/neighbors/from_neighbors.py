@@ -80,6 +80,10 @@ class FromNeighbors(Predictions):
         variance = self._chained.variance
         return self.layout.sum_by_fold(variance.double().log()).to(variance.dtype)
 
+    def innovations(self) -> Tensor:
+        residuals, variance = self._chained
+        return residuals * variance.rsqrt()
+
     def error_ratio(self) -> float | None:
         """The predicted error over that from many more rows."""
         variance = self._problem.columns.first(self.variance).detach()

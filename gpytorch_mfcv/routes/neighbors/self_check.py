@@ -17,7 +17,7 @@ from torch import Tensor
 from ...covariance.tiles import Tiled
 from ...indexing.ragged import Ragged
 from ...runtime import memory, progress
-from ...runtime.advice import warn
+from ...runtime.advice import Finding, warn
 from ...runtime.host import to_numpy
 from ...runtime.process import muted
 from .local_kriging import krige
@@ -68,22 +68,23 @@ def error_ratio(
         return ratios.max().sqrt().item()
 
 
-def report(ratio: float | None, neighbors: Neighbors) -> str:
-    """A note for the summary. If the ratio is large, it is also a warning."""
+def report(ratio: float | None, neighbors: Neighbors) -> tuple[str, tuple[Finding, ...]]:
+    """A note for the summary. If the ratio is large, it is also a finding and a warning."""
     note = f"This is an approximation: each value is predicted from its {describe(neighbors)}."
     if ratio is None:
         warn(f"{note} Its error could not be checked, since the covariance of more rows is singular: raise the noise")
-        return f"{note} Its error could not be checked."
+        return f"{note} Its error could not be checked.", ()
     finding = f"the predicted error is {ratio:.2f} times that from several hundred rows"
     if not ratio > MOST_EXCESS:
-        return f"{note} In a sample of values, {finding}."
+        return f"{note} In a sample of values, {finding}.", ()
     m = count_of(neighbors)
     cures = [f"more neighbours, such as neighbors={3 * m}", f"neighbors=Informative({m})"]
     if isinstance(neighbors, Informative):
         cures = [f"more neighbours, such as neighbors=Informative({3 * m})"]
     advice = f"Try {', or '.join(cures)}; and move any linear terms of the kernel into the trend"
     warn(f"the {describe(neighbors)} leave information unused: {finding}. {advice}")
-    return f"{note} In a sample of values, {finding}. {advice}."
+    found = Finding("approximate", f"The {describe(neighbors)} leave information unused: {finding}.", f"{advice}.")
+    return f"{note} In a sample of values, {finding}.", (found,)
 
 
 def _sample(variance: np.ndarray) -> Sample:

@@ -18,10 +18,11 @@ from ...models.parameters import trainable
 from ...models.reading import Reading
 from ...models.trend import Trend, check_rank, loses_rank
 from ...models.working_copy import WorkingCopy
-from ...optimise.endings import Ending, Problem
+from ...optimise.endings import Ending
 from ...optimise.minimiser import STARTS, Failure, Tick
 from ...optimise.together import most_together
 from ...runtime import progress
+from ...runtime.advice import Finding
 from ...runtime.process import muted
 from ...runtime.shadow import own_copy, shadow
 from ..base import Predictions
@@ -60,9 +61,10 @@ class _FoldResult(NamedTuple):
     """The first fold also says how the folds err together, and what its route has to note."""
 
     prediction: FoldPrediction
-    problems: list[Problem]
+    problems: list[Finding]
     dependence: Dependence | None
     notes: tuple[str, ...]
+    findings: tuple[Finding, ...]
 
 
 def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit) -> Predictions:
@@ -91,7 +93,9 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit) 
     parts = {j: result.prediction for j, result in results.items()}
     predictions = from_folds(folds, layout, reading.user_target()[..., layout.cell], parts, LIMITATION)
     predictions.describe_as("refit", results[order[0]].dependence)
-    predictions.notes = (*problems.report(found, folds), *results[order[0]].notes)
+    predictions.notes = results[order[0]].notes
+    predictions.findings = results[order[0]].findings
+    problems.report(found, folds, predictions)
     return predictions
 
 
@@ -114,7 +118,7 @@ class _FoldWork:
         self, raw: RawData, folds: FoldRows, options: Options, refit: Refit, first: int, model_targets: Tensor
     ) -> None:
         self._raw = raw
-        self._folds = FoldRows(folds.n, folds.scored, folds.buffers, folds.labels)
+        self._folds = folds.without_cache()
         self._options = options
         self._refit = refit
         self._first = first
@@ -146,7 +150,7 @@ class _FoldWork:
         found += [problems.FOREIGN] if units is None else []
         return self._predict(j, shadow(returned.model, own_copy), units, found)  # it may be a model that the user keeps
 
-    def _predict(self, j: int, model: Any, units: Conversion | None, found: list[Problem]) -> _FoldResult:
+    def _predict(self, j: int, model: Any, units: Conversion | None, found: list[Finding]) -> _FoldResult:
         """In closed form, the fold's targets are hidden even from rounding. Neighbours never read them."""
         fold = self._folds.only(j)
         is_exact = self._options.neighbors is None
@@ -158,7 +162,7 @@ class _FoldWork:
                 dependence = self._dependence(reading) if j == self._first else None
         except RuntimeError as error:
             raise FitError.of(self._folds.name(j), error) from error
-        return _FoldResult(prediction, list(found), dependence, own.notes)
+        return _FoldResult(prediction, list(found), dependence, own.notes, own.findings)
 
     def _in_result_units(
         self, own: Predictions, model: Any, units: Conversion | None, targets: Tensor, fold: FoldRows

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -14,46 +15,64 @@ from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import layout_of
 from ...models.observations import Observations
-from ...runtime.advice import warn
+from ...runtime.advice import Finding, warn
 from ...structures.system import System
 from ..base import Predictions
 from ..dependence import Dependence
 from ..exact.methods import exact
+from .constant import constant_means
 from .from_sites import FromSites
-from .given import Given
-from .latent import Features, Normals, has_full_covariance
+from .inputs import VariationalInputs
+from .latent import Features, Normals
 from .likelihood import RowLikelihood, unvalidated
 from .predictive import predictive_of
-from .removal import FullFit, fit_all_rows, hold_out_latent
+from .removal import FullFit, HeldOutLatent, fit_all_rows, hold_out_latent
 from .sites import Elbo
 
 FAR = 0.25  # standard deviations, between the user's q and the optimal one
-TRAIN_MORE = (
-    "Train the model for longer before you predict with it, since its variational distribution is far from the "
-    "optimum that these figures describe."
+MOST_CHANGE = 0.1  # in the logarithm of the width of an interval, between the user's family of q and a full covariance
+MOST_ROWS = 1000  # on which two q are scored
+ASSESSED = (
+    "Assessed: the model at its present hyperparameters and inducing points, with the variational distribution q of "
+    "full covariance that maximises the ELBO in each fold."
 )
-MOST_NAMED = 5
 
 
 class Assessment(NamedTuple):
-    """With the targets of all rows, and what the summary should suggest, by name."""
+    """With the targets of all rows."""
 
     predictions: Predictions
     series: Tensor
-    hints: dict[str, str]
 
 
-def assess(given: Given, folds: FoldRows, keywords: dict[str, Any]) -> Assessment:
-    layout = layout_of(folds, Cells(folds.n), given.target.device)
-    features, own = given.features()
+def assess(inputs: VariationalInputs, folds: FoldRows) -> Assessment:
+    layout = layout_of(folds, Cells(folds.n), inputs.target.device)
+    features, own, family = inputs.features()
+    likelihood = inputs.row_likelihood(own)
     with unvalidated():
-        likelihood = RowLikelihood(given.likelihood, given.target, keywords, own)
         elbo = Elbo(features, likelihood)
         full = fit_all_rows(elbo)
-        latent, unconverged = hold_out_latent(elbo, full, layout)
-        predictive = predictive_of(likelihood, latent, layout.cell)
+        held_out = hold_out_latent(elbo, full, layout, family)
+        numbers = numbers_of(likelihood, held_out.marginals, layout.cell)
+        distance = distance_between(own, full.marginals, family.is_full)
+        findings = _on_convergence(full, held_out.unconverged, folds)
+        findings += _on_family(held_out, full, inputs.arguments) + _on_training(
+            distance, own, full, likelihood, inputs.arguments
+        )
+    measure = partial(dependence_of_sites, features, full.sites.precision, likelihood.noise is not None, folds)
+    assessment = assessment_of(inputs, likelihood, folds, numbers, measure)
+    predictions = assessment.predictions
+    compared = "Your own q" if family.is_full else "The mean of your own q"
+    predictions.notes = (f"{ASSESSED} {compared} is {distance:.2f} standard deviations from that.", *predictions.notes)
+    predictions.findings = tuple(findings)
+    return assessment
+
+
+def numbers_of(likelihood: RowLikelihood, latent: Normals, rows: Tensor) -> dict[str, Tensor]:
+    """Those that :class:`FromSites` holds, from the held-out function at some rows."""
+    predictive = predictive_of(likelihood, latent, rows)
     numbers = {
-        "target": likelihood.target[layout.cell],
+        "target": likelihood.target[rows],
         "mean": predictive.mean,
         "variance": predictive.variance,
         "latent_mean": latent.mean,
@@ -61,19 +80,32 @@ def assess(given: Given, folds: FoldRows, keywords: dict[str, Any]) -> Assessmen
         "log_scores": predictive.log_density,
         "quantile_residuals": predictive.quantile_residual,
     }
-    numbers = {name: values.to(given.dtype) for name, values in numbers.items()}
-    measure = partial(_dependence, features, full.sites.precision, likelihood.noise is not None, folds)
+    return numbers | ({"probabilities": predictive.probabilities} if predictive.probabilities.shape[-1] else {})
+
+
+def assessment_of(
+    inputs: VariationalInputs,
+    likelihood: RowLikelihood,
+    folds: FoldRows,
+    numbers: dict[str, Tensor],
+    measure: Callable[[], Dependence | None],
+) -> Assessment:
+    """With the baseline, and in the user's type and units."""
+    if likelihood.needs_constant:
+        with unvalidated():
+            constant = constant_means(likelihood, folds, layout_of(folds, Cells(folds.n), inputs.target.device))
+        numbers = numbers if constant is None else numbers | {"constant_mean": constant}
+    numbers = {name: values.to(inputs.dtype) for name, values in numbers.items()}
     predictions = FromSites(folds, numbers, likelihood.family, likelihood.is_location, measure)
     series = likelihood.target
-    if (units := given.units()) is not None:
+    if (units := inputs.units_at(inputs.model_inputs[0])) is not None:
         predictions = predictions.in_units(*units)
         series = units.shift + units.scale * series
-    distance = _distance(own, full.marginals, has_full_covariance(given.model))
-    predictions.notes = (_what_was_assessed(distance), *_warn_of(full, unconverged, folds), *given.notes)
-    return Assessment(predictions, series.to(given.dtype), {"training": TRAIN_MORE} if distance > FAR else {})
+    predictions.notes = (*likelihood.notes, *inputs.notes)
+    return Assessment(predictions, series.to(inputs.dtype, copy=True))
 
 
-def _distance(own: Normals, optimal: Normals, with_spread: bool) -> float:
+def distance_between(own: Normals, optimal: Normals, with_spread: bool) -> float:
     """The root mean square over the rows. A q that cannot have a full covariance is judged by its mean alone."""
     squares = (own.mean - optimal.mean).square()
     if with_spread:
@@ -81,31 +113,62 @@ def _distance(own: Normals, optimal: Normals, with_spread: bool) -> float:
     return (squares / optimal.variance.clamp_min(1e-30)).mean().sqrt().item()
 
 
-def _what_was_assessed(distance: float) -> str:
-    judgement = "which is far: train it for longer" if distance > FAR else "which is near enough"
-    return (
-        "Assessed: the model at its present hyperparameters and inducing points, with its variational distribution q "
-        f"converged and of full covariance. Your own q is {distance:.2f} standard deviations from that, {judgement}."
+def _on_training(
+    distance: float, own: Normals, full: FullFit, likelihood: RowLikelihood, arguments: str
+) -> list[Finding]:
+    if not distance > FAR:
+        return []
+    found = (
+        f"These figures describe the variational distribution q that maximises the ELBO, and your model's own is "
+        f"{distance:.2f} standard deviations from that, so it predicts otherwise."
     )
+    rows = torch.arange(0, len(own.mean), -(-len(own.mean) // MOST_ROWS), device=own.mean.device)
+    scores = [
+        predictive_of(likelihood, Normals(*(x[rows] for x in q)), rows).log_density.mean()
+        for q in (own, full.marginals)
+    ]
+    if not scores[0] > scores[1] + 0.01:
+        return [Finding("approximate", found, f"Train the model for longer, or call fit(model, {arguments}).")]
+    found += " It suits the training rows better than that q does, as after training by PredictiveLogLikelihood."
+    remedy = f"Train by that objective in each fold yourself, or call fit(model, {arguments}) to use the ELBO."
+    return [Finding("approximate", found, remedy)]
 
 
-def _warn_of(full: FullFit, unconverged: list[int], folds: FoldRows) -> list[str]:
-    names = [folds.name(j) for j in unconverged[:MOST_NAMED]]
-    if len(unconverged) > MOST_NAMED:
-        names.append(f"{len(unconverged) - MOST_NAMED:,} more folds")
-    if not full.converged:
-        names.append("the fit to all rows")
+def _on_family(held_out: HeldOutLatent, full: FullFit, arguments: str) -> list[Finding]:
+    """The width of an interval includes the noise or, if that is not Gaussian, what is as much information."""
+    if held_out.own_variance is None:
+        return []
+    noise = 1 / full.sites.precision.clamp_min(0).mean().clamp_min(1e-12)
+    changes = ((held_out.own_variance + noise) / (held_out.marginals.variance + noise)).log() / 2
+    if not changes.square().mean().sqrt() > MOST_CHANGE:
+        return []
+    return [
+        Finding(
+            "approximate",
+            "These figures describe a variational distribution q of full covariance. Your model's mean-field or point "
+            f"q would give these rows intervals typically {changes.mean().exp().item():.2f} times as wide, and at the "
+            f"narrowest {changes.min().exp().item():.2f} times.",
+            f"Use a CholeskyVariationalDistribution, or assess your own with cross_validate(model, folds, {arguments}, "
+            "refit=True) on a model that is not yet fitted.",
+        )
+    ]
+
+
+def _on_convergence(full: FullFit, unconverged: list[int], folds: FoldRows) -> list[Finding]:
+    names = [folds.names(unconverged)] * bool(unconverged) + ["the fit to all rows"] * (not full.converged)
     if not names:
         return []
-    message = (
-        f"The variational distribution did not converge in {', '.join(names)}, so the predictions there are "
-        "approximate. Check that the hyperparameters suit the data, or train the model again without those rows."
+    finding = Finding(
+        "approximate",
+        f"The variational distribution did not converge in {', and '.join(names)}, so the predictions there are "
+        "approximate.",
+        "Check that the hyperparameters suit the data, or train the model again without those rows.",
     )
-    warn(message)
-    return [message]
+    warn(finding.sentences())
+    return [finding]
 
 
-def _dependence(features: Features, precision: Tensor, is_gaussian: bool, folds: FoldRows) -> Dependence | None:
+def dependence_of_sites(features: Features, precision: Tensor, is_gaussian: bool, folds: FoldRows) -> Dependence | None:
     """That of a Gaussian model of the same features, whose noise carries as much information as the sites do."""
     if not is_gaussian:
         precision = precision.clamp_min(0).mean().clamp_min(1e-12)
@@ -113,11 +176,4 @@ def _dependence(features: Features, precision: Tensor, is_gaussian: bool, folds:
     normal = MultivariateNormal(features.prior_mean, LowRankRootLinearOperator(features.root) + noise)
     with torch.no_grad():
         dependence = exact(System.of(Observations(normal, features.prior_mean), None, ()), folds).dependence
-    if is_gaussian or dependence is None:
-        return dependence
-    # Errors on the scale of the observation are not those of the stand-in, so only its correlations are used.
-    return dependence._replace(
-        squared_error=dependence.standard_factor.unsqueeze(-1),
-        raw_factor=dependence.standard_factor,
-        raw_freedom=dependence.standard_freedom,
-    )
+    return dependence if is_gaussian or dependence is None else dependence.for_other_errors()

@@ -22,7 +22,8 @@ IN_SQUARED_UNITS = ("variance", "latent_variance")
 class FromSites(Predictions):
     """
     Args:
-        numbers: Those of ``IN_UNITS`` and ``IN_SQUARED_UNITS``, ``"log_scores"`` and ``"quantile_residuals"``.
+        numbers: Those of ``IN_UNITS`` and ``IN_SQUARED_UNITS``, ``"log_scores"`` and ``"quantile_residuals"``; and,
+            where the likelihood has them, ``"probabilities"`` and ``"constant_mean"``.
         is_location: Whether f has the units of the targets.
     """
 
@@ -54,7 +55,7 @@ class FromSites(Predictions):
 
     @lazy
     def fold_quadratic(self) -> Tensor:
-        raise self.lacks("the joint density of a fold, which 'pseudo' and the χ² tests need,")
+        raise self.lacks("the joint density of a fold, which 'pseudo' and the chi-square tests need,")
 
     @lazy
     def fold_logdet(self) -> Tensor:
@@ -75,6 +76,14 @@ class FromSites(Predictions):
             raise self.lacks("a quantile residual or an interval of a class (see plots.reliability)")
         return self._numbers["quantile_residuals"].clone()
 
+    def probabilities(self) -> Tensor:
+        if self.family != "classes":
+            return super().probabilities()
+        return self._numbers.get("probabilities", torch.stack([1 - self.mean, self.mean], -1))
+
+    def constant_mean(self) -> Tensor | None:
+        return self._numbers.get("constant_mean")
+
     def latent_mean(self) -> Tensor:
         return self._numbers["latent_mean"].clone()
 
@@ -92,8 +101,12 @@ class FromSites(Predictions):
         for name in (*IN_UNITS, *IN_SQUARED_UNITS):
             if self._is_location or not name.startswith("latent"):
                 numbers[name] = shift + scale * numbers[name] if name in IN_UNITS else scale.square() * numbers[name]
+        if "constant_mean" in numbers:
+            numbers["constant_mean"] = shift + scale * numbers["constant_mean"]
         numbers["log_scores"] = numbers["log_scores"] - scale.log()
-        return FromSites(self.folds, numbers, self.family, self._is_location, lambda: self.dependence)
+        moved = FromSites(self.folds, numbers, self.family, self._is_location, lambda: self.dependence)
+        moved.route = self.route
+        return moved
 
     def source(self) -> dict[str, Any]:
         return {
@@ -101,6 +114,7 @@ class FromSites(Predictions):
             "numbers": self._numbers,
             "family": self.family,
             "is_location": self._is_location,
+            "route": self.route,
             "dependence": None if self.dependence is None else tuple(self.dependence),
         }
 
@@ -110,4 +124,6 @@ class FromSites(Predictions):
     @classmethod
     def from_source(cls, source: dict[str, Any], folds: FoldRows) -> FromSites:
         dependence = None if source["dependence"] is None else Dependence(*source["dependence"])
-        return cls(folds, source["numbers"], source["family"], source["is_location"], lambda: dependence)
+        restored = cls(folds, source["numbers"], source["family"], source["is_location"], lambda: dependence)
+        restored.route = source.get("route", cls.route)
+        return restored

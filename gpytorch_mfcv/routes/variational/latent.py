@@ -6,8 +6,7 @@ to d. These features are read from a copy of the model, and checked against what
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,14 +16,22 @@ from gpytorch.models import ApproximateGP
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from ...algebra.triangular import identity_like, solve_lower
+from ...algebra.triangular import identity_like, invert_lower, solve_lower
+from ...covariance.terms import exactly
 from ...models.support import all_finite
-from ...runtime.process import private_seed
+from ...runtime import memory
+from ...runtime.process import SharedChange, private_seed
 
 SERVED = (variational.VariationalStrategy, variational.UnwhitenedVariationalStrategy)
-NOT_FULL = (variational.MeanFieldVariationalDistribution, variational.DeltaVariationalDistribution)
 CHUNK = 1024  # rows at a time, since the unwhitened strategy forms their whole covariance
 RETRAIN = "train the model again in each fold"
+DIRICHLET = "For more than two classes, use an ExactGP with a DirichletClassificationLikelihood"
+COPIES_WITH_GRADIENTS, COPIES_WITHOUT = 14, 4  # of the features, at the peak
+_EXACT_SOLVES = [
+    SharedChange(lambda: settings.fast_computations.log_prob(False)),
+    SharedChange(lambda: settings.fast_computations.solves(False)),
+    SharedChange(lambda: settings.skip_posterior_variances(False)),
+]
 
 
 class Normals(NamedTuple):
@@ -58,47 +65,134 @@ def gp_of(model: Any) -> Any:
     if not any(kind.forward is own.forward and kind.kl_divergence is own.kl_divergence for own in SERVED):
         raise TypeError(
             f"{kind.__name__} is not supported: only one latent function under VariationalStrategy or "
-            f"UnwhitenedVariationalStrategy can be cross-validated without retraining. Use one of them, or {RETRAIN}"
+            f"UnwhitenedVariationalStrategy can be cross-validated without retraining. Use one of them, or {RETRAIN}. "
+            f"{DIRICHLET}"
         )
     return found[0]
 
 
-def has_full_covariance(model: Any) -> bool:
-    return not isinstance(gp_of(model).variational_strategy._variational_distribution, NOT_FULL)
+class Family(NamedTuple):
+    """What the user's q can be.
+
+    Attributes:
+        is_diagonal, is_point: Whether it is mean-field, or has no spread at all.
+        is_whitened: Whether it is a distribution of w, and not of the function's values at the inducing points.
+        factor: L.
+    """
+
+    is_diagonal: bool
+    is_point: bool
+    is_whitened: bool
+    factor: Tensor
+
+    @property
+    def is_full(self) -> bool:
+        return not (self.is_diagonal or self.is_point)
+
+    def detach(self) -> Family:
+        return self._replace(factor=self.factor.detach())
+
+    def best_root(self, precision: Tensor) -> Tensor:
+        """R, where RᵀR is the covariance of w that is best in a family that is not full, for a precision P."""
+        if self.is_point:
+            return torch.zeros_like(precision)
+        if self.is_whitened:
+            return torch.diag_embed(precision.diagonal(dim1=-2, dim2=-1).rsqrt())
+        inverse = invert_lower(self.factor)
+        deviations = ((precision @ inverse) * inverse).sum(-2).rsqrt().detach()  # as the user's q holds them
+        return deviations.unsqueeze(-1) * inverse.mT
 
 
-def read_features(model: Any, inputs: tuple[Tensor, ...]) -> tuple[Features, Normals]:
+class Inducing(NamedTuple):
+    """The prior mean at the inducing points, and the family of q."""
+
+    mean: Tensor
+    family: Family
+
+    def whitened_q(self, gp: Any) -> tuple[Tensor, Tensor]:
+        """The mean and the covariance of w under the model's own q."""
+        factor = self.family.factor
+        q = gp.variational_strategy._variational_distribution()
+        mean = q.mean.double()
+        covariance = q.covariance_matrix.double() if isinstance(q, MultivariateNormal) else torch.zeros_like(factor)
+        if self.family.is_whitened:
+            return mean, covariance
+        mean = solve_lower(factor, (mean - self.mean).unsqueeze(-1)).squeeze(-1)
+        return mean, solve_lower(factor, solve_lower(factor, covariance).mT)
+
+
+def features_at(gp: Any, x: Tensor, inducing_points: Tensor) -> tuple[Features, Inducing]:
+    """At what reaches the strategy, with gradients."""
+    strategy = gp.variational_strategy
+    q = strategy._variational_distribution
+    count = len(inducing_points)
+    prior = gp.forward(torch.cat([inducing_points, x]))
+    covariance = prior.lazy_covariance_matrix
+    inner, across = covariance[:count, :].to_dense().double().split([count, len(x)], -1)
+    family = Family(
+        isinstance(q, variational.MeanFieldVariationalDistribution),
+        isinstance(q, variational.DeltaVariationalDistribution),
+        isinstance(strategy, variational.VariationalStrategy),
+        psd_safe_cholesky(inner + strategy.jitter_val * identity_like(inner)),
+    )
+    root = solve_lower(family.factor, across).mT
+    variance = covariance.diagonal()[count:].double() + (strategy.jitter_val if family.is_whitened else 0)
+    features = Features(prior.mean[count:].double(), root, (variance - root.square().sum(-1)).clamp_min(0))
+    return features, Inducing(prior.mean[:count].double(), family)
+
+
+class _Reached(Exception):
+    pass
+
+
+def reaching(model: Any, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """What a copy of a model hands to its strategy, perhaps through a network, and the inducing points."""
+    strategy = gp_of(model).variational_strategy
+    if type(model).__call__ is ApproximateGP.__call__ and len(inputs) == 1:
+        return inputs[0].to(strategy.inducing_points.dtype), strategy.inducing_points
+
+    def stop(x: Tensor, inducing_points: Tensor, *args: Any, **kwargs: Any) -> None:
+        raise _Reached(x, inducing_points)
+
+    vars(strategy)["forward"] = stop
+    strategy.variational_params_initialized.fill_(1)  # or the call would draw a q
+    try:
+        model(*(x.to(strategy.inducing_points.dtype) if x.is_floating_point() else x for x in inputs))
+    except _Reached as reached:
+        return reached.args
+    finally:
+        del vars(strategy)["forward"]
+    raise TypeError(f"{type(model).__name__} does not call its variational strategy")
+
+
+def require_features(like: Tensor, rows: int, inducing: int) -> None:
+    what = f"a variational model of {rows:,} rows and {inducing:,} inducing points"
+    copies = COPIES_WITH_GRADIENTS if torch.is_grad_enabled() else COPIES_WITHOUT
+    memory.require(like, (rows + 4 * inducing) * inducing, what, "use fewer inducing points, or fewer rows", copies)
+
+
+def read_features(model: Any, inputs: tuple[Tensor, ...]) -> tuple[Features, Normals, Family]:
     """The features, and the marginals under the model's own q. The model must be a copy, and is changed."""
     reader = _Reader(model)
     count = len(inputs[0])
+    require_features(inputs[0].new_empty(0, dtype=torch.float64), count, reader.strategy.inducing_points.shape[-2])
     # At exactly its inducing points, the unwhitened strategy takes a shortcut that leaves the jitter out.
     length = min(CHUNK, -(-count // 2))
     features = []
     marginals = []
-    with _exactly(inputs[0].device):
+    with exactly(), _EXACT_SOLVES[0], _EXACT_SOLVES[1], _EXACT_SOLVES[2]:
         for start in range(0, count, length):
             predicted = reader.call([x[start : start + length] for x in inputs])
-            features.append(reader.features_at_last_call())
-            reader.check(features[-1], predicted)
+            own, inducing = features_at(reader.gp, *reader.calls[0])
+            reader.check(own, inducing, predicted)
+            features.append(own)
             marginals.append(predicted)
         # An untrained q would agree with any features, and a row must not depend on those beside it.
         some = slice(0, min(32, -(-length // 2)))
         reader.disturb()
-        reader.check(features[0].take(some), reader.call([x[some] for x in inputs]))
-    return Features(*map(torch.cat, zip(*features, strict=True))), Normals(
-        *map(torch.cat, zip(*marginals, strict=True))
-    )
-
-
-@contextmanager
-def _exactly(device: torch.device) -> Iterator[None]:
-    """The first call of a model draws its q, which must not move the user's random state."""
-    with (
-        private_seed(0, device),
-        settings.fast_computations(False, False, False),
-        settings.skip_posterior_variances(False),
-    ):
-        yield
+        reader.check(features[0].take(some), inducing, reader.call([x[some] for x in inputs]))
+    joined = [[torch.cat(column) for column in zip(*parts, strict=True)] for parts in (features, marginals)]
+    return Features(*joined[0]), Normals(*joined[1]), inducing.family
 
 
 class _Reader:
@@ -107,23 +201,23 @@ class _Reader:
         self.name = type(model).__name__
         self.gp = gp_of(model)
         self.strategy = self.gp.variational_strategy
-        self.is_whitened = isinstance(self.strategy, variational.VariationalStrategy)
-        self._calls: list[tuple[Tensor, Tensor]] = []
-        self._factor: Tensor | None = None
+        self.calls: list[tuple[Tensor, Tensor]] = []
         vars(self.strategy)["forward"] = self._recording(self.strategy.forward)
 
     def _recording(self, forward: Callable[..., Any]) -> Callable[..., Any]:
         """What reaches the strategy may have passed through a network."""
 
         def record(x: Tensor, inducing_points: Tensor, *args: Any, **kwargs: Any) -> Any:
-            self._calls.append((x, inducing_points))
+            self.calls.append((x, inducing_points))
             return forward(x, inducing_points, *args, **kwargs)
 
         return record
 
     def call(self, inputs: list[Tensor]) -> Normals:
-        self._calls.clear()
-        output = self.model(*inputs)
+        self.calls.clear()
+        # The first call of a model draws its q, which must not move the user's random state.
+        with private_seed(0, inputs[0].device):
+            output = self.model(*inputs)
         if not isinstance(output, MultivariateNormal):
             raise TypeError(f"{self.name} must return a MultivariateNormal, but gives a {type(output).__name__}")
         if isinstance(output, MultitaskMultivariateNormal) or output.batch_shape:
@@ -131,34 +225,20 @@ class _Reader:
                 f"{self.name} has a batch or tasks (its output has shape {tuple(output.mean.shape)}), but only one "
                 "latent function can be cross-validated: build a model for each"
             )
-        if len(self._calls) != 1 or output.event_shape != (len(inputs[0]),):
+        if len(self.calls) != 1 or output.event_shape != (len(inputs[0]),):
             raise self._not_reproduced()
         marginals = Normals(output.mean.double(), output.lazy_covariance_matrix.diagonal().double())
         if not all(map(all_finite, marginals)):
             raise ValueError(f"{self.name} predicts NaN or infinite values: check its parameters")
         return marginals
 
-    def features_at_last_call(self) -> Features:
-        x, inducing_points = self._calls[0]
-        count = len(inducing_points)
-        jitter = self.strategy.jitter_val
-        prior = self.gp.forward(torch.cat([inducing_points, x]))
-        covariance = prior.lazy_covariance_matrix
-        if self._factor is None:
-            inner = covariance[:count, :count].to_dense().double()
-            self._factor = psd_safe_cholesky(inner + jitter * identity_like(inner))
-            self._inducing_mean = prior.mean[:count].double()
-        root = solve_lower(self._factor, covariance[:count, count:].to_dense().double()).mT
-        variance = covariance[count:, count:].diagonal().double() + (jitter if self.is_whitened else 0)
-        return Features(prior.mean[count:].double(), root, (variance - root.square().sum(-1)).clamp_min(0))
-
     def disturb(self) -> None:
         first = next(self.strategy._variational_distribution.parameters())
         first.add_(torch.linspace(-1, 2, first.numel(), device=first.device).view_as(first))
         self.strategy._clear_cache()
 
-    def check(self, features: Features, predicted: Normals) -> None:
-        mean, covariance = self._whitened_q()
+    def check(self, features: Features, inducing: Inducing, predicted: Normals) -> None:
+        mean, covariance = inducing.whitened_q(self.gp)
         root = features.root
         variance = features.unexplained + ((root @ covariance) * root).sum(-1)
         scale = (features.unexplained + root.square().sum(-1)).max() + variance.max()
@@ -170,17 +250,6 @@ class _Reader:
         rounding = 100 * eps * features.prior_mean.abs().max()
         if not (mean_error <= tolerance * reach + rounding) & (variance_error <= tolerance * scale):
             raise self._not_reproduced()
-
-    def _whitened_q(self) -> tuple[Tensor, Tensor]:
-        assert self._factor is not None
-        q = self.strategy.variational_distribution
-        mean = q.mean.double()
-        is_normal = isinstance(q, MultivariateNormal)
-        covariance = q.covariance_matrix.double() if is_normal else torch.zeros_like(self._factor)
-        if self.is_whitened:
-            return mean, covariance
-        mean = solve_lower(self._factor, (mean - self._inducing_mean).unsqueeze(-1)).squeeze(-1)
-        return mean, solve_lower(self._factor, solve_lower(self._factor, covariance).mT)
 
     def _not_reproduced(self) -> TypeError:
         return TypeError(

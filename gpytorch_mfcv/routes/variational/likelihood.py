@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -17,8 +18,9 @@ from ...models.inputs import as_tensor
 from ...models.keywords import named_by, refuse
 from ...models.noise import noise_alone
 from ...models.support import check_finite
+from ...runtime.process import SharedChange
 from ..base import Family, log_density
-from .latent import RETRAIN, Normals
+from .latent import DIRICHLET, RETRAIN, Normals
 
 Rows = slice | Tensor
 NEGLIGIBLE = 1e-6  # the weight of a node at which the likelihood may overflow without harm
@@ -34,8 +36,7 @@ class Expected(NamedTuple):
 
 
 @contextmanager
-def unvalidated() -> Iterator[None]:
-    """Far in the tails a rate may underflow to 0, which torch would refuse. The targets are checked once instead."""
+def _without_validation() -> Iterator[None]:
     before = distributions.Distribution._validate_args
     distributions.Distribution.set_default_validate_args(False)
     try:
@@ -44,13 +45,33 @@ def unvalidated() -> Iterator[None]:
         distributions.Distribution.set_default_validate_args(before)
 
 
+_UNVALIDATED = SharedChange(_without_validation)
+
+
+def unvalidated() -> SharedChange:
+    """Far in the tails a rate may underflow to 0, which torch would refuse. The targets are checked once instead."""
+    return _UNVALIDATED
+
+
+def peak_of(function: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """Where each of some functions is highest, ``(1, functions)``, by ever finer grids in asinh z."""
+    grid = like.new_tensor([0, -0.25, 0.25, -0.5, 0.5, -0.75, 0.75]).unsqueeze(-1)
+    centre = torch.zeros_like(like)
+    for level in range(10):
+        points = centre + 12 * 4.0**-level * grid
+        heights = function(points.sinh()).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        centre = points.gather(0, heights.argmax(0, keepdim=True))
+    return centre.sinh()
+
+
 def check_likelihood(likelihood: Any) -> None:
     if not isinstance(likelihood, torch.nn.Module):
         raise TypeError(f"likelihood= must be the model's GPyTorch likelihood, got a {type(likelihood).__name__}")
     if not isinstance(likelihood, (likelihoods._OneDimensionalLikelihood, *GAUSSIAN)):
         raise TypeError(
             f"{type(likelihood).__name__} is not supported: it needs several latent functions, or is integrated by "
-            f"Monte Carlo. Use a Gaussian likelihood or a subclass of _OneDimensionalLikelihood, or {RETRAIN}"
+            f"Monte Carlo. Use a Gaussian likelihood or a subclass of _OneDimensionalLikelihood, or {RETRAIN}. "
+            f"{DIRICHLET}"
         )
 
 
@@ -62,6 +83,7 @@ class RowLikelihood:
         noise: The variance of each row, if the likelihood is Gaussian.
         is_probit: Whether it is GPyTorch's own ``BernoulliLikelihood``.
         is_location: Whether f is the mean of the observation, and so has its units.
+        notes: What a reader of the results must be told.
     """
 
     def __init__(self, likelihood: Any, target: Tensor, keywords: dict[str, Any], marginals: Normals) -> None:
@@ -69,7 +91,15 @@ class RowLikelihood:
         self._likelihood = likelihood
         self._keywords = _read_keywords(likelihood, keywords, target)
         self.target = target
-        self.noise = self._read_noise(marginals) if isinstance(likelihood, GAUSSIAN) else None
+        self.notes: tuple[str, ...] = ()
+        self._latent_targets: Tensor | None = None
+        # A likelihood with a fixed noise gives that of all rows or none.
+        self._noise_source = (marginals, self._keywords)
+        self._noise_rows: Rows = slice(None)
+        self.noise = self._read_noise() if isinstance(likelihood, GAUSSIAN) else None
+        self._kept: dict[str, Tensor] = {}
+        if self.noise is None:
+            self._find_kept_values(marginals.mean)
         self.is_probit = type(likelihood).forward is likelihoods.BernoulliLikelihood.forward
         self._is_stock_poisson = type(likelihood).forward is likelihoods.PoissonLikelihood.forward
         if isinstance(likelihood, likelihoods.BernoulliLikelihood) and (target.abs() == 1).all():
@@ -83,13 +113,71 @@ class RowLikelihood:
         law = self.law(marginals.mean, slice(None))
         self._check_law(law, marginals.mean)
         self.family = self._family_of(law)
+        self._is_ordinal = isinstance(law, distributions.Categorical)
         self.is_location = self.noise is not None or _is_location(law, marginals.mean)
         self._check_expectation(marginals)
+
+    @property
+    def needs_constant(self) -> bool:
+        """Whether a constant f predicts otherwise than the mean of the targets, or the shares of the classes."""
+        return (
+            self.noise is None
+            and not self._is_ordinal
+            and (self.family != "classes" or bool(self._keywords or self._kept))
+        )
+
+    def with_module(self, likelihood: Any, rows: Tensor) -> RowLikelihood:
+        """Of some of all the rows, under another copy of the likelihood."""
+        twin = copy.copy(self)
+        twin._likelihood = likelihood
+        twin.target = self.target[rows]
+        twin._keywords = self._keywords_at(rows)
+        twin._kept = {path: values[rows] for path, values in self._kept.items()}
+        twin._noise_rows = rows
+        twin._latent_targets = None
+        with torch.no_grad():
+            twin.read_noise_again()
+        return twin
+
+    def for_new_rows(self, marginals: Normals, keywords: dict[str, Any]) -> RowLikelihood:
+        """It has no targets. Keywords that were one value for all rows are kept."""
+        twin = copy.copy(self)
+        twin.target = torch.full_like(marginals.mean, torch.nan)
+        missing = [name for name, value in self._keywords.items() if _is_per_row(value) and name not in keywords]
+        if isinstance(self._likelihood, likelihoods.FixedNoiseGaussianLikelihood) and "noise" not in keywords:
+            missing.append("noise")
+        if missing:
+            raise ValueError(f"the fit had a value of {missing[0]}= for each row: give one for each new row too")
+        if self._kept:
+            raise ValueError(self._on_kept_values("so it cannot predict new rows"))
+        twin._keywords = self._keywords | _read_keywords(self._likelihood, keywords, twin.target)
+        twin._noise_source = (marginals, twin._keywords)
+        twin.read_noise_again()
+        return twin
+
+    def read_noise_again(self) -> None:
+        if self.noise is not None:
+            self.noise = self._read_noise()
+
+    def latent_targets(self) -> Tensor:
+        """The f that each row's target points to, drawn a little towards the best constant so that it is finite."""
+        if self.is_location:
+            return self.target
+        if self._latent_targets is None:
+            with torch.no_grad():
+                every = slice(None)
+                ones = torch.ones_like(self.target)
+                centre = peak_of(lambda f: self.log_prob(f * ones, every).sum(-1, keepdim=True), self.target[:1])
+                variance = 4 + centre.square()
+                offsets = peak_of(lambda z: self.log_prob(centre + z, every) - z.square() / (2 * variance), self.target)
+                self._latent_targets = (centre + offsets)[0]
+        return self._latent_targets
 
     def law(self, f: Tensor, rows: Rows) -> Any:
         """The distribution of the observations, given f."""
         if self.noise is not None:
             return distributions.Normal(f, self.noise[rows].sqrt())
+        self._keep_rows(rows)
         return self._likelihood.forward(f, **self._keywords_at(rows))
 
     def log_prob(self, f: Tensor, rows: Rows) -> Tensor:
@@ -124,15 +212,57 @@ class RowLikelihood:
             torch.tensordot(self._weights * self._nodes, slopes, 1) / (2 * deviation),
         )
 
+    def expected_total(self, marginals: Normals) -> Tensor:
+        """The sum of the expected values, with its gradient by the likelihood's own parameters."""
+        if self.noise is not None:
+            noise = self._read_noise()
+            return (log_density(self.target - marginals.mean, noise) - marginals.variance / (2 * noise)).sum()
+        inner = slice(self._outer, len(self._nodes) - self._outer)
+        f = torch.addcmul(marginals.mean, self._nodes[inner, None], marginals.variance.clamp_min(0).sqrt())
+        return self._weights[inner] @ self.log_prob(f, slice(None)).sum(-1)
+
+    def _find_kept_values(self, f: Tensor) -> None:
+        """A likelihood that fails on fewer rows keeps a value for each, which must then follow the rows."""
+
+        def takes_fewer() -> bool:
+            with suppress(RuntimeError, ValueError):
+                return len(f) < 3 or getattr(self.law(f[1:], slice(1, None)), "batch_shape", None) in (
+                    None,
+                    f[1:].shape,
+                )
+            return False
+
+        if takes_fewer():
+            return
+        self.law(f, slice(None))  # an error here is the likelihood's own
+        for path, module in self._likelihood.named_modules():
+            for name, value in (vars(module) | module._buffers).items():
+                if isinstance(value, Tensor) and value.shape[:1] == f.shape and "quadrature" not in path:
+                    self._kept[f"{path}.{name}"] = value.to(f.device)
+        if self.law(f, slice(None)).batch_shape == f.shape and not takes_fewer():
+            raise TypeError(self._on_kept_values("and does not work on fewer rows"))
+
+    def _on_kept_values(self, consequence: str) -> str:
+        return (
+            f"{self.name} keeps a value for each row, {consequence}: let its forward take that value as a keyword, and "
+            "pass the keyword to us"
+        )
+
+    def _keep_rows(self, rows: Rows) -> None:
+        for path, values in self._kept.items():
+            owner, _, name = path.rpartition(".")
+            setattr(self._likelihood.get_submodule(owner), name, values[rows])
+
     def _keywords_at(self, rows: Rows) -> dict[str, Any]:
         return {name: value[rows] if _is_per_row(value) else value for name, value in self._keywords.items()}
 
-    def _read_noise(self, marginals: Normals) -> Tensor:
+    def _read_noise(self) -> Tensor:
+        marginals, keywords = self._noise_source
         latent = MultivariateNormal(marginals.mean, DiagLinearOperator(marginals.variance))
-        noise = noise_alone(self._likelihood, latent, (), self._keywords).diagonal(dim1=-2, dim2=-1).double()
+        noise = noise_alone(self._likelihood, latent, (), keywords).diagonal(dim1=-2, dim2=-1).double()
         if not (noise > 0).all():
             raise ValueError(f"the noise of {self.name} must be positive in every row")
-        return noise
+        return noise[self._noise_rows]
 
     def _check_law(self, law: Any, f: Tensor) -> None:
         if not isinstance(law, distributions.Distribution):
@@ -143,13 +273,14 @@ class RowLikelihood:
                 "but batches and tasks are not supported: give one value for each row, also in any keyword"
             )
         with suppress(NotImplementedError):
-            if law.mean.isnan().all():
+            if not isinstance(law, distributions.Categorical) and law.mean.isnan().all():
                 raise TypeError(
                     f"the {type(law).__name__} of {self.name} has no mean, and so no residuals: use Student's t"
                 )
-        allowed = self.log_prob(f, slice(None)).isfinite() | self.log_prob(torch.zeros_like(f), slice(None)).isfinite()
-        if (support := _support_of(law)) is not None:
-            allowed &= support.check(self.target)
+        support = _support_of(law)
+        allowed = self.target.isfinite() if support is None else support.check(self.target)
+        if allowed.all():
+            allowed = self.log_prob(f, slice(None)).isfinite() | self.log_prob(0 * f, slice(None)).isfinite()
         if not allowed.all():
             row = int((~allowed).nonzero()[0])
             raise ValueError(
@@ -160,28 +291,41 @@ class RowLikelihood:
     def _family_of(self, law: Any) -> Family:
         if self.noise is not None:
             return "gaussian"
-        if isinstance(law, distributions.Bernoulli):
+        if isinstance(law, distributions.Bernoulli | distributions.Categorical):
             return "classes"
         return "counts" if getattr(_support_of(law), "is_discrete", False) else "continuous"
 
     def _check_expectation(self, marginals: Normals) -> None:
-        """The ELBO calls ``expected_log_prob``, which a subclass may have changed. A constant may differ."""
-        if type(self._likelihood).expected_log_prob is likelihoods.GaussianLikelihood.expected_log_prob:
+        """The ELBO calls ``expected_log_prob``, which a subclass may have changed. It is judged by its slopes."""
+        own = type(self._likelihood).expected_log_prob
+        stock = (likelihoods.GaussianLikelihood, likelihoods._OneDimensionalLikelihood)
+        if any(own is kind.expected_log_prob for kind in stock):
             return
         rows = slice(0, 64) if self.noise is None else slice(None)  # a fixed noise is for all rows
-        mean = marginals.mean[rows]
-        variance = marginals.variance[rows].clamp_min(1e-12)
-        changes = []
-        for some in (Normals(mean, variance), Normals(mean + 0.5 * variance.sqrt(), variance / 2)):
-            normal = MultivariateNormal(some.mean, DiagLinearOperator(some.variance))
-            theirs = self._likelihood.expected_log_prob(self.target[rows], normal, **self._keywords_at(rows))
-            changes.append(torch.stack([theirs.double(), self.expected(some, rows).value]))
-        theirs, ours = changes[1] - changes[0]
-        if ((theirs - ours).abs() > 0.01 + 0.01 * ours.abs()).any():
+        deviation = marginals.variance[rows].clamp_min(1e-12).sqrt()
+        mean = marginals.mean[rows] + 0.5 * deviation
+
+        def agrees(variance: Tensor) -> bool:
+            self._keep_rows(rows)
+            with torch.enable_grad():
+                point = mean.clone().requires_grad_()
+                normal = MultivariateNormal(point, DiagLinearOperator(variance))
+                total = self._likelihood.expected_log_prob(self.target[rows], normal, **self._keywords_at(rows)).sum()
+                (theirs,) = torch.autograd.grad(total, point)
+            ours = self.expected(Normals(mean, variance), rows).by_mean
+            return bool(((theirs - ours).abs() <= 0.02 / deviation.clamp_min(1) + 0.02 * ours.abs()).all())
+
+        if agrees(deviation.square()):
+            return
+        if not agrees(1e-8 * deviation.square()):
             raise TypeError(
                 f"the expected_log_prob of {self.name}, on which it trains, is not the expectation of the log density "
                 "that its forward gives: subclass _OneDimensionalLikelihood, and write forward alone"
             )
+        self.notes = (
+            f"The expected_log_prob of {self.name} is an approximation, as a Polya-Gamma bound is. The exact "
+            "expectation of the log density that its forward gives was used instead.",
+        )
 
 
 def _read_keywords(likelihood: Any, keywords: dict[str, Any], target: Tensor) -> dict[str, Any]:
@@ -190,7 +334,7 @@ def _read_keywords(likelihood: Any, keywords: dict[str, Any], target: Tensor) ->
     read = {}
     for name, value in keywords.items():
         if name not in known:
-            refuse({name: value}, f"cross_validate with {type(likelihood).__name__}, which does not read it,")
+            refuse({name: value}, f"{type(likelihood).__name__}, the model's likelihood,")
         if isinstance(value, list) or getattr(value, "ndim", 0) > 0:
             value = as_tensor(value, target, f"{name}=").detach()
             value = value.double() if value.is_floating_point() else value
@@ -221,6 +365,8 @@ def _is_location(law: Any, f: Tensor) -> bool:
 def _advice_on(law: Any) -> str:
     if isinstance(law, distributions.Bernoulli):
         return "label the two classes 0 and 1"
+    if isinstance(law, distributions.Categorical):
+        return f"number the ordered classes from 0 to {law.probs.shape[-1] - 1}"
     if isinstance(law, distributions.Poisson | distributions.NegativeBinomial):
         return "counts must be whole numbers, at least 0"
     if isinstance(law, distributions.Beta):

@@ -7,7 +7,7 @@ may change fast: the peak of the likelihood, the peak of the integrand, and f = 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from ...runtime.memory import chunk_length
 from ...runtime.process import private_seed
 from ..base import LOG_2PI, log_density
 from .latent import Normals
-from .likelihood import RowLikelihood
+from .likelihood import RowLikelihood, peak_of
 
 # Edges of panels. In standard deviations of f: across its distribution, and on either side of a peak. Then in f.
 ACROSS = np.arange(-8.0, 8.5, 2.0)
@@ -30,35 +30,56 @@ AROUND_ZERO = np.array([-27.0, -9, -3, -1, 0, 1, 3, 9, 27])
 DRAWS = 999  # for a distribution whose distribution function is not known
 
 
+class Moments(NamedTuple):
+    """``probabilities`` is ``(rows, classes)``, with no columns unless the observations are classes."""
+
+    mean: Tensor
+    variance: Tensor
+    probabilities: Tensor
+
+
 class Predictive(NamedTuple):
     mean: Tensor
     variance: Tensor
+    probabilities: Tensor
     log_density: Tensor
     quantile_residual: Tensor
 
 
-def predictive_of(likelihood: RowLikelihood, latent: Normals, rows: Tensor) -> Predictive:
-    """``rows`` gives the row of each marginal. Classes have no use for quantile residuals, and get NaN."""
-    target = likelihood.target[rows]
+def moments_of(likelihood: RowLikelihood, latent: Normals, rows: Tensor | None = None) -> Moments:
+    """``rows`` gives the row of each marginal. By default they are all rows, in order."""
+    rows = torch.arange(len(latent.mean), device=latent.mean.device) if rows is None else rows
     if likelihood.noise is not None:
-        variance = latent.variance + likelihood.noise[rows]
-        errors = target - latent.mean
-        return Predictive(latent.mean, variance, log_density(errors, variance), errors * variance.rsqrt())
+        return Moments(latent.mean, latent.variance + likelihood.noise[rows], latent.mean.new_empty(len(rows), 0))
     if likelihood.is_probit:
         z = latent.mean * (1 + latent.variance).rsqrt()
-        yes = torch.special.log_ndtr(z)
-        no = torch.special.log_ndtr(-z)
-        return Predictive(yes.exp(), (yes + no).exp(), torch.where(target == 1, yes, no), z * torch.nan)
+        both = torch.special.log_ndtr(torch.stack([-z, z], -1)).exp()
+        return Moments(both[:, 1], both.prod(-1), both)
+    parts = [integrals.moments() for integrals in _in_chunks(likelihood, latent, rows)]
+    return Moments(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _in_chunks(likelihood: RowLikelihood, latent: Normals, rows: Tensor) -> Iterator[_Integrals]:
+    length = chunk_length(latent.mean, 512, 2, 12)
+    for start in range(0, len(rows), length):
+        some = slice(start, start + length)
+        yield _Integrals(likelihood, Normals(*(x[some] for x in latent)), rows[some])
+
+
+def predictive_of(likelihood: RowLikelihood, latent: Normals, rows: Tensor) -> Predictive:
+    """Classes have no use for quantile residuals, and get NaN."""
+    target = likelihood.target[rows]
+    moments = moments_of(likelihood, latent, rows)
+    if likelihood.noise is not None:
+        errors = target - moments.mean
+        return Predictive(*moments, log_density(errors, moments.variance), errors * moments.variance.rsqrt())
+    if likelihood.is_probit:
+        z = latent.mean * (1 + latent.variance).rsqrt()
+        return Predictive(*moments, torch.special.log_ndtr((2 * target - 1) * z), z * torch.nan)
     # A row gets the same share in every fold that scores it.
-    shares = torch.tensor(np.random.default_rng(0).random(len(likelihood.target)), device=rows.device)[rows]
-    length = chunk_length(target, 512, 2, 12)
-    parts = []
-    with private_seed(0, rows.device):
-        for start in range(0, len(rows), length):
-            some = slice(start, start + length)
-            integrals = _Integrals(likelihood, Normals(*(x[some] for x in latent)), rows[some])
-            parts.append(integrals.predictive(shares[some]))
-    return Predictive(*map(torch.cat, zip(*parts, strict=True)))
+    shares = torch.tensor(np.random.default_rng(0).random(len(likelihood.target)), device=rows.device)
+    parts = [integrals.at_targets(shares[integrals.rows]) for integrals in _in_chunks(likelihood, latent, rows)]
+    return Predictive(*moments, *map(torch.cat, zip(*parts, strict=True)))
 
 
 class _Integrals:
@@ -70,17 +91,31 @@ class _Integrals:
         self.mean = latent.mean
         self.deviation = latent.variance.clamp_min(1e-30).sqrt()
 
-    def predictive(self, shares: Tensor) -> Predictive:
-        zero = (self._column(AROUND_ZERO) - self.mean) / self.deviation
-        peak = self._peak_of(self._log_prob) + self._column(AROUND_PEAK)
-        mode = self._peak_of(lambda z: self._log_prob(z) - z.square() / 2) + self._column(AROUND_PEAK)
-        z, log_weights = self._rule([self._column(ACROSS), zero, peak, mode], 8)
+    def at_targets(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """The log densities and the quantile residuals."""
+        peak = peak_of(self._log_prob, self.mean) + self._column(AROUND_PEAK)
+        mode = peak_of(lambda z: self._log_prob(z) - z.square() / 2, self.mean) + self._column(AROUND_PEAK)
+        z, log_weights = self._rule([self._column(ACROSS), self._around_zero(), peak, mode], 8)
         density = (self._log_prob(z) + log_weights).logsumexp(0)
-        mean, variance = self._moments(zero)
         if self.likelihood.family == "classes":
-            return Predictive(mean, variance, density, mean * torch.nan)
+            return density, density * torch.nan
         below = self._probability_below(peak, density.exp(), shares)
-        return Predictive(mean, variance, density, torch.special.ndtri(below.clamp(1e-12, 1 - 1e-12)))
+        return density, torch.special.ndtri(below.clamp(1e-12, 1 - 1e-12))
+
+    def moments(self) -> Moments:
+        z, log_weights = self._rule([self._column(ACROSS_FOR_MOMENTS), self._around_zero().clamp(-10, 16)], 8)
+        weights = log_weights.softmax(0)
+        law = self._law(z)
+        if self.likelihood.family != "classes":
+            return Moments(*self._moments(law, weights), z.new_empty(len(self.rows), 0))
+        table = law.probs if isinstance(law, distributions.Categorical) else torch.stack([1 - law.probs, law.probs], -1)
+        probabilities = (weights.unsqueeze(-1) * table).sum(0)
+        classes = torch.arange(table.shape[-1]).to(z)
+        mean = probabilities @ classes
+        return Moments(mean, (probabilities * (classes - mean.unsqueeze(-1)).square()).sum(-1), probabilities)
+
+    def _around_zero(self) -> Tensor:
+        return (self._column(AROUND_ZERO) - self.mean) / self.deviation
 
     def _column(self, values: np.ndarray) -> Tensor:
         return self.mean.new_tensor(values).unsqueeze(-1).expand(-1, len(self.rows))
@@ -92,15 +127,6 @@ class _Integrals:
         values = self.likelihood.log_prob(self.mean + self.deviation * z, self.rows)
         return values.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
-    def _peak_of(self, function: Callable[[Tensor], Tensor]) -> Tensor:
-        """By ever finer grids in asinh z, which reach thousands of standard deviations."""
-        grid = self._column(np.array([0, -0.25, 0.25, -0.5, 0.5, -0.75, 0.75]))
-        centre = torch.zeros_like(self.mean)
-        for level in range(10):
-            points = centre + 12 * 4.0**-level * grid
-            centre = points.gather(0, function(points.sinh()).argmax(0, keepdim=True))
-        return centre.sinh()
-
     def _rule(self, edges: list[Tensor], order: int) -> tuple[Tensor, Tensor]:
         """Nodes, and the logarithms of weights that include the normal density."""
         ordered = torch.cat(edges).sort(0).values
@@ -109,10 +135,7 @@ class _Integrals:
         z = (ordered[:-1] + half * (1 + nodes)).flatten(0, 1)
         return z, (half.log() + weights.log()).flatten(0, 1) - (z.square() + LOG_2PI) / 2
 
-    def _moments(self, zero: Tensor) -> tuple[Tensor, Tensor]:
-        z, log_weights = self._rule([self._column(ACROSS_FOR_MOMENTS), zero.clamp(-10, 16)], 8)
-        weights = log_weights.softmax(0)
-        law = self._law(z)
+    def _moments(self, law: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
         try:
             means = law.mean
             variances = law.variance
@@ -135,7 +158,9 @@ class _Integrals:
         return total - (1 - shares) * torch.minimum(mass, total) if self.likelihood.family == "counts" else total
 
     def _draws(self) -> Tensor:
-        return self._law(self._column(special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS))).sample()
+        law = self._law(self._column(special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)))
+        with private_seed(0, self.mean.device):
+            return law.sample()
 
 
 def _distribution_function(law: Any, y: Tensor) -> Tensor | None:

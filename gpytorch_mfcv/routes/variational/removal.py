@@ -19,7 +19,7 @@ from ...indexing.layout import Layout
 from ...runtime.host import to_numpy
 from ...runtime.memory import chunk_length
 from ...runtime.progress import bar
-from .latent import Normals
+from .latent import Family, Normals
 from .sites import MEMORY, Elbo, Posterior, Sites
 
 # In standard deviations of a marginal: the last step of the fit on all rows, and of a fold,
@@ -44,16 +44,16 @@ class FullFit(NamedTuple):
 
 
 class HeldOutLatent(NamedTuple):
-    """The marginal of each scored value, and the folds that did not converge."""
+    """The marginal of each scored value, its variance if q is not full, and the folds that did not converge."""
 
     marginals: Normals
+    own_variance: Tensor | None
     unconverged: list[int]
 
 
 def fit_all_rows(elbo: Elbo) -> FullFit:
-    """From the prior. The user's q is not used, as it is seldom near its optimum."""
-    everything = torch.ones_like(elbo.features.prior_mean, dtype=torch.bool)[None]
-    natural, converged = elbo.maximise(elbo.prior(1), everything, FULL_TOLERANCE)
+    """The user's q is not used, as it is seldom near its optimum."""
+    natural, converged = elbo.maximise_on_all_rows(FULL_TOLERANCE)
     marginals = Normals(*(x[0] for x in elbo.marginals(natural)))
     parts = [elbo.likelihood.expected(Normals(*(x[rows] for x in marginals)), rows) for rows, _ in elbo.chunks(1)]
     expected = type(parts[0])(*map(torch.cat, zip(*parts, strict=True)))
@@ -66,7 +66,8 @@ def fit_all_rows(elbo: Elbo) -> FullFit:
     return FullFit(natural, marginals, sites, expected.by_mean, bool(converged))
 
 
-def hold_out_latent(elbo: Elbo, full: FullFit, layout: Layout) -> HeldOutLatent:
+def hold_out_latent(elbo: Elbo, full: FullFit, layout: Layout, family: Family) -> HeldOutLatent:
+    own = None if family.is_full else Normals(*(x[0, layout.cell] for x in elbo.marginals(full.natural, family)))
     waiting = np.flatnonzero(layout.sizes)
     if len(waiting) <= FEW_FOLDS:
         marginals = Normals(*(x[layout.cell] for x in full.marginals))
@@ -87,14 +88,16 @@ def hold_out_latent(elbo: Elbo, full: FullFit, layout: Layout) -> HeldOutLatent:
                 steps.update(len(waiting) - start)
                 break
             trains = _training_flags(layout, folds)
-            first = elbo.from_sites(full.sites, trains) if is_concave else elbo.prior(len(folds))
+            first = elbo.from_sites(full.sites, trains) if is_concave else elbo.fresh_start(trains)
             natural, converged = elbo.maximise(first, trains, FOLD_TOLERANCE)
             changes = _replace(marginals, elbo.marginals(natural), layout, folds)
+            if own is not None:
+                _replace(own, elbo.marginals(natural, family), layout, folds)
             with np.errstate(invalid="ignore", divide="ignore"):
                 ratios += np.nan_to_num(np.maximum(changes - FOLD_TOLERANCE, 0) / shifts[folds], nan=0).tolist()
             unconverged += folds[~to_numpy(converged)].tolist()
             steps.update(len(folds))
-    return HeldOutLatent(marginals, sorted(unconverged))
+    return HeldOutLatent(marginals, None if own is None else own.variance, sorted(unconverged))
 
 
 def _training_flags(layout: Layout, folds: np.ndarray) -> Tensor:

@@ -21,40 +21,54 @@ from torch import Tensor
 
 from ...algebra.triangular import identity_like, invert_lower, logdet_from
 from ...runtime.memory import chunk_length
-from .latent import Features, Normals
+from .latent import Family, Features, Normals
 from .likelihood import Expected, RowLikelihood
 
 MEMORY = 4  # earlier steps that are mixed
 MOST_STEPS = 300
+MOST_WARM_STEPS = 25
 # Where the likelihood has a kink, the gradient never vanishes. If no step helps, one this short counts as converged.
 STALLED, SHORT = 1e-5, 0.3
 
 
 class Posterior(NamedTuple):
-    """q(w) = N(mean, whitenerᵀ whitener) of each fold. Where P is not positive definite, ``valid`` is false."""
+    """q(w) = N(mean, rootᵀ root) of each fold.
+
+    Attributes:
+        whitener: The root if q has a full covariance, P⁻¹.
+        logdet: Minus that of q's covariance.
+        valid: Whether P is positive definite.
+    """
 
     mean: Tensor
+    root: Tensor
     whitener: Tensor
     logdet: Tensor
     valid: Tensor
 
     @classmethod
-    def of(cls, natural: Tensor) -> Posterior:
+    def of(cls, natural: Tensor, family: Family | None = None) -> Posterior:
         factor, info = torch.linalg.cholesky_ex(natural[..., :-1])
         factor = torch.where(info[:, None, None] == 0, factor, identity_like(factor))
         whitener = invert_lower(factor)
-        mean = whitener.mT @ (whitener @ natural[..., -1:])
-        return cls(mean.squeeze(-1), whitener, logdet_from(factor), info == 0)
+        mean = (whitener.mT @ (whitener @ natural[..., -1:])).squeeze(-1)
+        if family is None or family.is_full:
+            return cls(mean, whitener, whitener, logdet_from(factor), info == 0)
+        root = family.best_root(natural[..., :-1])
+        return cls(
+            mean, root, whitener, torch.zeros_like(mean[:, 0]) if family.is_point else -logdet_from(root), info == 0
+        )
 
     def divergence(self) -> Tensor:
         """KL(q ‖ prior), but for a constant."""
-        return (self.mean.square().sum(-1) + self.whitener.square().sum((-2, -1)) + self.logdet) / 2
+        return (self.mean.square().sum(-1) + self.root.square().sum((-2, -1)) + self.logdet) / 2
 
     def marginals(self, features: Features) -> Normals:
         """``(folds, rows)``."""
         root = features.root
-        white = (self.whitener.flatten(0, 1) @ root.mT).view(len(self.mean), -1, len(root))
-        return Normals(features.prior_mean + self.mean @ root.mT, features.unexplained + white.square_().sum(1))
+        white = (self.root.flatten(0, 1) @ root.mT).view(len(self.mean), -1, len(root))
+        squares = white.square() if white.requires_grad else white.square_()
+        return Normals(features.prior_mean + self.mean @ root.mT, features.unexplained + squares.sum(1))
 
 
 class Sites(NamedTuple):
@@ -90,7 +104,10 @@ class _Point(NamedTuple):
 
 
 class Elbo:
-    def __init__(self, features: Features, likelihood: RowLikelihood) -> None:
+    """By default q has a full covariance. In another family, P still gives its mean, and its best spread."""
+
+    def __init__(self, features: Features, likelihood: RowLikelihood, family: Family | None = None) -> None:
+        self.family = family
         self.features = features
         self.likelihood = likelihood
 
@@ -106,8 +123,8 @@ class Elbo:
             rows = slice(start, start + length)
             yield rows, self.features.take(rows)
 
-    def marginals(self, natural: Tensor) -> Normals:
-        posterior = Posterior.of(natural)
+    def marginals(self, natural: Tensor, family: Family | None = None) -> Normals:
+        posterior = Posterior.of(natural, family)
         parts = [posterior.marginals(features) for _, features in self.chunks(len(natural))]
         return Normals(*(torch.cat(x, -1) for x in zip(*parts, strict=True)))
 
@@ -117,7 +134,28 @@ class Elbo:
             natural += Sites(*(x[rows] for x in sites)).natural(features.root, trains[:, rows])
         return natural
 
-    def maximise(self, start: Tensor, trains: Tensor, tolerance: float) -> Solution:
+    def maximise_on_all_rows(self, tolerance: float, nearby: Sites | None = None) -> Solution:
+        """From the sites of a like problem if that converges, and else afresh."""
+        everything = torch.ones_like(self.features.prior_mean, dtype=torch.bool)[None]
+        if nearby is not None and self.likelihood.noise is None:
+            solution = self.maximise(self.from_sites(nearby, everything), everything, tolerance, MOST_WARM_STEPS)
+            if solution.converged:
+                return solution
+        return self.maximise(self.fresh_start(everything), everything, tolerance)
+
+    def fresh_start(self, trains: Tensor) -> Tensor:
+        """The prior, unless each row's own best f is better. From a wide prior, a log link would overflow."""
+        prior = self.prior(len(trains))
+        if self.likelihood.is_location:  # with heavy tails, an outlier would be taken at its word
+            return prior
+        f = self.likelihood.latent_targets()
+        expected = self.likelihood.expected(Normals(f, torch.full_like(f, 1e-4)), slice(None))
+        precision = (-2 * expected.by_variance).clamp_min(0)
+        own = self.from_sites(Sites(precision, precision * (f - self.features.prior_mean)), trains)
+        is_better = self._evaluate(own, trains).elbo > self._evaluate(prior, trains).elbo
+        return _where(is_better, own, prior)
+
+    def maximise(self, start: Tensor, trains: Tensor, tolerance: float, steps: int | None = None) -> Solution:
         """
         Args:
             trains: The rows that each fold trains on, ``(folds, rows)``.
@@ -125,7 +163,7 @@ class Elbo:
         """
         solution = Solution(start.clone(), torch.zeros_like(trains[:, 0]))
         search = _Search.starting_at(self._finite_point(start, trains))
-        for _ in range(MOST_STEPS):
+        for _ in range(steps or MOST_STEPS):
             length = torch.linalg.vector_norm(search.whitened, dim=-1)
             stalled = search.share * length < STALLED
             converged = (length < tolerance) | (stalled & (length < SHORT))
@@ -149,7 +187,7 @@ class Elbo:
         return point
 
     def _evaluate(self, natural: Tensor, trains: Tensor) -> _Point:
-        posterior = Posterior.of(natural)
+        posterior = Posterior.of(natural, self.family)
         elbo = -posterior.divergence()
         step = self.prior(len(natural)) - natural
         for rows, features in self.chunks(len(natural)):

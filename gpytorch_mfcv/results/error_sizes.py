@@ -1,4 +1,4 @@
-"""What is wrong with the predictions of one batch member and task, if anything.
+"""Why the errors of one batch member and task are not of the predicted size, if they are not.
 
 A verdict of "errors too large" may come from a few outlying folds, from a bias, or from intervals that are too narrow
 everywhere. Each has another cure, so they are told apart here.
@@ -15,11 +15,9 @@ from torch import Tensor
 
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .chi_square import ChiSquare
 from .spread import inflation_for, mean_over_folds
-from .verdict import WORST_FOLD, Verdict
+from .verdict import WORST_FOLD, ChiSquare, Verdict
 
-NO_SKILL = 0.05  # the share of the variance explained, below which a model is no better than the mean
 # A bias is reported if it is this sure and this share of the RMSE, or else this many predicted standard deviations.
 BIAS_P_VALUE = 0.01
 BIAS_SHARE = 0.3
@@ -31,7 +29,7 @@ FEW = 0.2  # of the folds
 Intervals = Literal["right", "narrow", "wide", "outliers", "shifted", "correlated"]
 
 
-class Diagnosis(NamedTuple):
+class Sizes(NamedTuple):
     """
     Attributes:
         intervals: "outliers" and "shifted" say that outlying folds, or the bias, explain why they miss. "correlated"
@@ -41,7 +39,6 @@ class Diagnosis(NamedTuple):
         worst_row: The row of those folds that lies furthest from its prediction, if there are any.
     """
 
-    has_skill: bool
     is_biased: bool
     intervals: Intervals
     ratio: float
@@ -49,7 +46,7 @@ class Diagnosis(NamedTuple):
     worst_row: int | None
 
 
-class Doctor:
+class ErrorSizes:
     """``verdict`` is ``None`` unless the likelihood is Gaussian. Quantile residuals then stand in for the errors."""
 
     def __init__(self, predictions: Predictions, tests: ChiSquare, verdict: Verdict | None, width: float) -> None:
@@ -61,15 +58,16 @@ class Doctor:
         self._standard = predictions.quantile_residuals().detach()
         self._flags = self._layout.task_flags() if predictions.cells.tasks else [None]
 
-    def diagnose(self, member: tuple[int, ...], task: int, q2: float, bias_share: float) -> Diagnosis:
-        """``bias_share`` is the bias over the RMSE."""
+    def of(self, member: tuple[int, ...], task: int) -> Sizes:
         own = self._flags[task]
         z = self._standard[member] if own is None else self._standard[member][own]
-        is_biased = abs(bias_share) > BIAS_SHARE and self._is_sure_of_bias(member, own, z)
+        errors = self._predictions.residuals[member].detach()[slice(None) if own is None else own]
+        is_large = bool(errors.mean().abs() > BIAS_SHARE * errors.square().mean().sqrt())
+        is_biased = is_large and self._is_sure_of_bias(member, own, z)
         large, small, alarm = self._alarms(member, task, z)
         ratio = z.square().mean().sqrt().item()
-        diagnosis = Diagnosis(not q2 < NO_SKILL, is_biased, "wide" if small else "right", ratio, [], None)
-        return self._explain(diagnosis, member, own, z, large) if alarm else diagnosis
+        sizes = Sizes(is_biased, "wide" if small else "right", ratio, [], None)
+        return self._explain(sizes, member, own, z, large) if alarm else sizes
 
     def _alarms(self, member: tuple[int, ...], task: int, z: Tensor) -> tuple[bool, bool, bool]:
         """Whether the errors are too large on the whole, too small, and too large on the whole or in some fold."""
@@ -105,12 +103,10 @@ class Doctor:
         statistic = (mean.value / mean.error).abs().item()
         return bool(2 * special.stdtr(mean.freedom.item(), -statistic) < BIAS_P_VALUE)
 
-    def _explain(
-        self, diagnosis: Diagnosis, member: tuple[int, ...], own: Tensor | None, z: Tensor, large: bool
-    ) -> Diagnosis:
+    def _explain(self, sizes: Sizes, member: tuple[int, ...], own: Tensor | None, z: Tensor, large: bool) -> Sizes:
         values = to_numpy(z).astype(float)
-        if diagnosis.is_biased and values.var() < CLEARLY_LARGE:
-            return diagnosis._replace(intervals="shifted")
+        if sizes.is_biased and values.var() < CLEARLY_LARGE:
+            return sizes._replace(intervals="shifted")
         owner = to_numpy(self._layout.owner if own is None else self._layout.owner[own])
         typical = max(1.0, float(np.median(values**2)) / MEDIAN_SQUARE)
         # Where most errors are too large, an outlier is what stands out from them.
@@ -121,13 +117,13 @@ class Doctor:
         is_few = len(outliers) <= max(1, FEW * np.count_nonzero(self._layout.sizes))
         is_scattered = typical < CLEARLY_LARGE and np.abs(values).max() > -special.ndtri(WORST_FOLD / 2 / len(values))
         if not inside.any() or not ((is_few and not inside.all()) or is_scattered):
-            return diagnosis._replace(intervals="narrow" if large else "correlated")
+            return sizes._replace(intervals="narrow" if large else "correlated")
         rest = float(np.mean(values[~inside] ** 2)) if not inside.all() else typical
         cells = to_numpy(self._layout.cell if own is None else self._layout.cell[own])
         # Outliers spoil the predictions of their neighbours too, so where they dominate the rest is judged leniently.
         dominate = np.sum(values[inside] ** 2 - 1) > np.sum(values[~inside] ** 2 - 1)
         is_narrow = large and min(rest, typical) > (CLEARLY_LARGE**2 if dominate else CLEARLY_LARGE)
-        return diagnosis._replace(
+        return sizes._replace(
             intervals="narrow" if is_narrow else "outliers",
             ratio=rest**0.5,
             outliers=outliers.tolist(),

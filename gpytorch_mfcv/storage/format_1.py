@@ -6,19 +6,15 @@ as pickle has filled it. No living module may take one of the paths below.
 
 from __future__ import annotations
 
+import sys
+from types import ModuleType
 from typing import Any
 
 import torch
 
 from ..indexing.cells import Cells
 from ..models.noise import read_noise
-from ..results.chi_square import ChiSquare
-from ..results.comparison import Comparison
-from ..results.formats import plain
-from ..results.result import CVResult
-from ..results.summary import Summary
-from ..results.table import Table
-from .names import register
+from .formats import plain
 
 RECORDS = {
     "evaluation": ["Evaluation"],
@@ -39,6 +35,9 @@ RECORDS = {
 }
 
 
+_CLASSES: dict[str, type] = {}
+
+
 class _Record:
     def __new__(cls, *fields: Any) -> _Record:  # a named tuple brings its fields
         return super().__new__(cls)
@@ -56,7 +55,7 @@ class _Result:
         predictions = plain({"cells": cells, "numbers": numbers, "limitation": "", "source": source})
         _become(
             self,
-            CVResult,
+            "CVResult",
             {"format": 2, "folds": old["folds"], "notes": old["notes"], "hints": {}, "held": predictions},
         )
 
@@ -65,11 +64,11 @@ class _Summary:
     def __setstate__(self, old: dict[str, Any]) -> None:
         fields = {name: value for name, value in old.items() if name != "_tables"}
         unknown = {"rmse_standard_error": torch.full_like(old["rmse"], torch.nan), "verdict": None}
-        _become(self, Summary, fields | unknown | {"format": 2, "tables": old["_tables"]})
+        _become(self, "Summary", fields | unknown | {"format": 2, "tables": old["_tables"]})
 
 
-def _become(record: Any, kind: type, state: dict[str, Any]) -> None:
-    record.__class__ = kind
+def _become(record: Any, kind: str, state: dict[str, Any]) -> None:
+    record.__class__ = _CLASSES[kind]
     record.__setstate__(state)
 
 
@@ -97,14 +96,23 @@ def _structure(old: Any) -> dict[str, Any]:
     return {"kind": "low rank", "root": root, "noise": noise, "rhs": old._targets / old._scale, "basis": basis}
 
 
-def register_names() -> None:
-    """Let ``pickle`` find the names of format 1."""
+# The paths under which formats 1 and 2 name classes that are still in use.
+MOVED = {
+    "ChiSquare": "diagnostics.chi_square",
+    "Comparison": "diagnostics.comparison",
+    "Table": "diagnostics.table",
+    "Coefficients": "routes.kriging",
+}
+# And those of formats 2 and 3.
+MOVED_LATER = {"ChiSquare": "results.chi_square"}
+
+
+def register_names(*classes: type) -> None:
+    """Let ``pickle`` find the names of earlier formats. It is given today's classes, which lie above this part."""
+    _CLASSES.update({kind.__name__: kind for kind in classes})
     modules = {path: {name: type(name, (_Record,), {}) for name in names} for path, names in RECORDS.items()}
-    modules |= {
-        "result": {"CVResult": _Result},
-        "diagnostics.summary": {"Summary": _Summary},
-        "diagnostics.chi_square": {"ChiSquare": ChiSquare},
-        "diagnostics.comparison": {"Comparison": Comparison},
-        "diagnostics.table": {"Table": Table},
-    }
-    register(modules)
+    modules |= {"result": {"CVResult": _Result}, "diagnostics.summary": {"Summary": _Summary}}
+    modules |= {path: {name: _CLASSES[name]} for name, path in (*MOVED.items(), *MOVED_LATER.items())}
+    for path, names in modules.items():
+        module = sys.modules[f"gpytorch_mfcv.{path}"] = ModuleType(f"gpytorch_mfcv.{path}", __doc__)
+        vars(module).update(names)

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from gpytorch_mfcv.storage.formats import in_ascii
+
 from ..helpers import close, figures_of
 
 STORED = pickle.loads(gzip.decompress((Path(__file__).parents[1] / "data" / "results_format_2.pickle.gz").read_bytes()))
@@ -23,7 +25,7 @@ def test_a_result_opens_whole(name):
 
 def test_a_summary_prints_as_it_did():
     blob, text = STORED["summary"]
-    assert repr(pickle.loads(blob)) == text
+    assert repr(pickle.loads(blob)).split() == in_ascii(text).split()  # the columns are wider by the longer symbols
 
 
 @pytest.mark.parametrize("name", STORED["losses"])

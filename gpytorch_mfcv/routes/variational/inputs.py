@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,63 +10,104 @@ from torch import Tensor
 
 from ...covariance.centring import centre_kernels
 from ...models import faithful, transforms
-from ...models.inputs import as_tensor, read_inputs
+from ...models.inputs import as_tensor, column_names, in_order, read_inputs
+from ...models.parameters import trainable
 from ...models.support import check_finite
 from ...runtime.advice import warn
-from ...runtime.shadow import shadow, uncompiled
-from .latent import Features, Normals, gp_of, read_features
-from .likelihood import check_likelihood
+from ...runtime.shadow import own_copy, shadow, uncompiled
+from .latent import Family, Features, Normals, gp_of, read_features
+from .likelihood import RowLikelihood, check_likelihood, unvalidated
 
 
-class Given:
+class VariationalInputs:
     """
     Attributes:
         model: The user's model or, of BoTorch's, the GP inside it.
-        likelihood: A copy.
-        inputs: As the user gave them.
+        likelihood: The user's.
+        inputs, model_inputs: As the user gave them, and in float64 after any transform.
+        columns: Their names, if they came as a frame.
         target: As the likelihood sees it, after any outcome transform.
         dtype: That of the model.
+        arguments: As advice writes them in a call.
         notes: What a reader of the results must be told.
     """
 
-    def __init__(self, model: Any, data: Any, likelihood: Any) -> None:
+    def __init__(self, model: Any, data: Any, likelihood: Any, keywords: dict[str, Any]) -> None:
+        self.likelihood = _likelihood_of(model, uncompiled(likelihood))
         strategy = gp_of(model).variational_strategy
-        likelihood = _likelihood_of(model, uncompiled(likelihood))
         faithful.check_complete(model)
+        self.keywords = keywords
         self.dtype = strategy.inducing_points.dtype
-        self.likelihood = _in_float64(_copy(likelihood))
+        self._is_cast = True
         self._wrapper = _in_float64(_copy(model)) if _is_botorch(model) else None
+        self._has_learnt_transform = bool(trainable(getattr(model, "input_transform", torch.nn.Identity())))
         self.model = model if self._wrapper is None else model.model
         like = strategy.inducing_points.new_zeros((), dtype=torch.float64)
         self.inputs, self.target = _read_data(self._stored_data() if data is None else data, like)
-        self._model_inputs = tuple(x.double() if x.is_floating_point() else x for x in self.inputs)
+        self.columns = column_names(data[0]) if data is not None else None
+        self.model_inputs = tuple(x.double() if x.is_floating_point() else x for x in self.inputs)
         if self._wrapper is not None and data is not None:
             self._transform_data(self._wrapper)
+        given = ["data=(x, y)", "likelihood=likelihood", *(f"{name}={name}" for name in keywords)]
+        self.arguments = ", ".join(given[self._wrapper is not None and data is None :])
         self.notes = transforms.warn_of_model_space(self._wrapper)
 
-    def features(self) -> tuple[Features, Normals]:
+    def features(self) -> tuple[Features, Normals, Family]:
+        """As ``read_features`` gives them, once they are checked against the model."""
         try:
-            return read_features(_in_float64(_copy(self.model)), self._model_inputs)
+            return read_features(_in_float64(_copy(self.model)), self.model_inputs)
         except RuntimeError:  # the model's own code may cast to its own type
             if self.dtype == torch.float64:
                 raise
-        inputs = tuple(x.to(self.dtype) if x.is_floating_point() else x for x in self._model_inputs)
+        self._is_cast = False
+        inputs = tuple(x.to(self.dtype) if x.is_floating_point() else x for x in self.model_inputs)
         return read_features(_copy(self.model), inputs)
 
-    def units(self) -> transforms.Units | None:
+    def row_likelihood(self, marginals: Normals) -> RowLikelihood:
+        with unvalidated():
+            return RowLikelihood(_in_float64(_copy(self.likelihood)), self.target, self.keywords, marginals)
+
+    def working_copy(self) -> Any:
+        """The model and the likelihood by those names, with the parameters that they share still shared."""
+        twin = _copy(torch.nn.ModuleDict({"model": self.model, "likelihood": self.likelihood}), own_copy)
+        _in_float64(twin if self._is_cast else twin["likelihood"])
+        return twin
+
+    def read_new(self, x: Any, name: str) -> tuple[Tensor, ...]:
+        """New inputs, as the model takes them."""
+        new = read_inputs(in_order(x, self.columns, name), self.target, name)
+        shapes = [[tuple(own.shape) for own in inputs] for inputs in (new, self.inputs)]
+        if [shape[1:] for shape in shapes[0]] != [shape[1:] for shape in shapes[1]] or not len(new[0]):
+            raise ValueError(
+                f"{name} has shapes {shapes[0]}, but the training inputs have {shapes[1]}: give the same columns"
+            )
+        new = tuple(own.detach().to(old.dtype) for own, old in zip(new, self.model_inputs, strict=True))
+        return new if self._wrapper is None else (self._wrapper.transform_inputs(new[0]),)
+
+    def units_at(self, x: Tensor) -> transforms.Units | None:
         if self._wrapper is None:
             return None
-        return transforms.outcome_units(self._wrapper, self.target, False, self._model_inputs[0])
+        return transforms.outcome_units(self._wrapper, self.target.new_zeros(len(x)), False, x)
+
+    def check_fittable(self) -> None:
+        if not all(parameter.requires_grad for parameter in gp_of(self.model).variational_parameters()):
+            raise ValueError(
+                "the variational distribution is frozen, but a fit must change it: call requires_grad_() on it"
+            )
+        if self._has_learnt_transform:
+            raise TypeError(
+                f"fit cannot learn the input transform {transforms.transform_names(self._wrapper)} of a variational "
+                "model, which stores its inputs already transformed: freeze it, or move it into the kernel"
+            )
 
     def _stored_data(self) -> tuple[Any, Any]:
         """BoTorch stores both already transformed."""
         if self._wrapper is None or getattr(self.model, "train_targets", None) is None:
             raise TypeError(
                 f"{type(self.model).__name__} is a variational model (ApproximateGP), which does not keep its training "
-                "data: write cross_validate(model, folds, data=(x, y), likelihood=likelihood)"
+                "data: add data=(x, y) and likelihood=likelihood"
             )
-        transform = getattr(self._wrapper, "input_transform", None)
-        if transform is not None and any(parameter.requires_grad for parameter in transform.parameters()):
+        if self._has_learnt_transform:
             warn(
                 f"the model stores its inputs as {transforms.transform_names(self._wrapper)} first made them: if that "
                 "has been trained since, pass the raw ones as data=(x, y)"
@@ -73,11 +115,11 @@ class Given:
         return tuple(self.model.train_inputs), self.model.train_targets
 
     def _transform_data(self, wrapper: Any) -> None:
-        self._model_inputs = (wrapper.transform_inputs(self._model_inputs[0]),)
-        if len(self._model_inputs[0]) != len(self.target):
+        self.model_inputs = (wrapper.transform_inputs(self.model_inputs[0]),)
+        if len(self.model_inputs[0]) != len(self.target):
             raise ValueError(f"{transforms.transform_names(wrapper)} changes the number of rows of the data")
         if hasattr(wrapper, "outcome_transform"):
-            self.target = wrapper.outcome_transform(self.target.unsqueeze(-1), X=self._model_inputs[0])[0].squeeze(-1)
+            self.target = wrapper.outcome_transform(self.target.unsqueeze(-1), X=self.model_inputs[0])[0].squeeze(-1)
 
 
 def _is_botorch(model: Any) -> bool:
@@ -89,15 +131,19 @@ def _likelihood_of(model: Any, likelihood: Any) -> Any:
     if likelihood is None:
         raise TypeError(
             f"{type(model).__name__} is a variational model (ApproximateGP), which does not keep its likelihood: "
-            "write cross_validate(model, folds, data=(x, y), likelihood=likelihood)"
+            "add data=(x, y) and likelihood=likelihood"
         )
     check_likelihood(likelihood)
     return likelihood
 
 
-def _copy(module: Any) -> Any:
+def _frozen_copy(parameter: Tensor) -> Tensor:
+    return torch.nn.Parameter(parameter.detach().clone(), requires_grad=False)
+
+
+def _copy(module: Any, convert: Callable[[Tensor], Tensor] = _frozen_copy) -> Any:
     """In eval mode, without the side effects of BoTorch's ``eval``."""
-    twin = shadow(module, lambda parameter: torch.nn.Parameter(parameter.detach().clone(), requires_grad=False))
+    twin = shadow(module, convert)
     for part in twin.modules():
         part.training = False
         if hasattr(part, "_jitter_val"):  # by default it follows the type, which is about to change

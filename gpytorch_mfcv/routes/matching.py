@@ -11,27 +11,31 @@ import torch
 from torch import Tensor
 
 from ..covariance.geometry import common_points, terms_by_distance
-from ..indexing.distinct import distinct_rows
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import layout_of
+from ..models.keywords import refuse
 from ..models.reading import Reading
+from ..models.support import is_variational, remembered, unwrap
 from ..models.trend import RankError, loses_rank
-from ..routes.exact.methods import exact
-from ..routes.exact.universal_kriging import Kriging
-from ..routes.neighbors import self_check
-from ..routes.neighbors.cache import fresh_search
-from ..routes.neighbors.from_neighbors import FromNeighbors
-from ..routes.neighbors.new_inputs import predict_locally
-from ..routes.neighbors.problem import LocalProblem
-from ..routes.neighbors.rule import Neighbors, check_neighbors
-from ..routes.neighbors.search import Search
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.precision import full_precision
 from ..structures.system import System
-from . import designs
+from .exact.methods import exact
+from .exact.universal_kriging import Kriging
+from .neighbors import self_check
+from .neighbors.cache import fresh_search
+from .neighbors.from_neighbors import FromNeighbors
+from .neighbors.new_inputs import predict_locally
+from .neighbors.problem import LocalProblem
+from .neighbors.rule import Neighbors, check_neighbors
+from .neighbors.search import Search
+from .selection import Options
+from .variational.inputs import VariationalInputs
+from .variational.new_inputs import StandIn
 
 MOST_TARGETS = 2000
+MOST_DENSE, STAND_IN_NEIGHBORS = 4000, 30  # for a variational model's rows, and beyond them
 MOST_MEMBERS = 8  # of a batch, whose kernels together say which rows are near
 CHUNK = 2**24  # entries of the covariance between training rows and targets, held at a time
 QUANTILES = np.linspace(0.01, 0.99, 50)
@@ -41,9 +45,30 @@ Judge = Callable[[FoldRows], np.ndarray | None]  # the profile of some folds, un
 
 
 @full_precision
-def matching_folds(model: Any, target_x: Any, trend: Any, neighbors: Neighbors | None) -> FoldRows:
+def matching_folds(
+    model: Any,
+    target_x: Any,
+    trend: Any,
+    neighbors: Neighbors | None,
+    given: dict[str, Any],
+    designs: Callable[[np.ndarray], list[FoldRows]],
+) -> FoldRows:
+    """
+    Args:
+        given: For a variational model, the ``data``, the ``likelihood`` and its keywords.
+        designs: From the rows as points to the folds to choose among.
+    """
+    given = remembered(model) | given
+    model, trend, neighbors = unwrap(model, trend, neighbors)
     check_neighbors(neighbors)
-    with torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad():
+        if is_variational(model):
+            Options(trend, neighbors).check_variational()
+            inputs = VariationalInputs(model, given.pop("data", None), given.pop("likelihood", None), given)
+            model, target_x = StandIn(inputs), inputs.read_new(target_x, "target_x")
+            neighbors = STAND_IN_NEIGHBORS if len(inputs.target) > MOST_DENSE else None
+        else:
+            refuse(given, "Folds.matching of an exact model")
         reading = Reading(model, {}, predicting=True)
         targets = reading.read_new(target_x, "target_x")
         some = np.random.RandomState(0).permutation(targets[0].shape[-2])[:MOST_TARGETS]
@@ -53,7 +78,7 @@ def matching_folds(model: Any, target_x: Any, trend: Any, neighbors: Neighbors |
             wanted, judge = _exactly(reading, trend, targets, noise)
         else:
             wanted, judge = _locally(reading, trend, targets, noise, neighbors)
-        found = [(folds, own) for folds in _candidates(_points(reading)) if (own := judge(folds)) is not None]
+        found = [(folds, own) for folds in designs(_points(reading)) if (own := judge(folds)) is not None]
     if not found:
         raise ValueError("the trend basis loses rank without some fold of every design: choose a smaller trend")
     # The Wasserstein distance between the distributions of the standard deviations.
@@ -82,19 +107,6 @@ def _points(reading: Reading) -> np.ndarray:
     # Rounding, which differs between two spellings of one kernel, must not decide among equal distances.
     points = points - points.min(0)
     return np.round(points * (2**24 / (points.max() or 1.0)))
-
-
-def _candidates(points: np.ndarray) -> list[FoldRows]:
-    """From easy to hard: leave-one-out, random folds, and ever fewer clusters."""
-    n = len(points)
-    distinct = len(distinct_rows(points)[0])
-    shuffled = [FoldRows.from_codes(designs.random_codes(n, k, 0, True, 1)) for k in (min(10, n), 5, 3, 2) if k <= n]
-    candidates = [shuffled[0], FoldRows.singletons(n), *(folds for folds in shuffled[1:] if len(folds) < n)]
-    if distinct > 1:
-        most = distinct if n <= designs.WARD_LIMIT else min(distinct, 1000)
-        counts = np.unique(np.geomspace(2, most, 40 if n <= designs.WARD_LIMIT else 10).round().astype(int))
-        candidates += map(FoldRows.from_codes, designs.cluster_codes(points, counts[::-1].tolist()))
-    return candidates
 
 
 def _exactly(reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: Tensor) -> tuple[np.ndarray, Judge]:

@@ -1,0 +1,171 @@
+"""How often each flag and "clearly better" are right, on fitted models, under four kinds of folds."""
+
+import warnings
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch import kernels, likelihoods, means
+
+from gpytorch_mfcv import CVResult, Folds, compare, cross_validate, fit
+
+from .measure import header, row, verdict
+from .models import GP, SVGP, Rate
+
+HEALTHY, SICK, RANKED = 200, 60, 50
+DESIGNS = ("random", "sites", "blocks", "forecasts")
+Draw = Callable[[torch.Tensor], torch.Tensor]
+
+
+def design(name: str, n: int = 200, d: int = 2) -> tuple[torch.Tensor, Any]:
+    """Inputs and folds. For forecasts the first input is the time, and the others are known in advance."""
+    x = torch.rand(n, d)
+    if name == "sites":
+        site = torch.arange(n) // (n // 25)
+        return x[site] + 0.01 * torch.randn(n, d), site
+    if name == "forecasts":
+        x[:, 0] = torch.arange(n) / n
+        return x, Folds.forecasts(torch.arange(n), n // 20, k=12)
+    return x, 10 if name == "random" else Folds.blocks(x[:, :2], 0.25)
+
+
+def field(x: torch.Tensor) -> torch.Tensor:
+    """From the model's own prior."""
+    covariance = kernels.MaternKernel().initialize(lengthscale=0.4)(x).add_jitter(1e-8).to_dense().detach()
+    return torch.linalg.cholesky(covariance) @ torch.randn(len(x))
+
+
+def model_of(x: torch.Tensor, y: torch.Tensor, ard: bool = False) -> GP:
+    kernel = kernels.ScaleKernel(kernels.MaternKernel(ard_num_dims=x.shape[1] if ard else None))
+    return GP(x, y, likelihoods.GaussianLikelihood(), means.ConstantMean(), kernel)
+
+
+def assessed(x: torch.Tensor, y: torch.Tensor, folds: Any, ard: bool = False) -> CVResult:
+    return fit(model_of(x, y, ard), starts=1, progress=False).cross_validate(folds)
+
+
+def healthy_result(kind: str, name: str) -> CVResult:
+    x, folds = design(name, 200 if kind == "Gaussian" else 400)
+    if kind == "Gaussian":
+        return assessed(x, 4 + field(x) + 0.2 * torch.randn(len(x)), folds)
+    likelihood = likelihoods.BernoulliLikelihood() if kind == "classes" else Rate()
+    f = field(x)
+    y = likelihood.forward(1.5 * (f - f.mean()) / f.std() if kind == "classes" else 2 + 0.7 * f).sample()
+    model = SVGP(torch.cartesian_prod(*[torch.linspace(0, 1, 6)] * 2))
+    return fit(model, data=(x, y), likelihood=likelihood, starts=1, progress=False).cross_validate(folds)
+
+
+def healthy() -> None:
+    print(f"Models of the kind that the data come from: {HEALTHY} draws, or {HEALTHY // 2} for classes and counts.\n")
+    header("Likelihood", "Folds", "Each flag that was raised", "Any flag", "Targets: 5% each, 15% any")
+    for kind, name in [*(("Gaussian", name) for name in DESIGNS), ("classes", "random"), ("counts", "blocks")]:
+        draws = HEALTHY if kind == "Gaussian" else HEALTHY // 2
+        flags = [healthy_result(kind, name).summary().flags for _ in range(draws)]
+        counts = Counter(flag for own in flags for flag in own)
+        any_flag = sum(map(bool, flags)) / draws
+        each = ", ".join(f"`{flag}` {count / draws:.1%}" for flag, count in counts.most_common()) or "none"
+        row(
+            kind,
+            name,
+            each,
+            f"{any_flag:.1%}",
+            verdict(max(counts.values(), default=0) <= 0.05 * draws and any_flag <= 0.15),
+        )
+
+
+def sick() -> None:
+    def wave(x: torch.Tensor) -> torch.Tensor:
+        return torch.sin(5 * x[:, 1]) + x[:, 0]
+
+    def hopeless(name: str) -> CVResult:
+        x, folds = design(name)
+        if name != "forecasts":
+            return assessed(x, torch.randn(len(x)), folds)
+        walk = torch.randn(len(x)).cumsum(0)
+        model = model_of(x[:, :1], walk)
+        model.covar_module.base_kernel = kernels.RBFKernel().initialize(lengthscale=0.06).requires_grad_(False)
+        return fit(model, starts=1).cross_validate(folds)
+
+    def drawn(draw: Draw, n: int = 200, d: int = 2) -> Callable[[str], CVResult]:
+        def result(name: str) -> CVResult:
+            x, folds = design(name, n, d)
+            return assessed(x, draw(x), folds, ard=d > 2)
+
+        return result
+
+    cases = {
+        "15 lengthscales on 50 rows": ("flattered", drawn(lambda x: wave(x) + 0.5 * torch.randn(50), 50, 15)),
+        "noise that grows tenfold along an input": (
+            "uneven_noise",
+            drawn(lambda x: wave(x) + 0.03 * 10 ** x[:, 1] * torch.randn(200)),
+        ),
+        "log-normal targets": ("skewed", drawn(lambda x: (1.2 * wave(x) + 0.4 * torch.randn(200)).exp())),
+        "pure noise or, for forecasts, a smoothed random walk": ("no_skill", hopeless),
+    }
+    print(f"\nModels with a fault: the share of {SICK} draws that raise the right flag.\n")
+    header("Fault", "Flag", *DESIGNS, "Target: 85%")
+    for title, (flag, result) in cases.items():
+        shares = [sum(flag in result(name).summary().flags for _ in range(SICK)) / SICK for name in DESIGNS]
+        row(title, f"`{flag}`", *(f"{share:.0%}" for share in shares), verdict(min(shares) >= 0.85))
+
+
+def ard_or_not(name: str, d: int, noise: float, frequency: float) -> tuple[bool, bool]:
+    """Whether a clear win went to the model that is worse on fresh rows, and whether it went to the better one."""
+
+    def draw(x: torch.Tensor) -> torch.Tensor:
+        return torch.sin(frequency * x[:, 1]) + x[:, 2] + noise * torch.randn(len(x))
+
+    x, folds = design(name, 50 if d > 10 else 100, d)
+    y = draw(x)
+    fresh = torch.rand(1000, d)
+    truth = draw(fresh)
+    fits = {ard: fit(model_of(x, y, ard), starts=1, progress=False) for ard in (True, False)}
+    ranking = compare({ard: fitted.cross_validate(folds) for ard, fitted in fits.items()})
+    with torch.no_grad():
+        predictions = {ard: fitted.predict(fresh, observation_noise=True) for ard, fitted in fits.items()}
+        scores = {
+            ard: torch.distributions.Normal(p.mean, p.stddev).log_prob(truth).mean() for ard, p in predictions.items()
+        }
+    is_right = bool(scores[ranking.best] > scores[not ranking.best])
+    return not ranking.ties and not is_right, not ranking.ties and is_right
+
+
+def eight_equal(name: str) -> tuple[bool, bool]:
+    """Each model reads the inputs through its own sensor, and all sensors are alike."""
+    x, folds = design(name, 100)
+    y = field(x) + 0.2 * torch.randn(100)
+    results = {}
+    for sensor in range(8):
+        model = model_of(x + 0.03 * torch.randn_like(x), y)
+        model.initialize(**{"covar_module.base_kernel.lengthscale": 0.4, "likelihood.noise": 0.06})
+        results[sensor] = cross_validate(model, folds)
+    return len(compare(results).ties) < 7, False
+
+
+def rankings() -> None:
+    contests = {
+        "15 lengthscales or one, 50 noisy rows": lambda name: ard_or_not(name, 15, 0.5, 3),
+        "8 lengthscales or one, 100 rows with little noise": lambda name: ard_or_not(name, 8, 0.1, 6),
+        "eight equal models": eight_equal,
+    }
+    print(f'\nShares of {RANKED} draws in which "clearly better" is wrong by fresh data, and in which it is right.\n')
+    header("Models", *DESIGNS, "Wrong in all", "Target: 6%")
+    for title, contest in contests.items():
+        shares = [torch.tensor([contest(name) for _ in range(RANKED)]).double().mean(0) for name in DESIGNS]
+        wrong = torch.stack(shares)[:, 0]
+        row(
+            title,
+            *(f"{own[0]:.0%}, {own[1]:.0%}" for own in shares),
+            f"{wrong.mean():.1%}",
+            verdict(wrong.max() <= 0.06),
+        )
+
+
+def run(options: Namespace) -> None:
+    """The problems are small, so they stay on the CPU."""
+    warnings.simplefilter("ignore")
+    for part in (healthy, sick, rankings):
+        torch.manual_seed(0)
+        part()

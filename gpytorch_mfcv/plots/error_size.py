@@ -1,0 +1,87 @@
+"""Is the noise the same everywhere?"""
+
+from __future__ import annotations
+
+from numbers import Integral
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..results.checks import covariate_name
+from ..results.evidence import Part
+from ..results.result import CVResult, evidence_of
+from ..results.uneven_noise import PREDICTION
+from .common import BLUE, ORANGE, Batch, axes, by_task, dots, family_of, legend_below, literal, thinned
+
+GROUPS = 10
+
+
+def error_size(
+    result: CVResult,
+    against: int | str | None = None,
+    *,
+    batch: Batch = None,
+    task: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the size of the errors, over their predicted size, against the prediction or an input.
+
+    The line is their root mean square in groups of rows. Where it leaves 1, the intervals are of the wrong width.
+
+    Args:
+        result: The held-out predictions.
+        against: ``"prediction"``, or the number or the name of an input column. By default, the one of those along
+            which the size changes most clearly.
+        batch: The batch member to show, if the result has a batch.
+        task: The task to show. By default, the one in which the size changes most clearly.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    part = most_uneven(result, batch, task)
+    column = _column(part, against)
+    sizes = np.abs(part.pick(part.predictions.quantile_residuals()))
+    some = thinned(len(sizes))
+    sizes = sizes[some]
+    values = part.covariates(some)[column - PREDICTION]
+    edges = np.unique(
+        np.quantile(values, np.linspace(0, 1, min(GROUPS, len(some) // 10 + 1), endpoint=False), method="lower")
+    )
+    groups = np.searchsorted(edges, values, side="right") - 1
+    centres, squares = (np.bincount(groups, x) / np.bincount(groups) for x in (values, sizes**2))
+    ax = axes(ax)
+    ax.scatter(values, sizes, color=BLUE, alpha=0.45, linewidths=0, **dots(len(some)))
+    ax.axhline(1, color="0.4", linewidth=1, label="as predicted")
+    ax.plot(centres, np.sqrt(squares), "o-", color=ORANGE, linewidth=2, label="root mean square")
+    title = "Size of the errors" + (f" of task {part.task}" if part.predictions.cells.tasks else "")
+    name = covariate_name(part, column).strip("'").removeprefix("the ")
+    ax.set(xlabel=literal(name), ylabel="Error / predicted standard deviation", title=title, ylim=(0, None))
+    legend_below(ax, 2)
+    return ax
+
+
+def most_uneven(result: CVResult, batch: Batch, task: int | None) -> Part:
+    """Among the tasks asked for."""
+    family_of(result)
+    by_task(result, result.quantile_residuals(), batch, task)  # which checks all three
+    index = () if batch is None else batch if isinstance(batch, tuple) else (batch,)
+    evidence = evidence_of(result)
+    tasks = sorted({part.task for part in evidence.parts}) if task is None else [task]
+    parts = [Part(evidence, index, own) for own in tasks]
+    return min(parts, key=lambda part: np.inf if part.unevenness is None else part.unevenness.p_value)
+
+
+def _column(part: Part, against: object) -> int:
+    if against is None:
+        return PREDICTION if part.unevenness is None else part.unevenness.column
+    names = list(part.context.columns or ())
+    count = 0 if part.context.inputs is None else part.context.inputs.shape[-1]
+    if isinstance(against, str) and against in ("prediction", *names):
+        return names.index(against) if against in names else PREDICTION
+    if isinstance(against, Integral) and 0 <= int(against) < count:
+        return int(against)
+    raise ValueError(
+        f"against must be 'prediction', or one of the {count} input columns that the result holds, numbered from 0"
+        f"{f' or named as in {names}' if names else ''}; got {against!r}"
+    )

@@ -1,0 +1,52 @@
+"""What a result knows of its model and its data, beyond the held-out predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..runtime.advice import Finding
+
+FITTED_REFIT = "fitted.cross_validate(folds, refit=True)"
+
+
+class Context(NamedTuple):
+    """The fields are part of the stored format. ``None`` means that something is not known.
+
+    Attributes:
+        series: The targets of all rows, ``(..., cells)``, if the result's own lack some.
+        inputs: Of all rows, ``(..., rows, columns)``.
+        columns, index: The user's names for those columns, and for the rows.
+        classes: The user's names for the classes.
+        fitted_numbers: How many numbers of each batch member may have been fitted to the held-out rows.
+        refit_call: The call that assesses the same model with refits.
+        log_advice: How to model the logarithm of the targets.
+        factors: The range of those that ``rescale`` takes, if it takes any.
+        findings: What the route, or the fit, has found wrong.
+        is_ensemble, is_dirichlet: What the batch holds: the members of an ensemble, or a regression for each class.
+    """
+
+    series: Tensor | None = None
+    inputs: Tensor | None = None
+    columns: Sequence[str] | None = None
+    index: Any = None
+    classes: Sequence[object] | None = None
+    fitted_numbers: int | None = None
+    refit_call: str = FITTED_REFIT
+    log_advice: str = (
+        "Fit the model to y.log() instead, and rank result.transformed(torch.distributions.ExpTransform()) beside "
+        "this one."
+    )
+    factors: tuple[float, float] | None = None
+    findings: tuple[Finding, ...] = ()
+    is_ensemble: bool = False
+    is_dirichlet: bool = False
+
+    def state(self) -> dict[str, Any]:
+        return self._asdict() | {"findings": list(map(tuple, self.findings))}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Context:
+        return cls(**state)._replace(findings=tuple(Finding(*fields) for fields in state["findings"]))

@@ -1,0 +1,178 @@
+"""What the checks read. Each part of it is computed when first asked for, so a ranking pays only for its own checks."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from ..indexing.layout import with_gaps
+from ..routes.base import Predictions
+from ..routes.dependence import Inflation
+from ..runtime.host import to_numpy
+from .baseline import Baseline, baseline_of
+from .context import Context
+from .error_sizes import ErrorSizes, Sizes
+from .figures import BY_NAME, Sample, interval_width
+from .spread import inflation_for, mean_over_folds
+from .table import member_name
+from .uneven_noise import Unevenness, unevenness
+from .verdict import ChiSquare, Verdict, fold_tests, judge
+
+MOST_CHECKED = 64  # members of a batch
+
+
+def all_targets(predictions: Predictions, context: Context) -> Tensor:
+    """Of all rows, ``(*batch, rows, tasks)``, with NaN where they are masked or not known."""
+    layout = predictions.layout
+    cells = predictions.cells
+    series = context.series
+    if series is None:
+        series = with_gaps(predictions.target.detach(), layout.cell, cells.count, 1)
+    if cells.observed is not None:
+        series = with_gaps(series, layout.tensor(cells.observed.nonzero()[0]), len(cells.observed), 1)
+    return series.expand(*predictions.batch, -1).unflatten(-1, (cells.rows, cells.width))
+
+
+class Evidence:
+    """
+    Attributes:
+        inner: The predictions before any ``transformed``. The size of the errors is judged on these.
+    """
+
+    def __init__(self, predictions: Predictions, context: Context, level: float = 0.95) -> None:
+        self.predictions = predictions
+        self.inner = predictions.in_model_space
+        self.context = context
+        self.level = level
+        self.width = interval_width(level)
+        self._figures: dict[str, Tensor] = {}
+
+    def figure(self, name: str) -> Tensor:
+        if name not in self._figures:
+            sample = Sample(self.predictions, self.level, self.baseline if name == "skill" else None)
+            self._figures[name] = BY_NAME[name].of(sample)
+        return self._figures[name]
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        predictions = self.predictions
+        is_known = self.context.series is not None or predictions.layout.distinct_cells == predictions.cells.count
+        return baseline_of(predictions, all_targets(predictions, self.context) if is_known else None)
+
+    @cached_property
+    def fold_tests(self) -> ChiSquare:
+        return fold_tests(self.inner)
+
+    @cached_property
+    def verdict(self) -> Verdict | None:
+        return judge(self.inner, self.fold_tests) if self.inner.family == "gaussian" else None
+
+    @cached_property
+    def error_sizes(self) -> ErrorSizes:
+        return ErrorSizes(self.inner, self.fold_tests, self.verdict, self.width)
+
+    @cached_property
+    def innovations(self) -> Tensor | None:
+        with torch.no_grad():
+            return self.inner.innovations()
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """A task may have no scored value."""
+        members = list(np.ndindex(*self.predictions.batch))[:MOST_CHECKED]
+        tasks = np.unique(to_numpy(self.predictions.layout.task)).tolist() if self.predictions.cells.tasks else [0]
+        return [Part(self, member, task) for member in members for task in tasks]
+
+
+class Gain(NamedTuple):
+    """A model's skill, and whether the folds show that it is above 0."""
+
+    skill: float
+    is_clear: bool
+
+
+class Part:
+    """One task of one batch member."""
+
+    def __init__(self, evidence: Evidence, member: tuple[int, ...], task: int) -> None:
+        self.evidence = evidence
+        self.context = evidence.context
+        self.predictions = evidence.predictions
+        self.member = member
+        self.task = task
+        self._tasks = (task,) if self.predictions.cells.tasks else ()
+        self.name = member_name(member, *self._tasks)
+
+    @cached_property
+    def own(self) -> Tensor | None:
+        """Which values are this task's, if there are tasks."""
+        return self.predictions.layout.task == self.task if self._tasks else None
+
+    def figure(self, name: str) -> float:
+        return self.evidence.figure(name)[self.member + self._tasks].item()
+
+    def pick(self, values: Tensor) -> np.ndarray:
+        """From ``(..., values)`` to this part's."""
+        values = values.detach().expand(*self.predictions.batch, -1)[self.member]
+        return to_numpy(values if self.own is None else values[self.own])
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        return self.evidence.error_sizes.of(self.member, self.task)
+
+    @cached_property
+    def independent_values(self) -> float | None:
+        """So many would tell as much of the size of the errors."""
+        dependence = self.evidence.inner.dependence
+        if dependence is None:
+            return None
+        return 2 / dependence.mean_square_variance.expand(*self.predictions.batch, -1)[self.member][self.task].item()
+
+    @cached_property
+    def unevenness(self) -> Unevenness | None:
+        """``None`` if the values are too few, or if nothing says how independent they are."""
+        white = self.evidence.innovations
+        errors = self.pick(self.evidence.inner.quantile_residuals() if white is None else white)
+        count = self.independent_values if white is None else len(errors) / self._across_folds()
+        inputs = self.context.inputs
+        return (
+            None
+            if count is None
+            else unevenness(errors, count, self.covariates, 0 if inputs is None else inputs.shape[-1])
+        )
+
+    def covariates(self, some: np.ndarray) -> np.ndarray:
+        """The prediction and then each input, at some of the values, ``(1 + columns, values)``."""
+        mean = self.pick(self.predictions.mean)[some]
+        inputs = self.context.inputs
+        if inputs is None:
+            return mean[None]
+        rows = torch.as_tensor(self.pick(self.predictions.layout.row)[some], device=inputs.device)
+        return np.vstack([mean, to_numpy(inputs.expand(*self.predictions.batch, -1, -1)[self.member][rows]).T])
+
+    def _across_folds(self) -> float:
+        """By how much whitened folds still err together, as repeats and buffered neighbours do."""
+        layout = self.predictions.layout
+        folds = np.count_nonzero(layout.sizes)
+        factor = self.inflation("log").factor.item() * (folds - 1) / folds
+        return float(np.fmax(factor, layout.count / layout.distinct_cells))
+
+    def inflation(self, criterion: str) -> Inflation:
+        whole = inflation_for(self.evidence.inner, criterion)
+        return Inflation(*(x.expand(self.predictions.batch)[self.member] for x in whole))
+
+    @cached_property
+    def gain(self) -> Gain:
+        layout = self.predictions.layout
+        gains = (self.evidence.baseline.squared_errors - self.predictions.squared_errors().detach())[
+            self.member
+        ].nan_to_num(0.0)
+        weights = torch.ones_like(gains) if self.own is None else self.own.to(gains.dtype)
+        mean = mean_over_folds(layout.sum_by_fold(gains * weights), layout.sum_by_fold(weights), self.inflation("mse"))
+        p_value = special.stdtr(mean.freedom.item(), -(mean.value / mean.error).item())
+        return Gain(self.figure("skill"), bool(p_value < 0.05))

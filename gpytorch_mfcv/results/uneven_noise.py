@@ -1,0 +1,82 @@
+"""Whether the size of the errors changes with the prediction or with an input.
+
+The test is Spearman's correlation of the squared errors with each of those, and with its distance from its middle.
+Errors within a fold go together, and would raise false alarms, so they are whitened first. Where a route cannot do
+that, they count as fewer values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+FALSE_ALARMS = 0.01  # over all inputs together
+LEAST_RATIO = 1.3  # of the errors in two thirds of the rows: however sure the test, less is no finding
+LEAST_VALUES = 20
+MOST_NUMBERS = 50_000  # values times inputs, beyond which a sample of the values is tested
+PREDICTION = -1
+
+
+class Unevenness(NamedTuple):
+    """The strongest dependence that was found.
+
+    Attributes:
+        column: Of the inputs, or ``PREDICTION``.
+        is_curved: Whether the errors differ between its middle and its ends, and not between its low and high values.
+        ratio: Of the errors at its high values, or its ends, to the others.
+    """
+
+    column: int
+    is_curved: bool
+    ratio: float
+    p_value: float
+    grows_with_prediction: bool
+
+    @property
+    def is_found(self) -> bool:
+        return self.p_value < FALSE_ALARMS and not 1 / LEAST_RATIO < self.ratio < LEAST_RATIO
+
+
+def unevenness(
+    errors: np.ndarray, count: float, covariates: Callable[[np.ndarray], np.ndarray], columns: int
+) -> Unevenness | None:
+    """
+    Args:
+        errors: In standard deviations. They tell as much as ``count`` independent ones.
+        covariates: Gives the prediction and the ``columns`` inputs at some of them.
+    """
+    if not count >= LEAST_VALUES:
+        return None
+    squares = errors**2
+    most = max(2000, MOST_NUMBERS // (1 + columns))
+    some = np.arange(len(squares))
+    if len(squares) > most:
+        some = np.random.default_rng(0).choice(len(squares), most, replace=False)
+        count = 1 / (1 / count + 1 / most - 1 / len(squares))
+    squares = squares[some]
+    ranks = _centred_ranks(np.vstack([squares, covariates(some)]))
+    shapes = np.vstack([ranks[1:], np.abs(ranks[1:]) - np.abs(ranks[1:]).mean(1, keepdims=True)])
+    norms = np.linalg.norm(shapes, axis=1) * np.linalg.norm(ranks[0])
+    scores = shapes @ ranks[0] / np.maximum(norms, 1e-9) * np.sqrt(count - 1)
+    # A bend is reported only where it is clearly more than a slope.
+    best = int(np.argmax(np.abs(scores) - 0.5 * (np.arange(len(scores)) >= len(ranks) - 1)))
+    low, high = np.quantile(shapes[best], [1 / 3, 2 / 3])
+    if low == high:  # most rows have one value
+        low = high = 0.0
+    thirds = [np.median(squares[own]) if own.any() else np.nan for own in (shapes[best] <= low, shapes[best] >= high)]
+    p_value = 2 * special.ndtr(-abs(scores[best])) * np.count_nonzero(norms > 1e-9)
+    is_curved, place = divmod(best, len(ranks) - 1)
+    ratio = float(np.sqrt(thirds[1] / max(thirds[0], 1e-300)))
+    return Unevenness(place + PREDICTION, bool(is_curved), ratio, float(p_value), bool(scores[0] > 2))
+
+
+def _centred_ranks(table: np.ndarray) -> np.ndarray:
+    """Along each line, with equal values sharing a rank."""
+    ranks = np.empty(table.shape)
+    for line, values in zip(ranks, table, strict=True):
+        _, places, ties = np.unique(values, return_inverse=True, return_counts=True)
+        line[:] = (ties.cumsum() - ties / 2)[places] - len(values) / 2
+    return ranks

@@ -1,0 +1,96 @@
+"""Fitting a variational model: to all rows, and again to the training rows of each fold."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...indexing.cells import Cells
+from ...indexing.fold_rows import FoldRows
+from ...indexing.layout import layout_of
+from ...models.parameters import trainable
+from ...optimise.endings import Ending
+from ...optimise.minimiser import Failure, Tick, minimise
+from ...runtime.advice import Finding
+from ..dependence import Dependence
+from ..refit import problems
+from ..refit.jobs import run_jobs
+from ..refit.problems import FitError
+from .assessing import Assessment, assessment_of, dependence_of_sites, distance_between, numbers_of
+from .inputs import VariationalInputs
+from .latent import Normals
+from .likelihood import RowLikelihood, unvalidated
+from .objective import ElboObjective
+
+TRAINED = 0.05  # standard deviations, between the user's q and the prior
+
+
+def fit_elbo(objective: ElboObjective, starts: int | None, tick: Tick) -> Ending:
+    """With every hyperparameter frozen, q alone is left to fit."""
+    if not trainable(objective.model):
+        return Ending(is_level=True)
+    with torch.enable_grad():
+        return minimise([objective], starts, tick)[0]
+
+
+class _FoldResult(NamedTuple):
+    numbers: dict[str, Tensor]
+    problems: list[Finding]
+    dependence: Dependence | None
+
+
+def refitted(inputs: VariationalInputs, folds: FoldRows, starts: int | None, n_jobs: int | None) -> Assessment:
+    """Each fold is predicted by a q of the model's own family."""
+    layout = layout_of(folds, Cells(folds.n), inputs.target.device)
+    order = problems.largest_first(layout, folds)
+    features, own, family = inputs.features()
+    likelihood = inputs.row_likelihood(own)
+    work = partial(_fit_fold, inputs, likelihood, folds.without_cache(), starts, order[0])
+    results = run_jobs(work, [[j] for j in order], n_jobs)
+    found = {j: result.problems for j, result in results.items()}
+    prior = Normals(features.prior_mean, features.unexplained + features.root.square().sum(-1))
+    is_trained = distance_between(own, prior, with_spread=family.is_full) > TRAINED
+    if is_trained and problems.FROZEN not in found[order[0]]:
+        found[order[0]].append(problems.ALREADY_FITTED)
+    places = torch.cat([layout.values_of(j) for j in results]).argsort()
+    numbers = {
+        name: torch.cat([own.numbers[name] for own in results.values()])[places] for name in results[order[0]].numbers
+    }
+    assessment = assessment_of(inputs, likelihood, folds, numbers, lambda: results[order[0]].dependence)
+    assessment.predictions.route = "refit"
+    problems.report(found, folds, assessment.predictions)
+    return assessment
+
+
+def _fit_fold(
+    inputs: VariationalInputs,
+    likelihood: RowLikelihood,
+    folds: FoldRows,
+    starts: int | None,
+    first: int,
+    chunk: list[int],
+    tick: Tick,
+) -> list[_FoldResult]:
+    (j,) = chunk
+    objective = ElboObjective(inputs, likelihood, folds.training(j))
+    try:
+        found = fit_elbo(objective, starts, tick).problems() if trainable(objective.model) else [problems.FROZEN]
+    except Failure as failure:
+        raise FitError.of(folds.name(j), failure.__cause__) from failure.__cause__
+    everything = torch.arange(folds.n, device=inputs.target.device)
+    scored = torch.tensor(np.array(folds.scored.part(j)), device=everything.device)
+    with torch.no_grad(), unvalidated():
+        objective.log_likelihood()
+        fitted = likelihood.with_module(objective.model["likelihood"], everything)
+        numbers = numbers_of(fitted, objective.latent_at(scored)[0], scored)
+        dependence = None
+        if j == first:  # at the fit of the largest training set, held fixed
+            precision = objective.mean_precision() if fitted.noise is None else 1 / fitted.noise
+            dependence = dependence_of_sites(
+                objective.latent_at(everything)[1], precision, fitted.noise is not None, folds
+            )
+    return [_FoldResult(numbers, found, dependence)]

@@ -1,0 +1,339 @@
+"""Each flag, and that following its remedy to the letter helps."""
+
+import pickle
+import re
+
+import numpy as np
+import pytest
+import torch
+from botorch.models import SingleTaskGP
+from gpytorch import kernels, likelihoods, means, settings
+from scipy import stats
+from sklearn.model_selection import TimeSeriesSplit
+from torch.distributions import AffineTransform, ExpTransform, Normal, PowerTransform, SigmoidTransform
+
+import gpytorch_mfcv
+from gpytorch_mfcv import Folds, Informative, compare, cross_validate, fit, fold_residuals
+from gpytorch_mfcv.results.result import predictions_of
+
+from ..helpers import FOLDS, GP, close, clustered, make_gp, make_multitask, rmse, sampled_gp, unfitted_gp, with_values
+from ..svgp import SVGP, train_q
+
+
+def matern(lengthscale=0.4):
+    return with_values(kernels.MaternKernel(), lengthscale=lengthscale)
+
+
+def call_in(text, start):
+    """The first call that begins so, as the advice writes it."""
+    return re.search(rf"(?<![.\w]){re.escape(start)}(\([^()]*\)|[^()])*\)", text)[0]
+
+
+def fresh_score(fitted, x, y, noise=True):
+    prediction = fitted.predict(x, observation_noise=noise)
+    return Normal(prediction.mean, prediction.stddev).log_prob(y).mean().item()
+
+
+def noisy_plane(n, d=12):
+    x = torch.rand(n, d)
+    return x, torch.sin(3 * x[:, 0]) + x[:, 1] + 0.5 * torch.randn(n)
+
+
+@pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)")
+@pytest.mark.parametrize("options", [{}, {"trend": "constant", "neighbors": Informative(20)}], ids=str)
+def test_both_advised_refits_work_as_written(options):
+    x, y = noisy_plane(40, 2)
+    fitted = fit(unfitted_gp(x, y, ard_num_dims=2), **options)
+    hopeful = cross_validate(fitted.model, 2, **options)
+    advice = hopeful.summary().advice
+    assert hopeful.summary().flags[0] == "flattered"
+    assert advice.startswith("These figures may be too hopeful")
+    assert "less than that of predicting" not in advice
+    names = vars(gpytorch_mfcv) | {"fitted": fitted, "model": unfitted_gp(x, y, ard_num_dims=2), "folds": 2}
+    first, second = (eval(call_in(advice, start), names) for start in ("fitted.cross_validate(", "cross_validate("))
+    close(first.mean, second.mean)
+    assert "flattered" not in first.summary().flags
+
+
+@pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)")
+def test_the_advised_refit_is_nearer_the_truth():
+    ratios = []
+    for _ in range(5):
+        fitted = fit(unfitted_gp(*noisy_plane(40), ard_num_dims=12), starts=1)
+        new_x, new_y = noisy_plane(1000)
+        truth = (fitted.predict(new_x).mean - new_y).square().mean().sqrt().item()
+        ratios.append([rmse(fitted.cross_validate(10, refit=refit)) / truth for refit in (False, True)])
+    hopeful, honest = np.abs(np.log(ratios).mean(0))
+    assert honest < hopeful
+
+
+def test_flattery_counts_training_rows_and_all_that_is_fitted():
+    model = make_gp(200)
+    assert "flattered" not in cross_validate(model, 5).summary().flags
+    assert "flattered" in cross_validate(model, Folds.forecasts(range(200), 10, window=50)).summary().flags
+    model.covar_module = kernels.InducingPointKernel(model.covar_module, torch.rand(8, 2), model.likelihood)
+    assert "flattered" in cross_validate(model, 5).summary().flags
+    model.covar_module.inducing_points.requires_grad_(False)
+    assert "flattered" not in cross_validate(model, 5).summary().flags
+    normal = model.likelihood(model(*model.train_inputs))
+    advice = fold_residuals(normal, model.train_targets).summary().advice
+    assert re.search("Unchecked: whether its hyperparameters flatter.*along the inputs", advice)
+
+
+@pytest.mark.parametrize("folds", FOLDS)
+@pytest.mark.parametrize("make", [lambda: make_gp(batch=(2,)), lambda: make_multitask(tasks=2)])
+def test_skill_is_against_the_mean_of_each_folds_training_rows(make, folds):
+    model = make()
+    y = model.train_targets
+    y[(slice(None), 5) if y.shape[0] == 2 else (5, 1)] = torch.nan
+    with settings.observation_nan_policy("mask"):
+        result = pickle.loads(pickle.dumps(cross_validate(model, FOLDS[folds])))
+    by_row = y.T if y.shape[0] == 2 else y
+    errors = torch.cat([by_row[test] - by_row[train].nanmean(0) for train, test in result.folds.split()])
+    summary = result.summary()
+    close(summary.skill, 1 - summary.rmse**2 / errors.square().nanmean(0))
+    assert summary.baseline == "the mean of the training rows"
+
+
+def test_forecasts_are_set_against_the_last_value_by_date():
+    day = torch.randperm(120).repeat(2) * 1.0
+    y = (torch.randn(120).cumsum(0))[day.long()] + 0.1 * torch.randn(240)
+    model = GP(day[:, None], y, likelihoods.GaussianLikelihood(), means.ZeroMean(), matern(1.0))
+    folds = pickle.loads(pickle.dumps(Folds.forecasts(day, 3, k=20, gap=1).buffered(day, 0)))
+    result = cross_validate(model, folds)
+    errors = torch.cat([y[test] - y[day == day[train].max()].mean() for train, test in folds.split()])
+    summary = result.summary()
+    close(summary.skill, 1 - rmse(result) ** 2 / errors.square().mean())
+    assert "last value" in summary.baseline
+    assert "no_skill" in summary.flags
+    assert compare({"only": result}).flags == ("no_skill",)
+    in_order = GP(day.sort().values[:, None], y[day.argsort()], model.likelihood, model.mean_module, matern(1.0))
+    assert "last value" in cross_validate(in_order, TimeSeriesSplit(10, test_size=4)).summary().baseline
+
+
+@pytest.mark.parametrize(("skill", "n", "is_flagged"), [(0.03, 4000, False), (0.03, 100, True), (0.004, 4000, True)])
+def test_a_little_skill_counts_only_if_it_is_clear(skill, n, is_flagged):
+    x = torch.randn(n, 1)
+    noise = torch.randn(n)
+    noise -= x[:, 0] * (noise @ x[:, 0]) / x.square().sum()
+    model = GP(
+        x, skill**0.5 * x[:, 0] + noise, likelihoods.GaussianLikelihood(), means.ZeroMean(), kernels.LinearKernel()
+    )
+    assert ("no_skill" in cross_validate(model, 20).summary().flags) == is_flagged
+
+
+def uneven(n, shape=lambda x: 0.03 * 10 ** x[:, 1]):
+    x = torch.rand(n, 2)
+    return x, torch.sin(5 * x[:, 0]) + shape(x) * torch.randn(n)
+
+
+def by_variational(model):
+    case = {"data": (model.train_inputs[0], model.train_targets), "likelihood": model.likelihood}
+    points = torch.cartesian_prod(*[torch.linspace(0, 1, 4)] * 2)
+    return cross_validate(train_q(SVGP(points, model.covar_module), **case), 10, **case)
+
+
+ROUTES = {
+    "exact": lambda model: cross_validate(model, 10),
+    "leave-one-out": lambda model: cross_validate(model, "loo"),
+    "neighbours": lambda model: cross_validate(model, 10, neighbors=30),
+    "refit": lambda model: cross_validate(model, 3, refit=lambda copy: copy.likelihood.initialize(noise=0.021)),
+    "variational": by_variational,
+    "stored": lambda model: pickle.loads(pickle.dumps(cross_validate(model, 10).unstandardize(0, 1e5))),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_uneven_noise_is_found_on_every_route(route):
+    x, y = uneven(300)
+    model = GP(
+        5e6 * (route == "stored") + x,
+        y,
+        likelihoods.GaussianLikelihood().initialize(noise=0.02),
+        means.ZeroMean(),
+        matern(0.6),
+    )
+    summary = ROUTES[route](model).summary()
+    assert "uneven_noise" in summary.flags
+    assert "outlying_folds" not in summary.flags
+    assert "where input 1 is high" in summary.advice
+
+
+def test_noise_that_is_large_in_the_middle_and_in_one_task():
+    x, y = uneven(300, lambda x: 0.02 + 0.3 * torch.sin(3.14 * x[:, 1]) ** 4)
+    both = torch.stack([torch.sin(5 * x[:, 0]) + 0.15 * torch.randn(300), y])
+    model = GP(x, both, likelihoods.GaussianLikelihood().initialize(noise=0.0225), means.ZeroMean(), matern(0.6))
+    assert re.search(
+        r"\[batch 1\] The noise is uneven.*in the middle of input 1", cross_validate(model).summary().advice
+    )
+
+
+def test_a_sample_of_very_many_rows_is_tested():
+    x, y = uneven(40_000)
+    model = GP(
+        x, y - torch.sin(5 * x[:, 0]), likelihoods.GaussianLikelihood(), means.ZeroMean(), kernels.LinearKernel()
+    )
+    assert "uneven_noise" in cross_validate(model, 5).summary().flags
+
+
+@pytest.mark.parametrize("options", [{}, {"neighbors": 20}])
+def test_errors_that_go_together_are_not_called_uneven(options):
+    alarms = 0
+    for _ in range(25):
+        site, x = clustered(20, 8)
+        model = sampled_gp(x, matern(0.2))
+        for folds in (site, Folds.kfold(160, 4, repeats=4)):
+            alarms += "uneven_noise" in cross_validate(model, folds, **options).summary().flags
+    assert alarms <= 2
+
+
+def test_residuals_are_whitened_within_each_fold():
+    result = cross_validate(make_gp(), FOLDS["partition"])
+    white = predictions_of(result).innovations()
+    for j in range(len(result.folds)):
+        factor = torch.linalg.cholesky(result.fold_covariance(j))
+        close(white[result.fold == j], torch.linalg.solve(factor, result.residuals[result.fold == j]))
+
+
+def test_the_noise_that_the_advice_describes_helps():
+    x, y = uneven(300)
+    plain = fit(unfitted_gp(x, y))
+    result = plain.cross_validate(10)
+    assert "FixedNoiseGaussianLikelihood" in result.summary().advice
+
+    def noise_at(points):
+        nearest = (points[:, 1:] - x[:, 1]).abs().topk(30, largest=False).indices
+        return result.residuals.square()[nearest].mean(-1)
+
+    model = unfitted_gp(x, y)
+    model.likelihood = likelihoods.FixedNoiseGaussianLikelihood(noise_at(x))
+    mended = fit(model)
+    new_x, new_y = uneven(1000)
+    assert fresh_score(mended, new_x, new_y, noise_at(new_x)) > fresh_score(plain, new_x, new_y) + 0.2
+    assert "uneven_noise" not in mended.cross_validate(10).summary().flags
+
+
+def log_normal(n):
+    x = torch.rand(n, 2)
+    return x, 1e3 * (1.2 * torch.sin(5 * x[:, 0]) + x[:, 1] + 0.4 * torch.randn(n)).exp()
+
+
+def test_the_logarithm_that_the_advice_names_helps():
+    x, y = log_normal(200)
+    result = fit(unfitted_gp(x, y)).cross_validate(10)
+    summary = result.summary()
+    assert summary.flags[0] == "skewed"
+    assert summary.advice.count("y.log()") == 1
+    logs = fit(unfitted_gp(x, y.log())).cross_validate(10)
+    back = eval(call_in(summary.advice, "result.transformed("), {"result": logs, "torch": torch})
+    for criterion in ("log", "pseudo", "crps"):
+        assert compare({"raw": result, "logs": back}, criterion).best == "logs"
+    assert not back.summary().flags
+
+
+def test_a_wild_row_and_a_tall_peak_are_no_skew():
+    x = torch.rand(200, 1)
+    wild = 10 + torch.sin(5 * x[:, 0]) + 0.1 * torch.randn(200) + 15 * (torch.arange(200) == 3)
+    peak = 1 + 20 * (-((x[:, 0] - 0.5) / 0.15).square()).exp() + 0.1 * torch.randn(200)
+    for y in (wild, peak):
+        assert "skewed" not in fit(unfitted_gp(x, y)).cross_validate(10).summary().flags
+
+
+@pytest.mark.parametrize("factor", [3.0, 0.3])
+def test_the_advised_rescaling_works_as_written(factor):
+    drawn = sampled_gp(torch.rand(200, 2), kernels.ScaleKernel(matern()))
+    drawn.set_train_data(targets=drawn.train_targets * factor**0.5)
+    advice = cross_validate(drawn, trend="linear").summary().advice
+    assert "fit(" not in advice
+    eval(call_in(advice, "rescale("), {"rescale": gpytorch_mfcv.rescale, "model": drawn})
+    mended = cross_validate(drawn, trend="linear")
+    assert not mended.summary().flags
+    assert mended.scale_estimate("cv").item() == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: SingleTaskGP(x, torch.randn(200, 1)),
+        lambda x: sampled_gp(x, kernels.ScaleKernel(matern()) + matern(0.1)),
+        lambda x: sampled_gp(x, kernels.ScaleKernel(matern()), noise=2e-4),
+    ],
+)
+def test_rescale_is_not_named_where_it_would_fail(make):
+    model = make(torch.rand(200, 2))
+    model.set_train_data(targets=0.01 * model.train_targets)
+    assert "multiply the predicted variances" in cross_validate(model).summary().advice
+    with pytest.raises(ValueError, match="scale to set|constraint"):
+        gpytorch_mfcv.rescale(model, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:the .* neighbours leave")
+def test_the_advised_neighbours_help():
+    model = sampled_gp(torch.rand(300, 2), matern(1.0), noise=0.3)
+    few = cross_validate(model, neighbors=2)
+    assert few.summary().flags[0] == "approximate" == compare({"few": few}).flags[0]
+    more = cross_validate(model, neighbors=int(re.search(r"neighbors=(\d+)", few.summary().advice)[1]))
+    assert more.score("log") > few.score("log")
+
+
+@pytest.mark.parametrize("options", [{}, {"neighbors": 5}, {"trend": "constant"}], ids=str)
+def test_logarithms_become_log_normal(options):
+    inner = cross_validate(make_gp(batch=(2,)), FOLDS["buffered"], **options).unstandardize(3.0, 0.8)
+    result = pickle.loads(pickle.dumps(inner.transformed(ExpTransform())))
+    law = stats.lognorm(inner.variance.sqrt().numpy(), scale=inner.mean.exp().numpy())
+    y = inner.target.exp()
+    close(result.mean, law.mean())
+    close(result.variance, law.var())
+    close(result.score("log"), law.logpdf(y).mean(-1))
+    close(result.score("pseudo"), inner.score("pseudo") - inner.target.mean(-1))
+    z, s = inner.standardized(), inner.variance.sqrt()
+    ndtr = torch.special.ndtr
+    crps = y * (2 * ndtr(z) - 1) - 2 * result.mean * (ndtr(z - s) + ndtr(s / 2**0.5) - 1)
+    summary = result.summary()
+    close(summary.crps, crps.mean(-1), 1e-7)
+    close(summary.coverage, inner.summary().coverage)
+    series = (3 + 0.8 * make_series(inner)).exp()
+    errors = torch.cat(
+        [series[:, test] - series[:, train].mean(-1, keepdim=True) for train, test in inner.folds.split()], -1
+    )
+    close(summary.skill, 1 - summary.rmse**2 / errors.square().mean(-1))
+    close(result.unstandardize(1.0, 2.0).score("log"), result.score("log") - np.log(2))
+
+
+def make_series(result):
+    return (gpytorch_mfcv.results.result.series_of(result)[..., 0] - 3) / 0.8
+
+
+def test_a_falling_transform_and_a_linear_one():
+    result = cross_validate(make_multitask(), 3)
+    flipped = result.transformed(AffineTransform(5.0, -2.0))
+    close(flipped.mean, 5 - 2 * result.mean)
+    close(flipped.quantile_residuals(), -result.standardized())
+    close(flipped.summary().crps, 2 * result.summary().crps, 1e-7)
+    assert result.transformed(SigmoidTransform()).mean.max() < 1
+
+
+def test_what_cannot_be_transformed_is_refused():
+    result = cross_validate(make_gp(), 3)
+    for call, message in [
+        (lambda: result.transformed(torch.exp), "ExpTransform"),
+        (lambda: result.transformed(PowerTransform(2.0)), "monotone"),
+        (lambda: result.transformed(ExpTransform().inv), "finite and monotone"),
+        (lambda: result.transformed(ExpTransform()).transformed(ExpTransform()), "ComposeTransform"),
+        (lambda: result.transformed(ExpTransform()).covariance(), "transformed"),
+        (lambda: compare({"a": result, "b": result.transformed(ExpTransform())}), "same units"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
+
+
+def test_a_clean_summary_says_what_was_checked_and_how_much_it_could_show():
+    model = sampled_gp(torch.rand(200, 2), matern())
+    ranges = []
+    for folds in (10, Folds.blocks(model.train_inputs[0], 0.34)):
+        summary = cross_validate(model, folds).summary()
+        assert not summary.flags
+        assert "These checks found nothing wrong: the rows for each fitted parameter" in summary.advice
+        ranges.append(int(re.search(r"a right model would give about (\d+)%", summary.advice)[1]))
+        assert repr(summary).isascii()
+    assert ranges[1] < ranges[0] < 95
