@@ -17,6 +17,7 @@ SUITES = [
     "satellite",
     "fitting",
     "optima",
+    "tables",
     "variational",
     "elbo",
     "refit",

@@ -22,11 +22,18 @@ class Splitter(Protocol):
     def split(self, X: np.ndarray, /) -> Iterator[tuple[np.ndarray, np.ndarray]]: ...
 
 
+class Offset(Protocol):
+    """One of pandas' offsets, such as ``DateOffset(months=3)`` or ``BDay(5)``."""
+
+    @property
+    def n(self) -> int: ...
+
+
 ArrayLike: TypeAlias = Tensor | np.ndarray | SupportsArray | Sequence[object]
 CoordinatesLike: TypeAlias = ArrayLike
 LabelsLike: TypeAlias = ArrayLike
 InputsLike: TypeAlias = ArrayLike | tuple[ArrayLike, ...]
-Length: TypeAlias = float | datetime.timedelta | np.timedelta64
+Length: TypeAlias = float | datetime.timedelta | np.timedelta64 | Offset
 FoldsLike: TypeAlias = int | Literal["loo"] | LabelsLike | Iterable[object] | Splitter | None
 TrendLike: TypeAlias = Literal["constant", "linear", "quadratic"] | Callable[..., Tensor] | ArrayLike | None
 CriterionName: TypeAlias = Literal["pseudo", "log", "joint", "marginal", "mse", "crps"]

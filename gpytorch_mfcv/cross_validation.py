@@ -215,6 +215,8 @@ def _refuse_beside_fit(fitted: FittedModel, arguments: dict[str, Any]) -> None:
 
 def _context(reading: Reading, predictions: Predictions, options: Options) -> Context:
     model = reading.original
+    is_dirichlet = isinstance(model.likelihood, DirichletClassificationLikelihood) and len(predictions.batch) == 1
+    members = 1 if is_dirichlet else reading.data.batch.numel()  # each class's regression has seen the same labels
     is_free = not (predictions.is_refitted or getattr(model, "_is_fully_bayesian", False))
     trend = repr(options.trend) if isinstance(options.trend, str) else "trend"
     arguments = [f"trend={trend}"] * (options.trend is not None)
@@ -222,12 +224,12 @@ def _context(reading: Reading, predictions: Predictions, options: Options) -> Co
     return Context(
         series=reading.user_target().clone(),
         inputs=_columns(reading.inputs, predictions),
-        fitted_numbers=is_free * round(fitted_numbers(model) / reading.data.batch.numel()),
+        fitted_numbers=is_free * round(fitted_numbers(model) / members),
         refit_call=_refit_call([*arguments, *(f"{name}={name}" for name in reading.kwargs)]),
         factors=None if reading.kwargs else factor_range(model),
         findings=predictions.findings,
         is_ensemble=is_ensemble(model),
-        is_dirichlet=isinstance(model.likelihood, DirichletClassificationLikelihood) and len(predictions.batch) == 1,
+        is_dirichlet=is_dirichlet,
     )
 
 

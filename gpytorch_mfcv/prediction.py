@@ -10,7 +10,7 @@ from linear_operator.operators import SumLinearOperator
 from torch import Tensor, nn
 
 from .aliases import ArrayLike, InputsLike, TrendLike
-from .models.keywords import check_keywords, plain_flag
+from .models.keywords import check_keywords, plain_flag, unstated
 from .models.new_noise import observation_noise_at
 from .models.reading import Reading, check_readable
 from .models.support import FittedModel, remembered, unwrap
@@ -24,7 +24,6 @@ from .routes.selection import Options
 from .routes.variational.inputs import VariationalInputs
 from .routes.variational.new_inputs import latent_at, observed_at
 from .runtime.advice import warn
-from .runtime.defaults import unstated
 from .runtime.precision import full_precision
 from .structures.system import System
 

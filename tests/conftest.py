@@ -1,7 +1,10 @@
+import matplotlib
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib import pyplot
 
+matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -16,6 +19,7 @@ def _seeded_float64():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(torch.float32)
+    pyplot.close("all")
 
 
 @pytest.fixture(params=DEVICES)

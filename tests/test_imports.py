@@ -12,7 +12,7 @@ FILES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
     *("aliases", "runtime", "indexing", "algebra", "covariance", "models", "storage", "structures", "optimise"),
     *("routes", "folds", "results", "fitting", "loss", "distributed", "cross_validation", "prediction"),
-    *("fitted", "plots", "__init__"),
+    *("fitted", "estimators", "plots", "__init__"),
 ]
 
 

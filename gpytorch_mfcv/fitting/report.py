@@ -26,6 +26,8 @@ def hyperparameter_table(model: Any) -> Table:
     kept = []
     if hasattr(model, "input_transform") and not _undo_input_transform(model, values):
         kept.append("lengths are those of the transformed inputs")
+    if isinstance(getattr(model, "input_scale", None), Tensor):  # an estimator's
+        _stretch_lengths(model, model.input_scale, values)
     if hasattr(model, "outcome_transform") and not _undo_outcome_transform(model, places, values):
         kept.append("means and variances are those of the transformed targets")
     rows = [
@@ -54,11 +56,17 @@ def _undo_input_transform(model: Any, values: dict[int, Tensor]) -> bool:
     centred = [x - x.mean(-2, keepdim=True) for x in (raw, seen)]
     if ((centred[0] - scale * centred[1]).abs() > 1e-3 * centred[0].abs().amax(-2, keepdim=True)).any():
         return False
-    for kernel, columns in kernel_columns(model, torch.arange(raw.shape[-1], device=raw.device)):
+    _stretch_lengths(model, scale, values)
+    return True
+
+
+def _stretch_lengths(model: Any, scale: Tensor, values: dict[int, Tensor]) -> None:
+    """One length for columns of several scales becomes one for each."""
+    for kernel, columns in kernel_columns(model, torch.arange(scale.shape[-1], device=scale.device)):
         for name, power in stock.inherited_entry(kernel).lengths.items():
             key = id(getattr(kernel, name))
-            values[key] = values[key] * scale[..., columns] ** power
-    return True
+            own = scale[..., columns]
+            values[key] = values[key] * (own[..., :1] if (own == own[..., :1]).all() else own) ** power
 
 
 def _undo_outcome_transform(model: Any, places: list[Place], values: dict[int, Tensor]) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import zoneinfo
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..aliases import ArrayLike
 from ..models.inputs import columns_of, is_frame
 from ..runtime.advice import warn
 from ..runtime.host import on_host, to_numpy
+from .calendar import Calendar, Span, is_offset, span_of, to_utc
 from .labels import is_missing
 from .parsing import is_collection
 
@@ -60,6 +62,7 @@ class Coordinates:
         points: ``(rows, columns)`` in float64. Times count their own unit, from the earliest.
         columns: Each as floats, ``datetime64`` in UTC, or ``timedelta64``.
         names: Of a frame's columns, or ``None`` for each.
+        zones, periods: Each column's time zone and, if it holds pandas' periods, one of those; or ``None``.
     """
 
     def __init__(self, x: Any, name: str = "x") -> None:
@@ -78,9 +81,94 @@ class Coordinates:
             self.names = [title if isinstance(title, str) else None] * len(given)
         if not given or not len(given[0]):
             raise ValueError(f"{name} is empty: give at least one row and one column")
-        self.columns = [_read_column(np.asarray(column), name) for column in given]
+        sources = given if is_frame(x) else [x] * len(given)
+        given = list(map(np.asarray, given))
+        self.zones = [_zone_of(source, column[0]) for source, column in zip(sources, given, strict=True)]
+        self.periods = [column[0] if hasattr(column[0], "start_time") else None for column in given]
+        self._given = given
+        self._set_columns([_read_column(column, name) for column in given])
+
+    def _set_columns(self, columns: list[np.ndarray]) -> None:
+        self.columns = columns
         self.timed = any(map(_is_time, self.columns))
         self.points = np.column_stack([(c - c.min()).astype(float) if _is_time(c) else c for c in self.columns])
+
+    def calendar(self, column: int) -> Calendar:
+        return Calendar(self.columns[column], self.zones[column])
+
+    def follows_calendar(self, length: Any, column: int = 0) -> bool:
+        """Whether a length along a column depends on where it starts."""
+        if self.columns[column].dtype.kind != "M":
+            return False
+        if not _is_span(length):
+            return self.periods[column] is not None
+        span = span_of(length, "a length")
+        return span.fixed() is None or (bool(span.days) and self.zones[column] is not None)
+
+    def span(self, value: Any, name: str, column: int = 0) -> Span:
+        """A length along a column of dates. A number counts its periods."""
+        if _is_span(value):
+            return span_of(value, name)
+        period = self.periods[column]
+        if period is None and self.length(value, name, column) == 0:
+            return Span()
+        if period is None or not _as_number(value, name).is_integer():
+            raise TypeError(
+                f"{name} must be a timedelta, an offset or, for periods, a whole number of them; got {value!r}"
+            )
+        return span_of(period.freq, name).times(int(value))
+
+    def measured_by(self, lengths: list[Any]) -> None:
+        """Put each column in the terms of its length: periods by their numbers, and whole days on the local clock."""
+        columns = list(self.columns)
+        for i, length in enumerate(lengths):
+            if self.periods[i] is not None and not _is_span(length):
+                columns[i] = np.array([period.ordinal / period.freq.n for period in self._given[i]])
+            elif self.follows_calendar(length, i) and not span_of(length, "a length").clock:
+                columns[i] = self.calendar(i).local
+        self._set_columns(columns)
+
+    def distance(self, length: Any, name: str) -> float:
+        """A length across all columns, which are put in its terms."""
+        self.measured_by([length] * len(self.columns))
+        return self.length(length, name)
+
+    def alike(self, given: Any, name: str) -> np.ndarray:
+        """Other values of the first column. Dates may be text, and those without a zone are on its clock."""
+        if self.columns[0].dtype.kind != "M":
+            other = Coordinates(given, name)
+            if other.timed != self.timed or len(other.columns) != 1:
+                raise TypeError(f"{name} must be a flat list of the same kind of values as {self._name} holds")
+            is_whole = not other.timed and to_numpy(given).dtype.kind in "iu"
+            return other.columns[0].astype(np.int64) if is_whole else other.columns[0]
+        return np.array([self._date(value, name) for value in given])
+
+    def _date(self, value: Any, name: str) -> np.datetime64:
+        has_zone = getattr(value, "tzinfo", None) is not None
+        if has_zone and self.zones[0] is None:
+            raise ValueError(f"{name} holds {value}, which has a time zone, but {self._name} has none: drop it")
+        try:
+            if self.periods[0] is not None and isinstance(value, str):
+                value = type(self.periods[0])(value, self.periods[0].freq)
+            elif isinstance(value, str) and len(value) >= len("2000-01-01"):
+                return self._date(datetime.datetime.fromisoformat(value), name)
+            elif hasattr(value, "end_time") and self.periods[0] is None:
+                value = value.end_time
+            date = _as_time(value)
+        except ValueError as error:
+            raise ValueError(f"{name} holds {value!r}, which is no date such as '2022-06-30' ({error})") from None
+        if not isinstance(date, np.datetime64) or np.isnat(date):
+            raise TypeError(f"{name} holds {value!r}, but {self._name} holds dates: give one such as '2022-06-30'")
+        return date if has_zone else to_utc(date, self.zones[0])
+
+    def ages_of(self, values: np.ndarray) -> np.ndarray:
+        """How far before the last value of the first column some others lie, in the units of ``points``."""
+        column = self.columns[0]
+        if not self.timed:
+            return column.max() - values
+        if np.datetime_data(column.dtype)[0] in "YM":  # a date within a month comes after that month's row
+            values = values.astype(column.dtype)
+        return (column.max() - values) / _unit(column)
 
     def metric(self) -> np.ndarray:
         """The points, for work that takes distances across columns."""
@@ -109,11 +197,8 @@ class Coordinates:
     def length(self, value: Any, name: str, column: int = 0) -> float:
         """A distance along a column, in the units of ``points``."""
         values = self.columns[column]
-        if not isinstance(value, SPANS):
-            try:
-                number = _as_written(value)
-            except (TypeError, ValueError):
-                raise TypeError(f"{name} must be a number or, for dates, a timedelta; got {value!r}") from None
+        if not _is_span(value):
+            number = _as_number(value, name)
             if _is_time(values) and 0 < number < np.inf:
                 unit = _unit(values)
                 warn(f"{name}={number:g} counts units of {unit}, as {self._name} holds times: give a timedelta instead")
@@ -121,20 +206,49 @@ class Coordinates:
         if not _is_time(values):
             raise TypeError(f"{name} is a timedelta, but {self._name} holds plain numbers: give dates, or a number")
         try:
-            return float(_as_time(value) / _unit(values))
+            return float((span_of(value, name).fixed() if is_offset(value) else _as_time(value)) / _unit(values))
         except TypeError:
             raise TypeError(
-                f"months and years have no fixed length: give both {name} and {self._name} in months, or neither"
+                f"months, years and business days have no fixed length: give {name} in days, or both {name} and "
+                f"{self._name} in months"
             ) from None
 
     def sides(self, size: Any) -> np.ndarray:
-        """One length, or one for each column."""
+        """One length, or one for each column. A column in units of the calendar becomes the numbers of its blocks."""
         count = len(self.columns)
-        sizes = list(size) if _is_several(size) else [size] * len(self.columns)
+        sizes = list(size) if _is_several(size) else [size] * count
+        if len(sizes) == count:
+            self.measured_by(sizes)
+            columns = list(self.columns)
+            for i, value in enumerate(sizes):
+                if columns[i].dtype.kind == "M" and (
+                    is_offset(value) or (self.follows_calendar(value, i) and span_of(value, "size").months)
+                ):
+                    dates = _read_column(self._given[i], self._name)
+                    columns[i] = Calendar(dates, self.zones[i]).blocks(dates, span_of(value, "size")).astype(float)
+                    sizes[i] = 1
+            self._set_columns(columns)
         sides = np.array([self.length(value, "size", i) for i, value in enumerate(sizes[:count])])
         if len(sizes) != count or not (sides > 0).all():
             raise ValueError(f"size must be one positive number, or one for each of {count} columns; got {size}")
         return sides
+
+
+def _is_span(value: Any) -> bool:
+    return isinstance(value, SPANS) or is_offset(value)
+
+
+def _zone_of(source: Any, first: Any) -> datetime.tzinfo | None:
+    """polars keeps it with the type of a column, and the others with each date."""
+    name = getattr(getattr(source, "dtype", None), "time_zone", None)
+    return zoneinfo.ZoneInfo(name) if name else getattr(first, "tzinfo", None)
+
+
+def _as_number(value: Any, name: str) -> float:
+    try:
+        return _as_written(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or, for dates, a timedelta or an offset; got {value!r}") from None
 
 
 def _warn_if_transposed(x: Any, name: str) -> None:
@@ -192,9 +306,7 @@ def _read_column(values: np.ndarray, name: str) -> np.ndarray:
         items = values.tolist()
         _refuse_missing(np.array(list(map(is_missing, items))), name)
         if isinstance(items[0], (datetime.date, np.datetime64, *SPANS)) or hasattr(items[0], "start_time"):
-            if len({getattr(item, "tzinfo", None) is None for item in items}) > 1:
-                raise ValueError(f"{name} mixes dates with and without a time zone: give all of them one")
-            values = np.array(list(map(_as_time, items)))
+            values = as_times(values, name)
     if not _is_time(values):
         try:
             values = values.astype(np.float64)
@@ -202,6 +314,15 @@ def _read_column(values: np.ndarray, name: str) -> np.ndarray:
             raise TypeError(f"{name} must hold numbers or dates (read text with pandas.to_datetime): {error}") from None
     _refuse_missing(~np.isfinite(values), name)
     return values
+
+
+def as_times(values: np.ndarray, name: str) -> np.ndarray:
+    """Dates or lengths of time, of any library, as NumPy's. Dates with a zone are given in UTC."""
+    if values.dtype != object:
+        return values
+    if len({getattr(item, "tzinfo", None) is None for item in values}) > 1:
+        raise ValueError(f"{name} mixes dates with and without a time zone: give all of them one")
+    return np.array(list(map(_as_time, values)))
 
 
 def _refuse_missing(missing: np.ndarray, name: str) -> None:

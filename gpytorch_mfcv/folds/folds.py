@@ -17,6 +17,7 @@ from ..indexing.distinct import distinct_rows
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..models.inputs import is_frame
+from ..models.keywords import unstated
 from ..models.support import FittedModel
 from ..routes.matching import matching_folds
 from ..routes.neighbors.rule import Neighbors
@@ -27,11 +28,12 @@ from ..storage import formats
 from . import designs, parsing
 from .buffers import widen_buffers
 from .coordinates import Coordinates
-from .forecasts import forecast_folds
+from .forecasts import Lengths, forecast_folds
 from .items import read_items
 from .labels import Labels, encode_labels
 from .splitters import read_splitter
 
+_FIVE: int = unstated(5)
 FORMS = (
     "None, a number of folds, 'loo', one label per row, a list of index lists, "
     "(train, test) pairs, a scikit-learn splitter or a Folds"
@@ -82,12 +84,13 @@ class Folds:
         Returns:
             ``k * repeats`` folds.
         """
-        _check_rows(n)
+        n = _check_rows(n)
         parsing.check_count(k, n)
         if not parsing.is_count(repeats) or repeats < 1:
             raise ValueError(f"repeats must be an int of at least 1, got {repeats!r}")
         if repeats > 1 and not shuffle:
             raise ValueError(f"repeats={repeats} needs shuffle=True, or every repeat would be the same")
+        k, repeats = int(k), int(repeats)  # NumPy's own integers would overflow
         require_indices(n * repeats, f"{repeats:,} repeats of {n:,} rows", "ask for fewer repeats")
         return cls._from_codes(designs.random_codes(n, k, seed, shuffle, repeats))
 
@@ -132,7 +135,7 @@ class Folds:
             Folds that score every row once.
         """
         places = Coordinates(x)
-        length = places.length(tolerance, "tolerance")
+        length = places.distance(tolerance, "tolerance")
         designs.check_distance("tolerance", length)
         return cls._from_codes(designs.duplicate_codes(places.snapped(), places.reach(length)), k)
 
@@ -142,7 +145,8 @@ class Folds:
 
         Args:
             x: Coordinates or dates, ``(n,)`` or ``(n, d)``.
-            size: The side of a cell in the units of ``x``, or one side for each column; a timedelta for dates.
+            size: The side of a cell in the units of ``x``, or one side for each column. For dates it is a timedelta,
+                or one of pandas' offsets, whose blocks start at the boundary of a year, a quarter, a month or a week.
             k: Deal the cells into this many folds. By default each cell that holds a row is a fold.
 
         Returns:
@@ -162,11 +166,12 @@ class Folds:
         cls,
         time: CoordinatesLike,
         horizon: Length,
-        k: int = 5,
+        k: int = _FIVE,
         *,
         step: Length | None = None,
         gap: Length | None = None,
         window: Length | None = None,
+        cutoffs: ArrayLike | None = None,
     ) -> Folds:
         """Train on the past and score the future, from several cutoffs.
 
@@ -175,11 +180,13 @@ class Folds:
 
         Args:
             time: A number or a date for each row. Times may repeat, as in a panel, and come in any order.
-            horizon: The length of time that a fold scores; a timedelta for dates, as are the lengths below.
+            horizon: The length of time that a fold scores. For dates, this and the lengths below are timedeltas or
+                pandas' offsets, such as months or business days. For periods, a number counts them.
             k: The number of folds.
             step: From one cutoff to the next. By default the horizon, so that no row is scored twice.
             gap: From a cutoff to the start of what is scored. By default there is none.
             window: How far back a fold trains. By default, to the first row.
+            cutoffs: The last time that each fold trains on, in place of ``k`` and ``step``. Dates may be text.
 
         Returns:
             The folds from the earliest to the latest, each with its cutoff as its label.
@@ -190,7 +197,9 @@ class Folds:
             >>> folds.labels.tolist(), folds[0].tolist()
             ([2003, 2005, 2007], [4, 5])
         """
-        return cls._of(forecast_folds(time, horizon, k, step, gap, window))
+        if cutoffs is not None and (k is not _FIVE or step is not None):
+            raise ValueError("cutoffs= gives each fold its own cutoff, so it does not go with k= or step=: drop them")
+        return cls._of(forecast_folds(time, Lengths(horizon, step, gap, window), k, cutoffs))
 
     @classmethod
     def matching(
@@ -236,7 +245,7 @@ class Folds:
             New folds, which score the same rows.
         """
         places = Coordinates(x)
-        length = places.length(radius, "radius")
+        length = places.distance(radius, "radius")
         designs.check_distance("radius", length)
         points = places.metric() if length else places.snapped()
         if len(points) != self._rows.n:

@@ -2,18 +2,43 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..runtime.memory import require_indices
+from .calendar import Span
 from .coordinates import Coordinates
-from .parsing import FEWER_FOLDS, is_count
+from .parsing import FEWER_FOLDS, is_collection, is_count
+
+INDICES_PER_FOLD = 25  # as much memory as a fold takes before it lists any row
+TOO_SHORT = (
+    "the series is too short for {k} such folds, as the first would have no rows to train on: ask for fewer folds, or "
+    "a shorter horizon, step or gap (are they in the units of time?)"
+)
 
 
-def forecast_folds(time: Any, horizon: Any, k: int, step: Any, gap: Any, window: Any) -> FoldRows:
+class Lengths(NamedTuple):
+    """As the user gave them, or as numbers or spans. Without a window it is ``None``."""
+
+    horizon: Any
+    step: Any
+    gap: Any
+    window: Any
+
+
+class _Edges(NamedTuple):
+    """Of each fold, as ages: times are counted back from the last, in the units of the points."""
+
+    end: np.ndarray
+    start: np.ndarray
+    cutoff: np.ndarray
+    forgotten: np.ndarray
+
+
+def forecast_folds(time: Any, given: Lengths, k: int, cutoffs: Any) -> FoldRows:
     times = Coordinates(time, "time")
     if len(times.columns) != 1:
         raise ValueError(f"time must be one number or date for each row, but it has {len(times.columns)} columns")
@@ -21,44 +46,88 @@ def forecast_folds(time: Any, horizon: Any, k: int, step: Any, gap: Any, window:
         raise TypeError(f"the number of folds must be an int, got {k!r}")
     if k < 1:
         raise ValueError(f"the number of folds must be at least 1, got {k}")
-    horizon = _length(times, horizon, "horizon")
-    step = horizon if step is None else _length(times, step, "step")
-    gap = 0.0 if gap is None else _length(times, gap, "gap", may_be_zero=True)
-    window = np.inf if window is None else _length(times, window, "window")
-
-    # Times are counted back from the last, so a row with c − a < t ≤ c − b has an age from b up to a.
+    origins = None if cutoffs is None else _read_cutoffs(times, cutoffs)
+    count = int(k) if origins is None else len(origins)
+    require_indices(count * INDICES_PER_FOLD, f"laying out {count:,} folds", "ask for fewer")
+    given = given._replace(step=given.horizon if given.step is None else given.step)
     ages = times.points[:, 0].max() - times.points[:, 0]
-    shortest = min(length for length in (horizon, step, gap, window) if length)
-    ages += times.slack(shortest)[0] + 4 * np.finfo(float).eps * ages.max()
-    if (k - 1) * step + horizon + gap > ages.max():
-        raise ValueError(
-            f"the series is too short for {k} such folds, as the first would have no rows to train on: ask for fewer "
-            "folds, or a shorter horizon, step or gap (are they in the units of time?)"
-        )
+    by_calendar = any(times.follows_calendar(length) for length in given if length is not None)
+    edges, labels = (_by_calendar if by_calendar else _by_number)(times, given, count, origins)
+    # A row with c − a < t ≤ c − b has an age from b up to a.
+    lengths = np.abs(np.concatenate([np.diff(edges.end), np.diff(edges, axis=0).ravel()]))
+    ages += times.slack(lengths[lengths > 0].min())[0] + 4 * np.finfo(float).eps * ages.max()
+    if origins is None and edges.cutoff[0] > ages.max():
+        raise ValueError(TOO_SHORT.format(k=count))
     order = np.argsort(ages, kind="stable")
-    ends = step * np.arange(k)[::-1]
-    cutoffs = ends + horizon + gap
-    edges = np.searchsorted(ages[order], [ends, ends + horizon, cutoffs, cutoffs + window])
-    labels = _cutoff_labels(times, cutoffs)
-    _check_filled(edges, labels)
-
+    places = np.searchsorted(ages[order], edges)
+    _check_filled(places, labels, origins is not None)
     n = len(ages)
-    require_indices(float(n * k - (edges[3] - edges[2]).sum()), f"holding {k:,} folds of {n:,} rows", FEWER_FOLDS)
+    require_indices(
+        float(n * count - (places[3] - places[2]).sum()), f"holding {count:,} folds of {n:,} rows", FEWER_FOLDS
+    )
     scored = []
     buffers = []
-    for newest, oldest, cutoff, forgotten in edges.T.tolist():
+    for newest, oldest, cutoff, forgotten in places.T.tolist():
         scored.append(np.sort(order[newest:oldest]))
         buffers.append(np.sort(np.concatenate([order[:newest], order[oldest:cutoff], order[forgotten:]])))
     return FoldRows(n, Ragged.from_parts(scored), Ragged.from_parts(buffers), labels, times.snapped()[:, 0])
 
 
-def _length(times: Coordinates, value: Any, name: str, may_be_zero: bool = False) -> float:
-    length = times.length(value, name)
-    if not (0 < length < np.inf or (may_be_zero and length == 0)):
-        raise ValueError(
-            f"{name} must be a finite length of time, {'at least' if may_be_zero else 'above'} 0; got {value}"
-        )
-    return length
+def _read_cutoffs(times: Coordinates, cutoffs: Any) -> np.ndarray:
+    """Sorted, and in the type of the times."""
+    if not is_collection(cutoffs) or not len(cutoffs):
+        raise TypeError(f"cutoffs must list one time or more, such as ['2022-06-30']; got {cutoffs!r}")
+    origins = np.sort(times.alike(cutoffs, "cutoffs"))
+    if len(repeated := origins[1:][origins[1:] == origins[:-1]]):
+        raise ValueError(f"cutoffs holds {repeated[0]} twice: list each once")
+    return origins
+
+
+def _by_number(times: Coordinates, given: Lengths, k: int, origins: np.ndarray | None) -> tuple[_Edges, np.ndarray]:
+    lengths = [None if value is None else times.length(value, name) for name, value in given._asdict().items()]
+    _check_signs(given, [None if x is None else np.sign(x) if np.isfinite(x) else -1 for x in lengths])
+    horizon, step, gap, window = Lengths(*lengths)
+    gap = gap or 0.0
+    if origins is None:
+        ends = step * np.arange(k)[::-1]
+        cutoffs = ends + horizon + gap
+    else:
+        cutoffs = times.ages_of(origins)
+        ends = cutoffs - gap - horizon
+    edges = _Edges(ends, ends + horizon, cutoffs, cutoffs + (window or np.inf))
+    return edges, _cutoff_labels(times, cutoffs) if origins is None else origins
+
+
+def _by_calendar(times: Coordinates, given: Lengths, k: int, origins: np.ndarray | None) -> tuple[_Edges, np.ndarray]:
+    """Every edge is reached from one anchor in one move, so that no short month shortens the later ones."""
+    spans = [None if value is None else times.span(value, name) for name, value in given._asdict().items()]
+    _check_signs(given, [None if span is None else span.sign for span in spans])
+    horizon, step, gap, window = Lengths(*spans)
+    gap = gap or Span()
+    calendar = times.calendar(0)
+    dates = times.columns[0]
+    # Each fold's anchor, and the span from that to its cutoff.
+    anchors = [(origin, Span()) for origin in (() if origins is None else origins)]
+    if origins is None:
+        ahead = gap.plus(horizon)
+        if calendar.shifted(dates.max(), step.times(k - 1).plus(ahead).times(-1)) < dates.min():
+            raise ValueError(TOO_SHORT.format(k=k))
+        anchors = [(dates.max(), step.times(i).plus(ahead).times(-1)) for i in reversed(range(k))]
+    moves = [gap.plus(horizon), gap, Span(), (window or Span()).times(-1)]
+    edges = [np.array([calendar.shifted(anchor, span.plus(move)) for anchor, span in anchors]) for move in moves]
+    ages = _Edges(*map(times.ages_of, edges))
+    labels = edges[2] if times.zones[0] is not None or origins is not None else edges[2].astype(dates.dtype)
+    return (ages if window else ages._replace(forgotten=np.full(k, np.inf))), labels
+
+
+def _check_signs(given: Lengths, signs: list[Any]) -> None:
+    if given.horizon is None:
+        raise TypeError("horizon must be a number or, for dates, a timedelta or an offset; got None")
+    for (name, value), sign in zip(given._asdict().items(), signs, strict=True):
+        if sign is not None and sign < (name != "gap"):
+            raise ValueError(
+                f"{name} must be a finite length of time, {'at least' if name == 'gap' else 'above'} 0; got {value}"
+            )
 
 
 def _cutoff_labels(times: Coordinates, ages: np.ndarray) -> np.ndarray:
@@ -73,14 +142,18 @@ def _cutoff_labels(times: Coordinates, ages: np.ndarray) -> np.ndarray:
     return np.round(cutoffs, int(-np.log10(rounding)))
 
 
-def _check_filled(edges: np.ndarray, labels: np.ndarray) -> None:
-    newest, oldest, cutoff, forgotten = edges
+def _check_filled(places: np.ndarray, labels: np.ndarray, is_chosen: bool) -> None:
+    newest, oldest, cutoff, forgotten = places
     for empty, lack, cure in (
         (newest == oldest, "score", "a longer horizon, or another step"),
         (cutoff == forgotten, "train on", "a longer window"),
     ):
         if empty.any():
             j = int(empty.argmax())
-            raise ValueError(
-                f"fold {j} (cutoff {labels[j]}) has no rows to {lack}, as the times have a gap: use {cure}"
+            label = np.datetime_as_string(labels[j], "auto") if labels.dtype.kind == "M" else labels[j]
+            why = (
+                ": choose a cutoff within the times, with rows on both sides"
+                if is_chosen
+                else f", as the times have a gap: use {cure}"
             )
+            raise ValueError(f"fold {j} (cutoff {label}) has no rows to {lack}{why}")

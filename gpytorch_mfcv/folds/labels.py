@@ -10,7 +10,7 @@ import torch
 
 from ..models.inputs import columns_of, is_frame
 from ..runtime.host import to_numpy
-from .slips import warn_of_slips
+from .label_typos import warn_of_typos
 
 
 class Labels(NamedTuple):
@@ -62,7 +62,7 @@ def _encode(labels: Any) -> Labels:
             f"the label of row {row} is missing ({distinct[codes[row]]}): give every row a label, "
             "or list the indices of each fold to leave some rows out"
         )
-    warn_of_slips(distinct)
+    warn_of_typos(distinct)
     return Labels(distinct, codes)
 
 

@@ -126,3 +126,8 @@ def named_by(likelihood: Any) -> set[str]:
             names |= {*inspect.signature(method).parameters}
             names |= {constant for constant in method.__code__.co_consts if isinstance(constant, str)}
     return names
+
+
+def unstated(default: str | int) -> Any:
+    """A default that can be told from the same value given by the caller, since it is no other object."""
+    return type("Unstated", (type(default),), {})(default)

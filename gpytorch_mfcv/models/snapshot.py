@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import torch
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..runtime.shadow import own_copy, shadow
@@ -63,6 +65,8 @@ class Snapshot(NamedTuple):
         if not moved:
             return False
         knobs = distinct_knobs(model)
+        if not isinstance(model, ExactGP) or isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
+            return True
         if moved.keys() != {id(knob.place.raw) for knob in knobs}:
             return True
         factors = [_factor(knob, moved[id(knob.place.raw)]) for knob in knobs]

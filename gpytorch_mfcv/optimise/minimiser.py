@@ -31,7 +31,7 @@ STARTS = 1 + len(FURTHER)
 CONVERGED = 1e-2
 NEARLY_CONVERGED = 2e-2  # as a user's own loop leaves a model
 PRECISE = Stop(gain=3e-9, slope=3e-5, patience=3)
-AFTER_PILOT = Stop(gain=1e-5, slope=1e-4)
+AFTER_PILOT = Stop(gain=2e-5, slope=1e-4, patience=2)
 ON_PILOT = Stop(gain=1e-4, slope=1e-3, iterations=100)
 # Networks and inducing points creep on for thousands of iterations, in gains of uneven size.
 WITH_FEATURES = Stop(gain=5e-5, slope=1e-4, patience=10)

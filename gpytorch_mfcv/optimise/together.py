@@ -158,6 +158,15 @@ class Batch:
         self._all = _Padded.stack([_Padded.of(objective, batch, rows) for objective in objectives])
         self._is_padded = any(own.cells.count < rows * own.cells.width for own in objectives)
         self._owners: list[int] = []
+        # A buffer that differs between the objectives, such as a scaling, has a value for each run too.
+        self._buffers = []
+        everyones = [dict(objective.model.named_buffers()) for objective in objectives]
+        for path, buffer in self.model.named_buffers():
+            values = [own[path] for own in everyones]
+            if "_transform." not in path and not all(torch.equal(buffer, value) for value in values[1:]):
+                owner, _, name = path.rpartition(".")
+                stacked = torch.stack(values).view(len(values), *(1,) * len(batch), *buffer.shape)
+                self._buffers.append((self.model.get_submodule(owner), name, stacked))
         # Each parameter, with its value and its module's batch shape, both padded to the dimensions of the data.
         self._parameters = []
         for place in places_of(self.model):
@@ -177,7 +186,10 @@ class Batch:
         if owners == self._owners:
             return
         self._owners = owners
-        self._data = self._all.take(torch.tensor(owners, device=self._all.targets.device))
+        index = torch.tensor(owners, device=self._all.targets.device)
+        self._data = self._all.take(index)
+        for module, name, stacked in self._buffers:
+            module._buffers[name] = stacked[index]
         if self._data.noise is not None:
             self.model.likelihood.noise_covar.noise = self._data.noise
         for place, value, shape in self._parameters:

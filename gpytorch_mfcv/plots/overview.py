@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from ..aliases import CoordinatesLike
+from ..models.inputs import columns_of, is_frame
 from ..results.result import CVResult, as_classifier, predictions_of
 from ..routes.base import Unavailable
 from .calibration import correlation, coverage, fold_scores, fold_tests, predictions, qq
@@ -49,7 +50,7 @@ def panel(
     result = as_classifier(result) if batch is None else result
     is_classes = family_of(result) == "classes"
     tasks = by_task(result, result.residuals, batch, task).shape[1]
-    places: Any = None if x is None else read_places(x, result.folds.n)
+    places: Any = None if x is None else read_places(_without_text(x), result.folds.n)
     columns = 2 if x is None else 3
     grid: Any = ax
     if ax is None:
@@ -76,6 +77,18 @@ def panel(
         if tasks > 1:
             each[4].set_title(f"{each[4].get_title()} of task 0")
     return grid
+
+
+def _without_text(x: Any) -> Any:
+    """A whole table may be given, whose categories have no place on an axis."""
+    if not is_frame(x):
+        return x
+    kept = [
+        name
+        for name, column in zip(x.columns, columns_of(x), strict=True)
+        if not isinstance(np.asarray(column)[0], str)
+    ]
+    return x[kept] if 0 < len(kept) < len(x.columns) else x
 
 
 def _across_folds(result: CVResult, batch: Batch, task: int | None, ax: Axes) -> None:

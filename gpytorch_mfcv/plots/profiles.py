@@ -11,16 +11,17 @@ from ..aliases import ArrayLike, FoldsLike, LabelsLike, TrendLike
 from ..cross_validation import cross_validate
 from ..folds.folds import as_folds, read_groups
 from ..models.reading import Reading
+from ..models.support import FittedModel, unwrap
 from ..results.criteria import check_criterion
 from ..results.result import Criterion
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.host import to_numpy
 from ..runtime.shadow import own_copy, shadow
-from .common import Batch, axes, line_style, member
+from .common import Batch, axes, line_style, literal, member
 
 
 def criterion_profile(
-    model: nn.Module,
+    model: nn.Module | FittedModel,
     parameter: str,
     values: ArrayLike,
     folds: FoldsLike = None,
@@ -36,7 +37,7 @@ def criterion_profile(
     """Plot the score at some values of one hyperparameter, and mark the best.
 
     Args:
-        model: An exact GP, which is left as it was.
+        model: An exact GP, or the :class:`~gpytorch_mfcv.Fitted` of one, which is left as it was.
         parameter: Its path in the model, such as ``"covar_module.base_kernel.lengthscale"``.
         values: Those to try. Every element of the parameter is set to each.
         folds: Anything that :class:`~gpytorch_mfcv.Folds` takes.
@@ -52,12 +53,14 @@ def criterion_profile(
         The axes.
     """
     check_criterion(criterion)
+    model, trend, neighbors = unwrap(model, trend, neighbors)
     grid = np.sort(to_numpy(values).astype(float).ravel())
     if not len(grid) or not np.isfinite(grid).all():
         raise ValueError(f"values must be finite numbers, at least one; got {grid}")
     with torch.no_grad():
         reading = Reading(model, {})
-    folds = as_folds(folds, reading.data.cells.rows, reading.inputs[0] if reading.inputs else None, read_groups(groups))
+    x = reading.inputs[0] if reading.inputs else None
+    folds = as_folds(folds, reading.data.cells.rows, x, read_groups(groups), reading.model.train_targets)
     path, _, name = parameter.rpartition(".")
     twin = shadow(model, own_copy)
     try:
@@ -80,11 +83,14 @@ def criterion_profile(
     ax = axes(ax)
     drawn = len(ax.get_lines())
     best = int(np.argmax(scores))
-    ax.plot(grid, scores, marker="o", markevery=[best], label=label, **line_style(drawn))
+    ax.plot(grid, scores, marker="o", markevery=[best], label=literal(label) if label else None, **line_style(drawn))
     title = criterion if isinstance(criterion, str) else "Criterion"
     ax.set(
         xlabel=name, ylabel=f"{title} (larger is better)", xscale="log" if 0 < 10 * grid[0] <= grid[-1] else "linear"
     )
-    if label:
-        ax.legend(frameon=False)
+    if label:  # named one by one, since a legend would leave out a label that starts with an underscore
+        lines = [line for line in ax.get_lines() if not str(line.get_label()).startswith("_child")]
+        legend = ax.legend(lines, [""] * len(lines), frameon=False)
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set_text(str(line.get_label()))
     return ax

@@ -59,7 +59,7 @@ def flattered(part: Part) -> Outcome:
 def skewed(part: Part) -> Outcome:
     if part.predictions.family != "gaussian":
         return None
-    targets = part.pick(part.predictions.target).astype(float)
+    targets = part.targets
     if not targets.min() > 0 or _skewness(targets) < SKEW:
         return None
     if len(targets) < FEW_TARGETS:
@@ -155,14 +155,16 @@ def outlying_folds(part: Part) -> Outcome:
 
 def no_skill(part: Part) -> Outcome:
     baseline = part.evidence.baseline.name
-    if math.isnan(part.figure("skill")):
+    skill = part.figure("skill")
+    if math.isnan(skill):
         reason = "the baseline makes no error" if baseline else "the result does not hold what a baseline needs"
         return Unchecked(f"the model's skill, as {reason}")
     if _has_skill(part) or (part.predictions.family == "classes" and _ranks_classes(part)):
         return None
+    margin = ", or too little to tell" if skill > 0 else ""
     return Finding(
         "no_skill",
-        f"The model is no better than a baseline that predicts {baseline}: its skill is {share(part.figure('skill'))}.",
+        f"The model is no better than a baseline that predicts {baseline}{margin}: its skill is {share(skill)}.",
         "Check that it has been fitted, then try other inputs or another kernel.",
     )
 
@@ -221,7 +223,9 @@ def _wrong_width(part: Part, flag: str, words: str) -> Finding:
 
 
 def _has_skill(part: Part) -> bool:
-    skill = part.figure("skill")
+    """Even a fitted constant has seen the held-out rows, and so gains a little on their training mean."""
+    gained = 2 * (part.context.fitted_numbers or 0) / part.predictions.cells.count
+    skill = part.figure("skill") - min(gained, LITTLE_SKILL)
     return skill >= LITTLE_SKILL or (skill >= NO_SKILL and part.gain.is_clear)
 
 
@@ -330,7 +334,8 @@ CHECKS = (
         "no_skill",
         no_skill,
         "the skill",
-        f"the skill is under {NO_SKILL:.0%}, or under {LITTLE_SKILL:.0%} and not clearly above 0",
+        f"the skill is under {NO_SKILL:.0%}, or under {LITTLE_SKILL:.0%} and not clearly above 0, once a little is "
+        "allowed for what was fitted",
         "change the inputs or the kernel",
         "all",
         ranked="best",

@@ -59,10 +59,14 @@ class Evidence:
         return self._figures[name]
 
     @cached_property
+    def targets(self) -> Tensor:
+        return all_targets(self.predictions, self.context)
+
+    @cached_property
     def baseline(self) -> Baseline:
         predictions = self.predictions
         is_known = self.context.series is not None or predictions.layout.distinct_cells == predictions.cells.count
-        return baseline_of(predictions, all_targets(predictions, self.context) if is_known else None)
+        return baseline_of(predictions, self.targets if is_known else None)
 
     @cached_property
     def fold_tests(self) -> ChiSquare:
@@ -120,6 +124,12 @@ class Part:
         """From ``(..., values)`` to this part's."""
         values = values.detach().expand(*self.predictions.batch, -1)[self.member]
         return to_numpy(values if self.own is None else values[self.own])
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """Of all rows that are known, scored or not."""
+        values = to_numpy(self.evidence.targets[self.member][:, self.task]).astype(float)
+        return values[~np.isnan(values)]
 
     @cached_property
     def sizes(self) -> Sizes:

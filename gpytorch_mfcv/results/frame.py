@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from ..routes.base import Predictions
+from ..routes.base import Predictions, Unavailable
 from ..runtime.host import to_numpy
 from .context import Context
 
@@ -30,8 +31,8 @@ def to_frame(predictions: Predictions, labels: np.ndarray, context: Context) -> 
     if predictions.family == "gaussian":
         flat["standardized"] = predictions.quantile_residuals()
     else:
-        flat["latent_mean"] = predictions.latent_mean()
-        flat["latent_variance"] = predictions.latent_variance()
+        with suppress(Unavailable):
+            flat |= {"latent_mean": predictions.latent_mean(), "latent_variance": predictions.latent_variance()}
         flat["log_score"] = predictions.log_scores()
     values = {name: to_numpy(predictions.layout.shaped(x)) for name, x in flat.items()}
     dimensions = len(predictions.batch)
@@ -44,7 +45,20 @@ def to_frame(predictions: Predictions, labels: np.ndarray, context: Context) -> 
     if predictions.cells.tasks:
         columns["task"] = places[-1]
     frame = pandas.DataFrame(columns | {name: x.ravel() for name, x in values.items()})
+    if predictions.family == "classes":
+        _add_classes(frame, to_numpy(predictions.probabilities()), context.classes)
     frame = frame[frame["target"].notna()].reset_index(drop=True).infer_objects()
     if context.index is not None:
         frame.index = context.index[frame["row"].to_numpy()]
     return frame
+
+
+def _add_classes(frame: Any, probabilities: np.ndarray, names: Any) -> None:
+    """With two classes that have no names, the mean is already the probability."""
+    if names is None and probabilities.shape[1] == 2:
+        return
+    classes = np.array(range(probabilities.shape[1]) if names is None else names)
+    frame["class"] = classes[frame["target"].to_numpy(int)]
+    frame["predicted"] = classes[probabilities.argmax(1)]
+    for name, column in zip(classes, probabilities.T, strict=True):
+        frame[f"probability of {name}"] = column

@@ -12,13 +12,13 @@ from torch.distributions import Transform
 from ..aliases import ArrayLike, CriterionName
 from ..folds.folds import Folds, rows_of
 from ..indexing.layout import with_gaps
+from ..models.keywords import unstated
 from ..routes.base import Predictions
 from ..routes.classes import FromRegressions
 from ..routes.mixture import mixture
 from ..routes.other_units import per_cell, rescaled
 from ..routes.stored_predictions import predictions_state, restore_predictions
 from ..routes.transformed import Transformed
-from ..runtime.defaults import unstated
 from ..runtime.lazy import lazy
 from ..runtime.precision import full_precision
 from ..storage import formats

@@ -37,7 +37,7 @@ class FromRegressions(Predictions):
         if len(inner.batch) != 1 or inner.cells.tasks or inner.cells.observed is not None:
             raise ValueError("a Dirichlet model is read as a classifier only if its batch is its classes, with no mask")
         super().__init__(inner.folds, inner.cells, torch.Size(), inner.device)
-        self._inner = inner
+        self.inner = inner
         self.route = inner.route
         self._probabilities = mean_softmax(inner.mean.detach(), inner.latent_variance().detach().expand_as(inner.mean))
         self.target = inner.target.argmax(0).to(inner.mean.dtype)
@@ -63,5 +63,5 @@ class FromRegressions(Predictions):
         raise self.lacks("the joint density of a fold, which 'pseudo' needs,")
 
     def measure_dependence(self) -> Dependence | None:
-        dependence = self._inner.dependence
-        return None if dependence is None else dependence.averaged(self._inner.batch, 0).for_other_errors()
+        dependence = self.inner.dependence
+        return None if dependence is None else dependence.averaged(self.inner.batch, 0).for_other_errors()

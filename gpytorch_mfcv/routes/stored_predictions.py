@@ -10,6 +10,7 @@ from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..structures.stored_system import restore_system
 from .base import Predictions
+from .classes import FromRegressions
 from .exact.methods import METHODS
 from .neighbors.from_neighbors import FromNeighbors
 from .other_units import InOtherUnits
@@ -21,6 +22,8 @@ from .variational.from_sites import FromSites
 def predictions_state(predictions: Predictions) -> dict[str, Any]:
     if isinstance(predictions, Transformed):
         return predictions_state(predictions.inner) | {"transformed": predictions.numbers}
+    if isinstance(predictions, FromRegressions):
+        return {"regressions": predictions_state(predictions.inner)}
     inner = predictions
     units = []
     while isinstance(inner, InOtherUnits):
@@ -45,6 +48,8 @@ def _state(predictions: Predictions, numbers: dict[str, Any], source: dict[str, 
 
 def restore_predictions(state: dict[str, Any], folds: FoldRows) -> Predictions:
     """Nothing is factorised until something beyond the stored numbers is asked for."""
+    if "regressions" in state:
+        return FromRegressions(restore_predictions(state["regressions"], folds))
     if "transformed" in state:
         inner = {name: value for name, value in state.items() if name != "transformed"}
         return Transformed(restore_predictions(inner, folds), state["transformed"])

@@ -12,10 +12,13 @@ import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch import kernels
+from gpytorch.likelihoods import BernoulliLikelihood
+from sklearn.model_selection import StratifiedKFold
 
-from gpytorch_mfcv import Folds, cross_validate, fit, predict, rescale
+from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate, fit, plots, predict, rescale, trend_coefficients
 
 from ..helpers import GP, close, data, unfitted_gp
+from ..svgp import SVGP
 
 
 def printed(fitted, name):
@@ -181,3 +184,46 @@ def test_a_refit_ends_if_a_thread_does_not_start(error, monkeypatch):
     with pytest.raises(error, match="new thread"):
         cross_validate(unfitted_gp(*data(20)), 4, refit=True, progress=False)
     assert not any(thread.is_alive() for thread in started)
+
+
+def test_a_fit_stands_for_its_model_with_its_trend_and_neighbours():
+    options = {"trend": "linear", "neighbors": 12}
+    fitted = fit(unfitted_gp(*data(50)), **options)
+    model, new = fitted.model, torch.rand(30, 2)
+    close(cross_validate(fitted, 4).mean, cross_validate(model, 4, **options).mean)
+    close(predict(fitted, new).mean, predict(model, new, **options).mean)
+    close(trend_coefficients(fitted).mean, trend_coefficients(model, "linear").mean)
+    assert Folds.matching(fitted, new) == Folds.matching(model, new, **options)
+    assert MultiFoldCVLoss(model.likelihood, fitted).neighbors == 12
+    lines = [
+        plots.criterion_profile(own, "likelihood.noise", [0.1, 0.2], **more).lines[0].get_ydata()
+        for own, more in ((fitted, {}), (model, options))
+    ]
+    close(*lines)
+    rescale(fitted, 2.0)
+    assert fit(fitted).trend == "linear"
+    with pytest.raises(TypeError, match="drop trend="):
+        cross_validate(fit(model), trend="constant")
+
+
+def test_a_stratified_splitter_is_given_the_targets():
+    x = torch.rand(40, 2)
+    y = (x[:, 0] > 0.7).double()
+    expected = Folds(StratifiedKFold(4).split(x, y), 40)
+    assert cross_validate(SingleTaskGP(x, y[:, None]), StratifiedKFold(4)).folds == expected
+    assert fit(unfitted_gp(x, y), StratifiedKFold(4), starts=1).folds == expected
+    assert (
+        cross_validate(SVGP(x[:5]), StratifiedKFold(4), data=(x, y), likelihood=BernoulliLikelihood()).folds == expected
+    )
+
+
+def test_the_refusal_of_weights_shows_a_way_that_works():
+    model, weights = unfitted_gp(*data(20)), torch.rand(20)
+    with pytest.raises(TypeError, match="to_frame") as caught:
+        cross_validate(model, sample_weight=weights)
+    result = cross_validate(model, [[3, 1], [7]])
+    names = {"result": result, "numpy": np, "weights": weights}
+    first, second = re.search("write (.*), and then (.*)", str(caught.value)).groups()
+    exec(first, names)
+    own = weights[[1, 3, 7]]
+    close(eval(second, names), (own @ result.residuals.square() / own.sum()).sqrt())

@@ -30,8 +30,11 @@ def test_dates_serve_as_coordinates(form, day):
     assert Folds("loo", 27).buffered(dates, 2 * day) == Folds("loo", 27).buffered(NUMBERS, 2)
     assert [len(Folds.duplicates(dates, tolerance=length)) for length in (day, day / 2, 0)] == [1, 27, 27]
     assert all(np.ptp(fold) == len(fold) - 1 for fold in Folds.clusters(dates, 3))
-    with pytest.warns(UserWarning, match="timedelta"):
-        Folds("loo", 27).buffered(dates, 2)
+    if form == "period":
+        assert Folds("loo", 27).buffered(dates, 2) == Folds("loo", 27).buffered(NUMBERS, 2)
+    else:
+        with pytest.warns(UserWarning, match="timedelta"):
+            Folds("loo", 27).buffered(dates, 2)
 
 
 def test_space_and_time_together():

@@ -20,16 +20,16 @@ BLANKS, NOT_BETWEEN_DIGITS = re.compile(BLANK + "+"), re.compile(r"(?<!\d) | (?!
 READERS: tuple[Any, ...] = (int, float, datetime.datetime.fromisoformat, {"true": True, "false": False}.__getitem__)
 
 
-def warn_of_slips(distinct: np.ndarray) -> None:
-    for first, second in _slips(distinct):
+def warn_of_typos(distinct: np.ndarray, made: str = "folds") -> None:
+    for first, second in _typos(distinct):
         warn(
             f"the labels {first!r} and {second!r} differ only by case, white space, type or rounding, but make "
-            "separate folds: if they are one group, give them one label"
+            f"separate {made}: if they are one group, give them one label"
         )
         return
 
 
-def _slips(distinct: np.ndarray) -> Iterator[tuple[Any, Any]]:
+def _typos(distinct: np.ndarray) -> Iterator[tuple[Any, Any]]:
     if distinct.dtype.kind == "f":
         yield from _rounded(distinct)
     if distinct.dtype != object:
@@ -37,7 +37,7 @@ def _slips(distinct: np.ndarray) -> Iterator[tuple[Any, Any]]:
     labels = distinct.tolist()
     if all(isinstance(label, tuple) and len(label) == len(labels[0]) for label in labels):
         for column in zip(*labels, strict=True):
-            yield from _slips(np.fromiter(dict.fromkeys(column), dtype=object))
+            yield from _typos(np.fromiter(dict.fromkeys(column), dtype=object))
         return
     if any(isinstance(label, float | np.floating) for label in labels):
         yield from _rounded(np.unique([float(label) for label in labels if isinstance(label, Real)]))
