@@ -179,12 +179,12 @@ class GPRegressor(RegressorMixin, _Estimator):
     def transform(self) -> Literal["log"] | None:
         """Set it as any other parameter, and read it with ``get_params``."""
         raise AttributeError(
-            "scikit-learn takes whatever has the attribute 'transform' for a transformer: read get_params()['transform']"
+            "scikit-learn takes whatever has a 'transform' for a transformer: read get_params()['transform'] instead"
         )
 
     @transform.setter
     def transform(self, value: Literal["log"] | None) -> None:
-        vars(self)["transform"] = value
+        self.__dict__["transform"] = value
 
     def get_params(self, deep: bool = True) -> dict[str, object]:
         """Give the parameters.

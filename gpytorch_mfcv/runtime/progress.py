@@ -35,6 +35,11 @@ def bar(total: int | None, title: str, unit: str, wanted: bool | None = None) ->
     return tqdm(total=total, desc=title, unit=unit, delay=0 if wanted else PATIENCE, miniters=0)
 
 
+def notice(text: str) -> Any:
+    """A bar of words alone, for a wait that is known to be long."""
+    return _Silent() if _wanted.get() is False else tqdm(desc=text, bar_format="{desc}", leave=False)
+
+
 class _Silent:
     """Even a disabled tqdm starts a thread."""
 

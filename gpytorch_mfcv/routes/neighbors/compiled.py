@@ -1,17 +1,13 @@
-"""A training step from neighbours in compiled loops, where Numba is installed. It equals ``local_kriging``.
+"""Kriging from neighbours in compiled loops, where Numba is installed. It equals ``local_kriging``.
 
-It serves the commonest large job: one float64 model on a CPU, with no trend, whose kernel is a sum of scaled RBF,
-Matérn and periodic kernels.
+It serves the commonest large job: one float64 model on a CPU, with at most a small and fixed trend, whose kernel is
+a sum of scaled RBF, Matérn and periodic kernels.
 """
 
 from __future__ import annotations
 
-import importlib
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -22,10 +18,15 @@ from ...algebra import rounding
 from ...covariance.formula import Node
 from ...covariance.tiles import Tiled
 from ...runtime.host import holds
+from ...runtime.threads import in_threads
+from .compiler import LANES, Loop
 
 T = TypeVar("T")
-FEWEST_QUERIES = 20_000  # the first use on a machine compiles for some seconds
+FEWEST_QUERIES = 5000
 LARGEST_SIZE = 128
+MOST_COEFFICIENTS = 4  # a larger basis is nearly collinear over a neighbourhood, and needs a QR factorisation
+TORCH_SECONDS = 9e-9  # roughly, for one entry of a neighbourhood's covariance, forward or backward
+FORWARD, BACKWARD = Loop("forward"), Loop("backward")
 
 
 class _Term(NamedTuple):
@@ -34,30 +35,31 @@ class _Term(NamedTuple):
     scale: Tensor
 
 
-def compiled_answers(matrix: Tiled, columns: Tensor, index: np.ndarray) -> Tensor | None:
+def compiled_answers(
+    matrix: Tiled, columns: Tensor, basis: Tensor | None, index: np.ndarray, needs_grad: bool
+) -> Tensor | None:
     """Residuals beside variances, ``(queries, 2)``, with first derivatives. ``None`` if torch must do it."""
     is_plain = columns.shape[1:] == (1,) and columns.dtype == torch.float64 and columns.device.type == "cpu"
     if not is_plain or len(index) < FEWEST_QUERIES or index.shape[-1] > LARGEST_SIZE:
         return None
-    terms = _terms(matrix.formula.tree, matrix, columns.new_ones(()))
-    if terms is None or _loops() is None:
+    basis = columns[:, :0] if basis is None else basis
+    if basis.shape[-1] > MOST_COEFFICIENTS or (needs_grad and basis.requires_grad):
         return None
-    data = torch.cat([*(term.points for term in terms), matrix.diagonal.unsqueeze(-1), columns], -1)
-    nus = np.array([term.nu for term in terms])
-    edges = np.cumsum([0, *(term.points.shape[-1] for term in terms)])
-    answers = _Compiled.apply(data, torch.stack([term.scale for term in terms]), nus, edges, index[:, 0])
+    terms = _terms(matrix.formula.tree, matrix, columns.new_ones(()))
+    if terms is None:
+        return None
+    seconds = TORCH_SECONDS * index.size * index.shape[-1]
+    loops = [loop.ready_for(seconds) for loop in ((FORWARD, BACKWARD) if needs_grad else (FORWARD,))]
+    if None in loops:
+        return None
+    data = torch.cat([basis, *(term.points for term in terms), matrix.diagonal.unsqueeze(-1), columns], -1)
+    nus = np.array([term.nu for term in terms], dtype=np.float64)
+    edges = np.cumsum([basis.shape[-1], *(term.points.shape[-1] for term in terms)], dtype=np.int64)
+    answers = _Compiled.apply(data, torch.stack([term.scale for term in terms]), nus, edges, index[:, 0], loops)
     if not holds(answers.detach()[:, 1].log().sum() + data.detach().sum(), math.isfinite):
         return None  # it needs jitter, or an error
     rounding.warn_if_inaccurate(answers.detach()[:, 2])
     return answers[:, :2]
-
-
-@cache
-def _loops() -> ModuleType | None:
-    try:
-        return importlib.import_module(".numba_loops", __package__)
-    except (ImportError, RuntimeError):  # no Numba, or nowhere to keep what it compiles
-        return None
 
 
 def _terms(node: Node, matrix: Tiled, scale: Tensor) -> list[_Term] | None:
@@ -70,36 +72,37 @@ def _terms(node: Node, matrix: Tiled, scale: Tensor) -> list[_Term] | None:
     return None if any(part is None for part in parts) else [term for part in parts for term in part or ()]
 
 
-def _in_threads(work: Callable[[slice], T], count: int) -> Sequence[T]:
+def _in_parts(work: Callable[[slice], T], count: int) -> Sequence[T]:
     threads = torch.get_num_threads()
     parts = [slice(count * i // threads, count * (i + 1) // threads) for i in range(threads)]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, parts))
+    return in_threads(work, parts)
 
 
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, data: Tensor, scales: Tensor, nus: np.ndarray, edges: np.ndarray, index: np.ndarray
+        ctx: Any, data: Tensor, scales: Tensor, nus: np.ndarray, edges: np.ndarray, index: np.ndarray, loops: list[Any]
     ) -> Tensor:
-        loops: Any = _loops()
+        """``loops`` holds the forward one, and the backward one if gradients are wanted."""
         kernel = (data.detach().contiguous().numpy(), scales.detach().numpy(), nus, edges)
-        index = np.ascontiguousarray(index)
+        index = np.require(index, np.int32, ["C", "W"])
         answers = np.empty((len(index), 3))
-        kept = np.empty((*index.shape, 2))
-        _in_threads(lambda part: loops.forward(*kernel, index[part], answers[part], kept[part]), len(index))
+        kept = np.empty((len(index) if len(loops) > 1 else 0, index.shape[1], 2))
+        _in_parts(lambda part: loops[0](*kernel, index[part], answers[part], kept[part]), len(index))
         ctx.save_for_backward(data, scales, torch.from_numpy(kept))
-        ctx.rest = (nus, edges, index)
+        ctx.rest = (nus, edges, index, loops[-1])
         return torch.from_numpy(answers)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        loops: Any = _loops()
         data, scales, kept, given = (x.detach().contiguous().numpy() for x in (*ctx.saved_tensors, grad))
-        nus, edges, index = ctx.rest
+        nus, edges, index, loop = ctx.rest
 
         def work(part: slice) -> tuple[np.ndarray, np.ndarray]:
-            return loops.backward(data, scales, nus, edges, index[part], given[part], kept[part])
+            on_data = np.zeros(data.shape)
+            on_scales = np.zeros((len(scales), LANES))
+            loop(data, scales, nus, edges, index[part], given[part], kept[part], on_data, on_scales)
+            return on_data, on_scales.sum(1)
 
-        on_data, on_scales = (sum(parts) for parts in zip(*_in_threads(work, len(index)), strict=True))
-        return torch.from_numpy(on_data), torch.from_numpy(on_scales), None, None, None
+        on_data, on_scales = (sum(parts) for parts in zip(*_in_parts(work, len(index)), strict=True))
+        return torch.from_numpy(on_data), torch.from_numpy(on_scales), None, None, None, None

@@ -51,7 +51,7 @@ def krige(
     def by_torch(*tensors: Tensor) -> Tensor:
         return _Krige.apply(queries, roughness, keep, *tensors)
 
-    fast = compiled_answers(matrix, columns, neighborhoods.index_on_host) if keep and basis is None else None
+    fast = compiled_answers(matrix, columns, basis, neighborhoods.index_on_host, keep)
     both = by_torch(*inputs).movedim(0, -2) if fast is None else Fallback.apply(fast, by_torch, *inputs)
     return Kriged(both[..., :-1], both[..., -1])
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -10,11 +12,23 @@ from scipy.spatial import KDTree
 
 from ...indexing.distinct import distinct_rows
 from ...indexing.ragged import Ragged
+from ...runtime.threads import in_threads
+
+T = TypeVar("T")
 
 CHUNK = 2**21  # candidates held at a time
+PIECE = 2**16  # of those, what one thread works on
 BRANCHES = 16
 # Says which candidates, (queries, k), the queries may use.
 Allowed = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class _Answer(NamedTuple):
+    """Some queries, and a tree's k points for each, nearest first."""
+
+    queries: np.ndarray
+    found: np.ndarray
+    distance: np.ndarray
 
 
 class Nearest:
@@ -50,6 +64,20 @@ class Nearest:
         nearest._divide(np.arange(len(points)), folds, scored, scored.beside(buffers).take(folds))
         return nearest
 
+    @classmethod
+    def found_before(cls, points: np.ndarray, scored: Ragged, index: np.ndarray) -> Nearest:
+        """What :meth:`in_training` gave, from its index alone."""
+        nearest = cls(points, points[scored.values], index.shape[1])
+        nearest.index = index
+        columns = np.ascontiguousarray(points.T)
+        step = max(1, CHUNK // 32 // index.shape[1])  # stays in the cache
+        for start in range(0, len(index), step):
+            part = slice(start, start + step)
+            found = index[part].astype(np.intp)
+            squares = sum((x[found] - x[scored.values[part], None]) ** 2 for x in columns)
+            np.sqrt(squares, out=nearest.distance[part], where=found >= 0)
+        return nearest
+
     def add_earlier(self, scored: Ragged) -> None:
         """Also admit the rows of a query's own fold that come before it, in a fixed shuffled order.
 
@@ -80,21 +108,24 @@ class Nearest:
             k = 2 * m if np.isinf(self.distance[waiting, -1]).all() else max(4, m // 3)
             while len(waiting):
                 k = min(k, high)
-                unsure = []
-                for part in _chunks(waiting, k):
-                    bound = min(reach, self.distance[part, -1].max())
-                    distance, found = _query(tree, apart[part], k, bound)
-                    farthest = distance[:, -1].copy()
-                    found = pool[found]
-                    distance[rank[found] >= rank[part, None]] = np.inf
-                    # It is settled if nothing beyond the k found could be among the m nearest.
-                    nearer = np.isfinite(distance).sum(1) + (self.distance[part] <= farthest[:, None]).sum(1)
-                    settled = (nearer >= m) | np.isinf(farthest) | (k == high)
-                    self._offer(part[settled], scored.values[found[settled]], distance[settled])
-                    unsure.append(part[~settled])
-                waiting = np.concatenate(unsure)
+                settle = partial(self._settle, rank, scored.values, pool, k == high)
+                waiting = np.sort(np.concatenate(self._query(tree, apart, waiting, k, settle, reach)))
                 k = 3 * k
             low, high = high, 2 * high
+
+    def _settle(
+        self, rank: np.ndarray, rows: np.ndarray, pool: np.ndarray, is_all: bool, answer: _Answer
+    ) -> np.ndarray:
+        """Take the earlier rows for queries that need look no further, and give the other queries."""
+        queries, found, distance = answer
+        farthest = distance[:, -1].copy()
+        found = pool[found]
+        distance[rank[found] >= rank[queries, None]] = np.inf
+        # It is settled if nothing beyond the k found could be among the m nearest.
+        nearer = np.isfinite(distance).sum(1) + (self.distance[queries] <= farthest[:, None]).sum(1)
+        settled = (nearer >= self._m) | np.isinf(farthest) | is_all
+        self._offer(queries[settled], rows[found[settled]], distance[settled])
+        return queries[~settled]
 
     def _divide(self, pool: np.ndarray, folds: np.ndarray, scored: Ragged, removed: Ragged) -> None:
         """Search a pool of rows, of which each of some folds must do without those in ``removed``.
@@ -110,7 +141,8 @@ class Nearest:
             k = self._m + int(sizes[few].max())
             self._search(pool, scored.span(folds[few]), k, _outside(removed, fold, len(self._points)))
         many = np.flatnonzero(sizes > 2 * self._m)
-        for group in np.array_split(many, min(BRANCHES, len(many))) if len(many) else ():
+
+        def search(group: np.ndarray) -> None:
             part = removed.take(group)
             rows, inverse, counts = np.unique(part.values, return_inverse=True, return_counts=True)
             contested = counts < len(group)
@@ -118,20 +150,53 @@ class Nearest:
                 self._divide(rows[contested], folds[group], scored, part.where(contested[inverse]))
             self._search(np.delete(pool, np.searchsorted(pool, rows)), scored.span(folds[group]), self._m)
 
+        if len(many):
+            is_long = scored.sizes[folds].sum() > PIECE // self._m
+            groups = np.array_split(many, min(BRANCHES, len(many)))
+            in_threads(search, groups, fewest=torch.get_num_threads() if is_long else BRANCHES + 1)
+
     def _search(self, pool: np.ndarray, queries: np.ndarray, k: int, allowed: Allowed | None = None) -> None:
         pool = pool[self._admitted[pool]]
         if self._site is not None:  # a tree cannot divide equal points, and no query needs more than k of them
             pool = pool[_is_among_first(self._site[pool], k)]
         if not len(pool):
             return
-        tree = _tree(self._points[pool])
-        k = min(k, len(pool))
-        for part in _chunks(queries, k):
-            distance, found = _query(tree, self._queries[part], k, self.distance[part, -1].max())
+
+        def take(answer: _Answer) -> None:
+            part, found, distance = answer
             found = pool[found]
             if allowed is not None:
                 distance[~allowed(part, found)] = np.inf
-            self._offer(part, found, distance)
+            if allowed is None and found.shape[1] == self._m and (self.index[part, 0] < 0).all():
+                self.index[part] = np.where(np.isinf(distance), -1, found)
+                self.distance[part] = distance
+            else:
+                self._offer(part, found, distance)
+
+        self._query(_tree(self._points[pool]), self._queries, queries, min(k, len(pool)), take)
+
+    def _query(
+        self,
+        tree: KDTree,
+        points: np.ndarray,
+        queries: np.ndarray,
+        k: int,
+        take: Callable[[_Answer], T],
+        reach: float = np.inf,
+    ) -> list[T]:
+        """Hand the answers to ``take`` piece by piece, from several threads."""
+
+        def ask(bound: float, piece: np.ndarray) -> T:
+            distance, found = tree.query(points[piece], k, distance_upper_bound=bound)
+            return take(_Answer(piece, np.minimum(found, tree.n - 1).reshape(-1, k), distance.reshape(-1, k)))
+
+        taken = []
+        for part in _split(queries, k, CHUNK):
+            bound = min(reach, self.distance[part, -1].max())
+            # In the order of a tree of their own, successive queries find their branches still in the cache.
+            order = KDTree(points[part], leafsize=64, balanced_tree=False, compact_nodes=False).indices
+            taken += in_threads(partial(ask, bound), _split(part[order], k, PIECE))
+        return taken
 
     def _offer(self, queries: np.ndarray, index: np.ndarray, distance: np.ndarray) -> None:
         useful = distance.min(1) < self.distance[queries, -1]
@@ -140,7 +205,9 @@ class Nearest:
         distance = np.hstack([self.distance[queries], distance[useful]])
         # The stable sort leaves the −1 of the old list ahead of any candidate that was struck out.
         order = np.argsort(distance, axis=1, kind="stable")[:, : self._m]
-        self.index[queries], self.distance[queries] = (np.take_along_axis(x, order, 1) for x in (index, distance))
+        order = order + distance.shape[1] * np.arange(len(order))[:, None]
+        self.index[queries] = index.take(order)
+        self.distance[queries] = distance.take(order)
 
 
 def _crowded_sites(points: np.ndarray, m: int) -> np.ndarray | None:
@@ -180,15 +247,6 @@ def _tree(points: np.ndarray) -> KDTree:
     return KDTree(points, leafsize=24, balanced_tree=False)
 
 
-def _query(tree: KDTree, queries: np.ndarray, k: int, bound: float) -> tuple[np.ndarray, np.ndarray]:
-    workers = torch.get_num_threads() if len(queries) > 1000 else 1
-    # In the order of a tree of their own, successive queries find their branches still in the cache.
-    order = KDTree(queries, leafsize=64, balanced_tree=False, compact_nodes=False).indices
-    distance, found = tree.query(queries[order], k, distance_upper_bound=bound, workers=workers)
-    back = np.empty_like(order)
-    back[order] = np.arange(len(order))
-    return distance.reshape(-1, k)[back], np.minimum(found, tree.n - 1, out=found).reshape(-1, k)[back]
-
-
-def _chunks(queries: np.ndarray, k: int) -> list[np.ndarray]:
-    return np.array_split(queries, -(-len(queries) * k // CHUNK))
+def _split(queries: np.ndarray, k: int, most: int) -> list[np.ndarray]:
+    """Into even parts of about ``most`` candidates, or of single queries."""
+    return np.array_split(queries, min(len(queries), -(-len(queries) * k // most)))

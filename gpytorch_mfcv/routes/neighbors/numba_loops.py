@@ -1,8 +1,10 @@
-"""The loops of ``compiled``, which alone imports this file, and only if Numba is installed.
+"""The loops of ``compiled``. Only ``compiler`` imports this file, and only if Numba is installed.
 
 Each works on ``LANES`` queries at a time, with the query as the innermost index, so that the compiler vectorises
 it and all stays in the cache. The kernel is a sum of terms: term t has the scale ``scales[t]``, the smoothness
 ``nus[t]``, and the columns ``edges[t]`` to ``edges[t + 1]`` of the points. The algebra is that of ``local_kriging``.
+
+Slices and NumPy's functions each take Numba longer to compile than a whole loop, so there are none here.
 """
 
 from __future__ import annotations
@@ -13,10 +15,17 @@ import numba
 import numpy as np
 from numpy import ndarray as Array
 
-LANES = 64
+from .compiler import LANES
+
 TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 LOG_2_HIGH, LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_compile = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_KERNEL = "f8[:, ::1], f8[::1], f8[::1], i8[::1], i4[:, ::1]"
+SIGNATURES = {
+    "forward": f"void({_KERNEL}, f8[:, ::1], f8[:, :, ::1])",
+    "backward": f"void({_KERNEL}, f8[:, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1])",
+}
+_compile = numba.njit(no_cpython_wrapper=True, **OPTIONS)
 
 
 @_compile
@@ -42,7 +51,8 @@ def _correlation(x: Array, i: int, j: int, first: int, last: int, nu: float, wor
     value = work[0]
     slope = work[1]
     r = work[2]
-    r[:] = 0.0
+    for q in range(LANES):
+        r[q] = 0.0
     for d in range(first, last):
         for q in range(LANES):
             r[q] += (x[i, d, q] - x[j, d, q]) ** 2
@@ -86,7 +96,8 @@ def _factorise(table: Array, real: Array, scales: Array, nus: Array, edges: Arra
     inverses = np.empty((len(table), LANES))
     for i in range(len(table)):
         for j in range(i + 1):
-            entry[:] = 0.0
+            for q in range(LANES):
+                entry[q] = 0.0
             for t in range(len(scales)):
                 _correlation(table, i, j, edges[t], edges[t + 1], nus[t], work, bits)
                 for q in range(LANES):
@@ -103,19 +114,45 @@ def _factorise(table: Array, real: Array, scales: Array, nus: Array, edges: Arra
 
 
 @_compile
+def _remove_trend(white: Array) -> None:
+    """Gram and Schmidt's method on the neighbours' rows, of the whitened weights, the targets and then the basis."""
+    last = len(white) - 1
+    norm = np.empty(LANES)
+    share = np.empty(LANES)
+    for c in range(white.shape[1] - 1, 1, -1):
+        for other in range(c, 0, -1):
+            for q in range(LANES):
+                share[q] = 0.0
+            for i in range(last):
+                for q in range(LANES):
+                    share[q] += white[i, c, q] * white[i, other, q]
+            if other == c:
+                for q in range(LANES):
+                    norm[q] = 1 / share[q]
+                continue
+            for i in range(last + 1):
+                for q in range(LANES):
+                    white[i, other, q] -= white[i, c, q] * share[q] * norm[q]
+        for i in range(last):
+            for q in range(LANES):
+                white[i, 0, q] -= white[i, c, q] * white[last, c, q] * norm[q]
+
+
 def forward(data: Array, scales: Array, nus: Array, edges: Array, index: Array, answers: Array, kept: Array) -> None:
     """
     Args:
-        data: For each cell its point, its noise and its target.
+        data: For each cell its basis of the trend, its point, its noise and its target.
         answers: Gets each query's residual, its variance and the amplification of rounding.
-        kept: Gets v and a, ``(queries, size, 2)``.
+        kept: Gets v and a, ``(queries, size, 2)``, unless it is empty.
     """
     size = index.shape[1]
     table = np.empty((size, data.shape[1], LANES))
     real = np.empty((size, LANES))
     factor = np.empty((size, size, LANES))
-    solved = np.empty((size, 2, LANES))
-    signal = scales.sum()
+    solved = np.empty((size, 2 + edges[0], LANES))
+    signal = 0.0
+    for scale in scales:
+        signal += scale
     for start in range(0, len(index), LANES):
         _gather(data, index, start, table)
         for q in range(LANES):
@@ -125,17 +162,27 @@ def forward(data: Array, scales: Array, nus: Array, edges: Array, index: Array, 
         for i in range(size):
             for q in range(LANES):
                 solved[i, 0, q] = 0.0
-                solved[i, 1, q] = table[i, -1, q] * real[i, q]
-            for k in range(i):
+            for c in range(1, 2 + edges[0]):
+                source = data.shape[1] - 1 if c == 1 else c - 2
                 for q in range(LANES):
-                    solved[i, 1, q] -= factor[i, k, q] * solved[k, 1, q]
-            for q in range(LANES):
-                solved[i, 1, q] /= factor[i, i, q]
+                    solved[i, c, q] = table[i, source, q] * real[i, q]
+                for k in range(i):
+                    for q in range(LANES):
+                        solved[i, c, q] -= factor[i, k, q] * solved[k, c, q]
+                for q in range(LANES):
+                    solved[i, c, q] /= factor[i, i, q]
+        for q in range(LANES):
+            solved[-1, 0, q] = 1.0
+        _remove_trend(solved)
         count = min(LANES, len(index) - start)
         for q in range(count):
-            answers[start + q, 0] = solved[-1, 1, q] * factor[-1, -1, q]
-            answers[start + q, 1] = factor[-1, -1, q] ** 2
-            solved[-1, 0, q] = factor[-1, -1, q]
+            deviation = factor[-1, -1, q]
+            variance = 0.0
+            for i in range(size):
+                solved[i, 0, q] *= deviation
+                variance += solved[i, 0, q] ** 2
+            answers[start + q, 0] = solved[-1, 1, q] * deviation
+            answers[start + q, 1] = variance
             solved[-1, 1, q] = 0.0
         for i in range(size - 1, -1, -1):
             for c in range(2):
@@ -147,8 +194,9 @@ def forward(data: Array, scales: Array, nus: Array, edges: Array, index: Array, 
         for q in range(count):
             worst = load = 0.0
             for i in range(size):
-                kept[start + q, i, 0] = solved[i, 0, q]
-                kept[start + q, i, 1] = solved[i, 1, q]
+                if len(kept):
+                    kept[start + q, i, 0] = solved[i, 0, q]
+                    kept[start + q, i, 1] = solved[i, 1, q]
                 diagonal = (signal + table[i, -2, q]) * real[i, q]
                 inflation = diagonal / factor[i, i, q] ** 2
                 worst = max(worst, inflation)
@@ -156,16 +204,21 @@ def forward(data: Array, scales: Array, nus: Array, edges: Array, index: Array, 
             answers[start + q, 2] = math.sqrt(worst * load)
 
 
-@_compile
 def backward(
-    data: Array, scales: Array, nus: Array, edges: Array, index: Array, grad: Array, kept: Array
-) -> tuple[Array, Array]:
-    """From the gradient on the residuals and the variances to those on ``data`` and ``scales``."""
+    data: Array,
+    scales: Array,
+    nus: Array,
+    edges: Array,
+    index: Array,
+    grad: Array,
+    kept: Array,
+    on_data: Array,
+    on_scales: Array,
+) -> None:
+    """Add what a gradient on the residuals and the variances gives ``data`` and, lane by lane, ``scales``."""
     size = index.shape[1]
-    on_data = np.zeros(data.shape)
-    on_scales = np.zeros((len(scales), LANES))
     table = np.empty((size, data.shape[1], LANES))
-    on_table = np.empty_like(table)
+    on_table = np.empty((size, data.shape[1], LANES))
     v = np.empty((size, LANES))
     other = np.empty((size, LANES))
     work = np.empty((3, LANES))
@@ -173,7 +226,12 @@ def backward(
     for start in range(0, len(index), LANES):
         _gather(data, index, start, table)
         count = min(LANES, len(index) - start)
-        on_table[:] = v[:] = other[:] = 0.0
+        for i in range(size):
+            for q in range(LANES):
+                v[i, q] = other[i, q] = 0.0
+            for d in range(data.shape[1]):
+                for q in range(LANES):
+                    on_table[i, d, q] = 0.0
         for q in range(count):
             for i in range(size):
                 v[i, q] = kept[start + q, i, 0]
@@ -202,4 +260,3 @@ def backward(
                 if index[start + q, i] >= 0:
                     for d in range(data.shape[1]):
                         on_data[index[start + q, i], d] += on_table[i, d, q]
-    return on_data, on_scales.sum(1)

@@ -133,13 +133,27 @@ class Search:
             )
 
     def _of_folds(self, problem: LocalProblem, layout: Layout, folds: FoldRows, chained: bool) -> np.ndarray:
-        by_fold = self._by_trees(problem, layout.scored, layout.buffers, chained)
+        if chained and self._keeps_plain_nearest():
+            by_fold = self._chain_from_training(layout)
+        else:
+            by_fold = self._by_trees(problem, layout.scored, layout.buffers, chained)
         if problem.basis is not None:
             removed = layout.scored.beside(layout.buffers)
             by_fold = anchored(by_fold, problem.basis, layout.scored.owners, removed, folds.name)
         index = np.empty_like(by_fold)
         index[layout.places] = by_fold
         return index
+
+    def _keeps_plain_nearest(self) -> bool:
+        """Whether the training neighbours have been found, and are what one tree gave."""
+        is_one_tree = len(self.points) == self._members == 1 and not isinstance(self.neighbors, Informative)
+        return is_one_tree and "training" in self.found
+
+    def _chain_from_training(self, layout: Layout) -> np.ndarray:
+        plain = self.found["training"][:, 0, -self._m - 1 : -1]  # between any anchors and the value's own cell
+        nearest = Nearest.found_before(self.points[0][0], layout.scored, plain[layout.places])
+        nearest.add_earlier(layout.scored)
+        return with_own_cell(nearest.index[:, None], layout.scored.values)
 
     def _by_trees(self, problem: LocalProblem, scored: Ragged, buffers: Ragged, chained: bool) -> np.ndarray:
         def find(points: np.ndarray, pool: np.ndarray | None) -> np.ndarray:

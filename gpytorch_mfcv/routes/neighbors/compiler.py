@@ -1,0 +1,98 @@
+"""When the loops of ``numba_loops`` are worth loading or compiling. Numba is an aid, and never a reason to fail.
+
+How many more jobs will follow is unknown. So torch does the work until it would have spent as long as loading the
+loops takes, or compiling them if Numba's cache lacks them.
+"""
+
+from __future__ import annotations
+
+import importlib
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from ...runtime import progress
+
+LANES = 64  # queries that a loop works on at a time
+LOADING_SECONDS = 0.5
+COMPILING_SECONDS = 2.0  # of each loop
+
+
+class _NotCachedError(Exception):
+    """The loop would have to be compiled."""
+
+
+class Loop:
+    """One function of ``numba_loops``."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._lock = threading.Lock()
+        self._function: Callable[..., None] | None = None
+        self._torch_seconds = 0.0
+        self._due_at = LOADING_SECONDS
+
+    def ready_for(self, torch_seconds: float) -> Callable[..., None] | None:
+        """The compiled function, or ``None`` if torch should do a job that would take it so long."""
+        with self._lock:
+            self._torch_seconds += torch_seconds
+            if self._function is None and self._torch_seconds >= self._due_at:
+                try:
+                    self._function = _build(self._name, may_compile=self._torch_seconds >= COMPILING_SECONDS)
+                except _NotCachedError:
+                    self._due_at = COMPILING_SECONDS
+                except Exception:  # Numba is missing, switched off or broken
+                    self._due_at = float("inf")
+            return self._function
+
+
+def _build(name: str, may_compile: bool) -> Callable[..., None]:
+    numba = importlib.import_module("numba")
+    if numba.config.DISABLE_JIT:
+        raise ImportError("NUMBA_DISABLE_JIT is set")
+    loops = importlib.import_module(".numba_loops", __package__)
+    source = getattr(loops, name)
+
+    def build(cache: bool, afresh: bool = False) -> Any:
+        function = numba.njit(cache=cache, **loops.OPTIONS)(source)
+        if afresh:
+            function.recompile()  # which empties its cache
+        try:
+            with _watching(function, may_compile):
+                function.compile(loops.SIGNATURES[name])
+        except OSError:
+            if not function.signatures:  # otherwise it was only not saved
+                raise
+        function.disable_compile()
+        return function
+
+    for afresh in (False, True):
+        try:
+            return build(cache=True, afresh=afresh)
+        except _NotCachedError:
+            raise
+        except Exception:  # the cache is damaged, or cannot be written
+            continue
+    return build(cache=False)
+
+
+@contextmanager
+def _watching(function: Any, may_compile: bool) -> Iterator[None]:
+    """Numba announces a compilation once it has looked in its cache. That is when to refuse it, or to show a bar."""
+    events = importlib.import_module("numba.core.event")
+    bars = ExitStack()
+
+    class Listener(events.Listener):  # type: ignore[name-defined]
+        def on_start(self, event: Any) -> None:
+            if event.data["dispatcher"] is not function:
+                return
+            if not may_compile:
+                raise _NotCachedError
+            bars.enter_context(progress.notice("Compiling fast loops with Numba, which takes a few seconds once"))
+
+        def on_end(self, event: Any) -> None:
+            pass
+
+    with bars, events.install_listener("numba:compile", Listener()):
+        yield
