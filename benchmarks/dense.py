@@ -11,7 +11,6 @@ from gpytorch_mfcv import MultiFoldCVLoss
 
 from .measure import peak_mebibytes, race, ratio_header, ratio_row
 from .models import cv_step, default_step, exact_step, make_step, matern, step
-from .release import NAME, release
 
 EXACT, DEFAULT = "exact MLL on Cholesky", "GPyTorch's default"
 # The most that a step may take of the default's time, by rows and ARD: with exact gradients, and with probes.
@@ -30,17 +29,11 @@ def final_loss(device: torch.device, probes: int | None) -> float:
 
 def against_the_floor(device: torch.device) -> None:
     """A step has the flops of one product of two n × n matrices."""
-    earlier = release()
     for n in (2048, 4096):
         model = matern(device, n, ard=True)
         matrix = torch.rand(n, n, device=device)
-        works = [cv_step(model, 16), partial(torch.mm, matrix, matrix)]
-        if earlier is not None:
-            works.append(step(model, earlier.MultiFoldCVLoss(model.likelihood, model, 16)))
-        ours, product, *released = race(*works, budget=25, least=9)
-        ratio_row(f"n = {n}, ARD", "one n × n `torch.mm`", ours, product)
-        for theirs in released:
-            ratio_row(f"n = {n}, ARD", NAME, ours, theirs, 0.9)
+        times = race(cv_step(model, 16), partial(torch.mm, matrix, matrix), budget=15, least=9)
+        ratio_row(f"n = {n}, ARD", "one n × n `torch.mm`", *times, 1.5)
 
 
 def run(options: Namespace) -> None:
@@ -58,7 +51,7 @@ def run(options: Namespace) -> None:
     ratio_row("peak memory, n = 4096", "one n × n matrix", peak, 8 * 4096**2 / 2**20, 2.5, "MiB")
 
     model = matern(device, 64)
-    ratio_row("8 folds, n = 64", EXACT, *race(cv_step(model, 8), exact_step(model), budget=10), 1.15)
+    ratio_row("8 folds, n = 64", EXACT, *race(cv_step(model, 8), exact_step(model), budget=10), 1.1)
     model = matern(device, 128, 64)
     ratio_row("8 folds, 64 models of n = 128", EXACT, *race(cv_step(model, 8), exact_step(model)), 1)
     model = matern(device, 2048)

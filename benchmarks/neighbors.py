@@ -12,8 +12,7 @@ from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate
 from gpytorch_mfcv.routes.neighbors import compiled, self_check
 
 from .measure import Work, peak_mebibytes, race, ratio_header, ratio_row, seconds
-from .models import GP, cv_step, matern, step
-from .release import NAME, release
+from .models import GP, cv_step, matern
 
 M, N = 30, 100_000
 
@@ -66,15 +65,10 @@ def without_numba(work: Work) -> Work:
     return mock.patch.object(compiled, "FEWEST_QUERIES", float("inf"))(work)
 
 
-def against_the_release(model: GP) -> None:
-    if (earlier := release()) is None:
-        return
-    ours = cv_step(model, 10, neighbors=M)
-    theirs = step(model, earlier.MultiFoldCVLoss(model.likelihood, model, 10, neighbors=M))
-    fast, plain, before = race(ours, without_numba(ours), theirs, least=3)
+def against_torch(model: GP) -> None:
     if find_spec("numba"):
-        ratio_row("step, with Numba", NAME, fast, before, 0.5)
-    ratio_row("step, in torch alone", NAME, plain, before)
+        work = cv_step(model, 10, neighbors=M)
+        ratio_row("step, with Numba", "torch alone", *race(work, without_numba(work), least=3))
 
 
 def minibatches_and_ties(device: torch.device) -> None:
@@ -102,10 +96,12 @@ def share_of_the_self_check(model: GP) -> None:
 
 def run(options: Namespace) -> None:
     device, model = options.device, field(options.device, N)
+    for loop in (compiled.FORWARD, compiled.BACKWARD):
+        loop.ready_for(float("inf"))
     ratio_header()
     if find_spec("gpboost"):
         against_gpboost(model)
-    against_the_release(model)
+    against_torch(model)
     minibatches_and_ties(device)
     share_of_the_self_check(model)
     designs = {"10 folds": 10, "5,041 blocks": Folds.blocks(model.train_inputs[0], 1 / 71), "leave-one-out": "loo"}
@@ -120,7 +116,7 @@ def run(options: Namespace) -> None:
         times = race(*(make(device, n, kind) for n in (10 * N, N)), least=1)
         ratio_row(f"{kind}, n = 1,000,000", "n = 100,000", *times, 12)
         ratio_row(
-            "its peak memory, with the search", "4 GiB", peak_mebibytes(make, device, 10 * N, kind), 4096, 1, "MiB"
+            "its peak memory, with the search", "1.5 GiB", peak_mebibytes(make, device, 10 * N, kind), 1536, 1, "MiB"
         )
 
     model = field(device, 3000)

@@ -3,6 +3,7 @@
 import statistics
 import warnings
 from argparse import Namespace
+from functools import partial
 
 import torch
 from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds
@@ -12,7 +13,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_mfcv import cross_validate
 
-from .measure import header, row, seconds
+from .measure import header, race, ratio_header, ratio_row, row, seconds
+from .models import matern
 
 SEEDS = 5
 
@@ -38,6 +40,19 @@ def compare(d: int, seed: int, device: torch.device) -> list[float]:
     return [seconds(ours), seconds(theirs), (errors[0].norm() / errors[1].norm()).item()]
 
 
+def with_two_jobs(device: torch.device) -> None:
+    """Folds too large to be fitted as one batch. The workers are started beforehand."""
+    model = matern(device, 900, ard=True)
+    works = [partial(cross_validate, model, 6, refit=True, n_jobs=jobs, progress=False) for jobs in (2, 1)]
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    times = race(*works, budget=0, least=2)
+    torch.set_num_threads(threads)
+    print()
+    ratio_header()
+    ratio_row("6 refits of 750 rows, `n_jobs=2`", "one job on one thread", *times, 0.65)
+
+
 def run(options: Namespace) -> None:
     warnings.filterwarnings("ignore", module="botorch")
     print(f"Medians over {SEEDS} seeds.\n")
@@ -48,3 +63,4 @@ def run(options: Namespace) -> None:
         speed = statistics.median(b / a for a, b, _ in runs)
         met = ["met" if good else "**missed**" for good in (speed >= least, abs(rmse - 1) <= 0.1)]
         row(d, f"{ours:.2f} s", f"{theirs:.1f} s", speed, f"{least}, {met[0]}", f"{rmse:.3f}", f"within 10%, {met[1]}")
+    with_two_jobs(options.device)

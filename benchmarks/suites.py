@@ -14,6 +14,7 @@ SUITES = [
     "validation",
     "structured",
     "neighbors",
+    "assessment",
     "satellite",
     "fitting",
     "optima",

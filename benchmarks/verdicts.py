@@ -3,19 +3,16 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from sklearn.model_selection import TimeSeriesSplit
 
-import gpytorch_mfcv
 from gpytorch_mfcv import Folds, cross_validate
 
-from .measure import header, race, ratio_header, ratio_row, row, verdict
+from .measure import header, row, verdict
 from .models import GP, matern
-from .release import NAME, release
 
 DRAWS = 2000
 
@@ -109,30 +106,7 @@ def uncertainty(options: Namespace) -> None:
             row(name, route, f"{ratio:.2f}", *(f"{rate:.1%}" for rate in rates), verdict(is_met))
 
 
-def million_rows(options: Namespace) -> None:
-    """Each summary is the first of its result, so it includes whatever the route leaves until then."""
-    if (earlier := release()) is None:
-        return
-
-    def work(package: Any, model: GP, choices: dict[str, Any], rounds: int) -> Any:
-        results = [package.cross_validate(model, 10, progress=False, **choices) for _ in range(rounds + 1)]
-        return lambda: results.pop().summary()
-
-    print()
-    ratio_header()
-    local = matern(options.device, 10**6, d=2)
-    local.covar_module.base_kernel.lengthscale = 0.05
-    sparse = matern(options.device, 10**6, inducing=16)
-    for name, model, choices, rounds in (
-        ("inducing points", sparse, {}, 3),
-        ("neighbours", local, {"neighbors": 30}, 1),
-    ):
-        works = map(partial(work, model=model, choices=choices, rounds=rounds), (gpytorch_mfcv, earlier))
-        ratio_row(f"summary of a million rows, {name}", NAME, *race(*works, budget=0, least=rounds), 1.5)
-
-
 def run(options: Namespace) -> None:
     warnings.filterwarnings("ignore", "the .* neighbours leave information unused")
     alarms(options)
     uncertainty(options)
-    million_rows(options)

@@ -24,7 +24,7 @@ from .fitting.report import hyperparameter_table
 from .folds.checks import warn_of_mistakes
 from .folds.folds import Folds, as_folds, freeze, read_groups, rows_of
 from .indexing.layout import layout_of
-from .models import faithful, transforms
+from .models import forward_checks, transforms
 from .models.inputs import tensor_inputs
 from .models.keywords import refuse
 from .models.observations import under_nan_policy
@@ -450,7 +450,7 @@ def _prepare(model: Any, recipe: Recipe, folds: Any, groups: LabelsLike | None) 
     copy = WorkingCopy.of(model, recipe.trend)
     objective = Likelihood(copy)
     if not transforms.is_botorch(model):
-        faithful.check_call(copy.model)
+        forward_checks.check_call(copy.model)
     with exactly():
         check_forward(copy.model.forward, objective.inputs())
     cells = objective.cells

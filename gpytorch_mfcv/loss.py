@@ -19,12 +19,12 @@ from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, rea
 from .folds.labels import Labels
 from .models.inputs import tensor_inputs
 from .models.keywords import check_keywords, check_params, refuse
+from .models.model_output import LossArguments
 from .models.noise import add_noise, noise_alone
 from .models.observations import Observations
 from .models.priors import with_priors
 from .models.support import check_model, check_training, unwrap
 from .models.transforms import raw_inputs
-from .models.view import Call
 from .results import criteria
 from .results.result import Criterion, CVResult
 from .routes.neighbors.cache import NeighborCache
@@ -193,7 +193,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         def work() -> Tensor | CVResult:
             data = Observations(add_noise(self.likelihood, prior, params, kwargs), target)
             inputs = tensor_inputs(raw_inputs(self.model), target)
-            call = Call(self.model, prior, data, inputs, inputs)
+            call = LossArguments(self.model, prior, data, inputs, inputs)
             if callable(self.criterion):
                 call.noise_reader = partial(noise_alone, self.likelihood, prior, params, kwargs)
             chosen = self._folds_for(data.cells.rows, inputs[0] if inputs else None, target, folds, groups)

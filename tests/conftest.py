@@ -4,6 +4,8 @@ import torch
 from hypothesis import settings
 from matplotlib import pyplot
 
+from gpytorch_mfcv.routes.neighbors import compiled
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -20,6 +22,17 @@ def _seeded_float64():
     yield
     torch.set_default_dtype(torch.float32)
     pyplot.close("all")
+
+
+@pytest.fixture
+def compile_always(monkeypatch):
+    """From when it is called, even the smallest job goes to the compiled loops."""
+
+    def switch():
+        monkeypatch.setattr(compiled, "FEWEST_QUERIES", 0)
+        monkeypatch.setattr(compiled, "TORCH_SECONDS", 1.0)
+
+    return switch
 
 
 @pytest.fixture(params=DEVICES)

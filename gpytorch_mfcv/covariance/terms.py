@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
@@ -16,7 +17,7 @@ from torch import Tensor
 from ..algebra.products import kron
 from ..indexing.cells import Cells
 from ..runtime.host import holds
-from ..runtime.process import SharedChange
+from ..runtime.process import ONE_AT_A_TIME
 
 KEOPS = (
     "KeOps kernels are not supported, since exact cross-validation factorises the covariance: use the "
@@ -24,12 +25,14 @@ KEOPS = (
 )
 
 
-_EXACTLY = SharedChange(lambda: settings.fast_computations.covar_root_decomposition(False))
+@contextmanager
+def exactly() -> Iterator[None]:
+    """For running kernels and models forward: above 800 rows, a product of two kernels would use Lanczos.
 
-
-def exactly() -> SharedChange:
-    """The settings under which to evaluate kernels: above 800 rows, a product of two would use Lanczos."""
-    return _EXACTLY
+    GPyTorch changes its own settings while it evaluates a kernel, so threads take turns here.
+    """
+    with ONE_AT_A_TIME, settings.fast_computations.covar_root_decomposition(False):
+        yield
 
 
 def terms_of(operator: ops.LinearOperator, keep: Callable[[Any], bool] | None = None) -> list[ops.LinearOperator]:

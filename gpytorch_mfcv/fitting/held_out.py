@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..folds.folds import Folds, rows_of
+from ..models.model_output import LossArguments
 from ..models.noise import noise_alone
 from ..models.reading import likelihood_params
 from ..models.trend import Trend
-from ..models.view import Call
 from ..models.working_copy import WorkingCopy
 from ..optimise.objective import Likelihood
 from ..results import criteria
@@ -39,7 +39,7 @@ class HeldOut(Likelihood):
         self._cache.generator = self._generator
         self._cache.least_calls = STEPS_BETWEEN_CHECKS if self.is_sampled else None
 
-    def criterion(self, call: Call) -> Tensor:
+    def criterion(self, call: LossArguments) -> Tensor:
         criterion: Any = self._options.criterion
         if not callable(criterion):
             return criteria.score(self._predictions(call), criterion)
@@ -48,7 +48,7 @@ class HeldOut(Likelihood):
         call.noise_reader = lambda: noise_alone(likelihood, call.prior, params, self.copy.keywords)
         return CVResult(self._predictions(call), self._folds).score(criterion)
 
-    def log_density(self, call: Call) -> Tensor:
+    def log_density(self, call: LossArguments) -> Tensor:
         return self._predictions(call).marginal()
 
     def is_stale(self) -> bool:
@@ -57,7 +57,7 @@ class HeldOut(Likelihood):
     def refresh(self) -> None:
         self._cache.clear()
 
-    def _predictions(self, call: Call) -> Predictions:
+    def _predictions(self, call: LossArguments) -> Predictions:
         if not torch.is_grad_enabled():  # values alone are compared with each other, and so need the same rows
             self._generator.manual_seed(0)
         return hold_out(call, rows_of(self._folds), self._options, self._cache)
@@ -83,7 +83,7 @@ class SampledTrend(HeldOut):
         self._spread = spread
         self.model.register_parameter(COEFFICIENTS, torch.nn.Parameter(torch.zeros_like(fitted)))
 
-    def _predictions(self, call: Call) -> Predictions:
+    def _predictions(self, call: LossArguments) -> Predictions:
         coefficients = self._least_squares + self._spread * getattr(self.model, COEFFICIENTS)
         call.data.deviation = call.data.deviation - (self._basis @ coefficients).squeeze(-1)
         return super()._predictions(call)

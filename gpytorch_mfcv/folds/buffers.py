@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from ..indexing.ragged import Ragged
 from ..runtime.memory import require_indices
@@ -19,7 +19,7 @@ def widen_buffers(points: np.ndarray, radius: float, scored: Ragged, buffers: Ra
     """
     n = len(points)
     sizes = scored.sizes
-    tree = KDTree(points, balanced_tree=False)
+    tree = scipy.spatial.KDTree(points, balanced_tree=False)
     close = tree.query_ball_point(points[:: -(-n // 200)], radius, return_length=True).mean()
     _check_room(tree, radius, scored)
     listed = np.ones(len(sizes), dtype=bool)
@@ -31,14 +31,16 @@ def widen_buffers(points: np.ndarray, radius: float, scored: Ragged, buffers: Ra
         if 3 * tree.query_ball_point(centre, reach, return_length=True) < sizes[j] * close:
             rows = np.array(tree.query_ball_point(centre, reach), dtype=np.int64)
             listed[j] = False
-            distance = KDTree(own).query(points[rows], distance_upper_bound=radius * (1 + 1e-9) + 1e-150)[0]
+            distance = scipy.spatial.KDTree(own).query(points[rows], distance_upper_bound=radius * (1 + 1e-9) + 1e-150)[
+                0
+            ]
             keys.append(j * n + rows[distance <= radius])
     owners = scored.owners
     step = max(1, int(MOST_PAIRS / close))
     rows = scored.values[listed[owners]]
     folds = owners[listed[owners]]
     for start in range(0, len(rows), step):
-        some = KDTree(points[rows[start : start + step]], balanced_tree=False)
+        some = scipy.spatial.KDTree(points[rows[start : start + step]], balanced_tree=False)
         pairs = some.sparse_distance_matrix(tree, radius, output_type="ndarray")
         keys.append(_distinct(folds[start + pairs["i"]] * n + pairs["j"]))
     near = _distinct(np.concatenate(keys))
@@ -46,7 +48,7 @@ def widen_buffers(points: np.ndarray, radius: float, scored: Ragged, buffers: Ra
     return Ragged.from_sizes(near % n, np.bincount(near // n, minlength=len(sizes)))
 
 
-def _check_room(tree: KDTree, radius: float, scored: Ragged) -> None:
+def _check_room(tree: scipy.spatial.KDTree, radius: float, scored: Ragged) -> None:
     """A buffer holds at least the rows near one row of its fold, less the fold itself. A sample of folds tells."""
     count = len(scored.sizes)
     some = np.arange(0, count, -(-count // 100))

@@ -5,9 +5,7 @@ from __future__ import annotations
 import heapq
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
+import scipy.sparse  # now, since its import adds a warning filter; SciPy loads its other parts when they are used
 
 from ..indexing.distinct import distinct_rows
 from ..indexing.fold_rows import FoldRows
@@ -63,12 +61,14 @@ def duplicate_codes(points: np.ndarray, tolerance: float) -> np.ndarray:
     distinct, codes = distinct_rows(points)
     if not tolerance:
         return codes
-    return _components(KDTree(distinct).query_pairs(tolerance, output_type="ndarray"), len(distinct))[codes]
+    return _components(scipy.spatial.KDTree(distinct).query_pairs(tolerance, output_type="ndarray"), len(distinct))[
+        codes
+    ]
 
 
 def _components(links: np.ndarray, nodes: int) -> np.ndarray:
-    graph = coo_matrix((np.ones(len(links)), links.T), shape=(nodes, nodes))
-    return connected_components(graph, directed=False)[1]
+    graph = scipy.sparse.coo_matrix((np.ones(len(links)), links.T), shape=(nodes, nodes))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 def block_codes(points: np.ndarray, sides: np.ndarray, slack: np.ndarray) -> np.ndarray:

@@ -29,8 +29,8 @@ from . import designs, parsing
 from .buffers import widen_buffers
 from .coordinates import Coordinates
 from .forecasts import Lengths, forecast_folds
-from .items import read_items
 from .labels import Labels, encode_labels
+from .parsing import read_items
 from .splitters import read_splitter
 
 _FIVE: int = unstated(5)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Sized
 from itertools import islice
 from numbers import Integral
@@ -14,6 +15,7 @@ from ..indexing.ragged import Ragged
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.memory import require_indices
+from .labels import Labels, encode_labels
 
 AS_LABELS = "If each item is a row's label, give a data frame, or Folds.groups(list_of_tuples)"
 FEWER_FOLDS = "each fold lists every row that it does not train on, so use fewer folds, or only the rows that they read"
@@ -160,3 +162,28 @@ def read_folds(items: Any, n: int) -> tuple[Ragged, Ragged]:
         raise type(error)(f"{error}. {AS_LABELS}") from None
     warn_if_misread(items, scored, buffers, n)
     return scored, buffers
+
+
+def read_items(folds: Any) -> Any:
+    """A copy of the listed folds, or else :class:`Labels`."""
+    items = to_numpy(folds) if hasattr(folds, "shape") else folds if type(folds) is tuple else listed(folds)
+    if not len(items):
+        raise ValueError("folds is empty (a generator can be read only once: keep list(generator))")
+    if isinstance(items, np.ndarray) and items.ndim == 1:  # tuples in a Series are labels
+        is_listed = isinstance(items[0], list | np.ndarray)
+    else:
+        is_listed = is_collection(items[0])
+    if is_listed:
+        return copy.deepcopy(items)
+    labels = encode_labels(folds if isinstance(folds, np.ndarray) else items)
+    _warn_if_coordinates(labels)
+    return labels
+
+
+def _warn_if_coordinates(labels: Labels) -> None:
+    unique = labels.distinct[:10] if len(labels.distinct) == len(labels.codes) > 10 else ()
+    if any(isinstance(label, float | np.floating) and label % 1 for label in unique):
+        warn(
+            "folds holds a different fraction for each row, and as labels these give leave-one-out: "
+            "for coordinates use Folds.blocks or Folds.clusters, or else write 'loo'"
+        )

@@ -12,15 +12,16 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from ..indexing.cells import Cells
+from ..runtime.process import SharedChange
 from .support import all_finite, broadcasts, check_finite, check_normal
 
 MASK = 'drop it, or leave missing values out with gpytorch.settings.observation_nan_policy("mask")'
+_MASKING = SharedChange(lambda: settings.observation_nan_policy("mask"))
 
 
 def under_nan_policy(policy: str) -> AbstractContextManager[object]:
     """For work that is done later, or elsewhere, than where it was asked for."""
-    is_same = settings.observation_nan_policy.value() == policy
-    return nullcontext() if is_same else settings.observation_nan_policy(policy)
+    return _MASKING if policy == "mask" else nullcontext()
 
 
 class Observations:

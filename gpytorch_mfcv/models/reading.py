@@ -16,7 +16,7 @@ from ..covariance.centring import centre_kernels
 from ..covariance.size import check_forward
 from ..covariance.terms import exactly
 from ..runtime.shadow import shadow, uncompiled
-from . import faithful, transforms
+from . import forward_checks, transforms
 from .inputs import read_inputs, tensor_inputs
 from .noise import add_noise, noise_alone
 from .observations import Observations
@@ -42,12 +42,12 @@ class Reading:
 
         def forward() -> MultivariateNormal:
             self.model = _in_eval_mode(model, predicting)
-            faithful.check_call(self.model)
+            forward_checks.check_call(self.model)
             with exactly():
                 check_forward(self.model.forward, self.model.train_inputs)
                 return self.model.forward(*self.model.train_inputs)
 
-        self.prior = faithful.repeatably(forward, model, model.train_targets.device)
+        self.prior = forward_checks.repeatably(forward, model, model.train_targets.device)
         model = self.model
         self.model_inputs = model.train_inputs
         self._check_rows(self.inputs, self.model_inputs, "of the training data")
@@ -130,7 +130,7 @@ def check_readable(model: Any) -> Any:
     model = uncompiled(model)
     check_model(model, getattr(model, "likelihood", None))
     check_has_data(model)
-    faithful.check_complete(model)
+    forward_checks.check_complete(model)
     return model
 
 

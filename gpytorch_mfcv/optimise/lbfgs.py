@@ -6,6 +6,7 @@ on its own held-out targets. SciPy calls its objective, so each run waits in a t
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
 from queue import SimpleQueue
@@ -13,7 +14,7 @@ from threading import Thread
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+import scipy
 from threadpoolctl import ThreadpoolController
 
 from ..runtime.process import SharedChange
@@ -73,11 +74,11 @@ class Run:
                 raise StopIteration
 
         lengths = start.units if shape is None else start.units * np.linalg.norm(shape, axis=1)
-        bounds = Bounds((start.lower - start.vector) / lengths, (start.upper - start.vector) / lengths)
+        bounds = scipy.optimize.Bounds((start.lower - start.vector) / lengths, (start.upper - start.vector) / lengths)
         most = min(stop.iterations or MOST_ITERATIONS, MOST_ITERATIONS)
         options = {"maxiter": most, "maxcor": 20, "ftol": 1e-14, "gtol": stop.slope}
         origin = np.zeros_like(lengths)
-        found = minimize(
+        found = scipy.optimize.minimize(
             objective, origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=check_gain
         )
         self.stopped_early = found.get("nit", 0) < most
@@ -101,6 +102,7 @@ class Run:
 def _limit_scipys_threads() -> Any:
     """Idle threads of SciPy's own BLAS would spin, and take the cores from torch."""
     if not _POOLS:
+        importlib.import_module("scipy.optimize")  # which loads the library
         _POOLS.append(ThreadpoolController())
     own = [pool.filepath for pool in _POOLS[0].lib_controllers if "scipy" in pool.filepath and pool.user_api == "blas"]
     return _POOLS[0].select(filepath=own).limit(limits=1)

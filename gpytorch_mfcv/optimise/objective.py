@@ -18,12 +18,12 @@ from ..covariance.lengthscales import kernels_in
 from ..covariance.terms import exactly
 from ..indexing.cells import Cells
 from ..models import transforms
+from ..models.model_output import LossArguments
 from ..models.noise import add_noise
 from ..models.observations import Observations
 from ..models.priors import with_priors
 from ..models.reading import likelihood_params
 from ..models.trend import Trend
-from ..models.view import Call
 from ..models.working_copy import WorkingCopy
 from ..runtime.process import private_seed, random_state
 from ..structures.system import System
@@ -134,7 +134,7 @@ class Likelihood(Objective):
         given = self.model.train_inputs
         return (self.model.transform_inputs(given[0]),) if transforms.is_botorch(self.model) else given
 
-    def observe(self) -> Call:
+    def observe(self) -> LossArguments:
         inputs = self.inputs()
         prior = self._prior(inputs)
         params = likelihood_params(self.model.likelihood, inputs)
@@ -142,7 +142,7 @@ class Likelihood(Objective):
             add_noise(self.model.likelihood, prior, params, self.copy.keywords), self.model.train_targets
         )
         vars(self).setdefault("cells", data.cells)
-        return Call(self.model, prior, data, self.model.train_inputs, inputs)
+        return LossArguments(self.model, prior, data, self.model.train_inputs, inputs)
 
     def by_member(self) -> Tensor:
         call = self.observe()
@@ -151,11 +151,11 @@ class Likelihood(Objective):
             return value
         return with_priors(value, self.model, call.prior, likelihood_params(self.model.likelihood, call.model_inputs))
 
-    def criterion(self, call: Call) -> Tensor:
+    def criterion(self, call: LossArguments) -> Tensor:
         """Per observation. As in GPyTorch, masked targets count in the divisor."""
         return self.log_density(call) / call.prior.event_shape.numel()
 
-    def log_density(self, call: Call) -> Tensor:
+    def log_density(self, call: LossArguments) -> Tensor:
         system = System.of(call.data, self.copy.trend, call.inputs)
         quadratic, logdet = system.solver.marginal()
         freedom = call.data.cells.count - system.coefficients

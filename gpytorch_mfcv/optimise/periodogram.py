@@ -6,7 +6,7 @@ Times may be irregular. They are rounded to a fine grid, so that one Fourier tra
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 
 MOST_CELLS = 2**22
 PADDING = 8  # frequencies for each cycle over the span
@@ -62,8 +62,8 @@ class Periodogram:
         is_grid = np.mean(np.abs(gaps / gap - 1) < 0.15) > 0.4
         highest = 0.5 / gap if is_grid else max(0.5 / gap, 2.0 * len(gaps))
         cells = int(min(8 * highest, MOST_CELLS / 2))
-        length = fft.next_fast_len(min(PADDING * cells, MOST_CELLS), real=True)
-        power = np.abs(fft.rfft(np.bincount(np.round(times * cells).astype(int), rest), length)) ** 2
+        length = scipy.fft.next_fast_len(min(PADDING * cells, MOST_CELLS), real=True)
+        power = np.abs(scipy.fft.rfft(np.bincount(np.round(times * cells).astype(int), rest), length)) ** 2
         per_cycle = length / cells
         power = power[: int(highest * per_cycle) + 2]
         (peaks,) = np.nonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
@@ -71,4 +71,4 @@ class Periodogram:
         offset = 0.5 * (before - after) / (before - 2 * top + after)  # of a parabola's top
         self._peaks = (peaks + 1 + offset) / per_cycle / self._span
         self._power = top**2
-        self._prominence = self._power / np.maximum(ndimage.median_filter(self._power, 15, mode="mirror"), 1e-300)
+        self._prominence = self._power / np.maximum(scipy.ndimage.median_filter(self._power, 15, mode="mirror"), 1e-300)

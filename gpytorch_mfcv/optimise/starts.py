@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import torch
 from gpytorch import kernels, means
-from scipy.spatial.distance import pdist, squareform
 from torch import Tensor
 
 from ..covariance import stock
@@ -169,7 +169,9 @@ class _Scales:
             for kernel, columns in kernel_columns(term, torch.arange(x.shape[-1], device=x.device)):
                 if x.shape[-2] <= MOST_ROWS and stock.inherited_entry(kernel).lengths:
                     points = to_numpy(x[..., columns].double()).reshape(-1, x.shape[-2], len(columns))[0]
-                    distances = squareform(pdist(points / np.maximum(points.std(0), 1e-300)))
+                    distances = scipy.spatial.distance.squareform(
+                        scipy.spatial.distance.pdist(points / np.maximum(points.std(0), 1e-300))
+                    )
                     gaps.append(np.quantile(np.where(distances > 0, distances, 1e3).min(1), 0.25))
         return min(gaps, default=0.0)
 

@@ -211,7 +211,7 @@ class Batch:
         with exactly():
             prior = self.model.forward(*inputs)
             noisy = self.model.likelihood(prior, *likelihood_params(self.model.likelihood, inputs))
-        covariance = _entries(noisy, targets)
+            covariance = _entries(noisy, targets)
         deviation = (targets - noisy.loc) * counts
         with torch.no_grad():
             matrix = covariance

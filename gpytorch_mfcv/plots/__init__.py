@@ -16,8 +16,7 @@ from .error_size import error_size
 from .fold_maps import fold_map
 from .maps import residual_map
 from .overview import panel
-from .profiles import criterion_profile
-from .rankings import ranking
+from .profiles import criterion_profile, ranking
 from .series import forecasts
 
 __all__ = [

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 
 from ..models.support import broadcasts
@@ -83,11 +83,11 @@ def compare_pair(first: Predictions, second: Predictions, criterion: str, pairs:
     size = totals[0].sum(-1).abs() / sizes.sum() + is_log_density(criterion)
     noise = torch.maximum(error, precision * size)
     ratio = torch.where(difference == 0, 0, difference.abs() / noise)
-    p_value = scores.new_tensor(2 * special.stdtr(to_numpy(freedom), -to_numpy(ratio)))
+    p_value = scores.new_tensor(2 * scipy.special.stdtr(to_numpy(freedom), -to_numpy(ratio)))
     level = 1 - 0.025 / pairs
-    near, plain = (scores.new_tensor(special.stdtrit(to_numpy(x), level)) for x in (freedom, expected))
+    near, plain = (scores.new_tensor(scipy.special.stdtrit(to_numpy(x), level)) for x in (freedom, expected))
     # The worse model's large errors are rare, so a sample more often understates a difference than overstates it.
-    skewed = [skewed_quantile(own, float(special.ndtri(level))).to(first.device) for own in (first, second)]
+    skewed = [skewed_quantile(own, float(scipy.special.ndtri(level))).to(first.device) for own in (first, second)]
     far = near - plain + plain.clamp_min(skewed[0]).clamp_min(skewed[1])
     low = difference - noise * torch.where(difference < 0, far, near)
     high = difference + noise * torch.where(difference > 0, far, near)

@@ -9,8 +9,8 @@ from __future__ import annotations
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 
 from ..routes.base import Predictions
@@ -75,7 +75,7 @@ class ErrorSizes:
             large = bool(self._verdict.large[member][task])
             alarm = large or (self._verdict.words[member] == "errors too large" and self._owns_worst(member, task))
             return large, bool(self._verdict.small[member][task]), alarm
-        nominal = special.erf(self._width / np.sqrt(2))
+        nominal = scipy.special.erf(self._width / np.sqrt(2))
         excess = (z.abs() <= self._width).double() - nominal
         dependence = self._predictions.dependence
         count = len(z) if dependence is None else 2 / dependence.mean_square_variance.item()  # of independent values
@@ -101,7 +101,7 @@ class ErrorSizes:
         inflation = type(inflation)(*(x.expand(self._predictions.batch)[member] for x in inflation))
         mean = mean_over_folds(self._layout.sum_by_fold(errors * weights), self._layout.sum_by_fold(weights), inflation)
         statistic = (mean.value / mean.error).abs().item()
-        return bool(2 * special.stdtr(mean.freedom.item(), -statistic) < BIAS_P_VALUE)
+        return bool(2 * scipy.special.stdtr(mean.freedom.item(), -statistic) < BIAS_P_VALUE)
 
     def _explain(self, sizes: Sizes, member: tuple[int, ...], own: Tensor | None, z: Tensor, large: bool) -> Sizes:
         values = to_numpy(z).astype(float)
@@ -115,7 +115,9 @@ class ErrorSizes:
         flags[outliers] = True
         inside = flags[owner]
         is_few = len(outliers) <= max(1, FEW * np.count_nonzero(self._layout.sizes))
-        is_scattered = typical < CLEARLY_LARGE and np.abs(values).max() > -special.ndtri(WORST_FOLD / 2 / len(values))
+        is_scattered = typical < CLEARLY_LARGE and np.abs(values).max() > -scipy.special.ndtri(
+            WORST_FOLD / 2 / len(values)
+        )
         if not inside.any() or not ((is_few and not inside.all()) or is_scattered):
             return sizes._replace(intervals="narrow" if large else "correlated")
         rest = float(np.mean(values[~inside] ** 2)) if not inside.all() else typical
@@ -136,7 +138,7 @@ class ErrorSizes:
         count = np.count_nonzero(dof)
         (beyond,) = np.nonzero((statistic > dof + 2 * np.sqrt(2 * dof)) & (dof > 0))
         tests = count if self._predictions.has_fold_density else count * self._layout.sizes[beyond]
-        found = beyond[special.chdtrc(dof[beyond], statistic[beyond]) * tests < WORST_FOLD]
+        found = beyond[scipy.special.chdtrc(dof[beyond], statistic[beyond]) * tests < WORST_FOLD]
         return found[np.argsort(-(statistic[found] - dof[found]) / np.sqrt(dof[found]), kind="stable")]
 
     def _row_of(self, cell: int) -> int:

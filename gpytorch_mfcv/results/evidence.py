@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 
 from ..indexing.layout import with_gaps
@@ -184,5 +184,5 @@ class Part:
         ].nan_to_num(0.0)
         weights = torch.ones_like(gains) if self.own is None else self.own.to(gains.dtype)
         mean = mean_over_folds(layout.sum_by_fold(gains * weights), layout.sum_by_fold(weights), self.inflation("mse"))
-        p_value = special.stdtr(mean.freedom.item(), -(mean.value / mean.error).item())
+        p_value = scipy.special.stdtr(mean.freedom.item(), -(mean.value / mean.error).item())
         return Gain(self.figure("skill"), bool(p_value < 0.05))

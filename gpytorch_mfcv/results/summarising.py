@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 
 from ..routes.base import Predictions
@@ -122,7 +122,7 @@ def _on_intervals(part: Part) -> str:
     if count is None:
         return f"{held}."
     margin = 2 * math.sqrt(level * (1 - level) / count)
-    unnoticed = math.sqrt(special.gammainccinv(count / 2, TOO_LARGE) / (count / 2))
+    unnoticed = math.sqrt(scipy.special.gammainccinv(count / 2, TOO_LARGE) / (count / 2))
     folds = np.count_nonzero(part.predictions.layout.sizes)
     return (
         f"{held}. With {folds:,} fold{'s' if folds > 1 else ''} like these, a right model would give about "

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 FALSE_ALARMS = 0.01  # over all inputs together
 LEAST_RATIO = 1.3  # of the errors in two thirds of the rows: however sure the test, less is no finding
@@ -67,7 +67,7 @@ def unevenness(
     if low == high:  # most rows have one value
         low = high = 0.0
     thirds = [np.median(squares[own]) if own.any() else np.nan for own in (shapes[best] <= low, shapes[best] >= high)]
-    p_value = 2 * special.ndtr(-abs(scores[best])) * np.count_nonzero(norms > 1e-9)
+    p_value = 2 * scipy.special.ndtr(-abs(scores[best])) * np.count_nonzero(norms > 1e-9)
     is_curved, place = divmod(best, len(ranks) - 1)
     ratio = float(np.sqrt(thirds[1] / max(thirds[0], 1e-300)))
     return Unevenness(place + PREDICTION, bool(is_curved), ratio, float(p_value), bool(scores[0] > 2))

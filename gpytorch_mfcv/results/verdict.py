@@ -9,8 +9,8 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 
 from ..indexing.layout import Layout
@@ -95,7 +95,7 @@ def judge(predictions: Predictions, folds: ChiSquare) -> Verdict:
     elif predictions.dependence is not None:
         # The gamma law with the right mean and variance.
         shape = 1 / to_numpy(predictions.dependence.mean_square_variance)
-        p_value = special.gammaincc(shape, shape * mean_square)
+        p_value = scipy.special.gammaincc(shape, shape * mean_square)
     else:
         p_value = np.stack([_from_spread(layout, squares, own, fold_p_values) for own in flags], -1)
 
@@ -136,7 +136,7 @@ def _upper_tail(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     grid = (weights / room).sum(1)
     curvature = 2 * ((weights / room) ** 2).sum(1)
     w = np.sign(s) * np.sqrt(2 * (s * grid - cumulant))
-    return special.ndtr(-np.interp(np.cbrt(x), np.cbrt(grid), w + np.log(s * np.sqrt(curvature) / w) / w))
+    return scipy.special.ndtr(-np.interp(np.cbrt(x), np.cbrt(grid), w + np.log(s * np.sqrt(curvature) / w) / w))
 
 
 def _from_spread(layout: Layout, squares: Tensor, own: Tensor, fold_p_values: np.ndarray) -> np.ndarray:
@@ -147,4 +147,6 @@ def _from_spread(layout: Layout, squares: Tensor, own: Tensor, fold_p_values: np
         return np.median(fold_p_values, -1)
     least = 2 * layout.cells.width / layout.distinct_cells
     variance = SHARING * np.fmax(to_numpy(mean.error / mean.value) ** 2, least) / 9
-    return special.stdtr(to_numpy(mean.freedom), (1 - variance - np.cbrt(to_numpy(mean.value))) / np.sqrt(variance))
+    return scipy.special.stdtr(
+        to_numpy(mean.freedom), (1 - variance - np.cbrt(to_numpy(mean.value))) / np.sqrt(variance)
+    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..runtime.lazy import lazy
 from ..runtime.memory import chunk_length
 from .base import Predictions
 from .dependence import Dependence
@@ -59,8 +60,12 @@ class FromRegressions(Predictions):
     def quantile_residuals(self) -> Tensor:
         raise self.lacks("a quantile residual or an interval of a class (see plots.reliability)")
 
+    @lazy
+    def fold_quadratic(self) -> Tensor:
+        raise self.lacks("the joint density of a fold, which 'pseudo' and the chi-square tests need,")
+
     def fold_log_density(self) -> Tensor:
-        raise self.lacks("the joint density of a fold, which 'pseudo' needs,")
+        return self.fold_quadratic
 
     def measure_dependence(self) -> Dependence | None:
         dependence = self.inner.dependence

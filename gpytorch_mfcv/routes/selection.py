@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from ..aliases import TrendLike
 from ..indexing.fold_rows import FoldRows
 from ..models.keywords import check_positive
+from ..models.model_output import ModelOutput, noise_of
 from ..models.trend import check_trend
-from ..models.view import View, noise_of
 from ..runtime.shards import ONE_PROCESS, Shards
 from .base import Predictions
 from .exact.methods import exact_of
@@ -71,28 +71,34 @@ class Options:
 
 
 def hold_out(
-    view: View, folds: FoldRows, options: Options, cache: NeighborCache | None = None, shards: Shards = ONE_PROCESS
+    output: ModelOutput,
+    folds: FoldRows,
+    options: Options,
+    cache: NeighborCache | None = None,
+    shards: Shards = ONE_PROCESS,
 ) -> Predictions:
     """
     Args:
         cache: Where a loss keeps its neighbours. Without one they are searched for, and they check themselves.
     """
     if options.neighbors is None:
-        return exact_of(view, folds, options.trend, shards, options.probes or 0)
-    problem = LocalProblem.of(view.data, options.trend, view.inputs)
+        return exact_of(output, folds, options.trend, shards, options.probes or 0)
+    problem = LocalProblem.of(output.data, options.trend, output.inputs)
     if cache is None:
-        return _checked_neighbors(view, problem, folds, options.neighbors)
+        return _checked_neighbors(output, problem, folds, options.neighbors)
     searched_folds = None if options.criterion == "marginal" else folds
-    search = cache.search(view, problem, options.neighbors, searched_folds, options.batch_size)
+    search = cache.search(output, problem, options.neighbors, searched_folds, options.batch_size)
     if options.batch_size is None:
-        return FromNeighbors(problem, folds, search, noise_of(view))
+        return FromNeighbors(problem, folds, search, noise_of(output))
     return Minibatch(problem, folds, search, options.batch_size, cache.generator)
 
 
-def _checked_neighbors(view: View, problem: LocalProblem, folds: FoldRows, neighbors: Neighbors) -> Predictions:
-    local = FromNeighbors(problem, folds, fresh_search(view, problem, neighbors), noise_of(view))
+def _checked_neighbors(
+    output: ModelOutput, problem: LocalProblem, folds: FoldRows, neighbors: Neighbors
+) -> Predictions:
+    local = FromNeighbors(problem, folds, fresh_search(output, problem, neighbors), noise_of(output))
     note, findings = self_check.report(local.error_ratio(), neighbors)
-    predictions = local if view.units is None else rescaled(local, *map(problem.cells.select, view.units))
+    predictions = local if output.units is None else rescaled(local, *map(problem.cells.select, output.units))
     predictions.notes = (note,)
     predictions.findings = findings
     return predictions

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import psutil
 import torch
 from torch import Tensor
 
@@ -26,13 +26,25 @@ SMALL = 2**26
 
 @cache
 def _host_memory() -> float:
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for container_limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(container_limit).read_text()))
-    return min(limits)
+    return min([psutil.virtual_memory().total, *_group_limits(Path("/"))])
+
+
+def _group_limits(root: Path) -> list[int]:
+    """Those of the process's control groups on Linux, and of all groups above them. psutil does not read these."""
+    lines = ["0::/", "0:memory:/"]  # a container sees its own group at the top
+    with suppress(OSError):
+        lines += (root / "proc/self/cgroup").read_text().splitlines()
+    limits = []
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(ValueError, OSError):  # "max", or no such group
+                limits.append(int((root / "sys/fs/cgroup" / mount / folder / file).read_text()))
+    return limits
 
 
 def device_memory(device: torch.device) -> float:
@@ -67,12 +79,12 @@ def require(like: Tensor, elements: float, what: str, advice: str, matrices: flo
         )
 
 
-def require_indices(count: float, what: str, advice: str) -> None:
-    """For the row numbers that describe folds, which the host holds."""
-    needed = INDEX_COPIES * 8 * count
+def require_indices(count: float, what: str, advice: str, bytes_each: int = INDEX_COPIES * 8) -> None:
+    """For the row numbers that describe folds or neighbours, which the host holds."""
+    needed = bytes_each * count
     if needed > SMALL and needed > _host_memory():
         raise MemoryError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB of memory for the folds' own indices, but the machine has "
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory for its indices alone, but the machine has "
             f"{_host_memory() / 2**30:,.1f} GiB: {advice}"
         )
 

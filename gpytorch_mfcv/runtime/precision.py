@@ -12,6 +12,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from .process import SharedChange
+
 P = ParamSpec("P")
 T = TypeVar("T")
 # From torch 2.9, each backend has a switch of its own, beside the older one for all.
@@ -36,6 +38,9 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def _reduced() -> bool:
+    """Whether the user has asked for less precision, even if some thread of ours has raised it for now."""
+    if _TRUE_PRODUCTS.is_made:
+        return True
     if SWITCHES:
         return any(switch.fp32_precision not in ("none", "ieee") for switch in SWITCHES)
     return torch.get_float32_matmul_precision() != "highest"
@@ -48,14 +53,24 @@ def _restored() -> Iterator[None]:
             torch.set_autocast_enabled(device, False)
             stack.callback(torch.set_autocast_enabled, device, True)
         if _reduced():
-            for switch in SWITCHES:
-                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-            with suppress(RuntimeError):  # which says that only the newer switches were used
-                stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-                torch.set_float32_matmul_precision("highest")
-            for switch in SWITCHES:
-                switch.fp32_precision = "ieee"
+            stack.enter_context(_TRUE_PRODUCTS)
         yield
+
+
+@contextmanager
+def _true_products() -> Iterator[None]:
+    with ExitStack() as stack:
+        for switch in SWITCHES:
+            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        with suppress(RuntimeError):  # which says that only the newer switches were used
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        for switch in SWITCHES:
+            switch.fp32_precision = "ieee"
+        yield
+
+
+_TRUE_PRODUCTS = SharedChange(_true_products)
 
 
 class _GuardBackward(TorchFunctionMode):

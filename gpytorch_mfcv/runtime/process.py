@@ -1,20 +1,22 @@
 """State that the whole process shares: GPyTorch's settings, warning filters, random generators and thread pools.
 
-Two threads that each save, change and restore such state can leave it changed for good. So a change is made by the
-first thread to need it and undone by the last, and warnings are held back only in the thread that asks for it.
+Two threads that each save, change and restore such state can leave it changed for good. So threads take turns, or
+a change is made by the first to need it and undone by the last. Warnings are held back only in the thread that asks.
 """
 
 from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
-_SEEDING = threading.RLock()
+# For changes that cannot be shared. No backward pass may start under it, as a GPU's runs in another thread.
+ONE_AT_A_TIME = threading.RLock()
 
 
 class SharedChange:
@@ -29,6 +31,11 @@ class SharedChange:
         self._lock = threading.Lock()
         self._users = 0
         self._undo = ExitStack()
+
+    @property
+    def is_made(self) -> bool:
+        with self._lock:
+            return self._users > 0
 
     def __enter__(self) -> None:
         with self._lock:
@@ -83,7 +90,7 @@ def muted(category: type[Warning] = Warning) -> Iterator[list[tuple[type[Warning
 def private_seed(seed: int, device: torch.device | None = None) -> Iterator[None]:
     """For code that takes no generator. The host's generator, and that of a GPU, are seeded and then put back."""
     gpus = [device] if device is not None and device.type == "cuda" else []
-    with _SEEDING, torch.random.fork_rng(gpus):
+    with ONE_AT_A_TIME, torch.random.fork_rng(gpus):
         torch.default_generator.manual_seed(seed)
         for gpu in gpus:
             with torch.cuda.device(gpu):
@@ -94,3 +101,19 @@ def private_seed(seed: int, device: torch.device | None = None) -> Iterator[None
 def random_state(device: torch.device) -> list[torch.Tensor]:
     """That of the host's generator, and of a GPU's."""
     return [torch.get_rng_state(), *([torch.cuda.get_rng_state(device)] if device.type == "cuda" else [])]
+
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+_this_thread = threading.local()
+
+
+def in_threads(work: Callable[[Item], Outcome], items: Sequence[Item], fewest: int = 2) -> list[Outcome]:
+    """``work`` of each item. Fewer than ``fewest`` items, and calls from within such work, stay in their thread."""
+    if len(items) < fewest or hasattr(_this_thread, "is_worker") or torch.get_num_threads() == 1:
+        return list(map(work, items))
+    pool = ThreadPoolExecutor(torch.get_num_threads(), initializer=lambda: setattr(_this_thread, "is_worker", True))
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

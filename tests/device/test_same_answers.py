@@ -1,5 +1,6 @@
 """Every route, entry point and plot gives on a second device what it gives on the CPU."""
 
+import copy
 import pickle
 
 import matplotlib
@@ -23,6 +24,7 @@ from gpytorch_mfcv import (
     rescale,
     trend_coefficients,
 )
+from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 from gpytorch_mfcv.runtime.shadow import own_copy, shadow
 
 from ..helpers import GP, close, data, figures_of, gradient, loss, make_gp, make_multitask, with_values
@@ -190,3 +192,28 @@ def test_every_plot(target):
     ]
     pyplot.close("all")
     assert all(ax.has_data() for ax in drawn)
+
+
+def test_a_variational_fit_and_its_refits(target):
+    model, case = make_case("poisson", 100, 8)
+    cases = [case, case | {"likelihood": copy.deepcopy(case["likelihood"]).to(target)}]
+    fits = [fit(own, starts=1, **given) for own, given in zip(on_both(model, target), cases, strict=True)]
+    close(*(own.value for own in fits), 1e-4)
+    close(*(own.predict(case["data"][0][:3]).mean for own in fits), 1e-2)
+    close(*(own.cross_validate(2, refit=True).mean for own in fits), 1e-2)
+
+
+def test_the_estimators_and_their_results(target):
+    x, y = (values.numpy() for values in data(40))
+    regressors = [GPRegressor(transform="log", starts=1, device=on).fit(x, np.exp(y)) for on in ("cpu", target)]
+    close(*(own.predict_interval(x) for own in regressors), 1e-3)
+    results = {name: own.cross_validate(3, refit=False) for name, own in zip("ab", regressors, strict=True)}
+    assert results["b"].mean.device.type == target.type
+    close(*(result.summary().crps for result in results.values()), 1e-3)
+    close(*compare(results).to_frame()["score"], 1e-3)
+    labels = np.digitize(y, [-0.5, 0.3])
+    classifiers = [GPClassifier(starts=1, device=on).fit(x, labels) for on in ("cpu", target)]
+    close(*(own.predict_proba(x) for own in classifiers), 1e-3)
+    classes = [own.cross_validate(3, refit=False) for own in classifiers]
+    close(*(result.summary().log_score for result in classes), 1e-3)
+    assert all(ax.has_data() for ax in (plots.confusion(classes[1]), plots.error_size(results["b"])))

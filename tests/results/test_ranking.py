@@ -10,7 +10,7 @@ from gpytorch_mfcv.results.ranking import rows_in
 from gpytorch_mfcv.results.result import predictions_of
 
 from ..helpers import GP, close, make_gp, make_multitask, sampled_gp, with_values
-from .test_storage import PublicOnly
+from ..storage.test_round_trips import PublicOnly
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import pickle
 import re
 import warnings
+from unittest import mock
 
 import gpytorch
 import pytest
@@ -10,7 +11,7 @@ import torch
 from gpytorch import kernels, likelihoods
 
 from gpytorch_mfcv import Folds, Informative, MultiFoldCVLoss, cross_validate, predict
-from gpytorch_mfcv.routes.neighbors import compiled
+from gpytorch_mfcv.routes.neighbors import local_kriging
 
 from ..helpers import close, clustered, gradient, loss, make_gp, sampled_gp, with_values
 from ..runtime.test_device import Count
@@ -174,16 +175,27 @@ def test_minibatches_refuse_what_is_no_mean_over_rows(options, message):
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
-def test_the_compiled_loops_equal_torch(nu, monkeypatch):
+@pytest.mark.parametrize("trend", [None, "constant", "linear"])
+def test_the_compiled_loops_equal_torch(nu, trend, compile_always):
     kernel = (
         kernels.ScaleKernel(kernels.MaternKernel(nu, ard_num_dims=2)) + kernels.RBFKernel() + kernels.PeriodicKernel()
     )
     model = make_gp(150, kernel=kernel)
-    expected = loss(model, criterion="log", neighbors=11)
-    monkeypatch.setattr(compiled, "FEWEST_QUERIES", 0)
-    with Count() as count:
-        value = loss(model, criterion="log", neighbors=11)
-    assert not any("cholesky" in name for name in count.operations)
+    new = torch.rand(7, 2)
+
+    def assessed():
+        with torch.no_grad():
+            result = cross_validate(model, 4, trend, neighbors=11)
+            predicted = predict(model, new, trend, neighbors=11)
+        return result.mean, result.variance, result.score("log"), predicted.mean, predicted.variance
+
+    expected = loss(model, criterion="log", neighbors=11, trend=trend)
+    by_torch = assessed()
+    compile_always()
+    with mock.patch.object(local_kriging._Krige, "apply", side_effect=AssertionError):
+        value = loss(model, criterion="log", neighbors=11, trend=trend)
+    for ours, theirs in zip(assessed(), by_torch, strict=True):
+        close(ours, theirs)
     close(value, expected)
     close(*(gradient(x, model.parameters()) for x in (value, expected)), 1e-7)
 

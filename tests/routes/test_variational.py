@@ -394,3 +394,31 @@ def test_an_exact_model_does_not_ignore_data_in_silence():
     model = make_gp()
     with pytest.warns(UserWarning, match="data= has no effect"):
         cross_validate(model, data=(model.train_inputs[0], model.train_targets), likelihood=model.likelihood)
+
+
+@pytest.mark.parametrize("size", [1, 12], ids=["fewer rows than features", "more"])
+def test_the_first_guess_is_exact_for_gaussian_noise(size, monkeypatch):
+    """Folds that hardly move keep it as their answer."""
+    model, case = make_case("gaussian", 48, 6)
+    folds = np.arange(48) // size
+    expected = cross_validate(model, folds, **case)
+    monkeypatch.setattr(removal, "FEW_FOLDS", 1)
+    monkeypatch.setattr(removal, "NEGLIGIBLE", np.inf)
+    found = cross_validate(model, folds, **case)
+    close(found.mean, expected.mean, 1e-6)
+    close(found.variance, expected.variance, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The variational distribution did not converge in the fit to all rows")
+def test_a_fold_under_students_t_does_not_start_from_a_fit_that_saw_it():
+    """At one place some rows say 4 and a few more say -4. Whatever the held-out rows say must not decide."""
+    x = torch.cat([torch.zeros(19), torch.linspace(1, 3, 10)])[:, None]
+    training = torch.cat([torch.full((4,), 4.0), torch.full((5,), -4.0), torch.zeros(10)])
+    likelihood = likelihoods.StudentTLikelihood().initialize(noise=0.01, deg_free=3.0)
+    model = SVGP(torch.linspace(0, 3, 6)[:, None])
+    model.covar_module.outputscale = 16.0
+    means = []
+    for held_out in (4.0, -4.0):
+        y = torch.cat([torch.full((10,), held_out), training])
+        means.append(cross_validate(model, [list(range(10))], data=(x, y), likelihood=likelihood).mean)
+    close(*means, 1e-6)

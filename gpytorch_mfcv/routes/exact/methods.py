@@ -8,7 +8,7 @@ from ...aliases import TrendLike
 from ...indexing import training
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import Layout, layout_of
-from ...models.view import View, noise_of
+from ...models.model_output import ModelOutput, noise_of
 from ...runtime.shards import ONE_PROCESS, Shards
 from ...structures.dense import Dense
 from ...structures.independent import Independent
@@ -36,11 +36,11 @@ def exact(system: System, folds: FoldRows, noise: dict[str, Tensor] | None = Non
 
 
 def exact_of(
-    view: View, folds: FoldRows, trend: TrendLike, shards: Shards = ONE_PROCESS, probes: int = 0
+    output: ModelOutput, folds: FoldRows, trend: TrendLike, shards: Shards = ONE_PROCESS, probes: int = 0
 ) -> ClosedForm:
     """Of a model, in the user's units."""
-    system = System.of(view.data, trend, view.inputs, view.units, shards, probes)
-    return exact(system, folds, noise_of(view))
+    system = System.of(output.data, trend, output.inputs, output.units, shards, probes)
+    return exact(system, folds, noise_of(output))
 
 
 def _costs(layout: Layout, tasks: int) -> dict[str, float]:

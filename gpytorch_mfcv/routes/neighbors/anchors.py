@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
+import scipy
 import torch
 from torch import Tensor
 
@@ -45,6 +45,8 @@ def anchored(
 
 def _undetermined(basis: Tensor, index: np.ndarray) -> np.ndarray:
     """Whether the basis loses rank on the neighbours, or so nearly that the query's leverage is absurd."""
+    if basis.shape[-1] == 1 and basis.abs().min() > 1e-3 * basis.abs().max():  # such as a constant
+        return index[:, :-1].max(1) < 0
     flags = []
     padded = torch.nn.functional.pad(basis, (0, 0, 0, 1))  # −1 finds a row of zeros
     for part in torch.as_tensor(index, device="cpu").split(2**14):

@@ -15,7 +15,7 @@ from torch import Tensor
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import layout_of
 from ...indexing.ragged import Ragged
-from ...models.view import View
+from ...models.model_output import ModelOutput
 from ...runtime import progress
 from ...runtime.advice import warn
 from ...runtime.process import muted
@@ -67,11 +67,16 @@ class NeighborCache:
         self._watch: _Watch | None = None
 
     def search(
-        self, view: View, problem: LocalProblem, neighbors: Neighbors, folds: FoldRows | None, batch_size: int | None
+        self,
+        output: ModelOutput,
+        problem: LocalProblem,
+        neighbors: Neighbors,
+        folds: FoldRows | None,
+        batch_size: int | None,
     ) -> Search:
         """That of the last call, if its data and folds were the same. The likelihood has no folds."""
         # Outside debug mode GPyTorch lets a minibatch differ from the training inputs, and only its targets show it.
-        data = view.inputs if settings.debug.on() and view.inputs else (*view.inputs, problem.target)
+        data = output.inputs if settings.debug.on() and output.inputs else (*output.inputs, problem.target)
         key = _Key(
             neighbors,
             folds,
@@ -82,19 +87,19 @@ class NeighborCache:
         )
         if self._search is None or self._key != key or not all(map(torch.equal, self._data, data)):
             self.clear()
-            self._search = fresh_search(view, problem, neighbors)
+            self._search = fresh_search(output, problem, neighbors)
             self._key = key
             self._data = [x.detach().clone() for x in data]
         if self._watch is None:
             self._watch = _Watch(self._search, problem, folds)
         least_calls = 1 if batch_size is None else problem.cells.count // (ROWS_CHECKED_PER_ROW_SCORED * batch_size)
         least_calls = self.least_calls or least_calls
-        if not self.staleness > STALE and self._watch.is_due(list(view.model.parameters()), least_calls):
-            self._check(self._watch, view, problem, neighbors)
+        if not self.staleness > STALE and self._watch.is_due(list(output.model.parameters()), least_calls):
+            self._check(self._watch, output, problem, neighbors)
         return self._search
 
-    def _check(self, watch: _Watch, view: View, problem: LocalProblem, neighbors: Neighbors) -> None:
-        self.staleness = watch.error_ratio(fresh_search(view, problem, neighbors), problem)
+    def _check(self, watch: _Watch, output: ModelOutput, problem: LocalProblem, neighbors: Neighbors) -> None:
+        self.staleness = watch.error_ratio(fresh_search(output, problem, neighbors), problem)
         if self.warns and self.staleness > STALE:
             warn(
                 f"the kernel has changed since the neighbours were chosen, and they now give a predicted error "
@@ -124,8 +129,10 @@ class NeighborCache:
         return cache
 
 
-def fresh_search(view: View, problem: LocalProblem, neighbors: Neighbors) -> Search:
-    return Search(search_points(view.prior.lazy_covariance_matrix, view.model, view.model_inputs, problem), neighbors)
+def fresh_search(output: ModelOutput, problem: LocalProblem, neighbors: Neighbors) -> Search:
+    return Search(
+        search_points(output.prior.lazy_covariance_matrix, output.model, output.model_inputs, problem), neighbors
+    )
 
 
 class _Watch:

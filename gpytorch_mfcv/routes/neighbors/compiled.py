@@ -18,7 +18,7 @@ from ...algebra import rounding
 from ...covariance.formula import Node
 from ...covariance.tiles import Tiled
 from ...runtime.host import holds
-from ...runtime.threads import in_threads
+from ...runtime.process import in_threads
 from .compiler import LANES, Loop
 
 T = TypeVar("T")
@@ -42,7 +42,7 @@ def compiled_answers(
     is_plain = columns.shape[1:] == (1,) and columns.dtype == torch.float64 and columns.device.type == "cpu"
     if not is_plain or len(index) < FEWEST_QUERIES or index.shape[-1] > LARGEST_SIZE:
         return None
-    basis = columns[:, :0] if basis is None else basis
+    basis = columns.detach()[:, :0] if basis is None else basis
     if basis.shape[-1] > MOST_COEFFICIENTS or (needs_grad and basis.requires_grad):
         return None
     terms = _terms(matrix.formula.tree, matrix, columns.new_ones(()))

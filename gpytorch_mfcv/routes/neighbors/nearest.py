@@ -7,12 +7,12 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import scipy
 import torch
-from scipy.spatial import KDTree
 
 from ...indexing.distinct import distinct_rows
 from ...indexing.ragged import Ragged
-from ...runtime.threads import in_threads
+from ...runtime.process import in_threads
 
 T = TypeVar("T")
 
@@ -177,7 +177,7 @@ class Nearest:
 
     def _query(
         self,
-        tree: KDTree,
+        tree: scipy.spatial.KDTree,
         points: np.ndarray,
         queries: np.ndarray,
         k: int,
@@ -194,7 +194,7 @@ class Nearest:
         for part in _split(queries, k, CHUNK):
             bound = min(reach, self.distance[part, -1].max())
             # In the order of a tree of their own, successive queries find their branches still in the cache.
-            order = KDTree(points[part], leafsize=64, balanced_tree=False, compact_nodes=False).indices
+            order = scipy.spatial.KDTree(points[part], leafsize=64, balanced_tree=False, compact_nodes=False).indices
             taken += in_threads(partial(ask, bound), _split(part[order], k, PIECE))
         return taken
 
@@ -243,8 +243,8 @@ def _outside(removed: Ragged, fold: np.ndarray, n: int) -> Allowed:
     return allowed
 
 
-def _tree(points: np.ndarray) -> KDTree:
-    return KDTree(points, leafsize=24, balanced_tree=False)
+def _tree(points: np.ndarray) -> scipy.spatial.KDTree:
+    return scipy.spatial.KDTree(points, leafsize=24, balanced_tree=False)
 
 
 def _split(queries: np.ndarray, k: int, most: int) -> list[np.ndarray]:

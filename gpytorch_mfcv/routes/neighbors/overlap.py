@@ -10,8 +10,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from ...covariance.tiles import Tiled
@@ -28,7 +28,7 @@ ANCHORS = 256  # values that are sampled
 PARTNERS, THINNING = 8, 4
 
 
-class Pairs(NamedTuple):
+class PairSample(NamedTuple):
     """Two values each, and how many pairs of all values each stands for."""
 
     first: np.ndarray
@@ -70,7 +70,7 @@ def overlap_measure(
     return measure
 
 
-def _sample_pairs(points: np.ndarray, variance: np.ndarray, layout: Layout) -> Pairs:
+def _sample_pairs(points: np.ndarray, variance: np.ndarray, layout: Layout) -> PairSample:
     """Values of large variance overlap most, so they are sampled more often. The seed is private."""
     random = np.random.default_rng(0)
     count = len(points)
@@ -84,21 +84,23 @@ def _sample_pairs(points: np.ndarray, variance: np.ndarray, layout: Layout) -> P
     reached = np.zeros((ANCHORS, 1))
     found = []
     while True:
-        tree = KDTree(points[pool], leafsize=64, balanced_tree=False, compact_nodes=False, copy_data=False)
+        tree = scipy.spatial.KDTree(
+            points[pool], leafsize=64, balanced_tree=False, compact_nodes=False, copy_data=False
+        )
         is_last = len(pool) <= 2 * PARTNERS
         distance, nearest = tree.query(points[anchors], len(pool) if is_last else PARTNERS + 1)
         # The last one found only marks where the next, thinner pool takes over.
         limit = np.inf if is_last else np.maximum(distance[:, -1:], reached)
         rows, ranks = np.nonzero((distance >= reached) & (distance < limit) & (pool[nearest] != anchors[:, None]))
         weight = count / len(pool) / (ANCHORS * chance[anchors[rows]])
-        found.append(Pairs(anchors[rows], pool[nearest[rows, ranks]], weight))
+        found.append(PairSample(anchors[rows], pool[nearest[rows, ranks]], weight))
         if is_last:
-            return Pairs(*map(np.concatenate, zip(*found, strict=True)))
+            return PairSample(*map(np.concatenate, zip(*found, strict=True)))
         reached = np.asarray(limit)
         pool = random.choice(pool, len(pool) // THINNING, replace=False, shuffle=False)
 
 
-def _covariances(matrix: Tiled, basis: Tensor | None, neighborhoods: Neighborhoods, pairs: Pairs) -> Tensor:
+def _covariances(matrix: Tiled, basis: Tensor | None, neighborhoods: Neighborhoods, pairs: PairSample) -> Tensor:
     """``(..., pairs)``."""
     values, places = np.unique(np.stack([pairs.first, pairs.second]), return_inverse=True)
     cells, weights = kriging_weights(matrix, basis, neighborhoods.take(values))

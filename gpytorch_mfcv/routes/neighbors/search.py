@@ -13,6 +13,7 @@ from ...covariance.geometry import common_points, terms_by_distance
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import Layout
 from ...indexing.ragged import Ragged
+from ...runtime import memory
 from ...runtime.host import to_numpy
 from .anchors import anchored
 from .informative import most_informative, thinned_pools
@@ -23,6 +24,7 @@ from .rule import Informative, Neighbors, count_of
 
 MOST_TREES = 5  # the terms of least variance share the last
 LATTICE = 2.0**36  # steps across the points, to which they are rounded
+BYTES_IN_SEARCH, BYTES_IN_LIST = 12, 8  # for each neighbour
 CHUNK = 2**21  # candidates that are sorted at a time
 
 # From points, and which of them may be neighbours, to the m nearest for each query.
@@ -166,6 +168,11 @@ class Search:
 
     def _choose(self, problem: LocalProblem, cells: np.ndarray, find: FindNearest) -> np.ndarray:
         """The index for some cells."""
+        what = f"neighbors={self.neighbors} for {len(cells):,} rows"
+        advice = "ask for fewer neighbours, such as 30"
+        listed = BYTES_IN_SEARCH + BYTES_IN_LIST * self._members * len(self.points)
+        memory.require_indices(len(cells) * self._m, what, advice, listed)
+        memory.require(problem.rhs, self._members * self._m**2, what, advice)
 
         def nearest(pool: np.ndarray | None) -> np.ndarray:
             members = [_shared([find(term[i], pool) for term in self.points]) for i in range(self._members)]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ...indexing.fold_rows import FoldRows
@@ -22,7 +25,7 @@ from ...optimise.endings import Ending
 from ...optimise.minimiser import STARTS, Failure, Tick
 from ...optimise.together import most_together
 from ...runtime import progress
-from ...runtime.advice import Finding
+from ...runtime.advice import Finding, warn
 from ...runtime.process import muted
 from ...runtime.shadow import own_copy, shadow
 from ..base import Predictions
@@ -34,7 +37,6 @@ from . import problems
 from .jobs import run_jobs
 from .problems import FitError
 from .raw_data import Conversion, RawData
-from .user_function import fit_by_function
 
 LIMITATION = "with refit=, where each fold has its own model: use the variances and the tests of each fold"
 
@@ -196,3 +198,32 @@ class _FoldWork:
                 "other units: put it ahead of any step that is learnt, or transform the targets yourself"
             )
         return conversion
+
+
+class Returned(NamedTuple):
+    """The model to predict with: the copy, or one that the function built itself."""
+
+    model: Any
+    is_unchanged: bool
+
+
+def fit_by_function(function: Callable[..., Any], copy: WorkingCopy, rows: np.ndarray, name: str) -> Returned:
+    if "noise" in copy.keywords:
+        raise TypeError("a function given as refit= would not see noise=: use a FixedNoiseGaussianLikelihood")
+    wants_rows = "rows" in inspect.signature(function).parameters
+    before = [parameter.detach().clone() for parameter in copy.model.parameters()]
+    try:
+        with progress.showing(False), muted() as held:
+            returned = function(copy.model, rows=rows) if wants_rows else function(copy.model)
+    except Exception as error:
+        raise FitError.of(name, f"{type(error).__name__}: {error}") from error
+    for category, message in dict.fromkeys(held):
+        warn(f"{message} (in the fit of {name})", category)
+    if isinstance(returned, MarginalLogLikelihood) or hasattr(returned, "converged"):  # which hold the model
+        returned = getattr(returned, "model", None)
+    model = returned if isinstance(returned, ExactGP) else copy.model
+    after = [parameter.detach() for parameter in model.parameters()]
+    same = len(before) == len(after) and all(
+        a.shape == b.shape and torch.equal(a.to(b), b) for a, b in zip(before, after, strict=True)
+    )
+    return Returned(model, same)

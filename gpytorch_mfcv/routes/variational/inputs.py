@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...covariance.centring import centre_kernels
-from ...models import faithful, transforms
+from ...models import forward_checks, transforms
 from ...models.inputs import as_tensor, column_names, in_order, read_inputs
 from ...models.parameters import trainable
 from ...models.support import check_finite
@@ -35,7 +35,7 @@ class VariationalInputs:
     def __init__(self, model: Any, data: Any, likelihood: Any, keywords: dict[str, Any]) -> None:
         self.likelihood = _likelihood_of(model, uncompiled(likelihood))
         strategy = gp_of(model).variational_strategy
-        faithful.check_complete(model)
+        forward_checks.check_complete(model)
         self.keywords = keywords
         self.dtype = strategy.inducing_points.dtype
         self._is_cast = True

@@ -20,18 +20,13 @@ from ...algebra.triangular import identity_like, invert_lower, solve_lower
 from ...covariance.terms import exactly
 from ...models.support import all_finite
 from ...runtime import memory
-from ...runtime.process import SharedChange, private_seed
+from ...runtime.process import private_seed
 
 SERVED = (variational.VariationalStrategy, variational.UnwhitenedVariationalStrategy)
 CHUNK = 1024  # rows at a time, since the unwhitened strategy forms their whole covariance
 RETRAIN = "train the model again in each fold"
 DIRICHLET = "For more than two classes, use an ExactGP with a DirichletClassificationLikelihood"
 COPIES_WITH_GRADIENTS, COPIES_WITHOUT = 14, 4  # of the features, at the peak
-_EXACT_SOLVES = [
-    SharedChange(lambda: settings.fast_computations.log_prob(False)),
-    SharedChange(lambda: settings.fast_computations.solves(False)),
-    SharedChange(lambda: settings.skip_posterior_variances(False)),
-]
 
 
 class Normals(NamedTuple):
@@ -180,7 +175,7 @@ def read_features(model: Any, inputs: tuple[Tensor, ...]) -> tuple[Features, Nor
     length = min(CHUNK, -(-count // 2))
     features = []
     marginals = []
-    with exactly(), _EXACT_SOLVES[0], _EXACT_SOLVES[1], _EXACT_SOLVES[2]:
+    with exactly(), settings.fast_computations(False, False, False), settings.skip_posterior_variances(False):
         for start in range(0, count, length):
             predicted = reader.call([x[start : start + length] for x in inputs])
             own, inducing = features_at(reader.gp, *reader.calls[0])

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import special
 from torch import Tensor, distributions
 
 from ...runtime.host import to_numpy
@@ -158,7 +158,7 @@ class _Integrals:
         return total - (1 - shares) * torch.minimum(mass, total) if self.likelihood.family == "counts" else total
 
     def _draws(self) -> Tensor:
-        law = self._law(self._column(special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)))
+        law = self._law(self._column(scipy.special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)))
         with private_seed(0, self.mean.device):
             return law.sample()
 
@@ -167,13 +167,13 @@ def _distribution_function(law: Any, y: Tensor) -> Tensor | None:
     """P(Y ≤ y). Torch lacks it for the four stock likelihoods, for which SciPy computes it on the host."""
     target = to_numpy(y)
     if type(law) is distributions.Poisson:
-        values = special.pdtr(target, to_numpy(law.rate))
+        values = scipy.special.pdtr(target, to_numpy(law.rate))
     elif type(law) is distributions.NegativeBinomial:
-        values = special.betainc(to_numpy(law.total_count.clamp_min(1e-300)), target + 1, to_numpy(1 - law.probs))
+        values = scipy.special.betainc(to_numpy(law.total_count.clamp_min(1e-300)), target + 1, to_numpy(1 - law.probs))
     elif type(law) is distributions.Beta:
-        values = special.betainc(to_numpy(law.concentration1), to_numpy(law.concentration0), target)
+        values = scipy.special.betainc(to_numpy(law.concentration1), to_numpy(law.concentration0), target)
     elif type(law) is distributions.StudentT:
-        values = special.stdtr(to_numpy(law.df), to_numpy((y - law.loc) / law.scale))
+        values = scipy.special.stdtr(to_numpy(law.df), to_numpy((y - law.loc) / law.scale))
     else:
         try:
             return law.cdf(y)

@@ -15,8 +15,8 @@ from .observations import Observations
 from .transforms import Units
 
 
-class View(Protocol):
-    """``Reading``, which explains the names, gives this of a model, and :class:`Call` of the arguments of a loss."""
+class ModelOutput(Protocol):
+    """``Reading``, which explains the names, gives this of a model. A loss gives :class:`LossArguments`."""
 
     model: Any
     prior: MultivariateNormal
@@ -30,7 +30,7 @@ class View(Protocol):
 
 
 @dataclass
-class Call:
+class LossArguments:
     model: Any
     prior: MultivariateNormal
     data: Observations
@@ -43,7 +43,7 @@ class Call:
         return None if self.noise_reader is None else self.noise_reader()
 
 
-def noise_of(view: View) -> dict[str, Tensor] | None:
+def noise_of(output: ModelOutput) -> dict[str, Tensor] | None:
     """As ``read_noise`` gives it."""
-    noise = view.noise()
-    return None if noise is None else read_noise(noise, view.data.cells)
+    noise = output.noise()
+    return None if noise is None else read_noise(noise, output.data.cells)

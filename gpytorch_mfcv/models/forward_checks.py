@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import torch
-from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, RFFKernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..covariance.terms import dense
+from ..runtime.process import random_state
 
 
 def check_complete(model: Any) -> None:
@@ -29,8 +30,10 @@ def check_call(model: Any) -> None:
     """An overridden ``__call__`` is welcome if it changes nothing."""
     if not isinstance(model, ExactGP) or type(model).__call__ is ExactGP.__call__:
         return
-    with settings.prior_mode(), torch.no_grad():
-        if not _alike(_glimpse(model(*model.train_inputs)), _glimpse(model.forward(*model.train_inputs))):
+    prior = copy.copy(model)
+    prior.training = True  # of the top alone. GPyTorch's prior_mode would reach every model in the process.
+    with torch.no_grad():
+        if not _alike(_glimpse(prior(*model.train_inputs)), _glimpse(prior.forward(*model.train_inputs))):
             raise TypeError(
                 f"{type(model).__name__} overrides __call__ and changes its output there, so forward is not its "
                 "prior: move that into forward, or use fold_residuals(likelihood(model(x)), y) in train mode"
@@ -39,21 +42,16 @@ def check_call(model: Any) -> None:
 
 def repeatably(forward: Callable[[], MultivariateNormal], model: Any, device: torch.device) -> MultivariateNormal:
     """``forward()``, which must read a fresh copy of the model, and is refused if it is random."""
-    devices = [device] if device.type == "cuda" else []
-
-    def state() -> list[Tensor]:
-        return [torch.get_rng_state(), *map(torch.cuda.get_rng_state, devices)]
-
-    with torch.random.fork_rng(devices):
-        before = state()
-        prior = forward()
-        if any(isinstance(m, Kernel) and not type(m).__module__.startswith("gpytorch.") for m in model.modules()):
-            _glimpse(prior)  # kernels run only when their entries are read
-        if not _alike(before, state()) and not _alike(_glimpse(prior), _glimpse(forward())):
-            raise ValueError(
-                f"{type(model).__name__} draws random numbers in eval mode, so each reading would differ: pass "
-                "training=self.training to dropout, trace networks in eval mode, and draw random features in __init__"
-            )
+    before = random_state(device)
+    prior = forward()
+    if any(isinstance(m, Kernel) and not type(m).__module__.startswith("gpytorch.") for m in model.modules()):
+        _glimpse(prior)  # kernels run only when their entries are read
+    # The generator is not put back afterwards, since it may be another thread that has drawn from it.
+    if not _alike(before, random_state(device)) and not _alike(_glimpse(prior), _glimpse(forward())):
+        raise ValueError(
+            f"{type(model).__name__} draws random numbers in eval mode, so each reading would differ: pass "
+            "training=self.training to dropout, trace networks in eval mode, and draw random features in __init__"
+        )
     return prior
 
 

@@ -1,0 +1,126 @@
+"""Assessing and predicting from neighbours, the summary's checks, and what a process pays before its first answer."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import warnings
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+import torch
+from gpytorch import kernels, likelihoods, means
+from scipy.spatial import KDTree
+
+import gpytorch_mfcv
+from gpytorch_mfcv import Folds, cross_validate
+from gpytorch_mfcv.routes.neighbors import compiled
+
+from .measure import Work, peak_mebibytes, race, ratio_header, ratio_row
+from .models import GP, matern
+from .release import NAME, release
+
+IMPORTS = """
+import time
+start = time.perf_counter()
+import gpytorch
+middle = time.perf_counter()
+import gpytorch_mfcv
+print(time.perf_counter() - middle, middle - start)
+"""
+FIRST_STEPS = """
+import time, torch, gpytorch_mfcv
+from benchmarks import models, release
+torch.set_default_dtype(torch.float64)
+package = {package}
+model = models.matern("cpu", 300_000, d=2)
+work = models.step(model, package.MultiFoldCVLoss(model.likelihood, model, 10, neighbors=30))
+times = []
+for _ in range(2):
+    start = time.perf_counter()
+    work()
+    times.append(time.perf_counter() - start)
+print(*times)
+"""
+
+
+def printed_by(code: str, **variables: str) -> list[float]:
+    root = Path(__file__).parents[1]
+    ended = subprocess.run(
+        [sys.executable, "-c", code], cwd=root, env=os.environ | variables, capture_output=True, check=True
+    )
+    return list(map(float, ended.stdout.split()))
+
+
+def map_of(options: Namespace) -> tuple[GP, torch.Tensor]:
+    """A model of the satellite rows or, without them, of a grid of their size; and new inputs."""
+    if options.satellite is None:
+        print("Without --satellite, a grid stands in.\n")
+        grid = torch.cartesian_prod(torch.arange(500.0), torch.arange(300.0))[torch.randperm(150_000)] / 108
+        x, new = grid[:105_000], grid[105_000:]
+        y = 44.5 + 5 * x.sum(-1).sin()
+    else:
+        file = np.load(options.satellite)
+        x, y, new = (torch.tensor(file[name]).double() for name in ("train_x", "train_y", "test_x"))
+    kernel = kernels.ScaleKernel(kernels.MaternKernel(0.5).initialize(lengthscale=0.5)).initialize(outputscale=24.0)
+    likelihood = likelihoods.GaussianLikelihood().initialize(noise=0.01)
+    return GP(x, y, likelihood, means.ConstantMean().initialize(constant=44.5), kernel).to(options.device), new
+
+
+def million_rows(device: torch.device) -> Work:
+    model = matern(device, 10**6, d=2)
+    model.covar_module.base_kernel.lengthscale = 0.05
+    return lambda: cross_validate(model, 10, neighbors=30, progress=False).summary()
+
+
+def against_a_tree(model: GP) -> None:
+    x = model.train_inputs[0].cpu().numpy()
+    assess = partial(cross_validate, model, Folds.blocks(x, 0.278), neighbors=30, progress=False)
+    query, alone, summarised = race(partial(KDTree(x).query, x, 31), assess, lambda: assess().summary())
+    against = "a query of SciPy's k-d tree, on one thread"
+    ratio_row(f"`cross_validate`, {len(x):,} rows in blocks", against, alone, query, 3.5)
+    ratio_row("the same with its summary", against, summarised, query, 9)
+
+
+def against_the_release(earlier: ModuleType, model: GP, new: torch.Tensor) -> None:
+    packages = (gpytorch_mfcv, earlier)
+    for trend in (None, "linear"):
+        with torch.no_grad():
+            times = race(*(partial(package.predict, model, new, trend, neighbors=30) for package in packages))
+        ratio_row(f"`predict`, trend={trend}", NAME, *times, 0.5)
+
+    def summarise(package: ModuleType, own: GP, rounds: int) -> Work:
+        results = [package.cross_validate(own, 10, progress=False) for _ in range(rounds + 1)]
+        return lambda: results.pop().summary()
+
+    for n, inducing, rounds in ((300, 0, 41), (2000, 0, 7), (10**6, 16, 3)):
+        own = matern(new.device, n, inducing=inducing)
+        times = race(*(summarise(package, own, rounds) for package in packages), budget=0, least=rounds)
+        ratio_row(f"a first summary, n = {n:,}", NAME, *times, 1.2)
+
+    waits = []
+    for package in ("gpytorch_mfcv", "release.release()"):
+        with tempfile.TemporaryDirectory() as empty:
+            first, second = printed_by(FIRST_STEPS.format(package=package), NUMBA_CACHE_DIR=empty)
+        waits.append(first - second)
+    ratio_row("a first step's search and compilation, n = 300,000, empty cache", NAME, *waits, 0.5)
+
+
+def run(options: Namespace) -> None:
+    warnings.filterwarnings("ignore", "the .* neighbours leave information unused")
+    compiled.FORWARD.ready_for(float("inf"))
+    model, new = map_of(options)
+    earlier = release()
+    ratio_header()
+    against_a_tree(model)
+    if earlier is not None:
+        against_the_release(earlier, model, new.to(options.device))
+    peak = peak_mebibytes(million_rows, options.device)
+    ratio_row("peak memory of `cross_validate` and summary, n = 1,000,000", "1.5 GiB", peak, 1536, 1, "MiB")
+    with tempfile.TemporaryDirectory() as bytecode:  # which an installed package has; the first run writes it
+        runs = [printed_by(IMPORTS, PYTHONPYCACHEPREFIX=bytecode, PYTHONDONTWRITEBYTECODE="") for _ in range(6)][1:]
+    ratio_row("`import gpytorch_mfcv`", "`import gpytorch`", *map(statistics.median, zip(*runs, strict=True)), 0.2)
