@@ -39,13 +39,13 @@ def error(fitted):
 
 def test_a_single_run_takes_wiggles_for_noise_and_more_starts_do_not():
     single_errors = []
-    for cycles in (12, 16, 18, 20):
-        data = wiggles(cycles=cycles, slope=8)
+    for cycles in (12, 16, 20, 24):
+        data = wiggles(200, cycles, slope=20)
         one, default, many = (fit(smooth(*data), starts=starts) for starts in (1, None, 9))
         single_errors.append(error(one))
-        assert error(default) < 0.8
+        assert error(default) < 0.5
         close(many.value, default.value, 1e-5)
-    assert max(single_errors) > 1.5
+    assert min(single_errors) > 1.5
 
 
 @pytest.mark.parametrize("options", ROUTES, ids=str)
