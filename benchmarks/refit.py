@@ -10,6 +10,7 @@ from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds
 from botorch.models import SingleTaskGP
 from botorch.test_functions import Hartmann
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from joblib.externals.loky import get_reusable_executor
 
 from gpytorch_mfcv import cross_validate
 
@@ -48,6 +49,7 @@ def with_two_jobs(device: torch.device) -> None:
     torch.set_num_threads(1)
     times = race(*works, budget=0, least=2)
     torch.set_num_threads(threads)
+    get_reusable_executor().shutdown()  # or this process would wait for the idle workers
     print()
     ratio_header()
     ratio_row("6 refits of 750 rows, `n_jobs=2`", "one job on one thread", *times, 0.65)

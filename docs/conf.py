@@ -21,6 +21,7 @@ root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build"]
 
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks keep their outputs, and "make check-notebooks" runs them
 
@@ -37,7 +38,9 @@ html_static_path = ["static"]
 html_css_files = ["outputs.css"]
 
 CONTENTS = {
-    "Guide": ["choosing", "fitting", "diagnostics", "trends", "models", "variational", "large", "gpu", "notebooks"],
+    "Start": ["start"],
+    "Whole jobs": ["tables", "notebooks"],
+    "Guide": ["choosing", "fitting", "diagnostics", "trends", "models", "variational", "large", "gpu"],
     "Reference": ["api", "storing", "theory", "dicekriging", "benchmarks", "development"],
 }
 

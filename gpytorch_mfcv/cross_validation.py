@@ -134,10 +134,11 @@ def cross_validate(
 
     Example:
         >>> import torch
-        >>> from botorch.models import SingleTaskGP
         >>> from gpytorch_mfcv import cross_validate
+        >>> from gpytorch_mfcv.estimators import GPRegressor
         >>> x = torch.rand(100, 2, dtype=torch.float64)
-        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+        >>> y = (3 * x).sum(-1).sin() + 0.1 * torch.randn(100)
+        >>> model = GPRegressor(trend=None).fit(x, y).model_  # or any ExactGP
         >>> site = torch.arange(100) // 5
         >>> result = cross_validate(model, folds=site)
         >>> result.residuals.shape
@@ -320,12 +321,13 @@ def fold_residuals(
 
     Example:
         >>> import torch
-        >>> from botorch.models import SingleTaskGP
         >>> from gpytorch_mfcv import fold_residuals
+        >>> from gpytorch_mfcv.estimators import GPRegressor
         >>> x = torch.rand(100, 2, dtype=torch.float64)
-        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+        >>> y = (3 * x).sum(-1).sin() + 0.1 * torch.randn(100)
+        >>> model = GPRegressor(trend=None).fit(x, y).model_  # or any ExactGP
         >>> site = torch.arange(100) // 5
-        >>> result = fold_residuals(model.likelihood(model(x)), model.train_targets, folds=site)
+        >>> result = fold_residuals(model.likelihood(model.train()(x)), y, folds=site)
         >>> result.residuals.abs().mean().backward()
     """
     refuse(unknown, "fold_residuals")

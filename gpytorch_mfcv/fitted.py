@@ -308,10 +308,17 @@ def fit(
 
     Example:
         >>> import torch
-        >>> from botorch.models import SingleTaskGP
+        >>> import gpytorch
         >>> from gpytorch_mfcv import fit
         >>> x = torch.rand(100, 2, dtype=torch.float64)
-        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+        >>> class GP(gpytorch.models.ExactGP):
+        ...     def __init__(self, x, y):
+        ...         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        ...         self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel())
+        ...
+        ...     def forward(self, x):
+        ...         return gpytorch.distributions.MultivariateNormal(0 * x[:, 0], self.kernel(x))
+        >>> model = GP(x, x.sum(-1).sin() + 0.1 * torch.randn(100)).double()
         >>> site = torch.arange(100) // 5
         >>> fitted = fit(model)
         >>> fitted.converged

@@ -82,10 +82,11 @@ def predict(
 
     Example:
         >>> import torch
-        >>> from botorch.models import SingleTaskGP
         >>> from gpytorch_mfcv import predict
+        >>> from gpytorch_mfcv.estimators import GPRegressor
         >>> x = torch.rand(100, 2, dtype=torch.float64)
-        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+        >>> y = (3 * x).sum(-1).sin() + 0.1 * torch.randn(100)
+        >>> model = GPRegressor(trend=None).fit(x, y).model_  # or any ExactGP
         >>> posterior = predict(model, x[:3], trend=None, observation_noise=True)
         >>> low, high = posterior.confidence_region()
         >>> low.shape
@@ -164,10 +165,11 @@ def trend_coefficients(model: nn.Module | FittedModel, trend: TrendLike = _LINEA
 
     Example:
         >>> import torch
-        >>> from botorch.models import SingleTaskGP
         >>> from gpytorch_mfcv import trend_coefficients
+        >>> from gpytorch_mfcv.estimators import GPRegressor
         >>> x = torch.rand(100, 2, dtype=torch.float64)
-        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+        >>> y = (3 * x).sum(-1).sin() + 0.1 * torch.randn(100)
+        >>> model = GPRegressor(trend=None).fit(x, y).model_  # or any ExactGP
         >>> trend_coefficients(model, "linear").mean.shape
         torch.Size([3])
     """

@@ -1,6 +1,7 @@
 """The manual's code runs, its links lead somewhere, and the package works from a wheel."""
 
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -12,10 +13,11 @@ import torch
 from matplotlib import pyplot
 
 import gpytorch_mfcv
-from gpytorch_mfcv import CVResult, Folds, plots
+from gpytorch_mfcv import CVResult, Folds, estimators, plots
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
+START = ROOT / "docs" / "start.md"
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 
 
@@ -24,14 +26,31 @@ def code(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
-def test_each_page_runs_after_the_readme(page, capsys):
+def test_each_page_runs_after_the_quick_start(page, capsys):
     torch.set_default_dtype(torch.float32)
     names = {}
-    exec(code(ROOT / "README.md"), names)
+    exec(code(START), names)
     assert names["result"].summary().q2 > 0.8
     exec(code(page), names)
     pyplot.close("all")
     assert "nan" not in capsys.readouterr().out
+
+
+def test_the_readme_shows_what_its_job_prints(capsys):
+    exec(code(ROOT / "README.md"), {})
+    shown = re.search(r"^```text\n(.*?)^```", (ROOT / "README.md").read_text(), re.S | re.M)[1]
+    printed = capsys.readouterr().out
+    number = r"-?\d[\d,]*\.?\d*"
+    assert re.sub(number, "", shown).split() == re.sub(number, "", printed).split()
+    figures = ([float(x.replace(",", "")) for x in re.findall(number, text)] for text in (shown, printed))
+    assert next(figures) == pytest.approx(next(figures), rel=0.02, abs=0.011)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_tables_are_those_of_the_code_and_lines_of_code_fit(page):
+    with_tables = runpy.run_path(ROOT / "docs" / "tables_from_code.py")["with_tables"]
+    assert page.read_text() == with_tables(page.read_text())
+    assert [line for line in code(page).splitlines() if len(line) > 82] == []
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
@@ -49,7 +68,11 @@ def test_links(page):
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text()
     members = [name for cls in (Folds, CVResult) for name in vars(cls) if not name.startswith("_")]
-    assert [name for name in (*gpytorch_mfcv.__all__, *plots.__all__, *members) if name not in reference] == []
+    assert [
+        name
+        for name in (*gpytorch_mfcv.__all__, *plots.__all__, *estimators.__all__, *members)
+        if name not in reference
+    ] == []
 
 
 def test_the_wheel_works_outside_the_checkout(tmp_path):
@@ -60,7 +83,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, source], check=True)
     site = tmp_path / "site"
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), site, "zip")
-    script = f"import matplotlib; matplotlib.use('Agg')\n{code(ROOT / 'README.md')}\nprint(plots.__file__)"
+    script = f"import matplotlib; matplotlib.use('Agg')\n{code(START)}\nprint(plots.__file__)"
     output = subprocess.run([sys.executable, "-c", script], cwd=site, check=True, capture_output=True, text=True)
     assert str(site) in output.stdout
     assert (site / f"gpytorch_mfcv-{gpytorch_mfcv.__version__}.dist-info").exists()

@@ -60,11 +60,11 @@ def rescale(model: Module | FittedModel, factor: Tensor | float) -> None:
 
     Example:
         >>> import torch
-        >>> from botorch.models import SingleTaskGP
-        >>> from gpytorch.kernels import RBFKernel, ScaleKernel
         >>> from gpytorch_mfcv import cross_validate, rescale
+        >>> from gpytorch_mfcv.estimators import GPRegressor
         >>> x = torch.rand(100, 2, dtype=torch.float64)
-        >>> model = SingleTaskGP(x, torch.randn_like(x[:, :1]), covar_module=ScaleKernel(RBFKernel()))
+        >>> y = (3 * x).sum(-1).sin() + 0.1 * torch.randn(100)
+        >>> model = GPRegressor(trend=None).fit(x, y).model_  # or any ExactGP
         >>> site = torch.arange(100) // 5
         >>> rescale(model, cross_validate(model, site).scale_estimate("cv"))
     """

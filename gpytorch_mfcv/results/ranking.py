@@ -166,10 +166,11 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
 
     Example:
         >>> import torch
-        >>> from botorch.models import SingleTaskGP
         >>> from gpytorch_mfcv import compare, cross_validate
+        >>> from gpytorch_mfcv.estimators import GPRegressor
         >>> x = torch.rand(100, 2, dtype=torch.float64)
-        >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+        >>> y = (3 * x).sum(-1).sin() + 0.1 * torch.randn(100)
+        >>> model = GPRegressor(trend=None).fit(x, y).model_  # or any ExactGP
         >>> site = torch.arange(100) // 5
         >>> ranking = compare({"plain": cross_validate(model, site), "trend": cross_validate(model, site, "linear")})
         >>> ranking.to_frame()["difference"][ranking.best].item()

@@ -271,10 +271,11 @@ class CVResult:
 
         Example:
             >>> import torch
-            >>> from botorch.models import SingleTaskGP
             >>> from gpytorch_mfcv import cross_validate
+            >>> from gpytorch_mfcv.estimators import GPRegressor
             >>> x = torch.rand(100, 2, dtype=torch.float64)
-            >>> model = SingleTaskGP(x, x.sum(-1, keepdim=True).sin())
+            >>> y = (3 * x).sum(-1).sin() + 0.1 * torch.randn(100)
+            >>> model = GPRegressor(trend=None).fit(x, y).model_  # or any ExactGP
             >>> site = torch.arange(100) // 5
             >>> summary = cross_validate(model, site).summary()
             >>> "flattered" in summary.flags

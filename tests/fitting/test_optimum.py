@@ -230,3 +230,12 @@ def test_minibatches_are_level_only_if_chance_explains_their_mean_gradient():
     noise = list(np.random.default_rng(0).normal(size=(400, 2)))
     assert adam.slope_beyond_chance(point, noise) == 0
     assert adam.slope_beyond_chance(point, [z + [0.5, 0] for z in noise]) == pytest.approx(0.3, abs=0.1)
+
+
+def test_minibatches_fit_the_trend_beside_the_hyperparameters():
+    """Whatever of the steep line is left in the targets would pass for a long lengthscale."""
+    x = torch.cat([torch.rand(200, 1), 0.95 + 0.01 * torch.rand(200, 1)])
+    y = 1e5 + 300 * x[:, 0] + torch.sin(40 * x[:, 0]) + 0.1 * torch.randn(400)
+    whole, sampled = (fit(smooth(1e4 * x, y), trend="linear", neighbors=12, batch_size=size) for size in (None, 128))
+    assert sampled.value == pytest.approx(whole.value, abs=0.02)
+    assert dict(sampled.model.named_parameters()).keys() == dict(whole.model.named_parameters()).keys()

@@ -35,6 +35,28 @@ class _Term(NamedTuple):
     scale: Tensor
 
 
+class Scratch(NamedTuple):
+    """The memory that one thread's loop works in. The last index of each is the lane.
+
+    Attributes:
+        table, columns: The data of each row of a neighbourhood, and what the loop makes of them.
+        by_row, work: A few numbers for each row, and a few for the entry at hand.
+        bits: The last row of ``work``, as integers.
+    """
+
+    table: np.ndarray
+    columns: np.ndarray
+    by_row: np.ndarray
+    work: np.ndarray
+    bits: np.ndarray
+
+    @classmethod
+    def of(cls, size: int, inputs: int, outputs: int) -> Scratch:
+        work = np.empty((5, LANES))
+        table, columns = (np.empty((size, count, LANES)) for count in (inputs, outputs))
+        return cls(table, columns, np.empty((3, size, LANES)), work, work[-1].view(np.int64))
+
+
 def compiled_answers(
     matrix: Tiled, columns: Tensor, basis: Tensor | None, index: np.ndarray, needs_grad: bool
 ) -> Tensor | None:
@@ -88,7 +110,13 @@ class _Compiled(torch.autograd.Function):
         index = np.require(index, np.int32, ["C", "W"])
         answers = np.empty((len(index), 3))
         kept = np.empty((len(index) if len(loops) > 1 else 0, index.shape[1], 2))
-        _in_parts(lambda part: loops[0](*kernel, index[part], answers[part], kept[part]), len(index))
+        size = index.shape[1]
+
+        def work(part: slice) -> None:
+            scratch = Scratch.of(size, data.shape[1], 2 + edges[0])
+            loops[0](*kernel, index[part], answers[part], kept[part], *scratch, np.empty((size, size, LANES)))
+
+        _in_parts(work, len(index))
         ctx.save_for_backward(data, scales, torch.from_numpy(kept))
         ctx.rest = (nus, edges, index, loops[-1])
         return torch.from_numpy(answers)
@@ -101,7 +129,8 @@ class _Compiled(torch.autograd.Function):
         def work(part: slice) -> tuple[np.ndarray, np.ndarray]:
             on_data = np.zeros(data.shape)
             on_scales = np.zeros((len(scales), LANES))
-            loop(data, scales, nus, edges, index[part], given[part], kept[part], on_data, on_scales)
+            scratch = Scratch.of(index.shape[1], data.shape[1], data.shape[1])
+            loop(data, scales, nus, edges, index[part], given[part], kept[part], *scratch, on_data, on_scales)
             return on_data, on_scales.sum(1)
 
         on_data, on_scales = (sum(parts) for parts in zip(*_in_parts(work, len(index)), strict=True))

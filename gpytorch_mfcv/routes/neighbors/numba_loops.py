@@ -4,7 +4,8 @@ Each works on ``LANES`` queries at a time, with the query as the innermost index
 it and all stays in the cache. The kernel is a sum of terms: term t has the scale ``scales[t]``, the smoothness
 ``nus[t]``, and the columns ``edges[t]`` to ``edges[t + 1]`` of the points. The algebra is that of ``local_kriging``.
 
-Slices and NumPy's functions each take Numba longer to compile than a whole loop, so there are none here.
+Allocations and NumPy's functions each take Numba longer to compile than a whole loop, so there are none here. The
+caller gives the memory to work in: see ``Scratch`` in ``compiled``.
 """
 
 from __future__ import annotations
@@ -19,20 +20,22 @@ from .compiler import LANES
 
 TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 LOG_2_HIGH, LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True, "_nrt": False}
 _KERNEL = "f8[:, ::1], f8[::1], f8[::1], i8[::1], i4[:, ::1]"
+_SCRATCH = "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1], i8[::1]"
 SIGNATURES = {
-    "forward": f"void({_KERNEL}, f8[:, ::1], f8[:, :, ::1])",
-    "backward": f"void({_KERNEL}, f8[:, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1])",
+    "forward": f"void({_KERNEL}, f8[:, ::1], f8[:, :, ::1], {_SCRATCH}, f8[:, :, ::1])",
+    "backward": f"void({_KERNEL}, f8[:, ::1], f8[:, :, ::1], {_SCRATCH}, f8[:, ::1], f8[:, ::1])",
 }
 _compile = numba.njit(no_cpython_wrapper=True, **OPTIONS)
 
 
 @_compile
-def _decay(r: Array, out: Array, bits: Array) -> None:
+def _decay(work: Array, bits: Array) -> None:
     """exp(−r) as 2⁻ᵏ times a polynomial, since the compiler cannot vectorise a call to ``exp``."""
+    out, r, powers = work[0], work[2], work[-1]
     for q in range(LANES):
-        x = min(r[q], 700.0)
+        x = 700.0 if r[q] > 700.0 else r[q]
         k = np.int32(x * 1.4426950408889634 + 0.5)
         rest = (k * LOG_2_HIGH - x) + k * LOG_2_LOW
         value = 0.0
@@ -40,7 +43,6 @@ def _decay(r: Array, out: Array, bits: Array) -> None:
             value = value * rest + coefficient
         out[q] = value
         bits[q] = np.int64(1023 - k) << 52
-    powers = bits.view(np.float64)
     for q in range(LANES):
         out[q] *= powers[q]
 
@@ -55,11 +57,11 @@ def _correlation(x: Array, i: int, j: int, first: int, last: int, nu: float, wor
         r[q] = 0.0
     for d in range(first, last):
         for q in range(LANES):
-            r[q] += (x[i, d, q] - x[j, d, q]) ** 2
+            r[q] += (x[i, d, q] - x[j, d, q]) * (x[i, d, q] - x[j, d, q])
     if nu < 3:
         for q in range(LANES):
             r[q] = math.sqrt(r[q])
-    _decay(r, value, bits)
+    _decay(work, bits)
     if nu > 3:
         for q in range(LANES):
             slope[q] = -2 * value[q]
@@ -77,23 +79,26 @@ def _correlation(x: Array, i: int, j: int, first: int, last: int, nu: float, wor
 
 
 @_compile
-def _gather(source: Array, index: Array, start: int, out: Array) -> None:
-    """To ``(size, any, LANES)``. Spare lanes repeat the last query, and padding repeats its own cell."""
+def _gather(source: Array, index: Array, start: int, out: Array, by_row: Array) -> None:
+    """To ``(size, any, LANES)``. Spare lanes repeat the last query, and padding repeats its own cell.
+
+    ``by_row[0]`` gets 0 for padding, and otherwise 1.
+    """
     for q in range(LANES):
-        line = index[min(start + q, len(index) - 1)]
+        line = index[start + q if start + q < len(index) else -1]
         for i in range(len(line)):
+            by_row[0, i, q] = line[i] >= 0
             cell = line[i] if line[i] >= 0 else line[-1]
             for d in range(source.shape[1]):
                 out[i, d, q] = source[cell, d]
 
 
 @_compile
-def _factorise(table: Array, real: Array, scales: Array, nus: Array, edges: Array, factor: Array) -> None:
+def _factorise(
+    table: Array, scales: Array, nus: Array, edges: Array, factor: Array, by_row: Array, work: Array, bits: Array
+) -> None:
     """Row by row. The points are followed in ``table`` by the noise."""
-    work = np.empty((3, LANES))
-    bits = np.empty(LANES, np.int64)
-    entry = np.empty(LANES)
-    inverses = np.empty((len(table), LANES))
+    real, inverses, entry = by_row[0], by_row[1], work[3]
     for i in range(len(table)):
         for j in range(i + 1):
             for q in range(LANES):
@@ -114,11 +119,10 @@ def _factorise(table: Array, real: Array, scales: Array, nus: Array, edges: Arra
 
 
 @_compile
-def _remove_trend(white: Array) -> None:
+def _remove_trend(white: Array, work: Array) -> None:
     """Gram and Schmidt's method on the neighbours' rows, of the whitened weights, the targets and then the basis."""
     last = len(white) - 1
-    norm = np.empty(LANES)
-    share = np.empty(LANES)
+    norm, share = work[0], work[1]
     for c in range(white.shape[1] - 1, 1, -1):
         for other in range(c, 0, -1):
             for q in range(LANES):
@@ -138,7 +142,21 @@ def _remove_trend(white: Array) -> None:
                 white[i, 0, q] -= white[i, c, q] * white[last, c, q] * norm[q]
 
 
-def forward(data: Array, scales: Array, nus: Array, edges: Array, index: Array, answers: Array, kept: Array) -> None:
+def forward(
+    data: Array,
+    scales: Array,
+    nus: Array,
+    edges: Array,
+    index: Array,
+    answers: Array,
+    kept: Array,
+    table: Array,
+    solved: Array,
+    by_row: Array,
+    work: Array,
+    bits: Array,
+    factor: Array,
+) -> None:
     """
     Args:
         data: For each cell its basis of the trend, its point, its noise and its target.
@@ -146,19 +164,13 @@ def forward(data: Array, scales: Array, nus: Array, edges: Array, index: Array, 
         kept: Gets v and a, ``(queries, size, 2)``, unless it is empty.
     """
     size = index.shape[1]
-    table = np.empty((size, data.shape[1], LANES))
-    real = np.empty((size, LANES))
-    factor = np.empty((size, size, LANES))
-    solved = np.empty((size, 2 + edges[0], LANES))
+    real = by_row[0]
     signal = 0.0
     for scale in scales:
         signal += scale
     for start in range(0, len(index), LANES):
-        _gather(data, index, start, table)
-        for q in range(LANES):
-            for i in range(size):
-                real[i, q] = index[min(start + q, len(index) - 1), i] >= 0
-        _factorise(table, real, scales, nus, edges, factor)
+        _gather(data, index, start, table, by_row)
+        _factorise(table, scales, nus, edges, factor, by_row, work, bits)
         for i in range(size):
             for q in range(LANES):
                 solved[i, 0, q] = 0.0
@@ -173,14 +185,14 @@ def forward(data: Array, scales: Array, nus: Array, edges: Array, index: Array, 
                     solved[i, c, q] /= factor[i, i, q]
         for q in range(LANES):
             solved[-1, 0, q] = 1.0
-        _remove_trend(solved)
-        count = min(LANES, len(index) - start)
+        _remove_trend(solved, work)
+        count = LANES if start + LANES < len(index) else len(index) - start
         for q in range(count):
             deviation = factor[-1, -1, q]
             variance = 0.0
             for i in range(size):
                 solved[i, 0, q] *= deviation
-                variance += solved[i, 0, q] ** 2
+                variance += solved[i, 0, q] * solved[i, 0, q]
             answers[start + q, 0] = solved[-1, 1, q] * deviation
             answers[start + q, 1] = variance
             solved[-1, 1, q] = 0.0
@@ -198,9 +210,9 @@ def forward(data: Array, scales: Array, nus: Array, edges: Array, index: Array, 
                     kept[start + q, i, 0] = solved[i, 0, q]
                     kept[start + q, i, 1] = solved[i, 1, q]
                 diagonal = (signal + table[i, -2, q]) * real[i, q]
-                inflation = diagonal / factor[i, i, q] ** 2
-                worst = max(worst, inflation)
-                load += 6 * solved[i, 1, q] ** 2 * diagonal + inflation
+                inflation = diagonal / (factor[i, i, q] * factor[i, i, q])
+                worst = inflation if inflation > worst else worst
+                load += 6 * solved[i, 1, q] * solved[i, 1, q] * diagonal + inflation
             answers[start + q, 2] = math.sqrt(worst * load)
 
 
@@ -212,20 +224,20 @@ def backward(
     index: Array,
     grad: Array,
     kept: Array,
+    table: Array,
+    on_table: Array,
+    by_row: Array,
+    work: Array,
+    bits: Array,
     on_data: Array,
     on_scales: Array,
 ) -> None:
     """Add what a gradient on the residuals and the variances gives ``data`` and, lane by lane, ``scales``."""
     size = index.shape[1]
-    table = np.empty((size, data.shape[1], LANES))
-    on_table = np.empty((size, data.shape[1], LANES))
-    v = np.empty((size, LANES))
-    other = np.empty((size, LANES))
-    work = np.empty((3, LANES))
-    bits = np.empty(LANES, np.int64)
+    v, other = by_row[1], by_row[2]
     for start in range(0, len(index), LANES):
-        _gather(data, index, start, table)
-        count = min(LANES, len(index) - start)
+        _gather(data, index, start, table, by_row)
+        count = LANES if start + LANES < len(index) else len(index) - start
         for i in range(size):
             for q in range(LANES):
                 v[i, q] = other[i, q] = 0.0

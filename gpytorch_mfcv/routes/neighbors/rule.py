@@ -20,10 +20,11 @@ class Informative:
 
     Example:
         >>> import torch
-        >>> from botorch.models import SingleTaskGP
         >>> from gpytorch_mfcv import Informative, cross_validate
+        >>> from gpytorch_mfcv.estimators import GPRegressor
         >>> x = torch.rand(100, 2, dtype=torch.float64)
-        >>> model = SingleTaskGP(x, torch.randn_like(x[:, :1]))
+        >>> y = (3 * x).sum(-1).sin() + 0.1 * torch.randn(100)
+        >>> model = GPRegressor(trend=None).fit(x, y).model_  # or any ExactGP
         >>> site = torch.arange(100) // 5
         >>> result = cross_validate(model, folds=site, neighbors=Informative(60))
     """
