@@ -13,10 +13,11 @@ import numpy as np
 
 from ..indexing.training import training_sizes
 from ..runtime.advice import Finding
+from ..runtime.host import to_numpy
 from .evidence import Evidence, Part
 from .figures import auc_of
 from .table import fixed, format_like, label_text, listed, share
-from .uneven_noise import PREDICTION
+from .uneven_noise import PREDICTION, ratio_between_folds
 
 # With fewer training values than this for each fitted number, errors at fixed hyperparameters were clearly too
 # hopeful in the benchmark suite "optimism".
@@ -85,6 +86,8 @@ def uneven_noise(part: Part) -> Outcome:
             "whether the noise is even, as the independent values are too few or their number is not known"
         )
     if not found.is_found:
+        if patchy := _uneven_between_folds(part):
+            return patchy
         no_inputs = Unchecked("whether the noise changes along the inputs, as the result does not hold them")
         return no_inputs if part.context.inputs is None else None
     name = covariate_name(part, found.column)
@@ -116,6 +119,21 @@ def uneven_noise(part: Part) -> Outcome:
         f"rows that are nearest to it in {name}, and fit again."
     )
     return Finding("uneven_noise", text, remedy)
+
+
+def _uneven_between_folds(part: Part) -> Finding | None:
+    inner = part.evidence.inner
+    if not inner.has_fold_density or inner.cells.tasks:
+        return None
+    ratio = ratio_between_folds(to_numpy(part.evidence.fold_tests.statistic[part.member]), inner.layout.sizes)
+    if ratio is None:
+        return None
+    return Finding(
+        "uneven_noise",
+        f"The noise or the roughness is uneven: for their intervals, the errors are {ratio:.1f} times as large in the "
+        "roughest folds as in the smoothest, so one variance cannot serve them all.",
+        "Fit a model of its own to each kind of fold, as result.fold_chi_square() tells them apart.",
+    )
 
 
 def covariate_name(part: Part, column: int) -> str:
@@ -319,8 +337,9 @@ CHECKS = (
         "uneven_noise",
         uneven_noise,
         "the evenness of the noise",
-        "the size of the errors clearly changes (p < 0.01, by a factor above 1.3) with the prediction or an input",
-        "give each row its own noise, or model the logarithm",
+        "the size of the errors clearly changes (p < 0.01, by a factor above 1.3) with the prediction or an input, "
+        "or from fold to fold",
+        "give each row its own noise, model the logarithm, or fit the parts apart",
         explains=("outlying_folds", "correlated"),
     ),
     Check(

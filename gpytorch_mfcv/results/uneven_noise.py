@@ -18,6 +18,8 @@ LEAST_RATIO = 1.3  # of the errors in two thirds of the rows: however sure the t
 LEAST_VALUES = 20
 MOST_NUMBERS = 50_000  # values times inputs, beyond which a sample of the values is tested
 PREDICTION = -1
+LEAST_FOLDS, LEAST_IN_FOLD = 30, 4
+MOST_SPREAD = 2.0  # of the sizes of the folds' errors, over that of chance
 
 
 class Unevenness(NamedTuple):
@@ -38,6 +40,24 @@ class Unevenness(NamedTuple):
     @property
     def is_found(self) -> bool:
         return self.p_value < FALSE_ALARMS and not 1 / LEAST_RATIO < self.ratio < LEAST_RATIO
+
+
+def ratio_between_folds(chi_squares: np.ndarray, sizes: np.ndarray) -> float | None:
+    """The errors of the roughest tenth of the folds over those of the smoothest, if they clearly differ.
+
+    It finds patches that follow no input. Quartiles decide, so a few outlying folds do not.
+    """
+    used = sizes >= LEAST_IN_FOLD
+    if used.sum() < LEAST_FOLDS:
+        return None
+    squares = chi_squares[used] / sizes[used]
+    low, middle, high = np.quantile(squares, [0.1, 0.5, 0.9])
+    if not low > 0:
+        return None
+    scores = (np.cbrt(squares / middle) - 1) * np.sqrt(4.5 * sizes[used])  # Wilson and Hilferty's, nearly normal
+    spread = np.ptp(np.quantile(scores, [0.25, 0.75])) / 1.349
+    ratio = float(np.sqrt(high / low))
+    return ratio if spread > MOST_SPREAD and ratio > LEAST_RATIO else None
 
 
 def unevenness(

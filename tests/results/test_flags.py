@@ -337,3 +337,26 @@ def test_a_clean_summary_says_what_was_checked_and_how_much_it_could_show():
         ranges.append(int(re.search(r"a right model would give about (\d+)%", summary.advice)[1]))
         assert repr(summary).isascii()
     assert ranges[1] < ranges[0] < 95
+
+
+def test_noise_that_differs_between_sites_is_no_outlier_and_fitting_them_apart_helps():
+    site, x = clustered(40, 8)
+
+    def targets(noise):
+        return torch.sin(3 * x[:, 0]) + x[:, 1] + noise * torch.randn(320)
+
+    def summary_of(y):
+        return fit(unfitted_gp(x, y)).cross_validate(site).summary()
+
+    assert "uneven_noise" not in summary_of(targets(0.1)).flags
+    assert "uneven_noise" not in summary_of(targets(torch.where(site % 13 == 0, 1.0, 0.1))).flags
+    noise = torch.where(site % 2 == 0, 0.3, 0.05)
+    y, fresh = targets(noise), targets(noise)
+    fitted = fit(unfitted_gp(x, y))
+    result = fitted.cross_validate(site)
+    assert result.summary().flags == ("uneven_noise",)
+    assert "roughest folds" in result.summary().advice
+    statistic = result.fold_chi_square().statistic
+    rough = (statistic > statistic.median())[site]
+    apart = [fresh_score(fit(unfitted_gp(x[own], y[own])), x[own], fresh[own]) for own in (rough, ~rough)]
+    assert np.mean(apart) > fresh_score(fitted, x, fresh) + 0.3
