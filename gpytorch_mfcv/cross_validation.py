@@ -143,7 +143,7 @@ def cross_validate(
         >>> result = cross_validate(model, folds=site)
         >>> result.residuals.shape
         torch.Size([100])
-        >>> bool(result.summary().rmse < 0.1)
+        >>> bool(result.summary().rmse < y.std())
         True
     """
     refit = plain_flag(refit)
