@@ -14,7 +14,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..covariance.terms import dense
-from ..runtime.process import random_state
+from ..runtime.process import random_state, set_random_state
 
 
 def check_complete(model: Any) -> None:
@@ -46,8 +46,9 @@ def repeatably(forward: Callable[[], MultivariateNormal], model: Any, device: to
     prior = forward()
     if any(isinstance(m, Kernel) and not type(m).__module__.startswith("gpytorch.") for m in model.modules()):
         _glimpse(prior)  # kernels run only when their entries are read
-    # The generator is not put back afterwards, since it may be another thread that has drawn from it.
+    # It may be another thread that has drawn, so the generator is put back only if the model proves to be random.
     if not _alike(before, random_state(device)) and not _alike(_glimpse(prior), _glimpse(forward())):
+        set_random_state(before, device)
         raise ValueError(
             f"{type(model).__name__} draws random numbers in eval mode, so each reading would differ: pass "
             "training=self.training to dropout, trace networks in eval mode, and draw random features in __init__"

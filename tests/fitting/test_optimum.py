@@ -237,5 +237,5 @@ def test_minibatches_fit_the_trend_beside_the_hyperparameters():
     x = torch.cat([torch.rand(200, 1), 0.95 + 0.01 * torch.rand(200, 1)])
     y = 1e5 + 300 * x[:, 0] + torch.sin(40 * x[:, 0]) + 0.1 * torch.randn(400)
     whole, sampled = (fit(smooth(1e4 * x, y), trend="linear", neighbors=12, batch_size=size) for size in (None, 128))
-    assert sampled.value == pytest.approx(whole.value, abs=0.02)
+    assert sampled.value.item() == pytest.approx(whole.value.item(), abs=0.02)
     assert dict(sampled.model.named_parameters()).keys() == dict(whole.model.named_parameters()).keys()

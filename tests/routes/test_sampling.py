@@ -61,16 +61,16 @@ def test_a_chain_that_reuses_the_training_neighbours_equals_a_fresh_one(trend, m
     x = 30 * torch.cartesian_prod(torch.arange(20.0), torch.arange(15.0)) + 5e5
     model = sampled_gp(x, with_values(kernels.MaternKernel(0.5), lengthscale=200.0))
     folds = Folds.blocks(x, 170).buffered(x, 35)
-    expected = loss(model, folds=folds, criterion="log", trend=trend, neighbors=9)
+    expected = loss(model, folds=folds, criterion="pseudo", trend=trend, neighbors=9)
     result = cross_validate(model, folds, trend, neighbors=9)
     monkeypatch.setattr(search.Search, "_by_trees", None)
-    close(result.score("log"), expected)
+    close(result.score("pseudo"), expected)
 
 
 def test_the_search_is_the_same_in_threads(monkeypatch):
     x = torch.cartesian_prod(torch.arange(30.0), torch.arange(30.0))
     model = sampled_gp(x, with_values(kernels.MaternKernel(0.5), lengthscale=5.0))
-    expected = cross_validate(model, Folds.blocks(x, 6), neighbors=7).score("log")
+    expected = cross_validate(model, Folds.blocks(x, 6), neighbors=7).score("pseudo")
     monkeypatch.setattr(nearest, "PIECE", 50)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    assert cross_validate(model, Folds.blocks(x, 6), neighbors=7).score("log") == expected
+    assert cross_validate(model, Folds.blocks(x, 6), neighbors=7).score("pseudo") == expected

@@ -105,7 +105,7 @@ def _widened(matrix: Tiled, index: np.ndarray, removed: Ragged) -> np.ndarray:
     cells = index[:, 0, -1]
     count = min(n, max(STRONGEST, 2 * index.shape[-1]))
     random = np.random.default_rng(0)
-    step = memory.chunk_length(matrix.diagonal, members * n, tiles=3, copies=8)
+    step = min(SAMPLE // 3, memory.chunk_length(matrix.diagonal, members * n, tiles=3, copies=8))
     lines = []
     for start in range(0, len(cells), step):
         some = torch.as_tensor(cells[start : start + step], device=matrix.diagonal.device).long()
