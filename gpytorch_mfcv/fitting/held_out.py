@@ -79,12 +79,13 @@ class SampledTrend(HeldOut):
             # A coefficient of 1 then moves the targets by their own spread.
             spread = torch.linalg.vector_norm(data.deviation.unsqueeze(-1) - basis @ fitted, dim=-2, keepdim=True)
         self._basis = basis
-        self._least_squares = fitted
         self._spread = spread
         self.model.register_parameter(COEFFICIENTS, torch.nn.Parameter(torch.zeros_like(fitted)))
 
     def _predictions(self, call: LossArguments) -> Predictions:
-        coefficients = self._least_squares + self._spread * getattr(self.model, COEFFICIENTS)
+        # Least squares follows the model's own mean, which a new start may have moved far.
+        least_squares = self._basis.mT @ call.data.deviation.unsqueeze(-1)
+        coefficients = least_squares + self._spread * getattr(self.model, COEFFICIENTS)
         call.data.deviation = call.data.deviation - (self._basis @ coefficients).squeeze(-1)
         return super()._predictions(call)
 

@@ -53,7 +53,7 @@ class Marginals:
     def __getattr__(self, name: str) -> Any:
         if name in JOINT:
             raise NoJointDistribution(
-                f"there is no joint covariance, and so no {name}: each point is predicted on its own here, as with neighbors=. "
-                "Use mean and variance, or the exact route"
+                f"there is no joint covariance, and so no {name}: each point is predicted on its own here, as with "
+                "neighbors=. Use mean and variance, or the exact route"
             )
         raise AttributeError(f"'Marginals' object has no attribute {name!r}")

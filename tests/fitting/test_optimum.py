@@ -1,6 +1,7 @@
 """Where a fit ends: starts from the data, several starts, pilots, and bounds."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from gpytorch import constraints, kernels, likelihoods, means
 from gpytorch.distributions import MultitaskMultivariateNormal
 
 from gpytorch_mfcv import cross_validate, fit
-from gpytorch_mfcv.optimise import adam, pilots
+from gpytorch_mfcv.optimise import adam, pilots, race
 from gpytorch_mfcv.optimise.periodogram import Periodogram
 from gpytorch_mfcv.optimise.space import Start
 
@@ -239,3 +240,14 @@ def test_minibatches_fit_the_trend_beside_the_hyperparameters():
     whole, sampled = (fit(smooth(1e4 * x, y), trend="linear", neighbors=12, batch_size=size) for size in (None, 128))
     assert sampled.value.item() == pytest.approx(whole.value.item(), abs=0.02)
     assert dict(sampled.model.named_parameters()).keys() == dict(whole.model.named_parameters()).keys()
+
+
+def test_a_run_that_is_behind_goes_on_while_it_has_hope():
+    def run_at(place, history):
+        point = SimpleNamespace(vector=np.array([place]), units=np.ones(1))
+        return SimpleNamespace(point=point, history=list(history), value=history[-1])
+
+    leader = run_at(0.0, np.zeros(30))
+    falling, stalled = run_at(5.0, np.linspace(30, 0.5, 30)), run_at(9.0, np.linspace(0.51, 0.5, 30))
+    field = [leader, falling, stalled]
+    assert [race._has_lost(run, field, race.Rules(np.zeros(1))) for run in field] == [False, False, True]
