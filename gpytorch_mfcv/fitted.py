@@ -144,8 +144,8 @@ class Fitted(FittedModel):
             if not keywords:
                 options = Options(self.trend, self.neighbors)
                 return assess(model, folds, groups, options, Refit(recipe, n_jobs), progress, {})
-            data, _ = keywords.pop("data"), keywords.pop("likelihood")
-            model, likelihood = _apart(model, self.model, self._variational["likelihood"])
+            data = keywords.pop("data")
+            model, likelihood = _apart(model, self.model, keywords.pop("likelihood"))
             how = Fitting(recipe.starts, n_jobs)
             return assess_variational(model, folds, groups, how, progress, data, likelihood, keywords)
         keywords |= {"groups": groups, "neighbors": self.neighbors, "progress": progress}

@@ -111,9 +111,10 @@ class _Estimator(BaseEstimator):
     def _predictions(self, X: ArrayLike, with_noise: bool) -> tuple[Tensor, Tensor]:
         """The means and the variances."""
         check_is_fitted(self)
-        Table.of(X, 1, self)
+        table = Table.of(X, 1, self)
         validate_data(self, X, skip_check_array=True, reset=False)
-        table = Table.of(self._encoding.ordered(X), 1, self)
+        if (ordered := self._encoding.ordered(X)) is not X:
+            table = Table.of(ordered, 1, self)
         x = torch.as_tensor(self._encoding.encode(table), device=self.model_.train_targets.device)
 
         def parts() -> Iterator[tuple[Tensor, Tensor]]:
