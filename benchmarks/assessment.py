@@ -24,6 +24,14 @@ from .measure import Work, peak_mebibytes, race, ratio_header, ratio_row
 from .models import GP, matern
 from .release import NAME, release
 
+SUMMARIES = (  # rows, inducing points, folds, rounds
+    (50, 0, "10 folds", 101),
+    (300, 0, "10 folds", 61),
+    (300, 0, "leave-one-out", 61),
+    (300, 0, "forecasts", 61),
+    (2000, 0, "10 folds", 7),
+    (10**6, 16, "10 folds", 7),
+)
 IMPORTS = """
 import time
 start = time.perf_counter()
@@ -98,21 +106,27 @@ def against_the_release(earlier: ModuleType, model: GP, new: torch.Tensor) -> No
             times = race(*(partial(package.predict, model, new, trend, neighbors=30) for package in packages))
         ratio_row(f"`predict`, trend={trend}", NAME, *times, 0.5)
 
-    def summarise(package: ModuleType, own: GP, rounds: int) -> Work:
-        results = [package.cross_validate(own, 10, progress=False) for _ in range(rounds + 1)]
-        return lambda: results.pop().summary()
-
-    for n, inducing, rounds in ((300, 0, 41), (2000, 0, 7), (10**6, 16, 3)):
-        own = matern(new.device, n, inducing=inducing)
-        times = race(*(summarise(package, own, rounds) for package in packages), budget=0, least=rounds)
-        ratio_row(f"a first summary, n = {n:,}", NAME, *times, 1.2)
-
     waits = []
     for package in ("gpytorch_mfcv", "release.release()"):
         with tempfile.TemporaryDirectory() as empty:
             first, second = printed_by(FIRST_STEPS.format(package=package), NUMBA_CACHE_DIR=empty)
         waits.append(first - second)
     ratio_row("the wait in a first step, on an empty cache", NAME, *waits, 0.5)
+
+
+def summaries(earlier: ModuleType, device: torch.device) -> None:
+    """Each is the first of its result. The earlier release has no baseline, and no checks of noise or skew."""
+
+    def summarise(package: ModuleType, model: GP, kind: str, rounds: int) -> Work:
+        n = len(model.train_targets)
+        folds = {"10 folds": 10, "leave-one-out": n}.get(kind) or package.Folds.forecasts(np.arange(n), n // 30, 15)
+        results = [package.cross_validate(model, folds, progress=False) for _ in range(rounds + 1)]
+        return lambda: results.pop().summary()
+
+    for n, inducing, kind, rounds in SUMMARIES:
+        model = matern(device, n, inducing=inducing)
+        works = [summarise(package, model, kind, rounds) for package in (gpytorch_mfcv, earlier)]
+        ratio_row(f"a summary, n = {n:,}, {kind}", NAME, *race(*works, budget=0, least=rounds), 1.2)
 
 
 def run(options: Namespace) -> None:
@@ -124,6 +138,7 @@ def run(options: Namespace) -> None:
     against_a_tree(model)
     if earlier is not None:
         against_the_release(earlier, model, new.to(options.device))
+        summaries(earlier, options.device)
     peak = peak_mebibytes(million_rows, options.device)
     ratio_row("peak memory of `cross_validate` and summary, n = 1,000,000", "1.5 GiB", peak, 1536, 1, "MiB")
     with tempfile.TemporaryDirectory() as bytecode:  # which an installed package has; the first run writes it

@@ -60,12 +60,17 @@ class FoldRows:
     def training(self, j: int) -> np.ndarray:
         return np.delete(np.arange(self.n), self.removed(j))
 
+    @property
+    def training_counts(self) -> np.ndarray:
+        return self.n - self.scored.sizes - self.buffers.sizes
+
     def training_sums(self, table: np.ndarray) -> np.ndarray:
         """From ``(rows, columns)`` to the sums over each fold's training rows, ``(folds, columns)``."""
         sums = np.tile(table.sum(0), (len(self), 1))
         for part in (self.scored, self.buffers):
-            if len(filled := np.flatnonzero(part.sizes)):
-                sums[filled] -= np.add.reduceat(table[part.values], part.starts[filled])
+            if len(part.values):
+                filled = np.flatnonzero(part.sizes)
+                sums[filled] -= np.add.reduceat(table.take(part.values, axis=0), part.starts[filled])
         return sums
 
     def without_cache(self) -> FoldRows:

@@ -138,6 +138,24 @@ class Layout:
         """``(..., values)`` to ``(..., folds)``."""
         return values.new_zeros(*values.shape[:-1], len(self.sizes)).index_add_(-1, self.owner, values)
 
+    def sum_by_task(self, values: Tensor) -> Tensor:
+        """``(..., values)`` to ``(..., tasks, folds)``."""
+        shape = (self.cells.width, len(self.sizes))
+        sums = values.new_zeros(*values.shape[:-1], shape[0] * shape[1])
+        return sums.index_add_(-1, self.task_and_fold, values).unflatten(-1, shape)
+
+    @cached_property
+    def task_sizes(self) -> np.ndarray:
+        """The number of values, ``(tasks, folds)``."""
+        if self.cells.width == 1:
+            return self.sizes[None]
+        return self.sum_by_task(torch.ones_like(self.owner)).cpu().numpy()
+
+    @property
+    def task_and_fold(self) -> Tensor:
+        """The place of each value in a flattened table of ``(tasks, folds)``."""
+        return self.owner if self.cells.width == 1 else self.task * len(self.sizes) + self.owner
+
     @cached_property
     def task(self) -> Tensor:
         """That of each value."""
@@ -155,6 +173,8 @@ class Layout:
 
     def task_flags(self) -> list[Tensor]:
         """Which values belong to each task."""
+        if self.cells.width == 1:
+            return [torch.ones_like(self.owner, dtype=torch.bool)]
         return [self.task == task for task in range(self.cells.width)]
 
     def shaped(self, values: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ def baseline_of(predictions: Predictions, series: Tensor | None) -> Baseline:
     table = to_numpy(series.double().movedim(-2, 0))
     name = MEAN if constant is None else CONSTANT
     level = _by_value(predictions, _training_means(predictions.folds, table)) if constant is None else constant
-    errors = (target - level).square()
+    errors = (target - level).square_()
     last = _last_values(predictions.folds, table)
     if last is None:
         return Baseline(name, errors)
@@ -72,15 +72,22 @@ def _of_classes(predictions: Predictions, labels: np.ndarray, constant: Tensor |
 def _training_means(folds: FoldRows, table: np.ndarray) -> np.ndarray:
     """From ``(rows, ...)`` to ``(folds, ...)``."""
     flat = table.reshape(len(table), -1)
-    seen = ~np.isnan(flat)
-    centre = np.where(seen, flat, 0).sum(0) / np.maximum(seen.sum(0), 1)
-    sums = folds.training_sums(np.where(seen, flat - centre, 0))
-    counts = folds.training_sums(seen[:, :1] * 1.0 if seen.all() else seen * 1.0)
+    missing = np.isnan(flat)
+    if missing.any():
+        centre = np.where(missing, 0, flat).sum(0) / np.maximum((~missing).sum(0), 1)
+        sums = folds.training_sums(np.where(missing, 0, flat - centre))
+        counts = folds.training_sums(1.0 - missing)
+    else:
+        centre = flat.mean(0)
+        sums = folds.training_sums(flat - centre)
+        counts = folds.training_counts[:, None]
     return (centre + sums / np.where(counts > 0.5, counts, np.nan)).reshape(len(folds), *table.shape[1:])
 
 
 def _last_values(folds: FoldRows, table: np.ndarray) -> np.ndarray | None:
     """For forecasts, the mean of the targets at each fold's last date of training, ``(folds, ..., tasks)``."""
+    if folds.times is None and folds.training_counts[0] > folds.scored.values[0]:
+        return None  # at once, for most folds: the first trains on more rows than there are before it
     times = np.arange(folds.n) if folds.times is None else folds.times
     seen = ~np.isnan(table.reshape(len(table), -1, table.shape[-1])[:, 0])
     last = np.full((len(folds), *table.shape[1:]), np.nan)
@@ -103,4 +110,4 @@ def _training_rows(folds: FoldRows) -> Iterator[np.ndarray]:
 def _by_value(predictions: Predictions, by_fold: np.ndarray) -> Tensor:
     """From ``(folds, ..., tasks)`` to ``(..., values)``."""
     layout = predictions.layout
-    return layout.tensor(by_fold).movedim(0, -2)[..., layout.owner, layout.task]
+    return layout.tensor(np.moveaxis(by_fold, 0, -1)).flatten(-2).index_select(-1, layout.task_and_fold)

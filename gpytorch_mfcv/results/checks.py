@@ -244,7 +244,7 @@ def _has_skill(part: Part) -> bool:
     """Even a fitted constant has seen the held-out rows, and so gains a little on their training mean."""
     gained = 2 * (part.context.fitted_numbers or 0) / part.predictions.cells.count
     skill = part.figure("skill") - min(gained, LITTLE_SKILL)
-    return skill >= LITTLE_SKILL or (skill >= NO_SKILL and part.gain.is_clear)
+    return skill >= LITTLE_SKILL or (skill >= NO_SKILL and part.has_clear_gain)
 
 
 def _ranks_classes(part: Part) -> bool:

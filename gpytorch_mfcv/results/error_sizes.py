@@ -10,12 +10,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy
-import torch
 from torch import Tensor
 
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .spread import inflation_for, mean_over_folds
+from .spread import inflation_of_member, p_value_of_mean
 from .verdict import WORST_FOLD, ChiSquare, Verdict
 
 # A bias is reported if it is this sure and this share of the RMSE, or else this many predicted standard deviations.
@@ -63,7 +62,7 @@ class ErrorSizes:
         z = self._standard[member] if own is None else self._standard[member][own]
         errors = self._predictions.residuals[member].detach()[slice(None) if own is None else own]
         is_large = bool(errors.mean().abs() > BIAS_SHARE * errors.square().mean().sqrt())
-        is_biased = is_large and self._is_sure_of_bias(member, own, z)
+        is_biased = is_large and self._is_sure_of_bias(member, task, z)
         large, small, alarm = self._alarms(member, task, z)
         ratio = z.square().mean().sqrt().item()
         sizes = Sizes(is_biased, "wide" if small else "right", ratio, [], None)
@@ -92,16 +91,12 @@ class ErrorSizes:
         values = self._layout.values_of(int(self._tests.p_value[member].argmin()))
         return bool(own[values[self._standard[member][values].abs().argmax()]])
 
-    def _is_sure_of_bias(self, member: tuple[int, ...], own: Tensor | None, z: Tensor) -> bool:
+    def _is_sure_of_bias(self, member: tuple[int, ...], task: int, z: Tensor) -> bool:
         if z.mean().abs() > GROSS_BIAS and z.median().abs() > GROSS_BIAS:
             return True
-        errors = self._predictions.residuals[member].detach().double()
-        weights = torch.ones_like(errors) if own is None else own.double()
-        inflation = inflation_for(self._predictions, "log")
-        inflation = type(inflation)(*(x.expand(self._predictions.batch)[member] for x in inflation))
-        mean = mean_over_folds(self._layout.sum_by_fold(errors * weights), self._layout.sum_by_fold(weights), inflation)
-        statistic = (mean.value / mean.error).abs().item()
-        return bool(2 * scipy.special.stdtr(mean.freedom.item(), -statistic) < BIAS_P_VALUE)
+        inflation = inflation_of_member(self._predictions, "log", member)
+        p_value = p_value_of_mean(self._layout, self._predictions.residuals[member], task, inflation)
+        return 2 * min(p_value, 1 - p_value) < BIAS_P_VALUE
 
     def _explain(self, sizes: Sizes, member: tuple[int, ...], own: Tensor | None, z: Tensor, large: bool) -> Sizes:
         values = to_numpy(z).astype(float)

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-import scipy
 import torch
 from torch import Tensor
 
 from ..indexing.layout import with_gaps
 from ..routes.base import Predictions
-from ..routes.dependence import Inflation
 from ..runtime.host import to_numpy
 from .baseline import Baseline, baseline_of
 from .context import Context
 from .error_sizes import ErrorSizes, Sizes
 from .figures import BY_NAME, Sample, interval_width
-from .spread import inflation_for, mean_over_folds
+from .spread import inflation_of_member, p_value_of_mean
 from .table import member_name
 from .uneven_noise import Unevenness, unevenness
 from .verdict import ChiSquare, Verdict, fold_tests, judge
@@ -32,7 +29,9 @@ def all_targets(predictions: Predictions, context: Context) -> Tensor:
     cells = predictions.cells
     series = context.series
     if series is None:
-        series = with_gaps(predictions.target.detach(), layout.cell, cells.count, 1)
+        series = predictions.target.detach()
+        if not layout.count == layout.distinct_cells == cells.count:
+            series = with_gaps(series, layout.cell, cells.count, 1)
     if cells.observed is not None:
         series = with_gaps(series, layout.tensor(cells.observed.nonzero()[0]), len(cells.observed), 1)
     return series.expand(*predictions.batch, -1).unflatten(-1, (cells.rows, cells.width))
@@ -89,15 +88,8 @@ class Evidence:
     def parts(self) -> list[Part]:
         """A task may have no scored value."""
         members = list(np.ndindex(*self.predictions.batch))[:MOST_CHECKED]
-        tasks = np.unique(to_numpy(self.predictions.layout.task)).tolist() if self.predictions.cells.tasks else [0]
+        tasks = np.flatnonzero(self.predictions.layout.task_sizes.any(-1)).tolist()
         return [Part(self, member, task) for member in members for task in tasks]
-
-
-class Gain(NamedTuple):
-    """A model's skill, and whether the folds show that it is above 0."""
-
-    skill: float
-    is_clear: bool
 
 
 class Part:
@@ -122,14 +114,16 @@ class Part:
 
     def pick(self, values: Tensor) -> np.ndarray:
         """From ``(..., values)`` to this part's."""
-        values = values.detach().expand(*self.predictions.batch, -1)[self.member]
+        if self.member:
+            values = values.expand(*self.predictions.batch, -1)[self.member]
         return to_numpy(values if self.own is None else values[self.own])
 
     @cached_property
     def targets(self) -> np.ndarray:
         """Of all rows that are known, scored or not."""
-        values = to_numpy(self.evidence.targets[self.member][:, self.task]).astype(float)
-        return values[~np.isnan(values)]
+        values = to_numpy(self.evidence.targets[self.member][:, self.task]).astype(float, copy=False)
+        missing = np.isnan(values)
+        return values[~missing] if missing.any() else values
 
     @cached_property
     def sizes(self) -> Sizes:
@@ -169,20 +163,12 @@ class Part:
         """By how much whitened folds still err together, as repeats and buffered neighbours do."""
         layout = self.predictions.layout
         folds = np.count_nonzero(layout.sizes)
-        factor = self.inflation("log").factor.item() * (folds - 1) / folds
+        factor = inflation_of_member(self.evidence.inner, "log", self.member).factor.item() * (folds - 1) / folds
         return float(np.fmax(factor, layout.count / layout.distinct_cells))
 
-    def inflation(self, criterion: str) -> Inflation:
-        whole = inflation_for(self.evidence.inner, criterion)
-        return Inflation(*(x.expand(self.predictions.batch)[self.member] for x in whole))
-
     @cached_property
-    def gain(self) -> Gain:
-        layout = self.predictions.layout
-        gains = (self.evidence.baseline.squared_errors - self.predictions.squared_errors().detach())[
-            self.member
-        ].nan_to_num(0.0)
-        weights = torch.ones_like(gains) if self.own is None else self.own.to(gains.dtype)
-        mean = mean_over_folds(layout.sum_by_fold(gains * weights), layout.sum_by_fold(weights), self.inflation("mse"))
-        p_value = scipy.special.stdtr(mean.freedom.item(), -(mean.value / mean.error).item())
-        return Gain(self.figure("skill"), bool(p_value < 0.05))
+    def has_clear_gain(self) -> bool:
+        """Whether the folds show that the skill is above 0."""
+        gains = self.evidence.baseline.squared_errors[self.member] - self.predictions.squared_errors()[self.member]
+        inflation = inflation_of_member(self.evidence.inner, "mse", self.member)
+        return p_value_of_mean(self.predictions.layout, gains.nan_to_num(0.0), self.task, inflation) < 0.05

@@ -101,8 +101,10 @@ def _skill(sample: Sample) -> Tensor:
     assert sample.baseline is not None
     theirs = sample.baseline.squared_errors
     ours = sample.predictions.squared_errors()
-    total = sample.mean(theirs.nan_to_num(0.0))
-    return torch.where(total > 0, 1 - sample.mean(ours * ~theirs.isnan()) / total, torch.nan).to(ours.dtype)
+    if theirs.sum().isnan():  # some values have no baseline, and count for neither
+        theirs, ours = theirs.nan_to_num(0.0), ours * ~theirs.isnan()
+    total = sample.mean(theirs)
+    return torch.where(total > 0, 1 - sample.mean(ours) / total, torch.nan).to(ours.dtype)
 
 
 def _coverage(sample: Sample) -> Tensor:

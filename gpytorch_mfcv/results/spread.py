@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -28,13 +30,14 @@ class Mean(NamedTuple):
 def mean_over_folds(totals: Tensor, sizes: Tensor, inflation: Inflation, shares: Tensor | None = None) -> Mean:
     """
     Args:
-        totals, sizes: The sum and the number of each fold's values, ``(..., folds)`` and ``(folds,)``.
+        totals, sizes: The sum and the number of each fold's values, ``(..., folds)``.
         shares: What each fold's total is expected to be in proportion to; by default, its size.
     """
+    count = sizes.sum(-1)
     shares = sizes if shares is None else shares
     expected = shares / shares.sum(-1, keepdim=True) * totals.sum(-1, keepdim=True)
-    error = ((totals - expected).square().sum(-1) * inflation.factor).sqrt() / sizes.sum()
-    return Mean(totals.sum(-1) / sizes.sum(), error, inflation.freedom.expand_as(error))
+    error = ((totals - expected).square().sum(-1) * inflation.factor).sqrt() / count
+    return Mean(totals.sum(-1) / count, error, inflation.freedom.expand_as(error))
 
 
 def error_of_root(mean_square: Tensor, error: Tensor) -> Tensor:
@@ -45,43 +48,56 @@ def error_of_root(mean_square: Tensor, error: Tensor) -> Tensor:
     return torch.where(mean_square > 0, (-mean_square * kept.expm1()).sqrt().to(error.dtype), error)
 
 
-def if_independent(layout: Layout, sizes: Tensor) -> Inflation:
-    """For a result that cannot say how its folds overlap. Repeats add no evidence: r repeats of k folds count as k."""
-    live = (sizes > 0).sum().double()
-    distinct = live * layout.distinct_cells / layout.count
-    freedom = torch.where(distinct > 1.5, distinct - 1, torch.nan)
-    return Inflation(live / freedom, freedom)
+def if_independent(layout: Layout, sizes: np.ndarray) -> Inflation:
+    """For a result that cannot say how its folds overlap. ``sizes`` are ``(..., folds)``."""
+    freedom = _freedom(layout, sizes)
+    return Inflation(*layout.tensor(np.array([(sizes > 0).sum(-1) / freedom, freedom])))
+
+
+def _freedom(layout: Layout, sizes: np.ndarray) -> np.ndarray:
+    """NaN for one distinct fold. Repeats add no evidence: r repeats of k folds count as k."""
+    distinct = (sizes > 0).sum(-1) * layout.distinct_cells / layout.count
+    return np.where(distinct > 1.5, distinct - 1, np.nan)
 
 
 def rmse_standard_error(predictions: Predictions) -> Tensor:
     """Of each task, ``(..., tasks)``."""
     layout = predictions.layout
-    squares = predictions.residuals.detach().double().square()
-    means = []
-    for task, own in enumerate(layout.task_flags()):
-        totals = layout.sum_by_fold(squares * own)
-        sizes = layout.sum_by_fold(own.double())
-        inflation = if_independent(layout, sizes)
-        shares = None
-        if predictions.dependence is not None:
-            factor = predictions.dependence.squared_error[..., task]
-            inflation = Inflation(torch.where(inflation.factor.isnan(), torch.nan, factor), inflation.freedom)
-            shares = layout.sum_by_fold(predictions.variance.detach().double() * own)
-        means.append(mean_over_folds(totals, sizes, inflation, shares))
-    errors = [error_of_root(mean.value, mean.error) for mean in means]
-    return torch.stack(errors, -1).to(predictions.residuals.dtype)
+    totals = layout.sum_by_task(predictions.residuals.detach().double().square())
+    inflation = if_independent(layout, layout.task_sizes)
+    shares = None
+    if predictions.dependence is not None:
+        factor = torch.where(inflation.factor.isnan(), torch.nan, predictions.dependence.squared_error)
+        inflation = inflation._replace(factor=factor)
+        shares = layout.sum_by_task(predictions.variance.detach().double())
+    mean = mean_over_folds(totals, totals.new_tensor(layout.task_sizes), inflation, shares)
+    return error_of_root(mean.value, mean.error).to(predictions.residuals.dtype)
 
 
 def inflation_for(predictions: Predictions, criterion: str) -> Inflation:
     """For a criterion summed over all tasks. CRPS lies between the squared error and the standardised one."""
     dependence = predictions.dependence
-    independent = if_independent(predictions.layout, predictions.layout.tensor(predictions.layout.sizes))
-    if dependence is None or independent.factor.isnan():
-        return independent
+    layout = predictions.layout
+    if dependence is None or np.isnan(_freedom(layout, layout.sizes)):
+        return if_independent(layout, layout.sizes)
     raw = Inflation(dependence.raw_factor, dependence.raw_freedom)
     standard = Inflation(dependence.standard_factor, dependence.standard_freedom)
-    by_growth = {"log density": standard, "squared error": raw, "error": more_cautious(raw, standard)}
-    return by_growth[CRITERIA[criterion].grows_as]
+    growth = CRITERIA[criterion].grows_as
+    if growth == "error":
+        return more_cautious(raw, standard)
+    return raw if growth == "squared error" else standard
+
+
+def inflation_of_member(predictions: Predictions, criterion: str, member: tuple[int, ...]) -> Inflation:
+    whole = inflation_for(predictions, criterion)
+    return Inflation(*(x.expand(predictions.batch)[member] for x in whole)) if member else whole
+
+
+def p_value_of_mean(layout: Layout, terms: Tensor, task: int, inflation: Inflation) -> float:
+    """The chance of so high a mean of one task's terms, ``(values,)``, if their true mean is 0."""
+    totals = layout.sum_by_task(terms.detach().double())[task]
+    mean = mean_over_folds(totals, totals.new_tensor(layout.task_sizes[task]), inflation)
+    return float(scipy.special.stdtr(mean.freedom.item(), -(mean.value / mean.error).item()))
 
 
 def observed_freedom(totals: Tensor, sizes: Tensor, inflation: Inflation) -> Tensor:

@@ -35,12 +35,13 @@ def summarise(predictions: Predictions, remarks: Sequence[str], context: Context
     members = list(np.ndindex(*predictions.batch))[:MOST_MEMBERS]
     names = [figure.name for figure in FIGURES if figure.name not in OF_CLASSES_ALONE or figure.shown(predictions)]
     fields: dict[str, Any] = {name: evidence.figure(name) for name in names}
+    judged = None if is_classes else evidence.verdict  # first, as it also finds what the standard error needs
     errors = rmse_standard_error(predictions).view(fields["rmse"].shape) + 0 * fields["rmse"]  # NaN where that is
     tables = [summary_tables.figures_table(evidence, errors, members)]
     verdict = whole = None
-    if not is_classes and evidence.verdict is not None:
-        verdict = evidence.verdict.words if predictions.batch else str(evidence.verdict.words)
-        tables.append(summary_tables.verdict_table(inner, evidence.verdict, members))
+    if judged is not None:
+        verdict = judged.words if predictions.batch else str(judged.words)
+        tables.append(summary_tables.verdict_table(inner, judged, members))
     if inner.whitening_at_hand:
         whole = chi_square(inner.whitening.quadratic(), inner.whitening.rank)
         tables.append(summary_tables.whole_table(whole, members))
@@ -108,7 +109,7 @@ def _on_skill(part: Part) -> str:
     skill = part.figure("skill")
     if math.isnan(skill):
         return ""
-    doubt = "" if part.gain.is_clear else ", though these folds cannot show that this is more than chance"
+    doubt = "" if part.has_clear_gain else ", though these folds cannot show that this is more than chance"
     return f"The squared error is {share(skill)} less than that of predicting {part.evidence.baseline.name}{doubt}."
 
 

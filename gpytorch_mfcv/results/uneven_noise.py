@@ -28,7 +28,7 @@ class Unevenness(NamedTuple):
     Attributes:
         column: Of the inputs, or ``PREDICTION``.
         is_curved: Whether the errors differ between its middle and its ends, and not between its low and high values.
-        ratio: Of the errors at its high values, or its ends, to the others.
+        ratio: Of the errors at its high values, or its ends, to the others. It is 1 if chance explains them.
     """
 
     column: int
@@ -39,7 +39,7 @@ class Unevenness(NamedTuple):
 
     @property
     def is_found(self) -> bool:
-        return self.p_value < FALSE_ALARMS and not 1 / LEAST_RATIO < self.ratio < LEAST_RATIO
+        return not 1 / LEAST_RATIO < self.ratio < LEAST_RATIO
 
 
 def ratio_between_folds(chi_squares: np.ndarray, sizes: np.ndarray) -> float | None:
@@ -70,33 +70,45 @@ def unevenness(
     """
     if not count >= LEAST_VALUES:
         return None
-    squares = errors**2
     most = max(2000, MOST_NUMBERS // (1 + columns))
-    some = np.arange(len(squares))
-    if len(squares) > most:
-        some = np.random.default_rng(0).choice(len(squares), most, replace=False)
-        count = 1 / (1 / count + 1 / most - 1 / len(squares))
-    squares = squares[some]
+    if len(errors) > most:
+        some = np.random.default_rng(0).choice(len(errors), most, replace=False)
+        count = 1 / (1 / count + 1 / most - 1 / len(errors))
+    else:
+        some = np.arange(len(errors))
+    squares = errors[some] ** 2
     ranks = _centred_ranks(np.vstack([squares, covariates(some)]))
-    shapes = np.vstack([ranks[1:], np.abs(ranks[1:]) - np.abs(ranks[1:]).mean(1, keepdims=True)])
-    norms = np.linalg.norm(shapes, axis=1) * np.linalg.norm(ranks[0])
+    distances = np.abs(ranks[1:])
+    shapes = np.concatenate([ranks[1:], distances - distances.mean(1, keepdims=True)])
+    norms = np.sqrt(np.square(shapes).sum(1) * (ranks[0] @ ranks[0]))
     scores = shapes @ ranks[0] / np.maximum(norms, 1e-9) * np.sqrt(count - 1)
     # A bend is reported only where it is clearly more than a slope.
     best = int(np.argmax(np.abs(scores) - 0.5 * (np.arange(len(scores)) >= len(ranks) - 1)))
-    low, high = np.quantile(shapes[best], [1 / 3, 2 / 3])
-    if low == high:  # most rows have one value
-        low = high = 0.0
-    thirds = [np.median(squares[own]) if own.any() else np.nan for own in (shapes[best] <= low, shapes[best] >= high)]
     p_value = 2 * scipy.special.ndtr(-abs(scores[best])) * np.count_nonzero(norms > 1e-9)
     is_curved, place = divmod(best, len(ranks) - 1)
-    ratio = float(np.sqrt(thirds[1] / max(thirds[0], 1e-300)))
+    ratio = _ratio_of_thirds(squares, shapes[best]) if p_value < FALSE_ALARMS else 1.0
     return Unevenness(place + PREDICTION, bool(is_curved), ratio, float(p_value), bool(scores[0] > 2))
 
 
+def _ratio_of_thirds(squares: np.ndarray, shape: np.ndarray) -> float:
+    """The typical error where the shape is highest, over that where it is lowest."""
+    low, high = np.quantile(shape, [1 / 3, 2 / 3])
+    if low == high:  # most rows have one value
+        low = high = 0.0
+    thirds = [np.median(squares[own]) if own.any() else np.nan for own in (shape <= low, shape >= high)]
+    return float(np.sqrt(thirds[1] / max(thirds[0], 1e-300)))
+
+
 def _centred_ranks(table: np.ndarray) -> np.ndarray:
-    """Along each line, with equal values sharing a rank."""
-    ranks = np.empty(table.shape)
-    for line, values in zip(ranks, table, strict=True):
-        _, places, ties = np.unique(values, return_inverse=True, return_counts=True)
-        line[:] = (ties.cumsum() - ties / 2)[places] - len(values) / 2
-    return ranks
+    """Along each line, with equal values sharing a rank. SciPy's ``rankdata`` takes several times as long."""
+    length = table.shape[1]
+    line_starts = np.arange(0, table.size, length)[:, None]
+    order = (table.argsort(1) + line_starts).ravel()
+    ordered = table.take(order)
+    is_bound = np.ones(table.size + 1, dtype=bool)  # of a run of equal values
+    is_bound[1:-1] = ordered[1:] != ordered[:-1]
+    is_bound[::length] = True
+    bounds = np.flatnonzero(is_bound)
+    ranks = np.empty(table.size)
+    ranks[order] = np.repeat((bounds[:-1] + bounds[1:]) / 2, bounds[1:] - bounds[:-1])
+    return ranks.reshape(table.shape) - (line_starts + length / 2)

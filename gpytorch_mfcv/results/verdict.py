@@ -26,6 +26,8 @@ NEARLY_RIGHT = 0.95
 COVERAGE = 0.95
 # For a result stored without its dependence: folds share training rows, which raises a variance by 1 to 2 times.
 SHARING = 1.5
+STEPS = np.geomspace(1e-3, 25, 150)
+SADDLEPOINTS = -np.expm1(np.concatenate([STEPS[::-1], -STEPS]))  # as shares of the largest that there can be
 
 
 class ChiSquare(NamedTuple):
@@ -82,45 +84,45 @@ def fold_tests(predictions: Predictions) -> ChiSquare:
 def judge(predictions: Predictions, folds: ChiSquare) -> Verdict:
     layout = predictions.layout
     squares = (predictions.residuals.square() / predictions.variance).detach().double()
-    flags = layout.task_flags()
-    mean_square = _task_means(squares, flags)
-    coverage = _task_means((squares <= NORMAL_QUANTILE**2).double(), flags)
+    tasks = layout.cells.width
+    mean_square = _task_means(layout, squares)
+    coverage = _task_means(layout, (squares <= NORMAL_QUANTILE**2).double())
     live = layout.sizes > 0
     fold_p_values = to_numpy(folds.p_value)[..., live]
-    if predictions.covariance_at_hand:
-        with torch.no_grad():
-            covariance = predictions.covariance().detach()
-        blocks = [covariance[..., own, :][..., own] for own in flags] if len(flags) > 1 else [covariance]
-        p_value = np.stack([_from_covariance(mean_square[..., t], block) for t, block in enumerate(blocks)], -1)
+    if predictions.spectra is not None:
+        by_task = [_from_spectrum(mean_square[..., t], to_numpy(own)) for t, own in enumerate(predictions.spectra)]
+        p_value = np.stack(by_task, -1)
     elif predictions.dependence is not None:
         # The gamma law with the right mean and variance.
         shape = 1 / to_numpy(predictions.dependence.mean_square_variance)
         p_value = scipy.special.gammaincc(shape, shape * mean_square)
     else:
-        p_value = np.stack([_from_spread(layout, squares, own, fold_p_values) for own in flags], -1)
+        p_value = np.stack([_from_spread(layout, squares, task, fold_p_values) for task in range(tasks)], -1)
 
     # Bonferroni's bound holds under any dependence.
     worst = np.minimum(fold_p_values.min(-1) * live.sum(), 1)
     beyond = to_numpy(folds.statistic)[..., live] * NEARLY_RIGHT > to_numpy(folds.dof)[live]
     outlying = beyond & (fold_p_values * live.sum() < WORST_FOLD)
-    large = (p_value < TOO_LARGE / len(flags)) & (mean_square * NEARLY_RIGHT > 1)
-    small = (1 - p_value < TOO_SMALL / len(flags)) & (mean_square < NEARLY_RIGHT) & (coverage >= COVERAGE)
+    large = (p_value < TOO_LARGE / tasks) & (mean_square * NEARLY_RIGHT > 1)
+    small = (1 - p_value < TOO_SMALL / tasks) & (mean_square < NEARLY_RIGHT) & (coverage >= COVERAGE)
     words = np.where(small.any(-1), "errors too small", "consistent")
     words = np.where(outlying.any(-1) | large.any(-1), "errors too large", words)
     return Verdict(mean_square, p_value, worst, words, large, small)
 
 
-def _task_means(values: Tensor, flags: list[Tensor]) -> np.ndarray:
-    return to_numpy(torch.stack([(values * own).sum(-1) / own.sum() for own in flags], -1))
+def _task_means(layout: Layout, values: Tensor) -> np.ndarray:
+    """``(..., tasks)``, with NaN for a task that has no value."""
+    if layout.cells.width == 1:
+        return to_numpy(values.mean(-1, keepdim=True))
+    return to_numpy(layout.sum_by_task(values).sum(-1) / values.new_tensor(layout.task_sizes.sum(-1)))
 
 
-def _from_covariance(mean_square: np.ndarray, covariance: Tensor) -> np.ndarray:
-    """The mean square is Σ λ χ²₁, where λ are the eigenvalues of the correlation matrix over its size."""
+def _from_spectrum(mean_square: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
+    """The mean square is Σ λ χ²₁, where λ are the eigenvalues of the correlation matrix over their number."""
     p_value = np.full(mean_square.shape, np.nan)
-    if not covariance.shape[-1]:
+    if not eigenvalues.shape[-1]:
         return p_value
-    scale = covariance.diagonal(dim1=-2, dim2=-1).double().rsqrt().unsqueeze(-1)
-    weights = to_numpy(torch.linalg.eigvalsh(covariance * scale * scale.mT).clamp_min(0) / covariance.shape[-1])
+    weights = eigenvalues / eigenvalues.shape[-1]
     weights = np.broadcast_to(weights, (*mean_square.shape[mean_square.ndim - weights.ndim + 1 :], weights.shape[-1]))
     for member in np.ndindex(*weights.shape[:-1]):
         p_value[(..., *member)] = _upper_tail(mean_square[(..., *member)], weights[member])
@@ -129,20 +131,21 @@ def _from_covariance(mean_square: np.ndarray, covariance: Tensor) -> np.ndarray:
 
 def _upper_tail(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """P(Σ λ χ²₁ > x), by Barndorff-Nielsen's saddlepoint formula on a grid of saddlepoints s."""
-    steps = np.geomspace(1e-3, 25, 150)
-    s = -np.expm1(np.concatenate([steps[::-1], -steps])) / (2 * weights.max())
+    s = SADDLEPOINTS / (2 * weights.max())
     room = 1 - 2 * s[:, None] * weights
     cumulant = -np.log(room).sum(1) / 2
-    grid = (weights / room).sum(1)
-    curvature = 2 * ((weights / room) ** 2).sum(1)
+    terms = weights / room
+    grid = terms.sum(1)
+    curvature = 2 * np.square(terms).sum(1)
     w = np.sign(s) * np.sqrt(2 * (s * grid - cumulant))
     return scipy.special.ndtr(-np.interp(np.cbrt(x), np.cbrt(grid), w + np.log(s * np.sqrt(curvature) / w) / w))
 
 
-def _from_spread(layout: Layout, squares: Tensor, own: Tensor, fold_p_values: np.ndarray) -> np.ndarray:
+def _from_spread(layout: Layout, squares: Tensor, task: int, fold_p_values: np.ndarray) -> np.ndarray:
     """The variance is taken from the folds, but never below that of independent values. A cube root is near normal."""
-    sizes = layout.sum_by_fold(own.double())
-    mean = mean_over_folds(layout.sum_by_fold(squares * own), sizes, if_independent(layout, sizes))
+    sizes = layout.task_sizes[task]
+    totals = layout.sum_by_task(squares)[..., task, :]
+    mean = mean_over_folds(totals, totals.new_tensor(sizes), if_independent(layout, sizes))
     if mean.error.isnan().any():
         return np.median(fold_p_values, -1)
     least = 2 * layout.cells.width / layout.distinct_cells

@@ -93,8 +93,8 @@ class Predictions:
         family: What the observations are. Only a variational model has any but Gaussian ones.
         is_ordered: Whether a difference of two targets means something.
         has_fold_density: Whether ``fold_quadratic`` and ``fold_logdet`` are available.
-        covariance_at_hand: Whether :meth:`covariance` is cheap enough for a summary to use unasked.
-        whitening_at_hand: The same of :attr:`whitening`.
+        whitening_at_hand: Whether :attr:`whitening` is cheap enough for a summary to use unasked.
+        spectra: For each task, the eigenvalues of its residuals' correlation matrix, if they are that cheap too.
         basis: The trend of :meth:`marginal`, orthonormal, ``(..., cells, p)``.
     """
 
@@ -111,8 +111,8 @@ class Predictions:
     is_ordered = True
     family: Family = "gaussian"
     has_fold_density = True
-    covariance_at_hand = False
     whitening_at_hand = False
+    spectra: list[Tensor] | None = None
     basis: Tensor | None = None
     shards = ONE_PROCESS
 

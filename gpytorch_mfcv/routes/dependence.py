@@ -11,10 +11,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..indexing.layout import Layout
+from ..runtime.host import to_numpy
 
 MOST_PROBES, FEWEST_PROBES = 64, 8
 PROBE_ELEMENTS = 2**23  # values times probes, beyond which fewer probes are drawn
@@ -75,37 +77,46 @@ def dependence_of(layout: Layout, variance: Tensor, measure: Measure) -> Depende
     variance = variance.detach().double()
     flags = layout.task_flags()
     standard = variance.rsqrt()
-    raw_by_task = [measure(own.to(variance).expand_as(variance)) for own in flags]
-    standard_by_task = [measure(own * standard) for own in flags]
-    raw_overlap = raw_by_task[0] if len(flags) == 1 else measure(torch.ones_like(variance))
-    standard_overlap = standard_by_task[0] if len(flags) == 1 else measure(standard)
 
-    factors = []
-    for own, overlap in zip(flags, raw_by_task, strict=True):
-        expected = layout.sum_by_fold(own * variance)
-        factors.append(_inflation(layout, overlap, expected, expected.sum(-1)).factor)
-    mean_squares = [2 * part.whole.sum(-1) / own.sum() ** 2 for own, part in zip(flags, standard_by_task, strict=True)]
-    sizes = variance.new_tensor(layout.sizes)
-    return Dependence(
-        torch.stack(factors, -1),
-        torch.stack(mean_squares, -1),
-        *_inflation(layout, raw_overlap, sizes, variance.sum(-1)),
-        *_inflation(layout, standard_overlap, sizes, sizes.sum()),
-    )
+    def by_fold(weights: Tensor) -> _Sums:
+        return _Sums(*(to_numpy(layout.sum_by_fold(part)) for part in measure(weights)))
+
+    raw_by_task = [by_fold(own.to(variance).expand_as(variance)) for own in flags]
+    standard_by_task = [by_fold(own * standard) for own in flags]
+    raw_sums = raw_by_task[0] if len(flags) == 1 else by_fold(torch.ones_like(variance))
+    standard_sums = standard_by_task[0] if len(flags) == 1 else by_fold(standard)
+
+    expected = np.moveaxis(to_numpy(layout.sum_by_task(variance)), -2, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a task may have no value
+        factors = [_inflation(sums, own, own.sum(-1))[0] for sums, own in zip(raw_by_task, expected, strict=True)]
+        totals = np.stack([sums.whole.sum(-1) for sums in standard_by_task], -1)
+        fields = (
+            np.stack(factors, -1),
+            2 * totals / np.square(layout.task_sizes.sum(-1), dtype=float),
+            *_inflation(raw_sums, layout.sizes, expected.sum((0, -1))),
+            *_inflation(standard_sums, layout.sizes, layout.count),
+        )
+    return Dependence(*(torch.as_tensor(field, device=variance.device) for field in fields))
 
 
-def _inflation(layout: Layout, overlap: Overlap, shares: Tensor, trace: Tensor) -> Inflation:
-    """With M = I − p1ᵀ, the expected spread is the trace of W = M V Mᵀ."""
-    own, whole = map(layout.sum_by_fold, overlap)
-    shares = shares / shares.sum(-1, keepdim=True)
-    total = whole.sum(-1)
-    diagonal = own - 2 * shares * whole + shares.square() * total.unsqueeze(-1)
+class _Sums(NamedTuple):
+    """An overlap summed by fold, ``(..., folds)``. It is on the host, where work on a few numbers is quicker."""
+
+    own: np.ndarray
+    whole: np.ndarray
+
+
+def _inflation(sums: _Sums, shares: np.ndarray, trace: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+    """The factor and the freedom. With M = I − p1ᵀ, the expected spread is the trace of W = M V Mᵀ."""
+    shares = shares / shares.sum(-1, keepdims=True)
+    total = sums.whole.sum(-1)
+    diagonal = sums.own + shares * (shares * total[..., None] - 2 * sums.whole)
     spread = diagonal.sum(-1)
     count = (shares > 0).sum(-1)
-    among_folds = spread.square() / diagonal.square().sum(-1) * (count - 1) / count
-    freedom = torch.minimum(among_folds, trace.square() / total).clamp_min(1)
+    among_folds = spread**2 / np.square(diagonal).sum(-1) * (count - 1) / count
+    freedom = np.maximum(np.minimum(among_folds, trace**2 / total), 1)
     known = (spread > 1e-9 * total) & (count > 1)
-    return Inflation(torch.where(known, total / spread, torch.nan), torch.where(known, freedom, torch.nan))
+    return np.where(known, total / spread, np.nan), np.where(known, freedom, np.nan)
 
 
 def from_covariance(layout: Layout, covariance: Tensor) -> Measure:

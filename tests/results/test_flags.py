@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from torch.distributions import AffineTransform, ExpTransform, Normal, PowerTran
 import gpytorch_mfcv
 from gpytorch_mfcv import Folds, Informative, compare, cross_validate, fit, fold_residuals
 from gpytorch_mfcv.results.result import predictions_of
+from gpytorch_mfcv.results.uneven_noise import _centred_ranks
 
 from ..helpers import FOLDS, GP, close, clustered, make_gp, make_multitask, rmse, sampled_gp, unfitted_gp, with_values
 from ..svgp import SVGP, train_q
@@ -195,6 +197,12 @@ def test_residuals_are_whitened_within_each_fold():
         close(white[result.fold == j], torch.linalg.solve(factor, result.residuals[result.fold == j]))
 
 
+@pytest.mark.parametrize("length", [1, 2, 57])
+def test_equal_values_share_a_rank_within_their_own_line(length):
+    table = np.vstack([torch.randint(4, (3, length)), np.full((2, length), 3), torch.randn(length)])
+    np.testing.assert_array_equal(_centred_ranks(table), stats.rankdata(table, axis=1) - (length + 1) / 2)
+
+
 def test_the_noise_that_the_advice_describes_helps():
     x, y = uneven(300)
     plain = fit(unfitted_gp(x, y))
@@ -360,3 +368,15 @@ def test_noise_that_differs_between_sites_is_no_outlier_and_fitting_them_apart_h
     rough = (statistic > statistic.median())[site]
     apart = [fresh_score(fit(unfitted_gp(x[own], y[own])), x[own], fresh[own]) for own in (rough, ~rough)]
     assert np.mean(apart) > fresh_score(fitted, x, fresh) + 0.3
+
+
+@pytest.mark.parametrize("folds", FOLDS)
+def test_summaries_form_the_covariance_once_and_agree_with_a_result_that_was_printed_first(folds):
+    model = make_multitask()
+    result, printed = (cross_validate(model, FOLDS[folds]) for _ in range(2))
+    repr(printed)
+    predictions = predictions_of(result)
+    with mock.patch.object(predictions, "covariance", wraps=predictions.covariance) as covariance:
+        assert repr(result.summary()) == repr(result.summary())
+    assert covariance.call_count == 1
+    assert repr(result.summary()) == repr(printed.summary())

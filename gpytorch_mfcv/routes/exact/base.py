@@ -15,7 +15,7 @@ from ...structures.dense import Dense
 from ...structures.stored_system import system_state
 from ...structures.system import System
 from .. import dependence
-from ..base import LOG_2PI, Predictions
+from ..base import LOG_2PI, FoldCovariances, Predictions
 from ..dependence import Dependence
 
 # The most residuals whose covariance a summary forms unasked.
@@ -62,19 +62,34 @@ class ClosedForm(Predictions):
         is_cheap = isinstance(self.system.structure, Dense) or self.layout.largest <= SMALL_FOLD
         return super().innovations() if is_cheap else None
 
-    def measure_dependence(self) -> Dependence:
+    @lazy
+    @torch.no_grad()
+    def spectra(self) -> list[Tensor] | None:
+        """The covariance is too large to keep, so the dependence is read from it now."""
+        if not self.covariance_at_hand:
+            return None
+        covariance = self.covariance().detach()
+        if "dependence" not in vars(self):
+            self.dependence = self.measure_dependence(covariance)
+        scale = covariance.diagonal(dim1=-2, dim2=-1).double().rsqrt().unsqueeze(-1)
+        correlation = covariance * scale * scale.mT
+        flags = self.layout.task_flags()
+        blocks = [correlation[..., own, :][..., own] for own in flags] if len(flags) > 1 else [correlation]
+        return [torch.linalg.eigvalsh(block).clamp_min(0) for block in blocks]
+
+    def measure_dependence(self, covariance: Tensor | None = None) -> Dependence:
         variance = self.system.columns.first(self.variance).detach()
         if self.covariance_at_hand:
-            measure = dependence.from_covariance(self.layout, self.covariance())
+            measure = dependence.from_covariance(self.layout, self.covariance() if covariance is None else covariance)
         elif self._nearly_independent(variance):
             measure = dependence.from_variances(variance)
         else:
             measure = dependence.from_products(self.covariance_times, variance)
         return dependence.dependence_of(self.layout, variance, measure)
 
-    def with_known_blocks(self, covariance: Tensor) -> Tensor:
+    def with_known_blocks(self, covariance: Tensor, groups: list[FoldCovariances]) -> Tensor:
         """Symmetric, and with each fold's own block as it is known without the rounding of two products."""
-        for _, entries, blocks in self.fold_covariances():
+        for _, entries, blocks in groups:
             fold, row, column = pairs_of(entries < self.layout.count).nonzero().unbind(-1)
             covariance[..., entries[fold, row], entries[fold, column]] = blocks[..., fold, row, column]
         return (covariance + covariance.mT).mul_(0.5)

@@ -174,7 +174,7 @@ class _Conditioned(ClosedForm):
         with torch.set_grad_enabled(self.differentiable):
             matrix = self.in_user_units(self.in_user_units(self.matrix.select(cells).whole(), cells).mT, cells)
             covariance = self._apply(self._apply(matrix).mT)
-            return self.with_known_blocks(covariance)
+            return self.with_known_blocks(covariance, self.fold_covariances())
 
     def covariance_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """Aᵀ is applied as the gradient of A."""

@@ -108,12 +108,7 @@ class FromPrecision(ClosedForm):
 
     def fold_covariances(self) -> list[FoldCovariances]:
         self.require(sum(bucket.index.numel() * bucket.size for bucket in self._buckets), "the covariance of each fold")
-        groups = []
-        for held in self.held:
-            scored = held.bucket.scored
-            blocks = held.covariance()[..., :scored, :scored]
-            groups.append(FoldCovariances(held.bucket.folds, held.bucket.entries, blocks))
-        return groups
+        return [_of_scored(held.bucket, held.covariance()) for held in self.held]
 
     def covariance(self) -> Tensor:
         """Q[I]⁻¹ Q[I, J] Q[J]⁻¹ for every pair of folds, with the solver's batch shape."""
@@ -133,7 +128,8 @@ class FromPrecision(ClosedForm):
 
             return self.collect(read)
 
-        return self.with_known_blocks(weigh(weigh(self.system.solver.precision(covered)).mT.contiguous()).contiguous())
+        product = weigh(weigh(self.system.solver.precision(covered)).mT.contiguous()).contiguous()
+        return self.with_known_blocks(product, [_of_scored(held.bucket, blocks[id(held)]) for held in self.held])
 
     def covariance_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """C = B⁻¹ Q B⁻¹, where B holds the blocks Q[I]."""
@@ -165,3 +161,8 @@ class FromPrecision(ClosedForm):
         values = join([self.signed(part, read(part)) for part in self.parts], -2)
         folds = join([part.bucket.folds for part in self.parts], 0)
         return values.new_zeros(*values.shape[:-2], len(self.folds), values.shape[-1]).index_add(-2, folds, values)
+
+
+def _of_scored(bucket: Bucket, blocks: Tensor) -> FoldCovariances:
+    """From the covariances of all removed cells."""
+    return FoldCovariances(bucket.folds, bucket.entries, blocks[..., : bucket.scored, : bucket.scored])
