@@ -19,7 +19,7 @@ from .folds.folds import as_folds, freeze, read_groups, rows_of
 from .models.inputs import read_inputs
 from .models.keywords import check_keywords, plain_flag, refuse
 from .models.observations import Observations
-from .models.parameters import fitted_numbers
+from .models.parameters import fitted_numbers, has_free_mean
 from .models.reading import Reading, check_readable
 from .models.rescaling import factor_range
 from .models.support import FittedModel, broadcasts, check_normal, is_variational, remembered
@@ -222,8 +222,9 @@ def _context(reading: Reading, predictions: Predictions, options: Options) -> Co
     trend = repr(options.trend) if isinstance(options.trend, str) else "trend"
     arguments = [f"trend={trend}"] * (options.trend is not None)
     arguments += [f"neighbors={options.neighbors}"] * (options.neighbors is not None)
+    series = reading.user_target().clone()
     return Context(
-        series=reading.user_target().clone(),
+        series=series,
         inputs=_columns(reading.inputs, predictions),
         fitted_numbers=is_free * round(fitted_numbers(model) / members),
         refit_call=_refit_call([*arguments, *(f"{name}={name}" for name in reading.kwargs)]),
@@ -231,7 +232,14 @@ def _context(reading: Reading, predictions: Predictions, options: Options) -> Co
         findings=predictions.findings,
         is_ensemble=is_ensemble(model),
         is_dirichlet=is_dirichlet,
+        has_fitted_level=options.trend is None and ((is_free and has_free_mean(model)) or _is_centred(series)),
     )
+
+
+def _is_centred(targets: Tensor) -> bool:
+    """As they are once the mean of all rows has been taken from them."""
+    values = targets.nan_to_num(0.0)
+    return bool(values.mean().abs() < 1e-5 * values.abs().mean())
 
 
 def _strata(reading: Reading) -> Tensor:
@@ -290,6 +298,7 @@ def assess_variational(
             fitted_numbers=0 if predictions.is_refitted else fitted_numbers(model, inputs.likelihood),
             refit_call=_refit_call([inputs.arguments]),
             findings=predictions.findings,
+            has_fitted_level=not predictions.is_refitted and has_free_mean(model),
         )
         return CVResult(predictions, chosen, predictions.notes, context)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,11 +59,27 @@ class FoldRows:
         return np.union1d(self.scored.part(j), self.buffers.part(j))
 
     def training(self, j: int) -> np.ndarray:
-        return np.delete(np.arange(self.n), self.removed(j))
+        trains = np.ones(self.n, dtype=bool)
+        trains[self.scored.part(j)] = trains[self.buffers.part(j)] = False
+        return np.flatnonzero(trains)
 
     @property
     def training_counts(self) -> np.ndarray:
         return self.n - self.scored.sizes - self.buffers.sizes
+
+    @property
+    def dates(self) -> np.ndarray:
+        """The number of each row's date, from 0. Without times, each row has its own."""
+        return np.arange(self.n) if self.times is None else np.unique(self.times, return_inverse=True)[1]
+
+    @cached_property
+    def is_forecast(self) -> bool:
+        """Whether every fold trains on rows that come before all that it scores."""
+        counts = self.training_counts
+        if not counts.all() or (self.times is None and counts[0] > self.scored.values[0]):
+            return False  # at once, for most other folds
+        dates = self.dates
+        return all(dates[self.training(j)].max() < dates[self.scored.part(j)].min() for j in range(len(self)))
 
     def training_sums(self, table: np.ndarray) -> np.ndarray:
         """From ``(rows, columns)`` to the sums over each fold's training rows, ``(folds, columns)``."""

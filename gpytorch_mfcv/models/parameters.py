@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from gpytorch import Module
+from gpytorch.means import Mean
 from gpytorch.variational import _VariationalDistribution
 from torch import Tensor
 
@@ -75,6 +76,10 @@ def fitted_numbers(*modules: Any) -> int:
     places = [place for module in modules for place in places_of(module) if place.raw.requires_grad]
     sizes = {id(place.raw): place.raw.numel() for place in places if not place.is_variational}
     return sum(sizes.values())
+
+
+def has_free_mean(model: Any) -> bool:
+    return any(trainable(module) for module in model.modules() if isinstance(module, Mean))
 
 
 def like_parameter(value: Tensor, parameter: Tensor) -> Tensor:

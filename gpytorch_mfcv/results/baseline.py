@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,17 @@ import torch
 from torch import Tensor
 
 from ..indexing.fold_rows import FoldRows
+from ..indexing.layout import Layout
 from ..routes.base import Predictions, brier_terms
 from ..runtime.host import to_numpy
+from .last_value import last_values, panel_subjects
 
 MEAN = "the mean of the training rows"
 LAST = "the last value before each forecast"
+OWN_LAST = "the last value of the same series before each forecast"
 CONSTANT = "a constant function fitted to the training rows"
 SHARES = "the share of each class in the training rows"
+HINDSIGHT = "one constant for all rows"
 
 
 class Baseline(NamedTuple):
@@ -31,10 +34,11 @@ class Baseline(NamedTuple):
     probabilities: Tensor | None = None
 
 
-def baseline_of(predictions: Predictions, series: Tensor | None) -> Baseline:
+def baseline_of(predictions: Predictions, series: Tensor | None, inputs: Tensor | None) -> Baseline:
     """
     Args:
         series: The targets of all rows, ``(*batch, rows, tasks)``, with NaN for masked ones; ``None`` if not known.
+        inputs: Of all rows, if they are known.
     """
     target = predictions.target.detach().double()
     constant = predictions.constant_mean()
@@ -45,16 +49,36 @@ def baseline_of(predictions: Predictions, series: Tensor | None) -> Baseline:
     table = to_numpy(series.double().movedim(-2, 0))
     name = MEAN if constant is None else CONSTANT
     level = _by_value(predictions, _training_means(predictions.folds, table)) if constant is None else constant
-    errors = (target - level).square_()
-    last = _last_values(predictions.folds, table)
-    if last is None:
-        return Baseline(name, errors)
-    others = (target - _by_value(predictions, last)).square()
-    chosen = torch.zeros_like(errors, dtype=torch.bool)
-    for own in predictions.layout.task_flags():
-        chosen |= own & ((others * own).nansum(-1, keepdim=True) < (errors * own).nansum(-1, keepdim=True))
-    name = LAST if chosen.all() else f"{name} or {LAST}, whichever did better" if chosen.any() else name
-    return Baseline(name, torch.where(chosen, others, errors))
+    baseline = Baseline(name, (target - level).square_())
+    if not predictions.folds.is_forecast:
+        return baseline
+    dates = predictions.folds.dates
+    last = last_values(predictions, table, dates, np.zeros_like(dates))
+    rivals = [baseline, Baseline(LAST, (target - last).square())]
+    if inputs is not None and (subjects := panel_subjects(inputs, dates)) is not None:
+        own = last_values(predictions, table, dates, subjects)
+        rivals.append(Baseline(OWN_LAST, (target - own.where(~own.isnan(), last)).square()))
+    return _best_of(predictions.layout, rivals)
+
+
+def hindsight_of(predictions: Predictions, series: Tensor) -> Baseline:
+    """A constant that has seen the held-out rows, as a fitted one has. Over k sites it shows a skill near 2 / k."""
+    if predictions.family == "classes":
+        labels = torch.arange(predictions.probabilities().shape[-1], device=series.device)
+        return Baseline(HINDSIGHT, brier_terms((series == labels).double().mean(0), predictions.target))
+    level = series.double().nanmean(-2)
+    if predictions.cells.tasks:
+        level = level[..., predictions.layout.task]
+    return Baseline(HINDSIGHT, (predictions.target.detach() - level).square_())
+
+
+def _best_of(layout: Layout, rivals: list[Baseline]) -> Baseline:
+    """For each batch member and task."""
+    errors = torch.stack([rival.squared_errors for rival in rivals])
+    best = layout.sum_by_task(errors.nan_to_num(0.0)).sum(-1).argmin(0)[..., layout.task]
+    names = [rivals[place].name for place in np.unique(to_numpy(best))]
+    name = names[0] if len(names) == 1 else f"{' or '.join(names)}, whichever did better"
+    return Baseline(name, errors.gather(0, best[None])[0])
 
 
 def _of_classes(predictions: Predictions, labels: np.ndarray, constant: Tensor | None) -> Baseline:
@@ -82,29 +106,6 @@ def _training_means(folds: FoldRows, table: np.ndarray) -> np.ndarray:
         sums = folds.training_sums(flat - centre)
         counts = folds.training_counts[:, None]
     return (centre + sums / np.where(counts > 0.5, counts, np.nan)).reshape(len(folds), *table.shape[1:])
-
-
-def _last_values(folds: FoldRows, table: np.ndarray) -> np.ndarray | None:
-    """For forecasts, the mean of the targets at each fold's last date of training, ``(folds, ..., tasks)``."""
-    if folds.times is None and folds.training_counts[0] > folds.scored.values[0]:
-        return None  # at once, for most folds: the first trains on more rows than there are before it
-    times = np.arange(folds.n) if folds.times is None else folds.times
-    seen = ~np.isnan(table.reshape(len(table), -1, table.shape[-1])[:, 0])
-    last = np.full((len(folds), *table.shape[1:]), np.nan)
-    for j, rows in enumerate(_training_rows(folds)):
-        if not len(rows) or times[rows].max() >= times[folds.scored.part(j)].min():
-            return None
-        for task, own in enumerate(seen[rows].T):
-            if len(known := rows[own]):
-                last[j, ..., task] = table[known[times[known] == times[known].max()], ..., task].mean(0)
-    return last
-
-
-def _training_rows(folds: FoldRows) -> Iterator[np.ndarray]:
-    for j in range(len(folds)):
-        trains = np.ones(folds.n, dtype=bool)
-        trains[folds.scored.part(j)] = trains[folds.buffers.part(j)] = False
-        yield np.flatnonzero(trains)
 
 
 def _by_value(predictions: Predictions, by_fold: np.ndarray) -> Tensor:

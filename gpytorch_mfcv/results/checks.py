@@ -22,6 +22,9 @@ from .uneven_noise import PREDICTION, ratio_between_folds
 # With fewer training values than this for each fitted number, errors at fixed hyperparameters were clearly too
 # hopeful in the benchmark suite "optimism".
 FEW_VALUES = 15
+# Rows that err together count as fewer. A mean, a scale, a lengthscale and a noise can follow little of what is one
+# site's own, but each further number needs so many independent values.
+PLAIN_NUMBERS, FEW_INDEPENDENT = 4, 10
 NO_SKILL, LITTLE_SKILL = 0.01, 0.05  # between the two, the folds must show that the skill is above 0
 SKEW, SKEW_OF_THE_BULK, SKEW_OF_ERRORS = 1.0, 0.5, 0.7
 FEW_TARGETS = 20
@@ -46,13 +49,19 @@ def flattered(part: Part) -> Outcome:
     known = training_sizes(layout)[layout.sizes > 0]
     # Small training sets count most, as the hyperparameters bring those most of what they know.
     typical = layout.count / (layout.sizes[layout.sizes > 0] / np.maximum(known, 1)).sum()
+    worth = ""
     if typical >= FEW_VALUES * numbers:
-        return None
+        if numbers <= PLAIN_NUMBERS:
+            return None
+        independent = typical * part.evidence.independent_share
+        if independent >= FEW_INDEPENDENT * (numbers - PLAIN_NUMBERS):
+            return None
+        worth = f", which go together so closely that they count as about {independent:,.0f}"
     values = f"{known.min():,}" + (f" to {known.max():,}" if known.max() > known.min() else "")
     return Finding(
         "flattered",
         f"These figures may be too hopeful: any of the model's {numbers:,} parameters that were fitted to these data "
-        f"have seen the held-out rows, and a fold trains on only {values} values.",
+        f"have seen the held-out rows, and a fold trains on only {values} values{worth}.",
         f"For honest figures, call {part.context.refit_call}.",
     )
 
@@ -116,7 +125,7 @@ def uneven_noise(part: Part) -> Outcome:
         return Finding("uneven_noise", text, part.context.log_advice)
     remedy = (
         "Give each row its own noise with a FixedNoiseGaussianLikelihood, such as the mean squared residual of the "
-        f"rows that are nearest to it in {name}, and fit again."
+        f"rows that are nearest to it in {'their predictions' if found.column == PREDICTION else name}, and fit again."
     )
     return Finding("uneven_noise", text, remedy)
 
@@ -179,6 +188,16 @@ def no_skill(part: Part) -> Outcome:
         return Unchecked(f"the model's skill, as {reason}")
     if _has_skill(part) or (part.predictions.family == "classes" and _ranks_classes(part)):
         return None
+    least, rival = part.least_skill
+    margin = ", or too little to tell" if least > 0 else ""
+    if rival is not part.evidence.baseline and skill >= LITTLE_SKILL:
+        found = (
+            f"The model is no better than {rival.name}{margin}: its skill of {share(skill)} is little or no more than "
+            "a constant gains by being fitted to the held-out rows too."
+        )
+        return Finding(
+            "no_skill", found, f"To see whether it has any skill of its own, call {part.context.refit_call}."
+        )
     margin = ", or too little to tell" if skill > 0 else ""
     return Finding(
         "no_skill",
@@ -241,9 +260,11 @@ def _wrong_width(part: Part, flag: str, words: str) -> Finding:
 
 
 def _has_skill(part: Part) -> bool:
-    """Even a fitted constant has seen the held-out rows, and so gains a little on their training mean."""
-    gained = 2 * (part.context.fitted_numbers or 0) / part.predictions.cells.count
-    skill = part.figure("skill") - min(gained, LITTLE_SKILL)
+    """Each fitted number has seen the held-out rows, and so gains a little."""
+    skill, _ = part.least_skill
+    if skill < 2 * LITTLE_SKILL:
+        independent = part.predictions.cells.count * part.evidence.independent_share
+        skill -= min(2 * (part.context.fitted_numbers or 0) / independent, LITTLE_SKILL)
     return skill >= LITTLE_SKILL or (skill >= NO_SKILL and part.has_clear_gain)
 
 
@@ -291,7 +312,8 @@ CHECKS = (
         flattered,
         "the rows for each fitted parameter",
         f"the folds train on under {FEW_VALUES} values for each fitted number, counting networks and learnt inducing "
-        "points; or the model was fine-tuned on these folds",
+        f"points; or their rows err together, as at one site, and count as under {FEW_INDEPENDENT} for each number "
+        f"beyond {PLAIN_NUMBERS}; or the model was fine-tuned on these folds",
         "assess it with `refit=True`",
         "all",
         "model",
@@ -354,7 +376,7 @@ CHECKS = (
         no_skill,
         "the skill",
         f"the skill is under {NO_SKILL:.0%}, or under {LITTLE_SKILL:.0%} and not clearly above 0, once a little is "
-        "allowed for what was fitted",
+        "allowed for what was fitted; or a constant fitted to all rows does as well",
         "change the inputs or the kernel",
         "all",
         ranked="best",

@@ -26,6 +26,7 @@ class Context(NamedTuple):
         factors: The range of those that ``rescale`` takes, if it takes any.
         findings: What the route, or the fit, has found wrong.
         is_ensemble, is_dirichlet: What the batch holds: the members of an ensemble, or a regression for each class.
+        has_fitted_level: Whether the model's mean, or the centring of its targets, has seen the held-out rows.
     """
 
     series: Tensor | None = None
@@ -43,6 +44,7 @@ class Context(NamedTuple):
     findings: tuple[Finding, ...] = ()
     is_ensemble: bool = False
     is_dirichlet: bool = False
+    has_fitted_level: bool = False
 
     def state(self) -> dict[str, Any]:
         return self._asdict() | {"findings": list(map(tuple, self.findings))}

@@ -11,11 +11,11 @@ from torch import Tensor
 from ..indexing.layout import with_gaps
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .baseline import Baseline, baseline_of
+from .baseline import Baseline, baseline_of, hindsight_of
 from .context import Context
 from .error_sizes import ErrorSizes, Sizes
 from .figures import BY_NAME, Sample, interval_width
-from .spread import inflation_of_member, p_value_of_mean
+from .spread import independent_share, inflation_of_member, p_value_of_mean
 from .table import member_name
 from .uneven_noise import Unevenness, unevenness
 from .verdict import ChiSquare, Verdict, fold_tests, judge
@@ -65,7 +65,26 @@ class Evidence:
     def baseline(self) -> Baseline:
         predictions = self.predictions
         is_known = self.context.series is not None or predictions.layout.distinct_cells == predictions.cells.count
-        return baseline_of(predictions, self.targets if is_known else None)
+        return baseline_of(predictions, self.targets if is_known else None, self.context.inputs)
+
+    @cached_property
+    def hindsight(self) -> Baseline | None:
+        """If the model's own level has seen the held-out rows. No forecast is held to the mean of the future."""
+        if not self.context.has_fitted_level or self.predictions.folds.is_forecast:
+            return None
+        return hindsight_of(self.predictions, self.targets)
+
+    @cached_property
+    def skill_in_hindsight(self) -> Tensor:
+        return BY_NAME["skill"].of(Sample(self.predictions, baseline=self.hindsight))
+
+    @cached_property
+    def independent_share(self) -> float:
+        """What a row tells of the hyperparameters, as a share of an independent one: little, if it repeats a site.
+
+        It is read from how much the errors go together. Those of forecasts do so for another reason, their horizon.
+        """
+        return 1.0 if self.predictions.folds.is_forecast else independent_share(self.inner)
 
     @cached_property
     def fold_tests(self) -> ChiSquare:
@@ -167,8 +186,19 @@ class Part:
         return float(np.fmax(factor, layout.count / layout.distinct_cells))
 
     @cached_property
+    def least_skill(self) -> tuple[float, Baseline]:
+        """The skill against the baseline or, if it is less, against a constant that has seen the held-out rows."""
+        skill = self.figure("skill")
+        if skill > 0 and self.evidence.hindsight is not None:
+            less = self.evidence.skill_in_hindsight[self.member + self._tasks].item()
+            if less < skill:
+                return less, self.evidence.hindsight
+        return skill, self.evidence.baseline
+
+    @cached_property
     def has_clear_gain(self) -> bool:
-        """Whether the folds show that the skill is above 0."""
-        gains = self.evidence.baseline.squared_errors[self.member] - self.predictions.squared_errors()[self.member]
+        """Whether the folds show that the least skill is above 0."""
+        _, rival = self.least_skill
+        gains = rival.squared_errors[self.member] - self.predictions.squared_errors()[self.member]
         inflation = inflation_of_member(self.evidence.inner, "mse", self.member)
         return p_value_of_mean(self.predictions.layout, gains.nan_to_num(0.0), self.task, inflation) < 0.05

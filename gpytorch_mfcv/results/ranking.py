@@ -21,6 +21,7 @@ from .frame import import_pandas
 from .result import CVResult, as_classifier, evidence_of
 from .summarising import note_on_mask
 from .table import UNKNOWN, Table, as_text, conclusion, format_like, listed, paragraph, with_error
+from .verdict import SHARING
 
 if TYPE_CHECKING:
     import pandas
@@ -28,7 +29,8 @@ if TYPE_CHECKING:
 Name = TypeVar("Name", bound=Hashable)
 OF_NUMBERS = ("rmse", "crps", "coverage")
 OF_CLASSES = ("log_score", "brier", "auc", "accuracy")
-# What one more fitted number gains in the total held-out log density, at most, by having seen the held-out rows.
+# What one more fitted number gains in the total held-out log density, at most, by having seen the held-out rows,
+# if those are independent.
 NATS_PER_NUMBER = 1.5
 # The columns of ``to_frame``, the ends "low" and "high" of an interval of the difference, and the "allowance".
 Row = dict[str, float]
@@ -210,7 +212,7 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
         notes.append(
             f"{_quoted(best)} has more fitted parameters than {_all_of([x for x in rows if rows[x]['allowance']])}. "
             f"They have seen the held-out rows, so a clear lead must exceed {NATS_PER_NUMBER} in total log density for "
-            f"each. {FITTED_REFIT} needs no such allowance."
+            f"each, and more where rows err together. {FITTED_REFIT} needs no such allowance."
         )
     notes += [f"{_all_of(names)}: {text}" for text, names in said.items()]
     return Ranking(criterion, rows, (*notes, *note_on_mask(named[best])), flags)
@@ -219,7 +221,12 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
 def _allowance(best: Evidence, other: Evidence, criterion: str, score: float) -> float:
     """What the best model's extra fitted numbers may have added to its score."""
     extra = max((best.context.fitted_numbers or 0) - (other.context.fitted_numbers or 0), 0)
-    nats = NATS_PER_NUMBER * extra / best.predictions.layout.distinct_cells
+    if not extra:
+        return 0.0
+    share = min(best.independent_share, other.independent_share)  # a gain at one site counts for each of its rows
+    if criterion == "pseudo":  # but only once in the density of a whole fold
+        share = max(share, 1 / SHARING)
+    nats = NATS_PER_NUMBER * extra / (share * best.predictions.layout.distinct_cells)
     # A gain of so many nats for each value divides the errors by its exponential.
     power = {"log density": 0, "squared error": 2, "error": 1}[criteria.CRITERIA[criterion].grows_as]
     return abs(score) * -math.expm1(-power * nats) if power else nats

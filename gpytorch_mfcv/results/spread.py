@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..indexing.layout import Layout
-from ..routes.base import Predictions
+from ..routes.base import Predictions, class_errors
 from ..routes.dependence import Inflation
 from .criteria import CRITERIA
 
@@ -91,6 +91,37 @@ def inflation_for(predictions: Predictions, criterion: str) -> Inflation:
 def inflation_of_member(predictions: Predictions, criterion: str, member: tuple[int, ...]) -> Inflation:
     whole = inflation_for(predictions, criterion)
     return Inflation(*(x.expand(predictions.batch)[member] for x in whole)) if member else whole
+
+
+def independent_share(predictions: Predictions) -> float:
+    """How many independent values would tell as much as the scored ones, over their number.
+
+    It is the least that the model or the errors themselves show, in any batch member.
+    """
+    layout = predictions.layout
+    share = 1.0
+    if predictions.dependence is not None:
+        share = (2 / predictions.dependence.mean_square_variance).nansum(-1).min().item() / layout.distinct_cells
+    others = np.square(layout.task_sizes, dtype=float).sum() / layout.count - 1  # of a value's task, in its fold
+    if others > 0:
+        share = min(share, 1 / (1 + others * _correlation_within_folds(predictions, others) ** 2))
+    return min(share, 1.0)
+
+
+def _correlation_within_folds(predictions: Predictions, others: float) -> float:
+    """From the spread of the folds' summed errors, which is 1 + others × correlation times that of independent ones."""
+    layout = predictions.layout
+    if predictions.family == "classes":
+        errors = class_errors(predictions.probabilities(), predictions.target).mT
+    else:
+        errors = predictions.quantile_residuals()
+    errors = errors.detach().double()
+    totals = layout.sum_by_task(errors)
+    sizes = totals.new_tensor(layout.task_sizes)
+    means = totals.sum(-1, keepdim=True) / sizes.sum(-1, keepdim=True).clamp_min(1)
+    between = (totals - means * sizes).square().sum((-2, -1))
+    whole = errors.square().sum(-1) - (means * totals).sum((-2, -1))
+    return ((between / whole - 1) / others).nan_to_num(0.0).clamp(0, 1).max().item()
 
 
 def p_value_of_mean(layout: Layout, terms: Tensor, task: int, inflation: Inflation) -> float:

@@ -24,7 +24,7 @@ WORST_FOLD, TOO_LARGE, TOO_SMALL = 0.02, 0.015, 0.02
 NEARLY_RIGHT = 0.95
 # Nor are intervals too wide if they cover too little.
 COVERAGE = 0.95
-# For a result stored without its dependence: folds share training rows, which raises a variance by 1 to 2 times.
+# Folds share training rows, which raises the variance of a mean score by 1 to 2 times.
 SHARING = 1.5
 STEPS = np.geomspace(1e-3, 25, 150)
 SADDLEPOINTS = -np.expm1(np.concatenate([STEPS[::-1], -STEPS]))  # as shares of the largest that there can be

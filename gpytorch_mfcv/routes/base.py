@@ -43,10 +43,15 @@ def crps(residuals: Tensor, variance: Tensor) -> Tensor:
     return deviation * (z * torch.erf(z / math.sqrt(2)) + 2 * density - 1 / math.sqrt(math.pi))
 
 
+def class_errors(probabilities: Tensor, labels: Tensor) -> Tensor:
+    """Each class's 0 or 1, less its probability, ``(..., values, classes)``."""
+    truth = labels.long().unsqueeze(-1) == torch.arange(probabilities.shape[-1], device=labels.device)
+    return truth.to(probabilities.dtype) - probabilities
+
+
 def brier_terms(probabilities: Tensor, labels: Tensor) -> Tensor:
     """Summed over the classes. With two, that of class 1 alone is the custom."""
-    truth = labels.long().unsqueeze(-1) == torch.arange(probabilities.shape[-1], device=labels.device)
-    terms = (probabilities - truth.to(probabilities.dtype)).square()
+    terms = class_errors(probabilities, labels).square()
     return terms[..., 1] if terms.shape[-1] == 2 else terms.sum(-1)
 
 

@@ -5,6 +5,7 @@ import re
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.models import SingleTaskGP
@@ -15,7 +16,8 @@ from torch.distributions import AffineTransform, ExpTransform, Normal, PowerTran
 
 import gpytorch_mfcv
 from gpytorch_mfcv import Folds, Informative, compare, cross_validate, fit, fold_residuals
-from gpytorch_mfcv.results.result import predictions_of
+from gpytorch_mfcv.estimators import GPClassifier
+from gpytorch_mfcv.results.result import evidence_of, predictions_of
 from gpytorch_mfcv.results.uneven_noise import _centred_ranks
 
 from ..helpers import FOLDS, GP, close, clustered, make_gp, make_multitask, rmse, sampled_gp, unfitted_gp, with_values
@@ -82,6 +84,68 @@ def test_flattery_counts_training_rows_and_all_that_is_fitted():
     assert re.search("Unchecked: whether its hyperparameters flatter.*along the inputs", advice)
 
 
+def repeated_sites(d, sites=30, rows=6):
+    """Each site has an effect of its own, which no input explains."""
+    site = torch.arange(sites).repeat_interleave(rows)
+    x = torch.rand(sites, d)[site]
+    return site, x, torch.sin(3 * x[:, 0]) + x[:, 1] + 0.5 * torch.randn(sites)[site] + 0.1 * torch.randn(len(site))
+
+
+@pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)")
+def test_rows_that_repeat_a_site_neither_hide_flattery_nor_make_a_win_clear():
+    wins = 0
+    for _ in range(6):
+        site, x, y = repeated_sites(8, 25, 8)
+        fits = {d: fit(unfitted_gp(x, y, ard_num_dims=d), starts=1) for d in (8, None)}
+        results = {d: fitted.cross_validate(site) for d, fitted in fits.items()}
+        assert re.search(r"only 192 values, .* count as about \d\d\.", results[8].summary().advice)
+        assert "flattered" not in results[None].summary().flags
+        assert "flattered" not in fits[8].cross_validate(10).summary().flags  # which asks about known sites
+        wins += any(not compare(results, criterion).ties for criterion in ("log", "crps"))
+    assert not wins
+
+
+@pytest.mark.parametrize("rows", [1, 4, 12])
+def test_the_errors_show_repeats_that_the_model_takes_for_independent(rows):
+    site = torch.arange(600) // rows
+    y = torch.randn(600)[site]
+    model = GP(torch.rand(600, 1), y, likelihoods.GaussianLikelihood(), means.ZeroMean(), kernels.LinearKernel())
+    assert evidence_of(cross_validate(model, site)).independent_share == pytest.approx(1 / rows, rel=0.05)
+    assert evidence_of(cross_validate(model, 10)).independent_share > 0.9
+
+
+def test_classes_that_belong_to_whole_sites_count_as_few():
+    site, x, _ = repeated_sites(6, 20, 10)
+    result = GPClassifier(starts=1).fit(x, site % 2).cross_validate(groups=site, refit=False)
+    assert evidence_of(result).independent_share == pytest.approx(0.1, rel=0.05)
+    assert "flattered" in result.summary().flags
+
+
+@pytest.mark.parametrize("level", ["fitted", "centred", "trend", "known"])
+def test_a_level_that_has_seen_the_held_out_sites_is_no_skill(level):
+    """Without a site, the mean of k sites errs k / (k - 1) times as much at it."""
+    site = torch.arange(12).repeat_interleave(10)
+    y = torch.randn(12)[site] + 0.1 * torch.randn(120)
+    y = y - y.mean() + {"fitted": 1e5, "known": 0.01}.get(level, 0)
+    mean = means.ConstantMean().initialize(constant=1e5) if level == "fitted" else means.ZeroMean()
+    model = GP(100.0 * site[:, None], y, likelihoods.GaussianLikelihood(), mean, matern())
+    result = cross_validate(model, site, "constant" if level == "trend" else None)
+    summary = pickle.loads(pickle.dumps(result.unstandardize(3.0, 2.0))).summary()
+    assert summary.skill.item() == pytest.approx(0 if level == "trend" else 1 - (11 / 12) ** 2, abs=0.002)
+    assert ("no_skill" in summary.flags) == (level != "known") == ("no_skill" in compare({"a": result}).flags)
+    assert ("one constant for all rows" in summary.advice) == (level in ("fitted", "centred"))
+
+
+def test_the_refit_that_is_advised_for_a_doubtful_skill_shows_that_there_is_none():
+    site = torch.arange(12).repeat_interleave(10)
+    model = unfitted_gp(100.0 * site[:, None], torch.randn(12)[site] + 0.1 * torch.randn(120))
+    model.covar_module.base_kernel.requires_grad_(False)
+    fitted = fit(model)
+    advice = fitted.cross_validate(site).summary().advice
+    honest = eval(call_in(advice, "fitted.cross_validate("), {"fitted": fitted, "folds": site})
+    assert abs(honest.summary().skill) < 0.01
+
+
 @pytest.mark.parametrize("folds", FOLDS)
 @pytest.mark.parametrize("make", [lambda: make_gp(batch=(2,)), lambda: make_multitask(tasks=2)])
 def test_skill_is_against_the_mean_of_each_folds_training_rows(make, folds):
@@ -111,6 +175,38 @@ def test_forecasts_are_set_against_the_last_value_by_date():
     assert compare({"only": result}).flags == ("no_skill",)
     in_order = GP(day.sort().values[:, None], y[day.argsort()], model.likelihood, model.mean_module, matern(1.0))
     assert "last value" in cross_validate(in_order, TimeSeriesSplit(10, test_size=4)).summary().baseline
+
+
+def panel():
+    """Six shops, of which the last opens late, with some rows missing and the others in any order."""
+    frame = pd.DataFrame({"shop": np.repeat(range(6), 30), "day": np.tile(range(30), 6)})
+    frame["y"] = (torch.randn(6, 30).cumsum(1) + 20 * torch.randn(6, 1)).flatten().numpy()
+    return frame[(frame.shop < 5) | (frame.day > 24)].sample(frac=0.9, random_state=0).reset_index(drop=True)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [lambda shop: [shop], lambda shop: [5e6 + shop // 2, shop % 2], lambda shop: [shop == k for k in range(6)]],
+    ids=["number", "coordinates", "one-hot"],
+)
+@pytest.mark.parametrize("shape", ["single", "batch", "tasks"])
+def test_each_series_of_a_panel_is_set_against_its_own_last_value(names, shape):
+    frame = panel()
+    columns = [1.7e9 + 86400 * frame.day, frame.day % 7 == 0, torch.rand(len(frame)), *names(frame.shop)]
+    x, y = torch.tensor(np.column_stack(columns).astype(float)), torch.tensor(frame.y)
+    model = make_multitask(tasks=2) if shape == "tasks" else make_gp()
+    model.set_train_data(x, {"single": y, "batch": torch.stack([y, y]), "tasks": torch.stack([y, y], -1)}[shape], False)
+    model.covar_module = kernels.MultitaskKernel(matern(), 2) if shape == "tasks" else matern()
+    folds = Folds.forecasts(frame.day, 2, k=6)
+    errors = []
+    for train, test in folds.split():
+        past, future = frame.iloc[train].sort_values("day"), frame.iloc[test]
+        pooled = past.y[past.day == past.day.max()].mean()
+        errors += list(future.y - future.shop.map(past.groupby("shop").y.last()).fillna(pooled))
+    summary = pickle.loads(pickle.dumps(cross_validate(model, folds))).summary()
+    close(summary.skill, 1 - summary.rmse**2 / np.square(errors).mean())
+    assert summary.baseline == "the last value of the same series before each forecast"
+    assert "no_skill" in summary.flags
 
 
 @pytest.mark.parametrize(("skill", "n", "is_flagged"), [(0.03, 4000, False), (0.03, 100, True), (0.004, 4000, True)])
@@ -370,10 +466,10 @@ def test_noise_that_differs_between_sites_is_no_outlier_and_fitting_them_apart_h
     assert np.mean(apart) > fresh_score(fitted, x, fresh) + 0.3
 
 
-@pytest.mark.parametrize("folds", FOLDS)
+@pytest.mark.parametrize("folds", [4, "loo"])
 def test_summaries_form_the_covariance_once_and_agree_with_a_result_that_was_printed_first(folds):
     model = make_multitask()
-    result, printed = (cross_validate(model, FOLDS[folds]) for _ in range(2))
+    result, printed = (cross_validate(model, folds) for _ in range(2))
     repr(printed)
     predictions = predictions_of(result)
     with mock.patch.object(predictions, "covariance", wraps=predictions.covariance) as covariance:

@@ -1,0 +1,60 @@
+"""The forecast that repeats the last value. On a panel, whose series share their dates, each repeats its own."""
+
+from __future__ import annotations
+
+import numpy as np
+from torch import Tensor
+
+from ..routes.base import Predictions
+from ..runtime.host import to_numpy
+
+TURNOVER = 2  # a panel may have so many times as many series as its fullest date has rows
+
+
+def last_values(predictions: Predictions, table: np.ndarray, dates: np.ndarray, subjects: np.ndarray) -> Tensor:
+    """For each value, the mean target of its series at its fold's last date of training for that series, or NaN.
+
+    Args:
+        table: The targets, ``(rows, ..., tasks)``, with NaN for masked ones.
+        dates, subjects: The number of each row's date, and of its series.
+    """
+    layout = predictions.layout
+    count = subjects.max() + 1
+    seen = ~np.isnan(table.reshape(len(table), -1, table.shape[-1])[:, 0])
+    sums = np.zeros((len(predictions.folds), table.shape[-1], count, *table.shape[1:-1]))
+    counts = np.zeros(sums.shape[:3])
+    for j in range(len(sums)):
+        training = predictions.folds.training(j)
+        for task, is_seen in enumerate(seen[training].T):
+            rows = training[is_seen]
+            latest = np.full(count, -1)
+            np.maximum.at(latest, subjects[rows], dates[rows])
+            rows = rows[dates[rows] == latest[subjects[rows]]]
+            np.add.at(sums[j, task], subjects[rows], table[rows, ..., task])
+            counts[j, task] = np.bincount(subjects[rows], minlength=count)
+    places = (to_numpy(layout.owner), to_numpy(layout.task), subjects[to_numpy(layout.row)])
+    return layout.tensor(np.moveaxis(sums[places], 0, -1) / np.where(counts > 0, counts, np.nan)[places])
+
+
+def panel_subjects(inputs: Tensor, dates: np.ndarray) -> np.ndarray | None:
+    """The number of each row's series, if some inputs tell apart the rows of a date and recur on other dates.
+
+    Columns with more values are tried first, so a column of names is preferred to a flag that changes with time.
+    """
+    most = np.bincount(dates).max()
+    if most == 1:
+        return None
+    columns = to_numpy(inputs.reshape(-1, *inputs.shape[-2:])[0]).T
+    codes = [own for own in map(_codes, columns) if own.max() < TURNOVER * most]
+    subjects = np.zeros_like(dates)
+    told_apart = dates.max() + 1
+    for own in sorted(codes, key=np.max, reverse=True):
+        finer = _codes(subjects * len(dates) + own)
+        pairs = len(np.unique(finer * len(dates) + dates))
+        if pairs > told_apart and finer.max() < TURNOVER * most:
+            subjects, told_apart = finer, pairs
+    return subjects if subjects.any() else None
+
+
+def _codes(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, return_inverse=True)[1]
