@@ -15,6 +15,7 @@ from .measure import header, row, verdict
 from .models import GP, SVGP, Rate
 
 HEALTHY, SICK, RANKED = 200, 60, 50
+SEED = 101  # choose another after tuning a check on these draws
 DESIGNS = ("random", "sites", "blocks", "forecasts")
 Draw = Callable[[torch.Tensor], torch.Tensor]
 
@@ -111,16 +112,61 @@ def sick() -> None:
         row(title, f"`{flag}`", *(f"{share:.0%}" for share in shares), verdict(min(shares) >= 0.85))
 
 
-def ard_or_not(name: str, d: int, noise: float, frequency: float) -> tuple[bool, bool]:
-    """Whether a clear win went to the model that is worse on fresh rows, and whether it went to the better one."""
+def repeated_sites(sites: int, rows: int, d: int) -> tuple[torch.Tensor, torch.Tensor]:
+    site = torch.arange(sites * rows) // rows
+    return torch.rand(sites, d)[site], site
+
+
+def sick_in_groups() -> None:
+    def flattered() -> CVResult:
+        x, site = repeated_sites(25, 10, 8)
+        return assessed(x, x[:, 0] + 0.5 * torch.randn(25)[site] + 0.1 * torch.randn(250), site, ard=True)
+
+    def hopeless() -> CVResult:
+        x, site = repeated_sites(25, 8, 2)
+        return assessed(x, torch.randn(25)[site] + 0.1 * torch.randn(200), site)
+
+    def offsets() -> CVResult:
+        x, group = torch.rand(200, 2), torch.arange(200) // 8
+        return assessed(x, field(x) + 0.2 * torch.randn(25)[group] + 0.2 * torch.randn(200), group)
+
+    def panel() -> CVResult:
+        x = torch.cartesian_prod(100 * torch.arange(5.0), torch.arange(40.0))
+        model = model_of(x, (torch.randn(5, 40).cumsum(1) + 20 * torch.randn(5, 1)).flatten())
+        model.covar_module.base_kernel = kernels.RBFKernel().initialize(lengthscale=20.0).requires_grad_(False)
+        return fit(model, starts=1).cross_validate(Folds.forecasts(x[:, 1], 2, k=12))
+
+    cases = {
+        "8 lengthscales on 25 sites of 10 rows": ("flattered", flattered),
+        "25 sites that no input explains": ("no_skill", hopeless),
+        "groups with offsets as large as the noise": ("group_effect", offsets),
+        "a panel of five smoothed random walks": ("no_skill", panel),
+    }
+    print("\nThe same for faults of grouped data, under the folds that suit each.\n")
+    header("Fault", "Flag", "Raised", "Target: 85%")
+    for title, (flag, result) in cases.items():
+        share = sum(flag in result().summary().flags for _ in range(SICK)) / SICK
+        row(title, f"`{flag}`", f"{share:.0%}", verdict(share >= 0.85))
+
+
+def ard_or_not(name: str, n: int, d: int, noise: float, frequency: float, repeats: int = 1) -> tuple[bool, bool]:
+    """Whether a clear win went to the model that is worse on fresh rows, and whether it went to the better one.
+
+    With ``repeats``, each input is read so many times, and its readings share most of their noise and their fold.
+    """
 
     def draw(x: torch.Tensor) -> torch.Tensor:
         return torch.sin(frequency * x[:, 1]) + x[:, 2] + noise * torch.randn(len(x))
 
-    x, folds = design(name, 50 if d > 10 else 100, d)
+    x, folds = design(name, n, d)
     y = draw(x)
     fresh = torch.rand(1000, d)
     truth = draw(fresh)
+    if repeats > 1:
+        place = torch.arange(n).repeat_interleave(repeats)
+        x, y, truth = x[place], y[place] + 0.1 * torch.randn(len(place)), truth + 0.1 * torch.randn(1000)
+        by_name = {"blocks": Folds.blocks(x[:, :2], 0.25), "forecasts": Folds.forecasts(place, 2, k=12)}
+        folds = by_name.get(name) or Folds.groups(place, 10 if name == "random" else None)
     fits = {ard: fit(model_of(x, y, ard), starts=1, progress=False) for ard in (True, False)}
     ranking = compare({ard: fitted.cross_validate(folds) for ard, fitted in fits.items()})
     with torch.no_grad():
@@ -146,8 +192,10 @@ def eight_equal(name: str) -> tuple[bool, bool]:
 
 def rankings() -> None:
     contests = {
-        "15 lengthscales or one, 50 noisy rows": lambda name: ard_or_not(name, 15, 0.5, 3),
-        "8 lengthscales or one, 100 rows with little noise": lambda name: ard_or_not(name, 8, 0.1, 6),
+        "15 lengthscales or one, 50 noisy rows": lambda name: ard_or_not(name, 50, 15, 0.5, 3),
+        "10 lengthscales or one, 100 noisy rows": lambda name: ard_or_not(name, 100, 10, 0.5, 3),
+        "10 lengthscales or one, 50 noisy sites of 4 rows": lambda name: ard_or_not(name, 50, 10, 0.5, 3, 4),
+        "8 lengthscales or one, 100 rows with little noise": lambda name: ard_or_not(name, 100, 8, 0.1, 6),
         "eight equal models": eight_equal,
     }
     print(f'\nShares of {RANKED} draws in which "clearly better" is wrong by fresh data, and in which it is right.\n')
@@ -166,6 +214,6 @@ def rankings() -> None:
 def run(options: Namespace) -> None:
     """The problems are small, so they stay on the CPU."""
     warnings.simplefilter("ignore")
-    for part in (healthy, sick, rankings):
-        torch.manual_seed(0)
+    for part in (healthy, sick, sick_in_groups, rankings):
+        torch.manual_seed(SEED)
         part()

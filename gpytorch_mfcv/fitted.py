@@ -4,39 +4,26 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable
-from copy import deepcopy
 from dataclasses import replace
-from typing import Any, NamedTuple, overload
+from typing import Any, overload
 
 import numpy as np
 import torch
-from gpytorch import Module, settings
+from gpytorch import Module
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import AbstractModelList
 from torch import Tensor
 
 from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
-from .covariance.size import check_forward
-from .covariance.terms import exactly
 from .cross_validation import Fitting, assess, assess_variational, cross_validate
 from .fitting.recipe import Recipe
 from .fitting.report import hyperparameter_table
-from .folds.checks import warn_of_mistakes
-from .folds.folds import Folds, as_folds, freeze, read_groups, rows_of
-from .indexing.layout import layout_of
-from .models import forward_checks, transforms
-from .models.inputs import tensor_inputs
+from .fitting.steps import apart, check_tuning, fit_exact, fit_variational, together
+from .folds.folds import Folds, freeze, rows_of
 from .models.keywords import refuse
-from .models.observations import under_nan_policy
-from .models.parameters import trainable
 from .models.snapshot import Snapshot
-from .models.support import FittedModel, check_fittable, is_variational, remembered, unwrap
-from .models.working_copy import WorkingCopy, adopt
-from .optimise.endings import Ending
-from .optimise.minimiser import Failure, Tick
-from .optimise.objective import Likelihood
+from .models.support import FittedModel, is_variational, remembered, unwrap
 from .prediction import predict
-from .results import criteria
 from .results.context import FITTED_REFIT
 from .results.marginals import Marginals
 from .results.result import Criterion, CVResult, amend, context_of
@@ -45,13 +32,9 @@ from .routes.neighbors.rule import Neighbors
 from .routes.refit.jobs import check_jobs
 from .routes.refit.refitting import Refit
 from .routes.selection import Options
-from .routes.variational.inputs import VariationalInputs
-from .routes.variational.objective import ElboObjective
-from .routes.variational.refitting import fit_elbo
 from .runtime.advice import Finding, warn
 from .runtime.precision import full_precision
-from .runtime.progress import bar, showing
-from .runtime.shadow import uncompiled
+from .runtime.progress import showing
 from .storage import formats
 
 TOO_HOPEFUL = Finding(
@@ -145,7 +128,7 @@ class Fitted(FittedModel):
                 options = Options(self.trend, self.neighbors)
                 return assess(model, folds, groups, options, Refit(recipe, n_jobs), progress, {})
             data = keywords.pop("data")
-            model, likelihood = _apart(model, self.model, keywords.pop("likelihood"))
+            model, likelihood = apart(model, self.model, keywords.pop("likelihood"))
             how = Fitting(recipe.starts, n_jobs)
             return assess_variational(model, folds, groups, how, progress, data, likelihood, keywords)
         keywords |= {"groups": groups, "neighbors": self.neighbors, "progress": progress}
@@ -178,7 +161,7 @@ class Fitted(FittedModel):
         return predict(self, x, observation_noise=observation_noise, **options)
 
     def _modules(self) -> Any:
-        return _together(self.model, self._variational.get("likelihood"))
+        return together(self.model, self._variational.get("likelihood"))
 
     def _warn_if_changed(self) -> None:
         if self._after is not None and self._after.differs_from(self._modules()):
@@ -337,152 +320,15 @@ def fit(
                     f"{name}= does not go with a variational model, which is fitted by its ELBO on all rows"
                 )
         with torch.inference_mode(False), showing(progress):
-            return _fit_variational(model, Recipe(starts=starts), given)
+            return Fitted(*fit_variational(model, Recipe(starts=starts), given))
     if given.get("likelihood", given) is getattr(model, "likelihood", None):
         del given["likelihood"]
     refuse(given, "fit of an exact model")
-    members = _members_of(model)
-    tunes = _check_tuning(folds is not None or groups is not None, criterion)
+    tunes = check_tuning(folds is not None or groups is not None, criterion)
     recipe = Recipe(trend, neighbors, starts, batch_size, (criterion or "log") if tunes else "marginal")
-    folds = freeze(folds)
     with torch.inference_mode(False), torch.enable_grad(), showing(progress):
-        prepared = [_prepare(member, recipe, folds, groups) for member in members]
-        done = [_run(*job) for job in prepared]
-    for note in (note for one in done for note in one.notes):
-        warn(note)
-    fits = []
-    for member, (copy, own), one in zip(members, prepared, done, strict=True):
-        before = Snapshot.of(member)
-        adopt(member, copy.model)
-        fits.append(Fitted(member, own, one.converged, one.value, one.notes, before, {}))
+        fits = [Fitted(*outcome) for outcome in fit_exact(model, recipe, freeze(folds), groups)]
     return fits if isinstance(model, AbstractModelList) else fits[0]
-
-
-def _fit_variational(model: Any, recipe: Recipe, given: dict[str, Any]) -> Fitted:
-    keywords = {name: value for name, value in given.items() if name not in ("data", "likelihood")}
-    with torch.no_grad():
-        inputs = VariationalInputs(model, given.get("data"), given.get("likelihood"), keywords)
-        inputs.check_fittable()
-        likelihood = inputs.row_likelihood(inputs.features()[1])
-        objective = ElboObjective(inputs, likelihood)
-        ending = _with_progress(lambda tick: fit_elbo(objective, recipe.starts, tick))
-        ending = ending._replace(is_level=objective.write_q() and ending.is_level)
-        value = objective.by_member().to(inputs.dtype)
-    if not value.isfinite():
-        raise ValueError("the ELBO is not finite at the end of the fit: check the likelihood and its keywords")
-    notes = _notes_of(ending)
-    for note in notes:
-        warn(note)
-    before = Snapshot.of(_together(model, inputs.likelihood))
-    adopt(inputs.model, objective.model["model"])
-    adopt(inputs.likelihood, objective.model["likelihood"])
-    remembers = _detached(given) | {"likelihood": inputs.likelihood}
-    return Fitted(
-        model, recipe, ending.converged, value, (*notes, *likelihood.notes), before, {"data": None} | remembers
-    )
-
-
-def _detached(value: Any) -> Any:
-    """A copy of any data in it, which the user may go on to change."""
-    if isinstance(value, dict):
-        return {name: _detached(item) for name, item in value.items()}
-    if type(value) is tuple:
-        return tuple(map(_detached, value))
-    if isinstance(value, Tensor):
-        return value.detach().clone()
-    return value if isinstance(value, torch.nn.Module) else deepcopy(value)
-
-
-def _together(model: Any, likelihood: Any) -> Any:
-    """One module that holds all parameters."""
-    if likelihood is None or likelihood in model.modules():
-        return model
-    return torch.nn.ModuleDict({"model": model, "likelihood": likelihood})
-
-
-def _apart(copy: Any, model: Any, likelihood: Any) -> tuple[Any, Any]:
-    """The model and the likelihood in a copy of what :func:`_together` made of them."""
-    paths = {module: path for path, module in _together(model, likelihood).named_modules()}
-    return copy.get_submodule(paths[model]), copy.get_submodule(paths[likelihood])
-
-
-def _with_progress(work: Callable[[Tick], Ending]) -> Ending:
-    try:
-        with bar(None, "Fitting", " steps") as steps:
-            return work(lambda: steps.update(1))
-    except Failure as failure:
-        raise failure.__cause__ or failure from None
-
-
-def _notes_of(ending: Ending) -> tuple[str, ...]:
-    return tuple(problem.placed("").sentences() for problem in ending.problems())
-
-
-class _Done(NamedTuple):
-    converged: bool
-    value: Tensor | Callable[[], Tensor]
-    notes: tuple[str, ...]
-
-
-def _members_of(model: Any) -> list[Any]:
-    if not isinstance(model, AbstractModelList):
-        return [model]
-    members = list(map(uncompiled, model.models))
-    if sum(len(trainable(member)) for member in members) > len(trainable(model)):
-        raise ValueError(
-            "the models of this list share a parameter, so they cannot be fitted one at a time: give each its own "
-            "modules, or train them together by SumMarginalLogLikelihood"
-        )
-    return members
-
-
-def _check_tuning(has_folds: bool, criterion: Any) -> bool:
-    """Returns whether there is a second stage."""
-    if criterion is not None:
-        criteria.check_criterion(criterion)
-    if criterion not in (None, "marginal") and not has_folds:
-        raise ValueError("criterion= says how to fine-tune on folds, but none are given: add folds= or groups=")
-    if criterion == "marginal" and has_folds:
-        warn("the criterion 'marginal' is the likelihood, which ignores the folds, so there is no fine-tuning")
-    if criterion == "joint":
-        warn("the criterion 'joint' is unbounded, and drifts to long lengthscales and huge variances: use 'log'")
-    return has_folds and criterion != "marginal"
-
-
-@torch.no_grad()
-def _prepare(model: Any, recipe: Recipe, folds: Any, groups: LabelsLike | None) -> tuple[WorkingCopy, Recipe]:
-    """What is wrong with the model, its data or the folds is said before the work starts."""
-    check_fittable(model)
-    transforms.check_transformed(model)
-    copy = WorkingCopy.of(model, recipe.trend)
-    objective = Likelihood(copy)
-    if not transforms.is_botorch(model):
-        forward_checks.check_call(copy.model)
-    with exactly():
-        check_forward(copy.model.forward, objective.inputs())
-    cells = objective.cells
-    inputs = tensor_inputs(copy.model.train_inputs, copy.model.train_targets)
-    if recipe.criterion == "marginal":
-        return copy, recipe
-    chosen = as_folds(folds, cells.rows, inputs[0] if inputs else None, read_groups(groups), copy.model.train_targets)
-    warn_of_mistakes(rows_of(chosen), layout_of(rows_of(chosen), cells, copy.model.train_targets.device), inputs)
-    return copy, replace(recipe, folds=chosen)
-
-
-def _run(copy: WorkingCopy, recipe: Recipe) -> _Done:
-    ending = Ending(is_level=True)
-    notes: tuple[str, ...] = ("There is nothing to fit, since no parameter of the model requires a gradient.",)
-    if trainable(copy.model):
-        ending = _with_progress(lambda tick: recipe.fit([copy], [None], tick)[0])
-        notes = _notes_of(ending)
-    policy = settings.observation_nan_policy.value()
-
-    @full_precision
-    def value() -> Tensor:
-        with torch.no_grad(), showing(False), under_nan_policy(policy):
-            return recipe.last_objective(copy).by_member()
-
-    return _Done(ending.converged, value if recipe.is_sampled(copy) else value(), notes)
 
 
 def _can_pickle(value: object) -> bool:

@@ -23,8 +23,8 @@ from ..fitted import Fitted, fit
 from ..models.inputs import column_names
 from ..models.keywords import plain_flag
 from ..models.trend import DEGREES
-from ..results.checks import flattered
 from ..results.figures import interval_width
+from ..results.findings import flattered
 from ..results.result import CVResult, amend, as_classifier, evidence_of
 from ..routes.classes import mean_softmax
 from ..routes.neighbors.rule import Neighbors, describe
@@ -75,6 +75,7 @@ class _Estimator(BaseEstimator):
             refit_call="the estimator's cross_validate(folds, refit=True)",
             log_advice='Try GPRegressor(transform="log"), and rank its result beside this one with compare.',
             factors=None,
+            is_estimator=True,
         )
 
     def _read(self, X: ArrayLike, y: ArrayLike) -> tuple[Table, Encoding, np.ndarray]:

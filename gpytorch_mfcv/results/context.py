@@ -27,6 +27,7 @@ class Context(NamedTuple):
         findings: What the route, or the fit, has found wrong.
         is_ensemble, is_dirichlet: What the batch holds: the members of an ensemble, or a regression for each class.
         has_fitted_level: Whether the model's mean, or the centring of its targets, has seen the held-out rows.
+        is_estimator: Whether an estimator built the model, so that its user cannot change it.
     """
 
     series: Tensor | None = None
@@ -45,6 +46,11 @@ class Context(NamedTuple):
     is_ensemble: bool = False
     is_dirichlet: bool = False
     has_fitted_level: bool = False
+    is_estimator: bool = False
+
+    def change_to_model(self, remedy: str) -> str:
+        """A remedy that no option of an estimator can follow."""
+        return f"The remedy needs a GPyTorch model of your own. {remedy}" if self.is_estimator else remedy
 
     def state(self) -> dict[str, Any]:
         return self._asdict() | {"findings": list(map(tuple, self.findings))}

@@ -15,6 +15,7 @@ from .baseline import Baseline, baseline_of, hindsight_of
 from .context import Context
 from .error_sizes import ErrorSizes, Sizes
 from .figures import BY_NAME, Sample, interval_width
+from .group_effect import GroupEffect, can_be_tested, group_effect
 from .spread import independent_share, inflation_of_member, p_value_of_mean
 from .table import member_name
 from .uneven_noise import Unevenness, unevenness
@@ -157,17 +158,36 @@ class Part:
         return 2 / dependence.mean_square_variance.expand(*self.predictions.batch, -1)[self.member][self.task].item()
 
     @cached_property
+    def innovations(self) -> np.ndarray | None:
+        return None if self.evidence.innovations is None else self.pick(self.evidence.innovations)
+
+    @cached_property
+    def has_groups(self) -> bool:
+        """Whether the folds might be groups, and are enough to show a group effect."""
+        layout = self.predictions.layout
+        return (
+            layout.disjoint and not self.predictions.folds.is_forecast and can_be_tested(layout.task_sizes[self.task])
+        )
+
+    @cached_property
+    def group_effect(self) -> GroupEffect | None:
+        if not self.has_groups or self.innovations is None:
+            return None
+        layout = self.predictions.layout
+        return group_effect(self.innovations, self.pick(layout.owner), layout.task_sizes[self.task])
+
+    @cached_property
     def unevenness(self) -> Unevenness | None:
         """``None`` if the values are too few, or if nothing says how independent they are."""
-        white = self.evidence.innovations
-        errors = self.pick(self.evidence.inner.quantile_residuals() if white is None else white)
-        count = self.independent_values if white is None else len(errors) / self._across_folds()
+        if self.innovations is None:
+            errors, count = self.pick(self.evidence.inner.quantile_residuals()), self.independent_values
+        else:
+            errors = self.innovations
+            count = len(errors) / self._across_folds() / (self.group_effect.redundancy if self.group_effect else 1)
+        if count is None:
+            return None
         inputs = self.context.inputs
-        return (
-            None
-            if count is None
-            else unevenness(errors, count, self.covariates, 0 if inputs is None else inputs.shape[-1])
-        )
+        return unevenness(errors, count, self.covariates, 0 if inputs is None else inputs.shape[-1])
 
     def covariates(self, some: np.ndarray) -> np.ndarray:
         """The prediction and then each input, at some of the values, ``(1 + columns, values)``."""

@@ -16,7 +16,7 @@ from torch.distributions import AffineTransform, ExpTransform, Normal, PowerTran
 
 import gpytorch_mfcv
 from gpytorch_mfcv import Folds, Informative, compare, cross_validate, fit, fold_residuals
-from gpytorch_mfcv.estimators import GPClassifier
+from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 from gpytorch_mfcv.results.result import evidence_of, predictions_of
 from gpytorch_mfcv.results.uneven_noise import _centred_ranks
 
@@ -281,7 +281,9 @@ def test_errors_that_go_together_are_not_called_uneven(options):
         site, x = clustered(20, 8)
         model = sampled_gp(x, matern(0.2))
         for folds in (site, Folds.kfold(160, 4, repeats=4)):
-            alarms += "uneven_noise" in cross_validate(model, folds, **options).summary().flags
+            alarms += bool(
+                {"uneven_noise", "group_effect"} & set(cross_validate(model, folds, **options).summary().flags)
+            )
     assert alarms <= 2
 
 
@@ -315,6 +317,74 @@ def test_the_noise_that_the_advice_describes_helps():
     new_x, new_y = uneven(1000)
     assert fresh_score(mended, new_x, new_y, noise_at(new_x)) > fresh_score(plain, new_x, new_y) + 0.2
     assert "uneven_noise" not in mended.cross_validate(10).summary().flags
+
+
+def test_the_noise_that_is_advised_by_the_prediction_helps():
+    (x, y), (new_x, new_y) = log_normal(200), log_normal(1000)
+    plain = fit(unfitted_gp(x, -y))
+    result = plain.cross_validate(10)
+    assert "nearest to it in their predictions" in result.summary().advice
+
+    def noise_at(predicted):
+        return result.residuals.square()[(predicted[:, None] - result.mean).abs().topk(30, largest=False)[1]].mean(-1)
+
+    model = unfitted_gp(x, -y)
+    model.likelihood = likelihoods.FixedNoiseGaussianLikelihood(noise_at(result.mean))
+    noise = noise_at(plain.predict(new_x).mean)
+    assert fresh_score(fit(model), new_x, -new_y, noise) > fresh_score(plain, new_x, -new_y) + 0.2
+
+
+def test_an_estimator_is_given_remedies_that_it_can_follow_or_told_that_it_cannot():
+    x, y = uneven(200)
+    assert "needs a GPyTorch model of your own" in GPRegressor(starts=1).fit(x, y).cross_validate().summary().advice
+    summary = GPRegressor(starts=1).fit(x, (2 * x[:, 0] + 3 * y).exp()).cross_validate().summary()
+    assert {"skewed", "uneven_noise"} <= set(summary.flags)
+    assert "FixedNoise" not in summary.advice
+
+
+def test_the_trend_that_is_advised_for_a_bias_helps():
+    x = torch.rand(150, 1)
+    model = GP(x, 3 + torch.sin(20 * x[:, 0]), likelihoods.GaussianLikelihood(), means.ZeroMean(), matern(0.02))
+    folds = Folds.blocks(x, 0.1)
+    plain, mended = (cross_validate(model, folds, trend).summary() for trend in (None, "constant"))
+    assert "bias" in plain.flags
+    assert "bias" not in mended.flags
+    assert mended.rmse < plain.rmse / 2
+
+
+def in_groups(sizes, offsets):
+    group = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
+    x = torch.rand(len(group), 2)
+    return group, x, torch.sin(5 * x[:, 0]) + offsets[group] + 0.1 * torch.randn(len(group))
+
+
+@pytest.mark.parametrize("options", [{}, {"neighbors": 30}, {"trend": "linear"}], ids=str)
+def test_a_group_effect_is_neither_uneven_noise_nor_outliers_and_its_remedy_helps(options):
+    sizes, offsets = [1, 3, 8, 20] * 6, 0.3 * torch.randn(24)
+    (group, x, y), (_, new_x, new_y) = in_groups(sizes, offsets), in_groups(sizes, offsets)
+    plain = fit(unfitted_gp(x, y), starts=1, **options)
+    summary = pickle.loads(pickle.dumps(plain.cross_validate(group))).summary()
+    assert summary.flags[0] == "group_effect"
+    assert not {"uneven_noise", "outlying_folds"} & set(summary.flags)
+    assert "group_effect" not in plain.cross_validate(24).summary().flags
+
+    lengthscale = float(re.search(r"frozen at a lengthscale of (\d\.\d+)", summary.advice)[1])
+    same_group = with_values(kernels.RBFKernel(active_dims=[2]), lengthscale=lengthscale).requires_grad_(False)
+    model = unfitted_gp(torch.column_stack([x, group]), y, active_dims=[0, 1])
+    model.covar_module += kernels.ScaleKernel(same_group)
+    mended = fit(model, starts=1, **options)
+    assert "group_effect" not in mended.cross_validate(group).summary().flags
+    assert fresh_score(mended, torch.column_stack([new_x, group]), new_y) > fresh_score(plain, new_x, new_y) + 0.4
+
+
+def test_a_group_effect_is_found_in_its_own_task_and_is_unchecked_without_covariances():
+    group, x, y = in_groups([8] * 25, 0.3 * torch.randn(25))
+    model = make_multitask(tasks=2)
+    model.set_train_data(x, torch.stack([torch.randn(200), 3 * (y - torch.sin(5 * x[:, 0]))], -1), strict=False)
+    assert re.search(r"\[task 1\] The rows of a fold share", cross_validate(model, group).summary().advice)
+    sparse = make_gp(xy=(x, y))
+    sparse.covar_module = kernels.InducingPointKernel(sparse.covar_module, x[:8].clone(), sparse.likelihood)
+    assert re.search("Unchecked: .*share an offset", cross_validate(sparse, group // 5).summary().advice)
 
 
 def log_normal(n):

@@ -35,6 +35,13 @@ class _Term(NamedTuple):
     scale: Tensor
 
 
+class _Loops(NamedTuple):
+    """``backward`` is ``None`` unless gradients are wanted."""
+
+    forward: Any
+    backward: Any
+
+
 class Scratch(NamedTuple):
     """The memory that one thread's loop works in. The last index of each is the lane.
 
@@ -71,8 +78,8 @@ def compiled_answers(
     if terms is None:
         return None
     seconds = TORCH_SECONDS * index.size * index.shape[-1]
-    loops = [loop.ready_for(seconds) for loop in ((FORWARD, BACKWARD) if needs_grad else (FORWARD,))]
-    if None in loops:
+    loops = _Loops(FORWARD.ready_for(seconds), BACKWARD.ready_for(seconds) if needs_grad else None)
+    if loops.forward is None or (needs_grad and loops.backward is None):
         return None
     data = torch.cat([basis, *(term.points for term in terms), matrix.diagonal.unsqueeze(-1), columns], -1)
     nus = np.array([term.nu for term in terms], dtype=np.float64)
@@ -103,22 +110,21 @@ def _in_parts(work: Callable[[slice], T], count: int) -> Sequence[T]:
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, data: Tensor, scales: Tensor, nus: np.ndarray, edges: np.ndarray, index: np.ndarray, loops: list[Any]
+        ctx: Any, data: Tensor, scales: Tensor, nus: np.ndarray, edges: np.ndarray, index: np.ndarray, loops: _Loops
     ) -> Tensor:
-        """``loops`` holds the forward one, and the backward one if gradients are wanted."""
         kernel = (data.detach().contiguous().numpy(), scales.detach().numpy(), nus, edges)
         index = np.require(index, np.int32, ["C", "W"])
         answers = np.empty((len(index), 3))
-        kept = np.empty((len(index) if len(loops) > 1 else 0, index.shape[1], 2))
+        kept = np.empty((0 if loops.backward is None else len(index), index.shape[1], 2))
         size = index.shape[1]
 
         def work(part: slice) -> None:
             scratch = Scratch.of(size, data.shape[1], 2 + edges[0])
-            loops[0](*kernel, index[part], answers[part], kept[part], *scratch, np.empty((size, size, LANES)))
+            loops.forward(*kernel, index[part], answers[part], kept[part], *scratch, np.empty((size, size, LANES)))
 
         _in_parts(work, len(index))
         ctx.save_for_backward(data, scales, torch.from_numpy(kept))
-        ctx.rest = (nus, edges, index, loops[-1])
+        ctx.rest = (nus, edges, index, loops.backward)
         return torch.from_numpy(answers)
 
     @staticmethod
