@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from gpytorch import kernels, likelihoods, means
 
-from gpytorch_mfcv import CVResult, Folds, compare, cross_validate, fit
+from gpytorch_mfcv import CVResult, Fitted, Folds, compare, cross_validate, fit
 
 from .measure import header, row, verdict
 from .models import GP, SVGP, Rate
@@ -149,11 +149,33 @@ def sick_in_groups() -> None:
         row(title, f"`{flag}`", f"{share:.0%}", verdict(share >= 0.85))
 
 
-def ard_or_not(name: str, n: int, d: int, noise: float, frequency: float, repeats: int = 1) -> tuple[bool, bool]:
-    """Whether a clear win went to the model that is worse on fresh rows, and whether it went to the better one.
+def judged(fits: dict[bool, Fitted], folds: Any, fresh: torch.Tensor, truth: torch.Tensor) -> tuple[bool, bool]:
+    """Whether a clear win went to the model that is worse on fresh rows, and whether it went to the better one."""
+    ranking = compare({key: fitted.cross_validate(folds) for key, fitted in fits.items()})
+    with torch.no_grad():
+        predictions = {key: fitted.predict(fresh, observation_noise=True) for key, fitted in fits.items()}
+        scores = {
+            key: torch.distributions.Normal(p.mean, p.stddev).log_prob(truth).mean() for key, p in predictions.items()
+        }
+    is_right = bool(scores[ranking.best] > scores[not ranking.best])
+    return not ranking.ties and not is_right, not ranking.ties and is_right
 
-    With ``repeats``, each input is read so many times, and its readings share most of their noise and their fold.
-    """
+
+def tuned_or_not(name: str) -> tuple[bool, bool]:
+    """One model is fine-tuned on the folds that rank both. A step in the function gives it something to gain."""
+
+    def draw(x: torch.Tensor) -> torch.Tensor:
+        return torch.sin(4 * x[:, 1]) + (x[:, 2] > 0.5) + 0.2 * torch.randn(len(x))
+
+    x, folds = design(name, 100, 5)
+    y = draw(x)
+    fresh = torch.rand(1000, 5)
+    fits = {tuned: fit(model_of(x, y, True), folds if tuned else None, starts=1) for tuned in (True, False)}
+    return judged(fits, folds, fresh, draw(fresh))
+
+
+def ard_or_not(name: str, n: int, d: int, noise: float, frequency: float, repeats: int = 1) -> tuple[bool, bool]:
+    """With ``repeats``, each input is read so many times. Its readings share their fold and most of their noise."""
 
     def draw(x: torch.Tensor) -> torch.Tensor:
         return torch.sin(frequency * x[:, 1]) + x[:, 2] + noise * torch.randn(len(x))
@@ -168,14 +190,7 @@ def ard_or_not(name: str, n: int, d: int, noise: float, frequency: float, repeat
         by_name = {"blocks": Folds.blocks(x[:, :2], 0.25), "forecasts": Folds.forecasts(place, 2, k=12)}
         folds = by_name.get(name) or Folds.groups(place, 10 if name == "random" else None)
     fits = {ard: fit(model_of(x, y, ard), starts=1, progress=False) for ard in (True, False)}
-    ranking = compare({ard: fitted.cross_validate(folds) for ard, fitted in fits.items()})
-    with torch.no_grad():
-        predictions = {ard: fitted.predict(fresh, observation_noise=True) for ard, fitted in fits.items()}
-        scores = {
-            ard: torch.distributions.Normal(p.mean, p.stddev).log_prob(truth).mean() for ard, p in predictions.items()
-        }
-    is_right = bool(scores[ranking.best] > scores[not ranking.best])
-    return not ranking.ties and not is_right, not ranking.ties and is_right
+    return judged(fits, folds, fresh, truth)
 
 
 def eight_equal(name: str) -> tuple[bool, bool]:
@@ -196,6 +211,7 @@ def rankings() -> None:
         "10 lengthscales or one, 100 noisy rows": lambda name: ard_or_not(name, 100, 10, 0.5, 3),
         "10 lengthscales or one, 50 noisy sites of 4 rows": lambda name: ard_or_not(name, 50, 10, 0.5, 3, 4),
         "8 lengthscales or one, 100 rows with little noise": lambda name: ard_or_not(name, 100, 8, 0.1, 6),
+        "tuned on these folds or not": tuned_or_not,
         "eight equal models": eight_equal,
     }
     print(f'\nShares of {RANKED} draws in which "clearly better" is wrong by fresh data, and in which it is right.\n')

@@ -48,6 +48,11 @@ class Context(NamedTuple):
     has_fitted_level: bool = False
     is_estimator: bool = False
 
+    @property
+    def is_tuned(self) -> bool:
+        """Whether the model was fine-tuned on these same folds, which is all the flattery that a fit can find."""
+        return any(finding.flag == "flattered" for finding in self.findings)
+
     def change_to_model(self, remedy: str) -> str:
         """A remedy that no option of an estimator can follow."""
         return f"The remedy needs a GPyTorch model of your own. {remedy}" if self.is_estimator else remedy

@@ -88,7 +88,7 @@ class Ranking:
         sentences = [f"{_quoted(best)} scores best{' and' if clear else ', but'} {', but '.join(parts)}."]
         if allowed := [name for name in self.ties if self._rows[name]["high"] < 0]:
             sentences.append(
-                f"Its lead over {_all_of(allowed)} is within what its extra parameters may have gained by seeing the "
+                f"Its lead over {_all_of(allowed)} is within what its parameters may have gained by seeing the "
                 f"held-out rows. To settle it, assess each model with {FITTED_REFIT}."
             )
         if "no_skill" in self._flags.get(best, ()):
@@ -208,20 +208,22 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
             said[text].append(name)
     if any(row["high"] < 0 <= row["high"] + row["allowance"] for row in rows.values()):
         flags[best] = tuple(dict.fromkeys(("flattered", *flags[best])))
-    if any(row["allowance"] for row in rows.values()):
+    if allowed := [name for name, row in rows.items() if row["allowance"]]:
         notes.append(
-            f"{_quoted(best)} has more fitted parameters than {_all_of([x for x in rows if rows[x]['allowance']])}. "
-            f"They have seen the held-out rows, so a clear lead must exceed {NATS_PER_NUMBER} in total log density for "
-            f"each, and more where rows err together. {FITTED_REFIT} needs no such allowance."
+            f"{_quoted(best)} has more parameters fitted or tuned to the held-out rows than {_all_of(allowed)}. "
+            f"So a clear lead must exceed {NATS_PER_NUMBER} in total log density for each, and more where rows "
+            f"err together. {FITTED_REFIT} needs no such allowance."
         )
     notes += [f"{_all_of(names)}: {text}" for text, names in said.items()]
     return Ranking(criterion, rows, (*notes, *note_on_mask(named[best])), flags)
 
 
 def _allowance(best: Evidence, other: Evidence, criterion: str, score: float) -> float:
-    """What the best model's extra fitted numbers may have added to its score."""
-    extra = max((best.context.fitted_numbers or 0) - (other.context.fitted_numbers or 0), 0)
-    if not extra:
+    """What the best model's extra fitted numbers may have added to its score. Tuning on these folds counts them all."""
+    extra = best.context.fitted_numbers or 0
+    if other.context.is_tuned or not best.context.is_tuned:
+        extra -= other.context.fitted_numbers or 0
+    if extra <= 0:
         return 0.0
     share = min(best.independent_share, other.independent_share)  # a gain at one site counts for each of its rows
     if criterion == "pseudo":  # but only once in the density of a whole fold

@@ -101,7 +101,8 @@ def independent_share(predictions: Predictions) -> float:
     layout = predictions.layout
     share = 1.0
     if predictions.dependence is not None:
-        share = (2 / predictions.dependence.mean_square_variance).nansum(-1).min().item() / layout.distinct_cells
+        count = (2 / predictions.dependence.mean_square_variance).nansum(-1).min().item()
+        share = count / layout.distinct_cells if count else share  # a variance of 0 leaves it unknown
     others = np.square(layout.task_sizes, dtype=float).sum() / layout.count - 1  # of a value's task, in its fold
     if others > 0:
         share = min(share, 1 / (1 + others * _correlation_within_folds(predictions, others) ** 2))

@@ -5,11 +5,11 @@ import pytest
 import torch
 from gpytorch import kernels, settings
 
-from gpytorch_mfcv import compare, cross_validate
+from gpytorch_mfcv import Folds, compare, cross_validate, fit
 from gpytorch_mfcv.results.ranking import rows_in
-from gpytorch_mfcv.results.result import predictions_of
+from gpytorch_mfcv.results.result import evidence_of, predictions_of
 
-from ..helpers import GP, close, make_gp, make_multitask, sampled_gp, with_values
+from ..helpers import GP, close, make_gp, make_multitask, sampled_gp, unfitted_gp, with_values
 from ..storage.test_round_trips import PublicOnly
 
 
@@ -101,6 +101,20 @@ def test_extra_fitted_numbers_are_allowed_for(criterion):
     assert "fitted.cross_validate(folds, refit=True)" in ranking.conclusion
     rough.register_parameter("many", torch.nn.Parameter(torch.zeros(200)))
     assert not compare({"true": cross_validate(true, 20), "rough": cross_validate(rough, 20)}, criterion).ties
+
+
+@pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)")
+def test_tuning_on_the_folds_that_rank_counts_every_number():
+    x = torch.rand(100, 3)
+    y = torch.sin(4 * x[:, 0]) + (x[:, 1] > 0.5) + 0.2 * torch.randn(100)
+    folds = Folds.blocks(x[:, :2], 0.34)
+    plain, tuned = (fit(unfitted_gp(x, y, ard_num_dims=3), own, starts=1) for own in (None, folds))
+    results = {"plain": plain.cross_validate(folds), "tuned": pickle.loads(pickle.dumps(tuned.cross_validate(folds)))}
+    ranking = compare(results)
+    independent = 100 * min(evidence_of(result).independent_share for result in results.values())
+    assert (ranking.best, ranking.ties) == ("tuned", ("plain",))
+    assert rows_in(ranking)["plain"]["allowance"] == pytest.approx(1.5 * 6 / independent)
+    assert not rows_in(compare({"a": results["tuned"], "b": results["tuned"]}))["b"]["allowance"]
 
 
 def test_more_models_widen_the_intervals(results):
