@@ -25,7 +25,8 @@ from .models import GP, matern
 from .release import NAME, release
 
 SUMMARIES = (  # rows, inducing points, folds, rounds
-    (50, 0, "10 folds", 101),
+    (50, 0, "10 folds", 201),
+    (100, 0, "10 folds", 201),
     (300, 0, "10 folds", 61),
     (300, 0, "leave-one-out", 61),
     (300, 0, "forecasts", 61),

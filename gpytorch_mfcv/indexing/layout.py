@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime.lazy import outside_inference
 from .bucket import Bucket
 from .cells import Cells
 from .fold_rows import FoldRows
@@ -69,8 +70,8 @@ class Layout:
         self.partition = self.disjoint and not self.buffered and self.count == cells.count
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        with torch.inference_mode(False):  # a layout outlives the call that built it
-            return torch.tensor(array, device=self.device)
+        with outside_inference():  # a layout outlives the call that built it
+            return torch.from_numpy(np.array(array)).to(self.device)
 
     def buckets(self, workload: Workload | None = None) -> list[Bucket]:
         """Every fold that has something to score."""

@@ -36,7 +36,7 @@ class Ragged(NamedTuple):
 
     @property
     def sizes(self) -> np.ndarray:
-        return np.diff(self.starts)
+        return self.starts[1:] - self.starts[:-1]
 
     @property
     def owners(self) -> np.ndarray:

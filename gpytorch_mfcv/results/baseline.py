@@ -66,7 +66,7 @@ def hindsight_of(predictions: Predictions, series: Tensor) -> Baseline:
     if predictions.family == "classes":
         labels = torch.arange(predictions.probabilities().shape[-1], device=series.device)
         return Baseline(HINDSIGHT, brier_terms((series == labels).double().mean(0), predictions.target))
-    level = series.double().nanmean(-2)
+    level = series.double().mean(-2) if predictions.cells.observed is None else series.double().nanmean(-2)
     if predictions.cells.tasks:
         level = level[..., predictions.layout.task]
     return Baseline(HINDSIGHT, (predictions.target.detach() - level).square_())

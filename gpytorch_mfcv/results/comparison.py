@@ -13,7 +13,7 @@ from ..models.support import broadcasts
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
 from .criteria import fold_scores, is_log_density
-from .spread import inflation_for, mean_over_folds, more_cautious, observed_freedom, skewed_quantile
+from .spread import inflation_for, mean_over_folds, more_cautious, observed_freedom, quietly, skewed_quantile
 from .table import Table, as_text, format_like, member_name, paragraph, probability
 
 LEAST_DIFFERENCE = 1e-7  # as a share of a score
@@ -66,33 +66,36 @@ class Comparison:
         return Table(f"First model less second, by {self.criterion!r} (above 0: the first is better)", header, rows)
 
 
+@quietly
 def compare_pair(first: Predictions, second: Predictions, criterion: str, pairs: int = 1) -> Comparison:
     """Of results that are paired, on the device of the first. With one distinct fold, all but the difference is NaN.
 
     Args:
         pairs: The interval is one of so many, which together hold with a probability of 95%.
     """
-    totals = [fold_scores(own, criterion).detach().double().to(first.device) for own in (first, second)]
+    totals = [to_numpy(fold_scores(own, criterion).double()) for own in (first, second)]
     scores = totals[0] - totals[1]
     inflation = more_cautious(inflation_for(first, criterion), inflation_for(second, criterion))
-    sizes = scores.new_tensor(first.layout.sizes)
+    sizes = first.layout.sizes
     difference, error, expected = mean_over_folds(scores, sizes, inflation)
     freedom = observed_freedom(scores, sizes, inflation)
     # Rounding is no difference, however steady it is.
     precision = max(LEAST_DIFFERENCE, *(1000 * torch.finfo(own.residuals.dtype).eps for own in (first, second)))
-    size = totals[0].sum(-1).abs() / sizes.sum() + is_log_density(criterion)
-    noise = torch.maximum(error, precision * size)
-    ratio = torch.where(difference == 0, 0, difference.abs() / noise)
-    p_value = scores.new_tensor(2 * scipy.special.stdtr(to_numpy(freedom), -to_numpy(ratio)))
+    size = np.abs(totals[0].sum(-1)) / sizes.sum() + is_log_density(criterion)
+    noise = np.maximum(error, precision * size)
+    p_value = 2 * scipy.special.stdtr(freedom, -np.where(difference == 0, 0, np.abs(difference) / noise))
     level = 1 - 0.025 / pairs
-    near, plain = (scores.new_tensor(scipy.special.stdtrit(to_numpy(x), level)) for x in (freedom, expected))
+    near, plain = (scipy.special.stdtrit(x, level) for x in (freedom, expected))
     # The worse model's large errors are rare, so a sample more often understates a difference than overstates it.
-    skewed = [skewed_quantile(own, float(scipy.special.ndtri(level))).to(first.device) for own in (first, second)]
-    far = near - plain + plain.clamp_min(skewed[0]).clamp_min(skewed[1])
-    low = difference - noise * torch.where(difference < 0, far, near)
-    high = difference + noise * torch.where(difference > 0, far, near)
+    skewed = [skewed_quantile(own, float(scipy.special.ndtri(level))) for own in (first, second)]
+    far = near - plain + np.maximum(np.maximum(plain, skewed[0]), skewed[1])
+    low = difference - noise * np.where(difference < 0, far, near)
+    high = difference + noise * np.where(difference > 0, far, near)
+    tensor = first.layout.tensor
     notes = notes_on_routes({"the first": first, "the second": second})
-    return Comparison(criterion, difference, error, low, high, p_value, notes, True)
+    return Comparison(
+        criterion, tensor(difference), tensor(error), tensor(low), tensor(high), tensor(p_value), notes, True
+    )
 
 
 def compare_two(first: Predictions, second: Predictions, criterion: str | None) -> Comparison:

@@ -91,10 +91,11 @@ def auc_of(predictions: Predictions, within_folds: bool) -> Auc:
 
 
 def _q2(sample: Sample) -> Tensor:
-    target = sample.predictions.layout.shaped(sample.predictions.target.detach())
-    dim = len(sample.predictions.batch)
-    spread = (target - target.nanmean(dim, keepdim=True)).square().nanmean(dim)
-    return torch.where(spread > 0, 1 - sample.mean(sample.predictions.residuals.square()) / spread, torch.nan)
+    predictions = sample.predictions
+    level = sample.mean(predictions.target)
+    level = level[..., predictions.layout.task] if predictions.cells.tasks else level.unsqueeze(-1)
+    spread = sample.mean((predictions.target - level).square())
+    return torch.where(spread > 0, 1 - sample.mean(predictions.residuals.square()) / spread, torch.nan)
 
 
 def _skill(sample: Sample) -> Tensor:

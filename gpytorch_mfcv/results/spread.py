@@ -1,4 +1,7 @@
-"""Standard errors from the spread between folds, corrected for how much the folds err together."""
+"""Standard errors from the spread between folds, corrected for how much the folds err together.
+
+All that is done with the folds' totals is done on the host, so results on different devices can be compared.
+"""
 
 from __future__ import annotations
 
@@ -6,93 +9,107 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-import torch
 from torch import Tensor
 
 from ..indexing.layout import Layout
 from ..routes.base import Predictions, class_errors
-from ..routes.dependence import Inflation
+from ..runtime.host import to_numpy
 from .criteria import CRITERIA
 
 NORMAL_QUANTILE = 1.959964
 # Skewness over the coefficient of variation. A gamma variable has 2, and simulated differences of two scores had more.
 SKEW = 2.5
+# An empty task, one fold or errors of 0 give NaN, which stands for "not known".
+quietly = np.errstate(divide="ignore", invalid="ignore", over="ignore")
+
+
+class Inflation(NamedTuple):
+    """Var(ΣT) / E[spread], and the degrees of freedom of the spread. With one distinct fold, both are NaN."""
+
+    factor: np.ndarray
+    freedom: np.ndarray
 
 
 class Mean(NamedTuple):
     """A mean over values, its standard error and the degrees of freedom of that, which are NaN with one fold."""
 
-    value: Tensor
-    error: Tensor
-    freedom: Tensor
+    value: np.ndarray
+    error: np.ndarray
+    freedom: np.ndarray
 
 
-def mean_over_folds(totals: Tensor, sizes: Tensor, inflation: Inflation, shares: Tensor | None = None) -> Mean:
+def totals_by_task(layout: Layout, terms: Tensor) -> np.ndarray:
+    """From ``(..., values)`` to ``(..., tasks, folds)``, in float64 on the host."""
+    return to_numpy(layout.sum_by_task(terms.detach().double()))
+
+
+@quietly
+def mean_over_folds(
+    totals: np.ndarray, sizes: np.ndarray, inflation: Inflation, shares: np.ndarray | None = None
+) -> Mean:
     """
     Args:
         totals, sizes: The sum and the number of each fold's values, ``(..., folds)``.
         shares: What each fold's total is expected to be in proportion to; by default, its size.
     """
     count = sizes.sum(-1)
+    total = totals.sum(-1)
     shares = sizes if shares is None else shares
-    expected = shares / shares.sum(-1, keepdim=True) * totals.sum(-1, keepdim=True)
-    error = ((totals - expected).square().sum(-1) * inflation.factor).sqrt() / count
-    return Mean(totals.sum(-1) / count, error, inflation.freedom.expand_as(error))
+    expected = shares / shares.sum(-1, keepdims=True) * total[..., None]
+    error = np.sqrt(np.square(totals - expected).sum(-1) * inflation.factor) / count
+    return Mean(total / count, error, inflation.freedom)
 
 
-def error_of_root(mean_square: Tensor, error: Tensor) -> Tensor:
+@quietly
+def error_of_root(mean_square: np.ndarray, error: np.ndarray) -> np.ndarray:
     """The standard deviation of the root of a gamma variable. Where it is small, that is error / (2 √mean_square)."""
-    shape = (mean_square.double() / error).square()
-    kept = 2 * (torch.lgamma(shape + 0.5) - torch.lgamma(shape)) - shape.log()  # log (E √x)² / E x
-    kept = torch.where(shape < 1e3, kept, -0.25 / shape)
-    return torch.where(mean_square > 0, (-mean_square * kept.expm1()).sqrt().to(error.dtype), error)
+    shape = np.square(mean_square / error)
+    log_gamma = scipy.special.gammaln
+    kept = 2 * (log_gamma(shape + 0.5) - log_gamma(shape)) - np.log(shape)  # log (E √x)² / E x
+    kept = np.where(shape < 1e3, kept, -0.25 / shape)
+    return np.where(mean_square > 0, np.sqrt(-mean_square * np.expm1(kept)), error)
 
 
 def if_independent(layout: Layout, sizes: np.ndarray) -> Inflation:
-    """For a result that cannot say how its folds overlap. ``sizes`` are ``(..., folds)``."""
-    freedom = _freedom(layout, sizes)
-    return Inflation(*layout.tensor(np.array([(sizes > 0).sum(-1) / freedom, freedom])))
-
-
-def _freedom(layout: Layout, sizes: np.ndarray) -> np.ndarray:
-    """NaN for one distinct fold. Repeats add no evidence: r repeats of k folds count as k."""
-    distinct = (sizes > 0).sum(-1) * layout.distinct_cells / layout.count
-    return np.where(distinct > 1.5, distinct - 1, np.nan)
+    """For a result that cannot say how its folds overlap. Repeats add no evidence: r repeats of k folds count as k."""
+    live = (sizes > 0).sum(-1)
+    distinct = live * layout.distinct_cells / layout.count
+    freedom = np.where(distinct > 1.5, distinct - 1, np.nan)
+    return Inflation(live / freedom, freedom)
 
 
 def rmse_standard_error(predictions: Predictions) -> Tensor:
     """Of each task, ``(..., tasks)``."""
     layout = predictions.layout
-    totals = layout.sum_by_task(predictions.residuals.detach().double().square())
+    totals = totals_by_task(layout, predictions.residuals.double().square())
     inflation = if_independent(layout, layout.task_sizes)
     shares = None
     if predictions.dependence is not None:
-        factor = torch.where(inflation.factor.isnan(), torch.nan, predictions.dependence.squared_error)
+        factor = np.where(np.isnan(inflation.factor), np.nan, to_numpy(predictions.dependence.squared_error))
         inflation = inflation._replace(factor=factor)
-        shares = layout.sum_by_task(predictions.variance.detach().double())
-    mean = mean_over_folds(totals, totals.new_tensor(layout.task_sizes), inflation, shares)
-    return error_of_root(mean.value, mean.error).to(predictions.residuals.dtype)
+        shares = totals_by_task(layout, predictions.variance)
+    mean = mean_over_folds(totals, layout.task_sizes, inflation, shares)
+    return predictions.residuals.new_tensor(error_of_root(mean.value, mean.error))
 
 
 def inflation_for(predictions: Predictions, criterion: str) -> Inflation:
     """For a criterion summed over all tasks. CRPS lies between the squared error and the standardised one."""
     dependence = predictions.dependence
-    layout = predictions.layout
-    if dependence is None or np.isnan(_freedom(layout, layout.sizes)):
-        return if_independent(layout, layout.sizes)
-    raw = Inflation(dependence.raw_factor, dependence.raw_freedom)
-    standard = Inflation(dependence.standard_factor, dependence.standard_freedom)
-    growth = CRITERIA[criterion].grows_as
-    if growth == "error":
-        return more_cautious(raw, standard)
-    return raw if growth == "squared error" else standard
+    independent = if_independent(predictions.layout, predictions.layout.sizes)
+    if dependence is None or np.isnan(independent.factor):
+        return independent
+    raw = Inflation(to_numpy(dependence.raw_factor), to_numpy(dependence.raw_freedom))
+    standard = Inflation(to_numpy(dependence.standard_factor), to_numpy(dependence.standard_freedom))
+    by_growth = {"log density": standard, "squared error": raw, "error": more_cautious(raw, standard)}
+    return by_growth[CRITERIA[criterion].grows_as]
 
 
 def inflation_of_member(predictions: Predictions, criterion: str, member: tuple[int, ...]) -> Inflation:
     whole = inflation_for(predictions, criterion)
-    return Inflation(*(x.expand(predictions.batch)[member] for x in whole)) if member else whole
+    return Inflation(*(np.broadcast_to(x, predictions.batch)[member] for x in whole)) if member else whole
 
 
+@quietly
 def independent_share(predictions: Predictions) -> float:
     """How many independent values would tell as much as the scored ones, over their number.
 
@@ -101,12 +118,12 @@ def independent_share(predictions: Predictions) -> float:
     layout = predictions.layout
     share = 1.0
     if predictions.dependence is not None:
-        count = (2 / predictions.dependence.mean_square_variance).nansum(-1).min().item()
+        count = np.nansum(2 / to_numpy(predictions.dependence.mean_square_variance), -1).min()
         share = count / layout.distinct_cells if count else share  # a variance of 0 leaves it unknown
     others = np.square(layout.task_sizes, dtype=float).sum() / layout.count - 1  # of a value's task, in its fold
     if others > 0:
         share = min(share, 1 / (1 + others * _correlation_within_folds(predictions, others) ** 2))
-    return min(share, 1.0)
+    return float(min(share, 1.0))
 
 
 def _correlation_within_folds(predictions: Predictions, others: float) -> float:
@@ -116,43 +133,42 @@ def _correlation_within_folds(predictions: Predictions, others: float) -> float:
         errors = class_errors(predictions.probabilities(), predictions.target).mT
     else:
         errors = predictions.quantile_residuals()
-    errors = errors.detach().double()
-    totals = layout.sum_by_task(errors)
-    sizes = totals.new_tensor(layout.task_sizes)
-    means = totals.sum(-1, keepdim=True) / sizes.sum(-1, keepdim=True).clamp_min(1)
-    between = (totals - means * sizes).square().sum((-2, -1))
-    whole = errors.square().sum(-1) - (means * totals).sum((-2, -1))
-    return ((between / whole - 1) / others).nan_to_num(0.0).clamp(0, 1).max().item()
+    totals = totals_by_task(layout, errors)
+    sizes = layout.task_sizes
+    means = totals.sum(-1, keepdims=True) / np.maximum(sizes.sum(-1, keepdims=True), 1)
+    between = np.square(totals - means * sizes).sum((-2, -1))
+    whole = to_numpy(errors.double().square().sum(-1)) - (means * totals).sum((-2, -1))
+    return min(np.fmax((between / whole - 1) / others, 0).max(), 1.0)
 
 
+@quietly
 def p_value_of_mean(layout: Layout, terms: Tensor, task: int, inflation: Inflation) -> float:
     """The chance of so high a mean of one task's terms, ``(values,)``, if their true mean is 0."""
-    totals = layout.sum_by_task(terms.detach().double())[task]
-    mean = mean_over_folds(totals, totals.new_tensor(layout.task_sizes[task]), inflation)
-    return float(scipy.special.stdtr(mean.freedom.item(), -(mean.value / mean.error).item()))
+    mean = mean_over_folds(totals_by_task(layout, terms)[task], layout.task_sizes[task], inflation)
+    return scipy.special.stdtr(mean.freedom, -mean.value / mean.error).item()
 
 
-def observed_freedom(totals: Tensor, sizes: Tensor, inflation: Inflation) -> Tensor:
+@quietly
+def observed_freedom(totals: np.ndarray, sizes: np.ndarray, inflation: Inflation) -> np.ndarray:
     """Satterthwaite's degrees of freedom, which are fewer if some folds make most of the spread.
 
     They are read from a fourth moment, which few folds cannot give, so they never take the model's below 10.
     """
-    squares = (totals - sizes / sizes.sum() * totals.sum(-1, keepdim=True)).square()
-    count = (sizes > 0).sum()
-    kurtosis = count * squares.square().sum(-1) / squares.sum(-1).square()
-    observed = (2 * count / (kurtosis - 1) / inflation.factor).nan_to_num(torch.inf)
-    return torch.minimum(inflation.freedom, observed.clamp_min(10))
+    squares = np.square(totals - sizes / sizes.sum() * totals.sum(-1, keepdims=True))
+    count = np.count_nonzero(sizes)
+    kurtosis = count * np.square(squares).sum(-1) / squares.sum(-1) ** 2
+    observed = np.nan_to_num(2 * count / (kurtosis - 1) / inflation.factor, nan=np.inf)
+    return np.minimum(inflation.freedom, np.maximum(observed, 10))
 
 
-def skewed_quantile(predictions: Predictions, normal: float) -> Tensor:
+@quietly
+def skewed_quantile(predictions: Predictions, normal: float) -> np.ndarray | float:
     """From a normal quantile to that of a mean of squared residuals, by Cornish and Fisher's term for a skew."""
     if predictions.dependence is None:
-        return torch.tensor(normal, dtype=torch.float64, device=predictions.device)
-    variance = predictions.dependence.mean_square_variance
-    skew = SKEW * (variance.nanmean(-1) / variance.shape[-1]).sqrt()
-    return normal + skew * (2 * normal**2 + 1) / 6
+        return normal
+    variance = to_numpy(predictions.dependence.mean_square_variance.nanmean(-1)) / predictions.cells.width
+    return normal + SKEW * np.sqrt(variance) * (2 * normal**2 + 1) / 6
 
 
 def more_cautious(first: Inflation, second: Inflation) -> Inflation:
-    factor, freedom = (x.to(first.factor.device) for x in second)
-    return Inflation(torch.maximum(first.factor, factor), torch.minimum(first.freedom, freedom))
+    return Inflation(np.maximum(first.factor, second.factor), np.minimum(first.freedom, second.freedom))

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..indexing.layout import Layout
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .spread import NORMAL_QUANTILE, if_independent, mean_over_folds
+from .spread import NORMAL_QUANTILE, if_independent, mean_over_folds, quietly, totals_by_task
 
 # The rates of false alarms from each test. The first two often fire together, so the whole is near 5%.
 WORST_FOLD, TOO_LARGE, TOO_SMALL = 0.02, 0.015, 0.02
@@ -110,11 +110,12 @@ def judge(predictions: Predictions, folds: ChiSquare) -> Verdict:
     return Verdict(mean_square, p_value, worst, words, large, small)
 
 
+@quietly
 def _task_means(layout: Layout, values: Tensor) -> np.ndarray:
     """``(..., tasks)``, with NaN for a task that has no value."""
     if layout.cells.width == 1:
         return to_numpy(values.mean(-1, keepdim=True))
-    return to_numpy(layout.sum_by_task(values).sum(-1) / values.new_tensor(layout.task_sizes.sum(-1)))
+    return totals_by_task(layout, values).sum(-1) / layout.task_sizes.sum(-1)
 
 
 def _from_spectrum(mean_square: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
@@ -133,23 +134,23 @@ def _upper_tail(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """P(Σ λ χ²₁ > x), by Barndorff-Nielsen's saddlepoint formula on a grid of saddlepoints s."""
     s = SADDLEPOINTS / (2 * weights.max())
     room = 1 - 2 * s[:, None] * weights
+    grid = (1 / room) @ weights
+    above = np.searchsorted(grid, x)
+    near = slice(max(above.min() - 1, 0), above.max() + 1)  # the points between which x is interpolated
+    s, room, grid = s[near], room[near], grid[near]
     cumulant = -np.log(room).sum(1) / 2
-    terms = weights / room
-    grid = terms.sum(1)
-    curvature = 2 * np.square(terms).sum(1)
+    curvature = 2 * np.square(weights / room).sum(1)
     w = np.sign(s) * np.sqrt(2 * (s * grid - cumulant))
     return scipy.special.ndtr(-np.interp(np.cbrt(x), np.cbrt(grid), w + np.log(s * np.sqrt(curvature) / w) / w))
 
 
+@quietly
 def _from_spread(layout: Layout, squares: Tensor, task: int, fold_p_values: np.ndarray) -> np.ndarray:
     """The variance is taken from the folds, but never below that of independent values. A cube root is near normal."""
     sizes = layout.task_sizes[task]
-    totals = layout.sum_by_task(squares)[..., task, :]
-    mean = mean_over_folds(totals, totals.new_tensor(sizes), if_independent(layout, sizes))
-    if mean.error.isnan().any():
+    mean = mean_over_folds(totals_by_task(layout, squares)[..., task, :], sizes, if_independent(layout, sizes))
+    if np.isnan(mean.error).any():
         return np.median(fold_p_values, -1)
     least = 2 * layout.cells.width / layout.distinct_cells
-    variance = SHARING * np.fmax(to_numpy(mean.error / mean.value) ** 2, least) / 9
-    return scipy.special.stdtr(
-        to_numpy(mean.freedom), (1 - variance - np.cbrt(to_numpy(mean.value))) / np.sqrt(variance)
-    )
+    variance = SHARING * np.fmax((mean.error / mean.value) ** 2, least) / 9
+    return scipy.special.stdtr(mean.freedom, (1 - variance - np.cbrt(mean.value)) / np.sqrt(variance))

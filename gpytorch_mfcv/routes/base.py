@@ -186,9 +186,11 @@ class Predictions:
             return None
         with suppress(Unavailable, MemoryError):
             groups = self.fold_covariances()
+            is_padded = sum(group.entries.numel() for group in groups) > layout.count
             parts = []
             for _, entries, blocks in groups:
-                factor, failed = torch.linalg.cholesky_ex(with_identity(blocks, pairs_of(entries < layout.count)))
+                whole = with_identity(blocks, pairs_of(entries < layout.count)) if is_padded else blocks
+                factor, failed = torch.linalg.cholesky_ex(whole)
                 if failed.any():
                     return None
                 parts.append(solve_lower(factor, layout.spread(self.residuals.unsqueeze(-1), entries)))

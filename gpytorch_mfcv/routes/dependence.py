@@ -33,13 +33,6 @@ class Overlap(NamedTuple):
 Measure = Callable[[Tensor], Overlap]
 
 
-class Inflation(NamedTuple):
-    """Var(ΣT) / E[spread], and the degrees of freedom of the spread. With one distinct fold, both are NaN."""
-
-    factor: Tensor
-    freedom: Tensor
-
-
 class Dependence(NamedTuple):
     """Each field is in float64, and broadcasts against the batch. The fields are part of the stored format.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
@@ -12,6 +12,11 @@ import torch
 from .precision import full_precision
 
 T = TypeVar("T")
+
+
+def outside_inference() -> AbstractContextManager[object]:
+    """Leaving that mode takes time, so it is done only from within."""
+    return torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
 
 
 def lazy(method: Callable[[Any], T]) -> T:
@@ -24,8 +29,7 @@ def lazy(method: Callable[[Any], T]) -> T:
     @wraps(method)
     @full_precision
     def compute(self: Any) -> T:
-        outside = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
-        with outside, torch.set_grad_enabled(getattr(self, "differentiable", True)):
+        with outside_inference(), torch.set_grad_enabled(getattr(self, "differentiable", True)):
             return method(self)
 
     return cast(T, cached_property(compute))  # to a type checker, an attribute like any other
