@@ -170,6 +170,18 @@ def test_the_other_entry_points(target):
         close(device, host, 1e-7)
 
 
+def test_the_advice_on_groups_and_panels(target):
+    x = torch.cartesian_prod(torch.arange(12.0), torch.arange(15.0))
+    model = make_gp(xy=(x, 3 * torch.randn(12)[x[:, 0].long()] + 0.1 * torch.randn(180)))
+    model.covar_module = kernels.ScaleKernel(kernels.MaternKernel(active_dims=[1])) + kernels.LinearKernel()
+    designs = {"share an offset": x[:, 0].long(), "the same series": Folds.forecasts(x[:, 1], 1)}
+    for words, folds in designs.items():
+        host, device = (cross_validate(own, folds) for own in on_both(model, target))
+        assert words in device.summary().advice
+        assert device.summary().advice == host.summary().advice
+        assert compare({"host": host, "device": device}).ties
+
+
 def test_a_mixture(target):
     model = make_gp(kernel=with_values(kernels.RBFKernel(batch_shape=torch.Size([2])), lengthscale=[[[0.2]], [[0.5]]]))
     same_results(*(cross_validate(own, 4).mixture() for own in on_both(model, target)), target)
