@@ -198,7 +198,7 @@ def no_skill(part: Part) -> Outcome:
         return None
     least, rival = part.least_skill
     margin = ", or too little to tell" if least > 0 else ""
-    if rival is not part.evidence.baseline and skill >= LITTLE_SKILL:
+    if skill >= LITTLE_SKILL and least < skill / 2:
         found = (
             f"The model is no better than {rival.name}{margin}: its skill of {share(skill)} is little or no more than "
             "a constant gains by being fitted to the held-out rows too."
