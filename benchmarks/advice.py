@@ -76,6 +76,19 @@ def healthy() -> None:
         )
 
 
+def weak() -> None:
+    """Where the noise drowns the signal ``no_skill`` is right, but any other flag is a false alarm."""
+    print(f"\nRight models of a weak signal: the other flags than `no_skill`, in {HEALTHY // 2} draws.\n")
+    header("Folds", "Each flag that was raised", "Target: 5% each")
+    for name in ("leave-one-out", *DESIGNS):
+        counts: Counter[str] = Counter()
+        for _ in range(HEALTHY // 2):
+            x, folds = design(name) if name in DESIGNS else (torch.rand(200, 2), "loo")
+            counts.update(set(assessed(x, 0.2 * field(x) + torch.randn(200), folds).summary().flags) - {"no_skill"})
+        each = ", ".join(f"`{flag}` {2 * count / HEALTHY:.0%}" for flag, count in counts.most_common())
+        row(name, each or "none", verdict(max(counts.values(), default=0) <= 0.05 * (HEALTHY // 2)))
+
+
 def sick() -> None:
     def wave(x: torch.Tensor) -> torch.Tensor:
         return torch.sin(5 * x[:, 1]) + x[:, 0]
@@ -230,6 +243,6 @@ def rankings() -> None:
 def run(options: Namespace) -> None:
     """The problems are small, so they stay on the CPU."""
     warnings.simplefilter("ignore")
-    for part in (healthy, sick, sick_in_groups, rankings):
+    for part in (healthy, weak, sick, sick_in_groups, rankings):
         torch.manual_seed(SEED)
         part()

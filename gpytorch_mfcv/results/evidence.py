@@ -187,7 +187,8 @@ class Part:
         if count is None:
             return None
         inputs = self.context.inputs
-        return unevenness(errors, count, self.covariates, 0 if inputs is None else inputs.shape[-1])
+        columns = 0 if inputs is None else inputs.shape[-1]
+        return unevenness(errors, count, self.covariates, columns, self.figure("rmse"))
 
     def covariates(self, some: np.ndarray) -> np.ndarray:
         """The prediction and then each input, at some of the values, ``(1 + columns, values)``."""

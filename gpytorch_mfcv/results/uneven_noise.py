@@ -18,6 +18,9 @@ LEAST_RATIO = 1.3  # of the errors in two thirds of the rows: however sure the t
 LEAST_VALUES = 20
 MOST_NUMBERS = 50_000  # values times inputs, beyond which a sample of the values is tested
 PREDICTION = -1
+# Predictions that vary by less than this share of the RMSE are not tested. Holding out a high target lowers its own
+# prediction a little, so the largest errors would be found at their ends.
+FLAT = 0.15
 LEAST_FOLDS, LEAST_IN_FOLD = 30, 4
 MOST_SPREAD = 2.0  # of the sizes of the folds' errors, over that of chance
 
@@ -61,12 +64,13 @@ def ratio_between_folds(chi_squares: np.ndarray, sizes: np.ndarray) -> float | N
 
 
 def unevenness(
-    errors: np.ndarray, count: float, covariates: Callable[[np.ndarray], np.ndarray], columns: int
+    errors: np.ndarray, count: float, covariates: Callable[[np.ndarray], np.ndarray], columns: int, rmse: float
 ) -> Unevenness | None:
     """
     Args:
         errors: In standard deviations. They tell as much as ``count`` independent ones.
         covariates: Gives the prediction and the ``columns`` inputs at some of them.
+        rmse: In the units of the prediction.
     """
     if not count >= LEAST_VALUES:
         return None
@@ -77,7 +81,10 @@ def unevenness(
     else:
         some = np.arange(len(errors))
     squares = errors[some] ** 2
-    ranks = _centred_ranks(np.vstack([squares, covariates(some)]))
+    table = np.vstack([squares, covariates(some)])
+    if table[1].std() < FLAT * rmse:
+        table[1] = 0
+    ranks = _centred_ranks(table)
     distances = np.abs(ranks[1:])
     shapes = np.concatenate([ranks[1:], distances - distances.mean(1, keepdims=True)])
     norms = np.sqrt(np.square(shapes).sum(1) * (ranks[0] @ ranks[0]))

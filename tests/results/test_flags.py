@@ -17,6 +17,7 @@ from torch.distributions import AffineTransform, ExpTransform, Normal, PowerTran
 import gpytorch_mfcv
 from gpytorch_mfcv import Folds, Informative, compare, cross_validate, fit, fold_residuals
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
+from gpytorch_mfcv.results.ranking import rows_in
 from gpytorch_mfcv.results.result import evidence_of, predictions_of
 from gpytorch_mfcv.results.uneven_noise import _centred_ranks
 
@@ -114,6 +115,31 @@ def test_the_errors_show_repeats_that_the_model_takes_for_independent(rows):
     assert evidence_of(cross_validate(model, 10)).independent_share > 0.9
 
 
+def test_the_model_says_how_far_single_rows_err_together_and_the_allowance_follows():
+    site, x = clustered(20, 6)
+    plain = sampled_gp(x, matern(0.1))
+    rich = GP(x, plain.train_targets, plain.likelihood, plain.mean_module, plain.covar_module)
+    rich.register_parameter("more", torch.nn.Parameter(torch.zeros(2)))
+    result = cross_validate(plain, Folds.kfold(120, 120).buffered(x, 0.05))
+    correlation = result.covariance() / result.variance.outer(result.variance).sqrt()
+    assert evidence_of(result).independent_share == pytest.approx(120 / correlation.square().sum().item())
+    results = {"rich": cross_validate(rich, site), "plain": cross_validate(plain, site)}
+    allowances = [rows_in(compare(results, criterion))["plain"]["allowance"] for criterion in ("log", "pseudo")]
+    assert allowances == pytest.approx([3 / 120 / evidence_of(results["plain"]).independent_share, 1.5 * 3 / 120])
+
+
+def test_forecasts_are_held_neither_to_the_mean_of_the_future_nor_to_the_rules_of_groups():
+    day = torch.arange(400.0)
+    y = torch.where(day < 200, -1.0, 1.0) * ((day - 200).abs() > 50) + 0.05 * torch.randn(400)
+    mean = means.ConstantMean().initialize(constant=0.4)
+    model = GP(day[:, None], y, likelihoods.GaussianLikelihood(), mean, matern(1e-3))
+    result = cross_validate(model, Folds.forecasts(day, 10, gap=110, cutoffs=[50, 60, 70, 80, 90]))
+    assert result.summary().skill > 0.8 > 0 > result.summary().q2
+    assert "no_skill" not in result.summary().flags
+    assert evidence_of(result).independent_share == 1
+    assert evidence_of(result).parts[0].group_effect is None
+
+
 def test_classes_that_belong_to_whole_sites_count_as_few():
     site, x, _ = repeated_sites(6, 20, 10)
     result = GPClassifier(starts=1).fit(x, site % 2).cross_validate(groups=site, refit=False)
@@ -186,7 +212,11 @@ def panel():
 
 @pytest.mark.parametrize(
     "names",
-    [lambda shop: [shop], lambda shop: [5e6 + shop // 2, shop % 2], lambda shop: [shop == k for k in range(6)]],
+    [
+        lambda shop: [torch.rand(len(shop)) < 0.5, shop],
+        lambda shop: [5e6 + shop // 2, shop % 2],
+        lambda shop: [shop == k for k in range(6)],
+    ],
     ids=["number", "coordinates", "one-hot"],
 )
 @pytest.mark.parametrize("shape", ["single", "batch", "tasks"])
@@ -287,6 +317,15 @@ def test_errors_that_go_together_are_not_called_uneven(options):
     assert alarms <= 2
 
 
+@pytest.mark.parametrize("folds", ["loo", 50])
+def test_a_prediction_that_moves_only_because_its_row_is_held_out_shows_no_uneven_noise(folds):
+    for _ in range(5):
+        y = 1e5 + 100 * torch.randn(300)
+        model = GP(torch.rand(300, 1), y, likelihoods.GaussianLikelihood(), means.ZeroMean(), matern())
+        model.likelihood.noise = 1e4
+        assert "uneven_noise" not in cross_validate(model, folds, "constant").summary().flags
+
+
 def test_residuals_are_whitened_within_each_fold():
     result = cross_validate(make_gp(), FOLDS["partition"])
     white = predictions_of(result).innovations()
@@ -375,6 +414,20 @@ def test_a_group_effect_is_neither_uneven_noise_nor_outliers_and_its_remedy_help
     mended = fit(model, starts=1, **options)
     assert "group_effect" not in mended.cross_validate(group).summary().flags
     assert fresh_score(mended, torch.column_stack([new_x, group]), new_y) > fresh_score(plain, new_x, new_y) + 0.4
+
+
+def test_offsets_of_groups_pass_for_no_uneven_noise_along_an_input_that_each_group_shares():
+    group = torch.arange(400) // 10
+    for _ in range(10):
+        y = torch.randn(40)[group] + 0.2 * torch.randn(400)
+        x = torch.rand(40, 3)[group]
+        model = GP(
+            x, y, likelihoods.GaussianLikelihood().initialize(noise=1.0), means.ZeroMean(), kernels.LinearKernel()
+        )
+        model.covar_module.variance = 1e-6
+        flags = cross_validate(model, group).summary().flags
+        assert "group_effect" in flags
+        assert "uneven_noise" not in flags
 
 
 def test_a_group_effect_is_found_in_its_own_task_and_is_unchecked_without_covariances():
