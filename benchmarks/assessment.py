@@ -32,6 +32,7 @@ SUMMARIES = (  # rows, inducing points, folds, rounds
     (300, 0, "forecasts", 61),
     (2000, 0, "10 folds", 7),
     (10**6, 16, "10 folds", 7),
+    (10**6, 16, "leave-one-out", 7),
 )
 IMPORTS = """
 import time
@@ -119,15 +120,21 @@ def summaries(earlier: ModuleType, device: torch.device) -> None:
     """Each is the first of its result. The earlier release has no baseline, and no checks of noise or skew."""
 
     def summarise(package: ModuleType, model: GP, kind: str, rounds: int) -> Work:
-        n = len(model.train_targets)
+        n = model.train_targets.shape[-1]
         folds = {"10 folds": 10, "leave-one-out": n}.get(kind) or package.Folds.forecasts(np.arange(n), n // 30, 15)
         results = [package.cross_validate(model, folds, progress=False) for _ in range(rounds + 1)]
         return lambda: results.pop().summary()
 
-    for n, inducing, kind, rounds in SUMMARIES:
-        model = matern(device, n, inducing=inducing)
+    def measure(title: str, model: GP, kind: str, rounds: int) -> None:
         works = [summarise(package, model, kind, rounds) for package in (gpytorch_mfcv, earlier)]
-        ratio_row(f"a summary, n = {n:,}, {kind}", NAME, *race(*works, budget=0, least=rounds), 1.2)
+        ratio_row(f"a summary, {title}", NAME, *race(*works, budget=0, least=rounds), 1.2)
+
+    for n, inducing, kind, rounds in SUMMARIES:
+        measure(f"n = {n:,}, {kind}", matern(device, n, inducing=inducing), kind, rounds)
+    measure("8 models of 100 rows", matern(device, 100, 8), "10 folds", 61)
+    shared = matern(device, 100)
+    shared.set_train_data(targets=shared.train_targets + 0.03 * torch.randn(8, 100, device=device), strict=False)
+    measure("8 sets of targets for one model of 100 rows", shared, "10 folds", 61)
 
 
 def run(options: Namespace) -> None:

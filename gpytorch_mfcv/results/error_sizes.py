@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .spread import inflation_of_member, p_value_of_mean
+from .spread import inflation_of_member, p_value_of_mean, task_means
 from .verdict import WORST_FOLD, ChiSquare, Verdict
 
 # A bias is reported if it is this sure and this share of the RMSE, or else this many predicted standard deviations.
@@ -56,16 +56,17 @@ class ErrorSizes:
         self._width = width
         self._standard = predictions.quantile_residuals().detach()
         self._flags = self._layout.task_flags() if predictions.cells.tasks else [None]
+        errors = predictions.residuals.detach()
+        terms = (errors, errors.square(), self._standard.square())
+        self._means = np.stack([task_means(self._layout, own) for own in terms], -1)
 
     def of(self, member: tuple[int, ...], task: int) -> Sizes:
         own = self._flags[task]
         z = self._standard[member] if own is None else self._standard[member][own]
-        errors = self._predictions.residuals[member].detach()[slice(None) if own is None else own]
-        is_large = bool(errors.mean().abs() > BIAS_SHARE * errors.square().mean().sqrt())
-        is_biased = is_large and self._is_sure_of_bias(member, task, z)
+        bias, mean_square, standard_square = self._means[member][task]
+        is_biased = bool(abs(bias) > BIAS_SHARE * mean_square**0.5) and self._is_sure_of_bias(member, task, z)
         large, small, alarm = self._alarms(member, task, z)
-        ratio = z.square().mean().sqrt().item()
-        sizes = Sizes(is_biased, "wide" if small else "right", ratio, [], None)
+        sizes = Sizes(is_biased, "wide" if small else "right", float(standard_square) ** 0.5, [], None)
         return self._explain(sizes, member, own, z, large) if alarm else sizes
 
     def _alarms(self, member: tuple[int, ...], task: int, z: Tensor) -> tuple[bool, bool, bool]:

@@ -16,7 +16,7 @@ from .context import Context
 from .error_sizes import ErrorSizes, Sizes
 from .figures import BY_NAME, Sample, interval_width
 from .group_effect import GroupEffect, can_be_tested, group_effect
-from .spread import independent_share, inflation_of_member, p_value_of_mean
+from .spread import independent_share, inflation_for, inflation_of_member, p_value_of_mean
 from .table import member_name
 from .uneven_noise import Unevenness, unevenness
 from .verdict import ChiSquare, Verdict, fold_tests, judge
@@ -105,6 +105,14 @@ class Evidence:
             return self.inner.innovations()
 
     @cached_property
+    def across_folds(self) -> np.ndarray:
+        """By how much whitened folds still err together, as repeats and buffered neighbours do, ``(*batch)``."""
+        layout = self.predictions.layout
+        folds = np.count_nonzero(layout.sizes)
+        factor = inflation_for(self.inner, "log").factor * (folds - 1) / folds
+        return np.full(self.predictions.batch, np.fmax(factor, layout.count / layout.distinct_cells))
+
+    @cached_property
     def parts(self) -> list[Part]:
         """A task may have no scored value."""
         members = list(np.ndindex(*self.predictions.batch))[:MOST_CHECKED]
@@ -134,7 +142,7 @@ class Part:
 
     def pick(self, values: Tensor) -> np.ndarray:
         """From ``(..., values)`` to this part's."""
-        if self.member:
+        if values.ndim > 1:
             values = values.expand(*self.predictions.batch, -1)[self.member]
         return to_numpy(values if self.own is None else values[self.own])
 
@@ -183,7 +191,8 @@ class Part:
             errors, count = self.pick(self.evidence.inner.quantile_residuals()), self.independent_values
         else:
             errors = self.innovations
-            count = len(errors) / self._across_folds() / (self.group_effect.redundancy if self.group_effect else 1)
+            redundancy = self.group_effect.redundancy if self.group_effect else 1
+            count = len(errors) / self.evidence.across_folds[self.member] / redundancy
         if count is None:
             return None
         inputs = self.context.inputs
@@ -198,13 +207,6 @@ class Part:
             return mean[None]
         rows = torch.as_tensor(self.pick(self.predictions.layout.row)[some], device=inputs.device)
         return np.vstack([mean, to_numpy(inputs.expand(*self.predictions.batch, -1, -1)[self.member][rows]).T])
-
-    def _across_folds(self) -> float:
-        """By how much whitened folds still err together, as repeats and buffered neighbours do."""
-        layout = self.predictions.layout
-        folds = np.count_nonzero(layout.sizes)
-        factor = inflation_of_member(self.evidence.inner, "log", self.member).factor.item() * (folds - 1) / folds
-        return float(np.fmax(factor, layout.count / layout.distinct_cells))
 
     @cached_property
     def least_skill(self) -> tuple[float, Baseline]:

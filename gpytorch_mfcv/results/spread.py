@@ -44,6 +44,14 @@ def totals_by_task(layout: Layout, terms: Tensor) -> np.ndarray:
 
 
 @quietly
+def task_means(layout: Layout, values: Tensor) -> np.ndarray:
+    """``(..., tasks)``, with NaN for a task that has no value."""
+    if layout.cells.width == 1:
+        return to_numpy(values.mean(-1, keepdim=True))
+    return totals_by_task(layout, values).sum(-1) / layout.task_sizes.sum(-1)
+
+
+@quietly
 def mean_over_folds(
     totals: np.ndarray, sizes: np.ndarray, inflation: Inflation, shares: np.ndarray | None = None
 ) -> Mean:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import scipy
-import torch
 from torch import Tensor
 
 from ..routes.base import Predictions
+from ..runtime.host import to_numpy
 from . import summary_tables
 from .checks import Report, run_checks
 from .context import Context
@@ -48,7 +48,7 @@ def summarise(predictions: Predictions, remarks: Sequence[str], context: Context
     tests = evidence.fold_tests if inner.has_fold_density else None
     order = _worst_folds(predictions, tests, worst)
     if worst:
-        tables += [summary_tables.worst_table(predictions, tests, order[member], member) for member in members]
+        tables += summary_tables.worst_tables(predictions, tests, order, members)
     report = run_checks(evidence)
     return Summary(
         **fields,
@@ -164,14 +164,20 @@ def note_on_mask(predictions: Predictions) -> list[str]:
 def _worst_folds(predictions: Predictions, tests: ChiSquare | None, count: int) -> Tensor:
     """Empty folds come last."""
     layout = predictions.layout
-    sizes = layout.tensor(layout.sizes)
-    count = min(count, int(np.count_nonzero(layout.sizes)))
+    sizes = layout.sizes
+    count = min(count, int(np.count_nonzero(sizes)))
+    if not count:
+        return layout.tensor(np.empty((*predictions.batch, 0), dtype=np.int64))
     if tests is None:
-        scores = layout.sum_by_fold(predictions.log_scores()) / sizes
-        return torch.where(sizes > 0, scores, torch.inf).argsort(stable=True)[:count]
+        scores = to_numpy(layout.sum_by_fold(predictions.log_scores())) / np.maximum(sizes, 1)
+        return layout.tensor(np.where(sizes > 0, scores, np.inf).argsort(kind="stable")[:count])
+    p_values = to_numpy(tests.p_value)
+    mean_squares = np.where(sizes > 0, to_numpy(tests.statistic) / np.maximum(sizes, 1), -1)
+    # Only the folds that some member may list are sorted, as there may be a million.
+    last_listed = np.partition(p_values, count - 1)[..., count - 1, None]
+    few = np.flatnonzero(~(p_values > last_listed).reshape(-1, len(sizes)).all(0))
     # p-values that underflow to 0 are told apart by the statistic.
-    order = (tests.statistic.detach() / sizes.clamp_min(1) - (sizes == 0).double()).argsort(-1, descending=True)
-    return order.gather(-1, tests.p_value.gather(-1, order).argsort(dim=-1, stable=True))[..., :count]
+    return layout.tensor(few[np.lexsort((-mean_squares[..., few], p_values[..., few]))[..., :count]])
 
 
 def describe(predictions: Predictions) -> str:

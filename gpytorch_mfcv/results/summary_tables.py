@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from torch import Tensor
 
 from ..routes.base import Predictions
+from ..runtime.host import to_numpy
 from .evidence import Evidence
 from .figures import FIGURES, accuracy_of, caption_for, written
 from .table import Table, fixed, format_like, label_text, member_name, probability, with_error
@@ -31,10 +35,11 @@ def figures_table(evidence: Evidence, errors: Tensor, members: list[Member]) -> 
     predictions = evidence.predictions
     places = {member_name(member, *task): member + task for member in members for task in tasks_of(predictions)}
     shown = [figure for figure in FIGURES if figure.shown(predictions)]
-    write = format_like(evidence.figure("rmse")[place].item() for place in places.values())
+    numbers = {name: to_numpy(evidence.figure(name)) for name in ("rmse", *(figure.name for figure in shown))}
+    write = format_like(numbers["rmse"][place].item() for place in places.values())
     rows = []
     for name, place in places.items():
-        values = {figure.name: evidence.figure(figure.name)[place].item() for figure in shown}
+        values = {figure.name: numbers[figure.name][place].item() for figure in shown}
         cells = {figure.name: written(figure, values[figure.name], write) for figure in shown}
         if "rmse" in cells:
             cells["rmse"] = with_error(write, values["rmse"], errors[place].item())
@@ -77,29 +82,37 @@ def whole_table(test: ChiSquare, members: list[Member]) -> Table:
     return Table(title, ["", "chi-square", "degrees of freedom", "p-value"], rows)
 
 
-def worst_table(predictions: Predictions, test: ChiSquare | None, folds: Tensor, member: Member) -> Table:
-    """Without a test of each fold, its log score is shown."""
+def worst_tables(predictions: Predictions, test: ChiSquare | None, order: Tensor, members: list[Member]) -> list[Table]:
+    """Of the folds in each member's order. Without a test of each fold, its log score is shown."""
     layout = predictions.layout
-    numbers = folds.tolist()
-    sizes = layout.sizes[numbers]
-
-    def means(values: Tensor) -> np.ndarray:
-        return np.array(layout.sum_by_fold(values[member].detach())[folds].tolist()) / sizes
-
     labels = predictions.folds.labels
-    columns = {
-        "fold": [str(j) if labels is None else label_text(labels[j]) for j in numbers],
-        "values": [f"{size:,}" for size in sizes],
-    }
-    squares = means(predictions.squared_errors())
-    if predictions.family == "classes":
-        columns["Brier score"] = list(map(fixed, squares))
-    else:
-        columns["RMSE"] = list(map(format_like(np.sqrt(squares)), np.sqrt(squares)))
+
+    def listed(by_fold: Tensor) -> np.ndarray:
+        return to_numpy(by_fold.gather(-1, order))
+
+    numbers = to_numpy(order)
+    sizes = layout.sizes[numbers]
+    squares = listed(layout.sum_by_fold(predictions.squared_errors().detach())) / sizes
+    scores: dict[str, tuple[np.ndarray, Callable[[float], str]]]
     if test is None:
-        columns["log score"] = list(map(fixed, means(predictions.log_scores())))
+        scores = {"log score": (listed(layout.sum_by_fold(predictions.log_scores().detach())) / sizes, fixed)}
     else:
-        columns["chi-square"] = [fixed(value, 1) for value in test.statistic[member][folds].tolist()]
-        columns["p-value"] = list(map(probability, test.p_value[member][folds].tolist()))
-    title = "Worst folds" + (f" of {member_name(member)}" if member else "")
-    return Table(title, list(columns), list(map(list, zip(*columns.values(), strict=True))))
+        scores = {
+            "chi-square": (listed(test.statistic), partial(fixed, decimals=1)),
+            "p-value": (listed(test.p_value), probability),
+        }
+    tables = []
+    for member in members:
+        columns = {
+            "fold": [str(j) if labels is None else label_text(labels[j]) for j in numbers[member].tolist()],
+            "values": [f"{size:,}" for size in sizes[member].tolist()],
+        }
+        if predictions.family == "classes":
+            columns["Brier score"] = list(map(fixed, squares[member].tolist()))
+        else:
+            errors = np.sqrt(squares[member]).tolist()
+            columns["RMSE"] = list(map(format_like(errors), errors))
+        columns |= {name: list(map(write, values[member].tolist())) for name, (values, write) in scores.items()}
+        title = "Worst folds" + (f" of {member_name(member)}" if member else "")
+        tables.append(Table(title, list(columns), list(map(list, zip(*columns.values(), strict=True)))))
+    return tables

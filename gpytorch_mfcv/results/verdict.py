@@ -16,7 +16,7 @@ from torch import Tensor
 from ..indexing.layout import Layout
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .spread import NORMAL_QUANTILE, if_independent, mean_over_folds, quietly, totals_by_task
+from .spread import NORMAL_QUANTILE, if_independent, mean_over_folds, quietly, task_means, totals_by_task
 
 # The rates of false alarms from each test. The first two often fire together, so the whole is near 5%.
 WORST_FOLD, TOO_LARGE, TOO_SMALL = 0.02, 0.015, 0.02
@@ -85,8 +85,8 @@ def judge(predictions: Predictions, folds: ChiSquare) -> Verdict:
     layout = predictions.layout
     squares = (predictions.residuals.square() / predictions.variance).detach().double()
     tasks = layout.cells.width
-    mean_square = _task_means(layout, squares)
-    coverage = _task_means(layout, (squares <= NORMAL_QUANTILE**2).double())
+    mean_square = task_means(layout, squares)
+    coverage = task_means(layout, (squares <= NORMAL_QUANTILE**2).double())
     live = layout.sizes > 0
     fold_p_values = to_numpy(folds.p_value)[..., live]
     if predictions.spectra is not None:
@@ -108,14 +108,6 @@ def judge(predictions: Predictions, folds: ChiSquare) -> Verdict:
     words = np.where(small.any(-1), "errors too small", "consistent")
     words = np.where(outlying.any(-1) | large.any(-1), "errors too large", words)
     return Verdict(mean_square, p_value, worst, words, large, small)
-
-
-@quietly
-def _task_means(layout: Layout, values: Tensor) -> np.ndarray:
-    """``(..., tasks)``, with NaN for a task that has no value."""
-    if layout.cells.width == 1:
-        return to_numpy(values.mean(-1, keepdim=True))
-    return totals_by_task(layout, values).sum(-1) / layout.task_sizes.sum(-1)
 
 
 def _from_spectrum(mean_square: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
