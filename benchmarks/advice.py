@@ -15,7 +15,7 @@ from .measure import header, row, verdict
 from .models import GP, SVGP, Rate
 
 HEALTHY, SICK, RANKED = 200, 60, 50
-SEED = 101  # choose another after tuning a check on these draws
+SEED = 103  # choose another after tuning a check on these draws
 DESIGNS = ("random", "sites", "blocks", "forecasts")
 Draw = Callable[[torch.Tensor], torch.Tensor]
 

@@ -83,9 +83,12 @@ class Evidence:
     def independent_share(self) -> float:
         """What a row tells of the hyperparameters, as a share of an independent one: little, if it repeats a site.
 
-        It is read from how much the errors go together. Those of forecasts do so for another reason, their horizon.
+        It is read from how much the errors go together. Those of forecasts also do so because of their horizon, so
+        there each date counts in full.
         """
-        return 1.0 if self.predictions.folds.is_forecast else independent_share(self.inner)
+        folds = self.predictions.folds
+        least = float(folds.dates.max() + 1) / folds.n if folds.is_forecast else 0.0
+        return least if least == 1 else max(least, independent_share(self.inner))
 
     @cached_property
     def fold_tests(self) -> ChiSquare:

@@ -136,7 +136,11 @@ def test_forecasts_are_held_neither_to_the_mean_of_the_future_nor_to_the_rules_o
     result = cross_validate(model, Folds.forecasts(day, 10, gap=110, cutoffs=[50, 60, 70, 80, 90]))
     assert result.summary().skill > 0.8 > 0 > result.summary().q2
     assert "no_skill" not in result.summary().flags
-    assert evidence_of(result).independent_share == 1
+    smooth = sampled_gp(day[:, None], matern(30.0))
+    assert evidence_of(cross_validate(smooth, Folds.forecasts(day, 30))).independent_share == 1
+    repeated = sampled_gp(day[:, None] // 4, matern(30.0))
+    assert evidence_of(cross_validate(repeated, Folds.forecasts(day // 4, 8))).independent_share == 0.25
+    assert evidence_of(cross_validate(smooth, Folds.blocks(day, 30))).independent_share < 0.2
     assert evidence_of(result).parts[0].group_effect is None
 
 
