@@ -37,6 +37,13 @@ class Logistic(likelihoods._OneDimensionalLikelihood):
         return torch.distributions.Bernoulli(logits=f)
 
 
+class Graded(likelihoods._OneDimensionalLikelihood):
+    """Three ordered classes."""
+
+    def forward(self, f):
+        return torch.distributions.Categorical(logits=torch.stack([-2 * f, torch.ones_like(f), 2 * f], -1))
+
+
 LIKELIHOODS = {
     "gaussian": lambda: likelihoods.GaussianLikelihood().initialize(noise=0.05),
     "bernoulli": likelihoods.BernoulliLikelihood,

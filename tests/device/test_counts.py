@@ -59,3 +59,23 @@ def test_a_mixture_has_no_loop_over_folds(simulation):
             result.mixture()
         launches.append(counts["launches"] + counts["reads"])
     assert launches[1] <= launches[0]
+
+
+CRITERIA = ("pseudo", "log", "mse", "crps", "marginal")
+# A model, the options of its loss, the launches of a step under each criterion with torch 2.13, and the most reads.
+STEPS = {
+    "dense": (make_gp, {}, (178, 208, 177, 232, 145), 3),
+    "sparse": (sparse, {}, (473, 500, 433, 494, 397), 9),
+    "neighbours": (make_gp, {"neighbors": 10}, (271, 264, 250, 288, 283), 4),
+    "minibatches": (make_gp, {"neighbors": 10, "batch_size": 32}, (218, 218, 204, 242, 218), 4),
+}
+
+
+@pytest.mark.skipif(not torch.__version__.startswith("2.13."), reason="other versions launch other operations")
+@pytest.mark.parametrize("route", STEPS)
+def test_a_step_asks_no_more_than_is_pinned(route, simulation):
+    make, options, launches, reads = STEPS[route]
+    for criterion, most in zip(CRITERIA, launches, strict=True):
+        counts = later_step(simulation, make(200), criterion=criterion, **options)
+        assert counts["launches"] <= most, criterion
+        assert counts["reads"] <= reads, criterion
