@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-from gpytorch_mfcv.results.checks import CHECKS
-from gpytorch_mfcv.results.criteria import CRITERIA
-from gpytorch_mfcv.results.figures import FIGURES
+from gpytorch_mfcv.advice.checks import CHECKS
+from gpytorch_mfcv.scores.criteria import CRITERIA
+from gpytorch_mfcv.scores.figures import FIGURES
 
 TABLES = {
     "checks": [("Flag", "When", "Then"), *((f"`{check.flag}`", check.when, check.then) for check in CHECKS)],

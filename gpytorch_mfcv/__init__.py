@@ -22,10 +22,10 @@ from .results.marginals import Marginals
 from .results.ranking import Ranking, compare
 from .results.result import Criterion, CVResult
 from .results.summary import Summary
-from .results.table import Table as _Table
-from .results.verdict import ChiSquare
 from .routes.exact.universal_kriging import Coefficients
 from .routes.neighbors.rule import Informative, Neighbors
+from .scores.table import Table as _Table
+from .scores.verdict import ChiSquare
 from .storage import format_1 as _format_1
 
 __version__ = "0.4.0"

@@ -16,6 +16,7 @@ from .covariance.points import side_by_side
 from .fitting.recipe import Recipe
 from .folds.checks import warn_of_mistakes
 from .folds.folds import as_folds, freeze, read_groups, rows_of
+from .held_out.provenance import FITTED_REFIT, Context
 from .models.inputs import read_inputs
 from .models.keywords import check_keywords, plain_flag, refuse
 from .models.observations import Observations
@@ -24,7 +25,6 @@ from .models.reading import Reading, check_readable
 from .models.rescaling import factor_range
 from .models.support import FittedModel, broadcasts, check_normal, is_variational, remembered
 from .models.transforms import is_ensemble
-from .results.context import FITTED_REFIT, Context
 from .results.result import CVResult
 from .routes.base import Predictions
 from .routes.exact.methods import exact

@@ -20,14 +20,13 @@ from .fitting.recipe import Recipe
 from .fitting.report import hyperparameter_table
 from .fitting.steps import apart, check_tuning, fit_exact, fit_variational, together
 from .folds.folds import Folds, freeze, rows_of
+from .held_out.provenance import FITTED_REFIT
 from .models.keywords import refuse
 from .models.snapshot import Snapshot
 from .models.support import FittedModel, is_variational, remembered, unwrap
 from .prediction import predict
-from .results.context import FITTED_REFIT
 from .results.marginals import Marginals
 from .results.result import Criterion, CVResult, amend, context_of
-from .results.table import Table, paragraph
 from .routes.neighbors.rule import Neighbors
 from .routes.refit.jobs import check_jobs
 from .routes.refit.refitting import Refit
@@ -35,6 +34,7 @@ from .routes.selection import Options
 from .runtime.advice import Finding, warn
 from .runtime.precision import full_precision
 from .runtime.progress import showing
+from .scores.table import Table, paragraph
 from .storage import formats
 
 TOO_HOPEFUL = Finding(

@@ -25,7 +25,6 @@ from .models.observations import Observations
 from .models.priors import with_priors
 from .models.support import check_model, check_training, unwrap
 from .models.transforms import raw_inputs
-from .results import criteria
 from .results.result import Criterion, CVResult
 from .routes.neighbors.cache import NeighborCache
 from .routes.neighbors.rule import Neighbors
@@ -34,6 +33,7 @@ from .runtime.advice import warn
 from .runtime.host import in_one_read
 from .runtime.precision import full_precision
 from .runtime.shards import ONE_PROCESS, Shards
+from .scores import criteria
 from .storage.formats import loss_state
 
 

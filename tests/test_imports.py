@@ -11,8 +11,8 @@ FILES = sorted(PACKAGE.rglob("*.py"))
 # Each may import only those before it.
 LAYERS = [
     *("aliases", "runtime", "indexing", "algebra", "covariance", "models", "storage", "structures", "optimise"),
-    *("routes", "folds", "results", "fitting", "loss", "distributed", "cross_validation", "prediction"),
-    *("fitted", "estimators", "plots", "__init__"),
+    *("held_out", "routes", "scores", "folds", "advice", "results", "fitting"),
+    *("loss", "distributed", "cross_validation", "prediction", "fitted", "estimators", "plots", "__init__"),
 ]
 
 
@@ -44,7 +44,7 @@ def test_the_top_is_small_and_each_folder_states_its_job():
     assert all(ast.get_docstring(ast.parse(file.read_text())) for file in FILES)
 
 
-@pytest.mark.parametrize("folder", ["results", "plots"])
+@pytest.mark.parametrize("folder", ["scores", "advice", "results", "plots"])
 def test_results_and_plots_know_no_solver_and_nothing_private(folder):
     for file in (PACKAGE / folder).glob("*.py"):
         assert not any(other.parent.name in ("structures", "algebra") for other in imported(file))

@@ -18,17 +18,17 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, c
 from torch import Tensor
 from torch.distributions import ExpTransform
 
+from ..advice.findings import flattered
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..fitted import Fitted, fit
 from ..models.inputs import column_names
 from ..models.keywords import plain_flag
 from ..models.trend import DEGREES
-from ..results.figures import interval_width
-from ..results.findings import flattered
 from ..results.result import CVResult, amend, as_classifier, evidence_of
 from ..routes.classes import mean_softmax
 from ..routes.neighbors.rule import Neighbors, describe
 from ..runtime.host import to_numpy
+from ..scores.figures import interval_width
 from .columns import Encoding, Table, refuse_missing
 from .model import Polynomial, TableGP, kernel_for, scaled_columns
 

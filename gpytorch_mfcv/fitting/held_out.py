@@ -14,11 +14,11 @@ from ..models.reading import likelihood_params
 from ..models.trend import Trend
 from ..models.working_copy import WorkingCopy
 from ..optimise.objective import Likelihood
-from ..results import criteria
 from ..results.result import CVResult
 from ..routes.base import Predictions
 from ..routes.neighbors.cache import STALE, NeighborCache
 from ..routes.selection import Options, hold_out
+from ..scores import criteria
 
 COEFFICIENTS = "sampled_trend_coefficients"
 STEPS_BETWEEN_CHECKS = 30  # of the neighbours, under minibatches

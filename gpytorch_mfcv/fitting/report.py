@@ -13,7 +13,7 @@ from ..covariance.lengthscales import kernel_columns
 from ..models import transforms
 from ..models.parameters import Place, places_of
 from ..models.rescaling import distinct_knobs
-from ..results.table import Table
+from ..scores.table import Table
 
 MOST_SHOWN = 12  # values of one parameter
 

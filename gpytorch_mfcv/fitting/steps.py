@@ -28,7 +28,6 @@ from ..models.working_copy import WorkingCopy, adopt
 from ..optimise.endings import Ending
 from ..optimise.minimiser import Failure, Tick
 from ..optimise.objective import Likelihood
-from ..results import criteria
 from ..routes.variational.inputs import VariationalInputs
 from ..routes.variational.objective import ElboObjective
 from ..routes.variational.refitting import fit_elbo
@@ -36,6 +35,7 @@ from ..runtime.advice import warn
 from ..runtime.precision import full_precision
 from ..runtime.progress import bar, showing
 from ..runtime.shadow import uncompiled
+from ..scores import criteria
 from .recipe import Recipe
 
 

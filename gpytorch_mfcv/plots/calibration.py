@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
-from ..results.figures import interval_width
 from ..results.result import CVResult, predictions_of
 from ..routes.base import Unavailable
 from ..runtime.host import to_numpy
+from ..scores.figures import interval_width
 from .common import (
     BLUE,
     COLOURS,

@@ -11,8 +11,8 @@ from matplotlib.transforms import offset_copy
 from torch import Tensor
 
 from ..results.result import CVResult, predictions_of
-from ..results.table import label_text
 from ..runtime.host import to_numpy
+from ..scores.table import label_text
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, PINK, SKY, RED, BLACK = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000"

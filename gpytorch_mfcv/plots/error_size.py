@@ -7,10 +7,10 @@ from numbers import Integral
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..results.evidence import Part
-from ..results.findings import covariate_name
+from ..advice.evidence import Part
+from ..advice.findings import covariate_name
+from ..advice.uneven_noise import PREDICTION
 from ..results.result import CVResult, evidence_of
-from ..results.uneven_noise import PREDICTION
 from .common import BLUE, ORANGE, Batch, axes, by_task, dots, family_of, legend_below, literal, thinned
 
 GROUPS = 10

@@ -13,12 +13,12 @@ from ..cross_validation import cross_validate
 from ..folds.folds import as_folds, read_groups
 from ..models.reading import Reading
 from ..models.support import FittedModel, unwrap
-from ..results.criteria import check_criterion
 from ..results.ranking import Ranking, rows_in
 from ..results.result import Criterion
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.host import to_numpy
 from ..runtime.shadow import own_copy, shadow
+from ..scores.criteria import check_criterion
 from .common import BLUE, ORANGE, Batch, axes, line_style, literal, member
 
 

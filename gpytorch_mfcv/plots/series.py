@@ -7,9 +7,9 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from ..aliases import CoordinatesLike
-from ..results.figures import interval_width
 from ..results.result import CVResult, series_of
 from ..runtime.host import to_numpy
+from ..scores.figures import interval_width
 from .common import BLUE, ORANGE, RED, Batch, dots, family_of, legend_below, member, one_task, thinned
 from .places import name_axis, read_places, shown
 

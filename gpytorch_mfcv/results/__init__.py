@@ -1,1 +1,1 @@
-"""From held-out predictions to what the user reads: criteria, tests and tables."""
+"""What users get back: results, summaries, comparisons, rankings and predictions at new inputs."""

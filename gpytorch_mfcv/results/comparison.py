@@ -12,9 +12,9 @@ from torch import Tensor
 from ..models.support import broadcasts
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .criteria import fold_scores, is_log_density
-from .spread import inflation_for, mean_over_folds, more_cautious, observed_freedom, quietly, skewed_quantile
-from .table import Table, as_text, format_like, member_name, paragraph, probability
+from ..scores.criteria import fold_scores, is_log_density
+from ..scores.spread import inflation_for, mean_over_folds, more_cautious, observed_freedom, quietly, skewed_quantile
+from ..scores.table import Table, as_text, format_like, member_name, paragraph, probability
 
 LEAST_DIFFERENCE = 1e-7  # as a share of a score
 DISAGREEMENT = (

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..held_out.provenance import Context
 from ..routes.base import Predictions, Unavailable
 from ..runtime.host import to_numpy
-from .context import Context
 
 
 def import_pandas() -> Any:

@@ -7,21 +7,21 @@ from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
+from ..advice.checks import CHECKS, run_checks
+from ..advice.evidence import Evidence
+from ..held_out.provenance import FITTED_REFIT
 from ..routes.base import Predictions, Unavailable
 from ..runtime.advice import Finding
 from ..runtime.precision import full_precision
+from ..scores import criteria
+from ..scores.figures import BY_NAME, Sample, caption_for, written
+from ..scores.table import UNKNOWN, Table, as_text, conclusion, format_like, listed, paragraph, with_error
+from ..scores.verdict import SHARING
 from ..storage import formats
-from . import criteria
-from .checks import CHECKS, run_checks
 from .comparison import check_paired, compare_pair, notes_on_routes
-from .context import FITTED_REFIT
-from .evidence import Evidence
-from .figures import BY_NAME, Sample, caption_for, written
 from .frame import import_pandas
 from .result import CVResult, as_classifier, evidence_of
 from .summarising import note_on_mask
-from .table import UNKNOWN, Table, as_text, conclusion, format_like, listed, paragraph, with_error
-from .verdict import SHARING
 
 if TYPE_CHECKING:
     import pandas

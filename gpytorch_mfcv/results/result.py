@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
+from ..advice.evidence import Evidence, all_targets
 from ..aliases import ArrayLike, CriterionName
 from ..folds.folds import Folds, rows_of
+from ..held_out.provenance import Context
 from ..indexing.layout import with_gaps
 from ..models.keywords import unstated
 from ..routes.base import Predictions
@@ -21,15 +23,13 @@ from ..routes.stored_predictions import predictions_state, restore_predictions
 from ..routes.transformed import Transformed
 from ..runtime.lazy import lazy
 from ..runtime.precision import full_precision
+from ..scores import criteria
+from ..scores.verdict import ChiSquare, chi_square
 from ..storage import formats
-from . import criteria
 from .comparison import Comparison, compare_two
-from .context import Context
-from .evidence import Evidence, all_targets
 from .frame import to_frame
 from .summarising import describe, summarise
 from .summary import Summary
-from .verdict import ChiSquare, chi_square
 
 if TYPE_CHECKING:
     import pandas

@@ -10,17 +10,17 @@ import numpy as np
 import scipy
 from torch import Tensor
 
+from ..advice.checks import Report, run_checks
+from ..advice.evidence import MOST_CHECKED, Evidence, Part
+from ..held_out.provenance import Context
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
+from ..scores.figures import FIGURES
+from ..scores.spread import rmse_standard_error
+from ..scores.table import fixed, format_like, listed, share, with_error
+from ..scores.verdict import TOO_LARGE, ChiSquare, chi_square
 from . import summary_tables
-from .checks import Report, run_checks
-from .context import Context
-from .evidence import MOST_CHECKED, Evidence, Part
-from .figures import FIGURES
-from .spread import rmse_standard_error
 from .summary import Summary
-from .table import fixed, format_like, listed, share, with_error
-from .verdict import TOO_LARGE, ChiSquare, chi_square
 
 MOST_MEMBERS = 8  # of a batch, in print
 OF_CLASSES_ALONE = ("brier", "auc", "auc_within_folds", "accuracy")

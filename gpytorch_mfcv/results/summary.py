@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..scores.table import Table, conclusion, paragraph
+from ..scores.verdict import ChiSquare
 from ..storage import formats
-from .table import Table, conclusion, paragraph
-from .verdict import ChiSquare
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from ..advice.evidence import Evidence
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .evidence import Evidence
-from .figures import FIGURES, accuracy_of, caption_for, written
-from .table import Table, fixed, format_like, label_text, member_name, probability, with_error
-from .verdict import ChiSquare, Verdict
+from ..scores.figures import FIGURES, accuracy_of, caption_for, written
+from ..scores.table import Table, fixed, format_like, label_text, member_name, probability, with_error
+from ..scores.verdict import ChiSquare, Verdict
 
 Member = tuple[int, ...]
 

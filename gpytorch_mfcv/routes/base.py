@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..algebra.triangular import solve_lower
+from ..held_out.dependence import Dependence
 from ..indexing.bucket import pairs_of, with_identity
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
@@ -22,7 +23,6 @@ from ..indexing.layout import Layout, layout_of
 from ..runtime.advice import Finding
 from ..runtime.lazy import lazy
 from ..runtime.shards import ONE_PROCESS
-from .dependence import Dependence
 
 LOG_2PI = math.log(2 * math.pi)
 NUMBERS = ("target", "residuals", "variance", "fold_quadratic", "fold_logdet")

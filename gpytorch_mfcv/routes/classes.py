@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..held_out.dependence import Dependence
 from ..runtime.lazy import lazy
 from ..runtime.memory import chunk_length
 from .base import Predictions
-from .dependence import Dependence
 
 DRAWS = 1024
 

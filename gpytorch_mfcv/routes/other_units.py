@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..held_out.dependence import Dependence
 from ..runtime.host import on_host
 from ..runtime.lazy import lazy
 from .base import FoldCovariances, Predictions
-from .dependence import Dependence
 
 
 def rescaled(predictions: Predictions, scale: Tensor, shift: Tensor) -> Predictions:

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..algebra.triangular import cholesky, logdet_from, solve_lower
+from ..held_out.dependence import Dependence
 from ..indexing.bucket import Place, places_of
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout
 from ..runtime.lazy import lazy
 from .base import NUMBERS, FoldCovariances, Predictions, Unavailable
-from .dependence import Dependence
 
 
 class Tabulated(Predictions):

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
+from ..held_out.dependence import Dependence
 from ..runtime.lazy import lazy
 from ..runtime.memory import chunk_length
 from .base import LOG_2PI, Predictions
-from .dependence import Dependence
 
 NODES = 96  # enough for the variance of a log-normal distribution whose logarithm has a standard deviation of 4
 NODES_BELOW = 48

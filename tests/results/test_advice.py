@@ -6,7 +6,7 @@ import torch
 from gpytorch import kernels
 
 from gpytorch_mfcv import Folds, cross_validate
-from gpytorch_mfcv.results.table import format_like
+from gpytorch_mfcv.scores.table import format_like
 
 from ..helpers import close, make_multitask, sampled_gp, with_values
 

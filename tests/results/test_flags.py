@@ -16,10 +16,10 @@ from torch.distributions import AffineTransform, ExpTransform, Normal, PowerTran
 
 import gpytorch_mfcv
 from gpytorch_mfcv import Folds, Informative, compare, cross_validate, fit, fold_residuals
+from gpytorch_mfcv.advice.uneven_noise import _centred_ranks
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 from gpytorch_mfcv.results.ranking import rows_in
 from gpytorch_mfcv.results.result import evidence_of, predictions_of
-from gpytorch_mfcv.results.uneven_noise import _centred_ranks
 
 from ..helpers import FOLDS, GP, close, clustered, make_gp, make_multitask, rmse, sampled_gp, unfitted_gp, with_values
 from ..svgp import SVGP, train_q

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...held_out import dependence
+from ...held_out.dependence import Dependence
 from ...indexing.bucket import pairs_of
 from ...indexing.fold_rows import FoldRows
 from ...runtime import memory
@@ -14,9 +16,7 @@ from ...runtime.lazy import lazy
 from ...structures.dense import Dense
 from ...structures.stored_system import system_state
 from ...structures.system import System
-from .. import dependence
 from ..base import LOG_2PI, FoldCovariances, Predictions
-from ..dependence import Dependence
 
 # The most residuals whose covariance a summary forms unasked.
 AT_HAND, AT_HAND_IF_STRUCTURED = 2500, 200

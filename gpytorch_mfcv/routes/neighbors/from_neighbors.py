@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ...algebra.triangular import cholesky, logdet_from, solve_lower
+from ...held_out.dependence import Dependence, dependence_of
 from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
 from ...runtime.lazy import lazy
 from ..base import LOG_2PI, NUMBERS, Predictions
-from ..dependence import Dependence, dependence_of
 from . import self_check
 from .local_kriging import Kriged, krige
 from .neighborhoods import Neighborhoods

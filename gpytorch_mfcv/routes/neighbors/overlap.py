@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from ...covariance.tiles import Tiled
+from ...held_out import dependence
+from ...held_out.dependence import Measure, Overlap
 from ...indexing.layout import Layout
 from ...runtime import memory
 from ...runtime.host import to_numpy
-from .. import dependence
-from ..dependence import Measure, Overlap
 from .local_kriging import kriging_weights
 from .neighborhoods import Neighborhoods
 

@@ -13,6 +13,7 @@ from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ...held_out.dependence import Dependence
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import Layout, layout_of
 from ...indexing.training import training_sizes
@@ -29,7 +30,6 @@ from ...runtime.advice import Finding, warn
 from ...runtime.process import muted
 from ...runtime.shadow import own_copy, shadow
 from ..base import Predictions
-from ..dependence import Dependence
 from ..other_units import rescaled
 from ..selection import Options, hold_out
 from ..tabulated import FoldPrediction, from_folds

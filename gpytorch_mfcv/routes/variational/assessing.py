@@ -11,6 +11,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DiagLinearOperator, LowRankRootLinearOperator
 from torch import Tensor
 
+from ...held_out.dependence import Dependence
 from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import layout_of
@@ -18,7 +19,6 @@ from ...models.observations import Observations
 from ...runtime.advice import Finding, warn
 from ...structures.system import System
 from ..base import Predictions
-from ..dependence import Dependence
 from ..exact.methods import exact
 from .constant import constant_means
 from .from_sites import FromSites

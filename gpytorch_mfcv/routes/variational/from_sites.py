@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...held_out.dependence import Dependence
 from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
 from ...runtime.lazy import lazy
 from ..base import Family, Predictions
-from ..dependence import Dependence
 
 # The keys of the numbers, which are part of the stored format.
 IN_UNITS = ("target", "mean", "latent_mean")

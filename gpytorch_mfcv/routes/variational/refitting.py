@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...held_out.dependence import Dependence
 from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import layout_of
@@ -16,7 +17,6 @@ from ...models.parameters import trainable
 from ...optimise.endings import Ending
 from ...optimise.minimiser import Failure, Tick, minimise
 from ...runtime.advice import Finding
-from ..dependence import Dependence
 from ..refit import problems
 from ..refit.jobs import run_jobs
 from ..refit.problems import FitError

@@ -10,9 +10,9 @@ import numpy as np
 from ..indexing.training import training_sizes
 from ..runtime.advice import Finding
 from ..runtime.host import to_numpy
+from ..scores.figures import auc_of
+from ..scores.table import fixed, format_like, label_text, listed, share
 from .evidence import Part
-from .figures import auc_of
-from .table import fixed, format_like, label_text, listed, share
 from .uneven_noise import PREDICTION, ratio_between_folds
 
 # With fewer training values than this for each fitted number, errors at fixed hyperparameters were clearly too

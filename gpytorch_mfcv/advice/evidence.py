@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..held_out.provenance import Context
 from ..indexing.layout import with_gaps
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .baseline import Baseline, baseline_of, hindsight_of
-from .context import Context
+from ..scores.baseline import Baseline, baseline_of, hindsight_of
+from ..scores.figures import BY_NAME, Sample, interval_width
+from ..scores.spread import independent_share, inflation_for, inflation_of_member, p_value_of_mean
+from ..scores.table import member_name
+from ..scores.verdict import ChiSquare, Verdict, fold_tests, judge
 from .error_sizes import ErrorSizes, Sizes
-from .figures import BY_NAME, Sample, interval_width
 from .group_effect import GroupEffect, can_be_tested, group_effect
-from .spread import independent_share, inflation_for, inflation_of_member, p_value_of_mean
-from .table import member_name
 from .uneven_noise import Unevenness, unevenness
-from .verdict import ChiSquare, Verdict, fold_tests, judge
 
 MOST_CHECKED = 64  # members of a batch
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 from ..runtime.advice import Finding
+from ..scores.table import listed
 from . import findings
 from .evidence import Evidence, Part
 from .findings import (
@@ -19,7 +20,6 @@ from .findings import (
     Outcome,
     Unchecked,
 )
-from .table import listed
 
 
 class Check(NamedTuple):

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from ..routes.base import Predictions
 from ..runtime.host import to_numpy
-from .spread import inflation_of_member, p_value_of_mean, task_means
-from .verdict import WORST_FOLD, ChiSquare, Verdict
+from ..scores.spread import inflation_of_member, p_value_of_mean, task_means
+from ..scores.verdict import WORST_FOLD, ChiSquare, Verdict
 
 # A bias is reported if it is this sure and this share of the RMSE, or else this many predicted standard deviations.
 BIAS_P_VALUE = 0.01
