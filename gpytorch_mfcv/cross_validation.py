@@ -229,7 +229,7 @@ def _context(reading: Reading, predictions: Predictions, options: Options) -> Co
         fitted_numbers=is_free * round(fitted_numbers(model) / members),
         refit_call=_refit_call([*arguments, *(f"{name}={name}" for name in reading.kwargs)]),
         factors=None if reading.kwargs else factor_range(model),
-        findings=predictions.findings,
+        problems=predictions.problems,
         is_ensemble=is_ensemble(model),
         is_dirichlet=is_dirichlet,
         has_fitted_level=options.trend is None and ((is_free and has_free_mean(model)) or _is_centred(series)),
@@ -297,7 +297,7 @@ def assess_variational(
             columns=inputs.columns,
             fitted_numbers=0 if predictions.is_refitted else fitted_numbers(model, inputs.likelihood),
             refit_call=_refit_call([inputs.arguments]),
-            findings=predictions.findings,
+            problems=predictions.problems,
             has_fitted_level=not predictions.is_refitted and has_free_mean(model),
         )
         return CVResult(predictions, chosen, predictions.notes, context)

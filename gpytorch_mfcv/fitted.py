@@ -14,6 +14,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import AbstractModelList
 from torch import Tensor
 
+from .advice.checks import TUNED
 from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
 from .cross_validation import Fitting, assess, assess_variational, cross_validate
 from .fitting.recipe import Recipe
@@ -26,22 +27,17 @@ from .models.snapshot import Snapshot
 from .models.support import FittedModel, is_variational, remembered, unwrap
 from .prediction import predict
 from .results.marginals import Marginals
-from .results.result import Criterion, CVResult, amend, context_of
+from .results.result import Criterion, CVResult, amend
 from .routes.neighbors.rule import Neighbors
 from .routes.refit.jobs import check_jobs
 from .routes.refit.refitting import Refit
 from .routes.selection import Options
-from .runtime.advice import Finding, warn
+from .runtime.advice import warn
 from .runtime.precision import full_precision
 from .runtime.progress import showing
 from .scores.table import Table, paragraph
 from .storage import formats
 
-TOO_HOPEFUL = Finding(
-    "flattered",
-    "The model was fine-tuned on these same folds, so these figures are too hopeful.",
-    f"Assess it on other folds, or call {FITTED_REFIT}.",
-)
 CHANGED = (
     "the model's parameters or data have changed since this fit, and it is used as it is now: call fit again, or "
     "keep a copy.deepcopy of a fit that you want to go back to"
@@ -134,8 +130,8 @@ class Fitted(FittedModel):
         keywords |= {"groups": groups, "neighbors": self.neighbors, "progress": progress}
         result = cross_validate(self.model, folds, self.trend, **keywords)
         if self.folds is not None and _share_most(result.folds, self.folds):
-            result.notes = (*result.notes, TOO_HOPEFUL.found)
-            amend(result, findings=(*context_of(result).findings, TOO_HOPEFUL))
+            result.notes = (*result.notes, TUNED)
+            amend(result, is_tuned=True)
         return amend(result, refit_call=FITTED_REFIT)
 
     def predict(

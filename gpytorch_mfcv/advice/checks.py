@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
+from ..held_out.provenance import FITTED_REFIT
 from ..runtime.advice import Finding
 from ..scores.table import listed
 from . import findings
@@ -20,6 +21,8 @@ from .findings import (
     Outcome,
     Unchecked,
 )
+
+TUNED = "The model was fine-tuned on these same folds, so these figures are too hopeful."
 
 
 class Check(NamedTuple):
@@ -164,8 +167,11 @@ def run_checks(evidence: Evidence, checks: Sequence[Check] = CHECKS) -> Report:
     report = Report([], [], [])
     kind = "classes" if evidence.predictions.family == "classes" else "numbers"
     explained: set[tuple[Part, str]] = set()
+    known = [problem.finding() for problem in evidence.context.problems]
+    if evidence.context.is_tuned:
+        known.append(Finding("flattered", TUNED, f"Assess it on other folds, or call {FITTED_REFIT}."))
     for check in checks:
-        report.findings.extend(finding for finding in evidence.context.findings if finding.flag == check.flag)
+        report.findings.extend(finding for finding in known if finding.flag == check.flag)
         if check.run is None or check.of not in ("all", kind):
             continue
         parts = evidence.parts[:1] if check.scope == "model" else evidence.parts

@@ -120,7 +120,7 @@ def _with_progress(work: Callable[[Tick], Ending]) -> Ending:
 
 
 def _notes_of(ending: Ending) -> tuple[str, ...]:
-    return tuple(problem.placed("").sentences() for problem in ending.problems())
+    return tuple(problem.finding().sentences() for problem in ending.problems())
 
 
 def _members_of(model: Any) -> list[Any]:

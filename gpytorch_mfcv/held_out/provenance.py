@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..runtime.advice import Finding
+from ..runtime.problems import Problem
 
 FITTED_REFIT = "fitted.cross_validate(folds, refit=True)"
 
@@ -24,7 +24,7 @@ class Context(NamedTuple):
         refit_call: The call that assesses the same model with refits.
         log_advice: How to model the logarithm of the targets.
         factors: The range of those that ``rescale`` takes, if it takes any.
-        findings: What the route, or the fit, has found wrong.
+        problems: What the route, or the fit, has found wrong.
         is_ensemble, is_dirichlet: What the batch holds: the members of an ensemble, or a regression for each class.
         has_fitted_level: Whether the model's mean, or the centring of its targets, has seen the held-out rows.
         is_estimator: Whether an estimator built the model, so that its user cannot change it.
@@ -42,24 +42,20 @@ class Context(NamedTuple):
         "this one."
     )
     factors: tuple[float, float] | None = None
-    findings: tuple[Finding, ...] = ()
+    problems: tuple[Problem, ...] = ()
     is_ensemble: bool = False
     is_dirichlet: bool = False
     has_fitted_level: bool = False
     is_estimator: bool = False
-
-    @property
-    def is_tuned(self) -> bool:
-        """Whether the model was fine-tuned on these same folds, which is all the flattery that a fit can find."""
-        return any(finding.flag == "flattered" for finding in self.findings)
+    is_tuned: bool = False
 
     def change_to_model(self, remedy: str) -> str:
         """A remedy that no option of an estimator can follow."""
         return f"The remedy needs a GPyTorch model of your own. {remedy}" if self.is_estimator else remedy
 
     def state(self) -> dict[str, Any]:
-        return self._asdict() | {"findings": list(map(tuple, self.findings))}
+        return self._asdict() | {"problems": list(map(tuple, self.problems))}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Context:
-        return cls(**state)._replace(findings=tuple(Finding(*fields) for fields in state["findings"]))
+        return cls(**state)._replace(problems=tuple(Problem(*fields) for fields in state["problems"]))

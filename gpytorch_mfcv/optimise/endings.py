@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..models.parameters import Place, places_of
-from ..runtime.advice import Finding
+from ..runtime.problems import Problem
 from .objective import Objective
 from .together import FAILURES
 
@@ -22,19 +22,6 @@ GAIN_PER_ROW, GAIN = 0.02, 2.0
 HARMLESS_FLOOR = 0.005
 
 
-UNSETTLED = Finding(
-    "poor_fit",
-    "The fit did not converge{where}.",
-    "Start it from better values, give the parameters priors or constraints, or use float64.",
-)
-PLATEAU = Finding(
-    "poor_fit",
-    "The fit ended flat{where}: the likelihood does not depend on the lengthscales there.",
-    "Either the inputs explain nothing, or a constraint or a prior keeps the lengthscales or the noise far from the "
-    "scales of the data: check their units.",
-)
-
-
 class Bound(NamedTuple):
     """A constraint that holds a hyperparameter back, and the variance of the targets."""
 
@@ -44,24 +31,13 @@ class Bound(NamedTuple):
     is_noise: bool
     variance: float
 
-    def problem(self) -> Finding:
+    def problem(self) -> Problem:
         side = "lower" if self.is_lower else "upper"
-        found = f"The fit is held back by the {side} bound of {self.limit:.3g} on {self.title}{{where}}."
+        facts: dict[str, float | str] = {"side": side, "limit": self.limit, "title": self.title}
         if self.is_noise and self.is_lower:
             floor = 1e-6 * min(self.variance, 100 * self.limit)
-            return Finding(
-                "poor_fit",
-                found,
-                f"The targets have a variance of only {self.variance:.2g}, so that much noise blurs them. Standardise "
-                "the targets, or lift the bound by giving the likelihood "
-                f"noise_constraint=gpytorch.constraints.GreaterThan({floor:.0e}).",
-            )
-        argument = self.title.rpartition(".")[2]
-        return Finding(
-            "poor_fit",
-            found,
-            f"If you do not mean that bound, widen {argument}_constraint=, or check the data's units.",
-        )
+            return Problem("noise floor", facts | {"variance": self.variance, "floor": floor})
+        return Problem("bound", facts | {"name": self.title.rpartition(".")[2]})
 
 
 class Ending(NamedTuple):
@@ -79,9 +55,9 @@ class Ending(NamedTuple):
     def converged(self) -> bool:
         return self.is_level and not self.is_flat
 
-    def problems(self) -> list[Finding]:
+    def problems(self) -> list[Problem]:
         """A bound may be the cause of the others, and comes first."""
-        others = [] if self.converged else [PLATEAU if self.is_level else UNSETTLED]
+        others = [] if self.converged else [Problem("plateau" if self.is_level else "unsettled")]
         return [*(bound.problem() for bound in self.bounds), *others]
 
 

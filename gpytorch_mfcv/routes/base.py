@@ -20,8 +20,8 @@ from ..indexing.bucket import pairs_of, with_identity
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout, layout_of
-from ..runtime.advice import Finding
 from ..runtime.lazy import lazy
+from ..runtime.problems import Problem
 from ..runtime.shards import ONE_PROCESS
 
 LOG_2PI = math.log(2 * math.pi)
@@ -93,7 +93,7 @@ class Predictions:
         fold_quadratic, fold_logdet: e_Iᵀ Cov(e_I)⁻¹ e_I and log det Cov(e_I) of each fold, ``(*batch, folds)``.
         route: Its name for a reader, such as "exact" or "refit".
         limitation: Ends the message of :class:`Unavailable`: which route this is, and what to do instead.
-        notes, findings: What a reader of the results must be told, and what of that is a fault.
+        notes, problems: What a reader of the results must be told, and what of that is a fault.
         is_refitted: Whether nothing that was fitted has seen the held-out rows.
         family: What the observations are. Only a variational model has any but Gaussian ones.
         is_ordered: Whether a difference of two targets means something.
@@ -111,7 +111,7 @@ class Predictions:
     route = "exact"
     limitation = ""
     notes: tuple[str, ...] = ()
-    findings: tuple[Finding, ...] = ()
+    problems: tuple[Problem, ...] = ()
     is_refitted = False
     is_ordered = True
     family: Family = "gaussian"

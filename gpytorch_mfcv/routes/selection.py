@@ -97,8 +97,8 @@ def _checked_neighbors(
     output: ModelOutput, problem: LocalProblem, folds: FoldRows, neighbors: Neighbors
 ) -> Predictions:
     local = FromNeighbors(problem, folds, fresh_search(output, problem, neighbors), noise_of(output))
-    note, findings = self_check.report(local.error_ratio(), neighbors)
+    note, problems = self_check.report(local.error_ratio(), neighbors)
     predictions = local if output.units is None else rescaled(local, *map(problem.cells.select, output.units))
     predictions.notes = (note,)
-    predictions.findings = findings
+    predictions.problems = problems
     return predictions

@@ -24,10 +24,6 @@ class Finding(NamedTuple):
     def sentences(self) -> str:
         return f"{self.found} {self.remedy}".strip()
 
-    def placed(self, where: str) -> Finding:
-        """With the folds in which it was found, or nothing, in place of ``{where}``."""
-        return self._replace(found=self.found.replace("{where}", where))
-
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Python shows a warning once for each line, so one blamed on the library would be shown once in all."""

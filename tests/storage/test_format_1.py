@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gpytorch_mfcv import CVResult, Summary
-from gpytorch_mfcv.storage.formats import in_ascii
+from gpytorch_mfcv.storage.to_format_4 import in_ascii
 
 from ..helpers import close, figures_of
 

@@ -17,8 +17,9 @@ from torch import Tensor
 from ...covariance.tiles import Tiled
 from ...indexing.ragged import Ragged
 from ...runtime import memory, progress
-from ...runtime.advice import Finding, warn
+from ...runtime.advice import warn
 from ...runtime.host import to_numpy
+from ...runtime.problems import Problem
 from ...runtime.process import muted
 from .local_kriging import krige
 from .neighborhoods import NO_CELL, Neighborhoods, with_own_cell, without_repeats
@@ -68,23 +69,21 @@ def error_ratio(
         return ratios.max().sqrt().item()
 
 
-def report(ratio: float | None, neighbors: Neighbors) -> tuple[str, tuple[Finding, ...]]:
-    """A note for the summary. If the ratio is large, it is also a finding and a warning."""
+def report(ratio: float | None, neighbors: Neighbors) -> tuple[str, tuple[Problem, ...]]:
+    """Word a note for the summary. A large ratio is also a problem, and gives a warning."""
     note = f"This is an approximation: each value is predicted from its {describe(neighbors)}."
     if ratio is None:
         warn(f"{note} Its error could not be checked, since the covariance of more rows is singular: raise the noise")
         return f"{note} Its error could not be checked.", ()
-    finding = f"the predicted error is {ratio:.2f} times that from several hundred rows"
+    note += f" In a sample of values, the predicted error is {ratio:.2f} times that from several hundred rows."
     if not ratio > MOST_EXCESS:
-        return f"{note} In a sample of values, {finding}.", ()
-    m = count_of(neighbors)
-    cures = [f"more neighbours, such as neighbors={3 * m}", f"neighbors=Informative({m})"]
-    if isinstance(neighbors, Informative):
-        cures = [f"more neighbours, such as neighbors=Informative({3 * m})"]
-    advice = f"Try {', or '.join(cures)}; and move any linear terms of the kernel into the trend"
-    warn(f"the {describe(neighbors)} leave information unused: {finding}. {advice}")
-    found = Finding("approximate", f"The {describe(neighbors)} leave information unused: {finding}.", f"{advice}.")
-    return f"{note} In a sample of values, {finding}.", (found,)
+        return note, ()
+    count = count_of(neighbors)
+    kind = "few informative neighbours" if isinstance(neighbors, Informative) else "few neighbours"
+    problem = Problem(kind, {"neighbors": describe(neighbors), "ratio": ratio, "count": count, "more": 3 * count})
+    # Users' filters match the start of this warning, which is in lower case.
+    warn("the" + problem.finding().sentences().removeprefix("The").removesuffix("."))
+    return note, (problem,)
 
 
 def _sample(variance: np.ndarray) -> Sample:

@@ -10,31 +10,14 @@ import numpy as np
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import Layout
 from ...indexing.training import training_sizes
-from ...runtime.advice import Finding, warn
+from ...runtime.advice import warn
+from ...runtime.problems import Problem
 from ..base import Predictions
 
-FROZEN = Finding(
-    "flattered",
-    "No hyperparameter was fitted, since the model has none that requires a gradient.",
-    "Unfreeze those that were learnt from the data, or drop refit=.",
-)
-UNCHANGED = Finding(
-    "flattered",
-    "The function given as refit= left the hyperparameters unchanged{where}, so nothing was fitted there.",
-    "It must fit the copy that it is given, and not a global model, or return the model that it fitted.",
-)
-FOREIGN = Finding(
-    "flattered",
-    "The function given as refit= returned a model of other data than the fold's training rows{where}, so its "
-    "predictions may be in other units, or have seen the held-out rows.",
-    "Fit the copy that the function is given, or build the model on copy.train_inputs and copy.train_targets.",
-)
-ALREADY_FITTED = Finding(
-    "flattered",
-    "The model was already fitted to all rows, so each fold's fit started from values that had seen its held-out "
-    "rows, and the errors may be too hopeful.",
-    "Pass a model that is not yet fitted, or call fitted.cross_validate(folds, refit=True) on its first fit.",
-)
+FROZEN = Problem("frozen")
+UNCHANGED = Problem("unchanged")
+FOREIGN = Problem("foreign model")
+ALREADY_FITTED = Problem("already fitted")
 REFITTED = "The model was fitted again in each fold."
 
 
@@ -54,19 +37,21 @@ def largest_first(layout: Layout, folds: FoldRows) -> list[int]:
     return order
 
 
-def report(found: dict[int, list[Finding]], folds: FoldRows, predictions: Predictions) -> None:
+def report(found: dict[int, list[Problem]], folds: FoldRows, predictions: Predictions) -> None:
     """Warn once of each problem, and note it in the predictions."""
     numbers = defaultdict(list)
-    kinds: dict[str, Finding] = {}
+    first: dict[str, Problem] = {}
     for j, own in sorted(found.items()):
         for problem in own:
-            numbers[problem.found].append(j)
-            kinds.setdefault(problem.found, problem)
-    problems = [problem.placed(f" in {folds.names(numbers[text])}") for text, problem in kinds.items()]
-    for problem in problems:
-        warn(problem.sentences())
+            text = problem.finding().found
+            numbers[text].append(j)
+            first.setdefault(text, problem)
+    problems = [problem._replace(where=folds.names(numbers[text])) for text, problem in first.items()]
+    findings = [problem.finding() for problem in problems]
+    for finding in findings:
+        warn(finding.sentences())
     # Whether a refit that was none flatters the model depends on its rows, which the summary counts.
-    predictions.is_refitted = not any(problem.flag == "flattered" for problem in problems)
-    predictions.findings += tuple(problem for problem in problems if problem.flag != "flattered")
-    notes = [REFITTED] * predictions.is_refitted + [problem.found for problem in problems]
+    predictions.is_refitted = not any(finding.flag == "flattered" for finding in findings)
+    predictions.problems += tuple(problem for problem in problems if problem.finding().flag != "flattered")
+    notes = [REFITTED] * predictions.is_refitted + [finding.found for finding in findings]
     predictions.notes = (*notes, *predictions.notes)

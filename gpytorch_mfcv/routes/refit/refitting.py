@@ -26,7 +26,8 @@ from ...optimise.endings import Ending
 from ...optimise.minimiser import STARTS, Failure, Tick
 from ...optimise.together import most_together
 from ...runtime import progress
-from ...runtime.advice import Finding, warn
+from ...runtime.advice import warn
+from ...runtime.problems import Problem
 from ...runtime.process import muted
 from ...runtime.shadow import own_copy, shadow
 from ..base import Predictions
@@ -63,10 +64,10 @@ class _FoldResult(NamedTuple):
     """The first fold also says how the folds err together, and what its route has to note."""
 
     prediction: FoldPrediction
-    problems: list[Finding]
+    problems: list[Problem]
     dependence: Dependence | None
     notes: tuple[str, ...]
-    findings: tuple[Finding, ...]
+    route_problems: tuple[Problem, ...]
 
 
 def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit) -> Predictions:
@@ -96,7 +97,7 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit) 
     predictions = from_folds(folds, layout, reading.user_target()[..., layout.cell], parts, LIMITATION)
     predictions.describe_as("refit", results[order[0]].dependence)
     predictions.notes = results[order[0]].notes
-    predictions.findings = results[order[0]].findings
+    predictions.problems = results[order[0]].route_problems
     problems.report(found, folds, predictions)
     return predictions
 
@@ -152,7 +153,7 @@ class _FoldWork:
         found += [problems.FOREIGN] if units is None else []
         return self._predict(j, shadow(returned.model, own_copy), units, found)  # it may be a model that the user keeps
 
-    def _predict(self, j: int, model: Any, units: Conversion | None, found: list[Finding]) -> _FoldResult:
+    def _predict(self, j: int, model: Any, units: Conversion | None, found: list[Problem]) -> _FoldResult:
         """In closed form, the fold's targets are hidden even from rounding. Neighbours never read them."""
         fold = self._folds.only(j)
         is_exact = self._options.neighbors is None
@@ -164,7 +165,7 @@ class _FoldWork:
                 dependence = self._dependence(reading) if j == self._first else None
         except RuntimeError as error:
             raise FitError.of(self._folds.name(j), error) from error
-        return _FoldResult(prediction, list(found), dependence, own.notes, own.findings)
+        return _FoldResult(prediction, list(found), dependence, own.notes, own.problems)
 
     def _in_result_units(
         self, own: Predictions, model: Any, units: Conversion | None, targets: Tensor, fold: FoldRows

@@ -16,7 +16,8 @@ from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import layout_of
 from ...models.observations import Observations
-from ...runtime.advice import Finding, warn
+from ...runtime.advice import warn
+from ...runtime.problems import Problem
 from ...structures.system import System
 from ..base import Predictions
 from ..exact.methods import exact
@@ -55,8 +56,8 @@ def assess(inputs: VariationalInputs, folds: FoldRows) -> Assessment:
         held_out = hold_out_latent(elbo, full, layout, family)
         numbers = numbers_of(likelihood, held_out.marginals, layout.cell)
         distance = distance_between(own, full.marginals, family.is_full)
-        findings = _on_convergence(full, held_out.unconverged, folds)
-        findings += _on_family(held_out, full, inputs.arguments) + _on_training(
+        problems = _on_convergence(full, held_out.unconverged, folds)
+        problems += _on_family(held_out, full, inputs.arguments) + _on_training(
             distance, own, full, likelihood, inputs.arguments
         )
     measure = partial(dependence_of_sites, features, full.sites.precision, likelihood.noise is not None, folds)
@@ -64,7 +65,7 @@ def assess(inputs: VariationalInputs, folds: FoldRows) -> Assessment:
     predictions = assessment.predictions
     compared = "Your own q" if family.is_full else "The mean of your own q"
     predictions.notes = (f"{ASSESSED} {compared} is {distance:.2f} standard deviations from that.", *predictions.notes)
-    predictions.findings = tuple(findings)
+    predictions.problems = tuple(problems)
     return assessment
 
 
@@ -115,26 +116,19 @@ def distance_between(own: Normals, optimal: Normals, with_spread: bool) -> float
 
 def _on_training(
     distance: float, own: Normals, full: FullFit, likelihood: RowLikelihood, arguments: str
-) -> list[Finding]:
+) -> list[Problem]:
     if not distance > FAR:
         return []
-    found = (
-        f"These figures describe the variational distribution q that maximises the ELBO, and your model's own is "
-        f"{distance:.2f} standard deviations from that, so it predicts otherwise."
-    )
     rows = torch.arange(0, len(own.mean), -(-len(own.mean) // MOST_ROWS), device=own.mean.device)
     scores = [
         predictive_of(likelihood, Normals(*(x[rows] for x in q)), rows).log_density.mean()
         for q in (own, full.marginals)
     ]
-    if not scores[0] > scores[1] + 0.01:
-        return [Finding("approximate", found, f"Train the model for longer, or call fit(model, {arguments}).")]
-    found += " It suits the training rows better than that q does, as after training by PredictiveLogLikelihood."
-    remedy = f"Train by that objective in each fold yourself, or call fit(model, {arguments}) to use the ELBO."
-    return [Finding("approximate", found, remedy)]
+    kind = "other objective" if scores[0] > scores[1] + 0.01 else "untrained q"
+    return [Problem(kind, {"distance": distance, "arguments": arguments})]
 
 
-def _on_family(held_out: HeldOutLatent, full: FullFit, arguments: str) -> list[Finding]:
+def _on_family(held_out: HeldOutLatent, full: FullFit, arguments: str) -> list[Problem]:
     """The width of an interval includes the noise or, if that is not Gaussian, what is as much information."""
     if held_out.own_variance is None:
         return []
@@ -142,30 +136,17 @@ def _on_family(held_out: HeldOutLatent, full: FullFit, arguments: str) -> list[F
     changes = ((held_out.own_variance + noise) / (held_out.marginals.variance + noise)).log() / 2
     if not changes.square().mean().sqrt() > MOST_CHANGE:
         return []
-    return [
-        Finding(
-            "approximate",
-            "These figures describe a variational distribution q of full covariance. Your model's mean-field or point "
-            f"q would give these rows intervals typically {changes.mean().exp().item():.2f} times as wide, and at the "
-            f"narrowest {changes.min().exp().item():.2f} times.",
-            f"Use a CholeskyVariationalDistribution, or assess your own with cross_validate(model, folds, {arguments}, "
-            "refit=True) on a model that is not yet fitted.",
-        )
-    ]
+    typical, least = changes.mean().exp().item(), changes.min().exp().item()
+    return [Problem("restricted q", {"typical": typical, "least": least, "arguments": arguments})]
 
 
-def _on_convergence(full: FullFit, unconverged: list[int], folds: FoldRows) -> list[Finding]:
+def _on_convergence(full: FullFit, unconverged: list[int], folds: FoldRows) -> list[Problem]:
     names = [folds.names(unconverged)] * bool(unconverged) + ["the fit to all rows"] * (not full.converged)
     if not names:
         return []
-    finding = Finding(
-        "approximate",
-        f"The variational distribution did not converge in {', and '.join(names)}, so the predictions there are "
-        "approximate.",
-        "Check that the hyperparameters suit the data, or train the model again without those rows.",
-    )
-    warn(finding.sentences())
-    return [finding]
+    problem = Problem("unsettled q", where=", and ".join(names))
+    warn(problem.finding().sentences())
+    return [problem]
 
 
 def dependence_of_sites(features: Features, precision: Tensor, is_gaussian: bool, folds: FoldRows) -> Dependence | None:

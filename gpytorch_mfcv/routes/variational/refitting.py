@@ -16,7 +16,7 @@ from ...indexing.layout import layout_of
 from ...models.parameters import trainable
 from ...optimise.endings import Ending
 from ...optimise.minimiser import Failure, Tick, minimise
-from ...runtime.advice import Finding
+from ...runtime.problems import Problem
 from ..refit import problems
 from ..refit.jobs import run_jobs
 from ..refit.problems import FitError
@@ -39,7 +39,7 @@ def fit_elbo(objective: ElboObjective, starts: int | None, tick: Tick) -> Ending
 
 class _FoldResult(NamedTuple):
     numbers: dict[str, Tensor]
-    problems: list[Finding]
+    problems: list[Problem]
     dependence: Dependence | None
 
 

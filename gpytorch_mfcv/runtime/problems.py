@@ -1,0 +1,116 @@
+"""What can go wrong in a fit or a route. A problem is kept as facts, and put into words only when it is shown."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from .advice import Finding
+
+_FAR_FROM_OPTIMUM = (
+    "These figures describe the variational distribution q that maximises the ELBO, and your model's own is "
+    "{distance:.2f} standard deviations from that, so it predicts otherwise."
+)
+_HELD_BACK = "The fit is held back by the {side} bound of {limit:.3g} on {title}{where}."
+_INFORMATION_UNUSED = (
+    "The {neighbors} leave information unused: the predicted error is {ratio:.2f} times that from several hundred rows."
+)
+_MOVE_LINEAR_TERMS = "and move any linear terms of the kernel into the trend."
+
+# The words for each kind of problem. The kinds and the names of their facts are part of the stored format.
+WORDS = {
+    "unsettled": Finding(
+        "poor_fit",
+        "The fit did not converge{where}.",
+        "Start it from better values, give the parameters priors or constraints, or use float64.",
+    ),
+    "plateau": Finding(
+        "poor_fit",
+        "The fit ended flat{where}: the likelihood does not depend on the lengthscales there.",
+        "Either the inputs explain nothing, or a constraint or a prior keeps the lengthscales or the noise far from "
+        "the scales of the data: check their units.",
+    ),
+    "noise floor": Finding(
+        "poor_fit",
+        _HELD_BACK,
+        "The targets have a variance of only {variance:.2g}, so that much noise blurs them. Standardise the targets, "
+        "or lift the bound by giving the likelihood noise_constraint=gpytorch.constraints.GreaterThan({floor:.0e}).",
+    ),
+    "bound": Finding(
+        "poor_fit", _HELD_BACK, "If you do not mean that bound, widen {name}_constraint=, or check the data's units."
+    ),
+    "frozen": Finding(
+        "flattered",
+        "No hyperparameter was fitted, since the model has none that requires a gradient.",
+        "Unfreeze those that were learnt from the data, or drop refit=.",
+    ),
+    "unchanged": Finding(
+        "flattered",
+        "The function given as refit= left the hyperparameters unchanged{where}, so nothing was fitted there.",
+        "It must fit the copy that it is given, and not a global model, or return the model that it fitted.",
+    ),
+    "foreign model": Finding(
+        "flattered",
+        "The function given as refit= returned a model of other data than the fold's training rows{where}, so its "
+        "predictions may be in other units, or have seen the held-out rows.",
+        "Fit the copy that the function is given, or build the model on copy.train_inputs and copy.train_targets.",
+    ),
+    "already fitted": Finding(
+        "flattered",
+        "The model was already fitted to all rows, so each fold's fit started from values that had seen its held-out "
+        "rows, and the errors may be too hopeful.",
+        "Pass a model that is not yet fitted, or call fitted.cross_validate(folds, refit=True) on its first fit.",
+    ),
+    "few neighbours": Finding(
+        "approximate",
+        _INFORMATION_UNUSED,
+        "Try more neighbours, such as neighbors={more}, or neighbors=Informative({count}); " + _MOVE_LINEAR_TERMS,
+    ),
+    "few informative neighbours": Finding(
+        "approximate",
+        _INFORMATION_UNUSED,
+        "Try more neighbours, such as neighbors=Informative({more}); " + _MOVE_LINEAR_TERMS,
+    ),
+    "untrained q": Finding(
+        "approximate", _FAR_FROM_OPTIMUM, "Train the model for longer, or call fit(model, {arguments})."
+    ),
+    "other objective": Finding(
+        "approximate",
+        _FAR_FROM_OPTIMUM
+        + " It suits the training rows better than that q does, as after training by PredictiveLogLikelihood.",
+        "Train by that objective in each fold yourself, or call fit(model, {arguments}) to use the ELBO.",
+    ),
+    "restricted q": Finding(
+        "approximate",
+        "These figures describe a variational distribution q of full covariance. Your model's mean-field or point q "
+        "would give these rows intervals typically {typical:.2f} times as wide, and at the narrowest {least:.2f} "
+        "times.",
+        "Use a CholeskyVariationalDistribution, or assess your own with cross_validate(model, folds, {arguments}, "
+        "refit=True) on a model that is not yet fitted.",
+    ),
+    "unsettled q": Finding(
+        "approximate",
+        "The variational distribution did not converge{where}, so the predictions there are approximate.",
+        "Check that the hyperparameters suit the data, or train the model again without those rows.",
+    ),
+    "sentences": Finding("{flag}", "{found}", "{remedy}"),  # all that formats below 5 kept of a problem
+}
+
+
+class Problem(NamedTuple):
+    """Something that went wrong in a fit or a route.
+
+    Attributes:
+        kind: A key of ``WORDS``.
+        facts: The numbers and the names that its words mention.
+        where: The folds in which it happened, or nothing if it concerns all rows.
+    """
+
+    kind: str
+    facts: Mapping[str, float | str] = {}
+    where: str = ""
+
+    def finding(self) -> Finding:
+        """Say what was found, and what to do about it."""
+        where = f" in {self.where}" if self.where else ""
+        return Finding(*(text.format(where=where, **self.facts) for text in WORDS[self.kind]))
