@@ -1,0 +1,174 @@
+"""The distribution of t(y), for a normal y and a monotone t. The log-normal distribution is one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import ExpTransform, Transform, constraints
+
+from ..runtime.memory import chunk_length
+from ..storage.sealed import LOST, sealed, unsealed
+from .normal import LOG_2PI
+from .predictive import Predictive, Unavailable
+
+NODES = 96  # enough for the variance of a log-normal distribution whose logarithm has a standard deviation of 4
+NODES_BELOW = 48
+REACH = 9.0  # standard deviations
+
+
+class Warped(Predictive):
+    """A normal distribution through a transform t. :meth:`of` makes it.
+
+    Args:
+        inner: The normal distribution.
+        numbers: The "mean", the "variance" and the "sign" of t'. With held-out targets, also the "target", its "crps"
+            and the "log_slope", which is log |t'| there. The keys are part of the stored format.
+    """
+
+    kind = "warped"
+    limitation = "after transformed(), where the residuals are not Gaussian: ask the result that it was made from"
+
+    def __init__(self, inner: Predictive, transform: Transform | bytes | None, numbers: dict[str, Tensor]) -> None:
+        self._inner = inner
+        self._transform = transform
+        self._numbers = numbers
+        self.mean = numbers["mean"]
+        self.variance = numbers["variance"]
+        self.target = numbers.get("target")
+
+    @classmethod
+    def of(cls, inner: Predictive, transform: Transform) -> Warped:
+        if not isinstance(transform, Transform) or transform.domain.event_dim:
+            raise TypeError(
+                "transformed takes a torch.distributions.Transform of each value on its own, such as ExpTransform(); "
+                f"got {transform!r}"
+            )
+        if inner.unwarped is not inner:
+            raise ValueError("this result is already transformed: join the two in a ComposeTransform, and give that")
+        if not inner.is_normal:
+            raise inner.lacks("transformed()")
+        if inner.target is None:
+            numbers = {"sign": transform.sign * torch.ones_like(inner.mean), **_moments(transform, inner)}
+        else:
+            numbers = _with_targets(transform, inner, inner.target.double())
+        return cls(inner, transform, {name: values.to(inner.mean.dtype) for name, values in numbers.items()})
+
+    @property
+    def unwarped(self) -> Predictive:
+        return self._inner
+
+    def log_density(self, y: Tensor | None = None) -> Tensor:
+        if y is None:
+            return self._inner.log_density() - self._numbers["log_slope"]
+        transform = self._opened("the density of other observations")
+        x = transform.inv(y)
+        density = self._inner.log_density(x) - transform.log_abs_det_jacobian(x, y)
+        return torch.where(x.isfinite() & transform.codomain.check(y), density, -torch.inf)
+
+    def quantile(self, q: float) -> Tensor:
+        transform = self._opened("a quantile or an interval")
+        x = torch.where(self._numbers["sign"] > 0, self._inner.quantile(q), self._inner.quantile(1 - q))
+        return _applied(transform, x)
+
+    def quantile_residual(self, y: Tensor | None = None) -> Tensor:
+        x = None if y is None else self._opened("the quantile residual of other observations").inv(y)
+        return self._numbers["sign"] * self._inner.quantile_residual(x)
+
+    def crps(self, y: Tensor | None = None) -> Tensor:
+        if y is None:
+            return self._numbers["crps"]
+        transform = self._opened("the CRPS of other observations")
+        return self._numbers["sign"] * _crps(transform, self._inner, transform.inv(y.double())).to(self.mean.dtype)
+
+    def fields(self) -> dict[str, object]:
+        return {"inner": self._inner, "transform": sealed(self._transform), "numbers": self._numbers}
+
+    def _opened(self, what: str) -> Transform:
+        transform = unsealed(self._transform, self.mean.device)
+        if transform is None:
+            raise Unavailable(f"{what} is not available {LOST}")
+        return transform
+
+
+def _with_targets(transform: Transform, inner: Predictive, target: Tensor) -> dict[str, Tensor]:
+    moved = transform(target)
+    log_slope = transform.log_abs_det_jacobian(target, moved).expand_as(target)
+    sign = _direction(transform, target, moved)
+    moments = _moments(transform, inner)
+    if not (moments["mean"] + log_slope).isfinite().all():
+        raise ValueError(
+            f"{transform} gives no finite mean or slope for some predictions: is it the transform from the "
+            "model's targets to yours, and not the reverse? If you also standardised them, call unstandardize first"
+        )
+    crps = sign * _crps(transform, inner, target)
+    return {"target": moved, "crps": crps, "log_slope": log_slope, "sign": sign, **moments}
+
+
+def _direction(transform: Transform, target: Tensor, moved: Tensor) -> Tensor:
+    """Give each value 1 if the transform rises, and −1 if it falls. It may have parameters for each batch member."""
+    steps = moved.detach().gather(-1, target.argsort(-1)).diff(dim=-1)
+    slack = 1e-9 * moved.detach().abs().amax(-1, keepdim=True)
+    rises, falls = ((sign * steps >= -slack).all(-1, keepdim=True) for sign in (1, -1))
+    if not (moved.isfinite().all() and (rises | falls).all()):
+        raise ValueError(f"{transform} is not finite and monotone on the targets, so it cannot change their units")
+    return torch.where(rises, 1.0, -1.0).to(target).expand_as(target)
+
+
+def _applied(transform: Transform, x: Tensor) -> Tensor:
+    """A power takes the part of a normal distribution that lies below 0 to 0."""
+    return transform(x.clamp_min(0) if transform.domain is constraints.positive else x)
+
+
+def _moments(transform: Transform, inner: Predictive) -> dict[str, Tensor]:
+    if type(transform) is ExpTransform:
+        variance = inner.variance.double()
+        mean = (inner.mean.double() + variance / 2).exp()
+        return {"mean": mean, "variance": variance.expm1() * mean.square()}
+
+    def by_quadrature(centre: Tensor, deviation: Tensor) -> Tensor:
+        z, weights = _hermite_rule(centre)
+        values = _applied(transform, centre + deviation * z)
+        mean = (weights * values).sum(0)
+        return torch.stack([mean, (weights * (values - mean).square()).sum(0)])
+
+    return dict(zip(("mean", "variance"), _in_chunks(by_quadrature, inner), strict=True))
+
+
+def _crps(transform: Transform, inner: Predictive, x: Tensor) -> Tensor:
+    """Compute 2 E(y − Y)⁺ + E Y − y − E Y (2 F(Y) − 1) at y = t(x). It is the CRPS, or minus that if t falls."""
+
+    def by_quadrature(centre: Tensor, deviation: Tensor, observed: Tensor) -> Tensor:
+        z, weights = _hermite_rule(centre)
+        values = _applied(transform, centre + deviation * z)
+        mean = (weights * values).sum(0)
+        spread = (weights * (values - mean) * torch.erf(z / 2**0.5)).sum(0)
+        y = transform(observed)
+        half_range = (((observed - centre) / deviation).clamp(-REACH, REACH) + REACH) / 2
+        nodes, widths = (_leading(own, centre) for own in np.polynomial.legendre.leggauss(NODES_BELOW))
+        z = half_range * (1 + nodes) - REACH
+        density = (-(z.square() + LOG_2PI) / 2).exp()
+        shortfall = (half_range * widths * density * (y - _applied(transform, centre + deviation * z))).sum(0)
+        return 2 * shortfall + mean - y - spread
+
+    return _in_chunks(by_quadrature, inner, x)
+
+
+def _in_chunks(work: Callable[..., Tensor], inner: Predictive, *others: Tensor) -> Tensor:
+    """Call a function of the means, the standard deviations and any other tensors, on some values at a time."""
+    mean = inner.mean.double()
+    columns = (mean, inner.variance.double().sqrt().expand_as(mean), *others)
+    length = chunk_length(mean, mean[..., 0].numel() * NODES, 2, 8)
+    chunks = zip(*(column.split(length, -1) for column in columns), strict=True)
+    return torch.cat([work(*chunk) for chunk in chunks], -1)
+
+
+def _hermite_rule(like: Tensor) -> tuple[Tensor, Tensor]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(NODES)
+    return _leading(nodes, like), _leading(weights / weights.sum(), like)
+
+
+def _leading(values: np.ndarray, like: Tensor) -> Tensor:
+    return like.new_tensor(values).view(-1, *[1] * like.ndim)
