@@ -17,7 +17,7 @@ from sklearn.model_selection import TimeSeriesSplit
 from statsmodels import datasets
 
 from gpytorch_mfcv import MultiFoldCVLoss, fit, predict
-from gpytorch_mfcv.routes.base import crps
+from gpytorch_mfcv.held_out.normal import crps
 
 from .matching import design
 from .measure import header, row

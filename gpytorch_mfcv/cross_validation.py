@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, overload
 
+import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import DirichletClassificationLikelihood, Likelihood
@@ -15,8 +16,9 @@ from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
 from .covariance.points import side_by_side
 from .fitting.recipe import Recipe
 from .folds.checks import warn_of_mistakes
-from .folds.folds import as_folds, freeze, read_groups, rows_of
-from .held_out.provenance import FITTED_REFIT, Context
+from .folds.folds import Folds, as_folds, freeze, read_groups, rows_of
+from .held_out.provenance import Caller, Provenance, Route
+from .held_out.record import HeldOut
 from .models.inputs import read_inputs
 from .models.keywords import check_keywords, plain_flag, refuse
 from .models.observations import Observations
@@ -26,7 +28,6 @@ from .models.rescaling import factor_range
 from .models.support import FittedModel, broadcasts, check_normal, is_variational, remembered
 from .models.transforms import is_ensemble
 from .results.result import CVResult
-from .routes.base import Predictions
 from .routes.exact.methods import exact
 from .routes.neighbors.rule import Informative, Neighbors
 from .routes.refit.jobs import check_jobs
@@ -156,6 +157,7 @@ def cross_validate(
     if not (isinstance(refit, bool) or callable(refit)):
         raise TypeError(f"refit must be True, False or a function that fits a model, got {refit!r}")
     check_jobs(n_jobs, refit is not False)
+    caller = Caller("model")
     options = Options(trend, neighbors)
     how = Refit(Recipe(trend, neighbors), n_jobs, refit if callable(refit) else None) if refit is not False else None
     if is_variational(module):
@@ -163,7 +165,7 @@ def cross_validate(
         if callable(refit):
             raise TypeError("for a variational model refit= is True or False, and no function: it fits as fit does")
         return assess_variational(
-            module, folds, groups, Fitting(None, n_jobs) if refit else None, progress, data, likelihood, kwargs
+            module, folds, groups, Fitting(None, n_jobs) if refit else None, progress, data, likelihood, kwargs, caller
         )
     # An exact model keeps both itself, so they count among the keywords that its likelihood may not know.
     if data is not None:
@@ -172,8 +174,8 @@ def cross_validate(
         kwargs["likelihood"] = likelihood
     if isinstance(module, AbstractModelList):
         folds = freeze(folds)
-        return [assess(member, folds, groups, options, how, progress, kwargs) for member in module.models]
-    return assess(module, folds, groups, options, how, progress, kwargs)
+        return [assess(member, folds, groups, options, how, progress, kwargs, caller) for member in module.models]
+    return assess(module, folds, groups, options, how, progress, kwargs, caller)
 
 
 @full_precision
@@ -186,6 +188,8 @@ def assess(
     refit: Refit | None,
     progress: bool | None,
     keywords: dict[str, Any],
+    caller: Caller,
+    tuned_on: Folds | None = None,
 ) -> CVResult:
     """Of one exact model."""
     folds = freeze(folds)
@@ -195,15 +199,15 @@ def assess(
     folds = as_folds(folds, data.cells.rows, _first(reading.inputs), read_groups(groups), _strata(reading))
     is_one_step = refit is None and options.neighbors is None
     with showing(progress), bar(1, "Factorising", "matrix", wanted=is_one_step and bool(progress)) as steps:
+        caller = caller._replace(is_tuned=tuned_on is not None and _share_most(folds, tuned_on))
+        provenance = _provenance(reading, options, caller)
         if refit is None:
-            predictions = hold_out(reading, rows_of(folds), options)
+            held = hold_out(reading, rows_of(folds), options, provenance=provenance)
         else:
-            predictions = refitted(reading, rows_of(folds), options, refit)
-        result = CVResult(
-            predictions, folds, [*predictions.notes, *reading.notes], _context(reading, predictions, options)
-        )
+            held = refitted(reading, rows_of(folds), options, refit, provenance)
+        result = CVResult(held, folds)
         steps.update(1)
-    warn_of_mistakes(rows_of(folds), predictions.layout, reading.inputs)
+    warn_of_mistakes(rows_of(folds), held.layout, reading.inputs)
     return result
 
 
@@ -214,25 +218,28 @@ def _refuse_beside_fit(fitted: FittedModel, arguments: dict[str, Any]) -> None:
             raise TypeError(f"a Fitted brings the arguments of its fit, so drop {name}=, or pass fitted.model instead")
 
 
-def _context(reading: Reading, predictions: Predictions, options: Options) -> Context:
+def _provenance(reading: Reading, options: Options, caller: Caller) -> Provenance:
     model = reading.original
-    is_dirichlet = isinstance(model.likelihood, DirichletClassificationLikelihood) and len(predictions.batch) == 1
-    members = 1 if is_dirichlet else reading.data.batch.numel()  # each class's regression has seen the same labels
-    is_free = not (predictions.is_refitted or getattr(model, "_is_fully_bayesian", False))
+    batch = reading.data.batch
+    is_dirichlet = isinstance(model.likelihood, DirichletClassificationLikelihood) and len(batch) == 1
+    members = 1 if is_dirichlet else batch.numel()  # each class's regression has seen the same labels
+    is_free = not getattr(model, "_is_fully_bayesian", False)
     trend = repr(options.trend) if isinstance(options.trend, str) else "trend"
     arguments = [f"trend={trend}"] * (options.trend is not None)
     arguments += [f"neighbors={options.neighbors}"] * (options.neighbors is not None)
     series = reading.user_target().clone()
-    return Context(
-        series=series,
-        inputs=_columns(reading.inputs, predictions),
-        fitted_numbers=is_free * round(fitted_numbers(model) / members),
-        refit_call=_refit_call([*arguments, *(f"{name}={name}" for name in reading.kwargs)]),
-        factors=None if reading.kwargs else factor_range(model),
-        problems=predictions.problems,
+    has_seen_level = options.trend is None and ((is_free and has_free_mean(model)) or _is_centred(series))
+    return Provenance(
+        caller,
+        series,
+        _columns(reading.inputs, reading.data.cells.rows, batch),
+        free_numbers=is_free * round(fitted_numbers(model) / members),
+        level="fitted" if has_seen_level else "per fold",
+        arguments=(*arguments, *(f"{name}={name}" for name in reading.kwargs)),
+        factors=None if reading.kwargs or caller.holds == "estimator" else factor_range(model),
         is_ensemble=is_ensemble(model),
         is_dirichlet=is_dirichlet,
-        has_fitted_level=options.trend is None and ((is_free and has_free_mean(model)) or _is_centred(series)),
+        notes=(*reading.notes, *caller.notes),
     )
 
 
@@ -250,17 +257,12 @@ def _strata(reading: Reading) -> Tensor:
     return targets if reading.units is None or reading.data.cells.observed is not None else reading.user_target()
 
 
-def _refit_call(arguments: list[str]) -> str:
-    call = f"cross_validate({', '.join(['model', 'folds', *arguments])}, refit=True)"
-    return f"{FITTED_REFIT} on what fit returned, or {call} on a model that is not yet fitted"
-
-
-def _columns(inputs: Sequence[Tensor], predictions: Predictions) -> Tensor | None:
+def _columns(inputs: Sequence[Tensor], rows: int, batch: torch.Size) -> Tensor | None:
     """The inputs side by side, if they have a row for each row and a batch that the result has too."""
-    if not inputs or any(x.ndim < 2 or x.shape[-2] != predictions.cells.rows for x in inputs):
+    if not inputs or any(x.ndim < 2 or x.shape[-2] != rows for x in inputs):
         return None
     columns = side_by_side([x.detach() for x in inputs])
-    is_in_batch = columns.ndim - 2 <= len(predictions.batch) and broadcasts(columns.shape[:-2], predictions.batch)
+    is_in_batch = columns.ndim - 2 <= len(batch) and broadcasts(columns.shape[:-2], batch)
     return columns if is_in_batch else None
 
 
@@ -281,26 +283,27 @@ def assess_variational(
     data: Any,
     likelihood: Any,
     keywords: dict[str, Any],
+    caller: Caller,
 ) -> CVResult:
     with torch.inference_mode(False), torch.no_grad(), showing(progress):  # the likelihood is differentiated
         inputs = VariationalInputs(model, data, likelihood, keywords)
         chosen = as_folds(folds, len(inputs.target), inputs.inputs[0], read_groups(groups), inputs.target)
+        provenance = Provenance(
+            caller._replace(names=caller.names._replace(columns=inputs.columns)),
+            inputs.row_likelihood.target.to(inputs.dtype, copy=True),
+            _columns(inputs.inputs, len(inputs.target), torch.Size()),
+            free_numbers=fitted_numbers(model, inputs.likelihood),
+            level="fitted" if has_free_mean(model) else "per fold",
+            arguments=inputs.arguments,
+            notes=tuple(inputs.notes),
+        )
         if refit is None:
-            predictions, series = assessing.assess(inputs, rows_of(chosen))
+            held = assessing.assess(inputs, rows_of(chosen), provenance)
         else:
             inputs.check_fittable()
-            predictions, series = variational_refitting.refitted(inputs, rows_of(chosen), *refit)
-        warn_of_mistakes(rows_of(chosen), predictions.layout, ())
-        context = Context(
-            series=series,
-            inputs=_columns(inputs.inputs, predictions),
-            columns=inputs.columns,
-            fitted_numbers=0 if predictions.is_refitted else fitted_numbers(model, inputs.likelihood),
-            refit_call=_refit_call([inputs.arguments]),
-            problems=predictions.problems,
-            has_fitted_level=not predictions.is_refitted and has_free_mean(model),
-        )
-        return CVResult(predictions, chosen, predictions.notes, context)
+            held = variational_refitting.refitted(inputs, rows_of(chosen), *refit, provenance)
+        warn_of_mistakes(rows_of(chosen), held.layout, ())
+        return CVResult(held, chosen)
 
 
 @full_precision
@@ -346,11 +349,22 @@ def fold_residuals(
     data = Observations(normal, y)
     tensors = () if inputs is None else read_inputs(inputs, data.deviation)
     chosen = as_folds(folds, data.cells.rows, _first(tensors), read_groups(groups), y)
-    predictions = exact(System.of(data, trend, tensors), rows_of(chosen))
-    result = CVResult(predictions, chosen, (), Context(data.target.detach().clone(), _columns(tensors, predictions)))
-    warn_of_mistakes(rows_of(chosen), predictions.layout, tensors)
+    joint = exact(System.of(data, trend, tensors), rows_of(chosen))
+    provenance = Provenance(series=data.target.detach().clone(), inputs=_columns(tensors, data.cells.rows, joint.batch))
+    result = CVResult(HeldOut.of_joint(joint, Route(), provenance), chosen)
+    warn_of_mistakes(rows_of(chosen), joint.layout, tensors)
     return result
 
 
 def _first(inputs: Sequence[Tensor]) -> Tensor | None:
     return inputs[0] if inputs else None
+
+
+def _share_most(assessed: Folds, tuned: Folds) -> bool:
+    """Whether at least half of the folds of either score the same rows as a fold of the other, in any order."""
+    if assessed.n != tuned.n:
+        return False
+    marks = np.random.default_rng(0).integers(2**62, size=assessed.n, dtype=np.uint64)
+    scored = [rows_of(folds).scored for folds in (assessed, tuned)]
+    sums = [np.add.reduceat(marks[rows.values], rows.starts[:-1]) for rows in scored]
+    return 2 * len(np.intersect1d(sums[0], sums[1])) >= min(len(assessed), len(tuned))

@@ -14,20 +14,19 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import AbstractModelList
 from torch import Tensor
 
-from .advice.checks import TUNED
 from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
-from .cross_validation import Fitting, assess, assess_variational, cross_validate
+from .cross_validation import Fitting, assess, assess_variational
 from .fitting.recipe import Recipe
 from .fitting.report import hyperparameter_table
 from .fitting.steps import apart, check_tuning, fit_exact, fit_variational, together
-from .folds.folds import Folds, freeze, rows_of
-from .held_out.provenance import FITTED_REFIT
+from .folds.folds import freeze
+from .held_out.provenance import Caller
 from .models.keywords import refuse
 from .models.snapshot import Snapshot
 from .models.support import FittedModel, is_variational, remembered, unwrap
 from .prediction import predict
 from .results.marginals import Marginals
-from .results.result import Criterion, CVResult, amend
+from .results.result import Criterion, CVResult
 from .routes.neighbors.rule import Neighbors
 from .routes.refit.jobs import check_jobs
 from .routes.refit.refitting import Refit
@@ -35,6 +34,7 @@ from .routes.selection import Options
 from .runtime.advice import warn
 from .runtime.precision import full_precision
 from .runtime.progress import showing
+from .runtime.shadow import uncompiled
 from .scores.table import Table, paragraph
 from .storage import formats
 
@@ -113,26 +113,26 @@ class Fitted(FittedModel):
             The held-out predictions. Without ``refit`` they are those of the model as it is now, and a warning says
             if it has changed since the fit, other than by :func:`rescale`.
         """
+        return self._assess(folds, groups, refit, n_jobs, progress, Caller("fit"))
+
+    def _assess(
+        self, folds: FoldsLike, groups: Any, refit: Any, n_jobs: int | None, progress: bool | None, caller: Caller
+    ) -> CVResult:
         if not isinstance(refit, bool | np.bool_):
             raise TypeError(f"refit must be True or False, got {refit!r}: a function goes to cross_validate(model)")
         check_jobs(n_jobs, bool(refit))
         self._warn_if_changed()
         keywords = dict(self._variational)
-        if refit:
-            model, recipe = self._unfitted()
-            if not keywords:
-                options = Options(self.trend, self.neighbors)
-                return assess(model, folds, groups, options, Refit(recipe, n_jobs), progress, {})
-            data = keywords.pop("data")
-            model, likelihood = apart(model, self.model, keywords.pop("likelihood"))
-            how = Fitting(recipe.starts, n_jobs)
-            return assess_variational(model, folds, groups, how, progress, data, likelihood, keywords)
-        keywords |= {"groups": groups, "neighbors": self.neighbors, "progress": progress}
-        result = cross_validate(self.model, folds, self.trend, **keywords)
-        if self.folds is not None and _share_most(result.folds, self.folds):
-            result.notes = (*result.notes, TUNED)
-            amend(result, is_tuned=True)
-        return amend(result, refit_call=FITTED_REFIT)
+        model, recipe = self._unfitted() if refit else (uncompiled(self.model), None)
+        options = Options(self.trend, self.neighbors)
+        if not keywords:
+            how = None if recipe is None else Refit(recipe, n_jobs)
+            return assess(model, folds, groups, options, how, progress, {}, caller, None if refit else self.folds)
+        data, likelihood = keywords.pop("data"), keywords.pop("likelihood")
+        if recipe is not None:
+            model, likelihood = apart(model, self.model, likelihood)
+        fitting = None if recipe is None else Fitting(recipe.starts, n_jobs)
+        return assess_variational(model, folds, groups, fitting, progress, data, likelihood, keywords, caller)
 
     def predict(
         self, x: InputsLike, *, observation_noise: bool | float | ArrayLike = False, **per_row: object
@@ -333,13 +333,3 @@ def _can_pickle(value: object) -> bool:
     except (pickle.PicklingError, AttributeError, TypeError):
         return False
     return True
-
-
-def _share_most(assessed: Folds, tuned: Folds) -> bool:
-    """Whether at least half of the folds of either score the same rows as a fold of the other, in any order."""
-    if assessed.n != tuned.n:
-        return False
-    marks = np.random.default_rng(0).integers(2**62, size=assessed.n, dtype=np.uint64)
-    scored = [rows_of(folds).scored for folds in (assessed, tuned)]
-    sums = [np.add.reduceat(marks[rows.values], rows.starts[:-1]) for rows in scored]
-    return 2 * len(np.intersect1d(sums[0], sums[1])) >= min(len(assessed), len(tuned))

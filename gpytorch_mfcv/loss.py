@@ -205,16 +205,12 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
                 call.noise_reader = partial(noise_alone, self.likelihood, prior, params, kwargs)
             chosen = self._folds_for(data.cells.rows, inputs[0] if inputs else None, target, folds, groups)
             rows = rows_of(chosen)
-            predictions = hold_out(call, rows, options, self._neighbor_cache, shards)
-            value: Tensor | CVResult
-            if callable(self.criterion):
-                value = CVResult(predictions, chosen)
-            else:
-                value = criteria.score(predictions, self.criterion)
+            held = hold_out(call, rows, options, self._neighbor_cache, shards)
+            value = CVResult(held, chosen) if callable(self.criterion) else criteria.score(held, self.criterion)
             # One listed fold of every row is the likelihood, and across processes other rows remain to train on.
             is_likelihood = len(rows) == 1 and rows.labels is None and not len(rows.buffers.values)
             if self.criterion != "marginal" and not is_likelihood and shards is ONE_PROCESS:
-                warn_of_mistakes(rows, predictions.layout, inputs)
+                warn_of_mistakes(rows, held.layout, inputs)
             return value
 
         # Processes must take the same steps, so none may start again alone.

@@ -133,9 +133,9 @@ def _of_variational(fitted: Any, x: InputsLike, noise: Any, keywords: dict[str, 
     ones = torch.ones_like(latent.mean)
     scale, shift = inputs.units_at(new[0]) or (ones, 0 * ones)
     if noise or keywords:
-        mean, variance, probabilities = observed_at(inputs, latent, keywords)
-        classes = probabilities.to(inputs.dtype) if probabilities.numel() else None
-        return Marginals((shift + scale * mean).to(inputs.dtype), (scale.square() * variance).to(inputs.dtype), classes)
+        predictive = observed_at(inputs, latent, keywords)
+        predictive = predictive if inputs.units_at(new[0]) is None else predictive.affine(scale, shift)
+        return Marginals(predictive.mean, predictive.variance, predictive.probabilities)
     covariance = latent.lazy_covariance_matrix * scale[0].square()
     return MultivariateNormal(shift + scale * latent.mean, covariance)
 

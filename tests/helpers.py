@@ -7,7 +7,7 @@ from gpytorch import kernels, likelihoods, means
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 
 from gpytorch_mfcv import MultiFoldCVLoss, cross_validate
-from gpytorch_mfcv.routes.base import Unavailable
+from gpytorch_mfcv.held_out.predictive import Unavailable
 
 from . import oracle
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
-from ..held_out.provenance import FITTED_REFIT
+from ..held_out.provenance import TUNED
 from ..runtime.advice import Finding
 from ..scores.table import listed
 from . import findings
@@ -21,8 +21,7 @@ from .findings import (
     Outcome,
     Unchecked,
 )
-
-TUNED = "The model was fine-tuned on these same folds, so these figures are too hopeful."
+from .remedies import FITTED_REFIT
 
 
 class Check(NamedTuple):
@@ -165,10 +164,10 @@ class Report(NamedTuple):
 
 def run_checks(evidence: Evidence, checks: Sequence[Check] = CHECKS) -> Report:
     report = Report([], [], [])
-    kind = "classes" if evidence.predictions.family == "classes" else "numbers"
+    kind = "classes" if evidence.held.has_classes else "numbers"
     explained: set[tuple[Part, str]] = set()
-    known = [problem.finding() for problem in evidence.context.problems]
-    if evidence.context.is_tuned:
+    known = [problem.finding() for problem in evidence.held.route.problems]
+    if evidence.provenance.caller.is_tuned:
         known.append(Finding("flattered", TUNED, f"Assess it on other folds, or call {FITTED_REFIT}."))
     for check in checks:
         report.findings.extend(finding for finding in known if finding.flag == check.flag)
@@ -182,7 +181,7 @@ def run_checks(evidence: Evidence, checks: Sequence[Check] = CHECKS) -> Report:
         report.unchecked.extend(dict.fromkeys(unchecked))
         if found:
             report.findings.append(next(iter(found.values())) if check.scope == "model" else _with_places(found))
-        elif check.subject and not unchecked and (check.flag != "skewed" or evidence.predictions.family == "gaussian"):
+        elif check.subject and not unchecked and (check.flag != "skewed" or evidence.held.predictive.is_normal):
             report.passed.append(check.subject)
     return report
 

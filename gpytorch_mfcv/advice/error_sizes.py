@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from torch import Tensor
 
-from ..routes.base import Predictions
+from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
 from ..scores.spread import inflation_of_member, p_value_of_mean, task_means
 from ..scores.verdict import WORST_FOLD, ChiSquare, Verdict
@@ -48,15 +48,15 @@ class Sizes(NamedTuple):
 class ErrorSizes:
     """``verdict`` is ``None`` unless the likelihood is Gaussian. Quantile residuals then stand in for the errors."""
 
-    def __init__(self, predictions: Predictions, tests: ChiSquare, verdict: Verdict | None, width: float) -> None:
-        self._predictions = predictions
-        self._layout = predictions.layout
+    def __init__(self, held: HeldOut, tests: ChiSquare, verdict: Verdict | None, width: float) -> None:
+        self._held = held
+        self._layout = held.layout
         self._tests = tests
         self._verdict = verdict
         self._width = width
-        self._standard = predictions.quantile_residuals().detach()
-        self._flags = self._layout.task_flags() if predictions.cells.tasks else [None]
-        errors = predictions.residuals.detach()
+        self._standard = held.predictive.quantile_residual().detach()
+        self._flags = self._layout.task_flags() if held.cells.tasks else [None]
+        errors = held.residuals.detach()
         terms = (errors, errors.square(), self._standard.square())
         self._means = np.stack([task_means(self._layout, own) for own in terms], -1)
 
@@ -77,7 +77,7 @@ class ErrorSizes:
             return large, bool(self._verdict.small[member][task]), alarm
         nominal = scipy.special.erf(self._width / np.sqrt(2))
         excess = (z.abs() <= self._width).double() - nominal
-        dependence = self._predictions.dependence
+        dependence = self._held.dependence
         count = len(z) if dependence is None else 2 / dependence.mean_square_variance.item()  # of independent values
         margin = max(3 * np.sqrt(nominal * (1 - nominal) / count), 0.3 * nominal * (1 - nominal))
         large = excess.mean().item() < -margin
@@ -95,8 +95,8 @@ class ErrorSizes:
     def _is_sure_of_bias(self, member: tuple[int, ...], task: int, z: Tensor) -> bool:
         if z.mean().abs() > GROSS_BIAS and z.median().abs() > GROSS_BIAS:
             return True
-        inflation = inflation_of_member(self._predictions, "log", member)
-        p_value = p_value_of_mean(self._layout, self._predictions.residuals[member], task, inflation)
+        inflation = inflation_of_member(self._held, "log", member)
+        p_value = p_value_of_mean(self._layout, self._held.residuals[member], task, inflation)
         return 2 * min(p_value, 1 - p_value) < BIAS_P_VALUE
 
     def _explain(self, sizes: Sizes, member: tuple[int, ...], own: Tensor | None, z: Tensor, large: bool) -> Sizes:
@@ -133,10 +133,10 @@ class ErrorSizes:
         dof = to_numpy(self._tests.dof)
         count = np.count_nonzero(dof)
         (beyond,) = np.nonzero((statistic > dof + 2 * np.sqrt(2 * dof)) & (dof > 0))
-        tests = count if self._predictions.has_fold_density else count * self._layout.sizes[beyond]
+        tests = count if self._held.joint is not None else count * self._layout.sizes[beyond]
         found = beyond[scipy.special.chdtrc(dof[beyond], statistic[beyond]) * tests < WORST_FOLD]
         return found[np.argsort(-(statistic[found] - dof[found]) / np.sqrt(dof[found]), kind="stable")]
 
     def _row_of(self, cell: int) -> int:
-        cells = self._predictions.cells
+        cells = self._held.cells
         return int(cell if cells.observed is None else np.flatnonzero(cells.observed)[cell]) // cells.width

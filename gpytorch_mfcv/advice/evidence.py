@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..held_out.provenance import Context
+from ..held_out.record import HeldOut
 from ..indexing.layout import with_gaps
-from ..routes.base import Predictions
 from ..runtime.host import to_numpy
 from ..scores.baseline import Baseline, baseline_of, hindsight_of
 from ..scores.figures import BY_NAME, Sample, interval_width
@@ -24,18 +23,18 @@ from .uneven_noise import Unevenness, unevenness
 MOST_CHECKED = 64  # members of a batch
 
 
-def all_targets(predictions: Predictions, context: Context) -> Tensor:
+def all_targets(held: HeldOut) -> Tensor:
     """Of all rows, ``(*batch, rows, tasks)``, with NaN where they are masked or not known."""
-    layout = predictions.layout
-    cells = predictions.cells
-    series = context.series
+    layout = held.layout
+    cells = held.cells
+    series = held.provenance.series
     if series is None:
-        series = predictions.target.detach()
+        series = held.target.detach()
         if not layout.count == layout.distinct_cells == cells.count:
             series = with_gaps(series, layout.cell, cells.count, 1)
     if cells.observed is not None:
         series = with_gaps(series, layout.tensor(cells.observed.nonzero()[0]), len(cells.observed), 1)
-    return series.expand(*predictions.batch, -1).unflatten(-1, (cells.rows, cells.width))
+    return series.expand(*held.batch, -1).unflatten(-1, (cells.rows, cells.width))
 
 
 class Evidence:
@@ -44,40 +43,40 @@ class Evidence:
         inner: The predictions before any ``transformed``. The size of the errors is judged on these.
     """
 
-    def __init__(self, predictions: Predictions, context: Context, level: float = 0.95) -> None:
-        self.predictions = predictions
-        self.inner = predictions.in_model_space
-        self.context = context
+    def __init__(self, held: HeldOut, level: float = 0.95) -> None:
+        self.held = held
+        self.inner = held.on_model_scale
+        self.provenance = held.provenance
         self.level = level
         self.width = interval_width(level)
         self._figures: dict[str, Tensor] = {}
 
     def figure(self, name: str) -> Tensor:
         if name not in self._figures:
-            sample = Sample(self.predictions, self.level, self.baseline if name == "skill" else None)
+            sample = Sample(self.held, self.level, self.baseline if name == "skill" else None)
             self._figures[name] = BY_NAME[name].of(sample)
         return self._figures[name]
 
     @cached_property
     def targets(self) -> Tensor:
-        return all_targets(self.predictions, self.context)
+        return all_targets(self.held)
 
     @cached_property
     def baseline(self) -> Baseline:
-        predictions = self.predictions
-        is_known = self.context.series is not None or predictions.layout.distinct_cells == predictions.cells.count
-        return baseline_of(predictions, self.targets if is_known else None, self.context.inputs)
+        held = self.held
+        is_known = self.provenance.series is not None or held.layout.distinct_cells == held.cells.count
+        return baseline_of(held, self.targets if is_known else None, self.provenance.inputs)
 
     @cached_property
     def hindsight(self) -> Baseline | None:
         """If the model's own level has seen the held-out rows. No forecast is held to the mean of the future."""
-        if not self.context.has_fitted_level or self.predictions.folds.is_forecast:
+        if self.provenance.level != "fitted" or self.held.route.is_refitted or self.held.folds.is_forecast:
             return None
-        return hindsight_of(self.predictions, self.targets)
+        return hindsight_of(self.held, self.targets)
 
     @cached_property
     def skill_in_hindsight(self) -> Tensor:
-        return BY_NAME["skill"].of(Sample(self.predictions, baseline=self.hindsight))
+        return BY_NAME["skill"].of(Sample(self.held, baseline=self.hindsight))
 
     @cached_property
     def independent_share(self) -> float:
@@ -86,7 +85,7 @@ class Evidence:
         It is read from how much the errors go together. Those of forecasts also do so because of their horizon, so
         there each date counts in full.
         """
-        folds = self.predictions.folds
+        folds = self.held.folds
         least = float(folds.dates.max() + 1) / folds.n if folds.is_forecast else 0.0
         return least if least == 1 else max(least, independent_share(self.inner))
 
@@ -96,7 +95,7 @@ class Evidence:
 
     @cached_property
     def verdict(self) -> Verdict | None:
-        return judge(self.inner, self.fold_tests) if self.inner.family == "gaussian" else None
+        return judge(self.inner, self.fold_tests) if self.inner.predictive.is_normal else None
 
     @cached_property
     def error_sizes(self) -> ErrorSizes:
@@ -110,16 +109,16 @@ class Evidence:
     @cached_property
     def across_folds(self) -> np.ndarray:
         """By how much whitened folds still err together, as repeats and buffered neighbours do, ``(*batch)``."""
-        layout = self.predictions.layout
+        layout = self.held.layout
         folds = np.count_nonzero(layout.sizes)
         factor = inflation_for(self.inner, "log").factor * (folds - 1) / folds
-        return np.full(self.predictions.batch, np.fmax(factor, layout.count / layout.distinct_cells))
+        return np.full(self.held.batch, np.fmax(factor, layout.count / layout.distinct_cells))
 
     @cached_property
     def parts(self) -> list[Part]:
         """A task may have no scored value."""
-        members = list(np.ndindex(*self.predictions.batch))[:MOST_CHECKED]
-        tasks = np.flatnonzero(self.predictions.layout.task_sizes.any(-1)).tolist()
+        members = list(np.ndindex(*self.held.batch))[:MOST_CHECKED]
+        tasks = np.flatnonzero(self.held.layout.task_sizes.any(-1)).tolist()
         return [Part(self, member, task) for member in members for task in tasks]
 
 
@@ -128,17 +127,17 @@ class Part:
 
     def __init__(self, evidence: Evidence, member: tuple[int, ...], task: int) -> None:
         self.evidence = evidence
-        self.context = evidence.context
-        self.predictions = evidence.predictions
+        self.provenance = evidence.provenance
+        self.held = evidence.held
         self.member = member
         self.task = task
-        self._tasks = (task,) if self.predictions.cells.tasks else ()
+        self._tasks = (task,) if self.held.cells.tasks else ()
         self.name = member_name(member, *self._tasks)
 
     @cached_property
     def own(self) -> Tensor | None:
         """Which values are this task's, if there are tasks."""
-        return self.predictions.layout.task == self.task if self._tasks else None
+        return self.held.layout.task == self.task if self._tasks else None
 
     def figure(self, name: str) -> float:
         return self.evidence.figure(name)[self.member + self._tasks].item()
@@ -146,7 +145,7 @@ class Part:
     def pick(self, values: Tensor) -> np.ndarray:
         """From ``(..., values)`` to this part's."""
         if values.ndim > 1:
-            values = values.expand(*self.predictions.batch, -1)[self.member]
+            values = values.expand(*self.held.batch, -1)[self.member]
         return to_numpy(values if self.own is None else values[self.own])
 
     @cached_property
@@ -166,7 +165,7 @@ class Part:
         dependence = self.evidence.inner.dependence
         if dependence is None:
             return None
-        return 2 / dependence.mean_square_variance.expand(*self.predictions.batch, -1)[self.member][self.task].item()
+        return 2 / dependence.mean_square_variance.expand(*self.held.batch, -1)[self.member][self.task].item()
 
     @cached_property
     def innovations(self) -> np.ndarray | None:
@@ -175,41 +174,39 @@ class Part:
     @cached_property
     def has_groups(self) -> bool:
         """Whether the folds might be groups, and are enough to show a group effect."""
-        layout = self.predictions.layout
-        return (
-            layout.disjoint and not self.predictions.folds.is_forecast and can_be_tested(layout.task_sizes[self.task])
-        )
+        layout = self.held.layout
+        return layout.disjoint and not self.held.folds.is_forecast and can_be_tested(layout.task_sizes[self.task])
 
     @cached_property
     def group_effect(self) -> GroupEffect | None:
         if not self.has_groups or self.innovations is None:
             return None
-        layout = self.predictions.layout
+        layout = self.held.layout
         return group_effect(self.innovations, self.pick(layout.owner), layout.task_sizes[self.task])
 
     @cached_property
     def unevenness(self) -> Unevenness | None:
         """``None`` if the values are too few, or if nothing says how independent they are."""
         if self.innovations is None:
-            errors, count = self.pick(self.evidence.inner.quantile_residuals()), self.independent_values
+            errors, count = self.pick(self.evidence.inner.predictive.quantile_residual()), self.independent_values
         else:
             errors = self.innovations
             redundancy = self.group_effect.redundancy if self.group_effect else 1
             count = len(errors) / self.evidence.across_folds[self.member] / redundancy
         if count is None:
             return None
-        inputs = self.context.inputs
+        inputs = self.provenance.inputs
         columns = 0 if inputs is None else inputs.shape[-1]
         return unevenness(errors, count, self.covariates, columns, self.figure("rmse"))
 
     def covariates(self, some: np.ndarray) -> np.ndarray:
         """The prediction and then each input, at some of the values, ``(1 + columns, values)``."""
-        mean = self.pick(self.predictions.mean)[some]
-        inputs = self.context.inputs
+        mean = self.pick(self.held.predictive.mean)[some]
+        inputs = self.provenance.inputs
         if inputs is None:
             return mean[None]
-        rows = torch.as_tensor(self.pick(self.predictions.layout.row)[some], device=inputs.device)
-        return np.vstack([mean, to_numpy(inputs.expand(*self.predictions.batch, -1, -1)[self.member][rows]).T])
+        rows = torch.as_tensor(self.pick(self.held.layout.row)[some], device=inputs.device)
+        return np.vstack([mean, to_numpy(inputs.expand(*self.held.batch, -1, -1)[self.member][rows]).T])
 
     @cached_property
     def least_skill(self) -> tuple[float, Baseline]:
@@ -225,6 +222,6 @@ class Part:
     def has_clear_gain(self) -> bool:
         """Whether the folds show that the least skill is above 0."""
         _, rival = self.least_skill
-        gains = rival.squared_errors[self.member] - self.predictions.squared_errors()[self.member]
+        gains = rival.squared_errors[self.member] - self.held.predictive.squared_errors()[self.member]
         inflation = inflation_of_member(self.evidence.inner, "mse", self.member)
-        return p_value_of_mean(self.predictions.layout, gains.nan_to_num(0.0), self.task, inflation) < 0.05
+        return p_value_of_mean(self.held.layout, gains.nan_to_num(0.0), self.task, inflation) < 0.05

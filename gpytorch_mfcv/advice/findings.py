@@ -13,6 +13,7 @@ from ..runtime.host import to_numpy
 from ..scores.figures import auc_of
 from ..scores.table import fixed, format_like, label_text, listed, share
 from .evidence import Part
+from .remedies import change_to_model, refit_call, take_logarithms
 from .uneven_noise import PREDICTION, ratio_between_folds
 
 # With fewer training values than this for each fitted number, errors at fixed hyperparameters were clearly too
@@ -38,10 +39,10 @@ Outcome = Finding | Unchecked | None
 
 
 def flattered(part: Part) -> Outcome:
-    numbers = part.context.fitted_numbers
+    numbers = part.held.fitted_numbers
     if numbers is None:
         return Unchecked("whether its hyperparameters flatter the model, as the result does not know their number")
-    layout = part.predictions.layout
+    layout = part.held.layout
     known = training_sizes(layout)[layout.sizes > 0]
     # Small training sets count most, as the hyperparameters bring those most of what they know.
     typical = layout.count / (layout.sizes[layout.sizes > 0] / np.maximum(known, 1)).sum()
@@ -58,12 +59,12 @@ def flattered(part: Part) -> Outcome:
         "flattered",
         f"These figures may be too hopeful: any of the model's {numbers:,} parameters that were fitted to these data "
         f"have seen the held-out rows, and a fold trains on only {values} values{worth}.",
-        f"For honest figures, call {part.context.refit_call}.",
+        f"For honest figures, call {refit_call(part.provenance)}.",
     )
 
 
 def skewed(part: Part) -> Outcome:
-    if part.predictions.family != "gaussian":
+    if not part.held.predictive.is_normal:
         return None
     targets = part.targets
     if not targets.min() > 0 or _skewness(targets) < SKEW:
@@ -73,7 +74,7 @@ def skewed(part: Part) -> Outcome:
     # A few wild rows are outliers, and a tall peak with even noise needs no logarithm.
     bulk = targets[targets <= np.quantile(targets, 0.98, method="lower")]
     grows = part.unevenness is not None and part.unevenness.grows_with_prediction
-    errors_show_it = grows or _skewness(part.pick(part.predictions.residuals)) > SKEW_OF_ERRORS
+    errors_show_it = grows or _skewness(part.pick(part.held.residuals)) > SKEW_OF_ERRORS
     before, after = _skewness(targets), _skewness(np.log(targets))
     if not (abs(after) < before / 2 and _skewness(bulk) > SKEW_OF_THE_BULK and errors_show_it):
         return None
@@ -81,7 +82,7 @@ def skewed(part: Part) -> Outcome:
         f"The targets are positive with a long upper tail, which their logarithms lack (the skewness falls from "
         f"{before:.1f} to {after:.1f})."
     )
-    return Finding("skewed", found, part.context.log_advice)
+    return Finding("skewed", found, take_logarithms(part.provenance))
 
 
 def group_effect(part: Part) -> Outcome:
@@ -97,7 +98,7 @@ def group_effect(part: Part) -> Outcome:
         "If the folds are groups, add their number as an input, and to the kernel a ScaleKernel of an RBFKernel on "
         "that input alone, frozen at a lengthscale of 0.2. If they are regions, add a kernel of shorter range."
     )
-    return Finding("group_effect", found, part.context.change_to_model(remedy))
+    return Finding("group_effect", found, change_to_model(part.provenance, remedy))
 
 
 def uneven_noise(part: Part) -> Outcome:
@@ -110,7 +111,7 @@ def uneven_noise(part: Part) -> Outcome:
         if patchy := _uneven_between_folds(part):
             return patchy
         no_inputs = Unchecked("whether the noise changes along the inputs, as the result does not hold them")
-        return no_inputs if part.context.inputs is None else None
+        return no_inputs if part.provenance.inputs is None else None
     name = covariate_name(part, found.column)
     high, low = (
         (f"at the ends of {name}", "in its middle") if found.is_curved else (f"where {name} is high", "where it is low")
@@ -125,22 +126,22 @@ def uneven_noise(part: Part) -> Outcome:
         f"The noise is uneven: for their intervals, the errors are {max(found.ratio, 1 / found.ratio):.1f} times as "
         f"large {high} as {low}, so intervals of the right width on average are wrong in both places."
     )
-    if part.evidence.inner.family != "gaussian":
+    if not part.evidence.inner.predictive.is_normal:
         return Finding("uneven_noise", text, OTHER_LIKELIHOOD)
-    is_raw = part.predictions.family == "gaussian"
+    is_raw = part.held.predictive.is_normal
     grows = found.column == PREDICTION and found.grows_with_prediction
     if (grows and is_raw and part.targets.min() > 0) or isinstance(skewed(part), Finding):
-        return Finding("uneven_noise", text, part.context.log_advice)
+        return Finding("uneven_noise", text, take_logarithms(part.provenance))
     remedy = (
         "Give each row its own noise with a FixedNoiseGaussianLikelihood, such as the mean squared residual of the "
         f"rows that are nearest to it in {'their predictions' if found.column == PREDICTION else name}, and fit again."
     )
-    return Finding("uneven_noise", text, part.context.change_to_model(remedy))
+    return Finding("uneven_noise", text, change_to_model(part.provenance, remedy))
 
 
 def _uneven_between_folds(part: Part) -> Finding | None:
     inner = part.evidence.inner
-    if not inner.has_fold_density or inner.cells.tasks or part.group_effect:
+    if inner.joint is None or inner.cells.tasks or part.group_effect:
         return None
     ratio = ratio_between_folds(to_numpy(part.evidence.fold_tests.statistic[part.member]), inner.layout.sizes)
     if ratio is None:
@@ -154,7 +155,7 @@ def _uneven_between_folds(part: Part) -> Finding | None:
 
 
 def covariate_name(part: Part, column: int) -> str:
-    columns = part.context.columns
+    columns = part.provenance.caller.names.columns
     if column == PREDICTION:
         return "the prediction"
     return f"input {column}" if columns is None else f"'{label_text(columns[column])}'"
@@ -164,7 +165,7 @@ def bias(part: Part) -> Outcome:
     if not part.sizes.is_biased:
         return None
     mean = -part.pick(part.evidence.inner.residuals).mean()
-    scale = "" if part.evidence.inner is part.predictions else " on the model's own scale"
+    scale = "" if part.evidence.inner is part.held else " on the model's own scale"
     amount = format_like([abs(mean)])(abs(mean))
     found = f"The predictions have a bias: on average they are {amount} too {'high' if mean > 0 else 'low'}{scale}."
     return Finding(
@@ -176,9 +177,9 @@ def outlying_folds(part: Part) -> Outcome:
     sizes = part.sizes
     if not sizes.outliers:
         return None
-    labels = part.predictions.folds.labels
+    labels = part.held.folds.labels
     names = [str(j) if labels is None else f"'{label_text(labels[j])}'" for j in sizes.outliers]
-    index = part.context.index
+    index = part.provenance.caller.names.index
     row = sizes.worst_row if index is None else f"'{label_text(index[sizes.worst_row])}'"
     return Finding(
         "outlying_folds",
@@ -194,7 +195,7 @@ def no_skill(part: Part) -> Outcome:
     if math.isnan(skill):
         reason = "the baseline makes no error" if baseline else "the result does not hold what a baseline needs"
         return Unchecked(f"the model's skill, as {reason}")
-    if _has_skill(part) or (part.predictions.family == "classes" and _ranks_classes(part)):
+    if _has_skill(part) or (part.held.has_classes and _ranks_classes(part)):
         return None
     least, rival = part.least_skill
     margin = ", or too little to tell" if least > 0 else ""
@@ -204,7 +205,7 @@ def no_skill(part: Part) -> Outcome:
             "a constant gains by being fitted to the held-out rows too."
         )
         return Finding(
-            "no_skill", found, f"To see whether it has any skill of its own, call {part.context.refit_call}."
+            "no_skill", found, f"To see whether it has any skill of its own, call {refit_call(part.provenance)}."
         )
     margin = ", or too little to tell" if skill > 0 else ""
     return Finding(
@@ -230,7 +231,7 @@ def correlated(part: Part) -> Outcome:
 
 
 def one_class(part: Part) -> Outcome:
-    if np.ptp(part.pick(part.predictions.target)):
+    if np.ptp(part.pick(part.held.target)):
         return None
     return Finding("one_class", "These folds score one class alone.", "Assess on folds that hold the others too.")
 
@@ -258,10 +259,10 @@ def _wrong_width(part: Part, flag: str, words: str) -> Finding:
         f"The {100 * part.evidence.level:g}% intervals are {words}: they hold {share(part.figure('coverage'))} of the "
         f"targets, and the errors are {ratio:.3g} times as large as predicted."
     )
-    if part.evidence.inner.family != "gaussian":
+    if not part.evidence.inner.predictive.is_normal:
         return Finding(flag, found, OTHER_LIKELIHOOD)
     factor = format_like([ratio**2])(ratio**2).replace(",", "")
-    least, most = part.context.factors or (1.0, 1.0)
+    least, most = part.provenance.factors or (1.0, 1.0)
     if least < ratio**2 < most and not part.name:
         return Finding(flag, found, f"For predictions like these, rescale(model, {factor}) corrects the fitted model.")
     return Finding(flag, found, f"For predictions like these, multiply the predicted variances by {factor}.")
@@ -271,8 +272,8 @@ def _has_skill(part: Part) -> bool:
     """Each fitted number has seen the held-out rows, and so gains a little."""
     skill, _ = part.least_skill
     if skill < 2 * LITTLE_SKILL:
-        independent = part.predictions.cells.count * part.evidence.independent_share
-        skill -= min(2 * (part.context.fitted_numbers or 0) / independent, LITTLE_SKILL)
+        independent = part.held.cells.count * part.evidence.independent_share
+        skill -= min(2 * (part.held.fitted_numbers or 0) / independent, LITTLE_SKILL)
     return skill >= LITTLE_SKILL or (skill >= NO_SKILL and part.has_clear_gain)
 
 
@@ -280,7 +281,7 @@ def _ranks_classes(part: Part) -> bool:
     """Whether the AUC, over all rows or within folds, is clearly and usefully above that of chance."""
     if math.isnan(part.figure("auc")):
         return False
-    aucs = [auc_of(part.predictions, within_folds) for within_folds in (False, True)]
+    aucs = [auc_of(part.held, within_folds) for within_folds in (False, True)]
     return any(auc.value > 0.5 + max(0.08, 3 * auc.error) for auc in aucs)
 
 

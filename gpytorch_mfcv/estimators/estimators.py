@@ -21,11 +21,12 @@ from torch.distributions import ExpTransform
 from ..advice.findings import flattered
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..fitted import Fitted, fit
+from ..held_out.categorical import Categorical
+from ..held_out.provenance import Caller, Names
 from ..models.inputs import column_names
 from ..models.keywords import plain_flag
 from ..models.trend import DEGREES
-from ..results.result import CVResult, amend, as_classifier, evidence_of
-from ..routes.classes import mean_softmax
+from ..results.result import CVResult, as_classifier, evidence_of
 from ..routes.neighbors.rule import Neighbors, describe
 from ..runtime.host import to_numpy
 from ..scores.figures import interval_width
@@ -64,19 +65,12 @@ class _Estimator(BaseEstimator):
         refit = plain_flag(refit)
         if not isinstance(refit, bool) and refit != "auto":
             raise ValueError(f"refit must be True, False or 'auto', got {refit!r}")
-        result = as_classifier(self.fitted_.cross_validate(folds, groups=groups, refit=refit is True))
+        classes = list(self.classes_) if hasattr(self, "classes_") else None
+        caller = Caller("estimator", names=Names(self._encoding.names, classes, self._index))
+        result = as_classifier(self.fitted_._assess(folds, groups, refit is True, None, None, caller))
         if refit == "auto" and flattered(evidence_of(result).parts[0]):
-            result = as_classifier(self.fitted_.cross_validate(result.folds, refit=True))
-        return amend(
-            result,
-            columns=self._encoding.names,
-            index=self._index,
-            classes=list(self.classes_) if hasattr(self, "classes_") else None,
-            refit_call="the estimator's cross_validate(folds, refit=True)",
-            log_advice='Try GPRegressor(transform="log"), and rank its result beside this one with compare.',
-            factors=None,
-            is_estimator=True,
-        )
+            result = as_classifier(self.fitted_._assess(result.folds, None, True, None, None, caller))
+        return result
 
     def _read(self, X: ArrayLike, y: ArrayLike) -> tuple[Table, Encoding, np.ndarray]:
         if y is None:
@@ -334,7 +328,7 @@ class GPClassifier(ClassifierMixin, _Estimator):
         Returns:
             ``(rows, classes)``, in the order of ``classes_``.
         """
-        return to_numpy(mean_softmax(*self._predictions(X, with_noise=False)))
+        return to_numpy(Categorical.of_regressions(*self._predictions(X, with_noise=False)).probabilities)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Name the most probable class.

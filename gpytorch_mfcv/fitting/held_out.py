@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..folds.folds import Folds, rows_of
+from ..held_out.record import HeldOut
 from ..models.model_output import LossArguments
 from ..models.noise import noise_alone
 from ..models.reading import likelihood_params
@@ -15,7 +16,6 @@ from ..models.trend import Trend
 from ..models.working_copy import WorkingCopy
 from ..optimise.objective import Likelihood
 from ..results.result import CVResult
-from ..routes.base import Predictions
 from ..routes.neighbors.cache import STALE, NeighborCache
 from ..routes.selection import Options, hold_out
 from ..scores import criteria
@@ -24,7 +24,7 @@ COEFFICIENTS = "sampled_trend_coefficients"
 STEPS_BETWEEN_CHECKS = 30  # of the neighbours, under minibatches
 
 
-class HeldOut(Likelihood):
+class RouteObjective(Likelihood):
     """The value of ``MultiFoldCVLoss``. Its minibatches have a generator of their own."""
 
     def __init__(self, copy: WorkingCopy, folds: Folds, options: Options) -> None:
@@ -42,14 +42,14 @@ class HeldOut(Likelihood):
     def criterion(self, call: LossArguments) -> Tensor:
         criterion: Any = self._options.criterion
         if not callable(criterion):
-            return criteria.score(self._predictions(call), criterion)
+            return criteria.score(self._hold_out(call), criterion)
         likelihood = self.model.likelihood
         params = likelihood_params(likelihood, call.model_inputs)
         call.noise_reader = lambda: noise_alone(likelihood, call.prior, params, self.copy.keywords)
-        return CVResult(self._predictions(call), self._folds).score(criterion)
+        return CVResult(self._hold_out(call), self._folds).score(criterion)
 
     def log_density(self, call: LossArguments) -> Tensor:
-        return self._predictions(call).marginal()
+        return self._hold_out(call).gaussian("the likelihood").marginal()
 
     def is_stale(self) -> bool:
         return self._cache.staleness > STALE
@@ -57,13 +57,13 @@ class HeldOut(Likelihood):
     def refresh(self) -> None:
         self._cache.clear()
 
-    def _predictions(self, call: LossArguments) -> Predictions:
+    def _hold_out(self, call: LossArguments) -> HeldOut:
         if not torch.is_grad_enabled():  # values alone are compared with each other, and so need the same rows
             self._generator.manual_seed(0)
         return hold_out(call, rows_of(self._folds), self._options, self._cache)
 
 
-class SampledTrend(HeldOut):
+class SampledTrend(RouteObjective):
     """The likelihood with a trend, by minibatches.
 
     The restricted likelihood is no mean over rows, so the trend's coefficients are fitted beside the hyperparameters,
@@ -82,12 +82,12 @@ class SampledTrend(HeldOut):
         self._spread = spread
         self.model.register_parameter(COEFFICIENTS, torch.nn.Parameter(torch.zeros_like(fitted)))
 
-    def _predictions(self, call: LossArguments) -> Predictions:
+    def _hold_out(self, call: LossArguments) -> HeldOut:
         # Least squares follows the model's own mean, which a new start may have moved far.
         least_squares = self._basis.mT @ call.data.deviation.unsqueeze(-1)
         coefficients = least_squares + self._spread * getattr(self.model, COEFFICIENTS)
         call.data.deviation = call.data.deviation - (self._basis @ coefficients).squeeze(-1)
-        return super()._predictions(call)
+        return super()._hold_out(call)
 
     def forget_coefficients(self) -> None:
         delattr(self.model, COEFFICIENTS)

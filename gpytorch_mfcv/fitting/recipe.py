@@ -18,7 +18,7 @@ from ..results.result import Criterion
 from ..routes.neighbors.rule import Neighbors
 from ..routes.selection import Options
 from ..runtime.progress import showing
-from .held_out import HeldOut, SampledTrend
+from .held_out import RouteObjective, SampledTrend
 
 MANY_ROWS = 10_000  # above which neighbours are fitted by minibatches unasked
 BATCH_SIZE = 512
@@ -91,10 +91,10 @@ class Recipe:
             None, self.neighbors, criterion="marginal", batch_size=self._size(exact) if may_sample else None
         )
         if options.batch_size is None or copy.trend is None:
-            return HeldOut(copy, everything, replace(options, trend=copy.trend))
+            return RouteObjective(copy, everything, replace(options, trend=copy.trend))
         return SampledTrend(copy, everything, options)
 
-    def _tuning(self, copy: WorkingCopy, rows: np.ndarray | None, size: int | None) -> HeldOut:
+    def _tuning(self, copy: WorkingCopy, rows: np.ndarray | None, size: int | None) -> RouteObjective:
         assert self.folds is not None
         folds = self.folds if rows is None else folds_of(rows_of(self.folds).among(rows))
         if rows is not None and not len(folds):
@@ -103,4 +103,6 @@ class Recipe:
                 "that the model was tuned on: tune on more folds"
             )
         size = None if callable(self.criterion) else size
-        return HeldOut(copy, folds, Options(copy.trend, self.neighbors, criterion=self.criterion, batch_size=size))
+        return RouteObjective(
+            copy, folds, Options(copy.trend, self.neighbors, criterion=self.criterion, batch_size=size)
+        )

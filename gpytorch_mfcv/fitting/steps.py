@@ -68,7 +68,7 @@ def fit_variational(model: Any, recipe: Recipe, given: dict[str, Any]) -> Outcom
     with torch.no_grad():
         inputs = VariationalInputs(model, given.get("data"), given.get("likelihood"), keywords)
         inputs.check_fittable()
-        likelihood = inputs.row_likelihood(inputs.features()[1])
+        likelihood = inputs.row_likelihood
         objective = ElboObjective(inputs, likelihood)
         ending = _with_progress(lambda tick: fit_elbo(objective, recipe.starts, tick))
         ending = ending._replace(is_level=objective.write_q() and ending.is_level)

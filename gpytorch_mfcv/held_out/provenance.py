@@ -1,61 +1,87 @@
-"""What a result knows of its model and its data, beyond the held-out predictions."""
+"""Where held-out predictions came from. These are facts, from which advice is worded when it is printed.
+
+The fields of each record are part of the stored format. ``None`` means that something is not known.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
 from ..runtime.problems import Problem
 
-FITTED_REFIT = "fitted.cross_validate(folds, refit=True)"
+TUNED = "The model was fine-tuned on these same folds, so these figures are too hopeful."
 
 
-class Context(NamedTuple):
-    """The fields are part of the stored format. ``None`` means that something is not known.
+class Route(NamedTuple):
+    """How the predictions were computed.
 
     Attributes:
-        series: The targets of all rows, ``(..., cells)``, if the result's own lack some.
-        inputs: Of all rows, ``(..., rows, columns)``.
-        columns, index: The user's names for those columns, and for the rows.
-        classes: The user's names for the classes.
-        fitted_numbers: How many numbers of each batch member may have been fitted to the held-out rows.
-        refit_call: The call that assesses the same model with refits.
-        log_advice: How to model the logarithm of the targets.
-        factors: The range of those that ``rescale`` takes, if it takes any.
-        problems: What the route, or the fit, has found wrong.
-        is_ensemble, is_dirichlet: What the batch holds: the members of an ensemble, or a regression for each class.
-        has_fitted_level: Whether the model's mean, or the centring of its targets, has seen the held-out rows.
-        is_estimator: Whether an estimator built the model, so that its user cannot change it.
+        name: Its name for a reader, such as "exact" or "refit".
+        notes: What a reader of the results must be told.
+        problems: What went wrong on the way.
+        is_refitted: Whether nothing that was fitted has seen the held-out rows.
     """
 
+    name: str = "exact"
+    notes: tuple[str, ...] = ()
+    problems: tuple[Problem, ...] = ()
+    is_refitted: bool = False
+
+
+class Names(NamedTuple):
+    """The user's names for the input columns and for the classes, and the pandas index of the rows."""
+
+    columns: Sequence[str] | None = None
+    classes: Sequence[object] | None = None
+    index: Any = None
+
+
+class Caller(NamedTuple):
+    """What an entry point knows, and the model does not.
+
+    Attributes:
+        holds: What the user has in hand, and so which calls a remedy may name. A "rival" is another library's
+            estimator, and "predictions" were made elsewhere.
+        is_tuned: Whether the model was fine-tuned on these same folds.
+    """
+
+    holds: Literal["model", "fit", "estimator", "distribution", "rival", "predictions"] = "distribution"
+    is_tuned: bool = False
+    names: Names = Names()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (TUNED,) if self.is_tuned else ()
+
+
+class Provenance(NamedTuple):
+    """What is known of the model and its data before any fold is held out.
+
+    Attributes:
+        series: The targets of all rows, ``(..., cells)``.
+        inputs: The inputs of all rows, ``(..., rows, columns)``.
+        free_numbers: How many numbers of each batch member a fit sets.
+        level: Where the model's mean comes from: it is estimated "per fold", "fitted" with the other parameters, or
+            "fixed" by the user, who may have centred the targets.
+        arguments: The keyword arguments that ``cross_validate`` needs for this model, as a user would write them.
+        factors: The least and the largest factor that ``rescale`` takes, if it takes any.
+        is_ensemble, is_dirichlet: Whether the batch holds the members of an ensemble, or a regression for each class.
+        notes: What a reader of the results must be told.
+    """
+
+    caller: Caller = Caller()
     series: Tensor | None = None
     inputs: Tensor | None = None
-    columns: Sequence[str] | None = None
-    index: Any = None
-    classes: Sequence[object] | None = None
-    fitted_numbers: int | None = None
-    refit_call: str = FITTED_REFIT
-    log_advice: str = (
-        "Fit the model to y.log() instead, and rank result.transformed(torch.distributions.ExpTransform()) beside "
-        "this one."
-    )
+    free_numbers: int | None = None
+    level: Literal["per fold", "fitted", "fixed"] = "per fold"
+    arguments: tuple[str, ...] = ()
     factors: tuple[float, float] | None = None
-    problems: tuple[Problem, ...] = ()
     is_ensemble: bool = False
     is_dirichlet: bool = False
-    has_fitted_level: bool = False
-    is_estimator: bool = False
-    is_tuned: bool = False
+    notes: tuple[str, ...] = ()
 
-    def change_to_model(self, remedy: str) -> str:
-        """A remedy that no option of an estimator can follow."""
-        return f"The remedy needs a GPyTorch model of your own. {remedy}" if self.is_estimator else remedy
 
-    def state(self) -> dict[str, Any]:
-        return self._asdict() | {"problems": list(map(tuple, self.problems))}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Context:
-        return cls(**state)._replace(problems=tuple(Problem(*fields) for fields in state["problems"]))
+UNKNOWN = Provenance()

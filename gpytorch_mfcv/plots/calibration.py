@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
-from ..results.result import CVResult, predictions_of
-from ..routes.base import Unavailable
+from ..held_out.predictive import Unavailable
+from ..results.result import CVResult, held_out_of
 from ..runtime.host import to_numpy
 from ..scores.figures import interval_width
 from .common import (
@@ -25,11 +25,11 @@ from .common import (
     axes,
     by_task,
     dots,
-    family_of,
     legend_below,
     line_style,
     member,
     present,
+    record_of,
     thinned,
 )
 
@@ -53,7 +53,7 @@ def qq(result: CVResult, *, level: float = 0.95, batch: Batch = None, ax: Axes |
         The axes.
     """
     interval_width(level)
-    kind = "standardised" if family_of(result) == "gaussian" else "quantile residuals"
+    kind = "standardised" if record_of(result).predictive.is_normal else "quantile residuals"
     standard = np.sort(present(member(result, result.quantile_residuals(), batch)))
     white = None
     with suppress(Unavailable):
@@ -102,7 +102,7 @@ def predictions(
         The axes.
     """
     width = interval_width(level)
-    is_gaussian = family_of(result) == "gaussian"
+    is_gaussian = record_of(result).predictive.is_normal
     figures = (result.target, result.mean, result.variance, result.quantile_residuals())
     tables = [by_task(result, values, batch, task) for values in figures]
     target, mean, variance, standard = (table[thinned(len(table))] for table in tables)
@@ -210,8 +210,8 @@ def fold_tests(result: CVResult, *, batch: Batch, ax: Axes) -> Axes:
 
 def fold_scores(result: CVResult, *, ax: Axes) -> Axes:
     """The mean log score of each fold, for a result with no batch that has no test of its folds."""
-    layout = predictions_of(result).layout
-    scores = to_numpy(layout.sum_by_fold(predictions_of(result).log_scores())) / layout.sizes
+    layout = held_out_of(result).layout
+    scores = to_numpy(layout.sum_by_fold(held_out_of(result).predictive.log_density())) / layout.sizes
     some = thinned(len(scores))
     ax.scatter(some, scores[some], color=BLUE, linewidths=0, **dots(len(scores)))
     ax.axhline(result.score("log").item(), color="0.4", linewidth=1)

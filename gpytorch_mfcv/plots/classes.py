@@ -8,9 +8,9 @@ from matplotlib.ticker import PercentFormatter
 from sklearn import metrics
 
 from ..models.keywords import check_positive
-from ..results.result import CVResult, as_classifier, context_of
+from ..results.result import CVResult, as_classifier
 from ..runtime.host import to_numpy
-from .common import BLUE, axes, family_of, line_style, literal
+from .common import BLUE, axes, line_style, literal, record_of
 
 MOST_NUMBERED = 15  # classes, beyond which the counts would not fit their cells
 
@@ -116,9 +116,9 @@ def probabilities(result: CVResult, *, ax: Axes) -> Axes:
 def _read(result: CVResult) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The true classes, the probabilities, and the name of each class."""
     result = as_classifier(result)
-    if family_of(result) != "classes":
+    if not record_of(result).has_classes:
         raise ValueError("this plot is for classes, as under a BernoulliLikelihood: use plots.coverage")
     table = to_numpy(result.probabilities).astype(float)
-    classes = context_of(result).classes
+    classes = record_of(result).provenance.caller.names.classes
     names = [f"class {kind}" for kind in range(table.shape[1])] if classes is None else list(map(literal, classes))
     return to_numpy(result.target).astype(int), table, names

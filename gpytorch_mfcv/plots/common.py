@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import offset_copy
 from torch import Tensor
 
-from ..results.result import CVResult, predictions_of
+from ..held_out.record import HeldOut
+from ..results.result import CVResult, held_out_of
 from ..runtime.host import to_numpy
 from ..scores.table import label_text
 
@@ -31,10 +32,10 @@ def literal(label: Any) -> str:
     return label_text(label).replace("$", r"\$")
 
 
-def family_of(result: CVResult) -> str:
+def record_of(result: CVResult) -> HeldOut:
     if not isinstance(result, CVResult):
         raise TypeError(f"this plot takes the result of cross_validate, got a {type(result).__name__}")
-    return predictions_of(result).family
+    return held_out_of(result)
 
 
 def legend_below(ax: Axes, columns: int, **style: Any) -> None:

@@ -11,7 +11,7 @@ from ..aliases import CoordinatesLike
 from ..folds.coordinates import Coordinates
 from ..folds.folds import rows_of
 from ..indexing.cells import Cells
-from ..results.result import CVResult, predictions_of
+from ..results.result import CVResult, held_out_of
 from ..routes.neighbors.nearest import Nearest
 from ..runtime.host import to_numpy
 from .common import BLUE, ORANGE, Batch, axes, dots, legend_below, literal, one_task
@@ -80,7 +80,7 @@ def error_by_distance(
 def _distances(result: CVResult, places: Coordinates, target_x: Any, task: int) -> tuple[np.ndarray, Any]:
     """Of each entry to its fold's training rows, and of each target to all rows. Missing rows do not count."""
     folds = rows_of(result.folds)
-    cells = predictions_of(result).cells
+    cells = held_out_of(result).cells
     points = _points(places, places)
     observed = np.ones((folds.n, cells.width), bool) if cells.observed is None else cells.observed.reshape(folds.n, -1)
     known = np.flatnonzero(observed[:, task])

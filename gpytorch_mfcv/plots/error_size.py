@@ -11,7 +11,7 @@ from ..advice.evidence import Part
 from ..advice.findings import covariate_name
 from ..advice.uneven_noise import PREDICTION
 from ..results.result import CVResult, evidence_of
-from .common import BLUE, ORANGE, Batch, axes, by_task, dots, family_of, legend_below, literal, thinned
+from .common import BLUE, ORANGE, Batch, axes, by_task, dots, legend_below, literal, record_of, thinned
 
 GROUPS = 10
 
@@ -41,7 +41,7 @@ def error_size(
     """
     part = most_uneven(result, batch, task)
     column = _column(part, against)
-    sizes = np.abs(part.pick(part.predictions.quantile_residuals()))
+    sizes = np.abs(part.pick(part.held.predictive.quantile_residual()))
     some = thinned(len(sizes))
     sizes = sizes[some]
     values = part.covariates(some)[column - PREDICTION]
@@ -54,7 +54,7 @@ def error_size(
     ax.scatter(values, sizes, color=BLUE, alpha=0.45, linewidths=0, **dots(len(some)))
     ax.axhline(1, color="0.4", linewidth=1, label="as predicted")
     ax.plot(centres, np.sqrt(squares), "o-", color=ORANGE, linewidth=2, label="root mean square")
-    title = "Size of the errors" + (f" of task {part.task}" if part.predictions.cells.tasks else "")
+    title = "Size of the errors" + (f" of task {part.task}" if part.held.cells.tasks else "")
     name = covariate_name(part, column).strip("'").removeprefix("the ")
     ax.set(xlabel=literal(name), ylabel="Error / predicted standard deviation", title=title, ylim=(0, None))
     legend_below(ax, 2)
@@ -63,7 +63,7 @@ def error_size(
 
 def most_uneven(result: CVResult, batch: Batch, task: int | None) -> Part:
     """Among the tasks asked for."""
-    family_of(result)
+    record_of(result)
     by_task(result, result.quantile_residuals(), batch, task)  # which checks all three
     index = () if batch is None else batch if isinstance(batch, tuple) else (batch,)
     evidence = evidence_of(result)
@@ -75,8 +75,8 @@ def most_uneven(result: CVResult, batch: Batch, task: int | None) -> Part:
 def _column(part: Part, against: object) -> int:
     if against is None:
         return PREDICTION if part.unevenness is None else part.unevenness.column
-    names = list(part.context.columns or ())
-    count = 0 if part.context.inputs is None else part.context.inputs.shape[-1]
+    names = list(part.provenance.caller.names.columns or ())
+    count = 0 if part.provenance.inputs is None else part.provenance.inputs.shape[-1]
     if isinstance(against, str) and against in ("prediction", *names):
         return names.index(against) if against in names else PREDICTION
     if isinstance(against, Integral) and 0 <= int(against) < count:

@@ -10,12 +10,12 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from ..aliases import CoordinatesLike
+from ..held_out.predictive import Unavailable
 from ..models.inputs import columns_of, is_frame
-from ..results.result import CVResult, as_classifier, predictions_of
-from ..routes.base import Unavailable
+from ..results.result import CVResult, as_classifier
 from .calibration import correlation, coverage, fold_scores, fold_tests, predictions, qq
 from .classes import confusion, probabilities, reliability, roc_curve
-from .common import Batch, by_task, family_of
+from .common import Batch, by_task, record_of
 from .error_size import error_size, most_uneven
 from .fold_maps import fold_map
 from .maps import most_telling, residual_map
@@ -48,7 +48,7 @@ def panel(
         An array of the axes.
     """
     result = as_classifier(result) if batch is None else result
-    is_classes = family_of(result) == "classes"
+    is_classes = record_of(result).has_classes
     tasks = by_task(result, result.residuals, batch, task).shape[1]
     places: Any = None if x is None else read_places(_without_text(x), result.folds.n)
     columns = 2 if x is None else 3
@@ -92,7 +92,7 @@ def _without_text(x: Any) -> Any:
 
 
 def _across_folds(result: CVResult, batch: Batch, task: int | None, ax: Axes) -> None:
-    if not predictions_of(result).has_fold_density:
+    if record_of(result).joint is None:
         fold_scores(result, ax=ax)
         return
     try:

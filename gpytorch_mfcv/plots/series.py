@@ -10,7 +10,7 @@ from ..aliases import CoordinatesLike
 from ..results.result import CVResult, series_of
 from ..runtime.host import to_numpy
 from ..scores.figures import interval_width
-from .common import BLUE, ORANGE, RED, Batch, dots, family_of, legend_below, member, one_task, thinned
+from .common import BLUE, ORANGE, RED, Batch, dots, legend_below, member, one_task, record_of, thinned
 from .places import name_axis, read_places, shown
 
 MOST_BANDS = 200
@@ -42,14 +42,14 @@ def forecasts(
         The axes.
     """
     width = interval_width(level)
-    family = family_of(result)
+    held = record_of(result)
     places = read_places(time, result.folds.n, "time")
     if len(places.columns) != 1:
         raise ValueError(f"time must be one number or date for each row, but it has {len(places.columns)} columns")
     times = shown(places)[:, 0]
     when = times[to_numpy(result.index)]
     mean = one_task(result, result.mean, batch, task)
-    half = width * np.sqrt(one_task(result, result.variance, batch, task)) if family == "gaussian" else None
+    half = width * np.sqrt(one_task(result, result.variance, batch, task)) if held.predictive.is_normal else None
     series = member(result, series_of(result), batch)[:, task or 0]
     if ax is None:
         ax = pyplot.subplots(figsize=(8, 4.2), layout="constrained")[1]
@@ -62,7 +62,7 @@ def forecasts(
         _bars(ax, when, mean, half, labels)
     else:
         _bands(ax, [run[~np.isnan(mean[run])] for run in runs], when, mean, half, labels)
-    if family != "classes":
+    if held.has_intervals:
         (outside,) = np.nonzero(np.abs(one_task(result, result.quantile_residuals(), batch, task)) > width)
         outside = outside[thinned(len(outside))]
         target = one_task(result, result.target, batch, task)

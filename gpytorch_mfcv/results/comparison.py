@@ -9,8 +9,8 @@ import scipy
 import torch
 from torch import Tensor
 
+from ..held_out.record import HeldOut
 from ..models.support import broadcasts
-from ..routes.base import Predictions
 from ..runtime.host import to_numpy
 from ..scores.criteria import fold_scores, is_log_density
 from ..scores.spread import inflation_for, mean_over_folds, more_cautious, observed_freedom, quietly, skewed_quantile
@@ -67,7 +67,7 @@ class Comparison:
 
 
 @quietly
-def compare_pair(first: Predictions, second: Predictions, criterion: str, pairs: int = 1) -> Comparison:
+def compare_pair(first: HeldOut, second: HeldOut, criterion: str, pairs: int = 1) -> Comparison:
     """Of results that are paired, on the device of the first. With one distinct fold, all but the difference is NaN.
 
     Args:
@@ -98,30 +98,32 @@ def compare_pair(first: Predictions, second: Predictions, criterion: str, pairs:
     )
 
 
-def compare_two(first: Predictions, second: Predictions, criterion: str | None) -> Comparison:
+def compare_two(first: HeldOut, second: HeldOut, criterion: str | None) -> Comparison:
     """Without a criterion it is "pseudo", where both results have that, and else "log"."""
     check_paired(first, second)
-    default = "pseudo" if first.has_fold_density and second.has_fold_density else "log"
+    default = "pseudo" if first.joint is not None and second.joint is not None else "log"
     comparison = compare_pair(first, second, criterion or default)
     if comparison.standard_error.isnan().any():
         raise ValueError("a standard error needs at least 2 distinct folds, but these amount to 1")
     if criterion is None:
-        by_value = (first.log_scores().sum(-1) - second.log_scores().sum(-1).to(first.device)).detach()
+        by_value = (
+            first.predictive.log_density().sum(-1) - second.predictive.log_density().sum(-1).to(first.device)
+        ).detach()
         if (by_value * comparison.difference < 0).any():
             return replace(comparison, notes=(*comparison.notes, DISAGREEMENT))
     return comparison
 
 
-def notes_on_routes(named: dict[str, Predictions]) -> tuple[str, ...]:
+def notes_on_routes(named: dict[str, HeldOut]) -> tuple[str, ...]:
     notes = []
-    if len({predictions.family in ("classes", "counts") for predictions in named.values()}) > 1:
+    if len({held.predictive.is_discrete for held in named.values()}) > 1:
         notes.append(
             "Some of these models give probabilities and others densities, so their log scores are comparable only "
             "if the predicted distributions span many whole numbers."
         )
-    if len({predictions.route for predictions in named.values()}) == 1:
+    if len({held.route.name for held in named.values()}) == 1:
         return tuple(notes)
-    routes = "; ".join(f"{name}: {predictions.route}" for name, predictions in named.items())
+    routes = "; ".join(f"{name}: {held.route.name}" for name, held in named.items())
     return (
         *notes,
         f"These results come from different routes ({routes}), so a difference may be due to the route and not to "
@@ -129,13 +131,13 @@ def notes_on_routes(named: dict[str, Predictions]) -> tuple[str, ...]:
     )
 
 
-def check_paired(first: Predictions, second: Predictions) -> None:
+def check_paired(first: HeldOut, second: HeldOut) -> None:
     if first.folds != second.folds:
         raise ValueError(
             f"a paired comparison needs the same folds, but these ({len(first.folds)} and {len(second.folds)} of them) "
             "differ: pass one Folds to both"
         )
-    a, b = (predictions.target.detach().to(first.device) for predictions in (first, second))
+    a, b = (held.target.detach().to(first.device) for held in (first, second))
     tolerance = 100 * max(torch.finfo(x.dtype).eps for x in (a, b)) * a.abs().max().item()
     same_cells = a.shape[-1] == b.shape[-1] and torch.equal(first.layout.index, second.layout.index.to(first.device))
     if not (broadcasts(a.shape, b.shape) and same_cells and (a - b).abs().max() <= tolerance):

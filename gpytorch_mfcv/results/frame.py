@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..held_out.provenance import Context
-from ..routes.base import Predictions, Unavailable
+from ..held_out.predictive import Unavailable
+from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
 
 
@@ -20,36 +20,38 @@ def import_pandas() -> Any:
     return pandas
 
 
-def to_frame(predictions: Predictions, labels: np.ndarray, context: Context) -> Any:
+def to_frame(held: HeldOut, labels: np.ndarray) -> Any:
     pandas = import_pandas()
+    names = held.provenance.caller.names
     flat = {
-        "target": predictions.target,
-        "mean": predictions.mean,
-        "residual": predictions.residuals,
-        "variance": predictions.variance,
+        "target": held.target,
+        "mean": held.predictive.mean,
+        "residual": held.residuals,
+        "variance": held.predictive.variance,
     }
-    if predictions.family == "gaussian":
-        flat["standardized"] = predictions.quantile_residuals()
+    if held.predictive.is_normal:
+        flat["standardized"] = held.predictive.quantile_residual()
     else:
+        function = held.predictive.unwarped
         with suppress(Unavailable):
-            flat |= {"latent_mean": predictions.latent_mean(), "latent_variance": predictions.latent_variance()}
-        flat["log_score"] = predictions.log_scores()
-    values = {name: to_numpy(predictions.layout.shaped(x)) for name, x in flat.items()}
-    dimensions = len(predictions.batch)
+            flat |= {"latent_mean": function.latent_mean(), "latent_variance": function.latent_variance()}
+        flat["log_score"] = held.predictive.log_density()
+    values = {name: to_numpy(held.layout.shaped(x)) for name, x in flat.items()}
+    dimensions = len(held.batch)
     shape = values["residual"].shape
     places = np.indices(shape).reshape(len(shape), -1)
     entry = places[dimensions]
-    fold = to_numpy(predictions.layout.fold)[entry]
+    fold = to_numpy(held.layout.fold)[entry]
     columns = {("batch" if dimensions == 1 else f"batch_{i}"): places[i] for i in range(dimensions)}
-    columns |= {"row": to_numpy(predictions.layout.index)[entry], "fold": fold, "label": labels[fold]}
-    if predictions.cells.tasks:
+    columns |= {"row": to_numpy(held.layout.index)[entry], "fold": fold, "label": labels[fold]}
+    if held.cells.tasks:
         columns["task"] = places[-1]
     frame = pandas.DataFrame(columns | {name: x.ravel() for name, x in values.items()})
-    if predictions.family == "classes":
-        _add_classes(frame, to_numpy(predictions.probabilities()), context.classes)
+    if held.has_classes:
+        _add_classes(frame, to_numpy(held.probabilities), names.classes)
     frame = frame[frame["target"].notna()].reset_index(drop=True).infer_objects()
-    if context.index is not None:
-        frame.index = context.index[frame["row"].to_numpy()]
+    if names.index is not None:
+        frame.index = names.index[frame["row"].to_numpy()]
     return frame
 
 

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from ..advice.checks import CHECKS, run_checks
 from ..advice.evidence import Evidence
-from ..held_out.provenance import FITTED_REFIT
-from ..routes.base import Predictions, Unavailable
+from ..advice.remedies import FITTED_REFIT
+from ..held_out.predictive import Unavailable
+from ..held_out.record import HeldOut
 from ..runtime.advice import Finding
 from ..runtime.precision import full_precision
 from ..scores import criteria
@@ -179,9 +180,9 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
         0.0
     """
     evidence = _read(results)
-    named = {name: own.predictions for name, own in evidence.items()}
+    named = {name: own.held for name, own in evidence.items()}
     criteria.check_criterion(criterion)
-    scores = {name: _score(name, predictions, criterion) for name, predictions in named.items()}
+    scores = {name: _score(name, held, criterion) for name, held in named.items()}
     best, *others = sorted(scores, key=lambda name: -scores[name])
     zeros = dict.fromkeys(("difference", "standard_error", "low", "high", "allowance"), 0.0)
     rows: dict[Hashable, Row] = {best: {"score": scores[best]} | zeros | _figures(named[best])}
@@ -196,7 +197,7 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
             "high": pair.high.item(),
             "allowance": _allowance(evidence[best], evidence[name], criterion, scores[name]),
         } | _figures(named[name])
-    notes = list(notes_on_routes({_quoted(name): predictions for name, predictions in named.items()}))
+    notes = list(notes_on_routes({_quoted(name): held for name, held in named.items()}))
     flags: dict[Hashable, tuple[str, ...]] = {}
     said: dict[str, list[Hashable]] = defaultdict(list)
     for name, result in results.items():
@@ -220,15 +221,15 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
 
 def _allowance(best: Evidence, other: Evidence, criterion: str, score: float) -> float:
     """What the best model's extra fitted numbers may have added to its score. Tuning on these folds counts them all."""
-    extra = best.context.fitted_numbers or 0
-    if other.context.is_tuned or not best.context.is_tuned:
-        extra -= other.context.fitted_numbers or 0
+    extra = best.held.fitted_numbers or 0
+    if other.provenance.caller.is_tuned or not best.provenance.caller.is_tuned:
+        extra -= other.held.fitted_numbers or 0
     if extra <= 0:
         return 0.0
     share = min(best.independent_share, other.independent_share)  # a gain at one site counts for each of its rows
     if criterion == "pseudo":  # but only once in the density of a whole fold
         share = max(share, 1 / SHARING)
-    nats = NATS_PER_NUMBER * extra / (share * best.predictions.layout.distinct_cells)
+    nats = NATS_PER_NUMBER * extra / (share * best.held.layout.distinct_cells)
     # A gain of so many nats for each value divides the errors by its exponential.
     power = {"log density": 0, "squared error": 2, "error": 1}[criteria.CRITERIA[criterion].grows_as]
     return abs(score) * -math.expm1(-power * nats) if power else nats
@@ -246,22 +247,22 @@ def _read(results: Any) -> dict[Any, Evidence]:
         if not isinstance(result, CVResult):
             raise TypeError(f"{_quoted(name)} is a {type(result).__name__}: give the result of cross_validate")
         named[name] = evidence_of(as_classifier(result))
-        if named[name].predictions.batch.numel() > 1:
+        if named[name].held.batch.numel() > 1:
             raise ValueError(
                 f"{_quoted(name)} is a batch of shape {tuple(result.batch_shape)}, whose members would each need a "
                 "ranking: use result.mixture() for an ensemble, or result.compare(other), which takes batches"
             )
         first = next(iter(named))
         try:
-            check_paired(named[first].predictions, named[name].predictions)
+            check_paired(named[first].held, named[name].held)
         except ValueError as error:
             raise ValueError(f"{_quoted(name)} cannot be ranked beside {_quoted(first)}: {error}") from None
     return named
 
 
-def _score(name: Hashable, predictions: Predictions, criterion: str) -> float:
+def _score(name: Hashable, held: HeldOut, criterion: str) -> float:
     try:
-        score = criteria.fold_scores(predictions, criterion).double().sum().item() / predictions.layout.count
+        score = criteria.fold_scores(held, criterion).double().sum().item() / held.layout.count
     except Unavailable as error:
         raise Unavailable(f"{_quoted(name)} cannot be ranked by {criterion!r}: {error}") from None
     if math.isnan(score):
@@ -269,10 +270,10 @@ def _score(name: Hashable, predictions: Predictions, criterion: str) -> float:
     return score
 
 
-def _figures(predictions: Predictions) -> Row:
+def _figures(held: HeldOut) -> Row:
     """Over all tasks together."""
-    names = (*OF_NUMBERS, *(OF_CLASSES if predictions.family == "classes" else ()))
-    return {name: BY_NAME[name].of(Sample(predictions, pooled=True)).item() for name in names}
+    names = (*OF_NUMBERS, *(OF_CLASSES if held.has_classes else ()))
+    return {name: BY_NAME[name].of(Sample(held, pooled=True)).item() for name in names}
 
 
 def _all_of(names: Sequence[Hashable]) -> str:

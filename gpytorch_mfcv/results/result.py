@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import torch
@@ -12,15 +12,13 @@ from torch.distributions import Transform
 from ..advice.evidence import Evidence, all_targets
 from ..aliases import ArrayLike, CriterionName
 from ..folds.folds import Folds, rows_of
-from ..held_out.provenance import Context
+from ..held_out import conversions
+from ..held_out.joint import Whitening
+from ..held_out.record import HeldOut
 from ..indexing.layout import with_gaps
 from ..models.keywords import unstated
-from ..routes.base import Predictions
-from ..routes.classes import FromRegressions
 from ..routes.mixture import mixture
-from ..routes.other_units import per_cell, rescaled
-from ..routes.stored_predictions import predictions_state, restore_predictions
-from ..routes.transformed import Transformed
+from ..routes.stored import held_out_state, restore_held_out
 from ..runtime.lazy import lazy
 from ..runtime.precision import full_precision
 from ..scores import criteria
@@ -30,6 +28,7 @@ from .comparison import Comparison, compare_two
 from .frame import to_frame
 from .summarising import describe, summarise
 from .summary import Summary
+from .units import per_cell
 
 if TYPE_CHECKING:
     import pandas
@@ -59,46 +58,46 @@ class CVResult:
 
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled
 
-    def __init__(
-        self, held: Predictions, folds: Folds, notes: Sequence[str] = (), context: Context | None = None
-    ) -> None:
-        self._predictions = predictions = held
-        context = context or Context()
-        is_complete = predictions.layout.distinct_cells == predictions.cells.count
-        self._context = context._replace(series=None) if is_complete else context
+    def __init__(self, held: HeldOut, folds: Folds) -> None:
+        self._held = held
         self.folds = folds
-        self.notes = tuple(notes)
-        self.index = predictions.layout.index.clone()
-        self.fold = predictions.layout.fold.clone()
-        self.target = self._shaped(predictions.target)
-        self.mean = self._shaped(predictions.mean)
-        self.residuals = self._shaped(predictions.residuals)
-        self.variance = self._shaped(predictions.variance)
+        self.notes = held.notes
+        self.index = held.layout.index.clone()
+        self.fold = held.layout.fold.clone()
+        self.target = self._shaped(held.target)
+        self.mean = self._shaped(held.predictive.mean)
+        self.residuals = self._shaped(held.residuals)
+        self.variance = self._shaped(held.predictive.variance)
 
     @property
     def batch_shape(self) -> torch.Size:
         """The leading dimensions of every figure."""
-        return self._predictions.batch
+        return self._held.batch
 
     @lazy
     def latent_mean(self) -> Tensor:
         """The held-out mean of the function f, ``(..., t)``. Under a Gaussian likelihood it equals ``mean``."""
-        return self._shaped(self._predictions.latent_mean())
+        return self._shaped(self._held.predictive.unwarped.latent_mean())
 
     @lazy
     def latent_variance(self) -> Tensor:
         """The held-out variance of the function f, without any noise, ``(..., t)``."""
-        return self._shaped(self._predictions.latent_variance())
+        return self._shaped(self._held.predictive.unwarped.latent_variance())
 
     @lazy
     def probabilities(self) -> Tensor:
         """For a Bernoulli, ordinal or Dirichlet model, the held-out probability of each class, ``(t, classes)``."""
-        return self._scored.probabilities().clone()
+        return self._judged.probabilities.clone()
 
     @lazy
-    def _scored(self) -> Predictions:
-        """What summaries, rankings and plots judge."""
-        return FromRegressions(self._predictions) if self._context.is_dirichlet else self._predictions
+    def _judged(self) -> HeldOut:
+        """What summaries, rankings and plots judge. A Dirichlet model's own attributes are those of its regressions."""
+        return conversions.classifier_of(self._held) if self._held.provenance.is_dirichlet else self._held
+
+    @property
+    def _whitening(self) -> Whitening:
+        what = "the covariance across folds, which 'joint', whitening and the 'ml' scale need,"
+        return self._held.gaussian(what).whitening
 
     @full_precision
     def covariance(self) -> Tensor:
@@ -107,8 +106,8 @@ class CVResult:
         Returns:
             A matrix for each batch member, ``(..., t, t)``.
         """
-        covariance = self._predictions.covariance().expand(*self.batch_shape, -1, -1)
-        slots = self._predictions.layout.slots
+        covariance = self._held.gaussian("the covariance across folds").covariance().expand(*self.batch_shape, -1, -1)
+        slots = self._held.layout.slots
         return covariance if slots is None else with_gaps(covariance, slots, self._width * len(self.index), 2)
 
     def correlation(self) -> Tensor:
@@ -131,9 +130,9 @@ class CVResult:
         Returns:
             That of the entries with ``fold == j``, ``(..., size, size)``.
         """
-        j = self._predictions.folds.position(j)
-        layout = self._predictions.layout
-        covariance = self._predictions.fold_covariance(j).expand(*self.batch_shape, -1, -1)
+        j = self._held.folds.position(j)
+        layout = self._held.layout
+        covariance = self._held.fold_covariance(j).expand(*self.batch_shape, -1, -1)
         if layout.slots is None:
             return covariance
         own = (self.fold == j).repeat_interleave(self._width)
@@ -153,7 +152,7 @@ class CVResult:
         """
         criteria.check_criterion(criterion)
         if not callable(criterion):
-            return criteria.score(self._predictions, criterion)
+            return criteria.score(self._held, criterion)
         value = criterion(self)
         if not isinstance(value, Tensor):
             raise TypeError(f"a criterion must return a tensor, got a {type(value).__name__}")
@@ -167,7 +166,8 @@ class CVResult:
         Returns:
             Values that are standard normal under the model, but correlated, ``(..., t)``.
         """
-        self._predictions.require_gaussian("a standardised residual (see quantile_residuals)")
+        if not self._held.predictive.is_normal:
+            raise self._held.predictive.lacks("a standardised residual (see quantile_residuals)")
         return self.quantile_residuals()
 
     def quantile_residuals(self) -> Tensor:
@@ -179,7 +179,7 @@ class CVResult:
         Returns:
             Values that are standard normal under the model, ``(..., t)``.
         """
-        return self._shaped(self._predictions.quantile_residuals())
+        return self._shaped(self._held.predictive.quantile_residual())
 
     @full_precision
     def whitened(self) -> Tensor:
@@ -188,7 +188,7 @@ class CVResult:
         Returns:
             Independent standard normal values under the model, ``(..., rank)``. They do not belong to rows.
         """
-        return self._predictions.whitening.values()
+        return self._whitening.values()
 
     @full_precision
     def chi_square(self) -> ChiSquare:
@@ -197,7 +197,7 @@ class CVResult:
         Returns:
             The test of each batch member. It is uninformative after a maximum likelihood fit, which makes it pass.
         """
-        return chi_square(self._predictions.whitening.quadratic(), self._predictions.whitening.rank)
+        return chi_square(self._whitening.quadratic(), self._whitening.rank)
 
     def fold_chi_square(self) -> ChiSquare:
         """Test each fold's residuals against their own covariance.
@@ -205,7 +205,7 @@ class CVResult:
         Returns:
             The tests, ``(..., folds)``. A fold emptied by a mask has a p-value of 1.
         """
-        return chi_square(self._predictions.fold_quadratic, self._predictions.layout.sizes)
+        return chi_square(self._held.fold_densities().fold_quadratic, self._held.layout.sizes)
 
     @full_precision
     def scale_estimate(self, method: Literal["cv", "ml"] = "ml") -> Tensor:
@@ -218,11 +218,12 @@ class CVResult:
         Returns:
             The factor for each batch member, as :func:`rescale` takes it.
         """
-        predictions = self._predictions
-        predictions.require_gaussian("an estimate of the scale")
+        predictive = self._held.predictive
+        if not predictive.is_normal:
+            raise predictive.lacks("an estimate of the scale")
         if _is_ml(method):
-            return predictions.whitening.quadratic() / predictions.whitening.rank
-        return (predictions.residuals.square() / predictions.variance).mean(-1)
+            return self._whitening.quadratic() / self._whitening.rank
+        return (predictive.errors().square() / predictive.variance).mean(-1)
 
     @full_precision
     def scale_variance(self, method: Literal["cv", "ml"] = "ml") -> Tensor:
@@ -234,12 +235,13 @@ class CVResult:
         Returns:
             The variance of the estimate if the true factor is 1. If that is c, multiply by c².
         """
-        predictions = self._predictions
+        held = self._held
         if _is_ml(method):
-            return predictions.variance.new_full(predictions.batch, 2 / predictions.whitening.rank)
-        weights = predictions.variance.reciprocal().unsqueeze(-1)
-        total = weights.mT @ predictions.covariance().square() @ weights
-        return 2 * total[..., 0, 0] / predictions.layout.count**2
+            return self.mean.new_full(held.batch, 2 / self._whitening.rank)
+        joint = held.gaussian("the covariance across folds")
+        weights = joint.variance.reciprocal().unsqueeze(-1)
+        total = weights.mT @ joint.covariance().square() @ weights
+        return 2 * total[..., 0, 0] / held.layout.count**2
 
     def compare(self, other: CVResult, criterion: Literal["pseudo", "log", "mse", "crps"] = _PSEUDO) -> Comparison:
         """Say how much better this model scores than another. To rank several, use :func:`~gpytorch_mfcv.compare`.
@@ -254,9 +256,9 @@ class CVResult:
         if not isinstance(other, CVResult):
             raise TypeError(f"can compare only with another CVResult, got a {type(other).__name__}")
         if criterion is _PSEUDO:
-            return compare_two(self._predictions, other._predictions, None)
+            return compare_two(self._held, other._held, None)
         criteria.check_criterion(criterion)
-        return compare_two(self._predictions, other._predictions, criterion)
+        return compare_two(self._held, other._held, criterion)
 
     @full_precision
     def summary(self, level: float = 0.95, worst: int = 5) -> Summary:
@@ -281,7 +283,7 @@ class CVResult:
             >>> "flattered" in summary.flags
             False
         """
-        return summarise(self._scored, self.notes, self._scored_context(), level, worst)
+        return summarise(self._judged, level, worst)
 
     @full_precision
     def unstandardize(self, mean: float | ArrayLike, std: float | ArrayLike) -> CVResult:
@@ -294,11 +296,9 @@ class CVResult:
         Returns:
             The same result for the targets ``mean + std * y``.
         """
-        scale = per_cell(self._predictions, std, "std")
-        shift = per_cell(self._predictions, mean, "mean")
-        series = self._context.series
-        context = self._context._replace(series=None if series is None else shift + scale * series)
-        return CVResult(rescaled(self._predictions, scale, shift), self.folds, self.notes, context)
+        scale = per_cell(self._held, std, "std")
+        shift = per_cell(self._held, mean, "mean")
+        return CVResult(conversions.in_units(self._held, scale, shift), self.folds)
 
     @full_precision
     def transformed(self, transform: Transform) -> CVResult:
@@ -312,10 +312,7 @@ class CVResult:
             the transformed distributions, and its log scores include the Jacobian. Its ``latent_mean`` and
             ``latent_variance`` stay on the model's scale, and it has no covariances.
         """
-        predictions = Transformed.of(self._scored, transform)
-        series = self._context.series
-        context = self._context._replace(series=None if series is None else transform(series))
-        return CVResult(predictions, self.folds, self.notes, context)
+        return CVResult(conversions.warped(self._judged, transform), self.folds)
 
     @full_precision
     def mixture(self, dim: int = -1) -> CVResult:
@@ -327,17 +324,7 @@ class CVResult:
         Returns:
             A Gaussian with the mean and the variance of their equal mixture. It has no covariance across folds.
         """
-        mixed = mixture(self._predictions, dim)
-        dim = int(dim) % len(self.batch_shape)
-        series, inputs = self._context.series, self._context.inputs
-        context = self._context._replace(
-            series=None if series is None else series.expand(*self.batch_shape, -1).select(dim, 0),
-            inputs=None if inputs is None else inputs.expand(*self.batch_shape, -1, -1).select(dim, 0),
-            factors=None,
-            is_ensemble=False,
-            is_dirichlet=False,
-        )
-        return CVResult(mixed, self.folds, self.notes, context)
+        return CVResult(mixture(self._held, dim), self.folds)
 
     def to_frame(self) -> pandas.DataFrame:
         """Give the predictions to pandas.
@@ -345,67 +332,47 @@ class CVResult:
         Returns:
             A row for each entry, task and batch member, with its fold's label.
         """
-        return to_frame(self._predictions, self.folds.labels, self._context)
+        return to_frame(self._held, self.folds.labels)
 
     def __repr__(self) -> str:
-        return f"CVResult({describe(self._scored)})"
+        return f"CVResult({describe(self._judged)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"folds": self.folds, "notes": self.notes, "context": self._context.state()}
-        return formats.stamped(state | {"held": predictions_state(self._predictions)})
+        return formats.stamped({"folds": self.folds, "held": held_out_state(self._held)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = formats.opened(state, "result")
-        predictions = restore_predictions(state["held"], rows_of(state["folds"]))
-        CVResult.__init__(self, predictions, state["folds"], state["notes"], Context.from_state(state["context"]))
+        CVResult.__init__(self, restore_held_out(state["held"], rows_of(state["folds"])), state["folds"])
 
     @property
     def _width(self) -> int:
-        return self._predictions.cells.width
+        return self._held.cells.width
 
     def _shaped(self, values: Tensor) -> Tensor:
-        return self._predictions.layout.shaped(values)
-
-    def _scored_context(self) -> Context:
-        context = self._context
-        if not context.is_dirichlet:
-            return context
-        series = None if context.series is None else context.series.argmax(0).to(context.series.dtype)
-        inputs = None if context.inputs is None else context.inputs.reshape(-1, *context.inputs.shape[-2:])[0]
-        return context._replace(series=series, inputs=inputs)
+        return self._held.layout.shaped(values)
 
 
 Criterion: TypeAlias = CriterionName | Callable[[CVResult], Tensor]
 
 
-def predictions_of(result: CVResult) -> Predictions:
-    return result._predictions
+def held_out_of(result: CVResult) -> HeldOut:
+    return result._held
 
 
 def as_classifier(result: CVResult) -> CVResult:
-    """That of a Dirichlet model as the result of one classifier. Any other is left as it is."""
-    if not (isinstance(result, CVResult) and result._context.is_dirichlet):
+    """Read a Dirichlet model's result as that of one classifier, and leave any other as it is."""
+    if not (isinstance(result, CVResult) and result._held.provenance.is_dirichlet):
         return result
-    return CVResult(result._scored, result.folds, result.notes, result._scored_context()._replace(is_dirichlet=False))
+    return CVResult(result._judged, result.folds)
 
 
 def evidence_of(result: CVResult) -> Evidence:
-    return Evidence(result._predictions, result._context)
-
-
-def context_of(result: CVResult) -> Context:
-    return result._context
-
-
-def amend(result: CVResult, **fields: Any) -> CVResult:
-    """Change what a result knows of its model and its data, in place."""
-    result._context = result._context._replace(**fields)
-    return result
+    return Evidence(result._held)
 
 
 def series_of(result: CVResult) -> Tensor:
-    """The targets of all rows, ``(*batch, rows, tasks)``, with NaN where the result does not know them."""
-    return all_targets(result._predictions, result._context)
+    """Give the targets of all rows, ``(*batch, rows, tasks)``, with NaN where the result does not know them."""
+    return all_targets(result._held)
 
 
 def _is_ml(method: str) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,7 @@ from torch import Tensor
 
 from ..advice.checks import Report, run_checks
 from ..advice.evidence import MOST_CHECKED, Evidence, Part
-from ..held_out.provenance import Context
-from ..routes.base import Predictions
+from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
 from ..scores.figures import FIGURES
 from ..scores.spread import rmse_standard_error
@@ -26,29 +24,29 @@ MOST_MEMBERS = 8  # of a batch, in print
 OF_CLASSES_ALONE = ("brier", "auc", "auc_within_folds", "accuracy")
 
 
-def summarise(predictions: Predictions, remarks: Sequence[str], context: Context, level: float, worst: int) -> Summary:
+def summarise(held: HeldOut, level: float, worst: int) -> Summary:
     if not isinstance(worst, int) or worst < 0:
         raise ValueError(f"worst is the number of folds to list, an int of at least 0; got {worst!r}")
-    evidence = Evidence(predictions, context, level)
+    evidence = Evidence(held, level)
     inner = evidence.inner
-    is_classes = predictions.family == "classes"
-    members = list(np.ndindex(*predictions.batch))[:MOST_MEMBERS]
-    names = [figure.name for figure in FIGURES if figure.name not in OF_CLASSES_ALONE or figure.shown(predictions)]
+    members = list(np.ndindex(*held.batch))[:MOST_MEMBERS]
+    names = [figure.name for figure in FIGURES if figure.name not in OF_CLASSES_ALONE or figure.shown(held)]
     fields: dict[str, Any] = {name: evidence.figure(name) for name in names}
-    judged = None if is_classes else evidence.verdict  # first, as it also finds what the standard error needs
-    errors = rmse_standard_error(predictions).view(fields["rmse"].shape) + 0 * fields["rmse"]  # NaN where that is
+    judged = evidence.verdict  # first, as it also finds what the standard error needs
+    errors = rmse_standard_error(held).view(fields["rmse"].shape) + 0 * fields["rmse"]  # NaN where that is
     tables = [summary_tables.figures_table(evidence, errors, members)]
     verdict = whole = None
     if judged is not None:
-        verdict = judged.words if predictions.batch else str(judged.words)
+        verdict = judged.words if held.batch else str(judged.words)
         tables.append(summary_tables.verdict_table(inner, judged, members))
-    if inner.whitening_at_hand:
-        whole = chi_square(inner.whitening.quadratic(), inner.whitening.rank)
+    joint = held.joint
+    if joint is not None and joint.whitening_at_hand:
+        whole = chi_square(joint.whitening.quadratic(), joint.whitening.rank)
         tables.append(summary_tables.whole_table(whole, members))
-    tests = evidence.fold_tests if inner.has_fold_density else None
-    order = _worst_folds(predictions, tests, worst)
+    tests = evidence.fold_tests if inner.joint is not None else None
+    order = _worst_folds(held, tests, worst)
     if worst:
-        tables += summary_tables.worst_tables(predictions, tests, order, members)
+        tables += summary_tables.worst_tables(held, tests, order, members)
     report = run_checks(evidence)
     return Summary(
         **fields,
@@ -57,7 +55,7 @@ def summarise(predictions: Predictions, remarks: Sequence[str], context: Context
         verdict=verdict,
         chi_square=whole,
         worst_folds=order,
-        notes=(*remarks, *_notes_on(evidence)),
+        notes=(*held.notes, *_notes_on(evidence)),
         _tables=tuple(tables),
         advice=_advice(evidence, report, errors),
         flags=tuple(dict.fromkeys(finding.flag for finding in report.findings)),
@@ -81,16 +79,16 @@ def _advice(evidence: Evidence, report: Report, errors: Tensor) -> str:
         closing.append(f"These checks found nothing wrong: {listed(report.passed, 20)}.")
         closing.append("They hold only for predictions that these folds mimic.")
     unchecked = list(report.unchecked)
-    if evidence.predictions.family == "classes":
+    if evidence.held.has_classes:
         unchecked.append("whether the probabilities can be taken at their word, which plots.reliability(result) shows")
-    if evidence.predictions.batch.numel() > MOST_CHECKED:
+    if evidence.held.batch.numel() > MOST_CHECKED:
         unchecked.append(f"the batch members after the first {MOST_CHECKED}")
     closing += [f"Unchecked: {'; '.join(unchecked)}."] if unchecked else []
     return "\n".join(filter(None, [*lines, " ".join(closing)]))
 
 
 def _on_size(evidence: Evidence, errors: Tensor) -> str:
-    if evidence.predictions.family == "classes":
+    if evidence.held.has_classes:
         return f"The most probable class is right for {share(evidence.figure('accuracy').item())} of the held-out rows."
     return f"A held-out prediction is typically off by {_rmse_text(evidence.figure('rmse'), errors)} (the RMSE)."
 
@@ -115,7 +113,7 @@ def _on_skill(part: Part) -> str:
 
 def _on_intervals(part: Part) -> str:
     """With how much the data could have shown."""
-    if part.predictions.family == "classes":
+    if part.held.has_classes:
         return ""
     level = part.evidence.level
     held = f"The {100 * level:g}% intervals hold {share(part.figure('coverage'))} of the targets"
@@ -124,7 +122,7 @@ def _on_intervals(part: Part) -> str:
         return f"{held}."
     margin = 2 * math.sqrt(level * (1 - level) / count)
     unnoticed = math.sqrt(scipy.special.gammainccinv(count / 2, TOO_LARGE) / (count / 2))
-    folds = np.count_nonzero(part.predictions.layout.sizes)
+    folds = np.count_nonzero(part.held.layout.sizes)
     return (
         f"{held}. With {folds:,} fold{'s' if folds > 1 else ''} like these, a right model would give about "
         f"{max(level - margin, 0):.0%} to {min(level + margin, 1):.0%}, and errors {max(unnoticed, 1.03):.2f} times "
@@ -133,26 +131,25 @@ def _on_intervals(part: Part) -> str:
 
 
 def _notes_on(evidence: Evidence) -> list[str]:
-    predictions = evidence.predictions
-    inner = evidence.inner
+    held = evidence.held
     notes = []
-    if evidence.context.is_ensemble:
+    if evidence.provenance.is_ensemble:
         notes.append("The batch holds the members of an ensemble: result.mixture() gives its own predictions.")
-    if not inner.whitening_at_hand and not inner.limitation:
+    if held.joint is not None and held.joint.approach == "exact" and not held.joint.whitening_at_hand:
         notes.append("The chi-square test of the whole model needs a dense matrix for these folds: call chi_square().")
-    if predictions.dependence is None:
+    if held.dependence is None:
         notes.append(
             "This result does not say how much its folds err together, so its standard error may be too small."
         )
-    if (count := predictions.batch.numel()) > MOST_MEMBERS:
+    if (count := held.batch.numel()) > MOST_MEMBERS:
         notes.append(f"Showing {MOST_MEMBERS} of {count} batch members; the attributes hold all.")
-    if predictions.family == "classes" and evidence.level != 0.95:
+    if held.has_classes and evidence.level != 0.95:
         notes.append(f"level={evidence.level} has no effect, since classes have no intervals.")
-    return notes + note_on_mask(predictions)
+    return notes + note_on_mask(held)
 
 
-def note_on_mask(predictions: Predictions) -> list[str]:
-    observed = predictions.cells.observed
+def note_on_mask(held: HeldOut) -> list[str]:
+    observed = held.cells.observed
     if observed is None:
         return []
     return [
@@ -161,15 +158,15 @@ def note_on_mask(predictions: Predictions) -> list[str]:
     ]
 
 
-def _worst_folds(predictions: Predictions, tests: ChiSquare | None, count: int) -> Tensor:
+def _worst_folds(held: HeldOut, tests: ChiSquare | None, count: int) -> Tensor:
     """Empty folds come last."""
-    layout = predictions.layout
+    layout = held.layout
     sizes = layout.sizes
     count = min(count, int(np.count_nonzero(sizes)))
     if not count:
-        return layout.tensor(np.empty((*predictions.batch, 0), dtype=np.int64))
+        return layout.tensor(np.empty((*held.batch, 0), dtype=np.int64))
     if tests is None:
-        scores = to_numpy(layout.sum_by_fold(predictions.log_scores())) / np.maximum(sizes, 1)
+        scores = to_numpy(layout.sum_by_fold(held.predictive.log_density())) / np.maximum(sizes, 1)
         return layout.tensor(np.where(sizes > 0, scores, np.inf).argsort(kind="stable")[:count])
     p_values = to_numpy(tests.p_value)
     mean_squares = np.where(sizes > 0, to_numpy(tests.statistic) / np.maximum(sizes, 1), -1)
@@ -180,17 +177,17 @@ def _worst_folds(predictions: Predictions, tests: ChiSquare | None, count: int) 
     return layout.tensor(few[np.lexsort((-mean_squares[..., few], p_values[..., few]))[..., :count]])
 
 
-def describe(predictions: Predictions) -> str:
+def describe(held: HeldOut) -> str:
     """One line."""
-    evidence = Evidence(predictions, Context())
-    parts = [summary_tables.extent(predictions)]
-    if predictions.family == "classes":
+    evidence = Evidence(held)
+    parts = [summary_tables.extent(held)]
+    if held.has_classes:
         auc = evidence.figure("auc").item()
         second = f"accuracy {share(evidence.figure('accuracy').item())}" if math.isnan(auc) else f"AUC {fixed(auc)}"
         return f"log score {fixed(evidence.figure('log_score').item())}, {second}; {parts[0]}"
-    if predictions.batch:
-        parts.append(f"batch {tuple(predictions.batch)}")
-    if predictions.cells.tasks:
-        parts.append(f"{predictions.cells.tasks} tasks")
-    size = _rmse_text(evidence.figure("rmse"), rmse_standard_error(predictions))
+    if held.batch:
+        parts.append(f"batch {tuple(held.batch)}")
+    if held.cells.tasks:
+        parts.append(f"{held.cells.tasks} tasks")
+    size = _rmse_text(evidence.figure("rmse"), rmse_standard_error(held))
     return f"RMSE {size}, {evidence.figure('coverage').nanmean():.0%} inside their 95% intervals; {', '.join(parts)}"

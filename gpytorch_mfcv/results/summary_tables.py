@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..advice.evidence import Evidence
-from ..routes.base import Predictions
+from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
 from ..scores.figures import FIGURES, accuracy_of, caption_for, written
 from ..scores.table import Table, fixed, format_like, label_text, member_name, probability, with_error
@@ -18,23 +18,23 @@ from ..scores.verdict import ChiSquare, Verdict
 Member = tuple[int, ...]
 
 
-def extent(predictions: Predictions) -> str:
-    folds = int(np.count_nonzero(predictions.layout.sizes))
-    rows = predictions.layout.distinct_rows
-    text = f"{predictions.layout.count:,} held-out values in {folds:,} {'folds' if folds > 1 else 'fold'}"
-    return text if rows == predictions.cells.rows else f"{text}, from {rows:,} of {predictions.cells.rows:,} rows"
+def extent(held: HeldOut) -> str:
+    folds = int(np.count_nonzero(held.layout.sizes))
+    rows = held.layout.distinct_rows
+    text = f"{held.layout.count:,} held-out values in {folds:,} {'folds' if folds > 1 else 'fold'}"
+    return text if rows == held.cells.rows else f"{text}, from {rows:,} of {held.cells.rows:,} rows"
 
 
-def tasks_of(predictions: Predictions) -> list[tuple[int, ...]]:
+def tasks_of(held: HeldOut) -> list[tuple[int, ...]]:
     """The index of each task in a figure."""
-    return [(t,) for t in range(predictions.cells.width)] if predictions.cells.tasks else [()]
+    return [(t,) for t in range(held.cells.width)] if held.cells.tasks else [()]
 
 
 def figures_table(evidence: Evidence, errors: Tensor, members: list[Member]) -> Table:
     """``errors`` are the standard errors of the RMSE."""
-    predictions = evidence.predictions
-    places = {member_name(member, *task): member + task for member in members for task in tasks_of(predictions)}
-    shown = [figure for figure in FIGURES if figure.shown(predictions)]
+    held = evidence.held
+    places = {member_name(member, *task): member + task for member in members for task in tasks_of(held)}
+    shown = [figure for figure in FIGURES if figure.shown(held)]
     numbers = {name: to_numpy(evidence.figure(name)) for name in ("rmse", *(figure.name for figure in shown))}
     write = format_like(numbers["rmse"][place].item() for place in places.values())
     rows = []
@@ -45,21 +45,21 @@ def figures_table(evidence: Evidence, errors: Tensor, members: list[Member]) -> 
             cells["rmse"] = with_error(write, values["rmse"], errors[place].item())
         rows.append([name, *cells.values()])
     if (constant := evidence.baseline.probabilities) is not None:
-        own = constant.gather(-1, predictions.target.long().unsqueeze(-1)).clamp_min(0.5 / predictions.cells.rows)
+        own = constant.gather(-1, held.target.long().unsqueeze(-1)).clamp_min(0.5 / held.cells.rows)
         figures = {"log_score": own.log().nanmean(), "brier": evidence.baseline.squared_errors.nanmean()}
-        figures["accuracy"] = accuracy_of(constant, predictions.target)
+        figures["accuracy"] = accuracy_of(constant, held.target)
         rows[0][0] = "this model"
         rows.append(["the baseline", *(written(x, float(figures.get(x.name, np.nan)), write) for x in shown)])
     header = [f"{100 * evidence.level:g}% " * (figure.name == "coverage") + figure.heading for figure in shown]
     caption = caption_for(shown) + (" After +/- stands a standard error." if shown[0].name == "rmse" else "")
     caption += f" The baseline predicts {evidence.baseline.name}." if evidence.baseline.name else ""
-    return Table(extent(predictions), ["", *header], rows, caption)
+    return Table(extent(held), ["", *header], rows, caption)
 
 
-def verdict_table(predictions: Predictions, verdict: Verdict, members: list[Member]) -> Table:
+def verdict_table(held: HeldOut, verdict: Verdict, members: list[Member]) -> Table:
     rows = []
     for member in members:
-        for t, task in enumerate(tasks_of(predictions)):
+        for t, task in enumerate(tasks_of(held)):
             own = [fixed(verdict.mean_square[member][t].item() ** 0.5), probability(verdict.p_value[member][t].item())]
             whole = ["", ""] if t else [probability(verdict.worst_fold[member].item()), str(verdict.words[member])]
             rows.append([member_name(member, *task), *own, *whole])
@@ -82,20 +82,20 @@ def whole_table(test: ChiSquare, members: list[Member]) -> Table:
     return Table(title, ["", "chi-square", "degrees of freedom", "p-value"], rows)
 
 
-def worst_tables(predictions: Predictions, test: ChiSquare | None, order: Tensor, members: list[Member]) -> list[Table]:
+def worst_tables(held: HeldOut, test: ChiSquare | None, order: Tensor, members: list[Member]) -> list[Table]:
     """Of the folds in each member's order. Without a test of each fold, its log score is shown."""
-    layout = predictions.layout
-    labels = predictions.folds.labels
+    layout = held.layout
+    labels = held.folds.labels
 
     def listed(by_fold: Tensor) -> np.ndarray:
         return to_numpy(by_fold.gather(-1, order))
 
     numbers = to_numpy(order)
     sizes = layout.sizes[numbers]
-    squares = listed(layout.sum_by_fold(predictions.squared_errors().detach())) / sizes
+    squares = listed(layout.sum_by_fold(held.predictive.squared_errors().detach())) / sizes
     scores: dict[str, tuple[np.ndarray, Callable[[float], str]]]
     if test is None:
-        scores = {"log score": (listed(layout.sum_by_fold(predictions.log_scores().detach())) / sizes, fixed)}
+        scores = {"log score": (listed(layout.sum_by_fold(held.predictive.log_density().detach())) / sizes, fixed)}
     else:
         scores = {
             "chi-square": (listed(test.statistic), partial(fixed, decimals=1)),
@@ -107,7 +107,7 @@ def worst_tables(predictions: Predictions, test: ChiSquare | None, order: Tensor
             "fold": [str(j) if labels is None else label_text(labels[j]) for j in numbers[member].tolist()],
             "values": [f"{size:,}" for size in sizes[member].tolist()],
         }
-        if predictions.family == "classes":
+        if held.has_classes:
             columns["Brier score"] = list(map(fixed, squares[member].tolist()))
         else:
             errors = np.sqrt(squares[member]).tolist()

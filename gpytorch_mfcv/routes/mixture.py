@@ -9,19 +9,31 @@ import numpy as np
 import torch
 
 from ..algebra.triangular import cholesky, logdet_from, solve_lower
+from ..held_out.joint import FoldCovariances, Joint
+from ..held_out.predictive import Unavailable
+from ..held_out.record import HeldOut
 from ..indexing.bucket import pairs_of, with_identity
-from .base import FoldCovariances, Predictions, Unavailable
 from .tabulated import Tabulated
 
-LIMITATION = "for a mixture: use the variances and the tests of each fold, or the result of its members"
 
-
-def mixture(members: Predictions, dim: Any) -> Predictions:
-    count = len(members.batch)
+def mixture(held: HeldOut, dim: int) -> HeldOut:
+    count = len(held.batch)
     if isinstance(dim, bool) or not isinstance(dim, int | np.integer) or not -count <= dim < count:
-        raise ValueError(f"dim={dim!r} is not among the result's batch dimensions, {tuple(members.batch)}")
+        raise ValueError(f"dim={dim!r} is not among the result's batch dimensions, {tuple(held.batch)}")
     dim = int(dim) % count
-    members.require_gaussian("a mixture")
+    mixed = _mixed(held.gaussian("a mixture"), dim)
+    series, inputs = held.provenance.series, held.provenance.inputs
+    provenance = held.provenance._replace(
+        series=None if series is None else series.expand(*held.batch, -1).select(dim, 0),
+        inputs=None if inputs is None else inputs.expand(*held.batch, -1, -1).select(dim, 0),
+        factors=None,
+        is_ensemble=False,
+        is_dirichlet=False,
+    )
+    return HeldOut.of_joint(mixed, held.route._replace(name=f"a mixture ({held.route.name})"), provenance)
+
+
+def _mixed(members: Joint, dim: int) -> Joint:
     layout = members.layout
     target = members.target.select(dim, 0)
     if (members.target - target.unsqueeze(dim)).abs().max() > 100 * torch.finfo(target.dtype).eps * target.abs().max():
@@ -38,14 +50,13 @@ def mixture(members: Predictions, dim: Any) -> Predictions:
         numbers["fold_logdet"] = layout.sum_by_fold(variance.log())
     else:
         numbers |= _by_fold(members, dim, residuals, apart)
-    mixed = Tabulated(members.folds, members.cells, numbers, LIMITATION)
-    dependence = members.dependence and members.dependence.averaged(members.batch, dim)
-    mixed.describe_as(f"a mixture ({members.route})", dependence)
-    return mixed
+    if members.dependence is not None:
+        numbers["dependence"] = tuple(members.dependence.averaged(members.batch, dim))
+    return Tabulated(members.folds, members.cells, numbers, "mixture")
 
 
-def _by_fold(members: Predictions, dim: int, residuals: torch.Tensor, apart: torch.Tensor) -> dict[str, Any]:
-    """The covariance and the density of each fold, for folds of like size at once."""
+def _by_fold(members: Joint, dim: int, residuals: torch.Tensor, apart: torch.Tensor) -> dict[str, Any]:
+    """Compute the covariance and the density of each fold, for folds of like size at once."""
     layout = members.layout
     quadratic = residuals.new_zeros(*residuals.shape[:-1], len(layout.sizes))
     logdet = torch.zeros_like(quadratic)

@@ -6,20 +6,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..aliases import TrendLike
+from ..held_out.joint import Joint
+from ..held_out.provenance import UNKNOWN, Provenance, Route
+from ..held_out.record import HeldOut
+from ..held_out.scaled_joint import rescaled
 from ..indexing.fold_rows import FoldRows
 from ..models.keywords import check_positive
 from ..models.model_output import ModelOutput, noise_of
 from ..models.trend import check_trend
 from ..runtime.shards import ONE_PROCESS, Shards
-from .base import Predictions
 from .exact.methods import exact_of
 from .neighbors import self_check
 from .neighbors.cache import NeighborCache, fresh_search
 from .neighbors.from_neighbors import FromNeighbors
 from .neighbors.minibatch import Minibatch
 from .neighbors.problem import LocalProblem
-from .neighbors.rule import Neighbors, check_neighbors
-from .other_units import rescaled
+from .neighbors.rule import Neighbors, check_neighbors, describe
 
 
 @dataclass(frozen=True)
@@ -76,29 +78,35 @@ def hold_out(
     options: Options,
     cache: NeighborCache | None = None,
     shards: Shards = ONE_PROCESS,
-) -> Predictions:
-    """
+    provenance: Provenance = UNKNOWN,
+) -> HeldOut:
+    """Predict each fold of an exact model at its present hyperparameters.
+
     Args:
         cache: Where a loss keeps its neighbours. Without one they are searched for, and they check themselves.
     """
-    if options.neighbors is None:
-        return exact_of(output, folds, options.trend, shards, options.probes or 0)
+    neighbors = options.neighbors
+    if neighbors is None:
+        return HeldOut.of_joint(
+            exact_of(output, folds, options.trend, shards, options.probes or 0), Route(), provenance
+        )
     problem = LocalProblem.of(output.data, options.trend, output.inputs)
     if cache is None:
-        return _checked_neighbors(output, problem, folds, options.neighbors)
+        return HeldOut.of_joint(*_checked_neighbors(output, problem, folds, neighbors), provenance)
     searched_folds = None if options.criterion == "marginal" else folds
-    search = cache.search(output, problem, options.neighbors, searched_folds, options.batch_size)
+    search = cache.search(output, problem, neighbors, searched_folds, options.batch_size)
+    joint: Joint
     if options.batch_size is None:
-        return FromNeighbors(problem, folds, search, noise_of(output))
-    return Minibatch(problem, folds, search, options.batch_size, cache.generator)
+        joint = FromNeighbors(problem, folds, search, noise_of(output))
+    else:
+        joint = Minibatch(problem, folds, search, options.batch_size, cache.generator)
+    return HeldOut.of_joint(joint, Route(describe(neighbors)), provenance)
 
 
 def _checked_neighbors(
     output: ModelOutput, problem: LocalProblem, folds: FoldRows, neighbors: Neighbors
-) -> Predictions:
+) -> tuple[Joint, Route]:
     local = FromNeighbors(problem, folds, fresh_search(output, problem, neighbors), noise_of(output))
     note, problems = self_check.report(local.error_ratio(), neighbors)
-    predictions = local if output.units is None else rescaled(local, *map(problem.cells.select, output.units))
-    predictions.notes = (note,)
-    predictions.problems = problems
-    return predictions
+    joint = local if output.units is None else rescaled(local, *map(problem.cells.select, output.units))
+    return joint, Route(describe(neighbors), (note,), problems)

@@ -1,4 +1,4 @@
-"""Held-out predictions that are numbers and nothing else."""
+"""A joint distribution that is numbers and nothing else."""
 
 from __future__ import annotations
 
@@ -10,31 +10,29 @@ from torch import Tensor
 
 from ..algebra.triangular import cholesky, logdet_from, solve_lower
 from ..held_out.dependence import Dependence
+from ..held_out.joint import NUMBERS, FoldCovariances, Joint
+from ..held_out.predictive import Unavailable
 from ..indexing.bucket import Place, places_of
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout
 from ..runtime.lazy import lazy
-from .base import NUMBERS, FoldCovariances, Predictions, Unavailable
 
 
-class Tabulated(Predictions):
-    """
+class Tabulated(Joint):
+    """What remains of refits, of a mixture, or of a stored route that cannot be rebuilt.
+
     Args:
-        numbers: Those of ``NUMBERS`` and, where known, ``"latent_variance"``, ``"marginal"``, ``"basis"``
-            ``"fold_covariances"``, a list by fold, or ``"batched_covariances"``, and ``"dependence"``, a tuple.
+        numbers: Those of ``NUMBERS``. Where they are known, also ``"latent_variance"``, ``"marginal"``, ``"basis"``,
+            ``"dependence"`` as a tuple, and either ``"fold_covariances"`` by fold or ``"batched_covariances"``.
     """
 
-    def __init__(self, folds: FoldRows, cells: Cells, numbers: dict[str, Any], limitation: str) -> None:
+    def __init__(self, folds: FoldRows, cells: Cells, numbers: dict[str, Any], approach: str) -> None:
         super().__init__(folds, cells, numbers["residuals"].shape[:-1], numbers["residuals"].device)
         vars(self).update({name: numbers[name] for name in NUMBERS})
         self._numbers = numbers
-        self.limitation = limitation
+        self.approach = approach
         self.basis = numbers.get("basis")
-
-    def describe_as(self, route: str, dependence: Dependence | None) -> None:
-        self.route = route
-        self._numbers["dependence"] = None if dependence is None else tuple(dependence)
 
     def measure_dependence(self) -> Dependence | None:
         fields = self._numbers.get("dependence")
@@ -66,21 +64,21 @@ class Tabulated(Predictions):
         return self._numbers[name].clone() if name in self._numbers else otherwise()
 
 
-def numbers_of(predictions: Predictions) -> dict[str, Any]:
-    """All that a :class:`Tabulated` can hold of some predictions."""
-    numbers = {name: getattr(predictions, name) for name in (*NUMBERS, "basis")}
-    numbers["dependence"] = None if predictions.dependence is None else tuple(predictions.dependence)
+def numbers_of(joint: Joint) -> dict[str, Any]:
+    """Compute all that a :class:`Tabulated` can hold of a joint distribution."""
+    numbers = {name: getattr(joint, name) for name in (*NUMBERS, "basis")}
+    numbers["dependence"] = None if joint.dependence is None else tuple(joint.dependence)
     for name in ("latent_variance", "marginal"):
         with suppress(Unavailable):
-            numbers[name] = getattr(predictions, name)()
-    if predictions.layout.sizes.max() > 1:  # or else they are the variances
+            numbers[name] = getattr(joint, name)()
+    if joint.layout.sizes.max() > 1:  # or else they are the variances
         with suppress(Unavailable):
-            numbers["fold_covariances"] = list(map(predictions.fold_covariance, range(len(predictions.folds))))
+            numbers["fold_covariances"] = list(map(joint.fold_covariance, range(len(joint.folds))))
     return numbers
 
 
 class FoldPrediction(NamedTuple):
-    """``joint`` is the fold's covariance or else, as a pair, its quadratic form and its log determinant."""
+    """One fold's predictions. ``joint`` is its covariance, or the pair of its quadratic form and log determinant."""
 
     mean: Tensor
     variance: Tensor
@@ -89,9 +87,9 @@ class FoldPrediction(NamedTuple):
 
 
 def from_folds(
-    folds: FoldRows, layout: Layout, target: Tensor, parts: dict[int, FoldPrediction], limitation: str
+    folds: FoldRows, layout: Layout, target: Tensor, parts: dict[int, FoldPrediction], dependence: Dependence | None
 ) -> Tabulated:
-    """From the prediction of each fold that scores something."""
+    """Put together the refitted predictions of the folds that score something."""
     like = next(iter(parts.values())).mean
     batch = like.shape[:-1]
     numbers: dict[str, Any] = {"target": target.to(like).expand(*batch, -1)}
@@ -109,4 +107,5 @@ def from_folds(
             factor = cholesky(density, "a fold's covariance", relative=True)
             density = solve_lower(factor, errors.unsqueeze(-1)).square().sum((-2, -1)), logdet_from(factor)
         numbers["fold_quadratic"][..., j], numbers["fold_logdet"][..., j] = density
-    return Tabulated(folds, layout.cells, numbers, limitation)
+    numbers["dependence"] = None if dependence is None else tuple(dependence)
+    return Tabulated(folds, layout.cells, numbers, "refit")

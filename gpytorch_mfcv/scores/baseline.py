@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..held_out.categorical import brier_terms
+from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout
-from ..routes.base import Predictions, brier_terms
 from ..runtime.host import to_numpy
 from .last_value import last_values, panel_subjects
 
@@ -34,42 +35,43 @@ class Baseline(NamedTuple):
     probabilities: Tensor | None = None
 
 
-def baseline_of(predictions: Predictions, series: Tensor | None, inputs: Tensor | None) -> Baseline:
+def baseline_of(held: HeldOut, series: Tensor | None, inputs: Tensor | None) -> Baseline:
     """
     Args:
         series: The targets of all rows, ``(*batch, rows, tasks)``, with NaN for masked ones; ``None`` if not known.
         inputs: Of all rows, if they are known.
     """
-    target = predictions.target.detach().double()
-    constant = predictions.constant_mean()
-    if series is None or (constant is None and predictions.family == "counts"):  # an exposure would pass for skill
+    target = held.target.detach().double()
+    constant = held.constant_mean
+    is_count = held.predictive.is_discrete and not held.has_classes
+    if series is None or (constant is None and is_count):  # an exposure would pass for skill
         return Baseline("", torch.full_like(target, torch.nan))
-    if predictions.family == "classes":
-        return _of_classes(predictions, to_numpy(series)[:, 0], constant)
+    if held.has_classes:
+        return _of_classes(held, to_numpy(series)[:, 0], constant)
     table = to_numpy(series.double().movedim(-2, 0))
     name = MEAN if constant is None else CONSTANT
-    level = _by_value(predictions, _training_means(predictions.folds, table)) if constant is None else constant
+    level = _by_value(held, _training_means(held.folds, table)) if constant is None else constant
     baseline = Baseline(name, (target - level).square_())
-    if not predictions.folds.is_forecast:
+    if not held.folds.is_forecast:
         return baseline
-    dates = predictions.folds.dates
-    last = last_values(predictions, table, dates, np.zeros_like(dates))
+    dates = held.folds.dates
+    last = last_values(held, table, dates, np.zeros_like(dates))
     rivals = [baseline, Baseline(LAST, (target - last).square())]
     if inputs is not None and (subjects := panel_subjects(inputs, dates)) is not None:
-        own = last_values(predictions, table, dates, subjects)
+        own = last_values(held, table, dates, subjects)
         rivals.append(Baseline(OWN_LAST, (target - own.where(~own.isnan(), last)).square()))
-    return _best_of(predictions.layout, rivals)
+    return _best_of(held.layout, rivals)
 
 
-def hindsight_of(predictions: Predictions, series: Tensor) -> Baseline:
+def hindsight_of(held: HeldOut, series: Tensor) -> Baseline:
     """A constant that has seen the held-out rows, as a fitted one has. Over k sites it shows a skill near 2 / k."""
-    if predictions.family == "classes":
-        labels = torch.arange(predictions.probabilities().shape[-1], device=series.device)
-        return Baseline(HINDSIGHT, brier_terms((series == labels).double().mean(0), predictions.target))
-    level = series.double().mean(-2) if predictions.cells.observed is None else series.double().nanmean(-2)
-    if predictions.cells.tasks:
-        level = level[..., predictions.layout.task]
-    return Baseline(HINDSIGHT, (predictions.target.detach() - level).square_())
+    if held.has_classes:
+        labels = torch.arange(held.probabilities.shape[-1], device=series.device)
+        return Baseline(HINDSIGHT, brier_terms((series == labels).double().mean(0), held.target))
+    level = series.double().mean(-2) if held.cells.observed is None else series.double().nanmean(-2)
+    if held.cells.tasks:
+        level = level[..., held.layout.task]
+    return Baseline(HINDSIGHT, (held.target.detach() - level).square_())
 
 
 def _best_of(layout: Layout, rivals: list[Baseline]) -> Baseline:
@@ -81,16 +83,14 @@ def _best_of(layout: Layout, rivals: list[Baseline]) -> Baseline:
     return Baseline(name, errors.gather(0, best[None])[0])
 
 
-def _of_classes(predictions: Predictions, labels: np.ndarray, constant: Tensor | None) -> Baseline:
-    count = predictions.probabilities().shape[-1]
+def _of_classes(held: HeldOut, labels: np.ndarray, constant: Tensor | None) -> Baseline:
+    count = held.probabilities.shape[-1]
     if constant is None:
-        shares = _training_means(predictions.folds, np.eye(count)[labels.astype(int)])
-        probabilities = predictions.layout.tensor(shares)[predictions.layout.owner]
+        shares = _training_means(held.folds, np.eye(count)[labels.astype(int)])
+        probabilities = held.layout.tensor(shares)[held.layout.owner]
     else:
         probabilities = torch.stack([1 - constant, constant], -1).double()
-    return Baseline(
-        SHARES if constant is None else CONSTANT, brier_terms(probabilities, predictions.target), probabilities
-    )
+    return Baseline(SHARES if constant is None else CONSTANT, brier_terms(probabilities, held.target), probabilities)
 
 
 def _training_means(folds: FoldRows, table: np.ndarray) -> np.ndarray:
@@ -108,7 +108,7 @@ def _training_means(folds: FoldRows, table: np.ndarray) -> np.ndarray:
     return (centre + sums / np.where(counts > 0.5, counts, np.nan)).reshape(len(folds), *table.shape[1:])
 
 
-def _by_value(predictions: Predictions, by_fold: np.ndarray) -> Tensor:
+def _by_value(held: HeldOut, by_fold: np.ndarray) -> Tensor:
     """From ``(folds, ..., tasks)`` to ``(..., values)``."""
-    layout = predictions.layout
+    layout = held.layout
     return layout.tensor(np.moveaxis(by_fold, 0, -1)).flatten(-2).index_select(-1, layout.task_and_fold)

@@ -7,13 +7,15 @@ from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
-from ..routes.base import LOG_2PI, Predictions
+from ..held_out.normal import LOG_2PI
+from ..held_out.record import HeldOut
 
 
 class Named(NamedTuple):
-    """
+    """A criterion that has a name.
+
     Attributes:
-        meaning: For the manual.
+        meaning: A phrase for the manual.
         grows_as: A log density grows as the squared standardised residual. Priors can be added to that kind alone.
         terms: Gives a term for each value, if it is a sum of those.
         whole, by_fold: Otherwise these give its total and, if it is a sum over folds, each fold's share.
@@ -21,18 +23,18 @@ class Named(NamedTuple):
 
     meaning: str
     grows_as: Literal["log density", "squared error", "error"]
-    terms: Callable[[Predictions], Tensor] | None = None
-    whole: Callable[[Predictions], Tensor] | None = None
-    by_fold: Callable[[Predictions], Tensor] | None = None
+    terms: Callable[[HeldOut], Tensor] | None = None
+    whole: Callable[[HeldOut], Tensor] | None = None
+    by_fold: Callable[[HeldOut], Tensor] | None = None
 
 
-def _joint(predictions: Predictions) -> Tensor:
-    """log N(e; 0, Cov(e)), on the support of e if a trend confines it."""
-    predictions.require_gaussian("the criterion 'joint'")
-    layout = predictions.layout
-    if predictions.shards.count > 1 and not layout.partition:
+def _joint(held: HeldOut) -> Tensor:
+    """Compute log N(e; 0, Cov(e)), on the support of e if a trend confines it."""
+    joint = held.gaussian("the criterion 'joint'")
+    layout = held.layout
+    if held.shards.count > 1 and not layout.partition:
         raise ValueError("across processes, 'joint' needs folds that score every row once, with no buffer")
-    together = predictions.whitening if layout.disjoint or layout.buffered else None
+    together = joint.whitening if layout.disjoint or layout.buffered else None
     if together is None or (not layout.disjoint and together.rank < layout.count):
         raise ValueError(
             "the folds overlap, so the covariance of the residuals is singular and 'joint' has no density: "
@@ -41,22 +43,31 @@ def _joint(predictions: Predictions) -> Tensor:
     return -0.5 * (together.quadratic() + together.logdet() + together.rank * LOG_2PI)
 
 
+def _pseudo(held: HeldOut) -> Tensor:
+    """A route may reach the total sooner than each fold's share of it."""
+    if held.joint is None or held.is_warped:
+        return held.fold_log_density().sum(-1)
+    return held.shards.sum(held.joint.log_density())
+
+
 CRITERIA = {
     "pseudo": Named(
         "the log density of each fold as a whole, given the other rows",
         "log density",
-        whole=lambda predictions: predictions.shards.sum(predictions.log_density()),
-        by_fold=lambda predictions: predictions.fold_log_density(),
+        whole=_pseudo,
+        by_fold=HeldOut.fold_log_density,
     ),
     "joint": Named("the log density of all residuals together", "log density", whole=_joint),
     "marginal": Named(
         "the likelihood or, with a trend, the restricted likelihood; it ignores the folds",
         "log density",
-        whole=lambda predictions: predictions.marginal(),
+        whole=lambda held: held.gaussian("the criterion 'marginal'").marginal(),
     ),
-    "log": Named("the log density of each held-out value on its own", "log density", lambda own: own.log_scores()),
-    "mse": Named("minus the squared error", "squared error", lambda own: -own.squared_errors()),
-    "crps": Named("minus the continuous ranked probability score", "error", lambda own: -own.crps()),
+    "log": Named(
+        "the log density of each held-out value on its own", "log density", lambda own: own.predictive.log_density()
+    ),
+    "mse": Named("minus the squared error", "squared error", lambda own: -own.predictive.squared_errors()),
+    "crps": Named("minus the continuous ranked probability score", "error", lambda own: -own.predictive.crps()),
 }
 
 
@@ -70,27 +81,27 @@ def check_criterion(criterion: Any) -> None:
         raise ValueError(f"unknown criterion {criterion!r}: give one of {names}, or a function of a CVResult")
 
 
-def score(predictions: Predictions, criterion: str) -> Tensor:
-    """The criterion per scored value. As in GPyTorch, masked targets still count in the divisor."""
-    cells = predictions.cells
-    total = predictions.shards.total
+def score(held: HeldOut, criterion: str) -> Tensor:
+    """Compute the criterion per scored value. As in GPyTorch, masked targets still count in the divisor."""
+    cells = held.cells
+    total = held.shards.total
     observed = total(cells.count)
-    scored = observed if criterion == "marginal" else total(predictions.layout.count)
+    scored = observed if criterion == "marginal" else total(held.layout.count)
     named = CRITERIA[criterion]
     if named.terms is not None:
-        value = predictions.shards.sum(predictions.total(named.terms(predictions)))
+        value = held.shards.sum(held.total(named.terms(held)))
     else:
         assert named.whole is not None
-        value = named.whole(predictions)
+        value = named.whole(held)
     return value * (observed / total(cells.rows * cells.width) / scored)
 
 
-def fold_scores(predictions: Predictions, criterion: str) -> Tensor:
-    """Each fold's share of the total, ``(..., folds)``."""
+def fold_scores(held: HeldOut, criterion: str) -> Tensor:
+    """Compute each fold's share of the total, ``(..., folds)``."""
     named = CRITERIA.get(criterion) if isinstance(criterion, str) else None
     if named is not None and named.terms is not None:
-        return predictions.layout.sum_by_fold(named.terms(predictions))
+        return held.layout.sum_by_fold(named.terms(held))
     if named is None or named.by_fold is None:
         names = ", ".join(repr(name) for name, own in CRITERIA.items() if own.terms or own.by_fold)
         raise ValueError(f"the criterion {criterion!r} is not a sum over folds: give one of {names}")
-    return named.by_fold(predictions)
+    return named.by_fold(held)

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..routes.base import Predictions
+from ..held_out.predictive import check_level
+from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
 from .baseline import Baseline
 from .table import fixed, percent
@@ -19,7 +20,7 @@ from .table import fixed, percent
 class Sample(NamedTuple):
     """What a figure is computed from. If it is ``pooled``, all tasks are taken together."""
 
-    predictions: Predictions
+    held: HeldOut
     level: float = 0.95
     baseline: Baseline | None = None
     pooled: bool = False
@@ -27,12 +28,12 @@ class Sample(NamedTuple):
     def mean(self, terms: Tensor) -> Tensor:
         """From a term for each value to ``(...)`` or ``(..., tasks)``."""
         terms = terms.detach()
-        if self.pooled or not self.predictions.cells.tasks:
+        if self.pooled or not self.held.cells.tasks:
             return terms.mean(-1)
-        return self.predictions.layout.shaped(terms).nanmean(-2)
+        return self.held.layout.shaped(terms).nanmean(-2)
 
     def number(self, value: float) -> Tensor:
-        return self.predictions.residuals.new_tensor(value)
+        return self.held.residuals.new_tensor(value)
 
 
 class Figure(NamedTuple):
@@ -49,19 +50,18 @@ class Figure(NamedTuple):
     meaning: str
     kind: Literal["error", "share", "score"]
     compute: Callable[[Sample], Tensor]
-    shown: Callable[[Predictions], bool]
-    known: Callable[[Predictions], bool] | None = None
+    shown: Callable[[HeldOut], bool]
+    known: Callable[[HeldOut], bool] | None = None
 
     def of(self, sample: Sample) -> Tensor:
-        if (self.known or self.shown)(sample.predictions):
+        if (self.known or self.shown)(sample.held):
             return self.compute(sample)
-        return torch.full_like(sample.mean(sample.predictions.residuals), torch.nan)
+        return torch.full_like(sample.mean(sample.held.residuals), torch.nan)
 
 
 def interval_width(level: float) -> float:
     """The half-width of a central interval, in standard deviations."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}")
+    check_level(level)
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
@@ -72,11 +72,11 @@ class Auc(NamedTuple):
     error: float
 
 
-def auc_of(predictions: Predictions, within_folds: bool) -> Auc:
+def auc_of(held: HeldOut, within_folds: bool) -> Auc:
     """Within folds, it is the mean over those that hold both classes, by their sizes."""
-    labels = to_numpy(predictions.target).astype(float)
-    groups = to_numpy(predictions.layout.owner) * within_folds
-    levels = np.unique(to_numpy(predictions.probabilities()[..., 1]), return_inverse=True)[1]
+    labels = to_numpy(held.target).astype(float)
+    groups = to_numpy(held.layout.owner) * within_folds
+    levels = np.unique(to_numpy(held.probabilities[..., 1]), return_inverse=True)[1]
     _, places, ties = np.unique(groups * len(labels) + levels, return_inverse=True, return_counts=True)
     sizes = np.bincount(groups)
     ranks = (ties.cumsum() - (ties - 1) / 2)[places] - (sizes.cumsum() - sizes)[groups]
@@ -91,17 +91,17 @@ def auc_of(predictions: Predictions, within_folds: bool) -> Auc:
 
 
 def _q2(sample: Sample) -> Tensor:
-    predictions = sample.predictions
-    level = sample.mean(predictions.target)
-    level = level[..., predictions.layout.task] if predictions.cells.tasks else level.unsqueeze(-1)
-    spread = sample.mean((predictions.target - level).square())
-    return torch.where(spread > 0, 1 - sample.mean(predictions.residuals.square()) / spread, torch.nan)
+    held = sample.held
+    level = sample.mean(held.target)
+    level = level[..., held.layout.task] if held.cells.tasks else level.unsqueeze(-1)
+    spread = sample.mean((held.target - level).square())
+    return torch.where(spread > 0, 1 - sample.mean(held.residuals.square()) / spread, torch.nan)
 
 
 def _skill(sample: Sample) -> Tensor:
     assert sample.baseline is not None
     theirs = sample.baseline.squared_errors
-    ours = sample.predictions.squared_errors()
+    ours = sample.held.predictive.squared_errors()
     if theirs.sum().isnan():  # some values have no baseline, and count for neither
         theirs, ours = theirs.nan_to_num(0.0), ours * ~theirs.isnan()
     total = sample.mean(theirs)
@@ -109,32 +109,32 @@ def _skill(sample: Sample) -> Tensor:
 
 
 def _coverage(sample: Sample) -> Tensor:
-    inside = sample.predictions.quantile_residuals().abs() <= interval_width(sample.level)
-    return sample.mean(inside.to(sample.predictions.residuals.dtype))
+    inside = sample.held.predictive.quantile_residual().abs() <= interval_width(sample.level)
+    return sample.mean(inside.to(sample.held.residuals.dtype))
 
 
 def accuracy_of(probabilities: Tensor, labels: Tensor) -> Tensor:
     return (probabilities.argmax(-1) == labels).to(probabilities.dtype).mean(-1)
 
 
-def _always(predictions: Predictions) -> bool:
+def _always(held: HeldOut) -> bool:
     return True
 
 
-def _ordered(predictions: Predictions) -> bool:
-    return predictions.is_ordered
+def _ordered(held: HeldOut) -> bool:
+    return held.predictive.is_ordered
 
 
-def _numbers(predictions: Predictions) -> bool:
-    return predictions.family != "classes"
+def _numbers(held: HeldOut) -> bool:
+    return not held.has_classes
 
 
-def _classes(predictions: Predictions) -> bool:
-    return predictions.family == "classes"
+def _classes(held: HeldOut) -> bool:
+    return held.has_classes
 
 
-def _two_classes(predictions: Predictions) -> bool:
-    return _classes(predictions) and predictions.probabilities().shape[-1] == 2
+def _two_classes(held: HeldOut) -> bool:
+    return _classes(held) and held.probabilities.shape[-1] == 2
 
 
 FIGURES = (
@@ -143,7 +143,7 @@ FIGURES = (
         "RMSE",
         "the root mean square error",
         "error",
-        lambda sample: sample.mean(sample.predictions.residuals.square()).sqrt(),
+        lambda sample: sample.mean(sample.held.residuals.square()).sqrt(),
         _numbers,
         _ordered,
     ),
@@ -152,7 +152,7 @@ FIGURES = (
         "MAE",
         "the mean absolute error",
         "error",
-        lambda sample: sample.mean(sample.predictions.residuals.abs()),
+        lambda sample: sample.mean(sample.held.residuals.abs()),
         _numbers,
         _ordered,
     ),
@@ -161,7 +161,7 @@ FIGURES = (
         "bias",
         "the mean of prediction - target",
         "error",
-        lambda sample: -sample.mean(sample.predictions.residuals),
+        lambda sample: -sample.mean(sample.held.residuals),
         _numbers,
         _ordered,
     ),
@@ -179,7 +179,7 @@ FIGURES = (
         "the same share against the mean of the scored targets, which no fold could have known",
         "share",
         _q2,
-        lambda predictions: False,
+        lambda held: False,
         _ordered,
     ),
     Figure(
@@ -187,7 +187,7 @@ FIGURES = (
         "log score",
         "the mean log density or log probability of a target (larger is better)",
         "score",
-        lambda sample: sample.mean(sample.predictions.log_scores()),
+        lambda sample: sample.mean(sample.held.predictive.log_density()),
         _always,
     ),
     Figure(
@@ -195,8 +195,8 @@ FIGURES = (
         "CRPS",
         "the continuous ranked probability score, an absolute error for whole distributions (smaller is better)",
         "error",
-        lambda sample: sample.mean(sample.predictions.crps()),
-        lambda predictions: predictions.in_model_space.family == "gaussian",
+        lambda sample: sample.mean(sample.held.predictive.crps()),
+        lambda held: held.predictive.has_crps and not held.has_classes,
     ),
     Figure("coverage", "coverage", "the share of the targets inside their intervals", "share", _coverage, _numbers),
     Figure(
@@ -204,7 +204,7 @@ FIGURES = (
         "Brier score",
         "the mean squared error of the probabilities (smaller is better)",
         "score",
-        lambda sample: sample.mean(sample.predictions.squared_errors()),
+        lambda sample: sample.mean(sample.held.predictive.squared_errors()),
         _classes,
     ),
     Figure(
@@ -212,7 +212,7 @@ FIGURES = (
         "AUC",
         "how often a row of class 1 gets a higher probability than a row of class 0",
         "score",
-        lambda sample: sample.number(auc_of(sample.predictions, False).value),
+        lambda sample: sample.number(auc_of(sample.held, False).value),
         _two_classes,
     ),
     Figure(
@@ -220,7 +220,7 @@ FIGURES = (
         "AUC within folds",
         "the same among the rows of one fold",
         "score",
-        lambda sample: sample.number(auc_of(sample.predictions, True).value),
+        lambda sample: sample.number(auc_of(sample.held, True).value),
         _two_classes,
     ),
     Figure(
@@ -228,7 +228,7 @@ FIGURES = (
         "accuracy",
         "the share of rows whose most probable class is right",
         "share",
-        lambda sample: accuracy_of(sample.predictions.probabilities(), sample.predictions.target),
+        lambda sample: accuracy_of(sample.held.probabilities, sample.held.target),
         _classes,
     ),
 )

@@ -5,26 +5,26 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from ..routes.base import Predictions
+from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
 
 TURNOVER = 2  # a panel may have so many times as many series as its fullest date has rows
 
 
-def last_values(predictions: Predictions, table: np.ndarray, dates: np.ndarray, subjects: np.ndarray) -> Tensor:
+def last_values(held: HeldOut, table: np.ndarray, dates: np.ndarray, subjects: np.ndarray) -> Tensor:
     """For each value, the mean target of its series at its fold's last date of training for that series, or NaN.
 
     Args:
         table: The targets, ``(rows, ..., tasks)``, with NaN for masked ones.
         dates, subjects: The number of each row's date, and of its series.
     """
-    layout = predictions.layout
+    layout = held.layout
     count = subjects.max() + 1
     seen = ~np.isnan(table.reshape(len(table), -1, table.shape[-1])[:, 0])
-    sums = np.zeros((len(predictions.folds), table.shape[-1], count, *table.shape[1:-1]))
+    sums = np.zeros((len(held.folds), table.shape[-1], count, *table.shape[1:-1]))
     counts = np.zeros(sums.shape[:3])
     for j in range(len(sums)):
-        training = predictions.folds.training(j)
+        training = held.folds.training(j)
         for task, is_seen in enumerate(seen[training].T):
             rows = training[is_seen]
             latest = np.full(count, -1)

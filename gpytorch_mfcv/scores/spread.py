@@ -11,8 +11,9 @@ import numpy as np
 import scipy
 from torch import Tensor
 
+from ..held_out.categorical import class_errors
+from ..held_out.record import HeldOut
 from ..indexing.layout import Layout
-from ..routes.base import Predictions, class_errors
 from ..runtime.host import to_numpy
 from .criteria import CRITERIA
 
@@ -86,24 +87,24 @@ def if_independent(layout: Layout, sizes: np.ndarray) -> Inflation:
     return Inflation(live / freedom, freedom)
 
 
-def rmse_standard_error(predictions: Predictions) -> Tensor:
+def rmse_standard_error(held: HeldOut) -> Tensor:
     """Of each task, ``(..., tasks)``."""
-    layout = predictions.layout
-    totals = totals_by_task(layout, predictions.residuals.double().square())
+    layout = held.layout
+    totals = totals_by_task(layout, held.residuals.double().square())
     inflation = if_independent(layout, layout.task_sizes)
     shares = None
-    if predictions.dependence is not None:
-        factor = np.where(np.isnan(inflation.factor), np.nan, to_numpy(predictions.dependence.squared_error))
+    if held.dependence is not None:
+        factor = np.where(np.isnan(inflation.factor), np.nan, to_numpy(held.dependence.squared_error))
         inflation = inflation._replace(factor=factor)
-        shares = totals_by_task(layout, predictions.variance)
+        shares = totals_by_task(layout, held.predictive.variance)
     mean = mean_over_folds(totals, layout.task_sizes, inflation, shares)
-    return predictions.residuals.new_tensor(error_of_root(mean.value, mean.error))
+    return held.residuals.new_tensor(error_of_root(mean.value, mean.error))
 
 
-def inflation_for(predictions: Predictions, criterion: str) -> Inflation:
+def inflation_for(held: HeldOut, criterion: str) -> Inflation:
     """For a criterion summed over all tasks. CRPS lies between the squared error and the standardised one."""
-    dependence = predictions.dependence
-    independent = if_independent(predictions.layout, predictions.layout.sizes)
+    dependence = held.dependence
+    independent = if_independent(held.layout, held.layout.sizes)
     if dependence is None or np.isnan(independent.factor):
         return independent
     raw = Inflation(to_numpy(dependence.raw_factor), to_numpy(dependence.raw_freedom))
@@ -112,35 +113,35 @@ def inflation_for(predictions: Predictions, criterion: str) -> Inflation:
     return by_growth[CRITERIA[criterion].grows_as]
 
 
-def inflation_of_member(predictions: Predictions, criterion: str, member: tuple[int, ...]) -> Inflation:
-    whole = inflation_for(predictions, criterion)
-    return Inflation(*(np.broadcast_to(x, predictions.batch)[member] for x in whole)) if member else whole
+def inflation_of_member(held: HeldOut, criterion: str, member: tuple[int, ...]) -> Inflation:
+    whole = inflation_for(held, criterion)
+    return Inflation(*(np.broadcast_to(x, held.batch)[member] for x in whole)) if member else whole
 
 
 @quietly
-def independent_share(predictions: Predictions) -> float:
+def independent_share(held: HeldOut) -> float:
     """How many independent values would tell as much as the scored ones, over their number.
 
     It is the least that the model or the errors themselves show, in any batch member.
     """
-    layout = predictions.layout
+    layout = held.layout
     share = 1.0
-    if predictions.dependence is not None:
-        count = np.nansum(2 / to_numpy(predictions.dependence.mean_square_variance), -1).min()
+    if held.dependence is not None:
+        count = np.nansum(2 / to_numpy(held.dependence.mean_square_variance), -1).min()
         share = count / layout.distinct_cells if count else share  # a variance of 0 leaves it unknown
     others = np.square(layout.task_sizes, dtype=float).sum() / layout.count - 1  # of a value's task, in its fold
     if others > 0:
-        share = min(share, 1 / (1 + others * _correlation_within_folds(predictions, others) ** 2))
+        share = min(share, 1 / (1 + others * _correlation_within_folds(held, others) ** 2))
     return float(min(share, 1.0))
 
 
-def _correlation_within_folds(predictions: Predictions, others: float) -> float:
+def _correlation_within_folds(held: HeldOut, others: float) -> float:
     """From the spread of the folds' summed errors, which is 1 + others × correlation times that of independent ones."""
-    layout = predictions.layout
-    if predictions.family == "classes":
-        errors = class_errors(predictions.probabilities(), predictions.target).mT
+    layout = held.layout
+    if held.has_classes:
+        errors = class_errors(held.probabilities, held.target).mT
     else:
-        errors = predictions.quantile_residuals()
+        errors = held.predictive.quantile_residual()
     totals = totals_by_task(layout, errors)
     sizes = layout.task_sizes
     means = totals.sum(-1, keepdims=True) / np.maximum(sizes.sum(-1, keepdims=True), 1)
@@ -170,11 +171,11 @@ def observed_freedom(totals: np.ndarray, sizes: np.ndarray, inflation: Inflation
 
 
 @quietly
-def skewed_quantile(predictions: Predictions, normal: float) -> np.ndarray | float:
+def skewed_quantile(held: HeldOut, normal: float) -> np.ndarray | float:
     """From a normal quantile to that of a mean of squared residuals, by Cornish and Fisher's term for a skew."""
-    if predictions.dependence is None:
+    if held.dependence is None:
         return normal
-    variance = to_numpy(predictions.dependence.mean_square_variance.nanmean(-1)) / predictions.cells.width
+    variance = to_numpy(held.dependence.mean_square_variance.nanmean(-1)) / held.cells.width
     return normal + SKEW * np.sqrt(variance) * (2 * normal**2 + 1) / 6
 
 

@@ -13,8 +13,8 @@ import scipy
 import torch
 from torch import Tensor
 
+from ..held_out.record import HeldOut
 from ..indexing.layout import Layout
-from ..routes.base import Predictions
 from ..runtime.host import to_numpy
 from .spread import NORMAL_QUANTILE, if_independent, mean_over_folds, quietly, task_means, totals_by_task
 
@@ -70,31 +70,32 @@ class Verdict(NamedTuple):
     small: np.ndarray
 
 
-def fold_tests(predictions: Predictions) -> ChiSquare:
+def fold_tests(held: HeldOut) -> ChiSquare:
     """Without the density of a fold, its worst value is tested, with Bonferroni's bound over its values."""
-    layout = predictions.layout
-    if predictions.has_fold_density:
-        return chi_square(predictions.fold_quadratic, layout.sizes)
-    squares = predictions.quantile_residuals().square()
+    layout = held.layout
+    if held.joint is not None:
+        return chi_square(held.joint.fold_quadratic, layout.sizes)
+    squares = held.predictive.quantile_residual().square()
     worst = squares.new_zeros(len(layout.sizes)).scatter_reduce(0, layout.owner, squares, "amax")
     test = chi_square(worst, np.minimum(layout.sizes, 1))
     return test._replace(p_value=(test.p_value * layout.tensor(np.maximum(layout.sizes, 1))).clamp_max(1))
 
 
-def judge(predictions: Predictions, folds: ChiSquare) -> Verdict:
-    layout = predictions.layout
-    squares = (predictions.residuals.square() / predictions.variance).detach().double()
+def judge(held: HeldOut, folds: ChiSquare) -> Verdict:
+    layout = held.layout
+    squares = (held.residuals.square() / held.predictive.variance).detach().double()
     tasks = layout.cells.width
     mean_square = task_means(layout, squares)
     coverage = task_means(layout, (squares <= NORMAL_QUANTILE**2).double())
     live = layout.sizes > 0
     fold_p_values = to_numpy(folds.p_value)[..., live]
-    if predictions.spectra is not None:
-        by_task = [_from_spectrum(mean_square[..., t], to_numpy(own)) for t, own in enumerate(predictions.spectra)]
+    spectra = None if held.joint is None else held.joint.spectra
+    if spectra is not None:
+        by_task = [_from_spectrum(mean_square[..., t], to_numpy(own)) for t, own in enumerate(spectra)]
         p_value = np.stack(by_task, -1)
-    elif predictions.dependence is not None:
+    elif held.dependence is not None:
         # The gamma law with the right mean and variance.
-        shape = 1 / to_numpy(predictions.dependence.mean_square_variance)
+        shape = 1 / to_numpy(held.dependence.mean_square_variance)
         p_value = scipy.special.gammaincc(shape, shape * mean_square)
     else:
         p_value = np.stack([_from_spread(layout, squares, task, fold_p_values) for task in range(tasks)], -1)

@@ -2,18 +2,83 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import Any
+
+import torch
 
 State = dict[str, Any]
 
 
 def _result(state: State) -> State:
-    context = dict(state["context"])
-    findings = [dict(zip(("flag", "found", "remedy"), own, strict=True)) for own in context.pop("findings")]
-    context["is_tuned"] = any(own["flag"] == "flattered" for own in findings)
-    context["problems"] = [("sentences", own, "") for own in findings if own["flag"] != "flattered"]
-    return state | {"context": context}
+    context = state["context"]
+    findings = [dict(zip(("flag", "found", "remedy"), own, strict=True)) for own in context["findings"]]
+    held = state["held"]
+    name = _route_name(held.get("regressions", held))
+    problems = [("sentences", own, "") for own in findings if own["flag"] != "flattered"]
+    is_tuned = len(problems) < len(findings)
+    record = {
+        "route": {"name": name, "problems": problems},
+        "provenance": _provenance(context, is_tuned) | {"notes": tuple(state["notes"])},
+    }
+    return {"folds": state["folds"], "held": record | _predictions(held)}
+
+
+def _route_name(held: State) -> str:
+    source = held["source"]
+    if source is None:
+        return held["route"]
+    if source["method"] == "neighbours":
+        return f"{source['m']} {'most informative' if source['informative'] else 'nearest'} neighbours"
+    return source.get("route", "variational") if source["method"] == "variational" else "exact"
+
+
+def _provenance(context: State, is_tuned: bool) -> State:
+    """Who asked, and with which arguments, is read from the call that the advice named."""
+    call = re.search(r"cross_validate\(model, folds, (.*?)(, )?refit=True\)", context.get("refit_call", ""))
+    holds = "estimator" if context.get("is_estimator") else "model" if call else "fit"
+    names = {name: context.get(name) for name in ("columns", "classes", "index")}
+    kept = {name: context.get(name) for name in ("series", "inputs", "factors", "is_ensemble", "is_dirichlet")}
+    return kept | {
+        "caller": {"holds": holds, "is_tuned": is_tuned, "names": names},
+        "free_numbers": context["fitted_numbers"],
+        "level": "fitted" if context.get("has_fitted_level") else "per fold",
+        "arguments": (call[1],) if call and call[1] else (),
+    }
+
+
+def _predictions(held: State) -> State:
+    if "regressions" in held:
+        return {"predictive": None, "joint": _joint(held["regressions"])}
+    source = held["source"]
+    if source is not None and source["method"] == "variational":
+        fields = {"joint": None, "dependence": source["dependence"], "predictive": _variational(source)}
+        fields["constant_mean"] = source["numbers"].get("constant_mean")
+    else:
+        fields = {"joint": _joint(held), "predictive": {"kind": "margins"}}
+    if "transformed" not in held:
+        return fields
+    warped = {"kind": "warped", "inner": fields["predictive"], "transform": None, "numbers": held["transformed"]}
+    return fields | {"predictive": warped}
+
+
+def _joint(held: State) -> State:
+    words = {"refit=": "refit", "neighbors=": "neighbours"}
+    approach = next((name for word, name in words.items() if word in held["limitation"]), "mixture")
+    return held | {"approach": approach, "units": held.get("units", [])}
+
+
+def _variational(source: State) -> State:
+    numbers = source["numbers"]
+    if source["family"] == "gaussian":
+        return {"kind": "normal"} | {name: numbers[name] for name in ("mean", "variance", "target", "latent_variance")}
+    if source["family"] == "classes":
+        probabilities = numbers.get("probabilities", torch.stack([1 - numbers["mean"], numbers["mean"]], -1))
+        kept = {name: numbers[name] for name in ("target", "log_scores", "latent_mean", "latent_variance")}
+        return {"kind": "categorical", "probabilities": probabilities, "is_ordinal": True} | kept
+    kinds = {"is_discrete": source["family"] == "counts", "is_location": source["is_location"]}
+    return {"kind": "under a likelihood", "numbers": numbers, "source": None} | kinds
 
 
 UPGRADES: dict[str, Callable[[State], State]] = {"result": _result}

@@ -17,7 +17,7 @@ from ..indexing.bucket import Bucket
 EVERY_FOLD = slice(None)
 
 
-class HeldOut(Protocol):
+class HeldOutBucket(Protocol):
     """For each fold of a bucket, the distribution of the removed cells I given all the others."""
 
     @property
@@ -51,7 +51,7 @@ class HeldOut(Protocol):
 class Solver(Protocol):
     """One factorisation of Σ, for given r and F."""
 
-    def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
+    def hold_out(self, buckets: list[Bucket]) -> list[HeldOutBucket]:
         """Every fold of the buckets, which the solver may split or reorder."""
 
     def marginal(self) -> tuple[Tensor, Tensor]:

@@ -12,12 +12,12 @@ from ..algebra.triangular import ADVICE
 from ..indexing.bucket import Bucket
 from ..runtime.host import holds
 from ..runtime.lazy import lazy
-from .base import EVERY_FOLD, HeldOut
+from .base import EVERY_FOLD, HeldOutBucket
 
 NAME = "a fold's block of the inverse covariance"
 
 
-def from_precision(bucket: Bucket, precision: Tensor, alpha: Tensor) -> HeldOut:
+def from_precision(bucket: Bucket, precision: Tensor, alpha: Tensor) -> HeldOutBucket:
     """
     Args:
         precision: Q[I], ``(..., folds, size, size)``.

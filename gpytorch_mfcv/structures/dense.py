@@ -15,7 +15,7 @@ from ..covariance.tiles import Tiled
 from ..indexing.bucket import Bucket
 from ..runtime import memory
 from ..runtime.lazy import lazy
-from .base import HeldOut, Solver
+from .base import HeldOutBucket, Solver
 from .blocks import from_precision, gather
 
 NAME = "the covariance of the observations"
@@ -55,7 +55,7 @@ class DenseSolver:
         solves = made.solves if self._basis is None else made.solves[..., : rhs.shape[-1]]
         rounding.check_solves(made.diagonal, made.pivots, solves, dense.roughness)
 
-    def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
+    def hold_out(self, buckets: list[Bucket]) -> list[HeldOutBucket]:
         memory.require_blocks(self._rhs, sum(bucket.index.numel() * bucket.size for bucket in buckets), self._held)
         _, alpha, blocks = self._read(buckets)
         return list(map(from_precision, buckets, blocks, gather(alpha, buckets)))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..algebra.symmetric import Explicit, Symmetric
 from ..indexing.bucket import Bucket
-from .base import EVERY_FOLD, HeldOut, Solver, Structure
+from .base import EVERY_FOLD, HeldOutBucket, Solver, Structure
 
 
 def split_tasks(values: Tensor, tasks: int, dim: int = -3) -> Tensor:
@@ -49,7 +49,7 @@ class IndependentSolver:
         self._inner = inner
         self._tasks = tasks
 
-    def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
+    def hold_out(self, buckets: list[Bucket]) -> list[HeldOutBucket]:
         by_row = []
         for bucket in buckets:
             real = None if bucket.real is None else bucket.real[:, :: self._tasks]
@@ -76,7 +76,7 @@ class IndependentSolver:
 class TaskFolds:
     """Held-out rows of every task, as held-out cells."""
 
-    def __init__(self, by_task: HeldOut, tasks: int) -> None:
+    def __init__(self, by_task: HeldOutBucket, tasks: int) -> None:
         self.by_task = by_task
         self._tasks = tasks
         rows = by_task.bucket.index

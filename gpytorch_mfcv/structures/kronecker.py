@@ -25,7 +25,7 @@ from ..algebra.symmetric import Explicit, Symmetric
 from ..indexing.bucket import Bucket
 from ..runtime import memory
 from ..runtime.lazy import lazy
-from .base import EVERY_FOLD, HeldOut, Solver
+from .base import EVERY_FOLD, HeldOutBucket, Solver
 from .dense import Dense, DenseSolver
 from .independent import IndependentSolver, TaskFolds, join_tasks, split_tasks
 
@@ -83,7 +83,7 @@ class KroneckerSolver:
         self._by_task = DenseSolver(by_task)
         self._rotated = IndependentSolver(self._by_task, self.tasks)
 
-    def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
+    def hold_out(self, buckets: list[Bucket]) -> list[HeldOutBucket]:
         return [_MixedFolds(self, cast(TaskFolds, part)) for part in self._rotated.hold_out(buckets)]
 
     def marginal(self) -> tuple[Tensor, Tensor]:

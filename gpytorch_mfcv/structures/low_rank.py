@@ -22,7 +22,7 @@ from ..runtime.host import to_numpy
 from ..runtime.lazy import lazy
 from ..runtime.precision import full_precision
 from ..runtime.shards import ONE_PROCESS, Shards
-from .base import EVERY_FOLD, HeldOut, Solver
+from .base import EVERY_FOLD, HeldOutBucket, Solver
 from .blocks import from_precision, gather
 
 NAME = "the precision of the feature weights"
@@ -80,7 +80,7 @@ class LowRankSolver:
         self._misfit = self._targets - self._near @ weights
         rounding.check_features(self._features[..., : self._rank], self._targets, self._misfit, single)
 
-    def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
+    def hold_out(self, buckets: list[Bucket]) -> list[HeldOutBucket]:
         rank = len(self._prior)
         memory.require_blocks(self._targets, sum(b.index.numel() * rank for b in buckets) * 2 // 3)
         elsewhere = self._shards.elsewhere(lambda: _moments(self._features, self._targets))
@@ -98,7 +98,7 @@ class LowRankSolver:
             left = whole - share
             parts.append((rows, left, moment))
             checks.append(_is_dominant(left.detach() - LEAST_LEFT * whole.detach()))
-        held_out: list[HeldOut] = []
+        held_out: list[HeldOutBucket] = []
         dominant: list[_Rows] = []
         each = np.split(to_numpy(torch.cat(checks)), np.cumsum([len(bucket.folds) for bucket in buckets])[:-1])
         for (rows, left, moment), flags in zip(parts, each, strict=True):
@@ -142,7 +142,7 @@ class LowRankSolver:
         vectors = vectors * self._scale
         return vectors - v @ torch.linalg.solve_triangular(identity_like(root) + root, v.mT @ vectors, upper=True)
 
-    def _refit_dominant(self, layer: list[_Rows], outside: Tensor, elsewhere: Tensor | float) -> list[HeldOut]:
+    def _refit_dominant(self, layer: list[_Rows], outside: Tensor, elsewhere: Tensor | float) -> list[HeldOutBucket]:
         """Sum, in float64, the moments of the rows outside each of some disjoint folds."""
         buckets = [rows.bucket for rows in layer]
         rank = len(self._prior)

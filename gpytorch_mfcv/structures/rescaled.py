@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..indexing.bucket import Bucket
-from .base import EVERY_FOLD, HeldOut, Solver
+from .base import EVERY_FOLD, HeldOutBucket, Solver
 
 
 class RescaledSolver:
@@ -25,7 +25,7 @@ class RescaledSolver:
             scaled = basis * scale.unsqueeze(-1)
             self._logdet = self._logdet - torch.logdet(scaled.mT @ scaled)
 
-    def hold_out(self, buckets: list[Bucket]) -> list[HeldOut]:
+    def hold_out(self, buckets: list[Bucket]) -> list[HeldOutBucket]:
         return [_Rescaled(part, self._scale) for part in self._inner.hold_out(buckets)]
 
     def marginal(self) -> tuple[Tensor, Tensor]:
@@ -45,7 +45,7 @@ class RescaledSolver:
 
 
 class _Rescaled:
-    def __init__(self, inner: HeldOut, scale: Tensor) -> None:
+    def __init__(self, inner: HeldOutBucket, scale: Tensor) -> None:
         self._inner = inner
         self.bucket = inner.bucket
         self._scale = scale = inner.bucket.masked(scale[..., inner.bucket.index, None], 1.0)

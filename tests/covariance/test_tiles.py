@@ -7,7 +7,7 @@ from gpytorch.distributions import MultivariateNormal
 
 from gpytorch_mfcv import Folds, cross_validate, fold_residuals
 from gpytorch_mfcv.covariance.tiles import Tiled
-from gpytorch_mfcv.results.result import predictions_of
+from gpytorch_mfcv.results.result import held_out_of
 from gpytorch_mfcv.runtime import memory
 
 from ..helpers import close, data, gradient, loss, make_gp, make_multitask, same_with_gradient, unsettle
@@ -45,7 +45,7 @@ def whole(model, criterion, **options):
 
 
 def is_tiled(model):
-    structure = predictions_of(cross_validate(model)).system.structure
+    structure = held_out_of(cross_validate(model)).joint.system.structure
     return isinstance(getattr(structure, "inner", structure).matrix, Tiled)
 
 

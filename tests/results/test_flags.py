@@ -19,7 +19,7 @@ from gpytorch_mfcv import Folds, Informative, compare, cross_validate, fit, fold
 from gpytorch_mfcv.advice.uneven_noise import _centred_ranks
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 from gpytorch_mfcv.results.ranking import rows_in
-from gpytorch_mfcv.results.result import evidence_of, predictions_of
+from gpytorch_mfcv.results.result import evidence_of, held_out_of
 
 from ..helpers import FOLDS, GP, close, clustered, make_gp, make_multitask, rmse, sampled_gp, unfitted_gp, with_values
 from ..svgp import SVGP, train_q
@@ -332,7 +332,7 @@ def test_a_prediction_that_moves_only_because_its_row_is_held_out_shows_no_uneve
 
 def test_residuals_are_whitened_within_each_fold():
     result = cross_validate(make_gp(), FOLDS["partition"])
-    white = predictions_of(result).innovations()
+    white = held_out_of(result).innovations()
     for j in range(len(result.folds)):
         factor = torch.linalg.cholesky(result.fold_covariance(j))
         close(white[result.fold == j], torch.linalg.solve(factor, result.residuals[result.fold == j]))
@@ -598,7 +598,7 @@ def test_summaries_form_the_covariance_once_and_agree_with_a_result_that_was_pri
     model = make_multitask()
     result, printed = (cross_validate(model, folds) for _ in range(2))
     repr(printed)
-    predictions = predictions_of(result)
+    predictions = held_out_of(result).joint
     with mock.patch.object(predictions, "covariance", wraps=predictions.covariance) as covariance:
         assert repr(result.summary()) == repr(result.summary())
     assert covariance.call_count == 1

@@ -7,7 +7,7 @@ from gpytorch import kernels, settings
 
 from gpytorch_mfcv import Folds, compare, cross_validate, fit
 from gpytorch_mfcv.results.ranking import rows_in
-from gpytorch_mfcv.results.result import evidence_of, predictions_of
+from gpytorch_mfcv.results.result import evidence_of, held_out_of
 
 from ..helpers import GP, close, make_gp, make_multitask, sampled_gp, unfitted_gp, with_values
 from ..storage.test_round_trips import PublicOnly
@@ -127,7 +127,8 @@ def test_more_models_widen_the_intervals(results):
 
 def test_a_steady_difference_of_rounding_is_a_tie(results):
     nudged = results["true"].unstandardize(0, 1)
-    predictions_of(nudged).log_scores = lambda: predictions_of(results["true"]).log_scores() + 1e-13
+    scores = held_out_of(results["true"]).predictive.log_density()
+    held_out_of(nudged).predictive.log_density = lambda: scores + 1e-13
     assert compare({"a": results["true"], "b": nudged}).ties == ("a",)
 
 

@@ -10,7 +10,7 @@ from gpytorch import settings
 from sklearn.model_selection import TimeSeriesSplit
 
 from gpytorch_mfcv import Folds, cross_validate
-from gpytorch_mfcv.results.result import predictions_of
+from gpytorch_mfcv.results.result import held_out_of
 from gpytorch_mfcv.routes.exact import methods as exact
 
 from .. import oracle
@@ -55,7 +55,7 @@ def test_every_method_equals_refitting(method, windows, kind, trend, force, devi
         model.train_targets[..., ORDER[[1, 13] if kind == "masked" else []]], member = torch.nan, (2, 1)
     with settings.observation_nan_policy("mask"):
         result, expected = check_against_refit(model, WINDOWS[windows], trend, member, criteria=CRITERIA)
-    assert predictions_of(result).method == method
+    assert held_out_of(result).joint.method == method
     assert result.chi_square().dof == torch.linalg.matrix_rank(expected.operator, rtol=1e-9)
 
 
@@ -90,7 +90,7 @@ def test_second_derivatives_and_lost_rank(method, force):
 @pytest.mark.parametrize(("method", "options"), [("nested", {"gap": 2}), ("direct", {"max_train_size": 20})])
 def test_the_cheap_method_is_chosen_and_holds_across_panels(method, options):
     model, folds = make_gp(600), Folds(TimeSeriesSplit(9, **options), 600)
-    assert predictions_of(cross_validate(model, folds)).method == method
+    assert held_out_of(cross_validate(model, folds)).joint.method == method
     expected = oracle.refit(model, list(folds.split()), "constant")
     same_with_gradient(loss(model, folds=folds, trend="constant"), expected.score("pseudo"), model.parameters())
     close(cross_validate(model, folds, "constant").covariance(), expected.covariance)
@@ -99,7 +99,7 @@ def test_the_cheap_method_is_chosen_and_holds_across_panels(method, options):
 def test_small_buffers_keep_to_the_precision():
     model = make_gp(600)
     assert (
-        predictions_of(cross_validate(model, Folds("loo", 600).buffered(model.train_inputs[0], 0.03))).method
+        held_out_of(cross_validate(model, Folds("loo", 600).buffered(model.train_inputs[0], 0.03))).joint.method
         == "precision"
     )
 

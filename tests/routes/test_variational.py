@@ -301,7 +301,7 @@ def test_results_are_stored_compared_and_ranked(kind):
 @pytest.mark.parametrize(
     "ask",
     [
-        *(lambda r, name=name: r.score(name) for name in ("pseudo", "joint", "marginal", "crps")),
+        *(lambda r, name=name: r.score(name) for name in ("pseudo", "joint", "marginal")),
         *(lambda r, name=name: getattr(r, name)() for name in ("standardized", "whitened", "covariance", "chi_square")),
         lambda r: r.fold_chi_square(),
         lambda r: r.fold_covariance(0),

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from gpytorch_mfcv import Folds, cross_validate, fold_residuals
-from gpytorch_mfcv.results.result import predictions_of
+from gpytorch_mfcv.results.result import held_out_of
 
 from .. import oracle
 from ..helpers import (
@@ -79,7 +79,10 @@ def test_values_and_gradients_equal_the_dense_solver(kind, folds, trend, device)
     make, solver = MODELS[kind]
     model = make()
     fast, dense = both(model, SHAPES[folds], trend)
-    assert [type(predictions_of(r).system.solver).__name__ for r in (fast, dense)] == [f"{solver}Solver", "DenseSolver"]
+    assert [type(held_out_of(r).joint.system.solver).__name__ for r in (fast, dense)] == [
+        f"{solver}Solver",
+        "DenseSolver",
+    ]
 
     def everything(r):
         scores = [r.score(name) for name in CRITERIA if (name, folds) != ("joint", "overlapping")]
@@ -137,7 +140,7 @@ def test_a_sum_of_low_rank_kernels_stays_low_rank():
     covariance = sum(k(x).to_dense() for k in model.covar_module.kernels) + model.likelihood.noise * torch.eye(14)
     expected = oracle.Refit(model.mean_module(x), covariance, y, SHAPES["large"]).score("pseudo")
     same_with_gradient(loss(model, folds=SHAPES["large"]), expected, model.parameters())
-    assert type(predictions_of(cross_validate(model)).system.solver).__name__ == "LowRankSolver"
+    assert type(held_out_of(cross_validate(model)).joint.system.solver).__name__ == "LowRankSolver"
 
 
 def weight_space(root, noise, y, folds):

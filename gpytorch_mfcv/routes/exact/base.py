@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ...held_out import dependence
 from ...held_out.dependence import Dependence
+from ...held_out.joint import FoldCovariances, Joint
+from ...held_out.normal import LOG_2PI
 from ...indexing.bucket import pairs_of
 from ...indexing.fold_rows import FoldRows
 from ...runtime import memory
@@ -16,14 +18,13 @@ from ...runtime.lazy import lazy
 from ...structures.dense import Dense
 from ...structures.stored_system import system_state
 from ...structures.system import System
-from ..base import LOG_2PI, FoldCovariances, Predictions
 
 # The most residuals whose covariance a summary forms unasked.
 AT_HAND, AT_HAND_IF_STRUCTURED = 2500, 200
 SMALL_FOLD = 32
 
 
-class ClosedForm(Predictions):
+class ClosedForm(Joint):
     """
     Args:
         noise: From ``read_noise``, in the model's units, or ``None`` if it is not known.
@@ -33,6 +34,7 @@ class ClosedForm(Predictions):
     """
 
     method: str
+    approach = "exact"
 
     def __init__(self, system: System, folds: FoldRows, noise: dict[str, Tensor] | None = None) -> None:
         super().__init__(folds, system.cells, system.columns.batch, system.rhs.device)

@@ -19,6 +19,7 @@ from ...algebra.factorisation import Factorisation
 from ...algebra.products import sums_before
 from ...algebra.symmetric import Explicit, Symmetric
 from ...algebra.triangular import cholesky, solve_lower
+from ...held_out.joint import FoldCovariances, Whitening
 from ...indexing import training
 from ...indexing.bucket import Place, pairs_of, places_of, with_identity
 from ...indexing.training import Group
@@ -26,7 +27,6 @@ from ...models.trend import check_rank, lacks_rank
 from ...runtime import memory
 from ...runtime.lazy import lazy
 from ...structures.dense import NAME
-from ..base import FoldCovariances, Whitening
 from .base import ClosedForm
 from .from_precision import FromPrecision
 from .whitening import FromCovariance

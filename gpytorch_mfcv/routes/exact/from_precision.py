@@ -8,12 +8,13 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ...held_out.joint import FoldCovariances, Whitening
+from ...held_out.normal import LOG_2PI
 from ...indexing.bucket import Bucket, Place, places_of
 from ...indexing.layout import join
 from ...models.trend import check_rank, loses_rank
 from ...runtime.lazy import lazy
-from ...structures.base import HeldOut
-from ..base import LOG_2PI, FoldCovariances, Whitening
+from ...structures.base import HeldOutBucket
 from .base import ClosedForm
 from .whitening import whitening
 
@@ -30,7 +31,7 @@ class FromPrecision(ClosedForm):
         return max(self.layout.count, len(self.layout.covered) // 2) if self.layout.buffered else self.layout.count
 
     @lazy
-    def parts(self) -> list[HeldOut]:
+    def parts(self) -> list[HeldOutBucket]:
         """The folds and, scoring nothing, their buffers."""
         if self.system.basis is not None:
             folds = join([bucket.folds for bucket in self._buckets], 0)
@@ -42,12 +43,12 @@ class FromPrecision(ClosedForm):
         return self.layout.buckets(self.system.workload)
 
     @staticmethod
-    def signed(part: HeldOut, term: Tensor) -> Tensor:
+    def signed(part: HeldOutBucket, term: Tensor) -> Tensor:
         """The density of the scored cells is that of all removed cells over that of the buffer given the rest."""
         return term if part.bucket.scored else -term
 
     @property
-    def held(self) -> list[HeldOut]:
+    def held(self) -> list[HeldOutBucket]:
         return [part for part in self.parts if part.bucket.scored]
 
     @lazy
@@ -82,14 +83,14 @@ class FromPrecision(ClosedForm):
         product = self.system.solver.precision(torch.arange(self.cells.count, device=self.device)) @ noise
         own = noise.diagonal(dim1=-2, dim2=-1) - (noise * product).sum(-2)
 
-        def shared(held: HeldOut) -> Tensor:
+        def shared(held: HeldOutBucket) -> Tensor:
             block = held.bucket.masked(product[..., held.bucket.index[:, :, None], held.bucket.index[:, None, :]])
             weighted = held.covariance() @ block
             return ((block * weighted).sum(-2) - 2 * weighted.diagonal(dim1=-2, dim2=-1)).unsqueeze(-1)
 
         return own[..., self.layout.cell] + self.collect(shared).squeeze(-1)
 
-    def collect(self, read: Callable[[HeldOut], Tensor]) -> Tensor:
+    def collect(self, read: Callable[[HeldOutBucket], Tensor]) -> Tensor:
         """From ``(..., folds, size, any)`` for each bucket to ``(..., values, any)``."""
         parts = [read(held)[..., : held.bucket.scored, :] for held in self.held]
         return self.layout.collect(parts, [held.bucket.entries for held in self.held])
@@ -122,7 +123,7 @@ class FromPrecision(ClosedForm):
         blocks = {id(held): held.covariance() for held in self.held}
 
         def weigh(matrix: Tensor) -> Tensor:
-            def read(held: HeldOut) -> Tensor:
+            def read(held: HeldOutBucket) -> Tensor:
                 rows = matrix[..., torch.searchsorted(covered, held.bucket.index), :]
                 return blocks[id(held)][..., : held.bucket.scored, :] @ rows
 
@@ -157,7 +158,7 @@ class FromPrecision(ClosedForm):
             covariance = torch.cat([self.covariance_times(part)[1] for part in parts], -1)
         return (covariance + covariance.mT).mul_(0.5)
 
-    def _by_fold(self, read: Callable[[HeldOut], Tensor]) -> Tensor:
+    def _by_fold(self, read: Callable[[HeldOutBucket], Tensor]) -> Tensor:
         values = join([self.signed(part, read(part)) for part in self.parts], -2)
         folds = join([part.bucket.folds for part in self.parts], 0)
         return values.new_zeros(*values.shape[:-2], len(self.folds), values.shape[-1]).index_add(-2, folds, values)

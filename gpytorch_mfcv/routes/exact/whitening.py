@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from ...algebra.triangular import cholesky, logdet_from, solve_lower
+from ...held_out.joint import Whitening
 from ...indexing.bucket import Bucket
 from ...models.trend import loses_rank
 from ...runtime.lazy import lazy
-from ...structures.base import HeldOut
-from ..base import Whitening
+from ...structures.base import HeldOutBucket
 from .base import ClosedForm
 
 NAME = "the covariance of the residuals"
 # Puts what is read from each bucket of folds in the order of results.
-Collect = Callable[[Callable[[HeldOut], Tensor]], Tensor]
+Collect = Callable[[Callable[[HeldOutBucket], Tensor]], Tensor]
 
 
 def whitening(cv: ClosedForm, collect: Collect) -> Whitening:

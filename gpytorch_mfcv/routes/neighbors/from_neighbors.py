@@ -13,26 +13,27 @@ from torch import Tensor
 
 from ...algebra.triangular import cholesky, logdet_from, solve_lower
 from ...held_out.dependence import Dependence, dependence_of
+from ...held_out.joint import NUMBERS, Joint
+from ...held_out.normal import LOG_2PI
 from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
 from ...runtime.lazy import lazy
-from ..base import LOG_2PI, NUMBERS, Predictions
 from . import self_check
 from .local_kriging import Kriged, krige
 from .neighborhoods import Neighborhoods
 from .overlap import overlap_measure
 from .problem import LocalProblem
-from .rule import Informative, count_of, describe
+from .rule import Informative, count_of
 from .search import Search
 
 
-class FromNeighbors(Predictions):
+class FromNeighbors(Joint):
     """
     Args:
         noise: From ``read_noise``, or ``None``.
     """
 
-    limitation = "with neighbors=: use the variances and the tests of each fold, or the exact route on fewer rows"
+    approach = "neighbours"
 
     def __init__(
         self, problem: LocalProblem, folds: FoldRows, search: Search, noise: dict[str, Tensor] | None = None
@@ -42,7 +43,6 @@ class FromNeighbors(Predictions):
         self._search = search
         self._noise = noise
         self.basis = problem.basis
-        self.route = describe(search.neighbors)
 
     @lazy
     def target(self) -> Tensor:

@@ -8,17 +8,20 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...held_out.joint import Joint
+from ...held_out.normal import log_density
 from ...indexing.fold_rows import FoldRows
 from ...runtime.lazy import lazy
-from ..base import Predictions, log_density
 from .local_kriging import Kriged
 from .neighborhoods import Neighborhoods
 from .problem import LocalProblem
 from .search import Search
 
 
-class Minibatch(Predictions):
+class Minibatch(Joint):
     """It gives totals, and no figure of any one fold."""
+
+    approach = "neighbours"
 
     def __init__(
         self, problem: LocalProblem, folds: FoldRows, search: Search, size: int, generator: torch.Generator | None

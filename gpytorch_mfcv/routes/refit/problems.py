@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ...held_out.provenance import Route
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import Layout
 from ...indexing.training import training_sizes
 from ...runtime.advice import warn
 from ...runtime.problems import Problem
-from ..base import Predictions
 
 FROZEN = Problem("frozen")
 UNCHANGED = Problem("unchanged")
@@ -37,8 +37,8 @@ def largest_first(layout: Layout, folds: FoldRows) -> list[int]:
     return order
 
 
-def report(found: dict[int, list[Problem]], folds: FoldRows, predictions: Predictions) -> None:
-    """Warn once of each problem, and note it in the predictions."""
+def report(found: dict[int, list[Problem]], folds: FoldRows, within: Route) -> Route:
+    """Warn once of each problem of the folds' fits, and describe the route. ``within`` is that of each prediction."""
     numbers = defaultdict(list)
     first: dict[str, Problem] = {}
     for j, own in sorted(found.items()):
@@ -51,7 +51,7 @@ def report(found: dict[int, list[Problem]], folds: FoldRows, predictions: Predic
     for finding in findings:
         warn(finding.sentences())
     # Whether a refit that was none flatters the model depends on its rows, which the summary counts.
-    predictions.is_refitted = not any(finding.flag == "flattered" for finding in findings)
-    predictions.problems += tuple(problem for problem in problems if problem.finding().flag != "flattered")
-    notes = [REFITTED] * predictions.is_refitted + [finding.found for finding in findings]
-    predictions.notes = (*notes, *predictions.notes)
+    is_refitted = not any(finding.flag == "flattered" for finding in findings)
+    kept = [problem for problem in problems if problem.finding().flag != "flattered"]
+    notes = [REFITTED] * is_refitted + [finding.found for finding in findings]
+    return Route("refit", (*notes, *within.notes), (*within.problems, *kept), is_refitted)

@@ -14,6 +14,10 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ...held_out.dependence import Dependence
+from ...held_out.joint import Joint
+from ...held_out.provenance import Provenance, Route
+from ...held_out.record import HeldOut
+from ...held_out.scaled_joint import rescaled
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import Layout, layout_of
 from ...indexing.training import training_sizes
@@ -30,16 +34,12 @@ from ...runtime.advice import warn
 from ...runtime.problems import Problem
 from ...runtime.process import muted
 from ...runtime.shadow import own_copy, shadow
-from ..base import Predictions
-from ..other_units import rescaled
 from ..selection import Options, hold_out
 from ..tabulated import FoldPrediction, from_folds
 from . import problems
 from .jobs import run_jobs
 from .problems import FitError
 from .raw_data import Conversion, RawData
-
-LIMITATION = "with refit=, where each fold has its own model: use the variances and the tests of each fold"
 
 
 class Recipe(Protocol):
@@ -66,12 +66,11 @@ class _FoldResult(NamedTuple):
     prediction: FoldPrediction
     problems: list[Problem]
     dependence: Dependence | None
-    notes: tuple[str, ...]
-    route_problems: tuple[Problem, ...]
+    route: Route
 
 
-def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit) -> Predictions:
-    """The predictions in the user's units."""
+def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, provenance: Provenance) -> HeldOut:
+    """Fit a copy to each fold's training rows, and give its predictions in the user's units."""
     layout = layout_of(folds, reading.data.cells, reading.data.target.device)
     raw = RawData(reading, options.trend)
     if options.trend is not None:
@@ -88,18 +87,15 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit) 
         work = _FoldWork(raw, folds, options, refit, order[0], reading.model.train_targets.detach())
         results = run_jobs(work, [[j] for j in order] if is_split else chunks, refit.n_jobs)
         found = {j: result.problems for j, result in results.items()}
-        # It is not asked where all rows together would cost far more than any fold did.
+        # Skip this test when the likelihood of all rows would cost far more than one fold's.
         if is_free and layout.cells.count <= max(2000, 3 * training_sizes(layout)[order[0]]):
             with suppress(MemoryError):
                 if refit.recipe.is_done(raw.copy_for(np.arange(folds.n))):
                     found[order[0]].append(problems.ALREADY_FITTED)
     parts = {j: result.prediction for j, result in results.items()}
-    predictions = from_folds(folds, layout, reading.user_target()[..., layout.cell], parts, LIMITATION)
-    predictions.describe_as("refit", results[order[0]].dependence)
-    predictions.notes = results[order[0]].notes
-    predictions.problems = results[order[0]].route_problems
-    problems.report(found, folds, predictions)
-    return predictions
+    first = results[order[0]]
+    joint = from_folds(folds, layout, reading.user_target()[..., layout.cell], parts, first.dependence)
+    return HeldOut.of_joint(joint, problems.report(found, folds, first.route), provenance)
 
 
 def _chunks(layout: Layout, order: list[int], like: Tensor) -> Iterator[list[int]]:
@@ -161,14 +157,14 @@ class _FoldWork:
             with torch.no_grad(), progress.showing(False), nullcontext() if is_exact or j == self._first else muted():
                 reading, targets = self._raw.widen(model, fold.removed(0) if is_exact else np.empty(0, int), units)
                 own = hold_out(reading, fold, self._options)
-                prediction = self._in_result_units(own, model, units, targets, fold)
+                prediction = self._in_result_units(own.gaussian("a refit"), model, units, targets, fold)
                 dependence = self._dependence(reading) if j == self._first else None
         except RuntimeError as error:
             raise FitError.of(self._folds.name(j), error) from error
-        return _FoldResult(prediction, list(found), dependence, own.notes, own.problems)
+        return _FoldResult(prediction, list(found), dependence, own.route)
 
     def _in_result_units(
-        self, own: Predictions, model: Any, units: Conversion | None, targets: Tensor, fold: FoldRows
+        self, own: Joint, model: Any, units: Conversion | None, targets: Tensor, fold: FoldRows
     ) -> FoldPrediction:
         back = None if units is None else units.inverse()
         if transforms.non_linear_transform(model):
@@ -176,10 +172,11 @@ class _FoldWork:
         if back is not None:
             by_cell = [x.expand_as(targets).flatten(-2 if own.cells.tasks else -1) for x in back]
             own = rescaled(own, *map(own.cells.select, by_cell))
+        mean = own.target - own.residuals
         if self._options.neighbors is None:
-            return FoldPrediction(own.mean, own.variance, own.latent_variance(), own.fold_covariance(0))
+            return FoldPrediction(mean, own.variance, own.latent_variance(), own.fold_covariance(0))
         density = (own.fold_quadratic[..., 0], own.fold_logdet[..., 0])
-        return FoldPrediction(own.mean, own.variance, own.latent_variance(), density)
+        return FoldPrediction(mean, own.variance, own.latent_variance(), density)
 
     def _dependence(self, reading: Reading) -> Dependence | None:
         """It is taken at the fit of the largest training set, held fixed."""

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from functools import cache, partial
 
 import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DiagLinearOperator, LowRankRootLinearOperator
 from torch import Tensor
 
+from ...held_out.conversions import in_units
 from ...held_out.dependence import Dependence
+from ...held_out.predictive import Predictive
+from ...held_out.provenance import Provenance, Route
+from ...held_out.record import HeldOut, Measure
 from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import layout_of
@@ -19,10 +21,8 @@ from ...models.observations import Observations
 from ...runtime.advice import warn
 from ...runtime.problems import Problem
 from ...structures.system import System
-from ..base import Predictions
 from ..exact.methods import exact
 from .constant import constant_means
-from .from_sites import FromSites
 from .inputs import VariationalInputs
 from .latent import Features, Normals
 from .likelihood import RowLikelihood, unvalidated
@@ -39,71 +39,46 @@ ASSESSED = (
 )
 
 
-class Assessment(NamedTuple):
-    """With the targets of all rows."""
-
-    predictions: Predictions
-    series: Tensor
-
-
-def assess(inputs: VariationalInputs, folds: FoldRows) -> Assessment:
+def assess(inputs: VariationalInputs, folds: FoldRows, provenance: Provenance) -> HeldOut:
+    """Predict each fold by the optimal q without it, at the model's present hyperparameters."""
     layout = layout_of(folds, Cells(folds.n), inputs.target.device)
-    features, own, family = inputs.features()
-    likelihood = inputs.row_likelihood(own)
+    features, own, family = inputs.features
+    likelihood = inputs.row_likelihood
     with unvalidated():
         elbo = Elbo(features, likelihood)
         full = fit_all_rows(elbo)
         held_out = hold_out_latent(elbo, full, layout, family)
-        numbers = numbers_of(likelihood, held_out.marginals, layout.cell)
+        predictive = predictive_of(likelihood, held_out.marginals, layout.cell, inputs.dtype)
         distance = distance_between(own, full.marginals, family.is_full)
         problems = _on_convergence(full, held_out.unconverged, folds)
-        problems += _on_family(held_out, full, inputs.arguments) + _on_training(
-            distance, own, full, likelihood, inputs.arguments
-        )
+        arguments = ", ".join(inputs.arguments)
+        problems += _on_family(held_out, full, arguments)
+        problems += _on_training(distance, own, full, likelihood, arguments)
     measure = partial(dependence_of_sites, features, full.sites.precision, likelihood.noise is not None, folds)
-    assessment = assessment_of(inputs, likelihood, folds, numbers, measure)
-    predictions = assessment.predictions
     compared = "Your own q" if family.is_full else "The mean of your own q"
-    predictions.notes = (f"{ASSESSED} {compared} is {distance:.2f} standard deviations from that.", *predictions.notes)
-    predictions.problems = tuple(problems)
-    return assessment
+    note = f"{ASSESSED} {compared} is {distance:.2f} standard deviations from that."
+    route = Route("variational", (note, *likelihood.notes), tuple(problems))
+    return record_of(inputs, folds, predictive, route, provenance, cache(measure))
 
 
-def numbers_of(likelihood: RowLikelihood, latent: Normals, rows: Tensor) -> dict[str, Tensor]:
-    """Those that :class:`FromSites` holds, from the held-out function at some rows."""
-    predictive = predictive_of(likelihood, latent, rows)
-    numbers = {
-        "target": likelihood.target[rows],
-        "mean": predictive.mean,
-        "variance": predictive.variance,
-        "latent_mean": latent.mean,
-        "latent_variance": latent.variance,
-        "log_scores": predictive.log_density,
-        "quantile_residuals": predictive.quantile_residual,
-    }
-    return numbers | ({"probabilities": predictive.probabilities} if predictive.probabilities.shape[-1] else {})
-
-
-def assessment_of(
+def record_of(
     inputs: VariationalInputs,
-    likelihood: RowLikelihood,
     folds: FoldRows,
-    numbers: dict[str, Tensor],
-    measure: Callable[[], Dependence | None],
-) -> Assessment:
-    """With the baseline, and in the user's type and units."""
-    if likelihood.needs_constant:
+    predictive: Predictive,
+    route: Route,
+    provenance: Provenance,
+    measure: Measure,
+) -> HeldOut:
+    """Add the baseline, and turn to the user's units. The series of the provenance is in the model's."""
+    constant = None
+    if inputs.row_likelihood.needs_constant:
         with unvalidated():
-            constant = constant_means(likelihood, folds, layout_of(folds, Cells(folds.n), inputs.target.device))
-        numbers = numbers if constant is None else numbers | {"constant_mean": constant}
-    numbers = {name: values.to(inputs.dtype) for name, values in numbers.items()}
-    predictions = FromSites(folds, numbers, likelihood.family, likelihood.is_location, measure)
-    series = likelihood.target
-    if (units := inputs.units_at(inputs.model_inputs[0])) is not None:
-        predictions = predictions.in_units(*units)
-        series = units.shift + units.scale * series
-    predictions.notes = (*likelihood.notes, *inputs.notes)
-    return Assessment(predictions, series.to(inputs.dtype, copy=True))
+            layout = layout_of(folds, Cells(folds.n), inputs.target.device)
+            constant = constant_means(inputs.row_likelihood, folds, layout)
+    constant = None if constant is None else constant.to(inputs.dtype)
+    held = HeldOut.of_rows(folds, predictive, route, provenance, measure, constant)
+    units = inputs.units_at(inputs.model_inputs[0])
+    return held if units is None else in_units(held, *(x.to(inputs.dtype) for x in units))
 
 
 def distance_between(own: Normals, optimal: Normals, with_spread: bool) -> float:
@@ -121,7 +96,7 @@ def _on_training(
         return []
     rows = torch.arange(0, len(own.mean), -(-len(own.mean) // MOST_ROWS), device=own.mean.device)
     scores = [
-        predictive_of(likelihood, Normals(*(x[rows] for x in q)), rows).log_density.mean()
+        predictive_of(likelihood, Normals(*(x[rows] for x in q)), rows, torch.float64).log_density().mean()
         for q in (own, full.marginals)
     ]
     kind = "other objective" if scores[0] > scores[1] + 0.01 else "untrained q"

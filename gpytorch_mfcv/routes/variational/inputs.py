@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -28,7 +29,7 @@ class VariationalInputs:
         columns: Their names, if they came as a frame.
         target: As the likelihood sees it, after any outcome transform.
         dtype: That of the model.
-        arguments: As advice writes them in a call.
+        arguments: The keyword arguments of a call, as a user would write them.
         notes: What a reader of the results must be told.
     """
 
@@ -49,11 +50,12 @@ class VariationalInputs:
         if self._wrapper is not None and data is not None:
             self._transform_data(self._wrapper)
         given = ["data=(x, y)", "likelihood=likelihood", *(f"{name}={name}" for name in keywords)]
-        self.arguments = ", ".join(given[self._wrapper is not None and data is None :])
+        self.arguments = tuple(given[self._wrapper is not None and data is None :])
         self.notes = transforms.warn_of_model_space(self._wrapper)
 
+    @cached_property
     def features(self) -> tuple[Features, Normals, Family]:
-        """As ``read_features`` gives them, once they are checked against the model."""
+        """What ``read_features`` gives, once it is checked against the model."""
         try:
             return read_features(_in_float64(_copy(self.model)), self.model_inputs)
         except RuntimeError:  # the model's own code may cast to its own type
@@ -63,9 +65,15 @@ class VariationalInputs:
         inputs = tuple(x.to(self.dtype) if x.is_floating_point() else x for x in self.model_inputs)
         return read_features(_copy(self.model), inputs)
 
-    def row_likelihood(self, marginals: Normals) -> RowLikelihood:
+    @cached_property
+    def row_likelihood(self) -> RowLikelihood:
+        _, marginals, _ = self.features
         with unvalidated():
             return RowLikelihood(_in_float64(_copy(self.likelihood)), self.target, self.keywords, marginals)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process has no use for the features, which are large."""
+        return {name: value for name, value in vars(self).items() if name != "features"}
 
     def working_copy(self) -> Any:
         """The model and the likelihood by those names, with the parameters that they share still shared."""

@@ -14,15 +14,15 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, distributions
 
+from ...held_out.normal import log_density
 from ...models.inputs import as_tensor
 from ...models.keywords import named_by, refuse
 from ...models.noise import noise_alone
 from ...models.support import check_finite
 from ...runtime.process import SharedChange
-from ..base import Family, log_density
+from .conditional import Conditional, Rows, is_per_row, support_of
 from .latent import DIRICHLET, RETRAIN, Normals
 
-Rows = slice | Tensor
 NEGLIGIBLE = 1e-6  # the weight of a node at which the likelihood may overflow without harm
 GAUSSIAN = (likelihoods.GaussianLikelihood, likelihoods.FixedNoiseGaussianLikelihood)
 
@@ -81,27 +81,23 @@ class RowLikelihood:
     Attributes:
         target: In float64, with classes as 0 and 1.
         noise: The variance of each row, if the likelihood is Gaussian.
-        is_probit: Whether it is GPyTorch's own ``BernoulliLikelihood``.
+        has_classes, is_discrete: Whether the observations are classes, and whether they are classes or counts.
         is_location: Whether f is the mean of the observation, and so has its units.
         notes: What a reader of the results must be told.
     """
 
     def __init__(self, likelihood: Any, target: Tensor, keywords: dict[str, Any], marginals: Normals) -> None:
         self.name = type(likelihood).__name__
-        self._likelihood = likelihood
-        self._keywords = _read_keywords(likelihood, keywords, target)
+        self.conditional = Conditional(likelihood, _read_keywords(likelihood, keywords, target), {})
         self.target = target
         self.notes: tuple[str, ...] = ()
         self._latent_targets: Tensor | None = None
         # A likelihood with a fixed noise gives that of all rows or none.
-        self._noise_source = (marginals, self._keywords)
+        self._noise_source = (marginals, self.conditional.keywords)
         self._noise_rows: Rows = slice(None)
         self.noise = self._read_noise() if isinstance(likelihood, GAUSSIAN) else None
-        self._kept: dict[str, Tensor] = {}
         if self.noise is None:
             self._find_kept_values(marginals.mean)
-        self.is_probit = type(likelihood).forward is likelihoods.BernoulliLikelihood.forward
-        self._is_stock_poisson = type(likelihood).forward is likelihoods.PoissonLikelihood.forward
         if isinstance(likelihood, likelihoods.BernoulliLikelihood) and (target.abs() == 1).all():
             self.target = (target + 1) / 2
         # GPyTorch's own rule, so that the optimum is that of its own ELBO.
@@ -112,7 +108,8 @@ class RowLikelihood:
         self._outer = int(np.count_nonzero(weights < NEGLIGIBLE * weights.sum())) // 2
         law = self.law(marginals.mean, slice(None))
         self._check_law(law, marginals.mean)
-        self.family = self._family_of(law)
+        self.has_classes = isinstance(law, distributions.Bernoulli | distributions.Categorical)
+        self.is_discrete = getattr(support_of(law), "is_discrete", False)
         self._is_ordinal = isinstance(law, distributions.Categorical)
         self.is_location = self.noise is not None or _is_location(law, marginals.mean)
         self._check_expectation(marginals)
@@ -120,19 +117,15 @@ class RowLikelihood:
     @property
     def needs_constant(self) -> bool:
         """Whether a constant f predicts otherwise than the mean of the targets, or the shares of the classes."""
-        return (
-            self.noise is None
-            and not self._is_ordinal
-            and (self.family != "classes" or bool(self._keywords or self._kept))
-        )
+        if self.noise is not None or self._is_ordinal:
+            return False
+        return not self.has_classes or bool(self.conditional.keywords or self.conditional.kept)
 
     def with_module(self, likelihood: Any, rows: Tensor) -> RowLikelihood:
-        """Of some of all the rows, under another copy of the likelihood."""
+        """Take some of all the rows, under another copy of the likelihood."""
         twin = copy.copy(self)
-        twin._likelihood = likelihood
+        twin.conditional = self.conditional._replace(likelihood=likelihood).take(rows)
         twin.target = self.target[rows]
-        twin._keywords = self._keywords_at(rows)
-        twin._kept = {path: values[rows] for path, values in self._kept.items()}
         twin._noise_rows = rows
         twin._latent_targets = None
         with torch.no_grad():
@@ -143,15 +136,20 @@ class RowLikelihood:
         """It has no targets. Keywords that were one value for all rows are kept."""
         twin = copy.copy(self)
         twin.target = torch.full_like(marginals.mean, torch.nan)
-        missing = [name for name, value in self._keywords.items() if _is_per_row(value) and name not in keywords]
-        if isinstance(self._likelihood, likelihoods.FixedNoiseGaussianLikelihood) and "noise" not in keywords:
+        per_row = [name for name, value in self.conditional.keywords.items() if is_per_row(value)]
+        missing = [name for name in per_row if name not in keywords]
+        if (
+            isinstance(self.conditional.likelihood, likelihoods.FixedNoiseGaussianLikelihood)
+            and "noise" not in keywords
+        ):
             missing.append("noise")
         if missing:
             raise ValueError(f"the fit had a value of {missing[0]}= for each row: give one for each new row too")
-        if self._kept:
+        if self.conditional.kept:
             raise ValueError(self._on_kept_values("so it cannot predict new rows"))
-        twin._keywords = self._keywords | _read_keywords(self._likelihood, keywords, twin.target)
-        twin._noise_source = (marginals, twin._keywords)
+        keywords = self.conditional.keywords | _read_keywords(self.conditional.likelihood, keywords, twin.target)
+        twin.conditional = self.conditional._replace(keywords=keywords)
+        twin._noise_source = (marginals, keywords)
         twin.read_noise_again()
         return twin
 
@@ -177,17 +175,12 @@ class RowLikelihood:
         """The distribution of the observations, given f."""
         if self.noise is not None:
             return distributions.Normal(f, self.noise[rows].sqrt())
-        self._keep_rows(rows)
-        return self._likelihood.forward(f, **self._keywords_at(rows))
+        return self.conditional.law(f, rows)
 
     def log_prob(self, f: Tensor, rows: Rows) -> Tensor:
-        if self.is_probit:  # GPyTorch's own approximation of this jumps at −1
-            return torch.special.log_ndtr((2 * self.target[rows] - 1) * f)
-        if self._is_stock_poisson:  # whose rate, softplus(f), underflows where its logarithm is just f
-            y = self.target[rows]
-            rate = torch.nn.functional.softplus(f.clamp_min(-30))
-            return y * (rate.log() + (f + 30).clamp_max(0)) - rate - torch.lgamma(y + 1)
-        return self.law(f, rows).log_prob(self.target[rows])
+        if self.noise is not None:
+            return self.law(f, rows).log_prob(self.target[rows])
+        return self.conditional.log_prob(f, self.target[rows], rows)
 
     def expected(self, marginals: Normals, rows: Rows) -> Expected:
         mean, variance = marginals
@@ -235,10 +228,10 @@ class RowLikelihood:
         if takes_fewer():
             return
         self.law(f, slice(None))  # an error here is the likelihood's own
-        for path, module in self._likelihood.named_modules():
+        for path, module in self.conditional.likelihood.named_modules():
             for name, value in (vars(module) | module._buffers).items():
                 if isinstance(value, Tensor) and value.shape[:1] == f.shape and "quadrature" not in path:
-                    self._kept[f"{path}.{name}"] = value.to(f.device)
+                    self.conditional.kept[f"{path}.{name}"] = value.to(f.device)
         if self.law(f, slice(None)).batch_shape == f.shape and not takes_fewer():
             raise TypeError(self._on_kept_values("and does not work on fewer rows"))
 
@@ -248,18 +241,10 @@ class RowLikelihood:
             "pass the keyword to us"
         )
 
-    def _keep_rows(self, rows: Rows) -> None:
-        for path, values in self._kept.items():
-            owner, _, name = path.rpartition(".")
-            setattr(self._likelihood.get_submodule(owner), name, values[rows])
-
-    def _keywords_at(self, rows: Rows) -> dict[str, Any]:
-        return {name: value[rows] if _is_per_row(value) else value for name, value in self._keywords.items()}
-
     def _read_noise(self) -> Tensor:
         marginals, keywords = self._noise_source
         latent = MultivariateNormal(marginals.mean, DiagLinearOperator(marginals.variance))
-        noise = noise_alone(self._likelihood, latent, (), keywords).diagonal(dim1=-2, dim2=-1).double()
+        noise = noise_alone(self.conditional.likelihood, latent, (), keywords).diagonal(dim1=-2, dim2=-1).double()
         if not (noise > 0).all():
             raise ValueError(f"the noise of {self.name} must be positive in every row")
         return noise[self._noise_rows]
@@ -277,7 +262,7 @@ class RowLikelihood:
                 raise TypeError(
                     f"the {type(law).__name__} of {self.name} has no mean, and so no residuals: use Student's t"
                 )
-        support = _support_of(law)
+        support = support_of(law)
         allowed = self.target.isfinite() if support is None else support.check(self.target)
         if allowed.all():
             allowed = self.log_prob(f, slice(None)).isfinite() | self.log_prob(0 * f, slice(None)).isfinite()
@@ -288,16 +273,9 @@ class RowLikelihood:
                 f"{_advice_on(law)}"
             )
 
-    def _family_of(self, law: Any) -> Family:
-        if self.noise is not None:
-            return "gaussian"
-        if isinstance(law, distributions.Bernoulli | distributions.Categorical):
-            return "classes"
-        return "counts" if getattr(_support_of(law), "is_discrete", False) else "continuous"
-
     def _check_expectation(self, marginals: Normals) -> None:
         """The ELBO calls ``expected_log_prob``, which a subclass may have changed. It is judged by its slopes."""
-        own = type(self._likelihood).expected_log_prob
+        own = type(self.conditional.likelihood).expected_log_prob
         stock = (likelihoods.GaussianLikelihood, likelihoods._OneDimensionalLikelihood)
         if any(own is kind.expected_log_prob for kind in stock):
             return
@@ -306,11 +284,12 @@ class RowLikelihood:
         mean = marginals.mean[rows] + 0.5 * deviation
 
         def agrees(variance: Tensor) -> bool:
-            self._keep_rows(rows)
+            self.conditional.keep_rows(rows)
             with torch.enable_grad():
                 point = mean.clone().requires_grad_()
                 normal = MultivariateNormal(point, DiagLinearOperator(variance))
-                total = self._likelihood.expected_log_prob(self.target[rows], normal, **self._keywords_at(rows)).sum()
+                keywords = self.conditional.keywords_at(rows)
+                total = self.conditional.likelihood.expected_log_prob(self.target[rows], normal, **keywords).sum()
                 (theirs,) = torch.autograd.grad(total, point)
             ours = self.expected(Normals(mean, variance), rows).by_mean
             return bool(((theirs - ours).abs() <= 0.02 / deviation.clamp_min(1) + 0.02 * ours.abs()).all())
@@ -346,16 +325,6 @@ def _read_keywords(likelihood: Any, keywords: dict[str, Any], target: Tensor) ->
             value = value.expand(len(target), *value.shape[1:])
         read[name] = value
     return read
-
-
-def _support_of(law: Any) -> Any:
-    with suppress(NotImplementedError):
-        return law.support
-    return None
-
-
-def _is_per_row(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.ndim > 0
 
 
 def _is_location(law: Any, f: Tensor) -> bool:

@@ -18,10 +18,11 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from ...covariance.terms import exactly
+from ...held_out.predictive import Predictive
 from .inputs import VariationalInputs
 from .latent import Normals, features_at, gp_of, reaching
 from .likelihood import unvalidated
-from .predictive import Moments, moments_of
+from .predictive import predictive_of
 from .removal import fit_all_rows
 from .sites import Elbo
 
@@ -43,22 +44,20 @@ def latent_at(inputs: VariationalInputs, new: tuple[Tensor, ...]) -> Multivariat
     return MultivariateNormal(features.prior_mean + root @ mean, SumLinearOperator(rest, spread))
 
 
-def observed_at(inputs: VariationalInputs, latent: MultivariateNormal, keywords: dict[str, Any]) -> Moments:
-    """Of new observations. ``keywords`` are the likelihood's for the new rows."""
+def observed_at(inputs: VariationalInputs, latent: MultivariateNormal, keywords: dict[str, Any]) -> Predictive:
+    """Predict new observations, in the model's own units. ``keywords`` are the likelihood's for the new rows."""
     marginals = Normals(latent.mean, latent.variance)
-    _, own, _ = inputs.features()
-    likelihood = inputs.row_likelihood(own).for_new_rows(marginals, keywords)
-    with unvalidated():
-        return moments_of(likelihood, marginals)
+    likelihood = inputs.row_likelihood.for_new_rows(marginals, keywords)
+    return predictive_of(likelihood, marginals, None, inputs.dtype)
 
 
 class StandIn(ExactGP):
     """An exact GP of the same kernel and inputs, whose noise carries as much information as the likelihood does."""
 
     def __init__(self, inputs: VariationalInputs) -> None:
-        features, own, _ = inputs.features()
+        features, _, _ = inputs.features
         with unvalidated():
-            precision = fit_all_rows(Elbo(features, inputs.row_likelihood(own))).sites.precision
+            precision = fit_all_rows(Elbo(features, inputs.row_likelihood)).sites.precision
         likelihood = GaussianLikelihood(noise_constraint=Positive()).to(precision)
         likelihood.noise = 1 / precision.clamp_min(0).mean().clamp_min(1e-12)
         super().__init__(inputs.model_inputs, features.prior_mean, likelihood)

@@ -17,10 +17,10 @@ from torch import Tensor
 
 from ...algebra.triangular import logdet_from
 from ...covariance.terms import exactly
+from ...held_out.normal import LOG_2PI
 from ...models.parameters import trainable
 from ...optimise.objective import Objective, Survey, kernels_with_inputs, set_modes
 from ...runtime.process import private_seed
-from ..base import LOG_2PI
 from .inputs import VariationalInputs
 from .latent import Family, Features, Inducing, Normals, features_at, gp_of, reaching, require_features
 from .likelihood import RowLikelihood, unvalidated

@@ -1,182 +1,188 @@
-"""From a normal distribution of f to that of the observation: its moments, its density and its quantile residual.
-
-GPyTorch's 20 Gauss-Hermite nodes miss a likelihood that is narrow beside the spread of f, as that of a large count is.
-Here Gauss-Legendre panels cover the normal distribution, and grow geometrically from each place where the integrand
-may change fast: the peak of the likelihood, the peak of the integrand, and f = 0, where link functions bend.
-"""
+"""From a normal distribution of the function f to that of the observations, under any likelihood."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy
 import torch
-from torch import Tensor, distributions
+from torch import Tensor
 
+from ...held_out.categorical import Categorical
+from ...held_out.from_cdf import Distributions
+from ...held_out.normal import Normal
+from ...held_out.predictive import Predictive, Unavailable
 from ...runtime.host import to_numpy
-from ...runtime.memory import chunk_length
-from ...runtime.process import private_seed
-from ..base import LOG_2PI, log_density
+from ...storage.sealed import LOST, sealed, unsealed
+from .conditional import Conditional, distribution_function, support_of
 from .latent import Normals
-from .likelihood import RowLikelihood, peak_of
+from .likelihood import RowLikelihood, unvalidated
+from .quadrature import Integrals
 
-# Edges of panels. In standard deviations of f: across its distribution, and on either side of a peak. Then in f.
-ACROSS = np.arange(-8.0, 8.5, 2.0)
-ACROSS_FOR_MOMENTS = np.arange(-10.0, 16.5, 2.0)  # the second moment of exp(f) lies far above the mean
-AROUND_PEAK = np.concatenate([-(4.0 ** np.arange(-7, 2)), [0], 4.0 ** np.arange(-7, 2)])
-AROUND_ZERO = np.array([-27.0, -9, -3, -1, 0, 1, 3, 9, 27])
-DRAWS = 999  # for a distribution whose distribution function is not known
+# The fields of a conditional, and then the mean and the variance of f in float64.
+Source = tuple[Any, dict[str, Any], dict[str, Tensor], Tensor, Tensor]
 
 
-class Moments(NamedTuple):
-    """``probabilities`` is ``(rows, classes)``, with no columns unless the observations are classes."""
+def predictive_of(likelihood: RowLikelihood, latent: Normals, rows: Tensor | None, dtype: torch.dtype) -> Predictive:
+    """Integrate the likelihood over f, in float64.
 
-    mean: Tensor
-    variance: Tensor
-    probabilities: Tensor
+    Args:
+        rows: The row of each distribution of f, whose target is then scored. ``None`` stands for all rows of a
+            likelihood that has no targets.
+        dtype: That of the figures.
+    """
+    every = torch.arange(len(latent.mean), device=latent.mean.device)
+    own = every if rows is None else rows
+    target = None if rows is None else likelihood.target[rows]
+    numbers = {"latent_mean": latent.mean, "latent_variance": latent.variance}
+    numbers |= {} if target is None else {"target": target}
 
+    def cast() -> dict[str, Any]:
+        return {name: values.to(dtype) for name, values in numbers.items()}
 
-class Predictive(NamedTuple):
-    mean: Tensor
-    variance: Tensor
-    probabilities: Tensor
-    log_density: Tensor
-    quantile_residual: Tensor
-
-
-def moments_of(likelihood: RowLikelihood, latent: Normals, rows: Tensor | None = None) -> Moments:
-    """``rows`` gives the row of each marginal. By default they are all rows, in order."""
-    rows = torch.arange(len(latent.mean), device=latent.mean.device) if rows is None else rows
     if likelihood.noise is not None:
-        return Moments(latent.mean, latent.variance + likelihood.noise[rows], latent.mean.new_empty(len(rows), 0))
-    if likelihood.is_probit:
-        z = latent.mean * (1 + latent.variance).rsqrt()
-        both = torch.special.log_ndtr(torch.stack([-z, z], -1)).exp()
-        return Moments(both[:, 1], both.prod(-1), both)
-    parts = [integrals.moments() for integrals in _in_chunks(likelihood, latent, rows)]
-    return Moments(*map(torch.cat, zip(*parts, strict=True)))
+        numbers["mean"] = numbers.pop("latent_mean")
+        numbers["variance"] = latent.variance + likelihood.noise[own]
+        return Normal(**cast())
+    conditional = likelihood.conditional.take(own)
+    integrals = Integrals(conditional, latent, every)
+    if likelihood.has_classes:
+        numbers |= _of_probit(latent, target) if conditional.is_probit else _of_classes(integrals, target)
+        return Categorical(**cast(), is_ordinal=True)
+    numbers["mean"], numbers["variance"] = _chunked(integrals, Integrals.moments)
+    if target is not None:
+        shares = _shares(likelihood.target)[own]  # so that a row gets the same in every fold that scores it
+        numbers["log_scores"], numbers["quantile_residuals"] = _chunked(integrals, Integrals.scores, target, shares)
+    return UnderLikelihood(cast(), likelihood.is_discrete, likelihood.is_location, (*conditional, *latent))
 
 
-def _in_chunks(likelihood: RowLikelihood, latent: Normals, rows: Tensor) -> Iterator[_Integrals]:
-    length = chunk_length(latent.mean, 512, 2, 12)
-    for start in range(0, len(rows), length):
-        some = slice(start, start + length)
-        yield _Integrals(likelihood, Normals(*(x[some] for x in latent)), rows[some])
+def _of_probit(latent: Normals, target: Tensor | None) -> dict[str, Tensor]:
+    z = latent.mean * (1 + latent.variance).rsqrt()
+    numbers = {"probabilities": torch.special.log_ndtr(torch.stack([-z, z], -1)).exp()}
+    return numbers if target is None else numbers | {"log_scores": torch.special.log_ndtr((2 * target - 1) * z)}
 
 
-def predictive_of(likelihood: RowLikelihood, latent: Normals, rows: Tensor) -> Predictive:
-    """Classes have no use for quantile residuals, and get NaN."""
-    target = likelihood.target[rows]
-    moments = moments_of(likelihood, latent, rows)
-    if likelihood.noise is not None:
-        errors = target - moments.mean
-        return Predictive(*moments, log_density(errors, moments.variance), errors * moments.variance.rsqrt())
-    if likelihood.is_probit:
-        z = latent.mean * (1 + latent.variance).rsqrt()
-        return Predictive(*moments, torch.special.log_ndtr((2 * target - 1) * z), z * torch.nan)
-    # A row gets the same share in every fold that scores it.
-    shares = torch.tensor(np.random.default_rng(0).random(len(likelihood.target)), device=rows.device)
-    parts = [integrals.at_targets(shares[integrals.rows]) for integrals in _in_chunks(likelihood, latent, rows)]
-    return Predictive(*moments, *map(torch.cat, zip(*parts, strict=True)))
+def _of_classes(integrals: Integrals, target: Tensor | None) -> dict[str, Tensor]:
+    numbers = {"probabilities": _chunked(integrals, lambda part: part.probabilities().T).T.contiguous()}
+    return numbers if target is None else numbers | {"log_scores": _chunked(integrals, Integrals.log_density, target)}
 
 
-class _Integrals:
-    """Nodes lead, and are in standard deviations z from the mean of f."""
-
-    def __init__(self, likelihood: RowLikelihood, latent: Normals, rows: Tensor) -> None:
-        self.likelihood = likelihood
-        self.rows = rows
-        self.mean = latent.mean
-        self.deviation = latent.variance.clamp_min(1e-30).sqrt()
-
-    def at_targets(self, shares: Tensor) -> tuple[Tensor, Tensor]:
-        """The log densities and the quantile residuals."""
-        peak = peak_of(self._log_prob, self.mean) + self._column(AROUND_PEAK)
-        mode = peak_of(lambda z: self._log_prob(z) - z.square() / 2, self.mean) + self._column(AROUND_PEAK)
-        z, log_weights = self._rule([self._column(ACROSS), self._around_zero(), peak, mode], 8)
-        density = (self._log_prob(z) + log_weights).logsumexp(0)
-        if self.likelihood.family == "classes":
-            return density, density * torch.nan
-        below = self._probability_below(peak, density.exp(), shares)
-        return density, torch.special.ndtri(below.clamp(1e-12, 1 - 1e-12))
-
-    def moments(self) -> Moments:
-        z, log_weights = self._rule([self._column(ACROSS_FOR_MOMENTS), self._around_zero().clamp(-10, 16)], 8)
-        weights = log_weights.softmax(0)
-        law = self._law(z)
-        if self.likelihood.family != "classes":
-            return Moments(*self._moments(law, weights), z.new_empty(len(self.rows), 0))
-        table = law.probs if isinstance(law, distributions.Categorical) else torch.stack([1 - law.probs, law.probs], -1)
-        probabilities = (weights.unsqueeze(-1) * table).sum(0)
-        classes = torch.arange(table.shape[-1]).to(z)
-        mean = probabilities @ classes
-        return Moments(mean, (probabilities * (classes - mean.unsqueeze(-1)).square()).sum(-1), probabilities)
-
-    def _around_zero(self) -> Tensor:
-        return (self._column(AROUND_ZERO) - self.mean) / self.deviation
-
-    def _column(self, values: np.ndarray) -> Tensor:
-        return self.mean.new_tensor(values).unsqueeze(-1).expand(-1, len(self.rows))
-
-    def _law(self, z: Tensor) -> Any:
-        return self.likelihood.law(self.mean + self.deviation * z, self.rows)
-
-    def _log_prob(self, z: Tensor) -> Tensor:
-        values = self.likelihood.log_prob(self.mean + self.deviation * z, self.rows)
-        return values.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-
-    def _rule(self, edges: list[Tensor], order: int) -> tuple[Tensor, Tensor]:
-        """Nodes, and the logarithms of weights that include the normal density."""
-        ordered = torch.cat(edges).sort(0).values
-        half = ordered.diff(dim=0) / 2
-        nodes, weights = (self._column(x).unsqueeze(1) for x in np.polynomial.legendre.leggauss(order))
-        z = (ordered[:-1] + half * (1 + nodes)).flatten(0, 1)
-        return z, (half.log() + weights.log()).flatten(0, 1) - (z.square() + LOG_2PI) / 2
-
-    def _moments(self, law: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
-        try:
-            means = law.mean
-            variances = law.variance
-        except NotImplementedError:
-            draws = self._draws()
-            return draws.mean(0), draws.var(0)
-        # A moment may be infinite at a node that has no weight.
-        mean = torch.where(weights > 0, weights * means, 0).sum(0)
-        return mean, torch.where(weights > 0, weights * (variances + (means - mean).square()), 0).sum(0)
-
-    def _probability_below(self, peak: Tensor, mass: Tensor, shares: Tensor) -> Tensor:
-        """P(Y < y), and a random share of P(Y = y). It is uniform if the model is right."""
-        target = self.likelihood.target[self.rows]
-        z, log_weights = self._rule([self._column(ACROSS), peak.clamp(-8, 8)], 4)
-        at_most = _distribution_function(self._law(z), target)
-        if at_most is None:
-            draws = self._draws()
-            return ((draws < target).sum(0) + shares * ((draws == target).sum(0) + 1)) / (DRAWS + 1)
-        total = (log_weights.softmax(0) * at_most).sum(0)
-        return total - (1 - shares) * torch.minimum(mass, total) if self.likelihood.family == "counts" else total
-
-    def _draws(self) -> Tensor:
-        law = self._law(self._column(scipy.special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)))
-        with private_seed(0, self.mean.device):
-            return law.sample()
+def _chunked(integrals: Integrals, work: Callable[..., Tensor], *columns: Tensor) -> Tensor:
+    """Call a function of the integrals and of some tensors with a value for each row, on some rows at a time."""
+    with unvalidated(), torch.no_grad():
+        return torch.cat([work(part, *(x[some] for x in columns)) for some, part in integrals.in_chunks()], -1)
 
 
-def _distribution_function(law: Any, y: Tensor) -> Tensor | None:
-    """P(Y ≤ y). Torch lacks it for the four stock likelihoods, for which SciPy computes it on the host."""
-    target = to_numpy(y)
-    if type(law) is distributions.Poisson:
-        values = scipy.special.pdtr(target, to_numpy(law.rate))
-    elif type(law) is distributions.NegativeBinomial:
-        values = scipy.special.betainc(to_numpy(law.total_count.clamp_min(1e-300)), target + 1, to_numpy(1 - law.probs))
-    elif type(law) is distributions.Beta:
-        values = scipy.special.betainc(to_numpy(law.concentration1), to_numpy(law.concentration0), target)
-    elif type(law) is distributions.StudentT:
-        values = scipy.special.stdtr(to_numpy(law.df), to_numpy((y - law.loc) / law.scale))
-    else:
-        try:
-            return law.cdf(y)
-        except NotImplementedError:
+def _shares(like: Tensor) -> Tensor:
+    """Draw a number between 0 and 1 for each row, with a private seed."""
+    return torch.tensor(np.random.default_rng(0).random(len(like)), device=like.device)
+
+
+class UnderLikelihood(Predictive):
+    """Counts, or numbers whose noise is not Gaussian. :func:`predictive_of` makes it.
+
+    Args:
+        numbers: The "mean", "variance", "latent_mean" and "latent_variance". With held-out targets, also the "target",
+            its "log_scores" and "quantile_residuals", and once it is known its "crps". The keys are part of the stored
+            format.
+        source: What the integrals for anything else need.
+    """
+
+    kind = "under a likelihood"
+    limitation = "for this variational model, whose residuals are not Gaussian: use score('log'), or the summary"
+
+    def __init__(
+        self, numbers: dict[str, Tensor], is_discrete: bool, is_location: bool, source: Source | bytes | None
+    ) -> None:
+        self._numbers = dict(numbers)
+        self._source = source
+        self.is_discrete = is_discrete
+        self.is_location = is_location
+        self.mean = numbers["mean"]
+        self.variance = numbers["variance"]
+        self.target = numbers.get("target")
+
+    @property
+    def has_crps(self) -> bool:
+        return "crps" in self._numbers or self._has_distribution_function
+
+    def log_density(self, y: Tensor | None = None) -> Tensor:
+        if y is None:
+            return self._numbers["log_scores"]
+        integrals = self._opened("the density of other observations")
+        y = y.double()
+        density = _chunked(integrals, Integrals.log_density, y)
+        with unvalidated():
+            support = support_of(integrals.law_at_mean())
+        possible = density if support is None else torch.where(support.check(y), density, -torch.inf)
+        return possible.to(self.mean.dtype)
+
+    def quantile(self, q: float) -> Tensor:
+        return self.mean.new_tensor(self._distributions("a quantile or an interval").quantile(q))
+
+    def quantile_residual(self, y: Tensor | None = None) -> Tensor:
+        if y is None:
+            return self._numbers["quantile_residuals"].clone()
+        integrals = self._opened("the quantile residual of other observations")
+        return _chunked(integrals, Integrals.scores, y.double(), _shares(y))[1].to(self.mean.dtype)
+
+    def crps(self, y: Tensor | None = None) -> Tensor:
+        if y is not None:
+            return self.mean.new_tensor(self._distributions("the criterion 'crps'").crps(to_numpy(y.double())))
+        if "crps" not in self._numbers:
+            self._numbers["crps"] = self.crps(self.observed(None))
+        return self._numbers["crps"]
+
+    def latent_mean(self) -> Tensor:
+        return self._numbers["latent_mean"].clone()
+
+    def latent_variance(self) -> Tensor:
+        return self._numbers["latent_variance"].clone()
+
+    def fields(self) -> dict[str, object]:
+        """The CRPS is computed first, so that a summary is the same wherever the likelihood cannot be opened."""
+        if self.target is not None and self.has_crps:
+            self.crps()
+        kinds = {"is_discrete": self.is_discrete, "is_location": self.is_location}
+        return {"numbers": self._numbers, "source": sealed(self._source), **kinds}
+
+    @cached_property
+    def _integrals(self) -> Integrals | None:
+        source = unsealed(self._source, self.mean.device)
+        if source is None:
             return None
-    return y.new_tensor(values)
+        likelihood, keywords, kept, mean, variance = source
+        rows = torch.arange(len(mean), device=mean.device)
+        return Integrals(Conditional(likelihood, keywords, kept), Normals(mean, variance), rows)
+
+    @cached_property
+    def _has_distribution_function(self) -> bool:
+        """That of a count that starts at 0 can always be summed."""
+        if self._integrals is None:
+            return False
+        with unvalidated(), torch.no_grad():
+            law = self._integrals.law_at_mean()
+            can_be_summed = self.is_discrete and getattr(support_of(law), "lower_bound", None) == 0
+            return can_be_summed or distribution_function(law, self.mean.double().round()) is not None
+
+    def _opened(self, what: str) -> Integrals:
+        if self._integrals is None:
+            raise Unavailable(f"{what} is not available {LOST}")
+        return self._integrals
+
+    def _distributions(self, what: str) -> Distributions:
+        integrals = self._opened(what)
+        if not self._has_distribution_function:
+            raise Unavailable(f"{what} needs a cdf method, which the distribution that this likelihood gives lacks")
+
+        def at_most(points: np.ndarray, which: np.ndarray, error: float) -> np.ndarray:
+            if not len(points):
+                return points
+            some = integrals.take(torch.tensor(which, device=self.mean.device))
+            y = torch.tensor(points, device=self.mean.device)
+            return to_numpy(_chunked(some, lambda part, own: part.at_most(own, error), y))
+
+        centre, scale = (to_numpy(x.double().nan_to_num(0.0, 0.0, 0.0)) for x in (self.mean, self.variance.sqrt()))
+        return Distributions(at_most, centre, np.where(scale > 0, scale, 1.0), self.is_discrete)

@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ...held_out.dependence import Dependence
+from ...held_out.joined import joined
+from ...held_out.predictive import Predictive
+from ...held_out.provenance import Provenance, Route
+from ...held_out.record import HeldOut
 from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import layout_of
@@ -20,11 +23,12 @@ from ...runtime.problems import Problem
 from ..refit import problems
 from ..refit.jobs import run_jobs
 from ..refit.problems import FitError
-from .assessing import Assessment, assessment_of, dependence_of_sites, distance_between, numbers_of
+from .assessing import dependence_of_sites, distance_between, record_of
 from .inputs import VariationalInputs
 from .latent import Normals
 from .likelihood import RowLikelihood, unvalidated
 from .objective import ElboObjective
+from .predictive import predictive_of
 
 TRAINED = 0.05  # standard deviations, between the user's q and the prior
 
@@ -38,17 +42,19 @@ def fit_elbo(objective: ElboObjective, starts: int | None, tick: Tick) -> Ending
 
 
 class _FoldResult(NamedTuple):
-    numbers: dict[str, Tensor]
+    predictive: Predictive
     problems: list[Problem]
     dependence: Dependence | None
 
 
-def refitted(inputs: VariationalInputs, folds: FoldRows, starts: int | None, n_jobs: int | None) -> Assessment:
-    """Each fold is predicted by a q of the model's own family."""
+def refitted(
+    inputs: VariationalInputs, folds: FoldRows, starts: int | None, n_jobs: int | None, provenance: Provenance
+) -> HeldOut:
+    """Fit a copy to each fold's training rows, and predict the fold by a q of the model's own family."""
     layout = layout_of(folds, Cells(folds.n), inputs.target.device)
     order = problems.largest_first(layout, folds)
-    features, own, family = inputs.features()
-    likelihood = inputs.row_likelihood(own)
+    features, own, family = inputs.features
+    likelihood = inputs.row_likelihood
     work = partial(_fit_fold, inputs, likelihood, folds.without_cache(), starts, order[0])
     results = run_jobs(work, [[j] for j in order], n_jobs)
     found = {j: result.problems for j, result in results.items()}
@@ -56,14 +62,10 @@ def refitted(inputs: VariationalInputs, folds: FoldRows, starts: int | None, n_j
     is_trained = distance_between(own, prior, with_spread=family.is_full) > TRAINED
     if is_trained and problems.FROZEN not in found[order[0]]:
         found[order[0]].append(problems.ALREADY_FITTED)
-    places = torch.cat([layout.values_of(j) for j in results]).argsort()
-    numbers = {
-        name: torch.cat([own.numbers[name] for own in results.values()])[places] for name in results[order[0]].numbers
-    }
-    assessment = assessment_of(inputs, likelihood, folds, numbers, lambda: results[order[0]].dependence)
-    assessment.predictions.route = "refit"
-    problems.report(found, folds, assessment.predictions)
-    return assessment
+    predictive = joined([result.predictive for result in results.values()], list(map(layout.values_of, results)))
+    route = problems.report(found, folds, Route(notes=likelihood.notes))
+    dependence = results[order[0]].dependence
+    return record_of(inputs, folds, predictive, route, provenance, lambda: dependence)
 
 
 def _fit_fold(
@@ -86,11 +88,11 @@ def _fit_fold(
     with torch.no_grad(), unvalidated():
         objective.log_likelihood()
         fitted = likelihood.with_module(objective.model["likelihood"], everything)
-        numbers = numbers_of(fitted, objective.latent_at(scored)[0], scored)
+        predictive = predictive_of(fitted, objective.latent_at(scored)[0], scored, inputs.dtype)
         dependence = None
         if j == first:  # at the fit of the largest training set, held fixed
             precision = objective.mean_precision() if fitted.noise is None else 1 / fitted.noise
             dependence = dependence_of_sites(
                 objective.latent_at(everything)[1], precision, fitted.noise is not None, folds
             )
-    return [_FoldResult(numbers, found, dependence)]
+    return [_FoldResult(predictive, found, dependence)]

@@ -1,29 +1,24 @@
-"""The same predictions in other units."""
+"""A joint distribution in other units."""
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..held_out.dependence import Dependence
-from ..runtime.host import on_host
 from ..runtime.lazy import lazy
-from .base import FoldCovariances, Predictions
+from .dependence import Dependence
+from .joint import FoldCovariances, Joint
 
 
-def rescaled(predictions: Predictions, scale: Tensor, shift: Tensor) -> Predictions:
-    """For the targets ``shift + scale * y``. Both are ``(..., cells)``."""
-    return predictions.in_units(scale, shift) or InOtherUnits(predictions, scale, shift)
+def rescaled(joint: Joint, scale: Tensor, shift: Tensor) -> Joint:
+    """Give the distribution for the targets ``shift + scale * y``. Both are ``(..., cells)``."""
+    return joint.in_units(scale, shift) or ScaledJoint(joint, scale, shift)
 
 
-class InOtherUnits(Predictions):
-    def __init__(self, inner: Predictions, scale: Tensor, shift: Tensor) -> None:
+class ScaledJoint(Joint):
+    def __init__(self, inner: Joint, scale: Tensor, shift: Tensor) -> None:
         super().__init__(inner.folds, inner.cells, inner.batch, inner.device)
-        self.route = inner.route
-        self.limitation = inner.limitation
+        self.approach = inner.approach
         self.inner = inner
         self.cell_scale = scale
         self.cell_shift = shift
@@ -78,26 +73,3 @@ class InOtherUnits(Predictions):
             scale = self.layout.spread(self._scale.unsqueeze(-1), group.entries)
             groups.append(group._replace(blocks=group.blocks * scale * scale.mT))
         return groups
-
-
-def per_cell(predictions: Predictions, given: Any, name: str) -> Tensor:
-    """An argument of ``unstandardize``: whatever broadcasts against the targets, or one for each member and task."""
-    cells = predictions.cells
-    values = given if isinstance(given, Tensor) else torch.tensor(np.array(on_host(given), dtype=float), device="cpu")
-    values = values.detach().to(predictions.residuals)
-    tasks = (cells.width,) if cells.tasks else ()
-    shape = (*predictions.batch, cells.rows, *tasks)
-    single = (*predictions.batch, 1, *tasks)
-    if values.numel() == 1:
-        values = values.reshape(())
-    elif values.squeeze().shape == tuple(size for size in single if size > 1):
-        values = values.reshape(single)
-    if values.ndim > len(shape) or any(a not in (1, b) for a, b in zip(values.shape[::-1], shape[::-1], strict=False)):
-        raise ValueError(f"{name} has shape {tuple(values.shape)}, which does not broadcast to the targets' {shape}")
-    # Batch dimensions that it does not have stay out, since members may share a covariance.
-    values = values.expand(*values.shape[: -1 - len(tasks)], cells.rows, *tasks)
-    values = cells.select(values.flatten(-2) if tasks else values)
-    if not values.isfinite().all() or (name == "std" and not (values > 0).all()):
-        rule = "finite and positive" if name == "std" else "finite"
-        raise ValueError(f"{name} must be {rule}, got {given}")
-    return values

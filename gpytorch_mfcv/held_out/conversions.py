@@ -1,0 +1,62 @@
+"""One record from another: in other units, through a transform, or as a classifier."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform
+
+from .categorical import Categorical
+from .dependence import Dependence
+from .record import HeldOut
+from .scaled_joint import rescaled
+from .warped import Warped
+
+
+def in_units(held: HeldOut, scale: Tensor, shift: Tensor) -> HeldOut:
+    """Give the predictions of the targets ``shift + scale * y``. Both are ``(..., cells)``."""
+    series = held.provenance.series
+    provenance = held.provenance._replace(series=None if series is None else shift + scale * series)
+    if held.joint is not None and not held.is_warped:
+        return HeldOut.of_joint(rescaled(held.joint, scale, shift), held.route, provenance)
+    scale, shift = (values[..., held.layout.cell] for values in (scale, shift))
+    constant = None if held.constant_mean is None else shift + scale * held.constant_mean
+    predictive = held.predictive.affine(scale, shift)
+    return replace(held, predictive=predictive, provenance=provenance, constant_mean=constant)
+
+
+def warped(held: HeldOut, transform: Transform) -> HeldOut:
+    """Give the predictions of t(y), for a monotone t."""
+    predictive = Warped.of(held.predictive, transform)
+    series = held.provenance.series
+    provenance = held.provenance._replace(series=None if series is None else transform(series))
+    return replace(held, predictive=predictive, provenance=provenance)
+
+
+def classifier_of(regressions: HeldOut) -> HeldOut:
+    """Read a Dirichlet model's regressions, one for each class, as one classifier.
+
+    A row's noise gives its class away, so only the held-out function is used.
+    """
+    if len(regressions.batch) != 1 or regressions.cells.tasks or regressions.cells.observed is not None:
+        raise ValueError("a Dirichlet model is read as a classifier only if its batch is its classes, with no mask")
+    mean = regressions.predictive.mean.detach()
+    variance = regressions.predictive.latent_variance().detach().expand_as(mean)
+    labels = regressions.target.argmax(0).to(mean.dtype)
+
+    def measure() -> Dependence | None:
+        dependence = regressions.dependence
+        return None if dependence is None else dependence.averaged(regressions.batch, 0).for_other_errors()
+
+    series, inputs = regressions.provenance.series, regressions.provenance.inputs
+    provenance = regressions.provenance._replace(
+        series=None if series is None else series.argmax(0).to(series.dtype),
+        inputs=None if inputs is None else inputs.reshape(-1, *inputs.shape[-2:])[0],
+        is_dirichlet=False,
+    )
+    predictive = Categorical.of_regressions(mean, variance, labels)
+    return replace(
+        regressions, batch=torch.Size(), predictive=predictive, joint=None, measure=measure, provenance=provenance
+    )

@@ -1,0 +1,165 @@
+"""The one record that every route yields, and that every result reads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..indexing.cells import Cells
+from ..indexing.fold_rows import FoldRows
+from ..indexing.layout import Layout, layout_of
+from ..runtime.shards import ONE_PROCESS, Shards
+from .dependence import Dependence
+from .joint import Joint, Margins
+from .predictive import Predictive, Unavailable
+from .provenance import UNKNOWN, Provenance, Route
+
+Measure = Callable[[], Dependence | None]
+
+
+def _unknown() -> None:
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """Held-out predictions: one value for each scored (cell, fold), in the order of the layout.
+
+    Attributes:
+        predictive: The distribution of each value on its own, with its target.
+        joint: The errors together, if they are Gaussian on the model's own scale and the route knows how they go
+            together. It stays on that scale when the distribution is warped.
+        measure: Gives how much the folds err together on that scale. It may be slow, so it is called only on demand.
+        constant_mean: What a constant function, fitted to each fold's training rows, would predict, if that is not
+            just their mean.
+    """
+
+    folds: FoldRows
+    cells: Cells
+    batch: torch.Size
+    device: torch.device
+    predictive: Predictive
+    joint: Joint | None
+    measure: Measure
+    route: Route
+    provenance: Provenance
+    constant_mean: Tensor | None = None
+
+    @classmethod
+    def of_joint(cls, joint: Joint, route: Route, provenance: Provenance = UNKNOWN) -> HeldOut:
+        shape = (joint.folds, joint.cells, joint.batch, joint.device)
+        return cls(*shape, Margins(joint), joint, lambda: joint.dependence, route, provenance)
+
+    @classmethod
+    def of_rows(
+        cls,
+        folds: FoldRows,
+        predictive: Predictive,
+        route: Route,
+        provenance: Provenance,
+        measure: Measure = _unknown,
+        constant_mean: Tensor | None = None,
+    ) -> HeldOut:
+        """Make the record of a model that predicts one value for each row, and each on its own."""
+        shape = (folds, Cells(folds.n), torch.Size(), predictive.mean.device)
+        return cls(*shape, predictive, None, measure, route, provenance, constant_mean)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return layout_of(self.folds, self.cells, self.device)
+
+    @property
+    def target(self) -> Tensor:
+        return self.predictive.observed(None)
+
+    @cached_property
+    def residuals(self) -> Tensor:
+        return self.predictive.errors()
+
+    @property
+    def has_classes(self) -> bool:
+        return self.predictive.probabilities is not None
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.predictive.has_spread and not self.has_classes
+
+    @property
+    def probabilities(self) -> Tensor:
+        """The probability of each class, ``(values, classes)``."""
+        if self.predictive.probabilities is None:
+            raise Unavailable(
+                "only a classifier has probabilities, as under a Bernoulli, ordinal or Dirichlet likelihood"
+            )
+        return self.predictive.probabilities
+
+    @property
+    def is_warped(self) -> bool:
+        return self.predictive.unwarped is not self.predictive
+
+    @cached_property
+    def _unwarped(self) -> HeldOut:
+        return replace(self, predictive=self.predictive.unwarped)
+
+    @property
+    def on_model_scale(self) -> HeldOut:
+        """The predictions before any transform that is not linear."""
+        return self._unwarped if self.is_warped else self
+
+    @cached_property
+    def dependence(self) -> Dependence | None:
+        dependence = self.measure()
+        return dependence.for_other_errors() if dependence is not None and self.is_warped else dependence
+
+    @property
+    def fitted_numbers(self) -> int | None:
+        """How many numbers of each batch member may have been fitted to the held-out rows."""
+        return 0 if self.route.is_refitted else self.provenance.free_numbers
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*self.route.notes, *self.provenance.notes)
+
+    @property
+    def shards(self) -> Shards:
+        return ONE_PROCESS if self.joint is None else self.joint.shards
+
+    def total(self, terms: Tensor) -> Tensor:
+        """Turn a term for each residual into their sum over all scored values, of which a minibatch has only some."""
+        return terms.sum(-1) if self.joint is None else self.joint.total(terms)
+
+    def gaussian(self, what: str) -> Joint:
+        """Give the joint distribution in the units of the targets, or say that ``what`` is not available."""
+        if self.joint is None or self.is_warped:
+            raise self.predictive.lacks(what)
+        return self.joint
+
+    def fold_densities(self) -> Joint:
+        """Give the joint distribution on the model's scale, which the density and the test of each fold need."""
+        if self.joint is None:
+            raise self.predictive.lacks("the joint density of a fold, which 'pseudo' and the chi-square tests need,")
+        return self.joint
+
+    def fold_log_density(self) -> Tensor:
+        """Compute the log density of each fold as a whole, ``(*batch, folds)``."""
+        density = self.fold_densities().fold_log_density()
+        if not self.is_warped:
+            return density
+        log_jacobian = self.predictive.log_density() - self.predictive.unwarped.log_density()
+        return density + self.layout.sum_by_fold(log_jacobian)
+
+    def fold_covariance(self, j: int) -> Tensor:
+        """Give the covariance of the values ``layout.values_of(j)``, with a batch shape that expands to ``batch``."""
+        if self.joint is None and self.predictive.is_normal and self.layout.sizes[j] == 1:
+            return torch.diag_embed(self.predictive.variance[self.layout.values_of(j)])
+        return self.gaussian("the covariance within a fold").fold_covariance(j)
+
+    def innovations(self) -> Tensor | None:
+        """Standardise each residual given the earlier values of its fold, on the model's scale, if that is at hand."""
+        if self.joint is not None:
+            return self.joint.innovations()
+        return self.predictive.unwarped.quantile_residual() if self.layout.largest == 1 else None

@@ -1,0 +1,124 @@
+"""Held-out predictions and predicted distributions as plain data, and back."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ..held_out.categorical import Categorical
+from ..held_out.conversions import classifier_of
+from ..held_out.dependence import Dependence
+from ..held_out.joined import Joined
+from ..held_out.joint import Joint, Margins
+from ..held_out.normal import Normal
+from ..held_out.predictive import Affine, Point, Predictive
+from ..held_out.provenance import Caller, Names, Provenance, Route
+from ..held_out.record import HeldOut
+from ..held_out.scaled_joint import ScaledJoint
+from ..held_out.warped import Warped
+from ..indexing.cells import Cells
+from ..indexing.fold_rows import FoldRows
+from ..runtime.problems import Problem
+from ..storage.formats import State
+from ..structures.stored_system import restore_system
+from .exact.methods import METHODS
+from .neighbors.from_neighbors import FromNeighbors
+from .tabulated import Tabulated, numbers_of
+from .variational.predictive import UnderLikelihood
+
+KINDS: dict[str, type[Predictive]] = {
+    kind.kind: kind for kind in (Point, Normal, Categorical, Warped, UnderLikelihood, Affine, Joined)
+}
+
+
+def predictive_state(predictive: Predictive) -> State:
+    def stored(value: object) -> object:
+        if isinstance(value, list):
+            return list(map(stored, value))
+        return predictive_state(value) if isinstance(value, Predictive) else value
+
+    return {"kind": predictive.kind} | {name: stored(value) for name, value in predictive.fields().items()}
+
+
+def restore_predictive(state: State, joint: Joint | None = None) -> Predictive:
+    def restored(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(restored, value))
+        return restore_predictive(value, joint) if isinstance(value, dict) and "kind" in value else value
+
+    if state["kind"] == Margins.kind:
+        assert joint is not None
+        return Margins(joint)
+    return KINDS[state["kind"]](**{name: restored(value) for name, value in state.items() if name != "kind"})
+
+
+def held_out_state(held: HeldOut) -> State:
+    dependence = held.measure() if held.joint is None else None  # a joint distribution keeps its own
+    return {
+        "predictive": predictive_state(held.predictive),
+        "joint": None if held.joint is None else _joint_state(held.joint),
+        "dependence": None if dependence is None else tuple(dependence),
+        "constant_mean": held.constant_mean,
+        "route": held.route._asdict() | {"problems": list(map(tuple, held.route.problems))},
+        "provenance": _provenance_state(held),
+    }
+
+
+def restore_held_out(state: State, folds: FoldRows) -> HeldOut:
+    """Nothing is factorised until something beyond the stored numbers is asked for."""
+    route = Route(**state["route"] | {"problems": tuple(Problem(*own) for own in state["route"]["problems"])})
+    caller = state["provenance"]["caller"]
+    provenance = Provenance(**state["provenance"] | {"caller": Caller(**caller | {"names": Names(**caller["names"])})})
+    with torch.no_grad():
+        if state["joint"] is None:
+            dependence = None if state["dependence"] is None else Dependence(*state["dependence"])
+            predictive = restore_predictive(state["predictive"])
+            return HeldOut.of_rows(folds, predictive, route, provenance, lambda: dependence, state["constant_mean"])
+        joint = _restore_joint(state["joint"], folds)
+        if state["predictive"] is None:  # format 4 kept a classifier as its regressions
+            return replace(classifier_of(HeldOut.of_joint(joint, route)), provenance=provenance)
+        predictive = restore_predictive(state["predictive"], joint)
+    return replace(HeldOut.of_joint(joint, route, provenance), predictive=predictive)
+
+
+def _provenance_state(held: HeldOut) -> State:
+    provenance = held.provenance
+    if held.layout.distinct_cells == held.cells.count:  # the scored targets are then the whole series
+        provenance = provenance._replace(series=None)
+    caller = provenance.caller
+    return provenance._asdict() | {"caller": caller._asdict() | {"names": caller.names._asdict()}}
+
+
+def _joint_state(joint: Joint) -> State:
+    unscaled = joint
+    units = []
+    while isinstance(unscaled, ScaledJoint):
+        units.append((unscaled.cell_scale, unscaled.cell_shift))
+        unscaled = unscaled.inner
+    source = unscaled.source()
+    cells = joint.cells
+    return {
+        "cells": (cells.rows, cells.tasks, cells.interleaved, cells.observed),
+        "approach": joint.approach,
+        "source": source,
+        "numbers": numbers_of(joint) if source is None else unscaled.stored_numbers(),
+        "units": [] if source is None else units[::-1],
+    }
+
+
+def _restore_joint(state: State, folds: FoldRows) -> Joint:
+    cells = Cells(*state["cells"])
+    source = state["source"]
+    joint: Joint
+    if source is None:
+        return Tabulated(folds, cells, state["numbers"], state["approach"])
+    if source["method"] == "neighbours":
+        joint = FromNeighbors.from_source(source, folds, cells)
+    else:
+        joint = METHODS[source["method"]](restore_system(source["system"], cells), folds, source["noise"])
+    vars(joint).update(state["numbers"])
+    for scale, shift in state["units"]:
+        joint = ScaledJoint(joint, scale, shift)
+    return joint
