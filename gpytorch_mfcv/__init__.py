@@ -15,7 +15,6 @@ from .fitted import Fitted, fit
 from .folds.coordinates import earth_coordinates
 from .folds.folds import Folds
 from .loss import MultiFoldCVLoss
-from .models.rescaling import rescale
 from .prediction import predict, trend_coefficients
 from .results.comparison import Comparison
 from .results.marginals import Marginals
@@ -27,6 +26,7 @@ from .routes.neighbors.rule import Informative, Neighbors
 from .scores.table import Table as _Table
 from .scores.verdict import ChiSquare
 from .storage import format_1 as _format_1
+from .subjects.rescaling import rescale
 
 __version__ = "0.4.0"
 

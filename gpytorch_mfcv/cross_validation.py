@@ -2,44 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, overload
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, overload
 
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import DirichletClassificationLikelihood, Likelihood
+from gpytorch.likelihoods import Likelihood
 from gpytorch.models import AbstractModelList, ApproximateGP, ExactGP
 from torch import Tensor, nn
 
 from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
-from .covariance.points import side_by_side
-from .fitting.recipe import Recipe
 from .folds.checks import warn_of_mistakes
-from .folds.folds import Folds, as_folds, freeze, read_groups, rows_of
+from .folds.folds import as_folds, freeze, read_groups, rows_of
 from .held_out.provenance import Caller, Provenance, Route
 from .held_out.record import HeldOut
 from .models.inputs import read_inputs
-from .models.keywords import check_keywords, plain_flag, refuse
+from .models.keywords import plain_flag, refuse
 from .models.observations import Observations
-from .models.parameters import fitted_numbers, has_free_mean
-from .models.reading import Reading, check_readable
-from .models.rescaling import factor_range
-from .models.support import FittedModel, broadcasts, check_normal, is_variational, remembered
-from .models.transforms import is_ensemble
+from .models.support import check_normal
 from .results.result import CVResult
 from .routes.exact.methods import exact
 from .routes.neighbors.rule import Informative, Neighbors
-from .routes.refit.jobs import check_jobs
-from .routes.refit.refitting import Refit, refitted
-from .routes.selection import Options, hold_out
-from .routes.variational import assessing
-from .routes.variational import refitting as variational_refitting
-from .routes.variational.inputs import VariationalInputs
 from .runtime.precision import full_precision
-from .runtime.progress import bar, showing
-from .runtime.shadow import uncompiled
+from .runtime.progress import showing
 from .structures.system import System
+from .subjects.base import Subject, input_columns
+from .subjects.choice import given, subject_of
+from .subjects.fit import Fit, keywords_of, unfitted, was_tuned_on
+from .subjects.recipe import Refit
+from .subjects.refit.jobs import check_jobs
 
 
 @overload
@@ -78,7 +71,7 @@ def cross_validate(  # type: ignore[overload-cannot-match]  # to mypy, all of GP
 
 @overload
 def cross_validate(  # type: ignore[overload-cannot-match]
-    model: nn.Module | FittedModel,
+    model: nn.Module | Fit,
     folds: FoldsLike = ...,
     trend: TrendLike = ...,
     *,
@@ -95,7 +88,7 @@ def cross_validate(  # type: ignore[overload-cannot-match]
 
 @full_precision
 def cross_validate(
-    model: nn.Module | FittedModel,
+    model: nn.Module | Fit,
     folds: FoldsLike = None,
     trend: TrendLike = None,
     *,
@@ -148,162 +141,60 @@ def cross_validate(
         True
     """
     refit = plain_flag(refit)
-    if isinstance(model, FittedModel):
-        others = {"trend": trend, "neighbors": neighbors, "data": data, "likelihood": likelihood} | kwargs
-        _refuse_beside_fit(model, others)
-        assess_fit: Any = model
-        return assess_fit.cross_validate(folds, groups=groups, refit=refit, n_jobs=n_jobs, progress=progress)
-    module = uncompiled(model)
+    keywords = given(data, likelihood, kwargs)
+    if isinstance(model, Fit):
+        _refuse_beside_fit(model, {"trend": trend, "neighbors": neighbors} | keywords)
+        return assess_fit(model, Request(folds, groups, progress, Caller("fit")), refit, n_jobs)
     if not (isinstance(refit, bool) or callable(refit)):
         raise TypeError(f"refit must be True, False or a function that fits a model, got {refit!r}")
-    check_jobs(n_jobs, refit is not False)
-    caller = Caller("model")
-    options = Options(trend, neighbors)
-    how = Refit(Recipe(trend, neighbors), n_jobs, refit if callable(refit) else None) if refit is not False else None
-    if is_variational(module):
-        options.check_variational()
-        if callable(refit):
-            raise TypeError("for a variational model refit= is True or False, and no function: it fits as fit does")
-        return assess_variational(
-            module, folds, groups, Fitting(None, n_jobs) if refit else None, progress, data, likelihood, kwargs, caller
-        )
-    # An exact model keeps both itself, so they count among the keywords that its likelihood may not know.
-    if data is not None:
-        kwargs["data"] = data
-    if likelihood is not None and likelihood is not getattr(module, "likelihood", None):
-        kwargs["likelihood"] = likelihood
-    if isinstance(module, AbstractModelList):
-        folds = freeze(folds)
-        return [assess(member, folds, groups, options, how, progress, kwargs, caller) for member in module.models]
-    return assess(module, folds, groups, options, how, progress, kwargs, caller)
+    subject = subject_of(model, trend, neighbors, keywords)
+    how = subject.refit_for(refit, n_jobs)
+    request = Request(freeze(folds), groups, progress, Caller("model"))
+    members = subject.members()
+    return assess(subject, request, how) if members is None else [assess(own, request, how) for own in members]
+
+
+class Request(NamedTuple):
+    """The arguments of an assessment that are the same for every kind of model."""
+
+    folds: FoldsLike
+    groups: LabelsLike | None
+    progress: bool | None
+    caller: Caller
+
+
+def assess_fit(fit: Fit, request: Request, refit: object, n_jobs: int | None) -> CVResult:
+    """Assess a model with the arguments of its fit. A refit repeats that fit from the values before it."""
+    if not isinstance(refit, bool | np.bool_):
+        raise TypeError(f"refit must be True or False, got {refit!r}: a function goes to cross_validate(model)")
+    check_jobs(n_jobs, bool(refit))
+    subject = subject_of(fit)
+    if not refit:
+        return assess(subject, request, None, fit)
+    model, keywords, recipe = unfitted(fit)
+    return assess(replace(subject, model=model, keywords=keywords), request, Refit(recipe, n_jobs))
 
 
 @full_precision
 @torch.no_grad()
-def assess(
-    model: Any,
-    folds: FoldsLike,
-    groups: LabelsLike | None,
-    options: Options,
-    refit: Refit | None,
-    progress: bool | None,
-    keywords: dict[str, Any],
-    caller: Caller,
-    tuned_on: Folds | None = None,
-) -> CVResult:
-    """Of one exact model."""
-    folds = freeze(folds)
-    check_keywords(check_readable(model).likelihood, keywords, "cross_validate")
-    reading = Reading(model, keywords)
-    data = reading.data
-    folds = as_folds(folds, data.cells.rows, _first(reading.inputs), read_groups(groups), _strata(reading))
-    is_one_step = refit is None and options.neighbors is None
-    with showing(progress), bar(1, "Factorising", "matrix", wanted=is_one_step and bool(progress)) as steps:
-        caller = caller._replace(is_tuned=tuned_on is not None and _share_most(folds, tuned_on))
-        provenance = _provenance(reading, options, caller)
-        if refit is None:
-            held = hold_out(reading, rows_of(folds), options, provenance=provenance)
-        else:
-            held = refitted(reading, rows_of(folds), options, refit, provenance)
+def assess(subject: Subject, request: Request, refit: Refit | None, fit: Fit | None = None) -> CVResult:
+    """Cross-validate one model of any kind. ``fit`` is the one whose values it has, if that is known."""
+    folds = freeze(request.folds)
+    rows = subject.rows()
+    folds = as_folds(folds, rows.cells.rows, rows.x, read_groups(request.groups), rows.y)
+    caller = request.caller._replace(is_tuned=fit is not None and was_tuned_on(fit, rows_of(folds)))
+    with showing(request.progress):
+        held = subject.hold_out(rows_of(folds), refit, caller)
         result = CVResult(held, folds)
-        steps.update(1)
-    warn_of_mistakes(rows_of(folds), held.layout, reading.inputs)
+    warn_of_mistakes(held.folds, held.layout, rows.inputs)
     return result
 
 
-def _refuse_beside_fit(fitted: FittedModel, arguments: dict[str, Any]) -> None:
+def _refuse_beside_fit(fit: Fit, arguments: dict[str, object]) -> None:
     for name, value in arguments.items():
-        own = getattr(fitted, name, remembered(fitted).get(name))
+        own = getattr(fit, name, keywords_of(fit).get(name))
         if value is not None and value is not own and not (isinstance(value, str | int | Informative) and value == own):
             raise TypeError(f"a Fitted brings the arguments of its fit, so drop {name}=, or pass fitted.model instead")
-
-
-def _provenance(reading: Reading, options: Options, caller: Caller) -> Provenance:
-    model = reading.original
-    batch = reading.data.batch
-    is_dirichlet = isinstance(model.likelihood, DirichletClassificationLikelihood) and len(batch) == 1
-    members = 1 if is_dirichlet else batch.numel()  # each class's regression has seen the same labels
-    is_free = not getattr(model, "_is_fully_bayesian", False)
-    trend = repr(options.trend) if isinstance(options.trend, str) else "trend"
-    arguments = [f"trend={trend}"] * (options.trend is not None)
-    arguments += [f"neighbors={options.neighbors}"] * (options.neighbors is not None)
-    series = reading.user_target().clone()
-    has_seen_level = options.trend is None and ((is_free and has_free_mean(model)) or _is_centred(series))
-    return Provenance(
-        caller,
-        series,
-        _columns(reading.inputs, reading.data.cells.rows, batch),
-        free_numbers=is_free * round(fitted_numbers(model) / members),
-        level="fitted" if has_seen_level else "per fold",
-        arguments=(*arguments, *(f"{name}={name}" for name in reading.kwargs)),
-        factors=None if reading.kwargs or caller.holds == "estimator" else factor_range(model),
-        is_ensemble=is_ensemble(model),
-        is_dirichlet=is_dirichlet,
-        notes=(*reading.notes, *caller.notes),
-    )
-
-
-def _is_centred(targets: Tensor) -> bool:
-    """As they are once the mean of all rows has been taken from them."""
-    values = targets.nan_to_num(0.0)
-    return bool(values.mean().abs() < 1e-5 * values.abs().mean())
-
-
-def _strata(reading: Reading) -> Tensor:
-    """What a stratified splitter is shown."""
-    targets = reading.model.train_targets
-    if isinstance(reading.model.likelihood, DirichletClassificationLikelihood):
-        return targets.argmax(0)
-    return targets if reading.units is None or reading.data.cells.observed is not None else reading.user_target()
-
-
-def _columns(inputs: Sequence[Tensor], rows: int, batch: torch.Size) -> Tensor | None:
-    """The inputs side by side, if they have a row for each row and a batch that the result has too."""
-    if not inputs or any(x.ndim < 2 or x.shape[-2] != rows for x in inputs):
-        return None
-    columns = side_by_side([x.detach() for x in inputs])
-    is_in_batch = columns.ndim - 2 <= len(batch) and broadcasts(columns.shape[:-2], batch)
-    return columns if is_in_batch else None
-
-
-class Fitting(NamedTuple):
-    """How a variational model is fitted in each fold."""
-
-    starts: int | None
-    n_jobs: int | None
-
-
-@full_precision
-def assess_variational(
-    model: Any,
-    folds: FoldsLike,
-    groups: LabelsLike | None,
-    refit: Fitting | None,
-    progress: bool | None,
-    data: Any,
-    likelihood: Any,
-    keywords: dict[str, Any],
-    caller: Caller,
-) -> CVResult:
-    with torch.inference_mode(False), torch.no_grad(), showing(progress):  # the likelihood is differentiated
-        inputs = VariationalInputs(model, data, likelihood, keywords)
-        chosen = as_folds(folds, len(inputs.target), inputs.inputs[0], read_groups(groups), inputs.target)
-        provenance = Provenance(
-            caller._replace(names=caller.names._replace(columns=inputs.columns)),
-            inputs.row_likelihood.target.to(inputs.dtype, copy=True),
-            _columns(inputs.inputs, len(inputs.target), torch.Size()),
-            free_numbers=fitted_numbers(model, inputs.likelihood),
-            level="fitted" if has_free_mean(model) else "per fold",
-            arguments=inputs.arguments,
-            notes=tuple(inputs.notes),
-        )
-        if refit is None:
-            held = assessing.assess(inputs, rows_of(chosen), provenance)
-        else:
-            inputs.check_fittable()
-            held = variational_refitting.refitted(inputs, rows_of(chosen), *refit, provenance)
-        warn_of_mistakes(rows_of(chosen), held.layout, ())
-        return CVResult(held, chosen)
 
 
 @full_precision
@@ -348,23 +239,10 @@ def fold_residuals(
     check_normal(normal)
     data = Observations(normal, y)
     tensors = () if inputs is None else read_inputs(inputs, data.deviation)
-    chosen = as_folds(folds, data.cells.rows, _first(tensors), read_groups(groups), y)
+    chosen = as_folds(folds, data.cells.rows, tensors[0] if tensors else None, read_groups(groups), y)
     joint = exact(System.of(data, trend, tensors), rows_of(chosen))
-    provenance = Provenance(series=data.target.detach().clone(), inputs=_columns(tensors, data.cells.rows, joint.batch))
+    columns = input_columns(tensors, data.cells.rows, joint.batch)
+    provenance = Provenance(series=data.target.detach().clone(), inputs=columns)
     result = CVResult(HeldOut.of_joint(joint, Route(), provenance), chosen)
     warn_of_mistakes(rows_of(chosen), joint.layout, tensors)
     return result
-
-
-def _first(inputs: Sequence[Tensor]) -> Tensor | None:
-    return inputs[0] if inputs else None
-
-
-def _share_most(assessed: Folds, tuned: Folds) -> bool:
-    """Whether at least half of the folds of either score the same rows as a fold of the other, in any order."""
-    if assessed.n != tuned.n:
-        return False
-    marks = np.random.default_rng(0).integers(2**62, size=assessed.n, dtype=np.uint64)
-    scored = [rows_of(folds).scored for folds in (assessed, tuned)]
-    sums = [np.add.reduceat(marks[rows.values], rows.starts[:-1]) for rows in scored]
-    return 2 * len(np.intersect1d(sums[0], sums[1])) >= min(len(assessed), len(tuned))

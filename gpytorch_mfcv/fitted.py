@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, overload
 
-import numpy as np
 import torch
 from gpytorch import Module
 from gpytorch.distributions import MultivariateNormal
@@ -15,70 +12,49 @@ from gpytorch.models import AbstractModelList
 from torch import Tensor
 
 from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
-from .cross_validation import Fitting, assess, assess_variational
-from .fitting.recipe import Recipe
-from .fitting.report import hyperparameter_table
-from .fitting.steps import apart, check_tuning, fit_exact, fit_variational, together
-from .folds.folds import freeze
+from .cross_validation import Request, assess_fit
+from .folds.checks import warn_of_mistakes
+from .folds.folds import as_folds, folds_of, freeze, read_groups, rows_of
 from .held_out.provenance import Caller
+from .indexing.fold_rows import FoldRows
+from .indexing.layout import layout_of
 from .models.keywords import refuse
 from .models.snapshot import Snapshot
-from .models.support import FittedModel, is_variational, remembered, unwrap
 from .prediction import predict
+from .results.hyperparameters import hyperparameter_table
 from .results.marginals import Marginals
-from .results.result import Criterion, CVResult
+from .results.result import Criterion, CVResult, UserCriterion
 from .routes.neighbors.rule import Neighbors
-from .routes.refit.jobs import check_jobs
-from .routes.refit.refitting import Refit
-from .routes.selection import Options
-from .runtime.advice import warn
 from .runtime.precision import full_precision
 from .runtime.progress import showing
-from .runtime.shadow import uncompiled
 from .scores.table import Table, paragraph
 from .storage import formats
+from .subjects.base import Rows
+from .subjects.choice import given, subject_of
+from .subjects.fit import Fit, Outcome, modules_of
+from .subjects.recipe import Recipe, check_tuning
 
-CHANGED = (
-    "the model's parameters or data have changed since this fit, and it is used as it is now: call fit again, or "
-    "keep a copy.deepcopy of a fit that you want to go back to"
-)
 
-
-class Fitted(FittedModel):
+class Fitted(Fit):
     """A fitted model, with all that its fit was given. :func:`fit` makes it, and it prints as text or HTML.
 
     Attributes:
         model: The model that was given to :func:`fit`, and not a copy.
         converged: Whether every stage of the fit reached an optimum.
         notes: The warnings that the fit gave.
-        trend: That of the fit.
-        neighbors: Those of the fit.
-        folds: Those that the model was fine-tuned on, or ``None``.
+        trend: The trend of the fit.
+        neighbors: The neighbours of the fit.
+        folds: The folds that the model was fine-tuned on, or ``None``.
     """
 
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled
 
-    def __init__(
-        self,
-        model: Module,
-        recipe: Recipe,
-        converged: bool,
-        value: Tensor | Callable[[], Tensor],
-        notes: tuple[str, ...],
-        before: Snapshot,
-        variational: dict[str, Any],
-    ) -> None:
-        self.model = model
-        self._variational = variational
-        self.converged = converged
-        self.notes = notes
-        self.trend = recipe.trend
-        self.neighbors = recipe.neighbors
-        self.folds = recipe.folds
-        self._value = value
-        self._recipe: Recipe | None = recipe
-        self._before: Snapshot | None = before
-        self._after: Snapshot | None = Snapshot.of(self._modules())
+    def __init__(self, outcome: Outcome) -> None:
+        super().__init__(outcome)
+        self.converged = outcome.converged
+        self.notes = outcome.notes
+        self.folds = None if outcome.recipe.folds is None else folds_of(outcome.recipe.folds)
+        self._value = outcome.value
 
     @property
     def value(self) -> Tensor:
@@ -113,26 +89,7 @@ class Fitted(FittedModel):
             The held-out predictions. Without ``refit`` they are those of the model as it is now, and a warning says
             if it has changed since the fit, other than by :func:`rescale`.
         """
-        return self._assess(folds, groups, refit, n_jobs, progress, Caller("fit"))
-
-    def _assess(
-        self, folds: FoldsLike, groups: Any, refit: Any, n_jobs: int | None, progress: bool | None, caller: Caller
-    ) -> CVResult:
-        if not isinstance(refit, bool | np.bool_):
-            raise TypeError(f"refit must be True or False, got {refit!r}: a function goes to cross_validate(model)")
-        check_jobs(n_jobs, bool(refit))
-        self._warn_if_changed()
-        keywords = dict(self._variational)
-        model, recipe = self._unfitted() if refit else (uncompiled(self.model), None)
-        options = Options(self.trend, self.neighbors)
-        if not keywords:
-            how = None if recipe is None else Refit(recipe, n_jobs)
-            return assess(model, folds, groups, options, how, progress, {}, caller, None if refit else self.folds)
-        data, likelihood = keywords.pop("data"), keywords.pop("likelihood")
-        if recipe is not None:
-            model, likelihood = apart(model, self.model, likelihood)
-        fitting = None if recipe is None else Fitting(recipe.starts, n_jobs)
-        return assess_variational(model, folds, groups, fitting, progress, data, likelihood, keywords, caller)
+        return assess_fit(self, Request(folds, groups, progress, Caller("fit")), refit, n_jobs)
 
     def predict(
         self, x: InputsLike, *, observation_noise: bool | float | ArrayLike = False, **per_row: object
@@ -151,27 +108,10 @@ class Fitted(FittedModel):
             each point. It is that of the model as it is now, and a warning says if that has changed since the fit,
             other than by :func:`rescale`.
         """
-        if not self._variational:
+        if not subject_of(self.model).takes_values_of_new_rows:
             refuse(per_row, "predict of an exact model's fit")
         options: dict[str, Any] = per_row
         return predict(self, x, observation_noise=observation_noise, **options)
-
-    def _modules(self) -> Any:
-        return together(self.model, self._variational.get("likelihood"))
-
-    def _warn_if_changed(self) -> None:
-        if self._after is not None and self._after.differs_from(self._modules()):
-            warn(CHANGED)
-
-    def _unfitted(self) -> tuple[Any, Recipe]:
-        if self._before is None or self._recipe is None:
-            raise ValueError(
-                "refit=True cannot repeat this fit, which was stored without its starting values or with a criterion "
-                "that cannot be pickled: call fit on a fresh model"
-            )
-        if not self._before.fits(self._modules()):
-            raise ValueError("refit=True cannot repeat this fit, as the model has other parameters now: call fit again")
-        return self._before.restored(self._modules()), replace(self._recipe, trend=self.trend, neighbors=self.neighbors)
 
     def __repr__(self) -> str:
         return "\n\n".join([*self._opening(), *(table.text() for table in self._tables())])
@@ -190,35 +130,31 @@ class Fitted(FittedModel):
         title = f"Fitted({', '.join(parts)})"
         if self._after is None:
             return [title]
-        what = (
-            "ELBO" if self._variational else "log likelihood" if self.folds is None else "criterion of the fine-tuning"
-        )
+        what = subject_of(self.model).objective if self.folds is None else "criterion of the fine-tuning"
         values = ", ".join(f"{x:.4g}" for x in self.value.flatten().tolist())
         return [title, *self.notes, f"The value (the {what} for each row, with any priors) is {values}."]
 
     def _tables(self) -> list[Table]:
-        if self._after is None or not self._after.fits(self._modules()) or not self._after.parameters:
+        if self._after is None or not self._after.fits(modules_of(self)) or not self._after.parameters:
             return []
-        return [hyperparameter_table(self._after.restored(self._modules()))]
+        return [hyperparameter_table(self._after.restored(modules_of(self)))]
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {
-            name: getattr(self, name)
-            for name in ("model", "converged", "notes", "trend", "neighbors", "folds", "_variational")
-        }
+        state = {name: getattr(self, name) for name in ("model", "converged", "notes", "trend", "neighbors", "folds")}
         snapshots = [None if snapshot is None else tuple(snapshot) for snapshot in (self._before, self._after)]
-        recipe = self._recipe
-        plain = None
-        if recipe is not None and _can_pickle(recipe.criterion):
-            plain = {"starts": recipe.starts, "batch_size": recipe.batch_size, "criterion": recipe.criterion}
-        return formats.stamped(state | {"_value": self.value, "recipe": plain, "snapshots": snapshots})
+        private = {"_value": self.value, "_keywords": self._keywords}
+        return formats.stamped(state | private | {"recipe": _recipe_state(self._recipe), "snapshots": snapshots})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = formats.opened(state, "fit")
         plain = state.pop("recipe")
         self._before, self._after = (None if fields is None else Snapshot(*fields) for fields in state.pop("snapshots"))
         vars(self).update(state)
-        self._recipe = None if plain is None else Recipe(self.trend, self.neighbors, folds=self.folds, **plain)
+        self._tuned_on = None if self.folds is None else rows_of(self.folds)
+        self._recipe = None
+        if plain is not None:
+            arguments = (plain["starts"], plain["batch_size"], UserCriterion.or_name(plain["criterion"]))
+            self._recipe = Recipe(self.trend, self.neighbors, *arguments, self._tuned_on)
 
 
 @overload
@@ -305,31 +241,30 @@ def fit(
         >>> fitted.cross_validate(site).residuals.shape
         torch.Size([100])
     """
-    given = {name: value for name, value in (("data", data), ("likelihood", likelihood)) if value is not None}
-    given = remembered(model) | given | unknown
-    model, trend, neighbors = unwrap(model, trend, neighbors)
-    if is_variational(model):
-        Options(trend, neighbors).check_variational()
-        for name, value in {"folds": folds, "groups": groups, "criterion": criterion, "batch_size": batch_size}.items():
-            if value is not None:
-                raise ValueError(
-                    f"{name}= does not go with a variational model, which is fitted by its ELBO on all rows"
-                )
-        with torch.inference_mode(False), showing(progress):
-            return Fitted(*fit_variational(model, Recipe(starts=starts), given))
-    if given.get("likelihood", given) is getattr(model, "likelihood", None):
-        del given["likelihood"]
-    refuse(given, "fit of an exact model")
+    subject = subject_of(model, trend, neighbors, given(data, likelihood, unknown))
+    subject.check_fit({"folds": folds, "groups": groups, "criterion": criterion, "batch_size": batch_size})
     tunes = check_tuning(folds is not None or groups is not None, criterion)
-    recipe = Recipe(trend, neighbors, starts, batch_size, (criterion or "log") if tunes else "marginal")
-    with torch.inference_mode(False), torch.enable_grad(), showing(progress):
-        fits = [Fitted(*outcome) for outcome in fit_exact(model, recipe, freeze(folds), groups)]
-    return fits if isinstance(model, AbstractModelList) else fits[0]
+    last_criterion = UserCriterion.or_name(criterion or "log") if tunes else "marginal"
+    recipe = Recipe(subject.trend, subject.neighbors, starts, batch_size, last_criterion)
+    frozen = freeze(folds)
+
+    def read_folds(rows: Rows) -> FoldRows:
+        chosen = rows_of(as_folds(frozen, rows.cells.rows, rows.x, read_groups(groups), rows.y))
+        warn_of_mistakes(chosen, layout_of(chosen, rows.cells, rows.device), rows.inputs)
+        return chosen
+
+    with torch.inference_mode(False), showing(progress):
+        fits = list(map(Fitted, subject.fit(recipe, read_folds)))
+    return fits[0] if subject.members() is None else fits
 
 
-def _can_pickle(value: object) -> bool:
+def _recipe_state(recipe: Recipe | None) -> dict[str, object] | None:
+    """Give what a fit does not keep elsewhere, or ``None`` if the user's criterion cannot be pickled."""
+    if recipe is None:
+        return None
+    criterion = recipe.criterion.function if isinstance(recipe.criterion, UserCriterion) else recipe.criterion
     try:
-        pickle.dumps(value)
+        pickle.dumps(criterion)
     except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True
+        return None
+    return {"starts": recipe.starts, "batch_size": recipe.batch_size, "criterion": criterion}

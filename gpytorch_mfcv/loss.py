@@ -23,7 +23,7 @@ from .models.model_output import LossArguments
 from .models.noise import add_noise, noise_alone
 from .models.observations import Observations
 from .models.priors import with_priors
-from .models.support import check_model, check_training, unwrap
+from .models.support import check_model, check_training
 from .models.transforms import raw_inputs
 from .results.result import Criterion, CVResult
 from .routes.neighbors.cache import NeighborCache
@@ -35,6 +35,7 @@ from .runtime.precision import full_precision
 from .runtime.shards import ONE_PROCESS, Shards
 from .scores import criteria
 from .storage.formats import loss_state
+from .subjects.choice import subject_of
 
 
 class _Resolved(NamedTuple):
@@ -113,7 +114,8 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         **unknown: object,
     ) -> None:
         refuse(unknown, type(self).__name__)
-        model, trend, neighbors = unwrap(model, trend, neighbors)
+        subject = subject_of(model, trend, neighbors)
+        model, trend, neighbors = subject.model, subject.trend, subject.neighbors
         check_model(model, likelihood)
         super().__init__(likelihood, model)
         self.criterion = criterion

@@ -2,37 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any, overload
+from dataclasses import replace
+from typing import overload
 
-import torch
 from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import SumLinearOperator
-from torch import Tensor, nn
+from torch import nn
 
 from .aliases import ArrayLike, InputsLike, TrendLike
+from .held_out.predictive import Predictive
 from .models.keywords import check_keywords, plain_flag, unstated
-from .models.new_noise import observation_noise_at
 from .models.reading import Reading, check_readable
-from .models.support import FittedModel, remembered, unwrap
 from .results.marginals import Marginals
 from .routes.exact.universal_kriging import Coefficients, Kriging
-from .routes.neighbors import self_check
-from .routes.neighbors.new_inputs import predict_locally
-from .routes.neighbors.problem import LocalProblem
-from .routes.neighbors.rule import Neighbors, check_neighbors
-from .routes.selection import Options
-from .routes.variational.inputs import VariationalInputs
-from .routes.variational.new_inputs import latent_at, observed_at
+from .routes.neighbors.rule import Neighbors
 from .runtime.advice import warn
 from .runtime.precision import full_precision
 from .structures.system import System
+from .subjects.choice import subject_of
+from .subjects.fit import Fit
 
 _LINEAR: TrendLike = unstated("linear")
 
 
 @overload
 def predict(
-    model: nn.Module | FittedModel,
+    model: nn.Module | Fit,
     x: InputsLike,
     trend: TrendLike = ...,
     *,
@@ -44,7 +38,7 @@ def predict(
 
 @overload
 def predict(
-    model: nn.Module | FittedModel,
+    model: nn.Module | Fit,
     x: InputsLike,
     trend: TrendLike = ...,
     *,
@@ -56,7 +50,7 @@ def predict(
 
 @full_precision
 def predict(
-    model: nn.Module | FittedModel,
+    model: nn.Module | Fit,
     x: InputsLike,
     trend: TrendLike = _LINEAR,
     *,
@@ -92,66 +86,23 @@ def predict(
         >>> low.shape
         torch.Size([3])
     """
-    if remembered(model):
-        Options(None if trend is _LINEAR else trend, neighbors).check_variational()
-        return _of_variational(model, x, plain_flag(observation_noise), kwargs)
-    if isinstance(model, FittedModel):
-        trend = model.trend if trend is _LINEAR else trend
-    model, _, neighbors = unwrap(model, None, neighbors)
-    check_keywords(check_readable(model).likelihood, kwargs, "predict")
-    check_neighbors(neighbors)
-    reading = Reading(model, kwargs, predicting=True)
-    new = reading.read_new(x, "x")
-    if trend is _LINEAR:
+    subject = subject_of(model, None, neighbors)
+    adds_trend = trend is _LINEAR and not isinstance(model, Fit)
+    if adds_trend or trend is not _LINEAR:
+        subject = replace(subject, trend="linear" if adds_trend else trend)
+    prediction = subject.predict(x, plain_flag(observation_noise), kwargs)
+    if adds_trend:
         warn(
             "predict adds a linear trend unless told otherwise, whereas cross_validate and the loss add none: write "
             "trend=None for the model as it is, or the trend that it was trained and assessed with"
         )
-        trend = "linear"
-    if neighbors is None:
-        latent = Kriging(reading, System.of(reading.data, trend, reading.inputs)).at(new)
-    else:
-        latent = _from_neighbors(reading, trend, new, neighbors)
-    observation_noise = plain_flag(observation_noise)
-    if observation_noise is False or observation_noise is None:
-        return latent
-    noise = observation_noise_at(reading, new, latent.mean, observation_noise)
-    if isinstance(latent, Marginals):
-        return Marginals(latent.mean, latent.variance + noise.diagonal(dim1=-2, dim2=-1))
-    return type(latent)(latent.mean, SumLinearOperator(latent.lazy_covariance_matrix, noise))
-
-
-@torch.no_grad()
-def _of_variational(fitted: Any, x: InputsLike, noise: Any, keywords: dict[str, Any]) -> MultivariateNormal | Marginals:
-    """Values for the new rows ask for observations, as they would otherwise be ignored."""
-    arguments = dict(remembered(fitted))
-    inputs = VariationalInputs(unwrap(fitted)[0], arguments.pop("data"), arguments.pop("likelihood"), arguments)
-    if noise is not None and not isinstance(noise, bool):
-        raise TypeError("for a variational model observation_noise is True or False: give variances as noise=")
-    new = inputs.read_new(x, "x")
-    latent = latent_at(inputs, new)
-    ones = torch.ones_like(latent.mean)
-    scale, shift = inputs.units_at(new[0]) or (ones, 0 * ones)
-    if noise or keywords:
-        predictive = observed_at(inputs, latent, keywords)
-        predictive = predictive if inputs.units_at(new[0]) is None else predictive.affine(scale, shift)
-        return Marginals(predictive.mean, predictive.variance, predictive.probabilities)
-    covariance = latent.lazy_covariance_matrix * scale[0].square()
-    return MultivariateNormal(shift + scale * latent.mean, covariance)
-
-
-def _from_neighbors(reading: Reading, trend: TrendLike, new: tuple[Tensor, ...], neighbors: Neighbors) -> Marginals:
-    problem = LocalProblem.of(reading.data, trend, reading.inputs)
-    mean, variance, ratio = predict_locally(reading, problem, new, neighbors)
-    self_check.report(ratio, neighbors)
-    units = reading.units_at(mean, reading.transformed(new))
-    if units is None:
-        return Marginals(mean, variance)
-    return Marginals(units.shift + units.scale * mean, units.scale.square() * variance)
+    if not isinstance(prediction, Predictive):
+        return prediction
+    return Marginals(prediction.mean, prediction.variance, prediction.probabilities)
 
 
 @full_precision
-def trend_coefficients(model: nn.Module | FittedModel, trend: TrendLike = _LINEAR, **kwargs: object) -> Coefficients:
+def trend_coefficients(model: nn.Module | Fit, trend: TrendLike = _LINEAR, **kwargs: object) -> Coefficients:
     """Estimate a trend on top of the model's mean, by generalised least squares.
 
     Args:
@@ -173,9 +124,9 @@ def trend_coefficients(model: nn.Module | FittedModel, trend: TrendLike = _LINEA
         >>> trend_coefficients(model, "linear").mean.shape
         torch.Size([3])
     """
-    if isinstance(model, FittedModel) and trend is _LINEAR:
+    if isinstance(model, Fit) and trend is _LINEAR:
         trend = model.trend
-    model = unwrap(model)[0]
+    model = subject_of(model).model
     if trend is None:
         raise ValueError("trend=None has no coefficients: give the trend that the model was trained with")
     check_keywords(check_readable(model).likelihood, kwargs, "trend_coefficients")

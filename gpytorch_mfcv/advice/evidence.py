@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,6 +9,7 @@ from torch import Tensor
 from ..held_out.record import HeldOut
 from ..indexing.layout import with_gaps
 from ..runtime.host import to_numpy
+from ..runtime.lazy import cached
 from ..scores.baseline import Baseline, baseline_of, hindsight_of
 from ..scores.figures import BY_NAME, Sample, interval_width
 from ..scores.spread import independent_share, inflation_for, inflation_of_member, p_value_of_mean
@@ -57,28 +56,28 @@ class Evidence:
             self._figures[name] = BY_NAME[name].of(sample)
         return self._figures[name]
 
-    @cached_property
+    @cached
     def targets(self) -> Tensor:
         return all_targets(self.held)
 
-    @cached_property
+    @cached
     def baseline(self) -> Baseline:
         held = self.held
         is_known = self.provenance.series is not None or held.layout.distinct_cells == held.cells.count
         return baseline_of(held, self.targets if is_known else None, self.provenance.inputs)
 
-    @cached_property
+    @cached
     def hindsight(self) -> Baseline | None:
         """If the model's own level has seen the held-out rows. No forecast is held to the mean of the future."""
         if self.provenance.level != "fitted" or self.held.route.is_refitted or self.held.folds.is_forecast:
             return None
         return hindsight_of(self.held, self.targets)
 
-    @cached_property
+    @cached
     def skill_in_hindsight(self) -> Tensor:
         return BY_NAME["skill"].of(Sample(self.held, baseline=self.hindsight))
 
-    @cached_property
+    @cached
     def independent_share(self) -> float:
         """What a row tells of the hyperparameters, as a share of an independent one: little, if it repeats a site.
 
@@ -89,24 +88,24 @@ class Evidence:
         least = float(folds.dates.max() + 1) / folds.n if folds.is_forecast else 0.0
         return least if least == 1 else max(least, independent_share(self.inner))
 
-    @cached_property
+    @cached
     def fold_tests(self) -> ChiSquare:
         return fold_tests(self.inner)
 
-    @cached_property
+    @cached
     def verdict(self) -> Verdict | None:
         return judge(self.inner, self.fold_tests) if self.inner.predictive.is_normal else None
 
-    @cached_property
+    @cached
     def error_sizes(self) -> ErrorSizes:
         return ErrorSizes(self.inner, self.fold_tests, self.verdict, self.width)
 
-    @cached_property
+    @cached
     def innovations(self) -> Tensor | None:
         with torch.no_grad():
             return self.inner.innovations()
 
-    @cached_property
+    @cached
     def across_folds(self) -> np.ndarray:
         """By how much whitened folds still err together, as repeats and buffered neighbours do, ``(*batch)``."""
         layout = self.held.layout
@@ -114,7 +113,7 @@ class Evidence:
         factor = inflation_for(self.inner, "log").factor * (folds - 1) / folds
         return np.full(self.held.batch, np.fmax(factor, layout.count / layout.distinct_cells))
 
-    @cached_property
+    @cached
     def parts(self) -> list[Part]:
         """A task may have no scored value."""
         members = list(np.ndindex(*self.held.batch))[:MOST_CHECKED]
@@ -134,7 +133,7 @@ class Part:
         self._tasks = (task,) if self.held.cells.tasks else ()
         self.name = member_name(member, *self._tasks)
 
-    @cached_property
+    @cached
     def own(self) -> Tensor | None:
         """Which values are this task's, if there are tasks."""
         return self.held.layout.task == self.task if self._tasks else None
@@ -148,18 +147,18 @@ class Part:
             values = values.expand(*self.held.batch, -1)[self.member]
         return to_numpy(values if self.own is None else values[self.own])
 
-    @cached_property
+    @cached
     def targets(self) -> np.ndarray:
         """Of all rows that are known, scored or not."""
         values = to_numpy(self.evidence.targets[self.member][:, self.task]).astype(float, copy=False)
         missing = np.isnan(values)
         return values[~missing] if missing.any() else values
 
-    @cached_property
+    @cached
     def sizes(self) -> Sizes:
         return self.evidence.error_sizes.of(self.member, self.task)
 
-    @cached_property
+    @cached
     def independent_values(self) -> float | None:
         """So many would tell as much of the size of the errors."""
         dependence = self.evidence.inner.dependence
@@ -167,24 +166,24 @@ class Part:
             return None
         return 2 / dependence.mean_square_variance.expand(*self.held.batch, -1)[self.member][self.task].item()
 
-    @cached_property
+    @cached
     def innovations(self) -> np.ndarray | None:
         return None if self.evidence.innovations is None else self.pick(self.evidence.innovations)
 
-    @cached_property
+    @cached
     def has_groups(self) -> bool:
         """Whether the folds might be groups, and are enough to show a group effect."""
         layout = self.held.layout
         return layout.disjoint and not self.held.folds.is_forecast and can_be_tested(layout.task_sizes[self.task])
 
-    @cached_property
+    @cached
     def group_effect(self) -> GroupEffect | None:
         if not self.has_groups or self.innovations is None:
             return None
         layout = self.held.layout
         return group_effect(self.innovations, self.pick(layout.owner), layout.task_sizes[self.task])
 
-    @cached_property
+    @cached
     def unevenness(self) -> Unevenness | None:
         """``None`` if the values are too few, or if nothing says how independent they are."""
         if self.innovations is None:
@@ -208,7 +207,7 @@ class Part:
         rows = torch.as_tensor(self.pick(self.held.layout.row)[some], device=inputs.device)
         return np.vstack([mean, to_numpy(inputs.expand(*self.held.batch, -1, -1)[self.member][rows]).T])
 
-    @cached_property
+    @cached
     def least_skill(self) -> tuple[float, Baseline]:
         """The skill against the baseline or, if it is less, against a constant that has seen the held-out rows."""
         skill = self.figure("skill")
@@ -218,7 +217,7 @@ class Part:
                 return less, self.evidence.hindsight
         return skill, self.evidence.baseline
 
-    @cached_property
+    @cached
     def has_clear_gain(self) -> bool:
         """Whether the folds show that the least skill is above 0."""
         _, rival = self.least_skill

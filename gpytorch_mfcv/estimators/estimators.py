@@ -20,6 +20,7 @@ from torch.distributions import ExpTransform
 
 from ..advice.findings import flattered
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
+from ..cross_validation import Request, assess_fit
 from ..fitted import Fitted, fit
 from ..held_out.categorical import Categorical
 from ..held_out.provenance import Caller, Names
@@ -67,9 +68,9 @@ class _Estimator(BaseEstimator):
             raise ValueError(f"refit must be True, False or 'auto', got {refit!r}")
         classes = list(self.classes_) if hasattr(self, "classes_") else None
         caller = Caller("estimator", names=Names(self._encoding.names, classes, self._index))
-        result = as_classifier(self.fitted_._assess(folds, groups, refit is True, None, None, caller))
+        result = as_classifier(assess_fit(self.fitted_, Request(folds, groups, None, caller), refit is True, None))
         if refit == "auto" and flattered(evidence_of(result).parts[0]):
-            result = as_classifier(self.fitted_._assess(result.folds, None, True, None, None, caller))
+            result = as_classifier(assess_fit(self.fitted_, Request(result.folds, None, None, caller), True, None))
         return result
 
     def _read(self, X: ArrayLike, y: ArrayLike) -> tuple[Table, Encoding, np.ndarray]:

@@ -18,13 +18,13 @@ from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..models.inputs import is_frame
 from ..models.keywords import unstated
-from ..models.support import FittedModel
-from ..routes.matching import matching_folds
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.memory import require_indices
 from ..storage import formats
+from ..subjects.choice import given, subject_of
+from ..subjects.fit import Fit
 from . import designs, parsing
 from .buffers import widen_buffers
 from .coordinates import Coordinates
@@ -204,7 +204,7 @@ class Folds:
     @classmethod
     def matching(
         cls,
-        model: Module | FittedModel,
+        model: Module | Fit,
         target_x: InputsLike,
         *,
         trend: TrendLike = None,
@@ -231,8 +231,8 @@ class Folds:
         Returns:
             Folds that score every row once.
         """
-        given = {name: value for name, value in (("data", data), ("likelihood", likelihood)) if value is not None}
-        return cls._of(matching_folds(model, target_x, trend, neighbors, given | per_row, designs.easy_to_hard))
+        subject = subject_of(model, trend, neighbors, given(data, likelihood, per_row))
+        return cls._of(subject.matching(target_x, designs.easy_to_hard))
 
     def buffered(self, x: CoordinatesLike, radius: Length) -> Folds:
         """Give each fold a buffer: rows near it, which it neither trains on nor scores.

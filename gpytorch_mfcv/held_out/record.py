@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from torch import Tensor
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout, layout_of
+from ..runtime.lazy import cached
 from ..runtime.shards import ONE_PROCESS, Shards
 from .dependence import Dependence
 from .joint import Joint, Margins
@@ -68,7 +68,7 @@ class HeldOut:
         shape = (folds, Cells(folds.n), torch.Size(), predictive.mean.device)
         return cls(*shape, predictive, None, measure, route, provenance, constant_mean)
 
-    @cached_property
+    @cached
     def layout(self) -> Layout:
         return layout_of(self.folds, self.cells, self.device)
 
@@ -76,7 +76,7 @@ class HeldOut:
     def target(self) -> Tensor:
         return self.predictive.observed(None)
 
-    @cached_property
+    @cached
     def residuals(self) -> Tensor:
         return self.predictive.errors()
 
@@ -101,7 +101,7 @@ class HeldOut:
     def is_warped(self) -> bool:
         return self.predictive.unwarped is not self.predictive
 
-    @cached_property
+    @cached
     def _unwarped(self) -> HeldOut:
         return replace(self, predictive=self.predictive.unwarped)
 
@@ -110,7 +110,7 @@ class HeldOut:
         """The predictions before any transform that is not linear."""
         return self._unwarped if self.is_warped else self
 
-    @cached_property
+    @cached
     def dependence(self) -> Dependence | None:
         dependence = self.measure()
         return dependence.for_other_errors() if dependence is not None and self.is_warped else dependence

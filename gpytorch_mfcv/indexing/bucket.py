@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from ..runtime.lazy import cached
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Bucket:
         """``(..., folds, size, size)`` with an identity in its padding."""
         return blocks if self.real is None else with_identity(blocks, self._real_pairs)
 
-    @cached_property
+    @cached
     def _real_pairs(self) -> Tensor:
         assert self.real is not None
         with torch.inference_mode(False):  # a bucket outlives the call that first used it

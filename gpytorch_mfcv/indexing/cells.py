@@ -7,12 +7,12 @@ then by task, and missing values get no number.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime.lazy import cached
 from .ragged import Ragged
 
 
@@ -35,7 +35,7 @@ class Cells:
     def width(self) -> int:
         return self.tasks or 1
 
-    @cached_property
+    @cached
     def count(self) -> int:
         return self.rows * self.width if self.observed is None else int(self.observed.sum())
 

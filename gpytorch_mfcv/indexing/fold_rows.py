@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..runtime.lazy import cached
 from .ragged import Ragged
 
 
@@ -72,7 +72,7 @@ class FoldRows:
         """The number of each row's date, from 0. Without times, each row has its own."""
         return np.arange(self.n) if self.times is None else np.unique(self.times, return_inverse=True)[1]
 
-    @cached_property
+    @cached
     def is_forecast(self) -> bool:
         """Whether every fold trains on rows that come before all that it scores."""
         counts = self.training_counts

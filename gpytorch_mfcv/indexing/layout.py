@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..runtime.lazy import outside_inference
+from ..runtime.lazy import cached, outside_inference
 from .bucket import Bucket
 from .cells import Cells
 from .fold_rows import FoldRows
@@ -116,7 +115,7 @@ class Layout:
         """The reverse of :meth:`collect` for one part, with zeros as padding."""
         return torch.nn.functional.pad(values, (0, 0, 0, 1))[..., entries, :]
 
-    @cached_property
+    @cached
     def covered(self) -> Tensor:
         """The cells that some fold removes, sorted."""
         removed = np.zeros(self.cells.count, dtype=bool)
@@ -145,7 +144,7 @@ class Layout:
         sums = values.new_zeros(*values.shape[:-1], shape[0] * shape[1])
         return sums.index_add_(-1, self.task_and_fold, values).unflatten(-1, shape)
 
-    @cached_property
+    @cached
     def task_sizes(self) -> np.ndarray:
         """The number of values, ``(tasks, folds)``."""
         if self.cells.width == 1:
@@ -157,7 +156,7 @@ class Layout:
         """The place of each value in a flattened table of ``(tasks, folds)``."""
         return self.owner if self.cells.width == 1 else self.task * len(self.sizes) + self.owner
 
-    @cached_property
+    @cached
     def task(self) -> Tensor:
         """That of each value."""
         with torch.inference_mode(False):

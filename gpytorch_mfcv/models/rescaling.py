@@ -17,7 +17,6 @@ from ..runtime.host import on_host
 from ..runtime.precision import full_precision
 from .parameters import Place
 from .reading import Reading
-from .support import FittedModel, unwrap
 
 NOISES = (
     HomoskedasticNoise,
@@ -47,28 +46,8 @@ class Knob(NamedTuple):
 
 
 @full_precision
-def rescale(model: Module | FittedModel, factor: Tensor | float) -> None:
-    """Multiply the kernel and the noise by ``factor``, in place. Predictive means stay as they are.
-
-    ``"mse"`` cannot tell such models apart, so follow it with
-    ``rescale(model, cross_validate(model, folds).scale_estimate("cv"))``.
-    If the model cannot take the factor, this raises an error and changes nothing.
-
-    Args:
-        model: An exact GP, or the :class:`Fitted` of one, whose kernel has a scale, and whose noise is learnt.
-        factor: Positive; one number, or one for each batch member.
-
-    Example:
-        >>> import torch
-        >>> from gpytorch_mfcv import cross_validate, rescale
-        >>> from gpytorch_mfcv.estimators import GPRegressor
-        >>> x = torch.rand(100, 2, dtype=torch.float64)
-        >>> y = (3 * x).sum(-1).sin() + 0.1 * torch.randn(100)
-        >>> model = GPRegressor(trend=None).fit(x, y).model_  # or any ExactGP
-        >>> site = torch.arange(100) // 5
-        >>> rescale(model, cross_validate(model, site).scale_estimate("cv"))
-    """
-    model = unwrap(model)[0]
+def multiply_covariance(model: Any, factor: Tensor | float) -> None:
+    """Multiply the kernel and the noise in place. If the model cannot take the factor, nothing is changed."""
     with torch.no_grad():
         before = _variances(model)
         factor = torch.as_tensor(on_host(factor), dtype=before.dtype, device=before.device)

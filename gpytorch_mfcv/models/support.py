@@ -15,36 +15,6 @@ from torch import Tensor
 
 from ..covariance.terms import KEOPS
 from ..runtime.host import holds
-from ..runtime.shadow import uncompiled
-
-
-class FittedModel:
-    """What ``Fitted`` is to the parts below it, which take one wherever they take a model.
-
-    Attributes:
-        _variational: For a variational model, the ``data``, the ``likelihood`` and its keywords.
-    """
-
-    model: Any
-    trend: Any
-    neighbors: Any
-    _variational: dict[str, Any]
-
-    def _warn_if_changed(self) -> None:
-        raise NotImplementedError
-
-
-def unwrap(model: Any, trend: Any = None, neighbors: Any = None) -> tuple[Any, Any, Any]:
-    """The model itself, with the trend and the neighbours that are given, or else those of its fit."""
-    if not isinstance(model, FittedModel):
-        return uncompiled(model), trend, neighbors
-    model._warn_if_changed()
-    return model.model, model.trend if trend is None else trend, model.neighbors if neighbors is None else neighbors
-
-
-def remembered(model: Any) -> dict[str, Any]:
-    """The keywords that the fit of a variational model was given."""
-    return model._variational if isinstance(model, FittedModel) else {}
 
 
 def is_variational(model: Any) -> bool:

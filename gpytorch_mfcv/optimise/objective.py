@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +24,7 @@ from ..models.priors import with_priors
 from ..models.reading import likelihood_params
 from ..models.trend import Trend
 from ..models.working_copy import WorkingCopy
+from ..runtime.lazy import cached
 from ..runtime.process import private_seed, random_state
 from ..structures.system import System
 
@@ -119,13 +119,13 @@ class Likelihood(Objective):
         if self.learns_transform:
             self.model.input_transform.train()
 
-    @cached_property
+    @cached
     def cells(self) -> Cells:
         with torch.no_grad():
             return self.observe().data.cells
 
-    @cached_property
-    def rows(self) -> int:  # type: ignore[override]
+    @cached
+    def rows(self) -> int:
         inputs = self.model.train_inputs
         is_by_row = all(isinstance(x, Tensor) and x.shape[-2] == self.cells.rows for x in inputs)
         return self.cells.rows if is_by_row else 0

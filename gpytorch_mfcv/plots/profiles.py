@@ -12,18 +12,19 @@ from ..aliases import ArrayLike, FoldsLike, LabelsLike, TrendLike
 from ..cross_validation import cross_validate
 from ..folds.folds import as_folds, read_groups
 from ..models.reading import Reading
-from ..models.support import FittedModel, unwrap
 from ..results.ranking import Ranking, rows_in
 from ..results.result import Criterion
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.host import to_numpy
 from ..runtime.shadow import own_copy, shadow
 from ..scores.criteria import check_criterion
+from ..subjects.choice import subject_of
+from ..subjects.fit import Fit
 from .common import BLUE, ORANGE, Batch, axes, line_style, literal, member
 
 
 def criterion_profile(
-    model: nn.Module | FittedModel,
+    model: nn.Module | Fit,
     parameter: str,
     values: ArrayLike,
     folds: FoldsLike = None,
@@ -55,7 +56,8 @@ def criterion_profile(
         The axes.
     """
     check_criterion(criterion)
-    model, trend, neighbors = unwrap(model, trend, neighbors)
+    subject = subject_of(model, trend, neighbors)
+    model, trend, neighbors = subject.model, subject.trend, subject.neighbors
     grid = np.sort(to_numpy(values).astype(float).ravel())
     if not len(grid) or not np.isfinite(grid).all():
         raise ValueError(f"values must be finite numbers, at least one; got {grid}")

@@ -10,12 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..aliases import InputsLike, TrendLike
 from ..covariance.geometry import common_points, terms_by_distance
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import layout_of
-from ..models.keywords import refuse
 from ..models.reading import Reading
-from ..models.support import is_variational, remembered, unwrap
 from ..models.trend import RankError, loses_rank
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
@@ -30,12 +29,8 @@ from .neighbors.new_inputs import predict_locally
 from .neighbors.problem import LocalProblem
 from .neighbors.rule import Neighbors, check_neighbors
 from .neighbors.search import Search
-from .selection import Options
-from .variational.inputs import VariationalInputs
-from .variational.new_inputs import StandIn
 
 MOST_TARGETS = 2000
-MOST_DENSE, STAND_IN_NEIGHBORS = 4000, 30  # for a variational model's rows, and beyond them
 MOST_MEMBERS = 8  # of a batch, whose kernels together say which rows are near
 CHUNK = 2**24  # entries of the covariance between training rows and targets, held at a time
 QUANTILES = np.linspace(0.01, 0.99, 50)
@@ -47,28 +42,14 @@ Judge = Callable[[FoldRows], np.ndarray | None]  # the profile of some folds, un
 @full_precision
 def matching_folds(
     model: Any,
-    target_x: Any,
-    trend: Any,
+    target_x: InputsLike,
+    trend: TrendLike,
     neighbors: Neighbors | None,
-    given: dict[str, Any],
     designs: Callable[[np.ndarray], list[FoldRows]],
 ) -> FoldRows:
-    """
-    Args:
-        given: For a variational model, the ``data``, the ``likelihood`` and its keywords.
-        designs: From the rows as points to the folds to choose among.
-    """
-    given = remembered(model) | given
-    model, trend, neighbors = unwrap(model, trend, neighbors)
+    """Choose among folds for an exact model. ``designs`` makes those from the rows as points."""
     check_neighbors(neighbors)
     with torch.inference_mode(False), torch.no_grad():
-        if is_variational(model):
-            Options(trend, neighbors).check_variational()
-            inputs = VariationalInputs(model, given.pop("data", None), given.pop("likelihood", None), given)
-            model, target_x = StandIn(inputs), inputs.read_new(target_x, "target_x")
-            neighbors = STAND_IN_NEIGHBORS if len(inputs.target) > MOST_DENSE else None
-        else:
-            refuse(given, "Folds.matching of an exact model")
         reading = Reading(model, {}, predicting=True)
         targets = reading.read_new(target_x, "target_x")
         some = np.random.RandomState(0).permutation(targets[0].shape[-2])[:MOST_TARGETS]

@@ -48,13 +48,6 @@ class Options:
         if self.batch_size is not None:
             self._check_minibatches()
 
-    def check_variational(self) -> None:
-        """A variational model has one route of its own, which takes no option."""
-        if self.neighbors is not None:
-            raise ValueError("neighbors= does not go with a variational model, whose inducing points do that job")
-        if self.trend is not None:
-            raise ValueError("trend= does not go with a variational model: put the terms in its mean or its kernel")
-
     def _check_minibatches(self) -> None:
         if self.neighbors is None:
             raise ValueError(

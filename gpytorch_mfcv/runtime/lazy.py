@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, overload
 
 import torch
 
@@ -17,6 +17,25 @@ T = TypeVar("T")
 def outside_inference() -> AbstractContextManager[object]:
     """Leaving that mode takes time, so it is done only from within."""
     return torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
+
+
+class cached(cached_property[T]):
+    """A cached property without the lock of Python 3.11 and earlier.
+
+    All objects of a class share that lock, so threads would wait for each other, and a forked process for ever.
+    """
+
+    @overload
+    def __get__(self, instance: None, owner: type | None = None) -> Any: ...
+
+    @overload
+    def __get__(self, instance: object, owner: type | None = None) -> T: ...
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        value = vars(instance)[str(self.attrname)] = self.func(instance)
+        return value
 
 
 def lazy(method: Callable[[Any], T]) -> T:
@@ -32,4 +51,4 @@ def lazy(method: Callable[[Any], T]) -> T:
         with outside_inference(), torch.set_grad_enabled(getattr(self, "differentiable", True)):
             return method(self)
 
-    return cast(T, cached_property(compute))  # to a type checker, an attribute like any other
+    return cast(T, cached(compute))  # to a type checker, an attribute like any other

@@ -27,6 +27,10 @@ def showing(progress: Any) -> Iterator[None]:
         _wanted.reset(token)
 
 
+def is_asked_for() -> bool:
+    return _wanted.get() is True
+
+
 def bar(total: int | None, title: str, unit: str, wanted: bool | None = None) -> Any:
     """``wanted`` overrides what :func:`showing` has set."""
     wanted = _wanted.get() if wanted is None else wanted

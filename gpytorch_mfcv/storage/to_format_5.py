@@ -81,4 +81,8 @@ def _variational(source: State) -> State:
     return {"kind": "under a likelihood", "numbers": numbers, "source": None} | kinds
 
 
-UPGRADES: dict[str, Callable[[State], State]] = {"result": _result}
+def _fit(state: State) -> State:
+    return {("_keywords" if name == "_variational" else name): value for name, value in state.items()}
+
+
+UPGRADES: dict[str, Callable[[State], State]] = {"result": _result, "fit": _fit}

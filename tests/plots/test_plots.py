@@ -15,9 +15,9 @@ from sklearn.metrics import confusion_matrix
 
 from gpytorch_mfcv import Folds, compare, cross_validate, fit, plots
 
-from ..fitting.test_variational_fit import dirichlet
 from ..helpers import FOLDS, PARTITION, close, make_gp, make_multitask, unfitted_gp
 from ..results.test_flags import uneven
+from ..subjects.test_variational_fit import dirichlet
 from ..svgp import make_case
 
 matplotlib.use("Agg")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from ...models.inputs import as_tensor, column_names, in_order, read_inputs
 from ...models.parameters import trainable
 from ...models.support import check_finite
 from ...runtime.advice import warn
+from ...runtime.lazy import cached
 from ...runtime.shadow import own_copy, shadow, uncompiled
 from .latent import Family, Features, Normals, gp_of, read_features
 from .likelihood import RowLikelihood, check_likelihood, unvalidated
@@ -53,7 +53,7 @@ class VariationalInputs:
         self.arguments = tuple(given[self._wrapper is not None and data is None :])
         self.notes = transforms.warn_of_model_space(self._wrapper)
 
-    @cached_property
+    @cached
     def features(self) -> tuple[Features, Normals, Family]:
         """What ``read_features`` gives, once it is checked against the model."""
         try:
@@ -65,7 +65,7 @@ class VariationalInputs:
         inputs = tuple(x.to(self.dtype) if x.is_floating_point() else x for x in self.model_inputs)
         return read_features(_copy(self.model), inputs)
 
-    @cached_property
+    @cached
     def row_likelihood(self) -> RowLikelihood:
         _, marginals, _ = self.features
         with unvalidated():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from ...held_out.from_cdf import Distributions
 from ...held_out.normal import Normal
 from ...held_out.predictive import Predictive, Unavailable
 from ...runtime.host import to_numpy
+from ...runtime.lazy import cached
 from ...storage.sealed import LOST, sealed, unsealed
 from .conditional import Conditional, distribution_function, support_of
 from .latent import Normals
@@ -148,7 +148,7 @@ class UnderLikelihood(Predictive):
         kinds = {"is_discrete": self.is_discrete, "is_location": self.is_location}
         return {"numbers": self._numbers, "source": sealed(self._source), **kinds}
 
-    @cached_property
+    @cached
     def _integrals(self) -> Integrals | None:
         source = unsealed(self._source, self.mean.device)
         if source is None:
@@ -157,7 +157,7 @@ class UnderLikelihood(Predictive):
         rows = torch.arange(len(mean), device=mean.device)
         return Integrals(Conditional(likelihood, keywords, kept), Normals(mean, variance), rows)
 
-    @cached_property
+    @cached
     def _has_distribution_function(self) -> bool:
         """That of a count that starts at 0 can always be summed."""
         if self._integrals is None:

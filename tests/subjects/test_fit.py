@@ -13,8 +13,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 from gpytorch_mfcv import Folds, Informative, cross_validate, fit, predict
-from gpytorch_mfcv.fitting import recipe
 from gpytorch_mfcv.optimise import lbfgs
+from gpytorch_mfcv.subjects import recipe
 
 from ..helpers import GP, close, clustered, data, gradient, loss, make_gp, make_multitask, rmse, unfitted_gp
 

@@ -19,16 +19,16 @@ from ...indexing.layout import layout_of
 from ...models.parameters import trainable
 from ...optimise.endings import Ending
 from ...optimise.minimiser import Failure, Tick, minimise
+from ...routes.variational.assessing import dependence_of_sites, distance_between, record_of
+from ...routes.variational.inputs import VariationalInputs
+from ...routes.variational.latent import Normals
+from ...routes.variational.likelihood import RowLikelihood, unvalidated
+from ...routes.variational.objective import ElboObjective
+from ...routes.variational.predictive import predictive_of
 from ...runtime.problems import Problem
-from ..refit import problems
-from ..refit.jobs import run_jobs
-from ..refit.problems import FitError
-from .assessing import dependence_of_sites, distance_between, record_of
-from .inputs import VariationalInputs
-from .latent import Normals
-from .likelihood import RowLikelihood, unvalidated
-from .objective import ElboObjective
-from .predictive import predictive_of
+from . import problems
+from .jobs import run_jobs
+from .problems import FitError
 
 TRAINED = 0.05  # standard deviations, between the user's q and the prior
 

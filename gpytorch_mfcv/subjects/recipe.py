@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ..aliases import TrendLike
-from ..folds.folds import Folds, folds_of, rows_of
+from ..held_out.record import HeldOut
+from ..indexing.fold_rows import FoldRows
 from ..models.keywords import check_positive
 from ..models.working_copy import WorkingCopy
 from ..optimise.endings import Ending
 from ..optimise.minimiser import Failure, Tick, fine_tune, is_at_optimum, is_batched, minimise
 from ..optimise.objective import Likelihood
-from ..results.result import Criterion
 from ..routes.neighbors.rule import Neighbors
 from ..routes.selection import Options
-from ..runtime.progress import showing
-from .held_out import RouteObjective, SampledTrend
+from ..runtime.advice import warn
+from ..runtime.progress import bar, showing
+from ..scores import criteria
+from .objectives import RouteObjective, SampledTrend
 
 MANY_ROWS = 10_000  # above which neighbours are fitted by minibatches unasked
 BATCH_SIZE = 512
@@ -30,15 +34,15 @@ class Recipe:
     """The arguments of a fit. Those that do not go together are refused here.
 
     Attributes:
-        folds, criterion: Of the fine-tuning. Without it the criterion is ``"marginal"``.
+        folds, criterion: Those of the fine-tuning. Without one, the criterion is ``"marginal"``.
     """
 
     trend: TrendLike = None
     neighbors: Neighbors | None = None
     starts: int | None = None
     batch_size: int | None = None
-    criterion: Criterion = "marginal"
-    folds: Folds | None = None
+    criterion: str | Callable[[HeldOut], Tensor] = "marginal"
+    folds: FoldRows | None = None
 
     def __post_init__(self) -> None:
         check_positive(self.starts, "starts", 5)
@@ -46,7 +50,7 @@ class Recipe:
         Options(trend, self.neighbors, criterion=self.criterion, batch_size=self.batch_size)
 
     def fit(self, copies: Sequence[WorkingCopy], rows: Sequence[np.ndarray | None], tick: Tick) -> list[Ending]:
-        """In place. Each copy holds some of the rows, or for ``None`` all."""
+        """Fit some copies in place. Each holds the rows that are listed for it, or all rows for ``None``."""
         with showing(False):
             objectives = list(map(self._likelihood, copies))
             endings = minimise(objectives, self.starts, tick)
@@ -63,18 +67,18 @@ class Recipe:
         return endings
 
     def last_objective(self, copy: WorkingCopy) -> Likelihood:
-        """What the last stage maximised, on all rows."""
+        """Give what the last stage maximised, on all rows."""
         return self._likelihood(copy, may_sample=False) if self.folds is None else self._tuning(copy, None, None)
 
     def is_sampled(self, copy: WorkingCopy) -> bool:
         return self._size(Likelihood(copy)) is not None
 
     def is_batched(self, copy: WorkingCopy) -> bool:
-        """Whether several copies like this one are fitted as one batch."""
+        """Say whether several copies like this one are fitted as one batch."""
         return self.neighbors is None and is_batched(Likelihood(copy))
 
     def is_done(self, copy: WorkingCopy) -> bool:
-        """Whether the copy is already fitted by likelihood."""
+        """Say whether the copy is already fitted by likelihood."""
         objective = Likelihood(copy)
         return (self.neighbors is None or objective.cells.count <= MOST_ROWS_ASKED) and is_at_optimum(objective)
 
@@ -86,7 +90,7 @@ class Recipe:
         exact = Likelihood(copy)
         if self.neighbors is None:
             return exact
-        everything = Folds([np.arange(exact.cells.rows)], exact.cells.rows)
+        everything = FoldRows.from_codes(np.zeros(exact.cells.rows, dtype=np.int64))
         options = Options(
             None, self.neighbors, criterion="marginal", batch_size=self._size(exact) if may_sample else None
         )
@@ -96,7 +100,7 @@ class Recipe:
 
     def _tuning(self, copy: WorkingCopy, rows: np.ndarray | None, size: int | None) -> RouteObjective:
         assert self.folds is not None
-        folds = self.folds if rows is None else folds_of(rows_of(self.folds).among(rows))
+        folds = self.folds if rows is None else self.folds.among(rows)
         if rows is not None and not len(folds):
             raise ValueError(
                 "refit= cannot repeat the fine-tuning in a fold whose training rows hold fewer than two of the folds "
@@ -106,3 +110,37 @@ class Recipe:
         return RouteObjective(
             copy, folds, Options(copy.trend, self.neighbors, criterion=self.criterion, batch_size=size)
         )
+
+
+class Refit(NamedTuple):
+    """How each fold is fitted: by the recipe or, if there is one, by the user's function."""
+
+    recipe: Recipe
+    n_jobs: int | None = None
+    function: Callable[..., Any] | None = None
+
+
+def check_tuning(has_folds: bool, criterion: object) -> bool:
+    """Check the arguments of the fine-tuning, and return whether there is a second stage."""
+    if criterion is not None:
+        criteria.check_criterion(criterion)
+    if criterion not in (None, "marginal") and not has_folds:
+        raise ValueError("criterion= says how to fine-tune on folds, but none are given: add folds= or groups=")
+    if criterion == "marginal" and has_folds:
+        warn("the criterion 'marginal' is the likelihood, which ignores the folds, so there is no fine-tuning")
+    if criterion == "joint":
+        warn("the criterion 'joint' is unbounded, and drifts to long lengthscales and huge variances: use 'log'")
+    return has_folds and criterion != "marginal"
+
+
+def with_progress(work: Callable[[Tick], Ending]) -> Ending:
+    """Run one fit under a progress bar. If it fails, raise the error that caused that."""
+    try:
+        with bar(None, "Fitting", " steps") as steps:
+            return work(lambda: steps.update(1))
+    except Failure as failure:
+        raise failure.__cause__ or failure from None
+
+
+def notes_of(ending: Ending) -> tuple[str, ...]:
+    return tuple(problem.finding().sentences() for problem in ending.problems())

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,38 +26,20 @@ from ...models.parameters import trainable
 from ...models.reading import Reading
 from ...models.trend import Trend, check_rank, loses_rank
 from ...models.working_copy import WorkingCopy
-from ...optimise.endings import Ending
 from ...optimise.minimiser import STARTS, Failure, Tick
 from ...optimise.together import most_together
+from ...routes.selection import Options, hold_out
+from ...routes.tabulated import FoldPrediction, from_folds
 from ...runtime import progress
 from ...runtime.advice import warn
 from ...runtime.problems import Problem
 from ...runtime.process import muted
 from ...runtime.shadow import own_copy, shadow
-from ..selection import Options, hold_out
-from ..tabulated import FoldPrediction, from_folds
+from ..recipe import Refit
 from . import problems
 from .jobs import run_jobs
 from .problems import FitError
 from .raw_data import Conversion, RawData
-
-
-class Recipe(Protocol):
-    """How ``fit`` fits. ``fitting.recipe`` explains the methods."""
-
-    def fit(self, copies: Sequence[WorkingCopy], rows: Sequence[np.ndarray | None], tick: Tick) -> list[Ending]: ...
-
-    def is_batched(self, copy: WorkingCopy) -> bool: ...
-
-    def is_done(self, copy: WorkingCopy) -> bool: ...
-
-
-class Refit(NamedTuple):
-    """How each fold is fitted: by the recipe or, if there is one, by the user's function."""
-
-    recipe: Recipe
-    n_jobs: int | None = None
-    function: Callable[..., Any] | None = None
 
 
 class _FoldResult(NamedTuple):
@@ -99,7 +81,7 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, 
 
 
 def _chunks(layout: Layout, order: list[int], like: Tensor) -> Iterator[list[int]]:
-    """Of the folds that are fitted together. Padding may at most double a training set."""
+    """Yield the folds that are fitted together. Padding may at most double a training set."""
     known = training_sizes(layout)
     start = 0
     while start < len(order):
@@ -179,13 +161,13 @@ class _FoldWork:
         return FoldPrediction(mean, own.variance, own.latent_variance(), density)
 
     def _dependence(self, reading: Reading) -> Dependence | None:
-        """It is taken at the fit of the largest training set, held fixed."""
+        """Measure how much the folds err together, at the fit of the largest training set, held fixed."""
         with muted(), suppress(MemoryError, RuntimeError):
             return hold_out(reading, self._folds, self._options).dependence
         return None
 
     def _to_model_space(self, model: Any, targets: Tensor, fold: FoldRows) -> Conversion:
-        """From a fold's transformed targets to the model's, which results are given in."""
+        """Convert a fold's transformed targets to the model's, in which results are given."""
         row_dim = -2 if self._raw.cells.tasks else -1
         rows = torch.as_tensor(fold.training(0), device=targets.device)
         pair = [y.index_select(row_dim, rows) for y in (targets, self._model_targets)]

@@ -21,7 +21,7 @@ class Conversion(NamedTuple):
 
     @classmethod
     def between(cls, source: Tensor, target: Tensor, row_dim: int) -> Conversion | None:
-        """The one that fits each output's rows, if there is one."""
+        """Find the conversion that fits each output's rows, if there is one."""
         centres = [y.nanmean(row_dim, keepdim=True) for y in (source, target)]
         spreads = [
             (y - c).square().nanmean(row_dim, keepdim=True) for y, c in zip((source, target), centres, strict=True)
@@ -56,7 +56,7 @@ class RawData:
         self._whole.set_noise(self._noise, cells)
 
     def copy_for(self, rows: np.ndarray) -> WorkingCopy:
-        """With its transforms learnt from these rows."""
+        """Make a copy of some rows, whose transforms are learnt from those."""
         copy = self._whole.take(rows, self.cells)
         model = copy.model
         with torch.no_grad():
@@ -76,7 +76,7 @@ class RawData:
         return copy
 
     def units_of(self, model: Any, rows: np.ndarray) -> Conversion | None:
-        """For a model that a user's function built: how its own data stand to these rows.
+        """Say how the data of a model that a user's function built stand to these rows.
 
         Returns:
             The conversion from the user's targets to the model's raw ones, or ``None`` if it was built on other
@@ -95,7 +95,7 @@ class RawData:
         return Conversion.between(targets, theirs._targets.to(targets), self._row_dim)
 
     def widen(self, model: Any, hidden: np.ndarray, units: Conversion | None = None) -> tuple[Reading, Tensor]:
-        """A fitted copy with every row, but with its transforms as they are, and 0 for the targets of some rows.
+        """Give a fitted copy every row, with 0 for the hidden targets, and leave its transforms as they are.
 
         Args:
             units: From :meth:`units_of`.
@@ -124,7 +124,7 @@ class RawData:
         return Reading(model, widened.keywords), targets
 
     def _through(self, step: Any, targets: Tensor, noise: Tensor | None, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """An outcome transform, which takes ``(..., rows, outputs)``."""
+        """Apply an outcome transform, which takes ``(..., rows, outputs)``."""
         batched = transforms.outputs_in_batch(self._model)
 
         def by_output(values: Tensor) -> Tensor:

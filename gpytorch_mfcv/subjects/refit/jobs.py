@@ -42,7 +42,7 @@ class _Job(Generic[T]):
 
     @full_precision
     def __call__(self, chunk: list[int]) -> tuple[list[T], list[tuple[type[Warning], str]]]:
-        """With its warnings, which are given again where the user is."""
+        """Do the work, and return its warnings too, which are given again where the user is."""
         if torch.get_default_dtype() != self._context.dtype:
             torch.set_default_dtype(self._context.dtype)
         with under_nan_policy(self._context.nan_policy), torch.enable_grad(), muted() as held:
@@ -50,7 +50,7 @@ class _Job(Generic[T]):
 
 
 def run_jobs(work: Callable[[list[int], Tick], list[T]], chunks: list[list[int]], n_jobs: int | None) -> dict[int, T]:
-    """The result of each fold. As in scikit-learn, ``None`` is one job unless ``joblib.parallel_config`` says more."""
+    """Give each fold's result. As in scikit-learn, ``None`` is one job unless ``joblib.parallel_config`` says more."""
     import joblib
 
     results: dict[int, T] = {}

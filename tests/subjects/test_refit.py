@@ -18,8 +18,8 @@ from gpytorch_mfcv.optimise import lbfgs, together
 
 from ..helpers import FOLDS, GP, close, data, figures_of, make_gp, make_multitask, may_fit_nothing
 from ..models.test_models import Autoregressive, Hadamard
+from ..routes.test_neighbors import masked
 from ..structures.test_against_dense import sgpr
-from .test_neighbors import masked
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.InputDataWarning")
 UNEQUAL = [range(4), range(4, 7), range(7, 14)]

@@ -28,7 +28,7 @@ class FitError(RuntimeError):
 
 
 def largest_first(layout: Layout, folds: FoldRows) -> list[int]:
-    """The folds that score something, in falling order of their training sets, none of which may be empty."""
+    """List the folds that score something, in falling order of their training sets, none of which may be empty."""
     known = training_sizes(layout)
     live = np.flatnonzero(layout.sizes)
     order = live[np.argsort(-known[live], kind="stable")].tolist()

@@ -7,15 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..folds.folds import Folds, rows_of
 from ..held_out.record import HeldOut
+from ..indexing.fold_rows import FoldRows
 from ..models.model_output import LossArguments
 from ..models.noise import noise_alone
 from ..models.reading import likelihood_params
 from ..models.trend import Trend
 from ..models.working_copy import WorkingCopy
 from ..optimise.objective import Likelihood
-from ..results.result import CVResult
 from ..routes.neighbors.cache import STALE, NeighborCache
 from ..routes.selection import Options, hold_out
 from ..scores import criteria
@@ -27,7 +26,7 @@ STEPS_BETWEEN_CHECKS = 30  # of the neighbours, under minibatches
 class RouteObjective(Likelihood):
     """The value of ``MultiFoldCVLoss``. Its minibatches have a generator of their own."""
 
-    def __init__(self, copy: WorkingCopy, folds: Folds, options: Options) -> None:
+    def __init__(self, copy: WorkingCopy, folds: FoldRows, options: Options) -> None:
         super().__init__(copy)
         self.is_log_density = criteria.is_log_density(options.criterion)
         self.is_local = options.neighbors is not None
@@ -46,7 +45,7 @@ class RouteObjective(Likelihood):
         likelihood = self.model.likelihood
         params = likelihood_params(likelihood, call.model_inputs)
         call.noise_reader = lambda: noise_alone(likelihood, call.prior, params, self.copy.keywords)
-        return CVResult(self._hold_out(call), self._folds).score(criterion)
+        return criterion(self._hold_out(call))
 
     def log_density(self, call: LossArguments) -> Tensor:
         return self._hold_out(call).gaussian("the likelihood").marginal()
@@ -60,7 +59,7 @@ class RouteObjective(Likelihood):
     def _hold_out(self, call: LossArguments) -> HeldOut:
         if not torch.is_grad_enabled():  # values alone are compared with each other, and so need the same rows
             self._generator.manual_seed(0)
-        return hold_out(call, rows_of(self._folds), self._options, self._cache)
+        return hold_out(call, self._folds, self._options, self._cache)
 
 
 class SampledTrend(RouteObjective):
@@ -70,7 +69,7 @@ class SampledTrend(RouteObjective):
     as a parameter of the copy. With rows enough for minibatches the two fits agree.
     """
 
-    def __init__(self, copy: WorkingCopy, folds: Folds, options: Options) -> None:
+    def __init__(self, copy: WorkingCopy, folds: FoldRows, options: Options) -> None:
         super().__init__(copy, folds, options)
         with torch.no_grad():
             data = self.observe().data

@@ -20,7 +20,7 @@ MOST_SHOWN = 12  # values of one parameter
 
 @torch.no_grad()
 def hyperparameter_table(model: Any) -> Table:
-    """Of a copy in train mode. What BoTorch's transforms did is undone."""
+    """List the hyperparameters of a copy in train mode. What BoTorch's transforms did is undone."""
     places = [place for place in places_of(model) if not place.is_variational]
     values = {id(place.raw): place.value for place in places}
     kept = []

@@ -1,1 +1,0 @@
-"""The route for few rows: each fold is predicted by a copy of the model that was fitted without it."""

@@ -1,0 +1,105 @@
+"""What the entry points ask of a model, whatever its kind."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from ..aliases import ArrayLike, InputsLike, TrendLike
+from ..covariance.points import side_by_side
+from ..held_out.predictive import Predictive
+from ..held_out.provenance import Caller
+from ..held_out.record import HeldOut
+from ..indexing.cells import Cells
+from ..indexing.fold_rows import FoldRows
+from ..models.support import broadcasts
+from ..routes.neighbors.rule import Neighbors
+from .fit import Outcome
+from .recipe import Recipe, Refit
+
+
+class Rows(NamedTuple):
+    """The data as far as folds need them.
+
+    Attributes:
+        inputs: Those of the model, if they are tensors.
+        x, y: What a splitter is shown.
+    """
+
+    cells: Cells
+    device: torch.device
+    inputs: Sequence[Tensor]
+    x: Any
+    y: Any
+
+
+ReadFolds = Callable[[Rows], FoldRows]
+Designs = Callable[[np.ndarray], list[FoldRows]]  # from the rows as points to the folds to choose among
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A model with the arguments of one call. ``subject_of`` chooses the subclass, which refuses what it cannot use.
+
+    It may keep what it has read of the model, so it must not outlive the call.
+
+    Attributes:
+        keywords: Any ``data`` and ``likelihood``, and the keywords of that likelihood.
+        objective: What a fit without folds maximises, for a reader.
+        takes_values_of_new_rows: Whether the keywords of :meth:`predict` describe the new rows.
+    """
+
+    model: Any
+    trend: TrendLike
+    neighbors: Neighbors | None
+    keywords: dict[str, Any]
+
+    objective: ClassVar[str] = "log likelihood"
+    takes_values_of_new_rows: ClassVar[bool] = False
+
+    def members(self) -> list[Subject] | None:
+        """Give a subject for each model of a list, or ``None`` if this is one model."""
+        return None
+
+    def refit_for(self, refit: bool | Callable[..., object], n_jobs: int | None) -> Refit | None:
+        """Check the arguments of ``cross_validate``, and say how each fold is fitted, if it is."""
+        raise NotImplementedError
+
+    def rows(self) -> Rows:
+        raise NotImplementedError
+
+    def hold_out(self, folds: FoldRows, refit: Refit | None, caller: Caller) -> HeldOut:
+        raise NotImplementedError
+
+    def check_fit(self, options: dict[str, object]) -> None:
+        """Refuse those of the arguments of ``fit`` that this kind of model cannot use."""
+        raise NotImplementedError
+
+    def fit(self, recipe: Recipe, read_folds: ReadFolds) -> list[Outcome]:
+        """Fit the model in place, or each model of a list. If that fails, nothing is changed."""
+        raise NotImplementedError
+
+    def predict(
+        self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: dict[str, Any]
+    ) -> MultivariateNormal | Predictive:
+        """Predict at new inputs: jointly if that can be done, and else each point on its own."""
+        raise NotImplementedError
+
+    def matching(self, target_x: InputsLike, designs: Designs) -> FoldRows:
+        """Choose the folds under which cross-validation is as hard as predicting at these inputs."""
+        raise NotImplementedError
+
+
+def input_columns(inputs: Sequence[Tensor], rows: int, batch: torch.Size) -> Tensor | None:
+    """Put the inputs side by side, if they have a row for each row and a batch that the result has too."""
+    if not inputs or any(x.ndim < 2 or x.shape[-2] != rows for x in inputs):
+        return None
+    columns = side_by_side([x.detach() for x in inputs])
+    is_in_batch = columns.ndim - 2 <= len(batch) and broadcasts(columns.shape[:-2], batch)
+    return columns if is_in_batch else None

@@ -1,0 +1,231 @@
+"""An exact GP, or a list of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import DirichletClassificationLikelihood
+from gpytorch.models import AbstractModelList
+from linear_operator.operators import SumLinearOperator
+from torch import Tensor
+
+from ..aliases import ArrayLike, InputsLike
+from ..covariance.size import check_forward
+from ..covariance.terms import exactly
+from ..held_out.normal import Normal
+from ..held_out.predictive import Predictive
+from ..held_out.provenance import Caller, Provenance
+from ..held_out.record import HeldOut
+from ..indexing.fold_rows import FoldRows
+from ..models import forward_checks, transforms
+from ..models.inputs import tensor_inputs
+from ..models.keywords import check_keywords, refuse
+from ..models.new_noise import observation_noise_at
+from ..models.observations import under_nan_policy
+from ..models.parameters import fitted_numbers, has_free_mean, trainable
+from ..models.reading import Reading, check_readable
+from ..models.rescaling import factor_range
+from ..models.snapshot import Snapshot
+from ..models.support import check_fittable
+from ..models.working_copy import WorkingCopy, adopt
+from ..optimise.endings import Ending
+from ..optimise.objective import Likelihood
+from ..routes.exact.universal_kriging import Kriging
+from ..routes.matching import matching_folds
+from ..routes.neighbors import self_check
+from ..routes.neighbors.new_inputs import predict_locally
+from ..routes.neighbors.problem import LocalProblem
+from ..routes.neighbors.rule import Neighbors, check_neighbors
+from ..routes.selection import Options, hold_out
+from ..runtime import progress
+from ..runtime.advice import warn
+from ..runtime.lazy import cached
+from ..runtime.precision import full_precision
+from ..runtime.progress import showing
+from ..runtime.shadow import uncompiled
+from ..structures.system import System
+from .base import Designs, ReadFolds, Rows, Subject, input_columns
+from .fit import Outcome
+from .recipe import Recipe, Refit, notes_of, with_progress
+from .refit.exact import refitted
+from .refit.jobs import check_jobs
+
+
+class Exact(Subject):
+    """It also stands for whatever is no model at all, and then says so."""
+
+    def members(self) -> list[Subject] | None:
+        if not isinstance(self.model, AbstractModelList):
+            return None
+        return [replace(self, model=uncompiled(member), keywords=self._unknown) for member in self.model.models]
+
+    def refit_for(self, refit: bool | Callable[..., object], n_jobs: int | None) -> Refit | None:
+        check_jobs(n_jobs, refit is not False)
+        if refit is False:
+            return None
+        return Refit(Recipe(self.trend, self.neighbors), n_jobs, refit if callable(refit) else None)
+
+    def rows(self) -> Rows:
+        reading = self._reading
+        x = reading.inputs[0] if reading.inputs else None
+        return Rows(reading.data.cells, reading.data.target.device, reading.inputs, x, _strata(reading))
+
+    def hold_out(self, folds: FoldRows, refit: Refit | None, caller: Caller) -> HeldOut:
+        options = Options(self.trend, self.neighbors)
+        provenance = self._provenance(caller)
+        if refit is not None:
+            return refitted(self._reading, folds, options, refit, provenance)
+        is_one_step = self.neighbors is None
+        with progress.bar(1, "Factorising", "matrix", wanted=is_one_step and progress.is_asked_for()) as steps:
+            held = hold_out(self._reading, folds, options, provenance=provenance)
+            _ = held.residuals  # reading them does the work
+            steps.update(1)
+        return held
+
+    def check_fit(self, options: dict[str, object]) -> None:
+        refuse(self._unknown, "fit of an exact model")
+
+    def fit(self, recipe: Recipe, read_folds: ReadFolds) -> list[Outcome]:
+        models = _separate_models(self.model)
+        with torch.enable_grad():
+            prepared = [_prepare(model, recipe, read_folds) for model in models]
+            outcomes = [_run(model, *job) for model, job in zip(models, prepared, strict=True)]
+        for note in (note for outcome in outcomes for note in outcome.notes):
+            warn(note)
+        for model, (copy, _) in zip(models, prepared, strict=True):
+            adopt(model, copy.model)
+        return outcomes
+
+    def predict(
+        self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: dict[str, Any]
+    ) -> MultivariateNormal | Predictive:
+        check_keywords(check_readable(self.model).likelihood, keywords, "predict")
+        check_neighbors(self.neighbors)
+        reading = Reading(self.model, keywords, predicting=True)
+        new = reading.read_new(x, "x")
+        if self.neighbors is None:
+            latent = Kriging(reading, System.of(reading.data, self.trend, reading.inputs)).at(new)
+        else:
+            latent = self._from_neighbors(reading, new, self.neighbors)
+        if observation_noise is False or observation_noise is None:
+            return latent
+        noise = observation_noise_at(reading, new, latent.mean, observation_noise)
+        if isinstance(latent, Predictive):
+            return Normal(latent.mean, latent.variance + noise.diagonal(dim1=-2, dim2=-1))
+        return type(latent)(latent.mean, SumLinearOperator(latent.lazy_covariance_matrix, noise))
+
+    def matching(self, target_x: InputsLike, designs: Designs) -> FoldRows:
+        refuse(self._unknown, "Folds.matching of an exact model")
+        return matching_folds(self.model, target_x, self.trend, self.neighbors, designs)
+
+    @property
+    def _unknown(self) -> dict[str, Any]:
+        """The keywords that the model does not hold itself. Only its likelihood could have a use for them."""
+        own = getattr(self.model, "likelihood", None)
+        return {name: value for name, value in self.keywords.items() if not (name == "likelihood" and value is own)}
+
+    @cached
+    def _reading(self) -> Reading:
+        Options(self.trend, self.neighbors)
+        check_keywords(check_readable(self.model).likelihood, self._unknown, "cross_validate")
+        return Reading(self.model, self._unknown)
+
+    def _provenance(self, caller: Caller) -> Provenance:
+        reading = self._reading
+        model = reading.original
+        batch = reading.data.batch
+        is_dirichlet = isinstance(model.likelihood, DirichletClassificationLikelihood) and len(batch) == 1
+        members = 1 if is_dirichlet else batch.numel()  # each class's regression has seen the same labels
+        is_free = not getattr(model, "_is_fully_bayesian", False)
+        trend = repr(self.trend) if isinstance(self.trend, str) else "trend"
+        arguments = [f"trend={trend}"] * (self.trend is not None)
+        arguments += [f"neighbors={self.neighbors}"] * (self.neighbors is not None)
+        series = reading.user_target().clone()
+        has_seen_level = self.trend is None and ((is_free and has_free_mean(model)) or _is_centred(series))
+        return Provenance(
+            caller,
+            series,
+            input_columns(reading.inputs, reading.data.cells.rows, batch),
+            free_numbers=is_free * round(fitted_numbers(model) / members),
+            level="fitted" if has_seen_level else "per fold",
+            arguments=(*arguments, *(f"{name}={name}" for name in reading.kwargs)),
+            factors=None if reading.kwargs or caller.holds == "estimator" else factor_range(model),
+            is_ensemble=transforms.is_ensemble(model),
+            is_dirichlet=is_dirichlet,
+            notes=(*reading.notes, *caller.notes),
+        )
+
+    def _from_neighbors(self, reading: Reading, new: tuple[Tensor, ...], neighbors: Neighbors) -> Predictive:
+        problem = LocalProblem.of(reading.data, self.trend, reading.inputs)
+        mean, variance, ratio = predict_locally(reading, problem, new, neighbors)
+        self_check.report(ratio, neighbors)
+        units = reading.units_at(mean, reading.transformed(new))
+        return Normal(mean, variance) if units is None else Normal(mean, variance).affine(*units)
+
+
+def _is_centred(targets: Tensor) -> bool:
+    """As they are once the mean of all rows has been taken from them."""
+    values = targets.nan_to_num(0.0)
+    return bool(values.mean().abs() < 1e-5 * values.abs().mean())
+
+
+def _strata(reading: Reading) -> Tensor:
+    """Give what a stratified splitter is shown."""
+    targets = reading.model.train_targets
+    if isinstance(reading.model.likelihood, DirichletClassificationLikelihood):
+        return targets.argmax(0)
+    return targets if reading.units is None or reading.data.cells.observed is not None else reading.user_target()
+
+
+def _separate_models(model: Any) -> list[Any]:
+    if not isinstance(model, AbstractModelList):
+        return [model]
+    members = list(map(uncompiled, model.models))
+    if sum(len(trainable(member)) for member in members) > len(trainable(model)):
+        raise ValueError(
+            "the models of this list share a parameter, so they cannot be fitted one at a time: give each its own "
+            "modules, or train them together by SumMarginalLogLikelihood"
+        )
+    return members
+
+
+@torch.no_grad()
+def _prepare(model: Any, recipe: Recipe, read_folds: ReadFolds) -> tuple[WorkingCopy, Recipe]:
+    """Make the copy that is fitted. What is wrong with the model, its data or the folds is said before the work."""
+    check_fittable(model)
+    transforms.check_transformed(model)
+    copy = WorkingCopy.of(model, recipe.trend)
+    objective = Likelihood(copy)
+    if not transforms.is_botorch(model):
+        forward_checks.check_call(copy.model)
+    with exactly():
+        check_forward(copy.model.forward, objective.inputs())
+    cells = objective.cells
+    targets = copy.model.train_targets
+    inputs = tensor_inputs(copy.model.train_inputs, targets)
+    if recipe.criterion == "marginal":
+        return copy, recipe
+    folds = read_folds(Rows(cells, targets.device, inputs, inputs[0] if inputs else None, targets))
+    return copy, replace(recipe, folds=folds)
+
+
+def _run(model: Any, copy: WorkingCopy, recipe: Recipe) -> Outcome:
+    ending = Ending(is_level=True)
+    notes: tuple[str, ...] = ("There is nothing to fit, since no parameter of the model requires a gradient.",)
+    if trainable(copy.model):
+        ending = with_progress(lambda tick: recipe.fit([copy], [None], tick)[0])
+        notes = notes_of(ending)
+    policy = settings.observation_nan_policy.value()
+
+    @full_precision
+    def value() -> Tensor:
+        with torch.no_grad(), showing(False), under_nan_policy(policy):
+            return recipe.last_objective(copy).by_member()
+
+    reached = value if recipe.is_sampled(copy) else value()
+    return Outcome(model, recipe, ending.converged, reached, notes, Snapshot.of(model), {})

@@ -1,0 +1,109 @@
+"""The record of a fit, from which it can be used again or repeated. ``Fitted`` adds what users call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..indexing.fold_rows import FoldRows
+from ..models.snapshot import Snapshot
+from ..runtime.advice import warn
+from .recipe import Recipe
+
+CHANGED = (
+    "the model's parameters or data have changed since this fit, and it is used as it is now: call fit again, or "
+    "keep a copy.deepcopy of a fit that you want to go back to"
+)
+
+
+class Outcome(NamedTuple):
+    """How the fit of one model ended.
+
+    Attributes:
+        value: What its last stage maximised, or a function that computes that.
+        before: The parameters that it started from.
+        keywords: What the model does not keep itself: any ``data``, ``likelihood`` and keywords of that.
+    """
+
+    model: Any
+    recipe: Recipe
+    converged: bool
+    value: Tensor | Callable[[], Tensor]
+    notes: tuple[str, ...]
+    before: Snapshot
+    keywords: dict[str, Any]
+
+
+class Fit:
+    """A model with the arguments of its fit, and its parameters before and after. Old formats lack some of those."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self.model = outcome.model
+        self.trend = outcome.recipe.trend
+        self.neighbors = outcome.recipe.neighbors
+        self._keywords = outcome.keywords
+        self._tuned_on = outcome.recipe.folds
+        self._recipe: Recipe | None = outcome.recipe
+        self._before: Snapshot | None = outcome.before
+        self._after: Snapshot | None = Snapshot.of(modules_of(self))
+
+
+def keywords_of(fit: Fit) -> dict[str, Any]:
+    return fit._keywords
+
+
+def modules_of(fit: Fit) -> Any:
+    return together(fit.model, fit._keywords.get("likelihood"))
+
+
+def together(model: Any, likelihood: Any) -> Any:
+    """Give one module that holds the parameters of both."""
+    if likelihood is None or likelihood in model.modules():
+        return model
+    return torch.nn.ModuleDict({"model": model, "likelihood": likelihood})
+
+
+def warn_if_changed(fit: Fit) -> None:
+    if fit._after is not None and fit._after.differs_from(modules_of(fit)):
+        warn(CHANGED)
+
+
+class Unfitted(NamedTuple):
+    """A copy of a model as it was before its fit, with the keywords and the recipe that repeat the fit."""
+
+    model: Any
+    keywords: dict[str, Any]
+    recipe: Recipe
+
+
+def unfitted(fit: Fit) -> Unfitted:
+    if fit._before is None or fit._recipe is None:
+        raise ValueError(
+            "refit=True cannot repeat this fit, which was stored without its starting values or with a criterion "
+            "that cannot be pickled: call fit on a fresh model"
+        )
+    modules = modules_of(fit)
+    if not fit._before.fits(modules):
+        raise ValueError("refit=True cannot repeat this fit, as the model has other parameters now: call fit again")
+    copy = fit._before.restored(modules)
+    paths = {module: path for path, module in modules.named_modules()}
+    keywords = dict(fit._keywords)
+    if "likelihood" in keywords:
+        keywords["likelihood"] = copy.get_submodule(paths[keywords["likelihood"]])
+    recipe = replace(fit._recipe, trend=fit.trend, neighbors=fit.neighbors)
+    return Unfitted(copy.get_submodule(paths[fit.model]), keywords, recipe)
+
+
+def was_tuned_on(fit: Fit, folds: FoldRows) -> bool:
+    """Say whether at least half of these folds, or of those of the fine-tuning, score the same rows in both."""
+    tuned = fit._tuned_on
+    if tuned is None or tuned.n != folds.n:
+        return False
+    marks = np.random.default_rng(0).integers(2**62, size=folds.n, dtype=np.uint64)
+    sums = [np.add.reduceat(marks[own.scored.values], own.scored.starts[:-1]) for own in (folds, tuned)]
+    return 2 * len(np.intersect1d(sums[0], sums[1])) >= min(len(folds), len(tuned))

@@ -1,0 +1,34 @@
+"""``rescale``, which takes a model or its fit."""
+
+from __future__ import annotations
+
+from gpytorch import Module
+from torch import Tensor
+
+from ..models.rescaling import multiply_covariance
+from .choice import subject_of
+from .fit import Fit
+
+
+def rescale(model: Module | Fit, factor: Tensor | float) -> None:
+    """Multiply the kernel and the noise by ``factor``, in place. Predictive means stay as they are.
+
+    ``"mse"`` cannot tell such models apart, so follow it with
+    ``rescale(model, cross_validate(model, folds).scale_estimate("cv"))``.
+    If the model cannot take the factor, this raises an error and changes nothing.
+
+    Args:
+        model: An exact GP, or the :class:`Fitted` of one, whose kernel has a scale, and whose noise is learnt.
+        factor: Positive; one number, or one for each batch member.
+
+    Example:
+        >>> import torch
+        >>> from gpytorch_mfcv import cross_validate, rescale
+        >>> from gpytorch_mfcv.estimators import GPRegressor
+        >>> x = torch.rand(100, 2, dtype=torch.float64)
+        >>> y = (3 * x).sum(-1).sin() + 0.1 * torch.randn(100)
+        >>> model = GPRegressor(trend=None).fit(x, y).model_  # or any ExactGP
+        >>> site = torch.arange(100) // 5
+        >>> rescale(model, cross_validate(model, site).scale_estimate("cv"))
+    """
+    multiply_covariance(subject_of(model).model, factor)

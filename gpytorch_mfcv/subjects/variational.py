@@ -1,0 +1,153 @@
+"""A variational GP of one latent function, with its data and its likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from ..aliases import ArrayLike, InputsLike
+from ..held_out.predictive import Predictive
+from ..held_out.provenance import Caller, Provenance
+from ..held_out.record import HeldOut
+from ..indexing.cells import Cells
+from ..indexing.fold_rows import FoldRows
+from ..models.parameters import fitted_numbers, has_free_mean
+from ..models.reading import check_readable
+from ..models.snapshot import Snapshot
+from ..models.working_copy import adopt
+from ..routes.matching import matching_folds
+from ..routes.variational.assessing import assess
+from ..routes.variational.inputs import VariationalInputs
+from ..routes.variational.new_inputs import StandIn, latent_at, observed_at
+from ..routes.variational.objective import ElboObjective
+from ..runtime.advice import warn
+from ..runtime.lazy import cached
+from .base import Designs, ReadFolds, Rows, Subject, input_columns
+from .fit import Outcome, together
+from .recipe import Recipe, Refit, notes_of, with_progress
+from .refit.jobs import check_jobs
+from .refit.variational import fit_elbo, refitted
+
+MOST_DENSE, STAND_IN_NEIGHBORS = 4000, 30  # rows of the exact GP that stands in to match folds, and beyond them
+
+
+class Variational(Subject):
+    """The likelihood is differentiated, so the work leaves torch's inference mode."""
+
+    objective = "ELBO"
+    takes_values_of_new_rows = True
+
+    def refit_for(self, refit: bool | Callable[..., object], n_jobs: int | None) -> Refit | None:
+        check_jobs(n_jobs, refit is not False)
+        if callable(refit):
+            raise TypeError("for a variational model refit= is True or False, and no function: it fits as fit does")
+        return Refit(Recipe(), n_jobs) if refit else None
+
+    def rows(self) -> Rows:
+        inputs = self._inputs
+        return Rows(Cells(len(inputs.target)), inputs.target.device, (), inputs.inputs[0], inputs.target)
+
+    def hold_out(self, folds: FoldRows, refit: Refit | None, caller: Caller) -> HeldOut:
+        inputs = self._inputs
+        with torch.inference_mode(False), torch.no_grad():
+            if refit is None:
+                return assess(inputs, folds, self._provenance(caller))
+            inputs.check_fittable()
+            return refitted(inputs, folds, refit.recipe.starts, refit.n_jobs, self._provenance(caller))
+
+    def check_fit(self, options: dict[str, object]) -> None:
+        self._check_options()
+        for name, value in options.items():
+            if value is not None:
+                raise ValueError(
+                    f"{name}= does not go with a variational model, which is fitted by its ELBO on all rows"
+                )
+
+    def fit(self, recipe: Recipe, read_folds: ReadFolds) -> list[Outcome]:
+        inputs = self._inputs
+        with torch.no_grad():
+            inputs.check_fittable()
+            objective = ElboObjective(inputs, inputs.row_likelihood)
+            ending = with_progress(lambda tick: fit_elbo(objective, recipe.starts, tick))
+            ending = ending._replace(is_level=objective.write_q() and ending.is_level)
+            value = objective.by_member().to(inputs.dtype)
+        if not value.isfinite():
+            raise ValueError("the ELBO is not finite at the end of the fit: check the likelihood and its keywords")
+        notes = notes_of(ending)
+        for note in notes:
+            warn(note)
+        before = Snapshot.of(together(self.model, inputs.likelihood))
+        adopt(inputs.model, objective.model["model"])
+        adopt(inputs.likelihood, objective.model["likelihood"])
+        keywords = {"data": None} | _detached(self.keywords) | {"likelihood": inputs.likelihood}
+        notes += inputs.row_likelihood.notes
+        return [Outcome(self.model, recipe, ending.converged, value, notes, before, keywords)]
+
+    @torch.no_grad()
+    def predict(
+        self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: dict[str, Any]
+    ) -> MultivariateNormal | Predictive:
+        """Values for the new rows ask for observations, as they would otherwise be ignored."""
+        if "data" not in self.keywords:  # which only a fit brings
+            check_readable(self.model)
+        inputs = self._inputs
+        if observation_noise is not None and not isinstance(observation_noise, bool):
+            raise TypeError("for a variational model observation_noise is True or False: give variances as noise=")
+        new = inputs.read_new(x, "x")
+        latent = latent_at(inputs, new)
+        units = inputs.units_at(new[0])
+        if observation_noise or keywords:
+            observed = observed_at(inputs, latent, keywords)
+            return observed if units is None else observed.affine(*units)
+        if units is None:
+            return latent
+        covariance = latent.lazy_covariance_matrix * units.scale[0].square()
+        return MultivariateNormal(units.shift + units.scale * latent.mean, covariance)
+
+    def matching(self, target_x: InputsLike, designs: Designs) -> FoldRows:
+        inputs = self._inputs
+        with torch.inference_mode(False), torch.no_grad():
+            stand_in, targets = StandIn(inputs), inputs.read_new(target_x, "target_x")
+        neighbors = STAND_IN_NEIGHBORS if len(inputs.target) > MOST_DENSE else None
+        return matching_folds(stand_in, targets, None, neighbors, designs)
+
+    @cached
+    def _inputs(self) -> VariationalInputs:
+        self._check_options()
+        keywords = dict(self.keywords)
+        with torch.inference_mode(False), torch.no_grad():
+            return VariationalInputs(self.model, keywords.pop("data", None), keywords.pop("likelihood", None), keywords)
+
+    def _check_options(self) -> None:
+        if self.neighbors is not None:
+            raise ValueError("neighbors= does not go with a variational model, whose inducing points do that job")
+        if self.trend is not None:
+            raise ValueError("trend= does not go with a variational model: put the terms in its mean or its kernel")
+
+    def _provenance(self, caller: Caller) -> Provenance:
+        inputs = self._inputs
+        return Provenance(
+            caller._replace(names=caller.names._replace(columns=inputs.columns)),
+            inputs.row_likelihood.target.to(inputs.dtype, copy=True),
+            input_columns(inputs.inputs, len(inputs.target), torch.Size()),
+            free_numbers=fitted_numbers(self.model, inputs.likelihood),
+            level="fitted" if has_free_mean(self.model) else "per fold",
+            arguments=inputs.arguments,
+            notes=tuple(inputs.notes),
+        )
+
+
+def _detached(value: Any) -> Any:
+    """Copy any data in it, which the user may go on to change."""
+    if isinstance(value, dict):
+        return {name: _detached(item) for name, item in value.items()}
+    if type(value) is tuple:
+        return tuple(map(_detached, value))
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    return value if isinstance(value, torch.nn.Module) else deepcopy(value)
