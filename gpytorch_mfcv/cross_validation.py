@@ -242,7 +242,8 @@ def fold_residuals(
     chosen = as_folds(folds, data.cells.rows, tensors[0] if tensors else None, read_groups(groups), y)
     joint = exact(System.of(data, trend, tensors), rows_of(chosen))
     columns = input_columns(tensors, data.cells.rows, joint.batch)
-    provenance = Provenance(series=data.target.detach().clone(), inputs=columns)
+    series = data.target.detach().clone()
+    provenance = Provenance(series=series, inputs=columns, level="fixed" if trend is None else "per fold")
     result = CVResult(HeldOut.of_joint(joint, Route(), provenance), chosen)
     warn_of_mistakes(rows_of(chosen), joint.layout, tensors)
     return result

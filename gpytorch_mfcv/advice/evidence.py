@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,18 +15,16 @@ from ..runtime.host import to_numpy
 from ..runtime.lazy import cached
 from ..scores.baseline import Baseline, baseline_of, hindsight_of
 from ..scores.figures import BY_NAME, Sample, interval_width
-from ..scores.spread import independent_share, inflation_for, inflation_of_member, p_value_of_mean
+from ..scores.spread import independent_share, inflation_for
 from ..scores.table import member_name
 from ..scores.verdict import ChiSquare, Verdict, fold_tests, judge
-from .error_sizes import ErrorSizes, Sizes
-from .group_effect import GroupEffect, can_be_tested, group_effect
-from .uneven_noise import Unevenness, unevenness
 
+T = TypeVar("T")
 MOST_CHECKED = 64  # members of a batch
 
 
 def all_targets(held: HeldOut) -> Tensor:
-    """Of all rows, ``(*batch, rows, tasks)``, with NaN where they are masked or not known."""
+    """Give the targets of all rows, ``(*batch, rows, tasks)``, with NaN where they are masked or not known."""
     layout = held.layout
     cells = held.cells
     series = held.provenance.series
@@ -37,7 +38,8 @@ def all_targets(held: HeldOut) -> Tensor:
 
 
 class Evidence:
-    """
+    """Held-out predictions, with the figures and the tests that several checks read.
+
     Attributes:
         inner: The predictions before any ``transformed``. The size of the errors is judged on these.
     """
@@ -68,8 +70,14 @@ class Evidence:
 
     @cached
     def hindsight(self) -> Baseline | None:
-        """If the model's own level has seen the held-out rows. No forecast is held to the mean of the future."""
-        if self.provenance.level != "fitted" or self.held.route.is_refitted or self.held.folds.is_forecast:
+        """One constant for all rows, to which a model is held unless it estimates its level without each fold.
+
+        A fitted mean has seen the held-out rows, and so has a mean of 0 under targets that the user centred, which the
+        targets cannot show. No forecast is held to the mean of the future.
+        """
+        level = self.provenance.level
+        is_per_fold = level == "per fold" or (level == "fitted" and self.held.route.is_refitted)
+        if is_per_fold or self.held.folds.is_forecast:
             return None
         return hindsight_of(self.held, self.targets)
 
@@ -97,8 +105,9 @@ class Evidence:
         return judge(self.inner, self.fold_tests) if self.inner.predictive.is_normal else None
 
     @cached
-    def error_sizes(self) -> ErrorSizes:
-        return ErrorSizes(self.inner, self.fold_tests, self.verdict, self.width)
+    def standardised(self) -> Tensor:
+        """The quantile residuals, which under a Gaussian likelihood are the errors in standard deviations."""
+        return self.inner.predictive.quantile_residual().detach()
 
     @cached
     def innovations(self) -> Tensor | None:
@@ -122,7 +131,11 @@ class Evidence:
 
 
 class Part:
-    """One task of one batch member."""
+    """One task of one batch member.
+
+    Attributes:
+        flags: Those that the checks so far have raised on it.
+    """
 
     def __init__(self, evidence: Evidence, member: tuple[int, ...], task: int) -> None:
         self.evidence = evidence
@@ -132,6 +145,8 @@ class Part:
         self.task = task
         self._tasks = (task,) if self.held.cells.tasks else ()
         self.name = member_name(member, *self._tasks)
+        self.flags: set[str] = set()
+        self._analyses: dict[object, Any] = {}
 
     @cached
     def own(self) -> Tensor | None:
@@ -139,28 +154,39 @@ class Part:
         return self.held.layout.task == self.task if self._tasks else None
 
     def figure(self, name: str) -> float:
-        return self.evidence.figure(name)[self.member + self._tasks].item()
+        return self.read(self.evidence.figure(name))
+
+    def read(self, figure: Tensor) -> float:
+        """Take this part's value of a figure of all parts."""
+        return figure[self.member + self._tasks].item()
+
+    def once(self, analysis: Callable[[Part], T]) -> T:
+        """Run an analysis that several checks read, unless it has been run."""
+        if analysis not in self._analyses:
+            self._analyses[analysis] = analysis(self)
+        return self._analyses[analysis]
 
     def pick(self, values: Tensor) -> np.ndarray:
-        """From ``(..., values)`` to this part's."""
+        """Take this part's share of ``(..., values)`` to the host."""
         if values.ndim > 1:
             values = values.expand(*self.held.batch, -1)[self.member]
         return to_numpy(values if self.own is None else values[self.own])
 
     @cached
     def targets(self) -> np.ndarray:
-        """Of all rows that are known, scored or not."""
+        """The targets of all rows that are known, scored or not."""
         values = to_numpy(self.evidence.targets[self.member][:, self.task]).astype(float, copy=False)
         missing = np.isnan(values)
         return values[~missing] if missing.any() else values
 
     @cached
-    def sizes(self) -> Sizes:
-        return self.evidence.error_sizes.of(self.member, self.task)
+    def standardised(self) -> Tensor:
+        values = self.evidence.standardised[self.member]
+        return values if self.own is None else values[self.own]
 
     @cached
     def independent_values(self) -> float | None:
-        """So many would tell as much of the size of the errors."""
+        """How many independent values would tell as much of the size of the errors, if that is known."""
         dependence = self.evidence.inner.dependence
         if dependence is None:
             return None
@@ -170,57 +196,11 @@ class Part:
     def innovations(self) -> np.ndarray | None:
         return None if self.evidence.innovations is None else self.pick(self.evidence.innovations)
 
-    @cached
-    def has_groups(self) -> bool:
-        """Whether the folds might be groups, and are enough to show a group effect."""
-        layout = self.held.layout
-        return layout.disjoint and not self.held.folds.is_forecast and can_be_tested(layout.task_sizes[self.task])
-
-    @cached
-    def group_effect(self) -> GroupEffect | None:
-        if not self.has_groups or self.innovations is None:
-            return None
-        layout = self.held.layout
-        return group_effect(self.innovations, self.pick(layout.owner), layout.task_sizes[self.task])
-
-    @cached
-    def unevenness(self) -> Unevenness | None:
-        """``None`` if the values are too few, or if nothing says how independent they are."""
-        if self.innovations is None:
-            errors, count = self.pick(self.evidence.inner.predictive.quantile_residual()), self.independent_values
-        else:
-            errors = self.innovations
-            redundancy = self.group_effect.redundancy if self.group_effect else 1
-            count = len(errors) / self.evidence.across_folds[self.member] / redundancy
-        if count is None:
-            return None
-        inputs = self.provenance.inputs
-        columns = 0 if inputs is None else inputs.shape[-1]
-        return unevenness(errors, count, self.covariates, columns, self.figure("rmse"))
-
     def covariates(self, some: np.ndarray) -> np.ndarray:
-        """The prediction and then each input, at some of the values, ``(1 + columns, values)``."""
+        """Give the prediction and then each input, at some of the values, ``(1 + columns, values)``."""
         mean = self.pick(self.held.predictive.mean)[some]
         inputs = self.provenance.inputs
         if inputs is None:
             return mean[None]
         rows = torch.as_tensor(self.pick(self.held.layout.row)[some], device=inputs.device)
         return np.vstack([mean, to_numpy(inputs.expand(*self.held.batch, -1, -1)[self.member][rows]).T])
-
-    @cached
-    def least_skill(self) -> tuple[float, Baseline]:
-        """The skill against the baseline or, if it is less, against a constant that has seen the held-out rows."""
-        skill = self.figure("skill")
-        if skill > 0 and self.evidence.hindsight is not None:
-            less = self.evidence.skill_in_hindsight[self.member + self._tasks].item()
-            if less < skill:
-                return less, self.evidence.hindsight
-        return skill, self.evidence.baseline
-
-    @cached
-    def has_clear_gain(self) -> bool:
-        """Whether the folds show that the least skill is above 0."""
-        _, rival = self.least_skill
-        gains = rival.squared_errors[self.member] - self.held.predictive.squared_errors()[self.member]
-        inflation = inflation_of_member(self.evidence.inner, "mse", self.member)
-        return p_value_of_mean(self.held.layout, gains.nan_to_num(0.0), self.task, inflation) < 0.05

@@ -12,6 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from ..runtime.advice import Finding
+from ..scores.table import share
+from .check import Check, Outcome, Unchecked, for_intervals
+from .evidence import Part
+from .remedies import change_to_model
+
 LEVEL, CRITICAL = 0.05, 3.84  # of each fold's test, and the χ² at that level
 FALSE_ALARMS = 0.002
 LEAST_FOLDS = 4
@@ -20,9 +26,10 @@ LEAST_CORRELATION = 0.1  # however sure the test, less is no finding
 
 
 class GroupEffect(NamedTuple):
-    """
+    """How much the errors of a fold share.
+
     Attributes:
-        correlation: Of two errors of one fold, and so the share of the squared error that the offsets make.
+        correlation: That of two errors of one fold, and so the share of the squared error that the offsets make.
         redundancy: So many squared errors tell as much as an independent one.
     """
 
@@ -30,12 +37,23 @@ class GroupEffect(NamedTuple):
     redundancy: float
 
 
-def can_be_tested(sizes: np.ndarray) -> bool:
-    return bool(np.count_nonzero(sizes > 1) >= LEAST_FOLDS)
+def _has_groups(part: Part) -> bool:
+    """Say whether the folds might be groups, and are enough to show a group effect."""
+    layout = part.held.layout
+    several_rows = np.count_nonzero(layout.task_sizes[part.task] > 1)
+    return layout.disjoint and not part.held.folds.is_forecast and bool(several_rows >= LEAST_FOLDS)
 
 
-def group_effect(errors: np.ndarray, owner: np.ndarray, sizes: np.ndarray) -> GroupEffect | None:
-    """
+def group_effect_of(part: Part) -> GroupEffect | None:
+    if not _has_groups(part) or part.innovations is None:
+        return None
+    layout = part.held.layout
+    return _test(part.innovations, part.pick(layout.owner), layout.task_sizes[part.task])
+
+
+def _test(errors: np.ndarray, owner: np.ndarray, sizes: np.ndarray) -> GroupEffect | None:
+    """Measure the group effect, if there clearly is one.
+
     Args:
         errors, owner: The whitened errors, and the fold of each.
         sizes: The number of them in each fold.
@@ -54,3 +72,31 @@ def group_effect(errors: np.ndarray, owner: np.ndarray, sizes: np.ndarray) -> Gr
         return None
     correlation = float(np.clip(((totals**2 - squares) / (sizes - 1)).sum() / squares.sum(), LEAST_CORRELATION, 1))
     return GroupEffect(correlation, 1 + (sizes @ sizes / sizes.sum() - 1) * correlation**2)
+
+
+def group_effect(part: Part) -> Outcome:
+    if _has_groups(part) and part.innovations is None:
+        return Unchecked("whether the rows of a fold share an offset, as that needs the covariance within each fold")
+    effect = part.once(group_effect_of)
+    if effect is None:
+        return None
+    found = (
+        "The rows of a fold share an offset that the model does not expect, so they tell less than it believes. It "
+        f"makes about {share(effect.correlation)} of the squared error."
+    )
+    remedy = (
+        "If the folds are groups, add their number as an input, and to the kernel a ScaleKernel of an RBFKernel on "
+        "that input alone, frozen at a lengthscale of 0.2. If they are regions, add a kernel of shorter range."
+    )
+    return Finding("group_effect", found, change_to_model(part.provenance, remedy))
+
+
+GROUP_EFFECT = Check(
+    "group_effect",
+    group_effect,
+    when=f"in at least a fifth of the folds (p < {FALSE_ALARMS}), the rows share an offset that the model does not "
+    "expect",
+    then="add a term for the groups to the kernel",
+    applies=for_intervals,
+    explains=("outlying_folds", "correlated"),
+)

@@ -7,11 +7,18 @@ that, they count as fewer values.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy
+
+from ..runtime.advice import Finding
+from ..runtime.host import to_numpy
+from ..scores.table import label_text
+from .check import Check, Outcome, Unchecked, for_intervals
+from .evidence import Part
+from .group_effect import group_effect_of
+from .remedies import OTHER_LIKELIHOOD, change_to_model, for_a_gp, take_logarithms
 
 FALSE_ALARMS = 0.01  # over all inputs together
 LEAST_RATIO = 1.3  # of the errors in two thirds of the rows: however sure the test, less is no finding
@@ -29,9 +36,9 @@ class Unevenness(NamedTuple):
     """The strongest dependence that was found.
 
     Attributes:
-        column: Of the inputs, or ``PREDICTION``.
+        column: The number of an input, or ``PREDICTION``.
         is_curved: Whether the errors differ between its middle and its ends, and not between its low and high values.
-        ratio: Of the errors at its high values, or its ends, to the others. It is 1 if chance explains them.
+        ratio: The errors at its high values, or its ends, over the others. It is 1 if chance explains them.
     """
 
     column: int
@@ -45,8 +52,8 @@ class Unevenness(NamedTuple):
         return not 1 / LEAST_RATIO < self.ratio < LEAST_RATIO
 
 
-def ratio_between_folds(chi_squares: np.ndarray, sizes: np.ndarray) -> float | None:
-    """The errors of the roughest tenth of the folds over those of the smoothest, if they clearly differ.
+def _ratio_between_folds(chi_squares: np.ndarray, sizes: np.ndarray) -> float | None:
+    """Divide the errors of the roughest tenth of the folds by those of the smoothest, if they clearly differ.
 
     It finds patches that follow no input. Quartiles decide, so a few outlying folds do not.
     """
@@ -63,17 +70,19 @@ def ratio_between_folds(chi_squares: np.ndarray, sizes: np.ndarray) -> float | N
     return ratio if spread > MOST_SPREAD and ratio > LEAST_RATIO else None
 
 
-def unevenness(
-    errors: np.ndarray, count: float, covariates: Callable[[np.ndarray], np.ndarray], columns: int, rmse: float
-) -> Unevenness | None:
-    """
-    Args:
-        errors: In standard deviations. They tell as much as ``count`` independent ones.
-        covariates: Gives the prediction and the ``columns`` inputs at some of them.
-        rmse: In the units of the prediction.
-    """
-    if not count >= LEAST_VALUES:
+def unevenness_of(part: Part) -> Unevenness | None:
+    """Find the strongest dependence, unless the values are too few or nothing says how independent they are."""
+    if part.innovations is None:
+        errors, count = to_numpy(part.standardised), part.independent_values
+    else:
+        errors = part.innovations
+        effect = part.once(group_effect_of)
+        redundancy = effect.redundancy if effect else 1
+        count = len(errors) / part.evidence.across_folds[part.member] / redundancy
+    if count is None or not count >= LEAST_VALUES:
         return None
+    inputs = part.provenance.inputs
+    columns = 0 if inputs is None else inputs.shape[-1]
     most = max(2000, MOST_NUMBERS // (1 + columns))
     if len(errors) > most:
         some = np.random.default_rng(0).choice(len(errors), most, replace=False)
@@ -81,8 +90,8 @@ def unevenness(
     else:
         some = np.arange(len(errors))
     squares = errors[some] ** 2
-    table = np.vstack([squares, covariates(some)])
-    if table[1].std() < FLAT * rmse:
+    table = np.vstack([squares, part.covariates(some)])
+    if table[1].std() < FLAT * part.figure("rmse"):
         table[1] = 0
     ranks = _centred_ranks(table)
     distances = np.abs(ranks[1:])
@@ -98,7 +107,7 @@ def unevenness(
 
 
 def _ratio_of_thirds(squares: np.ndarray, shape: np.ndarray) -> float:
-    """The typical error where the shape is highest, over that where it is lowest."""
+    """Divide the typical error where the shape is highest by that where it is lowest."""
     low, high = np.quantile(shape, [1 / 3, 2 / 3])
     if low == high:  # most rows have one value
         low = high = 0.0
@@ -107,7 +116,7 @@ def _ratio_of_thirds(squares: np.ndarray, shape: np.ndarray) -> float:
 
 
 def _centred_ranks(table: np.ndarray) -> np.ndarray:
-    """Along each line, with equal values sharing a rank. SciPy's ``rankdata`` takes several times as long."""
+    """Rank each line, with equal values sharing a rank. SciPy's ``rankdata`` takes several times as long."""
     length = table.shape[1]
     line_starts = np.arange(0, table.size, length)[:, None]
     order = (table.argsort(1) + line_starts).ravel()
@@ -119,3 +128,75 @@ def _centred_ranks(table: np.ndarray) -> np.ndarray:
     ranks = np.empty(table.size)
     ranks[order] = np.repeat((bounds[:-1] + bounds[1:]) / 2, bounds[1:] - bounds[:-1])
     return ranks.reshape(table.shape) - (line_starts + length / 2)
+
+
+def uneven_noise(part: Part) -> Outcome:
+    found = part.once(unevenness_of)
+    if found is None:
+        return Unchecked(
+            "whether the noise is even, as the independent values are too few or their number is not known"
+        )
+    if not found.is_found:
+        if patchy := _uneven_between_folds(part):
+            return patchy
+        no_inputs = Unchecked("whether the noise changes along the inputs, as the result does not hold them")
+        return no_inputs if part.provenance.inputs is None else None
+    name = covariate_name(part, found.column)
+    high, low = (
+        (f"at the ends of {name}", "in its middle") if found.is_curved else (f"where {name} is high", "where it is low")
+    )
+    if found.ratio < 1:
+        high, low = (
+            (f"in the middle of {name}", "at its ends")
+            if found.is_curved
+            else (f"where {name} is low", "where it is high")
+        )
+    text = (
+        f"The noise is uneven: for their intervals, the errors are {max(found.ratio, 1 / found.ratio):.1f} times as "
+        f"large {high} as {low}, so intervals of the right width on average are wrong in both places."
+    )
+    if not part.evidence.inner.predictive.is_normal:
+        return Finding("uneven_noise", text, for_a_gp(part.provenance, OTHER_LIKELIHOOD))
+    is_raw = part.held.predictive.is_normal
+    grows = found.column == PREDICTION and found.grows_with_prediction
+    if (grows and is_raw and part.targets.min() > 0) or "skewed" in part.flags:
+        return Finding("uneven_noise", text, take_logarithms(part.provenance))
+    remedy = (
+        "Give each row its own noise with a FixedNoiseGaussianLikelihood, such as the mean squared residual of the "
+        f"rows that are nearest to it in {'their predictions' if found.column == PREDICTION else name}, and fit again."
+    )
+    return Finding("uneven_noise", text, change_to_model(part.provenance, remedy))
+
+
+def _uneven_between_folds(part: Part) -> Finding | None:
+    inner = part.evidence.inner
+    if inner.joint is None or inner.cells.tasks or part.once(group_effect_of):
+        return None
+    ratio = _ratio_between_folds(to_numpy(part.evidence.fold_tests.statistic[part.member]), inner.layout.sizes)
+    if ratio is None:
+        return None
+    return Finding(
+        "uneven_noise",
+        f"The noise or the roughness is uneven: for their intervals, the errors are {ratio:.1f} times as large in the "
+        "roughest folds as in the smoothest, so one variance cannot serve them all.",
+        "Fit a model of its own to each kind of fold, as result.fold_chi_square() tells them apart.",
+    )
+
+
+def covariate_name(part: Part, column: int) -> str:
+    columns = part.provenance.caller.names.columns
+    if column == PREDICTION:
+        return "the prediction"
+    return f"input {column}" if columns is None else f"'{label_text(columns[column])}'"
+
+
+UNEVEN_NOISE = Check(
+    "uneven_noise",
+    uneven_noise,
+    when=f"the size of the errors clearly changes (p < {FALSE_ALARMS}, by a factor above {LEAST_RATIO}) with the "
+    "prediction or an input, or from fold to fold",
+    then="give each row its own noise, model the logarithm, or fit the parts apart",
+    subject="the evenness of the noise",
+    applies=for_intervals,
+    explains=("outlying_folds", "correlated"),
+)

@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, c
 from torch import Tensor
 from torch.distributions import ExpTransform
 
-from ..advice.findings import flattered
+from ..advice.flattered import flattered
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..cross_validation import Request, assess_fit
 from ..fitted import Fitted, fit

@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..advice.evidence import Part
-from ..advice.findings import covariate_name
-from ..advice.uneven_noise import PREDICTION
+from ..advice.uneven_noise import PREDICTION, covariate_name, unevenness_of
 from ..results.result import CVResult, evidence_of
 from .common import BLUE, ORANGE, Batch, axes, by_task, dots, legend_below, literal, record_of, thinned
 
@@ -62,19 +61,25 @@ def error_size(
 
 
 def most_uneven(result: CVResult, batch: Batch, task: int | None) -> Part:
-    """Among the tasks asked for."""
+    """Find the task, among those asked for, in which the size of the errors changes most clearly."""
     record_of(result)
     by_task(result, result.quantile_residuals(), batch, task)  # which checks all three
     index = () if batch is None else batch if isinstance(batch, tuple) else (batch,)
     evidence = evidence_of(result)
     tasks = sorted({part.task for part in evidence.parts}) if task is None else [task]
     parts = [Part(evidence, index, own) for own in tasks]
-    return min(parts, key=lambda part: np.inf if part.unevenness is None else part.unevenness.p_value)
+    return min(parts, key=_p_value)
+
+
+def _p_value(part: Part) -> float:
+    found = part.once(unevenness_of)
+    return np.inf if found is None else found.p_value
 
 
 def _column(part: Part, against: object) -> int:
     if against is None:
-        return PREDICTION if part.unevenness is None else part.unevenness.column
+        found = part.once(unevenness_of)
+        return PREDICTION if found is None else found.column
     names = list(part.provenance.caller.names.columns or ())
     count = 0 if part.provenance.inputs is None else part.provenance.inputs.shape[-1]
     if isinstance(against, str) and against in ("prediction", *names):

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
+from ..advice.uneven_noise import unevenness_of
 from ..aliases import CoordinatesLike
 from ..held_out.predictive import Unavailable
 from ..models.inputs import columns_of, is_frame
@@ -65,7 +66,7 @@ def panel(
     else:
         predictions(result, batch=batch, task=task, ax=each[0])
         qq(result, batch=batch, ax=each[1])
-        found = most_uneven(result, batch, task).unevenness
+        found = most_uneven(result, batch, task).once(unevenness_of)
         (error_size if found is not None and found.is_found else coverage)(result, batch=batch, task=task, ax=each[2])
     _across_folds(result, batch, task, each[3])
     if places is not None:

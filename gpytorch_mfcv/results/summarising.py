@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..advice.checks import Report, run_checks
 from ..advice.evidence import MOST_CHECKED, Evidence, Part
+from ..advice.no_skill import has_clear_gain
 from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
 from ..scores.figures import FIGURES
@@ -64,7 +65,7 @@ def summarise(held: HeldOut, level: float, worst: int) -> Summary:
 
 
 def _advice(evidence: Evidence, report: Report, errors: Tensor) -> str:
-    """A line for each finding, and then the size of the errors. Only a clean result gets any praise."""
+    """Write a line for each finding, and then the size of the errors. Only a clean result gets any praise."""
     lines = []
     remedies = set()
     for finding in report.findings:
@@ -107,24 +108,24 @@ def _on_skill(part: Part) -> str:
     skill = part.figure("skill")
     if math.isnan(skill):
         return ""
-    doubt = "" if part.has_clear_gain else ", though these folds cannot show that this is more than chance"
+    doubt = "" if has_clear_gain(part) else ", though these folds cannot show that this is more than chance"
     return f"The squared error is {share(skill)} less than that of predicting {part.evidence.baseline.name}{doubt}."
 
 
 def _on_intervals(part: Part) -> str:
-    """With how much the data could have shown."""
+    """Say how many targets the intervals hold, and how small a fault these folds could have found."""
     if part.held.has_classes:
         return ""
     level = part.evidence.level
-    held = f"The {100 * level:g}% intervals hold {share(part.figure('coverage'))} of the targets"
+    opening = f"The {100 * level:g}% intervals hold {share(part.figure('coverage'))} of the targets"
     count = part.independent_values
     if count is None:
-        return f"{held}."
+        return f"{opening}."
     margin = 2 * math.sqrt(level * (1 - level) / count)
     unnoticed = math.sqrt(scipy.special.gammainccinv(count / 2, TOO_LARGE) / (count / 2))
     folds = np.count_nonzero(part.held.layout.sizes)
     return (
-        f"{held}. With {folds:,} fold{'s' if folds > 1 else ''} like these, a right model would give about "
+        f"{opening}. With {folds:,} fold{'s' if folds > 1 else ''} like these, a right model would give about "
         f"{max(level - margin, 0):.0%} to {min(level + margin, 1):.0%}, and errors {max(unnoticed, 1.03):.2f} times "
         "the predicted size would go unnoticed half the time."
     )
@@ -159,7 +160,7 @@ def note_on_mask(held: HeldOut) -> list[str]:
 
 
 def _worst_folds(held: HeldOut, tests: ChiSquare | None, count: int) -> Tensor:
-    """Empty folds come last."""
+    """Number the worst folds of each batch member, from the worst. Empty folds come last."""
     layout = held.layout
     sizes = layout.sizes
     count = min(count, int(np.count_nonzero(sizes)))
@@ -178,7 +179,7 @@ def _worst_folds(held: HeldOut, tests: ChiSquare | None, count: int) -> Tensor:
 
 
 def describe(held: HeldOut) -> str:
-    """One line."""
+    """Describe the predictions in one line."""
     evidence = Evidence(held)
     parts = [summary_tables.extent(held)]
     if held.has_classes:

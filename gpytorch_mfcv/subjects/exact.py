@@ -145,14 +145,13 @@ class Exact(Subject):
         trend = repr(self.trend) if isinstance(self.trend, str) else "trend"
         arguments = [f"trend={trend}"] * (self.trend is not None)
         arguments += [f"neighbors={self.neighbors}"] * (self.neighbors is not None)
-        series = reading.user_target().clone()
-        has_seen_level = self.trend is None and ((is_free and has_free_mean(model)) or _is_centred(series))
+        learns_level = has_free_mean(model) or hasattr(model, "outcome_transform") or not is_free
         return Provenance(
             caller,
-            series,
+            reading.user_target().clone(),
             input_columns(reading.inputs, reading.data.cells.rows, batch),
             free_numbers=is_free * round(fitted_numbers(model) / members),
-            level="fitted" if has_seen_level else "per fold",
+            level="per fold" if self.trend is not None else "fitted" if learns_level else "fixed",
             arguments=(*arguments, *(f"{name}={name}" for name in reading.kwargs)),
             factors=None if reading.kwargs or caller.holds == "estimator" else factor_range(model),
             is_ensemble=transforms.is_ensemble(model),
@@ -166,12 +165,6 @@ class Exact(Subject):
         self_check.report(ratio, neighbors)
         units = reading.units_at(mean, reading.transformed(new))
         return Normal(mean, variance) if units is None else Normal(mean, variance).affine(*units)
-
-
-def _is_centred(targets: Tensor) -> bool:
-    """As they are once the mean of all rows has been taken from them."""
-    values = targets.nan_to_num(0.0)
-    return bool(values.mean().abs() < 1e-5 * values.abs().mean())
 
 
 def _strata(reading: Reading) -> Tensor:

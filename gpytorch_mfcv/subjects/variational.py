@@ -136,7 +136,7 @@ class Variational(Subject):
             inputs.row_likelihood.target.to(inputs.dtype, copy=True),
             input_columns(inputs.inputs, len(inputs.target), torch.Size()),
             free_numbers=fitted_numbers(self.model, inputs.likelihood),
-            level="fitted" if has_free_mean(self.model) else "per fold",
+            level="fitted" if has_free_mean(self.model) else "fixed",
             arguments=inputs.arguments,
             notes=tuple(inputs.notes),
         )

@@ -16,6 +16,7 @@ from torch.distributions import AffineTransform, ExpTransform, Normal, PowerTran
 
 import gpytorch_mfcv
 from gpytorch_mfcv import Folds, Informative, compare, cross_validate, fit, fold_residuals
+from gpytorch_mfcv.advice.group_effect import group_effect_of
 from gpytorch_mfcv.advice.uneven_noise import _centred_ranks
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 from gpytorch_mfcv.results.ranking import rows_in
@@ -141,7 +142,7 @@ def test_forecasts_are_held_neither_to_the_mean_of_the_future_nor_to_the_rules_o
     repeated = sampled_gp(day[:, None] // 4, matern(30.0))
     assert evidence_of(cross_validate(repeated, Folds.forecasts(day // 4, 8))).independent_share == 0.25
     assert evidence_of(cross_validate(smooth, Folds.blocks(day, 30))).independent_share < 0.2
-    assert evidence_of(result).parts[0].group_effect is None
+    assert group_effect_of(evidence_of(result).parts[0]) is None
 
 
 def test_classes_that_belong_to_whole_sites_count_as_few():
@@ -151,19 +152,33 @@ def test_classes_that_belong_to_whole_sites_count_as_few():
     assert "flattered" in result.summary().flags
 
 
-@pytest.mark.parametrize("level", ["fitted", "centred", "trend", "known"])
+@pytest.mark.parametrize("level", ["fitted", "centred", "rounded", "nearly centred", "trend"])
 def test_a_level_that_has_seen_the_held_out_sites_is_no_skill(level):
     """Without a site, the mean of k sites errs k / (k - 1) times as much at it."""
     site = torch.arange(12).repeat_interleave(10)
     y = torch.randn(12)[site] + 0.1 * torch.randn(120)
-    y = y - y.mean() + {"fitted": 1e5, "known": 0.01}.get(level, 0)
+    y = y - y.mean() + {"fitted": 1e5, "nearly centred": 0.01}.get(level, 0)
+    y = y.round(decimals=1) if level == "rounded" else y
     mean = means.ConstantMean().initialize(constant=1e5) if level == "fitted" else means.ZeroMean()
     model = GP(100.0 * site[:, None], y, likelihoods.GaussianLikelihood(), mean, matern())
     result = cross_validate(model, site, "constant" if level == "trend" else None)
     summary = pickle.loads(pickle.dumps(result.unstandardize(3.0, 2.0))).summary()
     assert summary.skill.item() == pytest.approx(0 if level == "trend" else 1 - (11 / 12) ** 2, abs=0.002)
-    assert ("no_skill" in summary.flags) == (level != "known") == ("no_skill" in compare({"a": result}).flags)
-    assert ("one constant for all rows" in summary.advice) == (level in ("fitted", "centred"))
+    assert "no_skill" in summary.flags
+    assert "no_skill" in compare({"a": result}).flags
+    assert ("one constant for all rows" in summary.advice) == (level != "trend")
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.45])
+def test_the_trend_that_is_advised_for_a_fixed_level_shows_whether_there_is_skill(slope):
+    site = torch.arange(12).repeat_interleave(10)
+    x = torch.randn(120, 1)
+    y = torch.randn(12)[site] + slope * x[:, 0] + 0.1 * torch.randn(120)
+    kernel = kernels.LinearKernel().initialize(variance=1e-9 + slope / 2000)
+    model = GP(x, y - y.mean(), likelihoods.GaussianLikelihood(), means.ZeroMean(), kernel)
+    trend = re.search(r'give it trend="(\w+)"', cross_validate(model, site).summary().advice)[1]
+    skill = cross_validate(model, site, trend).summary().skill
+    assert skill > 0.005 if slope else abs(skill) < 1e-6
 
 
 def test_the_refit_that_is_advised_for_a_doubtful_skill_shows_that_there_is_none():

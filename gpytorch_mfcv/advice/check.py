@@ -1,0 +1,60 @@
+"""What a check is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+from ..held_out.record import HeldOut
+from ..runtime.advice import Finding
+from .evidence import Part
+
+
+class Unchecked(NamedTuple):
+    """What could not be checked, and why."""
+
+    text: str
+
+
+Outcome = Finding | Unchecked | None
+
+
+def for_all(held: HeldOut) -> bool:
+    return True
+
+
+def for_numbers(held: HeldOut) -> bool:
+    return not held.has_classes
+
+
+def for_intervals(held: HeldOut) -> bool:
+    return held.has_intervals
+
+
+def for_classes(held: HeldOut) -> bool:
+    return held.has_classes
+
+
+class Check(NamedTuple):
+    """One thing that a summary checks.
+
+    Attributes:
+        flag: The code that a program tests for.
+        run: The test. Without one, the finding can only come from the route or the fit.
+        when, then: The manual's words for when the flag is raised, and for what to do.
+        subject: What a summary says that it has checked, if anything.
+        applies: Whether some predictions have what it needs.
+        scope: A check of the "model" is made once, and the others for each batch member and task.
+        ranked: Whose findings a ranking reports. If the "best" has a finding, the others are checked too.
+        explains: The flags that are left out when this one is raised, as it is their likely cause.
+    """
+
+    flag: str
+    run: Callable[[Part], Outcome] | None
+    when: str
+    then: str
+    subject: str = ""
+    applies: Callable[[HeldOut], bool] = for_all
+    scope: Literal["model", "part"] = "part"
+    ranked: Literal["all", "best", "none"] = "none"
+    explains: tuple[str, ...] = ()

@@ -1,0 +1,26 @@
+"""Whether the errors within folds go together as the model expects."""
+
+from __future__ import annotations
+
+from ..runtime.advice import Finding
+from .check import Check, Outcome, for_intervals
+from .error_sizes import sizes_of
+from .evidence import Part
+from .remedies import for_a_gp
+
+
+def correlated(part: Part) -> Outcome:
+    if part.once(sizes_of).intervals != "correlated":
+        return None
+    found = "The errors within folds do not go together as the model expects."
+    remedy = "Try a rougher kernel, or one with a term for each group."
+    return Finding("correlated", found, for_a_gp(part.provenance, remedy))
+
+
+CORRELATED = Check(
+    "correlated",
+    correlated,
+    when="many folds fail their test, although each interval is of the right width",
+    then="change the kernel",
+    applies=for_intervals,
+)

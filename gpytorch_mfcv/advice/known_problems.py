@@ -1,0 +1,32 @@
+"""The findings that need no test, since the route or the fit has reported them."""
+
+from __future__ import annotations
+
+from ..held_out.provenance import TUNED
+from ..held_out.record import HeldOut
+from ..runtime.advice import Finding
+from .check import Check
+from .remedies import FITTED_REFIT
+
+
+def known_findings(held: HeldOut) -> list[Finding]:
+    findings = [problem.finding() for problem in held.route.problems]
+    if held.provenance.caller.is_tuned:
+        findings.append(Finding("flattered", TUNED, f"Assess it on other folds, or call {FITTED_REFIT}."))
+    return findings
+
+
+APPROXIMATE = Check(
+    "approximate",
+    None,
+    when="the neighbours, or your variational distribution, are far from the exact answer",
+    then="take more neighbours, or call `fit`",
+    ranked="all",
+)
+POOR_FIT = Check(
+    "poor_fit",
+    None,
+    when="the fit of some fold did not converge, ended flat or was held back by a bound",
+    then="do as its warning says",
+    ranked="all",
+)

@@ -1,0 +1,20 @@
+"""Whether the folds score one class alone."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..runtime.advice import Finding
+from .check import Check, Outcome, for_classes
+from .evidence import Part
+
+
+def one_class(part: Part) -> Outcome:
+    if np.ptp(part.pick(part.held.target)):
+        return None
+    return Finding("one_class", "These folds score one class alone.", "Assess on folds that hold the others too.")
+
+
+ONE_CLASS = Check(
+    "one_class", one_class, when="the folds score one class alone", then="choose other folds", applies=for_classes
+)

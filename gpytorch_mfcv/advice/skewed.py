@@ -1,0 +1,52 @@
+"""Whether the targets would be better modelled by their logarithms."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..runtime.advice import Finding
+from .check import Check, Outcome, Unchecked
+from .evidence import Part
+from .remedies import take_logarithms
+from .uneven_noise import unevenness_of
+
+SKEW, SKEW_OF_THE_BULK, SKEW_OF_ERRORS = 1.0, 0.5, 0.7
+FEW_TARGETS = 20
+
+
+def skewed(part: Part) -> Outcome:
+    targets = part.targets
+    if not targets.min() > 0 or _skewness(targets) < SKEW:
+        return None
+    if len(targets) < FEW_TARGETS:
+        return Unchecked("whether the targets are skewed, as they are too few")
+    # A few wild rows are outliers, and a tall peak with even noise needs no logarithm.
+    bulk = targets[targets <= np.quantile(targets, 0.98, method="lower")]
+    unevenness = part.once(unevenness_of)
+    grows = unevenness is not None and unevenness.grows_with_prediction
+    errors_show_it = grows or _skewness(part.pick(part.held.residuals)) > SKEW_OF_ERRORS
+    before, after = _skewness(targets), _skewness(np.log(targets))
+    if not (abs(after) < before / 2 and _skewness(bulk) > SKEW_OF_THE_BULK and errors_show_it):
+        return None
+    found = (
+        f"The targets are positive with a long upper tail, which their logarithms lack (the skewness falls from "
+        f"{before:.1f} to {after:.1f})."
+    )
+    return Finding("skewed", found, take_logarithms(part.provenance))
+
+
+def _skewness(values: np.ndarray) -> float:
+    centred = values - values.mean()
+    squares = centred * centred
+    return float(squares @ centred / len(values) / max(squares.mean() ** 1.5, 1e-300))
+
+
+SKEWED = Check(
+    "skewed",
+    skewed,
+    when=f"the targets are positive with a skewness above {SKEW:g}, which logarithms halve, and the errors show it too",
+    then="model their logarithm",
+    subject="the skew of the targets",
+    applies=lambda held: held.predictive.is_normal,
+    explains=("group_effect", "outlying_folds", "correlated", "too_narrow", "too_wide"),
+)
