@@ -104,9 +104,9 @@ class Fitted(Fit):
                 imply ``observation_noise=True``.
 
         Returns:
-            The posterior or, with neighbours and for a variational model's observations, the mean and the variance of
-            each point. It is that of the model as it is now, and a warning says if that has changed since the fit,
-            other than by :func:`rescale`.
+            The posterior or, with neighbours and for a variational model's observations, the distribution of each
+            point on its own. It is that of the model as it is now, and a warning says if that has changed since the
+            fit, other than by :func:`rescale`.
         """
         if not subject_of(self.model).takes_values_of_new_rows:
             refuse(per_row, "predict of an exact model's fit")

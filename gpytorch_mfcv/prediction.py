@@ -12,7 +12,7 @@ from .aliases import ArrayLike, InputsLike, TrendLike
 from .held_out.predictive import Predictive
 from .models.keywords import check_keywords, plain_flag, unstated
 from .models.reading import Reading, check_readable
-from .results.marginals import Marginals
+from .results.marginals import Marginals, marginals_of
 from .routes.exact.universal_kriging import Coefficients, Kriging
 from .routes.neighbors.rule import Neighbors
 from .runtime.advice import warn
@@ -72,7 +72,7 @@ def predict(
         **kwargs: Passed to the likelihood for the training rows, such as ``noise=``.
 
     Returns:
-        The posterior in the units of the targets or, with ``neighbors``, the mean and the variance of each point.
+        The posterior in the units of the targets or, with ``neighbors``, the distribution of each point on its own.
 
     Example:
         >>> import torch
@@ -96,9 +96,7 @@ def predict(
             "predict adds a linear trend unless told otherwise, whereas cross_validate and the loss add none: write "
             "trend=None for the model as it is, or the trend that it was trained and assessed with"
         )
-    if not isinstance(prediction, Predictive):
-        return prediction
-    return Marginals(prediction.mean, prediction.variance, prediction.probabilities)
+    return marginals_of(prediction) if isinstance(prediction, Predictive) else prediction
 
 
 @full_precision

@@ -108,6 +108,20 @@ class Encoding:
             self._coded.append(column)
         return self.width + self._coded.index(column)
 
+    def state(self) -> dict[str, Any]:
+        """Give plain data, whose keys and columns are part of the stored format."""
+        coded = [self.columns.index(column) for column in self._coded]
+        return {"frame_names": self._frame_names, "columns": list(map(tuple, self.columns)), "coded": coded}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Encoding:
+        encoding = cls.__new__(cls)
+        encoding._frame_names = state["frame_names"]
+        encoding.columns = [Column(*fields) for fields in state["columns"]]
+        encoding.width = sum(len(column.places) for column in encoding.columns)
+        encoding._coded = [encoding.columns[number] for number in state["coded"]]
+        return encoding
+
     def ordered(self, x: Any) -> Any:
         return in_order(x, self._frame_names, "X")
 

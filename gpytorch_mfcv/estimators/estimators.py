@@ -23,14 +23,18 @@ from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..cross_validation import Request, assess_fit
 from ..fitted import Fitted, fit
 from ..held_out.categorical import Categorical
+from ..held_out.normal import Normal
+from ..held_out.predictive import Predictive, check_level
 from ..held_out.provenance import Caller, Names
+from ..held_out.warped import Warped
 from ..models.inputs import column_names
 from ..models.keywords import plain_flag
 from ..models.trend import DEGREES
+from ..results.marginals import Marginals, marginals_of
 from ..results.result import CVResult, as_classifier, evidence_of
 from ..routes.neighbors.rule import Neighbors, describe
 from ..runtime.host import to_numpy
-from ..scores.figures import interval_width
+from ..storage import formats
 from .columns import Encoding, Table, refuse_missing
 from .model import Polynomial, TableGP, kernel_for, scaled_columns
 
@@ -73,6 +77,18 @@ class _Estimator(BaseEstimator):
             result = as_classifier(assess_fit(self.fitted_, Request(result.folds, None, None, caller), True, None))
         return result
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_encoding" in state:
+            state["_encoding"] = self._encoding.state()
+        return formats.stamped(state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = formats.opened(state, "estimator")
+        if "_encoding" in state:
+            state["_encoding"] = Encoding.from_state(state["_encoding"])
+        super().__setstate__(state)
+
     def _read(self, X: ArrayLike, y: ArrayLike) -> tuple[Table, Encoding, np.ndarray]:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
@@ -105,7 +121,7 @@ class _Estimator(BaseEstimator):
 
     @torch.no_grad()
     def _predictions(self, X: ArrayLike, with_noise: bool) -> tuple[Tensor, Tensor]:
-        """The means and the variances."""
+        """Predict the means and the variances, on the model's own scale."""
         check_is_fitted(self)
         table = Table.of(X, 1, self)
         validate_data(self, X, skip_check_array=True, reset=False)
@@ -235,11 +251,9 @@ class GPRegressor(RegressorMixin, _Estimator):
         Returns:
             The means in the units of the targets, ``(rows,)``, or those and the standard deviations.
         """
-        mean, variance = map(to_numpy, self._predictions(X, with_noise=True))
-        if self._is_log:
-            mean = np.exp(mean + variance / 2)
-            variance = np.expm1(variance) * mean**2
-        return (mean, np.sqrt(variance)) if return_std else mean
+        predictive = self._predictive(X)
+        mean = to_numpy(predictive.mean)
+        return (mean, to_numpy(predictive.variance.sqrt())) if return_std else mean
 
     def predict_interval(self, X: ArrayLike, level: float = 0.95) -> np.ndarray:
         """Give a central interval for a new observation of each row.
@@ -251,10 +265,24 @@ class GPRegressor(RegressorMixin, _Estimator):
         Returns:
             The lower and the upper ends in the units of the targets, ``(rows, 2)``.
         """
-        width = interval_width(level)
-        mean, variance = map(to_numpy, self._predictions(X, with_noise=True))
-        ends = mean[:, None] + np.sqrt(variance)[:, None] * [-width, width]
-        return np.exp(ends) if self._is_log else ends
+        check_level(level)
+        return to_numpy(torch.stack(self._predictive(X).interval(level), -1))
+
+    def predict_distribution(self, X: ArrayLike) -> Marginals:
+        """Give the whole distribution of a new observation of each row.
+
+        Args:
+            X: A table with the columns of the fit.
+
+        Returns:
+            The distributions in the units of the targets, with their intervals, quantiles and log densities as
+            tensors. Under ``transform="log"`` they are log-normal.
+        """
+        return marginals_of(self._predictive(X))
+
+    def _predictive(self, X: ArrayLike) -> Predictive:
+        normal = Normal(*self._predictions(X, with_noise=True))
+        return Warped.of(normal, ExpTransform()) if self._is_log else normal
 
     def cross_validate(
         self, folds: FoldsLike = None, *, groups: LabelsLike | None = None, refit: bool | Literal["auto"] = "auto"

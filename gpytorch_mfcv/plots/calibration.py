@@ -25,6 +25,7 @@ from .common import (
     axes,
     by_task,
     dots,
+    ends_of,
     legend_below,
     line_style,
     member,
@@ -87,9 +88,10 @@ def _quantiles(count: int) -> np.ndarray:
 def predictions(
     result: CVResult, *, level: float = 0.95, batch: Batch = None, task: int | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Plot the held-out predictions against the observations, with intervals. Of very many, a sample is drawn.
+    """Plot the held-out predictions against the observations, with any intervals.
 
-    If the likelihood is not Gaussian, the observations outside their intervals are marked instead.
+    Of very many, a sample is drawn. If the errors are not Gaussian, the observations outside their intervals are
+    marked.
 
     Args:
         result: The held-out predictions.
@@ -101,30 +103,34 @@ def predictions(
     Returns:
         The axes.
     """
-    width = interval_width(level)
     is_gaussian = record_of(result).predictive.is_normal
-    figures = (result.target, result.mean, result.variance, result.quantile_residuals())
-    tables = [by_task(result, values, batch, task) for values in figures]
-    target, mean, variance, standard = (table[thinned(len(table))] for table in tables)
+    if record_of(result).has_classes:
+        raise ValueError("this plot is for numbers: for classes, use plots.reliability")
+    ends = ends_of(result, level)
+    tables = [by_task(result, values, batch, task) for values in (result.target, result.mean, *(ends or ()))]
+    target, mean, *bounds = (table[thinned(len(table))] for table in tables)
     ax = axes(ax)
-    half = width * np.sqrt(variance)
     faint = float(np.clip(6 / target.size**0.6, 0.03, 0.6))
-    for t, (y, m, h) in enumerate(zip(target.T, mean.T, half.T, strict=True)):
+    has_tasks = target.shape[1] > 1
+    for t in range(target.shape[1]):
         colour = COLOURS[t % len(COLOURS)]
-        if is_gaussian:
-            ax.vlines(y, m - h, m + h, color=colour, alpha=faint, linewidth=1, rasterized=target.size > 1000)
+        if bounds:
+            low, high = (bound[:, t] for bound in bounds)
+            ax.vlines(target[:, t], low, high, color=colour, alpha=faint, linewidth=1, rasterized=target.size > 1000)
         style: dict[str, Any] = dots(target.size) | {"marker": MARKERS[t % len(MARKERS)], "linewidths": 0, "zorder": 3}
-        ax.scatter(y, m, color=colour, label=f"task {t}" if is_gaussian else None, **style)
-    if not is_gaussian:
-        outside = np.abs(standard) > width
+        ax.scatter(target[:, t], mean[:, t], color=colour, label=f"task {t}" if has_tasks else None, **style)
+    is_marked = bool(bounds) and not is_gaussian
+    if is_marked:
+        outside = (target < bounds[0]) | (target > bounds[1])
         style = dots(target.size) | {"marker": "D", "linewidths": 0, "zorder": 3}
         ax.scatter(target[outside], mean[outside], color=RED, label="outside its interval", **style)
     centre = float(np.nanmean(target))
     ax.axline((centre, centre), slope=1, color="0.2", linewidth=1, zorder=4)
-    ax.set(xlabel="Observed", ylabel="Predicted", title=f"Held-out predictions, {100 * level:g}% intervals")
-    if not is_gaussian:
+    title = f"Held-out predictions, {100 * level:g}% intervals" if bounds else "Held-out predictions"
+    ax.set(xlabel="Observed", ylabel="Predicted", title=title)
+    if is_marked:
         legend_below(ax, 1)
-    elif target.shape[1] > 1:
+    elif has_tasks:
         ax.legend(loc="upper left", frameon=False)
     return ax
 
@@ -198,7 +204,7 @@ def correlation(result: CVResult, *, batch: Batch = None, task: int | None = Non
 
 
 def fold_tests(result: CVResult, *, batch: Batch, ax: Axes) -> Axes:
-    """The p-values of the folds, which are uniform under the model."""
+    """Plot the p-values of the folds, which are uniform under the model."""
     test = result.fold_chi_square()
     p_values = member(result, test.p_value, batch)[to_numpy(test.dof) > 0]
     ax.hist(p_values, 10, range=(0, 1), color=BLUE)
@@ -209,7 +215,7 @@ def fold_tests(result: CVResult, *, batch: Batch, ax: Axes) -> Axes:
 
 
 def fold_scores(result: CVResult, *, ax: Axes) -> Axes:
-    """The mean log score of each fold, for a result with no batch that has no test of its folds."""
+    """Plot the mean log score of each fold, for a result with no batch that has no test of its folds."""
     layout = held_out_of(result).layout
     scores = to_numpy(layout.sum_by_fold(held_out_of(result).predictive.log_density())) / layout.sizes
     some = thinned(len(scores))

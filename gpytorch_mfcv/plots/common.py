@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import offset_copy
 from torch import Tensor
 
+from ..held_out.predictive import Unavailable, check_level
 from ..held_out.record import HeldOut
 from ..results.result import CVResult, held_out_of
 from ..runtime.host import to_numpy
@@ -89,6 +90,15 @@ def one_task(result: CVResult, values: Tensor, batch: Batch, task: int | None) -
     if table.shape[1] > 1:
         raise ValueError(f"this plot shows one of the {table.shape[1]} tasks: pick it, as in task=0")
     return table[:, 0]
+
+
+def ends_of(result: CVResult, level: float) -> tuple[Tensor, Tensor] | None:
+    """Give the ends of the central intervals, if the predictions have them."""
+    check_level(level)
+    try:
+        return result.interval(level) if record_of(result).has_intervals else None
+    except Unavailable:  # a stored result may have lost its likelihood
+        return None
 
 
 def present(table: np.ndarray) -> np.ndarray:

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from ..aliases import CoordinatesLike
 from ..results.result import CVResult, series_of
 from ..runtime.host import to_numpy
-from ..scores.figures import interval_width
-from .common import BLUE, ORANGE, RED, Batch, dots, legend_below, member, one_task, record_of, thinned
+from .common import BLUE, ORANGE, RED, Batch, dots, ends_of, legend_below, member, one_task, thinned
 from .places import name_axis, read_places, shown
 
 MOST_BANDS = 200
@@ -27,8 +26,8 @@ def forecasts(
 ) -> Axes:
     """Plot the series with its held-out predictions and their intervals, and mark the observations outside them.
 
-    A fold of consecutive times gets a band. Where rows share a time or folds are scattered, each row gets a bar. If
-    the likelihood is not Gaussian, there are only the predictions and the marks.
+    A fold of consecutive times gets a band. Where rows share a time or folds are scattered, each row gets a bar.
+    Classes and point predictions have no intervals.
 
     Args:
         result: The held-out predictions.
@@ -41,15 +40,14 @@ def forecasts(
     Returns:
         The axes.
     """
-    width = interval_width(level)
-    held = record_of(result)
+    ends = ends_of(result, level)
     places = read_places(time, result.folds.n, "time")
     if len(places.columns) != 1:
         raise ValueError(f"time must be one number or date for each row, but it has {len(places.columns)} columns")
     times = shown(places)[:, 0]
     when = times[to_numpy(result.index)]
     mean = one_task(result, result.mean, batch, task)
-    half = width * np.sqrt(one_task(result, result.variance, batch, task)) if held.predictive.is_normal else None
+    bounds = None if ends is None else np.stack([one_task(result, end, batch, task) for end in ends])
     series = member(result, series_of(result), batch)[:, task or 0]
     if ax is None:
         ax = pyplot.subplots(figsize=(8, 4.2), layout="constrained")[1]
@@ -59,13 +57,13 @@ def forecasts(
     runs = _runs(when, to_numpy(result.fold), np.unique(times))
     labels = ("predicted", f"{100 * level:g}% interval")
     if runs is None:
-        _bars(ax, when, mean, half, labels)
+        _bars(ax, when, mean, bounds, labels)
     else:
-        _bands(ax, [run[~np.isnan(mean[run])] for run in runs], when, mean, half, labels)
-    if held.has_intervals:
-        (outside,) = np.nonzero(np.abs(one_task(result, result.quantile_residuals(), batch, task)) > width)
-        outside = outside[thinned(len(outside))]
+        _bands(ax, [run[~np.isnan(mean[run])] for run in runs], when, mean, bounds, labels)
+    if bounds is not None:
         target = one_task(result, result.target, batch, task)
+        (outside,) = np.nonzero((target < bounds[0]) | (target > bounds[1]))
+        outside = outside[thinned(len(outside))]
         ax.scatter(
             when[outside], target[outside], color=RED, marker="D", linewidths=0, label="outside", zorder=4, **size
         )
@@ -76,7 +74,7 @@ def forecasts(
 
 
 def _runs(when: np.ndarray, fold: np.ndarray, times: np.ndarray) -> list[np.ndarray] | None:
-    """The entries in runs of consecutive times, or ``None`` if those are too short or too many for bands."""
+    """Split the entries into runs of consecutive times, unless those are too short or too many for bands."""
     order = np.lexsort((when, fold))
     if np.bincount(fold).max() == 1:  # one step at a time, so the folds join up
         order = np.argsort(when, kind="stable")
@@ -93,21 +91,21 @@ def _bands(
     runs: list[np.ndarray],
     when: np.ndarray,
     mean: np.ndarray,
-    half: np.ndarray | None,
+    bounds: np.ndarray | None,
     labels: tuple[str, str],
 ) -> None:
     for i, run in enumerate(runs):
         colour = (BLUE, ORANGE)[i % 2]  # so that neighbouring folds can be told apart
         line, band = labels if i == 0 else (None, None)
         ax.plot(when[run], mean[run], color=colour, linewidth=1.3, label=line)
-        if half is not None:
-            low, high = mean[run] - half[run], mean[run] + half[run]
+        if bounds is not None:
+            low, high = bounds[:, run]
             ax.fill_between(when[run], low, high, color=colour, alpha=0.25, linewidth=0, label=band)
 
 
-def _bars(ax: Axes, when: np.ndarray, mean: np.ndarray, half: np.ndarray | None, labels: tuple[str, str]) -> None:
+def _bars(ax: Axes, when: np.ndarray, mean: np.ndarray, bounds: np.ndarray | None, labels: tuple[str, str]) -> None:
     some = thinned(len(when))
     ax.scatter(when[some], mean[some], color=BLUE, marker="_", label=labels[0], **dots(len(when)))
-    if half is not None:
-        low, high = (mean - half)[some], (mean + half)[some]
+    if bounds is not None:
+        low, high = bounds[:, some]
         ax.vlines(when[some], low, high, color=BLUE, alpha=0.25, label=labels[1], rasterized=len(some) > 1000)

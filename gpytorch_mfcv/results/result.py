@@ -161,6 +161,20 @@ class CVResult:
             raise ValueError("the criterion returned NaN (missing cells of a multitask target are NaN: use nansum)")
         return value
 
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """Give a central interval for each held-out observation, from its predicted distribution.
+
+        Classes and point predictions have none.
+
+        Args:
+            level: The probability of each interval. That of a count includes its ends, and so holds at least this.
+
+        Returns:
+            The lower and the upper ends, each ``(..., t)``.
+        """
+        low, high = self._judged.predictive.interval(level)
+        return self._shaped(low), self._shaped(high)
+
     def standardized(self) -> Tensor:
         """Divide each residual by its standard deviation.
 

@@ -14,6 +14,7 @@ State = dict[str, Any]
 FORMAT = 5
 # Results and summaries of format 1 were no plain data. ``format_1`` turns them into format 2.
 OLDEST = {"folds": 1}
+UNNUMBERED = ("prediction", "estimator")  # until format 5
 # For each format, the migrations that lead to it. An object that has none there is stored as it was before.
 UPGRADES = {4: to_format_4.UPGRADES, 5: to_format_5.UPGRADES}
 
@@ -35,7 +36,7 @@ def plain(value: Any) -> Any:
 
 def opened(state: State, what: str) -> State:
     """Bring a stored state up to the present format, and drop its number. ``what`` names the kind of object."""
-    number = state.get("format")
+    number = state.get("format", 4 if what in UNNUMBERED else None)
     if not isinstance(number, int) or number not in range(OLDEST.get(what, 2), FORMAT + 1):
         raise ValueError(
             f"this {what} object was saved in format {number!r}, which this release does not know (its own is "

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 LOST = (
     "for predictions that were stored without their likelihood or transform, or whose class cannot be imported here: "
-    "import it, or assess the model again"
+    "import it, or make them again from the model"
 )
 
 

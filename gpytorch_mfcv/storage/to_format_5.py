@@ -85,4 +85,28 @@ def _fit(state: State) -> State:
     return {("_keywords" if name == "_variational" else name): value for name, value in state.items()}
 
 
-UPGRADES: dict[str, Callable[[State], State]] = {"result": _result, "fit": _fit}
+def _prediction(state: State) -> State:
+    """Two moments do not say whether they are those of a normal distribution, so no interval is made from them."""
+    if state.get("probabilities") is not None:
+        return {"predictive": {"kind": "categorical", "probabilities": state["probabilities"], "is_ordinal": True}}
+    numbers = {name: state[name] for name in ("mean", "variance")}
+    kinds = {"is_discrete": False, "is_location": False}
+    return {"predictive": {"kind": "under a likelihood", "numbers": numbers, "source": None} | kinds}
+
+
+def _estimator(state: State) -> State:
+    """A fitted estimator held its encoding of the columns as an object."""
+    if "_encoding" not in state:
+        return state
+    encoding = vars(state["_encoding"])
+    coded = [encoding["columns"].index(column) for column in encoding["_coded"]]
+    columns = list(map(tuple, encoding["columns"]))
+    return state | {"_encoding": {"frame_names": encoding["_frame_names"], "columns": columns, "coded": coded}}
+
+
+UPGRADES: dict[str, Callable[[State], State]] = {
+    "result": _result,
+    "fit": _fit,
+    "prediction": _prediction,
+    "estimator": _estimator,
+}

@@ -91,7 +91,7 @@ class Integrals:
         """
         peak = self._around_peak(y)
         density = self.log_density(y, peak)
-        law, weights = self._rule_for_step(peak)
+        law, weights = self._rule_for_step(peak, 4)
         at_most = distribution_function(law, y)
         if at_most is None:
             draws = self._draws()
@@ -112,7 +112,8 @@ class Integrals:
         unsure = ((rough - probability).abs() > error).nonzero().squeeze(-1)
         if len(unsure):
             narrow = self.take(unsure)
-            probability[unsure] = _averaged(*narrow._rule_for_step(narrow._around_peak(y[unsure])), y[unsure])
+            peak = narrow._around_peak(y[unsure])
+            probability[unsure] = _averaged(*narrow._rule_for_step(peak, 6), y[unsure])
         return probability
 
     def _wide_rule(self) -> tuple[Any, Tensor]:
@@ -120,9 +121,9 @@ class Integrals:
         z, log_weights = self._rule([self._column(ACROSS_FOR_MOMENTS), self._around_zero().clamp(-10, 16)], 8)
         return self._law(z), log_weights.softmax(0)
 
-    def _rule_for_step(self, peak: Tensor) -> tuple[Any, Tensor]:
+    def _rule_for_step(self, peak: Tensor, order: int) -> tuple[Any, Tensor]:
         """Give the same for P(Y ≤ y), which as a function of f falls fastest at the peak of the likelihood."""
-        z, log_weights = self._rule([self._column(ACROSS), peak.clamp(-8, 8)], 4)
+        z, log_weights = self._rule([self._column(ACROSS), peak.clamp(-8, 8)], order)
         return self._law(z), log_weights.softmax(0)
 
     def _around_peak(self, y: Tensor) -> Tensor:
