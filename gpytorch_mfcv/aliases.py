@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -20,6 +20,12 @@ class Splitter(Protocol):
     """A scikit-learn splitter, such as ``GroupKFold(5)``. A ``Folds`` is one too."""
 
     def split(self, X: np.ndarray, /) -> Iterator[tuple[np.ndarray, np.ndarray]]: ...
+
+
+class Estimator(Protocol):
+    """A scikit-learn estimator or pipeline, such as ``Ridge()``."""
+
+    def get_params(self, deep: bool = True) -> Mapping[str, object]: ...
 
 
 class Offset(Protocol):

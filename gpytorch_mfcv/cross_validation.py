@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 import torch
@@ -13,13 +13,13 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.models import AbstractModelList, ApproximateGP, ExactGP
 from torch import Tensor, nn
 
-from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
+from .aliases import ArrayLike, Estimator, FoldsLike, InputsLike, LabelsLike, TrendLike
 from .folds.checks import warn_of_mistakes
 from .folds.folds import as_folds, freeze, read_groups, rows_of
 from .held_out.provenance import Caller, Provenance, Route
 from .held_out.record import HeldOut
 from .models.inputs import read_inputs
-from .models.keywords import plain_flag, refuse
+from .models.keywords import plain_flag, refuse, unstated
 from .models.observations import Observations
 from .models.support import check_normal
 from .results.result import CVResult
@@ -33,6 +33,8 @@ from .subjects.choice import given, subject_of
 from .subjects.fit import Fit, keywords_of, unfitted, was_tuned_on
 from .subjects.recipe import Refit
 from .subjects.refit.jobs import check_jobs
+
+_NO_REFIT: bool = unstated(False)
 
 
 @overload
@@ -71,7 +73,7 @@ def cross_validate(  # type: ignore[overload-cannot-match]  # to mypy, all of GP
 
 @overload
 def cross_validate(  # type: ignore[overload-cannot-match]
-    model: nn.Module | Fit,
+    model: nn.Module | Fit | Estimator,
     folds: FoldsLike = ...,
     trend: TrendLike = ...,
     *,
@@ -88,13 +90,13 @@ def cross_validate(  # type: ignore[overload-cannot-match]
 
 @full_precision
 def cross_validate(
-    model: nn.Module | Fit,
+    model: nn.Module | Fit | Estimator,
     folds: FoldsLike = None,
     trend: TrendLike = None,
     *,
     groups: LabelsLike | None = None,
     neighbors: Neighbors | None = None,
-    refit: bool | Callable[..., object] = False,
+    refit: bool | Callable[..., object] = _NO_REFIT,
     n_jobs: int | None = None,
     progress: bool | None = None,
     data: tuple[InputsLike, ArrayLike] | None = None,
@@ -106,9 +108,14 @@ def cross_validate(
     The model may be in either mode, and is left as it was. Without ``refit``, its hyperparameters and transforms
     are taken as they are, although they have seen the held-out rows.
 
+    A scikit-learn estimator or pipeline is cloned, and fitted to each fold's training rows of ``data``. Its result has
+    classes if it has ``predict_proba``, and normal distributions if its ``predict`` takes ``return_std``. Otherwise it
+    holds point predictions, which have no intervals and no log score.
+
     Args:
         model: An ``ExactGP``, a list of them, a variational GP of one latent function, or one of BoTorch's models.
-            A :class:`Fitted` brings its own trend, neighbours and data, and ``refit=True`` then repeats its fit.
+            A :class:`Fitted` brings its own trend, neighbours and data, and ``refit=True`` then repeats its fit. Or any
+            scikit-learn estimator. One of ours that is fitted, and given no ``data``, is assessed by its own method.
         folds: Which rows are held out together: anything that :class:`Folds` takes. By default, ten random folds.
         trend: A linear model whose coefficients are estimated without each fold, as for :class:`MultiFoldCVLoss`.
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
@@ -117,9 +124,10 @@ def cross_validate(
         refit: Fit a copy of the model to each fold's training rows as :func:`fit` would, from its present values:
             so **pass a model that is not yet fitted**. Or a function that fits the copy it is given; if it
             has an argument ``rows``, that gets the indices of the training rows.
-        n_jobs: With ``refit``, how many folds joblib fits at once; -1 for every core. Results do not depend on it.
+        n_jobs: With ``refit`` or an estimator, how many folds joblib fits at once; -1 for every core. Results do not
+            depend on it.
         progress: Whether to show a progress bar. By default, one appears in a long run.
-        data: The training inputs and targets of a variational model, which does not keep them.
+        data: The inputs and targets of all rows, for a variational model or an estimator, which do not keep them.
         likelihood: The likelihood of a variational model, unless the model holds it as ``model.likelihood``.
         **kwargs: Passed to the likelihood, such as ``noise=`` or an exposure, with one value for each row.
 
@@ -140,15 +148,22 @@ def cross_validate(
         >>> bool(result.summary().rmse < y.std())
         True
     """
-    refit = plain_flag(refit)
+    stated: Any = None if refit is _NO_REFIT else plain_flag(refit)
     keywords = given(data, likelihood, kwargs)
     if isinstance(model, Fit):
         _refuse_beside_fit(model, {"trend": trend, "neighbors": neighbors} | keywords)
-        return assess_fit(model, Request(folds, groups, progress, Caller("fit")), refit, n_jobs)
-    if not (isinstance(refit, bool) or callable(refit)):
-        raise TypeError(f"refit must be True, False or a function that fits a model, got {refit!r}")
+        request = Request(folds, groups, progress, Caller("fit"))
+        return assess_fit(model, request, False if refit is _NO_REFIT else stated, n_jobs)
     subject = subject_of(model, trend, neighbors, keywords)
-    how = subject.refit_for(refit, n_jobs)
+    if subject.assesses_itself:
+        for name, value in ({"trend": trend, "neighbors": neighbors} | keywords).items():
+            if value is not None:
+                raise TypeError(f"a fitted {type(model).__name__} brings the arguments of its fit, so drop {name}=")
+        stated = "auto" if refit is _NO_REFIT else stated
+        return subject.model.cross_validate(folds, groups=groups, refit=stated, n_jobs=n_jobs, progress=progress)
+    if not (refit is _NO_REFIT or isinstance(stated, bool) or callable(stated)):
+        raise TypeError(f"refit must be True, False or a function that fits a model, got {refit!r}")
+    how = subject.refit_for(stated, n_jobs)
     request = Request(freeze(folds), groups, progress, Caller("model"))
     members = subject.members()
     return assess(subject, request, how) if members is None else [assess(own, request, how) for own in members]

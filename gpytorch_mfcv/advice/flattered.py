@@ -20,6 +20,8 @@ PLAIN_NUMBERS, FEW_INDEPENDENT = 4, 10
 
 def flattered(part: Part) -> Outcome:
     numbers = part.held.fitted_numbers
+    if part.provenance.caller.holds == "predictions":
+        return Unchecked("whether the model saw the held-out rows, as its predictions were made elsewhere")
     if numbers is None:
         return Unchecked("whether its hyperparameters flatter the model, as the result does not know their number")
     layout = part.held.layout

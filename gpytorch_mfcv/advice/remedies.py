@@ -5,6 +5,7 @@ from __future__ import annotations
 from ..held_out.provenance import Provenance
 
 FITTED_REFIT = "fitted.cross_validate(folds, refit=True)"
+OUTSIDERS = ("rival", "predictions")
 OTHER_LIKELIHOOD = "Try a likelihood whose spread suits the data, such as the negative binomial for dispersed counts."
 
 
@@ -22,9 +23,10 @@ def refit_call(provenance: Provenance) -> str:
 def take_logarithms(provenance: Provenance) -> str:
     if provenance.caller.holds == "estimator":
         return 'Try GPRegressor(transform="log"), and rank its result beside this one with compare.'
+    logarithms = "numpy.log(y)" if provenance.caller.holds in OUTSIDERS else "y.log()"
     return (
-        "Fit the model to y.log() instead, and rank result.transformed(torch.distributions.ExpTransform()) beside "
-        "this one."
+        f"Fit the model to {logarithms} instead, and rank result.transformed(torch.distributions.ExpTransform()) "
+        "beside this one."
     )
 
 
@@ -36,7 +38,7 @@ def change_to_model(provenance: Provenance, remedy: str) -> str:
 
 def for_a_gp(provenance: Provenance, remedy: str) -> str:
     """Pass on a remedy that only a Gaussian process can follow, or give none for another model."""
-    return "" if provenance.caller.holds in ("rival", "predictions") else remedy
+    return "" if provenance.caller.holds in OUTSIDERS else remedy
 
 
 def estimate_level_per_fold(provenance: Provenance) -> str:

@@ -12,8 +12,7 @@ from sklearn.utils import check_array
 
 from ..folds.coordinates import as_times
 from ..folds.label_typos import warn_of_typos
-from ..folds.labels import is_missing
-from ..models.inputs import column_names, columns_of, in_order, is_frame
+from ..models.inputs import column_names, columns_of, in_order, is_frame, is_missing
 from ..runtime import memory
 
 Kind = Literal["number", "date", "category"]

@@ -35,6 +35,7 @@ from ..results.result import CVResult, as_classifier, evidence_of
 from ..routes.neighbors.rule import Neighbors, describe
 from ..runtime.host import to_numpy
 from ..storage import formats
+from ..subjects.refit.jobs import check_jobs
 from .columns import Encoding, Table, refuse_missing
 from .model import Polynomial, TableGP, kernel_for, scaled_columns
 
@@ -53,7 +54,13 @@ class _Estimator(BaseEstimator):
     device: str | torch.device | None
 
     def cross_validate(
-        self, folds: FoldsLike = None, *, groups: LabelsLike | None = None, refit: bool | Literal["auto"] = "auto"
+        self,
+        folds: FoldsLike = None,
+        *,
+        groups: LabelsLike | None = None,
+        refit: bool | Literal["auto"] = "auto",
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> CVResult:
         """Predict each fold of the table that the estimator was fitted to from its other rows.
 
@@ -62,19 +69,29 @@ class _Estimator(BaseEstimator):
             groups: One label per row: alone, with a number of folds, or with a splitter.
             refit: Whether to scale and fit again in each fold. By default that is done where the rows are so few that
                 the result would otherwise be flagged ``"flattered"``.
+            n_jobs: If there are refits, how many folds joblib fits at once; -1 for every core.
+            progress: Whether to show a progress bar. By default, one appears in a long run.
 
         Returns:
             The held-out predictions, in the units of the targets and with the table's index and names.
         """
-        check_is_fitted(self)
+        check_is_fitted(self, msg="this %(name)s is not fitted: call its fit, or cross_validate(it, data=(X, y))")
         refit = plain_flag(refit)
         if not isinstance(refit, bool) and refit != "auto":
             raise ValueError(f"refit must be True, False or 'auto', got {refit!r}")
         classes = list(self.classes_) if hasattr(self, "classes_") else None
         caller = Caller("estimator", names=Names(self._encoding.names, classes, self._index))
-        result = as_classifier(assess_fit(self.fitted_, Request(folds, groups, None, caller), refit is True, None))
-        if refit == "auto" and flattered(evidence_of(result).parts[0]):
-            result = as_classifier(assess_fit(self.fitted_, Request(result.folds, None, None, caller), True, None))
+        check_jobs(n_jobs, refit is not False)
+        request = Request(folds, groups, progress, caller)
+        if refit is not True:
+            result = as_classifier(assess_fit(self.fitted_, request, False, None))
+            if refit is False or not flattered(evidence_of(result).parts[0]):
+                return self._in_own_terms(result)
+            request = request._replace(folds=result.folds, groups=None)
+        return self._in_own_terms(as_classifier(assess_fit(self.fitted_, request, True, n_jobs)))
+
+    def _in_own_terms(self, result: CVResult) -> CVResult:
+        """Turn a result of the GPyTorch model into one in the units of the user's targets."""
         return result
 
     def __getstate__(self) -> dict[str, Any]:
@@ -284,13 +301,8 @@ class GPRegressor(RegressorMixin, _Estimator):
         normal = Normal(*self._predictions(X, with_noise=True))
         return Warped.of(normal, ExpTransform()) if self._is_log else normal
 
-    def cross_validate(
-        self, folds: FoldsLike = None, *, groups: LabelsLike | None = None, refit: bool | Literal["auto"] = "auto"
-    ) -> CVResult:
-        result = super().cross_validate(folds, groups=groups, refit=refit)
+    def _in_own_terms(self, result: CVResult) -> CVResult:
         return result.transformed(ExpTransform()) if self._is_log else result
-
-    cross_validate.__doc__ = _Estimator.cross_validate.__doc__
 
 
 class GPClassifier(ClassifierMixin, _Estimator):

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..aliases import ArrayLike
-from ..models.inputs import columns_of, is_frame
+from ..models.inputs import columns_of, is_frame, is_missing
 from ..runtime.advice import warn
 from ..runtime.host import on_host, to_numpy
 from .calendar import Calendar, Span, is_offset, span_of, to_utc
-from .labels import is_missing
 from .parsing import is_collection
 
 EARTH_RADIUS = 6371.0088  # the mean, in km

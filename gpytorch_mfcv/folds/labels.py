@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..models.inputs import columns_of, is_frame
+from ..models.inputs import columns_of, is_frame, is_missing
 from ..runtime.host import to_numpy
 from .label_typos import warn_of_typos
 
@@ -79,12 +79,3 @@ def _encode_objects(values: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarr
     codes = np.fromiter(map(position.__getitem__, values), dtype=np.int64, count=len(values))
     flags = np.array([label in missing for label in distinct])
     return np.fromiter(distinct, dtype=object, count=len(distinct)), codes, flags
-
-
-def is_missing(label: Any) -> bool:
-    if isinstance(label, tuple):
-        return any(map(is_missing, label))
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # pandas.NA has no truth value
-        return True

@@ -36,8 +36,9 @@ def _splits(splitter: Any, n: int, x: Any, y: Any, groups: Labels | None) -> Ite
     x = x if len(x) == n else np.arange(n)[:, None]
     given: dict[str, Any] = {}
     if y is not None and (y := to_numpy(y)).shape == (n,) and "y" in inspect.signature(splitter.split).parameters:
-        whole = np.round(y)  # undoing a standardisation leaves classes a rounding away from whole numbers
-        given["y"] = whole if np.abs(y - whole).max() <= 1e-6 * np.abs(y).max() else y
+        # Undoing a standardisation leaves classes a rounding away from whole numbers.
+        is_nearly_whole = y.dtype.kind == "f" and np.abs(y - np.round(y)).max() <= 1e-6 * np.abs(y).max()
+        given["y"] = np.round(y) if is_nearly_whole else y
     if groups is not None:
         # scikit-learn can sort neither tuples nor mixed types.
         plain = groups.distinct.dtype != object or {*map(type, groups.distinct)} in ({str}, {int}, {float})

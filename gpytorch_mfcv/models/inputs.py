@@ -70,3 +70,12 @@ def in_order(x: Any, columns: Sequence[str] | None, name: str) -> Any:
     if sorted(own) != sorted(columns) or len(set(own)) < len(own):
         raise ValueError(f"the column names of {name} are {own}, but the model was given {list(columns)}: give those")
     return x[[list(x.columns)[own.index(column)] for column in columns]]
+
+
+def is_missing(label: Any) -> bool:
+    if isinstance(label, tuple):
+        return any(map(is_missing, label))
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas.NA has no truth value
+        return True

@@ -129,5 +129,7 @@ def named_by(likelihood: Any) -> set[str]:
 
 
 def unstated(default: str | int) -> Any:
-    """A default that can be told from the same value given by the caller, since it is no other object."""
+    """Make a default that can be told from the same value given by the caller, since it is no other object."""
+    if isinstance(default, bool):  # which cannot be subclassed
+        return type("Unstated", (int,), {"__repr__": lambda self: repr(default)})(default)
     return type("Unstated", (type(default),), {})(default)

@@ -11,10 +11,10 @@ from ..aliases import CoordinatesLike
 from ..folds.coordinates import Coordinates
 from ..folds.folds import rows_of
 from ..indexing.cells import Cells
-from ..results.result import CVResult, held_out_of
+from ..results.result import CVResult
 from ..routes.neighbors.nearest import Nearest
 from ..runtime.host import to_numpy
-from .common import BLUE, ORANGE, Batch, axes, dots, legend_below, literal, one_task
+from .common import BLUE, ORANGE, Batch, axes, dots, legend_below, literal, one_task, record_of
 from .places import read_places
 
 MOST_DOTS = 3000
@@ -29,7 +29,7 @@ def error_by_distance(
     task: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the held-out and the predicted error against the distance to the fold's nearest training row.
+    """Plot the held-out and any predicted error against the distance to the fold's nearest training row.
 
     Args:
         result: The held-out predictions.
@@ -42,7 +42,9 @@ def error_by_distance(
     Returns:
         The axes.
     """
-    residuals, variance = (one_task(result, values, batch, task) for values in (result.residuals, result.variance))
+    has_spread = record_of(result).predictive.has_spread
+    residuals = one_task(result, result.residuals, batch, task)
+    variance = one_task(result, result.variance, batch, task) if has_spread else np.zeros_like(residuals)
     places = read_places(x, result.folds.n)
     distance, wanted = _distances(result, places, target_x, task or 0)
     shown = np.isfinite(distance) & ~np.isnan(residuals)
@@ -63,7 +65,8 @@ def error_by_distance(
     style: dict[str, Any] = dots(len(order)) | {"color": BLUE, "alpha": 0.25, "linewidths": 0}
     ax.scatter(distance[some], error[some], label="|error|", **style)
     ax.plot(centre, squared**0.5, "o-", color=BLUE, label="held-out RMSE")
-    ax.plot(centre, predicted**0.5, "s--", color=ORANGE, label="predicted standard deviation")
+    if has_spread:
+        ax.plot(centre, predicted**0.5, "s--", color=ORANGE, label="predicted standard deviation")
     top = 1.1 * max(np.quantile(error, 0.99), squared.max() ** 0.5, predicted.max() ** 0.5)
     if wanted is not None:  # its height says nothing, so it shares the axes
         heights, bins = np.histogram(wanted, 30, (0, max(wanted.max(), distance[-1])))
@@ -80,7 +83,7 @@ def error_by_distance(
 def _distances(result: CVResult, places: Coordinates, target_x: Any, task: int) -> tuple[np.ndarray, Any]:
     """Of each entry to its fold's training rows, and of each target to all rows. Missing rows do not count."""
     folds = rows_of(result.folds)
-    cells = held_out_of(result).cells
+    cells = record_of(result).cells
     points = _points(places, places)
     observed = np.ones((folds.n, cells.width), bool) if cells.observed is None else cells.observed.reshape(folds.n, -1)
     known = np.flatnonzero(observed[:, task])

@@ -21,6 +21,7 @@ from .error_size import error_size, most_uneven
 from .fold_maps import fold_map
 from .maps import most_telling, residual_map
 from .places import read_places
+from .points import fold_errors, residual_histogram, residuals_by_prediction
 
 
 def panel(
@@ -35,7 +36,8 @@ def panel(
 
     They are the predictions, a Q-Q plot, the coverage of intervals, and the correlation of the residuals or else a
     figure for each fold. Where the noise is uneven, the size of the errors takes the place of the coverage. For
-    classes, the first three are the reliability, the ROC curve or the confusion, and the probabilities.
+    classes, the first three are the reliability, the ROC curve or the confusion, and the probabilities. Point
+    predictions get their residuals by the prediction and as a histogram, and the RMSE of each fold.
 
     Args:
         result: The held-out predictions.
@@ -63,6 +65,10 @@ def panel(
         reliability(result, ax=each[0])
         (roc_curve if result.probabilities.shape[-1] == 2 else confusion)(result, ax=each[1])
         probabilities(result, ax=each[2])
+    elif not record_of(result).has_intervals:
+        predictions(result, ax=each[0])
+        residuals_by_prediction(result, ax=each[1])
+        residual_histogram(result, ax=each[2])
     else:
         predictions(result, batch=batch, task=task, ax=each[0])
         qq(result, batch=batch, ax=each[1])
@@ -93,8 +99,9 @@ def _without_text(x: Any) -> Any:
 
 
 def _across_folds(result: CVResult, batch: Batch, task: int | None, ax: Axes) -> None:
-    if record_of(result).joint is None:
-        fold_scores(result, ax=ax)
+    held = record_of(result)
+    if held.joint is None:
+        (fold_scores if held.predictive.has_spread else fold_errors)(result, ax=ax)
         return
     try:
         correlation(result, batch=batch, task=task, ax=ax)

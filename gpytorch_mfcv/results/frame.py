@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ..held_out.predictive import Unavailable
 from ..held_out.record import HeldOut
@@ -16,26 +17,14 @@ def import_pandas() -> Any:
     try:
         import pandas
     except ImportError:
-        raise ImportError("to_frame() needs pandas: pip install 'gpytorch_mfcv[pandas]'") from None
+        raise ImportError("to_frame() and scores() need pandas: pip install 'gpytorch_mfcv[pandas]'") from None
     return pandas
 
 
 def to_frame(held: HeldOut, labels: np.ndarray) -> Any:
     pandas = import_pandas()
     names = held.provenance.caller.names
-    flat = {
-        "target": held.target,
-        "mean": held.predictive.mean,
-        "residual": held.residuals,
-        "variance": held.predictive.variance,
-    }
-    if held.predictive.is_normal:
-        flat["standardized"] = held.predictive.quantile_residual()
-    else:
-        function = held.predictive.unwarped
-        with suppress(Unavailable):
-            flat |= {"latent_mean": function.latent_mean(), "latent_variance": function.latent_variance()}
-        flat["log_score"] = held.predictive.log_density()
+    flat = {"target": held.target, "mean": held.predictive.mean, "residual": held.residuals} | _of_spread(held)
     values = {name: to_numpy(held.layout.shaped(x)) for name, x in flat.items()}
     dimensions = len(held.batch)
     shape = values["residual"].shape
@@ -53,6 +42,20 @@ def to_frame(held: HeldOut, labels: np.ndarray) -> Any:
     if names.index is not None:
         frame.index = names.index[frame["row"].to_numpy()]
     return frame
+
+
+def _of_spread(held: HeldOut) -> dict[str, Tensor]:
+    """Give the columns that need more than a mean."""
+    predictive = held.predictive
+    if not predictive.has_spread:
+        return {}
+    columns = {"variance": predictive.variance}
+    if predictive.is_normal:
+        return columns | {"standardized": predictive.quantile_residual()}
+    function = predictive.unwarped
+    with suppress(Unavailable):
+        columns |= {"latent_mean": function.latent_mean(), "latent_variance": function.latent_variance()}
+    return columns | {"log_score": predictive.log_density()}
 
 
 def _add_classes(frame: Any, probabilities: np.ndarray, names: Any) -> None:

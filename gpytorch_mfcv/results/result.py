@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from ..advice.evidence import Evidence, all_targets
-from ..aliases import ArrayLike, CriterionName
-from ..folds.folds import Folds, folds_of, rows_of
+from ..aliases import ArrayLike, CriterionName, FoldsLike
+from ..folds.folds import Folds, as_folds, folds_of, rows_of
 from ..held_out import conversions
 from ..held_out.joint import Whitening
 from ..held_out.record import HeldOut
@@ -25,6 +25,7 @@ from ..runtime.precision import full_precision
 from ..scores import criteria
 from ..scores.verdict import ChiSquare, chi_square
 from ..storage import formats
+from ..subjects.outside import from_predictions
 from .comparison import Comparison, compare_two
 from .frame import to_frame
 from .summarising import describe, summarise
@@ -38,13 +39,13 @@ _PSEUDO: Literal["pseudo"] = unstated("pseudo")
 
 
 class CVResult:
-    """Held-out predictions. :func:`cross_validate` and :func:`fold_residuals` make it.
+    """Held-out predictions. :func:`cross_validate`, :func:`fold_residuals` and :meth:`from_predictions` make it.
 
     There is one entry for each scored (row, fold), sorted by row and then fold, so folds that score every row once
     come back in the order of the data. Below, t is the number of entries. Batch dimensions lead. A multitask model adds
     a last dimension of tasks, in which a missing target gives NaN; its matrices run by entry and then task.
 
-    What a route or a likelihood does not have raises a ``ValueError`` that says so.
+    What a route, a likelihood or a model does not have raises a ``ValueError`` that says so.
 
     Attributes:
         folds: The :class:`Folds`, which hold the user's labels.
@@ -53,7 +54,6 @@ class CVResult:
         target: The observations, ``(..., t)``.
         mean: Their held-out predictions, ``(..., t)``. For classes, the probability of class 1.
         residuals: Target − mean, ``(..., t)``.
-        variance: The predicted variance of each observation, noise included, ``(..., t)``.
         notes: Anything that a reader of the results must know.
     """
 
@@ -68,7 +68,49 @@ class CVResult:
         self.target = self._shaped(held.target)
         self.mean = self._shaped(held.predictive.mean)
         self.residuals = self._shaped(held.residuals)
-        self.variance = self._shaped(held.predictive.variance)
+        if held.predictive.has_spread:  # now, since the model may change later
+            self.variance = self._shaped(held.predictive.variance)
+
+    @classmethod
+    def from_predictions(
+        cls,
+        target: ArrayLike,
+        folds: FoldsLike,
+        *,
+        mean: ArrayLike | None = None,
+        variance: float | ArrayLike | None = None,
+        probabilities: ArrayLike | None = None,
+    ) -> CVResult:
+        """Make a result from held-out predictions that were made elsewhere, to summarise, plot or rank them.
+
+        The predictions have an entry for each scored (row, fold), sorted by row and then by fold. For folds that score
+        every row once, that is the order of the rows. Each must have been made without its fold's held-out rows.
+
+        Args:
+            target: The observation of every row, scored or not: a number, or the name of a class.
+            folds: The folds under which the predictions were made: anything that :class:`Folds` takes.
+            mean: For numbers, the predictions.
+            variance: The predicted variance of each observation, noise included, or one for all. With it the
+                distributions are normal. Without it there are no intervals and no log score.
+            probabilities: For classes, a column for each in sorted order, or named after it in a frame. Of two
+                classes, the probability of the second is enough.
+
+        Returns:
+            The result.
+
+        Example:
+            >>> from gpytorch_mfcv import CVResult
+            >>> result = CVResult.from_predictions([1.0, 2, 4, 5], ["a", "a", "b", "b"], mean=[2, 2, 3, 3])
+            >>> result.summary().mae.item()
+            1.0
+        """
+        held = from_predictions(target, lambda y: rows_of(as_folds(folds, len(y), y=y)), mean, variance, probabilities)
+        return cls(held, folds_of(held.folds))
+
+    @lazy
+    def variance(self) -> Tensor:
+        """The predicted variance of each observation, noise included, ``(..., t)``. Point predictions have none."""
+        return self._shaped(self._held.predictive.variance)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -87,7 +129,7 @@ class CVResult:
 
     @lazy
     def probabilities(self) -> Tensor:
-        """For a Bernoulli, ordinal or Dirichlet model, the held-out probability of each class, ``(t, classes)``."""
+        """For a classifier, the held-out probability of each class, ``(t, classes)``."""
         return self._judged.probabilities.clone()
 
     @lazy

@@ -82,6 +82,8 @@ def _advice(evidence: Evidence, report: Report, errors: Tensor) -> str:
     unchecked = list(report.unchecked)
     if evidence.held.has_classes:
         unchecked.append("whether the probabilities can be taken at their word, which plots.reliability(result) shows")
+    if not evidence.held.predictive.has_spread:
+        unchecked.append("intervals, as the model predicts no variance")
     if evidence.held.batch.numel() > MOST_CHECKED:
         unchecked.append(f"the batch members after the first {MOST_CHECKED}")
     closing += [f"Unchecked: {'; '.join(unchecked)}."] if unchecked else []
@@ -114,7 +116,7 @@ def _on_skill(part: Part) -> str:
 
 def _on_intervals(part: Part) -> str:
     """Say how many targets the intervals hold, and how small a fault these folds could have found."""
-    if part.held.has_classes:
+    if not part.held.has_intervals:
         return ""
     level = part.evidence.level
     opening = f"The {100 * level:g}% intervals hold {share(part.figure('coverage'))} of the targets"
@@ -144,8 +146,9 @@ def _notes_on(evidence: Evidence) -> list[str]:
         )
     if (count := held.batch.numel()) > MOST_MEMBERS:
         notes.append(f"Showing {MOST_MEMBERS} of {count} batch members; the attributes hold all.")
-    if held.has_classes and evidence.level != 0.95:
-        notes.append(f"level={evidence.level} has no effect, since classes have no intervals.")
+    if not held.has_intervals and evidence.level != 0.95:
+        kind = "classes" if held.has_classes else "point predictions"
+        notes.append(f"level={evidence.level} has no effect, since {kind} have no intervals.")
     return notes + note_on_mask(held)
 
 
@@ -167,7 +170,8 @@ def _worst_folds(held: HeldOut, tests: ChiSquare | None, count: int) -> Tensor:
     if not count:
         return layout.tensor(np.empty((*held.batch, 0), dtype=np.int64))
     if tests is None:
-        scores = to_numpy(layout.sum_by_fold(held.predictive.log_density())) / np.maximum(sizes, 1)
+        terms = held.predictive.log_density() if held.predictive.has_spread else -held.predictive.squared_errors()
+        scores = to_numpy(layout.sum_by_fold(terms)) / np.maximum(sizes, 1)
         return layout.tensor(np.where(sizes > 0, scores, np.inf).argsort(kind="stable")[:count])
     p_values = to_numpy(tests.p_value)
     mean_squares = np.where(sizes > 0, to_numpy(tests.statistic) / np.maximum(sizes, 1), -1)
@@ -191,4 +195,5 @@ def describe(held: HeldOut) -> str:
     if held.cells.tasks:
         parts.append(f"{held.cells.tasks} tasks")
     size = _rmse_text(evidence.figure("rmse"), rmse_standard_error(held))
-    return f"RMSE {size}, {evidence.figure('coverage').nanmean():.0%} inside their 95% intervals; {', '.join(parts)}"
+    inside = f", {evidence.figure('coverage').nanmean():.0%} inside their 95% intervals" if held.has_intervals else ""
+    return f"RMSE {size}{inside}; {', '.join(parts)}"

@@ -83,7 +83,7 @@ def whole_table(test: ChiSquare, members: list[Member]) -> Table:
 
 
 def worst_tables(held: HeldOut, test: ChiSquare | None, order: Tensor, members: list[Member]) -> list[Table]:
-    """Of the folds in each member's order. Without a test of each fold, its log score is shown."""
+    """Tabulate the folds in each member's order. Without a test of each fold, any log score is shown."""
     layout = held.layout
     labels = held.folds.labels
 
@@ -93,10 +93,10 @@ def worst_tables(held: HeldOut, test: ChiSquare | None, order: Tensor, members: 
     numbers = to_numpy(order)
     sizes = layout.sizes[numbers]
     squares = listed(layout.sum_by_fold(held.predictive.squared_errors().detach())) / sizes
-    scores: dict[str, tuple[np.ndarray, Callable[[float], str]]]
-    if test is None:
+    scores: dict[str, tuple[np.ndarray, Callable[[float], str]]] = {}
+    if test is None and held.predictive.has_spread:
         scores = {"log score": (listed(layout.sum_by_fold(held.predictive.log_density().detach())) / sizes, fixed)}
-    else:
+    elif test is not None:
         scores = {
             "chi-square": (listed(test.statistic), partial(fixed, decimals=1)),
             "p-value": (listed(test.p_value), probability),

@@ -44,6 +44,11 @@ WORDS = {
         "No hyperparameter was fitted, since the model has none that requires a gradient.",
         "Unfreeze those that were learnt from the data, or drop refit=.",
     ),
+    "frozen estimator": Finding(
+        "flattered",
+        "A FrozenEstimator is not fitted again in each fold, so the errors are too hopeful if it has seen these rows.",
+        "Pass the estimator that it wraps.",
+    ),
     "unchanged": Finding(
         "flattered",
         "The function given as refit= left the hyperparameters unchanged{where}, so nothing was fitted there.",

@@ -188,7 +188,7 @@ FIGURES = (
         "the mean log density or log probability of a target (larger is better)",
         "score",
         lambda sample: sample.mean(sample.held.predictive.log_density()),
-        _always,
+        lambda held: held.predictive.has_spread,
     ),
     Figure(
         "crps",
@@ -198,7 +198,14 @@ FIGURES = (
         lambda sample: sample.mean(sample.held.predictive.crps()),
         lambda held: held.predictive.has_crps and not held.has_classes,
     ),
-    Figure("coverage", "coverage", "the share of the targets inside their intervals", "share", _coverage, _numbers),
+    Figure(
+        "coverage",
+        "coverage",
+        "the share of the targets inside their intervals",
+        "share",
+        _coverage,
+        lambda held: held.has_intervals,
+    ),
     Figure(
         "brier",
         "Brier score",

@@ -141,7 +141,7 @@ def _correlation_within_folds(held: HeldOut, others: float) -> float:
     if held.has_classes:
         errors = class_errors(held.probabilities, held.target).mT
     else:
-        errors = held.predictive.quantile_residual()
+        errors = held.predictive.quantile_residual() if held.has_intervals else held.residuals
     totals = totals_by_task(layout, errors)
     sizes = layout.task_sizes
     means = totals.sum(-1, keepdims=True) / np.maximum(sizes.sum(-1, keepdims=True), 1)

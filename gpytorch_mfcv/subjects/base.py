@@ -63,12 +63,17 @@ class Subject:
     objective: ClassVar[str] = "log likelihood"
     takes_values_of_new_rows: ClassVar[bool] = False
 
+    @property
+    def assesses_itself(self) -> bool:
+        """Whether it is one of our estimators without new data, whose own ``cross_validate`` is then called."""
+        return False
+
     def members(self) -> list[Subject] | None:
         """Give a subject for each model of a list, or ``None`` if this is one model."""
         return None
 
-    def refit_for(self, refit: bool | Callable[..., object], n_jobs: int | None) -> Refit | None:
-        """Check the arguments of ``cross_validate``, and say how each fold is fitted, if it is."""
+    def refit_for(self, refit: bool | Callable[..., object] | None, n_jobs: int | None) -> Refit | None:
+        """Check the arguments of ``cross_validate``, and say how each fold is fitted. ``refit`` may be unstated."""
         raise NotImplementedError
 
     def rows(self) -> Rows:
@@ -79,21 +84,27 @@ class Subject:
 
     def check_fit(self, options: dict[str, object]) -> None:
         """Refuse those of the arguments of ``fit`` that this kind of model cannot use."""
-        raise NotImplementedError
+        raise self._needs_gpytorch()
 
     def fit(self, recipe: Recipe, read_folds: ReadFolds) -> list[Outcome]:
         """Fit the model in place, or each model of a list. If that fails, nothing is changed."""
-        raise NotImplementedError
+        raise self._needs_gpytorch()
 
     def predict(
         self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: dict[str, Any]
     ) -> MultivariateNormal | Predictive:
         """Predict at new inputs: jointly if that can be done, and else each point on its own."""
-        raise NotImplementedError
+        raise self._needs_gpytorch()
 
     def matching(self, target_x: InputsLike, designs: Designs) -> FoldRows:
         """Choose the folds under which cross-validation is as hard as predicting at these inputs."""
-        raise NotImplementedError
+        raise self._needs_gpytorch()
+
+    def _needs_gpytorch(self) -> TypeError:
+        return TypeError(
+            f"expected a GPyTorch model, got a {type(self.model).__name__}: call an estimator's own fit and predict, "
+            "and assess it with cross_validate"
+        )
 
 
 def input_columns(inputs: Sequence[Tensor], rows: int, batch: torch.Size) -> Tensor | None:

@@ -11,6 +11,7 @@ from ..runtime.shadow import uncompiled
 from .base import Subject
 from .exact import Exact
 from .fit import Fit, keywords_of, warn_if_changed
+from .rival import Rival, is_estimator
 from .variational import Variational
 
 
@@ -26,7 +27,7 @@ def subject_of(
         keywords = keywords_of(model) | keywords
         model = model.model
     model = uncompiled(model)
-    kind = Variational if is_variational(model) else Exact
+    kind = Rival if is_estimator(model) else Variational if is_variational(model) else Exact
     return kind(model, trend, neighbors, keywords)
 
 

@@ -64,9 +64,10 @@ class Exact(Subject):
             return None
         return [replace(self, model=uncompiled(member), keywords=self._unknown) for member in self.model.models]
 
-    def refit_for(self, refit: bool | Callable[..., object], n_jobs: int | None) -> Refit | None:
-        check_jobs(n_jobs, refit is not False)
-        if refit is False:
+    def refit_for(self, refit: bool | Callable[..., object] | None, n_jobs: int | None) -> Refit | None:
+        is_wanted = refit is not None and refit is not False
+        check_jobs(n_jobs, is_wanted)
+        if not is_wanted:
             return None
         return Refit(Recipe(self.trend, self.neighbors), n_jobs, refit if callable(refit) else None)
 

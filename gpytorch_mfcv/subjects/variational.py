@@ -42,10 +42,10 @@ class Variational(Subject):
     objective = "ELBO"
     takes_values_of_new_rows = True
 
-    def refit_for(self, refit: bool | Callable[..., object], n_jobs: int | None) -> Refit | None:
-        check_jobs(n_jobs, refit is not False)
+    def refit_for(self, refit: bool | Callable[..., object] | None, n_jobs: int | None) -> Refit | None:
         if callable(refit):
             raise TypeError("for a variational model refit= is True or False, and no function: it fits as fit does")
+        check_jobs(n_jobs, bool(refit))
         return Refit(Recipe(), n_jobs) if refit else None
 
     def rows(self) -> Rows:

@@ -1,0 +1,215 @@
+"""Any scikit-learn estimator or pipeline, which is cloned and fitted to each fold's training rows."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..held_out.categorical import Categorical
+from ..held_out.joined import joined
+from ..held_out.predictive import Point, Predictive
+from ..held_out.provenance import Caller, Names, Provenance, Route
+from ..held_out.record import HeldOut
+from ..indexing.cells import Cells
+from ..indexing.fold_rows import FoldRows
+from ..indexing.layout import layout_of
+from ..models.inputs import column_names, columns_of, is_frame
+from ..models.keywords import refuse
+from ..optimise.minimiser import Tick
+from ..runtime.advice import warn
+from ..runtime.host import on_host, to_numpy
+from ..runtime.lazy import cached
+from ..runtime.problems import Problem
+from .base import Rows, Subject
+from .outside import Places, Targets, note_on_zeros, pandas_index, read_probabilities, read_regression
+from .recipe import Recipe, Refit
+from .refit import problems
+from .refit.jobs import check_jobs, run_jobs
+
+HOST = torch.device("cpu")
+MOST_COLUMNS = 200  # of the inputs that a result keeps for its checks
+
+
+class EstimatorError(problems.FitError, ValueError):
+    """It is also a ``ValueError``, as that is what scikit-learn's users catch."""
+
+
+def is_estimator(model: object) -> bool:
+    return not isinstance(model, torch.nn.Module | type) and hasattr(model, "get_params") and hasattr(model, "fit")
+
+
+class _Data(NamedTuple):
+    x: Any
+    targets: Targets
+
+
+class Rival(Subject):
+    """It can be assessed, and nothing else."""
+
+    @property
+    def assesses_itself(self) -> bool:
+        return "data" not in self.keywords and hasattr(self.model, "cross_validate")
+
+    def refit_for(self, refit: bool | Callable[..., object] | None, n_jobs: int | None) -> Refit:
+        if refit not in (None, True):
+            raise ValueError(
+                f"with data=, a {self._name} is cloned and fitted by its own fit in every fold, so drop refit="
+            )
+        check_jobs(n_jobs, True)
+        return Refit(Recipe(), n_jobs)
+
+    def rows(self) -> Rows:
+        x, targets = self._data
+        return Rows(Cells(len(targets.given)), HOST, (), x if _is_table(x) else None, targets.given)
+
+    def hold_out(self, folds: FoldRows, refit: Refit | None, caller: Caller) -> HeldOut:
+        assert refit is not None
+        x, targets = self._data
+        order = problems.largest_first(layout_of(folds, Cells(folds.n), HOST), folds)
+        work = partial(_fit_fold, self.model, self._data, folds.without_cache())
+        with torch.enable_grad():
+            parts = run_jobs(work, [[j] for j in sorted(order)], refit.n_jobs)
+        device = parts[order[0]].mean.device
+        layout = layout_of(folds, Cells(folds.n), device)
+        series = torch.tensor(targets.numbers, device=device)
+        alike, notes = _of_one_kind(parts, folds)
+        predictive = joined(alike, list(map(layout.values_of, parts)), series[layout.cell])
+        found = {order[0]: [Problem("frozen estimator")]} if _is_frozen(self.model) else {}
+        route = problems.report(found, folds, Route(notes=(*notes, *note_on_zeros(predictive))))
+        inputs, columns = _inputs_for_checks(x)
+        classes = None if targets.classes is None else targets.classes.tolist()
+        caller = Caller("rival", names=Names(columns, classes, pandas_index(x)))
+        provenance = Provenance(caller, series, None if inputs is None else torch.tensor(inputs, device=device))
+        return HeldOut.of_rows(folds, predictive, route, provenance)
+
+    @property
+    def _name(self) -> str:
+        return type(self.model).__name__
+
+    @cached
+    def _data(self) -> _Data:
+        keywords = dict(self.keywords)
+        data = keywords.pop("data", None)
+        for name, value in {"trend": self.trend, "neighbors": self.neighbors}.items():
+            if value is not None:
+                raise ValueError(f"{name}= is for a GPyTorch model, and does not go with a {self._name}")
+        refuse(keywords, f"cross_validate of a {self._name}")
+        if not isinstance(data, tuple | list) or len(data) != 2:
+            raise TypeError(f"a {self._name} is fitted in each fold, so it needs data=(X, y) of all rows")
+        has_classes = hasattr(self.model, "predict_proba")
+        if not hasattr(self.model, "predict"):
+            raise TypeError(f"a {self._name} has no predict method: end the pipeline with a regressor or a classifier")
+        if not has_classes and _tag(self.model, lambda tags: tags.estimator_type) == "classifier":
+            raise TypeError(
+                f"this {self._name} has no predict_proba, and classes are scored by their probabilities: wrap it in "
+                "sklearn.calibration.CalibratedClassifierCV"
+            )
+        x = on_host(data[0]) if isinstance(data[0], torch.Tensor) else data[0]
+        x = x.tocsr() if hasattr(x, "tocsr") else x  # not every sparse format can give its rows
+        targets = Targets.of(data[1], "y", has_classes)
+        count = x.shape[0] if hasattr(x, "shape") else len(x)
+        if count != len(targets.given):
+            raise ValueError(f"X has {count:,} rows and y has {len(targets.given):,}: give one target for each row")
+        return _Data(x, targets)
+
+
+def _fit_fold(estimator: Any, data: _Data, folds: FoldRows, chunk: list[int], tick: Tick) -> list[Predictive]:
+    from sklearn.base import clone
+    from sklearn.utils import _safe_indexing
+
+    (j,) = chunk
+    training, scored = folds.training(j), np.array(folds.scored.part(j))
+    known, new = (_safe_indexing(data.x, rows) for rows in (training, scored))
+    if _tag(estimator, lambda tags: tags.input_tags.pairwise):  # the columns of X are rows too
+        known, new = (_safe_indexing(x, training, axis=1) for x in (known, new))
+    places = Places(folds, scored, np.full(len(scored), j))
+    try:
+        fitted = clone(estimator)
+        fitted.fit(known, data.targets.given[training])
+        if data.targets.classes is None:
+            return [_regression(fitted, new, places)]
+        return [_classes(fitted, new, places, data.targets.classes)]
+    except Exception as error:
+        name = type(estimator).__name__
+        raise EstimatorError(f"the {name} failed in {folds.name(j)}: {type(error).__name__}: {error}") from error
+
+
+def _regression(fitted: Any, x: Any, places: Places) -> Predictive:
+    last = fitted
+    while hasattr(last, "steps"):
+        last = last.steps[-1][1]
+    if hasattr(last, "_predictive"):  # one of ours, whose distribution need not be normal
+        while fitted is not last:
+            x = fitted[:-1].transform(x) if len(fitted) > 1 else x
+            fitted = fitted[-1]
+        return last._predictive(x)
+    if "return_std" not in inspect.signature(last.predict).parameters:
+        return read_regression(fitted.predict(x), None, places, HOST)
+    mean, deviation = fitted.predict(x, return_std=True)
+    deviation = to_numpy(deviation)
+    variance = None if (deviation == 0).any() else np.copysign(deviation**2, deviation)
+    return read_regression(mean, variance, places, HOST)
+
+
+def _classes(fitted: Any, x: Any, places: Places, classes: np.ndarray) -> Predictive:
+    """A class that the fold's training rows lack gets a probability of 0."""
+    table = np.zeros((len(places.row), len(classes)))
+    given = to_numpy(fitted.predict_proba(x))
+    table[:, np.searchsorted(classes, fitted.classes_)] = given
+    return Categorical(torch.tensor(read_probabilities(table, places), device=HOST))
+
+
+def _of_one_kind(parts: dict[int, Predictive], folds: FoldRows) -> tuple[list[Predictive], tuple[str, ...]]:
+    """A standard deviation of 0 is no distribution, so if one fold has that, all keep their means alone."""
+    points = [j for j, part in parts.items() if not part.has_spread]
+    if len(points) in (0, len(parts)):
+        return list(parts.values()), ()
+    note = f"A standard deviation of 0 was predicted in {folds.names(points)}, so only the means are assessed."
+    warn(note)
+    return [Point(part.mean) for part in parts.values()], (note,)
+
+
+def _tag(estimator: Any, read: Callable[[Any], object]) -> object:
+    """Read one of scikit-learn's tags, which another library's estimator may lack."""
+    try:
+        return read(estimator.__sklearn_tags__())
+    except AttributeError:
+        return None
+
+
+def _is_frozen(estimator: Any) -> bool:
+    """Say whether any part is one that scikit-learn neither clones nor fits."""
+    from sklearn.frozen import FrozenEstimator
+
+    return any(isinstance(part, FrozenEstimator) for part in (estimator, *estimator.get_params().values()))
+
+
+def _is_table(x: object) -> bool:
+    """A pipeline may also take a sparse matrix, or a list of texts or of anything else."""
+    return len(getattr(x, "shape", ())) == 2 and not hasattr(x, "tocsr")
+
+
+def _inputs_for_checks(x: Any) -> tuple[np.ndarray | None, list[str] | None]:
+    """Turn a table into numbers, with their names, for the checks of the noise and for the baseline of a panel."""
+    if not _is_table(x) or x.shape[1] > MOST_COLUMNS:
+        return None, None
+    names = column_names(x)
+    columns = []
+    for number, given in enumerate(columns_of(x) if is_frame(x) else to_numpy(x).T):
+        values = np.asarray(given)
+        if values.dtype.kind in "mM":
+            values = np.where(np.isnat(values), np.nan, values.astype(np.int64))
+        try:
+            values = values.astype(float)
+        except (TypeError, ValueError):
+            values = np.unique(values.astype(str), return_inverse=True)[1].astype(float)
+            if names is not None:
+                names[number] += ", sorted as text"
+        is_known = np.isfinite(values)
+        columns.append(np.where(is_known, values, np.median(values[is_known]) if is_known.any() else 0.0))
+    return np.column_stack(columns), names
