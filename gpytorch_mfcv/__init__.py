@@ -16,9 +16,10 @@ from .folds.coordinates import earth_coordinates
 from .folds.folds import Folds
 from .loss import MultiFoldCVLoss
 from .prediction import predict, trend_coefficients
+from .results.comparing import compare
 from .results.comparison import Comparison
 from .results.marginals import Marginals
-from .results.ranking import Ranking, compare
+from .results.ranking import Ranking
 from .results.result import Criterion, CVResult
 from .results.summary import Summary
 from .routes.exact.universal_kriging import Coefficients

@@ -15,6 +15,7 @@ from ..runtime.host import to_numpy
 from ..scores.criteria import fold_scores, is_log_density
 from ..scores.spread import inflation_for, mean_over_folds, more_cautious, observed_freedom, quietly, skewed_quantile
 from ..scores.table import Table, as_text, format_like, member_name, paragraph, probability
+from .like_with_like import Shared, are_unlike, check_alike, shared_criterion
 
 LEAST_DIFFERENCE = 1e-7  # as a share of a score
 DISAGREEMENT = (
@@ -68,7 +69,7 @@ class Comparison:
 
 @quietly
 def compare_pair(first: HeldOut, second: HeldOut, criterion: str, pairs: int = 1) -> Comparison:
-    """Of results that are paired, on the device of the first. With one distinct fold, all but the difference is NaN.
+    """Compare paired results, on the device of the first. With one distinct fold, all but the difference is NaN.
 
     Args:
         pairs: The interval is one of so many, which together hold with a probability of 95%.
@@ -92,36 +93,40 @@ def compare_pair(first: HeldOut, second: HeldOut, criterion: str, pairs: int = 1
     low = difference - noise * np.where(difference < 0, far, near)
     high = difference + noise * np.where(difference > 0, far, near)
     tensor = first.layout.tensor
-    notes = notes_on_routes({"the first": first, "the second": second})
+    notes = notes_on_routes({"the first": first, "the second": second}, criterion)
     return Comparison(
         criterion, tensor(difference), tensor(error), tensor(low), tensor(high), tensor(p_value), notes, True
     )
 
 
 def compare_two(first: HeldOut, second: HeldOut, criterion: str | None) -> Comparison:
-    """Without a criterion it is "pseudo", where both results have that, and else "log"."""
+    """Without a criterion, take "pseudo" where both results have that, and else one that they share."""
     check_paired(first, second)
-    default = "pseudo" if first.joint is not None and second.joint is not None else "log"
-    comparison = compare_pair(first, second, criterion or default)
+    named = {"the first": first, "the second": second}
+    is_default_pseudo = criterion is None and first.joint is not None and second.joint is not None
+    chosen = Shared(criterion) if criterion else Shared("pseudo") if is_default_pseudo else shared_criterion(named)
+    check_alike(named, chosen.criterion)
+    comparison = compare_pair(first, second, chosen.criterion)
     if comparison.standard_error.isnan().any():
         raise ValueError("a standard error needs at least 2 distinct folds, but these amount to 1")
-    if criterion is None:
+    if is_default_pseudo:
         by_value = (
             first.predictive.log_density().sum(-1) - second.predictive.log_density().sum(-1).to(first.device)
         ).detach()
         if (by_value * comparison.difference < 0).any():
             return replace(comparison, notes=(*comparison.notes, DISAGREEMENT))
-    return comparison
+    return replace(comparison, notes=(*chosen.notes, *comparison.notes))
 
 
-def notes_on_routes(named: dict[str, HeldOut]) -> tuple[str, ...]:
+def notes_on_routes(named: dict[str, HeldOut], criterion: str) -> tuple[str, ...]:
     notes = []
-    if len({held.predictive.is_discrete for held in named.values()}) > 1:
+    first, *others = named.values()
+    if any(are_unlike(first, other, criterion) for other in others):
         notes.append(
             "Some of these models give probabilities and others densities, so their log scores are comparable only "
             "if the predicted distributions span many whole numbers."
         )
-    if len({held.route.name for held in named.values()}) == 1:
+    if len({held.route.name for held in named.values()} - {"given"}) <= 1:  # that of given predictions is not known
         return tuple(notes)
     routes = "; ".join(f"{name}: {held.route.name}" for name, held in named.items())
     return (

@@ -305,17 +305,18 @@ class CVResult:
 
         Args:
             other: A result on the same folds and targets.
-            criterion: The score, as for :class:`MultiFoldCVLoss`. For a variational model the default is ``"log"``.
+            criterion: The score, as for :class:`MultiFoldCVLoss`. If a result has no ``"pseudo"``, the default is the
+                one that :func:`~gpytorch_mfcv.compare` would choose.
 
         Returns:
             The difference, with its standard error.
         """
         if not isinstance(other, CVResult):
             raise TypeError(f"can compare only with another CVResult, got a {type(other).__name__}")
-        if criterion is _PSEUDO:
-            return compare_two(self._held, other._held, None)
         criteria.check_criterion(criterion)
-        return compare_two(self._held, other._held, criterion)
+        are_regressions = self._held.provenance.is_dirichlet and other._held.provenance.is_dirichlet
+        pair = (self._held, other._held) if are_regressions else (self._judged, other._judged)
+        return compare_two(*pair, None if criterion is _PSEUDO else criterion)
 
     @full_precision
     def summary(self, level: float = 0.95, worst: int = 5) -> Summary:

@@ -3,14 +3,18 @@ import pickle
 
 import pytest
 import torch
-from gpytorch import kernels, settings
+from gpytorch import kernels, likelihoods, means, settings
+from sklearn.linear_model import BayesianRidge, LogisticRegression, Ridge
 
-from gpytorch_mfcv import Folds, compare, cross_validate, fit
+from gpytorch_mfcv import CVResult, Folds, compare, cross_validate, fit
+from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 from gpytorch_mfcv.results.ranking import rows_in
 from gpytorch_mfcv.results.result import evidence_of, held_out_of
 
-from ..helpers import GP, close, make_gp, make_multitask, sampled_gp, unfitted_gp, with_values
+from ..helpers import GP, close, data, make_gp, make_multitask, sampled_gp, unfitted_gp, with_values
 from ..storage.test_round_trips import PublicOnly
+from ..subjects.test_variational_fit import dirichlet
+from ..svgp import SVGP, Graded
 
 
 @pytest.fixture
@@ -140,3 +144,93 @@ def test_under_a_mask_it_says_which_score_is_which():
     ranking = compare({"gappy": result})
     close(result.score("log"), 0.75 * ranking.to_frame()["score"].item())
     assert "theirs are 0.75 times these" in ranking.notes[-1]
+
+
+def test_models_without_a_shared_log_score_are_ranked_by_squared_error_and_a_note_says_so():
+    x, y = data(100)
+    rivals = {"line": Ridge(), "bayes": BayesianRidge()}
+    results = {name: cross_validate(rival, data=(x, y)) for name, rival in rivals.items()}
+    results["gp"] = fit(unfitted_gp(x, y), starts=1).cross_validate()
+    ranking = pickle.loads(pickle.dumps(compare(results)))
+    assert (ranking.criterion, ranking.best, ranking.ties) == ("mse", "gp", ())
+    assert ranking.notes[0].endswith("share no log score: there is no variance for 'line'.")
+    close(ranking.to_frame()["score"][list(results)].tolist(), [own.score("mse") for own in results.values()])
+    assert "nan" not in repr(ranking)
+    assert results["gp"].compare(results["line"]).criterion == "mse"
+    assert results["gp"].compare(results["bayes"]).criterion == "log"
+    for criterion in ("log", "crps", "pseudo"):
+        with pytest.raises(ValueError, match=f"'line' cannot be ranked by '{criterion}'.*no variance"):
+            compare(results, criterion)
+
+
+def test_a_density_is_not_ranked_against_a_probability():
+    """Most counts are 0, where a narrow density is far above 1."""
+    x = torch.rand(200, 1)
+    rate = torch.where(x[:, 0] < 0.7, 1e-4, 2.0)
+    y = torch.poisson(rate)
+    counts = fit(SVGP(x[:5]), data=(x, y), likelihood=likelihoods.PoissonLikelihood(), starts=1)
+    noise = likelihoods.FixedNoiseGaussianLikelihood(rate + rate**2)
+    gaussian = GP(x, y, noise, means.ZeroMean(), with_values(kernels.LinearKernel(), variance=1e-4))
+    results = {"poisson": counts.cross_validate(), "gaussian": cross_validate(gaussian)}
+    shared, forced = compare(results), pickle.loads(pickle.dumps(compare(results, "log")))
+    assert (shared.criterion, shared.best) == ("crps", "poisson")
+    assert "that of 'poisson' is of a probability" in shared.notes[0]
+    assert results["poisson"].compare(results["gaussian"]).criterion == "crps"
+    assert rows_in(forced)["poisson"]["high"] + rows_in(forced)["poisson"]["allowance"] < 0
+    assert (forced.best, forced.ties) == ("gaussian", ("poisson",))
+    assert "cannot be set against that of 'poisson'" in forced.conclusion
+
+
+@pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)")
+def test_classes_are_ranked_against_numbers_only_where_a_score_is_shared():
+    x, y = data(60)
+    two, three = (torch.bucketize(y, torch.tensor(edges)) for edges in ([0.0], [-0.5, 0.3]))
+
+    def beside_a_regressor(labels, result):
+        return compare({"classes": result, "numbers": GPRegressor(starts=1).fit(x, labels).cross_validate(3)})
+
+    assert beside_a_regressor(two, cross_validate(LogisticRegression(), 3, data=(x, two))).criterion == "mse"
+    graded = cross_validate(SVGP(x[:5]), 3, data=(x, three), likelihood=Graded())
+    assert beside_a_regressor(three, graded).criterion == "crps"
+    with pytest.raises(ValueError, match="compare classifiers with classifiers"):
+        beside_a_regressor(three, GPClassifier(starts=1).fit(x, three).cross_validate(3))
+
+
+def test_a_dirichlet_model_has_one_log_score_beside_any_classifier():
+    model, labels = dirichlet()
+    ours = cross_validate(model, 3)
+    line = cross_validate(LogisticRegression(), 3, data=(model.train_inputs[0], labels))
+    difference = ours.summary().log_score - line.summary().log_score
+    close(ours.compare(line).difference, difference)
+    scores = compare({"ours": ours, "line": line}).to_frame()["score"]
+    close(scores["ours"] - scores["line"], difference)
+
+
+def given(y, error, variance):
+    return CVResult.from_predictions(y, 10, mean=y + error, variance=variance)
+
+
+def test_it_says_when_the_criteria_disagree_sharply_and_following_that_changes_the_best():
+    y, noise = 3 * torch.randn(2, 200)
+    spike = torch.where(torch.arange(200) == 0, 1e4, 0.1)
+    results = {"steady": given(y, noise / 3, 1.0), "wild": given(y, spike * noise / 3, spike**2)}
+    ranking = compare(results)
+    assert ranking.conclusion.startswith(
+        "'wild' scores best and is clearly better than 'steady'. The criteria disagree"
+    )
+    assert 'rank by "mse"' in ranking.conclusion
+    assert "Even the best" not in ranking.conclusion
+    assert "'wild' is no better than a baseline" in ranking.conclusion
+    by_error = compare(results, "mse")
+    assert by_error.best == "steady"
+    assert "its log score is" in by_error.conclusion
+    assert "disagree" not in compare({"a": given(y, noise / 3, 1.0), "b": given(y, noise / 3.3, 3.0)}).conclusion
+
+
+def test_no_model_is_said_to_have_skill_only_if_none_has():
+    y, noise = torch.randn(2, 200)
+    useless = {"a": given(y, 2 * noise, 4.0), "b": given(y, 3 * noise, 9.0)}
+    assert compare(useless).conclusion.startswith("Even the best")
+    mixed = compare(useless | {"overconfident": given(y, noise / 2, 0.01)})
+    assert (mixed.best, mixed.flags) == ("a", ("no_skill",))
+    assert "Even the best" not in mixed.conclusion
