@@ -14,7 +14,7 @@ from ..indexing.layout import with_gaps
 from ..runtime.host import to_numpy
 from ..runtime.lazy import cached
 from ..scores.baseline import Baseline, baseline_of, hindsight_of
-from ..scores.figures import BY_NAME, Sample, interval_width
+from ..scores.figures import Sample, figure_named, interval_width
 from ..scores.spread import independent_share, inflation_for
 from ..scores.table import member_name
 from ..scores.verdict import ChiSquare, Verdict, fold_tests, judge
@@ -54,8 +54,8 @@ class Evidence:
 
     def figure(self, name: str) -> Tensor:
         if name not in self._figures:
-            sample = Sample(self.held, self.level, self.baseline if name == "skill" else None)
-            self._figures[name] = BY_NAME[name].of(sample)
+            sample = Sample(self.held, self.level, lambda: self.baseline)
+            self._figures[name] = figure_named(name).of(sample)
         return self._figures[name]
 
     @cached
@@ -83,7 +83,7 @@ class Evidence:
 
     @cached
     def skill_in_hindsight(self) -> Tensor:
-        return BY_NAME["skill"].of(Sample(self.held, baseline=self.hindsight))
+        return figure_named("skill").of(Sample(self.held, baseline=lambda: self.hindsight))
 
     @cached
     def independent_share(self) -> float:

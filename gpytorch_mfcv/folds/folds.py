@@ -251,7 +251,7 @@ class Folds:
         if len(points) != self._rows.n:
             raise ValueError(f"x has {len(points)} rows, but these folds are for {self._rows.n}")
         buffers = widen_buffers(points, places.reach(length), self._rows.scored, self._rows.buffers)
-        return self._of(FoldRows(self._rows.n, self._rows.scored, buffers, self._rows.labels, self._rows.times))
+        return self._of(self._rows.with_buffers(buffers))
 
     @property
     def n(self) -> int:
@@ -337,13 +337,14 @@ class Folds:
     def __getstate__(self) -> dict[str, Any]:
         rows = self._rows
         parts = {"scored": tuple(rows.scored), "buffers": tuple(rows.buffers)}
-        return formats.stamped({"n": rows.n, **parts, "labels": rows.labels, "times": rows.times})
+        return formats.stamped(
+            {"n": rows.n, **parts, "labels": rows.labels, "times": rows.times, "horizons": rows.horizons}
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = formats.opened(state, "folds")
-        rows = FoldRows(
-            state["n"], Ragged(*state["scored"]), Ragged(*state["buffers"]), state["labels"], state["times"]
-        )
+        scored, buffers = Ragged(*state["scored"]), Ragged(*state["buffers"])
+        rows = FoldRows(state["n"], scored, buffers, state["labels"], state["times"], state["horizons"])
         object.__setattr__(self, "_rows", rows)
 
     @classmethod

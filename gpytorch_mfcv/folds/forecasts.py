@@ -11,6 +11,7 @@ from ..indexing.ragged import Ragged
 from ..runtime.memory import require_indices
 from .calendar import Span
 from .coordinates import Coordinates
+from .horizons import horizons_from
 from .parsing import FEWER_FOLDS, is_collection, is_count
 
 INDICES_PER_FOLD = 25  # as much memory as a fold takes before it lists any row
@@ -70,7 +71,9 @@ def forecast_folds(time: Any, given: Lengths, k: int, cutoffs: Any) -> FoldRows:
     for newest, oldest, cutoff, forgotten in places.T.tolist():
         scored.append(np.sort(order[newest:oldest]))
         buffers.append(np.sort(np.concatenate([order[:newest], order[oldest:cutoff], order[forgotten:]])))
-    return FoldRows(n, Ragged.from_parts(scored), Ragged.from_parts(buffers), labels, times.snapped()[:, 0])
+    ahead = Ragged.from_parts(scored)
+    horizons = horizons_from(times, given.horizon, labels, ahead)
+    return FoldRows(n, ahead, Ragged.from_parts(buffers), labels, times.snapped()[:, 0], horizons)
 
 
 def _read_cutoffs(times: Coordinates, cutoffs: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ class FoldRows:
     Attributes:
         labels: The user's name for each fold, or ``None``.
         times: For forecasts, a number for each row that rises with its date.
+        horizons: For forecasts, how far each of ``scored.values`` lies beyond its fold's cutoff.
         cache: For index tensors built from these folds, so that a training loop builds them once.
     """
 
@@ -26,14 +27,16 @@ class FoldRows:
         buffers: Ragged | None = None,
         labels: np.ndarray | None = None,
         times: np.ndarray | None = None,
+        horizons: np.ndarray | None = None,
     ) -> None:
         self.n = int(n)
         self.scored = scored
         self.labels = labels
         self.times = times
+        self.horizons = horizons
         self.buffers = Ragged.empty(len(self)) if buffers is None else buffers
         self.cache: dict[Any, Any] = {}
-        for array in (*scored, *self.buffers, labels, times):
+        for array in (*scored, *self.buffers, labels, times, horizons):
             if array is not None:
                 array.setflags(write=False)
 
@@ -91,8 +94,11 @@ class FoldRows:
         return sums
 
     def without_cache(self) -> FoldRows:
-        """For another process, or another thread."""
-        return FoldRows(self.n, self.scored, self.buffers, self.labels, self.times)
+        """Make a copy for another process, or another thread."""
+        return self.with_buffers(self.buffers)
+
+    def with_buffers(self, buffers: Ragged) -> FoldRows:
+        return FoldRows(self.n, self.scored, buffers, self.labels, self.times, self.horizons)
 
     def only(self, j: int) -> FoldRows:
         return FoldRows(self.n, self.scored.take(np.array([j])), self.buffers.take(np.array([j])))

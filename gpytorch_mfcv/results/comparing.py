@@ -16,7 +16,7 @@ from ..models.keywords import unstated
 from ..runtime.advice import Finding
 from ..runtime.precision import full_precision
 from ..scores import criteria
-from ..scores.figures import BY_NAME, Sample
+from ..scores.figures import Sample, figure_named
 from ..scores.verdict import SHARING
 from .comparison import check_paired, compare_pair, notes_on_routes
 from .like_with_like import Shared, are_unlike, check_alike, shared_criterion
@@ -172,7 +172,7 @@ def _figures(held: HeldOut, best: HeldOut) -> Row:
     """Compute the figures of a row, over all tasks together."""
     names = (*OF_NUMBERS, *(OF_CLASSES if held.has_classes else ()))
     sample = Sample(held, pooled=True)
-    figures = {name: BY_NAME[name].of(sample).item() for name in names}
+    figures = {name: figure_named(name).of(sample).item() for name in names}
     if held.predictive.has_spread and not are_unlike(held, best, "log"):
-        figures["log"] = BY_NAME["log_score"].of(sample).item()
+        figures["log"] = figure_named("log_score").of(sample).item()
     return figures

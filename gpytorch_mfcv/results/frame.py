@@ -21,6 +21,10 @@ def import_pandas() -> Any:
     return pandas
 
 
+def batch_names(dimensions: int) -> list[str]:
+    return ["batch"] if dimensions == 1 else [f"batch_{i}" for i in range(dimensions)]
+
+
 def to_frame(held: HeldOut, labels: np.ndarray) -> Any:
     pandas = import_pandas()
     names = held.provenance.caller.names
@@ -31,7 +35,7 @@ def to_frame(held: HeldOut, labels: np.ndarray) -> Any:
     places = np.indices(shape).reshape(len(shape), -1)
     entry = places[dimensions]
     fold = to_numpy(held.layout.fold)[entry]
-    columns = {("batch" if dimensions == 1 else f"batch_{i}"): places[i] for i in range(dimensions)}
+    columns = dict(zip(batch_names(dimensions), places, strict=False))
     columns |= {"row": to_numpy(held.layout.index)[entry], "fold": fold, "label": labels[fold]}
     if held.cells.tasks:
         columns["task"] = places[-1]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ..advice.checks import CHECKS
 from ..advice.remedies import FITTED_REFIT
 from ..scores import criteria
-from ..scores.figures import BY_NAME, caption_for, written
+from ..scores.figures import caption_for, figure_named, written
 from ..scores.table import UNKNOWN, Table, as_text, conclusion, format_like, listed, paragraph, with_error
 from ..storage import formats
 from .frame import import_pandas
@@ -128,7 +128,7 @@ class Ranking:
         nearest = min(rows, key=lambda name: rows[name].get(figure, math.inf))
         likeliest = max(rows, key=lambda name: rows[name].get("log", -math.inf))
         if best[figure] > ratio * rows[nearest][figure]:
-            rival, key, heading = nearest, figure, BY_NAME[figure].heading
+            rival, key, heading = nearest, figure, figure_named(figure).heading
             advice = 'If the squared error matters most, rank by "mse".'
         elif best.get("log", math.inf) < rows[likeliest].get("log", -math.inf) - SHARP_NATS:
             rival, key, heading = likeliest, "log", "log score"
@@ -149,7 +149,7 @@ class Ranking:
         names = [
             name for name in (OF_CLASSES if self._has_classes() else OF_NUMBERS) if name != f"{self.criterion}_score"
         ]
-        figures = [BY_NAME[name] for name in names if not all(math.isnan(row.get(name, math.nan)) for row in rows)]
+        figures = [figure_named(name) for name in names if not all(math.isnan(row.get(name, math.nan)) for row in rows)]
         score = format_like([1.0 if criteria.is_log_density(self.criterion) else abs(rows[0]["score"])])
         error = format_like(row["rmse"] for row in rows)
         cells = [

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from ..advice.evidence import Evidence, all_targets
-from ..aliases import ArrayLike, CriterionName, FoldsLike
+from ..aliases import ArrayLike, CriterionName, FoldsLike, LabelsLike
 from ..folds.folds import Folds, as_folds, folds_of, rows_of
 from ..held_out import conversions
 from ..held_out.joint import Whitening
@@ -26,6 +26,7 @@ from ..scores import criteria
 from ..scores.verdict import ChiSquare, chi_square
 from ..storage import formats
 from ..subjects.outside import from_predictions
+from .by_group import scores_by
 from .comparison import Comparison, compare_two
 from .frame import to_frame
 from .summarising import describe, summarise
@@ -342,6 +343,29 @@ class CVResult:
             False
         """
         return summarise(self._judged, level, worst)
+
+    @full_precision
+    def scores(self, by: Literal["fold", "horizon"] | LabelsLike, level: float = 0.95) -> pandas.DataFrame:
+        """Give the figures of the summary for each fold, each horizon or each of any labels.
+
+        Args:
+            by: ``"fold"``, ``"horizon"``, or one label for each row of the data. A horizon is a row's time less its
+                fold's cutoff. It is a timedelta for dates, but counts periods, and months if the rows are monthly
+                and the folds were given in months. Forecasting folds that know no times count rows.
+            level: The probability of the intervals whose coverage is reported.
+
+        Returns:
+            A row for each group that is scored, and for each batch member and task. The columns are the ``count`` of
+            held-out values, and those figures of :class:`Summary` that the predictions have.
+
+        Example:
+            >>> from gpytorch_mfcv import CVResult, Folds
+            >>> folds = Folds.forecasts(range(6), horizon=2, k=2)
+            >>> result = CVResult.from_predictions(range(6), folds, mean=[1, 1, 3, 3])
+            >>> result.scores("horizon")["rmse"].to_dict()
+            {1: 1.0, 2: 2.0}
+        """
+        return scores_by(self._judged, by, level)
 
     @full_precision
     def unstandardize(self, mean: float | ArrayLike, std: float | ArrayLike) -> CVResult:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -22,7 +23,6 @@ from . import summary_tables
 from .summary import Summary
 
 MOST_MEMBERS = 8  # of a batch, in print
-OF_CLASSES_ALONE = ("brier", "auc", "auc_within_folds", "accuracy")
 
 
 def summarise(held: HeldOut, level: float, worst: int) -> Summary:
@@ -31,8 +31,11 @@ def summarise(held: HeldOut, level: float, worst: int) -> Summary:
     evidence = Evidence(held, level)
     inner = evidence.inner
     members = list(np.ndindex(*held.batch))[:MOST_MEMBERS]
-    names = [figure.name for figure in FIGURES if figure.name not in OF_CLASSES_ALONE or figure.shown(held)]
+    # A figure that the predictions lack is NaN, unless the summary's field for it may be None.
+    optional = {field.name for field in dataclasses.fields(Summary) if field.default is None}
+    names = [figure.name for figure in FIGURES if figure.is_known(held) or figure.name not in optional]
     fields: dict[str, Any] = {name: evidence.figure(name) for name in names}
+    others = {name: fields.pop(name) for name in names if name not in Summary.__dataclass_fields__}
     judged = evidence.verdict  # first, as it also finds what the standard error needs
     errors = rmse_standard_error(held).view(fields["rmse"].shape) + 0 * fields["rmse"]  # NaN where that is
     tables = [summary_tables.figures_table(evidence, errors, members)]
@@ -61,6 +64,7 @@ def summarise(held: HeldOut, level: float, worst: int) -> Summary:
         advice=_advice(evidence, report, errors),
         flags=tuple(dict.fromkeys(finding.flag for finding in report.findings)),
         baseline=evidence.baseline.name,
+        _other_figures=others,
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,8 @@ from ..storage import formats
 class Summary:
     """Advice and figures, which print as text or HTML. :meth:`CVResult.summary` makes it.
 
-    Each figure has the result's batch shape, and a last dimension of tasks for a multitask model.
+    Each figure has the result's batch shape, and a last dimension of tasks for a multitask model. Point predictions
+    have NaN as their log score, CRPS and coverage.
 
     Attributes:
         advice: In plain sentences: each finding with its remedy, from the most serious; how large the error is; and
@@ -33,7 +34,7 @@ class Summary:
         q2: One less the squared error over the variance of the scored targets; NaN if they are all equal.
         log_score: The mean log density of a held-out value, each on its own. Larger is better.
         crps: The mean continuous ranked probability score, an absolute error for whole distributions. Smaller is
-            better. It is NaN unless the likelihood is Gaussian.
+            better. It is NaN for classes.
         coverage: The share of targets inside their central ``level`` intervals; NaN for classes.
         level: The probability of those intervals.
         brier: For classes, the mean squared error of the probabilities, summed over the classes if there are more
@@ -42,10 +43,10 @@ class Summary:
         auc_within_folds: The same among the rows of one fold, averaged over the folds that hold both classes.
         accuracy: For classes, the share of rows whose most probable class is right.
         verdict: "consistent", "errors too large" or "errors too small"; for a batch, an array of them. It is ``None``
-            unless the likelihood is Gaussian.
+            unless the predictions are normal.
         chi_square: The test of the whole model, or ``None`` if the route lacks it or it would take too long.
-        worst_folds: The numbers of the folds with the smallest p-values or, for a variational model, the lowest log
-            scores, ``(..., worst)``.
+        worst_folds: The numbers of the folds with the smallest p-values, ``(..., worst)``. Where each row is predicted
+            on its own, they have the lowest log scores, or else the largest errors.
         notes: Anything else that a reader must know.
     """
 
@@ -73,6 +74,13 @@ class Summary:
     skill: Tensor = torch.tensor(torch.nan, device="cpu")
     baseline: str = ""
     auc_within_folds: Tensor | None = None
+    _other_figures: dict[str, Tensor] = field(default_factory=dict)  # those without a field of their own
+
+    def __getattr__(self, name: str) -> Tensor:
+        try:
+            return vars(self)["_other_figures"][name]
+        except KeyError:
+            raise AttributeError(f"'Summary' object has no attribute {name!r}") from None
 
     def __repr__(self) -> str:
         parts = [self.advice, *(table.text() for table in self._tables), *self.notes]

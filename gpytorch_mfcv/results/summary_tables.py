@@ -11,7 +11,7 @@ from torch import Tensor
 from ..advice.evidence import Evidence
 from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
-from ..scores.figures import FIGURES, accuracy_of, caption_for, written
+from ..scores.figures import FIGURES, caption_for, hits, written
 from ..scores.table import Table, fixed, format_like, label_text, member_name, probability, with_error
 from ..scores.verdict import ChiSquare, Verdict
 
@@ -47,7 +47,7 @@ def figures_table(evidence: Evidence, errors: Tensor, members: list[Member]) -> 
     if (constant := evidence.baseline.probabilities) is not None:
         own = constant.gather(-1, held.target.long().unsqueeze(-1)).clamp_min(0.5 / held.cells.rows)
         figures = {"log_score": own.log().nanmean(), "brier": evidence.baseline.squared_errors.nanmean()}
-        figures["accuracy"] = accuracy_of(constant, held.target)
+        figures["accuracy"] = hits(constant, held.target).mean()
         rows[0][0] = "this model"
         rows.append(["the baseline", *(written(x, float(figures.get(x.name, np.nan)), write) for x in shown)])
     header = [f"{100 * evidence.level:g}% " * (figure.name == "coverage") + figure.heading for figure in shown]

@@ -17,29 +17,52 @@ from .baseline import Baseline
 from .table import fixed, percent
 
 
+class Groups(NamedTuple):
+    """The group of each value, ``(values,)``, numbered from 0 and below ``number``."""
+
+    codes: Tensor
+    number: int
+
+
 class Sample(NamedTuple):
-    """What a figure is computed from. If it is ``pooled``, all tasks are taken together."""
+    """What a figure is computed from.
+
+    Attributes:
+        baseline: Gives the baseline, which takes time.
+        pooled: Whether all tasks are taken together.
+        groups: If given, each of these gets a figure of its own.
+    """
 
     held: HeldOut
     level: float = 0.95
-    baseline: Baseline | None = None
+    baseline: Callable[[], Baseline | None] = lambda: None
     pooled: bool = False
+    groups: Groups | None = None
 
     def mean(self, terms: Tensor) -> Tensor:
-        """From a term for each value to ``(...)`` or ``(..., tasks)``."""
+        """Average a term for each value: to ``(...)``, to ``(..., tasks)``, or else to ``(..., groups)``."""
         terms = terms.detach()
+        if self.groups is not None:
+            codes, count = self.groups
+            sums = terms.new_zeros(*terms.shape[:-1], count, dtype=torch.float64).index_add_(-1, codes, terms.double())
+            sizes = sums.new_zeros(count).index_add_(0, codes, sums.new_ones(len(codes)))
+            return (sums / sizes).to(terms.dtype)
         if self.pooled or not self.held.cells.tasks:
             return terms.mean(-1)
         return self.held.layout.shaped(terms).nanmean(-2)
 
-    def number(self, value: float) -> Tensor:
-        return self.held.residuals.new_tensor(value)
+    def by_value(self, means: Tensor) -> Tensor:
+        """Give each value the mean that it went into."""
+        if self.groups is not None:
+            return means[..., self.groups.codes]
+        return means.unsqueeze(-1) if self.pooled or not self.held.cells.tasks else means[..., self.held.layout.task]
 
 
 class Figure(NamedTuple):
-    """
+    """One figure of summaries, rankings and ``scores``.
+
     Attributes:
-        name: That of its attribute in a summary, and of its column in a ranking.
+        name: The name of its attribute in a summary, and of its column in a ranking.
         meaning: A phrase that follows the heading and "is". It says which way is better.
         kind: An "error" is in the units of the targets, a "share" is printed in percent, and a "score" as it is.
         shown: Whether a table of some predictions has it. Where it is not ``known``, it is NaN.
@@ -53,14 +76,17 @@ class Figure(NamedTuple):
     shown: Callable[[HeldOut], bool]
     known: Callable[[HeldOut], bool] | None = None
 
+    def is_known(self, held: HeldOut) -> bool:
+        return (self.known or self.shown)(held)
+
     def of(self, sample: Sample) -> Tensor:
-        if (self.known or self.shown)(sample.held):
+        if self.is_known(sample.held):
             return self.compute(sample)
         return torch.full_like(sample.mean(sample.held.residuals), torch.nan)
 
 
 def interval_width(level: float) -> float:
-    """The half-width of a central interval, in standard deviations."""
+    """Give the half-width of a central interval, in standard deviations."""
     check_level(level)
     return NormalDist().inv_cdf((1 + level) / 2)
 
@@ -68,39 +94,48 @@ def interval_width(level: float) -> float:
 class Auc(NamedTuple):
     """How often a row of class 1 gets a higher probability than one of class 0, and its standard error under chance."""
 
-    value: float
-    error: float
+    value: np.ndarray
+    error: np.ndarray
 
 
-def auc_of(held: HeldOut, within_folds: bool) -> Auc:
-    """Within folds, it is the mean over those that hold both classes, by their sizes."""
+def auc_of(held: HeldOut, within_folds: bool, groups: Groups | None = None) -> Auc:
+    """Compute it for each group, or for all values. Within folds, it is the mean over those that hold both classes."""
     labels = to_numpy(held.target).astype(float)
-    groups = to_numpy(held.layout.owner) * within_folds
+    group = np.zeros(len(labels), dtype=np.int64) if groups is None else to_numpy(groups.codes)
+    folds = len(held.folds)
+    # Pairs of rows are counted within each pool.
+    keys, pool = np.unique(group * folds + to_numpy(held.layout.owner) * within_folds, return_inverse=True)
     levels = np.unique(to_numpy(held.probabilities[..., 1]), return_inverse=True)[1]
-    _, places, ties = np.unique(groups * len(labels) + levels, return_inverse=True, return_counts=True)
-    sizes = np.bincount(groups)
-    ranks = (ties.cumsum() - (ties - 1) / 2)[places] - (sizes.cumsum() - sizes)[groups]
-    ones = np.bincount(groups, labels)
+    _, places, ties = np.unique(pool * len(labels) + levels, return_inverse=True, return_counts=True)
+    sizes = np.bincount(pool)
+    ranks = (ties.cumsum() - (ties - 1) / 2)[places] - (sizes.cumsum() - sizes)[pool]
+    ones = np.bincount(pool, labels)
     pairs = ones * (sizes - ones)
-    both = pairs > 0
-    if not both.any():
-        return Auc(np.nan, np.nan)
-    values = (np.bincount(groups, labels * ranks) - ones * (ones + 1) / 2)[both] / pairs[both]
-    weights = sizes[both] / sizes[both].sum()
-    return Auc(float(weights @ values), float(weights**2 @ ((sizes[both] + 1) / (12 * pairs[both]))) ** 0.5)
+    values = (np.bincount(pool, labels * ranks) - ones * (ones + 1) / 2) / np.maximum(pairs, 1)
+    variances = (sizes + 1) / (12 * np.maximum(pairs, 1))
+    weights = sizes * (pairs > 0)
+    total, value, variance = (
+        np.bincount(keys // folds, terms) for terms in (weights, weights * values, weights**2.0 * variances)
+    )
+    total = np.where(total > 0, total, np.nan).reshape(() if groups is None else -1)
+    return Auc(value.reshape(total.shape) / total, np.sqrt(variance).reshape(total.shape) / total)
+
+
+def _auc(sample: Sample, within_folds: bool) -> Tensor:
+    return sample.held.residuals.new_tensor(auc_of(sample.held, within_folds, sample.groups).value)
 
 
 def _q2(sample: Sample) -> Tensor:
     held = sample.held
-    level = sample.mean(held.target)
-    level = level[..., held.layout.task] if held.cells.tasks else level.unsqueeze(-1)
+    level = sample.by_value(sample.mean(held.target))
     spread = sample.mean((held.target - level).square())
     return torch.where(spread > 0, 1 - sample.mean(held.residuals.square()) / spread, torch.nan)
 
 
 def _skill(sample: Sample) -> Tensor:
-    assert sample.baseline is not None
-    theirs = sample.baseline.squared_errors
+    baseline = sample.baseline()
+    assert baseline is not None
+    theirs = baseline.squared_errors
     ours = sample.held.predictive.squared_errors()
     if theirs.sum().isnan():  # some values have no baseline, and count for neither
         theirs, ours = theirs.nan_to_num(0.0), ours * ~theirs.isnan()
@@ -113,8 +148,9 @@ def _coverage(sample: Sample) -> Tensor:
     return sample.mean(inside.to(sample.held.residuals.dtype))
 
 
-def accuracy_of(probabilities: Tensor, labels: Tensor) -> Tensor:
-    return (probabilities.argmax(-1) == labels).to(probabilities.dtype).mean(-1)
+def hits(probabilities: Tensor, labels: Tensor) -> Tensor:
+    """Give 1 where the most probable class is right, and 0 elsewhere."""
+    return (probabilities.argmax(-1) == labels).to(probabilities.dtype)
 
 
 def _always(held: HeldOut) -> bool:
@@ -137,7 +173,7 @@ def _two_classes(held: HeldOut) -> bool:
     return _classes(held) and held.probabilities.shape[-1] == 2
 
 
-FIGURES = (
+FIGURES = [
     Figure(
         "rmse",
         "RMSE",
@@ -219,7 +255,7 @@ FIGURES = (
         "AUC",
         "how often a row of class 1 gets a higher probability than a row of class 0",
         "score",
-        lambda sample: sample.number(auc_of(sample.held, False).value),
+        lambda sample: _auc(sample, within_folds=False),
         _two_classes,
     ),
     Figure(
@@ -227,7 +263,7 @@ FIGURES = (
         "AUC within folds",
         "the same among the rows of one fold",
         "score",
-        lambda sample: sample.number(auc_of(sample.held, True).value),
+        lambda sample: _auc(sample, within_folds=True),
         _two_classes,
     ),
     Figure(
@@ -235,11 +271,14 @@ FIGURES = (
         "accuracy",
         "the share of rows whose most probable class is right",
         "share",
-        lambda sample: accuracy_of(sample.held.probabilities, sample.held.target),
+        lambda sample: sample.mean(hits(sample.held.probabilities, sample.held.target)),
         _classes,
     ),
-)
-BY_NAME = {figure.name: figure for figure in FIGURES}
+]
+
+
+def figure_named(name: str) -> Figure:
+    return next(figure for figure in FIGURES if figure.name == name)
 
 
 def caption_for(figures: list[Figure]) -> str:

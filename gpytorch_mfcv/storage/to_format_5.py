@@ -105,7 +105,9 @@ def _estimator(state: State) -> State:
 
 
 UPGRADES: dict[str, Callable[[State], State]] = {
+    "folds": lambda state: state | {"horizons": None},
     "result": _result,
+    "summary": lambda state: state | {"_other_figures": {}},
     "fit": _fit,
     "prediction": _prediction,
     "estimator": _estimator,
