@@ -36,6 +36,6 @@ def fold_errors(result: CVResult, *, ax: Axes) -> Axes:
     some = thinned(len(errors))
     ax.scatter(some, errors[some], color=BLUE, linewidths=0, **dots(len(errors)))
     ax.axhline(squares.mean() ** 0.5, color="0.4", linewidth=1)
-    ax.set(xlabel="Fold", ylabel="RMSE", title="Error of each fold", ylim=(0, None))
+    ax.set(xlabel="Fold", ylabel="RMSE", title="Error of each fold", ylim=(0, 1.1 * errors.max() or 1))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax

@@ -10,8 +10,10 @@ import torch
 from gpytorch import kernels, likelihoods, means
 from gpytorch.distributions import MultivariateNormal
 from matplotlib import pyplot
+from sklearn.linear_model import BayesianRidge, LogisticRegression, Ridge
 
 from gpytorch_mfcv import (
+    CVResult,
     Folds,
     Informative,
     compare,
@@ -229,3 +231,48 @@ def test_the_estimators_and_their_results(target):
     classes = [own.cross_validate(3, refit=False) for own in classifiers]
     close(*(result.summary().log_score for result in classes), 1e-3)
     assert all(ax.has_data() for ax in (plots.confusion(classes[1]), plots.error_size(results["b"])))
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "exposure", "negative binomial", "student"])
+def test_intervals_and_scores_by_group(kind, target):
+    model, case = make_case(kind, 40, 5)
+    folds = Folds.forecasts(range(40), 3, k=4)
+    host = cross_validate(model, folds, **case)
+    device = cross_validate(model.to(target), folds, **case | {"likelihood": case["likelihood"].to(target)})
+    for own in (device, pickle.loads(pickle.dumps(device))):
+        assert own.interval()[0].device.type == target.type
+        close(torch.stack(own.interval()), torch.stack(host.interval()), 1e-4)
+        close(own.scores("horizon").to_numpy(), host.scores("horizon").to_numpy(), 1e-4)
+
+
+def test_the_distributions_of_new_rows(target):
+    model, case = make_case("poisson", 60, 5)
+    x, y = case["data"]
+    cases = [case, case | {"likelihood": copy.deepcopy(case["likelihood"]).to(target)}]
+    fits = [fit(own, starts=1, **given) for own, given in zip(on_both(model, target), cases, strict=True)]
+    logs = [GPRegressor(transform="log", starts=1, device=on).fit(x, y + 1) for on in ("cpu", target)]
+    for host, device in (
+        [own.predict(x, observation_noise=True) for own in fits],
+        [own.predict_distribution(x) for own in logs],
+    ):
+        assert device.quantile(0.9).device.type == target.type
+        close(device.quantile([0.1, 0.9]).mean(-1), host.quantile([0.1, 0.9]).mean(-1), 1e-2)
+        close(device.log_density(y + 1), host.log_density(y + 1), 1e-2)
+
+
+def test_rivals_and_given_predictions_beside_a_model_on_the_device(target):
+    model = make_gp(40).to(target)
+    x, y = model.train_inputs[0], model.train_targets
+    ours = cross_validate(model, 4)
+    given = CVResult.from_predictions(y, 4, mean=ours.mean, variance=ours.variance)
+    assert given.mean.device.type == target.type
+    close(given.summary().crps, ours.summary().crps)
+    rivals = {"line": Ridge(), "bayes": BayesianRidge(), "cloned": GPRegressor(starts=1, device=target)}
+    results = {name: cross_validate(rival, 4, data=(x, y)) for name, rival in rivals.items()}
+    results |= {"ours": ours, "given": given, "points": CVResult.from_predictions(y, 4, mean=ours.mean)}
+    scores = compare(results).to_frame()["score"]
+    close(scores[list(results)].tolist(), [result.score("mse").item() for result in results.values()])
+    assert all(ax.has_data() for ax in plots.panel(results["points"], x).flat)
+    classes = cross_validate(LogisticRegression(), 4, data=(x, y > 0))
+    moved = CVResult.from_predictions(y > 0, 4, probabilities=classes.probabilities.to(target))
+    close(moved.scores("fold").to_numpy(), classes.scores("fold").to_numpy())
