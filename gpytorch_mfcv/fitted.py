@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, overload
 
 import torch
@@ -16,6 +18,7 @@ from .cross_validation import Request, assess_fit
 from .folds.checks import warn_of_mistakes
 from .folds.folds import as_folds, folds_of, freeze, read_groups, rows_of
 from .held_out.provenance import Caller
+from .held_out.record import HeldOut
 from .indexing.fold_rows import FoldRows
 from .indexing.layout import layout_of
 from .models.keywords import refuse
@@ -23,7 +26,7 @@ from .models.snapshot import Snapshot
 from .prediction import predict
 from .results.hyperparameters import hyperparameter_table
 from .results.marginals import Marginals
-from .results.result import Criterion, CVResult, UserCriterion
+from .results.result import Criterion, CVResult
 from .routes.neighbors.rule import Neighbors
 from .runtime.precision import full_precision
 from .runtime.progress import showing
@@ -33,6 +36,20 @@ from .subjects.base import Rows
 from .subjects.choice import given, subject_of
 from .subjects.fit import Fit, Outcome, modules_of
 from .subjects.recipe import Recipe, check_tuning
+
+
+@dataclass(frozen=True)
+class _UserCriterion:
+    """A user's function of a result, as a function of held-out predictions, which is what a fit maximises."""
+
+    function: Callable[[CVResult], Tensor]
+
+    @classmethod
+    def or_name(cls, criterion: Criterion) -> _UserCriterion | str:
+        return cls(criterion) if callable(criterion) else criterion
+
+    def __call__(self, held: HeldOut) -> Tensor:
+        return CVResult(held, folds_of(held.folds)).score(self.function)
 
 
 class Fitted(Fit):
@@ -153,7 +170,7 @@ class Fitted(Fit):
         self._tuned_on = None if self.folds is None else rows_of(self.folds)
         self._recipe = None
         if plain is not None:
-            arguments = (plain["starts"], plain["batch_size"], UserCriterion.or_name(plain["criterion"]))
+            arguments = (plain["starts"], plain["batch_size"], _UserCriterion.or_name(plain["criterion"]))
             self._recipe = Recipe(self.trend, self.neighbors, *arguments, self._tuned_on)
 
 
@@ -244,7 +261,7 @@ def fit(
     subject = subject_of(model, trend, neighbors, given(data, likelihood, unknown))
     subject.check_fit({"folds": folds, "groups": groups, "criterion": criterion, "batch_size": batch_size})
     tunes = check_tuning(folds is not None or groups is not None, criterion)
-    last_criterion = UserCriterion.or_name(criterion or "log") if tunes else "marginal"
+    last_criterion = _UserCriterion.or_name(criterion or "log") if tunes else "marginal"
     recipe = Recipe(subject.trend, subject.neighbors, starts, batch_size, last_criterion)
     frozen = freeze(folds)
 
@@ -262,7 +279,7 @@ def _recipe_state(recipe: Recipe | None) -> dict[str, object] | None:
     """Give what a fit does not keep elsewhere, or ``None`` if the user's criterion cannot be pickled."""
     if recipe is None:
         return None
-    criterion = recipe.criterion.function if isinstance(recipe.criterion, UserCriterion) else recipe.criterion
+    criterion = recipe.criterion.function if isinstance(recipe.criterion, _UserCriterion) else recipe.criterion
     try:
         pickle.dumps(criterion)
     except (pickle.PicklingError, AttributeError, TypeError):

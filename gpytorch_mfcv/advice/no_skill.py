@@ -42,7 +42,7 @@ def has_clear_gain(part: Part) -> bool:
 
 
 def has_skill(part: Part) -> bool:
-    """Each fitted number has seen the held-out rows, and so gains a little."""
+    """Say whether skill is left after allowing for the fitted numbers, which have seen the held-out rows."""
     skill = part.once(least_skill).value
     if skill < 2 * LITTLE_SKILL:
         independent = part.held.cells.count * part.evidence.independent_share

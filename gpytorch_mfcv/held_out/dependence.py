@@ -23,7 +23,10 @@ PROBE_ELEMENTS = 2**23  # values times probes, beyond which fewer probes are dra
 
 
 class Overlap(NamedTuple):
-    """For each value i, the sum of C_ij² over the values j of its own fold, and over all, ``(..., values)``."""
+    """The squared covariances of each value i: the sum of C_ij² over the values j of its own fold, and over all.
+
+    Both are ``(..., values)``.
+    """
 
     own: Tensor
     whole: Tensor
@@ -34,13 +37,15 @@ Measure = Callable[[Tensor], Overlap]
 
 
 class Dependence(NamedTuple):
-    """Each field is in float64, and broadcasts against the batch. The fields are part of the stored format.
+    """How much the folds err together.
+
+    Each field is in float64, and broadcasts against the batch. The fields are part of the stored format.
 
     Attributes:
         squared_error: The factor for each task's squared errors, about each fold's expected share, ``(..., tasks)``.
-        mean_square_variance: Of each task's mean squared standardised residual, ``(..., tasks)``.
-        raw_factor, raw_freedom: For a score of all tasks that grows as the squared error, about shares by size.
-        standard_factor, standard_freedom: For one that grows as the squared standardised residual.
+        mean_square_variance: The variance of each task's mean squared standardised residual, ``(..., tasks)``.
+        raw_factor, raw_freedom: Those of a score of all tasks that grows as the squared error, about shares by size.
+        standard_factor, standard_freedom: Those of one that grows as the squared standardised residual.
     """
 
     squared_error: Tensor
@@ -63,9 +68,10 @@ class Dependence(NamedTuple):
 
 
 def dependence_of(layout: Layout, variance: Tensor, measure: Measure) -> Dependence:
-    """
+    """Sum the overlaps of the values by fold, and turn them into factors and degrees of freedom.
+
     Args:
-        variance: Of each value, with only the batch dimensions that the covariance has.
+        variance: That of each value, with only the batch dimensions that the covariance has.
     """
     variance = variance.detach().double()
     flags = layout.task_flags()
@@ -100,7 +106,7 @@ class _Sums(NamedTuple):
 
 
 def _inflation(sums: _Sums, shares: np.ndarray, trace: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
-    """The factor and the freedom. With M = I − p1ᵀ, the expected spread is the trace of W = M V Mᵀ."""
+    """Compute the factor and the freedom. With M = I − p1ᵀ, the expected spread is the trace of W = M V Mᵀ."""
     shares = shares / shares.sum(-1, keepdims=True)
     total = sums.whole.sum(-1)
     diagonal = sums.own + shares * (shares * total[..., None] - 2 * sums.whole)
@@ -124,7 +130,7 @@ def from_covariance(layout: Layout, covariance: Tensor) -> Measure:
 
 
 def from_variances(variance: Tensor) -> Measure:
-    """For residuals that are all but independent."""
+    """Measure the overlap of residuals that are all but independent."""
 
     def measure(weights: Tensor) -> Overlap:
         squares = (weights.square() * variance).square()
@@ -134,7 +140,7 @@ def from_variances(variance: Tensor) -> Measure:
 
 
 def from_products(times: Callable[[Tensor], Sequence[Tensor]], like: Tensor) -> Measure:
-    """By random signs z, for which E (C z)_i² = Σ_j C_ij². The seed is private.
+    """Estimate the overlap from random signs z, for which E (C z)_i² = Σ_j C_ij². The seed is private.
 
     Args:
         times: From z, ``(..., values, any)``, to C z with each fold's own block of C alone, and with all of C.

@@ -191,7 +191,7 @@ class Joint:
 
 
 class Margins(Normal):
-    """Each value of a joint distribution on its own. Nothing is computed until it is read."""
+    """The distribution of each value of a joint one, on its own. Nothing is computed until it is read."""
 
     kind = "margins"
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
@@ -11,6 +12,9 @@ from torch import Tensor
 from ..held_out.predictive import Unavailable
 from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
+
+if TYPE_CHECKING:
+    import pandas
 
 
 def import_pandas() -> Any:
@@ -25,7 +29,7 @@ def batch_names(dimensions: int) -> list[str]:
     return ["batch"] if dimensions == 1 else [f"batch_{i}" for i in range(dimensions)]
 
 
-def to_frame(held: HeldOut, labels: np.ndarray) -> Any:
+def to_frame(held: HeldOut, labels: np.ndarray) -> pandas.DataFrame:
     pandas = import_pandas()
     names = held.provenance.caller.names
     flat = {"target": held.target, "mean": held.predictive.mean, "residual": held.residuals} | _of_spread(held)
@@ -62,8 +66,8 @@ def _of_spread(held: HeldOut) -> dict[str, Tensor]:
     return columns | {"log_score": predictive.log_density()}
 
 
-def _add_classes(frame: Any, probabilities: np.ndarray, names: Any) -> None:
-    """With two classes that have no names, the mean is already the probability."""
+def _add_classes(frame: pandas.DataFrame, probabilities: np.ndarray, names: Sequence[object] | None) -> None:
+    """Add the classes and their probabilities. Of two classes without names, the mean is already that."""
     if names is None and probabilities.shape[1] == 2:
         return
     classes = np.array(range(probabilities.shape[1]) if names is None else names)

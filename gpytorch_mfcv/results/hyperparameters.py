@@ -47,7 +47,7 @@ def _text(place: Place, value: Tensor) -> str:
 
 
 def _undo_input_transform(model: Any, values: dict[int, Tensor]) -> bool:
-    """It can be undone if it shifts and scales each column."""
+    """Undo it if it shifts and scales each column, and say whether it does."""
     raw = (getattr(model, "train_inputs", None) or [None])[0]
     seen = None if raw is None else model.transform_inputs(raw)
     if raw is None or seen is None or seen.shape != raw.shape:
@@ -70,7 +70,7 @@ def _stretch_lengths(model: Any, scale: Tensor, values: dict[int, Tensor]) -> No
 
 
 def _undo_outcome_transform(model: Any, places: list[Place], values: dict[int, Tensor]) -> bool:
-    """It can be undone if it shifts and scales all values of a batch member alike."""
+    """Undo it if it shifts and scales all values of a batch member alike, and say whether it does."""
     targets = getattr(model, "train_targets", None)
     if targets is None:
         return False

@@ -124,8 +124,9 @@ class Ranking:
         """Name the model whose means, or whose distributions, are far better than those of the best."""
         rows = self._rows
         best = rows[self.best]
-        figure, ratio = ("brier", SHARP_RATIO**2) if math.isnan(best["rmse"]) else ("rmse", SHARP_RATIO)
-        nearest = min(rows, key=lambda name: rows[name].get(figure, math.inf))
+        are_classifiers = all("brier" in row for row in rows.values())
+        figure, ratio = ("brier", SHARP_RATIO**2) if are_classifiers else ("rmse", SHARP_RATIO)
+        nearest = min(rows, key=lambda name: rows[name][figure])
         likeliest = max(rows, key=lambda name: rows[name].get("log", -math.inf))
         if best[figure] > ratio * rows[nearest][figure]:
             rival, key, heading = nearest, figure, figure_named(figure).heading

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import torch
@@ -435,20 +434,6 @@ class CVResult:
 
 
 Criterion: TypeAlias = CriterionName | Callable[[CVResult], Tensor]
-
-
-@dataclass(frozen=True)
-class UserCriterion:
-    """A user's function of a result, as a function of held-out predictions, which is what a fit maximises."""
-
-    function: Callable[[CVResult], Tensor]
-
-    @classmethod
-    def or_name(cls, criterion: Criterion) -> UserCriterion | str:
-        return cls(criterion) if callable(criterion) else criterion
-
-    def __call__(self, held: HeldOut) -> Tensor:
-        return CVResult(held, folds_of(held.folds)).score(self.function)
 
 
 def held_out_of(result: CVResult) -> HeldOut:

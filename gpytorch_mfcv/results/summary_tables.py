@@ -31,7 +31,7 @@ def tasks_of(held: HeldOut) -> list[tuple[int, ...]]:
 
 
 def figures_table(evidence: Evidence, errors: Tensor, members: list[Member]) -> Table:
-    """``errors`` are the standard errors of the RMSE."""
+    """Tabulate the figures. ``errors`` are the standard errors of the RMSE."""
     held = evidence.held
     places = {member_name(member, *task): member + task for member in members for task in tasks_of(held)}
     shown = [figure for figure in FIGURES if figure.shown(held)]

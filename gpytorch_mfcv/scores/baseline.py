@@ -24,9 +24,10 @@ HINDSIGHT = "one constant for all rows"
 
 
 class Baseline(NamedTuple):
-    """
+    """A prediction that reads no input, by its name for a reader.
+
     Attributes:
-        squared_errors: Of each value, ``(..., values)``. They are NaN where it has nothing to go by.
+        squared_errors: Those of each value, ``(..., values)``. They are NaN where it has nothing to go by.
         probabilities: For classes, those of the constant prediction, ``(values, classes)``.
     """
 
@@ -36,10 +37,11 @@ class Baseline(NamedTuple):
 
 
 def baseline_of(held: HeldOut, series: Tensor | None, inputs: Tensor | None) -> Baseline:
-    """
+    """Choose the baseline that suits the targets and the folds.
+
     Args:
         series: The targets of all rows, ``(*batch, rows, tasks)``, with NaN for masked ones; ``None`` if not known.
-        inputs: Of all rows, if they are known.
+        inputs: Those of all rows, if they are known.
     """
     target = held.target.detach().double()
     constant = held.constant_mean
@@ -64,7 +66,7 @@ def baseline_of(held: HeldOut, series: Tensor | None, inputs: Tensor | None) -> 
 
 
 def hindsight_of(held: HeldOut, series: Tensor) -> Baseline:
-    """A constant that has seen the held-out rows, as a fitted one has. Over k sites it shows a skill near 2 / k."""
+    """Predict the mean of all rows, as a fitted constant does. Over k sites that shows a skill near 2 / k."""
     if held.has_classes:
         labels = torch.arange(held.probabilities.shape[-1], device=series.device)
         return Baseline(HINDSIGHT, brier_terms((series == labels).double().mean(0), held.target))
@@ -75,7 +77,7 @@ def hindsight_of(held: HeldOut, series: Tensor) -> Baseline:
 
 
 def _best_of(layout: Layout, rivals: list[Baseline]) -> Baseline:
-    """For each batch member and task."""
+    """Take the baseline with the least squared error, for each batch member and task."""
     errors = torch.stack([rival.squared_errors for rival in rivals])
     best = layout.sum_by_task(errors.nan_to_num(0.0)).sum(-1).argmin(0)[..., layout.task]
     names = [rivals[place].name for place in np.unique(to_numpy(best))]
@@ -94,7 +96,7 @@ def _of_classes(held: HeldOut, labels: np.ndarray, constant: Tensor | None) -> B
 
 
 def _training_means(folds: FoldRows, table: np.ndarray) -> np.ndarray:
-    """From ``(rows, ...)`` to ``(folds, ...)``."""
+    """Average a table over each fold's training rows, from ``(rows, ...)`` to ``(folds, ...)``."""
     flat = table.reshape(len(table), -1)
     missing = np.isnan(flat)
     if missing.any():
@@ -109,6 +111,6 @@ def _training_means(folds: FoldRows, table: np.ndarray) -> np.ndarray:
 
 
 def _by_value(held: HeldOut, by_fold: np.ndarray) -> Tensor:
-    """From ``(folds, ..., tasks)`` to ``(..., values)``."""
+    """Give each value its fold's entry, from ``(folds, ..., tasks)`` to ``(..., values)``."""
     layout = held.layout
     return layout.tensor(np.moveaxis(by_fold, 0, -1)).flatten(-2).index_select(-1, layout.task_and_fold)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from torch import Tensor
 
@@ -71,11 +71,11 @@ CRITERIA = {
 }
 
 
-def is_log_density(criterion: Any) -> bool:
+def is_log_density(criterion: object) -> bool:
     return isinstance(criterion, str) and CRITERIA[criterion].grows_as == "log density"
 
 
-def check_criterion(criterion: Any) -> None:
+def check_criterion(criterion: object) -> None:
     if not callable(criterion) and not (isinstance(criterion, str) and criterion in CRITERIA):
         names = ", ".join(map(repr, CRITERIA))
         raise ValueError(f"unknown criterion {criterion!r}: give one of {names}, or a function of a CVResult")

@@ -12,7 +12,7 @@ TURNOVER = 2  # a panel may have so many times as many series as its fullest dat
 
 
 def last_values(held: HeldOut, table: np.ndarray, dates: np.ndarray, subjects: np.ndarray) -> Tensor:
-    """For each value, the mean target of its series at its fold's last date of training for that series, or NaN.
+    """Give each value the mean target of its series on the last date that its fold trains on, or NaN.
 
     Args:
         table: The targets, ``(rows, ..., tasks)``, with NaN for masked ones.
@@ -37,7 +37,7 @@ def last_values(held: HeldOut, table: np.ndarray, dates: np.ndarray, subjects: n
 
 
 def panel_subjects(inputs: Tensor, dates: np.ndarray) -> np.ndarray | None:
-    """The number of each row's series, if some inputs tell apart the rows of a date and recur on other dates.
+    """Number each row's series, if some inputs tell apart the rows of a date and recur on other dates.
 
     Columns with more values are tried first, so a column of names is preferred to a flag that changes with time.
     """

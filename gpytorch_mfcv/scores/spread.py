@@ -25,7 +25,7 @@ quietly = np.errstate(divide="ignore", invalid="ignore", over="ignore")
 
 
 class Inflation(NamedTuple):
-    """Var(ΣT) / E[spread], and the degrees of freedom of the spread. With one distinct fold, both are NaN."""
+    """The factor Var(ΣT) / E[spread], and the spread's degrees of freedom. With one distinct fold, both are NaN."""
 
     factor: np.ndarray
     freedom: np.ndarray
@@ -40,13 +40,13 @@ class Mean(NamedTuple):
 
 
 def totals_by_task(layout: Layout, terms: Tensor) -> np.ndarray:
-    """From ``(..., values)`` to ``(..., tasks, folds)``, in float64 on the host."""
+    """Sum ``(..., values)`` to ``(..., tasks, folds)``, in float64 on the host."""
     return to_numpy(layout.sum_by_task(terms.detach().double()))
 
 
 @quietly
 def task_means(layout: Layout, values: Tensor) -> np.ndarray:
-    """``(..., tasks)``, with NaN for a task that has no value."""
+    """Average the values of each task, ``(..., tasks)``, with NaN for a task that has no value."""
     if layout.cells.width == 1:
         return to_numpy(values.mean(-1, keepdim=True))
     return totals_by_task(layout, values).sum(-1) / layout.task_sizes.sum(-1)
@@ -56,7 +56,8 @@ def task_means(layout: Layout, values: Tensor) -> np.ndarray:
 def mean_over_folds(
     totals: np.ndarray, sizes: np.ndarray, inflation: Inflation, shares: np.ndarray | None = None
 ) -> Mean:
-    """
+    """Compute the mean of all values, and its standard error from the spread of the folds' totals.
+
     Args:
         totals, sizes: The sum and the number of each fold's values, ``(..., folds)``.
         shares: What each fold's total is expected to be in proportion to; by default, its size.
@@ -71,7 +72,7 @@ def mean_over_folds(
 
 @quietly
 def error_of_root(mean_square: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """The standard deviation of the root of a gamma variable. Where it is small, that is error / (2 √mean_square)."""
+    """Give the standard deviation of the root of a gamma variable. A small one is error / (2 √mean_square)."""
     shape = np.square(mean_square / error)
     log_gamma = scipy.special.gammaln
     kept = 2 * (log_gamma(shape + 0.5) - log_gamma(shape)) - np.log(shape)  # log (E √x)² / E x
@@ -80,7 +81,7 @@ def error_of_root(mean_square: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 
 def if_independent(layout: Layout, sizes: np.ndarray) -> Inflation:
-    """For a result that cannot say how its folds overlap. Repeats add no evidence: r repeats of k folds count as k."""
+    """Take the folds as independent, where nothing says how they overlap. Then r repeats of k folds count as k."""
     live = (sizes > 0).sum(-1)
     distinct = live * layout.distinct_cells / layout.count
     freedom = np.where(distinct > 1.5, distinct - 1, np.nan)
@@ -88,7 +89,7 @@ def if_independent(layout: Layout, sizes: np.ndarray) -> Inflation:
 
 
 def rmse_standard_error(held: HeldOut) -> Tensor:
-    """Of each task, ``(..., tasks)``."""
+    """Compute the standard error of each task's RMSE, ``(..., tasks)``."""
     layout = held.layout
     totals = totals_by_task(layout, held.residuals.double().square())
     inflation = if_independent(layout, layout.task_sizes)
@@ -102,7 +103,7 @@ def rmse_standard_error(held: HeldOut) -> Tensor:
 
 
 def inflation_for(held: HeldOut, criterion: str) -> Inflation:
-    """For a criterion summed over all tasks. CRPS lies between the squared error and the standardised one."""
+    """Give the inflation of a criterion over all tasks. The CRPS lies between the raw and the standardised errors."""
     dependence = held.dependence
     independent = if_independent(held.layout, held.layout.sizes)
     if dependence is None or np.isnan(independent.factor):
@@ -120,7 +121,7 @@ def inflation_of_member(held: HeldOut, criterion: str, member: tuple[int, ...]) 
 
 @quietly
 def independent_share(held: HeldOut) -> float:
-    """How many independent values would tell as much as the scored ones, over their number.
+    """Say how many independent values would tell as much as the scored ones, over their number.
 
     It is the least that the model or the errors themselves show, in any batch member.
     """
@@ -136,7 +137,7 @@ def independent_share(held: HeldOut) -> float:
 
 
 def _correlation_within_folds(held: HeldOut, others: float) -> float:
-    """From the spread of the folds' summed errors, which is 1 + others × correlation times that of independent ones."""
+    """Read it from the folds' summed errors, which vary 1 + others × correlation times as much as independent ones."""
     layout = held.layout
     if held.has_classes:
         errors = class_errors(held.probabilities, held.target).mT
@@ -152,14 +153,14 @@ def _correlation_within_folds(held: HeldOut, others: float) -> float:
 
 @quietly
 def p_value_of_mean(layout: Layout, terms: Tensor, task: int, inflation: Inflation) -> float:
-    """The chance of so high a mean of one task's terms, ``(values,)``, if their true mean is 0."""
+    """Compute the chance of so high a mean of one task's terms, ``(values,)``, if their true mean is 0."""
     mean = mean_over_folds(totals_by_task(layout, terms)[task], layout.task_sizes[task], inflation)
     return scipy.special.stdtr(mean.freedom, -mean.value / mean.error).item()
 
 
 @quietly
 def observed_freedom(totals: np.ndarray, sizes: np.ndarray, inflation: Inflation) -> np.ndarray:
-    """Satterthwaite's degrees of freedom, which are fewer if some folds make most of the spread.
+    """Compute Satterthwaite's degrees of freedom, which are fewer if some folds make most of the spread.
 
     They are read from a fourth moment, which few folds cannot give, so they never take the model's below 10.
     """
@@ -172,7 +173,7 @@ def observed_freedom(totals: np.ndarray, sizes: np.ndarray, inflation: Inflation
 
 @quietly
 def skewed_quantile(held: HeldOut, normal: float) -> np.ndarray | float:
-    """From a normal quantile to that of a mean of squared residuals, by Cornish and Fisher's term for a skew."""
+    """Turn a normal quantile into that of a mean of squared residuals, by Cornish and Fisher's term for a skew."""
     if held.dependence is None:
         return normal
     variance = to_numpy(held.dependence.mean_square_variance.nanmean(-1)) / held.cells.width

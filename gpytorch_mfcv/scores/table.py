@@ -18,7 +18,7 @@ FIGURES = 4
 
 
 def format_like(values: Iterable[float]) -> Callable[[float], str]:
-    """A format that gives the smallest of some values four figures, unless it is dwarfed by the largest."""
+    """Make a format that gives the smallest of some values four figures, unless it is dwarfed by the largest."""
     sizes = [abs(value) for value in values if math.isfinite(value) and value] or [1.0]
     power = math.floor(math.log10(max(min(sizes), max(sizes) / 1000)))
     exponent = 0 if -4 <= power <= 9 else power
@@ -48,19 +48,19 @@ def with_error(write: Callable[[float], str], value: float, error: float) -> str
 
 
 def share(value: float) -> str:
-    """In whole percent, but never rounded up to the whole."""
+    """Write a share in whole percent, but never rounded up to the whole."""
     return f"{round(value, 2) + 0.0:.0%}" if value < 0.99 or value == 1 else f"{math.floor(value * 1000) / 1000:.1%}"
 
 
 def as_text(value: Any) -> str:
-    """Numbers to four figures; anything else with control characters spelt out, to protect terminals."""
+    """Write numbers to four figures, and anything else with control characters spelt out, to protect terminals."""
     if isinstance(value, float):
         return f"{value:.4g}"
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
 
 
 def label_text(label: Any) -> str:
-    """A fold's label. A date has no more digits than it needs."""
+    """Write a fold's label. A date has no more digits than it needs."""
     return as_text(np.datetime_as_string(label, "auto") if isinstance(label, np.datetime64) else str(label))
 
 
@@ -80,14 +80,14 @@ def conclusion(text: str) -> str:
 
 
 def listed(items: list[str], most: int = 5) -> str:
-    """Such as "a, b and c"."""
+    """Join words as in "a, b and c"."""
     if len(items) > most:
         items = [*items[:most], f"{len(items) - most:,} more"]
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
 def member_name(member: tuple[int, ...], *task: int) -> str:
-    """Such as "batch 1, task 2". A single model with one output needs no name."""
+    """Write a name such as "batch 1, task 2". A single model with one output needs no name."""
     parts = [f"batch {','.join(map(str, member))}"] if member else []
     return ", ".join(parts + [f"task {t}" for t in task])
 

@@ -6,7 +6,7 @@ square of the standardised residuals, against its distribution under their corre
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -47,18 +47,19 @@ class ChiSquare(NamedTuple):
 ChiSquare.__module__ = "gpytorch_mfcv"  # the name under which it is pickled
 
 
-def chi_square(statistic: Tensor, dof: Any) -> ChiSquare:
-    dof = torch.tensor(dof, device=statistic.device)
+def chi_square(statistic: Tensor, freedom: int | np.ndarray) -> ChiSquare:
+    dof = torch.tensor(freedom, device=statistic.device)
     upper_tail = torch.special.gammaincc(dof.clamp_min(1).double() / 2, statistic.detach().double().clamp_min(0) / 2)
     return ChiSquare(statistic, dof, upper_tail)
 
 
 class Verdict(NamedTuple):
-    """
+    """Whether the errors are of the predicted size, with the figures that say so.
+
     Attributes:
         mean_square, p_value: ``(..., tasks)``. Near 0, the mean square is too large; near 1, too small.
         worst_fold: The smallest p-value of a fold, times the number of folds, ``(...)``.
-        words: ``(...)``.
+        words: The verdict of each batch member, ``(...)``.
         large, small: Whether each task's mean square is too large, or too small, ``(..., tasks)``.
     """
 
@@ -124,7 +125,7 @@ def _from_spectrum(mean_square: np.ndarray, eigenvalues: np.ndarray) -> np.ndarr
 
 
 def _upper_tail(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """P(Σ λ χ²₁ > x), by Barndorff-Nielsen's saddlepoint formula on a grid of saddlepoints s."""
+    """Compute P(Σ λ χ²₁ > x), by Barndorff-Nielsen's saddlepoint formula on a grid of saddlepoints s."""
     s = SADDLEPOINTS / (2 * weights.max())
     room = 1 - 2 * s[:, None] * weights
     grid = (1 / room) @ weights

@@ -57,7 +57,7 @@ from .refit.jobs import check_jobs
 
 
 class Exact(Subject):
-    """It also stands for whatever is no model at all, and then says so."""
+    """An exact GP or a list of them. Whatever is no model at all comes here too, and is refused when it is read."""
 
     def members(self) -> list[Subject] | None:
         if not isinstance(self.model, AbstractModelList):

@@ -73,9 +73,8 @@ def read_regression(mean: ArrayLike, variance: ArrayLike | None, places: Places,
     if variance is None:
         return Point(torch.tensor(means, device=device))
     variances = _for_each(_numbers(_column(variance, "the variance"), "the variance"), "the variance", places)
-    places.require(
-        np.isfinite(variances) & (variances > 0), variances, "the variance", "it must be positive and finite"
-    )
+    is_usable = np.isfinite(variances) & (variances > 0)
+    places.require(is_usable, variances, "the variance", "it must be positive and finite")
     return Normal(torch.tensor(means, device=device), torch.tensor(variances, device=device))
 
 
@@ -151,7 +150,8 @@ def _by_class(probabilities: ArrayLike, targets: Targets, places: Places) -> tup
     count = table.shape[1]
     if count == len(names):
         return table, targets
-    if targets.given.dtype.kind in "biuf" and np.isin(targets.classes, np.arange(count)).all():  # some never occur
+    is_numbered_from_0 = targets.given.dtype.kind in "biuf" and targets.classes[0] == 0
+    if is_numbered_from_0 and np.isin(targets.classes, np.arange(count)).all():  # so some classes never occur
         return table, Targets(targets.given, targets.given.astype(float), np.arange(count))
     raise ValueError(
         f"the probabilities have {count} columns, but target holds {len(names):,} classes: give a column for each, in "

@@ -36,7 +36,7 @@ MOST_COLUMNS = 200  # of the inputs that a result keeps for its checks
 
 
 class EstimatorError(problems.FitError, ValueError):
-    """It is also a ``ValueError``, as that is what scikit-learn's users catch."""
+    """An estimator failed in a fold. This is also a ``ValueError``, as that is what scikit-learn's users catch."""
 
 
 def is_estimator(model: object) -> bool:
@@ -49,7 +49,7 @@ class _Data(NamedTuple):
 
 
 class Rival(Subject):
-    """It can be assessed, and nothing else."""
+    """An estimator with its data. It can be assessed, but we neither fit it to all rows nor predict with it."""
 
     @property
     def assesses_itself(self) -> bool:

@@ -37,7 +37,7 @@ MOST_DENSE, STAND_IN_NEIGHBORS = 4000, 30  # rows of the exact GP that stands in
 
 
 class Variational(Subject):
-    """The likelihood is differentiated, so the work leaves torch's inference mode."""
+    """A variational GP. Its likelihood is differentiated, so the work leaves torch's inference mode."""
 
     objective = "ELBO"
     takes_values_of_new_rows = True

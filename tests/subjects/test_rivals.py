@@ -298,6 +298,7 @@ HALVES = np.full((ROWS, 2), 0.5)
         (Y[1:], {"mean": Y[1:]}, "60 labels, but the data have 59 rows"),
         (KINDS, {"mean": Y}, "classes need probabilities"),
         (KINDS, {"probabilities": HALVES}, "2 columns, but target holds 3 classes"),
+        (1 + (Y > 1e5), {"probabilities": np.full((ROWS, 3), 1 / 3)}, "3 columns, but target holds 2 classes"),
         (Y > 1e5, {"probabilities": 1.2 * HALVES}, "sum of the probabilities is 1.2 for row 0 in fold 0"),
         (Y > 1e5, {"probabilities": Y}, "from 0 to 1"),
     ],

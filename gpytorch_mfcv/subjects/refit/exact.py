@@ -43,7 +43,7 @@ from .raw_data import Conversion, RawData
 
 
 class _FoldResult(NamedTuple):
-    """The first fold also says how the folds err together, and what its route has to note."""
+    """One fold's predictions and problems. The first fold also says how much the folds err together."""
 
     prediction: FoldPrediction
     problems: list[Problem]
@@ -132,7 +132,7 @@ class _FoldWork:
         return self._predict(j, shadow(returned.model, own_copy), units, found)  # it may be a model that the user keeps
 
     def _predict(self, j: int, model: Any, units: Conversion | None, found: list[Problem]) -> _FoldResult:
-        """In closed form, the fold's targets are hidden even from rounding. Neighbours never read them."""
+        """Predict one fold. In closed form its targets are hidden even from rounding; neighbours never read them."""
         fold = self._folds.only(j)
         is_exact = self._options.neighbors is None
         try:

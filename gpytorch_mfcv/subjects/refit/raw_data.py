@@ -14,7 +14,7 @@ from ...models.working_copy import WorkingCopy
 
 
 class Conversion(NamedTuple):
-    """From one set of targets to another, as ``shift + scale * y``. Both broadcast against the targets."""
+    """A change from one set of targets to another, ``shift + scale * y``. Both broadcast against the targets."""
 
     scale: Tensor
     shift: Tensor

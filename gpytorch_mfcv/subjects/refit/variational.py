@@ -34,7 +34,7 @@ TRAINED = 0.05  # standard deviations, between the user's q and the prior
 
 
 def fit_elbo(objective: ElboObjective, starts: int | None, tick: Tick) -> Ending:
-    """With every hyperparameter frozen, q alone is left to fit."""
+    """Fit the hyperparameters, if any is free. The objective finds the optimal q itself."""
     if not trainable(objective.model):
         return Ending(is_level=True)
     with torch.enable_grad():
