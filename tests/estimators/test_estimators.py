@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from gpytorch_mfcv import Folds, compare, plots
-from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, estimators
+from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, base
 from gpytorch_mfcv.optimise import together
 
 from ..helpers import close
@@ -109,8 +109,8 @@ def test_the_advice_names_columns_and_an_estimator_that_helps():
 def test_the_route_follows_the_size(monkeypatch):
     table, zinc = survey(150)
     exact = GPRegressor(transform="log").fit(table, zinc)
-    monkeypatch.setattr(estimators, "EXACT_ROWS", 100)
-    monkeypatch.setattr(estimators, "PREDICTED_AT_ONCE", 40)
+    monkeypatch.setattr(base, "EXACT_ROWS", 100)
+    monkeypatch.setattr(base, "PREDICTED_AT_ONCE", 40)
     local = GPRegressor(transform="log").fit(table, zinc)
     assert (exact.route_, exact.neighbors_, local.neighbors_) == ("exact", None, 30)
     close(np.log(local.predict(table)), np.log(exact.predict(table)), 0.02)

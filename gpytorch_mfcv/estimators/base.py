@@ -1,0 +1,152 @@
+"""What the regressor and the classifier share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, column_or_1d, validate_data
+from torch import Tensor
+
+from ..advice.flattered import flattered
+from ..aliases import ArrayLike, FoldsLike, LabelsLike
+from ..cross_validation import Request, assess_fit
+from ..fitted import Fitted, fit
+from ..held_out.provenance import Caller, Names
+from ..models.inputs import column_names
+from ..models.keywords import plain_flag
+from ..results.result import CVResult, as_classifier, evidence_of
+from ..routes.neighbors.rule import describe
+from ..runtime.host import to_numpy
+from ..storage import formats
+from ..subjects.refit.jobs import check_jobs
+from .columns import Encoding, Table, refuse_missing
+from .model import TableGP, kernel_for, scaled_columns
+
+# The most rows for the exact route. Neighbours stand in well for it along few columns, and so take over sooner there.
+EXACT_ROWS, EXACT_ROWS_IF_WIDE = 3000, 6000
+FEW_COLUMNS = 4
+NEIGHBORS = 30
+PREDICTED_AT_ONCE = 4000  # on the exact route
+
+
+class TableEstimator(BaseEstimator):
+    """An estimator that encodes a table, builds a GPyTorch model of it, and fits that."""
+
+    kernel: Kernel | None
+    starts: int | None
+    device: str | torch.device | None
+
+    def cross_validate(
+        self,
+        folds: FoldsLike = None,
+        *,
+        groups: LabelsLike | None = None,
+        refit: bool | Literal["auto"] = "auto",
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> CVResult:
+        """Predict each fold of the table that the estimator was fitted to from its other rows.
+
+        Args:
+            folds: Anything that :class:`~gpytorch_mfcv.Folds` takes. By default, ten random folds.
+            groups: One label per row: alone, with a number of folds, or with a splitter.
+            refit: Whether to scale and fit again in each fold. By default that is done where the rows are so few that
+                the result would otherwise be flagged ``"flattered"``.
+            n_jobs: If there are refits, how many folds joblib fits at once; -1 for every core.
+            progress: Whether to show a progress bar. By default, one appears in a long run.
+
+        Returns:
+            The held-out predictions, in the units of the targets and with the table's index and names.
+        """
+        check_is_fitted(self, msg="this %(name)s is not fitted: call its fit, or cross_validate(it, data=(X, y))")
+        refit = plain_flag(refit)
+        if not isinstance(refit, bool) and refit != "auto":
+            raise ValueError(f"refit must be True, False or 'auto', got {refit!r}")
+        classes = list(self.classes_) if hasattr(self, "classes_") else None
+        caller = Caller("estimator", names=Names(self._encoding.names, classes, self._index))
+        check_jobs(n_jobs, refit is not False)
+        request = Request(folds, groups, progress, caller)
+        if refit is not True:
+            result = as_classifier(assess_fit(self.fitted_, request, False, None))
+            if refit is False or not flattered(evidence_of(result).parts[0]):
+                return self._in_own_terms(result)
+            request = request._replace(folds=result.folds, groups=None)
+        return self._in_own_terms(as_classifier(assess_fit(self.fitted_, request, True, n_jobs)))
+
+    def _in_own_terms(self, result: CVResult) -> CVResult:
+        """Turn a result of the GPyTorch model into one in the units of the user's targets."""
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_encoding" in state:
+            state["_encoding"] = self._encoding.state()
+        return formats.stamped(state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = formats.opened(state, "estimator")
+        if "_encoding" in state:
+            state["_encoding"] = Encoding.from_state(state["_encoding"])
+        super().__setstate__(state)
+
+    def _read(self, X: ArrayLike, y: ArrayLike) -> tuple[Table, Encoding, np.ndarray]:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+        table = Table.of(X, 2, self)
+        targets = column_or_1d(to_numpy(y), warn=True)
+        check_consistent_length(table.columns[0], targets)
+        refuse_missing(targets, target_name(y), table)
+        return table, Encoding(table, column_names(X)), targets
+
+    def _fit(self, X: ArrayLike, table: Table, encoding: Encoding, model: TableGP, trend: Any, neighbors: Any) -> None:
+        """Nothing is kept unless the fit succeeds."""
+        rows = len(table.columns[0])
+        if isinstance(neighbors, str) and neighbors == "auto":
+            most = EXACT_ROWS if len(table.columns) <= FEW_COLUMNS else EXACT_ROWS_IF_WIDE
+            neighbors = NEIGHBORS if rows > most else None
+        fitted: Any = fit(model, trend=trend, neighbors=neighbors, starts=self.starts)
+        validate_data(self, X, skip_check_array=True)
+        self.fitted_: Fitted = fitted
+        self.model_ = model.eval()
+        self.neighbors_ = neighbors
+        self.route_ = "exact" if neighbors is None else describe(neighbors)
+        self._encoding = encoding
+        self._index = table.index
+
+    def _model(self, table: Table, encoding: Encoding, y: Tensor, likelihood: Any, mean: Any) -> TableGP:
+        kernel = kernel_for(self.kernel, encoding, y.shape[:-1]).cpu()
+        is_scaled = scaled_columns(kernel, encoding).to(y.device)
+        x = torch.as_tensor(encoding.encode(table), device=y.device)
+        return TableGP(x, y, likelihood.to(x), mean.to(x), kernel.to(x), is_scaled)
+
+    @torch.no_grad()
+    def _predictions(self, X: ArrayLike, with_noise: bool) -> tuple[Tensor, Tensor]:
+        """Predict the means and the variances, on the model's own scale."""
+        check_is_fitted(self)
+        table = Table.of(X, 1, self)
+        validate_data(self, X, skip_check_array=True, reset=False)
+        if (ordered := self._encoding.ordered(X)) is not X:
+            table = Table.of(ordered, 1, self)
+        x = torch.as_tensor(self._encoding.encode(table), device=self.model_.train_targets.device)
+
+        def parts() -> Iterator[tuple[Tensor, Tensor]]:
+            for rows in x.split(PREDICTED_AT_ONCE if self.neighbors_ is None else len(x)):
+                prediction = self.fitted_.predict(rows, observation_noise=with_noise)
+                covariance = getattr(prediction, "lazy_covariance_matrix", None)  # whose own variance has a floor
+                yield (
+                    prediction.mean,
+                    prediction.variance if covariance is None else covariance.diagonal(dim1=-2, dim2=-1),
+                )
+
+        mean, variance = (torch.cat(column, -1) for column in zip(*parts(), strict=True))
+        return mean, variance.clamp_min(0)
+
+
+def target_name(y: Any) -> str:
+    name = getattr(y, "name", None)
+    return f"the target y ({name!r})" if isinstance(name, str) and name else "the target y"

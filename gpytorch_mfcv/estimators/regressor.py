@@ -1,0 +1,193 @@
+"""The regressor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+import torch
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import ZeroMean
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
+from torch import Tensor
+from torch.distributions import ExpTransform
+
+from ..aliases import ArrayLike
+from ..held_out.normal import Normal
+from ..held_out.predictive import Predictive, check_level
+from ..held_out.warped import Warped
+from ..models.trend import DEGREES
+from ..results.marginals import Marginals, marginals_of
+from ..results.result import CVResult
+from ..routes.neighbors.rule import Neighbors
+from ..runtime.host import to_numpy
+from .base import TableEstimator, target_name
+from .columns import Table, refuse_missing
+from .model import Polynomial
+
+
+class GPRegressor(RegressorMixin, TableEstimator):
+    """A Gaussian process for a table of numbers, flags, dates and categories, in any units.
+
+    Args:
+        kernel: A GPyTorch kernel, which is copied. It addresses columns by their position in ``X``, and sees them
+            standardised; but a column along which it has a period keeps its units, which for dates are days. By
+            default, Matérn 5/2 with a lengthscale for each column.
+        trend: ``"constant"``, ``"linear"`` or ``"quadratic"`` in the numbers and dates, or ``None`` for a mean of 0.
+        transform: ``"log"`` models the logarithm of the targets. Predictions and results stay in their own units.
+        neighbors: As for :func:`~gpytorch_mfcv.fit`. By default there are none up to a few thousand rows, and then 30.
+        starts: As for :func:`~gpytorch_mfcv.fit`.
+        device: Where the model is kept. By default, on torch's default device.
+
+    Attributes:
+        model_: The GPyTorch model, which holds the encoded columns and the targets or their logarithms.
+        fitted_: Its :class:`~gpytorch_mfcv.Fitted`, which prints the hyperparameters.
+        neighbors_, route_: The neighbours that were chosen, and the same in words.
+
+    Example:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from gpytorch_mfcv.estimators import GPRegressor
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> model = GPRegressor().fit(X[:100, :4], y[:100])
+        >>> model.predict_interval(X[100:103, :4]).shape, model.route_
+        ((3, 2), 'exact')
+    """
+
+    __module__ = "gpytorch_mfcv.estimators"  # the name under which it is pickled
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        trend: Literal["constant", "linear", "quadratic"] | None = "constant",
+        transform: Literal["log"] | None = None,
+        neighbors: Neighbors | Literal["auto"] | None = "auto",
+        starts: int | None = None,
+        device: str | torch.device | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.trend = trend
+        self.transform = transform
+        self.neighbors = neighbors
+        self.starts = starts
+        self.device = device
+
+    @property
+    def transform(self) -> Literal["log"] | None:
+        """Set it as any other parameter, and read it with ``get_params``."""
+        raise AttributeError(
+            "scikit-learn takes whatever has a 'transform' for a transformer: read get_params()['transform'] instead"
+        )
+
+    @transform.setter
+    def transform(self, value: Literal["log"] | None) -> None:
+        self.__dict__["transform"] = value
+
+    def get_params(self, deep: bool = True) -> dict[str, object]:
+        """Give the parameters.
+
+        Args:
+            deep: Whether to include those of parameters that are estimators. None of them is.
+
+        Returns:
+            The value of each argument of the constructor, by its name.
+        """
+        return {name: vars(self)[name] for name in self._get_param_names()}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = vars(self)["transform"] is not None
+        return tags
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> GPRegressor:
+        """Fit the hyperparameters by likelihood.
+
+        Args:
+            X: An array, or a pandas or polars frame, with a row for each observation.
+            y: A number for each row.
+
+        Returns:
+            The estimator itself.
+        """
+        transform = vars(self)["transform"]
+        if not (transform is None or (isinstance(transform, str) and transform == "log")):
+            raise ValueError(f"transform must be None or 'log', got {transform!r}")
+        if not (self.trend is None or (isinstance(self.trend, str) and self.trend in DEGREES)):
+            raise ValueError(f"trend must be 'constant', 'linear', 'quadratic' or None, got {self.trend!r}")
+        table, encoding, targets = self._read(X, y)
+        targets = _numbers(targets, target_name(y), table, transform == "log")
+        likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0))
+        model = self._model(table, encoding, torch.tensor(targets, device=self.device), likelihood, ZeroMean())
+        trend: str | Callable[[Tensor], Tensor] | None = self.trend
+        if self.trend in ("linear", "quadratic"):
+            trend = Polynomial(self.trend, to_numpy(model.train_inputs[0]), encoding)
+        self._fit(X, table, encoding, model, trend, self.neighbors)
+        self._is_log = transform == "log"
+        return self
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """Predict a new observation for each row.
+
+        Args:
+            X: A table with the columns of the fit.
+            return_std: Whether to give the standard deviations too, noise included.
+
+        Returns:
+            The means in the units of the targets, ``(rows,)``, or those and the standard deviations.
+        """
+        predictive = self._predictive(X)
+        mean = to_numpy(predictive.mean)
+        return (mean, to_numpy(predictive.variance.sqrt())) if return_std else mean
+
+    def predict_interval(self, X: ArrayLike, level: float = 0.95) -> np.ndarray:
+        """Give a central interval for a new observation of each row.
+
+        Args:
+            X: A table with the columns of the fit.
+            level: The probability of each interval.
+
+        Returns:
+            The lower and the upper ends in the units of the targets, ``(rows, 2)``.
+        """
+        check_level(level)
+        return to_numpy(torch.stack(self._predictive(X).interval(level), -1))
+
+    def predict_distribution(self, X: ArrayLike) -> Marginals:
+        """Give the whole distribution of a new observation of each row.
+
+        Args:
+            X: A table with the columns of the fit.
+
+        Returns:
+            The distributions in the units of the targets, with their intervals, quantiles and log densities as
+            tensors. Under ``transform="log"`` they are log-normal.
+        """
+        return marginals_of(self._predictive(X))
+
+    def _predictive(self, X: ArrayLike) -> Predictive:
+        normal = Normal(*self._predictions(X, with_noise=True))
+        return Warped.of(normal, ExpTransform()) if self._is_log else normal
+
+    def _in_own_terms(self, result: CVResult) -> CVResult:
+        return result.transformed(ExpTransform()) if self._is_log else result
+
+
+def _numbers(targets: np.ndarray, name: str, table: Table, takes_log: bool) -> np.ndarray:
+    if targets.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported, as in {name}")
+    try:
+        numbers = targets.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers ({error}): for classes, use GPClassifier") from None
+    refuse_missing(numbers, name, table)
+    if takes_log and numbers.min() <= 0:
+        row = (numbers <= 0).argmax()
+        raise ValueError(
+            f"{name} is {numbers[row]:g} in {table.row(row)}, which has no logarithm: transform='log' needs "
+            "positive targets"
+        )
+    return np.log(numbers) if takes_log else numbers
