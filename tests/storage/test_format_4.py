@@ -36,3 +36,23 @@ def test_the_estimators_predict_as_they_did():
     close(pickle.loads(blob).predict(pd.DataFrame(table)), expected)
     blob, table, expected = STORED["estimators"]["classifier"]
     close(pickle.loads(blob).predict_proba(table), expected)
+
+
+@pytest.mark.parametrize("name", STORED["marginals"])
+def test_marginals_keep_their_moments_and_make_no_interval_from_those_alone(name):
+    blob, mean, variance = STORED["marginals"][name]
+    for marginals in (pickle.loads(blob), pickle.loads(pickle.dumps(pickle.loads(blob)))):
+        close(marginals.variance, variance)
+        close(marginals.confidence_region()[0], mean - 2 * variance**0.5)
+        with pytest.raises(ValueError, match="not available"):
+            marginals.interval()
+
+
+@pytest.mark.parametrize("name", STORED["lacking"])
+def test_a_result_names_what_it_was_stored_without(name):
+    result = pickle.loads(pickle.dumps(pickle.loads(STORED["lacking"][name])))
+    assert result.scores("fold")["coverage"].notna().all()
+    with pytest.raises(ValueError, match="stored without their likelihood or transform"):
+        result.interval()
+    with pytest.raises(ValueError, match="stored without their horizons"):
+        result.scores("horizon")
