@@ -26,6 +26,7 @@ SUITES = [
     "accuracy",
     "verdicts",
     "advice",
+    "rivals",
     "matching",
     "swap",
 ]

@@ -29,6 +29,9 @@ _LOG: Literal["log"] = unstated("log")
 # What one more fitted number gains in the total held-out log density, at most, by having seen the held-out rows,
 # if those are independent.
 NATS_PER_NUMBER = 1.5
+# In forecasts it gains so many times as much, as it has seen the whole future and not only its fold's part of that.
+# Without this, the benchmark suite "rivals" finds refits clearly worse in 7% of draws.
+FORESIGHT = 1.5
 
 
 @full_precision
@@ -72,8 +75,8 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
     if allowed := [name for name, row in rows.items() if row["allowance"]]:
         notes.append(
             f"{quoted(best)} has more parameters fitted or tuned to the held-out rows than {all_of(allowed)}. "
-            f"So a clear lead must exceed {NATS_PER_NUMBER} in total log density for each, and more where rows "
-            f"err together. {FITTED_REFIT} needs no such allowance."
+            f"So a clear lead must exceed {NATS_PER_NUMBER} in total log density for each, and more in forecasts or "
+            f"where rows err together. {FITTED_REFIT} needs no such allowance."
         )
     return Ranking(chosen, rows, (*notes, *remarks, *note_on_mask(named[best])), flags)
 
@@ -128,6 +131,7 @@ def _allowance(best: Evidence, other: Evidence, criterion: str, score: float) ->
     if criterion == "pseudo":  # but only once in the density of a whole fold
         share = max(share, 1 / SHARING)
     nats = NATS_PER_NUMBER * extra / (share * best.held.layout.distinct_cells)
+    nats *= FORESIGHT if best.held.folds.is_forecast else 1
     # A gain of so many nats for each value divides the errors by its exponential.
     power = {"log density": 0, "squared error": 2, "error": 1}[criteria.CRITERIA[criterion].grows_as]
     return abs(score) * -math.expm1(-power * nats) if power else nats

@@ -13,11 +13,22 @@ from ..held_out.record import HeldOut
 from ..models.support import broadcasts
 from ..runtime.host import to_numpy
 from ..scores.criteria import fold_scores, is_log_density
-from ..scores.spread import inflation_for, mean_over_folds, more_cautious, observed_freedom, quietly, skewed_quantile
+from ..scores.spread import (
+    Inflation,
+    inflation_for,
+    mean_over_folds,
+    more_cautious,
+    observed_freedom,
+    quietly,
+    skewed_quantile,
+)
 from ..scores.table import Table, as_text, format_like, member_name, paragraph, probability
 from .like_with_like import Shared, are_unlike, check_alike, shared_criterion
 
 LEAST_DIFFERENCE = 1e-7  # as a share of a score
+# Folds share training rows, which raises the variance of a mean score by 1 to 2 times. A model that cannot say how much
+# gets the most. With less, the benchmark suite "rivals" finds one of two equal trees clearly worse too often.
+MOST_SHARING = 2.0
 DISAGREEMENT = (
     "By criterion='log' the other model is better. 'pseudo' scores each fold as a whole, so an offset that all its "
     "rows share counts once; 'log' scores each prediction on its own."
@@ -76,7 +87,7 @@ def compare_pair(first: HeldOut, second: HeldOut, criterion: str, pairs: int = 1
     """
     totals = [to_numpy(fold_scores(own, criterion).double()) for own in (first, second)]
     scores = totals[0] - totals[1]
-    inflation = more_cautious(inflation_for(first, criterion), inflation_for(second, criterion))
+    inflation = more_cautious(_inflation(first, criterion), _inflation(second, criterion))
     sizes = first.layout.sizes
     difference, error, expected = mean_over_folds(scores, sizes, inflation)
     freedom = observed_freedom(scores, sizes, inflation)
@@ -97,6 +108,11 @@ def compare_pair(first: HeldOut, second: HeldOut, criterion: str, pairs: int = 1
     return Comparison(
         criterion, tensor(difference), tensor(error), tensor(low), tensor(high), tensor(p_value), notes, True
     )
+
+
+def _inflation(held: HeldOut, criterion: str) -> Inflation:
+    inflation = inflation_for(held, criterion)
+    return inflation if held.dependence is not None else inflation._replace(factor=MOST_SHARING * inflation.factor)
 
 
 def compare_two(first: HeldOut, second: HeldOut, criterion: str | None) -> Comparison:

@@ -1,6 +1,7 @@
 import io
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from gpytorch import kernels, likelihoods, means, settings
@@ -234,3 +235,23 @@ def test_no_model_is_said_to_have_skill_only_if_none_has():
     mixed = compare(useless | {"overconfident": given(y, noise / 2, 0.01)})
     assert (mixed.best, mixed.flags) == ("a", ("no_skill",))
     assert "Even the best" not in mixed.conclusion
+
+
+@pytest.mark.parametrize("criterion", ["log", "mse", "crps"])
+def test_a_gp_at_fixed_hyperparameters_owes_a_rival_an_allowance_which_is_larger_in_forecasts(criterion):
+    x, y = data(100)
+    fitted = fit(unfitted_gp(x, y), starts=1)
+    for folds, factor in ((Folds(10, 100), 1), (Folds.forecasts(range(100), 10), 1.5)):
+        results = {"gp": fitted.cross_validate(folds), "line": cross_validate(BayesianRidge(), folds, data=(x, y))}
+        share = min(evidence_of(result).independent_share for result in results.values())
+        nats = factor * 1.5 * 4 / (share * len(results["gp"].index))
+        expected = {"log": nats, "mse": -np.expm1(-2 * nats), "crps": -np.expm1(-nats)}[criterion]
+        row = rows_in(compare(results, criterion))["line"]
+        assert row["allowance"] == pytest.approx(expected * (1 if criterion == "log" else -row["score"]))
+
+
+def test_folds_that_may_err_together_by_any_amount_get_twice_the_variance():
+    y, first, second = torch.randn(3, 200)
+    results = [given(y, error, 1.0) for error in (first, second)]
+    by_fold = [result.scores("fold")["log_score"] for result in results]
+    close(results[0].compare(results[1]).standard_error, 2**0.5 * (by_fold[0] - by_fold[1]).sem())
