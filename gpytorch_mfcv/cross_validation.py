@@ -24,13 +24,14 @@ from .models.observations import Observations
 from .models.support import check_normal
 from .results.result import CVResult
 from .routes.exact.methods import exact
-from .routes.neighbors.rule import Informative, Neighbors
+from .routes.neighbors.rule import Neighbors
 from .runtime.precision import full_precision
 from .runtime.progress import showing
 from .structures.system import System
+from .subjects import calibrated
 from .subjects.base import Subject, input_columns
 from .subjects.choice import given, subject_of
-from .subjects.fit import Fit, keywords_of, unfitted, was_tuned_on
+from .subjects.fit import Fit, is_same, keywords_of, unfitted, was_tuned_on
 from .subjects.recipe import Refit
 from .subjects.refit.jobs import check_jobs
 
@@ -199,7 +200,7 @@ def assess(subject: Subject, request: Request, refit: Refit | None, fit: Fit | N
     folds = as_folds(folds, rows.cells.rows, rows.x, read_groups(request.groups), rows.y)
     caller = request.caller._replace(is_tuned=fit is not None and was_tuned_on(fit, rows_of(folds)))
     with showing(request.progress):
-        held = subject.hold_out(rows_of(folds), refit, caller)
+        held = calibrated.hold_out(subject, rows_of(folds), refit, caller)
         result = CVResult(held, folds)
     warn_of_mistakes(held.folds, held.layout, rows.inputs)
     return result
@@ -208,7 +209,7 @@ def assess(subject: Subject, request: Request, refit: Refit | None, fit: Fit | N
 def _refuse_beside_fit(fit: Fit, arguments: dict[str, object]) -> None:
     for name, value in arguments.items():
         own = getattr(fit, name, keywords_of(fit).get(name))
-        if value is not None and value is not own and not (isinstance(value, str | int | Informative) and value == own):
+        if value is not None and not is_same(value, own):
             raise TypeError(f"a Fitted brings the arguments of its fit, so drop {name}=, or pass fitted.model instead")
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import torch
@@ -14,10 +14,12 @@ from gpytorch.models import AbstractModelList
 from torch import Tensor
 
 from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
+from .calibration.calibration import Calibration
+from .calibration.report import calibration_table, note_on_few
 from .cross_validation import Request, assess_fit
 from .folds.checks import warn_of_mistakes
 from .folds.folds import as_folds, folds_of, freeze, read_groups, rows_of
-from .held_out.provenance import Caller
+from .held_out.provenance import Caller, Names
 from .held_out.record import HeldOut
 from .indexing.fold_rows import FoldRows
 from .indexing.layout import layout_of
@@ -28,6 +30,7 @@ from .results.hyperparameters import hyperparameter_table
 from .results.marginals import Marginals
 from .results.result import Criterion, CVResult
 from .routes.neighbors.rule import Neighbors
+from .runtime.advice import warn
 from .runtime.precision import full_precision
 from .runtime.progress import showing
 from .scores.table import Table, paragraph
@@ -108,6 +111,34 @@ class Fitted(Fit):
         """
         return assess_fit(self, Request(folds, groups, progress, Caller("fit")), refit, n_jobs)
 
+    def calibrate(self, folds: FoldsLike = None, *, groups: LabelsLike | None = None) -> Fitted:
+        """Learn from held-out errors how to make intervals, or the probabilities of classes, right on new data.
+
+        The width of the intervals then follows the inputs and the prediction, and their tails are those of the errors.
+        The function and its means stay as they are. It takes an exact GP of one output, or a classifier.
+
+        Args:
+            folds: Folds that mimic the prediction you will make: anything that :class:`Folds` takes. By default, ten
+                random folds. With too few rows or folds it does little, and warns.
+            groups: One label per row, as for :func:`~gpytorch_mfcv.cross_validate`.
+
+        Returns:
+            A new fit of the same model, in place of any earlier calibration. Its ``predict`` gives :class:`Marginals`
+            for ``observation_noise=True``, and its ``cross_validate`` calibrates each fold without that fold's errors.
+
+        Example:
+            >>> import torch
+            >>> from gpytorch_mfcv.estimators import GPRegressor
+            >>> x = torch.rand(300, 1, dtype=torch.float64)
+            >>> y = x[:, 0] * torch.randn(300)
+            >>> fitted = GPRegressor().fit(x, y).fitted_  # or any fit
+            >>> new = torch.tensor([[0.1], [0.9]])
+            >>> low, high = fitted.calibrate("loo").predict(new, observation_noise=True).interval()
+            >>> bool(2 * (high - low)[0] < (high - low)[1])
+            True
+        """
+        return calibrated(self, folds, groups, Names())
+
     def predict(
         self, x: InputsLike, *, observation_noise: bool | float | ArrayLike = False, **per_row: object
     ) -> MultivariateNormal | Marginals:
@@ -121,9 +152,9 @@ class Fitted(Fit):
                 imply ``observation_noise=True``.
 
         Returns:
-            The posterior or, with neighbours and for a variational model's observations, the distribution of each
-            point on its own. It is that of the model as it is now, and a warning says if that has changed since the
-            fit, other than by :func:`rescale`.
+            The posterior or, with neighbours and for the observations of a variational or a calibrated model, the
+            distribution of each point on its own. It is that of the model as it is now, and a warning says if that
+            has changed since the fit, other than by :func:`rescale`.
         """
         if not subject_of(self.model).takes_values_of_new_rows:
             refuse(per_row, "predict of an exact model's fit")
@@ -144,28 +175,41 @@ class Fitted(Fit):
             parts.append(f"neighbors={self.neighbors}")
         if self.folds is not None:
             parts.append(f"fine-tuned on {len(self.folds)} folds")
+        if self._calibration is not None:
+            parts.append("calibrated")
         title = f"Fitted({', '.join(parts)})"
         if self._after is None:
             return [title]
         what = subject_of(self.model).objective if self.folds is None else "criterion of the fine-tuning"
         values = ", ".join(f"{x:.4g}" for x in self.value.flatten().tolist())
-        return [title, *self.notes, f"The value (the {what} for each row, with any priors) is {values}."]
+        few = () if self._calibration is None else note_on_few(self._calibration.cases)
+        return [title, *self.notes, *few, f"The value (the {what} for each row, with any priors) is {values}."]
 
     def _tables(self) -> list[Table]:
-        if self._after is None or not self._after.fits(modules_of(self)) or not self._after.parameters:
-            return []
-        return [hyperparameter_table(self._after.restored(modules_of(self)))]
+        tables = []
+        if self._after is not None and self._after.fits(modules_of(self)) and self._after.parameters:
+            tables.append(hyperparameter_table(self._after.restored(modules_of(self))))
+        if self._calibration is not None:
+            tables.append(calibration_table(self._calibration))
+        return tables
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in ("model", "converged", "notes", "trend", "neighbors", "folds")}
-        snapshots = [None if snapshot is None else tuple(snapshot) for snapshot in (self._before, self._after)]
-        private = {"_value": self.value, "_keywords": self._keywords}
+        snapshots = [
+            None if snapshot is None else tuple(snapshot)
+            for snapshot in (self._before, self._after, self._calibrated_at)
+        ]
+        private: dict[str, Any] = {"_value": self.value, "_keywords": self._keywords}
+        private["calibration"] = None if self._calibration is None else self._calibration.state()
         return formats.stamped(state | private | {"recipe": _recipe_state(self._recipe), "snapshots": snapshots})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = formats.opened(state, "fit")
         plain = state.pop("recipe")
-        self._before, self._after = (None if fields is None else Snapshot(*fields) for fields in state.pop("snapshots"))
+        snapshots = [None if fields is None else Snapshot(*fields) for fields in state.pop("snapshots")]
+        self._before, self._after, self._calibrated_at = snapshots
+        calibration = state.pop("calibration")
+        self._calibration = None if calibration is None else Calibration.from_state(calibration)
         vars(self).update(state)
         self._tuned_on = None if self.folds is None else rows_of(self.folds)
         self._recipe = None
@@ -264,15 +308,30 @@ def fit(
     last_criterion = _UserCriterion.or_name(criterion or "log") if tunes else "marginal"
     recipe = Recipe(subject.trend, subject.neighbors, starts, batch_size, last_criterion)
     frozen = freeze(folds)
-
-    def read_folds(rows: Rows) -> FoldRows:
-        chosen = rows_of(as_folds(frozen, rows.cells.rows, rows.x, read_groups(groups), rows.y))
-        warn_of_mistakes(chosen, layout_of(chosen, rows.cells, rows.device), rows.inputs)
-        return chosen
-
     with torch.inference_mode(False), showing(progress):
-        fits = list(map(Fitted, subject.fit(recipe, read_folds)))
+        fits = list(map(Fitted, subject.fit(recipe, lambda rows: _read_folds(rows, frozen, groups))))
     return fits[0] if subject.members() is None else fits
+
+
+@full_precision
+def calibrated(fitted: Fitted, folds: FoldsLike, groups: LabelsLike | None, names: Names) -> Fitted:
+    """Do the work of :meth:`Fitted.calibrate`. An estimator also knows the names of its columns and classes."""
+    subject = replace(subject_of(fitted), is_for_calibration=True)
+    with torch.no_grad(), showing(None):
+        subject.check_calibration()
+        chosen = _read_folds(subject.rows(), folds, groups)
+        calibration = Calibration.of(subject.hold_out(chosen, None, Caller("fit", names=names)))
+    for note in note_on_few(calibration.cases):
+        warn(note)
+    twin = Fitted.__new__(Fitted)
+    vars(twin).update(vars(fitted), _calibration=calibration, _calibrated_at=Snapshot.of(modules_of(fitted)))
+    return twin
+
+
+def _read_folds(rows: Rows, folds: FoldsLike, groups: LabelsLike | None) -> FoldRows:
+    chosen = rows_of(as_folds(folds, rows.cells.rows, rows.x, read_groups(groups), rows.y))
+    warn_of_mistakes(chosen, layout_of(chosen, rows.cells, rows.device), rows.inputs)
+    return chosen
 
 
 def _recipe_state(recipe: Recipe | None) -> dict[str, object] | None:

@@ -18,8 +18,9 @@ from .routes.neighbors.rule import Neighbors
 from .runtime.advice import warn
 from .runtime.precision import full_precision
 from .structures.system import System
+from .subjects import calibrated
 from .subjects.choice import subject_of
-from .subjects.fit import Fit
+from .subjects.fit import Fit, is_same
 
 _LINEAR: TrendLike = unstated("linear")
 
@@ -90,7 +91,11 @@ def predict(
     adds_trend = trend is _LINEAR and not isinstance(model, Fit)
     if adds_trend or trend is not _LINEAR:
         subject = replace(subject, trend="linear" if adds_trend else trend)
-    prediction = subject.predict(x, plain_flag(observation_noise), kwargs)
+    if isinstance(model, Fit) and subject.calibration is not None:
+        for name in ("trend", "neighbors"):
+            if not is_same(getattr(subject, name), getattr(model, name)):
+                raise ValueError(f"a calibration holds for the trend and the neighbours of its fit, so drop {name}=")
+    prediction = calibrated.predict(subject, x, plain_flag(observation_noise), kwargs)
     if adds_trend:
         warn(
             "predict adds a linear trend unless told otherwise, whereas cross_validate and the loss add none: write "

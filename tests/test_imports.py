@@ -11,7 +11,7 @@ FILES = sorted(PACKAGE.rglob("*.py"))
 # Each may import only those before it.
 LAYERS = [
     *("aliases", "runtime", "indexing", "algebra", "covariance", "models", "storage", "structures", "optimise"),
-    *("held_out", "routes", "scores", "subjects", "folds", "advice", "results"),
+    *("held_out", "routes", "scores", "calibration", "subjects", "folds", "advice", "results"),
     *("loss", "distributed", "cross_validation", "prediction", "fitted", "estimators", "plots", "__init__"),
 ]
 

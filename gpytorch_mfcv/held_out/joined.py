@@ -11,8 +11,9 @@ from torch import Tensor
 from .categorical import Categorical
 from .normal import Normal
 from .predictive import Derived, Point, Predictive
+from .student import Student
 
-TABLES = (Point, Normal, Categorical)  # whose tensors each have one line for each value
+TABLES = (Point, Normal, Student, Categorical)  # whose tensors each have one line for each value
 
 
 def joined(parts: Sequence[Predictive], places: Sequence[Tensor], target: Tensor | None = None) -> Predictive:

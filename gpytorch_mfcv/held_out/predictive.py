@@ -91,6 +91,12 @@ class Predictive:
     def latent_variance(self) -> Tensor:
         raise self.lacks("the variance of a latent function")
 
+    def known_latent_variance(self) -> Tensor | None:
+        try:
+            return self.latent_variance()
+        except Unavailable:
+            return None
+
     def affine(self, scale: Tensor, shift: Tensor) -> Predictive:
         """Give the distribution of ``shift + scale * y``, for a positive scale."""
         if self.is_discrete:

@@ -46,11 +46,13 @@ class Caller(NamedTuple):
         holds: What the user has in hand, and so which calls a remedy may name. A "rival" is another library's
             estimator, and "predictions" were made elsewhere.
         is_tuned: Whether the model was fine-tuned on these same folds.
+        is_calibrated: Whether its predictions are corrected by a calibration.
     """
 
     holds: Literal["model", "fit", "estimator", "distribution", "rival", "predictions"] = "distribution"
     is_tuned: bool = False
     names: Names = Names()
+    is_calibrated: bool = False
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -55,6 +55,11 @@ class Snapshot(NamedTuple):
         return twin
 
     @torch.no_grad()
+    def has_moved(self, model: Any) -> bool:
+        """Say whether any parameter has another value now."""
+        return not self.fits(model) or not all(map(_close, model.parameters(), self.parameters.values()))
+
+    @torch.no_grad()
     def differs_from(self, model: Any) -> bool:
         """A model whose whole covariance has been multiplied by a factor does not."""
         sums = _sums(model)

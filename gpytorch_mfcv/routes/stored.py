@@ -17,6 +17,7 @@ from ..held_out.predictive import Affine, Point, Predictive
 from ..held_out.provenance import Caller, Names, Provenance, Route
 from ..held_out.record import HeldOut
 from ..held_out.scaled_joint import ScaledJoint
+from ..held_out.student import Student
 from ..held_out.warped import Warped
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
@@ -29,7 +30,7 @@ from .tabulated import Tabulated, numbers_of
 from .variational.predictive import UnderLikelihood
 
 KINDS: dict[str, type[Predictive]] = {
-    kind.kind: kind for kind in (Point, Normal, Categorical, Warped, UnderLikelihood, Affine, Joined)
+    kind.kind: kind for kind in (Point, Normal, Student, Categorical, Warped, UnderLikelihood, Affine, Joined)
 }
 
 

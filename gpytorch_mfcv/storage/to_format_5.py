@@ -82,7 +82,8 @@ def _variational(source: State) -> State:
 
 
 def _fit(state: State) -> State:
-    return {("_keywords" if name == "_variational" else name): value for name, value in state.items()}
+    renamed = {("_keywords" if name == "_variational" else name): value for name, value in state.items()}
+    return renamed | {"snapshots": [*state["snapshots"], None], "calibration": None}
 
 
 def _prediction(state: State) -> State:

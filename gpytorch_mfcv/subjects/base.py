@@ -12,6 +12,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from ..aliases import ArrayLike, InputsLike, TrendLike
+from ..calibration.calibration import Calibration
 from ..covariance.points import side_by_side
 from ..held_out.predictive import Predictive
 from ..held_out.provenance import Caller
@@ -51,6 +52,9 @@ class Subject:
 
     Attributes:
         keywords: Any ``data`` and ``likelihood``, and the keywords of that likelihood.
+        calibration: That of a calibrated fit. The methods here ignore it, and those in ``calibrated`` apply it.
+        is_for_calibration: Whether folds must be predicted just as new rows are. Inducing points then get the
+            diagonal correction that GPyTorch adds in eval mode.
         objective: What a fit without folds maximises, for a reader.
         takes_values_of_new_rows: Whether the keywords of :meth:`predict` describe the new rows.
     """
@@ -59,6 +63,8 @@ class Subject:
     trend: TrendLike
     neighbors: Neighbors | None
     keywords: dict[str, Any]
+    calibration: Calibration | None = None
+    is_for_calibration: bool = False
 
     objective: ClassVar[str] = "log likelihood"
     takes_values_of_new_rows: ClassVar[bool] = False
@@ -66,6 +72,11 @@ class Subject:
     @property
     def assesses_itself(self) -> bool:
         """Whether it is one of our estimators without new data, whose own ``cross_validate`` is then called."""
+        return False
+
+    @property
+    def is_dirichlet(self) -> bool:
+        """Whether it is a classifier that is made of a regression for each class."""
         return False
 
     def members(self) -> list[Subject] | None:
@@ -99,6 +110,14 @@ class Subject:
     def matching(self, target_x: InputsLike, designs: Designs) -> FoldRows:
         """Choose the folds under which cross-validation is as hard as predicting at these inputs."""
         raise self._needs_gpytorch()
+
+    def check_calibration(self) -> None:
+        """Refuse a model that cannot be calibrated."""
+        raise self._needs_gpytorch()
+
+    def input_columns(self, x: InputsLike) -> Tensor | None:
+        """Put new inputs side by side, as a provenance holds those of the training rows."""
+        return None
 
     def _needs_gpytorch(self) -> TypeError:
         return TypeError(

@@ -10,7 +10,7 @@ from ..routes.neighbors.rule import Neighbors
 from ..runtime.shadow import uncompiled
 from .base import Subject
 from .exact import Exact
-from .fit import Fit, keywords_of, warn_if_changed
+from .fit import Fit, calibration_of, keywords_of, warn_if_changed
 from .rival import Rival, is_estimator
 from .variational import Variational
 
@@ -20,15 +20,17 @@ def subject_of(
 ) -> Subject:
     """Join a model and its arguments. A fit brings those that are not given."""
     keywords = keywords or {}
+    calibration = None
     if isinstance(model, Fit):
         warn_if_changed(model)
         trend = model.trend if trend is None else trend
         neighbors = model.neighbors if neighbors is None else neighbors
         keywords = keywords_of(model) | keywords
+        calibration = calibration_of(model)
         model = model.model
     model = uncompiled(model)
     kind = Rival if is_estimator(model) else Variational if is_variational(model) else Exact
-    return kind(model, trend, neighbors, keywords)
+    return kind(model, trend, neighbors, keywords, calibration, calibration is not None)
 
 
 def given(data: object, likelihood: object, others: dict[str, object]) -> dict[str, object]:

@@ -15,6 +15,7 @@ from linear_operator.operators import SumLinearOperator
 from torch import Tensor
 
 from ..aliases import ArrayLike, InputsLike
+from ..covariance.points import side_by_side
 from ..covariance.size import check_forward
 from ..covariance.terms import exactly
 from ..held_out.normal import Normal
@@ -23,7 +24,7 @@ from ..held_out.provenance import Caller, Provenance
 from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
 from ..models import forward_checks, transforms
-from ..models.inputs import tensor_inputs
+from ..models.inputs import read_inputs, tensor_inputs
 from ..models.keywords import check_keywords, refuse
 from ..models.new_noise import observation_noise_at
 from ..models.observations import under_nan_policy
@@ -58,6 +59,11 @@ from .refit.jobs import check_jobs
 
 class Exact(Subject):
     """An exact GP or a list of them. Whatever is no model at all comes here too, and is refused when it is read."""
+
+    @property
+    def is_dirichlet(self) -> bool:
+        is_batch = self.model.train_targets.ndim == 2
+        return isinstance(self.model.likelihood, DirichletClassificationLikelihood) and is_batch
 
     def members(self) -> list[Subject] | None:
         if not isinstance(self.model, AbstractModelList):
@@ -124,6 +130,18 @@ class Exact(Subject):
         refuse(self._unknown, "Folds.matching of an exact model")
         return matching_folds(self.model, target_x, self.trend, self.neighbors, designs)
 
+    def check_calibration(self) -> None:
+        data = self._reading.data
+        if (data.batch or data.cells.tasks) and not self.is_dirichlet:
+            kind = f"{data.cells.tasks} tasks" if data.cells.tasks else f"a batch of shape {tuple(data.batch)}"
+            raise ValueError(f"calibrate takes a model of one output, but this one has {kind}: fit a model to each")
+
+    def input_columns(self, x: InputsLike) -> Tensor | None:
+        own = tensor_inputs(transforms.raw_inputs(self.model), self.model.train_targets)
+        if input_columns(own, self.model.train_targets.shape[-1], torch.Size()) is None:
+            return None
+        return side_by_side([new.to(old.dtype) for new, old in zip(read_inputs(x, own[0], "x"), own, strict=True)])
+
     @property
     def _unknown(self) -> dict[str, Any]:
         """The keywords that the model does not hold itself. Only its likelihood could have a use for them."""
@@ -134,13 +152,13 @@ class Exact(Subject):
     def _reading(self) -> Reading:
         Options(self.trend, self.neighbors)
         check_keywords(check_readable(self.model).likelihood, self._unknown, "cross_validate")
-        return Reading(self.model, self._unknown)
+        return Reading(self.model, self._unknown, predicting=self.is_for_calibration)
 
     def _provenance(self, caller: Caller) -> Provenance:
         reading = self._reading
         model = reading.original
         batch = reading.data.batch
-        is_dirichlet = isinstance(model.likelihood, DirichletClassificationLikelihood) and len(batch) == 1
+        is_dirichlet = self.is_dirichlet and len(batch) == 1
         members = 1 if is_dirichlet else batch.numel()  # each class's regression has seen the same labels
         is_free = not getattr(model, "_is_fully_bayesian", False)
         trend = repr(self.trend) if isinstance(self.trend, str) else "trend"

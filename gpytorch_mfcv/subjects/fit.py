@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..calibration.calibration import Calibration
 from ..indexing.fold_rows import FoldRows
 from ..models.snapshot import Snapshot
+from ..routes.neighbors.rule import Informative
 from ..runtime.advice import warn
 from .recipe import Recipe
 
@@ -19,6 +21,7 @@ CHANGED = (
     "the model's parameters or data have changed since this fit, and it is used as it is now: call fit again, or "
     "keep a copy.deepcopy of a fit that you want to go back to"
 )
+STALE = "the model has been rescaled since it was calibrated, so its intervals are corrected twice: calibrate it again"
 
 
 class Outcome(NamedTuple):
@@ -51,14 +54,25 @@ class Fit:
         self._recipe: Recipe | None = outcome.recipe
         self._before: Snapshot | None = outcome.before
         self._after: Snapshot | None = Snapshot.of(modules_of(self))
+        self._calibration: Calibration | None = None
+        self._calibrated_at: Snapshot | None = None
 
 
 def keywords_of(fit: Fit) -> dict[str, Any]:
     return fit._keywords
 
 
+def calibration_of(fit: Fit) -> Calibration | None:
+    return fit._calibration
+
+
 def modules_of(fit: Fit) -> Any:
     return together(fit.model, fit._keywords.get("likelihood"))
+
+
+def is_same(given: object, own: object) -> bool:
+    """Say whether an argument is the one that a fit had."""
+    return given is own or (isinstance(given, str | int | Informative) and given == own)
 
 
 def together(model: Any, likelihood: Any) -> Any:
@@ -71,6 +85,8 @@ def together(model: Any, likelihood: Any) -> Any:
 def warn_if_changed(fit: Fit) -> None:
     if fit._after is not None and fit._after.differs_from(modules_of(fit)):
         warn(CHANGED)
+    elif fit._calibrated_at is not None and fit._calibrated_at.has_moved(modules_of(fit)):
+        warn(STALE)
 
 
 class Unfitted(NamedTuple):

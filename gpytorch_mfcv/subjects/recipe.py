@@ -113,11 +113,16 @@ class Recipe:
 
 
 class Refit(NamedTuple):
-    """How each fold is fitted: by the recipe or, if there is one, by the user's function."""
+    """How each fold is fitted: by the recipe or, if there is one, by the user's function.
+
+    Attributes:
+        calibration_folds: If given, each fold's model is then calibrated on these, among its own training rows.
+    """
 
     recipe: Recipe
     n_jobs: int | None = None
     function: Callable[..., Any] | None = None
+    calibration_folds: FoldRows | None = None
 
 
 def check_tuning(has_folds: bool, criterion: object) -> bool:

@@ -58,7 +58,7 @@ class Variational(Subject):
             if refit is None:
                 return assess(inputs, folds, self._provenance(caller))
             inputs.check_fittable()
-            return refitted(inputs, folds, refit.recipe.starts, refit.n_jobs, self._provenance(caller))
+            return refitted(inputs, folds, refit, self._provenance(caller))
 
     def check_fit(self, options: dict[str, object]) -> None:
         self._check_options()
@@ -115,6 +115,15 @@ class Variational(Subject):
             stand_in, targets = StandIn(inputs), inputs.read_new(target_x, "target_x")
         neighbors = STAND_IN_NEIGHBORS if len(inputs.target) > MOST_DENSE else None
         return matching_folds(stand_in, targets, None, neighbors, designs)
+
+    def check_calibration(self) -> None:
+        with torch.inference_mode(False), torch.no_grad():
+            likelihood = self._inputs.row_likelihood
+        if not likelihood.has_classes:
+            raise ValueError(
+                f"calibrate takes an exact GP or a classifier, but this is a variational model with a {likelihood.name}"
+                ": use an ExactGP, with neighbors= or an InducingPointKernel if there are many rows"
+            )
 
     @cached
     def _inputs(self) -> VariationalInputs:

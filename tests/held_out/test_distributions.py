@@ -11,6 +11,7 @@ from gpytorch_mfcv.held_out.from_cdf import Distributions
 from gpytorch_mfcv.held_out.joined import joined
 from gpytorch_mfcv.held_out.normal import Normal
 from gpytorch_mfcv.held_out.predictive import Point, Unavailable
+from gpytorch_mfcv.held_out.student import Student
 from gpytorch_mfcv.held_out.warped import Warped
 
 from ..helpers import close
@@ -38,6 +39,10 @@ def crps_by_integral(law, y):
 TWO, MANY = torch.tensor(2.0).double(), torch.tensor(1e5).double()
 KINDS = {
     "normal": (normal, stats.norm),
+    "student": (
+        lambda: Student(*map(torch.tensor, (MEAN, DEVIATION, np.full(3, 4.0), TARGET))),
+        lambda m, s: stats.t(4, m, s),
+    ),
     "affine": (lambda: normal().affine(TWO, MANY), lambda m, s: stats.norm(1e5 + 2 * m, 2 * s)),
     "falling": (lambda: Warped.of(normal(), AffineTransform(1.0, -3.0)), lambda m, s: stats.norm(1 - 3 * m, 3 * s)),
     "log-normal": (lambda: Warped.of(normal(), ExpTransform()), lambda m, s: stats.lognorm(s, 0, np.exp(m))),

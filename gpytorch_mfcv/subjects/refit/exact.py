@@ -13,6 +13,7 @@ from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ...calibration.calibration import Calibration, Correction, by_fold
 from ...held_out.dependence import Dependence
 from ...held_out.joint import Joint
 from ...held_out.provenance import Provenance, Route
@@ -49,6 +50,7 @@ class _FoldResult(NamedTuple):
     problems: list[Problem]
     dependence: Dependence | None
     route: Route
+    correction: Correction | None = None
 
 
 def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, provenance: Provenance) -> HeldOut:
@@ -66,7 +68,7 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, 
         is_split = refit.function is not None or options.neighbors is not None
         if refit.n_jobs not in (None, 1) and not is_split and is_free:
             is_split = not refit.recipe.is_batched(raw.copy_for(folds.training(order[0])))
-        work = _FoldWork(raw, folds, options, refit, order[0], reading.model.train_targets.detach())
+        work = _FoldWork(raw, folds, options, refit, order[0], reading.model.train_targets.detach(), provenance)
         results = run_jobs(work, [[j] for j in order] if is_split else chunks, refit.n_jobs)
         found = {j: result.problems for j, result in results.items()}
         # Skip this test when the likelihood of all rows would cost far more than one fold's.
@@ -77,7 +79,10 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, 
     parts = {j: result.prediction for j, result in results.items()}
     first = results[order[0]]
     joint = from_folds(folds, layout, reading.user_target()[..., layout.cell], parts, first.dependence)
-    return HeldOut.of_joint(joint, problems.report(found, folds, first.route), provenance)
+    held = HeldOut.of_joint(joint, problems.report(found, folds, first.route), provenance)
+    if refit.calibration_folds is None:
+        return held
+    return by_fold(held, [(np.array([j]), result.correction) for j, result in results.items()])
 
 
 def _chunks(layout: Layout, order: list[int], like: Tensor) -> Iterator[list[int]]:
@@ -96,7 +101,14 @@ class _FoldWork:
     """Fits some folds and predicts them. It may be sent to another process."""
 
     def __init__(
-        self, raw: RawData, folds: FoldRows, options: Options, refit: Refit, first: int, model_targets: Tensor
+        self,
+        raw: RawData,
+        folds: FoldRows,
+        options: Options,
+        refit: Refit,
+        first: int,
+        model_targets: Tensor,
+        provenance: Provenance,
     ) -> None:
         self._raw = raw
         self._folds = folds.without_cache()
@@ -104,6 +116,8 @@ class _FoldWork:
         self._refit = refit
         self._first = first
         self._model_targets = model_targets
+        self._inputs = None if refit.calibration_folds is None else provenance.inputs
+        self._is_dirichlet = provenance.is_dirichlet
 
     def __call__(self, chunk: list[int], tick: Tick) -> list[_FoldResult]:
         rows = list(map(self._folds.training, chunk))
@@ -116,9 +130,25 @@ class _FoldWork:
                 found = [ending.problems() for ending in self._refit.recipe.fit(copies, rows, tick)]
             except Failure as failure:
                 raise FitError.of(self._folds.name(chunk[failure.number]), failure.__cause__) from failure.__cause__
-        return [
-            self._predict(j, copy.model.train(), None, own) for j, copy, own in zip(chunk, copies, found, strict=True)
-        ]
+        results = []
+        for j, copy, training, own in zip(chunk, copies, rows, found, strict=True):
+            correction = self._correction(copy, training)  # first, since predicting gives the copy every row
+            results.append(self._predict(j, copy.model.train(), None, own)._replace(correction=correction))
+        return results
+
+    @torch.no_grad()
+    def _correction(self, copy: WorkingCopy, rows: np.ndarray) -> Correction | None:
+        """Calibrate a fitted copy on its own rows, if that is wanted and they hold any folds."""
+        wanted = self._refit.calibration_folds
+        if wanted is None or not len(folds := wanted.among(rows)):
+            return None
+        inputs = self._inputs
+        inputs = None if inputs is None else inputs.index_select(-2, torch.as_tensor(rows, device=inputs.device))
+        provenance = Provenance(inputs=inputs, is_dirichlet=self._is_dirichlet)
+        with progress.showing(False), muted():
+            reading = Reading(copy.model, copy.keywords, predicting=True)
+            held = hold_out(reading, folds, Options(copy.trend, self._options.neighbors), provenance=provenance)
+            return Calibration.of(held).correction
 
     def _by_function(self, function: Callable[..., Any], j: int, copy: WorkingCopy, rows: np.ndarray) -> _FoldResult:
         is_free = bool(trainable(copy.model))
@@ -137,7 +167,9 @@ class _FoldWork:
         is_exact = self._options.neighbors is None
         try:
             with torch.no_grad(), progress.showing(False), nullcontext() if is_exact or j == self._first else muted():
-                reading, targets = self._raw.widen(model, fold.removed(0) if is_exact else np.empty(0, int), units)
+                hidden = fold.removed(0) if is_exact else np.empty(0, int)
+                widened, targets = self._raw.widen(model, hidden, units)
+                reading = Reading(model, widened.keywords, predicting=self._refit.calibration_folds is not None)
                 own = hold_out(reading, fold, self._options)
                 prediction = self._in_result_units(own.gaussian("a refit"), model, units, targets, fold)
                 dependence = self._dependence(reading) if j == self._first else None

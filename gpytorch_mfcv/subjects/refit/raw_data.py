@@ -94,14 +94,14 @@ class RawData:
             return None
         return Conversion.between(targets, theirs._targets.to(targets), self._row_dim)
 
-    def widen(self, model: Any, hidden: np.ndarray, units: Conversion | None = None) -> tuple[Reading, Tensor]:
+    def widen(self, model: Any, hidden: np.ndarray, units: Conversion | None = None) -> tuple[WorkingCopy, Tensor]:
         """Give a fitted copy every row, with 0 for the hidden targets, and leave its transforms as they are.
 
         Args:
             units: From :meth:`units_of`.
 
         Returns:
-            Its reading, and all targets in its units.
+            The copy with its keywords, and all targets in its units.
         """
         if model.training and hasattr(model, "input_transform"):
             model.transform_inputs(model.train_inputs[0])
@@ -121,7 +121,7 @@ class RawData:
         model.set_train_data(inputs, blind.masked_fill(self._targets.isnan(), torch.nan), strict=False)
         widened = WorkingCopy(model, keywords=dict(self._whole.keywords))
         widened.set_noise(noise, self.cells)
-        return Reading(model, widened.keywords), targets
+        return widened, targets
 
     def _through(self, step: Any, targets: Tensor, noise: Tensor | None, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Apply an outcome transform, which takes ``(..., rows, outputs)``."""

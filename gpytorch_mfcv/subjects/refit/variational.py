@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ...calibration.calibration import Calibration, Correction, by_fold
 from ...held_out.dependence import Dependence
 from ...held_out.joined import joined
 from ...held_out.predictive import Predictive
@@ -19,13 +20,16 @@ from ...indexing.layout import layout_of
 from ...models.parameters import trainable
 from ...optimise.endings import Ending
 from ...optimise.minimiser import Failure, Tick, minimise
-from ...routes.variational.assessing import dependence_of_sites, distance_between, record_of
+from ...routes.variational.assessing import assess, dependence_of_sites, distance_between, record_of
 from ...routes.variational.inputs import VariationalInputs
 from ...routes.variational.latent import Normals
 from ...routes.variational.likelihood import RowLikelihood, unvalidated
 from ...routes.variational.objective import ElboObjective
 from ...routes.variational.predictive import predictive_of
+from ...runtime import progress
 from ...runtime.problems import Problem
+from ...runtime.process import muted
+from ..recipe import Refit
 from . import problems
 from .jobs import run_jobs
 from .problems import FitError
@@ -45,18 +49,17 @@ class _FoldResult(NamedTuple):
     predictive: Predictive
     problems: list[Problem]
     dependence: Dependence | None
+    correction: Correction | None
 
 
-def refitted(
-    inputs: VariationalInputs, folds: FoldRows, starts: int | None, n_jobs: int | None, provenance: Provenance
-) -> HeldOut:
+def refitted(inputs: VariationalInputs, folds: FoldRows, refit: Refit, provenance: Provenance) -> HeldOut:
     """Fit a copy to each fold's training rows, and predict the fold by a q of the model's own family."""
     layout = layout_of(folds, Cells(folds.n), inputs.target.device)
     order = problems.largest_first(layout, folds)
     features, own, family = inputs.features
     likelihood = inputs.row_likelihood
-    work = partial(_fit_fold, inputs, likelihood, folds.without_cache(), starts, order[0])
-    results = run_jobs(work, [[j] for j in order], n_jobs)
+    work = partial(_fit_fold, inputs, likelihood, folds.without_cache(), refit, order[0])
+    results = run_jobs(work, [[j] for j in order], refit.n_jobs)
     found = {j: result.problems for j, result in results.items()}
     prior = Normals(features.prior_mean, features.unexplained + features.root.square().sum(-1))
     is_trained = distance_between(own, prior, with_spread=family.is_full) > TRAINED
@@ -65,14 +68,17 @@ def refitted(
     predictive = joined([result.predictive for result in results.values()], list(map(layout.values_of, results)))
     route = problems.report(found, folds, Route(notes=likelihood.notes))
     dependence = results[order[0]].dependence
-    return record_of(inputs, folds, predictive, route, provenance, lambda: dependence)
+    held = record_of(inputs, folds, predictive, route, provenance, lambda: dependence)
+    if refit.calibration_folds is None:
+        return held
+    return by_fold(held, [(np.array([j]), result.correction) for j, result in results.items()])
 
 
 def _fit_fold(
     inputs: VariationalInputs,
     likelihood: RowLikelihood,
     folds: FoldRows,
-    starts: int | None,
+    refit: Refit,
     first: int,
     chunk: list[int],
     tick: Tick,
@@ -80,7 +86,9 @@ def _fit_fold(
     (j,) = chunk
     objective = ElboObjective(inputs, likelihood, folds.training(j))
     try:
-        found = fit_elbo(objective, starts, tick).problems() if trainable(objective.model) else [problems.FROZEN]
+        found = [problems.FROZEN]
+        if trainable(objective.model):
+            found = fit_elbo(objective, refit.recipe.starts, tick).problems()
     except Failure as failure:
         raise FitError.of(folds.name(j), failure.__cause__) from failure.__cause__
     everything = torch.arange(folds.n, device=inputs.target.device)
@@ -95,4 +103,20 @@ def _fit_fold(
             dependence = dependence_of_sites(
                 objective.latent_at(everything)[1], precision, fitted.noise is not None, folds
             )
-    return [_FoldResult(predictive, found, dependence)]
+    return [_FoldResult(predictive, found, dependence, _correction(objective, folds.training(j), refit))]
+
+
+@torch.no_grad()
+def _correction(objective: ElboObjective, rows: np.ndarray, refit: Refit) -> Correction | None:
+    """Calibrate a fitted copy on its own rows, if that is wanted and they hold any folds."""
+    wanted = refit.calibration_folds
+    if wanted is None or not len(folds := wanted.among(rows)):
+        return None
+    objective.write_q()
+    index = torch.as_tensor(rows, device=objective.inputs.target.device)
+    data = (tuple(x[index] for x in objective.inputs.model_inputs), objective.likelihood.target)
+    conditional = objective.likelihood.conditional
+    conditional.keep_rows(slice(None))
+    with progress.showing(False), muted():
+        own = VariationalInputs(objective.model["model"], data, conditional.likelihood, conditional.keywords)
+        return Calibration.of(assess(own, folds, Provenance())).correction

@@ -1,0 +1,1 @@
+"""Calibration: learning from held-out errors how to correct intervals and probabilities."""

@@ -1,0 +1,108 @@
+"""A calibration: learning it, applying it to new rows, and assessing it without the errors that it is scored on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..held_out.conversions import classifier_of
+from ..held_out.predictive import Predictive
+from ..held_out.provenance import Names
+from ..held_out.record import HeldOut
+from ..indexing.fold_rows import FoldRows
+from ..indexing.ragged import Ragged
+from ..runtime.host import to_numpy
+from .cases import Cases, covariates_of, inputs_of
+from .odds import Odds
+from .spread import Spread
+
+Correction = Spread | Odds
+MOST_POOLS = 20  # of folds, without each of which a calibration is learnt again
+BY_FOLD = "Each fold was calibrated without its own errors."
+
+
+def is_served(held: HeldOut) -> bool:
+    """Say whether the model of some predictions is of a kind that can be calibrated, or already is."""
+    is_one_output = not held.batch and not held.cells.tasks
+    is_exact = held.joint is not None or held.provenance.caller.is_calibrated
+    return held.provenance.is_dirichlet or (is_one_output and (is_exact or held.has_classes))
+
+
+class Calibration(NamedTuple):
+    """What was learnt, with the folds and the cases that it was learnt from, and the user's names for its report."""
+
+    folds: FoldRows
+    cases: Cases
+    correction: Correction
+    names: Names
+
+    @classmethod
+    def of(cls, held: HeldOut) -> Calibration:
+        held = _one_output(held)
+        cases = Cases.of(held)
+        correction = (Odds if held.has_classes else Spread).learn(cases)
+        return cls(held.folds, cases, correction, held.provenance.caller.names._replace(index=None))
+
+    def applied(self, predictive: Predictive, inputs: Tensor | None) -> Predictive:
+        """Correct the predictions of new observations, whose inputs are ``(..., values, columns)``."""
+        return self.correction.corrected(predictive, self.correction.parameters(covariates_of(predictive, inputs)))
+
+    def assessed(self, held: HeldOut) -> HeldOut:
+        """Correct held-out predictions under any folds, each by what is learnt without the rows that it holds out."""
+        if held.folds.n != self.folds.n:
+            raise ValueError("the model has other rows now than when it was calibrated: call fit and calibrate again")
+        learn = type(self.correction).learn
+        pools = _pools(held.folds)
+        return by_fold(held, ((numbers, learn(self.cases.where(kept[self.cases.row]))) for numbers, kept in pools))
+
+    def state(self) -> dict[str, Any]:
+        folds = (self.folds.n, tuple(self.folds.scored), tuple(self.folds.buffers))
+        kind = "odds" if isinstance(self.correction, Odds) else "spread"
+        records = {"cases": self.cases, "correction": self.correction, "names": self.names}
+        return {"folds": folds, "kind": kind} | {name: tuple(record) for name, record in records.items()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Calibration:
+        count, scored, buffers = state["folds"]
+        correction = (Odds if state["kind"] == "odds" else Spread)(*state["correction"])
+        folds = FoldRows(count, Ragged(*scored), Ragged(*buffers))
+        return cls(folds, Cases(*state["cases"]), correction, Names(*state["names"]))
+
+
+def by_fold(held: HeldOut, corrections: Iterable[tuple[np.ndarray, Correction | None]]) -> HeldOut:
+    """Correct held-out predictions, given the correction for each of some sets of folds. ``None`` changes nothing."""
+    held = _one_output(held)
+    kind = Odds if held.has_classes else Spread
+    covariates = covariates_of(held.predictive, inputs_of(held))
+    owner = to_numpy(held.layout.owner)
+    parameters = np.empty((len(owner), covariates.shape[1] if held.has_classes else 2))
+    nothing = Cases(owner[:0], owner[:0], np.empty(0), covariates[:0], 1.0)
+    for numbers, correction in corrections:
+        own = np.isin(owner, numbers)
+        parameters[own] = (kind.learn(nothing) if correction is None else correction).parameters(covariates[own])
+    route = held.route._replace(notes=(*held.route.notes, BY_FOLD))
+    return replace(held, predictive=kind.corrected(held.predictive, parameters), joint=None, route=route)
+
+
+def _one_output(held: HeldOut) -> HeldOut:
+    return classifier_of(held) if held.provenance.is_dirichlet else held
+
+
+def _pools(folds: FoldRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the numbers of the folds in each pool, and a flag for each row that their calibration may learn from."""
+    numbers = np.arange(len(folds))
+    count = min(len(folds), MOST_POOLS)
+    # Forecasts that follow each other share most of their past. Other folds are dealt out, so that none lose a region.
+    pools = numbers * count // len(folds) if folds.is_forecast else numbers % count
+    for pool in range(count):
+        kept = np.ones(folds.n, dtype=bool)
+        kept[folds.scored.values[pools[folds.scored.owners] == pool]] = False
+        beyond_buffers = kept.copy()
+        beyond_buffers[folds.buffers.values[pools[folds.buffers.owners] == pool]] = False
+        # The buffers of many small folds together may cover every row.
+        keeps_buffers = count < len(folds) and not folds.is_forecast and 2 * beyond_buffers.sum() < kept.sum()
+        yield numbers[pools == pool], kept if keeps_buffers else beyond_buffers

@@ -1,0 +1,152 @@
+"""The spread and the tails of new observations, from the standardised held-out residuals z.
+
+Each z is taken as exp(h / 2) times Student's t, where h is a ridge regression on smooth functions of the ranks of the
+covariates. ``docs/theory.md`` has the method, and the benchmark suite "calibration" judges its constants.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ..held_out.predictive import Predictive
+from ..held_out.student import Student
+from .cases import Cases
+
+WAVES = np.arange(1, 4)  # the frequencies of the cosines of each rank
+KNOTS = 65  # of each covariate, between which ranks are interpolated
+WORKING_FREEDOM = 5  # of the t under which h is fitted, so that outliers do not steer it
+WEIGHT = WORKING_FREEDOM / (2 * (WORKING_FREEDOM + 3))  # the Fisher information of one z on its h
+PRIOR_SIZES = np.array([0.003, 0.03, 0.06, 0.12, 0.25, 0.5])  # the standard deviations that a coefficient may have
+FREEDOMS = np.array([3.0, 4, 5, 7, 10, 20, 1000])
+STEPS, DAMPING = 25, 0.7
+MOST_POOLS = 20  # into which the folds are merged to choose among the priors
+# The overall width moves as if so many more values had been of the predicted size: usually, and where cases are few.
+PRIOR_VALUES, PRIOR_VALUES_IF_FEW = 2, 10
+FREEDOM_IF_FEW = 20.0
+
+
+class Spread(NamedTuple):
+    """A correction of normal predictions. The fields are part of the stored format.
+
+    Attributes:
+        knots: For each covariate, some of its values and their ranks from 0 to 1, ``(2, knots)``.
+        coefficients: Those of each covariate's features in h, ``(covariates, waves)``.
+        level: The rest of h.
+        freedom: The degrees of freedom of the t.
+    """
+
+    knots: list[np.ndarray]
+    coefficients: np.ndarray
+    level: float
+    freedom: float
+
+    @classmethod
+    def learn(cls, cases: Cases) -> Spread:
+        if not len(cases.row):
+            return cls([], np.zeros((0, len(WAVES))), 0.0, FREEDOMS[-1])
+        squares = np.square(cases.outcome).clip(1e-20)
+        if cases.are_few:
+            level, _ = _last_level(squares, np.array([FREEDOM_IF_FEW]))
+            kept = cases.independent / (cases.independent + PRIOR_VALUES_IF_FEW)
+            return cls([], np.zeros((0, len(WAVES))), kept * level, FREEDOM_IF_FEW)
+        knots = [_knots_of(column) for column in cases.covariates.T]
+        features = np.hstack([_features(i, own, cases.covariates[:, i]) for i, own in enumerate(knots)])
+        centre = features.mean(0)
+        pools = np.unique(cases.fold, return_inverse=True)[1] % MOST_POOLS
+        coefficients, intercept, held_out = _regression(features - centre, squares, pools, cases.share)
+        last, freedom = _last_level(squares * np.exp(-held_out), FREEDOMS)
+        overall = intercept + last
+        unchanged = np.log(1 - 2 / freedom) / 2  # at which the t is about as near to the standard normal as it can be
+        overall += (unchanged - overall) * PRIOR_VALUES / (cases.independent + PRIOR_VALUES)
+        return cls(knots, coefficients.reshape(len(knots), -1), float(overall - centre @ coefficients), freedom)
+
+    def effects(self, covariates: np.ndarray) -> np.ndarray:
+        """Give each covariate's term in h, ``(covariates, values)``."""
+        terms = [_features(i, own, covariates[:, i]) @ self.coefficients[i] for i, own in enumerate(self.knots)]
+        return np.reshape(terms, (len(self.knots), len(covariates)))
+
+    def parameters(self, covariates: np.ndarray) -> np.ndarray:
+        """Give the scale of each t over the predicted standard deviation, and its degrees of freedom."""
+        factor = np.exp((self.level + self.effects(covariates).sum(0)) / 2)
+        return np.column_stack([factor, np.full_like(factor, self.freedom)])
+
+    @staticmethod
+    def corrected(normal: Predictive, parameters: np.ndarray) -> Student:
+        factor, freedom = (normal.mean.new_tensor(column).view_as(normal.mean) for column in parameters.T)
+        scale = factor * normal.variance.sqrt()
+        return Student(normal.mean, scale, freedom, normal.target, normal.known_latent_variance())
+
+
+def _knots_of(column: np.ndarray) -> np.ndarray:
+    """Equal values share their middle rank. A covariate that varies by rounding alone gets one knot."""
+    if np.ptp(column) <= 1e-12 * np.abs(column).max():
+        return np.array([[column[0]], [0.5]])
+    values, counts = np.unique(column, return_counts=True)
+    ranks = (counts.cumsum() - counts / 2) / len(column)
+    some = np.unique(np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], KNOTS)).clip(0, len(ranks) - 1))
+    return np.stack([values, ranks]) if len(values) <= KNOTS else np.stack([values[some], ranks[some]])
+
+
+def _features(number: int, knots: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """Give one covariate's features, ``(values, waves)``. Beyond its knots they stay as they are at the ends."""
+    values, ranks = knots
+    if len(values) <= 2:  # a flag, or a level of a category
+        return np.outer(np.interp(column, values, np.arange(len(values))), WAVES == 1)
+    waves = np.sqrt(2) * np.cos(np.pi * np.outer(np.interp(column, values, ranks), WAVES)) / WAVES
+    return 2 * waves if number == 0 else waves  # the spread follows the mean more often than any one input
+
+
+def _regression(
+    features: np.ndarray, squares: np.ndarray, pools: np.ndarray, share: float
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """Fit h under each prior by Fisher scoring, and keep the fit that best predicts the pools that it does without.
+
+    Returns:
+        The coefficients, the intercept, and each case's h without its own pool.
+    """
+    count = len(squares)
+    eigenvalues, vectors = np.linalg.eigh(features.T @ features)
+    # Along these orthogonal columns a ridge regression divides each coefficient by its own number.
+    design = np.column_stack([np.ones(count), features @ vectors])
+    penalties = np.vstack([0 * PRIOR_SIZES, np.tile(1 / (WEIGHT * PRIOR_SIZES**2), (len(eigenvalues), 1))])
+    precisions = np.append(count, eigenvalues.clip(0))[:, None] + penalties
+    coefficients = np.zeros_like(precisions)
+    coefficients[0] = np.log(np.median(squares) / 0.53)  # the median square of the working t
+    for _ in range(STEPS):
+        slopes = design.T @ _slopes(squares, design @ coefficients) - penalties * coefficients
+        coefficients += DAMPING * slopes / precisions
+    held_out = design @ coefficients
+    slopes = _slopes(squares, held_out)
+    for pool in np.unique(pools):
+        own = pools == pool
+        rest = precisions.T[:, :, None] * np.eye(len(precisions)) - design[own].T @ design[own]
+        steps = np.linalg.solve(rest, (slopes[own].T @ design[own])[..., None])[..., 0]
+        held_out[own] -= design[own] @ steps.T
+    scores = share * _log_density(squares[:, None], held_out, WORKING_FREEDOM).sum(0)
+    best = int(np.argmax(scores - (PRIOR_SIZES[0] < PRIOR_SIZES)))  # a pattern must gain more than one nat
+    return vectors @ coefficients[1:, best], coefficients[0, best], held_out[:, best]
+
+
+def _slopes(squares: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """Give the slope of each case's log density by its h, over its Fisher information."""
+    ratios = squares[:, None] / (WORKING_FREEDOM * np.exp(h) + squares[:, None])
+    return ((WORKING_FREEDOM + 1) * ratios - 1) / (2 * WEIGHT)
+
+
+def _log_density(squares: np.ndarray, h: np.ndarray, freedom: float | np.ndarray) -> np.ndarray:
+    constant = -scipy.special.betaln(0.5, freedom / 2) - np.log(freedom) / 2
+    return constant - h / 2 - (freedom + 1) / 2 * np.log1p(squares * np.exp(-h) / freedom)
+
+
+def _last_level(squares: np.ndarray, freedoms: np.ndarray) -> tuple[float, float]:
+    """Fit one h for all, by EM, and choose the degrees of freedom by likelihood."""
+    column = squares[:, None]
+    variances = np.full(len(freedoms), np.median(squares) / 0.53)
+    for _ in range(STEPS):
+        weights = (freedoms + 1) / (freedoms + column / variances)
+        variances = (weights * column).sum(0) / weights.sum(0)
+    best = _log_density(column, np.log(variances), freedoms).sum(0).argmax()
+    return float(np.log(variances[best])), float(freedoms[best])
