@@ -210,7 +210,7 @@ class Fitted(Fit):
         self._before, self._after, self._calibrated_at = snapshots
         calibration = state.pop("calibration")
         self._calibration = None if calibration is None else Calibration.from_state(calibration)
-        vars(self).update(state)
+        vars(self).update(state, _problems=())
         self._tuned_on = None if self.folds is None else rows_of(self.folds)
         self._recipe = None
         if plain is not None:

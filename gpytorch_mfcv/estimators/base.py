@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -15,23 +14,25 @@ from torch import Tensor
 from ..advice.flattered import flattered
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..cross_validation import Request, assess_fit
-from ..fitted import Fitted, fit
+from ..fitted import Fitted, calibrated
+from ..folds.folds import Folds, as_folds, read_groups
+from ..held_out.predictive import Predictive
 from ..held_out.provenance import Caller, Names
 from ..models.inputs import column_names
 from ..models.keywords import plain_flag
 from ..results.result import CVResult, as_classifier, evidence_of
-from ..routes.neighbors.rule import describe
+from ..routes.neighbors.rule import Neighbors, describe
 from ..runtime.host import to_numpy
 from ..storage import formats
 from ..subjects.refit.jobs import check_jobs
 from .columns import Encoding, Table, refuse_missing
 from .model import TableGP, kernel_for, scaled_columns
+from .observations import observations_at
 
 # The most rows for the exact route. Neighbours stand in well for it along few columns, and so take over sooner there.
 EXACT_ROWS, EXACT_ROWS_IF_WIDE = 3000, 6000
 FEW_COLUMNS = 4
 NEIGHBORS = 30
-PREDICTED_AT_ONCE = 4000  # on the exact route
 
 
 class TableEstimator(BaseEstimator):
@@ -39,6 +40,7 @@ class TableEstimator(BaseEstimator):
 
     kernel: Kernel | None
     starts: int | None
+    calibration: FoldsLike
     device: str | torch.device | None
 
     def cross_validate(
@@ -55,8 +57,8 @@ class TableEstimator(BaseEstimator):
         Args:
             folds: Anything that :class:`~gpytorch_mfcv.Folds` takes. By default, ten random folds.
             groups: One label per row: alone, with a number of folds, or with a splitter.
-            refit: Whether to scale and fit again in each fold. By default that is done where the rows are so few that
-                the result would otherwise be flagged ``"flattered"``.
+            refit: Whether to scale, fit and calibrate again in each fold. By default that is done where the rows are so
+                few that the result would otherwise be flagged ``"flattered"``.
             n_jobs: If there are refits, how many folds joblib fits at once; -1 for every core.
             progress: Whether to show a progress bar. By default, one appears in a long run.
 
@@ -67,15 +69,20 @@ class TableEstimator(BaseEstimator):
         refit = plain_flag(refit)
         if not isinstance(refit, bool) and refit != "auto":
             raise ValueError(f"refit must be True, False or 'auto', got {refit!r}")
-        classes = list(self.classes_) if hasattr(self, "classes_") else None
-        caller = Caller("estimator", names=Names(self._encoding.names, classes, self._index))
         check_jobs(n_jobs, refit is not False)
-        request = Request(folds, groups, progress, caller)
-        if refit is not True:
-            result = as_classifier(assess_fit(self.fitted_, request, False, None))
-            if refit is False or not flattered(evidence_of(result).parts[0]):
-                return self._in_own_terms(result)
-            request = request._replace(folds=result.folds, groups=None)
+        request = Request(folds, groups, progress, self._caller())
+        if refit is True:
+            return self._refitted(request, n_jobs)
+        result = as_classifier(assess_fit(self.fitted_, request, False, None))
+        if refit is False or not flattered(evidence_of(result).parts[0]):
+            return self._in_own_terms(result)
+        return self._refitted(request._replace(folds=result.folds, groups=None), n_jobs)
+
+    def _caller(self) -> Caller:
+        classes = list(self.classes_) if hasattr(self, "classes_") else None
+        return Caller("estimator", names=Names(self._encoding.names, classes, self._index))
+
+    def _refitted(self, request: Request, n_jobs: int | None) -> CVResult:
         return self._in_own_terms(as_classifier(assess_fit(self.fitted_, request, True, n_jobs)))
 
     def _in_own_terms(self, result: CVResult) -> CVResult:
@@ -103,48 +110,57 @@ class TableEstimator(BaseEstimator):
         refuse_missing(targets, target_name(y), table)
         return table, Encoding(table, column_names(X)), targets
 
-    def _fit(self, X: ArrayLike, table: Table, encoding: Encoding, model: TableGP, trend: Any, neighbors: Any) -> None:
-        """Nothing is kept unless the fit succeeds."""
-        rows = len(table.columns[0])
-        if isinstance(neighbors, str) and neighbors == "auto":
-            most = EXACT_ROWS if len(table.columns) <= FEW_COLUMNS else EXACT_ROWS_IF_WIDE
-            neighbors = NEIGHBORS if rows > most else None
-        fitted: Any = fit(model, trend=trend, neighbors=neighbors, starts=self.starts)
+    def _calibration_folds(self, groups: LabelsLike | None, x: Tensor, y: np.ndarray) -> Folds | None:
+        """Read them before the fit, so that a mistake in them costs no time."""
+        calibration = self.calibration
+        if calibration is None:
+            if groups is not None:
+                raise ValueError("groups= goes with the folds of a calibration: add calibration='loo', or drop groups=")
+            return None
+        if isinstance(plain_flag(calibration), bool):
+            raise TypeError(f"calibration takes folds, such as 'loo' or 10, or None for none; got {calibration!r}")
+        leaves_groups_out = groups is not None and isinstance(calibration, str) and calibration == "loo"
+        return as_folds(None if leaves_groups_out else calibration, len(x), x, read_groups(groups), y)
+
+    def _keep(
+        self, X: ArrayLike, table: Table, encoding: Encoding, fitted: Fitted, folds: Folds | None, names: Names
+    ) -> None:
+        """Calibrate a fit if there are folds for that, and keep it. Nothing is kept unless all succeeds."""
+        fitted = fitted if folds is None else calibrated(fitted, folds, None, names)
         validate_data(self, X, skip_check_array=True)
         self.fitted_: Fitted = fitted
-        self.model_ = model.eval()
-        self.neighbors_ = neighbors
-        self.route_ = "exact" if neighbors is None else describe(neighbors)
+        self.model_ = fitted.model.eval()
+        self.neighbors_ = fitted.neighbors
+        self.route_ = "exact" if fitted.neighbors is None else describe(fitted.neighbors)
         self._encoding = encoding
         self._index = table.index
 
     def _model(self, table: Table, encoding: Encoding, y: Tensor, likelihood: Any, mean: Any) -> TableGP:
         kernel = kernel_for(self.kernel, encoding, y.shape[:-1]).cpu()
-        is_scaled = scaled_columns(kernel, encoding).to(y.device)
+        is_scaled = scaled_columns(kernel, encoding)
+        may_soften = torch.zeros_like(is_scaled)
+        may_soften[[column.places[0] for column in encoding.columns if column.kind == "number"]] = self.kernel is None
         x = torch.as_tensor(encoding.encode(table), device=y.device)
-        return TableGP(x, y, likelihood.to(x), mean.to(x), kernel.to(x), is_scaled)
+        return TableGP(
+            x, y, likelihood.to(x), mean.to(x), kernel.to(x), is_scaled.to(y.device), may_soften.to(y.device)
+        )
 
-    @torch.no_grad()
-    def _predictions(self, X: ArrayLike, with_noise: bool) -> tuple[Tensor, Tensor]:
-        """Predict the means and the variances, on the model's own scale."""
+    def _observations(self, X: ArrayLike) -> Predictive:
+        """Predict a new observation for each row, on the model's own scale."""
         check_is_fitted(self)
         table = Table.of(X, 1, self)
         validate_data(self, X, skip_check_array=True, reset=False)
         if (ordered := self._encoding.ordered(X)) is not X:
             table = Table.of(ordered, 1, self)
         x = torch.as_tensor(self._encoding.encode(table), device=self.model_.train_targets.device)
+        return observations_at(self.fitted_, x)
 
-        def parts() -> Iterator[tuple[Tensor, Tensor]]:
-            for rows in x.split(PREDICTED_AT_ONCE if self.neighbors_ is None else len(x)):
-                prediction = self.fitted_.predict(rows, observation_noise=with_noise)
-                covariance = getattr(prediction, "lazy_covariance_matrix", None)  # whose own variance has a floor
-                yield (
-                    prediction.mean,
-                    prediction.variance if covariance is None else covariance.diagonal(dim1=-2, dim2=-1),
-                )
 
-        mean, variance = (torch.cat(column, -1) for column in zip(*parts(), strict=True))
-        return mean, variance.clamp_min(0)
+def neighbors_for(table: Table, given: Neighbors | Literal["auto"] | None) -> Neighbors | None:
+    if not (isinstance(given, str) and given == "auto"):
+        return given
+    most = EXACT_ROWS if len(table.columns) <= FEW_COLUMNS else EXACT_ROWS_IF_WIDE
+    return NEIGHBORS if len(table.columns[0]) > most else None
 
 
 def target_name(y: Any) -> str:

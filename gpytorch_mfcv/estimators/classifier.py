@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
@@ -10,10 +12,11 @@ from gpytorch.means import ConstantMean
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from ..aliases import ArrayLike
-from ..held_out.categorical import Categorical
+from ..aliases import ArrayLike, FoldsLike, LabelsLike
+from ..fitted import fit
+from ..held_out.provenance import Names
 from ..runtime.host import to_numpy
-from .base import TableEstimator, target_name
+from .base import TableEstimator, neighbors_for, target_name
 
 
 class GPClassifier(ClassifierMixin, TableEstimator):
@@ -23,6 +26,8 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         kernel: As for :class:`GPRegressor`. All classes share it.
         starts: As for :func:`~gpytorch_mfcv.fit`.
         device: Where the model is kept. By default, on torch's default device.
+        calibration: The folds whose held-out probabilities correct the model's own, as for :meth:`.Fitted.calibrate`.
+            ``None`` leaves them as they are, which is usually too sure.
 
     Attributes:
         classes_: The names of the classes, sorted, as are the columns of ``predict_proba``.
@@ -40,18 +45,25 @@ class GPClassifier(ClassifierMixin, TableEstimator):
     __module__ = "gpytorch_mfcv.estimators"  # the name under which it is pickled
 
     def __init__(
-        self, kernel: Kernel | None = None, *, starts: int | None = None, device: str | torch.device | None = None
+        self,
+        kernel: Kernel | None = None,
+        *,
+        starts: int | None = None,
+        device: str | torch.device | None = None,
+        calibration: FoldsLike = "loo",
     ) -> None:
         self.kernel = kernel
         self.starts = starts
         self.device = device
+        self.calibration = calibration
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> GPClassifier:
-        """Fit the hyperparameters by likelihood.
+    def fit(self, X: ArrayLike, y: ArrayLike, *, groups: LabelsLike | None = None) -> GPClassifier:
+        """Fit the hyperparameters by likelihood, and then calibrate the probabilities.
 
         Args:
             X: An array, or a pandas or polars frame, with a row for each observation.
             y: The class of each row, as a number or a name.
+            groups: A label for each row, for the folds of ``calibration``. With ``"loo"``, each group is then a fold.
 
         Returns:
             The estimator itself.
@@ -64,10 +76,14 @@ class GPClassifier(ClassifierMixin, TableEstimator):
                 f"{target_name(y)} holds one class alone, {classes.tolist()[0]!r}, in every row: give two or more"
             )
         labels = torch.tensor(codes, device=self.device)
-        likelihood = DirichletClassificationLikelihood(labels, alpha_epsilon=0.01, dtype=torch.float64)
+        likelihood = DirichletClassificationLikelihood(
+            labels, alpha_epsilon=0.01, learn_additional_noise=True, dtype=torch.float64
+        )
         mean = ConstantMean(batch_shape=torch.Size([len(classes)]))
         model = self._model(table, encoding, likelihood.transformed_targets, likelihood, mean)
-        self._fit(X, table, encoding, model, None, "auto")
+        folds = self._calibration_folds(groups, model.train_inputs[0], codes)
+        fitted: Any = fit(model, neighbors=neighbors_for(table, "auto"), starts=self.starts)
+        self._keep(X, table, encoding, fitted, folds, Names(classes=classes.tolist()))
         self.classes_ = classes
         return self
 
@@ -80,7 +96,7 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         Returns:
             ``(rows, classes)``, in the order of ``classes_``.
         """
-        return to_numpy(Categorical.of_regressions(*self._predictions(X, with_noise=False)).probabilities)
+        return to_numpy(self._observations(X).probabilities)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Name the most probable class.

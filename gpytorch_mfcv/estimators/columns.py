@@ -12,6 +12,7 @@ from sklearn.utils import check_array
 
 from ..folds.coordinates import as_times
 from ..folds.label_typos import warn_of_typos
+from ..held_out.provenance import row_name
 from ..models.inputs import column_names, columns_of, in_order, is_frame, is_missing
 from ..runtime import memory
 
@@ -50,9 +51,7 @@ class Table(NamedTuple):
         return cls(list(matrix.T), [False] * matrix.shape[1], list(map(str, range(matrix.shape[1]))), None)
 
     def row(self, number: Any) -> str:
-        return f"row {number}" + (
-            "" if self.index is None or self.index[number] == number else f" ({self.index[number]!r})"
-        )
+        return row_name(number, self.index)
 
 
 def _holds_more_than_numbers(x: np.ndarray) -> bool:

@@ -20,9 +20,11 @@ from torch import Tensor
 from ..covariance import stock
 from ..covariance.lengthscales import kernel_columns
 from ..models.rescaling import knobs_of
+from ..runtime.host import to_numpy
 from .columns import Encoding
 
 NOISE_FLOOR = 1e-6  # as a share of the targets' variance
+SKEW, KNEE_QUANTILE = 1.0, 0.1  # above which a column is softened, and from where among its positive values
 PRIOR_WIDTH = math.sqrt(3)
 
 
@@ -34,18 +36,28 @@ class TableGP(ExactGP):
 
     Attributes:
         input_scale: By which each column is divided. It is 1 for indicators, and for columns that have a period.
+        input_knee: Above 0 for a skewed column that is never negative, which is read as asinh(x / knee) first. That is
+            straight near 0, and a logarithm beyond the knee. Models that format 4 stored have none.
     """
 
     input_scale: Tensor
     is_scaled: Tensor
 
     def __init__(
-        self, x: Tensor, y: Tensor, likelihood: Likelihood, mean: Mean, kernel: Any, is_scaled: Tensor
+        self,
+        x: Tensor,
+        y: Tensor,
+        likelihood: Likelihood,
+        mean: Mean,
+        kernel: Any,
+        is_scaled: Tensor,
+        may_soften: Tensor,
     ) -> None:
         super().__init__(x, y, likelihood)
         self.mean_module = mean
         self.covar_module = kernel
         self.register_buffer("is_scaled", is_scaled)
+        self.register_buffer("may_soften", may_soften)
         self._learn_scales()
 
     def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
@@ -54,11 +66,18 @@ class TableGP(ExactGP):
             self._learn_scales()
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        x = (x - self.input_centre) / self.input_scale
+        x = (self._softened(x) - self.input_centre) / self.input_scale
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    def _softened(self, x: Tensor) -> Tensor:
+        knee = getattr(self, "input_knee", None)
+        return x if knee is None else torch.where(knee > 0, (x / torch.where(knee > 0, knee, 1)).asinh(), x)
 
     def _learn_scales(self) -> None:
         (x,) = self.train_inputs
+        if hasattr(self, "may_soften"):
+            self.register_buffer("input_knee", x.new_tensor(_knees(to_numpy(x), to_numpy(self.may_soften))))
+        x = self._softened(x)
         centre = x.mean(0, keepdim=True)
         spread = x.std(0, correction=0, keepdim=True)
         varies = spread > 1e-13 * centre.abs()
@@ -69,6 +88,18 @@ class TableGP(ExactGP):
             variance = y.var(correction=0).clamp_min(1e-20 * y.square().mean())
             floor = NOISE_FLOOR * torch.where(variance > 0, variance, 1)
             self.likelihood.noise_covar.raw_noise_constraint.lower_bound = floor.reshape(1)
+
+
+def _knees(x: np.ndarray, may_soften: np.ndarray) -> np.ndarray:
+    """A few huge values would otherwise set a column's scale, and crowd all its other rows together."""
+    knees = np.zeros(x.shape[1])
+    for place in np.flatnonzero(may_soften):
+        column = x[:, place]
+        centred = column - column.mean()
+        is_skewed = np.mean(centred**3) > SKEW * np.mean(centred**2) ** 1.5
+        if is_skewed and column.min() >= 0 and len(np.unique(column)) > 2:
+            knees[place] = np.quantile(column[column > 0], KNEE_QUANTILE)
+    return knees
 
 
 def kernel_for(given: Any, encoding: Encoding, batch: torch.Size) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -13,21 +13,30 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ZeroMean
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
-from torch.distributions import ExpTransform
+from torch.distributions import ExpTransform, Transform
 
-from ..aliases import ArrayLike
-from ..held_out.normal import Normal
+from ..aliases import ArrayLike, FoldsLike, LabelsLike
+from ..cross_validation import Request, assess_fit
+from ..fitted import fit
+from ..held_out.power import InversePower
 from ..held_out.predictive import Predictive, check_level
-from ..held_out.warped import Warped
+from ..held_out.provenance import Caller, Names, row_name
+from ..held_out.warped import Warped, warn_of_runaway
 from ..models.trend import DEGREES
 from ..results.marginals import Marginals, marginals_of
-from ..results.result import CVResult
+from ..results.result import CVResult, held_out_of
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.host import to_numpy
-from .base import TableEstimator, target_name
+from ..runtime.process import muted
+from ..runtime.progress import showing
+from ..subjects.outside import pandas_index
+from ..subjects.recipe import Recipe
+from .base import TableEstimator, neighbors_for, target_name
 from .columns import Table, refuse_missing
 from .model import Polynomial
+from .power import PowerFit, fit_with_power, refitted
 
 
 class GPRegressor(RegressorMixin, TableEstimator):
@@ -38,14 +47,18 @@ class GPRegressor(RegressorMixin, TableEstimator):
             standardised; but a column along which it has a period keeps its units, which for dates are days. By
             default, Matérn 5/2 with a lengthscale for each column.
         trend: ``"constant"``, ``"linear"`` or ``"quadratic"`` in the numbers and dates, or ``None`` for a mean of 0.
-        transform: ``"log"`` models the logarithm of the targets. Predictions and results stay in their own units.
+        transform: ``"power"`` models the power of the targets, from 0 to 1.5, that makes them likeliest. It takes zeros
+            and negative targets too, and if none is negative it predicts nothing negative. ``"log"`` models their
+            logarithm. Predictions and results stay in the targets' own units.
         neighbors: As for :func:`~gpytorch_mfcv.fit`. By default there are none up to a few thousand rows, and then 30.
         starts: As for :func:`~gpytorch_mfcv.fit`.
         device: Where the model is kept. By default, on torch's default device.
+        calibration: The folds whose held-out errors correct the intervals, as for :meth:`.Fitted.calibrate`, such as
+            ``"loo"`` for independent rows. By default there is no calibration, and results keep their covariances.
 
     Attributes:
-        model_: The GPyTorch model, which holds the encoded columns and the targets or their logarithms.
-        fitted_: Its :class:`~gpytorch_mfcv.Fitted`, which prints the hyperparameters.
+        model_: The GPyTorch model, which holds the encoded columns and the targets after any transform.
+        fitted_: Its :class:`~gpytorch_mfcv.Fitted`, which prints the hyperparameters and any calibration.
         neighbors_, route_: The neighbours that were chosen, and the same in words.
 
     Example:
@@ -64,10 +77,11 @@ class GPRegressor(RegressorMixin, TableEstimator):
         kernel: Kernel | None = None,
         *,
         trend: Literal["constant", "linear", "quadratic"] | None = "constant",
-        transform: Literal["log"] | None = None,
+        transform: Literal["power", "log"] | None = None,
         neighbors: Neighbors | Literal["auto"] | None = "auto",
         starts: int | None = None,
         device: str | torch.device | None = None,
+        calibration: FoldsLike = None,
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -75,16 +89,17 @@ class GPRegressor(RegressorMixin, TableEstimator):
         self.neighbors = neighbors
         self.starts = starts
         self.device = device
+        self.calibration = calibration
 
     @property
-    def transform(self) -> Literal["log"] | None:
+    def transform(self) -> Literal["power", "log"] | None:
         """Set it as any other parameter, and read it with ``get_params``."""
         raise AttributeError(
             "scikit-learn takes whatever has a 'transform' for a transformer: read get_params()['transform'] instead"
         )
 
     @transform.setter
-    def transform(self, value: Literal["log"] | None) -> None:
+    def transform(self, value: Literal["power", "log"] | None) -> None:
         self.__dict__["transform"] = value
 
     def get_params(self, deep: bool = True) -> dict[str, object]:
@@ -100,34 +115,49 @@ class GPRegressor(RegressorMixin, TableEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = vars(self)["transform"] is not None
+        tags.target_tags.positive_only = vars(self)["transform"] == "log"
         return tags
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> GPRegressor:
-        """Fit the hyperparameters by likelihood.
+    def fit(self, X: ArrayLike, y: ArrayLike, *, groups: LabelsLike | None = None) -> GPRegressor:
+        """Fit the hyperparameters by likelihood, and then any calibration.
 
         Args:
             X: An array, or a pandas or polars frame, with a row for each observation.
             y: A number for each row.
+            groups: A label for each row, for the folds of ``calibration``. With ``"loo"``, each group is then a fold.
 
         Returns:
             The estimator itself.
         """
         transform = vars(self)["transform"]
-        if not (transform is None or (isinstance(transform, str) and transform == "log")):
-            raise ValueError(f"transform must be None or 'log', got {transform!r}")
+        if not (transform is None or (isinstance(transform, str) and transform in ("log", "power"))):
+            raise ValueError(f"transform must be None, 'power' or 'log', got {transform!r}")
         if not (self.trend is None or (isinstance(self.trend, str) and self.trend in DEGREES)):
             raise ValueError(f"trend must be 'constant', 'linear', 'quadratic' or None, got {self.trend!r}")
         table, encoding, targets = self._read(X, y)
         targets = _numbers(targets, target_name(y), table, transform == "log")
         likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0))
         model = self._model(table, encoding, torch.tensor(targets, device=self.device), likelihood, ZeroMean())
+        folds = self._calibration_folds(groups, model.train_inputs[0], targets)
         trend: str | Callable[[Tensor], Tensor] | None = self.trend
         if self.trend in ("linear", "quadratic"):
             trend = Polynomial(self.trend, to_numpy(model.train_inputs[0]), encoding)
-        self._fit(X, table, encoding, model, trend, self.neighbors)
-        self._is_log = transform == "log"
+        recipe = Recipe(trend, neighbors_for(table, self.neighbors), self.starts)
+        back: Transform | None = ExpTransform() if transform == "log" else None
+        fitted: Any
+        if transform == "power":
+            fitted, back = fit_with_power(model, model.train_targets, recipe, targets.min())
+        else:
+            fitted = fit(model, trend=recipe.trend, neighbors=recipe.neighbors, starts=recipe.starts)
+        self._keep(X, table, encoding, fitted, folds, Names(encoding.names))
+        self._back = back
         return self
+
+    @property
+    def power_(self) -> float:
+        """The power of the targets that the model sees: 0 for their logarithm, and 1 without a transform."""
+        check_is_fitted(self)
+        return 1.0 if self._back is None else getattr(self._back, "power", 0.0)
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """Predict a new observation for each row.
@@ -154,7 +184,7 @@ class GPRegressor(RegressorMixin, TableEstimator):
             The lower and the upper ends in the units of the targets, ``(rows, 2)``.
         """
         check_level(level)
-        return to_numpy(torch.stack(self._predictive(X).interval(level), -1))
+        return to_numpy(torch.stack(self._predictive(X, reads_means=False).interval(level), -1))
 
     def predict_distribution(self, X: ArrayLike) -> Marginals:
         """Give the whole distribution of a new observation of each row.
@@ -164,16 +194,34 @@ class GPRegressor(RegressorMixin, TableEstimator):
 
         Returns:
             The distributions in the units of the targets, with their intervals, quantiles and log densities as
-            tensors. Under ``transform="log"`` they are log-normal.
+            tensors. A transform makes them skewed, and a calibration may give them heavy tails.
         """
         return marginals_of(self._predictive(X))
 
-    def _predictive(self, X: ArrayLike) -> Predictive:
-        normal = Normal(*self._predictions(X, with_noise=True))
-        return Warped.of(normal, ExpTransform()) if self._is_log else normal
+    def _predictive(self, X: ArrayLike, reads_means: bool = True) -> Predictive:
+        predictive = self._observations(X)
+        if self._back is None:
+            return predictive
+        known = self.model_.train_targets
+        warped = Warped.of(predictive, self._back, known)
+        if reads_means:
+            warn_of_runaway(warped.mean, self._back(known), lambda row: row_name(row, pandas_index(X)))
+        return warped
+
+    def _caller(self) -> Caller:
+        return super()._caller()._replace(has_fitted_power=isinstance(self._back, InversePower))
+
+    def _refitted(self, request: Request, n_jobs: int | None) -> CVResult:
+        if not isinstance(self._back, InversePower):
+            return super()._refitted(request, n_jobs)
+        fixed = assess_fit(self.fitted_, request, False, None)
+        with muted():  # a mean that runs away is that of the refit, or none
+            in_units = held_out_of(self._in_own_terms(fixed))
+        with showing(request.progress):
+            return CVResult(refitted(PowerFit(self.fitted_, self._back), in_units, n_jobs), fixed.folds)
 
     def _in_own_terms(self, result: CVResult) -> CVResult:
-        return result.transformed(ExpTransform()) if self._is_log else result
+        return result if self._back is None else result.transformed(self._back)
 
 
 def _numbers(targets: np.ndarray, name: str, table: Table, takes_log: bool) -> np.ndarray:

@@ -10,9 +10,10 @@ from torch.distributions import Transform
 
 from .categorical import Categorical
 from .dependence import Dependence
+from .provenance import row_name
 from .record import HeldOut
 from .scaled_joint import rescaled
-from .warped import Warped
+from .warped import Warped, warn_of_runaway
 
 
 def in_units(held: HeldOut, scale: Tensor, shift: Tensor) -> HeldOut:
@@ -32,6 +33,14 @@ def warped(held: HeldOut, transform: Transform) -> HeldOut:
     predictive = Warped.of(held.predictive, transform)
     series = held.provenance.series
     provenance = held.provenance._replace(series=None if series is None else transform(series))
+    index = provenance.caller.names.index
+
+    def name(value: int) -> str:
+        return row_name(int(held.layout.row[value]), index)
+
+    if not held.cells.tasks:  # whose ranges differ
+        targets = predictive.observed(None) if provenance.series is None else provenance.series
+        warn_of_runaway(predictive.mean.detach(), targets.detach(), name)
     return replace(held, predictive=predictive, provenance=provenance)
 
 

@@ -35,6 +35,7 @@ class Normal(Predictive):
 
     kind = "normal"
     is_normal = True
+    can_be_warped = True
     limitation = (
         "where each row is predicted on its own, as by a variational model or another library's: use score('log'), "
         "or the summary"

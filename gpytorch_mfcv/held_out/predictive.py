@@ -28,6 +28,7 @@ class Predictive:
         is_ordered: Whether the difference of two observations means something.
         is_location: Whether the latent function has the units of the observations.
         has_spread: Whether it says more than its mean, and so has a variance and a density.
+        can_be_warped: Whether it lies on the whole line, and its quantiles are quick to find.
         limitation: The end of the message of :class:`Unavailable`: what this is, and what to do instead.
     """
 
@@ -41,6 +42,7 @@ class Predictive:
     is_ordered = True
     is_location = True
     has_spread = True
+    can_be_warped = False
     limitation = ""
 
     @property
@@ -140,6 +142,7 @@ class Derived(Predictive):
         self.is_ordered = like.is_ordered
         self.is_location = like.is_location
         self.has_spread = like.has_spread
+        self.can_be_warped = like.can_be_warped
         self.limitation = like.limitation
 
 

@@ -47,12 +47,14 @@ class Caller(NamedTuple):
             estimator, and "predictions" were made elsewhere.
         is_tuned: Whether the model was fine-tuned on these same folds.
         is_calibrated: Whether its predictions are corrected by a calibration.
+        has_fitted_power: Whether a power of the targets was fitted beside the model's own parameters.
     """
 
     holds: Literal["model", "fit", "estimator", "distribution", "rival", "predictions"] = "distribution"
     is_tuned: bool = False
     names: Names = Names()
     is_calibrated: bool = False
+    has_fitted_power: bool = False
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -84,6 +86,11 @@ class Provenance(NamedTuple):
     is_ensemble: bool = False
     is_dirichlet: bool = False
     notes: tuple[str, ...] = ()
+
+
+def row_name(number: int, index: Any) -> str:
+    """Name a row by its number and, if that differs, by its label in a pandas index."""
+    return f"row {number}" + ("" if index is None or index[number] == number else f" ({index[number]!r})")
 
 
 UNKNOWN = Provenance()

@@ -24,6 +24,7 @@ class Student(Predictive):
     """
 
     kind = "student"
+    can_be_warped = True
     limitation = "after calibration, which describes each row on its own: use score('log'), or the uncalibrated fit"
 
     def __init__(

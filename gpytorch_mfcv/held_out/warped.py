@@ -1,14 +1,15 @@
-"""The distribution of t(y), for a normal y and a monotone t. The log-normal distribution is one."""
+"""The distribution of t(y), for a normal or a Student y and a monotone t. The log-normal distribution is one."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import ExpTransform, Transform, constraints
 
+from ..runtime.advice import warn
 from ..runtime.memory import chunk_length
 from ..storage.sealed import LOST, sealed, unsealed
 from .normal import LOG_2PI
@@ -17,15 +18,20 @@ from .predictive import Predictive, Unavailable
 NODES = 96  # enough for the variance of a log-normal distribution whose logarithm has a standard deviation of 4
 NODES_BELOW = 48
 REACH = 9.0  # standard deviations
+# A warped Student's t may have no mean. So its moments and its CRPS are those of its quantiles at these levels, none of
+# which may lie further beyond the known targets, or beyond its own median, than so many times the targets' range.
+LEVELS = (np.arange(100) + 0.5) / 100
+MOST_RANGES = 3
 
 
 class Warped(Predictive):
-    """A normal distribution through a transform t. :meth:`of` makes it.
+    """A distribution through a transform t. :meth:`of` makes it.
 
     Args:
-        inner: The normal distribution.
+        inner: The distribution before the transform.
         numbers: The "mean", the "variance" and the "sign" of t'. With held-out targets, also the "target", its "crps"
-            and the "log_slope", which is log |t'| there. The keys are part of the stored format.
+            and the "log_slope", which is log |t'| there. If the inner distribution is not normal, also the "low" and
+            the "high" bound of its quantiles. The keys are part of the stored format.
     """
 
     kind = "warped"
@@ -40,7 +46,8 @@ class Warped(Predictive):
         self.target = numbers.get("target")
 
     @classmethod
-    def of(cls, inner: Predictive, transform: Transform) -> Warped:
+    def of(cls, inner: Predictive, transform: Transform, known: Tensor | None = None) -> Warped:
+        """Warp a distribution. ``known`` holds targets before the transform, by default its own."""
         if not isinstance(transform, Transform) or transform.domain.event_dim:
             raise TypeError(
                 "transformed takes a torch.distributions.Transform of each value on its own, such as ExpTransform(); "
@@ -48,12 +55,14 @@ class Warped(Predictive):
             )
         if inner.unwarped is not inner:
             raise ValueError("this result is already transformed: join the two in a ComposeTransform, and give that")
-        if not inner.is_normal:
+        if not inner.can_be_warped:
             raise inner.lacks("transformed()")
+        bounds = {} if inner.is_normal else _bounds(transform, inner, inner.observed(known))
         if inner.target is None:
-            numbers = {"sign": transform.sign * torch.ones_like(inner.mean), **_moments(transform, inner)}
+            numbers = {"sign": transform.sign * torch.ones_like(inner.mean), **_moments(transform, inner, bounds)}
         else:
-            numbers = _with_targets(transform, inner, inner.target.double())
+            numbers = _with_targets(transform, inner, inner.target.double(), bounds)
+        numbers |= bounds
         return cls(inner, transform, {name: values.to(inner.mean.dtype) for name, values in numbers.items()})
 
     @property
@@ -81,7 +90,7 @@ class Warped(Predictive):
         if y is None:
             return self._numbers["crps"]
         transform = self._opened("the CRPS of other observations")
-        return self._numbers["sign"] * _crps(transform, self._inner, transform.inv(y.double())).to(self.mean.dtype)
+        return _crps(transform, self._inner, transform.inv(y.double()), self._numbers).to(self.mean.dtype)
 
     def fields(self) -> dict[str, object]:
         return {"inner": self._inner, "transform": sealed(self._transform), "numbers": self._numbers}
@@ -93,17 +102,36 @@ class Warped(Predictive):
         return transform
 
 
-def _with_targets(transform: Transform, inner: Predictive, target: Tensor) -> dict[str, Tensor]:
+def warn_of_runaway(mean: Tensor, targets: Tensor, name: Callable[[int], str]) -> None:
+    """Warn if a transform has carried a mean further above the targets than their range. ``name`` words its row."""
+    largest = targets.amax(-1, keepdim=True)
+    has_run_away = mean > largest + (largest - targets.amin(-1, keepdim=True))
+    if not has_run_away.any():
+        return
+    worst = torch.where(has_run_away, mean, -torch.inf).argmax()
+    count = int(has_run_away.sum())
+    others = f", and {count - 1:,} other means are far above it too" if count > 1 else ""
+    row = name(int(worst) % mean.shape[-1])
+    warn(
+        f"the mean of {row} is {mean.flatten()[worst].item():.6g}, but the largest target is "
+        f"{largest.max().item():.6g}{others}. If its inputs lie far outside the data, the transform has blown up their "
+        "uncertainty: check them, and take the median or an interval instead"
+    )
+
+
+def _with_targets(
+    transform: Transform, inner: Predictive, target: Tensor, bounds: dict[str, Tensor]
+) -> dict[str, Tensor]:
     moved = transform(target)
     log_slope = transform.log_abs_det_jacobian(target, moved).expand_as(target)
     sign = _direction(transform, target, moved)
-    moments = _moments(transform, inner)
+    moments = _moments(transform, inner, bounds)
     if not (moments["mean"] + log_slope).isfinite().all():
         raise ValueError(
             f"{transform} gives no finite mean or slope for some predictions: is it the transform from the "
             "model's targets to yours, and not the reverse? If you also standardised them, call unstandardize first"
         )
-    crps = sign * _crps(transform, inner, target)
+    crps = _crps(transform, inner, target, bounds | {"sign": sign})
     return {"target": moved, "crps": crps, "log_slope": log_slope, "sign": sign, **moments}
 
 
@@ -122,7 +150,26 @@ def _applied(transform: Transform, x: Tensor) -> Tensor:
     return transform(x.clamp_min(0) if transform.domain is constraints.positive else x)
 
 
-def _moments(transform: Transform, inner: Predictive) -> dict[str, Tensor]:
+def _bounds(transform: Transform, inner: Predictive, known: Tensor) -> dict[str, Tensor]:
+    targets = transform(known.double())
+    median = _applied(transform, inner.mean.double())
+    room = MOST_RANGES * (targets.max() - targets.min())
+    return {"low": median.minimum(targets.min()) - room, "high": median.maximum(targets.max()) + room}
+
+
+def _bounded_quantiles(transform: Transform, inner: Predictive, bounds: dict[str, Tensor]) -> Iterator[Tensor]:
+    for level in LEVELS.tolist():
+        yield _applied(transform, inner.quantile(level).double()).clamp(bounds["low"].double(), bounds["high"].double())
+
+
+def _moments(transform: Transform, inner: Predictive, bounds: dict[str, Tensor]) -> dict[str, Tensor]:
+    if not inner.is_normal:
+        median = _applied(transform, inner.mean.double())
+        total, squares = torch.zeros_like(median), torch.zeros_like(median)
+        for quantile in _bounded_quantiles(transform, inner, bounds):
+            total = total + (quantile - median) / len(LEVELS)
+            squares = squares + (quantile - median).square() / len(LEVELS)
+        return {"mean": median + total, "variance": squares - total.square()}
     if type(transform) is ExpTransform:
         variance = inner.variance.double()
         mean = (inner.mean.double() + variance / 2).exp()
@@ -137,8 +184,20 @@ def _moments(transform: Transform, inner: Predictive) -> dict[str, Tensor]:
     return dict(zip(("mean", "variance"), _in_chunks(by_quadrature, inner), strict=True))
 
 
-def _crps(transform: Transform, inner: Predictive, x: Tensor) -> Tensor:
-    """Compute 2 E(y − Y)⁺ + E Y − y − E Y (2 F(Y) − 1) at y = t(x). It is the CRPS, or minus that if t falls."""
+def _crps(transform: Transform, inner: Predictive, x: Tensor, numbers: dict[str, Tensor]) -> Tensor:
+    """Compute the CRPS at y = t(x). Both formulas are for a rising t, and change their sign if it falls."""
+    if inner.is_normal:
+        return numbers["sign"] * _crps_of_normal(transform, inner, x)
+    y = transform(x)
+    total = torch.zeros_like(y)
+    for level, quantile in zip(LEVELS.tolist(), _bounded_quantiles(transform, inner, numbers), strict=True):
+        excess = numbers["sign"] * (quantile - y)
+        total = total + 2 * ((excess > 0).double() - level) * excess / len(LEVELS)
+    return total
+
+
+def _crps_of_normal(transform: Transform, inner: Predictive, x: Tensor) -> Tensor:
+    """Compute 2 E(y − Y)⁺ + E Y − y − E Y (2 F(Y) − 1)."""
 
     def by_quadrature(centre: Tensor, deviation: Tensor, observed: Tensor) -> Tensor:
         z, weights = _hermite_rule(centre)

@@ -28,6 +28,9 @@ def hyperparameter_table(model: Any) -> Table:
         kept.append("lengths are those of the transformed inputs")
     if isinstance(getattr(model, "input_scale", None), Tensor):  # an estimator's
         _stretch_lengths(model, model.input_scale, values)
+        knees = getattr(model, "input_knee", torch.zeros(0)).tolist()
+        softened = [f"input {place}, with c = {knee:.3g}" for place, knee in enumerate(knees) if knee]
+        kept += [f"lengths are those of asinh(x / c) for {'; '.join(softened)}"] if softened else []
     if hasattr(model, "outcome_transform") and not _undo_outcome_transform(model, places, values):
         kept.append("means and variances are those of the transformed targets")
     rows = [

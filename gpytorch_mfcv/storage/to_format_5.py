@@ -96,7 +96,10 @@ def _prediction(state: State) -> State:
 
 
 def _estimator(state: State) -> State:
-    """A fitted estimator held its encoding of the columns as an object."""
+    """No estimator was calibrated. A fitted one held its encoding of the columns as an object."""
+    state = state | {"calibration": None}
+    if "_is_log" in state:
+        state["_back"] = torch.distributions.ExpTransform() if state.pop("_is_log") else None
     if "_encoding" not in state:
         return state
     encoding = vars(state["_encoding"])

@@ -169,7 +169,7 @@ class Exact(Subject):
             caller,
             reading.user_target().clone(),
             input_columns(reading.inputs, reading.data.cells.rows, batch),
-            free_numbers=is_free * round(fitted_numbers(model) / members),
+            free_numbers=is_free * round(fitted_numbers(model) / members) + caller.has_fitted_power,
             level="per fold" if self.trend is not None else "fitted" if learns_level else "fixed",
             arguments=(*arguments, *(f"{name}={name}" for name in reading.kwargs)),
             factors=None if reading.kwargs or caller.holds == "estimator" else factor_range(model),
@@ -240,4 +240,4 @@ def _run(model: Any, copy: WorkingCopy, recipe: Recipe) -> Outcome:
             return recipe.last_objective(copy).by_member()
 
     reached = value if recipe.is_sampled(copy) else value()
-    return Outcome(model, recipe, ending.converged, reached, notes, Snapshot.of(model), {})
+    return Outcome(model, recipe, ending.converged, reached, notes, Snapshot.of(model), {}, tuple(ending.problems()))

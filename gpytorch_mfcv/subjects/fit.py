@@ -15,6 +15,7 @@ from ..indexing.fold_rows import FoldRows
 from ..models.snapshot import Snapshot
 from ..routes.neighbors.rule import Informative
 from ..runtime.advice import warn
+from ..runtime.problems import Problem
 from .recipe import Recipe
 
 CHANGED = (
@@ -40,6 +41,7 @@ class Outcome(NamedTuple):
     notes: tuple[str, ...]
     before: Snapshot
     keywords: dict[str, Any]
+    problems: tuple[Problem, ...]
 
 
 class Fit:
@@ -50,6 +52,7 @@ class Fit:
         self.trend = outcome.recipe.trend
         self.neighbors = outcome.recipe.neighbors
         self._keywords = outcome.keywords
+        self._problems = outcome.problems
         self._tuned_on = outcome.recipe.folds
         self._recipe: Recipe | None = outcome.recipe
         self._before: Snapshot | None = outcome.before
@@ -60,6 +63,11 @@ class Fit:
 
 def keywords_of(fit: Fit) -> dict[str, Any]:
     return fit._keywords
+
+
+def problems_of(fit: Fit) -> tuple[Problem, ...]:
+    """Give what went wrong in a fit that has just been made. A stored one keeps only its notes."""
+    return fit._problems
 
 
 def calibration_of(fit: Fit) -> Calibration | None:
@@ -87,6 +95,11 @@ def warn_if_changed(fit: Fit) -> None:
         warn(CHANGED)
     elif fit._calibrated_at is not None and fit._calibrated_at.has_moved(modules_of(fit)):
         warn(STALE)
+
+
+def continues(last: Fit, first: Fit) -> None:
+    """Make a fit that went on from where another ended start where that one did, when it is repeated."""
+    last._before, last._recipe = first._before, first._recipe
 
 
 class Unfitted(NamedTuple):

@@ -86,7 +86,7 @@ class Variational(Subject):
         adopt(inputs.likelihood, objective.model["likelihood"])
         keywords = {"data": None} | _detached(self.keywords) | {"likelihood": inputs.likelihood}
         notes += inputs.row_likelihood.notes
-        return [Outcome(self.model, recipe, ending.converged, value, notes, before, keywords)]
+        return [Outcome(self.model, recipe, ending.converged, value, notes, before, keywords, tuple(ending.problems()))]
 
     @torch.no_grad()
     def predict(

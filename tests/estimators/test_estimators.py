@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from gpytorch_mfcv import Folds, compare, plots
-from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, base
+from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, base, observations
 from gpytorch_mfcv.optimise import together
 
 from ..helpers import close
@@ -41,6 +41,7 @@ def survey(n=80, seed=0):
 
 
 @pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)", "ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.filterwarnings("ignore:The calibration does little")
 @pytest.mark.parametrize("estimator", [GPRegressor, GPClassifier])
 def test_scikit_learns_own_checks(estimator):
     outcomes = check_estimator(estimator(starts=1))
@@ -110,7 +111,7 @@ def test_the_route_follows_the_size(monkeypatch):
     table, zinc = survey(150)
     exact = GPRegressor(transform="log").fit(table, zinc)
     monkeypatch.setattr(base, "EXACT_ROWS", 100)
-    monkeypatch.setattr(base, "PREDICTED_AT_ONCE", 40)
+    monkeypatch.setattr(observations, "PREDICTED_AT_ONCE", 40)
     local = GPRegressor(transform="log").fit(table, zinc)
     assert (exact.route_, exact.neighbors_, local.neighbors_) == ("exact", None, 30)
     close(np.log(local.predict(table)), np.log(exact.predict(table)), 0.02)

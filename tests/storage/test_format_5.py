@@ -51,9 +51,10 @@ def test_marginals_keep_their_distribution(name):
 
 
 def test_the_estimators_predict_as_they_did():
-    blob, table, expected = STORED["estimators"]["regressor"]
-    assert b"estimators.columns" not in blob
-    close(pickle.loads(blob).predict_interval(pd.DataFrame(table)), expected)
+    for name in ("regressor", "power"):
+        blob, table, expected = STORED["estimators"][name]
+        assert b"estimators.columns" not in blob
+        close(pickle.loads(blob).predict_interval(pd.DataFrame(table)), expected)
     blob, table, expected = STORED["estimators"]["classifier"]
     close(pickle.loads(blob).predict_proba(table), expected)
 

@@ -1,0 +1,33 @@
+"""New observations under an estimator's fit, on the scale of its model."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..fitted import Fitted
+from ..held_out.categorical import Categorical
+from ..held_out.joined import joined
+from ..held_out.normal import Normal
+from ..held_out.predictive import Predictive
+from ..runtime.precision import full_precision
+from ..subjects import calibrated
+from ..subjects.base import Subject
+from ..subjects.choice import subject_of
+
+PREDICTED_AT_ONCE = 4000  # on the exact route
+
+
+@full_precision
+@torch.no_grad()
+def observations_at(fitted: Fitted, x: Tensor) -> Predictive:
+    subject = subject_of(fitted)
+    places = torch.arange(len(x), device=x.device).split(PREDICTED_AT_ONCE if subject.neighbors is None else len(x))
+    return joined([_of_some(subject, x[rows]) for rows in places], places)
+
+
+def _of_some(subject: Subject, x: Tensor) -> Predictive:
+    if subject.is_dirichlet and subject.calibration is None:
+        return Categorical.of_regressions(*calibrated.moments_of(subject.predict(x, False, {})))
+    prediction = calibrated.predict(subject, x, True, {})
+    return prediction if isinstance(prediction, Predictive) else Normal(*calibrated.moments_of(prediction))

@@ -1,0 +1,134 @@
+"""Fitting the power of the targets by likelihood, in turns with the model's own hyperparameters."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..fitted import Fitted, calibrated, fit
+from ..folds.folds import folds_of
+from ..held_out.joined import joined
+from ..held_out.power import InversePower
+from ..held_out.predictive import Predictive
+from ..held_out.provenance import Names, row_name
+from ..held_out.record import HeldOut
+from ..held_out.warped import Warped, warn_of_runaway
+from ..indexing.cells import Cells
+from ..indexing.fold_rows import FoldRows
+from ..loss import MultiFoldCVLoss
+from ..models.working_copy import WorkingCopy
+from ..optimise.minimiser import Tick
+from ..runtime.advice import warn
+from ..runtime.problems import Problem
+from ..runtime.process import muted
+from ..subjects.fit import calibration_of, continues, problems_of, unfitted
+from ..subjects.recipe import Recipe
+from ..subjects.refit import problems
+from ..subjects.refit.jobs import run_jobs
+from .model import TableGP
+from .observations import observations_at
+
+FIRST_POWER = 0.6
+POWERS = np.linspace(0, 1.5, 31)
+MOST_TURNS = 6
+LEAST_GAIN = 0.5  # in the total log likelihood, for which the model is fitted to another power
+
+
+class PowerFit(NamedTuple):
+    fitted: Fitted
+    transform: InversePower
+
+
+def fit_with_power(model: TableGP, y: Tensor, recipe: Recipe, least: float, progress: bool | None = None) -> PowerFit:
+    """Fit a model in train mode to the most likely power of its targets ``y``.
+
+    Args:
+        least: A number with the sign of the least target that must have a density.
+    """
+
+    def fit_to(transform: InversePower, starts: int | None) -> Fitted:
+        model.set_train_data(targets=transform.inv(y))
+        fitted: Any = fit(model, trend=recipe.trend, neighbors=recipe.neighbors, starts=starts, progress=progress)
+        return fitted
+
+    transform = InversePower.for_targets(y, FIRST_POWER, least)
+    with muted():
+        first = fitted = fit_to(transform, recipe.starts)
+        for _ in range(MOST_TURNS):
+            gains = _gains(fitted, y, transform)
+            if not gains.max() > LEAST_GAIN:
+                break
+            transform = transform.with_power(float(POWERS[gains.argmax()]))
+            fitted = fit_to(transform, 1)
+    continues(fitted, first)
+    for note in fitted.notes:
+        warn(note)
+    return PowerFit(fitted, transform)
+
+
+@torch.no_grad()
+def _gains(fitted: Fitted, y: Tensor, transform: InversePower) -> np.ndarray:
+    """Say how much likelier the targets are under each power, each at its best scale, from one factorisation."""
+    model = fitted.model
+    candidates = [transform.with_power(float(power)).inv(y) for power in POWERS]
+    targets = torch.stack([torch.zeros_like(y), model.train_targets, *candidates])
+    likelihood = MultiFoldCVLoss(model.likelihood, model, None, "marginal", fitted.trend, neighbors=fitted.neighbors)
+    values = likelihood(model(*model.train_inputs), targets).cpu().numpy()
+    squares = np.maximum(values[0] - values[1:], 1e-300)  # in proportion to each one's quadratic form
+    return len(y) / 2 * np.log(squares[0] / squares[1:])
+
+
+def refitted(whole: PowerFit, fixed: HeldOut, n_jobs: int | None) -> HeldOut:
+    """Fit the power, the model and any calibration again in each fold.
+
+    Args:
+        fixed: The predictions without refits in the targets' units, which say how much the folds err together.
+    """
+    folds = fixed.folds
+    model, _, recipe = unfitted(whole.fitted)
+    calibration = calibration_of(whole.fitted)
+    inner_folds = None if calibration is None else calibration.folds.without_cache()
+    work = partial(_fit_fold, WorkingCopy.of(model), whole.transform, recipe, folds.without_cache(), inner_folds)
+    results = run_jobs(work, [[j] for j in problems.largest_first(fixed.layout, folds)], n_jobs)
+    parts = [result.predictive for result in results.values()]
+    predictive = joined(parts, list(map(fixed.layout.values_of, results)), fixed.target)
+    index = fixed.provenance.caller.names.index
+    warn_of_runaway(predictive.mean, fixed.target, lambda value: row_name(int(fixed.layout.row[value]), index))
+    route = problems.report({j: list(result.problems) for j, result in results.items()}, folds, fixed.route)
+    return replace(fixed, predictive=predictive, joint=None, measure=lambda: fixed.dependence, route=route)
+
+
+class _FoldResult(NamedTuple):
+    predictive: Predictive
+    problems: tuple[Problem, ...]
+
+
+def _fit_fold(
+    whole: WorkingCopy,
+    transform: InversePower,
+    recipe: Recipe,
+    folds: FoldRows,
+    calibration_folds: FoldRows | None,
+    chunk: list[int],
+    tick: Tick,
+) -> list[_FoldResult]:
+    """Only the sign of the least target is taken from all rows, so that every held-out one has a density."""
+    (j,) = chunk
+    rows = folds.training(j)
+    model = whole.take(rows, Cells(folds.n)).model
+    least = -1.0 if transform.knee is not None else 0.0 if transform.shift else 1.0
+    x = whole.model.train_inputs[0]
+    with muted():
+        try:
+            fitted, own = fit_with_power(model, transform(model.train_targets), recipe, least, progress=False)
+        except RuntimeError as error:
+            raise problems.FitError.of(folds.name(j), error) from error
+        if calibration_folds is not None and len(inner := calibration_folds.among(rows)):
+            fitted = calibrated(fitted, folds_of(inner), None, Names())
+        predictive = observations_at(fitted, x[torch.tensor(folds.scored.part(j), device=x.device)])
+    return [_FoldResult(Warped.of(predictive, own, model.train_targets), problems_of(fitted))]
