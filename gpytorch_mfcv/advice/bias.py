@@ -48,5 +48,5 @@ BIAS = Check(
     then="add a constant or a trend",
     subject="the level of the predictions",
     applies=for_numbers,
-    explains=("group_effect",),
+    explains=("group_effect", "wrong_shape"),
 )

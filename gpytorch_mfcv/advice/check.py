@@ -31,6 +31,11 @@ def for_intervals(held: HeldOut) -> bool:
     return held.has_intervals
 
 
+def for_the_whole_line(held: HeldOut) -> bool:
+    """Say whether the predictions are normal or calibrated, without a transform, and so reach all numbers."""
+    return held.predictive.can_be_warped
+
+
 def for_classes(held: HeldOut) -> bool:
     return held.has_classes
 

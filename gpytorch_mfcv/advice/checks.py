@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..runtime.advice import Finding
 from ..scores.table import listed
+from .below_zero import BELOW_ZERO
 from .bias import BIAS
 from .check import Check, Unchecked
 from .correlated import CORRELATED
@@ -21,6 +22,7 @@ from .outlying_folds import OUTLYING_FOLDS
 from .skewed import SKEWED
 from .uneven_noise import UNEVEN_NOISE
 from .widths import TOO_NARROW, TOO_WIDE
+from .wrong_shape import WRONG_SHAPE
 
 # From the most serious to the least.
 CHECKS = [
@@ -29,6 +31,7 @@ CHECKS = [
     POOR_FIT,
     ONE_CLASS,
     SKEWED,
+    BELOW_ZERO,
     BIAS,
     GROUP_EFFECT,
     UNEVEN_NOISE,
@@ -37,6 +40,7 @@ CHECKS = [
     MISCALIBRATED,
     TOO_NARROW,
     TOO_WIDE,
+    WRONG_SHAPE,
     CORRELATED,
 ]
 

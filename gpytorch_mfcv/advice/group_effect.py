@@ -98,5 +98,5 @@ GROUP_EFFECT = Check(
     "expect",
     then="add a term for the groups to the kernel",
     applies=for_intervals,
-    explains=("outlying_folds", "correlated"),
+    explains=("outlying_folds", "correlated", "wrong_shape"),
 )

@@ -1,40 +1,81 @@
-"""Whether a model tells two classes apart, and yet gives poor probabilities."""
+"""Whether a classifier's probabilities can be taken at their word.
+
+The test is the likelihood ratio of the correction that a calibration would make.
+"""
 
 from __future__ import annotations
 
 import math
 
+import numpy as np
+import scipy
+
+from ..calibration.cases import Cases
+from ..calibration.odds import Odds
 from ..runtime.advice import Finding
-from ..scores.table import fixed
-from .check import Check, Outcome, for_classes
+from ..scores.table import fixed, label_text, share
+from .check import Check, Outcome, Unchecked, for_classes
 from .evidence import Part
 from .no_skill import has_skill, ranks_classes
+from .remedies import calibrate
 
 AUC_GAP = 0.1
+P_VALUE = 0.01
+LEAST_GAIN = 0.02  # of the log loss: however sure the test, less is no finding
+LEAST_SHIFT = 1.25  # the ratio of a class's share to its mean probability, or the reverse, from which it is named
+SCIKIT_LEARNS = "Wrap the classifier in scikit-learn's CalibratedClassifierCV."
 
 
 def miscalibrated(part: Part) -> Outcome:
-    if not ranks_classes(part):
-        return None
+    has_order = ranks_classes(part)
     pooled, within = part.figure("auc"), part.figure("auc_within_folds")
-    if within > pooled + AUC_GAP:
+    if has_order and within > pooled + AUC_GAP:
         return Finding(
             "miscalibrated",
             f"The model orders the rows within a fold (AUC {fixed(within, 2)}), but misses how common the classes are "
             f"from one fold to the next (AUC {fixed(pooled, 2)} over all rows).",
             "Use it to order the rows of one group, or add inputs that tell the groups apart.",
         )
-    if has_skill(part) or math.isnan(part.figure("skill")):
+    cases = Cases.of(part.held)
+    found = None if cases.are_few else _fault(cases, part)
+    if not found and has_order and not has_skill(part) and not math.isnan(part.figure("skill")):
+        found = "The model tells the classes apart, but its probabilities are no better than constant ones."
+    if found:
+        is_rival = part.provenance.caller.holds == "rival"
+        otherwise = SCIKIT_LEARNS if is_rival else "See with plots.reliability(result) where they are wrong."
+        return Finding("miscalibrated", found, calibrate(part.provenance, otherwise))
+    return Unchecked("whether the probabilities are right, as the rows or folds are too few") if cases.are_few else None
+
+
+def _fault(cases: Cases, part: Part) -> str | None:
+    """Say what is wrong with the probabilities, if a correction makes the classes clearly likelier."""
+    odds = Odds.learn(cases)
+    before, after = np.exp(cases.covariates), odds.parameters(cases.covariates)
+    is_true = cases.outcome[:, None] == np.arange(before.shape[1])
+    loss, corrected_loss = (-np.log(table[is_true].clip(1e-300)).mean() for table in (before, after))
+    gain = loss - corrected_loss
+    freedom = before.shape[1]  # the power, and a shift for each class but one
+    if gain < LEAST_GAIN * loss or scipy.special.chdtrc(freedom, 2 * gain * cases.independent) > P_VALUE:
         return None
-    found = "The model tells the classes apart, but its probabilities are no better than constant ones."
-    return Finding("miscalibrated", found, "See with plots.reliability(result) whether they are too sure or shifted.")
+    figures = f"a correction would take the log loss from {fixed(loss)} to {fixed(corrected_loss)}"
+    shares, means = is_true.mean(0), before.mean(0)
+    worst = int(np.argmax((np.sqrt(shares) - np.sqrt(means)) ** 2))
+    if 1 / LEAST_SHIFT < shares[worst] / means[worst] < LEAST_SHIFT:
+        return f"The probabilities are {'too sure' if odds.power < 1 else 'not sure enough'}: {figures}."
+    classes = part.provenance.caller.names.classes
+    name = worst if classes is None else f"'{label_text(classes[worst])}'"
+    return (
+        f"The probabilities are wrong: class {name} has {share(shares[worst])} of the rows but a mean probability of "
+        f"{share(means[worst])}, and {figures}."
+    )
 
 
 MISCALIBRATED = Check(
     "miscalibrated",
     miscalibrated,
-    when=f"two classes are told apart, but the probabilities have no skill, or the AUC is {AUC_GAP} higher within "
-    "folds",
-    then="look at `plots.reliability`",
+    when=f"a correction of the probabilities clearly (p < {P_VALUE}) removes over {LEAST_GAIN:.0%} of the log loss; or "
+    f"two classes are told apart, but the probabilities have no skill, or the AUC is {AUC_GAP} higher within folds",
+    then="[calibrate](calibration.md), or add inputs that tell the folds apart",
+    subject="the probabilities",
     applies=for_classes,
 )

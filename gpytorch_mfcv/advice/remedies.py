@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from ..held_out.provenance import Provenance
+from ..held_out.record import HeldOut
 
 FITTED_REFIT = "fitted.cross_validate(folds, refit=True)"
 OUTSIDERS = ("rival", "predictions")
 OTHER_LIKELIHOOD = "Try a likelihood whose spread suits the data, such as the negative binomial for dispersed counts."
+ONE_EXACT_GP = "An exact GP of one output can be corrected by its held-out errors: call calibrate(folds) on its fit."
 
 
 def refit_call(provenance: Provenance) -> str:
@@ -20,14 +22,26 @@ def refit_call(provenance: Provenance) -> str:
     return f"{FITTED_REFIT} on what fit returned, or cross_validate({arguments}) on a model that is not yet fitted"
 
 
-def take_logarithms(provenance: Provenance) -> str:
-    if provenance.caller.holds == "estimator":
-        return 'Try GPRegressor(transform="log"), and rank its result beside this one with compare.'
-    logarithms = "numpy.log(y)" if provenance.caller.holds in OUTSIDERS else "y.log()"
-    return (
-        f"Fit the model to {logarithms} instead, and rank result.transformed(torch.distributions.ExpTransform()) "
-        "beside this one."
-    )
+def calibrate(provenance: Provenance, otherwise: str) -> str:
+    """Name the call that calibrates this user's model, or give another remedy if it cannot be calibrated."""
+    if not provenance.can_calibrate:
+        return otherwise
+    caller = provenance.caller
+    if caller.holds == "estimator":
+        call = "give the estimator calibration=folds, and fit it again"
+    elif caller.holds == "fit":
+        call = "use fitted.calibrate(folds)"
+    else:
+        call = f"use fit({', '.join(['model', *provenance.arguments])}).calibrate(folds)"
+    if caller.is_calibrated:
+        return f"The calibration has not cured this. If it learnt from another kind of folds than these, {call}."
+    return f"To correct this by the held-out errors, {call}."
+
+
+def correct_intervals(held: HeldOut) -> str:
+    """Say how to mend intervals whose fault is more than their overall width."""
+    is_normal = held.on_model_scale.predictive.is_normal
+    return calibrate(held.provenance, for_a_gp(held.provenance, ONE_EXACT_GP if is_normal else OTHER_LIKELIHOOD))
 
 
 def change_to_model(provenance: Provenance, remedy: str) -> str:

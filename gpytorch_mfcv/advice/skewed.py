@@ -1,13 +1,13 @@
-"""Whether the targets would be better modelled by their logarithms."""
+"""Whether the targets would be better modelled by a root or by their logarithms."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..runtime.advice import Finding
-from .check import Check, Outcome, Unchecked
+from .check import Check, Outcome, Unchecked, for_the_whole_line
 from .evidence import Part
-from .remedies import take_logarithms
+from .powers import take_a_power
 from .uneven_noise import unevenness_of
 
 SKEW, SKEW_OF_THE_BULK, SKEW_OF_ERRORS = 1.0, 0.5, 0.7
@@ -32,7 +32,7 @@ def skewed(part: Part) -> Outcome:
         f"The targets are positive with a long upper tail, which their logarithms lack (the skewness falls from "
         f"{before:.1f} to {after:.1f})."
     )
-    return Finding("skewed", found, take_logarithms(part.provenance))
+    return Finding("skewed", found, take_a_power(part))
 
 
 def _skewness(values: np.ndarray) -> float:
@@ -45,8 +45,8 @@ SKEWED = Check(
     "skewed",
     skewed,
     when=f"the targets are positive with a skewness above {SKEW:g}, which logarithms halve, and the errors show it too",
-    then="model their logarithm",
+    then="model a power of them",
     subject="the skew of the targets",
-    applies=lambda held: held.predictive.is_normal,
-    explains=("group_effect", "outlying_folds", "correlated", "too_narrow", "too_wide"),
+    applies=for_the_whole_line,
+    explains=("below_zero", "group_effect", "outlying_folds", "correlated", "too_narrow", "too_wide", "wrong_shape"),
 )

@@ -18,7 +18,7 @@ from ..scores.table import label_text
 from .check import Check, Outcome, Unchecked, for_intervals
 from .evidence import Part
 from .group_effect import group_effect_of
-from .remedies import OTHER_LIKELIHOOD, change_to_model, for_a_gp, take_logarithms
+from .remedies import correct_intervals
 
 FALSE_ALARMS = 0.01  # over all inputs together
 LEAST_RATIO = 1.3  # of the errors in two thirds of the rows: however sure the test, less is no finding
@@ -155,17 +155,7 @@ def uneven_noise(part: Part) -> Outcome:
         f"The noise is uneven: for their intervals, the errors are {max(found.ratio, 1 / found.ratio):.1f} times as "
         f"large {high} as {low}, so intervals of the right width on average are wrong in both places."
     )
-    if not part.evidence.inner.predictive.is_normal:
-        return Finding("uneven_noise", text, for_a_gp(part.provenance, OTHER_LIKELIHOOD))
-    is_raw = part.held.predictive.is_normal
-    grows = found.column == PREDICTION and found.grows_with_prediction
-    if (grows and is_raw and part.targets.min() > 0) or "skewed" in part.flags:
-        return Finding("uneven_noise", text, take_logarithms(part.provenance))
-    remedy = (
-        "Give each row its own noise with a FixedNoiseGaussianLikelihood, such as the mean squared residual of the "
-        f"rows that are nearest to it in {'their predictions' if found.column == PREDICTION else name}, and fit again."
-    )
-    return Finding("uneven_noise", text, change_to_model(part.provenance, remedy))
+    return Finding("uneven_noise", text, correct_intervals(part.held))
 
 
 def _uneven_between_folds(part: Part) -> Finding | None:
@@ -195,8 +185,8 @@ UNEVEN_NOISE = Check(
     uneven_noise,
     when=f"the size of the errors clearly changes (p < {FALSE_ALARMS}, by a factor above {LEAST_RATIO}) with the "
     "prediction or an input, or from fold to fold",
-    then="give each row its own noise, model the logarithm, or fit the parts apart",
+    then="[calibrate](calibration.md), or fit the kinds of fold apart",
     subject="the evenness of the noise",
     applies=for_intervals,
-    explains=("outlying_folds", "correlated"),
+    explains=("outlying_folds", "correlated", "wrong_shape"),
 )

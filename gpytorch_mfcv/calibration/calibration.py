@@ -25,13 +25,6 @@ MOST_POOLS = 20  # of folds, without each of which a calibration is learnt again
 BY_FOLD = "Each fold was calibrated without its own errors."
 
 
-def is_served(held: HeldOut) -> bool:
-    """Say whether the model of some predictions is of a kind that can be calibrated, or already is."""
-    is_one_output = not held.batch and not held.cells.tasks
-    is_exact = held.joint is not None or held.provenance.caller.is_calibrated
-    return held.provenance.is_dirichlet or (is_one_output and (is_exact or held.has_classes))
-
-
 class Calibration(NamedTuple):
     """What was learnt, with the folds and the cases that it was learnt from, and the user's names for its report."""
 

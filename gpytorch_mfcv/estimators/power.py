@@ -34,7 +34,7 @@ from .model import TableGP
 from .observations import observations_at
 
 FIRST_POWER = 0.6
-POWERS = np.linspace(0, 1.5, 31)
+POWERS = np.arange(31) / 20  # from 0 to 1.5
 MOST_TURNS = 6
 LEAST_GAIN = 0.5  # in the total log likelihood, for which the model is fitted to another power
 

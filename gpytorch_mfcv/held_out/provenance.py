@@ -71,7 +71,7 @@ class Provenance(NamedTuple):
         level: Where the model's mean comes from: it is estimated "per fold", "fitted" with the other parameters, or
             "fixed" by the user, who may have centred the targets.
         arguments: The keyword arguments that ``cross_validate`` needs for this model, as a user would write them.
-        factors: The least and the largest factor that ``rescale`` takes, if it takes any.
+        can_calibrate: Whether a fit of the model is known to take ``calibrate``.
         is_ensemble, is_dirichlet: Whether the batch holds the members of an ensemble, or a regression for each class.
         notes: What a reader of the results must be told.
     """
@@ -82,7 +82,7 @@ class Provenance(NamedTuple):
     free_numbers: int | None = None
     level: Literal["per fold", "fitted", "fixed"] = "per fold"
     arguments: tuple[str, ...] = ()
-    factors: tuple[float, float] | None = None
+    can_calibrate: bool = False
     is_ensemble: bool = False
     is_dirichlet: bool = False
     notes: tuple[str, ...] = ()

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from gpytorch import Module, kernels, likelihoods
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, MultitaskGaussianLikelihood
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise, MultitaskHomoskedasticNoise
 from torch import Tensor
 
@@ -76,33 +75,6 @@ def _variances(model: Any) -> Tensor:
     reading = Reading(model, {})
     parts = (reading.prior.lazy_covariance_matrix, reading.noise())
     return torch.cat(torch.broadcast_tensors(*(part.diagonal(dim1=-2, dim2=-1) for part in parts)), -1)
-
-
-def factor_range(model: Any) -> tuple[float, float] | None:
-    """The factors that :func:`rescale` takes for a model, as far as its structure shows."""
-    outermost = stock.outermost_kernels(model)
-    has_noise = any(knobs_of(model.likelihood)) and not isinstance(model.likelihood, FixedNoiseGaussianLikelihood)
-    if len(outermost) != 1 or not has_noise or not _has_scale(outermost[0]):
-        return None
-    ranges = [(0.0, math.inf)]
-    for place, power, _ in distinct_knobs(model):
-        if place.constraint is not None:
-            value = place.value.detach()
-            low, high = (
-                bound.to(value) / value for bound in (place.constraint.lower_bound, place.constraint.upper_bound)
-            )
-            ranges.append((max(low.max().item(), 0) ** (1 / power), high.min().item() ** (1 / power)))
-    return max(low for low, _ in ranges), min(high for _, high in ranges)
-
-
-def _has_scale(kernel: Any) -> bool:
-    if isinstance(kernel, kernels.AdditiveKernel):
-        return all(map(_has_scale, kernel.kernels))
-    if isinstance(kernel, kernels.InducingPointKernel):
-        return _has_scale(kernel.base_kernel)
-    if isinstance(kernel, kernels.ProductKernel):
-        return _has_scale(next((part for part in kernel.kernels if any(knobs_of(part))), None))
-    return kernel is not None and any(knobs_of(kernel))
 
 
 def distinct_knobs(model: Any) -> list[Knob]:

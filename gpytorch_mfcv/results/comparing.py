@@ -9,6 +9,7 @@ from typing import Literal, TypeVar
 
 from ..advice.checks import CHECKS, run_checks
 from ..advice.evidence import Evidence
+from ..advice.flattered import FORESIGHT
 from ..advice.remedies import FITTED_REFIT
 from ..held_out.predictive import Unavailable
 from ..held_out.record import HeldOut
@@ -29,9 +30,6 @@ _LOG: Literal["log"] = unstated("log")
 # What one more fitted number gains in the total held-out log density, at most, by having seen the held-out rows,
 # if those are independent.
 NATS_PER_NUMBER = 1.5
-# In forecasts it gains so many times as much, as it has seen the whole future and not only its fold's part of that.
-# Without this, the benchmark suite "rivals" finds refits clearly worse in 7% of draws.
-FORESIGHT = 1.5
 
 
 @full_precision

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..advice.checks import Report, run_checks
 from ..advice.evidence import MOST_CHECKED, Evidence, Part
+from ..advice.flattered import on_optimism
 from ..advice.no_skill import has_clear_gain
 from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
@@ -84,8 +85,6 @@ def _advice(evidence: Evidence, report: Report, errors: Tensor) -> str:
         closing.append(f"These checks found nothing wrong: {listed(report.passed, 20)}.")
         closing.append("They hold only for predictions that these folds mimic.")
     unchecked = list(report.unchecked)
-    if evidence.held.has_classes:
-        unchecked.append("whether the probabilities can be taken at their word, which plots.reliability(result) shows")
     if not evidence.held.predictive.has_spread:
         unchecked.append("intervals, as the model predicts no variance")
     if evidence.held.batch.numel() > MOST_CHECKED:
@@ -97,7 +96,8 @@ def _advice(evidence: Evidence, report: Report, errors: Tensor) -> str:
 def _on_size(evidence: Evidence, errors: Tensor) -> str:
     if evidence.held.has_classes:
         return f"The most probable class is right for {share(evidence.figure('accuracy').item())} of the held-out rows."
-    return f"A held-out prediction is typically off by {_rmse_text(evidence.figure('rmse'), errors)} (the RMSE)."
+    size = f"A held-out prediction is typically off by {_rmse_text(evidence.figure('rmse'), errors)} (the RMSE)."
+    return f"{size} {on_optimism(evidence)}".strip()
 
 
 def _rmse_text(rmse: Tensor, errors: Tensor) -> str:

@@ -26,7 +26,7 @@ def mixture(held: HeldOut, dim: int) -> HeldOut:
     provenance = held.provenance._replace(
         series=None if series is None else series.expand(*held.batch, -1).select(dim, 0),
         inputs=None if inputs is None else inputs.expand(*held.batch, -1, -1).select(dim, 0),
-        factors=None,
+        can_calibrate=False,
         is_ensemble=False,
         is_dirichlet=False,
     )

@@ -39,11 +39,12 @@ def _provenance(context: State, is_tuned: bool) -> State:
     call = re.search(r"cross_validate\(model, folds, (.*?)(, )?refit=True\)", context.get("refit_call", ""))
     holds = "estimator" if context.get("is_estimator") else "model" if call else "fit"
     names = {name: context.get(name) for name in ("columns", "classes", "index")}
-    kept = {name: context.get(name) for name in ("series", "inputs", "factors", "is_ensemble", "is_dirichlet")}
+    kept = {name: context.get(name) for name in ("series", "inputs", "is_ensemble", "is_dirichlet")}
     return kept | {
         "caller": {"holds": holds, "is_tuned": is_tuned, "names": names},
         "free_numbers": context["fitted_numbers"],
         "level": "fitted" if context.get("has_fitted_level") else "per fold",
+        "can_calibrate": holds == "estimator" or bool(context.get("is_dirichlet")),
         "arguments": (call[1],) if call and call[1] else (),
     }
 

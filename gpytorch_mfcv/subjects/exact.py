@@ -30,7 +30,6 @@ from ..models.new_noise import observation_noise_at
 from ..models.observations import under_nan_policy
 from ..models.parameters import fitted_numbers, has_free_mean, trainable
 from ..models.reading import Reading, check_readable
-from ..models.rescaling import factor_range
 from ..models.snapshot import Snapshot
 from ..models.support import check_fittable
 from ..models.working_copy import WorkingCopy, adopt
@@ -164,6 +163,7 @@ class Exact(Subject):
         trend = repr(self.trend) if isinstance(self.trend, str) else "trend"
         arguments = [f"trend={trend}"] * (self.trend is not None)
         arguments += [f"neighbors={self.neighbors}"] * (self.neighbors is not None)
+        is_one_output = is_dirichlet or not (batch or reading.data.cells.tasks)
         learns_level = has_free_mean(model) or hasattr(model, "outcome_transform") or not is_free
         return Provenance(
             caller,
@@ -172,7 +172,7 @@ class Exact(Subject):
             free_numbers=is_free * round(fitted_numbers(model) / members) + caller.has_fitted_power,
             level="per fold" if self.trend is not None else "fitted" if learns_level else "fixed",
             arguments=(*arguments, *(f"{name}={name}" for name in reading.kwargs)),
-            factors=None if reading.kwargs or caller.holds == "estimator" else factor_range(model),
+            can_calibrate=is_one_output and not reading.kwargs,
             is_ensemble=transforms.is_ensemble(model),
             is_dirichlet=is_dirichlet,
             notes=(*reading.notes, *caller.notes),

@@ -147,6 +147,7 @@ class Variational(Subject):
             free_numbers=fitted_numbers(self.model, inputs.likelihood),
             level="fitted" if has_free_mean(self.model) else "fixed",
             arguments=inputs.arguments,
+            can_calibrate=inputs.row_likelihood.has_classes,
             notes=tuple(inputs.notes),
         )
 

@@ -8,36 +8,26 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from botorch.models import SingleTaskGP
 from gpytorch import kernels, likelihoods, means, settings
 from scipy import stats
 from sklearn.model_selection import TimeSeriesSplit
-from torch.distributions import AffineTransform, ExpTransform, Normal, PowerTransform, SigmoidTransform
+from torch.distributions import AffineTransform, ExpTransform, PowerTransform, SigmoidTransform
 
 import gpytorch_mfcv
 from gpytorch_mfcv import Folds, Informative, compare, cross_validate, fit, fold_residuals
 from gpytorch_mfcv.advice.group_effect import group_effect_of
 from gpytorch_mfcv.advice.uneven_noise import _centred_ranks
-from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
+from gpytorch_mfcv.estimators import GPClassifier
 from gpytorch_mfcv.results.ranking import rows_in
 from gpytorch_mfcv.results.result import evidence_of, held_out_of
 
 from ..helpers import FOLDS, GP, close, clustered, make_gp, make_multitask, rmse, sampled_gp, unfitted_gp, with_values
 from ..svgp import SVGP, train_q
+from .following import call_in, fresh_score
 
 
 def matern(lengthscale=0.4):
     return with_values(kernels.MaternKernel(), lengthscale=lengthscale)
-
-
-def call_in(text, start):
-    """The first call that begins so, as the advice writes it."""
-    return re.search(rf"(?<![.\w]){re.escape(start)}(\([^()]*\)|[^()])*\)", text)[0]
-
-
-def fresh_score(fitted, x, y, noise=True):
-    prediction = fitted.predict(x, observation_noise=noise)
-    return Normal(prediction.mean, prediction.stddev).log_prob(y).mean().item()
 
 
 def noisy_plane(n, d=12):
@@ -359,47 +349,6 @@ def test_equal_values_share_a_rank_within_their_own_line(length):
     np.testing.assert_array_equal(_centred_ranks(table), stats.rankdata(table, axis=1) - (length + 1) / 2)
 
 
-def test_the_noise_that_the_advice_describes_helps():
-    x, y = uneven(300)
-    plain = fit(unfitted_gp(x, y))
-    result = plain.cross_validate(10)
-    assert "FixedNoiseGaussianLikelihood" in result.summary().advice
-
-    def noise_at(points):
-        nearest = (points[:, 1:] - x[:, 1]).abs().topk(30, largest=False).indices
-        return result.residuals.square()[nearest].mean(-1)
-
-    model = unfitted_gp(x, y)
-    model.likelihood = likelihoods.FixedNoiseGaussianLikelihood(noise_at(x))
-    mended = fit(model)
-    new_x, new_y = uneven(1000)
-    assert fresh_score(mended, new_x, new_y, noise_at(new_x)) > fresh_score(plain, new_x, new_y) + 0.2
-    assert "uneven_noise" not in mended.cross_validate(10).summary().flags
-
-
-def test_the_noise_that_is_advised_by_the_prediction_helps():
-    (x, y), (new_x, new_y) = log_normal(200), log_normal(1000)
-    plain = fit(unfitted_gp(x, -y))
-    result = plain.cross_validate(10)
-    assert "nearest to it in their predictions" in result.summary().advice
-
-    def noise_at(predicted):
-        return result.residuals.square()[(predicted[:, None] - result.mean).abs().topk(30, largest=False)[1]].mean(-1)
-
-    model = unfitted_gp(x, -y)
-    model.likelihood = likelihoods.FixedNoiseGaussianLikelihood(noise_at(result.mean))
-    noise = noise_at(plain.predict(new_x).mean)
-    assert fresh_score(fit(model), new_x, -new_y, noise) > fresh_score(plain, new_x, -new_y) + 0.2
-
-
-def test_an_estimator_is_given_remedies_that_it_can_follow_or_told_that_it_cannot():
-    x, y = uneven(200)
-    assert "needs a GPyTorch model of your own" in GPRegressor(starts=1).fit(x, y).cross_validate().summary().advice
-    summary = GPRegressor(starts=1).fit(x, (2 * x[:, 0] + 3 * y).exp()).cross_validate().summary()
-    assert {"skewed", "uneven_noise"} <= set(summary.flags)
-    assert "FixedNoise" not in summary.advice
-
-
 def test_the_trend_that_is_advised_for_a_bias_helps():
     x = torch.rand(150, 1)
     model = GP(x, 3 + torch.sin(20 * x[:, 0]), likelihoods.GaussianLikelihood(), means.ZeroMean(), matern(0.02))
@@ -457,60 +406,6 @@ def test_a_group_effect_is_found_in_its_own_task_and_is_unchecked_without_covari
     sparse = make_gp(xy=(x, y))
     sparse.covar_module = kernels.InducingPointKernel(sparse.covar_module, x[:8].clone(), sparse.likelihood)
     assert re.search("Unchecked: .*share an offset", cross_validate(sparse, group // 5).summary().advice)
-
-
-def log_normal(n):
-    x = torch.rand(n, 2)
-    return x, 1e3 * (1.2 * torch.sin(5 * x[:, 0]) + x[:, 1] + 0.4 * torch.randn(n)).exp()
-
-
-def test_the_logarithm_that_the_advice_names_helps():
-    x, y = log_normal(200)
-    result = fit(unfitted_gp(x, y)).cross_validate(10)
-    summary = result.summary()
-    assert summary.flags[0] == "skewed"
-    assert summary.advice.count("y.log()") == 1
-    logs = fit(unfitted_gp(x, y.log())).cross_validate(10)
-    back = eval(call_in(summary.advice, "result.transformed("), {"result": logs, "torch": torch})
-    for criterion in ("log", "pseudo", "crps"):
-        assert compare({"raw": result, "logs": back}, criterion).best == "logs"
-    assert not back.summary().flags
-
-
-def test_a_wild_row_and_a_tall_peak_are_no_skew():
-    x = torch.rand(200, 1)
-    wild = 10 + torch.sin(5 * x[:, 0]) + 0.1 * torch.randn(200) + 15 * (torch.arange(200) == 3)
-    peak = 1 + 20 * (-((x[:, 0] - 0.5) / 0.15).square()).exp() + 0.1 * torch.randn(200)
-    for y in (wild, peak):
-        assert "skewed" not in fit(unfitted_gp(x, y)).cross_validate(10).summary().flags
-
-
-@pytest.mark.parametrize("factor", [3.0, 0.3])
-def test_the_advised_rescaling_works_as_written(factor):
-    drawn = sampled_gp(torch.rand(200, 2), kernels.ScaleKernel(matern()))
-    drawn.set_train_data(targets=drawn.train_targets * factor**0.5)
-    advice = cross_validate(drawn, trend="linear").summary().advice
-    assert "fit(" not in advice
-    eval(call_in(advice, "rescale("), {"rescale": gpytorch_mfcv.rescale, "model": drawn})
-    mended = cross_validate(drawn, trend="linear")
-    assert not mended.summary().flags
-    assert mended.scale_estimate("cv").item() == pytest.approx(1, abs=0.01)
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda x: SingleTaskGP(x, torch.randn(200, 1)),
-        lambda x: sampled_gp(x, kernels.ScaleKernel(matern()) + matern(0.1)),
-        lambda x: sampled_gp(x, kernels.ScaleKernel(matern()), noise=2e-4),
-    ],
-)
-def test_rescale_is_not_named_where_it_would_fail(make):
-    model = make(torch.rand(200, 2))
-    model.set_train_data(targets=0.01 * model.train_targets)
-    assert "multiply the predicted variances" in cross_validate(model).summary().advice
-    with pytest.raises(ValueError, match="scale to set|constraint"):
-        gpytorch_mfcv.rescale(model, 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:the .* neighbours leave")

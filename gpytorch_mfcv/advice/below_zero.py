@@ -1,0 +1,42 @@
+"""Whether the intervals often reach below 0, although no target does."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+
+from ..runtime.advice import Finding
+from ..scores.table import share
+from .check import Check, Outcome, for_the_whole_line
+from .evidence import Part
+from .powers import take_a_power
+
+LEAST_SHARE = 0.25  # of the 95% intervals
+P_VALUE = 0.01
+
+
+def below_zero(part: Part) -> Outcome:
+    if part.targets.min() < 0:
+        return None
+    predictive = part.held.predictive
+    chances = part.pick(torch.special.ndtr(predictive.quantile_residual(torch.zeros_like(predictive.mean))))
+    reaching = float((chances > 0.025).mean())
+    if reaching < LEAST_SHARE:
+        return None
+    # Under a right model, the chance that no target is negative is about exp(−expected).
+    expected = chances.mean() * min(len(chances), part.independent_values or math.inf)
+    if math.exp(-expected) > P_VALUE:
+        return None
+    found = f"No target is negative, but {share(reaching)} of the 95% intervals reach below zero."
+    return Finding("below_zero", found, take_a_power(part))
+
+
+BELOW_ZERO = Check(
+    "below_zero",
+    below_zero,
+    when=f"no target is negative, which chance does not explain (p < {P_VALUE}), and over {LEAST_SHARE:.0%} of the 95% "
+    "intervals reach below 0",
+    then="model a power of the targets",
+    applies=for_the_whole_line,
+)

@@ -1,0 +1,48 @@
+"""Whether the errors have the predicted shape. If they do not, intervals can be right at one level and wrong at others.
+
+The 50% intervals are tested, since heavy tails widen them most, and since their coverage is the best known.
+"""
+
+from __future__ import annotations
+
+import math
+
+import scipy
+
+from ..runtime.advice import Finding
+from ..runtime.host import to_numpy
+from ..scores.table import share
+from .check import Check, Outcome
+from .evidence import Part
+from .remedies import correct_intervals
+
+P_VALUE = 0.01
+LEAST_GAP = 0.05  # between the coverage and a half: however sure the test, less is no finding
+QUARTILE = 0.6744898  # of the standard normal distribution
+
+
+def wrong_shape(part: Part) -> Outcome:
+    sizes = abs(to_numpy(part.standardised).astype(float))
+    count = min(len(sizes), part.independent_values or math.inf)
+    margin = max(LEAST_GAP, -scipy.special.ndtri(P_VALUE / 2) * math.sqrt(0.25 / count))
+    coverage = float((sizes <= QUARTILE).mean())
+    opening = f"The intervals have the wrong shape: those of 50% hold {share(coverage)} of the targets"
+    if coverage > 0.5 + margin:
+        found = f"{opening}, so most errors are smaller than predicted, as they are when a few are far larger."
+        return Finding("wrong_shape", found, correct_intervals(part.held))
+    coverage_at_true_size = (sizes <= QUARTILE * math.sqrt(sizes @ sizes / len(sizes))).mean()
+    if max(coverage, coverage_at_true_size) < 0.5 - margin:
+        found = f"{opening}, so few errors are small, as when the rows are of two kinds or the noise has bounds."
+        return Finding("wrong_shape", found, "See with plots.qq(result) whether an input is missing that splits them.")
+    return None
+
+
+WRONG_SHAPE = Check(
+    "wrong_shape",
+    wrong_shape,
+    when=f"the 50% intervals clearly (p < {P_VALUE}) hold over {0.5 + LEAST_GAP:.0%} of the targets, or under "
+    f"{0.5 - LEAST_GAP:.0%}",
+    then="[calibrate](calibration.md) if they hold too many, and else look for a missing input",
+    subject="the shape of the intervals",
+    applies=lambda held: held.on_model_scale.predictive.can_be_warped,
+)
