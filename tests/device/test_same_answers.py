@@ -233,6 +233,50 @@ def test_the_estimators_and_their_results(target):
     assert all(ax.has_data() for ax in (plots.confusion(classes[1]), plots.error_size(results["b"])))
 
 
+@pytest.mark.parametrize("options", [{}, {"neighbors": 8, "trend": "linear"}], ids=str)
+def test_a_calibrated_fit(options, target):
+    model = make_gp(90)
+    x, y = model.train_inputs[0], model.train_targets
+    fits = [fit(own, starts=1, **options).calibrate("loo") for own in on_both(model, target)]
+    host, device = (own.predict(x / 2, observation_noise=True) for own in fits)
+    assert device.interval()[0].device.type == target.type
+    close(torch.stack(device.interval()), torch.stack(host.interval()), 1e-3)
+    close(device.log_density(y), host.log_density(y), 1e-3)
+    for refit in (False, True):
+        results = [pickle.loads(pickle.dumps(own)).cross_validate(2, refit=refit) for own in fits]
+        assert results[1].variance.device.type == target.type
+        close(*(result.summary().crps for result in results), 1e-3)
+        assert results[0].summary().flags == results[1].summary().flags
+    assert "Calibration, from 90" in repr(fits[1])
+    assert all(ax.has_data() for ax in plots.panel(results[1], x).flat)
+
+
+def test_a_calibrated_variational_classifier(target):
+    model, case = make_case("bernoulli", 80, 5)
+    cases = [case, case | {"likelihood": copy.deepcopy(case["likelihood"]).to(target)}]
+    fits = [fit(own, starts=1, **given).calibrate(4) for own, given in zip(on_both(model, target), cases, strict=True)]
+    host, device = (own.predict(case["data"][0], observation_noise=True).probabilities for own in fits)
+    assert device.device.type == target.type
+    close(device, host, 1e-2)
+    close(*(own.cross_validate(4).summary().brier for own in fits), 1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:the mean of row")
+@pytest.mark.parametrize("calibration", [None, "loo"])
+def test_a_fitted_power_of_skewed_inputs_and_the_advice_that_names_it(calibration, target):
+    x, y = (values.numpy() for values in data(70))
+    x, y = np.exp(5 * x), np.maximum(y, 0) ** 2
+    options = {"calibration": calibration, "starts": 1}
+    models = [GPRegressor(transform="power", device=on, **options).fit(x, y) for on in ("cpu", target)]
+    close(*(own.predict(x) for own in models), 1e-3)
+    for refit in (False, True):
+        close(*(own.cross_validate(2, refit=refit).summary().crps for own in models), 1e-3)
+    plain = [GPRegressor(device=on, **options).fit(x, y + 0.01) for on in ("cpu", target)]
+    host, device = (own.cross_validate(5, refit=False).summary() for own in plain)
+    assert "below_zero" in device.flags or "skewed" in device.flags
+    assert host.flags == device.flags
+
+
 @pytest.mark.parametrize("kind", ["gaussian", "exposure", "negative binomial", "student"])
 def test_intervals_and_scores_by_group(kind, target):
     model, case = make_case(kind, 40, 5)
