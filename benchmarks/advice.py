@@ -115,6 +115,11 @@ def sick() -> None:
             "uneven_noise",
             drawn(lambda x: wave(x) + 0.03 * 10 ** x[:, 1] * torch.randn(200)),
         ),
+        "noise from Student's t with 2 degrees of freedom": (
+            "wrong_shape",
+            drawn(lambda x: wave(x) + 0.2 * torch.distributions.StudentT(2.0).sample((400,)), 400),
+        ),
+        "amounts that are often 0": ("below_zero", drawn(lambda x: (wave(x) - 0.5 + torch.randn(200)).relu())),
         "log-normal targets": ("skewed", drawn(lambda x: (1.2 * wave(x) + 0.4 * torch.randn(200)).exp())),
         "pure noise or, for forecasts, a smoothed random walk": ("no_skill", hopeless),
     }

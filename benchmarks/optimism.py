@@ -1,4 +1,7 @@
-"""Estimated over true RMSE on Hartmann's function, with hyperparameters fixed and fitted again in each fold."""
+"""Estimated over true RMSE on Hartmann's function, with hyperparameters fixed and fitted again in each fold.
+
+With a folder of tables, it also sets what a summary expects of that gap beside what refits show.
+"""
 
 import warnings
 from argparse import Namespace
@@ -10,8 +13,12 @@ from botorch.models import SingleTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_mfcv import cross_validate, predict
+from gpytorch_mfcv.advice.flattered import optimism
+from gpytorch_mfcv.estimators import GPRegressor
+from gpytorch_mfcv.results.result import evidence_of
 
 from .measure import header, row
+from .real_tables import Table, tables_in
 from .refit import hartmann
 
 SEEDS = {20: 20, 40: 20, 80: 10, 160: 10, 320: 5, 640: 3}
@@ -31,6 +38,27 @@ def ratios(n: int, d: int, seed: int, device: torch.device) -> list[float]:
     return [fixed, again, fixed / again]
 
 
+def expected_and_found(table: Table, rows: int, device: torch.device) -> list[float]:
+    """Give the share by which the RMSE of five folds is too small, as the mean over two samples of the rows."""
+    pairs = []
+    for seed in range(2):
+        some = np.random.default_rng(seed).permutation(len(table.y))[:rows]
+        model = GPRegressor(device=device).fit(table.x.iloc[some], table.y.iloc[some])
+        fixed, refitted = (model.cross_validate(5, refit=refit, progress=False) for refit in (False, True))
+        pairs.append([optimism(evidence_of(fixed)), 1 - (fixed.residuals.norm() / refitted.residuals.norm()).item()])
+    return np.mean(pairs, 0).tolist()
+
+
+def on_real_tables(options: Namespace) -> None:
+    tables = [table for table in tables_in(options.tables) if not table.has_classes]
+    print()
+    header("Rows", "Tables", "Expected, median", "Found, median", "Found within a factor of 2")
+    for rows in (100, 300):
+        expected, found = np.transpose([expected_and_found(table, rows, options.device) for table in tables])
+        is_near = (found > expected / 2) & (found < 2 * expected)
+        row(rows, len(tables), f"{np.median(expected):.1%}", f"{np.median(found):.1%}", is_near.sum())
+
+
 def run(options: Namespace) -> None:
     warnings.filterwarnings("ignore", module="botorch")
     header("Inputs", "Rows", "Rows per hyperparameter", "Seeds", "Fixed", "`refit=True`", "Fixed over refitted")
@@ -38,3 +66,5 @@ def run(options: Namespace) -> None:
         for n, seeds in SEEDS.items():
             medians = np.median([ratios(n, d, seed, options.device) for seed in range(seeds)], axis=0)
             row(d, n, f"{n / (d + 2):.1f}", seeds, *(f"{median:.2f}" for median in medians))
+    if options.tables is not None:
+        on_real_tables(options)

@@ -19,6 +19,7 @@ SUITES = [
     "fitting",
     "optima",
     "tables",
+    "calibration",
     "variational",
     "elbo",
     "refit",
