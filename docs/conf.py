@@ -40,7 +40,18 @@ html_css_files = ["outputs.css"]
 CONTENTS = {
     "Start": ["start"],
     "Whole jobs": ["tables", "notebooks"],
-    "Guide": ["choosing", "fitting", "diagnostics", "rivals", "trends", "models", "variational", "large", "gpu"],
+    "Guide": [
+        "choosing",
+        "fitting",
+        "diagnostics",
+        "calibration",
+        "rivals",
+        "trends",
+        "models",
+        "variational",
+        "large",
+        "gpu",
+    ],
     "Reference": ["api", "storing", "theory", "dicekriging", "benchmarks", "development"],
 }
 
