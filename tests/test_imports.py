@@ -10,8 +10,8 @@ PACKAGE = Path(__file__).parent.parent / "gpytorch_mfcv"
 FILES = sorted(PACKAGE.rglob("*.py"))
 # Each may import only those before it.
 LAYERS = [
-    *("aliases", "runtime", "indexing", "algebra", "covariance", "models", "storage", "structures", "optimise"),
-    *("held_out", "routes", "scores", "calibration", "subjects", "folds", "advice", "results"),
+    *("aliases", "runtime", "indexing", "tables", "algebra", "covariance", "models", "storage", "structures"),
+    *("optimise", "held_out", "routes", "scores", "calibration", "subjects", "folds", "advice", "results"),
     *("loss", "distributed", "cross_validation", "prediction", "fitted", "estimators", "plots", "__init__"),
 ]
 

@@ -18,13 +18,13 @@ from ..fitted import Fitted, calibrated
 from ..folds.folds import Folds, as_folds, read_groups
 from ..held_out.predictive import Predictive
 from ..held_out.provenance import Caller, Names
-from ..models.inputs import column_names
 from ..models.keywords import plain_flag
 from ..results.result import CVResult, as_classifier, evidence_of
 from ..routes.neighbors.rule import Neighbors, describe
 from ..runtime.host import to_numpy
 from ..storage import formats
 from ..subjects.refit.jobs import check_jobs
+from ..tables.frames import column_names
 from .columns import Encoding, Table, refuse_missing
 from .model import TableGP, kernel_for, scaled_columns
 from .observations import observations_at

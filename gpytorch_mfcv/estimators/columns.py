@@ -10,11 +10,10 @@ import numpy as np
 import torch
 from sklearn.utils import check_array
 
-from ..folds.coordinates import as_times
-from ..folds.label_typos import warn_of_typos
-from ..held_out.provenance import row_name
-from ..models.inputs import column_names, columns_of, in_order, is_frame, is_missing
 from ..runtime import memory
+from ..tables.frames import column_names, columns_of, in_order, is_frame, is_missing, row_name
+from ..tables.times import as_times
+from ..tables.typos import warn_of_typos
 
 Kind = Literal["number", "date", "category"]
 NEARLY_ALL = 0.9  # of the rows, if each has a category of its own

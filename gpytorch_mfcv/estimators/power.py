@@ -15,7 +15,7 @@ from ..folds.folds import folds_of
 from ..held_out.joined import joined
 from ..held_out.power import InversePower
 from ..held_out.predictive import Predictive
-from ..held_out.provenance import Names, row_name
+from ..held_out.provenance import Names
 from ..held_out.record import HeldOut
 from ..held_out.warped import Warped, warn_of_runaway
 from ..indexing.cells import Cells
@@ -30,6 +30,7 @@ from ..subjects.fit import calibration_of, continues, problems_of, unfitted
 from ..subjects.recipe import Recipe
 from ..subjects.refit import problems
 from ..subjects.refit.jobs import run_jobs
+from ..tables.frames import row_name
 from .model import TableGP
 from .observations import observations_at
 

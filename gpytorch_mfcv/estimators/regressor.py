@@ -22,7 +22,7 @@ from ..cross_validation import Request, assess_fit
 from ..fitted import fit
 from ..held_out.power import InversePower
 from ..held_out.predictive import Predictive, check_level
-from ..held_out.provenance import Caller, Names, row_name
+from ..held_out.provenance import Caller, Names
 from ..held_out.warped import Warped, warn_of_runaway
 from ..models.trend import DEGREES
 from ..results.marginals import Marginals, marginals_of
@@ -31,8 +31,8 @@ from ..routes.neighbors.rule import Neighbors
 from ..runtime.host import to_numpy
 from ..runtime.process import muted
 from ..runtime.progress import showing
-from ..subjects.outside import pandas_index
 from ..subjects.recipe import Recipe
+from ..tables.frames import pandas_index, row_name
 from .base import TableEstimator, neighbors_for, target_name
 from .columns import Table, refuse_missing
 from .model import Polynomial

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..tables.times import on_clock, to_utc
+
 DAY = np.timedelta64(1, "D")
 NO_TIME = np.timedelta64(0, "us")
 MONTHS_IN = {"Month": 1, "Quarter": 3, "HalfYear": 6, "Year": 12}
 CLOCK_UNITS = {"hours": "h", "minutes": "m", "seconds": "s", "milliseconds": "ms", "microseconds": "us"}
-EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.timezone.utc)
 MONDAY = 4  # days after the epoch
 
 
@@ -157,20 +158,3 @@ class Calendar:
             unit = 1 if span.first is None else 7
             counts = days.astype(np.int64) - MONDAY - (span.first or 0)
         return (counts - counts.min() // unit * unit) // (span.months or span.days)
-
-
-def on_clock(dates: np.ndarray, zone: datetime.tzinfo | None) -> np.ndarray:
-    """From UTC to a zone's clock."""
-    if zone is None:
-        return dates
-    minutes, places = np.unique(dates.astype("M8[m]").astype(np.int64), return_inverse=True)
-    offsets = [(EPOCH + datetime.timedelta(minutes=m)).astimezone(zone).utcoffset() for m in minutes.tolist()]
-    return dates + np.array(offsets, dtype="m8[s]")[places].reshape(dates.shape)
-
-
-def to_utc(local: Any, zone: datetime.tzinfo | None) -> np.datetime64:
-    """Of a time on a zone's clock."""
-    guess: Any = np.array(local)
-    for _ in range(2):
-        guess = local - (on_clock(guess, zone) - guess)
-    return guess[()]

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import datetime
-import zoneinfo
 from typing import Any
 
 import numpy as np
 
 from ..aliases import ArrayLike
-from ..models.inputs import columns_of, is_frame, is_missing
 from ..runtime.advice import warn
 from ..runtime.host import on_host, to_numpy
-from .calendar import Calendar, Span, is_offset, span_of, to_utc
+from ..tables.frames import column_names, columns_of, is_frame, is_missing
+from ..tables.times import as_time, as_times, to_utc, zone_of
+from .calendar import Calendar, Span, is_offset, span_of
 from .parsing import is_collection
 
 EARTH_RADIUS = 6371.0088  # the mean, in km
@@ -70,7 +70,7 @@ class Coordinates:
         self.names: list[str | None]
         if is_frame(x):
             given = columns_of(x)
-            self.names = [str(title) for title in x.columns]
+            self.names = list(column_names(x) or ())
         else:
             table = np.ma.filled(x.astype(float), np.nan) if np.ma.is_masked(x) else to_numpy(x)
             if table.ndim not in (1, 2) or not table.size:
@@ -82,7 +82,7 @@ class Coordinates:
             raise ValueError(f"{name} is empty: give at least one row and one column")
         sources = given if is_frame(x) else [x] * len(given)
         given = list(map(np.asarray, given))
-        self.zones = [_zone_of(source, column[0]) for source, column in zip(sources, given, strict=True)]
+        self.zones = [zone_of(source, column[0]) for source, column in zip(sources, given, strict=True)]
         self.periods = [column[0] if hasattr(column[0], "start_time") else None for column in given]
         self._given = given
         self._set_columns([_read_column(column, name) for column in given])
@@ -153,7 +153,7 @@ class Coordinates:
                 return self._date(datetime.datetime.fromisoformat(value), name)
             elif hasattr(value, "end_time") and self.periods[0] is None:
                 value = value.end_time
-            date = _as_time(value)
+            date = as_time(value)
         except ValueError as error:
             raise ValueError(f"{name} holds {value!r}, which is no date such as '2022-06-30' ({error})") from None
         if not isinstance(date, np.datetime64) or np.isnat(date):
@@ -205,7 +205,7 @@ class Coordinates:
         if not _is_time(values):
             raise TypeError(f"{name} is a timedelta, but {self._name} holds plain numbers: give dates, or a number")
         try:
-            return float((span_of(value, name).fixed() if is_offset(value) else _as_time(value)) / _unit(values))
+            return float((span_of(value, name).fixed() if is_offset(value) else as_time(value)) / _unit(values))
         except TypeError:
             raise TypeError(
                 f"months, years and business days have no fixed length: give {name} in days, or both {name} and "
@@ -235,12 +235,6 @@ class Coordinates:
 
 def _is_span(value: Any) -> bool:
     return isinstance(value, SPANS) or is_offset(value)
-
-
-def _zone_of(source: Any, first: Any) -> datetime.tzinfo | None:
-    """polars keeps it with the type of a column, and the others with each date."""
-    name = getattr(getattr(source, "dtype", None), "time_zone", None)
-    return zoneinfo.ZoneInfo(name) if name else getattr(first, "tzinfo", None)
 
 
 def _as_number(value: Any, name: str) -> float:
@@ -315,26 +309,6 @@ def _read_column(values: np.ndarray, name: str) -> np.ndarray:
     return values
 
 
-def as_times(values: np.ndarray, name: str) -> np.ndarray:
-    """Dates or lengths of time, of any library, as NumPy's. Dates with a zone are given in UTC."""
-    if values.dtype != object:
-        return values
-    if len({getattr(item, "tzinfo", None) is None for item in values}) > 1:
-        raise ValueError(f"{name} mixes dates with and without a time zone: give all of them one")
-    return np.array(list(map(_as_time, values)))
-
-
 def _refuse_missing(missing: np.ndarray, name: str) -> None:
     if missing.any():
         raise ValueError(f"row {missing.argmax()} of {name} is NaN or infinite, or missing: drop that row or mend it")
-
-
-def _as_time(value: Any) -> Any:
-    value = getattr(value, "start_time", value)  # of a pandas.Period
-    if hasattr(value, "to_numpy"):  # pandas keeps nanoseconds, and gives UTC
-        return value.to_numpy()
-    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
-        value = value.astimezone(datetime.timezone.utc).replace(tzinfo=None)
-    if isinstance(value, datetime.timedelta):
-        return np.timedelta64(value)
-    return np.datetime64(value) if isinstance(value, datetime.date) else value

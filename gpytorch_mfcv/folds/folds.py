@@ -16,7 +16,6 @@ from ..aliases import ArrayLike, CoordinatesLike, FoldsLike, InputsLike, LabelsL
 from ..indexing.distinct import distinct_rows
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
-from ..models.inputs import is_frame
 from ..models.keywords import unstated
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.advice import warn
@@ -25,6 +24,7 @@ from ..runtime.memory import require_indices
 from ..storage import formats
 from ..subjects.choice import given, subject_of
 from ..subjects.fit import Fit
+from ..tables.frames import is_frame
 from . import designs, parsing
 from .buffers import widen_buffers
 from .coordinates import Coordinates

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
-from .calendar import on_clock
+from ..tables.times import on_clock
 from .coordinates import Coordinates
 
 

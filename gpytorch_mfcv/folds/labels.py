@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..models.inputs import columns_of, is_frame, is_missing
 from ..runtime.host import to_numpy
-from .label_typos import warn_of_typos
+from ..tables.frames import columns_of, is_frame, is_missing
+from ..tables.typos import warn_of_typos
 
 
 class Labels(NamedTuple):

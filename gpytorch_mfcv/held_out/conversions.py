@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
+from ..tables.frames import row_name
 from .categorical import Categorical
 from .dependence import Dependence
-from .provenance import row_name
 from .record import HeldOut
 from .scaled_joint import rescaled
 from .warped import Warped, warn_of_runaway

@@ -88,9 +88,4 @@ class Provenance(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def row_name(number: int, index: Any) -> str:
-    """Name a row by its number and, if that differs, by its label in a pandas index."""
-    return f"row {number}" + ("" if index is None or index[number] == number else f" ({index[number]!r})")
-
-
 UNKNOWN = Provenance()

@@ -45,37 +45,3 @@ def as_tensor(x: Any, like: Tensor, name: str) -> Tensor:
         )
     tensor = torch.tensor(np.array(values, order="C"), device=like.device)
     return tensor.to(like.dtype) if tensor.is_floating_point() else tensor
-
-
-def is_frame(value: Any) -> bool:
-    """Of pandas or polars, without importing either."""
-    return hasattr(value, "columns") and len(getattr(value, "shape", ())) == 2
-
-
-def columns_of(frame: Any) -> list[Any]:
-    if hasattr(frame, "iloc"):  # where names may repeat
-        return [frame.iloc[:, i] for i in range(frame.shape[1])]
-    return [frame[name] for name in frame.columns]
-
-
-def column_names(x: Any) -> list[str] | None:
-    return [str(name) for name in x.columns] if is_frame(x) else None
-
-
-def in_order(x: Any, columns: Sequence[str] | None, name: str) -> Any:
-    """A frame with the named columns in that order. Whatever has no names is left as it is."""
-    own = column_names(x)
-    if own is None or columns is None or own == list(columns):
-        return x
-    if sorted(own) != sorted(columns) or len(set(own)) < len(own):
-        raise ValueError(f"the column names of {name} are {own}, but the model was given {list(columns)}: give those")
-    return x[[list(x.columns)[own.index(column)] for column in columns]]
-
-
-def is_missing(label: Any) -> bool:
-    if isinstance(label, tuple):
-        return any(map(is_missing, label))
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # pandas.NA has no truth value
-        return True

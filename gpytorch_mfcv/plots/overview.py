@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from ..advice.uneven_noise import unevenness_of
 from ..aliases import CoordinatesLike
 from ..held_out.predictive import Unavailable
-from ..models.inputs import columns_of, is_frame
 from ..results.result import CVResult, as_classifier
+from ..tables.frames import columns_of, is_frame, take_columns
 from .calibration import correlation, coverage, fold_scores, fold_tests, predictions, qq
 from .classes import confusion, probabilities, reliability, roc_curve
 from .common import Batch, by_task, record_of
@@ -90,12 +90,9 @@ def _without_text(x: Any) -> Any:
     """A whole table may be given, whose categories have no place on an axis."""
     if not is_frame(x):
         return x
-    kept = [
-        name
-        for name, column in zip(x.columns, columns_of(x), strict=True)
-        if not isinstance(np.asarray(column)[0], str)
-    ]
-    return x[kept] if 0 < len(kept) < len(x.columns) else x
+    columns = columns_of(x)
+    kept = [i for i, column in enumerate(columns) if not isinstance(np.asarray(column)[0], str)]
+    return take_columns(x, kept) if 0 < len(kept) < len(columns) else x
 
 
 def _across_folds(result: CVResult, batch: Batch, task: int | None, ax: Axes) -> None:

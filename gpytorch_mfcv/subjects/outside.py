@@ -19,8 +19,8 @@ from ..held_out.record import HeldOut
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import layout_of
-from ..models.inputs import column_names, in_order, is_missing
 from ..runtime.host import to_numpy
+from ..tables.frames import column_names, in_order, is_missing, is_reordered, pandas_index
 
 ROUNDING = 0.011  # by which probabilities that were written with two decimals may miss a sum of 1
 
@@ -136,10 +136,6 @@ def from_predictions(
     return HeldOut.of_rows(folds, predictive, Route("given", note_on_zeros(predictive)), Provenance(caller, series))
 
 
-def pandas_index(values: object) -> Any:
-    return getattr(values, "index", None) if hasattr(values, "iloc") else None
-
-
 def _by_class(probabilities: ArrayLike, targets: Targets, places: Places) -> tuple[np.ndarray, Targets]:
     """Give each class its column: by name if a frame has those names, and else in sorted order."""
     assert targets.classes is not None
@@ -164,8 +160,7 @@ def _check_index(values: object, name: str, target: object, places: Places) -> N
     own, rows = pandas_index(values), pandas_index(target)
     if own is None or rows is None or len(own) != len(places.row) or own.tolist() == list(range(len(own))):
         return
-    expected = rows[places.row]
-    if not own.equals(expected) and set(own) == set(expected):
+    if is_reordered(own, rows[places.row]):
         raise ValueError(
             f"the index of {name} has the labels of target in another order, but rows are matched by position: sort "
             f"it as target is, such as by {name}.loc[target.index]"

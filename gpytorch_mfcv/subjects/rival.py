@@ -18,15 +18,15 @@ from ..held_out.record import HeldOut
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import layout_of
-from ..models.inputs import column_names, columns_of, is_frame
 from ..models.keywords import refuse
 from ..optimise.minimiser import Tick
 from ..runtime.advice import warn
 from ..runtime.host import on_host, to_numpy
 from ..runtime.lazy import cached
 from ..runtime.problems import Problem
+from ..tables.frames import column_names, columns_of, is_frame, pandas_index
 from .base import Rows, Subject
-from .outside import Places, Targets, note_on_zeros, pandas_index, read_probabilities, read_regression
+from .outside import Places, Targets, note_on_zeros, read_probabilities, read_regression
 from .recipe import Recipe, Refit
 from .refit import problems
 from .refit.jobs import check_jobs, run_jobs

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from ...covariance.centring import centre_kernels
 from ...models import forward_checks, transforms
-from ...models.inputs import as_tensor, column_names, in_order, read_inputs
+from ...models.inputs import as_tensor, read_inputs
 from ...models.parameters import trainable
 from ...models.support import check_finite
 from ...runtime.advice import warn
 from ...runtime.lazy import cached
 from ...runtime.shadow import own_copy, shadow, uncompiled
+from ...tables.frames import column_names, in_order
 from .latent import Family, Features, Normals, gp_of, read_features
 from .likelihood import RowLikelihood, check_likelihood, unvalidated
 

@@ -1,0 +1,1 @@
+"""Reading the columns of a table as users have it, for estimators, targets and folds alike."""

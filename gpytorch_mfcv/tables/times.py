@@ -1,0 +1,57 @@
+"""Dates and lengths of time of any library, as NumPy's, and their time zones."""
+
+from __future__ import annotations
+
+import datetime
+import zoneinfo
+from typing import Any
+
+import numpy as np
+
+EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.timezone.utc)
+
+
+def as_times(values: np.ndarray, name: str) -> np.ndarray:
+    """Give dates or lengths of time as NumPy's. Dates with a zone are given in UTC."""
+    if values.dtype != object:
+        return values
+    if len({getattr(item, "tzinfo", None) is None for item in values}) > 1:
+        raise ValueError(f"{name} mixes dates with and without a time zone: give all of them one")
+    return np.array(list(map(as_time, values)))
+
+
+def as_time(value: Any) -> Any:
+    value = getattr(value, "start_time", value)  # of a pandas.Period
+    if hasattr(value, "to_numpy"):  # pandas keeps nanoseconds, and gives UTC
+        return value.to_numpy()
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        value = value.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+    if isinstance(value, datetime.timedelta):
+        return np.timedelta64(value)
+    return np.datetime64(value) if isinstance(value, datetime.date) else value
+
+
+def zone_of(column: Any, first: Any) -> datetime.tzinfo | None:
+    """Find a column's time zone. polars and Arrow keep it with the column's type, and the others with each date."""
+    name = getattr(getattr(column, "dtype", None), "time_zone", None)
+    name = name or getattr(getattr(column, "type", None), "tz", None)
+    if not isinstance(name, str):
+        return getattr(first, "tzinfo", None)
+    return datetime.datetime.strptime(name, "%z").tzinfo if name[0] in "+-" else zoneinfo.ZoneInfo(name)
+
+
+def on_clock(dates: np.ndarray, zone: datetime.tzinfo | None) -> np.ndarray:
+    """Turn dates in UTC into those that a zone's clock shows."""
+    if zone is None:
+        return dates
+    minutes, places = np.unique(dates.astype("M8[m]").astype(np.int64), return_inverse=True)
+    offsets = [(EPOCH + datetime.timedelta(minutes=m)).astimezone(zone).utcoffset() for m in minutes.tolist()]
+    return dates + np.array(offsets, dtype="m8[s]")[places].reshape(dates.shape)
+
+
+def to_utc(local: Any, zone: datetime.tzinfo | None) -> Any:
+    """Turn dates on a zone's clock into those of UTC."""
+    guess: Any = np.array(local)
+    for _ in range(2):
+        guess = local - (on_clock(guess, zone) - guess)
+    return guess[()]
