@@ -10,8 +10,9 @@ import numpy as np
 from ..aliases import ArrayLike
 from ..runtime.advice import warn
 from ..runtime.host import on_host, to_numpy
+from ..tables.column import Given, Read, read_column
 from ..tables.frames import column_names, columns_of, is_frame, is_missing
-from ..tables.times import as_time, as_times, to_utc, zone_of
+from ..tables.times import as_time, in_zone, to_utc
 from .calendar import Calendar, Span, is_offset, span_of
 from .parsing import is_collection
 
@@ -60,6 +61,7 @@ class Coordinates:
     Attributes:
         points: ``(rows, columns)`` in float64. Times count their own unit, from the earliest.
         columns: Each as floats, ``datetime64`` in UTC, or ``timedelta64``.
+        given: Each column as the user gave it.
         names: Of a frame's columns, or ``None`` for each.
         zones, periods: Each column's time zone and, if it holds pandas' periods, one of those; or ``None``.
     """
@@ -82,10 +84,12 @@ class Coordinates:
             raise ValueError(f"{name} is empty: give at least one row and one column")
         sources = given if is_frame(x) else [x] * len(given)
         given = list(map(np.asarray, given))
-        self.zones = [zone_of(source, column[0]) for source, column in zip(sources, given, strict=True)]
+        titles = [name if len(given) == 1 else f"column {own or i!r} of {name}" for i, own in enumerate(self.names)]
+        self.given = [Given.of(*parts) for parts in zip(sources, titles, given, strict=True)]
+        self._read = [_read_column(column, name) for column in self.given]
+        self.zones = [column.form.zone for column in self._read]
         self.periods = [column[0] if hasattr(column[0], "start_time") else None for column in given]
-        self._given = given
-        self._set_columns([_read_column(column, name) for column in given])
+        self._set_columns([column.values for column in self._read])
 
     def _set_columns(self, columns: list[np.ndarray]) -> None:
         self.columns = columns
@@ -122,7 +126,7 @@ class Coordinates:
         columns = list(self.columns)
         for i, length in enumerate(lengths):
             if self.periods[i] is not None and not _is_span(length):
-                columns[i] = np.array([period.ordinal / period.freq.n for period in self._given[i]])
+                columns[i] = np.array([period.ordinal / period.freq.n for period in self.given[i].values])
             elif self.follows_calendar(length, i) and not span_of(length, "a length").clock:
                 columns[i] = self.calendar(i).local
         self._set_columns(columns)
@@ -159,6 +163,11 @@ class Coordinates:
         if not isinstance(date, np.datetime64) or np.isnat(date):
             raise TypeError(f"{name} holds {value!r}, but {self._name} holds dates: give one such as '2022-06-30'")
         return date if has_zone else to_utc(date, self.zones[0])
+
+    def as_given(self, values: np.ndarray) -> np.ndarray:
+        """Give values of the first column its time zone, if it has one."""
+        zone = self.zones[0]
+        return values if zone is None else in_zone(values, zone, self.given[0].values[0])
 
     def ages_of(self, values: np.ndarray) -> np.ndarray:
         """How far before the last value of the first column some others lie, in the units of ``points``."""
@@ -223,7 +232,7 @@ class Coordinates:
                 if columns[i].dtype.kind == "M" and (
                     is_offset(value) or (self.follows_calendar(value, i) and span_of(value, "size").months)
                 ):
-                    dates = _read_column(self._given[i], self._name)
+                    dates = self._read[i].values
                     columns[i] = Calendar(dates, self.zones[i]).blocks(dates, span_of(value, "size")).astype(float)
                     sizes[i] = 1
             self._set_columns(columns)
@@ -294,19 +303,18 @@ def _is_time(column: np.ndarray) -> bool:
     return column.dtype.kind in "mM"
 
 
-def _read_column(values: np.ndarray, name: str) -> np.ndarray:
-    if values.dtype == object:
-        items = values.tolist()
-        _refuse_missing(np.array(list(map(is_missing, items))), name)
-        if isinstance(items[0], (datetime.date, np.datetime64, *SPANS)) or hasattr(items[0], "start_time"):
-            values = as_times(values, name)
-    if not _is_time(values):
-        try:
-            values = values.astype(np.float64)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must hold numbers or dates (read text with pandas.to_datetime): {error}") from None
-    _refuse_missing(~np.isfinite(values), name)
-    return values
+def _read_column(given: Given, name: str) -> Read:
+    values = given.values
+    if values.dtype.kind not in "US":
+        is_objects = values.dtype == object
+        _refuse_missing(np.array(list(map(is_missing, values))) if is_objects else ~np.isfinite(values), name)
+    read = read_column(given, may_be_codes=False)
+    if read.form.kind == "category":
+        found = read.doubt or given.cell(0)
+        raise TypeError(f"{name} must hold numbers or dates (read text with pandas.to_datetime), but {found}")
+    if read.doubt:
+        raise TypeError(f"{read.doubt}: {read.mend}")
+    return read
 
 
 def _refuse_missing(missing: np.ndarray, name: str) -> None:

@@ -179,7 +179,7 @@ class Folds:
         c + gap < time ≤ c + gap + horizon. The last fold ends at the last time.
 
         Args:
-            time: A number or a date for each row. Times may repeat, as in a panel, and come in any order.
+            time: A number or a date for each row, which may be text. Times may repeat, and come in any order.
             horizon: The length of time that a fold scores. For dates, this and the lengths below are timedeltas or
                 pandas' offsets, such as months or business days. For periods, a number counts them.
             k: The number of folds.
@@ -189,7 +189,7 @@ class Folds:
             cutoffs: The last time that each fold trains on, in place of ``k`` and ``step``. Dates may be text.
 
         Returns:
-            The folds from the earliest to the latest, each with its cutoff as its label.
+            The folds from the earliest to the latest, each with its cutoff as its label, in the time zone of ``time``.
 
         Example:
             >>> from gpytorch_mfcv import Folds

@@ -9,6 +9,7 @@ import numpy as np
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..runtime.memory import require_indices
+from ..tables.oddities import warn_of_dates_as_numbers
 from .calendar import Span
 from .coordinates import Coordinates
 from .horizons import horizons_from
@@ -43,6 +44,8 @@ def forecast_folds(time: Any, given: Lengths, k: int, cutoffs: Any) -> FoldRows:
     times = Coordinates(time, "time")
     if len(times.columns) != 1:
         raise ValueError(f"time must be one number or date for each row, but it has {len(times.columns)} columns")
+    if not times.timed:
+        warn_of_dates_as_numbers(times.given[0], np.unique(times.columns[0]))
     if not is_count(k):
         raise TypeError(f"the number of folds must be an int, got {k!r}")
     if k < 1:
@@ -61,7 +64,8 @@ def forecast_folds(time: Any, given: Lengths, k: int, cutoffs: Any) -> FoldRows:
         raise ValueError(TOO_SHORT.format(k=count))
     order = np.argsort(ages, kind="stable")
     places = np.searchsorted(ages[order], edges)
-    _check_filled(places, labels, origins is not None)
+    shown = times.as_given(labels)
+    _check_filled(places, shown, origins is not None)
     n = len(ages)
     require_indices(
         float(n * count - (places[3] - places[2]).sum()), f"holding {count:,} folds of {n:,} rows", FEWER_FOLDS
@@ -73,7 +77,7 @@ def forecast_folds(time: Any, given: Lengths, k: int, cutoffs: Any) -> FoldRows:
         buffers.append(np.sort(np.concatenate([order[:newest], order[oldest:cutoff], order[forgotten:]])))
     ahead = Ragged.from_parts(scored)
     horizons = horizons_from(times, given.horizon, labels, ahead)
-    return FoldRows(n, ahead, Ragged.from_parts(buffers), labels, times.snapped()[:, 0], horizons)
+    return FoldRows(n, ahead, Ragged.from_parts(buffers), shown, times.snapped()[:, 0], horizons)
 
 
 def _read_cutoffs(times: Coordinates, cutoffs: Any) -> np.ndarray:

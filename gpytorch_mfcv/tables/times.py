@@ -40,6 +40,15 @@ def zone_of(column: Any, first: Any) -> datetime.tzinfo | None:
     return datetime.datetime.strptime(name, "%z").tzinfo if name[0] in "+-" else zoneinfo.ZoneInfo(name)
 
 
+def in_zone(dates: np.ndarray, zone: datetime.tzinfo, like: Any) -> np.ndarray:
+    """Turn dates in UTC into objects with a zone: those of pandas if ``like`` is one, and else Python's own."""
+    if hasattr(like, "tz_convert"):
+        zoned = [type(like)(date, tz="UTC").tz_convert(zone) for date in dates]
+    else:
+        zoned = [date.replace(tzinfo=EPOCH.tzinfo).astimezone(zone) for date in dates.astype("M8[us]").tolist()]
+    return np.array(zoned, dtype=object)
+
+
 def on_clock(dates: np.ndarray, zone: datetime.tzinfo | None) -> np.ndarray:
     """Turn dates in UTC into those that a zone's clock shows."""
     if zone is None:

@@ -45,23 +45,24 @@ def _typos(distinct: np.ndarray) -> Iterator[tuple[Any, Any]]:
     mixed = len({isinstance(label, str) for label in labels}) > 1
     seen: dict[Any, Any] = {}
     for label in labels:
-        key = _key(label, mixed)
+        key = label_key(label, mixed)
         if key in seen:
             yield seen[key], label
         seen[key] = label
 
 
-def _key(label: Any, mixed: bool) -> Any:
+def label_key(label: Any, reads_text: bool) -> Any:
+    """Give what labels share if they differ only by case, white space or type. Text may be read as a value."""
     if isinstance(label, bytes):
         label = label.decode(errors="replace")
-    if isinstance(label, np.datetime64):
-        label = label.astype("datetime64[us]").item()
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        label = label.astype(f"{label.dtype.kind}8[us]").item()
     if isinstance(label, datetime.date):
         return datetime.datetime.fromisoformat(label.isoformat()[:26]) if not getattr(label, "tzinfo", None) else label
     if not isinstance(label, str):
         return label
     text = BLANKS.sub(" ", unicodedata.normalize("NFKC", label)).strip()
-    for read in READERS if mixed else ():
+    for read in READERS if reads_text else ():
         with suppress(ValueError, KeyError):
             return read(text.lower())
     return NOT_BETWEEN_DIGITS.sub("", text).casefold()
