@@ -34,6 +34,7 @@ from .subjects.choice import given, subject_of
 from .subjects.fit import Fit, is_same, keywords_of, unfitted, was_tuned_on
 from .subjects.recipe import Refit
 from .subjects.refit.jobs import check_jobs
+from .tables.frames import pandas_index, warn_if_reordered
 
 _NO_REFIT: bool = unstated(False)
 
@@ -165,8 +166,8 @@ def cross_validate(
     if not (refit is _NO_REFIT or isinstance(stated, bool) or callable(stated)):
         raise TypeError(f"refit must be True, False or a function that fits a model, got {refit!r}")
     how = subject.refit_for(stated, n_jobs)
-    request = Request(freeze(folds), groups, progress, Caller("model"))
     members = subject.members()
+    request = Request(folds if members is None else freeze(folds), groups, progress, Caller("model"))
     return assess(subject, request, how) if members is None else [assess(own, request, how) for own in members]
 
 
@@ -197,6 +198,9 @@ def assess(subject: Subject, request: Request, refit: Refit | None, fit: Fit | N
     """Cross-validate one model of any kind. ``fit`` is the one whose values it has, if that is known."""
     folds = freeze(request.folds)
     rows = subject.rows()
+    index = request.caller.names.index
+    for name in ("folds", "groups"):
+        warn_if_reordered(getattr(request, name), name, pandas_index(rows.x) if index is None else index)
     folds = as_folds(folds, rows.cells.rows, rows.x, read_groups(request.groups), rows.y)
     caller = request.caller._replace(is_tuned=fit is not None and was_tuned_on(fit, rows_of(folds)))
     with showing(request.progress):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_consistent_length, check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from ..advice.flattered import flattered
@@ -21,13 +21,14 @@ from ..held_out.provenance import Caller, Names
 from ..models.keywords import plain_flag
 from ..results.result import CVResult, as_classifier, evidence_of
 from ..routes.neighbors.rule import Neighbors, describe
-from ..runtime.host import to_numpy
 from ..storage import formats
 from ..subjects.refit.jobs import check_jobs
-from ..tables.frames import column_names
-from .columns import Encoding, Table, refuse_missing
+from ..tables.column import Given
+from ..tables.frames import warn_if_reordered
+from .columns import Encoding
 from .model import TableGP, kernel_for, scaled_columns
 from .observations import observations_at
+from .table import Table, check_names
 
 # The most rows for the exact route. Neighbours stand in well for it along few columns, and so take over sooner there.
 EXACT_ROWS, EXACT_ROWS_IF_WIDE = 3000, 6000
@@ -101,18 +102,23 @@ class TableEstimator(BaseEstimator):
             state["_encoding"] = Encoding.from_state(state["_encoding"])
         super().__setstate__(state)
 
-    def _read(self, X: ArrayLike, y: ArrayLike) -> tuple[Table, Encoding, np.ndarray]:
+    def _table(self, X: ArrayLike) -> Table:
+        """Take the table of a fit. What scikit-learn would refuse afterwards is refused now."""
+        table = Table.of(X, 2, self)
+        check_names(X)
+        validate_data(BaseEstimator(), X, skip_check_array=True)
+        return table
+
+    def _targets(self, table: Table, y: ArrayLike) -> Given:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
-        table = Table.of(X, 2, self)
-        targets = column_or_1d(to_numpy(y), warn=True)
-        check_consistent_length(table.columns[0], targets)
-        refuse_missing(targets, target_name(y), table)
-        return table, Encoding(table, column_names(X)), targets
+        return table.beside(y, "y", "the target y")
 
-    def _calibration_folds(self, groups: LabelsLike | None, x: Tensor, y: np.ndarray) -> Folds | None:
+    def _calibration_folds(self, groups: LabelsLike | None, table: Table, x: Tensor, y: np.ndarray) -> Folds | None:
         """Read them before the fit, so that a mistake in them costs no time."""
         calibration = self.calibration
+        warn_if_reordered(calibration, "calibration", table.index)
+        warn_if_reordered(groups, "groups", table.index)
         if calibration is None:
             if groups is not None:
                 raise ValueError("groups= goes with the folds of a calibration: add calibration='loo', or drop groups=")
@@ -147,22 +153,21 @@ class TableEstimator(BaseEstimator):
 
     def _observations(self, X: ArrayLike) -> Predictive:
         """Predict a new observation for each row, on the model's own scale."""
+        x = self._encoded(X)
+        return observations_at(self.fitted_, x)
+
+    def _encoded(self, X: ArrayLike) -> Tensor:
+        """Read new rows as those of the fit were read."""
         check_is_fitted(self)
+        X = self._encoding.ordered(X)
         table = Table.of(X, 1, self)
         validate_data(self, X, skip_check_array=True, reset=False)
-        if (ordered := self._encoding.ordered(X)) is not X:
-            table = Table.of(ordered, 1, self)
-        x = torch.as_tensor(self._encoding.encode(table), device=self.model_.train_targets.device)
-        return observations_at(self.fitted_, x)
+        self._encoding.check_names(X)
+        return torch.as_tensor(self._encoding.encode(table), device=self.model_.train_targets.device)
 
 
 def neighbors_for(table: Table, given: Neighbors | Literal["auto"] | None) -> Neighbors | None:
     if not (isinstance(given, str) and given == "auto"):
         return given
     most = EXACT_ROWS if len(table.columns) <= FEW_COLUMNS else EXACT_ROWS_IF_WIDE
-    return NEIGHBORS if len(table.columns[0]) > most else None
-
-
-def target_name(y: Any) -> str:
-    name = getattr(y, "name", None)
-    return f"the target y ({name!r})" if isinstance(name, str) and name else "the target y"
+    return NEIGHBORS if table.rows > most else None

@@ -16,7 +16,10 @@ from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..fitted import fit
 from ..held_out.provenance import Names
 from ..runtime.host import to_numpy
-from .base import TableEstimator, neighbors_for, target_name
+from ..tables.frames import column_names, pandas_index, warn_if_reordered
+from ..tables.typos import warn_of_typos
+from .base import TableEstimator, neighbors_for
+from .columns import Encoding
 
 
 class GPClassifier(ClassifierMixin, TableEstimator):
@@ -68,20 +71,23 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         Returns:
             The estimator itself.
         """
-        table, encoding, targets = self._read(X, y)
-        check_classification_targets(targets)
-        classes, codes = np.unique(targets, return_inverse=True)
+        table = self._table(X)
+        targets = self._targets(table, y)
+        check_classification_targets(targets.values)
+        classes, codes = np.unique(targets.values, return_inverse=True)
         if len(classes) < 2:
             raise ValueError(
-                f"{target_name(y)} holds one class alone, {classes.tolist()[0]!r}, in every row: give two or more"
+                f"{targets.title} holds one class alone, {classes.tolist()[0]!r}, in every row: give two or more"
             )
+        warn_of_typos(classes.astype(object), f"classes of {targets.title}")
+        encoding = Encoding(table, column_names(X))
         labels = torch.tensor(codes, device=self.device)
         likelihood = DirichletClassificationLikelihood(
             labels, alpha_epsilon=0.01, learn_additional_noise=True, dtype=torch.float64
         )
         mean = ConstantMean(batch_shape=torch.Size([len(classes)]))
         model = self._model(table, encoding, likelihood.transformed_targets, likelihood, mean)
-        folds = self._calibration_folds(groups, model.train_inputs[0], codes)
+        folds = self._calibration_folds(groups, table, model.train_inputs[0], codes)
         fitted: Any = fit(model, neighbors=neighbors_for(table, "auto"), starts=self.starts)
         self._keep(X, table, encoding, fitted, folds, Names(classes=classes.tolist()))
         self.classes_ = classes
@@ -109,3 +115,17 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         """
         most_probable = self.predict_proba(X).argmax(1)
         return self.classes_[most_probable]
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Give the accuracy of the predictions.
+
+        Args:
+            X: A table with the columns of the fit.
+            y: The true class of each row.
+            sample_weight: A weight for each row.
+
+        Returns:
+            The share of the rows whose most probable class is the true one.
+        """
+        warn_if_reordered(y, "y", pandas_index(X))
+        return super().score(X, y, sample_weight)

@@ -2,77 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from numbers import Number
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from sklearn.utils import check_array
 
 from ..runtime import memory
-from ..tables.frames import column_names, columns_of, in_order, is_frame, is_missing, row_name
-from ..tables.times import as_times
+from ..runtime.advice import warn
+from ..tables.column import Distinct, Form, Given, as_floats, read_column
+from ..tables.frames import column_names, in_order
+from ..tables.new_rows import codes_like, floats_like
+from ..tables.oddities import warn_of_codes, warn_of_oddities
+from ..tables.text import Kind, Spelling
 from ..tables.typos import warn_of_typos
+from .table import Table
 
-Kind = Literal["number", "date", "category"]
 NEARLY_ALL = 0.9  # of the rows, if each has a category of its own
 
 
-class Table(NamedTuple):
-    """
-    Attributes:
-        names: Of a frame's columns, or else their numbers.
-        index: That of a pandas frame.
-    """
-
-    columns: list[np.ndarray]
-    is_categorical: list[bool]
-    names: list[str]
-    index: Any
-
-    @classmethod
-    def of(cls, x: Any, least_rows: int, estimator: object) -> Table:
-        if is_frame(x):
-            check_array(np.zeros(x.shape, dtype=bool), ensure_min_samples=least_rows, estimator=estimator)
-            given = columns_of(x)
-            flags = [str(column.dtype) == "category" for column in given]
-            return cls(list(map(np.asarray, given)), flags, column_names(x) or [], getattr(x, "index", None))
-        if isinstance(x, torch.Tensor):
-            x = x.detach().cpu().numpy()
-        elif isinstance(x, list) and any(
-            isinstance(cell, str) for row in x[:1] for cell in np.ravel(np.array(row, object))
-        ):
-            x = np.array(x, dtype=object)
-        is_plain = not (isinstance(x, np.ndarray) and _holds_more_than_numbers(x))
-        options = {"ensure_all_finite": False, "ensure_min_samples": least_rows, "estimator": estimator}
-        matrix = check_array(x, dtype="numeric" if is_plain else None, **options)
-        return cls(list(matrix.T), [False] * matrix.shape[1], list(map(str, range(matrix.shape[1]))), None)
-
-    def row(self, number: Any) -> str:
-        return row_name(number, self.index)
-
-
-def _holds_more_than_numbers(x: np.ndarray) -> bool:
-    return x.dtype.kind in "UMm" or (x.dtype == object and any(isinstance(v, str) or _is_date(v) for v in x.flat))
-
-
-def _is_date(value: Any) -> bool:
-    return hasattr(value, "year") or hasattr(value, "total_seconds") or isinstance(value, np.datetime64)
-
-
 class Column(NamedTuple):
-    """One of the user's columns.
+    """One of the user's columns, and how it was read. The fields are part of the stored format.
 
     Attributes:
         places: Those of the matrix that it fills. A category has an indicator for each level, and one for any new one.
         levels: Those of a category, each with its number.
+        spelling, zone: As in a ``Form``.
+        extent: Its least, median and largest value. Format 4 kept none, nor whether its dates were lengths of time.
     """
 
     name: str
     kind: Kind
     places: list[int]
     levels: dict[Any, int]
+    spelling: tuple[Kind, str, str] | None = None
+    zone: Any = None
+    extent: tuple[float, float, float] | None = None
+
+    @classmethod
+    def of(cls, given: Given, name: str, place: int) -> Column:
+        values, (kind, spelling, zone), doubt, mend = read_column(given, may_be_codes=True)
+        if kind == "category":
+            levels = _levels_of(given, doubt, mend)
+            return cls(name, kind, list(range(place, place + len(levels) + 1)), levels)
+        if doubt:
+            warn(f"{doubt}. The first is taken: {mend}")
+        numbers = as_floats(values)
+        warn_of_oddities(given, numbers)
+        low, median, high = np.quantile(numbers, [0, 0.5, 1]).tolist()
+        return cls(name, kind, [place], {}, spelling and spelling[:], zone, (low, median, high))
+
+    def floats(self, given: Given) -> np.ndarray:
+        """Read this column of any rows, if it is no category."""
+        form = Form(self.kind, self.spelling and Spelling(*self.spelling), self.zone)
+        if self.extent is None:
+            now = read_column(given, may_be_codes=False).form
+            is_time = self.kind == "date" and now.kind in ("date", "duration")
+            return floats_like(given, Form(now.kind, zone=now.zone) if is_time else form, np.nan)
+        low, median, high = self.extent
+        numbers = floats_like(given, form, median)
+        warn_of_codes(given, numbers, low, high)
+        return numbers
 
 
 class Encoding:
@@ -82,21 +71,18 @@ class Encoding:
         self._frame_names = frame_names
         self.columns: list[Column] = []
         self.width = 0
-        for values, is_categorical, name in zip(*table[:3], strict=True):
-            refuse_missing(values, f"column {name!r}", table)
-            kind = "category" if is_categorical else _kind_of(values, name, table)
-            levels = _levels_of(values, name) if kind == "category" else {}
-            count = len(levels) + 1
-            self.columns.append(Column(name, kind, list(range(self.width, self.width + count)), levels))
-            self.width += count
+        for given, name in zip(table.columns, table.names, strict=True):
+            self.columns.append(Column.of(given, name, self.width))
+            self.width += len(self.columns[-1].places)
         self._coded: list[Column] = []
 
     @property
     def names(self) -> list[str]:
-        """Of the matrix's columns."""
+        """The names of the matrix's columns."""
         names = []
-        for name, kind, _, levels in self.columns:
-            names += [f"{name} = {level}" for level in (*levels, "a new one")] if kind == "category" else [name]
+        for column in self.columns:
+            levels = [f"{column.name} = {level}" for level in (*column.levels, "a new one")]
+            names += levels if column.kind == "category" else [column.name]
         return names + [column.name for column in self._coded]
 
     def code_place(self, column: Column) -> int:
@@ -120,77 +106,51 @@ class Encoding:
         return encoding
 
     def ordered(self, x: Any) -> Any:
-        return in_order(x, self._frame_names, "X")
+        """Put a frame's columns in the order of the fit, if it has the same ones."""
+        has_the_same = sorted(column_names(x) or ()) == sorted(self._frame_names or ())
+        return in_order(x, self._frame_names, "X") if has_the_same else x
+
+    def check_names(self, x: Any) -> None:
+        """Refuse other columns, also under names that are no text, which scikit-learn does not compare."""
+        in_order(x, self._frame_names, "X")
 
     def encode(self, table: Table) -> np.ndarray:
-        rows = len(table.columns[0])
+        rows = table.rows
+        widest = max(self.columns, key=lambda column: len(column.levels))
         what = f"a table of {rows:,} rows and {self.width:,} columns, with one for each level of a category,"
-        memory.require(
-            torch.empty(0, dtype=torch.float64, device="cpu"), rows * self.width, what, "merge rare levels", 4
-        )
+        advice = f"merge the rare levels of column {widest.name!r}" if widest.levels else "use fewer rows"
+        memory.require(torch.empty(0, dtype=torch.float64, device="cpu"), rows * self.width, what, advice, 4)
         matrix = np.zeros((rows, self.width + len(self._coded)))
-        for column, values in zip(self.columns, table.columns, strict=True):
-            refuse_missing(values, f"column {column.name!r}", table)
+        for column, given in zip(self.columns, table.columns, strict=True):
             if column.kind != "category":
-                matrix[:, column.places[0]] = _numbers(values, column, table)
+                matrix[:, column.places[0]] = column.floats(given)
                 continue
-            codes = np.array([column.levels.get(value, len(column.levels)) for value in values.tolist()])
+            codes = codes_like(given, column.levels)
             matrix[np.arange(rows), column.places[0] + codes] = 1
             if column in self._coded:
                 matrix[:, self.code_place(column)] = codes
         return matrix
 
 
-def refuse_missing(values: np.ndarray, what: str, table: Table) -> None:
-    if values.dtype.kind in "OU":
-        missing = np.array(
-            [is_missing(value) or (isinstance(value, str) and not value.strip()) for value in values.tolist()]
-        )
-    else:
-        missing = values != values
-    if missing.any():
-        raise ValueError(f"{what} has an empty cell (NaN) in {table.row(missing.argmax())}: drop that row, or fill it")
-    if values.dtype.kind == "f" and np.isinf(values).any():
-        row = np.isinf(values).argmax()
-        raise ValueError(f"{what} is infinite ({values[row]}) in {table.row(row)}: drop that row, or mend it")
-
-
-def _kind_of(values: np.ndarray, name: str, table: Table) -> Kind:
-    if values.dtype != object:
-        return "date" if values.dtype.kind in "mM" else "category" if values.dtype.kind in "US" else "number"
-    kinds: Sequence[Kind] = [
-        "category" if isinstance(value, str) else "date" if _is_date(value) else "number" for value in values.tolist()
-    ]
-    for row, (kind, value) in enumerate(zip(kinds, values, strict=True)):
-        if kind != kinds[0] or (kind == "number" and not isinstance(value, Number | np.bool_)):
-            raise TypeError(
-                f"column {name!r} holds {value!r} in {table.row(row)}, but a column must hold numbers alone, dates "
-                f"alone or text alone, and it starts with {values[0]!r}"
-            )
-    return kinds[0]
-
-
-def _levels_of(values: np.ndarray, name: str) -> dict[Any, int]:
-    levels = sorted(set(values.tolist()), key=lambda level: (isinstance(level, str), level))
-    if len(levels) > max(NEARLY_ALL * len(values), 2):
+def _levels_of(given: Given, doubt: str, mend: str) -> dict[Any, int]:
+    """Number the categories of a column. There may be a doubt that it holds categories at all."""
+    values = given.values
+    if values.dtype.kind in "mM":  # nanoseconds would be listed as whole numbers
+        values = values.astype(f"{values.dtype.kind}8[us]")
+    labels = [label.item() if isinstance(label, np.generic) else label for label in Distinct.of(values).values]
+    levels = sorted(labels, key=lambda level: (isinstance(level, str), level))
+    names_the_rows = len(levels) > max(NEARLY_ALL * len(values), 2)
+    if names_the_rows and doubt:
+        raise ValueError(f"{doubt}: {mend}")
+    if names_the_rows:
         raise ValueError(
-            f"column {name!r} has {len(levels):,} different values in {len(values):,} rows, so it names the rows and "
+            f"{given.title} has {len(levels):,} different values in {len(values):,} rows, so it names the rows and "
             "cannot predict new ones: drop it or make it the index. If it holds numbers or dates as text, convert it"
         )
-    warn_of_typos(np.fromiter(levels, dtype=object, count=len(levels)), f"categories of column {name!r}")
+    if doubt:
+        warn(
+            f"{doubt}, so it is read as {len(levels):,} categories: {mend}. If it does hold categories, give it a "
+            "categorical type"
+        )
+    warn_of_typos(np.fromiter(levels, dtype=object, count=len(levels)), f"categories of {given.title}")
     return {level: number for number, level in enumerate(levels)}
-
-
-def _numbers(values: np.ndarray, column: Column, table: Table) -> np.ndarray:
-    kind = _kind_of(values, column.name, table)
-    if kind != column.kind:
-        raise TypeError(f"column {column.name!r} held a {column.kind} in each row of the fit, but holds a {kind} now")
-    if kind == "number":
-        if values.dtype.kind == "c":
-            raise ValueError(f"Complex data not supported, as in column {column.name!r}")
-        numbers = values.astype(float)
-        refuse_missing(numbers, f"column {column.name!r}", table)
-        return numbers
-    times = as_times(values, f"column {column.name!r}")
-    times = times.astype("M8[us]") - np.datetime64(0, "us") if times.dtype.kind == "M" else times
-    return times / np.timedelta64(1, "D")

@@ -32,11 +32,13 @@ from ..runtime.host import to_numpy
 from ..runtime.process import muted
 from ..runtime.progress import showing
 from ..subjects.recipe import Recipe
-from ..tables.frames import pandas_index, row_name
-from .base import TableEstimator, neighbors_for, target_name
-from .columns import Table, refuse_missing
+from ..tables.column import Given
+from ..tables.frames import column_names, pandas_index, row_name
+from .base import TableEstimator, neighbors_for
+from .columns import Encoding
 from .model import Polynomial
 from .power import PowerFit, fit_with_power, refitted
+from .table import Table, numbers_of
 
 
 class GPRegressor(RegressorMixin, TableEstimator):
@@ -134,11 +136,13 @@ class GPRegressor(RegressorMixin, TableEstimator):
             raise ValueError(f"transform must be None, 'power' or 'log', got {transform!r}")
         if not (self.trend is None or (isinstance(self.trend, str) and self.trend in DEGREES)):
             raise ValueError(f"trend must be 'constant', 'linear', 'quadratic' or None, got {self.trend!r}")
-        table, encoding, targets = self._read(X, y)
-        targets = _numbers(targets, target_name(y), table, transform == "log")
+        table = self._table(X)
+        given = self._targets(table, y)
+        targets = _logarithms(given) if transform == "log" else numbers_of(given)
+        encoding = Encoding(table, column_names(X))
         likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0))
         model = self._model(table, encoding, torch.tensor(targets, device=self.device), likelihood, ZeroMean())
-        folds = self._calibration_folds(groups, model.train_inputs[0], targets)
+        folds = self._calibration_folds(groups, table, model.train_inputs[0], targets)
         trend: str | Callable[[Tensor], Tensor] | None = self.trend
         if self.trend in ("linear", "quadratic"):
             trend = Polynomial(self.trend, to_numpy(model.train_inputs[0]), encoding)
@@ -198,6 +202,19 @@ class GPRegressor(RegressorMixin, TableEstimator):
         """
         return marginals_of(self._predictive(X))
 
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Give the coefficient of determination, R², of the predictions.
+
+        Args:
+            X: A table with the columns of the fit.
+            y: The true value of each row, which is read as the targets of the fit were.
+            sample_weight: A weight for each row.
+
+        Returns:
+            1 for perfect predictions, and 0 for those that are as good as the mean of ``y``.
+        """
+        return super().score(X, numbers_of(self._targets(Table.of(X, 1, self), y)), sample_weight)
+
     def _predictive(self, X: ArrayLike, reads_means: bool = True) -> Predictive:
         predictive = self._observations(X)
         if self._back is None:
@@ -224,18 +241,12 @@ class GPRegressor(RegressorMixin, TableEstimator):
         return result if self._back is None else result.transformed(self._back)
 
 
-def _numbers(targets: np.ndarray, name: str, table: Table, takes_log: bool) -> np.ndarray:
-    if targets.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported, as in {name}")
-    try:
-        numbers = targets.astype(float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold numbers ({error}): for classes, use GPClassifier") from None
-    refuse_missing(numbers, name, table)
-    if takes_log and numbers.min() <= 0:
-        row = (numbers <= 0).argmax()
+def _logarithms(targets: Given) -> np.ndarray:
+    numbers = numbers_of(targets)
+    if numbers.min() <= 0:
+        row = int((numbers <= 0).argmax())
         raise ValueError(
-            f"{name} is {numbers[row]:g} in {table.row(row)}, which has no logarithm: transform='log' needs "
-            "positive targets"
+            f"{targets.title} is {numbers[row]:g} in {row_name(row, targets.index)}, which has no logarithm: "
+            "transform='log' needs positive targets, whereas transform='power' takes any"
         )
-    return np.log(numbers) if takes_log else numbers
+    return np.log(numbers)

@@ -21,6 +21,7 @@ from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import layout_of
 from ..runtime.host import to_numpy
 from ..tables.frames import column_names, in_order, is_missing, is_reordered, pandas_index
+from ..tables.typos import warn_of_typos
 
 ROUNDING = 0.011  # by which probabilities that were written with two decimals may miss a sum of 1
 
@@ -46,6 +47,7 @@ class Targets(NamedTuple):
             raise ValueError(f"{name} is missing (NaN) in row {missing.argmax()}: drop that row, or fill it")
         if has_classes:
             classes, codes = np.unique(given, return_inverse=True)
+            warn_of_typos(classes.astype(object), f"classes of {name}")
             return cls(given, codes.astype(float), classes)
         numbers = _numbers(given, name, "; classes need probabilities")
         if np.isinf(numbers).any():

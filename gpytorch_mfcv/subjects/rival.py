@@ -24,7 +24,7 @@ from ..runtime.advice import warn
 from ..runtime.host import on_host, to_numpy
 from ..runtime.lazy import cached
 from ..runtime.problems import Problem
-from ..tables.frames import column_names, columns_of, is_frame, pandas_index
+from ..tables.frames import column_names, columns_of, is_frame, pandas_index, warn_if_reordered
 from .base import Rows, Subject
 from .outside import Places, Targets, note_on_zeros, read_probabilities, read_regression
 from .recipe import Recipe, Refit
@@ -115,6 +115,7 @@ class Rival(Subject):
         count = x.shape[0] if hasattr(x, "shape") else len(x)
         if count != len(targets.given):
             raise ValueError(f"X has {count:,} rows and y has {len(targets.given):,}: give one target for each row")
+        warn_if_reordered(data[1], "y", pandas_index(x))
         return _Data(x, targets)
 
 

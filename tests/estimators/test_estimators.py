@@ -191,8 +191,9 @@ def test_other_mistakes_are_named():
     model = GPRegressor(starts=1).fit(table, zinc)
     numbered = GPRegressor(starts=1).fit(table.set_axis(range(4), axis=1), zinc)
     close(numbered.predict(table.set_axis(range(4), axis=1)[[3, 2, 1, 0]]), model.predict(table))
+    close(model.predict(table[["soil", "east", "wet", "date"]]), model.predict(table))
     for call, message in [
-        (lambda: model.predict(table[["soil", "east", "wet", "date"]]), "same order"),
+        (lambda: numbered.predict(table.set_axis(range(1, 5), axis=1)), "column names of X"),
         (lambda: model.predict(table.drop(columns="wet")), "missing:\n- wet"),
         (lambda: model.predict(table.assign(date=1.0)), "'date' held a date"),
         (lambda: model.predict_interval(table, 95), "level"),

@@ -16,7 +16,7 @@ from ...models.support import check_finite
 from ...runtime.advice import warn
 from ...runtime.lazy import cached
 from ...runtime.shadow import own_copy, shadow, uncompiled
-from ...tables.frames import column_names, in_order
+from ...tables.frames import column_names, in_order, pandas_index, warn_if_reordered
 from .latent import Family, Features, Normals, gp_of, read_features
 from .likelihood import RowLikelihood, check_likelihood, unvalidated
 
@@ -171,6 +171,7 @@ def _read_data(data: Any, like: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise TypeError(f"data= must be the pair (x, y) of all training rows, got a {type(data).__name__}")
     inputs = tuple(x.detach() for x in read_inputs(data[0], like, "x"))
+    warn_if_reordered(data[1], "y", pandas_index(data[0]))
     target = as_tensor(data[1], like, "y").detach().double()
     if target.ndim == 2 and target.shape[1] == 1:
         target = target.squeeze(-1)

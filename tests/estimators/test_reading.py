@@ -1,0 +1,215 @@
+"""A table gives the answer of its clean twin, or a message that names the column, the cell and the mend."""
+
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from sklearn.linear_model import Ridge
+
+from gpytorch_mfcv import cross_validate
+from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, regressor
+
+from ..helpers import close
+
+
+def field(n=40):
+    random = np.random.default_rng(0)
+    hours = random.integers(0, 2000, n)
+    table = pd.DataFrame(
+        {
+            "depth": random.integers(0, 600, n) / 100,
+            "soil": random.choice(["clay", "wet sand"], n),
+            "plot": random.choice(["007", "102"], n),
+            "sown": pd.Timestamp("2023-01-13") + pd.to_timedelta(hours, "h"),
+        }
+    )
+    y = np.sin(table["depth"]) + (table["soil"] == "clay") + 2 * (table["plot"] == "102") + hours / 1000
+    return table, (y + 0.05 * random.normal(size=n)).rename("crop")
+
+
+TABLE, CROP = field()
+TYPED = TABLE.assign(
+    depth=TABLE["depth"].map("{:.2f}%".format).str.replace(".", ","), sown=TABLE["sown"].dt.strftime("%d.%m.%Y %H:%M")
+)
+
+
+def fitted(table=TABLE, y=CROP):
+    return GPRegressor(starts=1).fit(table, y)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return fitted()
+
+
+@pytest.fixture(scope="module")
+def typed():
+    return pickle.loads(pickle.dumps(fitted(TYPED, CROP.map("{:.12f} t".format))))
+
+
+def test_text_gives_the_answer_of_its_clean_twin(clean, typed):
+    expected = clean.predict(TABLE)
+    close(typed.predict(TYPED), expected, 1e-6)
+    saved = pd.read_csv(io.StringIO(TABLE.to_csv(index=False)))
+    close(clean.predict(saved), expected)  # which has text for the dates, and numbers for the codes
+
+
+def test_a_single_row_is_read_as_the_fit_was(clean, typed):
+    row = int(np.flatnonzero((TABLE["sown"].dt.day <= 12) & (TABLE["sown"].dt.day > 4))[0])
+    close(typed.predict(TYPED.iloc[[row]]), clean.predict(TABLE.iloc[[row]]), 1e-6)
+    with pytest.raises(ValueError, match=r"column 'sown' holds .* which may mean"):
+        clean.predict(TABLE.assign(sown=TYPED["sown"]).iloc[[row]])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"soil": TABLE["soil"].str.upper()},
+        {"soil": " " + TABLE["soil"].str.replace(" ", "\xa0")},
+        {"plot": TABLE["plot"].astype(float)},
+        {"plot": TABLE["plot"].astype(int).astype(str)},
+        {"sown": TABLE["sown"].dt.as_unit("s")},
+        {"depth": TABLE["depth"].astype(str)},
+    ],
+)
+def test_a_column_in_another_form_is_recognised(clean, changes):
+    close(clean.predict(TABLE.assign(**changes)), clean.predict(TABLE))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"soil": 1}, "'soil' holds 1 in row 0.*'clay'.*new category"),
+        ({"sown": TABLE["sown"] - TABLE["sown"].min()}, "'sown' held a date.*median"),
+        ({"depth": TABLE["depth"].mask(TABLE.index == 4, -9999)}, "'depth' holds -9999.0 in row 4"),
+    ],
+)
+def test_a_column_that_cannot_be_recognised_is_named(clean, changes, message):
+    with pytest.warns(UserWarning, match=message):
+        clean.predict(TABLE.assign(**changes))
+
+
+def test_new_cells_that_break_the_spelling_are_named(typed):
+    broken = TYPED.assign(depth=TYPED["depth"].mask(TYPED.index == 3, "#N/A"))
+    with pytest.warns(UserWarning, match=r"'#N/A' in row 3.*numbers in '%' with a decimal comma"):
+        predicted = typed.predict(broken)
+    close(np.delete(predicted, 3), np.delete(typed.predict(TYPED), 3))
+    with pytest.warns(UserWarning, match="'depth'.*written otherwise"):
+        typed.predict(TYPED.assign(depth=TABLE["depth"] / 100))
+
+
+def test_times_that_gain_or_lose_a_zone_keep_their_clock(clean):
+    local = TABLE.assign(sown=TABLE["sown"].dt.tz_localize("Asia/Tokyo"))
+    with pytest.warns(UserWarning, match="'sown' had no time zone"):
+        close(clean.predict(local), clean.predict(TABLE))
+    model = pickle.loads(pickle.dumps(fitted(local)))
+    with pytest.warns(UserWarning, match="'sown' had the time zone Asia/Tokyo"):
+        close(model.predict(TABLE), model.predict(local))
+    close(model.predict(local.assign(sown=local["sown"].dt.tz_convert("UTC"))), model.predict(local))
+
+
+def test_categorical_types_stay_categories_in_any_resolution():
+    doses = ["0.5", "1.5", "2.5"] * 10
+    y = np.tile([0.0, 5.0, 1.0], 10) + 0.1 * np.random.default_rng(0).normal(size=30)
+    for table in (
+        pd.DataFrame({"dose": pd.Categorical(doses)}),
+        pl.DataFrame({"dose": doses}, schema={"dose": pl.Categorical}),
+        pa.table({"dose": pa.array(doses).dictionary_encode()}),
+    ):
+        assert "dose = 1.5" in fitted(table, y)._encoding.names
+    days = pd.date_range("2020-01-01", periods=3)[np.arange(30) % 3]
+    coarse, fine = (pd.DataFrame({"day": pd.Categorical(days.as_unit(unit))}) for unit in ("s", "ns"))
+    for first, second in ((coarse, fine), (fine, coarse), (fine, pd.DataFrame({"day": days.astype(str)}))):
+        close(fitted(first, y).predict(second), y, 0.3)
+
+
+def test_an_arrow_table_is_read_by_its_names(clean):
+    table = pa.Table.from_pandas(TABLE)
+    close(fitted(table, pa.array(CROP)).predict(table.select([3, 2, 1, 0])), clean.predict(TABLE), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("depth", -9999, "'depth' holds -9999.0 in row 5, which is far"),
+        ("depth", 999, "'depth' holds 999.0 in row 5"),
+        ("depth", 4e5, "'depth' holds 400000.0 in row 5"),
+        ("sown", pd.Timestamp("1900-01-01"), "'sown' holds 1900-01-01.* in row 5"),
+        ("crop", -999, r"the target y \('crop'\) holds -999.0 in row 5"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The fit ended flat")
+def test_a_wild_cell_is_named(name, value, message):
+    table = TABLE.assign(crop=CROP)
+    table.loc[5, name] = value
+    with pytest.warns(UserWarning, match=message):
+        fitted(table.drop(columns="crop"), table["crop"])
+
+
+def test_a_stray_cell_and_an_ambiguous_one_warn():
+    depth = TABLE["depth"].round().astype(str).mask(TABLE.index == 3, "#DIV/0!")
+    with pytest.warns(UserWarning, match="'depth' holds '#DIV/0!' in row 3.*categories: mend"):
+        fitted(TABLE.assign(depth=depth))
+    with pytest.warns(UserWarning, match="'depth' holds '.,...' in row 0.*thousands="):
+        fitted(TABLE.assign(depth=(1000 * TABLE["depth"]).map("{:,.0f}".format)))
+
+
+def test_an_index_in_another_order_is_named(clean):
+    other = TABLE.sort_values("sown")
+    result = clean.cross_validate(4, refit=False)
+    for name, call in [
+        ("y", lambda: fitted(other)),
+        ("y", lambda: clean.score(other, CROP)),
+        ("y", lambda: cross_validate(Ridge(), 4, data=(other[["depth"]], CROP))),
+        ("groups", lambda: cross_validate(Ridge(), groups=other["soil"], data=(TABLE[["depth"]], CROP))),
+        ("groups", lambda: GPRegressor(calibration=8).fit(TABLE, CROP, groups=other["depth"])),
+        ("folds", lambda: clean.cross_validate(other["soil"], refit=False)),
+        ("by", lambda: result.scores(other["soil"])),
+    ]:
+        with pytest.warns(UserWarning, match="another order|does little|ended flat") as caught:
+            call()
+        assert f"the index of {name} " in str(caught[0].message)
+    close(fitted(other, CROP.loc[other.index]).predict(TABLE), clean.predict(TABLE), 1e-4)
+
+
+def test_classes_that_differ_by_case_are_named():
+    classes = np.where(CROP.median() < CROP, "good", "poor")
+    classes[:8] = np.char.title(classes[:8])
+    with pytest.warns(UserWarning, match="'Good' and 'good'.*separate classes"):
+        GPClassifier(starts=1, calibration=None).fit(TABLE, classes)
+
+
+def test_lengths_of_time_as_targets_are_days(clean):
+    waits = pd.to_timedelta(CROP, "D").dt.round("s")
+    for unit in ("s", "ns"):
+        with pytest.warns(UserWarning, match=r"\('crop'\) holds lengths of time, in days"):
+            model = fitted(TABLE, waits.dt.as_unit(unit))
+        close(model.predict(TABLE), clean.predict(TABLE), 1e-3)
+        with pytest.warns(UserWarning, match="in days"):
+            assert model.score(TABLE, waits) > 0.99
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (TABLE.set_axis(["a", "b", "a", "c"], axis=1), "several columns named 'a'"),
+        (TABLE.set_axis(["a", "b", 1, "c"], axis=1), "string names"),
+        (TABLE.assign(depth=[*range(39), "n/a"]), "'depth' holds 'n/a' in row 39"),
+        (TABLE.assign(depth=[1.5, "2.5", "?", *range(37)]), r"'depth' holds '\?' in row 2"),
+        (TABLE.assign(depth=[*np.arange(0.5, 39).astype(str), "?"]), r"'depth' holds '\?' in row 39.*mend"),
+        (
+            TABLE.assign(depth=TABLE["depth"].mask(TABLE.index == 7)).set_index(
+                pd.MultiIndex.from_product([range(10), list("abcd")])
+            ),
+            r"'depth' has an empty cell.*row 7 \(\(1, 'd'\)\)",
+        ),
+    ],
+)
+def test_refusals_name_the_column_and_come_before_the_fit(table, message, monkeypatch):
+    monkeypatch.delattr(regressor, "Recipe")
+    with pytest.raises((TypeError, ValueError), match=message):
+        fitted(table, CROP.to_numpy())
