@@ -152,7 +152,7 @@ def _entrants(
         candidates.append(proposer.first()[::-1])  # so that local choices are made on the scales of the data
     owners = [i for i, own in enumerate(candidates) for _ in own]
     vectors = np.stack([start.vector for own in candidates for start in own])
-    values = evaluator.values(owners, vectors).reshape(len(candidates), -1)
+    values = np.split(evaluator.values(owners, vectors), np.cumsum(list(map(len, candidates)))[:-1])
     firsts = [own[len(own) - 1 - row[::-1].argmin()] for own, row in zip(candidates, values, strict=True)]
     return evaluator, [[first, *others] for first, others in zip(firsts, further, strict=True)]
 

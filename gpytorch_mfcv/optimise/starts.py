@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
@@ -24,32 +24,14 @@ from ..covariance.lengthscales import kernel_columns
 from ..models.parameters import Place
 from ..models.rescaling import knobs_of
 from ..runtime.host import to_numpy
+from .designs import FIRST, FIRST_WITHIN, FOR_PERIODS, FURTHER, FURTHER_WITHIN, Design, shares_within, spread_of
 from .objective import Objective, Survey
 from .periodogram import PERIODS, Periodogram
 from .space import Space, Start
 
-
-class Design(NamedTuple):
-    """
-    Attributes:
-        share: Of each column's standard deviation, as its lengthscale. ``None`` keeps the present ones.
-        noise: As a share of the targets' variance.
-        rank: Of the periods to start from, where 0 is the likeliest.
-    """
-
-    share: float | None
-    noise: float
-    rank: int = 0
-
-
-# The first start is the best of these and the present values.
-FIRST = (Design(None, 0.1), Design(0.2, 0.1), Design(1.0, 0.1))
-# A single run most often fails by taking short-range signal for noise, which the first two of these prevent.
-FURTHER = (Design(0.04, 0.01), Design(0.01, 0.01), Design(3.0, 0.01), Design(0.2, 0.5, rank=1))
 SHORTEST = 0.4  # of the gap between near rows
 SPARSE = 0.4
 MOST_ROWS = 600  # among which that gap is measured
-FOR_PERIODS = Design(1.0, 0.3)
 
 
 class Starts:
@@ -64,24 +46,28 @@ class Starts:
         self._space = space
         self._scales: _Scales | None = None
         self._ranked_picks: list[list[int]] = []
+        self._has_clusters = False
         self.variance = np.nan
         with torch.no_grad(), suppress(RuntimeError, ValueError, AttributeError):  # the fit will say what is wrong
             self._scales = _Scales(self._model, objective.survey())
             self.variance = self._scales.variance.min().item()
+            self._has_clusters = self._scales.has_clusters()
         self._base = space.read(self._model)
 
     def first(self) -> list[Start]:
         """The present values, and the other candidates for a single run."""
-        others = [self.of(design) for design in FIRST]
+        others = [self.of(design) for design in (*FIRST, *[FIRST_WITHIN] * self._has_clusters)]
         steps = {} if self._scales is None else self._scales.steps_at(self._space, self._space.present)
         self._space.assign(self._model, self._space.present)
         return [self._space.start(self._model, steps), *others]
 
     def further(self, count: int | None) -> list[Start]:
         """The fixed designs, and then random ones with a private seed. By default, those that suit the data."""
-        starts = list(map(self.of, FURTHER[:count] if count is not None else self._useful_designs()))
+        within = FURTHER_WITHIN * self._has_clusters
+        designs = (*within, *self._useful_designs()) if count is None else (*FURTHER, *within)[:count]
+        starts = list(map(self.of, designs))
         random = np.random.RandomState(0)
-        for i in range((count or 0) - len(FURTHER)):
+        for i in range((count or 0) - len(starts)):
             start = self.of(Design(10 ** random.uniform(-2, 0.7), 10 ** random.uniform(-3, -0.2), i % 3))
             starts.append(start.at(start.vector + 0.7 * start.units * random.randn(len(start.vector))))
         return starts
@@ -136,6 +122,7 @@ class _Scales:
         self._survey = survey
         self._periodograms: dict[int, Any] = {}
         self._spreads: dict[int, Tensor] = {}
+        self._is_within = False
         self._inner: dict[int, list[tuple[Any, Tensor]]] = {}
         self._terms = self._summands(survey.kernels)
         self._linear: dict[int, Tensor] = {}
@@ -149,8 +136,14 @@ class _Scales:
         periods = [getattr(module, "raw_period_length", None) for module in self._model.modules()]
         return any(raw is not None and raw.requires_grad and not raw.any() for raw in periods)
 
+    def has_clusters(self) -> bool:
+        """Say whether a kernel with a lengthscale reads a column whose values lie in far clusters."""
+        seen = {id(x): x for term, x in self._terms if any(leaf.has_lengthscale for leaf in stock.leaves_of(term))}
+        return any((shares_within(x, spread_of(x)) < 1).any() for x in seen.values())
+
     def apply(self, design: Design, picks: list[int]) -> None:
         self.picks = picks
+        self._is_within = design.is_within
         if self._survey.likelihood is not None:
             self._set_noise(design.noise)
         self._set_sum(self._terms, self._signal, design.share)
@@ -158,6 +151,7 @@ class _Scales:
     def steps_at(self, space: Space, vector: np.ndarray) -> dict[int, Tensor]:
         """The steps that suit these values."""
         space.assign(self._model, vector)
+        self._is_within = False
         with torch.no_grad(), suppress(RuntimeError, ValueError):
             self._set_sum(self._terms, self._signal, None)
         return self.steps
@@ -195,7 +189,7 @@ class _Scales:
                 parts = kernel.kernels if isinstance(kernel, kernels.AdditiveKernel) else kernel.covar_module_list
                 found += self._summands(stock.with_columns(parts, x))
             elif isinstance(kernel, kernels.InducingPointKernel):
-                self.steps[id(kernel.inducing_points)] = _spread(x)
+                self.steps[id(kernel.inducing_points)] = spread_of(x)
                 found += self._summands(stock.with_columns([kernel.base_kernel], x))
             else:
                 found.append((kernel, x))
@@ -242,8 +236,11 @@ class _Scales:
 
     def _guess(self, kernel: Any, x: Tensor, share: float | None, by_task: Tensor | None = None) -> None:
         if id(x) not in self._spreads:
-            self._spreads[id(x)] = _spread(x)
-        clues = _Clues(self, kernel, x, self._spreads[id(x)], share, by_task)
+            self._spreads[id(x)] = spread_of(x)
+        spread = self._spreads[id(x)]
+        if self._is_within:
+            spread = spread * spread.new_tensor(shares_within(x, spread))
+        clues = _Clues(self, kernel, x, spread, share, by_task)
         for name, guess in stock.inherited_entry(kernel).starts(kernel, clues).items():
             self._take(Place(kernel, name), guess)
 
@@ -388,10 +385,6 @@ def _regress(x: Tensor, y: Tensor, with_intercept: bool) -> tuple[Tensor, Tensor
 
 def _variance(values: Tensor) -> Tensor:
     return (values - values.nanmean(-1, keepdim=True)).square().nanmean(-1)
-
-
-def _spread(x: Tensor) -> Tensor:
-    return x.double().std(-2, correction=0, keepdim=True)
 
 
 def _diagonal(kernel: Any, x: Tensor) -> Tensor:
