@@ -100,7 +100,7 @@ def unevenness_of(part: Part) -> Unevenness | None:
     scores = shapes @ ranks[0] / np.maximum(norms, 1e-9) * np.sqrt(count - 1)
     # A bend is reported only where it is clearly more than a slope.
     best = int(np.argmax(np.abs(scores) - 0.5 * (np.arange(len(scores)) >= len(ranks) - 1)))
-    p_value = 2 * scipy.special.ndtr(-abs(scores[best])) * np.count_nonzero(norms > 1e-9)
+    p_value = 2 * scipy.special.ndtr(-abs(scores[best])) * max(np.count_nonzero(norms > 1e-9), 1)
     is_curved, place = divmod(best, len(ranks) - 1)
     ratio = _ratio_of_thirds(squares, shapes[best]) if p_value < FALSE_ALARMS else 1.0
     return Unevenness(place + PREDICTION, bool(is_curved), ratio, float(p_value), bool(scores[0] > 2))
@@ -112,7 +112,8 @@ def _ratio_of_thirds(squares: np.ndarray, shape: np.ndarray) -> float:
     if low == high:  # most rows have one value
         low = high = 0.0
     thirds = [np.median(squares[own]) if own.any() else np.nan for own in (shape <= low, shape >= high)]
-    return float(np.sqrt(thirds[1] / max(thirds[0], 1e-300)))
+    least = 1e-12 * squares.mean()  # most errors of a third may be exactly 0
+    return float(np.sqrt(max(thirds[1], least) / max(thirds[0], least)))
 
 
 def _centred_ranks(table: np.ndarray) -> np.ndarray:

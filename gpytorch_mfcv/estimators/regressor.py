@@ -28,6 +28,7 @@ from ..models.trend import DEGREES
 from ..results.marginals import Marginals, marginals_of
 from ..results.result import CVResult, held_out_of
 from ..routes.neighbors.rule import Neighbors
+from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.process import muted
 from ..runtime.progress import showing
@@ -139,6 +140,8 @@ class GPRegressor(RegressorMixin, TableEstimator):
         table = self._table(X)
         given = self._targets(table, y)
         targets = _logarithms(given) if transform == "log" else numbers_of(given)
+        if not np.ptp(targets):
+            warn(f"{given.cell(0)} and in every other row, so there is nothing to learn: is it the right column?")
         encoding = Encoding(table, column_names(X))
         likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0))
         model = self._model(table, encoding, torch.tensor(targets, device=self.device), likelihood, ZeroMean())
