@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 from ..runtime.advice import Finding
 from ..scores.table import listed
+from .beaten_by_line import BEATEN_BY_LINE
 from .below_zero import BELOW_ZERO
 from .bias import BIAS
 from .check import Check, Unchecked
+from .copied_rows import COPIED_ROWS
 from .correlated import CORRELATED
 from .evidence import Evidence, Part
 from .flattered import FLATTERED
@@ -26,6 +28,7 @@ from .wrong_shape import WRONG_SHAPE
 
 # From the most serious to the least.
 CHECKS = [
+    COPIED_ROWS,
     FLATTERED,
     APPROXIMATE,
     POOR_FIT,
@@ -36,6 +39,7 @@ CHECKS = [
     GROUP_EFFECT,
     UNEVEN_NOISE,
     OUTLYING_FOLDS,
+    BEATEN_BY_LINE,
     NO_SKILL,
     MISCALIBRATED,
     TOO_NARROW,

@@ -16,13 +16,17 @@ from ..runtime.advice import Finding
 from ..scores.table import share
 from .check import Check, Outcome, Unchecked, for_intervals
 from .evidence import Part
-from .remedies import change_to_model
+from .remedies import for_a_gp
 
 LEVEL, CRITICAL = 0.05, 3.84  # of each fold's test, and the χ² at that level
 FALSE_ALARMS = 0.002
 LEAST_FOLDS = 4
 LEAST_FAILING = 0.2  # of the folds
 LEAST_CORRELATION = 0.1  # however sure the test, less is no finding
+AS_A_CATEGORY = (
+    "If the folds are groups, add their labels to the table as a column of categories, as by "
+    "X.assign(group=pandas.Categorical(groups)), and fit again."
+)
 
 
 class GroupEffect(NamedTuple):
@@ -84,11 +88,13 @@ def group_effect(part: Part) -> Outcome:
         "The rows of a fold share an offset that the model does not expect, so they tell less than it believes. It "
         f"makes about {share(effect.correlation)} of the squared error."
     )
+    if part.provenance.caller.holds == "estimator":
+        return Finding("group_effect", found, AS_A_CATEGORY)
     remedy = (
         "If the folds are groups, add their number as an input, and to the kernel a ScaleKernel of an RBFKernel on "
         "that input alone, frozen at a lengthscale of 0.2. If they are regions, add a kernel of shorter range."
     )
-    return Finding("group_effect", found, change_to_model(part.provenance, remedy))
+    return Finding("group_effect", found, for_a_gp(part.provenance, remedy))
 
 
 GROUP_EFFECT = Check(
@@ -96,7 +102,7 @@ GROUP_EFFECT = Check(
     group_effect,
     when=f"in at least a fifth of the folds (p < {FALSE_ALARMS}), the rows share an offset that the model does not "
     "expect",
-    then="add a term for the groups to the kernel",
+    then="add the groups as a category, or a term for them to the kernel",
     applies=for_intervals,
     explains=("outlying_folds", "correlated", "wrong_shape"),
 )

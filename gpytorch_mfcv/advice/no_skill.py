@@ -77,6 +77,8 @@ def no_skill(part: Part) -> Outcome:
         return Finding("no_skill", found, remedy)
     margin = ", or too little to tell" if skill > 0 else ""
     found = f"The model is no better than a baseline that predicts {baseline}{margin}: its skill is {share(skill)}."
+    if "beaten_by_line" in part.flags:  # so the inputs are not at fault
+        return Finding("no_skill", found, "")
     remedy = for_a_gp(part.provenance, "Check that it has been fitted, then try other inputs or another kernel.")
     return Finding("no_skill", found, remedy or "Try other inputs or another model.")
 

@@ -44,12 +44,6 @@ def correct_intervals(held: HeldOut) -> str:
     return calibrate(held.provenance, for_a_gp(held.provenance, ONE_EXACT_GP if is_normal else OTHER_LIKELIHOOD))
 
 
-def change_to_model(provenance: Provenance, remedy: str) -> str:
-    """Pass on a remedy that no option of an estimator can follow."""
-    is_estimator = provenance.caller.holds == "estimator"
-    return f"The remedy needs a GPyTorch model of your own. {remedy}" if is_estimator else for_a_gp(provenance, remedy)
-
-
 def for_a_gp(provenance: Provenance, remedy: str) -> str:
     """Pass on a remedy that only a Gaussian process can follow, or give none for another model."""
     return "" if provenance.caller.holds in OUTSIDERS else remedy

@@ -44,11 +44,13 @@ from ..routes.neighbors.rule import Neighbors, check_neighbors
 from ..routes.selection import Options, hold_out
 from ..runtime import progress
 from ..runtime.advice import warn
+from ..runtime.host import to_numpy
 from ..runtime.lazy import cached
 from ..runtime.precision import full_precision
 from ..runtime.progress import showing
 from ..runtime.shadow import uncompiled
 from ..structures.system import System
+from ..tables.copies import DROP_THEM, HARM, find_copies
 from .base import Designs, ReadFolds, Rows, Subject, input_columns
 from .fit import Outcome
 from .recipe import Recipe, Refit, notes_of, with_progress
@@ -226,12 +228,25 @@ def _prepare(model: Any, recipe: Recipe, read_folds: ReadFolds) -> tuple[Working
     return copy, replace(recipe, folds=folds)
 
 
+def _note_on_copies(model: Any) -> tuple[str, ...]:
+    """Look for copied rows, if each row has one set of inputs and one target."""
+    targets = model.train_targets
+    if isinstance(model.likelihood, DirichletClassificationLikelihood):
+        targets = targets.argmax(0)
+    if targets.ndim != 1:
+        return ()
+    x = input_columns(tensor_inputs(model.train_inputs, targets), len(targets), torch.Size())
+    copies = None if x is None else find_copies(lambda: to_numpy(x), to_numpy(targets))
+    return () if copies is None else (f"{copies.describe(len(targets))} {HARM} {DROP_THEM}",)
+
+
 def _run(model: Any, copy: WorkingCopy, recipe: Recipe) -> Outcome:
     ending = Ending(is_level=True)
     notes: tuple[str, ...] = ("There is nothing to fit, since no parameter of the model requires a gradient.",)
     if trainable(copy.model):
         ending = with_progress(lambda tick: recipe.fit([copy], [None], tick)[0])
         notes = notes_of(ending)
+    notes = (*_note_on_copies(copy.model), *notes)
     policy = settings.observation_nan_policy.value()
 
     @full_precision

@@ -1,0 +1,103 @@
+"""Whether least squares on the inputs, under the same folds, predicts clearly better than the model.
+
+A kernel can take an input that is constant within groups for the name of the group, and then fail on new groups. It
+also returns to its mean where a line would go on.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy
+
+from ..held_out.record import HeldOut
+from ..indexing.least_squares import coefficients_without
+from ..runtime.advice import Finding
+from ..runtime.host import to_numpy
+from ..scores.spread import inflation_of_member, p_value_of_mean
+from ..scores.table import format_like
+from .check import Check, Outcome
+from .evidence import Part
+from .remedies import OUTSIDERS
+
+MOST_RATIO = 0.92  # of the line's RMSE to the model's: however sure the test, more is no finding
+# A few groups seldom give a small p-value. But that ratio is rare for a healthy model, and the remedy is harmless.
+P_VALUE = 0.2
+ROWS_PER_COLUMN, MOST_COLUMNS = 4, 100
+SCREENED = 2000  # values
+
+
+def _applies(held: HeldOut) -> bool:
+    """A line cannot follow an exposure, and another library's model has no trend to take."""
+    provenance = held.provenance
+    is_known = provenance.inputs is not None and provenance.series is not None and held.cells.observed is None
+    return is_known and not held.predictive.is_discrete and provenance.caller.holds not in OUTSIDERS
+
+
+def _basis(x: np.ndarray) -> np.ndarray:
+    """Give an orthonormal basis of a constant and the columns, which may be collinear and in any units."""
+    centred = x - x[0]
+    scaled = centred / np.maximum(np.abs(centred).max(0), 1e-300)
+    return scipy.linalg.orth(np.column_stack([np.ones(len(x)), scaled]), 1e-9)
+
+
+def _errors_of_line(part: Part) -> np.ndarray | None:
+    """Give the held-out errors of least squares, unless it is no better even where it has seen the scored rows."""
+    held = part.held
+    inputs = part.provenance.inputs
+    assert inputs is not None
+    if inputs.shape[-1] > min(MOST_COLUMNS, held.folds.training_counts.min() / ROWS_PER_COLUMN):
+        return None
+    x = inputs.expand(*held.batch, -1, -1)[part.member]
+    y = part.targets - part.targets.mean()
+    row = part.pick(held.layout.row)
+    some = row[:: math.ceil(len(row) / SCREENED)]
+    seen = _basis(to_numpy(x[held.layout.tensor(some)].double()))
+    if not np.std(y[some] - seen @ (seen.T @ y[some])) < part.figure("rmse") * (1 + MOST_RATIO) / 2:
+        return None
+    basis = _basis(to_numpy(x.double()))
+    coefficients = coefficients_without(held.folds.scored, held.folds.buffers, basis, y[:, None])[..., 0]
+    return y[row] - np.einsum("ij,ij->i", basis[row], coefficients[part.pick(held.layout.owner)])
+
+
+def beaten_by_line(part: Part) -> Outcome:
+    errors = _errors_of_line(part)
+    if errors is None:
+        return None
+    held = part.held
+    own, line = part.figure("rmse"), math.sqrt(np.mean(errors**2))
+    if not line < MOST_RATIO * own:
+        return None
+    gains = held.predictive.squared_errors()[part.member].detach().double().clone()
+    gains[slice(None) if part.own is None else part.own] -= gains.new_tensor(errors**2)
+    inflation = inflation_of_member(part.evidence.inner, "mse", part.member)
+    if not p_value_of_mean(held.layout, gains, part.task, inflation) < P_VALUE:
+        return None
+    write = format_like([own, line])
+    found = (
+        f"A linear model of the inputs, fitted by least squares under the same folds, predicts better: its RMSE is "
+        f"{write(line)}, against {write(own)}."
+    )
+    return Finding("beaten_by_line", found, _remedy(part))
+
+
+def _remedy(part: Part) -> str:
+    arguments = part.provenance.arguments
+    if any(argument.startswith("trend=") and "constant" not in argument for argument in arguments):
+        return "The kernel does harm beside the trend: keep the linear model, or give the kernel fewer inputs."
+    if part.provenance.caller.holds == "estimator":
+        return 'Give the estimator trend="linear", and fit it again.'
+    if any("likelihood=" in argument for argument in arguments):  # a variational model takes no trend
+        return "Give the model a LinearMean, and fit it again."
+    return 'Give trend="linear" to fit and to cross_validate.'
+
+
+BEATEN_BY_LINE = Check(
+    "beaten_by_line",
+    beaten_by_line,
+    when=f"least squares on the inputs, under the same folds, has an RMSE at least {1 - MOST_RATIO:.0%} smaller "
+    f"(p < {P_VALUE})",
+    then="add a linear trend",
+    applies=_applies,
+)

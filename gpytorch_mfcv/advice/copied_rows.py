@@ -1,0 +1,32 @@
+"""Whether some rows are in the data more than once."""
+
+from __future__ import annotations
+
+from ..runtime.advice import Finding
+from ..runtime.host import to_numpy
+from ..tables.copies import DROP_THEM, HARM, LEAST_SHARE, find_copies
+from .check import Check, Outcome
+from .evidence import Part
+from .remedies import for_a_gp
+
+
+def copied_rows(part: Part) -> Outcome:
+    inputs = part.provenance.inputs
+    if inputs is None:
+        return None
+    targets = to_numpy(part.evidence.targets[part.member][:, part.task])
+    copies = find_copies(lambda: to_numpy(inputs.expand(*part.held.batch, -1, -1)[part.member]), targets)
+    if copies is None:
+        return None
+    harm = for_a_gp(part.provenance, HARM) or "A fold that trains on the copy of a row predicts that row too well."
+    return Finding("copied_rows", f"{copies.describe(len(targets))} {harm}", DROP_THEM)
+
+
+COPIED_ROWS = Check(
+    "copied_rows",
+    copied_rows,
+    when=f"at least {LEAST_SHARE:.0%} of the rows repeat another's inputs and target, far more than chance would",
+    then="drop the copies",
+    ranked="best",
+    explains=("outlying_folds", "wrong_shape", "correlated"),
+)
