@@ -9,10 +9,12 @@ from matplotlib.axes import Axes
 
 from ..aliases import CoordinatesLike
 from ..folds.coordinates import Coordinates
+from ..indexing.distinct import distinct_rows
 from ..results.result import CVResult
 from ..runtime.host import to_numpy
-from .common import BLUE, DIVERGING, MOST_MARKS, ORANGE, Batch, axes, dots, one_task, thinned
-from .places import name_axes, name_axis, raster, read_map, shown, visible
+from ..tables.frames import warn_if_reordered
+from .common import BLUE, DIVERGING, MOST_MARKS, ORANGE, Batch, axes, dots, one_task, record_of, thinned
+from .places import name_axes, name_axis, raster, read_map, shown
 
 RESIDUAL = "Observed − predicted"
 
@@ -26,7 +28,7 @@ def residual_map(
     task: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the residuals at their inputs.
+    """Plot the residuals at their inputs. On a map, a place that has several shows their mean.
 
     Args:
         result: The held-out predictions.
@@ -40,6 +42,7 @@ def residual_map(
     Returns:
         The axes.
     """
+    warn_if_reordered(x, "x", record_of(result).provenance.caller.names.index)
     places = read_map(x, result.folds.n)
     points = shown(places)[to_numpy(result.index)]
     values = one_task(result, result.quantile_residuals() if standardized else result.residuals, batch, task)
@@ -49,8 +52,12 @@ def residual_map(
         _scatter(ax, points[:, 0], values)
         ax.set_ylabel(name)
     else:
-        some = visible(points)
-        _colour(ax, points[some], values[some], name)
+        known = ~np.isnan(values)
+        distinct, place = distinct_rows(points[known])
+        if len(distinct) < len(place):
+            points, values = distinct, np.bincount(place, values[known]) / np.bincount(place)
+            name = f"{name}, mean at each place"
+        _colour(ax, points, values, name)
     name_axes(ax, places)
     ax.set_title("Residuals")
     return ax
