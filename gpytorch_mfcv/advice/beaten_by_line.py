@@ -67,7 +67,8 @@ def beaten_by_line(part: Part) -> Outcome:
         return None
     held = part.held
     own, line = part.figure("rmse"), math.sqrt(np.mean(errors**2))
-    if not line < MOST_RATIO * own:
+    baseline = np.sqrt(np.mean(part.pick(part.evidence.baseline.squared_errors)))
+    if not line < MOST_RATIO * own or line > MOST_RATIO * baseline:  # and if it has no slope, no trend would help
         return None
     gains = held.predictive.squared_errors()[part.member].detach().double().clone()
     gains[slice(None) if part.own is None else part.own] -= gains.new_tensor(errors**2)

@@ -105,6 +105,8 @@ def fine_tune(objective: Objective, tick: Tick) -> Ending:
 def is_at_optimum(objective: Objective) -> bool:
     """Whether a fit would stay at the present values, and not because they lie on a plateau."""
     space = Space(objective.model)
+    if space.is_default:  # Beside a huge known noise, GPyTorch's defaults have no gradient either.
+        return False
     with muted():
         start = Starts(objective, space).first()[0]
         values, gradients = Evaluator([objective], space)([0], start.vector[None])

@@ -53,7 +53,7 @@ class Given(NamedTuple):
         else:
             missing = values != values
         if missing.any():
-            row = row_name(missing.argmax(), self.index)
+            row = row_name(int(missing.argmax()), self.index)
             raise ValueError(f"{self.title} has an empty cell (NaN) in {row}: drop that row, or fill it")
         if values.dtype.kind == "f" and np.isinf(values).any():
             i = int(np.isinf(values).argmax())

@@ -23,7 +23,7 @@ DROP_THEM = (
     "numpy.unique(numpy.column_stack([x, y]), axis=0, return_index=True)[1] lists or, of a frame, those where "
     "X.assign(target=y).duplicated() is false."
 )
-HARM = "A fit takes them for readings without noise, so it predicts worse, and its held-out errors look too small."
+HARM = "A fit takes them for readings that agree exactly, so it predicts worse, and held-out errors look too small."
 
 
 class Copies(NamedTuple):

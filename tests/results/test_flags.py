@@ -137,7 +137,8 @@ def test_forecasts_are_held_neither_to_the_mean_of_the_future_nor_to_the_rules_o
 
 def test_classes_that_belong_to_whole_sites_count_as_few():
     site, x, _ = repeated_sites(6, 20, 10)
-    result = GPClassifier(starts=1).fit(x, site % 2).cross_validate(groups=site, refit=False)
+    with pytest.warns(UserWarning, match="exact copies"):
+        result = GPClassifier(starts=1).fit(x, site % 2).cross_validate(groups=site, refit=False)
     assert evidence_of(result).independent_share == pytest.approx(0.1, rel=0.05)
     assert "flattered" in result.summary().flags
 
