@@ -22,6 +22,22 @@ DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 FORMS = "None, 'constant', 'linear', 'quadratic', a function of the inputs, or a basis matrix"
 
 
+class NamedTrend:
+    """A trend that is a function of the inputs, and has a name for a reader.
+
+    Attributes:
+        is_global: Whether neighbours take it from least squares on all training rows, and so return to it far from the
+            data. Otherwise each neighbourhood estimates it afresh.
+    """
+
+    name: str
+    is_global: bool = False
+
+
+def name_of(trend: Any) -> str | None:
+    return trend if isinstance(trend, str) else trend.name if isinstance(trend, NamedTrend) else None
+
+
 def check_trend(trend: Any) -> None:
     if isinstance(trend, str):
         if trend not in DEGREES:

@@ -42,7 +42,7 @@ class FromNeighbors(Joint):
         self._problem = problem
         self._search = search
         self._noise = noise
-        self.basis = problem.basis
+        self.basis = problem.global_basis if problem.basis is None else problem.basis
 
     @lazy
     def target(self) -> Tensor:
@@ -54,13 +54,14 @@ class FromNeighbors(Joint):
 
     @lazy
     def _held_out(self) -> Kriged:
-        return self._problem.krige(self._neighborhoods)
+        return self._problem.krige_held_out(self._neighborhoods, self.layout, self.folds)
 
     @lazy
     def _chained(self) -> Kriged:
         if self.layout.largest == 1:
             return Kriged(self.residuals, self.variance)
-        return self._problem.krige(self._search.chain(self._problem, self.layout, self.folds))
+        chain = self._search.chain(self._problem, self.layout, self.folds)
+        return self._problem.krige_held_out(chain, self.layout, self.folds)
 
     @lazy
     def residuals(self) -> Tensor:
@@ -92,7 +93,8 @@ class FromNeighbors(Joint):
     def measure_dependence(self) -> Dependence:
         variance = self._problem.columns.first(self.variance).detach().double()
         points = self._search.points[0][0]
-        measure = overlap_measure(self._problem.matrix, self.basis, self._neighborhoods, self.layout, variance, points)
+        problem = self._problem
+        measure = overlap_measure(problem.matrix, problem.basis, self._neighborhoods, self.layout, variance, points)
         return dependence_of(self.layout, variance, measure)
 
     def source(self) -> dict[str, Any] | None:

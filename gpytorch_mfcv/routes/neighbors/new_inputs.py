@@ -47,10 +47,10 @@ def predict_locally(
     shared = torch.broadcast_shapes(covariance.batch_shape, problem.columns.shared)
     basis = problem.basis
     trend: Tensor | float = 0.0
-    if problem.trend is not None and basis is not None and problem.offset is not None:
+    if problem.trend is not None and problem.offset is not None:
         reading.check_trend_at(new)
         own = problem.trend.at(new, count)
-        basis = torch.cat([expanded(basis, shared, 2), expanded(own, shared, 2)], -2)
+        basis = None if basis is None else torch.cat([expanded(basis, shared, 2), expanded(own, shared, 2)], -2)
         trend = own @ problem.offset
     rhs = torch.nn.functional.pad(expanded(problem.rhs, shared, 2), (0, 0, 0, count))
     matrix = tiled(local_terms(covariance, rhs), cells, rhs[..., 0])

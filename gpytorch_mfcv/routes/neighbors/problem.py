@@ -18,14 +18,18 @@ from ...covariance.size import check_operator_size, warn_if_evaluated
 from ...covariance.terms import common_dtype, expanded, split_diagonal, terms_of
 from ...covariance.tiles import Tiled
 from ...indexing.cells import Cells
+from ...indexing.fold_rows import FoldRows
+from ...indexing.layout import Layout
+from ...indexing.least_squares import coefficients_without
 from ...models.observations import Observations
-from ...models.trend import Trend
+from ...models.trend import NamedTrend, Trend, check_rank, loses_rank
+from ...runtime.host import to_numpy
 from ...runtime.lazy import lazy
 from ...structures.system import Columns, columns_of
 from .local_kriging import Kriged, krige
 from .neighborhoods import Neighborhoods
 
-STORED = ("target", "rhs", "basis", "roughness")
+STORED = ("target", "rhs", "basis", "roughness", "global_basis")
 
 
 @dataclass(eq=False)
@@ -35,7 +39,8 @@ class LocalProblem:
         covariance: Its terms, with most kernels yet to be evaluated, or else the matrix made of them.
         target: ``(*batch, cells)``.
         rhs: The targets less their mean and less ``basis @ offset``, ``(..., cells, columns)``.
-        basis: Orthonormal and in float64, ``(..., cells, p)``, or ``None``.
+        basis: Orthonormal and in float64, ``(..., cells, p)``, or ``None``. Each neighbourhood estimates it.
+        global_basis: The same in its place, for a trend that is taken from all training rows.
         trend, offset: What prediction needs of the trend. A stored problem has neither.
     """
 
@@ -46,6 +51,7 @@ class LocalProblem:
     rhs: Tensor
     basis: Tensor | None
     roughness: Tensor | None
+    global_basis: Tensor | None = None
     trend: Trend | None = None
     offset: Tensor | None = None
     differentiable: bool = field(default_factory=torch.is_grad_enabled)
@@ -70,7 +76,9 @@ class LocalProblem:
         basis = made.basis.expand(*columns.shared, -1, -1)
         offset = basis.detach().mT @ rhs.detach().double()
         rhs = (rhs - basis @ offset).to(rhs.dtype)
-        return cls(data.cells, columns, terms, target, rhs, basis, rough, made, offset)
+        if isinstance(trend, NamedTrend) and trend.is_global:
+            return cls(data.cells, columns, terms, target, rhs, None, rough, basis, made, offset)
+        return cls(data.cells, columns, terms, target, rhs, basis, rough, None, made, offset)
 
     @lazy
     def matrix(self) -> Tiled:
@@ -82,6 +90,23 @@ class LocalProblem:
         """Residuals and variances, ``(*batch, queries)``."""
         residuals, variance = krige(self.matrix, self.rhs, self.basis, neighborhoods, self.roughness)
         return Kriged(self.columns.restore(residuals), self.columns.repeat(variance))
+
+    def krige_held_out(self, neighborhoods: Neighborhoods, layout: Layout, folds: FoldRows) -> Kriged:
+        """Krige each value of a layout. A global trend is estimated again, without the rows that its fold removes.
+
+        Kriging is linear, so each residual moves by that of the basis times the change of the coefficients.
+        """
+        basis = self.global_basis
+        if basis is None:
+            return self.krige(neighborhoods)
+        numbers = torch.cat([bucket.folds for bucket in layout.buckets()])
+        check_rank(loses_rank(basis, layout.buckets()), numbers, folds.name, basis.shape[-1])
+        changes = coefficients_without(layout.scored, layout.buffers, to_numpy(basis), to_numpy(self.rhs.double()))
+        count = self.rhs.shape[-1]
+        both = torch.cat([self.rhs, basis.to(self.rhs)], -1)
+        residuals, variance = krige(self.matrix, both, None, neighborhoods, self.roughness)
+        moves = (residuals[..., count:, None] * self.rhs.new_tensor(changes)[layout.owner]).sum(-2)
+        return Kriged(self.columns.restore(residuals[..., :count] - moves), self.columns.repeat(variance))
 
     def around(self, neighborhoods: Neighborhoods) -> tuple[LocalProblem, Neighborhoods]:
         """The part of the problem that a few neighbourhoods read, and their index into it. No other row is touched."""
@@ -101,6 +126,7 @@ class LocalProblem:
     @classmethod
     def from_state(cls, state: dict[str, Any], cells: Cells) -> LocalProblem:
         columns = Columns(state["target"].shape[:-1], state["rhs"].ndim - 2)
+        state = {"global_basis": None} | state  # which earlier formats lack
         return cls(cells, columns, Tiled.from_state(state["matrix"]), *(state[name] for name in STORED))
 
 
