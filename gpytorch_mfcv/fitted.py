@@ -25,6 +25,7 @@ from .indexing.fold_rows import FoldRows
 from .indexing.layout import layout_of
 from .models.keywords import refuse
 from .models.snapshot import Snapshot
+from .models.trend import name_of
 from .prediction import predict
 from .results.hyperparameters import hyperparameter_table
 from .results.marginals import Marginals
@@ -36,8 +37,8 @@ from .runtime.progress import showing
 from .scores.table import Table, paragraph
 from .storage import formats
 from .subjects.base import Rows
-from .subjects.choice import given, subject_of
-from .subjects.fit import Fit, Outcome, modules_of
+from .subjects.choice import given, subject_of, subject_to_train
+from .subjects.fit import Fit, FitHolder, Outcome, Way, modules_of
 from .subjects.recipe import Recipe, check_tuning
 
 
@@ -74,7 +75,6 @@ class Fitted(Fit):
         self.converged = outcome.converged
         self.notes = outcome.notes
         self.folds = None if outcome.recipe.folds is None else folds_of(outcome.recipe.folds)
-        self._value = outcome.value
 
     @property
     def value(self) -> Tensor:
@@ -170,9 +170,11 @@ class Fitted(Fit):
     def _opening(self) -> list[str]:
         parts = [type(self.model).__name__, "converged" if self.converged else "not converged"]
         if self.trend is not None:
-            parts.append(f"trend={self.trend!r}" if isinstance(self.trend, str) else "with a trend")
+            parts.append(f"trend={name_of(self.trend)!r}" if name_of(self.trend) else "with a trend")
         if self.neighbors is not None:
             parts.append(f"neighbors={self.neighbors}")
+        if self._way is not None:
+            parts.append(f"route: {self._way.describe()}")
         if self.folds is not None:
             parts.append(f"fine-tuned on {len(self.folds)} folds")
         if self._calibration is not None:
@@ -200,6 +202,7 @@ class Fitted(Fit):
             for snapshot in (self._before, self._after, self._calibrated_at)
         ]
         private: dict[str, Any] = {"_value": self.value, "_keywords": self._keywords}
+        private["way"] = None if self._way is None else tuple(self._way)
         private["calibration"] = None if self._calibration is None else self._calibration.state()
         return formats.stamped(state | private | {"recipe": _recipe_state(self._recipe), "snapshots": snapshots})
 
@@ -208,6 +211,8 @@ class Fitted(Fit):
         plain = state.pop("recipe")
         snapshots = [None if fields is None else Snapshot(*fields) for fields in state.pop("snapshots")]
         self._before, self._after, self._calibrated_at = snapshots
+        way = state.pop("way", None)
+        self._way = None if way is None else Way(*way)
         calibration = state.pop("calibration")
         self._calibration = None if calibration is None else Calibration.from_state(calibration)
         vars(self).update(state, _problems=())
@@ -215,7 +220,7 @@ class Fitted(Fit):
         self._recipe = None
         if plain is not None:
             arguments = (plain["starts"], plain["batch_size"], _UserCriterion.or_name(plain["criterion"]))
-            self._recipe = Recipe(self.trend, self.neighbors, *arguments, self._tuned_on)
+            self._recipe = Recipe(self.trend, self.neighbors, *arguments, self._tuned_on, plain.get("exact_rows"))
 
 
 @overload
@@ -230,13 +235,17 @@ def fit(
 
 @overload
 def fit(  # type: ignore[overload-cannot-match]  # to mypy, all of GPyTorch's classes are alike
-    model: Module, folds: FoldsLike = ..., criterion: Criterion | None = ..., trend: TrendLike = ..., **options: object
+    model: Module | Fitted | FitHolder,
+    folds: FoldsLike = ...,
+    criterion: Criterion | None = ...,
+    trend: TrendLike = ...,
+    **options: object,
 ) -> Fitted: ...
 
 
 @full_precision  # type: ignore[misc]
 def fit(
-    model: Module | Fitted,
+    model: Module | Fitted | FitHolder,
     folds: FoldsLike = None,
     criterion: Criterion | None = None,
     trend: TrendLike = None,
@@ -259,7 +268,8 @@ def fit(
 
     Args:
         model: An ``ExactGP`` with its training data, a list of them, or one of BoTorch's. A variational GP is fitted
-            by its ELBO, q included, and takes no folds, trend or neighbours. A :class:`Fitted` is fitted again.
+            by its ELBO, q included, and takes no folds, trend or neighbours. A :class:`Fitted`, or the model of a
+            fitted estimator, is fitted again.
         folds: Folds that mimic the prediction you will make, to fine-tune on: anything that :class:`Folds` takes.
             By default there is no fine-tuning.
         criterion: What fine-tuning maximises, as for :class:`MultiFoldCVLoss`. By default ``"log"``.
@@ -302,7 +312,7 @@ def fit(
         >>> fitted.cross_validate(site).residuals.shape
         torch.Size([100])
     """
-    subject = subject_of(model, trend, neighbors, given(data, likelihood, unknown))
+    subject = subject_to_train(model, trend, neighbors, given(data, likelihood, unknown))
     subject.check_fit({"folds": folds, "groups": groups, "criterion": criterion, "batch_size": batch_size})
     tunes = check_tuning(folds is not None or groups is not None, criterion)
     last_criterion = _UserCriterion.or_name(criterion or "log") if tunes else "marginal"
@@ -310,6 +320,8 @@ def fit(
     frozen = freeze(folds)
     with torch.inference_mode(False), showing(progress):
         fits = list(map(Fitted, subject.fit(recipe, lambda rows: _read_folds(rows, frozen, groups))))
+    if isinstance(model, FitHolder):
+        return model._take(fits[0])
     return fits[0] if subject.members() is None else fits
 
 
@@ -343,4 +355,4 @@ def _recipe_state(recipe: Recipe | None) -> dict[str, object] | None:
         pickle.dumps(criterion)
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
-    return {"starts": recipe.starts, "batch_size": recipe.batch_size, "criterion": criterion}
+    return {name: getattr(recipe, name) for name in ("starts", "batch_size", "exact_rows")} | {"criterion": criterion}

@@ -35,7 +35,7 @@ from .runtime.precision import full_precision
 from .runtime.shards import ONE_PROCESS, Shards
 from .scores import criteria
 from .storage.formats import loss_state
-from .subjects.choice import subject_of
+from .subjects.choice import subject_to_train
 
 
 class _Resolved(NamedTuple):
@@ -114,7 +114,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         **unknown: object,
     ) -> None:
         refuse(unknown, type(self).__name__)
-        subject = subject_of(model, trend, neighbors)
+        subject = subject_to_train(model, trend, neighbors)
         model, trend, neighbors = subject.model, subject.trend, subject.neighbors
         check_model(model, likelihood)
         super().__init__(likelihood, model)

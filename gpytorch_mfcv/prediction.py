@@ -17,17 +17,18 @@ from .routes.exact.universal_kriging import Coefficients, Kriging
 from .routes.neighbors.rule import Neighbors
 from .runtime.advice import warn
 from .runtime.precision import full_precision
+from .runtime.shadow import shadow
 from .structures.system import System
 from .subjects import calibrated
 from .subjects.choice import subject_of
-from .subjects.fit import Fit, is_same
+from .subjects.fit import Fit, FitHolder, fit_within, inputs_for, is_same, way_of
 
 _LINEAR: TrendLike = unstated("linear")
 
 
 @overload
 def predict(
-    model: nn.Module | Fit,
+    model: nn.Module | Fit | FitHolder,
     x: InputsLike,
     trend: TrendLike = ...,
     *,
@@ -39,7 +40,7 @@ def predict(
 
 @overload
 def predict(
-    model: nn.Module | Fit,
+    model: nn.Module | Fit | FitHolder,
     x: InputsLike,
     trend: TrendLike = ...,
     *,
@@ -51,7 +52,7 @@ def predict(
 
 @full_precision
 def predict(
-    model: nn.Module | Fit,
+    model: nn.Module | Fit | FitHolder,
     x: InputsLike,
     trend: TrendLike = _LINEAR,
     *,
@@ -62,9 +63,10 @@ def predict(
     """Predict at new inputs, with a trend or from neighbours, neither of which ``model(x)`` knows.
 
     Args:
-        model: An exact GP in either mode, which is left as it was; or a :class:`Fitted`, which brings its own trend
-            and neighbours.
-        x: The new inputs, with the columns of the training inputs; a tuple for a model with several inputs.
+        model: An exact GP in either mode, which is left as it was; or a :class:`Fitted` or a fitted estimator, which
+            brings its own trend and neighbours.
+        x: The new inputs, with the columns of the training inputs; a tuple for a model with several inputs, and a table
+            for an estimator.
         trend: The trend that the model was trained and assessed with, or ``None``. Its uncertainty is included.
             **Always give it** with a model: leaving it out adds a linear trend, and warns.
         neighbors: Predict each point from so many nearest training rows, or from :class:`Informative` ones.
@@ -73,7 +75,8 @@ def predict(
         **kwargs: Passed to the likelihood for the training rows, such as ``noise=``.
 
     Returns:
-        The posterior in the units of the targets or, with ``neighbors``, the distribution of each point on its own.
+        The posterior in the units of the targets or, with ``neighbors`` or under an estimator's transform, the
+        distribution of each point on its own.
 
     Example:
         >>> import torch
@@ -87,15 +90,19 @@ def predict(
         >>> low.shape
         torch.Size([3])
     """
-    subject = subject_of(model, None, neighbors)
-    adds_trend = trend is _LINEAR and not isinstance(model, Fit)
+    fit = fit_within(model)
+    subject = subject_of(fit, None, neighbors)
+    adds_trend = trend is _LINEAR and not isinstance(fit, Fit)
     if adds_trend or trend is not _LINEAR:
         subject = replace(subject, trend="linear" if adds_trend else trend)
-    if isinstance(model, Fit) and subject.calibration is not None:
-        for name in ("trend", "neighbors"):
-            if not is_same(getattr(subject, name), getattr(model, name)):
+    if isinstance(fit, Fit) and subject.calibration is not None:
+        for name, own in {"trend": fit.trend, "neighbors": way_of(fit).neighbors}.items():
+            if not is_same(getattr(subject, name), own):
                 raise ValueError(f"a calibration holds for the trend and the neighbours of its fit, so drop {name}=")
-    prediction = calibrated.predict(subject, x, plain_flag(observation_noise), kwargs)
+    observation_noise = plain_flag(observation_noise)
+    prediction = calibrated.predict(subject, inputs_for(model, x), observation_noise, kwargs)
+    if isinstance(model, FitHolder):
+        prediction = model._in_own_units(prediction, x, observation_noise)
     if adds_trend:
         warn(
             "predict adds a linear trend unless told otherwise, whereas cross_validate and the loss add none: write "
@@ -105,11 +112,14 @@ def predict(
 
 
 @full_precision
-def trend_coefficients(model: nn.Module | Fit, trend: TrendLike = _LINEAR, **kwargs: object) -> Coefficients:
+def trend_coefficients(
+    model: nn.Module | Fit | FitHolder, trend: TrendLike = _LINEAR, **kwargs: object
+) -> Coefficients:
     """Estimate a trend on top of the model's mean, by generalised least squares.
 
     Args:
-        model: An exact GP in either mode, which is left as it was; or a :class:`Fitted`, which brings its trend.
+        model: An exact GP in either mode, which is left as it was; or a :class:`Fitted` or a fitted estimator, which
+            brings its trend.
         trend: A name, a function of the inputs or a basis matrix. Named trends have the columns 1, then each raw
             input, then x_i x_j for i ≤ j.
         **kwargs: Passed to the likelihood, such as ``noise=``.
@@ -127,11 +137,16 @@ def trend_coefficients(model: nn.Module | Fit, trend: TrendLike = _LINEAR, **kwa
         >>> trend_coefficients(model, "linear").mean.shape
         torch.Size([3])
     """
-    if isinstance(model, Fit) and trend is _LINEAR:
-        trend = model.trend
-    model = subject_of(model).model
+    fit = fit_within(model)
+    if isinstance(fit, Fit) and trend is _LINEAR:
+        trend = fit.trend
+    subject = subject_of(fit)
+    gp = subject.model
+    if getattr(gp, "held_trend", None) is not None:  # an estimator's, which holds an estimate and is no given mean
+        gp = shadow(gp)
+        gp.held_trend = None
     if trend is None:
         raise ValueError("trend=None has no coefficients: give the trend that the model was trained with")
-    check_keywords(check_readable(model).likelihood, kwargs, "trend_coefficients")
-    reading = Reading(model, kwargs, predicting=True)
+    check_keywords(check_readable(gp).likelihood, kwargs, "trend_coefficients")
+    reading = Reading(gp, kwargs, predicting=True, inducing=subject.inducing)
     return Kriging(reading, System.of(reading.data, trend, reading.inputs)).coefficients()

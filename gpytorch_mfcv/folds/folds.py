@@ -23,7 +23,7 @@ from ..runtime.host import to_numpy
 from ..runtime.memory import require_indices
 from ..storage import formats
 from ..subjects.choice import given, subject_of
-from ..subjects.fit import Fit
+from ..subjects.fit import Fit, FitHolder, fit_within, inputs_for
 from ..tables.frames import is_frame
 from . import designs, parsing
 from .buffers import widen_buffers
@@ -204,7 +204,7 @@ class Folds:
     @classmethod
     def matching(
         cls,
-        model: Module | Fit,
+        model: Module | Fit | FitHolder,
         target_x: InputsLike,
         *,
         trend: TrendLike = None,
@@ -220,8 +220,8 @@ class Folds:
         enter the choice, so fit it first; its residuals do not.
 
         Args:
-            model: A fitted GP, or a :class:`Fitted`, which brings all the arguments that its fit had.
-            target_x: The inputs at which you will predict.
+            model: A fitted GP. Or a :class:`Fitted` or a fitted estimator, which brings the arguments of its fit.
+            target_x: The inputs at which you will predict; for an estimator, a table like that of its fit.
             trend: The trend with which you will predict.
             neighbors: For many rows, as for :func:`cross_validate`.
             data: The training inputs and targets of a variational model.
@@ -231,8 +231,8 @@ class Folds:
         Returns:
             Folds that score every row once.
         """
-        subject = subject_of(model, trend, neighbors, given(data, likelihood, per_row))
-        return cls._of(subject.matching(target_x, designs.easy_to_hard))
+        subject = subject_of(fit_within(model), trend, neighbors, given(data, likelihood, per_row))
+        return cls._of(subject.matching(inputs_for(model, target_x), designs.easy_to_hard))
 
     def buffered(self, x: CoordinatesLike, radius: Length) -> Folds:
         """Give each fold a buffer: rows near it, which it neither trains on nor scores.

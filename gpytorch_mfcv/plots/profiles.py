@@ -18,13 +18,13 @@ from ..routes.neighbors.rule import Neighbors
 from ..runtime.host import to_numpy
 from ..runtime.shadow import own_copy, shadow
 from ..scores.criteria import check_criterion
-from ..subjects.choice import subject_of
-from ..subjects.fit import Fit
+from ..subjects.choice import subject_to_train
+from ..subjects.fit import Fit, FitHolder
 from .common import BLUE, ORANGE, Batch, axes, line_style, literal, member
 
 
 def criterion_profile(
-    model: nn.Module | Fit,
+    model: nn.Module | Fit | FitHolder,
     parameter: str,
     values: ArrayLike,
     folds: FoldsLike = None,
@@ -40,7 +40,7 @@ def criterion_profile(
     """Plot the score at some values of one hyperparameter, and mark the best.
 
     Args:
-        model: An exact GP, or the :class:`~gpytorch_mfcv.Fitted` of one, which is left as it was.
+        model: An exact GP, its :class:`~gpytorch_mfcv.Fitted` or a fitted estimator, which is left as it was.
         parameter: Its path in the model, such as ``"covar_module.base_kernel.lengthscale"``.
         values: Those to try. Every element of the parameter is set to each.
         folds: Anything that :class:`~gpytorch_mfcv.Folds` takes.
@@ -56,7 +56,7 @@ def criterion_profile(
         The axes.
     """
     check_criterion(criterion)
-    subject = subject_of(model, trend, neighbors)
+    subject = subject_to_train(model, trend, neighbors)
     model, trend, neighbors = subject.model, subject.trend, subject.neighbors
     grid = np.sort(to_numpy(values).astype(float).ravel())
     if not len(grid) or not np.isfinite(grid).all():

@@ -45,12 +45,13 @@ def matching_folds(
     target_x: InputsLike,
     trend: TrendLike,
     neighbors: Neighbors | None,
+    inducing: int | None,
     designs: Callable[[np.ndarray], list[FoldRows]],
 ) -> FoldRows:
     """Choose among folds for an exact model. ``designs`` makes those from the rows as points."""
     check_neighbors(neighbors)
     with torch.inference_mode(False), torch.no_grad():
-        reading = Reading(model, {}, predicting=True)
+        reading = Reading(model, {}, predicting=True, inducing=inducing)
         targets = reading.read_new(target_x, "target_x")
         some = np.random.RandomState(0).permutation(targets[0].shape[-2])[:MOST_TARGETS]
         targets = tuple(x[..., torch.as_tensor(some, device=x.device), :] for x in targets)
@@ -81,7 +82,8 @@ def _points(reading: Reading) -> np.ndarray:
     rows = reading.data.cells.rows
     if rows < 2:
         raise ValueError("choosing folds needs at least 2 rows, got 1")
-    terms = terms_by_distance(reading.prior.lazy_covariance_matrix, reading.model, reading.model_inputs, rows)
+    prior = reading.prior if reading.inducing is None else reading.model.forward(*reading.model_inputs)
+    terms = terms_by_distance(prior.lazy_covariance_matrix, reading.model, reading.model_inputs, rows)
     members = to_numpy(common_points(terms))
     members = members.reshape(-1, *members.shape[-2:])
     points = np.hstack(list(members[:: -(-len(members) // MOST_MEMBERS)]))

@@ -55,6 +55,7 @@ class Subject:
         calibration: That of a calibrated fit. The methods here ignore it, and those in ``calibrated`` apply it.
         is_for_calibration: Whether folds must be predicted just as new rows are. Inducing points then get the
             diagonal correction that GPyTorch adds in eval mode.
+        inducing: The number of inducing points through which an estimator's fit predicts, if it does.
         objective: What a fit without folds maximises, for a reader.
         takes_values_of_new_rows: Whether the keywords of :meth:`predict` describe the new rows.
     """
@@ -65,6 +66,7 @@ class Subject:
     keywords: dict[str, Any]
     calibration: Calibration | None = None
     is_for_calibration: bool = False
+    inducing: int | None = None
 
     objective: ClassVar[str] = "log likelihood"
     takes_values_of_new_rows: ClassVar[bool] = False

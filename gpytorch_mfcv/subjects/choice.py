@@ -10,7 +10,7 @@ from ..routes.neighbors.rule import Neighbors
 from ..runtime.shadow import uncompiled
 from .base import Subject
 from .exact import Exact
-from .fit import Fit, calibration_of, keywords_of, warn_if_changed
+from .fit import Fit, Way, calibration_of, fit_within, keywords_of, warn_if_changed, way_of
 from .rival import Rival, is_estimator
 from .variational import Variational
 
@@ -18,19 +18,30 @@ from .variational import Variational
 def subject_of(
     model: object, trend: TrendLike = None, neighbors: Neighbors | None = None, keywords: dict[str, Any] | None = None
 ) -> Subject:
-    """Join a model and its arguments. A fit brings those that are not given."""
+    """Join a model and its arguments. A fit brings those that are not given, and its own way to predict."""
     keywords = keywords or {}
     calibration = None
+    way = Way(neighbors)
     if isinstance(model, Fit):
         warn_if_changed(model)
         trend = model.trend if trend is None else trend
-        neighbors = model.neighbors if neighbors is None else neighbors
+        way = way_of(model) if neighbors is None else way
         keywords = keywords_of(model) | keywords
         calibration = calibration_of(model)
         model = model.model
     model = uncompiled(model)
     kind = Rival if is_estimator(model) else Variational if is_variational(model) else Exact
-    return kind(model, trend, neighbors, keywords, calibration, calibration is not None)
+    return kind(model, trend, way.neighbors, keywords, calibration, calibration is not None, way.inducing)
+
+
+def subject_to_train(
+    model: object, trend: TrendLike = None, neighbors: Neighbors | None = None, keywords: dict[str, Any] | None = None
+) -> Subject:
+    """Do the same for work on the hyperparameters, to which a fit brings the neighbours that it was fitted with."""
+    model = fit_within(model)
+    if isinstance(model, Fit) and neighbors is None:
+        neighbors = model.neighbors
+    return subject_of(model, trend, neighbors, keywords)
 
 
 def given(data: object, likelihood: object, others: dict[str, object]) -> dict[str, object]:

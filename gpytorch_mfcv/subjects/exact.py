@@ -20,10 +20,11 @@ from ..covariance.size import check_forward
 from ..covariance.terms import exactly
 from ..held_out.normal import Normal
 from ..held_out.predictive import Predictive
-from ..held_out.provenance import Caller, Provenance
+from ..held_out.provenance import Caller, Provenance, Route
 from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
 from ..models import forward_checks, transforms
+from ..models.inducing import describe_inducing
 from ..models.inputs import read_inputs, tensor_inputs
 from ..models.keywords import check_keywords, refuse
 from ..models.new_noise import observation_noise_at
@@ -32,6 +33,7 @@ from ..models.parameters import fitted_numbers, has_free_mean, trainable
 from ..models.reading import Reading, check_readable
 from ..models.snapshot import Snapshot
 from ..models.support import check_fittable
+from ..models.trend import name_of
 from ..models.working_copy import WorkingCopy, adopt
 from ..optimise.endings import Ending
 from ..optimise.objective import Likelihood
@@ -93,7 +95,10 @@ class Exact(Subject):
             held = hold_out(self._reading, folds, options, provenance=provenance)
             _ = held.residuals  # reading them does the work
             steps.update(1)
-        return held
+        if self.inducing is None:
+            return held
+        name = describe_inducing(self.inducing)
+        return replace(held, route=Route(name, (f"This is an approximation: the rows are tied through {name}.",)))
 
     def check_fit(self, options: dict[str, object]) -> None:
         refuse(self._unknown, "fit of an exact model")
@@ -114,7 +119,7 @@ class Exact(Subject):
     ) -> MultivariateNormal | Predictive:
         check_keywords(check_readable(self.model).likelihood, keywords, "predict")
         check_neighbors(self.neighbors)
-        reading = Reading(self.model, keywords, predicting=True)
+        reading = Reading(self.model, keywords, predicting=True, inducing=self.inducing)
         new = reading.read_new(x, "x")
         if self.neighbors is None:
             latent = Kriging(reading, System.of(reading.data, self.trend, reading.inputs)).at(new)
@@ -129,7 +134,7 @@ class Exact(Subject):
 
     def matching(self, target_x: InputsLike, designs: Designs) -> FoldRows:
         refuse(self._unknown, "Folds.matching of an exact model")
-        return matching_folds(self.model, target_x, self.trend, self.neighbors, designs)
+        return matching_folds(self.model, target_x, self.trend, self.neighbors, self.inducing, designs)
 
     def check_calibration(self) -> None:
         data = self._reading.data
@@ -153,7 +158,7 @@ class Exact(Subject):
     def _reading(self) -> Reading:
         Options(self.trend, self.neighbors)
         check_keywords(check_readable(self.model).likelihood, self._unknown, "cross_validate")
-        return Reading(self.model, self._unknown, predicting=self.is_for_calibration)
+        return Reading(self.model, self._unknown, predicting=self.is_for_calibration, inducing=self.inducing)
 
     def _provenance(self, caller: Caller) -> Provenance:
         reading = self._reading
@@ -162,7 +167,7 @@ class Exact(Subject):
         is_dirichlet = self.is_dirichlet and len(batch) == 1
         members = 1 if is_dirichlet else batch.numel()  # each class's regression has seen the same labels
         is_free = not getattr(model, "_is_fully_bayesian", False)
-        trend = repr(self.trend) if isinstance(self.trend, str) else "trend"
+        trend = repr(name_of(self.trend)) if name_of(self.trend) else "trend"
         arguments = [f"trend={trend}"] * (self.trend is not None)
         arguments += [f"neighbors={self.neighbors}"] * (self.neighbors is not None)
         is_one_output = is_dirichlet or not (batch or reading.data.cells.tasks)

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ..calibration.calibration import Calibration
 from ..indexing.fold_rows import FoldRows
+from ..models.inducing import describe_inducing
 from ..models.snapshot import Snapshot
-from ..routes.neighbors.rule import Informative
+from ..routes.neighbors.rule import Informative, Neighbors, describe
 from ..runtime.advice import warn
 from ..runtime.problems import Problem
 from .recipe import Recipe
@@ -44,6 +45,18 @@ class Outcome(NamedTuple):
     problems: tuple[Problem, ...]
 
 
+class Way(NamedTuple):
+    """How a fit predicts: from neighbours, through so many inducing points, or else exactly."""
+
+    neighbors: Neighbors | None = None
+    inducing: int | None = None
+
+    def describe(self) -> str:
+        if self.neighbors is not None:
+            return describe(self.neighbors)
+        return "exact" if self.inducing is None else describe_inducing(self.inducing)
+
+
 class Fit:
     """A model with the arguments of its fit, and its parameters before and after. Old formats lack some of those."""
 
@@ -51,14 +64,53 @@ class Fit:
         self.model = outcome.model
         self.trend = outcome.recipe.trend
         self.neighbors = outcome.recipe.neighbors
+        self._value = outcome.value
         self._keywords = outcome.keywords
         self._problems = outcome.problems
         self._tuned_on = outcome.recipe.folds
         self._recipe: Recipe | None = outcome.recipe
         self._before: Snapshot | None = outcome.before
         self._after: Snapshot | None = Snapshot.of(modules_of(self))
+        self._way: Way | None = None
         self._calibration: Calibration | None = None
         self._calibrated_at: Snapshot | None = None
+
+
+class FitHolder:
+    """One of our estimators. Once it is fitted, it can stand wherever its fit can."""
+
+    def _own_fit(self) -> Fit:
+        raise NotImplementedError
+
+    def _encoded(self, X: Any) -> Tensor:
+        """Turn new rows into inputs of the model."""
+        raise NotImplementedError
+
+    def _in_own_units(self, prediction: Any, X: Any, observation_noise: object) -> Any:
+        """Turn the model's prediction for some rows into one in the units of the user's targets."""
+        return prediction
+
+    def _take(self, fit: Any) -> Any:
+        """Keep a new fit of the same model, and return it as it is kept."""
+        raise NotImplementedError
+
+
+def fit_within(model: Any) -> Any:
+    """Give an estimator's fit, or anything else as it is."""
+    return model._own_fit() if isinstance(model, FitHolder) else model
+
+
+def inputs_for(model: Any, x: Any) -> Any:
+    return model._encoded(x) if isinstance(model, FitHolder) else x
+
+
+def way_of(fit: Fit) -> Way:
+    """Say how a fit predicts. Unless an estimator has chosen another way, that is how it was fitted."""
+    return Way(fit.neighbors) if fit._way is None else fit._way
+
+
+def predict_by(fit: Fit, way: Way) -> None:
+    fit._way = way
 
 
 def keywords_of(fit: Fit) -> dict[str, Any]:
@@ -100,6 +152,14 @@ def warn_if_changed(fit: Fit) -> None:
 def continues(last: Fit, first: Fit) -> None:
     """Make a fit that went on from where another ended start where that one did, when it is repeated."""
     last._before, last._recipe = first._before, first._recipe
+
+
+def went_on_by_sample(fit: Fit, rows: int, value: Tensor) -> None:
+    """Record that the model of a fit now has the values to which ``fit_to_sample`` took it."""
+    assert fit._recipe is not None
+    fit._recipe = replace(fit._recipe, exact_rows=rows)
+    fit._after = Snapshot.of(modules_of(fit))
+    fit._value = value
 
 
 class Unfitted(NamedTuple):

@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..aliases import TrendLike
 from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
 from ..models.keywords import check_positive
-from ..models.working_copy import WorkingCopy
+from ..models.working_copy import WorkingCopy, adopt
 from ..optimise.endings import Ending
 from ..optimise.minimiser import Failure, Tick, fine_tune, is_at_optimum, is_batched, minimise
 from ..optimise.objective import Likelihood
@@ -35,6 +36,7 @@ class Recipe:
 
     Attributes:
         folds, criterion: Those of the fine-tuning. Without one, the criterion is ``"marginal"``.
+        exact_rows: After a fit by neighbours, go on by the exact likelihood of so many random rows.
     """
 
     trend: TrendLike = None
@@ -43,6 +45,7 @@ class Recipe:
     batch_size: int | None = None
     criterion: str | Callable[[HeldOut], Tensor] = "marginal"
     folds: FoldRows | None = None
+    exact_rows: int | None = None
 
     def __post_init__(self) -> None:
         check_positive(self.starts, "starts", 5)
@@ -57,6 +60,8 @@ class Recipe:
             for i, objective in enumerate(objectives):
                 if isinstance(objective, SampledTrend):
                     objective.forget_coefficients()
+                if self.exact_rows is not None:
+                    fit_to_sample(copies[i], self.exact_rows, tick)
                 if self.folds is None:
                     continue
                 try:
@@ -110,6 +115,19 @@ class Recipe:
         return RouteObjective(
             copy, folds, Options(copy.trend, self.neighbors, criterion=self.criterion, batch_size=size)
         )
+
+
+def fit_to_sample(copy: WorkingCopy, rows: int, tick: Tick) -> Tensor:
+    """Go on from a copy's present values by the exact likelihood of some random rows, and give its last value."""
+    cells = Likelihood(copy).cells
+    part = copy.take(np.sort(np.random.RandomState(1).permutation(cells.rows)[:rows]), cells)
+    adopt(part.model, copy.model)  # so that both scale their inputs alike
+    objective = Likelihood(part)
+    with torch.inference_mode(False), torch.enable_grad():
+        minimise([objective], 1, tick)
+    adopt(copy.model, part.model)
+    with torch.no_grad():
+        return objective.by_member()
 
 
 class Refit(NamedTuple):

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..models.rescaling import multiply_covariance
 from .choice import subject_of
-from .fit import Fit
+from .fit import Fit, FitHolder, fit_within
 
 
-def rescale(model: Module | Fit, factor: Tensor | float) -> None:
+def rescale(model: Module | Fit | FitHolder, factor: Tensor | float) -> None:
     """Multiply the kernel and the noise by ``factor``, in place. Predictive means stay as they are.
 
     ``"mse"`` cannot tell such models apart, so follow it with
@@ -18,7 +18,7 @@ def rescale(model: Module | Fit, factor: Tensor | float) -> None:
     If the model cannot take the factor, this raises an error and changes nothing.
 
     Args:
-        model: An exact GP, or the :class:`Fitted` of one, whose kernel has a scale, and whose noise is learnt.
+        model: An exact GP, its :class:`Fitted` or a fitted estimator. Its kernel has a scale, and its noise is learnt.
         factor: Positive; one number, or one for each batch member.
 
     Example:
@@ -31,4 +31,4 @@ def rescale(model: Module | Fit, factor: Tensor | float) -> None:
         >>> site = torch.arange(100) // 5
         >>> rescale(model, cross_validate(model, site).scale_estimate("cv"))
     """
-    multiply_covariance(subject_of(model).model, factor)
+    multiply_covariance(subject_of(fit_within(model)).model, factor)

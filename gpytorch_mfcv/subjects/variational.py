@@ -114,7 +114,7 @@ class Variational(Subject):
         with torch.inference_mode(False), torch.no_grad():
             stand_in, targets = StandIn(inputs), inputs.read_new(target_x, "target_x")
         neighbors = STAND_IN_NEIGHBORS if len(inputs.target) > MOST_DENSE else None
-        return matching_folds(stand_in, targets, None, neighbors, designs)
+        return matching_folds(stand_in, targets, None, neighbors, None, designs)
 
     def check_calibration(self) -> None:
         with torch.inference_mode(False), torch.no_grad():

@@ -65,10 +65,10 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, 
     is_free = bool(trainable(reading.original))
     chunks = list(_chunks(layout, order, reading.data.deviation))
     with torch.inference_mode(False), torch.enable_grad():
-        is_split = refit.function is not None or options.neighbors is not None
+        is_split = refit.function is not None or refit.recipe.neighbors is not None
         if refit.n_jobs not in (None, 1) and not is_split and is_free:
             is_split = not refit.recipe.is_batched(raw.copy_for(folds.training(order[0])))
-        work = _FoldWork(raw, folds, options, refit, order[0], reading.model.train_targets.detach(), provenance)
+        work = _FoldWork(raw, folds, options, refit, order[0], reading, provenance)
         results = run_jobs(work, [[j] for j in order] if is_split else chunks, refit.n_jobs)
         found = {j: result.problems for j, result in results.items()}
         # Skip this test when the likelihood of all rows would cost far more than one fold's.
@@ -107,7 +107,7 @@ class _FoldWork:
         options: Options,
         refit: Refit,
         first: int,
-        model_targets: Tensor,
+        reading: Reading,
         provenance: Provenance,
     ) -> None:
         self._raw = raw
@@ -115,7 +115,8 @@ class _FoldWork:
         self._options = options
         self._refit = refit
         self._first = first
-        self._model_targets = model_targets
+        self._model_targets = reading.model.train_targets.detach()
+        self._inducing = reading.inducing_count
         self._inputs = None if refit.calibration_folds is None else provenance.inputs
         self._is_dirichlet = provenance.is_dirichlet
 
@@ -146,7 +147,7 @@ class _FoldWork:
         inputs = None if inputs is None else inputs.index_select(-2, torch.as_tensor(rows, device=inputs.device))
         provenance = Provenance(inputs=inputs, is_dirichlet=self._is_dirichlet)
         with progress.showing(False), muted():
-            reading = Reading(copy.model, copy.keywords, predicting=True)
+            reading = Reading(copy.model, copy.keywords, True, self._inducing)
             held = hold_out(reading, folds, Options(copy.trend, self._options.neighbors), provenance=provenance)
             return Calibration.of(held).correction
 
@@ -169,7 +170,7 @@ class _FoldWork:
             with torch.no_grad(), progress.showing(False), nullcontext() if is_exact or j == self._first else muted():
                 hidden = fold.removed(0) if is_exact else np.empty(0, int)
                 widened, targets = self._raw.widen(model, hidden, units)
-                reading = Reading(model, widened.keywords, predicting=self._refit.calibration_folds is not None)
+                reading = Reading(model, widened.keywords, self._refit.calibration_folds is not None, self._inducing)
                 own = hold_out(reading, fold, self._options)
                 prediction = self._in_result_units(own.gaussian("a refit"), model, units, targets, fold)
                 dependence = self._dependence(reading) if j == self._first else None

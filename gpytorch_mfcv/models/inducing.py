@@ -1,0 +1,68 @@
+"""Any model's prior, approximated through its values at some of its own rows: the inducing points.
+
+With K_zz = L Lᵀ at those rows, a row has the features u = L⁻¹ k_z. Two rows then have the covariance uᵀu', and each
+keeps its own variance. That is the approximation known as FITC.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator import operators as ops
+from torch import Tensor
+
+from ..algebra.triangular import cholesky, solve_lower
+from ..covariance.terms import dense, exactly
+from ..runtime import memory
+from ..runtime.host import to_numpy
+
+CANDIDATES = 2000  # random rows, among which the inducing points are chosen
+LEAST_LEFT = 1e-8  # No point is added once every candidate has less than this share of its variance unexplained.
+
+
+class Inducing:
+    """Up to so many inducing points of a model's ``forward``, each the row that those before it explain least.
+
+    They depend on the kernel and the inputs alone, and are the same on every call.
+    """
+
+    def __init__(self, forward: Callable[[Tensor], MultivariateNormal], x: Tensor, most: int) -> None:
+        self._forward = forward
+        some = np.random.RandomState(0).permutation(len(x))[:CANDIDATES]
+        candidates = x[torch.as_tensor(some, device=x.device)]
+        with torch.no_grad():
+            matrices = to_numpy(self._covariance(candidates))
+        shared = matrices.reshape(-1, len(some), len(some)).mean(0)
+        _, pivots, rank, _ = scipy.linalg.lapack.dpstrf(shared, LEAST_LEFT * shared.diagonal().max())
+        self.points = candidates[torch.as_tensor(pivots[: min(rank, most)] - 1, device=x.device).long()]
+        self._factor = cholesky(self._covariance(self.points), "the covariance of the inducing points", relative=True)
+
+    def _covariance(self, x: Tensor) -> Tensor:
+        with exactly():
+            return dense(self._forward(x).lazy_covariance_matrix)
+
+    def at(self, x: Tensor) -> tuple[MultivariateNormal, Tensor]:
+        """Give the approximate prior of some rows, and their features, ``(..., rows, points)``."""
+        count = len(self.points)
+        features = self._factor.new_empty(*self._factor.shape[:-2], len(x), count)
+        step = memory.chunk_length(features, self._factor[..., 0].numel(), tiles=4, copies=8)
+        means, rests = [], []
+        for start in range(0, len(x), step):
+            with exactly():
+                joint = self._forward(torch.cat([self.points, x[start : start + step]]))
+                covariance = joint.lazy_covariance_matrix
+                own = solve_lower(self._factor, dense(covariance[..., :count, count:])).mT
+                variance = covariance[..., count:, count:].diagonal(dim1=-2, dim2=-1)
+            features[..., start : start + step, :] = own
+            means.append(joint.mean[..., count:])
+            rests.append((variance - own.square().sum(-1)).clamp_min(0))
+        total = ops.SumLinearOperator(ops.RootLinearOperator(features), ops.DiagLinearOperator(torch.cat(rests, -1)))
+        return MultivariateNormal(torch.cat(means, -1), total), features
+
+
+def describe_inducing(count: int) -> str:
+    return f"{count} inducing point" + "s" * (count != 1)
