@@ -15,13 +15,14 @@ from ..advice.flattered import flattered
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..cross_validation import Request, assess_fit
 from ..fitted import Fitted, calibrated
-from ..folds.folds import Folds, as_folds, read_groups
+from ..folds.folds import Folds, as_folds, folds_of, read_groups
 from ..held_out.predictive import Predictive
 from ..held_out.provenance import Caller, Names
 from ..models.keywords import plain_flag
 from ..results.result import CVResult, as_classifier, evidence_of
-from ..routes.neighbors.rule import Neighbors, describe
+from ..routes.neighbors.rule import Neighbors
 from ..storage import formats
+from ..subjects.fit import FitHolder, calibration_of, way_of
 from ..subjects.refit.jobs import check_jobs
 from ..tables.column import Given
 from ..tables.frames import warn_if_reordered
@@ -29,17 +30,15 @@ from .columns import Encoding
 from .model import TableGP, kernel_for, scaled_columns
 from .observations import observations_at
 from .table import Table, check_names
-
-# The most rows for the exact route. Neighbours stand in well for it along few columns, and so take over sooner there.
-EXACT_ROWS, EXACT_ROWS_IF_WIDE = 3000, 6000
-FEW_COLUMNS = 4
-NEIGHBORS = 30
+from .trends import hold_trend, naming_columns
+from .ways import choose_way, is_auto
 
 
-class TableEstimator(BaseEstimator):
+class TableEstimator(FitHolder, BaseEstimator):
     """An estimator that encodes a table, builds a GPyTorch model of it, and fits that."""
 
     kernel: Kernel | None
+    neighbors: Neighbors | Literal["auto"] | None
     starts: int | None
     calibration: FoldsLike
     device: str | torch.device | None
@@ -72,9 +71,10 @@ class TableEstimator(BaseEstimator):
             raise ValueError(f"refit must be True, False or 'auto', got {refit!r}")
         check_jobs(n_jobs, refit is not False)
         request = Request(folds, groups, progress, self._caller())
-        if refit is True:
-            return self._refitted(request, n_jobs)
-        result = as_classifier(assess_fit(self.fitted_, request, False, None))
+        with naming_columns(self.fitted_, self._encoding):
+            if refit is True:
+                return self._refitted(request, n_jobs)
+            result = as_classifier(assess_fit(self.fitted_, request, False, None))
         if refit is False or not flattered(evidence_of(result).parts[0]):
             return self._in_own_terms(result)
         return self._refitted(request._replace(folds=result.folds, groups=None), n_jobs)
@@ -128,18 +128,36 @@ class TableEstimator(BaseEstimator):
         leaves_groups_out = groups is not None and isinstance(calibration, str) and calibration == "loo"
         return as_folds(None if leaves_groups_out else calibration, len(x), x, read_groups(groups), y)
 
-    def _keep(
-        self, X: ArrayLike, table: Table, encoding: Encoding, fitted: Fitted, folds: Folds | None, names: Names
-    ) -> None:
-        """Calibrate a fit if there are folds for that, and keep it. Nothing is kept unless all succeeds."""
-        fitted = fitted if folds is None else calibrated(fitted, folds, None, names)
+    def _keep(self, X: ArrayLike, table: Table, encoding: Encoding, fitted: Fitted) -> None:
+        """Keep a finished fit. Nothing is kept before this, so a fit that fails changes nothing."""
         validate_data(self, X, skip_check_array=True)
-        self.fitted_: Fitted = fitted
-        self.model_ = fitted.model.eval()
-        self.neighbors_ = fitted.neighbors
-        self.route_ = "exact" if fitted.neighbors is None else describe(fitted.neighbors)
         self._encoding = encoding
         self._index = table.index
+        self._show(fitted)
+
+    def _show(self, fitted: Fitted) -> None:
+        self.fitted_: Fitted = fitted
+        self.model_ = fitted.model.eval()
+        self.neighbors_ = way_of(fitted).neighbors
+        self.route_ = way_of(fitted).describe()
+
+    def _finished(self, fitted: Fitted, encoding: Encoding, folds: Folds | None, names: Names) -> Fitted:
+        """Choose how a fit predicts, let its model hold the trend, and calibrate it if there are folds for that."""
+        if is_auto(self.neighbors) and fitted.neighbors is not None:
+            choose_way(fitted)
+        hold_trend(fitted, encoding)
+        with naming_columns(fitted, encoding):
+            return fitted if folds is None else calibrated(fitted, folds, None, names)
+
+    def _own_fit(self) -> Fitted:
+        check_is_fitted(self)
+        return self.fitted_
+
+    def _take(self, fit: Fitted) -> Fitted:
+        calibration = calibration_of(self.fitted_)
+        folds = None if calibration is None else folds_of(calibration.folds)
+        self._show(self._finished(fit, self._encoding, folds, self._caller().names._replace(index=None)))
+        return self.fitted_
 
     def _model(self, table: Table, encoding: Encoding, y: Tensor, likelihood: Any, mean: Any) -> TableGP:
         kernel = kernel_for(self.kernel, encoding, y.shape[:-1]).cpu()
@@ -147,9 +165,10 @@ class TableEstimator(BaseEstimator):
         may_soften = torch.zeros_like(is_scaled)
         may_soften[[column.places[0] for column in encoding.columns if column.kind == "number"]] = self.kernel is None
         x = torch.as_tensor(encoding.encode(table), device=y.device)
-        return TableGP(
-            x, y, likelihood.to(x), mean.to(x), kernel.to(x), is_scaled.to(y.device), may_soften.to(y.device)
-        )
+        flags = (is_scaled.to(y.device), may_soften.to(y.device))
+        model = TableGP(x, y, likelihood.to(x), mean.to(x), kernel.to(x), *flags)
+        model.input_names = encoding.sources
+        return model
 
     def _observations(self, X: ArrayLike) -> Predictive:
         """Predict a new observation for each row, on the model's own scale."""
@@ -164,10 +183,3 @@ class TableEstimator(BaseEstimator):
         validate_data(self, X, skip_check_array=True, reset=False)
         self._encoding.check_names(X)
         return torch.as_tensor(self._encoding.encode(table), device=self.model_.train_targets.device)
-
-
-def neighbors_for(table: Table, given: Neighbors | Literal["auto"] | None) -> Neighbors | None:
-    if not (isinstance(given, str) and given == "auto"):
-        return given
-    most = EXACT_ROWS if len(table.columns) <= FEW_COLUMNS else EXACT_ROWS_IF_WIDE
-    return NEIGHBORS if table.rows > most else None

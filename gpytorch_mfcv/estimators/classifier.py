@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -15,11 +15,18 @@ from sklearn.utils.multiclass import check_classification_targets
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..fitted import fit
 from ..held_out.provenance import Names
+from ..routes.neighbors.rule import Neighbors, count_of
+from ..runtime import memory
+from ..runtime.advice import warn
 from ..runtime.host import to_numpy
+from ..tables.column import Given
 from ..tables.frames import column_names, pandas_index, warn_if_reordered
 from ..tables.typos import warn_of_typos
-from .base import TableEstimator, neighbors_for
+from .base import TableEstimator
 from .columns import Encoding
+from .ways import neighbors_for
+
+MANY_CLASSES = 50
 
 
 class GPClassifier(ClassifierMixin, TableEstimator):
@@ -31,6 +38,7 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         device: Where the model is kept. By default, on torch's default device.
         calibration: The folds whose held-out probabilities correct the model's own, as for :meth:`.Fitted.calibrate`.
             ``None`` leaves them as they are, which is usually too sure.
+        neighbors: As for :class:`GPRegressor`.
 
     Attributes:
         classes_: The names of the classes, sorted, as are the columns of ``predict_proba``.
@@ -54,11 +62,13 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         starts: int | None = None,
         device: str | torch.device | None = None,
         calibration: FoldsLike = "loo",
+        neighbors: Neighbors | Literal["auto"] | None = "auto",
     ) -> None:
         self.kernel = kernel
         self.starts = starts
         self.device = device
         self.calibration = calibration
+        self.neighbors = neighbors
 
     def fit(self, X: ArrayLike, y: ArrayLike, *, groups: LabelsLike | None = None) -> GPClassifier:
         """Fit the hyperparameters by likelihood, and then calibrate the probabilities.
@@ -79,6 +89,8 @@ class GPClassifier(ClassifierMixin, TableEstimator):
             raise ValueError(
                 f"{targets.title} holds one class alone, {classes.tolist()[0]!r}, in every row: give two or more"
             )
+        neighbors = neighbors_for(table, self.neighbors)
+        _check_size(targets, len(classes), neighbors, self.device)
         warn_of_typos(classes.astype(object), f"classes of {targets.title}")
         encoding = Encoding(table, column_names(X))
         labels = torch.tensor(codes, device=self.device)
@@ -88,8 +100,8 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         mean = ConstantMean(batch_shape=torch.Size([len(classes)]))
         model = self._model(table, encoding, likelihood.transformed_targets, likelihood, mean)
         folds = self._calibration_folds(groups, table, model.train_inputs[0], codes)
-        fitted: Any = fit(model, neighbors=neighbors_for(table, "auto"), starts=self.starts)
-        self._keep(X, table, encoding, fitted, folds, Names(classes=classes.tolist()))
+        fitted: Any = fit(model, neighbors=neighbors, starts=self.starts)
+        self._keep(X, table, encoding, self._finished(fitted, encoding, folds, Names(classes=classes.tolist())))
         self.classes_ = classes
         return self
 
@@ -129,3 +141,15 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         """
         warn_if_reordered(y, "y", pandas_index(X))
         return super().score(X, y, sample_weight)
+
+
+def _check_size(targets: Given, classes: int, neighbors: Neighbors | None, device: str | torch.device | None) -> None:
+    """Refuse more classes than the device can hold, and warn of so many that the fit will take long."""
+    rows = len(targets.values)
+    what = f"{targets.title} holds {classes:,} classes, and a regression on {rows:,} rows for each"
+    advice = "merge the rare classes or, if the targets are amounts, use GPRegressor"
+    like = torch.empty(0, dtype=torch.float64, device=device)
+    if classes > MANY_CLASSES:
+        width = rows if neighbors is None else count_of(neighbors)
+        memory.require(like, classes * rows * width, what, advice, memory.tiled_matrices(rows, like.device))
+        warn(f"{what} will take long: {advice}")

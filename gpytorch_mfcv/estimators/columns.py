@@ -85,6 +85,12 @@ class Encoding:
             names += levels if column.kind == "category" else [column.name]
         return names + [column.name for column in self._coded]
 
+    @property
+    def sources(self) -> list[str]:
+        """For each of the matrix's columns, the name of the user's column that it comes from."""
+        names = [column.name for column in self.columns for _ in column.places]
+        return names + [column.name for column in self._coded]
+
     def code_place(self, column: Column) -> int:
         """Add the number of a category's level to the matrix, and say where."""
         if column not in self._coded:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from gpytorch import kernels
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import GaussianLikelihood, Likelihood
+from gpytorch.likelihoods import DirichletClassificationLikelihood, Likelihood
 from gpytorch.means import Mean
 from gpytorch.models import ExactGP
 from gpytorch.priors import LogNormalPrior
@@ -20,11 +20,13 @@ from torch import Tensor
 from ..covariance import stock
 from ..covariance.lengthscales import kernel_columns
 from ..models.rescaling import knobs_of
+from ..models.trend import DEGREES, NamedTrend
 from ..runtime.host import to_numpy
 from .columns import Encoding
 
 NOISE_FLOOR = 1e-6  # as a share of the targets' variance
 SKEW, KNEE_QUANTILE = 1.0, 0.1  # above which a column is softened, and from where among its positive values
+COLLINEAR = 1e-6  # the share of a term that is its own, below which it is left out. float32 rounds by a tenth of it.
 PRIOR_WIDTH = math.sqrt(3)
 
 
@@ -38,10 +40,15 @@ class TableGP(ExactGP):
         input_scale: By which each column is divided. It is 1 for indicators, and for columns that have a period.
         input_knee: Above 0 for a skewed column that is never negative, which is read as asinh(x / knee) first. That is
             straight near 0, and a logarithm beyond the knee. Models that format 4 stored have none.
+        input_names: The user's name for the column from which each input comes.
+        held_trend: The trend of the estimator with its estimated coefficients, which is part of the mean. A trend that
+            is estimated on top of it gives what it would without.
     """
 
     input_scale: Tensor
     is_scaled: Tensor
+    input_names: list[str] | None = None
+    held_trend: tuple[Polynomial, np.ndarray] | None = None
 
     def __init__(
         self,
@@ -63,11 +70,16 @@ class TableGP(ExactGP):
     def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
         super().set_train_data(inputs, targets, strict)
         if self.training:
+            self.held_trend = None
             self._learn_scales()
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        x = (self._softened(x) - self.input_centre) / self.input_scale
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+        scaled = (self._softened(x) - self.input_centre) / self.input_scale
+        mean = self.mean_module(scaled)
+        if self.held_trend is not None:
+            trend, coefficients = self.held_trend
+            mean = mean + trend(x) @ x.new_tensor(coefficients)
+        return MultivariateNormal(mean, self.covar_module(scaled))
 
     def _softened(self, x: Tensor) -> Tensor:
         knee = getattr(self, "input_knee", None)
@@ -83,11 +95,12 @@ class TableGP(ExactGP):
         varies = spread > 1e-13 * centre.abs()
         self.register_buffer("input_centre", centre * self.is_scaled)
         self.register_buffer("input_scale", torch.where(self.is_scaled & varies, spread, 1))
-        if type(self.likelihood) is GaussianLikelihood:
+        if not isinstance(self.likelihood, DirichletClassificationLikelihood):
             y = self.train_targets
             variance = y.var(correction=0).clamp_min(1e-20 * y.square().mean())
             floor = NOISE_FLOOR * torch.where(variance > 0, variance, 1)
-            self.likelihood.noise_covar.raw_noise_constraint.lower_bound = floor.reshape(1)
+            learnt = getattr(self.likelihood, "second_noise_covar", self.likelihood.noise_covar)
+            learnt.raw_noise_constraint.lower_bound = floor.reshape(1)
 
 
 def _knees(x: np.ndarray, may_soften: np.ndarray) -> np.ndarray:
@@ -188,20 +201,58 @@ def scaled_columns(kernel: Any, encoding: Encoding) -> Tensor:
     return flags
 
 
-class Polynomial:
-    """A linear or quadratic trend in the columns that take many values. Indicators would make it collinear."""
+class Polynomial(NamedTrend):
+    """A trend in the columns that take many values, without any term that those before it determine.
+
+    Indicators would make it collinear. Those of format 4 are not global, and have every term.
+    """
+
+    _terms: list[int] | None = None
 
     def __init__(self, name: str, matrix: np.ndarray, encoding: Encoding) -> None:
         numbers = [column.places[0] for column in encoding.columns if column.kind != "category"]
-        least = {"linear": 2, "quadratic": 3}[name]
+        degree = DEGREES[name]
+        self.is_global = True
         self._name = name
-        self._places = [place for place in numbers if len(np.unique(matrix[:, place])) >= least]
+        self._places = [place for place in numbers if degree and len(np.unique(matrix[:, place])) > degree]
         # These change no prediction, but keep map coordinates from being all but collinear.
         self._centre = matrix[:, self._places].mean(0)
         self._spread = matrix[:, self._places].std(0)
+        self._terms = _independent_columns(self(torch.as_tensor(matrix, device="cpu")).numpy())
+        if len(self._terms) >= len(matrix):
+            raise ValueError(
+                f"trend={name!r} in {len(self._places)} columns has a coefficient for each of the {len(matrix)} rows, "
+                "which leaves nothing to fit: choose a smaller trend, or fewer columns"
+            )
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self._name
 
     def __call__(self, x: Tensor) -> Tensor:
         z = (x[..., self._places] - x.new_tensor(self._centre)) / x.new_tensor(self._spread)
         z = torch.nn.functional.pad(z, (1, 0), value=1.0)
-        first, second = torch.triu_indices(z.shape[-1], z.shape[-1], device="cpu").tolist()
-        return z if self._name == "linear" else z[..., first] * z[..., second]
+        if self._name == "quadratic":
+            first, second = torch.triu_indices(z.shape[-1], z.shape[-1], device="cpu").tolist()
+            z = z[..., first] * z[..., second]
+        return z if self._terms is None else z[..., self._terms]
+
+    def least_varied(self, matrix: np.ndarray) -> tuple[int, int] | None:
+        """Find the column whose commonest value leaves the fewest other rows, and count those."""
+        others = {
+            place: len(matrix) - np.unique(matrix[:, place], return_counts=True)[1].max() for place in self._places
+        }
+        return min(others.items(), key=lambda item: item[1], default=None)
+
+
+def _independent_columns(matrix: np.ndarray) -> list[int]:
+    upper = np.asarray(np.linalg.qr(matrix, "r"))
+    span = np.empty((len(upper), 0))
+    kept = []
+    for number, column in enumerate(upper.T):
+        rest = column - span @ (span.T @ column)
+        rest -= span @ (span.T @ rest)  # the second pass removes the rounding of the first
+        if np.linalg.norm(rest) > COLLINEAR * np.linalg.norm(column):
+            span = np.column_stack([span, rest / np.linalg.norm(rest)])
+            kept.append(number)
+    return kept

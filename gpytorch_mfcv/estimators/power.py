@@ -26,8 +26,8 @@ from ..optimise.minimiser import Tick
 from ..runtime.advice import warn
 from ..runtime.problems import Problem
 from ..runtime.process import muted
-from ..subjects.fit import calibration_of, continues, problems_of, unfitted
-from ..subjects.recipe import Recipe
+from ..subjects.fit import Way, calibration_of, continues, predict_by, problems_of, unfitted, way_of
+from ..subjects.recipe import Recipe, fit_to_sample
 from ..subjects.refit import problems
 from ..subjects.refit.jobs import run_jobs
 from ..tables.frames import row_name
@@ -94,7 +94,15 @@ def refitted(whole: PowerFit, fixed: HeldOut, n_jobs: int | None) -> HeldOut:
     model, _, recipe = unfitted(whole.fitted)
     calibration = calibration_of(whole.fitted)
     inner_folds = None if calibration is None else calibration.folds.without_cache()
-    work = partial(_fit_fold, WorkingCopy.of(model), whole.transform, recipe, folds.without_cache(), inner_folds)
+    work = partial(
+        _fit_fold,
+        WorkingCopy.of(model),
+        whole.transform,
+        recipe,
+        way_of(whole.fitted),
+        folds.without_cache(),
+        inner_folds,
+    )
     results = run_jobs(work, [[j] for j in problems.largest_first(fixed.layout, folds)], n_jobs)
     parts = [result.predictive for result in results.values()]
     predictive = joined(parts, list(map(fixed.layout.values_of, results)), fixed.target)
@@ -113,6 +121,7 @@ def _fit_fold(
     whole: WorkingCopy,
     transform: InversePower,
     recipe: Recipe,
+    way: Way,
     folds: FoldRows,
     calibration_folds: FoldRows | None,
     chunk: list[int],
@@ -129,6 +138,9 @@ def _fit_fold(
             fitted, own = fit_with_power(model, transform(model.train_targets), recipe, least, progress=False)
         except RuntimeError as error:
             raise problems.FitError.of(folds.name(j), error) from error
+        if recipe.exact_rows is not None:
+            fit_to_sample(WorkingCopy(model, recipe.trend), recipe.exact_rows, tick)
+        predict_by(fitted, way)
         if calibration_folds is not None and len(inner := calibration_folds.among(rows)):
             fitted = calibrated(fitted, folds_of(inner), None, Names())
         predictive = observations_at(fitted, x[torch.tensor(folds.scored.part(j), device=x.device)])

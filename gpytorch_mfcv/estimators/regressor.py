@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 from gpytorch.means import ZeroMean
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
@@ -20,6 +20,7 @@ from torch.distributions import ExpTransform, Transform
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..cross_validation import Request, assess_fit
 from ..fitted import fit
+from ..held_out.normal import Normal
 from ..held_out.power import InversePower
 from ..held_out.predictive import Predictive, check_level
 from ..held_out.provenance import Caller, Names
@@ -32,14 +33,16 @@ from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.process import muted
 from ..runtime.progress import showing
+from ..subjects.calibrated import moments_of
 from ..subjects.recipe import Recipe
-from ..tables.column import Given
+from ..tables.column import Given, read_column
 from ..tables.frames import column_names, pandas_index, row_name
-from .base import TableEstimator, neighbors_for
+from .base import TableEstimator
 from .columns import Encoding
 from .model import Polynomial
 from .power import PowerFit, fit_with_power, refitted
 from .table import Table, numbers_of
+from .ways import neighbors_for
 
 
 class GPRegressor(RegressorMixin, TableEstimator):
@@ -53,16 +56,18 @@ class GPRegressor(RegressorMixin, TableEstimator):
         transform: ``"power"`` models the power of the targets, from 0 to 1.5, that makes them likeliest. It takes zeros
             and negative targets too, and if none is negative it predicts nothing negative. ``"log"`` models their
             logarithm. Predictions and results stay in the targets' own units.
-        neighbors: As for :func:`~gpytorch_mfcv.fit`. By default there are none up to a few thousand rows, and then 30.
+        neighbors: As for :func:`~gpytorch_mfcv.fit`. By default there are none up to a few thousand rows. Beyond
+            that the fit uses 30, and predictions go the way that does best on a held-out sample: by 30 or more
+            neighbours, through inducing points, or exactly.
         starts: As for :func:`~gpytorch_mfcv.fit`.
         device: Where the model is kept. By default, on torch's default device.
         calibration: The folds whose held-out errors correct the intervals, as for :meth:`.Fitted.calibrate`, such as
             ``"loo"`` for independent rows. By default there is no calibration, and results keep their covariances.
 
     Attributes:
-        model_: The GPyTorch model, which holds the encoded columns and the targets after any transform.
+        model_: The GPyTorch model, which holds the encoded columns, the targets after any transform, and the trend.
         fitted_: Its :class:`~gpytorch_mfcv.Fitted`, which prints the hyperparameters and any calibration.
-        neighbors_, route_: The neighbours that were chosen, and the same in words.
+        neighbors_, route_: The neighbours from which it predicts, or ``None``; and its way to predict, in words.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -121,13 +126,18 @@ class GPRegressor(RegressorMixin, TableEstimator):
         tags.target_tags.positive_only = vars(self)["transform"] == "log"
         return tags
 
-    def fit(self, X: ArrayLike, y: ArrayLike, *, groups: LabelsLike | None = None) -> GPRegressor:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, *, groups: LabelsLike | None = None, noise: float | ArrayLike | None = None
+    ) -> GPRegressor:
         """Fit the hyperparameters by likelihood, and then any calibration.
 
         Args:
             X: An array, or a pandas or polars frame, with a row for each observation.
             y: A number for each row.
             groups: A label for each row, for the folds of ``calibration``. With ``"loo"``, each group is then a fold.
+            noise: The known variance of each target, or one for all, in the targets' units squared. A further noise is
+                learnt beside it, and a new observation is predicted with the mean of the known ones. It does not go
+                with a transform.
 
         Returns:
             The estimator itself.
@@ -137,26 +147,32 @@ class GPRegressor(RegressorMixin, TableEstimator):
             raise ValueError(f"transform must be None, 'power' or 'log', got {transform!r}")
         if not (self.trend is None or (isinstance(self.trend, str) and self.trend in DEGREES)):
             raise ValueError(f"trend must be 'constant', 'linear', 'quadratic' or None, got {self.trend!r}")
+        if noise is not None and transform is not None:
+            raise ValueError(
+                f"noise= holds variances in the targets' units, which transform={transform!r} would change: drop one, "
+                "or transform the targets and their variances yourself"
+            )
         table = self._table(X)
         given = self._targets(table, y)
         targets = _logarithms(given) if transform == "log" else numbers_of(given)
         if not np.ptp(targets):
             warn(f"{given.cell(0)} and in every other row, so there is nothing to learn: is it the right column?")
         encoding = Encoding(table, column_names(X))
-        likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0))
+        likelihood = _likelihood(None if noise is None else _variances(noise, table))
         model = self._model(table, encoding, torch.tensor(targets, device=self.device), likelihood, ZeroMean())
         folds = self._calibration_folds(groups, table, model.train_inputs[0], targets)
+        neighbors = neighbors_for(table, self.neighbors)
         trend: str | Callable[[Tensor], Tensor] | None = self.trend
-        if self.trend in ("linear", "quadratic"):
+        if self.trend is not None and (self.trend != "constant" or neighbors is not None):
             trend = Polynomial(self.trend, to_numpy(model.train_inputs[0]), encoding)
-        recipe = Recipe(trend, neighbors_for(table, self.neighbors), self.starts)
+        recipe = Recipe(trend, neighbors, self.starts)
         back: Transform | None = ExpTransform() if transform == "log" else None
         fitted: Any
         if transform == "power":
             fitted, back = fit_with_power(model, model.train_targets, recipe, targets.min())
         else:
             fitted = fit(model, trend=recipe.trend, neighbors=recipe.neighbors, starts=recipe.starts)
-        self._keep(X, table, encoding, fitted, folds, Names(encoding.names))
+        self._keep(X, table, encoding, self._finished(fitted, encoding, folds, Names(encoding.names)))
         self._back = back
         return self
 
@@ -219,7 +235,9 @@ class GPRegressor(RegressorMixin, TableEstimator):
         return super().score(X, numbers_of(self._targets(Table.of(X, 1, self), y)), sample_weight)
 
     def _predictive(self, X: ArrayLike, reads_means: bool = True) -> Predictive:
-        predictive = self._observations(X)
+        return self._warped(self._observations(X), X, reads_means)
+
+    def _warped(self, predictive: Predictive, X: ArrayLike, reads_means: bool = True) -> Predictive:
         if self._back is None:
             return predictive
         known = self.model_.train_targets
@@ -227,6 +245,15 @@ class GPRegressor(RegressorMixin, TableEstimator):
         if reads_means:
             warn_of_runaway(warped.mean, self._back(known), lambda row: row_name(row, pandas_index(X)))
         return warped
+
+    def _in_own_units(self, prediction: Any, X: ArrayLike, observation_noise: object) -> Any:
+        if self._back is None:
+            return prediction
+        if not (observation_noise is None or isinstance(observation_noise, bool)):
+            raise ValueError(
+                "under a transform, variances in the targets' units cannot be added: give observation_noise=True"
+            )
+        return self._warped(prediction if isinstance(prediction, Predictive) else Normal(*moments_of(prediction)), X)
 
     def _caller(self) -> Caller:
         return super()._caller()._replace(has_fitted_power=isinstance(self._back, InversePower))
@@ -242,6 +269,29 @@ class GPRegressor(RegressorMixin, TableEstimator):
 
     def _in_own_terms(self, result: CVResult) -> CVResult:
         return result if self._back is None else result.transformed(self._back)
+
+
+def _variances(noise: float | ArrayLike, table: Table) -> np.ndarray:
+    is_one = to_numpy(noise).ndim == 0
+    if not is_one and len(to_numpy(noise)) != table.rows:
+        raise ValueError(f"noise has {len(to_numpy(noise)):,} values, but X has {table.rows:,} rows: give one for each")
+    given = table.beside(np.full(table.rows, to_numpy(noise)) if is_one else noise, "noise", "noise")
+    variances, form, doubt, _ = read_column(given, may_be_codes=False)
+    if form.kind != "number" or doubt or given.values.dtype == bool:
+        raise TypeError(f"{doubt or given.cell(0)}, but it must hold variances, as numbers")
+    if variances.min() < 0:
+        raise ValueError(f"{given.cell(int(variances.argmin()))}, but a variance is at least 0")
+    return variances
+
+
+def _likelihood(variances: np.ndarray | None) -> Likelihood:
+    """The model puts its own floor under the learnt noise. GPyTorch's floors do not follow the targets' units."""
+    if variances is None:
+        return GaussianLikelihood(noise_constraint=GreaterThan(0.0))
+    known = torch.tensor(variances, device="cpu")
+    likelihood = FixedNoiseGaussianLikelihood(known + 1, learn_additional_noise=True, noise_constraint=GreaterThan(0.0))
+    likelihood.noise_covar.noise = known
+    return likelihood
 
 
 def _logarithms(targets: Given) -> np.ndarray:

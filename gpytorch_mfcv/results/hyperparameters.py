@@ -13,7 +13,7 @@ from ..covariance.lengthscales import kernel_columns
 from ..models import transforms
 from ..models.parameters import Place, places_of
 from ..models.rescaling import distinct_knobs
-from ..scores.table import Table
+from ..scores.table import Table, listed
 
 MOST_SHOWN = 12  # values of one parameter
 
@@ -26,20 +26,35 @@ def hyperparameter_table(model: Any) -> Table:
     kept = []
     if hasattr(model, "input_transform") and not _undo_input_transform(model, values):
         kept.append("lengths are those of the transformed inputs")
+    along: dict[int, list[str]] = {}
     if isinstance(getattr(model, "input_scale", None), Tensor):  # an estimator's
-        _stretch_lengths(model, model.input_scale, values)
+        names = model.input_names or [f"input {place}" for place in range(model.input_scale.shape[-1])]
+        columns = _stretch_lengths(model, model.input_scale, values)
+        along = {key: [names[place] for place in own] for key, own in columns.items() if model.input_names}
         knees = getattr(model, "input_knee", torch.zeros(0)).tolist()
-        softened = [f"input {place}, with c = {knee:.3g}" for place, knee in enumerate(knees) if knee]
+        softened = [f"{names[place]}, with c = {knee:.3g}" for place, knee in enumerate(knees) if knee]
         kept += [f"lengths are those of asinh(x / c) for {'; '.join(softened)}"] if softened else []
     if hasattr(model, "outcome_transform") and not _undo_outcome_transform(model, places, values):
         kept.append("means and variances are those of the transformed targets")
-    rows = [
-        [place.title + ("" if place.raw.requires_grad else " (frozen)"), _text(place, values[id(place.raw)])]
-        for place in places
-    ]
+    rows = [row for place in places for row in _rows(place, values[id(place.raw)], along.get(id(place.raw)))]
     caption = "An outputscale and a noise are variances."
     caption += f" Here {', and '.join(kept)}." if kept else ""
     return Table("Hyperparameters" + ("" if kept else ", in the units of the data"), ["", "value"], rows, caption)
+
+
+def _rows(place: Place, value: Tensor, names: list[str] | None) -> list[list[str]]:
+    """Give a parameter one row or, if it has a value along each of some named columns, a row for each."""
+    title = place.title + ("" if place.raw.requires_grad else " (frozen)")
+    if names is None:
+        return [[title, _text(place, value)]]
+    distinct = list(dict.fromkeys(names))
+    if value.shape[-1] != len(names):
+        return [[f"{listed(distinct, MOST_SHOWN)}: {title}", _text(place, value)]]
+    rows = []
+    for name in distinct:
+        own = value[..., [i for i, other in enumerate(names) if other == name]]
+        rows.append([f"{name}: {title}", _text(place, own[..., :1] if (own == own[..., :1]).all() else own)])
+    return rows
 
 
 def _text(place: Place, value: Tensor) -> str:
@@ -63,13 +78,16 @@ def _undo_input_transform(model: Any, values: dict[int, Tensor]) -> bool:
     return True
 
 
-def _stretch_lengths(model: Any, scale: Tensor, values: dict[int, Tensor]) -> None:
-    """One length for columns of several scales becomes one for each."""
+def _stretch_lengths(model: Any, scale: Tensor, values: dict[int, Tensor]) -> dict[int, list[int]]:
+    """Put the lengths in the units of their columns, and list those. One length for several scales becomes several."""
+    along = {}
     for kernel, columns in kernel_columns(model, torch.arange(scale.shape[-1], device=scale.device)):
         for name, power in stock.inherited_entry(kernel).lengths.items():
             key = id(getattr(kernel, name))
             own = scale[..., columns]
             values[key] = values[key] * (own[..., :1] if (own == own[..., :1]).all() else own) ** power
+            along[key] = columns.tolist()
+    return along
 
 
 def _undo_outcome_transform(model: Any, places: list[Place], values: dict[int, Tensor]) -> bool:

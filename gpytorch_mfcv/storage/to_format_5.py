@@ -98,7 +98,7 @@ def _prediction(state: State) -> State:
 
 def _estimator(state: State) -> State:
     """No estimator was calibrated. A fitted one held its encoding of the columns as an object."""
-    state = state | {"calibration": None}
+    state = {"neighbors": "auto"} | state | {"calibration": None}
     if "_is_log" in state:
         state["_back"] = torch.distributions.ExpTransform() if state.pop("_is_log") else None
     if "_encoding" not in state:

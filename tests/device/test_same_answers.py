@@ -26,7 +26,7 @@ from gpytorch_mfcv import (
     rescale,
     trend_coefficients,
 )
-from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
+from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, ways
 from gpytorch_mfcv.runtime.shadow import own_copy, shadow
 
 from ..helpers import GP, close, data, figures_of, gradient, loss, make_gp, make_multitask, with_values
@@ -215,6 +215,24 @@ def test_a_variational_fit_and_its_refits(target):
     close(*(own.value for own in fits), 1e-4)
     close(*(own.predict(case["data"][0][:3]).mean for own in fits), 1e-2)
     close(*(own.cross_validate(2, refit=True).mean for own in fits), 1e-2)
+
+
+@pytest.mark.parametrize("way", ["neighbours", "inducing points", "exact"])
+@pytest.mark.filterwarnings("ignore:the .* neighbours leave")
+def test_the_estimators_past_the_exact_limit(target, way, monkeypatch):
+    limits = {"EXACT_ROWS": 30, "NEIGHBORS": 4, "MOST_MORE": 0, "SAMPLE": 50, "MOST_ENTRIES": 1e9 * (way == "exact")}
+    for name, value in limits.items():
+        monkeypatch.setattr(ways, name, value)
+    random = np.random.default_rng(0)
+    x = random.random((70, 1))
+    y = np.sin(4 * x[:, 0]) + 0.3 * random.normal(size=70)
+    options = {"trend": "linear", "starts": 1, "neighbors": 4 if way == "neighbours" else "auto"}
+    models = [GPRegressor(device=on, **options).fit(x, y, noise=0.01) for on in ("cpu", target)]
+    assert way in models[1].route_
+    np.testing.assert_allclose(*(model.predict_interval(x + 0.1) for model in models), atol=1e-3)
+    results = [model.cross_validate(3, refit=False) for model in models]
+    np.testing.assert_allclose(*(result.mean.cpu() for result in results), atol=1e-3)
+    assert results[0].summary().flags == results[1].summary().flags
 
 
 def test_the_estimators_and_their_results(target):

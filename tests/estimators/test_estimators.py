@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from gpytorch_mfcv import Folds, compare, plots
-from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, base, observations
+from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 from gpytorch_mfcv.optimise import together
 
 from ..helpers import close
@@ -105,17 +105,6 @@ def test_the_advice_names_columns_and_an_estimator_that_helps():
     result = GPRegressor().fit(table, noisy).cross_validate(5)
     assert "where 'wet' is high" in result.summary().advice
     assert plots.panel(result, table)[0, 2].get_xlabel() == "wet"
-
-
-def test_the_route_follows_the_size(monkeypatch):
-    table, zinc = survey(150)
-    exact = GPRegressor(transform="log").fit(table, zinc)
-    monkeypatch.setattr(base, "EXACT_ROWS", 100)
-    monkeypatch.setattr(observations, "PREDICTED_AT_ONCE", 40)
-    local = GPRegressor(transform="log").fit(table, zinc)
-    assert (exact.route_, exact.neighbors_, local.neighbors_) == ("exact", None, 30)
-    close(np.log(local.predict(table)), np.log(exact.predict(table)), 0.02)
-    assert GPRegressor(neighbors=None, starts=1).fit(table, zinc).route_ == "exact"
 
 
 def test_a_users_kernel_keeps_its_positions_and_its_period():

@@ -1,0 +1,110 @@
+"""Choosing how to predict from many rows.
+
+A fit by neighbours works at any size, but 30 noisy rows cannot pin down a smooth function. No other way is
+always better, so each predicts a sample of the rows without the row itself, and the least squared error wins.
+If that is a way that reads all rows, the function may be smoother than neighbours can see. The hyperparameters of an
+exact fit to some random rows are then tried as well.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+
+from ..fitted import Fitted
+from ..indexing.fold_rows import FoldRows
+from ..indexing.ragged import Ragged
+from ..models.reading import Reading
+from ..models.working_copy import WorkingCopy, adopt
+from ..optimise.minimiser import Failure
+from ..routes.neighbors.rule import Neighbors, check_neighbors
+from ..routes.selection import Options, hold_out
+from ..runtime.precision import full_precision
+from ..runtime.process import muted
+from ..runtime.progress import showing
+from ..subjects.fit import Way, predict_by, went_on_by_sample
+from ..subjects.recipe import fit_to_sample
+from .table import Table
+
+# The most rows for an exact fit. Neighbours stand in well for it along few columns, and so take over sooner there.
+EXACT_ROWS, EXACT_ROWS_IF_WIDE = 3000, 6000
+FEW_COLUMNS = 4
+NEIGHBORS = 30
+FEWEST_MORE, MOST_MORE = 50, 200  # neighbours
+MOST_WORK = 3e9  # values times neighbours squared, so that cross-validating all rows takes about a minute
+# Limits that keep the work within 2 GiB: the entries of an exact covariance, and the features of inducing points.
+MOST_ENTRIES, MOST_FEATURES = 8000**2, 20_000_000
+OTHER_NUMBERS = 8  # Whatever else is held for each value takes the room of so many features.
+FEWEST_INDUCING, MOST_INDUCING = 10, 1000
+SAMPLE = 2000  # rows, for the held-out errors and for that exact fit
+LEAST_GAIN = 0.005  # in the squared error, for which more neighbours are worth their time
+# A covariance of more rows may be singular, a small device may lack the memory, and a sample may not fix the trend.
+FAILURES = (RuntimeError, MemoryError, ValueError, Failure)
+
+
+class _Trial(NamedTuple):
+    """A way, with the number of inducing points that it needed, and its mean squared error."""
+
+    way: Way
+    error: float
+
+
+def neighbors_for(table: Table, given: Neighbors | Literal["auto"] | None) -> Neighbors | None:
+    """Give the neighbours of the fit."""
+    if not is_auto(given):
+        check_neighbors(given)
+        return given  # type: ignore[return-value]
+    most = EXACT_ROWS if len(table.columns) <= FEW_COLUMNS else EXACT_ROWS_IF_WIDE
+    return NEIGHBORS if table.rows > most else None
+
+
+def is_auto(neighbors: object) -> bool:
+    return isinstance(neighbors, str) and neighbors == "auto"
+
+
+@full_precision
+@torch.no_grad()
+def choose_way(fitted: Fitted) -> None:
+    """Choose how a fit by neighbours predicts. Its model may get other hyperparameters too."""
+    targets = fitted.model.train_targets
+    rows = targets.shape[-1]
+    sample = np.sort(np.random.RandomState(0).permutation(rows)[:SAMPLE])
+    folds = FoldRows(rows, Ragged.from_sizes(sample, np.ones(len(sample), dtype=np.int64)))
+    ways = [Way(fitted.neighbors), *_other_ways(rows, targets.numel())]
+    copy = WorkingCopy.of(fitted.model, fitted.trend)
+    with muted(), showing(False):
+        best = min((_try(copy, way, folds) for way in ways), key=lambda trial: trial.error)
+        if best.way.neighbors is None and fitted.folds is None:
+            with suppress(*FAILURES):
+                value = fit_to_sample(copy, SAMPLE, lambda: None)
+                if (smoother := _try(copy, ways[-1], folds)).error < best.error:
+                    best = smoother
+                    adopt(fitted.model, copy.model)
+                    went_on_by_sample(fitted, SAMPLE, value)
+    predict_by(fitted, best.way)
+
+
+def _other_ways(rows: int, values: int) -> Iterator[Way]:
+    """Yield the ways that so many rows can afford, with one that reads all rows last. Each class has its own values."""
+    if (more := min(MOST_MORE, int(math.sqrt(MOST_WORK / values)) // 10 * 10)) >= FEWEST_MORE:
+        yield Way(more)
+    if rows * values <= MOST_ENTRIES:
+        yield Way()
+    elif (count := min(MOST_INDUCING, MOST_FEATURES // values - OTHER_NUMBERS)) >= FEWEST_INDUCING:
+        yield Way(inducing=count)
+
+
+def _try(copy: WorkingCopy, way: Way, folds: FoldRows) -> _Trial:
+    try:
+        reading = Reading(copy.model, {}, inducing=way.inducing)
+        residuals = hold_out(reading, folds, Options(copy.trend, way.neighbors)).residuals
+    except FAILURES:
+        return _Trial(way, np.inf)
+    error = residuals.square().mean().nan_to_num(np.inf).item()
+    handicap = 1 + LEAST_GAIN * (way.neighbors not in (None, NEIGHBORS))
+    return _Trial(way._replace(inducing=reading.inducing_count), error * handicap)
