@@ -20,6 +20,7 @@ SUITES = [
     "optima",
     "tables",
     "calibration",
+    "many_rows",
     "variational",
     "elbo",
     "refit",
