@@ -83,7 +83,7 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         """
         table = self._table(X)
         targets = self._targets(table, y)
-        check_classification_targets(targets.values)
+        _check_classes(targets)
         classes, codes = np.unique(targets.values, return_inverse=True)
         if len(classes) < 2:
             raise ValueError(
@@ -141,6 +141,16 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         """
         warn_if_reordered(y, "y", pandas_index(X))
         return super().score(X, y, sample_weight)
+
+
+def _check_classes(targets: Given) -> None:
+    try:
+        check_classification_targets(targets.values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{targets.title} must hold classes, as whole numbers alone or as names alone: for amounts, use "
+            f"GPRegressor. {error}"
+        ) from None
 
 
 def _check_size(targets: Given, classes: int, neighbors: Neighbors | None, device: str | torch.device | None) -> None:

@@ -65,6 +65,8 @@ class Table(NamedTuple):
 def _matrix(x: Any, least_rows: int, estimator: object) -> np.ndarray:
     if isinstance(x, torch.Tensor):
         x = to_numpy(x)
+    elif hasattr(x, "iloc"):  # a series, which is refused as a flat array
+        x = x.to_numpy()
     elif isinstance(x, list) and any(map(_is_text_or_time, np.array(x[:1], object).flat)):
         x = np.array(x, dtype=object)
     is_mixed = isinstance(x, np.ndarray) and (

@@ -170,7 +170,7 @@ def _is_number(cell: object) -> bool:
 
 
 def _kind_of_cell(cell: object) -> Kind | None:
-    if isinstance(cell, str | bytes):
+    if isinstance(cell, str | bytes | datetime.time):  # a time of day is read as it prints
         return "category"
     if hasattr(cell, "total_seconds") or isinstance(cell, np.timedelta64):
         return "duration"

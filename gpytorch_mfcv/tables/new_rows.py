@@ -32,7 +32,7 @@ def floats_like(given: Given, form: Form, typical: float) -> np.ndarray:
     is_other_unit = now.kind == "number" and _unit(now) not in ("", _unit(form))
     if now.kind != form.kind or is_other_unit:
         words = form.spelling.describe() if form.spelling else f"{WORDS[form.kind]} in each row"
-        found = f"{given.cell(int(is_unread.argmax()))}, but {given.title} held {words} in the fit"
+        found = f"{given.cell(int(is_unread.argmax()))}, but it held {words} in the fit"
         if not has_text and {now.kind, form.kind} != {"date", "duration"}:
             raise TypeError(f"{doubt or found}: {mend or 'give it in that form'}")
         warn(f"{found}, so such rows are predicted at the column's median: give it in that form")

@@ -118,7 +118,8 @@ def guess(cells: list[str], counts: np.ndarray, may_be_codes: bool) -> Guess:
         return Guess(None, None, nearest and _stray(nearest, texts, counts))
     if may_be_codes and _are_codes(complete[0], texts):
         return Guess(None, None)
-    return _choose([trial for trial in complete if trial.spelling.kind == complete[0].spelling.kind])
+    chosen = _choose([trial for trial in complete if trial.spelling.kind == complete[0].spelling.kind])
+    return chosen._replace(doubt=_section(texts)) if may_be_codes and chosen.doubt is None else chosen
 
 
 def _is_settled(trials: list[_Trial], spelling: Spelling, texts: list[str]) -> bool:
@@ -150,6 +151,16 @@ def _are_few_and_whole(trial: _Trial) -> bool:
 def _are_codes(trial: _Trial, texts: list[str]) -> bool:
     """A capital that touches a whole number, as in "4WD", is more often part of a name than a unit."""
     return _are_few_and_whole(trial) and all(re.fullmatch(r"\d+[A-Z].*", text) for text in texts)
+
+
+def _section(texts: list[str]) -> Doubt | None:
+    """Notice "1.10" beside "1.1", which are one number, but two sections or versions."""
+    known = set(texts)
+    for i, text in enumerate(texts):
+        if text.endswith("0") and text[:-1] in known and re.fullmatch(r"\d+\.[1-9]0", text):
+            why = f"which may mean the number {text[:-1]} or a name of its own"
+            return Doubt(i, why, "give the column a type of numbers, or a categorical one")
+    return None
 
 
 def _stray(trial: _Trial, texts: list[str], counts: np.ndarray) -> Doubt | None:

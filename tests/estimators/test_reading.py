@@ -84,7 +84,7 @@ def test_a_column_in_another_form_is_recognised(clean, changes):
     ("changes", "message"),
     [
         ({"soil": 1}, "'soil' holds 1 in row 0.*'clay'.*new category"),
-        ({"sown": TABLE["sown"] - TABLE["sown"].min()}, "'sown' held a date.*median"),
+        ({"sown": TABLE["sown"] - TABLE["sown"].min()}, "'sown' holds .* but it held a date.*median"),
         ({"depth": TABLE["depth"].mask(TABLE.index == 4, -9999)}, "'depth' holds -9999.0 in row 4"),
     ],
 )

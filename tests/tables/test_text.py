@@ -70,6 +70,7 @@ def test_quarters_offsets_and_lengths_of_time():
     column = read(local.astype(str))
     assert (column.values == local.tz_convert(None).to_numpy()).all()
     assert column.form.zone == datetime.timezone.utc
+    assert (read(MOMENTS.time).values == (MOMENTS - DAYS).to_numpy()).all()
     lengths = MOMENTS - MOMENTS[0]
     assert (read(lengths.astype(str)).values == lengths.to_numpy()).all()
 
@@ -121,6 +122,7 @@ def test_what_is_ambiguous_takes_the_likelier_meaning_and_says_both():
     thousands = read(["900", "1,200", "15,000"])
     assert thousands.values.tolist() == [900, 1200, 15000]
     assert "'1,200' in row 1, which may mean 1200 or 1.2" in thousands.doubt
+    assert "'1.10' in row 2, which may mean the number 1.1 or a name" in read(["1.1", "1.2", "1.10"]).doubt
     days = pd.date_range("2023-03-01", periods=10)
     for pattern in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y"):
         column = read(days.strftime(pattern))
