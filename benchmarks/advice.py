@@ -6,10 +6,12 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch import kernels, likelihoods, means
 
 from gpytorch_mfcv import CVResult, Fitted, Folds, compare, cross_validate, fit
+from gpytorch_mfcv.estimators import GPRegressor
 
 from .measure import header, row, verdict
 from .models import GP, SVGP, Rate
@@ -154,7 +156,12 @@ def sick_in_groups() -> None:
         model.covar_module.base_kernel = kernels.RBFKernel().initialize(lengthscale=20.0).requires_grad_(False)
         return fit(model, starts=1).cross_validate(Folds.forecasts(x[:, 1], 2, k=12))
 
+    def copied() -> CVResult:
+        x, rows = torch.rand(200, 2), torch.arange(210) % 200
+        return assessed(x[rows], (field(x) + 0.2 * torch.randn(200))[rows], 10)
+
     cases = {
+        "5% of the rows twice": ("copied_rows", copied),
         "8 lengthscales on 25 sites of 10 rows": ("flattered", flattered),
         "25 sites that no input explains": ("no_skill", hopeless),
         "groups with offsets as large as the noise": ("group_effect", offsets),
@@ -165,6 +172,29 @@ def sick_in_groups() -> None:
     for title, (flag, result) in cases.items():
         share = sum(flag in result().summary().flags for _ in range(SICK)) / SICK
         row(title, f"`{flag}`", f"{share:.0%}", verdict(share >= 0.85))
+
+
+def schools(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give pupils an input of their own and one of their school, which a kernel may take for the school's name."""
+    school = torch.arange(25 * count) // 25
+    x = torch.column_stack([torch.randn(len(school)), torch.randn(count)[school]])
+    y = x @ torch.tensor([0.6, 0.1]) + 0.4 * torch.randn(count)[school] + 0.7 * torch.randn(len(school))
+    return x.numpy(), y.numpy(), school.numpy()
+
+
+def lines() -> None:
+    """Judge the advice of a linear trend by fresh schools."""
+    gains = []
+    for _ in range(SICK):
+        (x, y, school), (fresh, truth, _) = schools(16), schools(200)
+        plain, advised = (GPRegressor(trend=trend).fit(x, y) for trend in ("constant", "linear"))
+        ratio = np.linalg.norm(advised.predict(fresh) - truth) / np.linalg.norm(plain.predict(fresh) - truth)
+        gains.append((1 - ratio, "beaten_by_line" in plain.cross_validate(school, refit=False).summary().flags))
+    gain, is_raised = np.transpose(gains)
+    print(f"\n{SICK} draws of 16 schools, by how much a linear trend lowers the RMSE on fresh ones.\n")
+    header("Gain", "Draws", "With `beaten_by_line`")
+    for title, chosen in {"none": gain <= 0, "up to 10%": (gain > 0) & (gain <= 0.1), "more": gain > 0.1}.items():
+        row(title, chosen.sum(), int(is_raised[chosen].sum()))
 
 
 def judged(fits: dict[bool, Fitted], folds: Any, fresh: torch.Tensor, truth: torch.Tensor) -> tuple[bool, bool]:
@@ -248,6 +278,6 @@ def rankings() -> None:
 def run(options: Namespace) -> None:
     """The problems are small, so they stay on the CPU."""
     warnings.simplefilter("ignore")
-    for part in (healthy, weak, sick, sick_in_groups, rankings):
+    for part in (healthy, weak, sick, sick_in_groups, lines, rankings):
         torch.manual_seed(SEED)
         part()

@@ -39,7 +39,7 @@ html_css_files = ["outputs.css"]
 
 CONTENTS = {
     "Start": ["start"],
-    "Whole jobs": ["tables", "notebooks"],
+    "Whole jobs": ["tables", "reading", "notebooks"],
     "Guide": [
         "choosing",
         "fitting",

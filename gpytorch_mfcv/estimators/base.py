@@ -27,7 +27,8 @@ from ..subjects.refit.jobs import check_jobs
 from ..tables.column import Given
 from ..tables.frames import warn_if_reordered
 from .columns import Encoding
-from .model import TableGP, kernel_for, scaled_columns
+from .kernel import kernel_for, scaled_columns
+from .model import TableGP
 from .observations import observations_at
 from .table import Table, check_names
 from .trends import hold_trend, naming_columns

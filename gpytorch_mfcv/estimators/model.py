@@ -1,25 +1,17 @@
-"""The GPyTorch model of an estimator: its scaling, its kernel and its trend."""
+"""The GPyTorch model of an estimator: its scaling and its trend."""
 
 from __future__ import annotations
 
-import copy
-import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from gpytorch import kernels
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import DirichletClassificationLikelihood, Likelihood
 from gpytorch.means import Mean
 from gpytorch.models import ExactGP
-from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
-from ..covariance import stock
-from ..covariance.lengthscales import kernel_columns
-from ..models.rescaling import knobs_of
 from ..models.trend import DEGREES, NamedTrend
 from ..runtime.host import to_numpy
 from .columns import Encoding
@@ -27,7 +19,6 @@ from .columns import Encoding
 NOISE_FLOOR = 1e-6  # as a share of the targets' variance
 SKEW, KNEE_QUANTILE = 1.0, 0.1  # above which a column is softened, and from where among its positive values
 COLLINEAR = 1e-6  # the share of a term that is its own, below which it is left out. float32 rounds by a tenth of it.
-PRIOR_WIDTH = math.sqrt(3)
 
 
 class TableGP(ExactGP):
@@ -113,92 +104,6 @@ def _knees(x: np.ndarray, may_soften: np.ndarray) -> np.ndarray:
         if is_skewed and column.min() >= 0 and len(np.unique(column)) > 2:
             knees[place] = np.quantile(column[column > 0], KNEE_QUANTILE)
     return knees
-
-
-def kernel_for(given: Any, encoding: Encoding, batch: torch.Size) -> Any:
-    """The default, or a copy of the user's with its columns moved to where they stand in the matrix."""
-    if given is None:
-        return kernels.ScaleKernel(_default_kernel(encoding), batch_shape=batch)
-    if not isinstance(given, kernels.Kernel):
-        raise TypeError(f"kernel must be a GPyTorch kernel or None, got {given!r}")
-    kernel = copy.deepcopy(given)
-    count = len(encoding.columns)
-    leaves = list(_leaves(kernel, list(range(count))))
-    for leaf, positions in leaves:
-        if leaf.ard_num_dims not in (None, len(positions)) and not hasattr(leaf, "base_kernel"):
-            raise ValueError(
-                f"{type(leaf).__name__} has ard_num_dims={leaf.ard_num_dims}, but reads {len(positions)} columns of X"
-            )
-    if encoding.width > count:
-        _move_columns(kernel, leaves, encoding)
-    return kernel if any(knobs_of(kernel)) else kernels.ScaleKernel(kernel, batch_shape=batch)
-
-
-def _default_kernel(encoding: Encoding) -> Any:
-    """One lengthscale for each of the user's columns, so all levels of a category share theirs.
-
-    A weak prior, which is BoTorch's on these scales, keeps a small table from switching columns off by chance.
-    """
-
-    def matern(places: list[int], is_ard: bool, typical: float) -> Any:
-        prior = LogNormalPrior(math.log(typical) + PRIOR_WIDTH**2, PRIOR_WIDTH)  # whose mode is the typical value
-        columns = None if len(places) == encoding.width else places
-        return kernels.MaternKernel(
-            2.5, ard_num_dims=len(places) if is_ard else None, active_dims=columns, lengthscale_prior=prior
-        )
-
-    numbers = [column.places[0] for column in encoding.columns if column.kind != "category"]
-    typical = math.sqrt(len(encoding.columns) / 2)
-    parts = [matern(column.places, False, 2 * typical) for column in encoding.columns if column.kind == "category"]
-    parts = [matern(numbers, True, typical), *parts] if numbers else parts
-    return parts[0] if len(parts) == 1 else kernels.ProductKernel(*parts)
-
-
-def _leaves(kernel: Any, positions: list[int]) -> Iterator[tuple[Any, list[int]]]:
-    """Each with the positions in X that it reads."""
-    if kernel.active_dims is not None and not isinstance(kernel, kernels.ScaleKernel):
-        wanted = kernel.active_dims.tolist()
-        if max(wanted) >= len(positions):
-            raise ValueError(f"{type(kernel).__name__} reads column {max(wanted)}, but X has {len(positions)} (from 0)")
-        positions = [positions[i] for i in wanted]
-    parts = stock.parts_of(kernel)
-    if not parts:
-        yield kernel, positions
-    for part in parts:
-        yield from _leaves(part, positions)
-
-
-def _move_columns(kernel: Any, leaves: list[tuple[Any, list[int]]], encoding: Encoding) -> None:
-    """A kernel that reads a category reads all its indicators or, if it is an ``IndexKernel``, its number."""
-    for module in kernel.modules():
-        if isinstance(module, kernels.Kernel) and stock.parts_of(module):
-            module.active_dims = None
-    for leaf, positions in leaves:
-        columns = [encoding.columns[position] for position in positions]
-        is_index = isinstance(leaf, kernels.IndexKernel)
-        places = [[encoding.code_place(column)] if is_index and column.levels else column.places for column in columns]
-        leaf.active_dims = torch.tensor([place for own in places for place in own], device="cpu")
-        if leaf.ard_num_dims is not None:
-            sources = [i for i, own in enumerate(places) for _ in own]
-            for parameter in leaf.parameters(recurse=False):
-                if parameter.shape[-1:] == (leaf.ard_num_dims,) and parameter.ndim > 1:
-                    parameter.data = parameter.data[..., sources]
-            leaf.ard_num_dims = len(sources)
-    for module in reversed(list(kernel.modules())):
-        if isinstance(module, kernels.ScaleKernel):  # which picks the columns for the kernel within it
-            module.active_dims = module.base_kernel.active_dims
-
-
-def scaled_columns(kernel: Any, encoding: Encoding) -> Tensor:
-    """Numbers and dates, but for those along which a kernel has a period or a frequency in the user's units."""
-    flags = torch.zeros(len(encoding.names), dtype=torch.bool, device="cpu")
-    flags[[column.places[0] for column in encoding.columns if column.kind != "category"]] = True
-    holder = torch.nn.ModuleList([kernel])
-    for module, columns in kernel_columns(holder, torch.arange(len(flags), device="cpu")):
-        has_waves = stock.inherited_entry(module).lengths.keys() & {"raw_period_length", "raw_mixture_means"}
-        if has_waves or isinstance(module, kernels.IndexKernel):
-            flags[columns] = False
-    return flags
 
 
 class Polynomial(NamedTrend):

@@ -184,7 +184,7 @@ def test_other_mistakes_are_named():
     for call, message in [
         (lambda: numbered.predict(table.set_axis(range(1, 5), axis=1)), "column names of X"),
         (lambda: model.predict(table.drop(columns="wet")), "missing:\n- wet"),
-        (lambda: model.predict(table.assign(date=1.0)), "'date' held a date"),
+        (lambda: model.predict(table.assign(date=1.0)), "'date' holds 1.0 .* held a date"),
         (lambda: model.predict_interval(table, 95), "level"),
         (lambda: model.cross_validate(refit="yes"), "refit must be"),
         (lambda: GPRegressor(transform="sqrt").fit(table, zinc), "transform must be"),
