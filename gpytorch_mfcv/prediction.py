@@ -13,12 +13,12 @@ from .held_out.predictive import Predictive
 from .models.keywords import check_keywords, plain_flag, unstated
 from .models.reading import Reading, check_readable
 from .results.marginals import Marginals, marginals_of
-from .routes.exact.universal_kriging import Coefficients, Kriging
+from .routes.exact.feature_kriging import kriging_of
+from .routes.exact.universal_kriging import Coefficients
 from .routes.neighbors.rule import Neighbors
 from .runtime.advice import warn
 from .runtime.precision import full_precision
 from .runtime.shadow import shadow
-from .structures.system import System
 from .subjects import calibrated
 from .subjects.choice import subject_of
 from .subjects.fit import Fit, FitHolder, fit_within, inputs_for, is_same, way_of
@@ -148,5 +148,5 @@ def trend_coefficients(
     if trend is None:
         raise ValueError("trend=None has no coefficients: give the trend that the model was trained with")
     check_keywords(check_readable(gp).likelihood, kwargs, "trend_coefficients")
-    reading = Reading(gp, kwargs, predicting=True, inducing=subject.inducing)
-    return Kriging(reading, System.of(reading.data, trend, reading.inputs)).coefficients()
+    reading = Reading(gp, kwargs, predicting=True)
+    return kriging_of(reading, trend, subject.inducing).coefficients()

@@ -17,18 +17,16 @@ from ..subjects.base import Subject
 from ..subjects.choice import subject_of
 
 PREDICTED_AT_ONCE = 4000  # on the exact route
-NEIGHBORS_AT_ONCE = 10_000_000
+NUMBERS_AT_ONCE = 15_000_000  # the neighbours of new rows, or their features
 
 
 @full_precision
 @torch.no_grad()
 def observations_at(fitted: Fitted, x: Tensor) -> Predictive:
     subject = subject_of(fitted)
-    step = PREDICTED_AT_ONCE
-    if subject.neighbors is not None:
-        step = max(1, NEIGHBORS_AT_ONCE // count_of(subject.neighbors))
-    elif subject.inducing is not None:  # then a new row takes about as much memory as a training row
-        step = max(step, fitted.model.train_targets.shape[-1] // 4)
+    width = subject.inducing if subject.neighbors is None else count_of(subject.neighbors)
+    members = fitted.model.train_targets.shape[:-1].numel()
+    step = PREDICTED_AT_ONCE if width is None else max(1, NUMBERS_AT_ONCE // (members * width))
     places = torch.arange(len(x), device=x.device).split(step)
     return joined([_of_some(subject, x[rows]) for rows in places], places)
 

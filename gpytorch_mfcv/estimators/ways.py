@@ -22,6 +22,7 @@ from ..indexing.ragged import Ragged
 from ..models.reading import Reading
 from ..models.working_copy import WorkingCopy, adopt
 from ..optimise.minimiser import Failure
+from ..routes.exact.feature_kriging import FeatureKriging
 from ..routes.neighbors.rule import Neighbors, check_neighbors
 from ..routes.selection import Options, hold_out
 from ..runtime.precision import full_precision
@@ -37,10 +38,11 @@ FEW_COLUMNS = 4
 NEIGHBORS = 30
 FEWEST_MORE, MOST_MORE = 50, 200  # neighbours
 MOST_WORK = 3e9  # values times neighbours squared, so that cross-validating all rows takes about a minute
-# Limits that keep the work within 2 GiB: the entries of an exact covariance, and the features of inducing points.
-MOST_ENTRIES, MOST_FEATURES = 8000**2, 20_000_000
-OTHER_NUMBERS = 8  # Whatever else is held for each value takes the room of so many features.
+MOST_ENTRIES = 8000**2  # of an exact covariance, which then takes under 1 GiB
 FEWEST_INDUCING, MOST_INDUCING = 10, 1000
+MOST_PRODUCTS = 2e10  # values times inducing points squared, so that each call of predict takes a few seconds
+# Holding out folds needs about six copies of the features of all rows. If the fit does that, it stays within 2 GiB.
+MOST_FEATURES, MOST_FEATURES_IN_FIT = 60_000_000, 15_000_000
 SAMPLE = 2000  # rows, for the held-out errors and for that exact fit
 LEAST_GAIN = 0.005  # in the squared error, for which more neighbours are worth their time
 # A covariance of more rows may be singular, a small device may lack the memory, and a sample may not fix the trend.
@@ -69,13 +71,13 @@ def is_auto(neighbors: object) -> bool:
 
 @full_precision
 @torch.no_grad()
-def choose_way(fitted: Fitted) -> None:
+def choose_way(fitted: Fitted, is_calibrated: bool) -> None:
     """Choose how a fit by neighbours predicts. Its model may get other hyperparameters too."""
     targets = fitted.model.train_targets
     rows = targets.shape[-1]
     sample = np.sort(np.random.RandomState(0).permutation(rows)[:SAMPLE])
     folds = FoldRows(rows, Ragged.from_sizes(sample, np.ones(len(sample), dtype=np.int64)))
-    ways = [Way(fitted.neighbors), *_other_ways(rows, targets.numel())]
+    ways = [Way(fitted.neighbors), *_other_ways(rows, targets.numel(), is_calibrated)]
     copy = WorkingCopy.of(fitted.model, fitted.trend)
     with muted(), showing(False):
         best = min((_try(copy, way, folds) for way in ways), key=lambda trial: trial.error)
@@ -89,22 +91,29 @@ def choose_way(fitted: Fitted) -> None:
     predict_by(fitted, best.way)
 
 
-def _other_ways(rows: int, values: int) -> Iterator[Way]:
+def _other_ways(rows: int, values: int, is_calibrated: bool) -> Iterator[Way]:
     """Yield the ways that so many rows can afford, with one that reads all rows last. Each class has its own values."""
     if (more := min(MOST_MORE, int(math.sqrt(MOST_WORK / values)) // 10 * 10)) >= FEWEST_MORE:
         yield Way(more)
+    features = MOST_FEATURES_IN_FIT if is_calibrated else MOST_FEATURES
+    inducing = min(MOST_INDUCING, int(math.sqrt(MOST_PRODUCTS / values)), features // values)
     if rows * values <= MOST_ENTRIES:
         yield Way()
-    elif (count := min(MOST_INDUCING, MOST_FEATURES // values - OTHER_NUMBERS)) >= FEWEST_INDUCING:
-        yield Way(inducing=count)
+    elif inducing >= FEWEST_INDUCING:
+        yield Way(inducing=inducing)
 
 
 def _try(copy: WorkingCopy, way: Way, folds: FoldRows) -> _Trial:
     try:
-        reading = Reading(copy.model, {}, inducing=way.inducing)
-        residuals = hold_out(reading, folds, Options(copy.trend, way.neighbors)).residuals
+        reading = Reading(copy.model, {})
+        if way.inducing is None:
+            residuals = hold_out(reading, folds, Options(copy.trend, way.neighbors)).residuals
+        else:
+            kriging = FeatureKriging(reading, copy.trend, way.inducing)
+            residuals = kriging.left_out(torch.tensor(folds.scored.values, device=reading.data.target.device))
+            way = Way(inducing=len(kriging.inducing.points))
     except FAILURES:
         return _Trial(way, np.inf)
     error = residuals.square().mean().nan_to_num(np.inf).item()
     handicap = 1 + LEAST_GAIN * (way.neighbors not in (None, NEIGHBORS))
-    return _Trial(way._replace(inducing=reading.inducing_count), error * handicap)
+    return _Trial(way, error * handicap)

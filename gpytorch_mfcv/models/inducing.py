@@ -20,6 +20,7 @@ from ..covariance.terms import dense, exactly
 from ..runtime import memory
 from ..runtime.host import to_numpy
 
+ADVICE = "give the estimator neighbors=30"
 CANDIDATES = 2000  # random rows, among which the inducing points are chosen
 LEAST_LEFT = 1e-8  # No point is added once every candidate has less than this share of its variance unexplained.
 
@@ -45,8 +46,8 @@ class Inducing:
         with exactly():
             return dense(self._forward(x).lazy_covariance_matrix)
 
-    def at(self, x: Tensor) -> tuple[MultivariateNormal, Tensor]:
-        """Give the approximate prior of some rows, and their features, ``(..., rows, points)``."""
+    def at(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Give the prior mean of some rows, their features ``(..., rows, points)``, and the variance that is left."""
         count = len(self.points)
         features = self._factor.new_empty(*self._factor.shape[:-2], len(x), count)
         step = memory.chunk_length(features, self._factor[..., 0].numel(), tiles=4, copies=8)
@@ -60,8 +61,14 @@ class Inducing:
             features[..., start : start + step, :] = own
             means.append(joint.mean[..., count:])
             rests.append((variance - own.square().sum(-1)).clamp_min(0))
-        total = ops.SumLinearOperator(ops.RootLinearOperator(features), ops.DiagLinearOperator(torch.cat(rests, -1)))
-        return MultivariateNormal(torch.cat(means, -1), total), features
+        return torch.cat(means, -1), features, torch.cat(rests, -1)
+
+    def prior(self, x: Tensor) -> MultivariateNormal:
+        """Give the approximate prior of some rows."""
+        memory.require(x, self._factor[..., 0].numel() * len(x), f"holding the features of {len(x):,} rows", ADVICE, 6)
+        mean, features, rest = self.at(x)
+        covariance = ops.SumLinearOperator(ops.RootLinearOperator(features), ops.DiagLinearOperator(rest))
+        return MultivariateNormal(mean, covariance)
 
 
 def describe_inducing(count: int) -> str:

@@ -28,14 +28,15 @@ class Reading:
     """
     Args:
         predicting: Read inducing points as they predict, and not as they train. All else is read in eval mode.
-        inducing: Approximate the prior through at most so many inducing points. The model must have one input tensor.
+        inducing: Approximate the prior of the training rows through at most so many inducing points, to hold out
+            folds. New rows need ``FeatureKriging``.
 
     Attributes:
         original, model: The user's model, and the copy that is read.
         inputs, model_inputs: The training inputs as the user gave them, and after any transform.
         prior, data: The latent distribution at the training inputs, and the noisy one with its targets.
         units: Of the user's targets, if the model standardises them.
-        inducing, features: Any inducing points, and the features that they give the training rows.
+        inducing: The number of inducing points that were needed, if there are any.
         notes: What a reader of the results must be told.
     """
 
@@ -54,9 +55,10 @@ class Reading:
 
         self.prior = forward_checks.repeatably(forward, model, model.train_targets.device)
         model = self.model
-        self.inducing = None if inducing is None else Inducing(model.forward, model.train_inputs[0], inducing)
-        if self.inducing is not None:
-            self.prior, self.features = self.inducing.at(model.train_inputs[0])
+        self.inducing = None
+        if inducing is not None:
+            approximation = Inducing(model.forward, model.train_inputs[0], inducing)
+            self.prior, self.inducing = approximation.prior(model.train_inputs[0]), len(approximation.points)
         self.model_inputs = model.train_inputs
         self._check_rows(self.inputs, self.model_inputs, "of the training data")
         self._params = likelihood_params(model.likelihood, model.train_inputs)
@@ -64,10 +66,6 @@ class Reading:
         self.data = Observations(add_noise(model.likelihood, self.prior, self._params, kwargs), model.train_targets)
         self.units = self.units_at(self.prior.mean, self.model_inputs)
         self.notes = transforms.warn_of_model_space(model)
-
-    @property
-    def inducing_count(self) -> int | None:
-        return None if self.inducing is None else len(self.inducing.points)
 
     def user_target(self) -> Tensor:
         """The observed targets in the user's units, ``(..., cells)``."""

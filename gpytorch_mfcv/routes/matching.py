@@ -20,6 +20,7 @@ from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.precision import full_precision
 from ..structures.system import System
+from .exact.feature_kriging import FeatureKriging
 from .exact.methods import exact
 from .exact.universal_kriging import Kriging
 from .neighbors import self_check
@@ -96,9 +97,12 @@ def _exactly(reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: T
     """The profile of the targets, and the judge of folds."""
     system = System.of(reading.data, trend, reading.inputs)
     cells = reading.data.cells
-    kriging = Kriging(reading, system)
+    if reading.inducing is None:
+        predict = Kriging(reading, system).in_model_units
+    else:
+        predict = FeatureKriging(reading, trend, reading.inducing).at
     step = max(1, min(500, CHUNK // (cells.count * cells.width)))
-    parts = [kriging.in_model_units(part) for part in zip(*(x.split(step, -2) for x in targets), strict=True)]
+    parts = [predict(part) for part in zip(*(x.split(step, -2) for x in targets), strict=True)]
     variance = torch.cat([part.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1) for part in parts], -1)
     slots = to_numpy(cells.select(torch.arange(cells.rows * cells.width, device=noise.device)))
 

@@ -37,7 +37,7 @@ from ..models.trend import name_of
 from ..models.working_copy import WorkingCopy, adopt
 from ..optimise.endings import Ending
 from ..optimise.objective import Likelihood
-from ..routes.exact.universal_kriging import Kriging
+from ..routes.exact.feature_kriging import kriging_of
 from ..routes.matching import matching_folds
 from ..routes.neighbors import self_check
 from ..routes.neighbors.new_inputs import predict_locally
@@ -51,7 +51,6 @@ from ..runtime.lazy import cached
 from ..runtime.precision import full_precision
 from ..runtime.progress import showing
 from ..runtime.shadow import uncompiled
-from ..structures.system import System
 from ..tables.copies import DROP_THEM, HARM, find_copies
 from .base import Designs, ReadFolds, Rows, Subject, input_columns
 from .fit import Outcome
@@ -119,10 +118,10 @@ class Exact(Subject):
     ) -> MultivariateNormal | Predictive:
         check_keywords(check_readable(self.model).likelihood, keywords, "predict")
         check_neighbors(self.neighbors)
-        reading = Reading(self.model, keywords, predicting=True, inducing=self.inducing)
+        reading = Reading(self.model, keywords, predicting=True)
         new = reading.read_new(x, "x")
         if self.neighbors is None:
-            latent = Kriging(reading, System.of(reading.data, self.trend, reading.inputs)).at(new)
+            latent = kriging_of(reading, self.trend, self.inducing).at(new)
         else:
             latent = self._from_neighbors(reading, new, self.neighbors)
         if observation_noise is False or observation_noise is None:

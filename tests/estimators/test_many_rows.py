@@ -10,6 +10,7 @@ import torch
 from gpytorch_mfcv import Folds, fit, predict, trend_coefficients
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, observations, ways
 from gpytorch_mfcv.models.reading import Reading
+from gpytorch_mfcv.routes.exact import feature_kriging
 from gpytorch_mfcv.subjects.fit import Way, predict_by
 
 from ..helpers import close
@@ -21,8 +22,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:the .* neighbours leave informat
 def _low_limits(monkeypatch):
     for name, value in {"EXACT_ROWS": 100, "NEIGHBORS": 5, "FEWEST_MORE": 10, "MOST_MORE": 10, "SAMPLE": 150}.items():
         monkeypatch.setattr(ways, name, value)
+    monkeypatch.setattr(feature_kriging, "ROWS_AT_ONCE", 64)
     monkeypatch.setattr(observations, "PREDICTED_AT_ONCE", 40)
-    monkeypatch.setattr(observations, "NEIGHBORS_AT_ONCE", 400)
+    monkeypatch.setattr(observations, "NUMBERS_AT_ONCE", 400)
 
 
 def plots(n, seed=0, noise=300.0):
@@ -96,12 +98,18 @@ def test_inducing_points_give_fitc():
     predict_by(model.fitted_, Way(inducing=4))
     x, covariance, noise, basis = matrices(model, table)
     with torch.no_grad():
-        points = Reading(model.model_, {}, inducing=4).inducing.points
-    z = [int((x == point).all(1).nonzero()) for point in points]
+        kriging = feature_kriging.FeatureKriging(Reading(model.model_, {}), model.fitted_.trend, 4)
+        close(kriging.left_out(torch.arange(80)), model.cross_validate("loo", refit=False).residuals, 1e-7)
+    z = [int((x == point).all(1).nonzero()) for point in kriging.inducing.points]
     fitc = covariance[:, z] @ np.linalg.solve(covariance[np.ix_(z, z)], covariance[z])
     np.fill_diagonal(fitc, covariance.diagonal())
     mean, variance = kriged(fitc + noise, basis, y, np.arange(80), np.arange(80, 130))
     close(np.array(model.predict(table[80:], return_std=True)), np.array([mean, np.sqrt(variance)]), 1e-7)
+    solved = np.linalg.solve((fitc + noise)[:80, :80], model.fitted_.trend(x[:80]).numpy())
+    information = model.fitted_.trend(x[:80]).numpy().T @ solved
+    coefficients = trend_coefficients(model)
+    close(coefficients.mean, np.linalg.solve(information, solved.T @ y[:80]), 1e-7)
+    close(coefficients.covariance, np.linalg.inv(information), 1e-7)
     folds = Folds.blocks(table["east"][:80], 800).buffered(table["east"][:80], 100)
     result = model.cross_validate(folds, refit=False)
     for train, test in folds.split():

@@ -51,7 +51,7 @@ def test_marginals_keep_their_distribution(name):
 
 
 def test_the_estimators_predict_as_they_did():
-    for name in ("regressor", "power"):
+    for name in ("regressor", "power", "inducing points", "neighbours"):
         blob, table, expected = STORED["estimators"][name]
         assert b"estimators.columns" not in blob
         close(pickle.loads(blob).predict_interval(pd.DataFrame(table)), expected)

@@ -14,7 +14,6 @@ from ...covariance.terms import dense
 from ...indexing.cells import Cells
 from ...models.reading import Reading
 from ...runtime import memory
-from ...runtime.lazy import cached
 from ...structures.system import System
 
 
@@ -37,7 +36,6 @@ class Kriging:
         self._reading = reading
         self._system = system
         self._misfit = system.solver.whiten(system.rhs)
-        self._span = self._misfit[..., :0]
         if system.basis is not None:
             self._span, upper = torch.linalg.qr(system.solver.whiten(system.basis))
             self._root = invert_lower(upper.mT).mT  # of Cov(β)
@@ -60,38 +58,19 @@ class Kriging:
         cells = self._system.cells
         if system.trend is not None:
             self._reading.check_trend_at(new)
-        inducing = self._reading.inducing
-        if inducing is None:
-            mean, cross, covariance = _split(self._reading.prior_with(new), cells)
-            white = system.solver.whiten(cross.to(system.rhs.dtype))
-            misfit, span = self._misfit, self._span
-        else:
-            prior, features = inducing.at(new[0])
-            mean, covariance = prior.mean, prior.lazy_covariance_matrix
-            root, misfit, span = self._among_features
-            white = root @ features.mT
-        shift = white.mT @ misfit
+        mean, cross, covariance = _split(self._reading.prior_with(new), cells)
+        white = system.solver.whiten(cross.to(system.rhs.dtype))
+        shift = white.mT @ self._misfit
         left = -white.mT
         right = white
         if system.trend is not None:
             basis = system.trend.at(new, mean.shape[-1] // cells.width)
             shift = shift + basis @ self._beta
-            extra = basis @ self._root - white.mT @ span
+            extra = basis @ self._root - white.mT @ self._span
             left = torch.cat([left, extra], -1)
             right = torch.cat([right, extra.mT], -2)
         covariance = ops.SumLinearOperator(covariance, ops.MatmulLinearOperator(left, right))
         return _normal(mean + system.columns.restore(shift), covariance, cells)
-
-    @cached
-    def _among_features(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Give R U for the features U, the misfit and the trend's span, all in one basis of as many rows as columns.
-
-        A new row's k is U u, so its cost no longer grows with the training rows.
-        """
-        parts = [self._system.solver.whiten(self._reading.features), self._misfit, self._span]
-        widths = [part.shape[-1] for part in parts]
-        root, misfit, span = torch.linalg.qr(torch.cat(parts, -1), mode="r").R.split(widths, -1)
-        return root, misfit, span
 
     def coefficients(self) -> Coefficients:
         system = self._system

@@ -116,7 +116,7 @@ class _FoldWork:
         self._refit = refit
         self._first = first
         self._model_targets = reading.model.train_targets.detach()
-        self._inducing = reading.inducing_count
+        self._inducing = reading.inducing
         self._inputs = None if refit.calibration_folds is None else provenance.inputs
         self._is_dirichlet = provenance.is_dirichlet
 
