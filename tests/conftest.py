@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 import torch
@@ -40,6 +42,11 @@ def device(request):
     """Runs a test on the CPU and, where there is one, on CUDA."""
     with torch.device(request.param):
         yield torch.device(request.param)
+
+
+def pytest_collection_finish():
+    """Every full collection of garbage would otherwise walk all of torch's objects, and the tests' own."""
+    gc.freeze()
 
 
 def pytest_collection_modifyitems(items):

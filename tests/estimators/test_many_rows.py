@@ -24,7 +24,6 @@ def _low_limits(monkeypatch):
         monkeypatch.setattr(ways, name, value)
     monkeypatch.setattr(feature_kriging, "ROWS_AT_ONCE", 64)
     monkeypatch.setattr(observations, "PREDICTED_AT_ONCE", 40)
-    monkeypatch.setattr(observations, "NUMBERS_AT_ONCE", 400)
 
 
 def plots(n, seed=0, noise=300.0):
@@ -92,7 +91,8 @@ def matrices(model, table):
     return x, covariance.numpy(), model.model_.likelihood.noise.item() * np.eye(len(x)), basis
 
 
-def test_inducing_points_give_fitc():
+def test_inducing_points_give_fitc(monkeypatch):
+    monkeypatch.setattr(observations, "NUMBERS_AT_ONCE", 100)
     table, _, y = plots(130)
     model = GPRegressor(trend="linear", starts=1).fit(table[:80], y[:80])
     predict_by(model.fitted_, Way(inducing=4))
@@ -118,7 +118,8 @@ def test_inducing_points_give_fitc():
         close(result.variance[test], variance, 1e-7)
 
 
-def test_neighbours_take_the_trend_from_each_folds_training_rows():
+def test_neighbours_take_the_trend_from_each_folds_training_rows(monkeypatch):
+    monkeypatch.setattr(observations, "NUMBERS_AT_ONCE", 300)
     table, _, y = plots(60)
     model = GPRegressor(trend="linear", neighbors=60, starts=1).fit(table[:50], y[:50])
     _, covariance, noise, basis = matrices(model, table)
