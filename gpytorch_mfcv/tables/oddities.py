@@ -13,7 +13,7 @@ from .written_times import read_date
 CODE = re.compile(r"-?9{3,}(\.9+)?|-99(\.9+)?")  # for a missing value
 MOST_WILD = 3  # different values at either end
 FEWEST_TAME = 5  # different values, by which the others are judged
-# The gap to a wild value, in ranges of the tame ones. Among fifty real tables, the widest was 6.
+# The gap to a wild value, in ranges of the tame ones. Among some fifty real tables, the widest was 6.
 FAR, FAR_FOR_A_CODE = 50, 1
 FEWEST_DATES = 6
 

@@ -14,13 +14,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .written_numbers import MARKS, WHOLE, read_amount
-from .written_times import ORDERS, read_date, read_duration
+from .written_times import ORDERS, looks_like_date, read_date, read_duration
 
 Kind = Literal["number", "date", "duration", "category"]
 SCREENED = 200  # distinct cells, most of which a spelling must read before it is tried on all
 MANY = 10  # More different whole numbers than this are unlikely to be codes.
 FEW_UNITS = 4
 RARE = 0.05  # of the rows
+TO_DATETIME = "convert it by pandas.to_datetime, with format="
+MEASURED = re.compile(r"(?<![\w.])\d+[.,]\d+(?![\d.])|\d ?[°'±:] ?\d")
 NO_VALUE = re.compile(r"#.*|[-?.]+|n\.?/?[ad]\.?|nan|none|null|nil|missing|unknown|error|[+-]?inf", re.IGNORECASE)
 
 
@@ -115,7 +117,7 @@ def guess(cells: list[str], counts: np.ndarray, may_be_codes: bool) -> Guess:
     complete = [trial for trial in trials if trial.fits.all()]
     if not complete:
         nearest = max(trials, key=lambda trial: counts @ trial.fits, default=None)
-        return Guess(None, None, nearest and _stray(nearest, texts, counts))
+        return Guess(None, None, (nearest and _stray(nearest, texts, counts)) or _unknown_spelling(texts))
     if may_be_codes and _are_codes(complete[0], texts):
         return Guess(None, None)
     chosen = _choose([trial for trial in complete if trial.spelling.kind == complete[0].spelling.kind])
@@ -175,6 +177,20 @@ def _stray(trial: _Trial, texts: list[str], counts: np.ndarray) -> Doubt | None:
     return Doubt(int(strays[0]), why, "mend such cells, or drop their rows")
 
 
+def _unknown_spelling(texts: list[str]) -> Doubt | None:
+    """Notice many cells that look like dates or measurements, although no spelling reads them."""
+    some = texts[:SCREENED]
+    if len(some) <= MANY:
+        return None
+    if all(map(looks_like_date, some)):
+        return Doubt(0, "which looks like a date in a spelling that is not known", TO_DATETIME)
+    # The cells differ in their digits alone. Codes such as "site 12" and "E11.9" are no measurements.
+    frames = {re.sub(r"[+-]?\d[\d.,]*", "0", text) for text in some}
+    if len(frames) == 1 and 2 * sum(bool(MEASURED.search(text)) for text in some) > len(some):
+        return Doubt(0, "which looks like a number in a spelling that is not known", "convert it to numbers")
+    return None
+
+
 def _choose(trials: list[_Trial]) -> Guess:
     """Take the likeliest of the spellings that read every cell: the dates that lie closest, or a decimal point."""
     readings = [(trial.spelling, np.array(trial.values)) for trial in trials]
@@ -185,7 +201,7 @@ def _choose(trials: list[_Trial]) -> Guess:
         if len(cells := np.flatnonzero(values != other)):
             i = int(cells[0])
             mend = "give read_csv decimal= or thousands="
-            mend = "convert it by pandas.to_datetime, with format=" if spelling.kind == "date" else mend
+            mend = TO_DATETIME if spelling.kind == "date" else mend
             first, second = (f"{x:g}" if spelling.kind == "number" else str(x) for x in (values[i], other[i]))
             return Guess(spelling, values, Doubt(i, f"which may mean {first} or {second}", mend))
     return Guess(spelling, values)

@@ -84,6 +84,13 @@ def _seconds(text: str | None) -> float:
     return float((text or "0").replace(",", "."))
 
 
+def looks_like_date(text: str) -> bool:
+    """Say whether some text has a year, and also the name of a month, a week, a time of day or two more numbers."""
+    words = re.findall("[a-z]+", text.lower())
+    has_more = re.search(r"\d:\d\d|[Ww]\d\d?\b|\d{8}T\d|\d([-/.])\d\d?\1\d", text) or _MONTH_NUMBERS.keys() & words
+    return bool(has_more and re.search(r"(?<!\d)(19|20)\d\d", text))
+
+
 def read_duration(text: str) -> np.timedelta64 | None:
     """Read hours and minutes, with any days and seconds, if the text is that. A time of day counts from midnight."""
     found = _DURATION.fullmatch(text)

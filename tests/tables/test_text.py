@@ -118,6 +118,17 @@ def test_a_stray_cell_is_named(cells, stray):
     assert column.doubt.startswith(f"column 'c' holds {stray!r} in row 7")
 
 
+def test_an_unknown_spelling_is_named_and_many_codes_are_not():
+    days = pd.date_range("2023-01-01", periods=15, freq="9D", tz="America/New_York")
+    for pattern in ("%a, %d %b %Y", "%Y-%m-%d %H:%M %Z", "%G-W%V", "%Y%m%dT%H%M", "%d/%m/%Y (%a)"):
+        assert "looks like a date" in read(days.strftime(pattern)).doubt, pattern
+    for pattern in ("kr {},50", "{}.5 ± 0.3", "5'{}\"", "~{}.25", "1:{}.4", "52°{}'N"):
+        column = read(map(pattern.format, range(10, 25)))
+        assert "looks like a number" in column.doubt, pattern
+    for pattern in ("site {}", "E{}.9", "v1.{}", "10.0.{}.1", "plot-2019-{}", "{}-A", "A{}/2020"):
+        assert read(map(pattern.format, range(10, 25)))[1:] == read("ab")[1:], pattern
+
+
 def test_what_is_ambiguous_takes_the_likelier_meaning_and_says_both():
     thousands = read(["900", "1,200", "15,000"])
     assert thousands.values.tolist() == [900, 1200, 15000]
