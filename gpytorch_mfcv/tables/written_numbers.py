@@ -10,7 +10,7 @@ WHOLE = re.compile(r"[+-]?\d+")
 _CURRENCY = r"R?\$|[€£¥₹]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD"
 _NUMBER = re.compile(
     rf"(?P<sign>[+-]?) ?(?P<currency>{_CURRENCY})? ?(?P<inner_sign>[+-]?)"
-    r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?P<exponent>[eE][+-]?\d+)?(?P<last_sign>-?)"
+    r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?P<exponent>[eE][+-]?\d+)?(?P<last_sign>-(?!\S)|)"
     r" ?(?P<unit>(?:[^\W\d_]|[%‰°$€£¥₹])(?:\D|\d(?!\d)){0,19})?"
 )
 
