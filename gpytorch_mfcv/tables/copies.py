@@ -47,6 +47,7 @@ def find_copies(inputs: Callable[[], np.ndarray], y: np.ndarray) -> Copies | Non
         inputs: Gives them as ``(rows, columns)``. It is called only if targets repeat, which they seldom do.
         y: The targets, ``(rows,)``, with NaN for masked ones.
     """
+    y = y.astype(float, copy=False)
     least = max(FEWEST, LEAST_SHARE * len(y))
     if np.isnan(y).any():  # a masked row gets a target of its own, and so repeats no other
         y = np.where(np.isnan(y), np.nanmax(y, initial=0) + 1 + np.arange(len(y)), y)

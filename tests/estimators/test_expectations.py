@@ -149,6 +149,13 @@ def test_copied_rows_are_named_and_both_remedies_work():
     assert sorted(eval(re.search(r"numpy\.unique.*?\[1\]", advice)[0], {"numpy": np, "x": x, "y": y})) == [*range(60)]
 
 
+def test_classes_at_repeated_stations_are_no_copies():
+    random = np.random.default_rng(0)
+    x = random.random((12, 1)).repeat(10, 0)
+    model = GPClassifier(starts=1).fit(x, random.random(120) < x[:, 0])
+    assert "copied_rows" not in model.cross_validate(5, refit=False).summary().flags
+
+
 def schools(count, seed):
     random = np.random.default_rng(seed)
     school = np.repeat(np.arange(count), 25)

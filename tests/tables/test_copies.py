@@ -15,9 +15,9 @@ def clean_tables(random):
     x, level = stations(random)
     noise = random.normal(size=N)
     factors = random.integers(0, 3, (N, 3)).astype(float)
-    yield "classes at stations", x, (level + noise > 0).astype(float)
-    yield "rare events at stations", x, (level + noise > 2.8).astype(float)
-    yield "counts at stations", x, random.poisson(np.exp(level)).astype(float)
+    yield "classes at stations", x, (level + noise > 0).astype(int)
+    yield "rare events at stations", x, level + noise > 2.8
+    yield "counts at stations", x, random.poisson(np.exp(level))
     yield "rounded readings", x, (3 * level + 0.3 * noise).round(1)
     yield "rain", x, np.maximum(level + noise, 0)
     yield "two limits of detection", x, (2 * level + noise).clip(-1, 1)
