@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from typing import NamedTuple
 
@@ -41,4 +42,5 @@ def read_amount(text: str, mark: str) -> Amount | None:
     digits = re.sub(rf"[^\d{mark}]", "", parts["digits"]).replace(",", ".")
     unit = (parts["currency"] or "") + (parts["unit"] or "")
     singular = unit.removesuffix("s") if len(unit) > 3 else unit  # "days" are "day", but "ms" are not "m"
-    return Amount(float(signs + digits + (parts["exponent"] or "")), singular)
+    value = float(signs + digits + (parts["exponent"] or ""))
+    return Amount(value, singular) if math.isfinite(value) else None

@@ -16,12 +16,12 @@ _MONTHS = (
 _MONTH_NUMBERS = {name[:letters]: i + 1 for i, name in enumerate(_MONTHS) for letters in (3, 4, len(name))}
 _MONTH_NUMBERS |= {f"q{quarter + 1}": 3 * quarter + 1 for quarter in range(4)}
 _PART = r"(\d{1,4}(?!\d)|q[1-4]|[a-z]{3,9})(?:st|nd|rd|th)?"
-_CLOCK = r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?"
+_CLOCK = r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?"
 _DATE = re.compile(
     rf"{_PART}([-/., ]{{0,2}}){_PART}(?:[-/., ]{{1,2}}{_PART})?"
     rf"(?:[t, ]+{_CLOCK} ?([ap]m)? ?(z|utc|[+-]\d\d(?::?\d\d)?)?)?"
 )
-_DURATION = re.compile(rf"(?:(-?\d+) days?,? \+?)?{_CLOCK}")
+_DURATION = re.compile(rf"(?:(-?\d{{1,6}}) days?,? \+?)?{_CLOCK}")
 LEAP_YEAR = 2000  # for a date without a year
 FIRST_YEAR, LAST_YEAR = 1500, 2200  # of a month without a day, which might as well be a number or a code
 

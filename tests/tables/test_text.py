@@ -90,6 +90,8 @@ def test_quarters_offsets_and_lengths_of_time():
         "10-12|11-12",
         "A-1|B-2",
         "4x4|4x2",
+        "1e999|2e999",
+        "99999999999999999999:30|99999999999999999999 days 1:30",
     ],
 )
 def test_names_and_codes_are_categories_without_a_doubt(cells):
