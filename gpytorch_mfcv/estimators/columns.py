@@ -143,8 +143,7 @@ def _levels_of(given: Given, doubt: str, mend: str) -> dict[Any, int]:
     values = given.values
     if values.dtype.kind in "mM":  # nanoseconds would be listed as whole numbers
         values = values.astype(f"{values.dtype.kind}8[us]")
-    labels = [label.item() if isinstance(label, np.generic) else label for label in Distinct.of(values).values]
-    levels = sorted(labels, key=lambda level: (isinstance(level, str), level))
+    levels = sorted(Distinct.of(values).labels, key=lambda level: (isinstance(level, str), level))
     names_the_rows = len(levels) > max(NEARLY_ALL * len(values), 2)
     if names_the_rows and doubt:
         raise ValueError(f"{doubt}: {mend}")

@@ -11,7 +11,7 @@ from ..aliases import ArrayLike
 from ..runtime.advice import warn
 from ..runtime.host import on_host, to_numpy
 from ..tables.column import Given, Read, read_column
-from ..tables.frames import column_names, columns_of, is_frame, is_missing
+from ..tables.frames import column_names, columns_of, is_frame, missing_in
 from ..tables.times import as_time, in_zone, to_utc
 from .calendar import Calendar, Span, is_offset, span_of
 from .parsing import is_collection
@@ -306,8 +306,7 @@ def _is_time(column: np.ndarray) -> bool:
 def _read_column(given: Given, name: str) -> Read:
     values = given.values
     if values.dtype.kind not in "US":
-        is_objects = values.dtype == object
-        _refuse_missing(np.array(list(map(is_missing, values))) if is_objects else ~np.isfinite(values), name)
+        _refuse_missing(missing_in(values) if values.dtype == object else ~np.isfinite(values), name)
     read = read_column(given, may_be_codes=False)
     if read.form.kind == "category":
         found = read.doubt or given.cell(0)

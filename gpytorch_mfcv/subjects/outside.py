@@ -20,7 +20,7 @@ from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import layout_of
 from ..runtime.host import to_numpy
-from ..tables.frames import column_names, in_order, is_missing, is_reordered, pandas_index
+from ..tables.frames import column_names, in_order, is_reordered, missing_in, pandas_index
 from ..tables.typos import warn_of_typos
 
 ROUNDING = 0.011  # by which probabilities that were written with two decimals may miss a sum of 1
@@ -42,7 +42,7 @@ class Targets(NamedTuple):
     @classmethod
     def of(cls, y: ArrayLike, name: str, has_classes: bool) -> Targets:
         given = _column(y, name)
-        missing = _missing(given)
+        missing = missing_in(given)
         if missing.any():
             raise ValueError(f"{name} is missing (NaN) in row {missing.argmax()}: drop that row, or fill it")
         if has_classes:
@@ -177,15 +177,9 @@ def _column(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def _missing(values: np.ndarray) -> np.ndarray:
-    if values.dtype != object:
-        return values != values
-    return np.array(list(map(is_missing, values)), dtype=bool)
-
-
 def _numbers(values: np.ndarray, name: str, advice: str = "") -> np.ndarray:
     if values.dtype == object:
-        values = np.where(_missing(values.ravel()).reshape(values.shape), np.nan, values)
+        values = np.where(missing_in(values.ravel()).reshape(values.shape), np.nan, values)
         is_numbers = all(isinstance(value, int | float | np.number | np.bool_) for value in values.flat)
     else:
         is_numbers = values.dtype.kind in "biuf"

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..runtime.host import to_numpy
 from . import text
-from .frames import is_missing, pandas_index, row_name
+from .frames import missing_in, pandas_index, row_name
 from .text import Kind, Spelling
 from .times import as_times, zone_of
 
@@ -48,10 +48,9 @@ class Given(NamedTuple):
     def check_filled(self) -> None:
         """Refuse an empty or an infinite cell."""
         values = self.values
+        missing = missing_in(values)
         if values.dtype.kind in "OU":
-            missing = np.array([is_missing(x) or (isinstance(x, str) and not x.strip()) for x in values.tolist()])
-        else:
-            missing = values != values
+            missing |= np.array([isinstance(x, str) and not x.strip() for x in values.tolist()], dtype=bool)
         if missing.any():
             row = row_name(int(missing.argmax()), self.index)
             raise ValueError(f"{self.title} has an empty cell (NaN) in {row}: drop that row, or fill it")
@@ -103,6 +102,11 @@ class Distinct(NamedTuple):
         positions: dict[Any, int] = {}
         numbers = [positions.setdefault(value, len(positions)) for value in values.tolist()]
         return cls(list(positions), np.array(numbers))
+
+    @property
+    def labels(self) -> list[Any]:
+        """The same values as Python's own, under which an estimator keeps its categories."""
+        return [value.item() if isinstance(value, np.generic) else value for value in self.values]
 
     def first_row(self, position: int) -> int:
         return int((self.codes == position).argmax())

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..runtime.advice import warn
 
 
@@ -51,6 +53,11 @@ def is_missing(label: Any) -> bool:
         return label is None or bool(label != label)
     except TypeError:  # pandas.NA has no truth value
         return True
+
+
+def missing_in(values: np.ndarray) -> np.ndarray:
+    """Flag each cell of a flat array that is NaN, NaT, ``None`` or the like."""
+    return np.array(list(map(is_missing, values)), dtype=bool) if values.dtype == object else values != values
 
 
 def pandas_index(values: object) -> Any:

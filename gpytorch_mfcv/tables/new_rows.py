@@ -96,7 +96,7 @@ def codes_like(given: Given, levels: dict[Any, int]) -> np.ndarray:
     A value that is no level stands for the one level, if there is one, that differs only by case, white space or type.
     """
     distinct = Distinct.of(given.values)
-    labels = [label.item() if isinstance(label, np.generic) else label for label in distinct.values]
+    labels = distinct.labels
     codes = np.array([levels.get(label, len(levels)) for label in labels])
     new = np.flatnonzero(codes == len(levels)).tolist()
     if not new:
