@@ -6,7 +6,6 @@ on its own held-out targets. SciPy calls its objective, so each run waits in a t
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
 from queue import SimpleQueue
@@ -15,9 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from threadpoolctl import ThreadpoolController
 
-from ..runtime.process import SharedChange
+from ..runtime import blas
 from .space import Start
 
 MOST_ITERATIONS = 1000
@@ -99,19 +97,6 @@ class Run:
         return self._worst + 1, np.zeros_like(vector)
 
 
-def _limit_scipys_threads() -> Any:
-    """Idle threads of SciPy's own BLAS would spin, and take the cores from torch."""
-    if not _POOLS:
-        importlib.import_module("scipy.optimize")  # which loads the library
-        _POOLS.append(ThreadpoolController())
-    own = [pool.filepath for pool in _POOLS[0].lib_controllers if "scipy" in pool.filepath and pool.user_api == "blas"]
-    return _POOLS[0].select(filepath=own).limit(limits=1)
-
-
-_POOLS: list[ThreadpoolController] = []  # finding them takes as long as a small fit
-_ONE_BLAS_THREAD = SharedChange(_limit_scipys_threads)
-
-
 def solve(
     runs: Sequence[Run], evaluate: Evaluate, stop: Stop, losers: Callable[[list[int]], Iterable[int]] = lambda _: ()
 ) -> None:
@@ -119,7 +104,7 @@ def solve(
     Args:
         losers: Says which of the runs that are still going are to be ended where they are.
     """
-    with _ONE_BLAS_THREAD:
+    with blas.ONE_THREAD:
         if len(runs) > 1:
             return _in_lockstep(runs, evaluate, stop, losers)
 
