@@ -74,6 +74,11 @@ def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+def slices(start: int, stop: int, step: int) -> Iterator[slice]:
+    """Cut a range into parts of one length, and a last one that may be shorter."""
+    return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
+
+
 def panels(n: int, device: torch.device) -> Iterator[tuple[int, int]]:
     """Wider panels multiply faster, but spend more on the zeros of a triangle.
 

@@ -91,6 +91,7 @@ class Entry:
         scales: The parameters that scale it.
         lengths: The parameters that are in the units of the inputs, each with its power.
         is_stationary: Whether it depends on differences of the inputs alone.
+        is_factor: Whether its formula is a ``"correlation"``, which is what ``evaluator`` needs.
         is_low_rank: Whether it is cheaper as features than as entries.
         has_features: Whether neighbours too take it as features.
         is_tiled: Whether a dense solver evaluates it in tiles.
@@ -103,6 +104,7 @@ class Entry:
     scales: Callable[[Any], list[Scale]] = lambda kernel: []
     lengths: Mapping[str, int] = field(default_factory=dict)
     is_stationary: bool = False
+    is_factor: bool = False
     is_low_rank: bool = False
     has_features: bool = False
     is_tiled: bool = True
@@ -267,7 +269,9 @@ def _index_starts(kernel: Any, clues: Clues) -> dict[str, Guess]:
 
 
 def _radial(formula: Callable[[Tensors, Any, Tensor], Node]) -> Entry:
-    return Entry(formula, radial_terms, _lengthscale_starts, lengths={"raw_lengthscale": 1}, is_stationary=True)
+    lengths = {"raw_lengthscale": 1}
+    is_factor = formula is _correlation
+    return Entry(formula, radial_terms, _lengthscale_starts, lengths=lengths, is_stationary=True, is_factor=is_factor)
 
 
 UNKNOWN = Entry(is_tiled=False)
@@ -279,7 +283,7 @@ KERNELS: dict[type, Entry] = {
     kernels.RQKernel: _radial(_rational),
     kernels.PiecewisePolynomialKernel: _radial(_piecewise),
     kernels.PeriodicKernel: Entry(
-        _periodic, _periodic_terms, _period_starts, lengths={"raw_period_length": 1}, is_stationary=True
+        _periodic, _periodic_terms, _period_starts, lengths={"raw_period_length": 1}, is_stationary=True, is_factor=True
     ),
     kernels.CosineKernel: Entry(
         lambda keep, kernel, x: ("cosine", keep.row(x / kernel.period_length)),

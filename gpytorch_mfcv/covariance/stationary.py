@@ -11,6 +11,9 @@ from torch.nn.functional import pad
 
 from ..algebra.symmetric import through
 from ..runtime.precision import full_precision
+from .product_sum import matern_polynomial
+
+ROUNDING = 4e-15  # the most that rounding leaves of a squared distance of 0, as a share of that from the centre
 
 
 def centred(x: Tensor) -> Tensor:
@@ -21,7 +24,7 @@ def centred(x: Tensor) -> Tensor:
 
 def scaled(x: Tensor, lengthscale: Tensor, nu: float) -> Tensor:
     """Inputs z in which the kernel is exp(−r²) if ν is infinite, and else a polynomial in r times exp(−r)."""
-    return x * (math.sqrt(0.5 if nu == math.inf else 2 * nu) / lengthscale.double())
+    return x * math.sqrt(0.5 if nu == math.inf else 2 * nu) / lengthscale
 
 
 def circles(x: Tensor, period: Tensor, radius: Tensor | float) -> Tensor:
@@ -57,7 +60,7 @@ def _smooth(left: Tensor, right: Tensor | None, nu: float, dtype: torch.dtype) -
     if nu == math.inf:
         return (-squares).exp()
     r = squares.clamp_min(1e-30).sqrt()
-    return (-r).exp() * (1 + (nu > 1) * r + (nu > 2) * squares / 3)
+    return (-r).exp() * matern_polynomial(r, squares, nu)
 
 
 def profile_(squares: Tensor, nu: float, with_slope: bool) -> tuple[Tensor, Tensor]:
@@ -88,7 +91,11 @@ def slope_factor(nu: float) -> float:
 class _Correlation(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor | None, nu: float, dtype: torch.dtype) -> Tensor:
-        value, slope = profile_(squared_distances(left, right, dtype).clamp_min_(0), nu, any(ctx.needs_input_grad))
+        squares = squared_distances(left, right, dtype).clamp_min_(0)
+        if nu == 0.5:  # Its root would turn the rounding between repeated inputs into an error of 1e-8.
+            a, _ = _centred(left, None)
+            squares.mul_(squares > (ROUNDING * a.square().sum(-1, keepdim=True)).to(dtype))
+        value, slope = profile_(squares, nu, any(ctx.needs_input_grad))
         ctx.save_for_backward(left, right, slope)
         ctx.nu = nu
         ctx.dtype = dtype

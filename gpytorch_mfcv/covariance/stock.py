@@ -70,6 +70,12 @@ def leaves_of(kernel: Any) -> list[Any]:
     return [leaf for part in parts_of(kernel) for leaf in leaves_of(part)] or [kernel]
 
 
+def scales_of(kernel: Any) -> list[Any]:
+    """List its ``ScaleKernel``s, each after those within it, which is their order among a formula's constants."""
+    inner = [scale for part in parts_of(kernel) for scale in scales_of(part)]
+    return [*inner, kernel] if stock_type(kernel) is kernels.ScaleKernel else inner
+
+
 def outermost_kernels(module: Any) -> list[Any]:
     if isinstance(module, kernels.Kernel):
         return [module]
@@ -91,3 +97,8 @@ def can_tile(lazy: Any) -> bool:
     entries = list(map(entry_of, leaves_of(lazy.kernel)))
     is_low_rank = all(entry.is_low_rank for entry in entries)
     return all(entry.is_tiled for entry in entries) and not is_low_rank and is_square(lazy)
+
+
+def has_only_factors(kernel: Any) -> bool:
+    """Say whether it is made of sums, products and scales of the kernels that ``evaluator`` knows."""
+    return all(entry_of(leaf).is_factor for leaf in leaves_of(kernel))

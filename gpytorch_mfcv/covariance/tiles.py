@@ -2,6 +2,7 @@
 
 Tiles of one triangle go straight into the buffer that is factorised. The backward pass evaluates each again, with
 a graph, and feeds it its part of the gradient. That halves the entries, and keeps the kernel's temporaries small.
+On a CPU, ``evaluator`` does both without a graph, for the kernels that it knows.
 """
 
 from __future__ import annotations
@@ -15,11 +16,15 @@ from linear_operator import operators as ops
 from torch import Tensor
 
 from ..algebra.symmetric import Explicit, Panels
-from ..algebra.triangular import panels
+from ..algebra.triangular import panels, slices
 from ..indexing.cells import Cells
-from ..runtime import memory
+from ..runtime import blas, memory
+from ..runtime.host import to_numpy
+from ..runtime.lazy import cached
 from .builder import Builder
+from .evaluator import Evaluator
 from .formula import Formula
+from .product_sum import ProductSum, product_sum
 from .terms import expanded
 
 
@@ -88,6 +93,17 @@ class Tiled:
         entries = self.formula([take(x, left) for x in self.rows], [take(x, right) for x in self.rows], self.constants)
         return entries + (left.unsqueeze(-1) == right.unsqueeze(-2)) * take(self.diagonal.unsqueeze(-1), left)
 
+    def across(self, count: int) -> Tensor:
+        """Give the entries between the first rows and all the others."""
+        left, right = ([x[..., part, :] for x in self.rows] for part in (slice(count), slice(count, None)))
+        if self.product_sum is None or (torch.is_grad_enabled() and any(x.requires_grad for x in self.tensors)):
+            return expanded(self.formula(left, right, self.constants), self.diagonal.shape[:-1], 2)
+        entries = self.diagonal.new_empty(*self.diagonal.shape[:-1], right[0].shape[-2], count)
+        rows, constants, others = (list(map(to_numpy, tensors)) for tensors in (right, self.constants, left))
+        with blas.working():
+            Evaluator(self.product_sum, rows, constants, others).fill(entries.numpy())
+        return entries.mT  # which lies by columns, as LAPACK wants it
+
     def times(self, vectors: Tensor) -> Tensor:
         product = self.diagonal.unsqueeze(-1) * vectors
         n = self.diagonal.shape[-1]
@@ -115,6 +131,10 @@ class Tiled:
     def upper(self) -> Tensor:
         n = self.diagonal.shape[-1]
         matrix = self.diagonal.new_empty(*self.diagonal.shape, n)
+        if self.product_sum is not None:
+            with blas.working():
+                self.evaluator().fill_upper(matrix.numpy(), to_numpy(self.diagonal))
+            return matrix
         for start, stop in panels(n, matrix.device):
             band = slice(start, stop)
             left = [x[..., band, :] for x in self.rows]
@@ -125,6 +145,23 @@ class Tiled:
         return matrix
 
     def pull_back(self, gradient: Panels, needed: Sequence[bool]) -> list[Tensor | None]:
+        if self.product_sum is None or not any(needed[1:]):
+            return self._pull_back_by_graphs(gradient, needed)
+        with blas.working():
+            grads = self.evaluator().pull_back(panel.mT.numpy() for panel in gradient)
+        return [torch.from_numpy(grad).to(x.dtype) for grad, x in zip(grads, self.tensors, strict=True)]
+
+    @cached
+    def product_sum(self) -> ProductSum | None:
+        """Give the formula in the form that is evaluated without a graph, if it has that form and is on a CPU."""
+        return product_sum(self.formula.tree) if self.diagonal.device.type == "cpu" else None
+
+    def evaluator(self, keeps: bool = False) -> Evaluator:
+        assert self.product_sum is not None
+        rows, constants = (list(map(to_numpy, tensors)) for tensors in (self.rows, self.constants))
+        return Evaluator(self.product_sum, rows, constants, keeps=keeps)
+
+    def _pull_back_by_graphs(self, gradient: Panels, needed: Sequence[bool]) -> list[Tensor | None]:
         count = len(self.rows)
         leaves = [x.detach().requires_grad_(need) for x, need in zip(self.tensors, needed, strict=True)]
         diagonal_grad = torch.empty_like(self.diagonal)
@@ -163,7 +200,7 @@ class Tiled:
 
     def _columns(self, start: int, stop: int, height: int) -> Iterator[slice]:
         width = max(128, memory.working_size(self.diagonal.device) // (height * self.diagonal.shape[:-1].numel()))
-        return (slice(first, min(first + width, stop)) for first in range(start, stop, width))
+        return slices(start, stop, width)
 
 
 def _counted(x: Tensor, times: float) -> Tensor:
