@@ -8,8 +8,7 @@ import numba
 import numpy as np
 import pytest
 
-from gpytorch_mfcv.routes.neighbors import compiler
-from gpytorch_mfcv.runtime import progress
+from gpytorch_mfcv.runtime import compiler, progress
 
 LONG = compiler.COMPILING_SECONDS
 
@@ -21,7 +20,7 @@ def double(x):
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     loops = SimpleNamespace(double=double, OPTIONS={}, SIGNATURES={"double": "void(f8[::1])"})
-    monkeypatch.setitem(sys.modules, "gpytorch_mfcv.routes.neighbors.numba_loops", loops)
+    monkeypatch.setitem(sys.modules, "trivial", loops)
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(numba.config, "reload_config", lambda: None)
     return tmp_path
@@ -34,24 +33,24 @@ def works(function):
 
 
 def test_it_compiles_only_once_torch_would_have_spent_as_long_and_says_so(cache, capsys):
-    loop = compiler.Loop("double")
+    loop = compiler.Loop("trivial", "double")
     with progress.showing(None):
         assert [loop.ready_for(0.3 * LONG) for _ in range(3)] == [None] * 3
         assert not list(cache.rglob("*.nbc"))
         assert works(loop.ready_for(0.3 * LONG))
         assert "Compiling" in capsys.readouterr().err
-        assert compiler.Loop("double").ready_for(0.9 * compiler.LOADING_SECONDS) is None
-        assert works(compiler.Loop("double").ready_for(compiler.LOADING_SECONDS))
+        assert compiler.Loop("trivial", "double").ready_for(0.9 * compiler.LOADING_SECONDS) is None
+        assert works(compiler.Loop("trivial", "double").ready_for(compiler.LOADING_SECONDS))
         assert not capsys.readouterr().err
 
 
 @pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])
 def test_a_damaged_cache_is_replaced(files, cache):
-    compiler.Loop("double").ready_for(LONG)
+    compiler.Loop("trivial", "double").ready_for(LONG)
     (file,) = cache.rglob(files)
     file.write_bytes(file.read_bytes()[:40])
-    assert works(compiler.Loop("double").ready_for(LONG))
-    assert works(compiler.Loop("double").ready_for(compiler.LOADING_SECONDS))
+    assert works(compiler.Loop("trivial", "double").ready_for(LONG))
+    assert works(compiler.Loop("trivial", "double").ready_for(compiler.LOADING_SECONDS))
 
 
 @pytest.mark.parametrize("where", ["IndexDataCacheFile.save", "_CacheLocator.ensure_cache_path"])
@@ -60,12 +59,12 @@ def test_a_full_disk_or_no_writable_cache(where, cache, monkeypatch):
         raise OSError("No space left on device")
 
     monkeypatch.setattr(f"numba.core.caching.{where}", refuse)
-    assert works(compiler.Loop("double").ready_for(LONG))
+    assert works(compiler.Loop("trivial", "double").ready_for(LONG))
     assert not list(cache.rglob("*.nbc"))
 
 
 def test_torch_does_the_work_if_numba_is_off_or_broken(cache, monkeypatch):
     monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
-    assert compiler.Loop("double").ready_for(LONG) is None
+    assert compiler.Loop("trivial", "double").ready_for(LONG) is None
     monkeypatch.setattr(importlib, "import_module", lambda *_: 1 / 0)
-    assert compiler.Loop("double").ready_for(LONG) is None
+    assert compiler.Loop("trivial", "double").ready_for(LONG) is None

@@ -1,8 +1,8 @@
 """The loops of ``compiled``. Only ``compiler`` imports this file, and only if Numba is installed.
 
-Each works on ``LANES`` queries at a time, with the query as the innermost index, so that the compiler vectorises
-it and all stays in the cache. The kernel is a sum of terms: term t has the scale ``scales[t]``, the smoothness
-``nus[t]``, and the columns ``edges[t]`` to ``edges[t + 1]`` of the points. The algebra is that of ``local_kriging``.
+Each works on ``LANES`` queries at a time, in the manner of ``numba_term``, so that all stays in the cache. Term t of
+the kernel has the scale ``scales[t]``, and the ``factors`` from ``edges[t]`` to ``edges[t + 1]``. The algebra is that
+of ``local_kriging``.
 
 Allocations and NumPy's functions each take Numba longer to compile than a whole loop, so there are none here. The
 caller gives the memory to work in: see ``Scratch`` in ``compiled``.
@@ -12,79 +12,27 @@ from __future__ import annotations
 
 import math
 
-import numba
 import numpy as np
 from numpy import ndarray as Array
 
-from .compiler import LANES
+from ...covariance.numba_term import OPTIONS as OPTIONS
+from ...covariance.numba_term import correlate, lanes, within_loops
 
-TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-LOG_2_HIGH, LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True, "_nrt": False}
-_KERNEL = "f8[:, ::1], f8[::1], f8[::1], i8[::1], i4[:, ::1]"
-_SCRATCH = "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1], i8[::1]"
+_KERNEL = "f8[:, ::1], f8[::1], f8[:, ::1], i8[::1], i4[:, ::1]"
+_SCRATCH = "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1]"
 SIGNATURES = {
     "forward": f"void({_KERNEL}, f8[:, ::1], f8[:, :, ::1], {_SCRATCH}, f8[:, :, ::1])",
     "backward": f"void({_KERNEL}, f8[:, ::1], f8[:, :, ::1], {_SCRATCH}, f8[:, ::1], f8[:, ::1])",
 }
-_compile = numba.njit(no_cpython_wrapper=True, **OPTIONS)
 
 
-@_compile
-def _decay(work: Array, bits: Array) -> None:
-    """exp(−r) as 2⁻ᵏ times a polynomial, since the compiler cannot vectorise a call to ``exp``."""
-    out, r, powers = work[0], work[2], work[-1]
-    for q in range(LANES):
-        x = 700.0 if r[q] > 700.0 else r[q]
-        k = np.int32(x * 1.4426950408889634 + 0.5)
-        rest = (k * LOG_2_HIGH - x) + k * LOG_2_LOW
-        value = 0.0
-        for coefficient in TAYLOR:
-            value = value * rest + coefficient
-        out[q] = value
-        bits[q] = np.int64(1023 - k) << 52
-    for q in range(LANES):
-        out[q] *= powers[q]
-
-
-@_compile
-def _correlation(x: Array, i: int, j: int, first: int, last: int, nu: float, work: Array, bits: Array) -> None:
-    """Of rows i and j into ``work[0]``, and its derivative by row i's point, over the lag, into ``work[1]``."""
-    value = work[0]
-    slope = work[1]
-    r = work[2]
-    for q in range(LANES):
-        r[q] = 0.0
-    for d in range(first, last):
-        for q in range(LANES):
-            r[q] += (x[i, d, q] - x[j, d, q]) * (x[i, d, q] - x[j, d, q])
-    if nu < 3:
-        for q in range(LANES):
-            r[q] = math.sqrt(r[q])
-    _decay(work, bits)
-    if nu > 3:
-        for q in range(LANES):
-            slope[q] = -2 * value[q]
-    elif nu > 2:
-        for q in range(LANES):
-            slope[q] = (1 + r[q]) * value[q] * (-1 / 3)
-            value[q] *= 1 + r[q] + r[q] * r[q] * (1 / 3)
-    elif nu > 1:
-        for q in range(LANES):
-            slope[q] = -value[q]
-            value[q] *= 1 + r[q]
-    else:
-        for q in range(LANES):
-            slope[q] = -value[q] / r[q] if r[q] > 0 else 0.0
-
-
-@_compile
+@within_loops
 def _gather(source: Array, index: Array, start: int, out: Array, by_row: Array) -> None:
-    """To ``(size, any, LANES)``. Spare lanes repeat the last query, and padding repeats its own cell.
+    """Copy each query's rows to ``(size, any, LANES)``. Spare lanes repeat the last query, and padding its own cell.
 
     ``by_row[0]`` gets 0 for padding, and otherwise 1.
     """
-    for q in range(LANES):
+    for q in range(out.shape[2]):
         line = index[start + q if start + q < len(index) else -1]
         for i in range(len(line)):
             by_row[0, i, q] = line[i] >= 0
@@ -93,59 +41,66 @@ def _gather(source: Array, index: Array, start: int, out: Array, by_row: Array) 
                 out[i, d, q] = source[cell, d]
 
 
-@_compile
+@within_loops
 def _factorise(
-    table: Array, scales: Array, nus: Array, edges: Array, factor: Array, by_row: Array, work: Array, bits: Array
+    table: Array, scales: Array, factors: Array, edges: Array, lower: Array, by_row: Array, term: Array
 ) -> None:
-    """Row by row. The points are followed in ``table`` by the noise."""
-    real, inverses, entry = by_row[0], by_row[1], work[3]
+    """Make the Cholesky factors row by row. ``by_row[2]`` gets the diagonal of the covariances."""
+    width = table.shape[2]
+    real, inverses, diagonal = by_row[0], by_row[1], by_row[2]
+    entry = lanes()
+    signal = 0.0
+    for scale in scales:
+        signal += scale
     for i in range(len(table)):
         for j in range(i + 1):
-            for q in range(LANES):
+            for q in range(width):
                 entry[q] = 0.0
-            for t in range(len(scales)):
-                _correlation(table, i, j, edges[t], edges[t + 1], nus[t], work, bits)
-                for q in range(LANES):
-                    entry[q] += scales[t] * work[0, q] * real[i, q] * real[j, q]
+            for t in range(len(scales) if j < i else 0):
+                correlate(table, i, j, factors[edges[t] : edges[t + 1]], False, term)
+                scale = scales[t]
+                for q in range(width):
+                    entry[q] += scale * term[0, q] * real[i, q] * real[j, q]
             for k in range(j):
-                for q in range(LANES):
-                    entry[q] -= factor[i, k, q] * factor[j, k, q]
-            if j < i:
-                for q in range(LANES):
-                    factor[i, j, q] = entry[q] * inverses[j, q]
-        for q in range(LANES):
-            factor[i, i, q] = math.sqrt(entry[q] + (table[i, edges[-1], q] if real[i, q] else 1.0))
-            inverses[i, q] = 1 / factor[i, i, q]
+                for q in range(width):
+                    entry[q] -= lower[i, k, q] * lower[j, k, q]
+            for q in range(width if j < i else 0):
+                lower[i, j, q] = entry[q] * inverses[j, q]
+        for q in range(width):
+            diagonal[i, q] = signal + table[i, -1, q] if real[i, q] else 1.0
+            lower[i, i, q] = math.sqrt(entry[q] + diagonal[i, q])
+            inverses[i, q] = 1 / lower[i, i, q]
 
 
-@_compile
-def _remove_trend(white: Array, work: Array) -> None:
-    """Gram and Schmidt's method on the neighbours' rows, of the whitened weights, the targets and then the basis."""
+@within_loops
+def _remove_trend(white: Array, targets: int) -> None:
+    """Apply Gram and Schmidt's method on the neighbours' rows, to the whitened weights, targets and then basis."""
+    width = white.shape[2]
     last = len(white) - 1
-    norm, share = work[0], work[1]
-    for c in range(white.shape[1] - 1, 1, -1):
+    norm, share = lanes(), lanes()
+    for c in range(white.shape[1] - 1, targets, -1):
         for other in range(c, 0, -1):
-            for q in range(LANES):
+            for q in range(width):
                 share[q] = 0.0
             for i in range(last):
-                for q in range(LANES):
+                for q in range(width):
                     share[q] += white[i, c, q] * white[i, other, q]
             if other == c:
-                for q in range(LANES):
+                for q in range(width):
                     norm[q] = 1 / share[q]
                 continue
             for i in range(last + 1):
-                for q in range(LANES):
+                for q in range(width):
                     white[i, other, q] -= white[i, c, q] * share[q] * norm[q]
         for i in range(last):
-            for q in range(LANES):
+            for q in range(width):
                 white[i, 0, q] -= white[i, c, q] * white[last, c, q] * norm[q]
 
 
 def forward(
     data: Array,
     scales: Array,
-    nus: Array,
+    factors: Array,
     edges: Array,
     index: Array,
     answers: Array,
@@ -153,73 +108,76 @@ def forward(
     table: Array,
     solved: Array,
     by_row: Array,
-    work: Array,
-    bits: Array,
-    factor: Array,
+    term: Array,
+    lower: Array,
 ) -> None:
-    """
+    """Krige each query.
+
     Args:
-        data: For each cell its basis of the trend, its point, its noise and its target.
-        answers: Gets each query's residual, its variance and the amplification of rounding.
-        kept: Gets v and a, ``(queries, size, 2)``, unless it is empty.
+        data: For each cell its targets, its basis of the trend, its points and its noise.
+        answers: Gets each query's residuals, its variance and the amplification of rounding.
+        kept: Gets v and each target's a, ``(queries, size, 1 + targets)``, unless it is empty.
     """
-    size = index.shape[1]
-    real = by_row[0]
-    signal = 0.0
-    for scale in scales:
-        signal += scale
-    for start in range(0, len(index), LANES):
+    size, _, width = table.shape
+    targets = answers.shape[1] - 2
+    real, inverses, diagonal = by_row[0], by_row[1], by_row[2]
+    for start in range(0, len(index), width):
         _gather(data, index, start, table, by_row)
-        _factorise(table, scales, nus, edges, factor, by_row, work, bits)
+        _factorise(table, scales, factors, edges, lower, by_row, term)
         for i in range(size):
-            for q in range(LANES):
-                solved[i, 0, q] = 0.0
-            for c in range(1, 2 + edges[0]):
-                source = data.shape[1] - 1 if c == 1 else c - 2
-                for q in range(LANES):
-                    solved[i, c, q] = table[i, source, q] * real[i, q]
+            for q in range(width):
+                solved[i, 0, q] = i == size - 1
+            for c in range(solved.shape[1] - 1):
+                own = solved[i, 1 + c]
+                for q in range(width):
+                    own[q] = table[i, c, q] * real[i, q]
                 for k in range(i):
-                    for q in range(LANES):
-                        solved[i, c, q] -= factor[i, k, q] * solved[k, c, q]
-                for q in range(LANES):
-                    solved[i, c, q] /= factor[i, i, q]
-        for q in range(LANES):
-            solved[-1, 0, q] = 1.0
-        _remove_trend(solved, work)
-        count = LANES if start + LANES < len(index) else len(index) - start
+                    known = solved[k, 1 + c]
+                    for q in range(width):
+                        own[q] -= lower[i, k, q] * known[q]
+                for q in range(width):
+                    own[q] *= inverses[i, q]
+        _remove_trend(solved, targets)
+        count = width if start + width < len(index) else len(index) - start
         for q in range(count):
-            deviation = factor[-1, -1, q]
+            deviation = lower[-1, -1, q]
             variance = 0.0
             for i in range(size):
                 solved[i, 0, q] *= deviation
                 variance += solved[i, 0, q] * solved[i, 0, q]
-            answers[start + q, 0] = solved[-1, 1, q] * deviation
-            answers[start + q, 1] = variance
-            solved[-1, 1, q] = 0.0
+            answers[start + q, targets] = variance
+            for c in range(targets):
+                answers[start + q, c] = solved[-1, 1 + c, q] * deviation
+                solved[-1, 1 + c, q] = 0.0
         for i in range(size - 1, -1, -1):
-            for c in range(2):
-                for q in range(LANES):
-                    solved[i, c, q] /= factor[i, i, q]
+            for c in range(1 + targets):
+                known = solved[i, c]
+                for q in range(width):
+                    known[q] *= inverses[i, q]
                 for k in range(i):
-                    for q in range(LANES):
-                        solved[k, c, q] -= factor[i, k, q] * solved[i, c, q]
+                    own = solved[k, c]
+                    for q in range(width):
+                        own[q] -= lower[i, k, q] * known[q]
         for q in range(count):
-            worst = load = 0.0
+            worst = inflations = heaviest = 0.0
             for i in range(size):
-                if len(kept):
-                    kept[start + q, i, 0] = solved[i, 0, q]
-                    kept[start + q, i, 1] = solved[i, 1, q]
-                diagonal = (signal + table[i, -2, q]) * real[i, q]
-                inflation = diagonal / (factor[i, i, q] * factor[i, i, q])
+                inflation = diagonal[i, q] * inverses[i, q] * inverses[i, q]
                 worst = inflation if inflation > worst else worst
-                load += 6 * solved[i, 1, q] * solved[i, 1, q] * diagonal + inflation
-            answers[start + q, 2] = math.sqrt(worst * load)
+                inflations += inflation
+            for c in range(1 + targets):
+                load = 0.0
+                for i in range(size):
+                    load += solved[i, c, q] * solved[i, c, q] * diagonal[i, q]
+                    if len(kept):
+                        kept[start + q, i, c] = solved[i, c, q]
+                heaviest = load if c and load > heaviest else heaviest
+            answers[start + q, -1] = math.sqrt(worst * (6 * heaviest + inflations))
 
 
 def backward(
     data: Array,
     scales: Array,
-    nus: Array,
+    factors: Array,
     edges: Array,
     index: Array,
     grad: Array,
@@ -227,48 +185,55 @@ def backward(
     table: Array,
     on_table: Array,
     by_row: Array,
-    work: Array,
-    bits: Array,
+    term: Array,
     on_data: Array,
     on_scales: Array,
 ) -> None:
     """Add what a gradient on the residuals and the variances gives ``data`` and, lane by lane, ``scales``."""
-    size = index.shape[1]
+    size, columns, width = table.shape
+    targets = grad.shape[1] - 2
     v, other = by_row[1], by_row[2]
-    for start in range(0, len(index), LANES):
+    weight, pull = lanes(), lanes()
+    for start in range(0, len(index), width):
         _gather(data, index, start, table, by_row)
-        count = LANES if start + LANES < len(index) else len(index) - start
+        count = width if start + width < len(index) else len(index) - start
         for i in range(size):
-            for q in range(LANES):
+            for q in range(width):
                 v[i, q] = other[i, q] = 0.0
-            for d in range(data.shape[1]):
-                for q in range(LANES):
+            for d in range(columns):
+                for q in range(width):
                     on_table[i, d, q] = 0.0
         for q in range(count):
             for i in range(size):
                 v[i, q] = kept[start + q, i, 0]
-                other[i, q] = grad[start + q, 1] * v[i, q] - grad[start + q, 0] * kept[start + q, i, 1]
-                on_table[i, -2, q] = v[i, q] * other[i, q]
-                on_table[i, -1, q] = v[i, q] * grad[start + q, 0]
+                other[i, q] = grad[start + q, targets] * v[i, q]
+                for c in range(targets):
+                    other[i, q] -= grad[start + q, c] * kept[start + q, i, 1 + c]
+                    on_table[i, c, q] = v[i, q] * grad[start + q, c]
+                on_table[i, -1, q] = v[i, q] * other[i, q]
         for t in range(len(scales)):
+            own = factors[edges[t] : edges[t + 1]]
+            scale = scales[t]
             for i in range(size):
-                for q in range(LANES):
+                for q in range(width):
                     on_scales[t, q] += v[i, q] * other[i, q]
                 for j in range(i):
-                    _correlation(table, i, j, edges[t], edges[t + 1], nus[t], work, bits)
-                    for q in range(LANES):
-                        weight = v[i, q] * other[j, q] + v[j, q] * other[i, q]
-                        on_scales[t, q] += weight * work[0, q]
-                        work[1, q] *= weight * scales[t]
-                    for d in range(edges[t], edges[t + 1]):
-                        for q in range(LANES):
-                            work[2, q] = work[1, q] * (table[i, d, q] - table[j, d, q])
-                        for q in range(LANES):
-                            on_table[i, d, q] += work[2, q]
-                        for q in range(LANES):
-                            on_table[j, d, q] -= work[2, q]
+                    correlate(table, i, j, own, True, term)
+                    for q in range(width):
+                        weight[q] = (v[i, q] * other[j, q] + v[j, q] * other[i, q]) * term[0, q]
+                    for q in range(width):
+                        on_scales[t, q] += weight[q]
+                    for f in range(len(own)):
+                        rates = term[1 + f]
+                        for d in range(np.uint64(own[f, 0]), np.uint64(own[f, 1])):
+                            for q in range(width):
+                                pull[q] = scale * weight[q] * rates[q] * (table[i, d, q] - table[j, d, q])
+                            for q in range(width):
+                                on_table[i, d, q] += pull[q]
+                            for q in range(width):
+                                on_table[j, d, q] -= pull[q]
         for q in range(count):
             for i in range(size):
                 if index[start + q, i] >= 0:
-                    for d in range(data.shape[1]):
+                    for d in range(columns):
                         on_data[index[start + q, i], d] += on_table[i, d, q]

@@ -1,7 +1,7 @@
-"""When the loops of ``numba_loops`` are worth loading or compiling. Numba is an aid, and never a reason to fail.
+"""When a compiled loop is worth loading or compiling. Numba is an aid, and never a reason to fail.
 
-How many more jobs will follow is unknown. So torch does the work until it would have spent as long as loading the
-loops takes, or compiling them if Numba's cache lacks them.
+How many more jobs will follow is unknown. So NumPy or torch does the work until it would have spent as long as loading
+the loop takes, or compiling it if Numba's cache lacks it.
 """
 
 from __future__ import annotations
@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from ...runtime import progress
+from . import progress
 
-LANES = 64  # queries that a loop works on at a time
+LANES = 64  # entries or queries that a loop works on at a time
 LOADING_SECONDS = 0.5
 COMPILING_SECONDS = 2.0  # of each loop
 
@@ -24,22 +24,23 @@ class _NotCachedError(Exception):
 
 
 class Loop:
-    """One function of ``numba_loops``."""
+    """One function of a module that imports Numba, and that gives its ``OPTIONS`` and ``SIGNATURES``."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, module: str, name: str) -> None:
+        self._module = module
         self._name = name
         self._lock = threading.Lock()
         self._function: Callable[..., None] | None = None
-        self._torch_seconds = 0.0
+        self._slow_seconds = 0.0
         self._due_at = LOADING_SECONDS
 
-    def ready_for(self, torch_seconds: float) -> Callable[..., None] | None:
-        """The compiled function, or ``None`` if torch should do a job that would take it so long."""
+    def ready_for(self, slow_seconds: float) -> Callable[..., None] | None:
+        """Give the compiled function, or ``None`` if a job that takes so long without it should go without."""
         with self._lock:
-            self._torch_seconds += torch_seconds
-            if self._function is None and self._torch_seconds >= self._due_at:
+            self._slow_seconds += slow_seconds
+            if self._function is None and self._slow_seconds >= self._due_at:
                 try:
-                    self._function = _build(self._name, may_compile=self._torch_seconds >= COMPILING_SECONDS)
+                    self._function = _build(self._module, self._name, self._slow_seconds >= COMPILING_SECONDS)
                 except _NotCachedError:
                     self._due_at = COMPILING_SECONDS
                 except Exception:  # Numba is missing, switched off or broken
@@ -47,11 +48,11 @@ class Loop:
             return self._function
 
 
-def _build(name: str, may_compile: bool) -> Callable[..., None]:
+def _build(module: str, name: str, may_compile: bool) -> Callable[..., None]:
     numba = importlib.import_module("numba")
     if numba.config.DISABLE_JIT:
         raise ImportError("NUMBA_DISABLE_JIT is set")
-    loops = importlib.import_module(".numba_loops", __package__)
+    loops = importlib.import_module(module)
     source = getattr(loops, name)
 
     def build(cache: bool, afresh: bool = False) -> Any:
