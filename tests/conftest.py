@@ -6,6 +6,7 @@ import torch
 from hypothesis import settings
 from matplotlib import pyplot
 
+from gpytorch_mfcv.covariance.tiles import Tiled
 from gpytorch_mfcv.routes.neighbors import compiled
 
 matplotlib.use("Agg")
@@ -35,6 +36,12 @@ def compile_always(monkeypatch):
         monkeypatch.setattr(compiled, "TORCH_SECONDS", 1.0)
 
     return switch
+
+
+@pytest.fixture
+def by_torch(monkeypatch):
+    """From when it is called, a CPU takes the paths that a GPU does: nothing goes without a graph."""
+    return lambda: monkeypatch.setattr(Tiled, "product_sum", None)
 
 
 @pytest.fixture(params=DEVICES)

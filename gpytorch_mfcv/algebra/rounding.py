@@ -13,6 +13,8 @@ from ..runtime.host import report
 
 # The estimated error of a standardised residual above which results come with a warning.
 WORST_ERROR = 1e-2
+# In float64 that error is not estimated unless some variance exceeds its conditional one by this factor.
+HARMLESS_INFLATION = 1e5
 
 
 def amplification(diagonal: Tensor, pivots: Tensor, solves: Tensor, roughness: Tensor | None = None) -> Tensor:
@@ -40,7 +42,7 @@ def check_solves(diagonal: Tensor, pivots: Tensor, solves: Tensor, roughness: Te
     """In float64 the estimate is seldom worth its operations, which a small step would notice."""
 
     def estimate(inflation: float = math.inf) -> None:
-        if inflation > 1e5:
+        if inflation > HARMLESS_INFLATION:
             warn_if_inaccurate(amplification(diagonal, pivots, solves, roughness))
 
     if roughness is None:

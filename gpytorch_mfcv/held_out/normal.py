@@ -8,9 +8,8 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from ..algebra.densities import LOG_2PI
 from .predictive import Predictive
-
-LOG_2PI = math.log(2 * math.pi)
 
 
 def log_density(errors: Tensor, variance: Tensor) -> Tensor:

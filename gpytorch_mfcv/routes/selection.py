@@ -80,9 +80,10 @@ def hold_out(
     """
     neighbors = options.neighbors
     if neighbors is None:
-        return HeldOut.of_joint(
-            exact_of(output, folds, options.trend, shards, options.probes or 0), Route(), provenance
-        )
+        has_buffers = len(folds.buffers.values) > 0
+        for_density = options.criterion == "marginal" or (options.criterion == "pseudo" and not has_buffers)
+        exact = exact_of(output, folds, options.trend, shards, options.probes or 0, for_density)
+        return HeldOut.of_joint(exact, Route(), provenance)
     problem = LocalProblem.of(output.data, options.trend, output.inputs)
     if cache is None:
         return HeldOut.of_joint(*_checked_neighbors(output, problem, folds, neighbors), provenance)

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..algebra.triangular import SMALL
 from ..covariance.lengthscales import roughness
 from ..covariance.size import require_dense
-from ..covariance.stock import can_tile
+from ..covariance.stock import can_tile, has_only_factors
 from ..covariance.terms import common_dtype, dense, expanded, is_kronecker, is_root, split_diagonal, terms_of, unscaled
 from ..covariance.tiles import Tiled
 from ..indexing.cells import Cells
@@ -63,14 +63,16 @@ def choose(
     return _flat(covariance, terms, cells, rhs, matrix, shards, probes)
 
 
-def kernel_terms(covariance: ops.LinearOperator) -> list[ops.LinearOperator]:
+def kernel_terms(covariance: ops.LinearOperator, for_density: bool = False) -> list[ops.LinearOperator]:
     """Its terms, with those kernels left unevaluated that are best taken in tiles.
 
-    For a small matrix tiles do not pay, except in float32, where they are the more accurate.
+    For a small matrix tiles pay only in float32, where they are the more accurate, and for ``graph_free_density``.
     """
 
     def keep(lazy: LazyEvaluatedKernelTensor) -> bool:
         x = lazy.x1
+        if for_density and x.device.type == "cpu" and has_only_factors(lazy.kernel):
+            return can_tile(lazy)
         elements = lazy.shape.numel()
         large = x.shape[-2] > SMALL and elements > memory.working_size(x.device) // 4
         return (large or x.dtype == torch.float32 or not memory.fits(x, elements)) and can_tile(lazy)

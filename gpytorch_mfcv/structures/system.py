@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..algebra.densities import LOG_2PI
 from ..covariance.size import check_size
 from ..covariance.terms import common_dtype, expanded
 from ..indexing.cells import Cells
@@ -19,6 +20,7 @@ from ..runtime.lazy import lazy
 from ..runtime.shards import ONE_PROCESS, Shards
 from .base import Solver, Structure
 from .choice import Basis, choose, kernel_terms
+from .graph_free import graph_free_density
 from .independent import Independent
 from .kronecker import Kronecker
 from .low_rank import LowRank
@@ -67,10 +69,12 @@ class System:
         scale: The user's units over the model's, ``(..., cells)``, or ``None``.
         structure, model_basis: In the model's units.
         trend, offset: What prediction needs of the trend. A stored system has neither.
+        for_density: Whether nothing is wanted of it but one log density, which may then go without a solver.
     """
 
     trend: Trend | None = None
     offset: Tensor | float = 0.0
+    for_density = False
 
     def __init__(
         self,
@@ -102,9 +106,10 @@ class System:
         units: Units | None = None,
         shards: Shards = ONE_PROCESS,
         probes: int = 0,
+        for_density: bool = False,
     ) -> System:
         check_size(data.normal)
-        terms = kernel_terms(data.covariance)
+        terms = kernel_terms(data.covariance, for_density)
         deviation = data.deviation.to(common_dtype(terms))
         trend = None if trend is None else Trend(trend, inputs, data.cells, deviation, shards)
         columns = columns_of(data, trend)
@@ -121,6 +126,7 @@ class System:
         structure = choose(data.covariance, terms, data.cells, rhs, by_task, shards, probes)
         structure = structure if torch.is_grad_enabled() else _detached(structure)
         system = cls(data.cells, columns, target, rhs, basis, structure, shards)
+        system.for_density = for_density and units is None
         system.trend = trend
         system.offset = offset
         return system if units is None else system.in_units(*map(data.cells.select, units))
@@ -149,6 +155,14 @@ class System:
     def _model_solver(self) -> Solver:
         return self.structure.solver()
 
+    def log_likelihood(self) -> Tensor:
+        """Give the log likelihood or, with a trend, the restricted one."""
+        freedom = self.shards.total(self.cells.count) - self.coefficients
+        value = None
+        if self.for_density:
+            value = graph_free_density(self.structure, None, lambda own: _log_likelihood(own.solver(), freedom)[..., 0])
+        return self.columns.restore(_log_likelihood(self.solver, freedom) if value is None else value.unsqueeze(-1))
+
     def in_units(self, scale: Tensor, shift: Tensor) -> System:
         """The same problem for the targets ``shift + scale * target``, sharing any factorisation."""
         twin = copy.copy(self)
@@ -169,6 +183,11 @@ class System:
         if self.basis is not None:
             twin.basis = orthonormalise(self.basis * scale.unsqueeze(-1))[0].to(self.rhs.dtype)
         return twin
+
+
+def _log_likelihood(solver: Solver, freedom: int) -> Tensor:
+    quadratic, logdet = solver.marginal()
+    return -0.5 * (quadratic + logdet.unsqueeze(-1) + freedom * LOG_2PI)
 
 
 def columns_of(data: Observations, trend: Trend | None) -> Columns:

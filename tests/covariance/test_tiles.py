@@ -1,5 +1,8 @@
 """Kernels in tiles, against GPyTorch's own matrix."""
 
+import tracemalloc
+
+import numpy as np
 import pytest
 import torch
 from gpytorch import kernels, likelihoods, means, settings
@@ -94,7 +97,22 @@ def test_a_hook_on_a_parameter_runs_once():
     assert len(calls) == 1
 
 
-def test_a_step_makes_one_matrix_of_all_rows():
+def test_a_step_without_a_graph_holds_one_matrix_and_frees_it_on_the_way_back():
+    model = make_gp(1200)
+    tracemalloc.start()
+    try:
+        value = loss(model, folds=24)
+        value.backward()
+        left, peak = np.array(tracemalloc.get_traced_memory()) / (8 * 1200**2)
+    finally:
+        tracemalloc.stop()
+    assert 1 < peak < 1.4
+    assert left < 0.1
+
+
+def test_a_step_makes_one_matrix_of_all_rows(by_torch):
+    by_torch()
+
     class Matrices(Largest):
         made = frozenset()
 

@@ -50,7 +50,8 @@ class Copies(TorchFunctionMode):
         ("dense", "log", TimeSeriesSplit(20, max_train_size=9)),
     ],
 )
-def test_a_step_reads_at_most_three_times_and_has_no_float_cumsum(kind, criterion, folds):
+def test_a_step_reads_at_most_three_times_and_has_no_float_cumsum(kind, criterion, folds, by_torch):
+    by_torch()
     model = MODELS[kind]()
     mll = MultiFoldCVLoss(model.likelihood, model, folds, criterion, "constant")
     for _ in range(2):  # the first call also builds the folds

@@ -10,7 +10,6 @@ from torch import Tensor
 from ...held_out import dependence
 from ...held_out.dependence import Dependence
 from ...held_out.joint import FoldCovariances, Joint
-from ...held_out.normal import LOG_2PI
 from ...indexing.bucket import pairs_of
 from ...indexing.fold_rows import FoldRows
 from ...runtime import memory
@@ -118,9 +117,7 @@ class ClosedForm(Joint):
         return self.system.target[..., self.layout.cell]
 
     def marginal(self) -> Tensor:
-        quadratic, logdet = self.system.solver.marginal()
-        freedom = self.shards.total(self.cells.count) - self.system.coefficients
-        return -0.5 * (self.system.columns.restore(quadratic) + logdet + freedom * LOG_2PI)
+        return self.system.log_likelihood()
 
     def latent_variance(self) -> Tensor:
         if self.noise is None:

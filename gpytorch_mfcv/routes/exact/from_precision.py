@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -14,7 +14,8 @@ from ...indexing.bucket import Bucket, Place, places_of
 from ...indexing.layout import join
 from ...models.trend import check_rank, loses_rank
 from ...runtime.lazy import lazy
-from ...structures.base import HeldOutBucket
+from ...structures.base import HeldOutBucket, Structure
+from ...structures.graph_free import graph_free_density
 from .base import ClosedForm
 from .whitening import whitening
 
@@ -33,10 +34,13 @@ class FromPrecision(ClosedForm):
     @lazy
     def parts(self) -> list[HeldOutBucket]:
         """The folds and, scoring nothing, their buffers."""
+        self._check_trend()
+        return self.system.solver.hold_out(self._buckets + self.layout.buffer_buckets(self.system.workload))
+
+    def _check_trend(self) -> None:
         if self.system.basis is not None:
             folds = join([bucket.folds for bucket in self._buckets], 0)
             check_rank(loses_rank(self.system.basis, self._buckets), folds, self.folds.name, self.system.coefficients)
-        return self.system.solver.hold_out(self._buckets + self.layout.buffer_buckets(self.system.workload))
 
     @property
     def _buckets(self) -> list[Bucket]:
@@ -71,8 +75,12 @@ class FromPrecision(ClosedForm):
         return self.system.columns.repeat(self._by_fold(lambda part: part.logdet.unsqueeze(-1)).squeeze(-1))
 
     def log_density(self) -> Tensor:
-        terms = [self.signed(part, part.quadratic + part.logdet.unsqueeze(-1)).sum(-2) for part in self.parts]
-        return -0.5 * (self.system.columns.restore(reduce(torch.add, terms)) + self.layout.count * LOG_2PI)
+        if self.system.for_density and self.layout.disjoint and not self.layout.buffered:
+            self._check_trend()
+            by_torch = partial(_log_density_of, self._buckets, self.layout.count)
+            if (value := graph_free_density(self.system.structure, self._buckets, by_torch)) is not None:
+                return self.system.columns.restore(value.unsqueeze(-1))
+        return self.system.columns.restore(_log_density(self.parts, self.layout.count))
 
     @lazy
     def whitening(self) -> Whitening:
@@ -162,6 +170,16 @@ class FromPrecision(ClosedForm):
         values = join([self.signed(part, read(part)) for part in self.parts], -2)
         folds = join([part.bucket.folds for part in self.parts], 0)
         return values.new_zeros(*values.shape[:-2], len(self.folds), values.shape[-1]).index_add(-2, folds, values)
+
+
+def _log_density_of(buckets: list[Bucket], count: int, structure: Structure) -> Tensor:
+    return _log_density(structure.solver().hold_out(buckets), count).squeeze(-1)
+
+
+def _log_density(parts: list[HeldOutBucket], count: int) -> Tensor:
+    """Add up the log densities of folds that score so many values, ``(..., columns)``."""
+    terms = [FromPrecision.signed(part, part.quadratic + part.logdet.unsqueeze(-1)).sum(-2) for part in parts]
+    return -0.5 * (reduce(torch.add, terms) + count * LOG_2PI)
 
 
 def _of_scored(bucket: Bucket, blocks: Tensor) -> FoldCovariances:

@@ -36,10 +36,15 @@ def exact(system: System, folds: FoldRows, noise: dict[str, Tensor] | None = Non
 
 
 def exact_of(
-    output: ModelOutput, folds: FoldRows, trend: TrendLike, shards: Shards = ONE_PROCESS, probes: int = 0
+    output: ModelOutput,
+    folds: FoldRows,
+    trend: TrendLike,
+    shards: Shards = ONE_PROCESS,
+    probes: int = 0,
+    for_density: bool = False,
 ) -> ClosedForm:
     """Of a model, in the user's units."""
-    system = System.of(output.data, trend, output.inputs, output.units, shards, probes)
+    system = System.of(output.data, trend, output.inputs, output.units, shards, probes, for_density)
     return exact(system, folds, noise_of(output))
 
 

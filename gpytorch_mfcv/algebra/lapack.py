@@ -1,0 +1,85 @@
+"""LAPACK's routines through SciPy, in place, on the upper triangles of a contiguous batch of arrays.
+
+Torch's own copy their argument, clear its other triangle and invert by solving, which takes up to twice as long.
+LAPACK works by columns, so it is given each transpose and told to use the lower triangle.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy
+
+LOOPED = 32  # From this size on, a loop over SciPy's routines is faster than NumPy's routines for a whole batch.
+
+
+@cache
+def _routine(name: str, dtype: np.dtype) -> Callable[..., Any]:
+    prefix = "d" if dtype == np.float64 else "s"
+    return getattr(scipy.linalg.lapack, prefix + name, None) or getattr(scipy.linalg.blas, prefix + name)
+
+
+def _by_columns(matrices: np.ndarray) -> np.ndarray:
+    """View a batch as a flat one of transposes."""
+    assert matrices.flags.c_contiguous, "SciPy would change a copy"
+    return _flat(matrices).swapaxes(1, 2)
+
+
+def _flat(matrices: np.ndarray) -> np.ndarray:
+    return matrices.reshape(-1, *matrices.shape[-2:])
+
+
+def factorise_(upper: np.ndarray) -> None:
+    """Turn symmetric matrices into Lᵀ. One that is not positive definite is filled with NaN."""
+    potrf = _routine("potrf", upper.dtype)
+    for matrix in _by_columns(upper):
+        if potrf(matrix, lower=1, clean=0, overwrite_a=1)[1]:
+            matrix.fill(np.nan)
+
+
+def solve(upper: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Give (L Lᵀ)⁻¹ V from Lᵀ."""
+    potrs = _routine("potrs", upper.dtype)
+    solved = [potrs(matrix, own, lower=1)[0] for matrix, own in zip(_by_columns(upper), _flat(columns), strict=True)]
+    return np.array(solved).reshape(columns.shape)
+
+
+def invert_(upper: np.ndarray) -> None:
+    """Turn Lᵀ into (L Lᵀ)⁻¹."""
+    potri = _routine("potri", upper.dtype)
+    for matrix in _by_columns(upper):
+        potri(matrix, lower=1, overwrite_c=1)
+
+
+def subtract_squares_(upper: np.ndarray, columns: np.ndarray) -> None:
+    """Take V Vᵀ off symmetric matrices."""
+    syrk = _routine("syrk", upper.dtype)
+    for matrix, own in zip(_by_columns(upper), _flat(columns), strict=True):
+        syrk(-1.0, own, 1.0, matrix, lower=1, overwrite_c=1)
+
+
+def inverse_factors(matrices: np.ndarray) -> np.ndarray:
+    """Give L⁻¹ of whole symmetric matrices, which may be overwritten. Some are NaN if any is not positive definite."""
+    if matrices.shape[-1] == 1:
+        return 1 / np.sqrt(matrices)
+    potrf, trtri = _routine("potrf", matrices.dtype), _routine("trtri", matrices.dtype)
+    if matrices.shape[-1] < LOOPED // 4:
+        try:
+            return np.linalg.inv(np.linalg.cholesky(matrices))
+        except np.linalg.LinAlgError:
+            return np.full_like(matrices, np.nan)
+    matrices = np.ascontiguousarray(matrices)
+    for matrix in _by_columns(matrices):
+        if potrf(matrix, 0, 1, 1)[1] or trtri(matrix, 0, 0, 1)[1]:  # upper, and in place
+            matrix.fill(np.nan)
+    return matrices
+
+
+def add_products_(out: np.ndarray, left: np.ndarray, right: np.ndarray, kept: float = 1.0) -> None:
+    """Add ``left rightᵀ`` to ``kept`` times ``out``. Unlike NumPy's product, it runs on the threads of the others."""
+    gemm = _routine("gemm", out.dtype)
+    for own, a, b in zip(_by_columns(out), _flat(left), _flat(right), strict=True):
+        gemm(1.0, b.T, a.T, kept, own, trans_a=1, overwrite_c=1)
