@@ -37,6 +37,13 @@ class Place(NamedTuple):
         return f"{self.path}.{self.name.removeprefix('raw_')}".lstrip(".")
 
     @property
+    def batch_shape(self) -> torch.Size:
+        """That of its module."""
+        if hasattr(self.module, "raw_noise") or hasattr(self.module, "raw_task_noises"):
+            return self.raw.shape[:-1]
+        return torch.Size(() if hasattr(self.module, "train_inputs") else getattr(self.module, "batch_shape", ()))
+
+    @property
     def is_feature(self) -> bool:
         """Whether it is an inducing point or a network's weight, and so no hyperparameter in the usual sense."""
         return self.name == "inducing_points" or not isinstance(self.module, Module)

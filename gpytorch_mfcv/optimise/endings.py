@@ -11,8 +11,7 @@ import torch
 
 from ..models.parameters import Place, places_of
 from ..runtime.problems import Problem
-from .objective import Objective
-from .together import FAILURES
+from .objective import FAILURES, Objective
 
 FLAT = 0.01  # a change in the total log likelihood
 NEAR = 0.05  # of a bound's size, within which a value rests on it

@@ -7,22 +7,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 
-from ..runtime.host import to_numpy
 from ..runtime.process import muted
 from . import adam, pilots, race
-from .endings import FLAT, Ending, binding_bounds, ends_flat, stretched
+from .endings import FLAT, Ending, binding_bounds, ends_flat
 from .lbfgs import Evaluate, Run, Stop, solve
-from .objective import Objective
+from .objective import FAILURES, Objective
 from .space import Space, Start
 from .starts import FURTHER, Starts
-from .together import FAILURES, Evaluator
+from .together import CROWD, Evaluator
 
 Tick = Callable[[], object]  # told of each evaluation
 
@@ -31,7 +29,7 @@ STARTS = 1 + len(FURTHER)
 CONVERGED = 1e-2
 NEARLY_CONVERGED = 2e-2  # as a user's own loop leaves a model
 PRECISE = Stop(gain=3e-9, slope=3e-5, patience=3)
-AFTER_PILOT = Stop(gain=2e-5, slope=1e-4, patience=2)
+THRIFTY = Stop(gain=2e-5, slope=1e-4, patience=2)
 ON_PILOT = Stop(gain=1e-4, slope=1e-3, iterations=100)
 # Networks and inducing points creep on for thousands of iterations, in gains of uneven size.
 WITH_FEATURES = Stop(gain=5e-5, slope=1e-4, patience=10)
@@ -68,13 +66,14 @@ def minimise(objectives: Sequence[Objective], starts: int | None, tick: Tick) ->
         if is_piloted[0] or objectives[0].is_local:
             return [_after_pilot(objectives[0], stand_ins[0], evaluator, entrants[0], proposers[0], space, tick)]
         outputs = race.outputs_of(objectives[0], space)
-        stop = _stop_for(objectives[0], space, PRECISE)
+        stop = _stop_for(objectives[0], space, _precision_for(objectives[0]))
         fields = race.run(evaluator, entrants, stop, None if starts else race.Rules(outputs), tick)
         best = [
             _level(_alone(evaluator, i, tick), race.best_of(field, outputs, partial(_values, evaluator, i)), stop)
             for i, field in enumerate(fields)
         ]
-        sloped = _clearly_sloped(evaluator, space, best)
+        # This quick look spares most objectives the slower one of ends_flat.
+        sloped = evaluator.changes_from_stretching(np.stack([run.point.vector for run in best])) > 10 * FLAT
         return [
             _end(
                 i, objectives[i], space, run.point if np.isfinite(run.value) else None, run.slope < CONVERGED
@@ -115,9 +114,15 @@ def is_at_optimum(objective: Objective) -> bool:
 
 
 def is_batched(objective: Objective) -> bool:
-    """Whether objectives like this one are evaluated as one batch."""
+    """Whether many objectives like this one are evaluated as one batch."""
     space = Space(objective.model)
-    return Evaluator([objective], space, Starts(objective, space).further(1)).batch is not None
+    return Evaluator([objective] * CROWD, space, Starts(objective, space).further(1) * CROWD).batch is not None
+
+
+def _precision_for(objective: Objective) -> Stop:
+    """Give up the last digits where an evaluation costs more than one of ``MANY_ROWS``, as a batch's may with fewer."""
+    is_costly = objective.output_shape().numel() * objective.rows**3 > pilots.MANY_ROWS**3
+    return THRIFTY if is_costly else PRECISE
 
 
 def _stop_for(objective: Objective, space: Space, stop: Stop) -> Stop:
@@ -186,7 +191,7 @@ def _after_pilot(
             # A network that is still random may leave the pilot with no signal, and so itself with no gradient.
             (both,) = race.run(evaluator, [[start, entrants[0]]], WITH_FEATURES, race.Rules(outputs), tick)
             run = Run(both[0].point)
-    stop = _stop_for(objective, space, PRECISE if objective.rows <= pilots.MANY_ROWS else AFTER_PILOT)
+    stop = _stop_for(objective, space, _precision_for(objective))
     ending = _end(0, objective, space, *_descend(objective, _alone(evaluator, 0, tick), run, stop))
     if pilot is not objective:
         space.assign(pilot.model, space.read(objective.model))
@@ -236,18 +241,6 @@ def _end(number: int, objective: Objective, space: Space, point: Start | None, i
         raise ValueError("the criterion, a prior or a gradient is not finite at the starting values")
     except FAILURES as error:
         raise Failure(number) from error
-
-
-def _clearly_sloped(evaluator: Evaluator, space: Space, runs: list[Run]) -> list[bool]:
-    """Which runs have surely not ended flat. One look at the batch spares most a look of their own."""
-    batch = evaluator.batch
-    if batch is not None and len(runs) > 1:
-        with torch.no_grad(), suppress(*FAILURES):
-            batch.evaluate(space, range(len(runs)), np.stack([run.point.vector for run in runs]))
-            present = batch.log_likelihoods()
-            with stretched(batch.model, 2.0):
-                return to_numpy(np.abs(batch.log_likelihoods() - present) > 10 * FLAT).tolist()
-    return [False] * len(runs)
 
 
 def _alone(evaluator: Evaluator, owner: int, tick: Tick) -> Evaluate:

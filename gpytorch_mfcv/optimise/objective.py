@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,7 +27,7 @@ from ..runtime.lazy import cached
 from ..runtime.process import private_seed, random_state
 from ..structures.system import System
 
-LOG_2PI = math.log(2 * math.pi)
+FAILURES = (RuntimeError, ValueError)  # a singular covariance, or a value outside a prior's support
 
 
 class Survey(NamedTuple):
@@ -156,10 +155,7 @@ class Likelihood(Objective):
         return self.log_density(call) / call.prior.event_shape.numel()
 
     def log_density(self, call: LossArguments) -> Tensor:
-        system = System.of(call.data, self.copy.trend, call.inputs)
-        quadratic, logdet = system.solver.marginal()
-        freedom = call.data.cells.count - system.coefficients
-        return -0.5 * (system.columns.restore(quadratic) + logdet + freedom * LOG_2PI)
+        return System.of(call.data, self.copy.trend, call.inputs, for_density=True).log_likelihood()
 
     def log_likelihood(self) -> float:
         return self.log_density(self.observe()).sum().item()

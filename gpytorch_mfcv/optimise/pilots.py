@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from ..runtime.host import to_numpy
-from .objective import Objective
+from .objective import FAILURES, Objective
 from .space import Space, Start
 from .starts import Starts
-from .together import FAILURES, Evaluator
+from .together import Evaluator
 
 MANY_ROWS = 600
 ROWS = 400

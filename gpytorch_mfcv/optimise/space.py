@@ -112,6 +112,35 @@ class Space:
         with np.errstate(all="ignore"):
             return table[:, 0], table[:, 1:] * self._raw(vectors)[1]
 
+    def spans_of(self, model: Any) -> dict[int, slice]:
+        """Give the coordinates of each of a model's trainable parameters, by its ``id``."""
+        stops = np.cumsum(self._sizes).tolist()
+        triples = zip(self._parameters(model), stops, self._sizes, strict=True)
+        return {id(raw): slice(stop - size, stop) for raw, stop, size in triples}
+
+    def values_of(self, model: Any) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """Give the function from vectors to a model's hyperparameters and their derivatives.
+
+        It is right for constraints with GPyTorch's default transforms, except ``LessThan``.
+        """
+        self._parameters(model)
+        lower, upper = (self.flatten(bounds) for bounds in zip(*map(_enforced_bounds, self._slots[model]), strict=True))
+        is_logarithm = self._kinds != RAW
+        is_interval = np.isfinite(upper - lower)
+        floor = np.where(np.isfinite(lower), lower, 0.0)
+
+        def values(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            positive = np.exp(vectors)
+            above = np.where(is_logarithm, positive, vectors)
+            slopes = np.where(is_logarithm, positive, 1.0)
+            if is_interval.any():
+                share = 1 / (1 + 1 / positive)
+                above = np.where(is_interval, (upper - lower) * share, above)
+                slopes = np.where(is_interval, above * (1 - share), slopes)
+            return floor + above, slopes
+
+        return values
+
     def _parameters(self, model: Any) -> list[Tensor]:
         """Walking a model's modules takes as long as a small evaluation, so it is done once."""
         if model not in self._slots:
@@ -140,6 +169,13 @@ def _coordinate(place: Place) -> tuple[int, Tensor, Tensor]:
         return (RAW, lower, upper) if (lower < 0).any() else (LOGARITHM, lower.log(), upper.log())
     is_softplus = isinstance(constraint, GreaterThan) and constraint._transform.__class__ is torch.nn.Softplus
     return (LOGARITHM_OF_SOFTPLUS if is_softplus else RAW), *free
+
+
+def _enforced_bounds(place: Place) -> tuple[Tensor, Tensor]:
+    constraint = place.constraint
+    if constraint is None or not constraint.enforced:
+        return place.raw.new_tensor(-torch.inf), place.raw.new_tensor(torch.inf)
+    return constraint.lower_bound, constraint.upper_bound
 
 
 def _raw_step(place: Place, raw: Tensor, step: Tensor | None) -> Tensor:

@@ -16,6 +16,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
+from ..algebra.densities import LOG_2PI
 from ..algebra.triangular import identity_like, logdet_from, solve_lower
 from ..covariance.stock import can_tile
 from ..covariance.terms import dense, exactly, split_diagonal, terms_of
@@ -29,11 +30,14 @@ from ..runtime import memory
 from ..runtime.host import to_numpy
 from ..runtime.process import muted
 from ..runtime.shadow import own_copy, shadow
-from .objective import LOG_2PI, Likelihood, Objective
+from .endings import stretched
+from .graph_free import GraphFree, graph_free
+from .objective import FAILURES, Likelihood, Objective
 from .space import Space, Start
 
 MOST_RUNS = 256
-FAILURES = (RuntimeError, ValueError)  # a singular covariance, or a value outside a prior's support
+# So many objectives of so few rows are faster as one batch in torch than in turn without a graph.
+CROWD, FEW_ROWS = 8, 100
 
 
 def most_together(values: int, members: int, like: Tensor) -> int:
@@ -48,13 +52,16 @@ def most_together(values: int, members: int, like: Tensor) -> int:
 
 
 class Evaluator:
-    """Of objectives on copies of one model: as a batch where that works, and else in turn."""
+    """Evaluates objectives on copies of one model: without a graph, or else as a batch, or else in turn."""
 
     def __init__(self, objectives: Sequence[Objective], space: Space, near: Sequence[Start] = ()) -> None:
         """``near`` has a point of each objective, around which a batch is checked. Without it there is no batch."""
         self._objectives = objectives
         self._space = space
-        self.batch = _checked_batch(objectives, space, near) if near else None
+        self._graph_free: dict[int, GraphFree | None] = {}
+        is_crowd = len(objectives) >= CROWD and max(objective.rows for objective in objectives) <= FEW_ROWS
+        wants_batch = near and (is_crowd or self._without_graph(0, near[0].vector) is None)
+        self.batch = _checked_batch(objectives, space, near) if wants_batch else None
 
     def __call__(self, owners: Sequence[int], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and gradients of the objectives numbered in ``owners``. Where one fails, its value is NaN."""
@@ -63,6 +70,11 @@ class Evaluator:
         if self.batch is not None:
             with suppress(*FAILURES):
                 values, gradients = self.batch.evaluate(self._space, owners, vectors)
+        else:
+            for owner in dict.fromkeys(owners):
+                runs = np.equal(owners, owner)
+                if (likelihood := self._without_graph(owner, vectors[runs][0])) is not None:
+                    values[runs], gradients[runs] = likelihood(vectors[runs], torch.is_grad_enabled())
         for i in np.flatnonzero(~np.isfinite(values)).tolist():  # alone, it may have jitter
             objective = self._objectives[owners[i]]
             with suppress(*FAILURES):
@@ -72,6 +84,25 @@ class Evaluator:
     def values(self, owners: Sequence[int], vectors: np.ndarray) -> np.ndarray:
         with torch.no_grad():
             return np.nan_to_num(self(owners, vectors)[0], nan=np.inf, posinf=np.inf)
+
+    def changes_from_stretching(self, vectors: np.ndarray) -> np.ndarray:
+        """Give how far twice the lengthscales move each objective's log likelihood, where that is cheap, or else 0."""
+        if self.batch is None:
+            likelihoods = map(self._without_graph, range(len(vectors)), vectors)
+            pairs = zip(likelihoods, vectors, strict=True)
+            return np.array([0.0 if own is None else own.change_from_stretching(vector) for own, vector in pairs])
+        with torch.no_grad(), suppress(*FAILURES):
+            if len(vectors) > 1:
+                self.batch.evaluate(self._space, range(len(vectors)), vectors)
+                present = self.batch.log_likelihoods()
+                with stretched(self.batch.model, 2.0):
+                    return np.abs(self.batch.log_likelihoods() - present)
+        return np.zeros(len(vectors))
+
+    def _without_graph(self, owner: int, vector: np.ndarray) -> GraphFree | None:
+        if owner not in self._graph_free:
+            self._graph_free[owner] = graph_free(self._objectives[owner], self._space, vector)
+        return self._graph_free[owner]
 
 
 def _checked_batch(objectives: Sequence[Any], space: Space, near: Sequence[Start]) -> Batch | None:
@@ -170,7 +201,7 @@ class Batch:
         # Each parameter, with its value and its module's batch shape, both padded to the dimensions of the data.
         self._parameters = []
         for place in places_of(self.model):
-            shape = _batch_shape(place.module, place.raw)
+            shape = place.batch_shape
             ones = (1,) * (len(batch) - len(shape))
             self._parameters.append((place, place.raw.detach().view((*ones, *place.raw.shape)), (*ones, *shape)))
 
@@ -261,9 +292,3 @@ def _entries(noisy: Any, targets: Tensor) -> Tensor:
     noise, others = split_diagonal(terms_of(noisy.lazy_covariance_matrix, can_tile))
     diagonal = torch.zeros_like(targets) if noise is None else noise.expand_as(targets)
     return Tiled.of(others, diagonal, Cells(targets.shape[-1])).whole()
-
-
-def _batch_shape(module: Any, parameter: Tensor) -> torch.Size:
-    if hasattr(module, "raw_noise") or hasattr(module, "raw_task_noises"):
-        return parameter.shape[:-1]
-    return torch.Size(() if hasattr(module, "train_inputs") else getattr(module, "batch_shape", ()))

@@ -84,6 +84,7 @@ def test_a_small_table_is_scaled_and_fitted_again_in_each_fold(transform, monkey
     table, zinc = survey(45)
     folds = Folds.blocks(table["east"], 1100)
     model = GPRegressor(transform=transform).fit(table, zinc)
+    monkeypatch.setattr(together, "CROWD", 2)  # so that even these few folds are one batch
     monkeypatch.setattr(together, "_checked_batch", lambda *args: seen.append(check(*args)) or seen[-1])
     result = model.cross_validate(folds)
     assert seen[0] is not None

@@ -57,7 +57,8 @@ def raw(n=14):
 
 @pytest.fixture
 def batches(monkeypatch):
-    """Whether each chunk of folds was fitted as one batch."""
+    """Whether each chunk of folds was fitted as one batch. However few they are, a batch is tried first."""
+    monkeypatch.setattr(together, "CROWD", 2)
     seen, check = [], together._checked_batch
     monkeypatch.setattr(together, "_checked_batch", lambda *args: seen.append(check(*args)) or seen[-1])
     return seen
