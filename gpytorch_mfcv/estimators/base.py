@@ -144,9 +144,9 @@ class TableEstimator(FitHolder, BaseEstimator):
 
     def _finished(self, fitted: Fitted, encoding: Encoding, folds: Folds | None, names: Names) -> Fitted:
         """Choose how a fit predicts, let its model hold the trend, and calibrate it if there are folds for that."""
-        if is_auto(self.neighbors) and fitted.neighbors is not None:
-            choose_way(fitted, folds is not None)
-        hold_trend(fitted, encoding)
+        fitted.model.held_trend = None
+        is_open = is_auto(self.neighbors) and fitted.neighbors is not None
+        hold_trend(fitted, encoding, choose_way(fitted, folds is not None) if is_open else None)
         with naming_columns(fitted, encoding):
             return fitted if folds is None else calibrated(fitted, folds, None, names)
 

@@ -74,7 +74,9 @@ class TableGP(ExactGP):
 
     def _softened(self, x: Tensor) -> Tensor:
         knee = getattr(self, "input_knee", None)
-        return x if knee is None else torch.where(knee > 0, (x / torch.where(knee > 0, knee, 1)).asinh(), x)
+        if knee is None or (knee.device.type == "cpu" and not knee.any()):  # A GPU would have to wait for the answer.
+            return x
+        return torch.where(knee > 0, (x / torch.where(knee > 0, knee, 1)).asinh(), x)
 
     def _learn_scales(self) -> None:
         (x,) = self.train_inputs

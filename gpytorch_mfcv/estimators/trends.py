@@ -11,6 +11,7 @@ import torch
 from ..fitted import Fitted
 from ..models.trend import RankError
 from ..prediction import trend_coefficients
+from ..routes.exact.universal_kriging import Coefficients
 from ..runtime.host import to_numpy
 from ..runtime.process import muted
 from ..subjects.fit import is_same, way_of
@@ -19,8 +20,11 @@ from .model import Polynomial
 
 
 @torch.no_grad()
-def hold_trend(fitted: Fitted, encoding: Encoding) -> None:
-    """Make the estimated trend the mean of the model, so that the model alone predicts as its fit does."""
+def hold_trend(fitted: Fitted, encoding: Encoding, known: Coefficients | None) -> None:
+    """Make the estimated trend, which may be ``known`` already, the mean of the model.
+
+    The model alone then predicts as its fit does.
+    """
     model = fitted.model
     (x,) = model.train_inputs
     trend = Polynomial("constant", to_numpy(x), encoding) if is_same("constant", fitted.trend) else fitted.trend
@@ -28,7 +32,7 @@ def hold_trend(fitted: Fitted, encoding: Encoding) -> None:
         model.held_trend = None
     elif way_of(fitted).neighbors is None:
         with muted():
-            model.held_trend = (trend, to_numpy(trend_coefficients(fitted).mean))
+            model.held_trend = (trend, to_numpy((known or trend_coefficients(fitted)).mean))
     else:
         model.held_trend = (trend, np.linalg.lstsq(to_numpy(trend(x)), to_numpy(model.train_targets))[0])
 

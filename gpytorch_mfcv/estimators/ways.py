@@ -23,6 +23,8 @@ from ..models.reading import Reading
 from ..models.working_copy import WorkingCopy, adopt
 from ..optimise.minimiser import Failure
 from ..routes.exact.feature_kriging import FeatureKriging
+from ..routes.exact.universal_kriging import Coefficients
+from ..routes.neighbors.cache import NeighborCache
 from ..routes.neighbors.rule import Neighbors, check_neighbors
 from ..routes.selection import Options, hold_out
 from ..runtime.precision import full_precision
@@ -50,10 +52,11 @@ FAILURES = (RuntimeError, MemoryError, ValueError, Failure)
 
 
 class _Trial(NamedTuple):
-    """A way, with the number of inducing points that it needed, and its mean squared error."""
+    """A way, with the number of inducing points that it needed, its mean squared error and any trend that it found."""
 
     way: Way
     error: float
+    trend: Coefficients | None = None
 
 
 def neighbors_for(table: Table, given: Neighbors | Literal["auto"] | None) -> Neighbors | None:
@@ -71,8 +74,11 @@ def is_auto(neighbors: object) -> bool:
 
 @full_precision
 @torch.no_grad()
-def choose_way(fitted: Fitted, is_calibrated: bool) -> None:
-    """Choose how a fit by neighbours predicts. Its model may get other hyperparameters too."""
+def choose_way(fitted: Fitted, is_calibrated: bool) -> Coefficients | None:
+    """Choose how a fit by neighbours predicts, and give its trend if that was found on the way.
+
+    Its model may get other hyperparameters too.
+    """
     targets = fitted.model.train_targets
     rows = targets.shape[-1]
     sample = np.sort(np.random.RandomState(0).permutation(rows)[:SAMPLE])
@@ -89,6 +95,7 @@ def choose_way(fitted: Fitted, is_calibrated: bool) -> None:
                     adopt(fitted.model, copy.model)
                     went_on_by_sample(fitted, SAMPLE, value)
     predict_by(fitted, best.way)
+    return best.trend
 
 
 def _other_ways(rows: int, values: int, is_calibrated: bool) -> Iterator[Way]:
@@ -104,16 +111,19 @@ def _other_ways(rows: int, values: int, is_calibrated: bool) -> Iterator[Way]:
 
 
 def _try(copy: WorkingCopy, way: Way, folds: FoldRows) -> _Trial:
+    trend = None
     try:
         reading = Reading(copy.model, {})
         if way.inducing is None:
-            residuals = hold_out(reading, folds, Options(copy.trend, way.neighbors)).residuals
+            unchecked = NeighborCache(warns=False)
+            residuals = hold_out(reading, folds, Options(copy.trend, way.neighbors), unchecked).residuals
         else:
             kriging = FeatureKriging(reading, copy.trend, way.inducing)
             residuals = kriging.left_out(torch.tensor(folds.scored.values, device=reading.data.target.device))
+            trend = None if copy.trend is None else kriging.coefficients()
             way = Way(inducing=len(kriging.inducing.points))
     except FAILURES:
         return _Trial(way, np.inf)
     error = residuals.square().mean().nan_to_num(np.inf).item()
     handicap = 1 + LEAST_GAIN * (way.neighbors not in (None, NEIGHBORS))
-    return _Trial(way, error * handicap)
+    return _Trial(way, error * handicap, trend)

@@ -15,9 +15,13 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import operators as ops
 from torch import Tensor
 
+from ..algebra.symmetric import Explicit, Symmetric
 from ..algebra.triangular import cholesky, solve_lower
+from ..covariance.stock import can_tile
 from ..covariance.terms import dense, exactly
-from ..runtime import memory
+from ..covariance.tiles import Tiled
+from ..indexing.cells import Cells
+from ..runtime import blas, memory
 from ..runtime.host import to_numpy
 
 ADVICE = "give the estimator neighbors=30"
@@ -36,15 +40,22 @@ class Inducing:
         some = np.random.RandomState(0).permutation(len(x))[:CANDIDATES]
         candidates = x[torch.as_tensor(some, device=x.device)]
         with torch.no_grad():
-            matrices = to_numpy(self._covariance(candidates))
-        shared = matrices.reshape(-1, len(some), len(some)).mean(0)
-        _, pivots, rank, _ = scipy.linalg.lapack.dpstrf(shared, LEAST_LEFT * shared.diagonal().max())
+            matrices = to_numpy(self._matrix(candidates).upper())
+        with blas.working():  # The lower triangles hold anything.
+            shared = matrices.reshape(-1, len(some), len(some)).mean(0)
+            _, pivots, rank, _ = scipy.linalg.lapack.dpstrf(shared.T, LEAST_LEFT * shared.diagonal().max(), lower=1)
         self.points = candidates[torch.as_tensor(pivots[: min(rank, most)] - 1, device=x.device).long()]
-        self._factor = cholesky(self._covariance(self.points), "the covariance of the inducing points", relative=True)
+        covariance = self._matrix(self.points).whole()
+        self._factor = cholesky(covariance, "the covariance of the inducing points", relative=True)
 
-    def _covariance(self, x: Tensor) -> Tensor:
+    def _prior(self, x: Tensor) -> MultivariateNormal:
         with exactly():
-            return dense(self._forward(x).lazy_covariance_matrix)
+            return self._forward(x)
+
+    def _matrix(self, x: Tensor) -> Symmetric:
+        prior = self._prior(x)
+        covariance = prior.lazy_covariance_matrix
+        return _tiled(prior) if can_tile(covariance) else Explicit(dense(covariance))
 
     def at(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Give the prior mean of some rows, their features ``(..., rows, points)``, and the variance that is left."""
@@ -53,11 +64,12 @@ class Inducing:
         step = memory.chunk_length(features, self._factor[..., 0].numel(), tiles=4, copies=8)
         means, rests = [], []
         for start in range(0, len(x), step):
+            joint = self._prior(torch.cat([self.points, x[start : start + step]]))
+            covariance = joint.lazy_covariance_matrix
             with exactly():
-                joint = self._forward(torch.cat([self.points, x[start : start + step]]))
-                covariance = joint.lazy_covariance_matrix
-                own = solve_lower(self._factor, dense(covariance[..., :count, count:])).mT
+                across = _tiled(joint).across(count) if can_tile(covariance) else dense(covariance[..., :count, count:])
                 variance = covariance[..., count:, count:].diagonal(dim1=-2, dim2=-1)
+            own = solve_lower(self._factor, across).mT
             features[..., start : start + step, :] = own
             means.append(joint.mean[..., count:])
             rests.append((variance - own.square().sum(-1)).clamp_min(0))
@@ -69,6 +81,10 @@ class Inducing:
         mean, features, rest = self.at(x)
         covariance = ops.SumLinearOperator(ops.RootLinearOperator(features), ops.DiagLinearOperator(rest))
         return MultivariateNormal(mean, covariance)
+
+
+def _tiled(prior: MultivariateNormal) -> Tiled:
+    return Tiled.of([prior.lazy_covariance_matrix], torch.zeros_like(prior.loc), Cells(prior.loc.shape[-1]))
 
 
 def describe_inducing(count: int) -> str:

@@ -124,7 +124,7 @@ def fit_to_sample(copy: WorkingCopy, rows: int, tick: Tick) -> Tensor:
     adopt(part.model, copy.model)  # so that both scale their inputs alike
     objective = Likelihood(part)
     with torch.inference_mode(False), torch.enable_grad():
-        minimise([objective], 1, tick)
+        minimise([objective], None, tick)
     adopt(copy.model, part.model)
     with torch.no_grad():
         return objective.by_member()

@@ -12,15 +12,17 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import operators as ops
 from torch import Tensor
 
-from ...algebra.triangular import invert_lower
+from ...algebra.triangular import invert_lower, slices
 from ...aliases import TrendLike
 from ...models.inducing import Inducing
 from ...models.reading import Reading
 from ...models.trend import Trend
+from ...runtime.host import holds
 from ...structures.system import System
 from .universal_kriging import Coefficients, Kriging
 
 ROWS_AT_ONCE = 8192
+MOST_INFLATION = 1e9  # a column's squared length over that of its own part. Rounding errors grow by about this.
 
 
 class FeatureKriging:
@@ -37,9 +39,8 @@ class FeatureKriging:
         width = count + self._basis.shape[-1] + 1
         upper = torch.eye(count, width, dtype=self._x.dtype, device=self._x.device)
         upper = upper.expand(*self._deviation.shape[:-1], -1, -1)
-        for start in range(0, len(self._x), ROWS_AT_ONCE):
-            scaled, _ = self._scaled(slice(start, start + ROWS_AT_ONCE))
-            upper = torch.linalg.qr(torch.cat([upper, scaled], -2), "reduced" if scaled.requires_grad else "r").R
+        for rows in slices(0, len(self._x), ROWS_AT_ONCE):
+            upper = _updated(upper, self._scaled(rows)[0])
         self._root = invert_lower(upper[..., :-1, :-1].mT).mT  # of the weights' covariance
         self._weights = self._root @ upper[..., :-1, -1:]
 
@@ -71,6 +72,19 @@ class FeatureKriging:
         count = len(self.inducing.points)
         root = to_raw @ self._root[..., count:, :]
         return Coefficients((to_raw @ self._weights[..., count:, :]).squeeze(-1), root @ root.mT)
+
+
+def _updated(upper: Tensor, rows: Tensor) -> Tensor:
+    """Give the triangular factor of another such factor and some further rows.
+
+    That of their inner products takes a third of the time of a QR factorisation, but squares the conditioning.
+    """
+    products = upper.mT @ upper + rows.mT @ rows
+    factor, failed = torch.linalg.cholesky_ex(products)
+    inflation = products.diagonal(dim1=-2, dim2=-1) / factor.diagonal(dim1=-2, dim2=-1).square()
+    if holds(~failed.any() & (inflation < MOST_INFLATION).all()):
+        return factor.mT
+    return torch.linalg.qr(torch.cat([upper, rows], -2), "reduced" if rows.requires_grad else "r").R
 
 
 def kriging_of(reading: Reading, trend: TrendLike, inducing: int | None) -> Kriging | FeatureKriging:
