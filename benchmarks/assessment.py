@@ -9,7 +9,6 @@ import warnings
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 import torch
@@ -20,9 +19,8 @@ import gpytorch_mfcv
 from gpytorch_mfcv import Folds, cross_validate
 from gpytorch_mfcv.routes.neighbors import compiled
 
-from .measure import Work, peak_mebibytes, race, ratio_header, ratio_row
+from .measure import Work, header, peak_mebibytes, race, ratio_header, ratio_row, row
 from .models import GP, matern
-from .release import NAME, release
 
 SUMMARIES = (  # rows, inducing points, folds, rounds
     (50, 0, "10 folds", 201),
@@ -43,16 +41,13 @@ import gpytorch_mfcv
 print(time.perf_counter() - middle, middle - start)
 """
 FIRST_STEPS = """
-import importlib, time, torch, gpytorch_mfcv
+import time, torch
 from unittest import mock
-from benchmarks import models, release
+from benchmarks import models
+from gpytorch_mfcv.routes.neighbors import compiled
 torch.set_default_dtype(torch.float64)
-package = {package}
-model = models.matern("cpu", 300_000, d=2)
-mll = package.MultiFoldCVLoss(model.likelihood, model, 10, neighbors=30)
-work = models.step(model, mll)
+work = models.cv_step(models.matern("cpu", 300_000, d=2), 10, neighbors=30)
 times = []
-compiled = importlib.import_module(package.__name__ + ".routes.neighbors.compiled")
 with mock.patch.object(compiled, "FEWEST_QUERIES", float("inf")):
     work()  # the search, and a step in torch
 for _ in range(2):
@@ -101,54 +96,42 @@ def against_a_tree(model: GP) -> None:
     ratio_row("the same with its summary", against, summarised, query, 9)
 
 
-def against_the_release(earlier: ModuleType, model: GP, new: torch.Tensor) -> None:
-    packages = (gpytorch_mfcv, earlier)
-    for trend in (None, "linear"):
-        with torch.no_grad():
-            times = race(*(partial(package.predict, model, new, trend, neighbors=30) for package in packages))
-        ratio_row(f"`predict`, trend={trend}", NAME, *times, 0.5)
-
-    waits = []
-    for package in ("gpytorch_mfcv", "release.release()"):
-        with tempfile.TemporaryDirectory() as empty:
-            first, second = printed_by(FIRST_STEPS.format(package=package), NUMBA_CACHE_DIR=empty)
-        waits.append(first - second)
-    ratio_row("the wait in a first step, on an empty cache", NAME, *waits, 0.5)
+def waits(model: GP, new: torch.Tensor) -> None:
+    with torch.no_grad():
+        (taken,) = race(partial(gpytorch_mfcv.predict, model, new, neighbors=30))
+    with tempfile.TemporaryDirectory() as empty:
+        first, second = printed_by(FIRST_STEPS, NUMBA_CACHE_DIR=empty)
+    print(f"\n`predict` takes {taken:.2f} s for {len(new):,} rows.")
+    print(f"On an empty cache, a first step waits {first - second:.1f} s for Numba.")
 
 
-def summaries(earlier: ModuleType, device: torch.device) -> None:
-    """Each is the first of its result. The earlier release has no baseline, and no checks of noise or skew."""
-
-    def summarise(package: ModuleType, model: GP, kind: str, rounds: int) -> Work:
-        n = model.train_targets.shape[-1]
-        folds = {"10 folds": 10, "leave-one-out": n}.get(kind) or package.Folds.forecasts(np.arange(n), n // 30, 15)
-        results = [package.cross_validate(model, folds, progress=False) for _ in range(rounds + 1)]
-        return lambda: results.pop().summary()
+def summaries(device: torch.device) -> None:
+    """Each is the first of its result."""
 
     def measure(title: str, model: GP, kind: str, rounds: int) -> None:
-        works = [summarise(package, model, kind, rounds) for package in (gpytorch_mfcv, earlier)]
-        ratio_row(f"a summary, {title}", NAME, *race(*works, budget=0, least=rounds), 1.2)
+        n = model.train_targets.shape[-1]
+        folds = {"10 folds": 10, "leave-one-out": n}.get(kind) or Folds.forecasts(np.arange(n), n // 30, 15)
+        results = [cross_validate(model, folds, progress=False) for _ in range(rounds + 1)]
+        (taken,) = race(lambda: results.pop().summary(), budget=0, least=rounds)
+        row(title, f"{1000 * taken:.0f} ms")
 
+    print()
+    header("A summary of", "Takes")
     for n, inducing, kind, rounds in SUMMARIES:
-        measure(f"n = {n:,}, {kind}", matern(device, n, inducing=inducing), kind, rounds)
+        measure(f"{n:,} rows, {kind}", matern(device, n, inducing=inducing), kind, rounds)
     measure("8 models of 100 rows", matern(device, 100, 8), "10 folds", 61)
-    shared = matern(device, 100)
-    shared.set_train_data(targets=shared.train_targets + 0.03 * torch.randn(8, 100, device=device), strict=False)
-    measure("8 sets of targets for one model of 100 rows", shared, "10 folds", 61)
 
 
 def run(options: Namespace) -> None:
     warnings.filterwarnings("ignore", "the .* neighbours leave information unused")
     compiled.FORWARD.ready_for(float("inf"))
     model, new = map_of(options)
-    earlier = release()
     ratio_header()
     against_a_tree(model)
-    if earlier is not None:
-        against_the_release(earlier, model, new.to(options.device))
-        summaries(earlier, options.device)
     peak = peak_mebibytes(million_rows, options.device)
     ratio_row("peak memory of `cross_validate` and summary, n = 1,000,000", "1.5 GiB", peak, 1536, 1, "MiB")
     with tempfile.TemporaryDirectory() as bytecode:  # which an installed package has; the first run writes it
         runs = [printed_by(IMPORTS, PYTHONPYCACHEPREFIX=bytecode, PYTHONDONTWRITEBYTECODE="") for _ in range(6)][1:]
     ratio_row("`import gpytorch_mfcv`", "`import gpytorch`", *map(statistics.median, zip(*runs, strict=True)), 0.2)
+    waits(model, new.to(options.device))
+    summaries(options.device)

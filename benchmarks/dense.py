@@ -9,12 +9,12 @@ from gpytorch.mlls import LeaveOneOutPseudoLikelihood
 
 from gpytorch_mfcv import MultiFoldCVLoss
 
-from .measure import peak_mebibytes, race, ratio_header, ratio_row
+from .measure import peak_mebibytes, race, race_loops, ratio_header, ratio_row
 from .models import cv_step, default_step, exact_step, make_step, matern, step
 
 EXACT, DEFAULT = "exact MLL on Cholesky", "GPyTorch's default"
 # The most that a step may take of the default's time, by rows and ARD: with exact gradients, and with probes.
-TARGETS = {(2048, False): (1.4, 1), (2048, True): (1, 0.6), (4096, False): (None, None), (4096, True): (1, None)}
+TARGETS = {(2048, False): (0.95, 1), (2048, True): (1, 0.6), (4096, False): (None, None), (4096, True): (1, None)}
 
 
 def final_loss(device: torch.device, probes: int | None) -> float:
@@ -32,8 +32,8 @@ def against_the_floor(device: torch.device) -> None:
     for n in (2048, 4096):
         model = matern(device, n, ard=True)
         matrix = torch.rand(n, n, device=device)
-        times = race(cv_step(model, 16), partial(torch.mm, matrix, matrix), budget=15, least=9)
-        ratio_row(f"n = {n}, ARD", "one n × n `torch.mm`", *times, 1.5)
+        times = race_loops(cv_step(model, 16), partial(torch.mm, matrix, matrix), steps=3 if n == 2048 else 1)
+        ratio_row(f"n = {n}, ARD", "one n × n `torch.mm`", *times, 1.4)
 
 
 def run(options: Namespace) -> None:
@@ -42,7 +42,7 @@ def run(options: Namespace) -> None:
     for (n, ard), (most, most_probed) in TARGETS.items():
         model, name = matern(device, n, ard=ard), f"n = {n}, {'ARD' if ard else 'one lengthscale'}"
         steps = (cv_step(model, 16), cv_step(model, 16, probes=32), default_step(model), exact_step(model))
-        ours, probed, default, exact = race(*steps, least=9 if n == 2048 else 5)
+        ours, probed, default, exact = race_loops(*steps, steps=3 if n == 2048 else 1, rounds=5 if n == 2048 else 3)
         ratio_row(name, DEFAULT, ours, default, most)
         ratio_row(name, EXACT, ours, exact, 0.45)
         ratio_row(f"{name}, `probes=32`", DEFAULT, probed, default, most_probed)
@@ -50,16 +50,19 @@ def run(options: Namespace) -> None:
     peak = peak_mebibytes(make_step, device, 4096, 0, 16)
     ratio_row("peak memory, n = 4096", "one n × n matrix", peak, 8 * 4096**2 / 2**20, 2.5, "MiB")
 
-    model = matern(device, 64)
-    ratio_row("8 folds, n = 64", EXACT, *race(cv_step(model, 8), exact_step(model), budget=10), 1.1)
+    for n, folds, steps, most in ((64, 8, 200, 0.8), (128, 16, 100, 1), (256, 16, 50, 1), (512, 16, 20, 0.5)):
+        model = matern(device, n)
+        times = race_loops(cv_step(model, folds), exact_step(model), steps=steps)
+        ratio_row(f"{folds} folds, n = {n}", EXACT, *times, most)
     model = matern(device, 128, 64)
-    ratio_row("8 folds, 64 models of n = 128", EXACT, *race(cv_step(model, 8), exact_step(model)), 1)
+    ratio_row("8 folds, 64 models of n = 128", EXACT, *race_loops(cv_step(model, 8), exact_step(model), steps=3), 1)
     model = matern(device, 2048)
-    *ours, exact = race(*(cv_step(model, k) for k in (2, 5)), exact_step(model))
+    *ours, exact = race_loops(*(cv_step(model, k) for k in (2, 5)), exact_step(model), steps=1, rounds=3)
     for k, seconds in zip((2, 5), ours, strict=True):
         ratio_row(f"{k} folds, n = 2048", EXACT, seconds, exact, 1)
     theirs = step(model, LeaveOneOutPseudoLikelihood(model.likelihood, model))
-    ratio_row("leave-one-out, n = 2048", "`LeaveOneOutPseudoLikelihood`", *race(cv_step(model, "loo"), theirs), 0.25)
+    times = race_loops(cv_step(model, "loo"), theirs, steps=1, rounds=3)
+    ratio_row("leave-one-out, n = 2048", "`LeaveOneOutPseudoLikelihood`", *times, 0.25)
     random = np.random.default_rng(0)
     labels = np.concatenate([np.arange(100), random.choice(100, 1948, p=random.dirichlet(np.ones(100)))])
     times = race(cv_step(model, random.permutation(labels)), cv_step(model, 100))

@@ -32,6 +32,18 @@ def race(*works: Work, budget: float = 6.0, least: int = 5) -> list[float]:
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
+def race_loops(*works: Work, steps: int, rounds: int = 7) -> list[float]:
+    """Median seconds of a step in a loop of each. A pause between loops lets the last one's threads fall asleep."""
+
+    def loop(work: Work) -> float:
+        time.sleep(0.2)
+        work()
+        return seconds(lambda: [work() for _ in range(steps)]) / steps
+
+    found = [list(map(loop, works)) for _ in range(rounds)]
+    return [statistics.median(times) for times in zip(*found, strict=True)]
+
+
 def _resident(field: str) -> int:
     line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
     return 1024 * int(line.split()[1])

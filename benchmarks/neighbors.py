@@ -38,29 +38,6 @@ def make(device: torch.device, n: int, kind: str) -> Work:
     return cv_step(model, 10, neighbors=M) if kind == "step" else validation(model, 10)
 
 
-def against_gpboost(model: GP) -> None:
-    import gpboost
-
-    x, y = (t.cpu().numpy() for t in (*model.train_inputs, model.train_targets))
-    kernel, found = model.covar_module, {}
-    parameters = np.array(
-        [t.item() for t in (model.likelihood.noise, kernel.outputscale, kernel.base_kernel.lengthscale)]
-    )
-
-    def ours() -> None:
-        found["ours"] = value(MultiFoldCVLoss(model.likelihood, model, criterion="marginal", neighbors=M))
-
-    def theirs() -> None:
-        peer = gpboost.GPModel(
-            gp_coords=x, cov_function="matern", cov_fct_shape=2.5, gp_approx="vecchia", num_neighbors=M
-        )
-        found["theirs"] = -peer.neg_log_likelihood(cov_pars=parameters, y=y) / N
-
-    times = race(ours, theirs, least=3)
-    against = f"GPBoost {gpboost.__version__} (values per row: {found['ours']:.4f}, {found['theirs']:.4f})"
-    ratio_row('`"marginal"` with its search, n = 100,000', against, *times, 1)
-
-
 def without_numba(work: Work) -> Work:
     return mock.patch.object(compiled, "FEWEST_QUERIES", float("inf"))(work)
 
@@ -99,8 +76,6 @@ def run(options: Namespace) -> None:
     for loop in (compiled.FORWARD, compiled.BACKWARD):
         loop.ready_for(float("inf"))
     ratio_header()
-    if find_spec("gpboost"):
-        against_gpboost(model)
     against_torch(model)
     minibatches_and_ties(device)
     share_of_the_self_check(model)

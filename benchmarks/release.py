@@ -12,8 +12,8 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 
-COMMIT = "02af2af"
-NAME = "version 0.3.0"
+COMMIT = "007dc4a"
+NAME = "version 0.4.0"
 
 
 @cache

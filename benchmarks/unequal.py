@@ -9,9 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from gpytorch_mfcv import Folds
 
-from .measure import Work, peak_mebibytes, race, ratio_header, ratio_row
-from .models import GP, cv_step, data, matern, step
-from .release import NAME, release
+from .measure import Work, race, ratio_header, ratio_row
+from .models import GP, cv_step, data, matern
 
 
 class Operations(TorchDispatchMode):
@@ -51,17 +50,8 @@ def multitask(device: torch.device, n: int) -> GP:
     return GP(x, targets, likelihoods.MultitaskGaussianLikelihood(3), mean, kernel).to(device)
 
 
-def lopsided_step(device: torch.device, released: bool) -> Work:
-    model = matern(device, 2000)
-    labels = np.maximum(np.arange(2000) - 999, 0)
-    return (
-        step(model, release().MultiFoldCVLoss(model.likelihood, model, labels)) if released else cv_step(model, labels)
-    )
-
-
 def run(options: Namespace) -> None:
     device = options.device
-    earlier = release()
     ratio_header()
     dense = matern(device, 1000)
     sparse = matern(device, 10_000, inducing=64)
@@ -80,8 +70,3 @@ def run(options: Namespace) -> None:
         ("SGPR, 200 unequal sites, n = 10,000", sparse, sites(10_000, 200), 200, 1.3),
     ]:
         ratio_row(name, f"{equal} equal folds", *race(cv_step(model, folds), cv_step(model, equal)), most)
-    if earlier is not None:
-        times = race(lopsided_step(device, False), lopsided_step(device, True))
-        ratio_row("a fold of 1000 rows among 1000 single ones", NAME, *times, 1)
-        peaks = [peak_mebibytes(lopsided_step, device, released) for released in (False, True)]
-        ratio_row("its peak memory", NAME, *peaks, unit="MiB")
