@@ -22,6 +22,7 @@ from .measure import header, row, seconds
 from .models import GP
 
 M = 30
+GPBOOST_ROWS = 10_000  # to which it is fitted. It reads them all in each step, and takes minutes on ten times as many.
 MUYGPYS_BATCH = 2000  # rows whose held-out errors it fits to. It holds all their differences at once.
 Predict = Callable[[np.ndarray], np.ndarray]
 
@@ -55,20 +56,25 @@ def ours(task: Task, device: torch.device) -> Predict:
 
 
 def gpboost(task: Task, _: torch.device) -> Predict:
-    """It maximises Vecchia's likelihood of all rows, with its default optimiser."""
+    """It maximises Vecchia's likelihood with its default optimiser, and then predicts from all rows."""
     from gpboost import GPModel
 
-    peer = GPModel(
-        gp_coords=task.x,
-        cov_function="matern_ard",
-        cov_fct_shape=task.nu,
-        gp_approx="vecchia",
-        num_neighbors=M,
-        num_parallel_threads=torch.get_num_threads(),
-    )
-    peer.fit(task.y, X=np.ones((len(task.y), 1)))
+    def model(x: np.ndarray) -> GPModel:
+        options = {"gp_approx": "vecchia", "num_neighbors": M, "num_parallel_threads": torch.get_num_threads()}
+        return GPModel(gp_coords=x, cov_function="matern_ard", cov_fct_shape=task.nu, **options)
+
+    centred = task.y - task.y.mean()
+    rows = np.random.default_rng(0).permutation(len(centred))[:GPBOOST_ROWS]
+    sample = model(task.x[rows])
+    sample.fit(centred[rows])
+    parameters = np.ravel(sample.get_cov_pars(format_pandas=False))
+    peer = model(task.x)
     peer.set_prediction_data(num_neighbors_pred=M)
-    return lambda new: peer.predict(gp_coords_pred=new, X_pred=np.ones((len(new), 1)), predict_var=True)["mu"]
+
+    def predict(new: np.ndarray) -> np.ndarray:
+        return task.y.mean() + peer.predict(y=centred, gp_coords_pred=new, cov_pars=parameters, predict_var=True)["mu"]
+
+    return predict
 
 
 def muygpys(task: Task, _: torch.device) -> Predict:

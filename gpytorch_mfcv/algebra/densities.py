@@ -15,8 +15,7 @@ import numpy as np
 from . import lapack
 from .triangular import slices
 
-PANEL = 128  # columns of the gradient that are made at a time
-IN_CACHE = 2**16  # entries of a temporary array. Larger ones also cost their page faults anew each time.
+IN_CACHE = 2**15  # entries of a temporary array. Larger ones also cost their page faults anew each time.
 MIRRORED = 64  # the side of a tile that is transposed
 _BELOW = np.tri(MIRRORED, k=-1, dtype=bool)
 LOG_2PI = math.log(2 * math.pi)
@@ -130,8 +129,9 @@ class FoldDensity(Likelihood):
         left = np.concatenate([on_residual, self._alpha], -1)
         right = np.concatenate([self._alpha, on_residual], -1)
         *batch, n, _ = self._buffer.shape
-        space = np.empty(math.prod(batch) * n * min(n, PANEL), self._buffer.dtype)  # fresh memory costs page faults
-        for columns in slices(0, n, PANEL):
+        width = 256 if n > 1024 else 128  # Wider bands multiply faster, but spend more on the lower triangle.
+        space = np.empty(math.prod(batch) * n * min(n, width), self._buffer.dtype)  # fresh memory costs page faults
+        for columns in slices(0, n, width):
             shape = (*batch, columns.stop, columns.stop - columns.start)
             band = space[: math.prod(shape)].reshape(shape)
             np.matmul(left[..., : columns.stop, :], _transposed(right[..., columns, :]), out=band)

@@ -23,8 +23,11 @@ def changes_no_entry(method: F) -> F:
 
 def stock_type(kernel: Any) -> type | None:
     """Its type, unless a method has been replaced on the object itself."""
-    replaced = [vars(kernel)[name] for name in vars(kernel).keys() & {"forward", "covar_dist"}]
-    return type(kernel) if all(getattr(method, "__func__", None) in _HARMLESS for method in replaced) else None
+    own = vars(kernel)
+    for name in ("forward", "covar_dist"):
+        if name in own and getattr(own[name], "__func__", None) not in _HARMLESS:
+            return None
+    return type(kernel)
 
 
 def entry_of(kernel: Any) -> Entry:

@@ -67,7 +67,8 @@ def minimise(objectives: Sequence[Objective], starts: int | None, tick: Tick) ->
             return [_after_pilot(objectives[0], stand_ins[0], evaluator, entrants[0], proposers[0], space, tick)]
         outputs = race.outputs_of(objectives[0], space)
         stop = _stop_for(objectives[0], space, _precision_for(objectives[0]))
-        fields = race.run(evaluator, entrants, stop, None if starts else race.Rules(outputs), tick)
+        rules = None if starts else race.Rules(race.needs_patience(outputs, space))
+        fields = race.run(evaluator, entrants, stop, rules, tick)
         best = [
             _level(_alone(evaluator, i, tick), race.best_of(field, outputs, partial(_values, evaluator, i)), stop)
             for i, field in enumerate(fields)
@@ -178,7 +179,7 @@ def _after_pilot(
     is_sloped = False
     if pilot is not objective:
         outputs = race.outputs_of(objective, space)
-        rules = race.Rules(outputs, pilots.MARGIN)
+        rules = race.Rules(race.needs_patience(outputs, space), pilots.MARGIN)
         (field,) = race.run(on_pilot, [pilots.confined(entrants, space)], ON_PILOT, rules, tick)
         field = [race.best_of(field, outputs, partial(_values, on_pilot, 0)), *field]
         finalists = [entrant.point._replace(lower=space.lower, upper=space.upper) for entrant in race.distinct(field)]
@@ -189,7 +190,7 @@ def _after_pilot(
         run = Run(start, None if objective.is_sampled else pilots.shape_at(start, on_pilot, space))
         if space.has_network and not objective.is_local:
             # A network that is still random may leave the pilot with no signal, and so itself with no gradient.
-            (both,) = race.run(evaluator, [[start, entrants[0]]], WITH_FEATURES, race.Rules(outputs), tick)
+            (both,) = race.run(evaluator, [[start, entrants[0]]], WITH_FEATURES, race.Rules(rules.is_patient), tick)
             run = Run(both[0].point)
     stop = _stop_for(objective, space, _precision_for(objective))
     ending = _end(0, objective, space, *_descend(objective, _alone(evaluator, 0, tick), run, stop))

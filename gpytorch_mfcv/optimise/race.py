@@ -14,7 +14,7 @@ from .space import Space, Start
 from .together import Evaluator
 
 LEAST_EVALUATIONS = 6  # before a run is judged by its values
-LEAST_WITH_OUTPUTS = 20  # a run that loses on the whole may be the best for one output
+LEAST_WITH_OUTPUTS = 20
 RECENT = 4  # evaluations
 HOPE = 3.0  # a run may yet gain so many times what it gained in those
 SAME = 0.5  # units, within which two runs are heading for one optimum
@@ -25,11 +25,11 @@ MOST_DISTINCT = 3
 class Rules(NamedTuple):
     """
     Attributes:
-        outputs: From :func:`outputs_of`.
+        is_patient: Whether a run that loses on the whole may be the best for one output, and so gets longer.
         margin: By which a run may stay behind the leader. It is below 0 if a run that can only draw level is dropped.
     """
 
-    outputs: np.ndarray
+    is_patient: bool
     margin: float = -1e-3
 
 
@@ -69,7 +69,7 @@ def _has_lost(entrant: Run, field: list[Run], rules: Rules) -> bool:
         return True
     if entrant is field[0]:  # so that the result is never worse than that of a single run
         return False
-    if len(entrant.history) < (LEAST_WITH_OUTPUTS if rules.outputs.max() > 0 else LEAST_EVALUATIONS):
+    if len(entrant.history) < (LEAST_WITH_OUTPUTS if rules.is_patient else LEAST_EVALUATIONS):
         return False
     hope = entrant.value - HOPE * (entrant.history[-1 - RECENT] - entrant.value) if entrant.value < np.inf else np.inf
     return hope > min(other.value for other in better) + rules.margin
@@ -91,7 +91,7 @@ def distinct(field: Sequence[Run]) -> list[Run]:
 
 
 def outputs_of(objective: Objective, space: Space) -> np.ndarray:
-    """For each coordinate, the batch member or the task that has it to itself, or else −1."""
+    """Give for each coordinate the batch member or the task that has it to itself, or else −1."""
     shape = objective.output_shape()
     count = shape.numel()
     owners = []
@@ -102,6 +102,12 @@ def outputs_of(objective: Objective, space: Space) -> np.ndarray:
         else:
             owners.append(torch.tensor(-1, device="cpu"))
     return space.flatten(owners).astype(int)
+
+
+def needs_patience(outputs: np.ndarray, space: Space) -> bool:
+    """Say whether outputs can end at different optima. Those that only scale one shared kernel cannot."""
+    only_scales = space.where(lambda place: place.name in ("raw_outputscale", "raw_noise", "raw_constant"))
+    return bool((outputs[~only_scales] > 0).any())
 
 
 def best_of(field: list[Run], outputs: np.ndarray, values: Callable[[np.ndarray], np.ndarray]) -> Run:
