@@ -12,7 +12,7 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from ..indexing.cells import Cells
-from ..runtime.process import SharedChange
+from ..runtime.process import SharedChange, load_linear_algebra
 from .support import all_finite, broadcasts, check_finite, check_normal
 
 MASK = 'drop it, or leave missing values out with gpytorch.settings.observation_nan_policy("mask")'
@@ -36,6 +36,7 @@ class Observations:
         check_normal(normal)
         self.normal = normal
         mean = normal.mean
+        load_linear_algebra(mean)
         self.covariance = normal.lazy_covariance_matrix
         self.batch = self.covariance.batch_shape if normal.batch_shape else normal.batch_shape
         y = _read_target(y, normal)

@@ -97,7 +97,8 @@ def _take(module: Any, copy: Any) -> None:
     module = uncompiled(module)
     for name, parameter in module.named_parameters(recurse=False):
         if parameter.requires_grad:
-            parameter.copy_(getattr(copy, name))
+            with torch.inference_mode(parameter.is_inference()), torch.no_grad():  # Only there may it be changed.
+                parameter.copy_(getattr(copy, name))
             parameter.grad = None
     for name, buffer in copy.named_buffers(recurse=False):  # learnt statistics, and random features
         own = module._buffers.get(name)

@@ -7,12 +7,12 @@ the loop takes, or compiling it if Numba's cache lacks it.
 from __future__ import annotations
 
 import importlib
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from . import progress
+from .process import fork_safe_lock
 
 LANES = 64  # entries or queries that a loop works on at a time
 LOADING_SECONDS = 0.5
@@ -29,7 +29,7 @@ class Loop:
     def __init__(self, module: str, name: str) -> None:
         self._module = module
         self._name = name
-        self._lock = threading.Lock()
+        self._lock = fork_safe_lock()
         self._function: Callable[..., None] | None = None
         self._slow_seconds = 0.0
         self._due_at = LOADING_SECONDS

@@ -6,6 +6,7 @@ a change is made by the first to need it and undone by the last. Warnings are he
 
 from __future__ import annotations
 
+import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +18,33 @@ import torch
 
 # For changes that cannot be shared. No backward pass may start under it, as a GPU's runs in another thread.
 ONE_AT_A_TIME = threading.RLock()
+_LOCKS: list[Any] = [ONE_AT_A_TIME]  # A thread that holds any other never asks for this one, so it is taken first.
+
+
+def fork_safe_lock() -> threading.Lock:
+    """Make a lock that a fork waits for. A child has no other threads, so one of theirs would never be released."""
+    _LOCKS.append(threading.Lock())
+    return _LOCKS[-1]
+
+
+_held_for_fork: list[Any] = []
+
+
+def _take_locks() -> None:
+    for lock in list(_LOCKS):
+        lock.acquire()
+        _held_for_fork.append(lock)
+
+
+def _release_locks() -> None:
+    held = _held_for_fork[::-1]
+    _held_for_fork.clear()
+    for lock in held:
+        lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_take_locks, after_in_parent=_release_locks, after_in_child=_release_locks)
 
 
 class SharedChange:
@@ -28,26 +56,34 @@ class SharedChange:
 
     def __init__(self, change: Callable[[], AbstractContextManager[object]]) -> None:
         self._change = change
-        self._lock = threading.Lock()
-        self._users = 0
+        self._lock = fork_safe_lock()
+        self._users: list[int] = []  # a thread's number for each time that it is within
         self._undo = ExitStack()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget_other_threads)
 
     @property
     def is_made(self) -> bool:
         with self._lock:
-            return self._users > 0
+            return bool(self._users)
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
                 self._undo.enter_context(self._change())
-            self._users += 1
+            self._users.append(threading.get_ident())
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            self._users -= 1
+            thread = threading.get_ident()
+            self._users.remove(thread if thread in self._users else self._users[-1])
             if not self._users:
                 self._undo.close()
+
+    def _forget_other_threads(self) -> None:
+        self._users = [thread for thread in self._users if thread == threading.get_ident()]
+        if not self._users:
+            self._undo.close()
 
 
 @contextmanager
@@ -96,6 +132,17 @@ def private_seed(seed: int, device: torch.device | None = None) -> Iterator[None
             with torch.cuda.device(gpu):
                 torch.cuda.manual_seed(seed)
         yield
+
+
+_has_linear_algebra = threading.Event()
+
+
+def load_linear_algebra(like: torch.Tensor) -> None:
+    """Torch loads a GPU's linear algebra on its first use, and fails if several threads make that use at once."""
+    if like.is_cuda and not _has_linear_algebra.is_set():
+        with ONE_AT_A_TIME:
+            torch.linalg.cholesky_ex(torch.ones(1, 1, dtype=torch.float32, device=like.device))
+            _has_linear_algebra.set()
 
 
 def random_state(device: torch.device) -> list[torch.Tensor]:

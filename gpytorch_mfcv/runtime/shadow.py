@@ -24,6 +24,11 @@ def own_copy(parameter: Tensor) -> Tensor:
     return Parameter(parameter.detach().clone(), parameter.requires_grad)
 
 
+def outside_inference_mode(values: Tensor) -> Tensor:
+    """Copy a tensor that was made in inference mode, if that mode has been left. Autograd could not save it."""
+    return values.clone() if values.is_inference() and not torch.is_inference_mode_enabled() else values
+
+
 def shadow(module: Any, convert: Callable[[Tensor], Tensor] = torch.clone) -> Any:
     """A copy of a tree of modules. ``copy.deepcopy`` would copy the data, and fails on what a training step leaves.
 
@@ -75,6 +80,8 @@ class _Copier:
             return type(value)(map(self._value, value))
         if isinstance(value, Parameter):
             return self._parameter(value)
+        if isinstance(value, Tensor):
+            return outside_inference_mode(value)
         if isinstance(value, torch.nn.Module):
             return self.module(value)
         if isinstance(value, torch.distributions.Distribution):  # inside a prior, which writes to it

@@ -15,7 +15,8 @@ from ...models.parameters import trainable
 from ...models.support import check_finite
 from ...runtime.advice import warn
 from ...runtime.lazy import cached
-from ...runtime.shadow import own_copy, shadow, uncompiled
+from ...runtime.process import load_linear_algebra
+from ...runtime.shadow import outside_inference_mode, own_copy, shadow, uncompiled
 from ...tables.frames import column_names, in_order, pandas_index, warn_if_reordered
 from .latent import Family, Features, Normals, gp_of, read_features
 from .likelihood import RowLikelihood, check_likelihood, unvalidated
@@ -45,7 +46,9 @@ class VariationalInputs:
         self._has_learnt_transform = bool(trainable(getattr(model, "input_transform", torch.nn.Identity())))
         self.model = model if self._wrapper is None else model.model
         like = strategy.inducing_points.new_zeros((), dtype=torch.float64)
-        self.inputs, self.target = _read_data(self._stored_data() if data is None else data, like)
+        load_linear_algebra(like)
+        inputs, target = _read_data(self._stored_data() if data is None else data, like)
+        self.inputs, self.target = tuple(map(outside_inference_mode, inputs)), outside_inference_mode(target)
         self.columns = column_names(data[0]) if data is not None else None
         self.model_inputs = tuple(x.double() if x.is_floating_point() else x for x in self.inputs)
         if self._wrapper is not None and data is not None:

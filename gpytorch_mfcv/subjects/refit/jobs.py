@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
-from gpytorch import settings
 
-from ...models.observations import under_nan_policy
 from ...optimise.minimiser import Tick
 from ...runtime import progress
 from ...runtime.advice import warn
 from ...runtime.precision import full_precision
-from ...runtime.process import muted
+from ...runtime.process import ONE_AT_A_TIME, muted
+from ...runtime.settings import Settings
 
 T = TypeVar("T")
 
@@ -28,24 +27,16 @@ def check_jobs(n_jobs: Any, refits: bool) -> None:
         raise ValueError("n_jobs= needs refit=, since only then are the folds separate jobs: add it, or drop n_jobs=")
 
 
-class _Context(NamedTuple):
-    """What another process must be told of this one."""
-
-    dtype: torch.dtype
-    nan_policy: str
-
-
 class _Job(Generic[T]):
     def __init__(self, work: Callable[[list[int], Tick], list[T]]) -> None:
         self._work = work
-        self._context = _Context(torch.get_default_dtype(), settings.observation_nan_policy.value())
+        with ONE_AT_A_TIME:  # Another thread may have changed a setting for a moment.
+            self._settings = Settings.here()
 
     @full_precision
     def __call__(self, chunk: list[int]) -> tuple[list[T], list[tuple[type[Warning], str]]]:
         """Do the work, and return its warnings too, which are given again where the user is."""
-        if torch.get_default_dtype() != self._context.dtype:
-            torch.set_default_dtype(self._context.dtype)
-        with under_nan_policy(self._context.nan_policy), torch.enable_grad(), muted() as held:
+        with self._settings.applied(), torch.enable_grad(), muted() as held:
             return self._work(chunk, lambda: None), held
 
 
