@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from gpytorch import Module
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
@@ -17,6 +18,8 @@ from .aliases import FoldsLike, LabelsLike, TrendLike
 from .folds.checks import warn_of_mistakes
 from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, read_groups, rows_of, takes_groups
 from .folds.labels import Labels
+from .folds.order import RowOrder
+from .indexing.fold_rows import FoldRows
 from .models.inputs import tensor_inputs
 from .models.keywords import check_keywords, check_params, refuse
 from .models.model_output import LossArguments
@@ -31,7 +34,7 @@ from .routes.neighbors.rule import Neighbors
 from .routes.selection import Options, hold_out
 from .runtime.advice import warn
 from .runtime.host import in_one_read
-from .runtime.precision import full_precision
+from .runtime.precision import full_precision_unless
 from .runtime.shards import ONE_PROCESS, Shards
 from .scores import criteria
 from .storage.formats import loss_state
@@ -43,6 +46,10 @@ class _Resolved(NamedTuple):
 
     folds: Folds
     x: Tensor | None
+
+
+def _is_float64(_: object, prior: object, *rest: object) -> bool:
+    return isinstance(prior, MultivariateNormal) and prior.lazy_covariance_matrix.dtype == torch.float64
 
 
 class MultiFoldCVLoss(ExactMarginalLogLikelihood):
@@ -151,6 +158,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         check_groups(folds, self._labels())
         self._folds = folds
         self._resolved: _Resolved | None = None
+        self._order = RowOrder()
 
     def update_neighbors(self) -> None:
         """Search for the neighbours again on the next call, under the kernel as it is then."""
@@ -182,7 +190,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         """
         return self._evaluate(function_dist, target, params, folds, groups, kwargs, ONE_PROCESS)
 
-    @full_precision
+    @full_precision_unless(_is_float64)
     def _evaluate(
         self,
         prior: MultivariateNormal,
@@ -213,6 +221,8 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             is_likelihood = len(rows) == 1 and rows.labels is None and not len(rows.buffers.values)
             if self.criterion != "marginal" and not is_likelihood and shards is ONE_PROCESS:
                 warn_of_mistakes(rows, held.layout, inputs)
+                if folds is None and groups is None and self._depends_on_order(rows):
+                    self._order.check(inputs, target, row_dimension=-2 if data.cells.tasks else -1)
             return value
 
         # Processes must take the same steps, so none may start again alone.
@@ -233,6 +243,13 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
     def _labels(self) -> Labels | None:
         return None if self._groups is None else Labels(*self._groups)
 
+    def _depends_on_order(self, rows: FoldRows) -> bool:
+        """Say whether its own folds would change their meaning on shuffled rows. Random or single ones would not."""
+        if len(rows.buffers.values):
+            return True
+        is_drawn = self._groups is None and (self._folds is None or takes_groups(self._folds))
+        return len(rows) < rows.n and not is_drawn
+
     def _folds_for(self, n: int, x: Tensor | None, y: Tensor, folds: FoldsLike, groups: LabelsLike | None) -> Folds:
         """What the call gives replaces what the loss holds, so its groups still bind a number of folds in the call."""
         if folds is not None or groups is not None:
@@ -248,12 +265,14 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
     def __getstate__(self) -> dict[str, Any]:
         """No private class is named in what is stored."""
         resolved = None if self._resolved is None else tuple(self._resolved)
-        return super().__getstate__() | {"_resolved": resolved, "_neighbor_cache": self._neighbor_cache.state()}
+        state = {name: value for name, value in super().__getstate__().items() if name != "_order"}
+        return state | {"_resolved": resolved, "_neighbor_cache": self._neighbor_cache.state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state := loss_state(state))
         self._resolved = None if state["_resolved"] is None else _Resolved(*state["_resolved"])
         self._neighbor_cache = NeighborCache.from_state(state["_neighbor_cache"])
+        self._order = RowOrder()
 
 
 def neighbor_cache_of(loss: MultiFoldCVLoss) -> NeighborCache:

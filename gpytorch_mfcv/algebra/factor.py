@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.host import holds
-from ..runtime.precision import full_precision
+from ..runtime.precision import precise_backward
 from . import triangular
 from .symmetric import Symmetric, through
 
@@ -53,7 +53,7 @@ class _Factor(torch.autograd.Function):
         return factor
 
     @staticmethod
-    @full_precision
+    @precise_backward
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         factor, *tensors = ctx.saved_tensors
         if torch.is_grad_enabled():

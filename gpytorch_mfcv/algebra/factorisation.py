@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..runtime.precision import full_precision
+from ..runtime.precision import precise_backward
 from . import adjoint, triangular
 from .factor import factor_of, factorise
 from .symmetric import Explicit, Symmetric, through
@@ -140,7 +140,7 @@ class _Read(torch.autograd.Function):
         return outputs
 
     @staticmethod
-    @full_precision
+    @precise_backward
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         logdet_grad, solves_grad, *block_grads = grads
         buffer, probes, solves, *tensors = ctx.saved_tensors

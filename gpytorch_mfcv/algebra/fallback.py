@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..runtime.precision import full_precision
+from ..runtime.precision import precise_backward
 
 
 class Fallback(torch.autograd.Function):
@@ -26,7 +26,7 @@ class Fallback(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    @full_precision
+    @precise_backward
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         higher_order = torch.is_grad_enabled()
         needed = ctx.needs_input_grad[2:]

@@ -16,10 +16,12 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ..runtime.host import holds
-from ..runtime.memory import GPU_PANEL
+from ..runtime.memory import gpu_panel
 
 # Up to this size, the number of operations matters more than the number of flops.
 SMALL = 128
+# Up to torch 2.9, CUDA clears a factor's other triangle with 32-bit indices. These reach no further than so many rows.
+MOST_IN_ONE_CALL = 2**15
 ADVICE = (
     "Duplicate or very close inputs with little noise do this. Use float64, raise the lower bound "
     "on the noise, merge duplicate rows, or raise gpytorch.settings.cholesky_jitter."
@@ -65,6 +67,18 @@ def invert_lower(factor: Tensor) -> Tensor:
     return solve_lower(factor, identity_like(factor))
 
 
+def orthonormal(basis: Tensor) -> tuple[Tensor, Tensor]:
+    """Give ``basis @ T``, which is orthonormal, and the triangular T, for a batch of bases.
+
+    A basis may be nearly collinear, so the R of a QR factorisation does the work, and a Cholesky factor mends it.
+    CUDA would form each Q in a loop.
+    """
+    rough = invert_lower(torch.linalg.qr(basis.detach(), "r").R.mT).mT
+    nearly = basis @ rough
+    fine = torch.linalg.cholesky_ex(nearly.mT @ nearly).L
+    return solve_lower(fine, nearly.mT).mT, solve_lower(fine, rough.mT).mT
+
+
 def logdet_from(factor: Tensor) -> Tensor:
     """log det L Lᵀ."""
     return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
@@ -85,7 +99,7 @@ def panels(n: int, device: torch.device) -> Iterator[tuple[int, int]]:
     On AMD processors, MKL multiplies a sixth faster at multiples of 192 than at powers of two.
     """
     width = 384 if n > 6144 else 192 if n > 768 else 128
-    width = width if device.type == "cpu" else GPU_PANEL
+    width = width if device.type == "cpu" else gpu_panel(n)
     return ((start, min(start + width, n)) for start in range(0, n, width))
 
 
@@ -93,12 +107,12 @@ def cholesky_upper_(upper: Tensor) -> Tensor:
     """Overwrite the upper triangles of symmetric matrices with Lᵀ, and zero the rest. Returns which ones failed."""
     shape = upper.shape[:-2]
     n = upper.shape[-1]
-    if n <= 4 * SMALL or upper.is_cuda:
+    if n <= (MOST_IN_ONE_CALL if upper.is_cuda else 4 * SMALL):
         # LAPACK works by columns, so the transpose is factorised where it lies.
         lower = upper.mT
         failed = torch.empty(shape, dtype=torch.int32, device=upper.device)
         return torch.linalg.cholesky_ex(lower, out=(lower, failed))[1].bool()
-    # On a large matrix, torch would spend a third as long again on clearing the other triangle across its strides.
+    # These panels clear the other triangle themselves. On a CPU, torch would spend a third as long again on that.
     upper = upper.view(-1, n, n)
     failures = []
     for start, stop in panels(n, upper.device):

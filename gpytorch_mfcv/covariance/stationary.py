@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..algebra.symmetric import through
-from ..runtime.precision import full_precision
+from ..runtime.precision import precise_backward
 from .product_sum import matern_polynomial
 
 ROUNDING = 4e-15  # the most that rounding leaves of a squared distance of 0, as a share of that from the centre
@@ -102,7 +102,7 @@ class _Correlation(torch.autograd.Function):
         return value
 
     @staticmethod
-    @full_precision
+    @precise_backward
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         left, right, slope = ctx.saved_tensors
         if torch.is_grad_enabled():

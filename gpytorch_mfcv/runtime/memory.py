@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -16,12 +18,13 @@ WHOLE_WITH_GRADIENTS, WHOLE_WITHOUT = 7, 4
 TILED = 1.3
 # and beside either, for each fold's block.
 BLOCKS_WITH_GRADIENTS, BLOCKS_WITHOUT = 5, 3
-# A GPU works on panels of so many rows, and holds so many of them beside the matrix.
-GPU_PANEL, GPU_PANELS_HELD = 2048, 6.6
+# A GPU holds so many of its panels beside the matrix.
+GPU_PANELS_HELD = 6.6
 # Copies of the indices of folds that are held while they are checked and sorted.
 INDEX_COPIES = 6
 # No device is asked about fewer bytes than this: the question costs more than a small step.
 SMALL = 2**26
+DEVICE_FAILURES = ("out of memory", "DefaultCPUAllocator", "ALLOC_FAILED", "CUDA error")
 
 
 @cache
@@ -54,13 +57,34 @@ def device_memory(device: torch.device) -> float:
     return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
 
 
+@contextmanager
+def tolerating(*errors: type[Exception]) -> Iterator[None]:
+    """Suppress some errors, but never that a device has run out of memory or failed.
+
+    Torch raises those as a ``RuntimeError``, just as it does for a singular matrix.
+    """
+    try:
+        yield
+    except errors as error:
+        if any(words in str(error) for words in DEVICE_FAILURES):
+            raise
+
+
 def whole_matrices() -> float:
     return WHOLE_WITH_GRADIENTS if torch.is_grad_enabled() else WHOLE_WITHOUT
 
 
+def gpu_panel(n: int) -> int:
+    """Give the width of a GPU's panels. With k of them, about 1 / k of the flops is spent on a triangle's zeros.
+
+    So there are eight, unless they would be so narrow that launching takes longer than multiplying.
+    """
+    return min(max(512, 256 * math.ceil(n / (8 * 256))), 2048)
+
+
 def tiled_matrices(n: int, device: torch.device) -> float:
     """A CPU's panels are narrow beside any matrix that is large enough to matter. A GPU's are not."""
-    return TILED if device.type == "cpu" else max(TILED, 1 + GPU_PANELS_HELD * min(1, GPU_PANEL / n))
+    return TILED if device.type == "cpu" else max(TILED, 1 + GPU_PANELS_HELD * min(1, gpu_panel(n) / n))
 
 
 def fits(like: Tensor, elements: float, matrices: float | None = None) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -24,17 +25,49 @@ SWITCHES: list[Any] = [
 ]
 
 
+_in_float64: ContextVar[bool] = ContextVar("in_float64", default=False)
+
+
+def full_precision_unless(is_float64: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Make a decorator that runs a function, and later the backward pass of its operations, with true float32 products.
+
+    Args:
+        is_float64: Says from the function's arguments whether all its work is in float64. TF32 does not touch that, so
+            the guard, which would take longer than a small step, is left out.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @wraps(function)
+        def run(*args: P.args, **kwargs: P.kwargs) -> T:
+            is_cast = torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")
+            if not is_cast and (_in_float64.get() or not _reduced()):
+                return function(*args, **kwargs)
+            if is_cast or not is_float64(*args):
+                with _restored(), _GuardBackward():
+                    return function(*args, **kwargs)
+            token = _in_float64.set(True)
+            try:
+                return function(*args, **kwargs)
+            finally:
+                _in_float64.reset(token)
+
+        return run
+
+    return decorate
+
+
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Run a function, and later the backward pass of its operations, with true float32 products."""
+    return full_precision_unless(lambda *_: False)(function)
 
-    @wraps(function)
-    def run(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not (_reduced() or torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")):
-            return function(*args, **kwargs)
-        with _restored(), _GuardBackward():
-            return function(*args, **kwargs)
 
-    return run
+def precise_backward(backward: Callable[P, T]) -> Callable[P, T]:
+    """Do the same for the ``backward`` of an autograd function, whose gradients tell its type."""
+
+    def is_float64(_: object, *grads: Tensor | None) -> bool:
+        return all(grad is None or grad.dtype == torch.float64 for grad in grads)
+
+    return full_precision_unless(is_float64)(backward)
 
 
 def _reduced() -> bool:
@@ -60,14 +93,27 @@ def _restored() -> Iterator[None]:
 @contextmanager
 def _true_products() -> Iterator[None]:
     with ExitStack() as stack:
-        for switch in SWITCHES:
-            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        for switch, setting in zip(SWITCHES, _own_settings(), strict=True):
+            stack.callback(setattr, switch, "fp32_precision", setting)
         with suppress(RuntimeError):  # which says that only the newer switches were used
             stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
             torch.set_float32_matmul_precision("highest")
         for switch in SWITCHES:
             switch.fp32_precision = "ieee"
         yield
+
+
+def _own_settings() -> list[str]:
+    """Read each backend's switch. One that is not set shows the general switch's value, so move that to tell."""
+    if not SWITCHES:
+        return []
+    backends: Any = torch.backends
+    general = backends.fp32_precision
+    backends.fp32_precision = "none"
+    try:
+        return [switch.fp32_precision for switch in SWITCHES]
+    finally:
+        backends.fp32_precision = general
 
 
 _TRUE_PRODUCTS = SharedChange(_true_products)

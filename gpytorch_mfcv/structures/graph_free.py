@@ -21,7 +21,7 @@ from ..covariance.tiles import Tiled
 from ..indexing.bucket import Bucket
 from ..runtime import blas, memory
 from ..runtime.host import to_numpy
-from ..runtime.precision import full_precision
+from ..runtime.precision import precise_backward
 from .base import Structure
 from .dense import Dense
 
@@ -119,7 +119,7 @@ class _Density(torch.autograd.Function):
         return torch.from_numpy(np.array(solved[0].density.value)).to(tensors[0].dtype)
 
     @staticmethod
-    @full_precision
+    @precise_backward
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         tensors = ctx.saved_tensors
         ways = ctx.ways

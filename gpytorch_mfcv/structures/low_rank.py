@@ -20,7 +20,7 @@ from ..indexing.bucket import Bucket
 from ..runtime import memory
 from ..runtime.host import to_numpy
 from ..runtime.lazy import lazy
-from ..runtime.precision import full_precision
+from ..runtime.precision import precise_backward
 from ..runtime.shards import ONE_PROCESS, Shards
 from .base import EVERY_FOLD, HeldOutBucket, Solver
 from .blocks import from_precision, gather
@@ -247,7 +247,7 @@ class _Gram(torch.autograd.Function):
         return gram, gram.new_empty(*gram.shape[:-1], 0) if y is None else (y.mT @ x).mT
 
     @staticmethod
-    @full_precision
+    @precise_backward
     def backward(ctx: Any, grad: Tensor, moment_grad: Tensor) -> tuple[Tensor, Tensor | None]:
         x, y = ctx.saved_tensors
         x_grad = x @ (grad + grad.mT) if x.shape[-1] > 1 else x * (2 * grad)

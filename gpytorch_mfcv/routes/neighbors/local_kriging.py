@@ -19,11 +19,11 @@ from torch import Tensor
 from ...algebra import rounding
 from ...algebra.fallback import Fallback
 from ...algebra.symmetric import through
-from ...algebra.triangular import invert_lower, solve_lower
+from ...algebra.triangular import orthonormal
 from ...covariance.pairs import entries_by_pair, outer_by_pair
 from ...covariance.tiles import Tiled
 from ...runtime import memory, progress
-from ...runtime.precision import full_precision
+from ...runtime.precision import precise_backward
 from .compiled import compiled_answers
 from .local_factors import factors_of, goes_by_pairs
 from .neighborhoods import Neighborhoods
@@ -156,7 +156,7 @@ def _solve(queries: _Queries, tensors: Sequence[Tensor], chunk: _Chunk) -> _Solu
     multipliers = basis.new_empty(*known.shape[:-2], 0, 1 + known.shape[-1])
     if basis.shape[-1]:
         white_basis = factors.whiten(basis)
-        span, change = _orthonormal(white_basis[..., :-1, :])
+        span, change = orthonormal(white_basis[..., :-1, :])
         spread = (white_basis[..., -1:, :] * deviation @ change).mT
         fit = span.mT @ known.double()
         multipliers = change @ torch.cat([-spread, fit], -1)
@@ -170,18 +170,6 @@ def _solve(queries: _Queries, tensors: Sequence[Tensor], chunk: _Chunk) -> _Solu
         weights = factors.solve_back(torch.cat([torch.cat([away, known], -1), last], -2))
     answers = torch.cat([residuals, variance], -1).squeeze(-2)
     return _Solution(answers, weights, multipliers, factors.diagonal, factors.roots.square())
-
-
-def _orthonormal(basis: Tensor) -> tuple[Tensor, Tensor]:
-    """``basis @ T``, which is orthonormal, and T.
-
-    Over a small neighbourhood the basis is nearly collinear, so the R of a QR factorisation does the work, and a
-    Cholesky factor mends it. CUDA would form each Q in a loop.
-    """
-    rough = invert_lower(torch.linalg.qr(basis.detach(), "r").R.mT).mT
-    nearly = basis @ rough
-    fine = torch.linalg.cholesky_ex(nearly.mT @ nearly).L
-    return solve_lower(fine, nearly.mT).mT, solve_lower(fine, rough.mT).mT
 
 
 class _Krige(torch.autograd.Function):
@@ -207,7 +195,7 @@ class _Krige(torch.autograd.Function):
         return wholes[0]
 
     @staticmethod
-    @full_precision
+    @precise_backward
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         queries = ctx.queries
         weights, multipliers, *tensors = ctx.saved_tensors
