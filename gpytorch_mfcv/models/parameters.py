@@ -52,6 +52,10 @@ class Place(NamedTuple):
     def is_variational(self) -> bool:
         return isinstance(self.module, _VariationalDistribution)
 
+    def raw_for(self, value: Tensor) -> Tensor:
+        """Give the raw parameter at which it would have this value."""
+        return value if self.constraint is None else self.constraint.inverse_transform(value)
+
     def set_inside(self, value: Tensor) -> None:
         """Set it, moved inside its constraint, unless it is frozen. Where the value is unusable, it stays."""
         raw = self.raw

@@ -6,15 +6,18 @@ that the batch shares. Here the module that owns the parameter says which dimens
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import torch
+from gpytorch import Module
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import BlockLinearOperator
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..runtime.shards import ONE_PROCESS, Shards
+from .parameters import Place, places_of
 
 
 def with_priors(
@@ -37,6 +40,42 @@ def log_priors(model: Any, prior: MultivariateNormal) -> list[Tensor]:
             own = own[:-1]
         terms.append(term.reshape(*term.shape[: len(own)], -1).sum(-1))
     return terms
+
+
+class Support(NamedTuple):
+    """The values of a hyperparameter outside which its prior is 0. Both ends have its shape."""
+
+    lower: Tensor
+    upper: Tensor
+
+
+def supports_of(model: nn.Module) -> dict[int, Support]:
+    """Find the priors with two edges, such as uniform ones, by the ``id`` of the parameter that each limits."""
+    found: dict[int, Support] = {}
+    for _, module, density, closure, _ in model.named_priors() if isinstance(model, Module) else ():
+        edges = []
+        with suppress(AttributeError, NotImplementedError):  # which says that it lacks one
+            edges = [density.support.lower_bound, density.support.upper_bound]
+        if not edges or getattr(density, "_transform", None) is not None:
+            continue
+        if (place := _place_read_by(closure, module)) is not None:
+            raw = place.raw.detach()
+            own = Support(*(torch.as_tensor(edge, dtype=raw.dtype, device=raw.device).expand_as(raw) for edge in edges))
+            other = found.get(id(place.raw), own)
+            found[id(place.raw)] = Support(own.lower.maximum(other.lower), own.upper.minimum(other.upper))
+    return found
+
+
+@torch.enable_grad()
+def _place_read_by(closure: Callable[[nn.Module], Tensor], module: nn.Module) -> Place | None:
+    """Find the trainable parameter whose value a prior's closure gives, if it gives nothing else."""
+    value = closure(module)
+    places = [place for place in places_of(module) if place.raw.requires_grad]
+    if not value.requires_grad or not places:
+        return None
+    grads = torch.autograd.grad(value.sum(), [place.raw for place in places], allow_unused=True)
+    read = [place for place, grad in zip(places, grads, strict=True) if grad is not None]
+    return read[0] if len(read) == 1 and torch.equal(read[0].value, value) else None
 
 
 def _batch_shape(module: Any, batch: torch.Size, tasks_in_batch: bool) -> tuple[int, ...]:

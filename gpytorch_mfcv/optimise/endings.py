@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from ..models.parameters import Place, places_of
+from ..models.priors import Support, supports_of
+from ..runtime.memory import tolerating
 from ..runtime.problems import Problem
 from .objective import FAILURES, Objective
 
@@ -22,17 +24,20 @@ HARMLESS_FLOOR = 0.005
 
 
 class Bound(NamedTuple):
-    """A constraint that holds a hyperparameter back, and the variance of the targets."""
+    """A constraint or a prior's edge that holds a hyperparameter back, and the variance of the targets."""
 
     title: str
     is_lower: bool
     limit: float
     is_noise: bool
     variance: float
+    is_of_prior: bool = False
 
     def problem(self) -> Problem:
         side = "lower" if self.is_lower else "upper"
         facts: dict[str, float | str] = {"side": side, "limit": self.limit, "title": self.title}
+        if self.is_of_prior:
+            return Problem("edge of a prior", facts)
         if self.is_noise and self.is_lower:
             floor = 1e-6 * min(self.variance, 100 * self.limit)
             return Problem("noise floor", facts | {"variance": self.variance, "floor": floor})
@@ -65,7 +70,7 @@ def ends_flat(objective: Objective) -> bool:
     """Whether the likelihood hardly notices twice or half the lengthscales that are being fitted."""
     if not _free_lengthscales(objective.model):
         return False
-    with suppress(*FAILURES):  # if the covariance turns singular, it did change
+    with tolerating(*FAILURES):  # if the covariance turns singular, it did change
         present = objective.log_likelihood()
         for factor in (2.0, 0.5):
             with stretched(objective.model, factor):
@@ -100,19 +105,21 @@ def binding_bounds(objective: Objective, variance: float) -> tuple[Bound, ...]:
         variance: Of the targets, or the smallest of any output's.
     """
     found = []
+    supports = supports_of(objective.model)
     for place in places_of(objective.model):
-        if place.constraint is None or not place.raw.requires_grad:
+        support = supports.get(id(place.raw))
+        if not place.raw.requires_grad or (place.constraint is None and support is None):
             continue
         value = place.value
-        limits = [
-            bound.to(value).expand_as(value) for bound in (place.constraint.lower_bound, place.constraint.upper_bound)
-        ]
+        limits = _limits(place, support)
         for limit, is_lower in zip(limits, (True, False), strict=True):
             size = torch.minimum(limit.abs(), limits[1] - limits[0])
             rests = ((value - limit).abs() < NEAR * size) & limit.isfinite()
             if not rests.any():
                 continue
             bound = Bound(place.title, is_lower, limit[rests][0].item(), "noise" in place.name, variance)
+            is_of_prior = support is not None and bound.limit in support[not is_lower]
+            bound = bound._replace(is_of_prior=is_of_prior)
             if bound.is_noise and is_lower and not bound.limit > HARMLESS_FLOOR * variance:
                 continue
             step = torch.where(rests, 2 * NEAR * size * (1 if is_lower else -1), 0)
@@ -122,20 +129,28 @@ def binding_bounds(objective: Objective, variance: float) -> tuple[Bound, ...]:
     return tuple({(bound.is_noise or bound.title, bound.is_lower): bound for bound in found}.values())
 
 
+def _limits(place: Place, support: Support | None) -> list[torch.Tensor]:
+    """Give the lower and the upper limit of each value, from its constraint and its prior together."""
+    lower, upper = (torch.full_like(place.raw, limit) for limit in (-torch.inf, torch.inf))
+    if (constraint := place.constraint) is not None:
+        lower, upper = lower.maximum(constraint.lower_bound.to(lower)), upper.minimum(constraint.upper_bound.to(upper))
+    return [lower, upper] if support is None else [lower.maximum(support.lower), upper.minimum(support.upper)]
+
+
 def _gain_beyond(objective: Objective, place: Place, step: torch.Tensor) -> float:
     """In log likelihood, within a factor of e beyond a bound, by a parabola through it and two steps inside."""
     saved = place.raw.data
     value = place.value.clone()
+    heights = []
     try:
-        heights = [objective.log_likelihood()]
-        for steps in (1, 2):
-            place.raw.data = torch.where(step == 0, saved, place.constraint.inverse_transform(value + steps * step))
+        with tolerating(*FAILURES):
             heights.append(objective.log_likelihood())
-    except FAILURES:
-        return 0.0
+            for steps in (1, 2):
+                place.raw.data = torch.where(step == 0, saved, place.raw_for(value + steps * step))
+                heights.append(objective.log_likelihood())
     finally:
         place.raw.data = saved
-    if not np.isfinite(heights).all():
+    if len(heights) < 3 or not np.isfinite(heights).all():
         return 0.0
     inside = [-(steps * step / value).log1p().abs().max().item() for steps in range(3)]
     parabola = np.polynomial.Polynomial.fit(inside, heights, 2)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +29,7 @@ from ..models.priors import log_priors
 from ..models.trend import Trend
 from ..runtime import blas
 from ..runtime.host import to_numpy
+from ..runtime.memory import tolerating
 from .objective import FAILURES, Likelihood
 from .space import Space
 
@@ -79,7 +79,7 @@ def graph_free(objective: object, space: Space, vector: np.ndarray) -> GraphFree
         return None
     nudges = 0.1 * np.random.RandomState(0).uniform(0.5, 1, len(vector))
     elsewhere = np.clip(vector + np.where(vector + nudges < space.upper, nudges, -nudges), space.lower, space.upper)
-    with torch.no_grad(), np.errstate(all="ignore"), suppress(*FAILURES):  # torch will say what is wrong
+    with torch.no_grad(), np.errstate(all="ignore"), tolerating(*FAILURES):  # torch will say what is wrong
         if (first := _read(objective, space, vector)) is not None:
             likelihood = GraphFree(objective, space, first, vector)
             if likelihood.agrees_with(_read(objective, space, elsewhere), elsewhere):

@@ -71,4 +71,6 @@ class Periodogram:
         offset = 0.5 * (before - after) / (before - 2 * top + after)  # of a parabola's top
         self._peaks = (peaks + 1 + offset) / per_cycle / self._span
         self._power = top**2
-        self._prominence = self._power / np.maximum(scipy.ndimage.median_filter(self._power, 15, mode="mirror"), 1e-300)
+        # As a row of a table, since the filter of one dimension corrupts memory in SciPy 1.15.0 to 1.15.2.
+        (typical,) = scipy.ndimage.median_filter(self._power[None], (1, 15), mode="mirror")
+        self._prominence = self._power / np.maximum(typical, 1e-300)

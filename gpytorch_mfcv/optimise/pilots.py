@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-
 import numpy as np
 import torch
 
 from ..runtime.host import to_numpy
+from ..runtime.memory import tolerating
 from .objective import FAILURES, Objective
 from .space import Space, Start
 from .starts import Starts
@@ -30,7 +29,7 @@ def pilot_of(objective: Objective, space: Space) -> Objective:
         return objective
     if space.where(lambda place: place.is_feature).all():
         return objective
-    with torch.no_grad(), suppress(*FAILURES, IndexError):
+    with torch.no_grad(), tolerating(*FAILURES, IndexError):
         space.assign(objective.model, space.present)
         pilot = objective.pilot(_subset(objective.survey().x) if objective.rows > MANY_ROWS else None)
         if np.isfinite(Evaluator([pilot], space).values([0], Starts(pilot, space).further(1)[0].vector[None])[0]):

@@ -15,6 +15,7 @@ from gpytorch.constraints import GreaterThan
 from torch import Tensor
 
 from ..models.parameters import Place, like_parameter, places_of
+from ..models.priors import Support, supports_of
 from ..runtime.host import to_numpy
 
 # What a coordinate is: the raw parameter, its logarithm, or the logarithm of its softplus.
@@ -60,6 +61,10 @@ class Space:
         self._kinds = np.repeat(kinds, self._sizes)
         self.lower = self.flatten(lowers)
         self.upper = self.flatten(uppers)
+        if supports := supports_of(model):
+            edges = zip(*(_raw_edges(place, supports.get(id(place.raw))) for place in self.places), strict=True)
+            lower, upper = (self._coordinates(self.flatten(edge)) for edge in edges)
+            self.lower, self.upper = np.fmax(self.lower, lower), np.fmin(self.upper, upper)
         self.present = self.read(model)
         self.has_features = any(place.is_feature for place in self.places)
         self.has_network = any(place.is_feature and place.name != "inducing_points" for place in self.places)
@@ -76,8 +81,11 @@ class Space:
 
     def read(self, model: Any) -> np.ndarray:
         raw = self.flatten([parameter.detach() for parameter in self._parameters(model)])
+        return np.clip(self._coordinates(raw), self.lower, self.upper)
+
+    def _coordinates(self, raw: np.ndarray) -> np.ndarray:
         positive = np.where(self._kinds == LOGARITHM, np.maximum(raw, 1e-12), np.maximum(_softplus(raw), 1e-300))
-        return np.clip(np.where(self._kinds == RAW, raw, np.log(positive)), self.lower, self.upper)
+        return np.where(self._kinds == RAW, raw, np.log(positive))
 
     def start(self, model: Any, steps: Mapping[int, Tensor]) -> Start:
         """At a model's present values.
@@ -169,6 +177,16 @@ def _coordinate(place: Place) -> tuple[int, Tensor, Tensor]:
         return (RAW, lower, upper) if (lower < 0).any() else (LOGARITHM, lower.log(), upper.log())
     is_softplus = isinstance(constraint, GreaterThan) and constraint._transform.__class__ is torch.nn.Softplus
     return (LOGARITHM_OF_SOFTPLUS if is_softplus else RAW), *free
+
+
+def _raw_edges(place: Place, support: Support | None) -> tuple[Tensor, Tensor]:
+    """Give the raw values just inside the edges of a prior, or NaN where it sets no limit within the constraint."""
+    if support is None:
+        return place.raw.new_tensor(torch.nan), place.raw.new_tensor(torch.nan)
+    margin = torch.finfo(place.raw.dtype).eps ** 0.5  # so that no rounding leads outside
+    width = support.upper - support.lower
+    lower, upper = (margin * torch.where(edge == 0, width, edge.abs()) for edge in support)
+    return place.raw_for(support.lower + lower), place.raw_for(support.upper - upper)
 
 
 def _enforced_bounds(place: Place) -> tuple[Tensor, Tensor]:

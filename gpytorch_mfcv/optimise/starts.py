@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +23,7 @@ from ..covariance.lengthscales import kernel_columns
 from ..models.parameters import Place
 from ..models.rescaling import knobs_of
 from ..runtime.host import to_numpy
+from ..runtime.memory import tolerating
 from .designs import FIRST, FIRST_WITHIN, FOR_PERIODS, FURTHER, FURTHER_WITHIN, Design, shares_within, spread_of
 from .objective import Objective, Survey
 from .periodogram import PERIODS, Periodogram
@@ -48,7 +48,7 @@ class Starts:
         self._ranked_picks: list[list[int]] = []
         self._has_clusters = False
         self.variance = np.nan
-        with torch.no_grad(), suppress(RuntimeError, ValueError, AttributeError):  # the fit will say what is wrong
+        with torch.no_grad(), tolerating(RuntimeError, ValueError, AttributeError):  # the fit will say what is wrong
             self._scales = _Scales(self._model, objective.survey())
             self.variance = self._scales.variance.min().item()
             self._has_clusters = self._scales.has_clusters()
@@ -99,7 +99,7 @@ class Starts:
         self._space.assign(self._model, self._base)
         if self._scales is None:
             return self._space.start(self._model, {})
-        with torch.no_grad(), suppress(RuntimeError, ValueError):
+        with torch.no_grad(), tolerating(RuntimeError, ValueError):
             self._scales.apply(design, picks)
         return self._space.start(self._model, self._scales.steps)
 
@@ -152,7 +152,7 @@ class _Scales:
         """The steps that suit these values."""
         space.assign(self._model, vector)
         self._is_within = False
-        with torch.no_grad(), suppress(RuntimeError, ValueError):
+        with torch.no_grad(), tolerating(RuntimeError, ValueError):
             self._set_sum(self._terms, self._signal, None)
         return self.steps
 
@@ -218,7 +218,7 @@ class _Scales:
         self._guess(kernel, x, share)
         if knobs := list(knobs_of(kernel)):
             some = x[..., :: -(-x.shape[-2] // SAMPLE), :]
-            with suppress(RuntimeError, IndexError, TypeError, ValueError):  # a kernel need not give its diagonal
+            with tolerating(RuntimeError, IndexError, TypeError, ValueError):  # a kernel need not give its diagonal
                 factor = variance / _diagonal(kernel, some).mean(-1)
                 for knob in knobs:
                     batch = knob.place.raw.shape[: knob.place.raw.ndim - knob.dimensions]

@@ -17,7 +17,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from ..algebra.densities import LOG_2PI
-from ..algebra.triangular import identity_like, logdet_from, solve_lower
+from ..algebra.triangular import identity_like, logdet_from, orthonormal, solve_lower
 from ..covariance.stock import can_tile
 from ..covariance.terms import dense, exactly, split_diagonal, terms_of
 from ..covariance.tiles import Tiled
@@ -28,6 +28,7 @@ from ..models.reading import likelihood_params
 from ..models.trend import Trend
 from ..runtime import memory
 from ..runtime.host import to_numpy
+from ..runtime.memory import tolerating
 from ..runtime.process import muted
 from ..runtime.shadow import own_copy, shadow
 from .endings import stretched
@@ -68,7 +69,7 @@ class Evaluator:
         values = np.full(len(owners), np.nan)
         gradients = np.zeros_like(vectors)
         if self.batch is not None:
-            with suppress(*FAILURES):
+            with suppress(*FAILURES):  # Runs that lack the memory together may have it in turn.
                 values, gradients = self.batch.evaluate(self._space, owners, vectors)
         else:
             for owner in dict.fromkeys(owners):
@@ -77,7 +78,7 @@ class Evaluator:
                     values[runs], gradients[runs] = likelihood(vectors[runs], torch.is_grad_enabled())
         for i in np.flatnonzero(~np.isfinite(values)).tolist():  # alone, it may have jitter
             objective = self._objectives[owners[i]]
-            with suppress(*FAILURES):
+            with tolerating(*FAILURES):
                 values[[i]], gradients[[i]] = self._space.evaluate(objective.model, objective.values, vectors[[i]])
         return values, gradients
 
@@ -91,7 +92,7 @@ class Evaluator:
             likelihoods = map(self._without_graph, range(len(vectors)), vectors)
             pairs = zip(likelihoods, vectors, strict=True)
             return np.array([0.0 if own is None else own.change_from_stretching(vector) for own, vector in pairs])
-        with torch.no_grad(), suppress(*FAILURES):
+        with torch.no_grad(), tolerating(*FAILURES):
             if len(vectors) > 1:
                 self.batch.evaluate(self._space, range(len(vectors)), vectors)
                 present = self.batch.log_likelihoods()
@@ -256,9 +257,9 @@ class Batch:
             logdet = logdet_from(factor)
             freedom = counts.sum(-1)
             if basis is not None:
-                span, upper = torch.linalg.qr(root @ basis)
+                span, change = orthonormal(root @ basis)
                 root = root - span @ (span.mT @ root)
-                logdet = logdet + 2 * upper.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+                logdet = logdet - 2 * change.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
                 freedom = freedom - basis.shape[-1]
             white = root @ deviation.unsqueeze(-1)
             value = -0.5 * (white.square().sum((-2, -1)) + logdet + freedom * LOG_2PI)

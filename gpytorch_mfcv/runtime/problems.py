@@ -39,6 +39,9 @@ WORDS = {
     "bound": Finding(
         "poor_fit", _HELD_BACK, "If you do not mean that bound, widen {name}_constraint=, or check the data's units."
     ),
+    "edge of a prior": Finding(
+        "poor_fit", _HELD_BACK, "That is the edge of its prior. If you do not mean it, give a wider prior."
+    ),
     "frozen": Finding(
         "flattered",
         "No hyperparameter was fitted, since the model has none that requires a gradient.",
