@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, Literal
 
 import numpy as np
@@ -21,6 +23,7 @@ from ..held_out.provenance import Caller, Names
 from ..models.keywords import plain_flag
 from ..results.result import CVResult, as_classifier, evidence_of
 from ..routes.neighbors.rule import Neighbors
+from ..runtime.lazy import outside_inference
 from ..storage import formats
 from ..subjects.fit import FitHolder, calibration_of, way_of
 from ..subjects.refit.jobs import check_jobs
@@ -102,6 +105,12 @@ class TableEstimator(FitHolder, BaseEstimator):
         if "_encoding" in state:
             state["_encoding"] = Encoding.from_state(state["_encoding"])
         super().__setstate__(state)
+
+    @contextmanager
+    def _building(self) -> Iterator[None]:
+        """Let a model be built on the estimator's device. GPyTorch puts parts of it on the default one, for good."""
+        with outside_inference(), nullcontext() if self.device is None else torch.device(self.device):
+            yield
 
     def _table(self, X: ArrayLike) -> Table:
         """Take the table of a fit. What scikit-learn would refuse afterwards is refused now."""

@@ -93,12 +93,12 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         _check_size(targets, len(classes), neighbors, self.device)
         warn_of_typos(classes.astype(object), f"classes of {targets.title}")
         encoding = Encoding(table, column_names(X))
-        labels = torch.tensor(codes, device=self.device)
-        likelihood = DirichletClassificationLikelihood(
-            labels, alpha_epsilon=0.01, learn_additional_noise=True, dtype=torch.float64
-        )
-        mean = ConstantMean(batch_shape=torch.Size([len(classes)]))
-        model = self._model(table, encoding, likelihood.transformed_targets, likelihood, mean)
+        with self._building():
+            likelihood = DirichletClassificationLikelihood(
+                torch.tensor(codes), alpha_epsilon=0.01, learn_additional_noise=True, dtype=torch.float64
+            )
+            mean = ConstantMean(batch_shape=torch.Size([len(classes)]))
+            model = self._model(table, encoding, likelihood.transformed_targets, likelihood, mean)
         folds = self._calibration_folds(groups, table, model.train_inputs[0], codes)
         fitted: Any = fit(model, neighbors=neighbors, starts=self.starts)
         self._keep(X, table, encoding, self._finished(fitted, encoding, folds, Names(classes=classes.tolist())))

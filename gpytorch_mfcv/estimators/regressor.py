@@ -158,8 +158,9 @@ class GPRegressor(RegressorMixin, TableEstimator):
         if not np.ptp(targets):
             warn(f"{given.cell(0)} and in every other row, so there is nothing to learn: is it the right column?")
         encoding = Encoding(table, column_names(X))
-        likelihood = _likelihood(None if noise is None else _variances(noise, table))
-        model = self._model(table, encoding, torch.tensor(targets, device=self.device), likelihood, ZeroMean())
+        with self._building():
+            likelihood = _likelihood(None if noise is None else _variances(noise, table))
+            model = self._model(table, encoding, torch.tensor(targets), likelihood, ZeroMean())
         folds = self._calibration_folds(groups, table, model.train_inputs[0], targets)
         neighbors = neighbors_for(table, self.neighbors)
         trend: str | Callable[[Tensor], Tensor] | None = self.trend

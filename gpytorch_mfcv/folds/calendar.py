@@ -13,7 +13,7 @@ import numpy as np
 
 from ..tables.times import on_clock, to_utc
 
-DAY = np.timedelta64(1, "D")
+DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 NO_TIME = np.timedelta64(0, "us")
 MONTHS_IN = {"Month": 1, "Quarter": 3, "HalfYear": 6, "Year": 12}
 CLOCK_UNITS = {"hours": "h", "minutes": "m", "seconds": "s", "milliseconds": "ms", "microseconds": "us"}
@@ -59,7 +59,7 @@ def is_offset(value: Any) -> bool:
 
 
 def span_of(value: Any, name: str) -> Span:
-    """Of an offset or a timedelta. Whole days are days of the calendar, unless they are written in hours."""
+    """Read an offset or a timedelta. Whole days are days of the calendar, unless it knows that they were hours."""
     if is_offset(value):
         return _of_offset(value, name)
     is_numpy = isinstance(value, np.timedelta64)
@@ -125,8 +125,8 @@ class Calendar:
         day = local.astype("M8[D]")
         moved = day
         if span.months:
-            month = day.astype("M8[M]") + span.months
-            last = (month + 1).astype("M8[D]") - DAY
+            month = day.astype("M8[M]") + span.months * MONTH
+            last = (month + MONTH).astype("M8[D]") - DAY
             moved = last if self._ends_month(day) else min(month + (day - day.astype("M8[M]")), last)
         moved = moved + span.days * DAY
         if span.business_days:

@@ -141,7 +141,8 @@ def _cutoff_labels(times: Coordinates, ages: np.ndarray) -> np.ndarray:
     """In the type of the times. A date is rounded down to their own unit."""
     last = times.columns[0].max()
     if times.timed:
-        return last - np.ceil(np.round(ages, 6)).astype(np.int64)
+        unit, count = np.datetime_data(last.dtype)
+        return last - np.ceil(np.round(ages, 6)).astype(np.int64).astype(f"m8[{count}{unit}]")
     cutoffs = last - ages
     if (cutoffs == np.round(cutoffs)).all() and np.abs(cutoffs).max() < 2**53:
         return cutoffs.astype(np.int64)

@@ -132,7 +132,7 @@ class Joint:
         return terms.sum(-1)
 
     def fold_log_density(self) -> Tensor:
-        sizes = self.fold_logdet.new_tensor(self.layout.sizes)
+        sizes = self.layout.sizes_on_device.to(self.fold_logdet.dtype)
         return -0.5 * (self.fold_quadratic + self.fold_logdet + sizes * LOG_2PI)
 
     def log_density(self) -> Tensor:

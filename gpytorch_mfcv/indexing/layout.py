@@ -145,6 +145,11 @@ class Layout:
         return sums.index_add_(-1, self.task_and_fold, values).unflatten(-1, shape)
 
     @cached
+    def sizes_on_device(self) -> Tensor:
+        """The number of values in each fold, uploaded once."""
+        return self.tensor(self.sizes)
+
+    @cached
     def task_sizes(self) -> np.ndarray:
         """The number of values, ``(tasks, folds)``."""
         if self.cells.width == 1:

@@ -23,6 +23,7 @@ from ..scores.spread import (
     skewed_quantile,
 )
 from ..scores.table import Table, as_text, format_like, member_name, paragraph, probability
+from ..storage import formats
 from .like_with_like import Shared, are_unlike, check_alike, shared_criterion
 
 LEAST_DIFFERENCE = 1e-7  # as a share of a score
@@ -65,6 +66,9 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return self._table().html() + "".join(map(paragraph, self.notes))
+
+    def __getstate__(self) -> dict[str, object]:
+        return formats.plain(vars(self), on_host=True)
 
     def _table(self) -> Table:
         figures = (self.difference, self.standard_error, self.low, self.high)

@@ -171,7 +171,7 @@ class Ranking:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {"criterion": self.criterion, "rows": self._rows, "notes": self.notes, "flags": self._flags}
-        return formats.stamped(state)
+        return formats.stamped(state, on_host=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Ranking.__init__(self, **formats.opened(state, "ranking"))

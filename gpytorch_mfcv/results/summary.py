@@ -93,7 +93,7 @@ class Summary:
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_tables"}
         whole = None if self.chi_square is None else tuple(self.chi_square)
-        return formats.stamped(state | {"chi_square": whole, "tables": list(map(tuple, self._tables))})
+        return formats.stamped(state | {"chi_square": whole, "tables": list(map(tuple, self._tables))}, on_host=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         fields = formats.opened(state, "summary")

@@ -19,19 +19,19 @@ UNNUMBERED = ("prediction", "estimator")  # until format 5
 UPGRADES = {4: to_format_4.UPGRADES, 5: to_format_5.UPGRADES}
 
 
-def stamped(state: State) -> State:
-    return {"format": FORMAT, **plain(state)}
+def stamped(state: State, on_host: bool = False) -> State:
+    return {"format": FORMAT, **plain(state, on_host)}
 
 
-def plain(value: Any) -> Any:
-    """With every tensor cut from its graph, and from any larger tensor of which it is a view."""
+def plain(value: Any, on_host: bool = False) -> Any:
+    """Cut every tensor from its graph and from any larger tensor of which it is a view, and perhaps move it."""
     if isinstance(value, Tensor):
-        value = value.detach()
+        value = value.detach().cpu() if on_host else value.detach()
         is_view = value.untyped_storage().nbytes() > value.numel() * value.element_size()
         return value.clone(memory_format=torch.contiguous_format) if is_view else value
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
+        return {key: plain(item, on_host) for key, item in value.items()}
+    return type(value)(plain(item, on_host) for item in value) if type(value) in (list, tuple) else value
 
 
 def opened(state: State, what: str) -> State:

@@ -278,7 +278,10 @@ def test_the_default_estimators_need_no_graph_and_reach_the_compiled_loops(estim
 @pytest.mark.parametrize("own", [1, 2])
 def test_the_users_threads_are_a_limit_and_are_left_as_they_were(own, monkeypatch):
     def counts():
-        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+        return [pool["num_threads"] for pool in threadpool_info() if "scipy.libs" in pool["filepath"]]
+
+    if not counts():
+        pytest.skip("this SciPy brings no BLAS of its own")
 
     seen = []
     factorise = densities.lapack.factorise_

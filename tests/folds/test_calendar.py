@@ -79,7 +79,8 @@ def test_whole_days_follow_the_local_clock(week, last):
 
 def test_hours_stay_hours():
     hours = pd.date_range("2023-03-20", "2023-03-27 23:00", freq="h", tz="Europe/Paris")
-    assert sizes(Folds.forecasts(hours, pd.Timedelta(days=1), 3)) == [24, 23, 24]
+    for day in (pd.Timedelta(days=1), pd.Timedelta(hours=24), datetime.timedelta(hours=24)):  # which are all equal
+        assert sizes(Folds.forecasts(hours, day, 3)) == [24, 23, 24]
     for day in (pd.offsets.Hour(24), np.timedelta64(24, "h"), pd.DateOffset(hours=24)):
         assert sizes(Folds.forecasts(hours, day, 3)) == [24] * 3
     folds = Folds.forecasts(hours, pd.Timedelta(hours=6), gap=pd.Timedelta(days=1), cutoffs=["2023-03-25 12:00"])

@@ -43,7 +43,8 @@ def goes_by_pairs(matrices: Tiled, shape: Sequence[int]) -> bool:
 
 def factors_of(matrices: Tiled, real: Tensor | None) -> Factors:
     """Padding, where ``real`` is false, becomes an identity."""
-    if not torch.is_grad_enabled() and goes_by_pairs(matrices, matrices.diagonal.shape):
+    is_on_host = matrices.diagonal.device.type == "cpu"  # A GPU factorises the whole batch in one launch.
+    if is_on_host and not torch.is_grad_enabled() and goes_by_pairs(matrices, matrices.diagonal.shape):
         factors = _ByElimination(matrices, real)
         if holds(factors.roots.log().sum(), math.isfinite):
             return factors

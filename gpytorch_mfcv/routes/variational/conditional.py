@@ -66,6 +66,11 @@ def is_per_row(value: object) -> bool:
     return isinstance(value, Tensor) and value.ndim > 0
 
 
+def kind_of(law: object) -> type:
+    """Give its class. Where Pyro is installed, GPyTorch uses Pyro's subclasses, which mean the same as torch's own."""
+    return next(own for own in type(law).__mro__ if not own.__module__.startswith("pyro."))
+
+
 def support_of(law: Any) -> Any:
     with suppress(NotImplementedError):
         return law.support
@@ -87,15 +92,16 @@ def distribution_function(law: Any, y: Tensor) -> Tensor | None:
 
 def _within_support(law: Any, y: Tensor) -> Tensor | None:
     target = to_numpy(y)
-    if type(law) is distributions.Poisson:
+    kind = kind_of(law)
+    if kind is distributions.Poisson:
         values = scipy.special.pdtr(target, to_numpy(law.rate))
-    elif type(law) is distributions.NegativeBinomial:
+    elif kind is distributions.NegativeBinomial:
         values = scipy.special.betainc(to_numpy(law.total_count.clamp_min(1e-300)), target + 1, to_numpy(1 - law.probs))
-    elif type(law) is distributions.Binomial:
+    elif kind is distributions.Binomial:
         values = scipy.special.betainc(to_numpy(law.total_count - y), target + 1, to_numpy(1 - law.probs))
-    elif type(law) is distributions.Beta:
+    elif kind is distributions.Beta:
         values = scipy.special.betainc(to_numpy(law.concentration1), to_numpy(law.concentration0), target)
-    elif type(law) is distributions.StudentT:
+    elif kind is distributions.StudentT:
         values = scipy.special.stdtr(to_numpy(law.df), to_numpy((y - law.loc) / law.scale))
     else:
         try:
