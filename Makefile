@@ -36,8 +36,9 @@ check-notebooks: $(VENV)/.dev
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
 
-gpu-check: $(VENV)/.dev
-	$(BIN)/python -m benchmarks.gpu_check
+# This one runs in your own environment, with your own torch.
+gpu-check:
+	$(PYTHON) -m benchmarks.gpu_check
 
 $(VENV)/.torch: constraints.txt
 	$(PYTHON) -m venv $(VENV)

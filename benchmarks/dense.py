@@ -10,7 +10,7 @@ from gpytorch.mlls import LeaveOneOutPseudoLikelihood
 from gpytorch_mfcv import MultiFoldCVLoss
 
 from .measure import peak_mebibytes, race, race_loops, ratio_header, ratio_row
-from .models import cv_step, default_step, exact_step, make_step, matern, step
+from .models import cv_step, default_step, exact_step, expected_mebibytes, make_step, matern, step
 
 EXACT, DEFAULT = "exact MLL on Cholesky", "GPyTorch's default"
 # The most that a step may take of the default's time, by rows and ARD: with exact gradients, and with probes.
@@ -48,7 +48,7 @@ def run(options: Namespace) -> None:
         ratio_row(f"{name}, `probes=32`", DEFAULT, probed, default, most_probed)
     against_the_floor(device)
     peak = peak_mebibytes(make_step, device, 4096, 0, 16)
-    ratio_row("peak memory, n = 4096", "one n × n matrix", peak, 8 * 4096**2 / 2**20, 2.5, "MiB")
+    ratio_row("peak memory, n = 4096", "the rule", peak, expected_mebibytes(device, 4096, 16), 1, "MiB")
 
     for n, folds, steps, most in ((64, 8, 200, 0.8), (128, 16, 100, 1), (256, 16, 50, 1), (512, 16, 20, 0.5)):
         model = matern(device, n)

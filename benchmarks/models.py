@@ -12,6 +12,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_mfcv import MultiFoldCVLoss
+from gpytorch_mfcv.runtime import memory
 
 from .measure import Work
 
@@ -110,3 +111,10 @@ def make_step(device: torch.device, n: int, inducing: int, folds: Any) -> Work:
     """Our step or, with no folds, the exact one. For a process of its own."""
     model = matern(device, n, inducing=inducing)
     return exact_step(model) if folds is None else cv_step(model, folds)
+
+
+def expected_mebibytes(device: torch.device, n: int, folds: int) -> float:
+    """Give what the package's own rule expects of a step in float64. A small matrix is evaluated whole on a GPU."""
+    is_whole = device.type != "cpu" and n**2 <= 2 * memory.working_size(device)
+    matrices = memory.WHOLE_WITH_GRADIENTS if is_whole else memory.tiled_matrices(n, device)
+    return (matrices + memory.BLOCKS_WITH_GRADIENTS / folds) * 8 * n**2 / 2**20

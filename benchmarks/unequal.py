@@ -1,6 +1,7 @@
 """Training steps on folds of unequal sizes, against equal folds: their time, and their number of operations."""
 
 from argparse import Namespace
+from unittest import mock
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from gpytorch import kernels, likelihoods, means
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from gpytorch_mfcv import Folds
+from gpytorch_mfcv.covariance.tiles import Tiled
 
 from .measure import Work, race, ratio_header, ratio_row
 from .models import GP, cv_step, data, matern
@@ -23,6 +25,7 @@ class Operations(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
+@mock.patch.object(Tiled, "product_sum", None)  # so that a CPU takes the path of a GPU
 def operations(work: Work) -> int:
     work()
     with Operations() as counted:

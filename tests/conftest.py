@@ -1,20 +1,28 @@
 import gc
+import os
+import sys
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
 
-import matplotlib
 import pytest
 import torch
-from hypothesis import settings
-from matplotlib import pyplot
+from packaging.version import Version
 
 from gpytorch_mfcv.covariance.tiles import Tiled
 from gpytorch_mfcv.routes.neighbors import compiled
 
-matplotlib.use("Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
-settings.load_profile("seeded")
+os.environ["MPLBACKEND"] = "Agg"
+with suppress(ImportError):  # The tests in device/ must run with pytest alone.
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+    settings.load_profile("seeded")
 
 torch.set_num_threads(1)  # the problems are small, and waking threads would take most of the time
 collect_ignore = ["device"]  # it patches torch, so "make test-device" runs it in a process of its own
+with suppress(PackageNotFoundError):
+    if Version(version("botorch")) < Version("0.18"):  # as on Python 3.10. These files name its newer models.
+        collect_ignore += ["models/test_botorch.py", "models/test_botorch_walk.py"]
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 
 
@@ -24,7 +32,8 @@ def _seeded_float64():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(torch.float32)
-    pyplot.close("all")
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

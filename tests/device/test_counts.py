@@ -50,6 +50,12 @@ def test_neighbours_stay_on_the_device_and_need_no_batched_qr(trend, simulation)
     assert counts["linalg_qr"] <= 2  # of the whole basis
 
 
+def test_neighbourhoods_are_factorised_as_a_batch_and_a_step_uploads_nothing_long(simulation):
+    few, many = (later_step(simulation, make_gp(300), folds="loo", neighbors=m) for m in (10, 30))
+    assert many["launches"] <= 1.1 * few["launches"]
+    assert many["upload bytes"] < 300
+
+
 def test_a_mixture_has_no_loop_over_folds(simulation):
     model = make_gp(240, kernel=kernels.RBFKernel(batch_shape=torch.Size([3]))).to(simulation.DEVICE)
     launches = []

@@ -1,15 +1,14 @@
 """Every route, entry point and plot gives on a second device what it gives on the CPU."""
 
 import copy
+import importlib.util
 import pickle
 
-import matplotlib
 import numpy as np
 import pytest
 import torch
 from gpytorch import kernels, likelihoods, means
 from gpytorch.distributions import MultivariateNormal
-from matplotlib import pyplot
 from sklearn.linear_model import BayesianRidge, LogisticRegression, Ridge
 
 from gpytorch_mfcv import (
@@ -21,18 +20,16 @@ from gpytorch_mfcv import (
     earth_coordinates,
     fit,
     fold_residuals,
-    plots,
     predict,
     rescale,
     trend_coefficients,
 )
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, ways
+from gpytorch_mfcv.results.ranking import rows_in
 from gpytorch_mfcv.runtime.shadow import own_copy, shadow
 
 from ..helpers import GP, close, data, figures_of, gradient, loss, make_gp, make_multitask, with_values
 from ..svgp import LIKELIHOODS, make_case
-
-matplotlib.use("Agg")
 
 
 def sparse(n):
@@ -58,6 +55,16 @@ DESIGNS = {
 }
 
 
+def plots_or_skip():
+    """Whoever checks a GPU may lack matplotlib, so a test that also does other things draws last."""
+    pytest.importorskip("matplotlib")
+    return importlib.import_module("gpytorch_mfcv.plots")
+
+
+def scores_in(ranking):
+    return {name: row["score"] for name, row in rows_in(ranking).items()}
+
+
 def on_both(model, target):
     """A deep copy of an InducingPointKernel would share its likelihood."""
     return model, shadow(model, own_copy).to(target)
@@ -70,7 +77,8 @@ def same_results(host, device, target, tolerance=1e-7):
         if name != "whitened":  # which is one of many equal rotations
             close(values, expected[name], tolerance)
     close(device.summary().rmse_standard_error, host.summary().rmse_standard_error, 1000 * tolerance)
-    assert len(device.to_frame()) == len(host.to_frame())
+    if importlib.util.find_spec("pandas"):
+        assert len(device.to_frame()) == len(host.to_frame())
     close(pickle.loads(pickle.dumps(device)).score("log"), host.score("log"), tolerance)
 
 
@@ -158,7 +166,7 @@ def test_the_other_entry_points(target):
         other = cross_validate(model, result.folds, "linear")
         figures = [
             result.compare(other).standard_error,
-            compare({"a": result, "b": other}).to_frame()["score"].tolist(),
+            list(scores_in(compare({"a": result, "b": other})).values()),
             other.unstandardize([y.mean()], [y.std()]).mean,
             predict(model, x[:3].cpu(), "linear", observation_noise=list(y[:3].square())).variance,
             trend_coefficients(model).mean,
@@ -190,6 +198,7 @@ def test_a_mixture(target):
 
 
 def test_every_plot(target):
+    plots = plots_or_skip()
     model = make_gp(30, 3).to(target)
     x = model.train_inputs[0]
     result = cross_validate(model, Folds.forecasts(x[:, 0], 0.2, 3))
@@ -204,7 +213,6 @@ def test_every_plot(target):
         plots.ranking(compare({"a": result, "b": result})),
         plots.criterion_profile(model, "likelihood.noise", x[:3, 0]),
     ]
-    pyplot.close("all")
     assert all(ax.has_data() for ax in drawn)
 
 
@@ -242,12 +250,13 @@ def test_the_estimators_and_their_results(target):
     results = {name: own.cross_validate(3, refit=False) for name, own in zip("ab", regressors, strict=True)}
     assert results["b"].mean.device.type == target.type
     close(*(result.summary().crps for result in results.values()), 1e-3)
-    close(*compare(results).to_frame()["score"], 1e-3)
+    close(*scores_in(compare(results)).values(), 1e-3)
     labels = np.digitize(y, [-0.5, 0.3])
     classifiers = [GPClassifier(starts=1, device=on).fit(x, labels) for on in ("cpu", target)]
     close(*(own.predict_proba(x) for own in classifiers), 1e-3)
     classes = [own.cross_validate(3, refit=False) for own in classifiers]
     close(*(result.summary().log_score for result in classes), 1e-3)
+    plots = plots_or_skip()
     assert all(ax.has_data() for ax in (plots.confusion(classes[1]), plots.error_size(results["b"])))
 
 
@@ -266,7 +275,7 @@ def test_a_calibrated_fit(options, target):
         close(*(result.summary().crps for result in results), 1e-3)
         assert results[0].summary().flags == results[1].summary().flags
     assert "Calibration, from 90" in repr(fits[1])
-    assert all(ax.has_data() for ax in plots.panel(results[1], x).flat)
+    assert all(ax.has_data() for ax in plots_or_skip().panel(results[1], x).flat)
 
 
 def test_a_calibrated_variational_classifier(target):
@@ -332,9 +341,9 @@ def test_rivals_and_given_predictions_beside_a_model_on_the_device(target):
     rivals = {"line": Ridge(), "bayes": BayesianRidge(), "cloned": GPRegressor(starts=1, device=target)}
     results = {name: cross_validate(rival, 4, data=(x, y)) for name, rival in rivals.items()}
     results |= {"ours": ours, "given": given, "points": CVResult.from_predictions(y, 4, mean=ours.mean)}
-    scores = compare(results).to_frame()["score"]
-    close(scores[list(results)].tolist(), [result.score("mse").item() for result in results.values()])
-    assert all(ax.has_data() for ax in plots.panel(results["points"], x).flat)
+    scores = scores_in(compare(results))
+    close([scores[name] for name in results], [result.score("mse").item() for result in results.values()])
     classes = cross_validate(LogisticRegression(), 4, data=(x, y > 0))
     moved = CVResult.from_predictions(y > 0, 4, probabilities=classes.probabilities.to(target))
     close(moved.scores("fold").to_numpy(), classes.scores("fold").to_numpy())
+    assert all(ax.has_data() for ax in plots_or_skip().panel(results["points"], x).flat)
