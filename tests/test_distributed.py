@@ -64,14 +64,15 @@ def worker(rank, folder):
         case: step(DistributedCVLoss, build(case[0], ROWS[rank]), LABELS[ROWS[rank]], *case[1:]) for case in CASES
     }
     torch.save((failures, results), f"{folder}/{rank}.pt")
-    dist.destroy_process_group()
+    dist.barrier()
+    os._exit(0)  # In torch 2.4, destroying the group may wait for ever.
 
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     torch.multiprocessing.spawn(worker, (str(folder),), nprocs=2)
-    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)

@@ -78,6 +78,8 @@ def test_networks_are_read_as_they_predict(make):
     assert all(module.training for module in model.modules())
     assert all(torch.equal(value, before[name]) for name, value in model.state_dict().items())
     model, _ = getattr(model, "_orig_mod", model).eval(), torch.set_rng_state(state)
+    if not hasattr(torch.compiler, "set_stance"):
+        pytest.skip("the rest needs a way to switch compiling off, which came with torch 2.6")
     with torch.compiler.set_stance("force_eager"), gpytorch.settings.detach_test_caches(False):
         close(*(gradient(normal.mean, model.network.parameters()) for normal in (prediction, model(new))))
         (x,), y = model.train_inputs, model.train_targets
