@@ -63,7 +63,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         likelihood: The model's Gaussian likelihood.
         model: An ``ExactGP``, one of BoTorch's exact models, or the :class:`Fitted` of one.
         folds: Which rows are held out together: anything that :class:`Folds` takes. A number of folds follows the
-            current number of rows.
+            current number of rows. Labels name rows by position, so a call warns if the rows have been shuffled.
         criterion: One of these names, or a function from a :class:`CVResult` to a tensor, which is used as it is.
 
             * ``"pseudo"``: the log density of each fold given the other rows, summed.
