@@ -7,6 +7,7 @@ import sys
 import threading
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -14,7 +15,6 @@ import pytest
 import scipy.ndimage
 import torch
 from gpytorch import constraints, kernels, likelihoods, means, priors, settings
-from gpytorch.distributions import base_distributions
 from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 
 from gpytorch_mfcv import MultiFoldCVLoss, cross_validate, fit
@@ -192,12 +192,14 @@ def test_a_periodic_fit_avoids_the_median_filter_of_one_dimension(monkeypatch):
     assert shapes == {2}
 
 
-@pytest.mark.parametrize(("kind", "name"), [("beta", "Beta"), ("student", "StudentT")])
-def test_pyros_distributions_give_the_intervals_of_torchs(kind, name, monkeypatch):
+@pytest.mark.parametrize(("kind", "module", "name"), [("beta", "beta", "Beta"), ("student", "student_t", "StudentT")])
+def test_pyros_distributions_give_the_intervals_of_torchs(kind, module, name, monkeypatch):
     model, case = make_case(kind, 30, 4)
     expected = cross_validate(model, 2, **case).interval()
     pyros = type(name, (getattr(torch.distributions, name),), {"__module__": "pyro.distributions.torch"})
-    monkeypatch.setattr(base_distributions, name, pyros)
+    monkeypatch.setattr(
+        f"gpytorch.likelihoods.{module}_likelihood.base_distributions", SimpleNamespace(**{name: pyros})
+    )
     close(torch.stack(cross_validate(model, 2, **case).interval()), torch.stack(expected))
 
 
