@@ -65,6 +65,7 @@ def batches(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["one output", "two outputs with noise"])
+@pytest.mark.filterwarnings("ignore:Unknown solver options")  # of the peer, in BoTorch before 0.18
 def test_botorch_models_equal_a_fresh_model_for_each_fold(kind, batches):
     (x, y), make = raw(), BOTORCH[kind]
     result = cross_validate(make(x, y), UNEQUAL, refit=True)
