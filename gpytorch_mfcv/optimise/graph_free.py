@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from gpytorch import Module, kernels, priors
+from gpytorch import Module, kernels, means, priors
 from torch import nn
 
 from ..algebra import densities
@@ -93,6 +93,8 @@ def _read(objective: Likelihood, space: Space, vector: np.ndarray) -> _Reading |
         return None
     if not all(map(stock.has_only_factors, stock.outermost_kernels(model))):
         return None
+    if any(map(_is_own_constant_mean, model.modules())):
+        return None
     space.assign(model, vector)
     call = objective.observe()
     data = call.data
@@ -110,6 +112,11 @@ def _read(objective: Likelihood, space: Space, vector: np.ndarray) -> _Reading |
     arrays = _Arrays(rows, constants, to_numpy(matrix.diagonal).copy(), to_numpy(data.deviation))
     log_prior = sum(term.expand(data.batch).sum().item() for term in log_priors(model, call.prior))
     return _Reading(arrays, log_prior, matrix.product_sum, [lazy.kernel for lazy in others], basis)
+
+
+def _is_own_constant_mean(module: nn.Module) -> bool:
+    """Say whether a user has rewritten a ``ConstantMean``. Its values may be the stock ones, but not its gradient."""
+    return isinstance(module, means.ConstantMean) and type(module).forward is not means.ConstantMean.forward
 
 
 class GraphFree:

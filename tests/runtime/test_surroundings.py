@@ -133,11 +133,12 @@ def test_models_that_are_made_under_inference_mode_are_fitted_there():
     [torch.cuda.OutOfMemoryError("CUDA out of memory."), RuntimeError("DefaultCPUAllocator: can't allocate memory")],
 )
 @pytest.mark.parametrize("rows", [14, 700])
-def test_a_fit_reports_that_memory_ran_out(error, rows):
+@pytest.mark.parametrize(("stock", "arguments"), [(means.LinearMean, [2]), (means.ConstantMean, [])])
+def test_a_fit_reports_that_memory_ran_out(error, rows, stock, arguments):
     def refuse(_):
         raise error
 
-    class Mean(means.LinearMean):
+    class Mean(stock):
         def forward(self, x):
             mean = super().forward(x)
             if mean.requires_grad:
@@ -145,7 +146,7 @@ def test_a_fit_reports_that_memory_ran_out(error, rows):
             return mean
 
     with pytest.raises(RuntimeError, match="memory"):
-        fit(make_gp(rows, mean=Mean(2)))
+        fit(make_gp(rows, mean=Mean(*arguments)))
 
 
 @pytest.fixture
