@@ -1,3 +1,4 @@
+import re
 from contextlib import suppress
 
 import gpytorch
@@ -6,7 +7,7 @@ import torch
 from gpytorch import kernels, likelihoods, means
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 
-from gpytorch_mfcv import MultiFoldCVLoss, cross_validate
+from gpytorch_mfcv import MultiFoldCVLoss, Ranking, cross_validate
 from gpytorch_mfcv.held_out.predictive import Unavailable
 
 from . import oracle
@@ -177,3 +178,18 @@ def clustered(sites, readings, spread=0.01):
 
 def rmse(result):
     return result.residuals.square().mean().sqrt().item()
+
+
+def words(report):
+    """The text of anything that prints, on one line."""
+    return " ".join(str(report).split())
+
+
+def assert_prints_as(stored, text):
+    """A ranking stores its figures and notes, and is printed under today's headings. The rest keep every word."""
+    if not isinstance(stored, Ranking):
+        assert words(stored) == words(text)
+        return
+    assert stored.conclusion in words(text)
+    assert all(note in words(text) and note in words(stored) for note in stored.notes)
+    assert re.findall(r"-?\d+\.\d+", repr(stored)) == re.findall(r"-?\d+\.\d+", text)

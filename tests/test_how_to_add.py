@@ -28,7 +28,7 @@ from gpytorch_mfcv.structures import choice, dense
 from gpytorch_mfcv.subjects import choice as subjects
 from gpytorch_mfcv.subjects.base import Rows, Subject
 
-from .helpers import close, data, loss, make_gp, make_multitask, unfitted_gp
+from .helpers import close, data, loss, make_gp, make_multitask, unfitted_gp, words
 
 FOLDS = Folds(4, 40)
 
@@ -82,7 +82,7 @@ def test_a_figure(make, enter):
     result = cross_validate(make())
     summary = stored(result.summary())
     close(summary.cubed, (result.residuals**3).mean(0))
-    assert "Cubed error is the mean cubed error." in " ".join(repr(summary).split())
+    assert "Cubed error is the mean cubed error." in words(summary.details())
     close(result.scores([0] * 14)["cubed"].tolist(), summary.cubed.flatten())
     assert not hasattr(summary, "squared")
 

@@ -52,6 +52,7 @@ class Check(NamedTuple):
         scope: A check of the "model" is made once, and the others for each batch member and task.
         ranked: Whose findings a ranking reports. If the "best" has a finding, the others are checked too.
         explains: The flags that are left out when this one is raised, as it is their likely cause.
+        shows: The tables that a summary prints when this flag is raised, beside that of its figures.
     """
 
     flag: str
@@ -63,3 +64,4 @@ class Check(NamedTuple):
     scope: Literal["model", "part"] = "part"
     ranked: Literal["all", "best", "none"] = "none"
     explains: tuple[str, ...] = ()
+    shows: tuple[Literal["verdict", "worst folds"], ...] = ()

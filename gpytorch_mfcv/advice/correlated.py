@@ -23,4 +23,5 @@ CORRELATED = Check(
     when="many folds fail their test, although each interval is of the right width",
     then="change the kernel",
     applies=for_intervals,
+    shows=("verdict", "worst folds"),
 )

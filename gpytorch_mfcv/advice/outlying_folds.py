@@ -32,4 +32,5 @@ OUTLYING_FOLDS = Check(
     then="look at those rows",
     subject="each fold",
     applies=for_intervals,
+    shows=("verdict", "worst folds"),
 )

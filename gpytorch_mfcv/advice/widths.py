@@ -40,6 +40,7 @@ TOO_NARROW = Check(
     subject="the size of the errors",
     applies=for_intervals,
     explains=("wrong_shape",),
+    shows=("verdict",),
 )
 TOO_WIDE = Check(
     "too_wide",
@@ -48,4 +49,5 @@ TOO_WIDE = Check(
     then="[calibrate](calibration.md)",
     applies=for_intervals,
     explains=("wrong_shape",),
+    shows=("verdict",),
 )

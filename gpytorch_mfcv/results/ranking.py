@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any
 from ..advice.checks import CHECKS
 from ..advice.remedies import FITTED_REFIT
 from ..scores import criteria
-from ..scores.figures import caption_for, figure_named, written
-from ..scores.table import UNKNOWN, Table, as_text, conclusion, format_like, listed, paragraph, with_error
+from ..scores.figures import Figure, figure_named, written
+from ..scores.table import UNKNOWN, Table, as_text, format_like, listed, with_error
 from ..storage import formats
 from .frame import import_pandas
+from .printout import Printout
 
 if TYPE_CHECKING:
     import pandas
 
+ON_DETAILS = "Call .details() for what each column means."
 OF_NUMBERS = ("rmse", "crps", "coverage")
 OF_CLASSES = ("log_score", "brier", "auc", "accuracy")
 # Other scores contradict a ranking if the best's errors are so many times another model's, or its log score so much
@@ -94,11 +96,22 @@ class Ranking:
         columns = ["score", "difference", "standard_error", *OF_NUMBERS, *(OF_CLASSES if self._has_classes() else ())]
         return pandas.DataFrame(list(self._rows.values()), index=index, columns=columns)
 
+    def details(self) -> Printout:
+        """Show the ranking with the definition of each column.
+
+        Returns:
+            A report that prints as text or, in a notebook, as HTML.
+        """
+        return Printout(self.conclusion, [self._table().explained()], self.notes)
+
     def __repr__(self) -> str:
-        return "\n\n".join([self.conclusion, self._table().text(), *self.notes])
+        return repr(self._brief())
 
     def _repr_html_(self) -> str:
-        return "".join([conclusion(self.conclusion), self._table().html(), *map(paragraph, self.notes)])
+        return self._brief()._repr_html_()
+
+    def _brief(self) -> Printout:
+        return Printout(self.conclusion, [self._table()], [*self.notes, ON_DETAILS])
 
     def _on_differences(self) -> list[str]:
         best, *others = self._rows
@@ -145,29 +158,35 @@ class Ranking:
     def _has_classes(self) -> bool:
         return any("brier" in row for row in self._rows.values())
 
+    def _figures(self) -> list[Figure]:
+        """List the figures that some model has, apart from the one that is the score itself."""
+        names = OF_CLASSES if self._has_classes() else OF_NUMBERS
+        known = {name for row in self._rows.values() for name, value in row.items() if not math.isnan(value)}
+        return [figure_named(name) for name in names if name in known and name != f"{self.criterion}_score"]
+
     def _table(self) -> Table:
-        rows = list(self._rows.values())
-        names = [
-            name for name in (OF_CLASSES if self._has_classes() else OF_NUMBERS) if name != f"{self.criterion}_score"
-        ]
-        figures = [figure_named(name) for name in names if not all(math.isnan(row.get(name, math.nan)) for row in rows)]
-        score = format_like([1.0 if criteria.is_log_density(self.criterion) else abs(rows[0]["score"])])
-        error = format_like(row["rmse"] for row in rows)
-        cells = [
-            [
-                str(name),
-                score(row["score"]),
-                UNKNOWN if row is rows[0] else with_error(score, row["difference"], row["standard_error"]),
-                *(written(figure, row.get(figure.name, math.nan), error) for figure in figures),
-                *([", ".join(self._flags.get(name, ()))] if self.flags else []),
-            ]
-            for name, row in self._rows.items()
-        ]
-        headings = ["95% " * (figure.name == "coverage") + figure.heading for figure in figures]
-        header = ["model", "score", "difference from the best", *headings, *(["flags"] if self.flags else [])]
-        meaning = criteria.CRITERIA[self.criterion].meaning
-        caption = f"The score is {meaning}, per value (larger is better). A difference has its standard error. "
-        return Table(f"Models by the criterion {self.criterion!r}", header, cells, caption + caption_for(figures))
+        best = self._rows[self.best]
+        figures = self._figures()
+        write_score = format_like([1.0 if criteria.is_log_density(self.criterion) else abs(best["score"])])
+        write_error = format_like(row["rmse"] for row in self._rows.values())
+        columns = {
+            "model": "",
+            "score": f"The score is {criteria.CRITERIA[self.criterion].meaning}, per value.",
+            "difference from the best": "A difference is followed by its standard error.",
+            **{figure.heading_at(0.95): figure.definition for figure in figures},
+        }
+        if self.flags:
+            columns["flags"] = "A flag names a finding, which that result's summary explains."
+        lines = []
+        for name, row in self._rows.items():
+            difference = UNKNOWN if row is best else with_error(write_score, row["difference"], row["standard_error"])
+            cells = [str(name), write_score(row["score"]), difference]
+            cells += [written(figure, row.get(figure.name, math.nan), write_error) for figure in figures]
+            if self.flags:
+                cells.append(", ".join(self._flags.get(name, ())))
+            lines.append(cells)
+        title = f"Models by the criterion {self.criterion!r} (larger is better)"
+        return Table(title, list(columns), lines, meanings=list(columns.values()))
 
     def __getstate__(self) -> dict[str, Any]:
         state = {"criterion": self.criterion, "rows": self._rows, "notes": self.notes, "flags": self._flags}

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     import pandas
 
 _PSEUDO: Literal["pseudo"] = unstated("pseudo")
+_FIVE: int = unstated(5)
 
 
 class CVResult:
@@ -319,12 +320,13 @@ class CVResult:
         return compare_two(*pair, None if criterion is _PSEUDO else criterion)
 
     @full_precision
-    def summary(self, level: float = 0.95, worst: int = 5) -> Summary:
+    def summary(self, level: float = 0.95, worst: int = _FIVE) -> Summary:
         """Check the predictions, and say what is wrong, what to do about it, and how large the errors are.
 
         Args:
             level: The probability of the intervals whose coverage is reported.
-            worst: How many of the worst folds to list.
+            worst: How many of the worst folds to list. Unless you give it, they are printed only by ``details()``, or
+                when a finding points at them.
 
         Returns:
             The advice and the figures, which print as text or, in a notebook, as HTML.
@@ -341,7 +343,7 @@ class CVResult:
             >>> "flattered" in summary.flags
             False
         """
-        return summarise(self._judged, level, worst)
+        return summarise(self._judged, level, worst, shows_worst=worst is not _FIVE)
 
     @full_precision
     def scores(self, by: Literal["fold", "horizon"] | LabelsLike, level: float = 0.95) -> pandas.DataFrame:

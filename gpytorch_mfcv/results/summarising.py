@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from torch import Tensor
 
-from ..advice.checks import Report, run_checks
+from ..advice.checks import CHECKS, Report, run_checks
 from ..advice.evidence import MOST_CHECKED, Evidence, Part
 from ..advice.flattered import on_optimism
 from ..advice.no_skill import has_clear_gain
@@ -18,52 +18,61 @@ from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
 from ..scores.figures import FIGURES
 from ..scores.spread import rmse_standard_error
-from ..scores.table import fixed, format_like, listed, share, with_error
-from ..scores.verdict import TOO_LARGE, ChiSquare, chi_square
+from ..scores.table import fixed, format_like, share, with_error
+from ..scores.verdict import NEARLY_RIGHT, TOO_LARGE, ChiSquare, chi_square
 from . import summary_tables
 from .summary import Summary
 
 MOST_MEMBERS = 8  # of a batch, in print
 
 
-def summarise(held: HeldOut, level: float, worst: int) -> Summary:
+def summarise(held: HeldOut, level: float, worst: int, shows_worst: bool) -> Summary:
+    """Run every check and test. ``shows_worst`` prints the worst folds even if no finding points at them."""
     if not isinstance(worst, int) or worst < 0:
         raise ValueError(f"worst is the number of folds to list, an int of at least 0; got {worst!r}")
     evidence = Evidence(held, level)
-    inner = evidence.inner
-    members = list(np.ndindex(*held.batch))[:MOST_MEMBERS]
     # A figure that the predictions lack is NaN, unless the summary's field for it may be None.
     optional = {field.name for field in dataclasses.fields(Summary) if field.default is None}
     names = [figure.name for figure in FIGURES if figure.is_known(held) or figure.name not in optional]
     fields: dict[str, Any] = {name: evidence.figure(name) for name in names}
     others = {name: fields.pop(name) for name in names if name not in Summary.__dataclass_fields__}
-    judged = evidence.verdict  # first, as it also finds what the standard error needs
-    errors = rmse_standard_error(held).view(fields["rmse"].shape) + 0 * fields["rmse"]  # NaN where that is
-    tables = [summary_tables.figures_table(evidence, errors, members)]
-    verdict = whole = None
-    if judged is not None:
-        verdict = judged.words if held.batch else str(judged.words)
-        tables.append(summary_tables.verdict_table(inner, judged, members))
-    joint = held.joint
-    if joint is not None and joint.whitening_at_hand:
-        whole = chi_square(joint.whitening.quadratic(), joint.whitening.rank)
-        tables.append(summary_tables.whole_table(whole, members))
-    tests = evidence.fold_tests if inner.joint is not None else None
+    verdict = evidence.verdict  # This comes first, as it also computes what the standard error needs.
+    errors = rmse_standard_error(held).view(fields["rmse"].shape)
+    errors = errors + 0 * fields["rmse"]  # An RMSE that is NaN has no standard error either.
+    whole = None
+    if held.joint is not None and held.joint.whitening_at_hand:
+        whole = chi_square(held.joint.whitening.quadratic(), held.joint.whitening.rank)
+    tests = evidence.fold_tests if evidence.inner.joint is not None else None
     order = _worst_folds(held, tests, worst)
-    if worst:
-        tables += summary_tables.worst_tables(held, tests, order, members)
     report = run_checks(evidence)
+    flags = tuple(dict.fromkeys(finding.flag for finding in report.findings))
+
+    members = list(np.ndindex(*held.batch))[:MOST_MEMBERS]
+    pointed_at = {name for check in CHECKS if check.flag in flags for name in check.shows}
+    tables = [summary_tables.figures_table(evidence, errors, members)]
+    if verdict is not None:
+        table = summary_tables.verdict_table(evidence.inner, verdict, members)
+        tables.append(table._replace(is_detail="verdict" not in pointed_at))
+    if worst:
+        is_detail = not shows_worst and "worst folds" not in pointed_at
+        of_members = summary_tables.worst_tables(held, tests, order, members)
+        tables += [table._replace(is_detail=is_detail) for table in of_members]
+    if whole is not None:
+        tables.append(summary_tables.whole_table(whole, members)._replace(is_detail=True))
+    if report.passed and not flags:
+        tables.append(summary_tables.passed_table(report.passed)._replace(is_detail=True))
+
     return Summary(
         **fields,
         rmse_standard_error=errors,
         level=level,
-        verdict=verdict,
+        verdict=None if verdict is None else verdict.words if held.batch else str(verdict.words),
         chi_square=whole,
         worst_folds=order,
         notes=(*held.notes, *_notes_on(evidence)),
         _tables=tuple(tables),
         advice=_advice(evidence, report, errors),
-        flags=tuple(dict.fromkeys(finding.flag for finding in report.findings)),
+        flags=flags,
         baseline=evidence.baseline.name,
         _other_figures=others,
     )
@@ -76,21 +85,25 @@ def _advice(evidence: Evidence, report: Report, errors: Tensor) -> str:
     for finding in report.findings:
         lines.append(finding.found if finding.remedy in remedies else finding.sentences())
         remedies.add(finding.remedy)
-    sentences = [_on_size(evidence, errors)]
-    if not report.findings and len(evidence.parts) == 1:
-        sentences += [_on_skill(evidence.parts[0]), _on_intervals(evidence.parts[0])]
-    lines.append(" ".join(filter(None, sentences)))
-    closing = []
+    on_errors = [_on_size(evidence, errors)]
+    on_checks = []
     if not report.findings:
-        closing.append(f"These checks found nothing wrong: {listed(report.passed, 20)}.")
-        closing.append("They hold only for predictions that these folds mimic.")
+        on_checks.append("The checks found nothing wrong, for predictions that these folds mimic.")
+        if len(evidence.parts) == 1:
+            on_errors += [_on_skill(evidence.parts[0]), _on_coverage(evidence.parts[0])]
+            on_checks.append(_on_power(evidence.parts[0]))
+    on_checks.append(_on_unchecked(evidence, report))
+    lines += [" ".join(filter(None, sentences)) for sentences in (on_errors, on_checks)]
+    return "\n".join(filter(None, lines))
+
+
+def _on_unchecked(evidence: Evidence, report: Report) -> str:
     unchecked = list(report.unchecked)
     if not evidence.held.predictive.has_spread:
         unchecked.append("intervals, as the model predicts no variance")
     if evidence.held.batch.numel() > MOST_CHECKED:
         unchecked.append(f"the batch members after the first {MOST_CHECKED}")
-    closing += [f"Unchecked: {'; '.join(unchecked)}."] if unchecked else []
-    return "\n".join(filter(None, [*lines, " ".join(closing)]))
+    return f"Unchecked: {'; '.join(unchecked)}." if unchecked else ""
 
 
 def _on_size(evidence: Evidence, errors: Tensor) -> str:
@@ -103,11 +116,9 @@ def _on_size(evidence: Evidence, errors: Tensor) -> str:
 def _rmse_text(rmse: Tensor, errors: Tensor) -> str:
     known = rmse[~rmse.isnan()].tolist() or [math.nan]
     write = format_like([min(known), max(known)])
-    return (
-        with_error(write, known[0], errors.item())
-        if rmse.numel() == 1
-        else f"{write(min(known))} to {write(max(known))}"
-    )
+    if rmse.numel() == 1:
+        return with_error(write, known[0], errors.item())
+    return f"{write(min(known))} to {write(max(known))}"
 
 
 def _on_skill(part: Part) -> str:
@@ -118,23 +129,20 @@ def _on_skill(part: Part) -> str:
     return f"The squared error is {share(skill)} less than that of predicting {part.evidence.baseline.name}{doubt}."
 
 
-def _on_intervals(part: Part) -> str:
-    """Say how many targets the intervals hold, and how small a fault these folds could have found."""
+def _on_coverage(part: Part) -> str:
     if not part.held.has_intervals:
         return ""
-    level = part.evidence.level
-    opening = f"The {100 * level:g}% intervals hold {share(part.figure('coverage'))} of the targets"
-    count = part.independent_values
+    return f"The {100 * part.evidence.level:g}% intervals hold {share(part.figure('coverage'))} of the targets."
+
+
+def _on_power(part: Part) -> str:
+    """Say how large a fault in the size of the errors these folds would miss half the time."""
+    count = part.independent_values if part.held.has_intervals else None
     if count is None:
-        return f"{opening}."
-    margin = 2 * math.sqrt(level * (1 - level) / count)
-    unnoticed = math.sqrt(scipy.special.gammainccinv(count / 2, TOO_LARGE) / (count / 2))
-    folds = np.count_nonzero(part.held.layout.sizes)
-    return (
-        f"{opening}. With {folds:,} fold{'s' if folds > 1 else ''} like these, a right model would give about "
-        f"{max(level - margin, 0):.0%} to {min(level + margin, 1):.0%}, and errors {max(unnoticed, 1.03):.2f} times "
-        "the predicted size would go unnoticed half the time."
-    )
+        return ""
+    threshold = scipy.special.gammainccinv(count / 2, TOO_LARGE) / (count / 2)
+    unnoticed = math.sqrt(max(threshold, 1 / NEARLY_RIGHT))
+    return f"Errors {unnoticed:.2f} times the predicted size would go unnoticed half the time."
 
 
 def _notes_on(evidence: Evidence) -> list[str]:

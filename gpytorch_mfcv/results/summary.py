@@ -1,4 +1,4 @@
-"""A result in a few numbers."""
+"""The summary of a result: its advice and its figures."""
 
 from __future__ import annotations
 
@@ -9,29 +9,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..scores.table import Table, conclusion, paragraph
+from ..scores.table import Table
 from ..scores.verdict import ChiSquare
 from ..storage import formats
+from .printout import Printout
+
+ON_DETAILS = "Call .details() for every test, the worst folds and what each figure means."
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
     """Advice and figures, which print as text or HTML. :meth:`CVResult.summary` makes it.
 
+    It prints the advice, the figures, and any test that a finding points at. :meth:`details` shows the rest.
+
     Each figure has the result's batch shape, and a last dimension of tasks for a multitask model. Point predictions
     have NaN as their log score, CRPS and coverage.
 
     Attributes:
-        advice: In plain sentences: each finding with its remedy, from the most serious; how large the error is; and
-            what was checked.
+        advice: Each finding with its remedy, from the most serious, on a line of its own. Then come the size of the
+            errors, and what could not be checked.
         flags: A code for each finding, such as "flattered" or "uneven_noise". It is empty if nothing was found.
-        skill: One less the squared error over that of the baseline; NaN if the result does not hold what that needs.
+        skill: The share of the baseline's squared error that the model removes, or NaN if there is no baseline.
         baseline: What the baseline predicts. It knows each fold's training rows alone.
         rmse: The root mean square error.
-        rmse_standard_error: From the spread between folds and how much they err together; NaN with only one fold.
+        rmse_standard_error: The standard error of the RMSE, from the spread between folds. It is NaN for one fold.
         mae: The mean absolute error.
         bias: The mean of prediction − target, which is minus that of the residuals.
-        q2: One less the squared error over the variance of the scored targets; NaN if they are all equal.
+        q2: 1 − MSE / variance of the scored targets, or NaN if they are all equal.
         log_score: The mean log density of a held-out value, each on its own. Larger is better.
         crps: The mean continuous ranked probability score, an absolute error for whole distributions. Smaller is
             better. It is NaN for classes.
@@ -82,13 +87,24 @@ class Summary:
         except KeyError:
             raise AttributeError(f"'Summary' object has no attribute {name!r}") from None
 
+    def details(self) -> Printout:
+        """Show the summary in full, with every test, the worst folds and the definition of each figure.
+
+        Returns:
+            A report that prints as text or, in a notebook, as HTML.
+        """
+        return Printout(self.advice, [table.explained() for table in self._tables], self.notes)
+
     def __repr__(self) -> str:
-        parts = [self.advice, *(table.text() for table in self._tables), *self.notes]
-        return "\n\n".join(filter(None, parts))
+        return repr(self._brief())
 
     def _repr_html_(self) -> str:
-        opening = conclusion(self.advice) if self.advice else ""
-        return "".join([opening, *(table.html() for table in self._tables), *map(paragraph, self.notes)])
+        return self._brief()._repr_html_()
+
+    def _brief(self) -> Printout:
+        tables = [table for table in self._tables if not table.is_detail]
+        has_details = any(table.meanings for table in self._tables)  # One from an older release prints all it has.
+        return Printout(self.advice, tables, [*self.notes, ON_DETAILS] if has_details else self.notes)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_tables"}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -11,9 +12,9 @@ from torch import Tensor
 from ..advice.evidence import Evidence
 from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
-from ..scores.figures import FIGURES, caption_for, hits, written
-from ..scores.table import Table, fixed, format_like, label_text, member_name, probability, with_error
-from ..scores.verdict import ChiSquare, Verdict
+from ..scores.figures import FIGURES, Figure, hits, written
+from ..scores.table import UNKNOWN, Table, fixed, format_like, label_text, member_name, percent, probability, with_error
+from ..scores.verdict import NEARLY_RIGHT, TOO_LARGE, TOO_SMALL, WORST_FOLD, ChiSquare, Verdict
 
 Member = tuple[int, ...]
 
@@ -26,46 +27,102 @@ def extent(held: HeldOut) -> str:
 
 
 def tasks_of(held: HeldOut) -> list[tuple[int, ...]]:
-    """The index of each task in a figure."""
+    """List the index of each task in a figure. A model with one output has one empty index."""
     return [(t,) for t in range(held.cells.width)] if held.cells.tasks else [()]
 
 
 def figures_table(evidence: Evidence, errors: Tensor, members: list[Member]) -> Table:
     """Tabulate the figures. ``errors`` are the standard errors of the RMSE."""
     held = evidence.held
-    places = {member_name(member, *task): member + task for member in members for task in tasks_of(held)}
+    indices = {member_name(member, *task): member + task for member in members for task in tasks_of(held)}
     shown = [figure for figure in FIGURES if figure.shown(held)]
-    numbers = {name: to_numpy(evidence.figure(name)) for name in ("rmse", *(figure.name for figure in shown))}
-    write = format_like(numbers["rmse"][place].item() for place in places.values())
+    numbers = {figure.name: to_numpy(evidence.figure(figure.name)) for figure in shown}
+    rmse = to_numpy(evidence.figure("rmse"))
+    write = format_like(rmse[index].item() for index in indices.values())
     rows = []
-    for name, place in places.items():
-        values = {figure.name: numbers[figure.name][place].item() for figure in shown}
-        cells = {figure.name: written(figure, values[figure.name], write) for figure in shown}
+    for name, index in indices.items():
+        cells = {figure.name: written(figure, numbers[figure.name][index].item(), write) for figure in shown}
         if "rmse" in cells:
-            cells["rmse"] = with_error(write, values["rmse"], errors[place].item())
+            cells["rmse"] = with_error(write, rmse[index].item(), errors[index].item())
         rows.append([name, *cells.values()])
-    if (constant := evidence.baseline.probabilities) is not None:
-        own = constant.gather(-1, held.target.long().unsqueeze(-1)).clamp_min(0.5 / held.cells.rows)
-        figures = {"log_score": own.log().nanmean(), "brier": evidence.baseline.squared_errors.nanmean()}
-        figures["accuracy"] = hits(constant, held.target).mean()
+    if evidence.baseline.probabilities is not None:
+        theirs = _figures_of_baseline(evidence, evidence.baseline.probabilities)
         rows[0][0] = "this model"
-        rows.append(["the baseline", *(written(x, float(figures.get(x.name, np.nan)), write) for x in shown)])
-    header = [f"{100 * evidence.level:g}% " * (figure.name == "coverage") + figure.heading for figure in shown]
-    caption = caption_for(shown) + (" After +/- stands a standard error." if shown[0].name == "rmse" else "")
-    caption += f" The baseline predicts {evidence.baseline.name}." if evidence.baseline.name else ""
-    return Table(extent(held), ["", *header], rows, caption)
+        rows.append(["the baseline", *(written(figure, theirs.get(figure.name, math.nan), write) for figure in shown)])
+    header = [figure.heading_at(evidence.level) for figure in shown]
+    meanings = [_definition(figure, evidence) for figure in shown]
+    return Table(extent(held), ["", *header], rows, meanings=["", *meanings])
+
+
+def _figures_of_baseline(evidence: Evidence, probabilities: Tensor) -> dict[str, float]:
+    """Score the baseline of a classifier. A class that it never saw counts as half a row, to keep its log finite."""
+    held = evidence.held
+    of_targets = probabilities.gather(-1, held.target.long().unsqueeze(-1)).clamp_min(0.5 / held.cells.rows)
+    return {
+        "log_score": of_targets.log().nanmean().item(),
+        "brier": evidence.baseline.squared_errors.nanmean().item(),
+        "accuracy": hits(probabilities, held.target).mean().item(),
+    }
+
+
+def _definition(figure: Figure, evidence: Evidence) -> str:
+    """Define a figure, and add what a reader needs to judge it on these folds."""
+    remark = ""
+    if figure.name == "rmse":
+        remark = "It is followed by its standard error."
+    elif figure.name == "skill" and evidence.baseline.name:
+        remark = f"The baseline predicts {evidence.baseline.name}."
+    elif figure.name == "coverage" and len(evidence.parts) == 1 and (count := evidence.parts[0].independent_values):
+        level = evidence.level
+        margin = 2 * math.sqrt(level * (1 - level) / count)
+        low, high = percent(max(level - margin, 0)), percent(min(level + margin, 1))
+        remark = f"On folds like these, a right model would give about {low} to {high}."
+    return f"{figure.definition} {remark}".strip()
+
+
+def passed_table(subjects: list[str]) -> Table:
+    return Table("These checks found nothing wrong", [""], [[subject] for subject in subjects])
 
 
 def verdict_table(held: HeldOut, verdict: Verdict, members: list[Member]) -> Table:
+    """Give each test a row with its own outcome, so that no figure stands beside the outcome of another test."""
+    tasks = tasks_of(held)
     rows = []
+
+    def add(name: str, test: str, ratio: float, p_value: float, outcome: str) -> None:
+        rows.append([f"{name}: {test}" if name else test, fixed(ratio), probability(p_value), outcome])
+
     for member in members:
-        for t, task in enumerate(tasks_of(held)):
-            own = [fixed(verdict.mean_square[member][t].item() ** 0.5), probability(verdict.p_value[member][t].item())]
-            whole = ["", ""] if t else [probability(verdict.worst_fold[member].item()), str(verdict.words[member])]
-            rows.append([member_name(member, *task), *own, *whole])
-    header = ["", "actual / predicted", "p-value", "p-value of the worst fold", "verdict"]
-    caption = "A p-value is the chance of errors this large under the model. The worst fold's allows for their number."
-    return Table("Are the held-out errors of the predicted size?", header, rows, caption)
+        for number, task in enumerate(tasks):
+            index = (*member, number)
+            ratio, p_value = math.sqrt(verdict.mean_square[index]), float(verdict.p_value[index])
+            is_chance = TOO_LARGE / len(tasks) <= p_value <= 1 - TOO_SMALL / len(tasks)
+            fails = bool(verdict.large[index] or verdict.small[index])
+            add(member_name(member, *task), "all values", ratio, p_value, _outcome(ratio, fails, is_chance))
+        ratio, p_value = float(verdict.worst_ratio[member]), float(verdict.worst_fold[member])
+        outcome = _outcome(ratio, bool(verdict.outlying[member]), p_value >= WORST_FOLD)
+        add(member_name(member), "the worst fold", ratio, p_value, outcome)
+    columns = {
+        "": "",
+        "actual / predicted": "Actual / predicted is the root mean square of the errors, in standard deviations.",
+        "p-value": "A p-value is the chance of errors this large under the model. "
+        "That of the worst fold allows for the number of folds.",
+        "outcome": "" if held.batch else f"These tests together give the verdict '{verdict.words}'.",
+    }
+    return Table("Are the held-out errors of the predicted size?", list(columns), rows, meanings=list(columns.values()))
+
+
+def _outcome(ratio: float, fails: bool, is_chance: bool) -> str:
+    """Word the outcome of one test. A ratio that passes although it is not 1 comes with the reason."""
+    if fails:
+        return f"errors too {'large' if ratio > 1 else 'small'}, by {abs(ratio - 1):,.0%}"
+    if math.isnan(ratio):
+        return UNKNOWN
+    if is_chance:
+        return "within chance"
+    if NEARLY_RIGHT <= ratio**2 <= 1 / NEARLY_RIGHT:
+        return "near enough"
+    return "small, but so is the coverage" if ratio < 1 else "within chance"
 
 
 def whole_table(test: ChiSquare, members: list[Member]) -> Table:
@@ -78,8 +135,8 @@ def whole_table(test: ChiSquare, members: list[Member]) -> Table:
         ]
         for i in members
     ]
-    title = "Overall chi-square test (uninformative after a maximum likelihood fit)"
-    return Table(title, ["", "chi-square", "degrees of freedom", "p-value"], rows)
+    caption = "A maximum likelihood fit makes this test pass, so it informs only where the scale was set otherwise."
+    return Table("Overall chi-square test", ["", "chi-square", "degrees of freedom", "p-value"], rows, caption)
 
 
 def worst_tables(held: HeldOut, test: ChiSquare | None, order: Tensor, members: list[Member]) -> list[Table]:

@@ -76,6 +76,14 @@ class Figure(NamedTuple):
     shown: Callable[[HeldOut], bool]
     known: Callable[[HeldOut], bool] | None = None
 
+    @property
+    def definition(self) -> str:
+        return f"{self.heading[0].upper()}{self.heading[1:]} is {self.meaning}."
+
+    def heading_at(self, level: float) -> str:
+        """Return the heading of its column. That of the coverage names the level of the intervals."""
+        return f"{100 * level:g}% {self.heading}" if self.name == "coverage" else self.heading
+
     def is_known(self, held: HeldOut) -> bool:
         return (self.known or self.shown)(held)
 
@@ -212,7 +220,7 @@ FIGURES = [
     Figure(
         "q2",
         "q2",
-        "the same share against the mean of the scored targets, which no fold could have known",
+        "the skill against the mean of the scored targets, which no fold could have known",
         "share",
         _q2,
         lambda held: False,
@@ -261,7 +269,7 @@ FIGURES = [
     Figure(
         "auc_within_folds",
         "AUC within folds",
-        "the same among the rows of one fold",
+        "the AUC among the rows of one fold, averaged over the folds",
         "score",
         lambda sample: _auc(sample, within_folds=True),
         _two_classes,
@@ -279,10 +287,6 @@ FIGURES = [
 
 def figure_named(name: str) -> Figure:
     return next(figure for figure in FIGURES if figure.name == name)
-
-
-def caption_for(figures: list[Figure]) -> str:
-    return " ".join(f"{figure.heading[0].upper()}{figure.heading[1:]} is {figure.meaning}." for figure in figures)
 
 
 def written(figure: Figure, value: float, write_error: Callable[[float], str]) -> str:

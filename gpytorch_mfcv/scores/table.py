@@ -7,14 +7,16 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
+from itertools import starmap, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 
 UNKNOWN = "-"
-FIGURES = 4
+DIGITS = 4
+WIDTH = 80  # Prose is wrapped to the width of a standard terminal.
 
 
 def format_like(values: Iterable[float]) -> Callable[[float], str]:
@@ -22,7 +24,7 @@ def format_like(values: Iterable[float]) -> Callable[[float], str]:
     sizes = [abs(value) for value in values if math.isfinite(value) and value] or [1.0]
     power = math.floor(math.log10(max(min(sizes), max(sizes) / 1000)))
     exponent = 0 if -4 <= power <= 9 else power
-    decimals = max(0, FIGURES - 1 - power + exponent)
+    decimals = max(0, DIGITS - 1 - power + exponent)
 
     def write(value: float) -> str:
         text = fixed(value / 10.0**exponent, decimals)
@@ -69,6 +71,13 @@ def as_html(value: Any) -> str:
     return escape(as_text(value)).replace("$", "<span>$</span>")
 
 
+def wrapped(text: str, indent: str = "") -> str:
+    """Break a paragraph into lines. A number stays with its standard error, and no word or piece of code is cut."""
+    glued = text.replace(" +/- ", "\0+/-\0")
+    lines = textwrap.wrap(glued, WIDTH - len(indent), break_long_words=False, break_on_hyphens=False)
+    return "\n".join(indent + line.replace("\0", " ") for line in lines)
+
+
 def paragraph(text: str) -> str:
     return f"<p>{as_html(text)}</p>"
 
@@ -93,25 +102,46 @@ def member_name(member: tuple[int, ...], *task: int) -> str:
 
 
 class Table(NamedTuple):
+    """A table that can be written as text or as HTML.
+
+    Attributes:
+        caption: The sentences below it.
+        meanings: A definition for each heading, or "" for one that needs none. HTML shows them as tooltips.
+        is_detail: Whether it is shown only to a reader who asks for the details.
+    """
+
     title: str
     header: list[str]
     rows: list[list[Any]]
     caption: str = ""
+    meanings: Sequence[str] = ()
+    is_detail: bool = False
+
+    def explained(self) -> Table:
+        """Return the table with its definitions written out in its caption."""
+        return self._replace(caption="\n".join(filter(None, [*self.meanings, self.caption])))
 
     def text(self) -> str:
-        lines = [list(map(as_text, row)) for row in [self.header, *self.rows]]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        padded = [
-            "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip() for line in lines
-        ]
-        caption = textwrap.wrap(self.caption, 100)
-        return "\n".join([self.title, *("  " + line for line in [*padded, *caption] if line)])
+        cells = [list(map(as_text, row)) for row in [self.header, *self.rows]]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = [self.title]
+        for name, *numbers in cells:
+            aligned = [name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])]
+            lines.append(("  " + "  ".join(aligned)).rstrip())
+        lines += [wrapped(sentences, indent="  ") for sentences in self.caption.splitlines()]
+        return "\n".join(filter(None, lines))
 
     def html(self) -> str:
-        def row(tag: str, cells: list[Any]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{as_html(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-        head = f"<thead>{row('th', self.header)}</thead>" if any(self.header) else ""
-        body = "".join(row("td", cells) for cells in self.rows)
-        caption = f"<p><small>{as_html(self.caption)}</small></p>" if self.caption else ""
+        headings = "".join(starmap(_heading, zip_longest(self.header, self.meanings, fillvalue="")))
+        head = f"<thead><tr>{headings}</tr></thead>" if any(self.header) else ""
+        rows = ["".join(f"<td>{as_html(cell)}</td>" for cell in cells) for cells in self.rows]
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        below = "<br>".join(map(as_html, self.caption.splitlines()))
+        caption = f"<p><small>{below}</small></p>" if below else ""
         return f"<p><b>{escape(self.title)}</b></p><table>{head}<tbody>{body}</tbody></table>{caption}"
+
+
+def _heading(text: str, meaning: str) -> str:
+    if not meaning:
+        return f"<th>{as_html(text)}</th>"
+    return f'<th><abbr title="{escape(meaning)}">{as_html(text)}</abbr></th>'

@@ -58,7 +58,9 @@ class Verdict(NamedTuple):
 
     Attributes:
         mean_square, p_value: ``(..., tasks)``. Near 0, the mean square is too large; near 1, too small.
-        worst_fold: The smallest p-value of a fold, times the number of folds, ``(...)``.
+        worst_fold: The p-value of the worst fold, times the number of folds, ``(...)``.
+        worst_ratio: The size of that fold's errors over their predicted size, ``(...)``.
+        outlying: Whether some fold fails its test, ``(...)``.
         words: The verdict of each batch member, ``(...)``.
         large, small: Whether each task's mean square is too large, or too small, ``(..., tasks)``.
     """
@@ -66,6 +68,8 @@ class Verdict(NamedTuple):
     mean_square: np.ndarray
     p_value: np.ndarray
     worst_fold: np.ndarray
+    worst_ratio: np.ndarray
+    outlying: np.ndarray
     words: np.ndarray
     large: np.ndarray
     small: np.ndarray
@@ -102,14 +106,19 @@ def judge(held: HeldOut, folds: ChiSquare) -> Verdict:
         p_value = np.stack([_from_spread(layout, squares, task, fold_p_values) for task in range(tasks)], -1)
 
     # Bonferroni's bound holds under any dependence.
-    worst = np.minimum(fold_p_values.min(-1) * live.sum(), 1)
-    beyond = to_numpy(folds.statistic)[..., live] * NEARLY_RIGHT > to_numpy(folds.dof)[live]
-    outlying = beyond & (fold_p_values * live.sum() < WORST_FOLD)
+    corrected = fold_p_values * live.sum()
+    fold_mean_squares = to_numpy(folds.statistic)[..., live] / to_numpy(folds.dof)[live]
+    fails = (corrected < WORST_FOLD) & (fold_mean_squares * NEARLY_RIGHT > 1)
+    outlying = fails.any(-1)
+    # A fold that fails comes before one that is merely sure of a tiny excess.
+    worst = np.where(outlying[..., None] & ~fails, np.inf, corrected).argmin(-1)[..., None]
+    worst_p_value = np.minimum(np.take_along_axis(corrected, worst, -1)[..., 0], 1)
+    worst_ratio = np.sqrt(np.take_along_axis(fold_mean_squares, worst, -1)[..., 0].clip(0))
     large = (p_value < TOO_LARGE / tasks) & (mean_square * NEARLY_RIGHT > 1)
     small = (1 - p_value < TOO_SMALL / tasks) & (mean_square < NEARLY_RIGHT) & (coverage >= COVERAGE)
     words = np.where(small.any(-1), "errors too small", "consistent")
-    words = np.where(outlying.any(-1) | large.any(-1), "errors too large", words)
-    return Verdict(mean_square, p_value, worst, words, large, small)
+    words = np.where(outlying | large.any(-1), "errors too large", words)
+    return Verdict(mean_square, p_value, worst_p_value, worst_ratio, outlying, words, large, small)
 
 
 def _from_spectrum(mean_square: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:

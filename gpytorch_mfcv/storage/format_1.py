@@ -64,7 +64,8 @@ class _Summary:
     def __setstate__(self, old: dict[str, Any]) -> None:
         fields = {name: value for name, value in old.items() if name != "_tables"}
         unknown = {"rmse_standard_error": torch.full_like(old["rmse"], torch.nan), "verdict": None}
-        _become(self, "Summary", fields | unknown | {"format": 2, "tables": old["_tables"]})
+        tables = [(table.title, table.header, table.rows, table.caption) for table in old["_tables"]]
+        _become(self, "Summary", fields | unknown | {"format": 2, "tables": tables})
 
 
 def _become(record: Any, kind: str, state: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from gpytorch import kernels
 from gpytorch_mfcv import Folds, cross_validate
 from gpytorch_mfcv.scores.table import format_like
 
-from ..helpers import close, make_multitask, sampled_gp, with_values
+from ..helpers import close, make_multitask, sampled_gp, with_values, words
 
 NAMES = np.array([f"site {i % 20}" for i in range(200)])
 
@@ -64,7 +64,7 @@ def test_the_advice_opens_the_text_and_the_page_and_labels_stay_text():
     model.train_targets[3] += 3
     summary = cross_validate(model, [f"<b>{name}\x1b" for name in NAMES]).summary()
     assert "row 3" in summary.advice
-    assert repr(summary).startswith(summary.advice)
+    assert words(summary).startswith(words(summary.advice))
     assert "\x1b" not in summary.advice
     opening = summary._repr_html_().split("</p>")[0]
     assert "&lt;b&gt;site 3" in opening
@@ -82,7 +82,7 @@ def test_members_and_tasks_are_named():
 
 @pytest.mark.parametrize("unit", [1e-9, 1e-3, 1, 1e6, 1e13])
 def test_the_errors_of_a_table_share_one_format(unit):
-    line = repr(cross_validate(field()).unstandardize(0, unit).summary()).split("\n\n")[1].split("\n")[2]
+    line = repr(cross_validate(field()).unstandardize(0, unit).summary()).split("95% coverage\n")[1].split("\n")[0]
     cells = line.replace("+/-", "").split()
     errors = [*cells[:4], cells[6]]
     assert len({re.sub(r"^-?[\d,]+|\d(?=\d*(e|$))", "0", cell) for cell in errors}) == 1, line

@@ -78,7 +78,7 @@ def test_a_wrong_model_and_a_bad_group_are_caught():
     model.likelihood.noise = 0.01
     y, labels = model.likelihood(model(*model.train_inputs)).sample(), np.array([f"site {i % 10}" for i in range(100)])
     model.set_train_data(targets=y)
-    assert "consistent" in str(cross_validate(model, labels).summary())
+    assert "consistent" in str(cross_validate(model, labels).summary().details())
     model.set_train_data(targets=y + torch.tensor(labels == "site 7"))
     summary = cross_validate(model, labels).summary(worst=1)
     assert summary.chi_square.p_value < 1e-6

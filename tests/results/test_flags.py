@@ -21,7 +21,19 @@ from gpytorch_mfcv.estimators import GPClassifier
 from gpytorch_mfcv.results.ranking import rows_in
 from gpytorch_mfcv.results.result import evidence_of, held_out_of
 
-from ..helpers import FOLDS, GP, close, clustered, make_gp, make_multitask, rmse, sampled_gp, unfitted_gp, with_values
+from ..helpers import (
+    FOLDS,
+    GP,
+    close,
+    clustered,
+    make_gp,
+    make_multitask,
+    rmse,
+    sampled_gp,
+    unfitted_gp,
+    with_values,
+    words,
+)
 from ..svgp import SVGP, train_q
 from .following import call_in, fresh_score
 
@@ -475,8 +487,8 @@ def test_a_clean_summary_says_what_was_checked_and_how_much_it_could_show():
     for folds in (10, Folds.blocks(model.train_inputs[0], 0.34)):
         summary = cross_validate(model, folds).summary()
         assert not summary.flags
-        assert "These checks found nothing wrong: the rows for each fitted parameter" in summary.advice
-        ranges.append(int(re.search(r"a right model would give about (\d+)%", summary.advice)[1]))
+        assert "These checks found nothing wrong the rows for each fitted parameter" in words(summary.details())
+        ranges.append(float(re.search(r"a right model would give about ([\d.]+)%", words(summary.details()))[1]))
         assert repr(summary).isascii()
     assert ranges[1] < ranges[0] < 95
 

@@ -13,7 +13,7 @@ from torch.distributions import StudentT
 from gpytorch_mfcv import CVResult, Folds, compare, cross_validate, fit
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 
-from ..helpers import make_gp, sampled_gp, unfitted_gp, with_values
+from ..helpers import make_gp, sampled_gp, unfitted_gp, with_values, words
 from .following import call_in, fresh_score
 
 NOISES = {
@@ -154,7 +154,7 @@ def classes(n, count, change=lambda logits: logits):
 @pytest.mark.parametrize("count", [2, 4])
 def test_wrong_probabilities_are_flagged_with_their_kind_and_right_ones_are_not(count):
     assert sum("miscalibrated" in classes(300, count).summary().flags for _ in range(30)) <= 1
-    assert "found nothing wrong: the skill and the probabilities" in classes(2000, count).summary().advice
+    assert "found nothing wrong the skill the probabilities" in words(classes(2000, count).summary().details())
     assert "too sure" in classes(600, count, lambda logits: 2 * logits).summary().advice
     assert "not sure enough" in classes(600, count, lambda logits: logits / 2).summary().advice
     assert (

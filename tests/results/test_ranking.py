@@ -12,7 +12,7 @@ from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 from gpytorch_mfcv.results.ranking import rows_in
 from gpytorch_mfcv.results.result import evidence_of, held_out_of
 
-from ..helpers import GP, close, data, make_gp, make_multitask, sampled_gp, unfitted_gp, with_values
+from ..helpers import GP, close, data, make_gp, make_multitask, sampled_gp, unfitted_gp, with_values, words
 from ..storage.test_round_trips import PublicOnly
 from ..subjects.test_variational_fit import dirichlet
 from ..svgp import SVGP, Graded
@@ -45,7 +45,7 @@ def test_each_row_is_a_comparison_with_the_best(results, criterion):
 def test_the_sentence_says_what_is_clear_and_names_stay_text(results):
     ranking = compare(results)
     assert ranking.criterion == "log"
-    assert "is clearly better than 'rough', but these folds cannot tell it from" in repr(ranking)
+    assert "is clearly better than 'rough', but these folds cannot tell it from" in words(ranking)
     assert "<near>" not in ranking._repr_html_()
     assert "&lt;near&gt;" in ranking._repr_html_()
     twin = PublicOnly(io.BytesIO(pickle.dumps(ranking))).load()

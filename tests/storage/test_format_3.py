@@ -2,7 +2,6 @@
 
 import gzip
 import pickle
-import re
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ import pytest
 from gpytorch_mfcv.results.result import series_of
 from gpytorch_mfcv.storage.to_format_4 import in_ascii
 
-from ..helpers import close, figures_of
+from ..helpers import assert_prints_as, close, figures_of
 
 STORED = pickle.loads(gzip.decompress((Path(__file__).parents[1] / "data" / "results_format_3.pickle.gz").read_bytes()))
 
@@ -31,13 +30,9 @@ def test_a_result_opens_whole(name):
 @pytest.mark.parametrize("name", STORED["printed"])
 def test_it_prints_as_it_did(name):
     blob, text = STORED["printed"][name]
-    printed = repr(pickle.loads(blob))
-    assert printed.isascii()
-    if name == "ranking":  # whose headings are today's
-        assert printed.splitlines()[0] == text.splitlines()[0]
-        assert re.findall(r"-?\d+\.\d+", printed) == re.findall(r"-?\d+\.\d+", text)
-    else:
-        assert printed.split() == in_ascii(text).split()
+    stored = pickle.loads(blob)
+    assert repr(stored).isascii()
+    assert_prints_as(stored, in_ascii(text))
 
 
 def test_a_loss_keeps_its_neighbours():

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ..helpers import close, figures_of
+from ..helpers import assert_prints_as, close, figures_of
 
 STORED = pickle.loads(gzip.decompress((Path(__file__).parents[1] / "data" / "results_format_4.pickle.gz").read_bytes()))
 
@@ -27,7 +27,7 @@ def test_a_result_opens_whole(name):
 @pytest.mark.parametrize("name", STORED["printed"])
 def test_it_prints_as_it_did(name):
     blob, text = STORED["printed"][name]
-    assert repr(pickle.loads(blob)) == text
+    assert_prints_as(pickle.loads(blob), text)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

@@ -12,7 +12,7 @@ import torch
 from gpytorch_mfcv import Marginals
 from gpytorch_mfcv.estimators import GPRegressor
 
-from ..helpers import close, figures_of
+from ..helpers import assert_prints_as, close, figures_of
 
 STORED = pickle.loads(gzip.decompress((Path(__file__).parents[1] / "data" / "results_format_5.pickle.gz").read_bytes()))
 
@@ -41,7 +41,7 @@ def test_no_remedy_is_stored(name):
 @pytest.mark.parametrize("name", STORED["printed"])
 def test_it_prints_as_it_did(name):
     blob, text = STORED["printed"][name]
-    assert repr(pickle.loads(blob)) == text
+    assert_prints_as(pickle.loads(blob), text)
 
 
 @pytest.mark.parametrize("name", STORED["marginals"])
