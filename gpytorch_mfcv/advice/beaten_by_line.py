@@ -1,4 +1,4 @@
-"""Whether least squares on the inputs, under the same folds, predicts clearly better than the model.
+"""The check that least squares on the inputs, under the same folds, does not clearly beat the model.
 
 A kernel can take an input that is constant within groups for the name of the group, and then fail on new groups. It
 also returns to its mean where a line would go on.
@@ -21,15 +21,18 @@ from .check import Check, Outcome
 from .evidence import Part
 from .remedies import OUTSIDERS
 
-MOST_RATIO = 0.92  # of the line's RMSE to the model's: however sure the test, more is no finding
-# A few groups seldom give a small p-value. But that ratio is rare for a healthy model, and the remedy is harmless.
+# The line's RMSE must be below this share of the model's. A smaller gain is not worth a finding, however sure it is.
+MOST_RATIO = 0.92
+# The p-value is lenient, since a few groups seldom give a small one. A healthy model rarely loses by that ratio, and
+# the remedy is harmless.
 P_VALUE = 0.2
+# A line needs several training rows for each column to be a fair rival, and its cost grows with the columns squared.
 ROWS_PER_COLUMN, MOST_COLUMNS = 4, 100
-SCREENED = 2000  # values
+SCREENED = 2000  # The first, quick comparison uses about this many values.
 
 
 def _applies(held: HeldOut) -> bool:
-    """A line cannot follow an exposure, and another library's model has no trend to take."""
+    """Say whether a line is a fair rival. It cannot follow an exposure, and other libraries' models take no trend."""
     provenance = held.provenance
     is_known = provenance.inputs is not None and provenance.series is not None and held.cells.observed is None
     return is_known and not held.predictive.is_discrete and provenance.caller.holds not in OUTSIDERS
@@ -68,7 +71,8 @@ def beaten_by_line(part: Part) -> Outcome:
     held = part.held
     own, line = part.figure("rmse"), math.sqrt(np.mean(errors**2))
     baseline = np.sqrt(np.mean(part.pick(part.evidence.baseline.squared_errors)))
-    if not line < MOST_RATIO * own or line > MOST_RATIO * baseline:  # and if it has no slope, no trend would help
+    # A line that does not beat the baseline has no slope, so no trend would help.
+    if not line < MOST_RATIO * own or line > MOST_RATIO * baseline:
         return None
     gains = held.predictive.squared_errors()[part.member].detach().double().clone()
     gains[slice(None) if part.own is None else part.own] -= gains.new_tensor(errors**2)
@@ -89,7 +93,7 @@ def _remedy(part: Part) -> str:
         return "The kernel does harm beside the trend: keep the linear model, or give the kernel fewer inputs."
     if part.provenance.caller.holds == "estimator":
         return 'Give the estimator trend="linear", and fit it again.'
-    if any("likelihood=" in argument for argument in arguments):  # a variational model takes no trend
+    if any("likelihood=" in argument for argument in arguments):  # A variational model takes no trend.
         return "Give the model a LinearMean, and fit it again."
     return 'Give trend="linear" to fit and to cross_validate.'
 
@@ -97,8 +101,8 @@ def _remedy(part: Part) -> str:
 BEATEN_BY_LINE = Check(
     "beaten_by_line",
     beaten_by_line,
-    when=f"least squares on the inputs, under the same folds, has an RMSE at least {1 - MOST_RATIO:.0%} smaller "
-    f"(p < {P_VALUE})",
+    when=f"A linear model of the inputs predicts better under the same folds: its RMSE is at least "
+    f"{1 - MOST_RATIO:.0%} smaller (p < {P_VALUE}).",
     then="add a linear trend",
     applies=_applies,
 )

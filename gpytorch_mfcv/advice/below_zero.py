@@ -1,4 +1,4 @@
-"""Whether the intervals often reach below 0, although no target does."""
+"""The check that the intervals do not often reach below 0 when no target does."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .check import Check, Outcome, for_the_whole_line
 from .evidence import Part
 from .powers import take_a_power
 
-LEAST_SHARE = 0.25  # of the 95% intervals
+LEAST_SHARE = 0.25  # More than this share of the 95% intervals must reach below 0.
 P_VALUE = 0.01
 
 
@@ -35,8 +35,8 @@ def below_zero(part: Part) -> Outcome:
 BELOW_ZERO = Check(
     "below_zero",
     below_zero,
-    when=f"no target is negative, which chance does not explain (p < {P_VALUE}), and over {LEAST_SHARE:.0%} of the 95% "
-    "intervals reach below 0",
+    when=f"Over {LEAST_SHARE:.0%} of the 95% intervals reach below 0, but no target is negative. Chance does not "
+    f"explain that (p < {P_VALUE}).",
     then="model a power of the targets",
     applies=for_the_whole_line,
 )

@@ -1,4 +1,4 @@
-"""Whether the predictions are too high, or too low, on the whole."""
+"""The check that the predictions are not too high, or too low, on average."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from .check import Check, Outcome, for_numbers
 from .evidence import Part
 from .remedies import for_a_gp
 
-# A bias is reported if it is this sure and this share of the RMSE, or else this many predicted standard deviations.
+# A bias is reported if its p-value is below P_VALUE and it exceeds SHARE of the RMSE. One of more than GROSS predicted
+# standard deviations needs no test.
 P_VALUE = 0.01
 SHARE = 0.3
 GROSS = 2.0
@@ -43,8 +44,8 @@ def bias(part: Part) -> Outcome:
 BIAS = Check(
     "bias",
     bias,
-    when=f"the mean error is clear (p < {P_VALUE}) and above {SHARE} of the RMSE, or is above two predicted standard "
-    "deviations",
+    when=f"The predictions are too high or too low on average, by over {SHARE:.0%} of the RMSE (p < {P_VALUE}) or "
+    f"by over {GROSS:g} predicted standard deviations.",
     then="add a constant or a trend",
     subject="the level of the predictions",
     applies=for_numbers,

@@ -1,4 +1,4 @@
-"""What a check is."""
+"""The record that describes one check of a summary."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from .evidence import Part
 
 
 class Unchecked(NamedTuple):
-    """What could not be checked, and why."""
+    """The outcome of a check that could not be made. Its text says what was left unchecked, and why."""
 
     text: str
 
@@ -48,9 +48,10 @@ class Check(NamedTuple):
         run: The test. Without one, the finding can only come from the route or the fit.
         when, then: The manual's words for when the flag is raised, and for what to do.
         subject: What a summary says that it has checked, if anything.
-        applies: Whether some predictions have what it needs.
+        applies: Says whether a set of predictions has what the test needs.
         scope: A check of the "model" is made once, and the others for each batch member and task.
-        ranked: Whose findings a ranking reports. If the "best" has a finding, the others are checked too.
+        ranked: Whose findings a ranking reports: those of "all" models, or of "none". With "best", the other models are
+            checked only if the best one has a finding.
         explains: The flags that are left out when this one is raised, as it is their likely cause.
         shows: The tables that a summary prints when this flag is raised, beside that of its figures.
     """

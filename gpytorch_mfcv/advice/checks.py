@@ -1,4 +1,4 @@
-"""The list of checks, which summaries, rankings and the manual's table all read, and running them."""
+"""The list of checks, which summaries, rankings and the manual all read, and the function that runs them."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ from .uneven_noise import UNEVEN_NOISE
 from .widths import TOO_NARROW, TOO_WIDE
 from .wrong_shape import WRONG_SHAPE
 
-# From the most serious to the least.
+# They are ordered from the most serious to the least. Their thresholds are judgements of what is worth a user's time,
+# and the benchmark suite "advice" measures the false alarms and the misses that result.
 CHECKS = [
     COPIED_ROWS,
     FLATTERED,
@@ -74,16 +75,17 @@ def run_checks(evidence: Evidence, checks: Sequence[Check] = CHECKS) -> Report:
             explained |= {(part, flag) for flag in check.explains}
         report.unchecked.extend(dict.fromkeys(unchecked))
         if found:
-            report.findings.append(next(iter(found.values())) if check.scope == "model" else _with_places(found))
+            report.findings.append(next(iter(found.values())) if check.scope == "model" else _with_names(found))
         elif check.subject and not unchecked:
             report.passed.append(check.subject)
     return report
 
 
-def _with_places(found: dict[Part, Finding]) -> Finding:
+def _with_names(found: dict[Part, Finding]) -> Finding:
     """Give the first part's finding in full, and the names of the others."""
     (first, finding), *others = found.items()
     if not first.name:
         return finding
-    also = f" So it is in {listed([f'[{part.name}]' for part, _ in others])}, with other figures." if others else ""
+    names = [f"[{part.name}]" for part, _ in others]
+    also = f" So it is in {listed(names)}, with other figures." if others else ""
     return finding._replace(found=f"[{first.name}] {finding.found}{also}")

@@ -1,4 +1,4 @@
-"""Whether some rows are in the data more than once."""
+"""The check that no large share of the rows is in the data more than once."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def copied_rows(part: Part) -> Outcome:
 COPIED_ROWS = Check(
     "copied_rows",
     copied_rows,
-    when=f"at least {LEAST_SHARE:.0%} of the rows repeat another's inputs and target, far more than chance would",
+    when=f"At least {LEAST_SHARE:.0%} of the rows are exact copies of other rows, far more than chance would give.",
     then="drop the copies",
     ranked="best",
     explains=("outlying_folds", "wrong_shape", "correlated"),

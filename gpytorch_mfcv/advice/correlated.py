@@ -1,4 +1,4 @@
-"""Whether the errors within folds go together as the model expects."""
+"""The check that the errors within each fold are correlated as the model expects."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def correlated(part: Part) -> Outcome:
 CORRELATED = Check(
     "correlated",
     correlated,
-    when="many folds fail their test, although each interval is of the right width",
+    when="Each interval has the right width, but the errors within folds are not correlated as the model expects.",
     then="change the kernel",
     applies=for_intervals,
     shows=("verdict", "worst folds"),

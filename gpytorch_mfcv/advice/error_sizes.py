@@ -1,4 +1,4 @@
-"""Why the errors of one batch member and task are not of the predicted size, if they are not.
+"""The analysis of why the errors of one output are not of the predicted size.
 
 A verdict of "errors too large" may come from a few outlying folds, from a bias, or from intervals that are too narrow
 everywhere. Each has another cure, so they are told apart here.
@@ -16,20 +16,22 @@ from ..scores.verdict import WORST_FOLD
 from .bias import is_biased
 from .evidence import Part
 
-MEDIAN_SQUARE = 0.4549364  # of a standard normal value
-CLEARLY_LARGE = 1.5  # a mean square, of what remains without the outlying folds or the bias
-FEW = 0.2  # of the folds
+MEDIAN_SQUARE = 0.4549364  # This is the median of the square of a standard normal value.
+# The errors that remain without the outlying folds, or without the bias, are too large if their mean square exceeds
+# this.
+CLEARLY_LARGE = 1.5
+FEW = 0.2  # Outlying folds are few if they make up at most this share of the folds.
 
 Intervals = Literal["right", "narrow", "wide", "outliers", "shifted", "correlated"]
 
 
 class Sizes(NamedTuple):
-    """How the errors stand to their predicted size.
+    """The size of the errors against their predicted size, and the cause of any difference.
 
     Attributes:
         intervals: "outliers" and "shifted" say that outlying folds, or the bias, explain why they miss. "correlated"
             says that each has the right width, but that the errors within folds do not go together as predicted.
-        ratio: The errors over the predicted ones, leaving out any outlying folds.
+        ratio: The size of the errors over their predicted size, leaving out any outlying folds.
         outliers: The numbers of those folds, from the worst.
         worst_row: The row of those folds that lies furthest from its prediction, if there are any.
     """
@@ -70,7 +72,10 @@ def _alarms(part: Part) -> tuple[bool, bool, bool]:
 
 
 def _owns_worst(part: Part) -> bool:
-    """A fold is tested over all tasks. The task with the largest residual in the worst fold gets the blame."""
+    """Say whether the worst fold is this task's fault.
+
+    A fold is tested over all tasks, so its largest residual decides.
+    """
     if part.own is None:
         return True
     evidence = part.evidence

@@ -1,4 +1,7 @@
-"""What the checks read. Each part of it is computed when first asked for, so a ranking pays only for its own checks."""
+"""The predictions and figures that the checks read.
+
+Each is computed when it is first asked for, so a ranking pays only for its own checks.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,7 @@ from ..scores.table import member_name
 from ..scores.verdict import ChiSquare, Verdict, fold_tests, judge
 
 T = TypeVar("T")
-MOST_CHECKED = 64  # members of a batch
+MOST_CHECKED = 64  # Only this many members of a batch are checked, since each takes its own time.
 
 
 def all_targets(held: HeldOut) -> Tensor:
@@ -70,10 +73,10 @@ class Evidence:
 
     @cached
     def hindsight(self) -> Baseline | None:
-        """One constant for all rows, to which a model is held unless it estimates its level without each fold.
+        """A baseline that predicts one constant fitted to all rows, or ``None`` if the model need not beat that.
 
-        A fitted mean has seen the held-out rows, and so has a mean of 0 under targets that the user centred, which the
-        targets cannot show. No forecast is held to the mean of the future.
+        A fitted mean has seen the held-out rows, and so has a mean of 0 under targets that the user centred. A model is
+        spared this comparison if it estimates its level without each fold, or if it forecasts.
         """
         level = self.provenance.level
         is_per_fold = level == "per fold" or (level == "fitted" and self.held.route.is_refitted)
@@ -87,7 +90,7 @@ class Evidence:
 
     @cached
     def independent_share(self) -> float:
-        """What a row tells of the hyperparameters, as a share of an independent one: little, if it repeats a site.
+        """The information in a row as a share of that in an independent row. It is small if rows repeat a site.
 
         It is read from how much the errors go together. Those of forecasts also do so because of their horizon, so
         there each date counts in full.
@@ -116,7 +119,7 @@ class Evidence:
 
     @cached
     def across_folds(self) -> np.ndarray:
-        """By how much whitened folds still err together, as repeats and buffered neighbours do, ``(*batch)``."""
+        """The factor by which shared errors between folds, as from repeats, raise a variance, ``(*batch)``."""
         layout = self.held.layout
         folds = np.count_nonzero(layout.sizes)
         factor = inflation_for(self.inner, "log").factor * (folds - 1) / folds
@@ -124,17 +127,17 @@ class Evidence:
 
     @cached
     def parts(self) -> list[Part]:
-        """A task may have no scored value."""
+        """The outputs to check. A task without any scored value is left out."""
         members = list(np.ndindex(*self.held.batch))[:MOST_CHECKED]
         tasks = np.flatnonzero(self.held.layout.task_sizes.any(-1)).tolist()
         return [Part(self, member, task) for member in members for task in tasks]
 
 
 class Part:
-    """One task of one batch member.
+    """One output of a model, which is one task of one batch member. Most checks look at one output at a time.
 
     Attributes:
-        flags: Those that the checks so far have raised on it.
+        flags: The flags that the checks have raised on this output so far.
     """
 
     def __init__(self, evidence: Evidence, member: tuple[int, ...], task: int) -> None:
@@ -150,14 +153,14 @@ class Part:
 
     @cached
     def own(self) -> Tensor | None:
-        """Which values are this task's, if there are tasks."""
+        """A mask of the values that belong to this task, or ``None`` if the model has no tasks."""
         return self.held.layout.task == self.task if self._tasks else None
 
     def figure(self, name: str) -> float:
         return self.read(self.evidence.figure(name))
 
     def read(self, figure: Tensor) -> float:
-        """Take this part's value of a figure of all parts."""
+        """Take this output's value from a figure of all outputs."""
         return figure[self.member + self._tasks].item()
 
     def once(self, analysis: Callable[[Part], T]) -> T:
@@ -167,7 +170,7 @@ class Part:
         return self._analyses[analysis]
 
     def pick(self, values: Tensor) -> np.ndarray:
-        """Take this part's share of ``(..., values)`` to the host."""
+        """Take this output's entries of ``(..., values)`` to the host."""
         if values.ndim > 1:
             values = values.expand(*self.held.batch, -1)[self.member]
         return to_numpy(values if self.own is None else values[self.own])
@@ -186,7 +189,7 @@ class Part:
 
     @cached
     def independent_values(self) -> float | None:
-        """How many independent values would tell as much of the size of the errors, if that is known."""
+        """The number of independent values that would say as much about the size of the errors, if it is known."""
         dependence = self.evidence.inner.dependence
         if dependence is None:
             return None

@@ -1,4 +1,4 @@
-"""Whether the figures are too hopeful, because what was fitted has seen the held-out rows."""
+"""The check that the figures are not too hopeful because fitted parameters have seen the held-out rows."""
 
 from __future__ import annotations
 
@@ -13,19 +13,20 @@ from .check import Check, Outcome, Unchecked
 from .evidence import Evidence, Part
 from .remedies import refit_call
 
-# With fewer training values than this for each fitted number, errors at fixed hyperparameters were clearly too
-# hopeful in the benchmark suite "optimism".
+# With fewer training values than this for each fitted parameter, the errors at fixed hyperparameters were clearly too
+# small in the benchmark suite "optimism".
 FEW_VALUES = 15
-# Rows that err together count as fewer. A mean, a scale, a lengthscale and a noise can follow little of what is one
-# site's own, but each further number needs so many independent values.
+# Rows whose errors are correlated count as fewer. The four usual parameters (a mean, a scale, a lengthscale and a
+# noise) can learn little that is peculiar to one site. Each further one needs FEW_INDEPENDENT independent values.
 PLAIN_NUMBERS, FEW_INDEPENDENT = 4, 10
-# The logarithm of the RMSE falls by so much for each fitted number, over the number of independent training values.
-# That is the figure of real tables in the same suite. A level and an overall scale do next to nothing for the errors.
+# Each fitted parameter lowers the logarithm of the RMSE by this gain, divided by the number of independent training
+# values. The gain was measured on the real tables of the same suite. A level and an overall scale gain next to nothing.
 GAIN_PER_NUMBER, HARMLESS_NUMBERS = 1.2, 2
-# In forecasts a number gains so many times as much, as it has seen the whole future and not only its fold's part of it.
-# Without this, the benchmark suite "rivals" finds refits clearly worse in 7% of draws.
+# In forecasts a parameter gains this many times as much, because it has seen the whole future and not only its own
+# fold. Without this factor, the benchmark suite "rivals" finds refits clearly worse in 7% of draws.
 FORESIGHT = 1.5
-LEAST_OPTIMISM, MOST_OPTIMISM = 0.02, 0.3  # below one it is not said, and above the other it has not been measured
+# An optimism below the least is not worth a sentence, and one above the most has not been measured.
+LEAST_OPTIMISM, MOST_OPTIMISM = 0.02, 0.3
 
 
 def flattered(part: Part) -> Outcome:
@@ -78,7 +79,7 @@ def on_optimism(evidence: Evidence) -> str:
 def _training_values(layout: Layout) -> tuple[np.ndarray, float]:
     """Count the values that each fold trains on, and give a typical count.
 
-    Small training sets count most, as the hyperparameters bring those most of what they know.
+    Small training sets weigh most in the typical count, since they gain most from what the hyperparameters have seen.
     """
     is_scored = layout.sizes > 0
     known = training_sizes(layout)[is_scored]
@@ -88,9 +89,9 @@ def _training_values(layout: Layout) -> tuple[np.ndarray, float]:
 FLATTERED = Check(
     "flattered",
     flattered,
-    when=f"the folds train on under {FEW_VALUES} values for each fitted number, counting networks and learnt inducing "
-    f"points; or their rows err together, as at one site, and count as under {FEW_INDEPENDENT} for each number "
-    f"beyond {PLAIN_NUMBERS}; or the model was fine-tuned on these folds",
+    when="The errors look too small, because what was fitted has seen the held-out rows. Either the folds train "
+    f"on fewer than {FEW_VALUES} values for each fitted parameter, or the rows of a site are so alike that too few are "
+    "independent, or the model was fine-tuned on these folds.",
     then="assess it with `refit=True`",
     subject="the rows for each fitted parameter",
     scope="model",

@@ -1,4 +1,4 @@
-"""Whether the rows of a fold share an offset that the model does not expect, as those of a site or a patient may.
+"""The check that the rows of a fold share no offset that the model does not expect, as those of a site may.
 
 Once whitened, the errors of a fold should be independent, so that Student's test finds their mean to be 0. Each fold
 must fail against both its own spread and that of all folds, and the failures are counted, so neither uneven noise nor
@@ -18,11 +18,11 @@ from .check import Check, Outcome, Unchecked, for_intervals
 from .evidence import Part
 from .remedies import for_a_gp
 
-LEVEL, CRITICAL = 0.05, 3.84  # of each fold's test, and the χ² at that level
+LEVEL, CRITICAL = 0.05, 3.84  # These are the level of each fold's test, and the value of χ² at that level.
 FALSE_ALARMS = 0.002
 LEAST_FOLDS = 4
-LEAST_FAILING = 0.2  # of the folds
-LEAST_CORRELATION = 0.1  # however sure the test, less is no finding
+LEAST_FAILING = 0.2  # At least this share of the folds must fail.
+LEAST_CORRELATION = 0.1  # A smaller correlation is not worth a finding, however sure the test is.
 AS_A_CATEGORY = (
     "If the folds are groups, add their labels to the table as a column of categories, as by "
     "X.assign(group=pandas.Categorical(groups)), and fit again."
@@ -30,11 +30,11 @@ AS_A_CATEGORY = (
 
 
 class GroupEffect(NamedTuple):
-    """How much the errors of a fold share.
+    """The size of the offset that the errors of a fold share.
 
     Attributes:
-        correlation: That of two errors of one fold, and so the share of the squared error that the offsets make.
-        redundancy: So many squared errors tell as much as an independent one.
+        correlation: The correlation of two errors of one fold, which is also the offsets' share of the squared error.
+        redundancy: The number of squared errors that tell as much as one independent one.
     """
 
     correlation: float
@@ -69,13 +69,16 @@ def _test(errors: np.ndarray, owner: np.ndarray, sizes: np.ndarray) -> GroupEffe
     # The share of a fold's squares that its mean explains has a beta distribution: Student's test in another form.
     explained = (between / np.maximum(squares, 1e-300)).clip(0, 1)
     is_large = between > CRITICAL * (squares - between).sum() / (sizes - 1).sum()
-    failing = np.count_nonzero(scipy.special.betainc(0.5, (sizes[is_large] - 1) / 2, explained[is_large]) > 1 - LEVEL)
+    confidence = scipy.special.betainc(0.5, (sizes[is_large] - 1) / 2, explained[is_large])
+    failing = np.count_nonzero(confidence > 1 - LEVEL)
     if failing < LEAST_FAILING * len(sizes) or scipy.special.bdtrc(failing - 1, len(sizes), LEVEL) > FALSE_ALARMS:
         return None
     if np.mean((sizes * explained - 1) / (sizes - 1)) < LEAST_CORRELATION:
         return None
-    correlation = float(np.clip(((totals**2 - squares) / (sizes - 1)).sum() / squares.sum(), LEAST_CORRELATION, 1))
-    return GroupEffect(correlation, 1 + (sizes @ sizes / sizes.sum() - 1) * correlation**2)
+    shared = ((totals**2 - squares) / (sizes - 1)).sum()
+    correlation = float(np.clip(shared / squares.sum(), LEAST_CORRELATION, 1))
+    typical_size = sizes @ sizes / sizes.sum()
+    return GroupEffect(correlation, 1 + (typical_size - 1) * correlation**2)
 
 
 def group_effect(part: Part) -> Outcome:
@@ -100,8 +103,8 @@ def group_effect(part: Part) -> Outcome:
 GROUP_EFFECT = Check(
     "group_effect",
     group_effect,
-    when=f"in at least a fifth of the folds (p < {FALSE_ALARMS}), the rows share an offset that the model does not "
-    "expect",
+    when=f"In at least {LEAST_FAILING:.0%} of the folds, all rows are off in the same direction, by more than "
+    f"the model expects (p < {FALSE_ALARMS}).",
     then="add the groups as a category, or a term for them to the kernel",
     applies=for_intervals,
     explains=("outlying_folds", "correlated", "wrong_shape"),

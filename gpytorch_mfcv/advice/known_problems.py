@@ -19,14 +19,15 @@ def known_findings(held: HeldOut) -> list[Finding]:
 APPROXIMATE = Check(
     "approximate",
     None,
-    when="the neighbours, or your variational distribution, are far from the exact answer",
+    when="The predictions from neighbours, or from your variational distribution, are far from the exact ones.",
     then="take more neighbours, or call `fit`",
     ranked="all",
 )
 POOR_FIT = Check(
     "poor_fit",
     None,
-    when="the fit of some fold did not converge, ended flat or was held back by a bound",
+    when="The fit of some fold did not converge, was held back by a bound, or ended with a model that ignores "
+    "its inputs.",
     then="do as its warning says",
     ranked="all",
 )

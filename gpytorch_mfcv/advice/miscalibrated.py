@@ -1,4 +1,4 @@
-"""Whether a classifier's probabilities can be taken at their word.
+"""The check that a classifier's probabilities can be taken at their word.
 
 The test is the likelihood ratio of the correction that a calibration would make.
 """
@@ -19,10 +19,10 @@ from .evidence import Part
 from .no_skill import has_skill, ranks_classes
 from .remedies import calibrate
 
-AUC_GAP = 0.1
+AUC_GAP = 0.1  # The AUC within folds may exceed that over all rows by this much.
 P_VALUE = 0.01
-LEAST_GAIN = 0.02  # of the log loss: however sure the test, less is no finding
-LEAST_SHIFT = 1.25  # the ratio of a class's share to its mean probability, or the reverse, from which it is named
+LEAST_GAIN = 0.02  # A correction that removes less than this share of the log loss is not worth a finding.
+LEAST_SHIFT = 1.25  # A class is named if its share of the rows and its mean probability differ by this factor.
 SCIKIT_LEARNS = "Wrap the classifier in scikit-learn's CalibratedClassifierCV."
 
 
@@ -54,7 +54,7 @@ def _fault(cases: Cases, part: Part) -> str | None:
     is_true = cases.outcome[:, None] == np.arange(before.shape[1])
     loss, corrected_loss = (-np.log(table[is_true].clip(1e-300)).mean() for table in (before, after))
     gain = loss - corrected_loss
-    freedom = before.shape[1]  # the power, and a shift for each class but one
+    freedom = before.shape[1]  # The correction has a power, and a shift for each class but one.
     if gain < LEAST_GAIN * loss or scipy.special.chdtrc(freedom, 2 * gain * cases.independent) > P_VALUE:
         return None
     figures = f"a correction would take the log loss from {fixed(loss)} to {fixed(corrected_loss)}"
@@ -73,8 +73,9 @@ def _fault(cases: Cases, part: Part) -> str | None:
 MISCALIBRATED = Check(
     "miscalibrated",
     miscalibrated,
-    when=f"a correction of the probabilities clearly (p < {P_VALUE}) removes over {LEAST_GAIN:.0%} of the log loss; or "
-    f"two classes are told apart, but the probabilities have no skill, or the AUC is {AUC_GAP} higher within folds",
+    when=f"The probabilities are wrong: correcting them lowers the log loss by over {LEAST_GAIN:.0%} (p < {P_VALUE}). "
+    "It is also raised if the model orders the rows of two classes well, but its probabilities are no better than "
+    f"constant ones, or its AUC is {AUC_GAP} higher within folds than over all rows.",
     then="[calibrate](calibration.md), or add inputs that tell the folds apart",
     subject="the probabilities",
     applies=for_classes,

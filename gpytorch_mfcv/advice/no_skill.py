@@ -1,4 +1,4 @@
-"""Whether the model predicts better than a baseline that knows no input."""
+"""The check that the model predicts better than a baseline that knows no input."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .check import Check, Outcome, Unchecked
 from .evidence import Part
 from .remedies import estimate_level_per_fold, for_a_gp
 
-LEAST_SKILL, LITTLE_SKILL = 0.01, 0.05  # between the two, the folds must show that the skill is above 0
+LEAST_SKILL, LITTLE_SKILL = 0.01, 0.05  # Between these two, the folds must show that the skill is above 0.
 
 
 class Skill(NamedTuple):
@@ -42,7 +42,7 @@ def has_clear_gain(part: Part) -> bool:
 
 
 def has_skill(part: Part) -> bool:
-    """Say whether skill is left after allowing for the fitted numbers, which have seen the held-out rows."""
+    """Say whether skill is left after allowing for the fitted parameters, which have seen the held-out rows."""
     skill = part.once(least_skill).value
     if skill < 2 * LITTLE_SKILL:
         independent = part.held.cells.count * part.evidence.independent_share
@@ -77,7 +77,7 @@ def no_skill(part: Part) -> Outcome:
         return Finding("no_skill", found, remedy)
     margin = ", or too little to tell" if skill > 0 else ""
     found = f"The model is no better than a baseline that predicts {baseline}{margin}: its skill is {share(skill)}."
-    if "beaten_by_line" in part.flags:  # so the inputs are not at fault
+    if "beaten_by_line" in part.flags:  # The inputs are not at fault if a line of them does well.
         return Finding("no_skill", found, "")
     remedy = for_a_gp(part.provenance, "Check that it has been fitted, then try other inputs or another kernel.")
     return Finding("no_skill", found, remedy or "Try other inputs or another model.")
@@ -86,9 +86,8 @@ def no_skill(part: Part) -> Outcome:
 NO_SKILL = Check(
     "no_skill",
     no_skill,
-    when=f"the skill is under {LEAST_SKILL:.0%}, or under {LITTLE_SKILL:.0%} and not clearly above 0, once a little "
-    "is allowed for what was fitted; or the model's level is not estimated in each fold, and a constant fitted to all "
-    "rows does as well",
+    when=f"The model is no better than the [baseline](#the-figures). Its skill is under {LEAST_SKILL:.0%}, or it "
+    f"is under {LITTLE_SKILL:.0%} and might be chance.",
     then="change the inputs or the kernel",
     subject="the skill",
     ranked="best",

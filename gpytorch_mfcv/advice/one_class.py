@@ -1,4 +1,4 @@
-"""Whether the folds score one class alone."""
+"""The check that the folds score more than one class."""
 
 from __future__ import annotations
 
@@ -16,5 +16,9 @@ def one_class(part: Part) -> Outcome:
 
 
 ONE_CLASS = Check(
-    "one_class", one_class, when="the folds score one class alone", then="choose other folds", applies=for_classes
+    "one_class",
+    one_class,
+    when="All held-out rows belong to one class.",
+    then="choose other folds",
+    applies=for_classes,
 )

@@ -1,4 +1,4 @@
-"""Whether a few folds or rows have errors that the others do not."""
+"""The check that no few folds or rows have far larger errors than the rest."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def outlying_folds(part: Part) -> Outcome:
 OUTLYING_FOLDS = Check(
     "outlying_folds",
     outlying_folds,
-    when="a few folds or rows fail their test, and the rest do not",
+    when="A few folds or rows have far larger errors than predicted, and the rest do not.",
     then="look at those rows",
     subject="each fold",
     applies=for_intervals,

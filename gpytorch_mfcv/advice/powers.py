@@ -9,12 +9,12 @@ from .evidence import Part
 from .remedies import OUTSIDERS
 
 FITTED_POWER = 'GPRegressor(transform="power")'
-ROOTS = (2, 4)  # that are tried beside the logarithm
-MOST_VALUES = 5000
+ROOTS = (2, 4)  # The square root and the fourth root are tried beside the logarithm.
+MOST_VALUES = 5000  # The choice is made on about this many values at most.
 
 
 def take_a_power(part: Part) -> str:
-    """An estimator fits its own power. For another model, one is chosen from the held-out predictions."""
+    """Word the remedy. An estimator fits its own power, and for other models one is chosen from the predictions."""
     holds = part.provenance.caller.holds
     if holds == "estimator":
         return f"Try {FITTED_POWER}, and rank its result beside this one with compare."
@@ -37,7 +37,7 @@ def _likeliest_root(part: Part) -> int | None:
     target, mean = target[::stride], mean[::stride]
     # A prediction near or below 0 would be a huge error in logarithms alone, and a model of those would not make it.
     mean = mean.clip(np.quantile(target, 0.1))
-    unit = np.exp(np.log(target).mean())  # in which every power has the same Jacobian
+    unit = np.exp(np.log(target).mean())  # In units of the geometric mean, every power has the same Jacobian.
 
     def squares(root: int | None) -> float:
         power = 0 if root is None else 1 / root

@@ -1,4 +1,4 @@
-"""Whether the targets would be better modelled by a root or by their logarithms."""
+"""The check that the targets would not be better modelled by a root or by their logarithms."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from .evidence import Part
 from .powers import take_a_power
 from .uneven_noise import unevenness_of
 
+# These are the least skewness of all targets, of those without the largest 2%, and of the errors.
 SKEW, SKEW_OF_THE_BULK, SKEW_OF_ERRORS = 1.0, 0.5, 0.7
 FEW_TARGETS = 20
 
@@ -44,7 +45,8 @@ def _skewness(values: np.ndarray) -> float:
 SKEWED = Check(
     "skewed",
     skewed,
-    when=f"the targets are positive with a skewness above {SKEW:g}, which logarithms halve, and the errors show it too",
+    when=f"The targets are positive with a long upper tail (a skewness above {SKEW:g}), which their logarithms "
+    "lack. The errors are skewed too, or grow with the prediction.",
     then="model a power of them",
     subject="the skew of the targets",
     applies=for_the_whole_line,

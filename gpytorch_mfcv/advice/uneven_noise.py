@@ -1,4 +1,4 @@
-"""Whether the size of the errors changes with the prediction or with an input.
+"""The check that the size of the errors does not change with the prediction or with an input.
 
 The test is Spearman's correlation of the squared errors with each of those, and with its distance from its middle.
 Errors within a fold go together, and would raise false alarms, so they are whitened first. Where a route cannot do
@@ -20,25 +20,28 @@ from .evidence import Part
 from .group_effect import group_effect_of
 from .remedies import correct_intervals
 
-FALSE_ALARMS = 0.01  # over all inputs together
-LEAST_RATIO = 1.3  # of the errors in two thirds of the rows: however sure the test, less is no finding
+FALSE_ALARMS = 0.01  # This is the rate for all inputs together.
+# The errors of two thirds of the rows must differ by this factor. Less is not worth a finding, however sure the test.
+LEAST_RATIO = 1.3
 LEAST_VALUES = 20
-MOST_NUMBERS = 50_000  # values times inputs, beyond which a sample of the values is tested
+MOST_NUMBERS = 50_000  # If values times inputs exceed this, a sample of the values is tested.
 PREDICTION = -1
 # Predictions that vary by less than this share of the RMSE are not tested. Holding out a high target lowers its own
 # prediction a little, so the largest errors would be found at their ends.
 FLAT = 0.15
 LEAST_FOLDS, LEAST_IN_FOLD = 30, 4
-MOST_SPREAD = 2.0  # of the sizes of the folds' errors, over that of chance
+# The sizes of the folds' errors must vary this many times as much as chance would make them.
+MOST_SPREAD = 2.0
 
 
 class Unevenness(NamedTuple):
-    """The strongest dependence that was found.
+    """The strongest dependence of the size of the errors on the prediction or on an input.
 
     Attributes:
         column: The number of an input, or ``PREDICTION``.
         is_curved: Whether the errors differ between its middle and its ends, and not between its low and high values.
-        ratio: The errors at its high values, or its ends, over the others. It is 1 if chance explains them.
+        ratio: The size of the errors at its high values, or at its ends, over that of the others. It is 1 if chance
+            explains the difference.
     """
 
     column: int
@@ -64,7 +67,8 @@ def _ratio_between_folds(chi_squares: np.ndarray, sizes: np.ndarray) -> float | 
     low, middle, high = np.quantile(squares, [0.1, 0.5, 0.9])
     if not low > 0:
         return None
-    scores = (np.cbrt(squares / middle) - 1) * np.sqrt(4.5 * sizes[used])  # Wilson and Hilferty's, nearly normal
+    # Wilson and Hilferty's transform makes a χ² nearly normal.
+    scores = (np.cbrt(squares / middle) - 1) * np.sqrt(4.5 * sizes[used])
     spread = np.ptp(np.quantile(scores, [0.25, 0.75])) / 1.349
     ratio = float(np.sqrt(high / low))
     return ratio if spread > MOST_SPREAD and ratio > LEAST_RATIO else None
@@ -99,20 +103,22 @@ def unevenness_of(part: Part) -> Unevenness | None:
     norms = np.sqrt(np.square(shapes).sum(1) * (ranks[0] @ ranks[0]))
     scores = shapes @ ranks[0] / np.maximum(norms, 1e-9) * np.sqrt(count - 1)
     # A bend is reported only where it is clearly more than a slope.
-    best = int(np.argmax(np.abs(scores) - 0.5 * (np.arange(len(scores)) >= len(ranks) - 1)))
-    p_value = 2 * scipy.special.ndtr(-abs(scores[best])) * max(np.count_nonzero(norms > 1e-9), 1)
-    is_curved, place = divmod(best, len(ranks) - 1)
+    is_bend = np.arange(len(scores)) >= len(ranks) - 1
+    best = int(np.argmax(np.abs(scores) - 0.5 * is_bend))
+    tests = max(np.count_nonzero(norms > 1e-9), 1)
+    p_value = 2 * scipy.special.ndtr(-abs(scores[best])) * tests
+    is_curved, covariate = divmod(best, len(ranks) - 1)
     ratio = _ratio_of_thirds(squares, shapes[best]) if p_value < FALSE_ALARMS else 1.0
-    return Unevenness(place + PREDICTION, bool(is_curved), ratio, float(p_value), bool(scores[0] > 2))
+    return Unevenness(covariate + PREDICTION, bool(is_curved), ratio, float(p_value), bool(scores[0] > 2))
 
 
 def _ratio_of_thirds(squares: np.ndarray, shape: np.ndarray) -> float:
     """Divide the typical error where the shape is highest by that where it is lowest."""
     low, high = np.quantile(shape, [1 / 3, 2 / 3])
-    if low == high:  # most rows have one value
+    if low == high:  # Most rows have one value.
         low = high = 0.0
     thirds = [np.median(squares[own]) if own.any() else np.nan for own in (shape <= low, shape >= high)]
-    least = 1e-12 * squares.mean()  # most errors of a third may be exactly 0
+    least = 1e-12 * squares.mean()  # Most errors of a third may be exactly 0.
     return float(np.sqrt(max(thirds[1], least) / max(thirds[0], least)))
 
 
@@ -122,7 +128,7 @@ def _centred_ranks(table: np.ndarray) -> np.ndarray:
     line_starts = np.arange(0, table.size, length)[:, None]
     order = (table.argsort(1) + line_starts).ravel()
     ordered = table.take(order)
-    is_bound = np.ones(table.size + 1, dtype=bool)  # of a run of equal values
+    is_bound = np.ones(table.size + 1, dtype=bool)  # It flags where a run of equal values begins.
     is_bound[1:-1] = ordered[1:] != ordered[:-1]
     is_bound[::length] = True
     bounds = np.flatnonzero(is_bound)
@@ -143,15 +149,14 @@ def uneven_noise(part: Part) -> Outcome:
         no_inputs = Unchecked("whether the noise changes along the inputs, as the result does not hold them")
         return no_inputs if part.provenance.inputs is None else None
     name = covariate_name(part, found.column)
-    high, low = (
-        (f"at the ends of {name}", "in its middle") if found.is_curved else (f"where {name} is high", "where it is low")
-    )
-    if found.ratio < 1:
-        high, low = (
-            (f"in the middle of {name}", "at its ends")
-            if found.is_curved
-            else (f"where {name} is low", "where it is high")
-        )
+    if found.is_curved and found.ratio > 1:
+        high, low = f"at the ends of {name}", "in its middle"
+    elif found.is_curved:
+        high, low = f"in the middle of {name}", "at its ends"
+    elif found.ratio > 1:
+        high, low = f"where {name} is high", "where it is low"
+    else:
+        high, low = f"where {name} is low", "where it is high"
     text = (
         f"The noise is uneven: for their intervals, the errors are {max(found.ratio, 1 / found.ratio):.1f} times as "
         f"large {high} as {low}, so intervals of the right width on average are wrong in both places."
@@ -184,8 +189,8 @@ def covariate_name(part: Part, column: int) -> str:
 UNEVEN_NOISE = Check(
     "uneven_noise",
     uneven_noise,
-    when=f"the size of the errors clearly changes (p < {FALSE_ALARMS}, by a factor above {LEAST_RATIO}) with the "
-    "prediction or an input, or from fold to fold",
+    when=f"The errors are larger for some rows than for others, and the intervals do not follow. Their size changes "
+    f"by a factor above {LEAST_RATIO} (p < {FALSE_ALARMS}) with the prediction, with an input or from fold to fold.",
     then="[calibrate](calibration.md), or fit the kinds of fold apart",
     subject="the evenness of the noise",
     applies=for_intervals,

@@ -1,4 +1,4 @@
-"""Whether the intervals are too narrow, or too wide, in most rows."""
+"""The checks that the intervals are not too narrow, or too wide, in most rows."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def _wrong_width(part: Part, flag: str, words: str) -> Finding:
 TOO_NARROW = Check(
     "too_narrow",
     too_narrow,
-    when="the errors are too large in most rows",
+    when="The errors are larger than predicted in most rows.",
     then="[calibrate](calibration.md)",
     subject="the size of the errors",
     applies=for_intervals,
@@ -45,7 +45,7 @@ TOO_NARROW = Check(
 TOO_WIDE = Check(
     "too_wide",
     too_wide,
-    when="the errors are too small",
+    when="The errors are smaller than predicted.",
     then="[calibrate](calibration.md)",
     applies=for_intervals,
     explains=("wrong_shape",),

@@ -1,4 +1,4 @@
-"""Whether the errors have the predicted shape. If they do not, intervals can be right at one level and wrong at others.
+"""The check that the errors have the predicted shape, without which intervals are right at one level alone.
 
 The 50% intervals are tested, since heavy tails widen them most, and since their coverage is the best known.
 """
@@ -17,8 +17,8 @@ from .evidence import Part
 from .remedies import correct_intervals
 
 P_VALUE = 0.01
-LEAST_GAP = 0.05  # between the coverage and a half: however sure the test, less is no finding
-QUARTILE = 0.6744898  # of the standard normal distribution
+LEAST_GAP = 0.05  # A coverage closer to a half than this is not worth a finding.
+QUARTILE = 0.6744898  # This is the upper quartile of the standard normal distribution.
 
 
 def wrong_shape(part: Part) -> Outcome:
@@ -40,8 +40,8 @@ def wrong_shape(part: Part) -> Outcome:
 WRONG_SHAPE = Check(
     "wrong_shape",
     wrong_shape,
-    when=f"the 50% intervals clearly (p < {P_VALUE}) hold over {0.5 + LEAST_GAP:.0%} of the targets, or under "
-    f"{0.5 - LEAST_GAP:.0%}",
+    when=f"The errors do not have the predicted distribution, often because of heavy tails. The 50% intervals "
+    f"hold over {0.5 + LEAST_GAP:.0%} of the targets, or under {0.5 - LEAST_GAP:.0%} (p < {P_VALUE}).",
     then="[calibrate](calibration.md) if they hold too many, and else look for a missing input",
     subject="the shape of the intervals",
     applies=lambda held: held.on_model_scale.predictive.can_be_warped,
