@@ -1,4 +1,4 @@
-"""The gradient on Σ of what is read from Q = Σ⁻¹: −Q W Q − sym(Q ā αᵀ) + g Q.
+"""The gradient with respect to Σ of what is read from Q = Σ⁻¹, which is −Q W Q − sym(Q ā αᵀ) + g Q.
 
 ``weights`` pairs each ``(sets, size)`` index with the gradient on its blocks, which together make W.
 ``rhs_grad`` is Q ā, ``solves`` is α, and ``logdet_grad`` is g.
@@ -18,7 +18,7 @@ Weights = list[tuple[Tensor, Tensor]]
 
 
 def whole(inverse: Tensor, weights: Weights, rhs_grad: Tensor, solves: Tensor, logdet_grad: Tensor | None) -> Tensor:
-    """In few operations, all of them differentiable."""
+    """Compute the whole gradient in a few operations, all of which are differentiable."""
     grad = rhs_grad @ solves.mT
     if weights:
         n = inverse.shape[-1]
@@ -33,7 +33,10 @@ def whole(inverse: Tensor, weights: Weights, rhs_grad: Tensor, solves: Tensor, l
 def by_panels(
     inverse: Tensor, weights: Weights, rhs_grad: Tensor, solves: Tensor, logdet_grad: Tensor | None
 ) -> Iterator[Tensor]:
-    """In n³ flops: W is sparse, and half of a symmetric result is enough. Neither it nor W Q is held whole."""
+    """Yield the gradient in panels, without holding it or W Q whole.
+
+    This takes n³ flops, because W is sparse and half of a symmetric result is enough.
+    """
     weights = _negated(weights)
     left = torch.cat([rhs_grad, solves], -1)
     right = torch.cat([solves, rhs_grad], -1) * -0.5
@@ -58,7 +61,10 @@ def probed(
     solves: Tensor,
     logdet_grad: Tensor | None,
 ) -> Iterator[Tensor]:
-    """Unbiased, in n² flops for each probe u: as E[u uᵀ] = Q, Q W Q is E[(Q W u) uᵀ] and g Q is E[g u uᵀ]."""
+    """Yield an unbiased estimate of the gradient in panels, in n² flops for each probe u.
+
+    Since E[u uᵀ] = Q, Q W Q is E[(Q W u) uᵀ] and g Q is E[g u uᵀ].
+    """
     left = torch.zeros_like(probes)
     if weights:
         space = _Space(probes, probes.shape[-1], sum(index.numel() for index, _ in weights))
@@ -92,9 +98,9 @@ class _Space:
 
 
 def _weighted(columns: Tensor, weights: Weights, space: _Space) -> Tensor:
-    """W times some columns."""
+    """Multiply some columns by W."""
     *_, n, width = columns.shape
-    flat = columns.reshape(-1, width)  # whole rows of a 2-D tensor are copied fastest
+    flat = columns.reshape(-1, width)  # Whole rows of a 2-D tensor are copied fastest.
     offsets = torch.arange(0, len(flat), n, device=flat.device).unsqueeze(-1)
     rows = [(offsets + index.flatten()).flatten() for index, _ in weights]
     sizes = list(map(len, rows))

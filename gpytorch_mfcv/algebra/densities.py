@@ -15,8 +15,9 @@ import numpy as np
 from . import lapack
 from .triangular import slices
 
-IN_CACHE = 2**15  # entries of a temporary array. Larger ones also cost their page faults anew each time.
-MIRRORED = 64  # the side of a tile that is transposed
+# A temporary array holds at most this many entries. A larger one would leave the cache, and cost page faults each time.
+IN_CACHE = 2**15
+MIRRORED = 64  # A triangle is transposed in tiles with this side.
 _BELOW = np.tri(MIRRORED, k=-1, dtype=bool)
 LOG_2PI = math.log(2 * math.pi)
 
@@ -36,7 +37,8 @@ class Likelihood:
         residual, basis: r, ``(..., n, 1)``, and F, ``(..., n, p)``, both with the batch shape of Σ.
 
     Attributes:
-        diagonal, pivots, solves: The diagonal of Σ, the square of that of its factor, and Σ⁻¹r, which tell of rounding.
+        diagonal, pivots, solves: The diagonal of Σ, the squared diagonal of its factor, and Σ⁻¹r. The check of rounding
+            reads them.
     """
 
     def __init__(self, upper: np.ndarray, residual: np.ndarray, basis: np.ndarray | None) -> None:
@@ -47,7 +49,7 @@ class Likelihood:
         logdet = np.log(self.pivots).sum(-1)
         solved = lapack.solve(upper, residual if basis is None else np.concatenate([residual, basis], -1))
         self.solves = self._alpha = solved[..., :1]
-        self._trend = solved[..., 1:]  # V, where the trend takes V Vᵀ off the inverse
+        self._trend = solved[..., 1:]  # This is V, where the trend subtracts V Vᵀ from the inverse.
         if basis is not None:
             root = lapack.inverse_factors(_transposed(basis) @ self._trend)
             self._trend = self._trend @ _transposed(root)
@@ -104,7 +106,7 @@ class FoldDensity(Likelihood):
             chosen = slice(None) if real is None else real.ravel()
             errors[..., index.ravel()[chosen], :] = own.reshape(*own.shape[:-3], -1, 1)[..., chosen, :]
             shrunk = white / (1 + np.sqrt(1 + np.square(white).sum(-2, keepdims=True)))
-            root += shrunk * _transposed(own)  # which makes it R
+            root += shrunk * _transposed(own)  # This turns L⁻¹ into R.
         on_residual = -(self._buffer @ errors)
         n = self._buffer.shape[-1]
         largest = max(index.shape[1] for index, _ in self._folds)
@@ -130,7 +132,7 @@ class FoldDensity(Likelihood):
         right = np.concatenate([self._alpha, on_residual], -1)
         *batch, n, _ = self._buffer.shape
         width = 256 if n > 1024 else 128  # Wider bands multiply faster, but spend more on the lower triangle.
-        space = np.empty(math.prod(batch) * n * min(n, width), self._buffer.dtype)  # fresh memory costs page faults
+        space = np.empty(math.prod(batch) * n * min(n, width), self._buffer.dtype)  # It is reused, to save page faults.
         for columns in slices(0, n, width):
             shape = (*batch, columns.stop, columns.stop - columns.start)
             band = space[: math.prod(shape)].reshape(shape)

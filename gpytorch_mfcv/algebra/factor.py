@@ -16,10 +16,10 @@ from .symmetric import Symmetric, through
 
 
 def factorise(matrix: Symmetric, name: str, relative: bool = False) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For no-grad mode, under the rules of ``triangular.cholesky``.
+    """Factorise a matrix in no-grad mode, adding jitter as ``triangular.cholesky`` does.
 
     Returns:
-        Lᵀ, log det L Lᵀ, the matrix's diagonal, and the square of L's.
+        Lᵀ, log det L Lᵀ, the diagonal of the matrix, and the squared diagonal of L.
     """
     upper = matrix.upper()
     view = upper.diagonal(dim1=-2, dim2=-1)
@@ -37,7 +37,7 @@ def factorise(matrix: Symmetric, name: str, relative: bool = False) -> tuple[Ten
 
 
 def factor_of(matrix: Symmetric, name: str, relative: bool = False) -> Tensor:
-    """L, with gradients."""
+    """Return the lower factor L, with gradients."""
     return _Factor.apply(matrix, (name, relative), *matrix.tensors)
 
 
@@ -66,7 +66,7 @@ class _Factor(torch.autograd.Function):
 
 
 def _panels(factor: Tensor, grad: Tensor) -> Iterator[Tensor]:
-    """With T = L⁻ᵀ and M = Φ Tᵀ, the gradient is sym(T M). Every factor is triangular, and no zero is multiplied."""
+    """Yield the gradient sym(T M) in panels, where T = L⁻ᵀ and M = Φ Tᵀ. The zeros of the triangles are skipped."""
     root = triangular.invert_upper_(factor.mT.clone(memory_format=torch.contiguous_format))
     bands = list(triangular.panels(factor.shape[-1], factor.device))
     middle = torch.zeros_like(root)

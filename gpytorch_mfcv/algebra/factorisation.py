@@ -1,4 +1,4 @@
-"""The narrow point of the dense path, with its hand-written adjoint:
+"""The one operation that all dense algebra goes through, with its hand-written gradient:
 
     (Σ, right-hand sides, index sets)  →  (log det Σ, Σ⁻¹ · right-hand sides, blocks of Σ⁻¹)
 
@@ -19,7 +19,7 @@ from . import adjoint, triangular
 from .factor import factor_of, factorise
 from .symmetric import Explicit, Symmetric, through
 
-MOST_ROWS = 2**22  # elements of L⁻ᵀ that are copied at a time
+MOST_ROWS = 2**22  # At most this many elements of L⁻ᵀ are copied at a time.
 
 
 class Factorisation:
@@ -28,11 +28,11 @@ class Factorisation:
     Args:
         rhs: ``(..., n, columns)``, with the batch shape of the matrix.
         name, relative: As for :func:`triangular.cholesky`.
-        probes: Estimate the gradient from so many random vectors, and spare the inverse.
+        probes: Estimate the gradient from this many random vectors, and spare the inverse.
 
     Attributes:
-        diagonal, pivots: That of the matrix, and the square of that of the factor, detached, ``(..., n)``.
-        solves: Detached.
+        diagonal, pivots: The diagonal of the matrix and the squared diagonal of its factor, detached, ``(..., n)``.
+        solves: Σ⁻¹ times the right-hand sides, detached.
     """
 
     def __init__(self, matrix: Symmetric, rhs: Tensor, *, name: str, relative: bool = False, probes: int = 0) -> None:
@@ -51,10 +51,11 @@ class Factorisation:
         self._buffer = upper
         self._stage = "factor"
         self._saved = False
-        self._tiny = upper.numel() <= triangular.SMALL**2  # then one LAPACK call for Σ⁻¹ beats any other route
+        # On a tiny matrix, one LAPACK call for Σ⁻¹ is faster than any other way.
+        self._tiny = upper.numel() <= triangular.SMALL**2
 
     def read(self, indices: Sequence[Tensor] = ()) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """The log determinant, the solves, and for each ``(sets, size)`` index ``(..., sets, size, size)``."""
+        """Return the log determinant, the solves, and the blocks of Σ⁻¹ at each ``(sets, size)`` index."""
         inputs = (self._rhs, *self._matrix.tensors)
         if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
             logdet, solves, *blocks = _Read.apply(self, tuple(indices), *inputs)
@@ -63,15 +64,15 @@ class Factorisation:
         return logdet, solves, blocks
 
     def solve(self, vectors: Tensor) -> Tensor:
-        """Σ⁻¹ v, detached."""
+        """Return Σ⁻¹ v, detached."""
         return _solve(self._buffer, self._stage, vectors)
 
     def factor(self) -> Tensor:
-        """L, computed afresh so that autograd can follow it."""
+        """Compute L afresh, so that autograd can follow it."""
         return factor_of(self._matrix, *self._rules)
 
     def _writable(self) -> Tensor:
-        """The buffer, or a copy if a backward pass needs it or it was made in inference mode."""
+        """Return the buffer, or a copy of it if a backward pass needs it or it was made in inference mode."""
         locked = self._saved or (self._buffer.is_inference() and not torch.is_inference_mode_enabled())
         self._saved = False
         return self._buffer.clone() if locked else self._buffer
@@ -121,9 +122,7 @@ def _solve(buffer: Tensor, stage: str, vectors: Tensor) -> Tensor:
 
 
 class _Read(torch.autograd.Function):
-    """With Q = Σ⁻¹, α the solves, and W, ā and g the gradients on the blocks, the solves and the log
-    determinant, the gradient on Σ is −Q W Q − sym(Q ā αᵀ) + g Q.
-    """
+    """A differentiable read of a factorisation. The module ``adjoint`` computes its gradient."""
 
     @staticmethod
     def forward(ctx: Any, source: Factorisation, indices: tuple[Tensor, ...], *inputs: Tensor) -> tuple[Tensor, ...]:
@@ -147,7 +146,7 @@ class _Read(torch.autograd.Function):
         matrix = ctx.rebuild(tensors)
         stage = ctx.stage
         needed = ctx.needs_input_grad[3:]
-        if higher_order := torch.is_grad_enabled():  # a second derivative must see Q as a function of Σ
+        if higher_order := torch.is_grad_enabled():  # A second derivative must see Q as a function of Σ.
             factor = triangular.cholesky(matrix.whole(), *ctx.rules)
             buffer = triangular.solve_both(factor, triangular.identity_like(factor))
             stage = "inverse"

@@ -33,7 +33,7 @@ class Fallback(torch.autograd.Function):
         if grad is None or (ctx.needs_input_grad[0] and not higher_order):
             return grad, None, *[None] * len(needed)
         with torch.enable_grad():
-            # Fresh views, so that an input made from another is not counted twice.
+            # Fresh views keep an input that was made from another from being counted twice.
             inputs = [None if x is None else x.view_as(x) for x in ctx.saved_tensors]
             wanted = [x for x, need in zip(inputs, needed, strict=True) if need and x is not None]
             slow = ctx.slow(*inputs)

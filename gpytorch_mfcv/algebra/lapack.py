@@ -73,7 +73,8 @@ def inverse_factors(matrices: np.ndarray) -> np.ndarray:
             return np.full_like(matrices, np.nan)
     matrices = np.ascontiguousarray(matrices)
     for matrix in _by_columns(matrices):
-        if potrf(matrix, 0, 1, 1)[1] or trtri(matrix, 0, 0, 1)[1]:  # upper, and in place
+        # The arguments ask for the upper triangle, in place.
+        if potrf(matrix, 0, 1, 1)[1] or trtri(matrix, 0, 0, 1)[1]:
             matrix.fill(np.nan)
     return matrices
 

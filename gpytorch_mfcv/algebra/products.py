@@ -7,14 +7,14 @@ from torch import Tensor
 
 
 def kron(left: Tensor, right: Tensor) -> Tensor:
-    """The Kronecker product of each pair of matrices in a batch."""
+    """Take the Kronecker product of each pair of matrices in a batch."""
     return (left[..., :, None, :, None] * right[..., None, :, None, :]).flatten(-4, -3).flatten(-2)
 
 
 def sums_before(terms: Tensor, dim: int) -> Tensor:
-    """Entry i is the sum of the terms before i, for i up to their number.
+    """Return the partial sums, where entry i is the sum of the terms before i. The last entry is the total.
 
-    By doubling, since CUDA has no deterministic ``cumsum`` of floating-point numbers.
+    They are computed by doubling, since CUDA has no deterministic ``cumsum`` of floating-point numbers.
     """
     sums = torch.cat([torch.zeros_like(terms.narrow(dim, 0, 1)), terms], dim).movedim(dim, 0)
     step = 1

@@ -11,20 +11,22 @@ from torch import Tensor
 from ..runtime.advice import warn
 from ..runtime.host import report
 
-# The estimated error of a standardised residual above which results come with a warning.
+# Results come with a warning if the estimated error of a standardised residual exceeds this.
 WORST_ERROR = 1e-2
 # In float64 that error is not estimated unless some variance exceeds its conditional one by this factor.
 HARMLESS_INFLATION = 1e5
 
 
 def amplification(diagonal: Tensor, pivots: Tensor, solves: Tensor, roughness: Tensor | None = None) -> Tensor:
-    """An error δΣ moves a standardised residual by about δΣ α over the least conditional deviation.
+    """Estimate the rounding error of a standardised residual, in machine epsilons.
+
+    An error δΣ moves it by about δΣ α over the least conditional deviation.
 
     A model that fits has ‖α‖² near the trace of Σ⁻¹, which also governs the error of the variances. One that
     fits badly has a far larger α. The constant is set so that the largest error is at most four times the estimate.
 
     Args:
-        diagonal, pivots: Of Σ, and the square of that of its factor, ``(..., n)``.
+        diagonal, pivots: The diagonal of Σ and the squared diagonal of its factor, ``(..., n)``.
         solves: α = Σ⁻¹r, ``(..., n, columns)``.
         roughness: If the kernel was evaluated in float32, its further error between close inputs, in epsilons.
     """
@@ -39,7 +41,7 @@ def amplification(diagonal: Tensor, pivots: Tensor, solves: Tensor, roughness: T
 
 
 def check_solves(diagonal: Tensor, pivots: Tensor, solves: Tensor, roughness: Tensor | None) -> None:
-    """In float64 the estimate is seldom worth its operations, which a small step would notice."""
+    """Warn if rounding has spoilt a dense solve. In float64 a cheap test comes first, to keep small steps fast."""
 
     def estimate(inflation: float = math.inf) -> None:
         if inflation > HARMLESS_INFLATION:
@@ -52,7 +54,7 @@ def check_solves(diagonal: Tensor, pivots: Tensor, solves: Tensor, roughness: Te
 
 
 def check_features(features: Tensor, targets: Tensor, misfit: Tensor, single: bool) -> None:
-    """For a low-rank model, with everything in units of the noise. A misfit magnifies the error of the features."""
+    """Warn if rounding has spoilt a low-rank solve, whose arguments are in units of the noise."""
     with torch.no_grad():
         norms = [torch.linalg.vector_norm(x, dim=-2).amax(-1) for x in (targets, misfit)]
         error = 8 * norms[0] + 8 * torch.linalg.matrix_norm(features) * norms[1] / features.shape[-2]
@@ -60,9 +62,10 @@ def check_features(features: Tensor, targets: Tensor, misfit: Tensor, single: bo
 
 
 def warn_if_inaccurate(errors: Tensor) -> None:
-    """
+    """Warn if any of these errors is too large to ignore.
+
     Args:
-        errors: Those expected of standardised residuals, in units of the epsilon of their type.
+        errors: The expected errors of standardised residuals, in units of the epsilon of their type.
     """
     dtype = errors.dtype
 

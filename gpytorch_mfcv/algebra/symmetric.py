@@ -22,25 +22,25 @@ class Symmetric(Protocol):
 
     @property
     def rebuild(self) -> Callable[[Sequence[Tensor]], Symmetric]:
-        """The same function of other tensors. It refers to none, so a graph that holds it frees them in time."""
+        """A function that makes the same matrix of other tensors. It holds none itself, so it keeps none alive."""
 
     def whole(self) -> Tensor:
-        """With derivatives of every order."""
+        """Return the whole matrix, with derivatives of every order."""
 
     def upper(self) -> Tensor:
-        """A fresh contiguous tensor, of which only the upper triangle need be right. For no-grad mode."""
+        """Return a fresh contiguous tensor, in no-grad mode. Only its upper triangle need be right."""
 
     def pull_back(self, gradient: Panels, needed: Sequence[bool]) -> list[Tensor | None]:
-        """From a gradient on the matrix to those on the ``tensors`` that need one."""
+        """Turn a gradient on the matrix into gradients on those of the ``tensors`` that need one."""
 
     def blocks(self, index: Tensor) -> Tensor:
-        """For a ``(sets, size)`` index, ``(..., sets, size, size)``."""
+        """Return the diagonal blocks at a ``(sets, size)`` index, ``(..., sets, size, size)``."""
 
     def select(self, index: Tensor) -> Symmetric:
-        """Some rows and the same columns."""
+        """Keep some rows and the same columns."""
 
     def times(self, vectors: Tensor) -> Tensor:
-        """The product with ``(..., n, any)``. For no-grad mode."""
+        """Multiply the matrix by ``(..., n, any)``, in no-grad mode."""
 
     def detach(self) -> Symmetric: ...
 
@@ -71,7 +71,7 @@ class Explicit:
         return self.split(grad)
 
     def split(self, grad: Tensor) -> list[Tensor | None]:
-        """As :meth:`pull_back`, of a whole gradient."""
+        """Do what :meth:`pull_back` does, given the whole gradient."""
         return [grad, *(grad.diagonal(dim1=-2, dim2=-1).clone() for _ in self.tensors[1:])]
 
     def blocks(self, index: Tensor) -> Tensor:
@@ -91,8 +91,8 @@ class Explicit:
 
 
 def through(function: Callable[[list[Tensor]], Tensor], tensors: Sequence[Tensor], grad: Tensor) -> list[Tensor | None]:
-    """In a backward pass that builds a graph: the gradients on some tensors of a function of them."""
-    # Fresh views, so that an input made from another is not counted twice.
+    """Pass a gradient back through a function of some tensors, within a backward pass that builds a graph."""
+    # Fresh views keep an input that was made from another from being counted twice.
     inputs = [x.view_as(x) for x in tensors]
     wanted = [x for x in inputs if x.requires_grad]
     grads = iter(torch.autograd.grad(function(inputs), wanted, grad, create_graph=True, allow_unused=True))

@@ -20,7 +20,7 @@ from ..runtime.memory import gpu_panel
 
 # Up to this size, the number of operations matters more than the number of flops.
 SMALL = 128
-# Up to torch 2.9, CUDA clears a factor's other triangle with 32-bit indices. These reach no further than so many rows.
+# Up to torch 2.9, CUDA clears a factor's other triangle with 32-bit indices, which are safe up to this many rows.
 MOST_IN_ONE_CALL = 2**15
 ADVICE = (
     "Duplicate or very close inputs with little noise do this. Use float64, raise the lower bound "
@@ -29,7 +29,7 @@ ADVICE = (
 
 
 def cholesky(matrix: Tensor, name: str, relative: bool = False) -> Tensor:
-    """The lower factor, under GPyTorch's rules: jitter with a warning, then ``NotPSDError``.
+    """Compute the lower factor under GPyTorch's rules: add jitter with a warning, and then raise ``NotPSDError``.
 
     Args:
         name: What to call the matrix in an error.
@@ -59,7 +59,7 @@ def solve_lower(factor: Tensor, rhs: Tensor) -> Tensor:
 
 
 def solve_both(factor: Tensor, rhs: Tensor) -> Tensor:
-    """(L Lᵀ)⁻¹ rhs. Unlike ``torch.cholesky_solve``, this does not copy L."""
+    """Compute (L Lᵀ)⁻¹ rhs. Unlike ``torch.cholesky_solve``, this does not copy L."""
     return torch.linalg.solve_triangular(factor.mT, solve_lower(factor, rhs), upper=True)
 
 
@@ -80,7 +80,7 @@ def orthonormal(basis: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def logdet_from(factor: Tensor) -> Tensor:
-    """log det L Lᵀ."""
+    """Compute log det L Lᵀ from L."""
     return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
@@ -94,7 +94,7 @@ def slices(start: int, stop: int, step: int) -> Iterator[slice]:
 
 
 def panels(n: int, device: torch.device) -> Iterator[tuple[int, int]]:
-    """Wider panels multiply faster, but spend more on the zeros of a triangle.
+    """Yield the start and the stop of each panel. Wider ones multiply faster, but spend more on a triangle's zeros.
 
     On AMD processors, MKL multiplies a sixth faster at multiples of 192 than at powers of two.
     """
@@ -127,7 +127,7 @@ def cholesky_upper_(upper: Tensor) -> Tensor:
 
 
 def invert_upper_(upper: Tensor) -> Tensor:
-    """The inverses of upper triangular matrices, in n³/3 flops, overwriting them."""
+    """Overwrite upper triangular matrices with their inverses, in n³/3 flops."""
     shape = upper.shape
     n = upper.shape[-1]
     if n <= SMALL:
@@ -148,7 +148,7 @@ def invert_upper_(upper: Tensor) -> Tensor:
 
 
 def square_upper_(upper: Tensor) -> Tensor:
-    """T Tᵀ of upper triangular matrices T, in n³/3 flops, overwriting them."""
+    """Overwrite upper triangular matrices T with T Tᵀ, in n³/3 flops."""
     if upper.shape[-1] <= SMALL:
         return upper @ upper.mT
     for start, stop in panels(upper.shape[-1], upper.device):
@@ -161,5 +161,5 @@ def mirror_(symmetric: Tensor, panel: Tensor) -> None:
     stop = panel.shape[-1]
     start = stop - panel.shape[-2]
     symmetric[..., start:stop, :stop] = panel
-    for left, right in panels(start, panel.device):  # by tiles, which stay in the cache
+    for left, right in panels(start, panel.device):  # Tiles stay in the cache.
         symmetric[..., left:right, start:stop] = panel[..., left:right].mT
