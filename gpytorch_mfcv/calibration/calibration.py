@@ -16,12 +16,12 @@ from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..runtime.host import to_numpy
-from .cases import Cases, covariates_of, inputs_of
+from .cases import MOST_POOLS, Cases, covariates_of, inputs_of
 from .odds import Odds
 from .spread import Spread
 
 Correction = Spread | Odds
-MOST_POOLS = 20  # of folds, without each of which a calibration is learnt again
+
 BY_FOLD = "Each fold was calibrated without its own errors."
 
 
@@ -67,7 +67,7 @@ class Calibration(NamedTuple):
 
 
 def by_fold(held: HeldOut, corrections: Iterable[tuple[np.ndarray, Correction | None]]) -> HeldOut:
-    """Correct held-out predictions, given the correction for each of some sets of folds. ``None`` changes nothing."""
+    """Correct held-out predictions, given sets of folds and the correction of each. ``None`` changes nothing."""
     held = _one_output(held)
     kind = Odds if held.has_classes else Spread
     covariates = covariates_of(held.predictive, inputs_of(held))

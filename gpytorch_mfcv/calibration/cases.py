@@ -13,8 +13,11 @@ from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
 from ..scores.spread import independent_share
 
-MOST_CASES = 10_000  # beyond which a sample is taken, as a few dozen coefficients need no more
-MOST_INPUTS = 200  # columns, beyond which the spread follows the predictions alone
+MOST_CASES = 10_000  # Beyond this a sample is taken, as a few dozen coefficients need no more.
+MOST_INPUTS = 200  # With more columns than this, the spread follows the predictions alone.
+# A calibration is learnt again without each fold, to assess it or to choose its prior. To bound that work, many folds
+# are merged into this many pools.
+MOST_POOLS = 20
 # With fewer independent values or folds, nothing can show whether a pattern in the errors would hold on new rows.
 FEW_VALUES, FEW_FOLDS = 20, 3
 
@@ -23,10 +26,10 @@ class Cases(NamedTuple):
     """One held-out prediction for each of some rows. The fields are part of the stored format.
 
     Attributes:
-        row, fold: Where each comes from.
+        row, fold: The row and the fold that each prediction comes from.
         outcome: Its standardised residual, or the number of its class.
-        covariates: What a calibration may know of it beforehand, as :func:`covariates_of` gives that.
-        share: How many independent cases would tell as much, over their number.
+        covariates: What a calibration may know of it beforehand. See :func:`covariates_of`.
+        share: The number of independent cases that would tell as much, divided by the number of cases.
     """
 
     row: np.ndarray
@@ -37,7 +40,7 @@ class Cases(NamedTuple):
 
     @classmethod
     def of(cls, held: HeldOut) -> Cases:
-        """A row that several folds score gives one case, since its errors tell the same thing again."""
+        """Take one case from each scored row. The errors of a row in several folds would tell the same thing again."""
         row = to_numpy(held.layout.row)
         shuffled = np.random.default_rng(0).permutation(len(row))
         firsts = np.sort(np.unique(row[shuffled], return_index=True)[1])

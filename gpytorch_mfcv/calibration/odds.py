@@ -11,14 +11,15 @@ from ..held_out.categorical import Categorical
 from ..held_out.predictive import Predictive
 from .cases import Cases
 
-PRIOR_SIZE, PRIOR_SIZE_IF_FEW = 1.0, 0.3  # the standard deviation of log a, and of each b
+# These are the prior standard deviations of log a and of each b: usually, and where the cases are few.
+PRIOR_SIZE, PRIOR_SIZE_IF_FEW = 1.0, 0.3
 
 
 class Odds(NamedTuple):
     """A correction of probabilities. The fields are part of the stored format.
 
     Attributes:
-        power: The a above. Below 1 the model was too sure.
+        power: The exponent a. If it is below 1, the model was too sure.
         shifts: The b of each class.
     """
 
@@ -42,7 +43,7 @@ class Odds(NamedTuple):
 
         numbers = np.zeros(1 + logs.shape[1])
         if len(logs):
-            bounds = [(-6, 3)] + [(None, None)] * logs.shape[1]  # so that no trial step overflows
+            bounds = [(-6, 3)] + [(None, None)] * logs.shape[1]  # They keep trial steps from overflowing.
             numbers = scipy.optimize.minimize(loss, numbers, jac=True, method="L-BFGS-B", bounds=bounds).x
         return cls(float(np.exp(numbers[0])), numbers[1:])
 

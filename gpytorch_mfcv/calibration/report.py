@@ -13,7 +13,7 @@ from .cases import Cases
 from .odds import Odds
 from .spread import FREEDOMS, Spread
 
-LEAST_EFFECT = 1.1  # by which a covariate must change the width to be named
+LEAST_EFFECT = 1.1  # A covariate is named if it changes the width by at least this factor.
 MOST_NAMED = 5
 
 

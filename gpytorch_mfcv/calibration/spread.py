@@ -13,17 +13,19 @@ import scipy
 
 from ..held_out.predictive import Predictive
 from ..held_out.student import Student
-from .cases import Cases
+from .cases import MOST_POOLS, Cases
 
-WAVES = np.arange(1, 4)  # the frequencies of the cosines of each rank
-KNOTS = 65  # of each covariate, between which ranks are interpolated
-WORKING_FREEDOM = 5  # of the t under which h is fitted, so that outliers do not steer it
-WEIGHT = WORKING_FREEDOM / (2 * (WORKING_FREEDOM + 3))  # the Fisher information of one z on its h
-PRIOR_SIZES = np.array([0.003, 0.03, 0.06, 0.12, 0.25, 0.5])  # the standard deviations that a coefficient may have
+WAVES = np.arange(1, 4)  # These are the frequencies of the cosines of each rank.
+KNOTS = 65  # The ranks of a covariate are interpolated between this many of its values.
+WORKING_FREEDOM = 5  # A t with these degrees of freedom is used to fit h, so that outliers do not steer it.
+WORKING_MEDIAN = 0.53  # This is the median of the square of that t.
+WEIGHT = WORKING_FREEDOM / (2 * (WORKING_FREEDOM + 3))  # This is the Fisher information of one z on its h.
+# The prior standard deviation of a coefficient is chosen from these.
+PRIOR_SIZES = np.array([0.003, 0.03, 0.06, 0.12, 0.25, 0.5])
 FREEDOMS = np.array([3.0, 4, 5, 7, 10, 20, 1000])
 STEPS, DAMPING = 25, 0.7
-MOST_POOLS = 20  # into which the folds are merged to choose among the priors
-# The overall width moves as if so many more values had been of the predicted size: usually, and where cases are few.
+
+# The overall width is shrunk as if this many more values had been of the predicted size: usually, and with few cases.
 PRIOR_VALUES, PRIOR_VALUES_IF_FEW = 2, 10
 FREEDOM_IF_FEW = 20.0
 
@@ -33,8 +35,8 @@ class Spread(NamedTuple):
 
     Attributes:
         knots: For each covariate, some of its values and their ranks from 0 to 1, ``(2, knots)``.
-        coefficients: Those of each covariate's features in h, ``(covariates, waves)``.
-        level: The rest of h.
+        coefficients: The weight in h of each feature of each covariate, ``(covariates, waves)``.
+        level: The constant term of h.
         freedom: The degrees of freedom of the t.
     """
 
@@ -59,7 +61,8 @@ class Spread(NamedTuple):
         coefficients, intercept, held_out = _regression(features - centre, squares, pools, cases.share)
         last, freedom = _last_level(squares * np.exp(-held_out), FREEDOMS)
         overall = intercept + last
-        unchanged = np.log(1 - 2 / freedom) / 2  # at which the t is about as near to the standard normal as it can be
+        # At this level, the t is about as near to the standard normal distribution as it can be.
+        unchanged = np.log(1 - 2 / freedom) / 2
         overall += (unchanged - overall) * PRIOR_VALUES / (cases.independent + PRIOR_VALUES)
         return cls(knots, coefficients.reshape(len(knots), -1), float(overall - centre @ coefficients), freedom)
 
@@ -93,10 +96,10 @@ def _knots_of(column: np.ndarray) -> np.ndarray:
 def _features(number: int, knots: np.ndarray, column: np.ndarray) -> np.ndarray:
     """Give one covariate's features, ``(values, waves)``. Beyond its knots they stay as they are at the ends."""
     values, ranks = knots
-    if len(values) <= 2:  # a flag, or a level of a category
+    if len(values) <= 2:  # It is a flag, or a level of a category.
         return np.outer(np.interp(column, values, np.arange(len(values))), WAVES == 1)
     waves = np.sqrt(2) * np.cos(np.pi * np.outer(np.interp(column, values, ranks), WAVES)) / WAVES
-    return 2 * waves if number == 0 else waves  # the spread follows the mean more often than any one input
+    return 2 * waves if number == 0 else waves  # The spread follows the mean more often than any one input.
 
 
 def _regression(
@@ -114,7 +117,7 @@ def _regression(
     penalties = np.vstack([0 * PRIOR_SIZES, np.tile(1 / (WEIGHT * PRIOR_SIZES**2), (len(eigenvalues), 1))])
     precisions = np.append(count, eigenvalues.clip(0))[:, None] + penalties
     coefficients = np.zeros_like(precisions)
-    coefficients[0] = np.log(np.median(squares) / 0.53)  # the median square of the working t
+    coefficients[0] = np.log(np.median(squares) / WORKING_MEDIAN)
     for _ in range(STEPS):
         slopes = design.T @ _slopes(squares, design @ coefficients) - penalties * coefficients
         coefficients += DAMPING * slopes / precisions
@@ -126,7 +129,8 @@ def _regression(
         steps = np.linalg.solve(rest, (slopes[own].T @ design[own])[..., None])[..., 0]
         held_out[own] -= design[own] @ steps.T
     scores = share * _log_density(squares[:, None], held_out, WORKING_FREEDOM).sum(0)
-    best = int(np.argmax(scores - (PRIOR_SIZES[0] < PRIOR_SIZES)))  # a pattern must gain more than one nat
+    # A pattern must gain more than one nat over the narrowest prior, which allows next to none.
+    best = int(np.argmax(scores - (PRIOR_SIZES[0] < PRIOR_SIZES)))
     return vectors @ coefficients[1:, best], coefficients[0, best], held_out[:, best]
 
 
@@ -142,9 +146,9 @@ def _log_density(squares: np.ndarray, h: np.ndarray, freedom: float | np.ndarray
 
 
 def _last_level(squares: np.ndarray, freedoms: np.ndarray) -> tuple[float, float]:
-    """Fit one h for all, by EM, and choose the degrees of freedom by likelihood."""
+    """Fit one h for all cases by expectation maximisation, and choose the degrees of freedom by likelihood."""
     column = squares[:, None]
-    variances = np.full(len(freedoms), np.median(squares) / 0.53)
+    variances = np.full(len(freedoms), np.median(squares) / WORKING_MEDIAN)
     for _ in range(STEPS):
         weights = (freedoms + 1) / (freedoms + column / variances)
         variances = (weights * column).sum(0) / weights.sum(0)

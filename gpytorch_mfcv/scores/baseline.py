@@ -27,8 +27,8 @@ class Baseline(NamedTuple):
     """A prediction that reads no input, by its name for a reader.
 
     Attributes:
-        squared_errors: Those of each value, ``(..., values)``. They are NaN where it has nothing to go by.
-        probabilities: For classes, those of the constant prediction, ``(values, classes)``.
+        squared_errors: Its squared error for each value, ``(..., values)``, or NaN where it has nothing to go by.
+        probabilities: The probabilities that it gives the classes, if there are any, ``(values, classes)``.
     """
 
     name: str
@@ -41,12 +41,12 @@ def baseline_of(held: HeldOut, series: Tensor | None, inputs: Tensor | None) -> 
 
     Args:
         series: The targets of all rows, ``(*batch, rows, tasks)``, with NaN for masked ones; ``None`` if not known.
-        inputs: Those of all rows, if they are known.
+        inputs: The inputs of all rows, if they are known.
     """
     target = held.target.detach().double()
     constant = held.constant_mean
     is_count = held.predictive.is_discrete and not held.has_classes
-    if series is None or (constant is None and is_count):  # an exposure would pass for skill
+    if series is None or (constant is None and is_count):  # An exposure would pass for skill.
         return Baseline("", torch.full_like(target, torch.nan))
     if held.has_classes:
         return _of_classes(held, to_numpy(series)[:, 0], constant)
@@ -80,7 +80,7 @@ def _best_of(layout: Layout, rivals: list[Baseline]) -> Baseline:
     """Take the baseline with the least squared error, for each batch member and task."""
     errors = torch.stack([rival.squared_errors for rival in rivals])
     best = layout.sum_by_task(errors.nan_to_num(0.0)).sum(-1).argmin(0)[..., layout.task]
-    names = [rivals[place].name for place in np.unique(to_numpy(best))]
+    names = [rivals[i].name for i in np.unique(to_numpy(best))]
     name = names[0] if len(names) == 1 else f"{' or '.join(names)}, whichever did better"
     return Baseline(name, errors.gather(0, best[None])[0])
 

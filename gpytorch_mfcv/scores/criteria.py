@@ -16,7 +16,8 @@ class Named(NamedTuple):
 
     Attributes:
         meaning: A phrase for the manual.
-        grows_as: A log density grows as the squared standardised residual. Priors can be added to that kind alone.
+        grows_as: How it grows with the errors. A log density grows as the squared standardised residual. Priors can be
+            added to that kind alone.
         terms: Gives a term for each value, if it is a sum of those.
         whole, by_fold: Otherwise these give its total and, if it is a sum over folds, each fold's share.
     """
@@ -44,7 +45,7 @@ def _joint(held: HeldOut) -> Tensor:
 
 
 def _pseudo(held: HeldOut) -> Tensor:
-    """A route may reach the total sooner than each fold's share of it."""
+    """Compute the total log density of the folds, which a route may reach sooner than each fold's share."""
     if held.joint is None or held.is_warped:
         return held.fold_log_density().sum(-1)
     return held.shards.sum(held.joint.log_density())

@@ -25,7 +25,7 @@ class Groups(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """What a figure is computed from.
+    """The predictions that a figure is computed from.
 
     Attributes:
         baseline: Gives the baseline, which takes time.
@@ -100,23 +100,25 @@ def interval_width(level: float) -> float:
 
 
 class Auc(NamedTuple):
-    """How often a row of class 1 gets a higher probability than one of class 0, and its standard error under chance."""
+    """The area under the ROC curve, and its standard error under chance."""
 
     value: np.ndarray
     error: np.ndarray
 
 
 def auc_of(held: HeldOut, within_folds: bool, groups: Groups | None = None) -> Auc:
-    """Compute it for each group, or for all values. Within folds, it is the mean over those that hold both classes."""
+    """Compute the AUC of each group, or of all values. Within folds, it is the mean over those with both classes."""
     labels = to_numpy(held.target).astype(float)
     group = np.zeros(len(labels), dtype=np.int64) if groups is None else to_numpy(groups.codes)
     folds = len(held.folds)
     # Pairs of rows are counted within each pool.
     keys, pool = np.unique(group * folds + to_numpy(held.layout.owner) * within_folds, return_inverse=True)
     levels = np.unique(to_numpy(held.probabilities[..., 1]), return_inverse=True)[1]
-    _, places, ties = np.unique(pool * len(labels) + levels, return_inverse=True, return_counts=True)
+    _, tie, ties = np.unique(pool * len(labels) + levels, return_inverse=True, return_counts=True)
     sizes = np.bincount(pool)
-    ranks = (ties.cumsum() - (ties - 1) / 2)[places] - (sizes.cumsum() - sizes)[pool]
+    middle_ranks = ties.cumsum() - (ties - 1) / 2
+    pool_starts = sizes.cumsum() - sizes
+    ranks = middle_ranks[tie] - pool_starts[pool]
     ones = np.bincount(pool, labels)
     pairs = ones * (sizes - ones)
     values = (np.bincount(pool, labels * ranks) - ones * (ones + 1) / 2) / np.maximum(pairs, 1)
@@ -145,7 +147,7 @@ def _skill(sample: Sample) -> Tensor:
     assert baseline is not None
     theirs = baseline.squared_errors
     ours = sample.held.predictive.squared_errors()
-    if theirs.sum().isnan():  # some values have no baseline, and count for neither
+    if theirs.sum().isnan():  # Some values have no baseline, and count for neither.
         theirs, ours = theirs.nan_to_num(0.0), ours * ~theirs.isnan()
     total = sample.mean(theirs)
     return torch.where(total > 0, 1 - sample.mean(ours) / total, torch.nan).to(ours.dtype)

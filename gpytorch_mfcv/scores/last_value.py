@@ -8,7 +8,7 @@ from torch import Tensor
 from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
 
-TURNOVER = 2  # a panel may have so many times as many series as its fullest date has rows
+TURNOVER = 2  # A panel may have this many times as many series as its fullest date has rows.
 
 
 def last_values(held: HeldOut, table: np.ndarray, dates: np.ndarray, subjects: np.ndarray) -> Tensor:
@@ -32,8 +32,9 @@ def last_values(held: HeldOut, table: np.ndarray, dates: np.ndarray, subjects: n
             rows = rows[dates[rows] == latest[subjects[rows]]]
             np.add.at(sums[j, task], subjects[rows], table[rows, ..., task])
             counts[j, task] = np.bincount(subjects[rows], minlength=count)
-    places = (to_numpy(layout.owner), to_numpy(layout.task), subjects[to_numpy(layout.row)])
-    return layout.tensor(np.moveaxis(sums[places], 0, -1) / np.where(counts > 0, counts, np.nan)[places])
+    index = (to_numpy(layout.owner), to_numpy(layout.task), subjects[to_numpy(layout.row)])
+    divisors = np.where(counts > 0, counts, np.nan)
+    return layout.tensor(np.moveaxis(sums[index], 0, -1) / divisors[index])
 
 
 def panel_subjects(inputs: Tensor, dates: np.ndarray) -> np.ndarray | None:

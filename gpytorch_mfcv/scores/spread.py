@@ -18,7 +18,8 @@ from ..runtime.host import to_numpy
 from .criteria import CRITERIA
 
 NORMAL_QUANTILE = 1.959964
-# Skewness over the coefficient of variation. A gamma variable has 2, and simulated differences of two scores had more.
+# This is the skewness over the coefficient of variation. A gamma variable has 2, and simulated differences of two
+# scores had more.
 SKEW = 2.5
 # An empty task, one fold or errors of 0 give NaN, which stands for "not known".
 quietly = np.errstate(divide="ignore", invalid="ignore", over="ignore")
@@ -75,7 +76,7 @@ def error_of_root(mean_square: np.ndarray, error: np.ndarray) -> np.ndarray:
     """Give the standard deviation of the root of a gamma variable. A small one is error / (2 √mean_square)."""
     shape = np.square(mean_square / error)
     log_gamma = scipy.special.gammaln
-    kept = 2 * (log_gamma(shape + 0.5) - log_gamma(shape)) - np.log(shape)  # log (E √x)² / E x
+    kept = 2 * (log_gamma(shape + 0.5) - log_gamma(shape)) - np.log(shape)  # This is log((E √x)² / E x).
     kept = np.where(shape < 1e3, kept, -0.25 / shape)
     return np.where(mean_square > 0, np.sqrt(-mean_square * np.expm1(kept)), error)
 
@@ -129,15 +130,16 @@ def independent_share(held: HeldOut) -> float:
     share = 1.0
     if held.dependence is not None:
         count = np.nansum(2 / to_numpy(held.dependence.mean_square_variance), -1).min()
-        share = count / layout.distinct_cells if count else share  # a variance of 0 leaves it unknown
-    others = np.square(layout.task_sizes, dtype=float).sum() / layout.count - 1  # of a value's task, in its fold
+        share = count / layout.distinct_cells if count else share  # A variance of 0 leaves it unknown.
+    # On average, a value has this many others of its task in its fold.
+    others = np.square(layout.task_sizes, dtype=float).sum() / layout.count - 1
     if others > 0:
         share = min(share, 1 / (1 + others * _correlation_within_folds(held, others) ** 2))
     return float(min(share, 1.0))
 
 
 def _correlation_within_folds(held: HeldOut, others: float) -> float:
-    """Read it from the folds' summed errors, which vary 1 + others × correlation times as much as independent ones."""
+    """Estimate it from the folds' summed errors, which vary 1 + others × correlation times as much as without it."""
     layout = held.layout
     if held.has_classes:
         errors = class_errors(held.probabilities, held.target).mT

@@ -54,20 +54,20 @@ def share(value: float) -> str:
     return f"{round(value, 2) + 0.0:.0%}" if value < 0.99 or value == 1 else f"{math.floor(value * 1000) / 1000:.1%}"
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """Write numbers to four figures, and anything else with control characters spelt out, to protect terminals."""
     if isinstance(value, float):
         return f"{value:.4g}"
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
 
 
-def label_text(label: Any) -> str:
+def label_text(label: object) -> str:
     """Write a fold's label. A date has no more digits than it needs."""
     return as_text(np.datetime_as_string(label, "auto") if isinstance(label, np.datetime64) else str(label))
 
 
-def as_html(value: Any) -> str:
-    """A dollar sign in an element of its own cannot open a formula in a notebook."""
+def as_html(value: object) -> str:
+    """Escape a value. A dollar sign gets an element of its own, so that it cannot open a formula in a notebook."""
     return escape(as_text(value)).replace("$", "<span>$</span>")
 
 
@@ -83,7 +83,7 @@ def paragraph(text: str) -> str:
 
 
 def conclusion(text: str) -> str:
-    """The text keeps the page's own colour and the tint is translucent, so it suits light and dark themes."""
+    """Write a highlighted paragraph. It keeps the page's text colour on a translucent tint, to suit any theme."""
     style = "border-left:4px solid #2b8cbe;background:rgba(43,140,190,0.14);padding:0.6em 0.9em;font-weight:500"
     return f'<p style="{style}">{"<br>".join(map(as_html, text.splitlines()))}</p>'
 

@@ -1,4 +1,4 @@
-"""Whether the held-out errors are of the size that the model predicts.
+"""The verdict on whether the held-out errors are of the size that the model predicts.
 
 The χ² of the whole model cannot say, since a fitted scale makes it pass. Two things are tested instead: the mean
 square of the standardised residuals, against its distribution under their correlations, and the worst fold.
@@ -18,16 +18,16 @@ from ..indexing.layout import Layout
 from ..runtime.host import to_numpy
 from .spread import NORMAL_QUANTILE, if_independent, mean_over_folds, quietly, task_means, totals_by_task
 
-# The rates of false alarms from each test. The first two often fire together, so the whole is near 5%.
+# These are the rates of false alarms of each test. The first two often fire together, so the whole is near 5%.
 WORST_FOLD, TOO_LARGE, TOO_SMALL = 0.02, 0.015, 0.02
 # However sure a test, errors within 2.5% of the predicted size, or 5% in their squares, are no verdict.
 NEARLY_RIGHT = 0.95
 # Nor are intervals too wide if they cover too little.
 COVERAGE = 0.95
-# Folds share training rows, which raises the variance of a mean score by 1 to 2 times.
+# Folds share training rows, which raises the variance of a mean score by 1 to 2 times. This is the middle of that.
 SHARING = 1.5
 STEPS = np.geomspace(1e-3, 25, 150)
-SADDLEPOINTS = -np.expm1(np.concatenate([STEPS[::-1], -STEPS]))  # as shares of the largest that there can be
+SADDLEPOINTS = -np.expm1(np.concatenate([STEPS[::-1], -STEPS]))  # They are shares of the largest that there can be.
 
 
 class ChiSquare(NamedTuple):
@@ -54,10 +54,11 @@ def chi_square(statistic: Tensor, freedom: int | np.ndarray) -> ChiSquare:
 
 
 class Verdict(NamedTuple):
-    """Whether the errors are of the predicted size, with the figures that say so.
+    """The verdict of each batch member, with the figures behind it.
 
     Attributes:
-        mean_square, p_value: ``(..., tasks)``. Near 0, the mean square is too large; near 1, too small.
+        mean_square, p_value: The mean square of the standardised residuals and its p-value, ``(..., tasks)``. Near 0
+            the mean square is too large, and near 1 too small.
         worst_fold: The p-value of the worst fold, times the number of folds, ``(...)``.
         worst_ratio: The size of that fold's errors over their predicted size, ``(...)``.
         outlying: Whether some fold fails its test, ``(...)``.
@@ -76,7 +77,7 @@ class Verdict(NamedTuple):
 
 
 def fold_tests(held: HeldOut) -> ChiSquare:
-    """Without the density of a fold, its worst value is tested, with Bonferroni's bound over its values."""
+    """Test each fold. Without its density, its worst value is tested, with Bonferroni's bound over its values."""
     layout = held.layout
     if held.joint is not None:
         return chi_square(held.joint.fold_quadratic, layout.sizes)
@@ -99,7 +100,7 @@ def judge(held: HeldOut, folds: ChiSquare) -> Verdict:
         by_task = [_from_spectrum(mean_square[..., t], to_numpy(own)) for t, own in enumerate(spectra)]
         p_value = np.stack(by_task, -1)
     elif held.dependence is not None:
-        # The gamma law with the right mean and variance.
+        # Use the gamma distribution with the right mean and variance.
         shape = 1 / to_numpy(held.dependence.mean_square_variance)
         p_value = scipy.special.gammaincc(shape, shape * mean_square)
     else:
@@ -122,7 +123,7 @@ def judge(held: HeldOut, folds: ChiSquare) -> Verdict:
 
 
 def _from_spectrum(mean_square: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
-    """The mean square is Σ λ χ²₁, where λ are the eigenvalues of the correlation matrix over their number."""
+    """Compute the p-value of a mean square Σ λ χ²₁, where λ are the correlations' eigenvalues over their number."""
     p_value = np.full(mean_square.shape, np.nan)
     if not eigenvalues.shape[-1]:
         return p_value
@@ -139,7 +140,7 @@ def _upper_tail(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     room = 1 - 2 * s[:, None] * weights
     grid = (1 / room) @ weights
     above = np.searchsorted(grid, x)
-    near = slice(max(above.min() - 1, 0), above.max() + 1)  # the points between which x is interpolated
+    near = slice(max(above.min() - 1, 0), above.max() + 1)  # x is interpolated between these points.
     s, room, grid = s[near], room[near], grid[near]
     cumulant = -np.log(room).sum(1) / 2
     curvature = 2 * np.square(weights / room).sum(1)
@@ -149,11 +150,12 @@ def _upper_tail(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @quietly
 def _from_spread(layout: Layout, squares: Tensor, task: int, fold_p_values: np.ndarray) -> np.ndarray:
-    """The variance is taken from the folds, but never below that of independent values. A cube root is near normal."""
+    """Compute the p-value from the spread between folds, which is taken as at least that of independent values."""
     sizes = layout.task_sizes[task]
     mean = mean_over_folds(totals_by_task(layout, squares)[..., task, :], sizes, if_independent(layout, sizes))
     if np.isnan(mean.error).any():
         return np.median(fold_p_values, -1)
     least = 2 * layout.cells.width / layout.distinct_cells
+    # The cube root of a mean square is nearly normal, with a ninth of its relative variance.
     variance = SHARING * np.fmax((mean.error / mean.value) ** 2, least) / 9
     return scipy.special.stdtr(mean.freedom, (1 - variance - np.cbrt(mean.value)) / np.sqrt(variance))
