@@ -1,4 +1,4 @@
-"""From GPyTorch's kernels and operators to a :class:`Formula` and the tensors that it reads."""
+"""Turning GPyTorch's kernels and operators into a :class:`Formula` and the tensors that it reads."""
 
 from __future__ import annotations
 
@@ -21,13 +21,14 @@ from .terms import dense, exactly, is_root
 
 
 class Builder:
-    """
+    """A builder of one formula, which collects the tensors that the formula reads.
+
     Args:
         kept: The rows that are wanted; by default, all.
 
     Attributes:
-        rows: Each ``(..., n, any)``.
-        constants: Whatever does not run over rows.
+        rows: The tensors with a line for each row, each ``(..., n, any)``.
+        constants: The tensors that do not run over rows.
     """
 
     def __init__(self, dtype: torch.dtype, batch: torch.Size, kept: Tensor | None = None) -> None:
@@ -38,7 +39,7 @@ class Builder:
         self.constants: list[Tensor] = []
 
     def formula(self, terms: Sequence[ops.LinearOperator]) -> Formula:
-        """Of the sum of ``terms_of(..., keep=)``. A term that is neither a kernel nor a root is made dense."""
+        """Build the formula of a sum of terms. A term that is neither a kernel nor a root is made dense."""
         return Formula(("sum", *map(self._term, terms)) if terms else ("zero",), self.dtype)
 
     def _term(self, term: ops.LinearOperator) -> Node:
@@ -56,7 +57,7 @@ class Builder:
         return x if self._kept is None else x.index_select(-2, self._kept)
 
     def _kernel(self, kernel: Any, x: Tensor, params: dict[str, Any]) -> Node:
-        """As ``kernel.forward``: the kernel's own ``active_dims`` have been applied to x."""
+        """Build a kernel's node. As in ``kernel.forward``, its own ``active_dims`` must have been applied to x."""
         kind = stock.stock_type(kernel)
         if kind is kernels.ScaleKernel:
             inner = self._kernel(kernel.base_kernel, x, params)
@@ -75,13 +76,13 @@ class Builder:
         return _keep(self.rows, values)
 
     def table(self, matrix: Tensor, index: Tensor) -> Node:
-        """``matrix[..., index, index]``."""
+        """Build the node that looks up ``matrix[..., index, index]``."""
         batch = matrix.shape[:-2]
         first_rows = matrix.shape[-1] * torch.arange(batch.numel(), device=matrix.device).view(*batch, 1, 1)
         return "table", self.row(first_rows + index), self.constant(matrix.contiguous())
 
     def _any_kernel(self, kernel: Any, x: Tensor, params: dict[str, Any]) -> Node:
-        """By its own ``forward``, on a copy that takes its parameters from the constants."""
+        """Build a node that calls the kernel's own ``forward``, on a copy whose parameters are among the constants."""
         twin = centre_kernels(shadow(kernel, own_copy))
         takes_batches = _takes_batches(twin, x, params)
         dimensions = self._dimensions
@@ -105,14 +106,17 @@ class Builder:
 
 
 def entries_of(kernel: Any, left: Tensor, right: Tensor, params: dict[str, Any]) -> Tensor:
-    """By the kernel's own ``forward``, as a dense matrix."""
+    """Evaluate a kernel by its own ``forward``, as a dense matrix."""
     with exactly(), settings.lazily_evaluate_kernels(False):
         entries = kernel.forward(left, right, **params)
         return entries if isinstance(entries, Tensor) else dense(entries)
 
 
 def _takes_batches(kernel: Any, x: Tensor, params: dict[str, Any]) -> bool:
-    """Try an unknown kernel on a few rows: it must depend on each pair alone, and may take sets of rows at once."""
+    """Say whether an unknown kernel takes several sets of rows at once, by trying it on a few.
+
+    A kernel whose entries depend on more than their own two rows is refused.
+    """
     rows = torch.linspace(0, x.shape[-2] - 1, 21, device=x.device).long()
     with torch.no_grad():
         some = x[..., rows, :]

@@ -16,9 +16,9 @@ import numpy as np
 from ..algebra.triangular import slices
 from .product_sum import FARTHEST, RBF_RATE, ProductSum, matern_polynomial, matern_rate
 
-TILE = 2**15  # entries, so that the arrays of a few factors fit in a megabyte of cache together
-MOST_KEPT = 2**17  # entries. More would leave the cache, and are made again as fast as they are read.
-BAND = 64  # columns of a tile. It divides the width of every panel.
+TILE = 2**15  # With this many entries in a tile, the arrays of a few factors fit in a megabyte of cache.
+MOST_KEPT = 2**17  # More entries would leave the cache, and are made again as fast as they are read.
+BAND = 64  # A tile has this many columns, which divides the width of every panel.
 # A matrix product gives squared distances with an error of about epsilon times the squared distance from 0.
 # That matters beyond WIDEST, and for the exponential kernel, which takes the error's root. Then the pairs whose squared
 # distance is below the share CLOSE of the largest are taken one by one, which leaves a relative error near 1e-12.
@@ -77,9 +77,10 @@ class Evaluator:
         """Give the gradients on the diagonal, on each row tensor and on each constant. Call it once.
 
         Args:
-            gradient: That on the matrix, as successive bands of columns, each from the first row down to the diagonal.
-                Only what lies on or above the diagonal is used, but all that :meth:`fill_upper` writes must be finite.
-            factor: What multiplies it, for each batch member, ``(..., 1, 1)``.
+            gradient: The gradient on the matrix, as successive bands of columns, each from the first row down to the
+                diagonal. Only what lies on or above the diagonal is used, but all that :meth:`fill_upper` writes must
+                be finite.
+            factor: A factor on that gradient for each batch member, ``(..., 1, 1)``.
         """
         self._row_sums = [np.zeros(points.with_ones.shape) for points in self._left]
         scales = [scale * factor for scale in self._scales]
@@ -107,7 +108,10 @@ class Evaluator:
         return reduce(np.multiply, [self._constants[i] for i in positions]) if positions else np.ones((1, 1))
 
     def _bands(self, start: int, stop: int) -> Iterator[slice]:
-        """On a small matrix, one more tile costs more than the entries that it saves."""
+        """Cut the columns into bands.
+
+        They are wider on a small matrix, where one more tile costs more than it saves.
+        """
         return slices(start, stop, 2 * BAND if self._left[0].given.shape[-2] <= 2 * BAND else BAND)
 
     def _heights(self, stop: int, columns: slice) -> Iterator[slice]:
@@ -130,7 +134,7 @@ class Evaluator:
     def _pull_back_tile(
         self, number: int, gradient: np.ndarray, scale: np.ndarray, rows: slice, columns: slice
     ) -> None:
-        """Each entry stands for two, which :meth:`pull_back` allows for. So those of the diagonal count half."""
+        """Add one tile's share of the gradient. Each entry is counted twice later, so the diagonal is halved."""
         tile = self._kept[number, rows.start, columns.start] if self._kept else self._tile(number, rows, columns, True)
         weights = gradient * tile.values
         if rows.stop == columns.stop:
@@ -190,7 +194,7 @@ def _squared_distances(left: _Points, right: _Points, rows: slice, columns: slic
     squares = left.as_left[..., rows, :] @ right.as_right[..., columns]
     reach = max(left.reach, right.reach)
     if nu > 1 and not reach > WIDEST:
-        return np.abs(squares, out=squares)  # rounding may make one negative
+        return np.abs(squares, out=squares)  # Rounding may have made one negative.
     close = np.flatnonzero(squares <= CLOSE * reach)
     *member, row, column = np.unravel_index(close, squares.shape)
     lags = left.given[(*member, rows.start + row)] - right.given[(*member, columns.start + column)]

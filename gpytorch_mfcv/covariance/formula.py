@@ -26,12 +26,12 @@ class Formula(NamedTuple):
     dtype: torch.dtype
 
     def __call__(self, left: Sequence[Tensor], right: Sequence[Tensor], constants: Sequence[Tensor]) -> Tensor:
-        """From some rows of each row tensor, other rows (or the same list), and the constants, to the entries."""
+        """Compute the entries between two sets of rows of the row tensors. The two may be the same list."""
         return _Entries(left, right, constants, self.dtype).of(self.tree)
 
     @property
     def is_plain(self) -> bool:
-        """Whether it can be stored: it calls no kernel object."""
+        """Whether it calls no kernel object, and so can be stored."""
         return _is_plain(self.tree)
 
 
@@ -40,7 +40,7 @@ def _is_plain(node: Node) -> bool:
 
 
 class _Entries(NamedTuple):
-    """A method for each kind of node."""
+    """The evaluator of a formula's tree, with a method for each kind of node."""
 
     left: Sequence[Tensor]
     right: Sequence[Tensor]
@@ -71,7 +71,7 @@ class _Entries(NamedTuple):
         return (self.dot(rows) + self.constants[offset]).pow(power)
 
     def table(self, rows: int, matrix: int) -> Tensor:
-        """A row holds its place among the rows of all batch members of the matrix."""
+        """Look up entries of a matrix. Each row holds its position among the rows of all batch members."""
         size = self.constants[matrix].shape[-1]
         places = self.left[rows] * size + self.right[rows].mT % size
         return self.constants[matrix].flatten().index_select(0, places.flatten()).view(places.shape)
@@ -91,7 +91,7 @@ class _Entries(NamedTuple):
         return (1 - distances).clamp_min(0).pow(j + q) * _get_cov(distances, j, q)
 
     def spectral(self, rows: int, weights: int, frequencies: int, scales: int) -> Tensor:
-        """The constants are ``(..., mixtures, 1, 1, columns)``."""
+        """Evaluate a spectral mixture, whose constants are ``(..., mixtures, 1, 1, columns)``."""
         lags = (self.left[rows].unsqueeze(-2) - self.right[rows].unsqueeze(-3)).unsqueeze(-4)
         decay = (lags * self.constants[scales]).square().mul(-2 * math.pi**2).exp()
         waves = (lags * (2 * math.pi * self.constants[frequencies])).cos()

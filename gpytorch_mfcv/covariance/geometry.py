@@ -27,11 +27,11 @@ from .points import Term, largest, mean_size, product, side_by_side
 
 # Terms share one set of points if their distances agree, up to one scale, within this factor.
 ALIKE = 3.0
-SAMPLE = 256  # rows on which terms are compared
+SAMPLE = 256  # Terms are compared on this many rows.
 
 
 def terms_by_distance(covariance: ops.LinearOperator, model: Any, inputs: Sequence[Any], rows: int) -> list[Term]:
-    """The terms that differ in which rows they call near, from the largest variance down.
+    """List the terms that differ in which rows they call near, from the largest variance down.
 
     A model that evaluates its kernels in ``forward`` hides what they are given, and its own inputs serve.
     """
@@ -52,7 +52,7 @@ def terms_by_distance(covariance: ops.LinearOperator, model: Any, inputs: Sequen
 
 
 def common_points(terms: list[Term]) -> Tensor:
-    """One set of points for all terms, each counted by its share of the variance, ``(..., rows, any)``."""
+    """Make one set of points for all terms, each weighted by its share of the variance, ``(..., rows, any)``."""
     total = sum(term.variance for term in terms) or 1.0
     return side_by_side([term.points() * math.sqrt(term.variance / total or 1.0) for term in terms])
 
@@ -73,7 +73,7 @@ def _kernels_of(operator: Any, rows: int, scale: float = 1.0) -> Iterator[tuple[
 
 
 def _terms(kernel: Any, x: Tensor, params: dict[str, Any]) -> list[Term]:
-    """As ``kernel.forward``: the kernel's own ``active_dims`` have been applied to x."""
+    """List a kernel's terms. As in ``kernel.forward``, its own ``active_dims`` must have been applied to x."""
 
     def of_part(part: Any) -> list[Term]:
         return _terms(part, stock.active_columns(part, x), params)
@@ -94,13 +94,13 @@ def _terms(kernel: Any, x: Tensor, params: dict[str, Any]) -> list[Term]:
     if entry is not None and entry.terms is not None and (terms := entry.terms(kernel, x)) is not None:
         return terms
     if stock.inherited_entry(kernel).terms is radial_terms and kernel.num_outputs_per_input(x, x) != 1:
-        return radial_terms(kernel, x)  # a kernel with derivatives
+        return radial_terms(kernel, x)  # This is a kernel with derivatives.
     points, variance = measured_points(kernel, x, params)
     return [Term((points,) if points.shape[-1] else (), variance)]
 
 
 def _guessed(model: Any, inputs: Sequence[Tensor]) -> list[Term]:
-    """The product of the model's kernels, each on the first input that suits it: indices for an ``IndexKernel``."""
+    """Guess that the model multiplies its kernels, and that each reads the first input that suits it."""
     factors = [[Term((), 1.0)]]
     for kernel in stock.outermost_kernels(model):
         wants_indices = all(isinstance(leaf, kernels.IndexKernel) for leaf in stock.leaves_of(kernel))
@@ -119,7 +119,7 @@ def _scaled(terms: list[Term], scale: float) -> list[Term]:
 
 
 def _merged(terms: list[Term]) -> list[Term]:
-    """Of terms that are alike, the one that falls off fastest stands for all."""
+    """Merge the terms that are alike. The one that falls off fastest stands for the others."""
     for i, j in combinations(range(len(terms)), 2):
         stretch = _stretch(terms[i].points(), terms[j].points())
         if stretch is not None:
@@ -130,7 +130,7 @@ def _merged(terms: list[Term]) -> list[Term]:
 
 
 def _stretch(first: Tensor, second: Tensor) -> float | None:
-    """The typical ratio of distances among the second points to those among the first, if all ratios are alike."""
+    """Return the typical ratio of the second points' distances to the first's, or ``None`` if the ratios differ."""
     some = torch.linspace(0, first.shape[-2] - 1, min(SAMPLE, first.shape[-2]), device=first.device).long()
     samples = [points[..., some, :] for points in (first, second)]
     distances = [torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist") for x in samples]

@@ -20,16 +20,17 @@ from . import stationary
 from .formula import Node
 from .points import Term, category_points, mean_size, product
 
-SAMPLE = 256  # rows on which a variance is measured
-PHASE_STEP = 0.1  # cycles by which one step of a fit may move a wave, at one standard deviation from the centre
+SAMPLE = 256  # A variance is measured on this many rows.
+# One step of a fit may move a wave by this share of a cycle, at one standard deviation from the centre of the inputs.
+PHASE_STEP = 0.1
 
 
 class Scale(NamedTuple):
     """A parameter that scales a covariance.
 
     Attributes:
-        power: Of the factor on the covariance, by which the parameter is multiplied.
-        dimensions: Those of the parameter after its batch.
+        power: To multiply the covariance by a factor, multiply the parameter by this power of the factor.
+        dimensions: The number of the parameter's dimensions after its batch.
     """
 
     name: str
@@ -45,12 +46,12 @@ class Guess(NamedTuple):
 
 
 class Clues(Protocol):
-    """What the data say to one kernel.
+    """The scales of the data, from which one kernel takes its starting values.
 
     Attributes:
         x: The columns that the kernel reads.
         spread: The standard deviation of each, ``(..., 1, columns)``.
-        share: Of the spread, at which lengths start. ``None`` keeps them as they are.
+        share: Lengthscales start at this share of the spread. ``None`` keeps them as they are.
     """
 
     x: Tensor
@@ -58,17 +59,17 @@ class Clues(Protocol):
     share: float | None
 
     def period(self) -> Tensor | None:
-        """A period of the targets along each column."""
+        """Find a period of the targets along each column."""
 
     def frequencies(self, count: int) -> Tensor:
-        """The strongest frequencies of the targets, ``(..., count, 1, columns)``."""
+        """Find the strongest frequencies of the targets, ``(..., count, 1, columns)``."""
 
     def task_variances(self, count: int) -> Tensor | None:
-        """Of each task, ``(..., count)``."""
+        """Estimate the variance of each task, ``(..., count)``."""
 
 
 class Tensors(Protocol):
-    """Keeps the tensors that a formula reads. Each method returns the position by which the formula refers to one."""
+    """A store of the tensors that a formula reads. Each method returns the position by which the formula finds one."""
 
     dtype: torch.dtype
 
@@ -81,14 +82,16 @@ class Tensors(Protocol):
 
 @dataclass(frozen=True)
 class Entry:
-    """Each function takes the kernel and, where it needs them, the columns that the kernel reads.
+    """All that is known of one kind of kernel.
+
+    Each function takes the kernel and, if needed, the columns that it reads.
 
     Attributes:
-        formula: Its entries, for tiles and neighbours. Stationary kernels are given centred columns in float64. If
-            there is none, or it gives ``None``, the kernel's own ``forward`` is called.
-        terms: Its coordinates for neighbours. If there are none, they are measured.
-        starts: Starting values from the data, by the name of a raw parameter.
-        scales: The parameters that scale it.
+        formula: Builds the formula of its entries, for tiles and neighbours. Stationary kernels are given centred
+            columns in float64. If there is none, or it gives ``None``, the kernel's own ``forward`` is called.
+        terms: Gives its coordinates for the search for neighbours. If there are none, they are measured.
+        starts: Gives starting values from the data, by the name of each raw parameter.
+        scales: Lists the parameters that scale it.
         lengths: The parameters that are in the units of the inputs, each with its power.
         is_stationary: Whether it depends on differences of the inputs alone.
         is_factor: Whether its formula is a ``"correlation"``, which is what ``evaluator`` needs.
@@ -112,7 +115,7 @@ class Entry:
 
 
 def task_indices(kernel: Any, x: Tensor) -> Tensor:
-    """The input of an ``IndexKernel`` as integers, which must number its tasks."""
+    """Convert the input of an ``IndexKernel`` to integers, and check that they number its tasks."""
     index = x.detach().long()
     tasks = kernel.covar_factor.shape[-2]
     if not holds(((index >= 0) & (index < tasks)).all()):
@@ -140,7 +143,7 @@ def _piecewise(keep: Tensors, kernel: Any, x: Tensor) -> Node:
 
 
 def _periodic(keep: Tensors, kernel: Any, x: Tensor) -> Node:
-    """The RBF kernel of points on circles."""
+    """Write a periodic kernel as the RBF kernel of points on circles."""
     points = stationary.circles(x, kernel.period_length, (2 * kernel.lengthscale.double()).rsqrt())
     return "correlation", keep.row(points), math.inf
 
@@ -178,12 +181,12 @@ def _periodic_terms(kernel: Any, x: Tensor) -> list[Term]:
 
 
 def _cosine_terms(kernel: Any, x: Tensor) -> list[Term]:
-    """Its sign turns over after one ``period_length``, which tells as much."""
+    """Wind the inputs once for each ``period_length``. The sign has then turned over, which tells just as much."""
     return [Term((stationary.circles(stationary.centred(x), kernel.period_length, 0.5),), 1.0)]
 
 
 def _spectral_terms(kernel: Any, x: Tensor) -> list[Term]:
-    """For each column, a sum of waves that decay. A trough tells as much as a crest, hence half a period."""
+    """Give each column a sum of waves that decay. A trough tells as much as a crest, so a circle is half a period."""
     columns = []
     for d, column in enumerate(stationary.centred(x).split(1, -1)):
         waves = []
@@ -212,7 +215,7 @@ def _index_terms(kernel: Any, x: Tensor) -> list[Term] | None:
 
 
 def _pooled(spread: Tensor, parameter: Tensor) -> Tensor:
-    """One spread for all columns, unless the parameter has a value for each."""
+    """Pool the spreads of all columns, unless the parameter has a value for each."""
     return spread if parameter.shape[-1] == spread.shape[-1] else spread.square().mean(-1, keepdim=True).sqrt()
 
 
@@ -220,12 +223,14 @@ def _lengthscale_starts(kernel: Any, clues: Clues) -> dict[str, Guess]:
     if clues.share is None:
         return {}
     # Distances grow with the root of the number of columns, and the long starts with them.
-    share = clues.share * (max(1, math.sqrt(clues.x.shape[-1] / 3)) if clues.share >= 1 else 1)
+    share = clues.share
+    if share >= 1:
+        share *= max(1, math.sqrt(clues.x.shape[-1] / 3))
     return {"raw_lengthscale": Guess(share * _pooled(clues.spread, kernel.raw_lengthscale))}
 
 
 def _period_starts(kernel: Any, clues: Clues, lengths_per_period: int = 1) -> dict[str, Guess]:
-    """A period that the user has set is kept. A periodic kernel's lengthscale is no length, and is kept too."""
+    """Start the period at that of the targets, unless the user has set it. The lengthscale is no length, and stays."""
     raw = kernel.raw_period_length
     period = clues.period() if raw.requires_grad and not raw.any() else None
     length = kernel.period_length if period is None else period / lengths_per_period
@@ -247,7 +252,7 @@ def _spectral_starts(kernel: Any, clues: Clues) -> dict[str, Guess]:
 
 
 def _linear_starts(kernel: Any, clues: Clues) -> dict[str, Guess]:
-    """Each column gets a like share."""
+    """Start the variances so that each column adds about as much as any other."""
     return {"raw_variance": Guess(_pooled(clues.spread, kernel.raw_variance) ** -2)}
 
 
@@ -256,7 +261,7 @@ def _polynomial_starts(kernel: Any, clues: Clues) -> dict[str, Guess]:
 
 
 def _index_starts(kernel: Any, clues: Clues) -> dict[str, Guess]:
-    """Half of each task's variance is its own, and half is shared."""
+    """Start with half of each task's variance as its own, and half as shared."""
     variances = clues.task_variances(kernel.raw_var.shape[-1])
     if variances is None:
         return {}

@@ -15,14 +15,14 @@ from . import stock
 
 
 def kernels_in(operator: Any) -> list[LazyEvaluatedKernelTensor]:
-    """The kernels in an operator that are yet to be evaluated."""
+    """List the kernels in an operator that are yet to be evaluated."""
     if isinstance(operator, LazyEvaluatedKernelTensor):
         return [operator]
     return [lazy for part in getattr(operator, "_args", ()) for lazy in kernels_in(part)]
 
 
 def inverse_lengthscales(kernel: Any, x: Tensor) -> Tensor:
-    """For each column of x, one over the shortest lengthscale that applies to it, or 0 if none does: ``(..., 1, d)``.
+    """Give each column of x one over the shortest lengthscale that applies to it, or else 0, ``(..., 1, d)``.
 
     The kernel's own ``active_dims`` must have been applied to x.
     """
@@ -36,7 +36,7 @@ def inverse_lengthscales(kernel: Any, x: Tensor) -> Tensor:
 
 
 def kernel_columns(module: Any, columns: Tensor) -> Iterator[tuple[Any, Tensor]]:
-    """Each module within this one, and which of these columns it reads."""
+    """Yield this module and each module within it, with those of the columns that it reads."""
     yield module, columns
     for child in module.children():
         # A scale passes its inputs on as they are.
@@ -45,7 +45,7 @@ def kernel_columns(module: Any, columns: Tensor) -> Iterator[tuple[Any, Tensor]]
 
 
 def roughness(covariance: ops.LinearOperator, like: Tensor, tiled: bool) -> Tensor:
-    """The error of a float32 kernel between close inputs, in machine epsilons.
+    """Estimate the error of a float32 kernel between close inputs, in machine epsilons.
 
     GPyTorch takes a squared distance as ‖a‖² + ‖b‖² − 2aᵀb, which cancels when lengthscales are short. Tiles do
     that in float64.
@@ -56,7 +56,8 @@ def roughness(covariance: ops.LinearOperator, like: Tensor, tiled: bool) -> Tens
             continue
         x = lazy.x1.detach().float()
         error = ((x - x.mean(-2, keepdim=True)) * inverse_lengthscales(lazy.kernel, x)).square().sum(-1).max()
-        if any(getattr(module, "nu", None) == 0.5 for module in lazy.kernel.modules()):  # linear in the distance
+        # The exponential kernel is linear in the distance, so it takes the root of the error.
+        if any(getattr(module, "nu", None) == 0.5 for module in lazy.kernel.modules()):
             error = (error / torch.finfo(x.dtype).eps).sqrt()
         worst = worst.maximum(error)
     return worst

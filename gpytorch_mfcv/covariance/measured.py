@@ -5,6 +5,7 @@ As in ``points``, squared distances are roughly −2 log correlation.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -19,17 +20,17 @@ from .lengthscales import inverse_lengthscales
 from .points import LEAST_CORRELATION, category_points, side_by_side, unsigned_correlation
 
 MOST_CATEGORIES = 1000
-ROUNDING = 1e-12  # a fall in correlation that shows nothing
+ROUNDING = 1e-12  # A fall in correlation below this may be mere rounding.
 
 
 def measured_points(kernel: Any, x: Tensor, params: dict[str, Any]) -> tuple[Tensor, float]:
-    """The points and the variance of any kernel, by moving one row along each column within the data's range."""
+    """Measure the points and the variance of any kernel, by moving one row along each column of the data."""
     twin = centre_kernels(shadow(kernel))
     middle = x.shape[-2] // 2
     base = x[..., middle : middle + 1, :]
 
     def along(column: int, values: Tensor) -> Tensor:
-        """The covariance of copies of the base row that hold these values in one column."""
+        """Compute the covariance of copies of the base row that hold these values in one column."""
         rows = base.expand(*base.shape[:-2], len(values), -1).clone()
         rows[..., column] = values.to(x.dtype)
         covariance = entries_of(twin, rows, rows, params)
@@ -41,7 +42,7 @@ def measured_points(kernel: Any, x: Tensor, params: dict[str, Any]) -> tuple[Ten
         with muted():
             columns = [_column_points(along, i, x[..., i : i + 1]) for i in range(x.shape[-1])]
             variance = entries_of(twin, base, base, params).abs().mean().item()
-    except (RuntimeError, ValueError, IndexError, AssertionError):  # it takes only the rows that it knows
+    except (RuntimeError, ValueError, IndexError, AssertionError):  # The kernel takes only the rows that it knows.
         return stationary.centred(x) * inverse_lengthscales(kernel, x.double()), 1.0
     columns = [points for points in columns if points.any()]
     if not columns:
@@ -49,7 +50,7 @@ def measured_points(kernel: Any, x: Tensor, params: dict[str, Any]) -> tuple[Ten
     return side_by_side(columns), variance
 
 
-def _column_points(along: Any, column: int, values: Tensor) -> Tensor:
+def _column_points(along: Callable[[int, Tensor], Tensor], column: int, values: Tensor) -> Tensor:
     low = values.min().double()
     span = values.max().double() - low
     if not span > 0:

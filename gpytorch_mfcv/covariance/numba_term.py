@@ -56,7 +56,7 @@ def correlate(x: Array, i: int, j: int, factors: Array, with_rates: bool, out: A
 
     Args:
         x: ``(rows, columns, LANES)``.
-        factors: For each, its first column, the column after its last, and its ν.
+        factors: Each factor's first column, the column after its last, and its ν.
     """
     width = x.shape[2]
     squares, exponent, product = lanes(), lanes(), lanes()

@@ -16,15 +16,17 @@ from torch import Tensor
 from . import stationary
 from .formula import Formula, Node
 
-MOST_COLUMNS = 8  # beyond which a matrix product takes distances faster
+MOST_COLUMNS = 8  # With more columns, a matrix product takes distances faster.
 
 
 class Pairs(NamedTuple):
-    """Of the rows of one set. Pair (k, i) joins row i to the row k places on, round a circle, so that the second rows
-    are a view and need no gather. The pairs of a row with itself come first.
+    """The distinct pairs of the rows of one set.
+
+    Pair (k, i) joins row i to the row k steps further round a circle, so that the second rows are a view and need no
+    gather. The pairs of a row with itself come first.
 
     Attributes:
-        places: Which pair each entry of the whole matrix is, flat.
+        places: The number of the pair for each entry of the flattened matrix.
         incidence: ``(size, pairs)``: 1 for a pair's first row, and −1 for its second.
     """
 
@@ -55,7 +57,7 @@ def takes_pairs(node: Node, rows: Sequence[Tensor]) -> bool:
 
 
 def entries_by_pair(formula: Formula, rows: Sequence[Tensor], constants: Sequence[Tensor]) -> Tensor:
-    """From row tensors of ``(sets, size, any)`` to ``(pairs, sets)``."""
+    """Evaluate a formula on row tensors of ``(sets, size, any)``, giving ``(pairs, sets)``."""
 
     def entries(node: Node) -> Tensor:
         kind, *arguments = node
@@ -70,31 +72,31 @@ def entries_by_pair(formula: Formula, rows: Sequence[Tensor], constants: Sequenc
 
 
 def outer_by_pair(left: Tensor, right: Tensor) -> Tensor:
-    """From a gradient ``left rightᵀ`` on each whole matrix, both ``(sets, size)``, to that on its pairs."""
+    """Turn a gradient ``left rightᵀ`` on each whole matrix, both ``(sets, size)``, into the gradient on its pairs."""
     left = left.T.contiguous()
     right = right.T.contiguous()
     outer = _by_pair(torch.mul, left, right).addcmul_(_onward(left), right)
     outer[0] *= 0.5
-    if len(left) % 2 == 0:  # rows that stand opposite each other are paired twice
+    if len(left) % 2 == 0:  # Rows that stand opposite each other are paired twice.
         outer[-1] *= 0.5
     return outer.flatten(0, 1)
 
 
 def _by_pair(operation: Callable[..., Tensor], first: Tensor, second: Tensor) -> Tensor:
-    """Left to itself, torch would lay the result out in the order of the view's strides."""
+    """Apply an operation to each pair, into a contiguous tensor. Torch would lay it out by the view's strides."""
     onward = _onward(second)
     return operation(first, onward, out=first.new_empty(onward.shape))
 
 
 def _onward(values: Tensor) -> Tensor:
-    """From ``(size, sets)`` to the second row of each pair, ``(steps, size, sets)``."""
+    """View ``(size, sets)`` as the second row of each pair, ``(steps, size, sets)``."""
     size, sets = values.shape
     doubled = torch.cat([values, values[: size // 2]])
     return doubled.as_strided((size // 2 + 1, size, sets), (sets, sets, 1))
 
 
 class _Scale(torch.autograd.Function):
-    """The gradient on the factor is one dot product, where autograd would make a product and sum it."""
+    """A product whose gradient on the factor is one dot product, where autograd would make a product and sum it."""
 
     @staticmethod
     def forward(ctx: Any, entries: Tensor, factor: Tensor) -> Tensor:
@@ -110,7 +112,7 @@ class _Scale(torch.autograd.Function):
 class _Correlation(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, points: Tensor, nu: float, dtype: torch.dtype) -> Tensor:
-        """``points`` is ``(columns, size, sets)``."""
+        """Correlate each pair of the points, which are ``(columns, size, sets)``."""
         pairs = pairs_of(points.shape[1], points.device)
         lags = [_by_pair(torch.sub, x, x).flatten(0, 1) for x in points]
         squares = lags[0].square() if ctx.needs_input_grad[0] else lags[0].square_()
@@ -124,5 +126,6 @@ class _Correlation(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         incidence, slope, *lags = ctx.saved_tensors
-        sums = torch.stack([incidence @ lag.mul_(grad).mul_(slope) for lag in lags])  # a graph is run once
+        # The lags may be overwritten, since a graph is run once.
+        sums = torch.stack([incidence @ lag.mul_(grad).mul_(slope) for lag in lags])
         return sums.mul_(stationary.slope_factor(ctx.nu)), None, None

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-MOST_TERMS = 16  # products of sums multiply out; those of the largest variance are kept
-NEGLIGIBLE = 1e-8  # a term's share of the variance
-LEAST_CORRELATION = 1e-12  # which puts unrelated categories 7.4 lengthscales apart
-MOST_EXACT, MOST_KEPT = 16, 6  # dimensions: a tree is slow in more than the first
+MOST_TERMS = 16  # Products of sums are multiplied out, and the terms of the largest variance are kept.
+NEGLIGIBLE = 1e-8  # A term with less than this share of the variance is dropped.
+LEAST_CORRELATION = 1e-12  # This puts unrelated categories 7.4 lengthscales apart.
+# A search tree is slow in more than MOST_EXACT dimensions, so the points of more categories keep only MOST_KEPT.
+MOST_EXACT, MOST_KEPT = 16, 6
 
 
 class Term(NamedTuple):
@@ -44,7 +45,7 @@ def largest(terms: list[Term]) -> list[Term]:
 
 
 def category_points(covariance: Tensor, index: Tensor) -> Tensor:
-    """For rows in the categories ``index``, ``(..., rows, 1)``, by classical scaling of ``(..., count, count)``."""
+    """Give each row the point of its category in ``index``, by classical scaling of the categories' covariance."""
     squares = -2 * unsigned_correlation(covariance).clamp(LEAST_CORRELATION, 1).log()
     gram = -0.5 * (squares - squares.mean(-1, keepdim=True))
     values, vectors = torch.linalg.eigh(gram - gram.mean(-2, keepdim=True))
@@ -56,7 +57,7 @@ def category_points(covariance: Tensor, index: Tensor) -> Tensor:
 
 
 def _compressed(places: Tensor) -> Tensor:
-    """The main dimensions, and for the others the corners of a cube, so that no two categories fall together."""
+    """Keep the main dimensions, and replace the others by corners of a cube, so that no two categories coincide."""
     count = places.shape[-2]
     rest = places[..., :-MOST_KEPT].square().sum(-1).mean(-1)
     powers = 2 ** torch.arange((count - 1).bit_length(), device=places.device)
@@ -65,6 +66,6 @@ def _compressed(places: Tensor) -> Tensor:
 
 
 def unsigned_correlation(covariance: Tensor) -> Tensor:
-    """Without its sign, which does not change how much one row tells of another."""
+    """Compute the absolute correlations, since a sign does not change how much one row tells of another."""
     deviation = covariance.double().diagonal(dim1=-2, dim2=-1).clamp_min(1e-300).sqrt()
     return (covariance / deviation.unsqueeze(-1) / deviation.unsqueeze(-2)).abs()

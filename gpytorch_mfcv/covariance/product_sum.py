@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 Values = TypeVar("Values", float, np.ndarray, "Tensor")
 
 MOST_FACTORS = 32  # Products of sums are multiplied out, and beyond this the formula's own tree is less work.
-FARTHEST = 1e6  # a squared distance at which every correlation is 0, and to which larger ones are cut
-KINK = 1e-22  # a squared distance within which the exponential kernel, which has no slope at 0, is taken as level
+FARTHEST = 1e6  # Every correlation is 0 at this squared distance, and larger ones are cut to it.
+KINK = 1e-22  # The exponential kernel has no slope at 0, so it is taken as level within this squared distance.
 
 
 class Factor(NamedTuple):
@@ -79,4 +79,4 @@ def matern_rate(r: Values, squares: Values, polynomial: Values | float, nu: floa
     return -1.0 / polynomial if nu > 1 else -r / (squares + KINK)
 
 
-RBF_RATE = -2.0  # likewise, as its correlation is exp(−r²)
+RBF_RATE = -2.0  # This is the same derivative for the RBF kernel, whose correlation is exp(−r²).

@@ -16,7 +16,7 @@ from ..runtime.advice import warn
 from .stock import can_tile
 from .terms import terms_of, unscaled
 
-FEW_ROWS = 1000  # below which a dense matrix does no harm
+FEW_ROWS = 1000  # A dense matrix of fewer rows does no harm.
 KEEP_LAZY = (
     "Let forward return one kernel, not yet evaluated. For tasks, in place of k(x).mul(t(i)), make the task a column "
     "of x and multiply the kernels themselves: RBFKernel(active_dims=[0, 1]) * IndexKernel(tasks, active_dims=[2])"
@@ -24,7 +24,7 @@ KEEP_LAZY = (
 
 
 def is_evaluated(terms: list[ops.LinearOperator]) -> bool:
-    """Whether a model's own ``forward`` has made a whole matrix of its kernels."""
+    """Say whether a model's own ``forward`` has made a whole matrix of its kernels."""
     return any(isinstance(unscaled(term), ops.DenseLinearOperator | ops.MulLinearOperator) for term in terms)
 
 
@@ -46,7 +46,7 @@ def check_forward(forward: Callable[..., MultivariateNormal], inputs: Sequence[A
         return
     try:
         terms = terms_of(forward(*(x[..., :32, :] for x in inputs)).lazy_covariance_matrix, lambda _: True)
-    except Exception:  # it takes only all of its rows
+    except Exception:  # The model takes only all of its rows.
         return
     if is_evaluated(terms):
         advice = f"pass neighbors=30, with a model that leaves its kernels to us. {KEEP_LAZY}"

@@ -13,28 +13,29 @@ from ..algebra.symmetric import through
 from ..runtime.precision import precise_backward
 from .product_sum import matern_polynomial
 
-ROUNDING = 4e-15  # the most that rounding leaves of a squared distance of 0, as a share of that from the centre
+# Rounding leaves a squared distance of 0 below this share of the squared distance from the centre.
+ROUNDING = 4e-15
 
 
 def centred(x: Tensor) -> Tensor:
-    """In float64, since in float32 the distance between near duplicates would be lost to cancellation."""
+    """Centre the columns in float64, since float32 would lose the distance between near duplicates."""
     x = x.double()
     return x - x.detach().mean(-2, keepdim=True)
 
 
 def scaled(x: Tensor, lengthscale: Tensor, nu: float) -> Tensor:
-    """Inputs z in which the kernel is exp(−r²) if ν is infinite, and else a polynomial in r times exp(−r)."""
+    """Scale the inputs so that the kernel is exp(−r²) if ν is infinite, and otherwise a polynomial times exp(−r)."""
     return x * math.sqrt(0.5 if nu == math.inf else 2 * nu) / lengthscale
 
 
 def circles(x: Tensor, period: Tensor, radius: Tensor | float) -> Tensor:
-    """Each column wound round a circle: the cosines of all columns, and then their sines."""
+    """Wind each column round a circle, giving the cosines of all columns and then their sines."""
     angles = x * (2 * math.pi / period.double())
     return torch.cat([radius * angles.cos(), radius * angles.sin()], -1)
 
 
 def correlation(left: Tensor, right: Tensor, nu: float, dtype: torch.dtype) -> Tensor:
-    """Between rows of z. If ``left is right``, the diagonal is exactly 1."""
+    """Correlate two sets of scaled inputs. If ``left is right``, the diagonal is exactly 1."""
     return _Correlation.apply(left, None if right is left else right, nu, dtype)
 
 
@@ -55,7 +56,7 @@ def squared_distances(left: Tensor, right: Tensor | None, dtype: torch.dtype) ->
 
 
 def _smooth(left: Tensor, right: Tensor | None, nu: float, dtype: torch.dtype) -> Tensor:
-    """The same values, for autograd to take higher derivatives of."""
+    """Compute the correlations in plain torch, so that autograd can take higher derivatives."""
     squares = squared_distances(left, right, dtype)
     if nu == math.inf:
         return (-squares).exp()
@@ -64,7 +65,7 @@ def _smooth(left: Tensor, right: Tensor | None, nu: float, dtype: torch.dtype) -
 
 
 def profile_(squares: Tensor, nu: float, with_slope: bool) -> tuple[Tensor, Tensor]:
-    """From r², which is overwritten, to the correlation and its slope: the derivative by r², but for a factor."""
+    """Overwrite r² to give the correlation and its slope, which is the derivative by r² but for a factor."""
     if nu == math.inf:
         value = squares.neg_().exp_()
         return value, value
@@ -84,7 +85,7 @@ def profile_(squares: Tensor, nu: float, with_slope: bool) -> tuple[Tensor, Tens
 
 
 def slope_factor(nu: float) -> float:
-    """The derivative of the correlation by z is this, times the slope, times z − z′."""
+    """Return the factor that turns the slope times z − z′ into the derivative of the correlation by z."""
     return {math.inf: -2, 2.5: -1 / 3}.get(nu, -1)
 
 
@@ -106,13 +107,13 @@ class _Correlation(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         left, right, slope = ctx.saved_tensors
         if torch.is_grad_enabled():
-            given = [left] if right is None else [left, right]
-            grads = through(lambda x: _smooth(x[0], [*x, None][1], ctx.nu, ctx.dtype), given, grad)
-            return grads[0], [*grads, None][1], None, None
+            if right is None:
+                return *through(lambda x: _smooth(x[0], None, ctx.nu, ctx.dtype), [left], grad), None, None, None
+            return *through(lambda x: _smooth(x[0], x[1], ctx.nu, ctx.dtype), [left, right], grad), None, None
         weights = (grad * slope).double()
         factor = slope_factor(ctx.nu)
         a, b = _centred(left, right)
-        # Σ_j w_ij (a_i − b_j), with the sums of the weights from a column of ones.
+        # A column of ones gives the sums of the weights that Σ_j w_ij (a_i − b_j) needs.
         by_row = weights @ pad(b, (0, 1), value=1.0)
         by_column = (pad(a, (0, 1), value=1.0).mT @ weights).mT
         a_grad, b_grad = (factor * (x * sums[..., -1:] - sums[..., :-1]) for x, sums in ((a, by_row), (b, by_column)))

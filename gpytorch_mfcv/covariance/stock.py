@@ -1,7 +1,11 @@
-"""Taking kernels apart, and looking them up in the table. A subclass of a stock kernel may compute anything."""
+"""Taking kernels apart, and looking them up in the table.
+
+A stock kernel is one of GPyTorch's own. A subclass does not count as one, since it may compute anything.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import torch
@@ -16,13 +20,13 @@ _HARMLESS: list[object] = []
 
 
 def changes_no_entry(method: F) -> F:
-    """Marks a method that may replace a kernel's own and leave it a stock kernel."""
+    """Mark a method that may replace a kernel's own and leave it a stock kernel."""
     _HARMLESS.append(method)
     return method
 
 
-def stock_type(kernel: Any) -> type | None:
-    """Its type, unless a method has been replaced on the object itself."""
+def stock_type(kernel: kernels.Kernel) -> type[kernels.Kernel] | None:
+    """Return a kernel's type, or ``None`` if one of its methods has been replaced on the object itself."""
     own = vars(kernel)
     for name in ("forward", "covar_dist"):
         if name in own and getattr(own[name], "__func__", None) not in _HARMLESS:
@@ -31,18 +35,18 @@ def stock_type(kernel: Any) -> type | None:
 
 
 def entry_of(kernel: Any) -> Entry:
-    """Of a kernel that is exactly a stock one."""
+    """Look up a stock kernel. Any other kernel, even a subclass, is unknown."""
     return KERNELS.get(stock_type(kernel) or object, UNKNOWN)
 
 
-def computes_as(kernel: Any, kind: Any) -> bool:
-    """Whether it is of this kind, or of a subclass with the same ``forward``."""
-    own: Any = stock_type(kernel)
+def computes_as(kernel: kernels.Kernel, kind: type[kernels.Kernel]) -> bool:
+    """Say whether a kernel is of this kind, or of a subclass with the same ``forward``."""
+    own = stock_type(kernel)
     return own is not None and issubclass(own, kind) and own.forward is kind.forward
 
 
 def inherited_entry(kernel: Any) -> Entry:
-    """What its parameters mean, which a subclass shares with its parent."""
+    """Look up what a kernel's parameters mean, which a subclass shares with its parent."""
     for kind in type(kernel).__mro__:
         if kind in KERNELS and (kind is type(kernel) or KERNELS[kind].is_inherited):
             return KERNELS[kind]
@@ -50,18 +54,18 @@ def inherited_entry(kernel: Any) -> Entry:
 
 
 def active_columns(kernel: Any, x: Tensor) -> Tensor:
-    """What calling the kernel would hand to its ``forward``."""
+    """Select the columns that calling the kernel would hand to its ``forward``."""
     return x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
 
 
-def with_columns(parts: Any, x: Tensor) -> list[tuple[Any, Tensor]]:
-    """Each of some kernels with the columns that it reads. One that reads columns which x lacks is left out."""
+def with_columns(parts: Iterable[kernels.Kernel], x: Tensor) -> list[tuple[kernels.Kernel, Tensor]]:
+    """Pair each kernel with the columns that it reads. One that reads columns which x lacks is left out."""
     in_range = [part for part in parts if part.active_dims is None or part.active_dims.max() < x.shape[-1]]
     return [(part, active_columns(part, x)) for part in in_range]
 
 
-def parts_of(kernel: Any) -> list[Any]:
-    """What a scale, a sum or a product is made of."""
+def parts_of(kernel: Any) -> list[kernels.Kernel]:
+    """List the kernels that a scale, a sum or a product is made of."""
     if stock_type(kernel) is kernels.ScaleKernel:
         return [kernel.base_kernel]
     if stock_type(kernel) in (kernels.AdditiveKernel, kernels.ProductKernel):
@@ -69,27 +73,27 @@ def parts_of(kernel: Any) -> list[Any]:
     return []
 
 
-def leaves_of(kernel: Any) -> list[Any]:
+def leaves_of(kernel: Any) -> list[kernels.Kernel]:
     return [leaf for part in parts_of(kernel) for leaf in leaves_of(part)] or [kernel]
 
 
-def scales_of(kernel: Any) -> list[Any]:
+def scales_of(kernel: Any) -> list[kernels.ScaleKernel]:
     """List its ``ScaleKernel``s, each after those within it, which is their order among a formula's constants."""
     inner = [scale for part in parts_of(kernel) for scale in scales_of(part)]
     return [*inner, kernel] if stock_type(kernel) is kernels.ScaleKernel else inner
 
 
-def outermost_kernels(module: Any) -> list[Any]:
+def outermost_kernels(module: Any) -> list[kernels.Kernel]:
     if isinstance(module, kernels.Kernel):
         return [module]
     return [kernel for child in module.children() for kernel in outermost_kernels(child)]
 
 
 def is_square(lazy: Any) -> bool:
-    """Whether an operator is a kernel yet to be evaluated, between some rows and themselves."""
+    """Say whether an operator is a kernel that is yet to be evaluated, between some rows and themselves."""
     if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.last_dim_is_batch:
         return False
-    if torch.is_grad_enabled() and not lazy._is_grad_enabled:  # it would be evaluated without a graph
+    if torch.is_grad_enabled() and not lazy._is_grad_enabled:  # It would be evaluated without a graph.
         return False
     return lazy.x1 is lazy.x2 or torch.equal(lazy.x1, lazy.x2)
 

@@ -27,7 +27,7 @@ KEOPS = (
 
 @contextmanager
 def exactly() -> Iterator[None]:
-    """For running kernels and models forward: above 800 rows, a product of two kernels would use Lanczos.
+    """Let kernels and models run exactly. By default, a product of two kernels uses Lanczos above 800 rows.
 
     GPyTorch changes its own settings while it evaluates a kernel, so threads take turns here.
     """
@@ -36,7 +36,7 @@ def exactly() -> Iterator[None]:
 
 
 def terms_of(operator: ops.LinearOperator, keep: Callable[[Any], bool] | None = None) -> list[ops.LinearOperator]:
-    """The operator as a flat sum, with scales moved into structured terms.
+    """Flatten an operator into the terms of a sum, with its scales moved into structured terms.
 
     Args:
         keep: Says which kernels to leave as they are. The others are evaluated.
@@ -44,7 +44,8 @@ def terms_of(operator: ops.LinearOperator, keep: Callable[[Any], bool] | None = 
     if isinstance(operator, LazyEvaluatedKernelTensor):
         if keep is not None and keep(operator):
             return [operator]
-        if type(operator.kernel) is AdditiveKernel and not operator.last_dim_is_batch:  # its own sum loses low rank
+        # GPyTorch's own evaluation of a sum would lose a low rank.
+        if type(operator.kernel) is AdditiveKernel and not operator.last_dim_is_batch:
             inputs = (operator.x1,) if operator.x1 is operator.x2 else (operator.x1, operator.x2)
             parts = [kernel(*inputs, **operator.params) for kernel in operator.kernel.kernels]
             return [term for part in parts for term in terms_of(part, keep)]
@@ -52,7 +53,7 @@ def terms_of(operator: ops.LinearOperator, keep: Callable[[Any], bool] | None = 
             return terms_of(operator.evaluate_kernel())
     if isinstance(operator, ops.KeOpsLinearOperator):
         raise TypeError(KEOPS)
-    if isinstance(operator, ops.CholLinearOperator):  # every copy of it forgets that its factor is upper
+    if isinstance(operator, ops.CholLinearOperator):  # Every copy of it forgets that its factor is upper.
         return [ops.DenseLinearOperator(operator.to_dense())]
     if isinstance(operator, ops.SumLinearOperator):
         return [term for part in operator.linear_ops for term in terms_of(part, keep)]
@@ -66,7 +67,7 @@ def unscaled(term: ops.LinearOperator) -> ops.LinearOperator:
 
 
 def dense(operator: ops.LinearOperator) -> Tensor:
-    """As ``to_dense``, whose default goes through an autograd function that drops second derivatives."""
+    """Evaluate an operator. Its own ``to_dense`` may go through a function that drops second derivatives."""
     if isinstance(operator, LazyEvaluatedKernelTensor | ops.SumLinearOperator):
         return reduce(torch.add, map(dense, terms_of(operator)))
     if isinstance(operator, ops.ConstantMulLinearOperator):
@@ -80,7 +81,7 @@ def dense(operator: ops.LinearOperator) -> Tensor:
 
 
 def common_dtype(terms: list[ops.LinearOperator]) -> torch.dtype:
-    """A float32 model with float64 inputs has terms of both types, and its unevaluated kernels claim float32."""
+    """Find the widest type among the terms. A float32 model's lazy kernels claim float32 even on float64 inputs."""
     dtypes = []
     for term in map(unscaled, terms):
         if isinstance(term, ops.BlockLinearOperator):
@@ -91,7 +92,7 @@ def common_dtype(terms: list[ops.LinearOperator]) -> torch.dtype:
 
 
 def expanded(values: Tensor, batch: torch.Size, dimensions: int) -> Tensor:
-    """With this batch shape before its last dimensions. Even an idle ``expand`` costs a node of autograd."""
+    """Expand a tensor to a batch shape, unless it has that. Even an idle ``expand`` costs a node of autograd."""
     return values if values.shape[:-dimensions] == batch else values.expand(*batch, *values.shape[-dimensions:])
 
 
@@ -104,7 +105,7 @@ def is_root(term: ops.LinearOperator) -> bool:
 
 
 def independent_rows(noise: ops.LinearOperator, cells: Cells) -> bool:
-    """Whether the structure shows that nothing is correlated across rows."""
+    """Say whether the structure shows that nothing is correlated across rows."""
     by_row = [t.linear_ops[0 if cells.interleaved else 1] if is_kronecker(t) else t for t in terms_of(noise)]
     return all(isinstance(term, ops.DiagLinearOperator) and term.shape[-1] >= cells.rows for term in by_row)
 

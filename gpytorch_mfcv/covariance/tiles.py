@@ -46,7 +46,7 @@ class Tiled:
     def of(
         cls, terms: Sequence[ops.LinearOperator], diagonal: Tensor, cells: Cells, only: Tensor | None = None
     ) -> Tiled:
-        """On the observed cells, or ``only`` on some of them. Either way, those are all that the diagonal has."""
+        """Build the covariance of the observed cells, or ``only`` of some. ``diagonal`` must hold just those cells."""
         kept = only
         if cells.observed is not None:
             kept = cells.select(torch.arange(len(cells.observed), device=diagonal.device))
@@ -61,23 +61,23 @@ class Tiled:
         return partial(Tiled, self.formula, len(self.rows))
 
     def detach(self) -> Tiled:
-        """A copy, since it is read later and its tensors may be the user's own."""
+        """Detach and copy the tensors, since they are read later and may be the user's own."""
         return self.rebuild([x.detach().clone() for x in self.tensors])
 
     def double(self) -> Tiled:
-        """In float64, unless a kernel's own ``forward`` is called, which may hold more than its parameters."""
+        """Convert it to float64, unless it calls a kernel's own ``forward``, which may hold more than parameters."""
         if not self.formula.is_plain:
             return self
         tensors = [x.double() if x.is_floating_point() else x for x in self.tensors]
         return Tiled(Formula(self.formula.tree, torch.float64), len(self.rows), tensors)
 
     def variances(self) -> Tensor:
-        """The whole diagonal, ``(..., n)``."""
+        """Compute the whole diagonal, ``(..., n)``."""
         cells = torch.arange(self.diagonal.shape[-1], device=self.diagonal.device).unsqueeze(-1)
         return torch.cat([self.blocks(part)[..., 0, 0] for part in cells.split(2**16)], -1)
 
     def state(self) -> dict[str, Any]:
-        """As plain data, which grows with the rows and not with their square. The formula must be plain."""
+        """Return plain data, which grows with the rows and not with their square. The formula must be plain."""
         return {"tree": self.formula.tree, "count": len(self.rows), "tensors": list(self.tensors)}
 
     @classmethod
@@ -85,7 +85,7 @@ class Tiled:
         return cls(Formula(state["tree"], state["tensors"][0].dtype), state["count"], state["tensors"])
 
     def between(self, left: Tensor, right: Tensor) -> Tensor:
-        """The entries between sets of rows. Each batch member has its own sets, ``(sets, ..., any)``."""
+        """Compute the entries between sets of rows. Each batch member has its own sets, ``(sets, ..., any)``."""
 
         def take(x: Tensor, index: Tensor) -> Tensor:
             return x.expand(*index.shape[:-1], -1, -1).gather(-2, index.unsqueeze(-1).expand(*index.shape, x.shape[-1]))
@@ -102,7 +102,7 @@ class Tiled:
         rows, constants, others = (list(map(to_numpy, tensors)) for tensors in (right, self.constants, left))
         with blas.working():
             Evaluator(self.product_sum, rows, constants, others).fill(entries.numpy())
-        return entries.mT  # which lies by columns, as LAPACK wants it
+        return entries.mT  # It is stored by columns, as LAPACK wants it.
 
     def times(self, vectors: Tensor) -> Tensor:
         product = self.diagonal.unsqueeze(-1) * vectors
@@ -120,11 +120,11 @@ class Tiled:
         return Explicit(self.entries(), self.diagonal).whole()
 
     def entries(self) -> Tensor:
-        """Without the diagonal, and as one tile."""
+        """Evaluate the formula as one tile, without the added diagonal."""
         return expanded(self.formula(self.rows, self.rows, self.constants), self.diagonal.shape[:-1], 2)
 
     def is_small(self) -> bool:
-        """Whether one tile with its graph is faster than several evaluated twice."""
+        """Say whether one tile with its graph is faster than several that are evaluated twice."""
         elements = self.diagonal.numel() * self.diagonal.shape[-1]
         return elements <= 2 * memory.working_size(self.diagonal.device) and memory.fits(self.diagonal, elements)
 
@@ -174,7 +174,7 @@ class Tiled:
                 left = [_counted(x[..., band, :], times) for x in rows]
                 own = [_counted(x, times) for x in constants]
                 right = left if columns is band else [_counted(x[..., columns, :], times) for x in rows]
-                tile = self.formula(right, left, own)  # panels come stored by columns
+                tile = self.formula(right, left, own)  # Panels come stored by columns.
             if tile.requires_grad:
                 tile.backward(grad.mT.sum_to_size(tile.shape))
 
@@ -195,7 +195,7 @@ class Tiled:
         return self.rebuild([self.diagonal[..., index], *(x[..., index, :] for x in self.rows), *self.constants])
 
     def _sets(self, index: Tensor) -> list[Tensor]:
-        """The rows of each set. The sets lead, so that the constants broadcast over them."""
+        """Gather the rows of each set. The sets lead, so that the constants broadcast over them."""
         return [x.expand(*self.diagonal.shape[:-1], -1, -1)[..., index, :].movedim(-3, 0) for x in self.rows]
 
     def _columns(self, start: int, stop: int, height: int) -> Iterator[slice]:
@@ -204,5 +204,5 @@ class Tiled:
 
 
 def _counted(x: Tensor, times: float) -> Tensor:
-    """x, with a multiple of its gradient."""
+    """Return x, with its gradient multiplied by ``times``."""
     return x if times == 1 or not x.requires_grad else x.detach().add(x - x.detach(), alpha=times)
