@@ -9,6 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import Mean
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
@@ -108,7 +110,7 @@ class TableEstimator(FitHolder, BaseEstimator):
 
     @contextmanager
     def _building(self) -> Iterator[None]:
-        """Let a model be built on the estimator's device. GPyTorch puts parts of it on the default one, for good."""
+        """Let a model be built on the estimator's device. GPyTorch would leave some tensors on the default one."""
         with outside_inference(), nullcontext() if self.device is None else torch.device(self.device):
             yield
 
@@ -125,7 +127,7 @@ class TableEstimator(FitHolder, BaseEstimator):
         return table.beside(y, "y", "the target y")
 
     def _calibration_folds(self, groups: LabelsLike | None, table: Table, x: Tensor, y: np.ndarray) -> Folds | None:
-        """Read them before the fit, so that a mistake in them costs no time."""
+        """Read the folds of the calibration. This comes before the fit, so that a mistake in them costs no time."""
         calibration = self.calibration
         warn_if_reordered(calibration, "calibration", table.index)
         warn_if_reordered(groups, "groups", table.index)
@@ -169,11 +171,12 @@ class TableEstimator(FitHolder, BaseEstimator):
         self._show(self._finished(fit, self._encoding, folds, self._caller().names._replace(index=None)))
         return self.fitted_
 
-    def _model(self, table: Table, encoding: Encoding, y: Tensor, likelihood: Any, mean: Any) -> TableGP:
+    def _model(self, table: Table, encoding: Encoding, y: Tensor, likelihood: Likelihood, mean: Mean) -> TableGP:
         kernel = kernel_for(self.kernel, encoding, y.shape[:-1]).cpu()
         is_scaled = scaled_columns(kernel, encoding)
         may_soften = torch.zeros_like(is_scaled)
-        may_soften[[column.places[0] for column in encoding.columns if column.kind == "number"]] = self.kernel is None
+        numbers = [column.places[0] for column in encoding.columns if column.kind == "number"]
+        may_soften[numbers] = self.kernel is None
         x = torch.as_tensor(encoding.encode(table), device=y.device)
         flags = (is_scaled.to(y.device), may_soften.to(y.device))
         model = TableGP(x, y, likelihood.to(x), mean.to(x), kernel.to(x), *flags)

@@ -1,4 +1,4 @@
-"""From a table of numbers, flags, dates and categories to a matrix."""
+"""The encoding of a table of numbers, flags, dates and categories as a matrix."""
 
 from __future__ import annotations
 
@@ -17,15 +17,16 @@ from ..tables.text import Kind, Spelling
 from ..tables.typos import warn_of_typos
 from .table import Table
 
-NEARLY_ALL = 0.9  # of the rows, if each has a category of its own
+NEARLY_ALL = 0.9  # A column names the rows if it has more categories than this share of them.
 
 
 class Column(NamedTuple):
     """One of the user's columns, and how it was read. The fields are part of the stored format.
 
     Attributes:
-        places: Those of the matrix that it fills. A category has an indicator for each level, and one for any new one.
-        levels: Those of a category, each with its number.
+        places: The columns of the matrix that it fills. A category has an indicator for each level, and one for any new
+            level.
+        levels: The levels of a category, each with its number.
         spelling, zone: As in a ``Form``.
         extent: Its least, median and largest value. Format 4 kept none, nor whether its dates were lengths of time.
     """
@@ -65,7 +66,7 @@ class Column(NamedTuple):
 
 
 class Encoding:
-    """Numbers stay as they are, dates become days, and categories become indicators."""
+    """The way in which each column is read. Numbers stay, dates become days, and categories become indicators."""
 
     def __init__(self, table: Table, frame_names: list[str] | None) -> None:
         self._frame_names = frame_names
@@ -87,7 +88,7 @@ class Encoding:
 
     @property
     def sources(self) -> list[str]:
-        """For each of the matrix's columns, the name of the user's column that it comes from."""
+        """The name of the user's column that each column of the matrix comes from."""
         names = [column.name for column in self.columns for _ in column.places]
         return names + [column.name for column in self._coded]
 
@@ -141,7 +142,7 @@ class Encoding:
 def _levels_of(given: Given, doubt: str, mend: str) -> dict[Any, int]:
     """Number the categories of a column. There may be a doubt that it holds categories at all."""
     values = given.values
-    if values.dtype.kind in "mM":  # nanoseconds would be listed as whole numbers
+    if values.dtype.kind in "mM":  # Nanoseconds would be listed as whole numbers.
         values = values.astype(f"{values.dtype.kind}8[us]")
     levels = sorted(Distinct.of(values).labels, key=lambda level: (isinstance(level, str), level))
     names_the_rows = len(levels) > max(NEARLY_ALL * len(values), 2)

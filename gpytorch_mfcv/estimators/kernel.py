@@ -17,10 +17,10 @@ from ..covariance.lengthscales import kernel_columns
 from ..models.rescaling import knobs_of
 from .columns import Encoding
 
-PRIOR_WIDTH = math.sqrt(3)
+PRIOR_WIDTH = math.sqrt(3)  # This is the width of BoTorch's prior on the logarithm of a lengthscale.
 
 
-def kernel_for(given: Any, encoding: Encoding, batch: torch.Size) -> Any:
+def kernel_for(given: kernels.Kernel | None, encoding: Encoding, batch: torch.Size) -> kernels.Kernel:
     """Give the default, or a copy of the user's with its columns moved to where they stand in the matrix."""
     if given is None:
         return kernels.ScaleKernel(_default_kernel(encoding), batch_shape=batch)
@@ -39,14 +39,14 @@ def kernel_for(given: Any, encoding: Encoding, batch: torch.Size) -> Any:
     return kernel if any(knobs_of(kernel)) else kernels.ScaleKernel(kernel, batch_shape=batch)
 
 
-def _default_kernel(encoding: Encoding) -> Any:
+def _default_kernel(encoding: Encoding) -> kernels.Kernel:
     """Give one lengthscale to each of the user's columns, so all levels of a category share theirs.
 
     A weak prior, which is BoTorch's on these scales, keeps a small table from switching columns off by chance.
     """
 
-    def matern(places: list[int], is_ard: bool, typical: float) -> Any:
-        prior = LogNormalPrior(math.log(typical) + PRIOR_WIDTH**2, PRIOR_WIDTH)  # whose mode is the typical value
+    def matern(places: list[int], is_ard: bool, typical: float) -> kernels.Kernel:
+        prior = LogNormalPrior(math.log(typical) + PRIOR_WIDTH**2, PRIOR_WIDTH)  # Its mode is the typical value.
         columns = None if len(places) == encoding.width else places
         return kernels.MaternKernel(
             2.5, ard_num_dims=len(places) if is_ard else None, active_dims=columns, lengthscale_prior=prior
@@ -59,8 +59,8 @@ def _default_kernel(encoding: Encoding) -> Any:
     return parts[0] if len(parts) == 1 else kernels.ProductKernel(*parts)
 
 
-def _leaves(kernel: Any, positions: list[int]) -> Iterator[tuple[Any, list[int]]]:
-    """Yield each innermost kernel, with the positions in X that it reads."""
+def _leaves(kernel: Any, positions: list[int]) -> Iterator[tuple[kernels.Kernel, list[int]]]:
+    """Yield each innermost kernel, with the columns of X that it reads."""
     if kernel.active_dims is not None and not isinstance(kernel, kernels.ScaleKernel):
         wanted = kernel.active_dims.tolist()
         if max(wanted) >= len(positions):
@@ -73,8 +73,8 @@ def _leaves(kernel: Any, positions: list[int]) -> Iterator[tuple[Any, list[int]]
         yield from _leaves(part, positions)
 
 
-def _move_columns(kernel: Any, leaves: list[tuple[Any, list[int]]], encoding: Encoding) -> None:
-    """A kernel that reads a category reads all its indicators or, if it is an ``IndexKernel``, its number."""
+def _move_columns(kernel: Any, leaves: list[tuple[kernels.Kernel, list[int]]], encoding: Encoding) -> None:
+    """Point each kernel at the matrix: at all indicators of a category or, for an ``IndexKernel``, at its number."""
     for module in kernel.modules():
         if isinstance(module, kernels.Kernel) and stock.parts_of(module):
             module.active_dims = None
@@ -90,7 +90,7 @@ def _move_columns(kernel: Any, leaves: list[tuple[Any, list[int]]], encoding: En
                     parameter.data = parameter.data[..., sources]
             leaf.ard_num_dims = len(sources)
     for module in reversed(list(kernel.modules())):
-        if isinstance(module, kernels.ScaleKernel):  # which picks the columns for the kernel within it
+        if isinstance(module, kernels.ScaleKernel):  # A scale picks the columns for the kernel within it.
             module.active_dims = module.base_kernel.active_dims
 
 

@@ -16,21 +16,23 @@ from ..models.trend import DEGREES, NamedTrend
 from ..runtime.host import to_numpy
 from .columns import Encoding
 
-NOISE_FLOOR = 1e-6  # as a share of the targets' variance
-SKEW, KNEE_QUANTILE = 1.0, 0.1  # above which a column is softened, and from where among its positive values
-COLLINEAR = 1e-6  # the share of a term that is its own, below which it is left out. float32 rounds by a tenth of it.
+NOISE_FLOOR = 1e-6  # The noise is at least this share of the targets' variance.
+# A column with a skewness above SKEW is softened, from this quantile of its positive values upwards.
+SKEW, KNEE_QUANTILE = 1.0, 0.1
+# A term of a trend is left out if less than this share of it is its own. float32 rounds by a tenth of that.
+COLLINEAR = 1e-6
 
 
 class TableGP(ExactGP):
-    """It holds its data in their own units, and scales the inputs in ``forward``.
+    """The model of a table. It holds its data in their own units, and scales the inputs in ``forward``.
 
     The scales, and the floor under the noise, are learnt from whatever training data it is given in train mode. So
     in a refit they see each fold's training rows alone.
 
     Attributes:
-        input_scale: By which each column is divided. It is 1 for indicators, and for columns that have a period.
-        input_knee: Above 0 for a skewed column that is never negative, which is read as asinh(x / knee) first. That is
-            straight near 0, and a logarithm beyond the knee. Models that format 4 stored have none.
+        input_scale: The divisor of each column. It is 1 for indicators, and for columns that have a period.
+        input_knee: A skewed column that is never negative is first softened to asinh(x / knee), which is straight near
+            0 and a logarithm beyond the knee. Other columns have a knee of 0, and models of format 4 have none.
         input_names: The user's name for the column from which each input comes.
         held_trend: The trend of the estimator with its estimated coefficients, which is part of the mean. A trend that
             is estimated on top of it gives what it would without.
@@ -58,7 +60,9 @@ class TableGP(ExactGP):
         self.register_buffer("may_soften", may_soften)
         self._learn_scales()
 
-    def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
+    def set_train_data(
+        self, inputs: Tensor | tuple[Tensor, ...] | None = None, targets: Tensor | None = None, strict: bool = True
+    ) -> None:
         super().set_train_data(inputs, targets, strict)
         if self.training:
             self.held_trend = None
@@ -97,7 +101,7 @@ class TableGP(ExactGP):
 
 
 def _knees(x: np.ndarray, may_soften: np.ndarray) -> np.ndarray:
-    """A few huge values would otherwise set a column's scale, and crowd all its other rows together."""
+    """Choose the knee of each skewed column, whose few huge values would otherwise crowd its other rows together."""
     knees = np.zeros(x.shape[1])
     for place in np.flatnonzero(may_soften):
         column = x[:, place]
@@ -111,7 +115,7 @@ def _knees(x: np.ndarray, may_soften: np.ndarray) -> np.ndarray:
 class Polynomial(NamedTrend):
     """A trend in the columns that take many values, without any term that those before it determine.
 
-    Indicators would make it collinear. Those of format 4 are not global, and have every term.
+    Indicators would make it collinear. A trend that was stored in format 4 is not global, and has every term.
     """
 
     _terms: list[int] | None = None
@@ -146,9 +150,10 @@ class Polynomial(NamedTrend):
 
     def least_varied(self, matrix: np.ndarray) -> tuple[int, int] | None:
         """Find the column whose commonest value leaves the fewest other rows, and count those."""
-        others = {
-            place: len(matrix) - np.unique(matrix[:, place], return_counts=True)[1].max() for place in self._places
-        }
+        others = {}
+        for column in self._places:
+            counts = np.unique(matrix[:, column], return_counts=True)[1]
+            others[column] = len(matrix) - counts.max()
         return min(others.items(), key=lambda item: item[1], default=None)
 
 
@@ -158,7 +163,7 @@ def _independent_columns(matrix: np.ndarray) -> list[int]:
     kept = []
     for number, column in enumerate(upper.T):
         rest = column - span @ (span.T @ column)
-        rest -= span @ (span.T @ rest)  # the second pass removes the rounding of the first
+        rest -= span @ (span.T @ rest)  # This second pass removes the rounding of the first.
         if np.linalg.norm(rest) > COLLINEAR * np.linalg.norm(column):
             span = np.column_stack([span, rest / np.linalg.norm(rest)])
             kept.append(number)

@@ -16,8 +16,8 @@ from ..subjects import calibrated
 from ..subjects.base import Subject
 from ..subjects.choice import subject_of
 
-PREDICTED_AT_ONCE = 4000  # on the exact route
-NUMBERS_AT_ONCE = 15_000_000  # the neighbours of new rows, or their features
+PREDICTED_AT_ONCE = 4000  # The exact route predicts this many rows at a time.
+NUMBERS_AT_ONCE = 15_000_000  # The other routes hold at most this many neighbours or features at a time.
 
 
 @full_precision

@@ -35,9 +35,9 @@ from .model import TableGP
 from .observations import observations_at
 
 FIRST_POWER = 0.6
-POWERS = np.arange(31) / 20  # from 0 to 1.5
+POWERS = np.arange(31) / 20  # The powers run from 0 to 1.5.
 MOST_TURNS = 6
-LEAST_GAIN = 0.5  # in the total log likelihood, for which the model is fitted to another power
+LEAST_GAIN = 0.5  # The model is fitted to another power only if its total log likelihood would gain this much.
 
 
 class PowerFit(NamedTuple):
@@ -80,7 +80,7 @@ def _gains(fitted: Fitted, y: Tensor, transform: InversePower) -> np.ndarray:
     targets = torch.stack([torch.zeros_like(y), model.train_targets, *candidates])
     likelihood = MultiFoldCVLoss(model.likelihood, model, None, "marginal", fitted.trend, neighbors=fitted.neighbors)
     values = likelihood(model(*model.train_inputs), targets).cpu().numpy()
-    squares = np.maximum(values[0] - values[1:], 1e-300)  # in proportion to each one's quadratic form
+    squares = np.maximum(values[0] - values[1:], 1e-300)  # These are in proportion to the quadratic forms.
     return len(y) / 2 * np.log(squares[0] / squares[1:])
 
 
@@ -127,7 +127,7 @@ def _fit_fold(
     chunk: list[int],
     tick: Tick,
 ) -> list[_FoldResult]:
-    """Only the sign of the least target is taken from all rows, so that every held-out one has a density."""
+    """Fit one fold. It takes only the sign of the least target from all rows, so that every target has a density."""
     (j,) = chunk
     rows = folds.training(j)
     model = whole.take(rows, Cells(folds.n)).model

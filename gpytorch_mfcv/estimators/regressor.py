@@ -56,9 +56,9 @@ class GPRegressor(RegressorMixin, TableEstimator):
         transform: ``"power"`` models the power of the targets, from 0 to 1.5, that makes them likeliest. It takes zeros
             and negative targets too, and if none is negative it predicts nothing negative. ``"log"`` models their
             logarithm. Predictions and results stay in the targets' own units.
-        neighbors: As for :func:`~gpytorch_mfcv.fit`. By default there are none up to a few thousand rows. Beyond
-            that the fit uses 30, and predictions go the way that does best on a held-out sample: by 30 or more
-            neighbours, through inducing points, or exactly.
+        neighbors: As for :func:`~gpytorch_mfcv.fit`. By default there are none up to a few thousand rows. Beyond that
+            the fit uses 30, and predictions take the route that does best on a held-out sample: 30 or more neighbours,
+            inducing points, or the exact posterior.
         starts: As for :func:`~gpytorch_mfcv.fit`.
         device: Where the model is kept. By default, on torch's default device.
         calibration: The folds whose held-out errors correct the intervals, as for :meth:`.Fitted.calibrate`, such as
@@ -67,7 +67,7 @@ class GPRegressor(RegressorMixin, TableEstimator):
     Attributes:
         model_: The GPyTorch model, which holds the encoded columns, the targets after any transform, and the trend.
         fitted_: Its :class:`~gpytorch_mfcv.Fitted`, which prints the hyperparameters and any calibration.
-        neighbors_, route_: The neighbours from which it predicts, or ``None``; and its way to predict, in words.
+        neighbors_, route_: The neighbours from which it predicts, or ``None``, and a description of how it predicts.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -263,7 +263,7 @@ class GPRegressor(RegressorMixin, TableEstimator):
         if not isinstance(self._back, InversePower):
             return super()._refitted(request, n_jobs)
         fixed = assess_fit(self.fitted_, request, False, None)
-        with muted():  # a mean that runs away is that of the refit, or none
+        with muted():  # Only a mean of the refit that runs away is worth a warning.
             in_units = held_out_of(self._in_own_terms(fixed))
         with showing(request.progress):
             return CVResult(refitted(PowerFit(self.fitted_, self._back), in_units, n_jobs), fixed.folds)
@@ -286,7 +286,7 @@ def _variances(noise: float | ArrayLike, table: Table) -> np.ndarray:
 
 
 def _likelihood(variances: np.ndarray | None) -> Likelihood:
-    """The model puts its own floor under the learnt noise. GPyTorch's floors do not follow the targets' units."""
+    """Make a likelihood without a floor on its noise. The model sets its own, which follows the targets' units."""
     if variances is None:
         return GaussianLikelihood(noise_constraint=GreaterThan(0.0))
     known = torch.tensor(variances, device="cpu")

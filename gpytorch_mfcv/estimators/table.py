@@ -21,8 +21,8 @@ class Table(NamedTuple):
     """The columns of ``X``.
 
     Attributes:
-        names: Those of a frame's columns, or else their numbers.
-        index: That of a pandas frame.
+        names: The names of a frame's columns, or else their numbers.
+        index: The index of a pandas frame.
     """
 
     columns: list[Given]
@@ -65,7 +65,7 @@ class Table(NamedTuple):
 def _matrix(x: Any, least_rows: int, estimator: object) -> np.ndarray:
     if isinstance(x, torch.Tensor):
         x = to_numpy(x)
-    elif hasattr(x, "iloc"):  # a series, which is refused as a flat array
+    elif hasattr(x, "iloc"):  # This is a series, which is refused as a flat array.
         x = x.to_numpy()
     elif isinstance(x, list) and any(map(_is_text_or_time, np.array(x[:1], object).flat)):
         x = np.array(x, dtype=object)
@@ -76,7 +76,7 @@ def _matrix(x: Any, least_rows: int, estimator: object) -> np.ndarray:
     return check_array(x, dtype=None if is_mixed else "numeric", **options)
 
 
-def _is_text_or_time(value: Any) -> bool:
+def _is_text_or_time(value: object) -> bool:
     return isinstance(value, str | np.datetime64) or hasattr(value, "year") or hasattr(value, "total_seconds")
 
 

@@ -1,4 +1,4 @@
-"""What an estimator does with its trend once it is fitted."""
+"""What an estimator does with its trend after the fit."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def hold_trend(fitted: Fitted, encoding: Encoding, known: Coefficients | None) -
     model = fitted.model
     (x,) = model.train_inputs
     trend = Polynomial("constant", to_numpy(x), encoding) if is_same("constant", fitted.trend) else fitted.trend
-    if not isinstance(trend, Polynomial):  # none, or one that the user gave to a later fit
+    if not isinstance(trend, Polynomial):  # There is none, or the user gave one to a later fit.
         model.held_trend = None
     elif way_of(fitted).neighbors is None:
         with muted():

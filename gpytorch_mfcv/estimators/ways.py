@@ -34,19 +34,22 @@ from ..subjects.fit import Way, predict_by, went_on_by_sample
 from ..subjects.recipe import fit_to_sample
 from .table import Table
 
-# The most rows for an exact fit. Neighbours stand in well for it along few columns, and so take over sooner there.
+# These are the most rows for an exact fit. Neighbours stand in well for it along few columns, and so take over sooner
+# there.
 EXACT_ROWS, EXACT_ROWS_IF_WIDE = 3000, 6000
 FEW_COLUMNS = 4
 NEIGHBORS = 30
-FEWEST_MORE, MOST_MORE = 50, 200  # neighbours
-MOST_WORK = 3e9  # values times neighbours squared, so that cross-validating all rows takes about a minute
-MOST_ENTRIES = 8000**2  # of an exact covariance, which then takes under 1 GiB
+FEWEST_MORE, MOST_MORE = 50, 200  # These bound the larger number of neighbours that is tried.
+# This bounds the values times the neighbours squared, so that cross-validating all rows takes about a minute.
+MOST_WORK = 3e9
+MOST_ENTRIES = 8000**2  # An exact covariance of this size takes under 1 GiB.
 FEWEST_INDUCING, MOST_INDUCING = 10, 1000
-MOST_PRODUCTS = 2e10  # values times inducing points squared, so that each call of predict takes a few seconds
+# This bounds the values times the inducing points squared, so that each call of predict takes a few seconds.
+MOST_PRODUCTS = 2e10
 # Holding out folds needs about six copies of the features of all rows. If the fit does that, it stays within 2 GiB.
 MOST_FEATURES, MOST_FEATURES_IN_FIT = 60_000_000, 15_000_000
-SAMPLE = 2000  # rows, for the held-out errors and for that exact fit
-LEAST_GAIN = 0.005  # in the squared error, for which more neighbours are worth their time
+SAMPLE = 2000  # The held-out errors, and the exact fit to some rows, use this many.
+LEAST_GAIN = 0.005  # More neighbours are worth their time if they lower the squared error by this share.
 # A covariance of more rows may be singular, a small device may lack the memory, and a sample may not fix the trend.
 FAILURES = (RuntimeError, MemoryError, ValueError, Failure)
 
@@ -99,8 +102,10 @@ def choose_way(fitted: Fitted, is_calibrated: bool) -> Coefficients | None:
 
 
 def _other_ways(rows: int, values: int, is_calibrated: bool) -> Iterator[Way]:
-    """Yield the ways that so many rows can afford, with one that reads all rows last. Each class has its own values."""
-    if (more := min(MOST_MORE, int(math.sqrt(MOST_WORK / values)) // 10 * 10)) >= FEWEST_MORE:
+    """Yield the ways that this many rows can afford, ending with one that reads all rows."""
+    affordable = int(math.sqrt(MOST_WORK / values))
+    more = min(MOST_MORE, affordable - affordable % 10)
+    if more >= FEWEST_MORE:
         yield Way(more)
     features = MOST_FEATURES_IN_FIT if is_calibrated else MOST_FEATURES
     inducing = min(MOST_INDUCING, int(math.sqrt(MOST_PRODUCTS / values)), features // values)
