@@ -1,4 +1,4 @@
-"""The one reader of a column, whether it holds inputs, targets, places or times."""
+"""The one reader of a column, whether it holds inputs, targets, locations or times."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from .frames import missing_in, pandas_index, row_name
 from .text import Kind, Spelling
 from .times import as_times, zone_of
 
-CATEGORICAL_TYPES = ("category", "Categorical", "Enum", "dictionary")  # as pandas, polars and Arrow name them
+# These are the names that pandas, polars and Arrow use.
+CATEGORICAL_TYPES = ("category", "Categorical", "Enum", "dictionary")
 
 
 class Given(NamedTuple):
@@ -22,7 +23,7 @@ class Given(NamedTuple):
 
     Attributes:
         title: How a message names it, such as "column 'depth'".
-        index: That of pandas, by which a message names a row.
+        index: Its pandas index, by which a message names a row.
     """
 
     title: str
@@ -62,7 +63,7 @@ class Given(NamedTuple):
 
 
 class Form(NamedTuple):
-    """How a column was read. The fields are part of the stored format.
+    """The form in which a column was read. The fields are part of the stored format.
 
     Attributes:
         spelling: How its values were written, if they were text.
@@ -174,7 +175,7 @@ def _is_number(cell: object) -> bool:
 
 
 def _kind_of_cell(cell: object) -> Kind | None:
-    if isinstance(cell, str | bytes | datetime.time):  # a time of day is read as it prints
+    if isinstance(cell, str | bytes | datetime.time):  # A time of day is read as it prints.
         return "category"
     if hasattr(cell, "total_seconds") or isinstance(cell, np.timedelta64):
         return "duration"

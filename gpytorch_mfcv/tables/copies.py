@@ -14,10 +14,10 @@ import numpy as np
 
 from ..indexing.distinct import distinct_rows
 
-LEAST_SHARE, FEWEST = 0.02, 2  # of the rows; fewer copies cost little
-BEYOND_CHANCE = 5  # times as many equal pairs as chance would give
+LEAST_SHARE, FEWEST = 0.02, 2  # Copies cost little below this share of the rows, or this number.
+BEYOND_CHANCE = 5  # There must be this many times as many equal pairs as chance would give.
 NEARLY_ALL = 0.9
-COMMON = 0.02  # A target that so many of the rows have may be a class, a count or a limit of detection.
+COMMON = 0.02  # A target that this share of the rows have may be a class, a count or a limit of detection.
 DROP_THEM = (
     "Unless they are separate readings, drop them and fit again: keep the rows that "
     "numpy.unique(numpy.column_stack([x, y]), axis=0, return_index=True)[1] lists or, of a frame, those where "
@@ -33,7 +33,7 @@ class Copies(NamedTuple):
     originals: np.ndarray
 
     def describe(self, count: int) -> str:
-        """Say what was found among so many rows."""
+        """Say what was found among ``count`` rows."""
         return (
             f"{len(self.rows):,} of the {count:,} rows are exact copies of others, in their inputs and their target "
             f"(row {self.rows[0]} repeats row {self.originals[0]})."
@@ -44,12 +44,12 @@ def find_copies(inputs: Callable[[], np.ndarray], y: np.ndarray) -> Copies | Non
     """Find the copies, if chance cannot explain them.
 
     Args:
-        inputs: Gives them as ``(rows, columns)``. It is called only if targets repeat, which they seldom do.
+        inputs: Gives the inputs as ``(rows, columns)``. It is called only if targets repeat, which they seldom do.
         y: The targets, ``(rows,)``, with NaN for masked ones.
     """
     y = y.astype(float, copy=False)
     least = max(FEWEST, LEAST_SHARE * len(y))
-    if np.isnan(y).any():  # a masked row gets a target of its own, and so repeats no other
+    if np.isnan(y).any():  # A masked row gets a target of its own, and so repeats no other.
         y = np.where(np.isnan(y), np.nanmax(y, initial=0) + 1 + np.arange(len(y)), y)
     if np.count_nonzero(np.diff(np.sort(y)) == 0) < least:
         return None
@@ -65,8 +65,10 @@ def find_copies(inputs: Callable[[], np.ndarray], y: np.ndarray) -> Copies | Non
     rows = np.flatnonzero(is_suspect[group] & (first[group] != np.arange(len(y))))
     if len(rows) < least:
         return None
-    by_chance = _pairs(len(y)) * np.prod([_share_of_equal_pairs(column) for column in (*x[first].T, y[first])])
-    return Copies(rows, first[group[rows]]) if _pairs(sizes[is_suspect]).sum() > BEYOND_CHANCE * by_chance else None
+    shares = [_share_of_equal_pairs(column) for column in (*x[first].T, y[first])]
+    by_chance = _pairs(len(y)) * np.prod(shares)
+    equal_pairs = _pairs(sizes[is_suspect]).sum()
+    return Copies(rows, first[group[rows]]) if equal_pairs > BEYOND_CHANCE * by_chance else None
 
 
 def _suspects(keys: np.ndarray, sizes: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -10,16 +10,16 @@ import numpy as np
 from ..runtime.advice import warn
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: object) -> bool:
     return hasattr(value, "columns") and len(getattr(value, "shape", ())) == 2
 
 
-def _is_arrow(frame: Any) -> bool:
+def _is_arrow(frame: object) -> bool:
     return hasattr(type(frame), "column_names")
 
 
 def columns_of(frame: Any) -> list[Any]:
-    if hasattr(frame, "iloc"):  # where names may repeat
+    if hasattr(frame, "iloc"):  # In pandas, names may repeat.
         return [frame.iloc[:, i] for i in range(frame.shape[1])]
     return list(frame.columns) if _is_arrow(frame) else [frame[name] for name in frame.columns]
 
@@ -46,12 +46,12 @@ def in_order(x: Any, columns: Sequence[str] | None, name: str) -> Any:
     return take_columns(x, [own.index(column) for column in columns])
 
 
-def is_missing(label: Any) -> bool:
+def is_missing(label: object) -> bool:
     if isinstance(label, tuple):
         return any(map(is_missing, label))
     try:
         return label is None or bool(label != label)
-    except TypeError:  # pandas.NA has no truth value
+    except TypeError:  # pandas.NA has no truth value.
         return True
 
 
@@ -79,7 +79,7 @@ def is_reordered(own: Any, index: Any) -> bool:
 
 
 def warn_if_reordered(values: object, name: str, index: Any) -> None:
-    """Rows are matched by position. The labels cannot be trusted instead, since an index may have been reset."""
+    """Warn if an index is the table's in another order. Rows go by position, since an index may have been reset."""
     if is_reordered(pandas_index(values), index):
         warn(
             f"the index of {name} has the labels of the table's rows in another order, but rows are matched by "

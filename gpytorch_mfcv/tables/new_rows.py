@@ -66,7 +66,7 @@ def _unit(form: Form) -> str:
 
 
 def _may_differ(before: Form, now: Form) -> bool:
-    """A plain 0.5 may stand for "50%", and another spelling may show that the first was misread."""
+    """Say whether new cells may mean something else: a plain 0.5 for "50%", or a date in another order."""
     if now.spelling is None or before.spelling is None:
         return _unit(before) in ("%", "‰")
     styles = {before.spelling.style, now.spelling.style}
@@ -76,7 +76,7 @@ def _may_differ(before: Form, now: Form) -> bool:
 def _on_the_same_clock(
     given: Given, dates: np.ndarray, before: datetime.tzinfo | None, now: datetime.tzinfo | None
 ) -> np.ndarray:
-    """Dates that have lost or gained a zone most often still show the same clock."""
+    """Keep the clock of dates that have lost or gained a zone, which is most often what was meant."""
     if now is None:
         warn(
             f"{given.title} had the time zone {before} in the fit and has none now, so its times are taken to be in "
@@ -101,7 +101,7 @@ def codes_like(given: Given, levels: dict[Any, int]) -> np.ndarray:
     new = np.flatnonzero(codes == len(levels)).tolist()
     if not new:
         return codes[distinct.codes]
-    for reads_text in (True, False):  # the closer likeness comes last, and so counts
+    for reads_text in (True, False):  # The closer likeness comes last, and so counts.
         by_key: dict[Any, list[Any]] = {}
         for level in levels:
             by_key.setdefault(label_key(level, reads_text), []).append(level)
@@ -119,6 +119,6 @@ def codes_like(given: Given, levels: dict[Any, int]) -> np.ndarray:
     return codes[distinct.codes]
 
 
-def _may_be_sections(key: Any, label: Any, level: Any) -> bool:
-    """The texts "1.1" and "1.10" are one number, but two names."""
+def _may_be_sections(key: object, label: object, level: object) -> bool:
+    """Say whether two texts may be different names although they are one number, as "1.1" and "1.10" are."""
     return isinstance(key, float) and not key.is_integer() and isinstance(label, str) and isinstance(level, str)

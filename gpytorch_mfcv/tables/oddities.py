@@ -10,10 +10,11 @@ from ..runtime.advice import warn
 from .column import Given
 from .written_times import read_date
 
-CODE = re.compile(r"-?9{3,}(\.9+)?|-99(\.9+)?")  # for a missing value
-MOST_WILD = 3  # different values at either end
-FEWEST_TAME = 5  # different values, by which the others are judged
-# The gap to a wild value, in ranges of the tame ones. Among some fifty real tables, the widest was 6.
+CODE = re.compile(r"-?9{3,}(\.9+)?|-99(\.9+)?")  # This matches the usual codes for a missing value.
+MOST_WILD = 3  # At most this many different values at either end are taken as wild.
+FEWEST_TAME = 5  # They are judged by at least this many other values.
+# A wild value lies this many ranges of the tame ones away from them. Among some fifty real tables, the widest gap was
+# 6.
 FAR, FAR_FOR_A_CODE = 50, 1
 FEWEST_DATES = 6
 

@@ -1,4 +1,4 @@
-"""What a column of text holds: numbers, dates, lengths of time, or the names of categories.
+"""The guess at what a column of text holds: numbers, dates, lengths of time, or the names of categories.
 
 Each way to spell those is tried on the distinct cells. If none reads them all, the column holds names. If one reads
 nearly all, or if two read all and disagree, there is a doubt, which the caller must pass on.
@@ -17,10 +17,10 @@ from .written_numbers import MARKS, WHOLE, read_amount
 from .written_times import ORDERS, looks_like_date, read_date, read_duration
 
 Kind = Literal["number", "date", "duration", "category"]
-SCREENED = 200  # distinct cells, most of which a spelling must read before it is tried on all
+SCREENED = 200  # A spelling must read most of this many distinct cells before it is tried on all.
 MANY = 10  # More different whole numbers than this are unlikely to be codes.
 FEW_UNITS = 4
-RARE = 0.05  # of the rows
+RARE = 0.05  # Stray cells are rare up to this share of the rows.
 TO_DATETIME = "convert it by pandas.to_datetime, with format="
 MEASURED = re.compile(r"(?<![\w.])\d+[.,]\d+(?![\d.])|\d ?[°'±:] ?\d")
 NO_VALUE = re.compile(r"#.*|[-?.]+|n\.?/?[ad]\.?|nan|none|null|nil|missing|unknown|error|[+-]?inf", re.IGNORECASE)
@@ -79,7 +79,7 @@ class Guess(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """What a spelling makes of each distinct cell.
+    """The result of trying one spelling on each distinct cell.
 
     Attributes:
         fits: Whether the cell was read, with the unit that most rows have.
@@ -100,7 +100,7 @@ def tidy(text: str) -> str:
 
 
 def guess(cells: list[str], counts: np.ndarray, may_be_codes: bool) -> Guess:
-    """Find the spelling of some distinct cells, which stand in so many rows each.
+    """Find the spelling of some distinct cells, given the number of rows that hold each.
 
     Args:
         may_be_codes: Whether whole numbers, such as "101" or "4WD", are taken for the names of categories.
@@ -151,7 +151,7 @@ def _are_few_and_whole(trial: _Trial) -> bool:
 
 
 def _are_codes(trial: _Trial, texts: list[str]) -> bool:
-    """A capital that touches a whole number, as in "4WD", is more often part of a name than a unit."""
+    """Say whether the cells are codes. A capital after a whole number, as in "4WD", is seldom a unit."""
     return _are_few_and_whole(trial) and all(re.fullmatch(r"\d+[A-Z].*", text) for text in texts)
 
 

@@ -21,8 +21,8 @@ def as_times(values: np.ndarray, name: str) -> np.ndarray:
 
 
 def as_time(value: Any) -> Any:
-    value = getattr(value, "start_time", value)  # of a pandas.Period
-    if hasattr(value, "to_numpy"):  # pandas keeps nanoseconds, and gives UTC
+    value = getattr(value, "start_time", value)  # A pandas.Period counts from its start.
+    if hasattr(value, "to_numpy"):  # pandas keeps nanoseconds, and gives UTC.
         return value.to_numpy()
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         value = value.astimezone(datetime.timezone.utc).replace(tzinfo=None)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..runtime.advice import warn
 
-# All white space, visible or not, except a gap that keeps two numbers apart.
+# This matches any white space, visible or not. Only a gap that keeps two numbers apart makes a difference.
 BLANK = "[\\s\u00ad\u180e\u200b-\u200f\u2060\ufeff]"
 BLANKS, NOT_BETWEEN_DIGITS = re.compile(BLANK + "+"), re.compile(r"(?<!\d) | (?!\d)")
 READERS: tuple[Any, ...] = (int, float, datetime.datetime.fromisoformat, {"true": True, "false": False}.__getitem__)
@@ -69,7 +69,7 @@ def label_key(label: Any, reads_text: bool) -> Any:
 
 
 def _rounded(values: np.ndarray) -> Iterator[tuple[float, float]]:
-    """Among sorted numbers, neighbours within rounding of float64, or small ones within that of float32."""
+    """Find neighbours among sorted numbers that differ by the rounding of float64 or, if they are small, float32."""
     values = values[np.isfinite(values)].astype(np.float64)
     if len(values) < 2:
         return

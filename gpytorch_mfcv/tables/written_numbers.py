@@ -6,7 +6,7 @@ import math
 import re
 from typing import NamedTuple
 
-MARKS = (".", ",")  # between the whole part and the fraction
+MARKS = (".", ",")  # One of these stands between the whole part and the fraction.
 WHOLE = re.compile(r"[+-]?\d+")
 _CURRENCY = r"R?\$|[€£¥₹]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD"
 _NUMBER = re.compile(
@@ -17,7 +17,7 @@ _NUMBER = re.compile(
 
 
 def _digits(mark: str, separator: str) -> re.Pattern[str]:
-    """The digits come in threes or, as in India, in twos before the last three."""
+    """Make the pattern of digits that come in threes or, as in India, in twos before the last three."""
     grouped = rf"[1-9]\d{{0,2}}(?:[{separator}' ]\d{{3}})+|[1-9]\d?(?:[{separator}]\d\d)+[{separator}]\d{{3}}"
     return re.compile(rf"(?:\d*|{grouped})(?:[{mark}]\d*)?")
 
@@ -41,6 +41,6 @@ def read_amount(text: str, mark: str) -> Amount | None:
         return None
     digits = re.sub(rf"[^\d{mark}]", "", parts["digits"]).replace(",", ".")
     unit = (parts["currency"] or "") + (parts["unit"] or "")
-    singular = unit.removesuffix("s") if len(unit) > 3 else unit  # "days" are "day", but "ms" are not "m"
+    singular = unit.removesuffix("s") if len(unit) > 3 else unit  # So "days" become "day", but "ms" do not become "m".
     value = float(signs + digits + (parts["exponent"] or ""))
     return Amount(value, singular) if math.isfinite(value) else None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-ORDERS = ("ymd", "dmy", "mdy", "my", "md")  # of the year, the month and the day
+ORDERS = ("ymd", "dmy", "mdy", "my", "md")  # These are orders of the year, the month and the day.
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
@@ -22,8 +22,9 @@ _DATE = re.compile(
     rf"(?:[t, ]+{_CLOCK} ?([ap]m)? ?(z|utc|[+-]\d\d(?::?\d\d)?)?)?"
 )
 _DURATION = re.compile(rf"(?:(-?\d{{1,6}}) days?,? \+?)?{_CLOCK}")
-LEAP_YEAR = 2000  # for a date without a year
-FIRST_YEAR, LAST_YEAR = 1500, 2200  # of a month without a day, which might as well be a number or a code
+LEAP_YEAR = 2000  # A date without a year is put in this one, so that February 29 can be read.
+# A month without a day must lie between these years, as it might as well be a number or a code.
+FIRST_YEAR, LAST_YEAR = 1500, 2200
 
 
 class Date(NamedTuple):
@@ -65,7 +66,7 @@ def _day(parts: dict[str, str], is_named: bool) -> datetime.datetime:
     written_year = parts.get("y", str(LEAP_YEAR))
     year = int(written_year)
     if len(written_year) == 2 and (is_named or len(parts) == 3):
-        year += 1900 if year > 68 else 2000  # as in strptime
+        year += 1900 if year > 68 else 2000  # This is the rule of strptime.
     elif len(written_year) != 4 or len(parts) == 2 and not FIRST_YEAR <= year <= LAST_YEAR:
         raise ValueError(written_year)
     if "y" not in parts and not is_named:
