@@ -1,1 +1,1 @@
-"""From what the user writes, or asks to have designed, to a `Folds`."""
+"""Turning what the user writes, or asks to have designed, into a `Folds`."""

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import scipy
 
 from ..indexing.ragged import Ragged
 from ..runtime.memory import require_indices
 
-MOST_PAIRS = 2**22  # of close rows, listed at a time
+MOST_PAIRS = 2**22  # At most this many pairs of close rows are listed at a time.
 
 
 def widen_buffers(points: np.ndarray, radius: float, scored: Ragged, buffers: Ragged) -> Ragged:
     """Add to each fold's buffer the other rows within ``radius`` of a row that it scores.
 
-    A (fold, row) is the key fold × n + row. A fold either lists its close pairs, with other folds, or tests
-    every row in a ball around itself, whichever is less work.
+    Each pair of a fold and a row has the key fold × n + row. A fold either lists its close pairs, together with other
+    folds, or tests every row in a ball around itself, whichever is less work.
     """
     n = len(points)
     sizes = scored.sizes
     tree = scipy.spatial.KDTree(points, balanced_tree=False)
-    close = tree.query_ball_point(points[:: -(-n // 200)], radius, return_length=True).mean()
+    sample = points[:: math.ceil(n / 200)]
+    close = tree.query_ball_point(sample, radius, return_length=True).mean()
     _check_room(tree, radius, scored)
     listed = np.ones(len(sizes), dtype=bool)
     keys = [buffers.owners * n + buffers.values]
@@ -31,9 +34,8 @@ def widen_buffers(points: np.ndarray, radius: float, scored: Ragged, buffers: Ra
         if 3 * tree.query_ball_point(centre, reach, return_length=True) < sizes[j] * close:
             rows = np.array(tree.query_ball_point(centre, reach), dtype=np.int64)
             listed[j] = False
-            distance = scipy.spatial.KDTree(own).query(points[rows], distance_upper_bound=radius * (1 + 1e-9) + 1e-150)[
-                0
-            ]
+            bound = radius * (1 + 1e-9) + 1e-150
+            distance, _ = scipy.spatial.KDTree(own).query(points[rows], distance_upper_bound=bound)
             keys.append(j * n + rows[distance <= radius])
     owners = scored.owners
     step = max(1, int(MOST_PAIRS / close))
@@ -44,20 +46,21 @@ def widen_buffers(points: np.ndarray, radius: float, scored: Ragged, buffers: Ra
         pairs = some.sparse_distance_matrix(tree, radius, output_type="ndarray")
         keys.append(_distinct(folds[start + pairs["i"]] * n + pairs["j"]))
     near = _distinct(np.concatenate(keys))
-    near = np.delete(near, np.searchsorted(near, owners * n + scored.values))  # every row is near itself
+    # Every row is near itself, but is not in its own buffer.
+    near = np.delete(near, np.searchsorted(near, owners * n + scored.values))
     return Ragged.from_sizes(near % n, np.bincount(near // n, minlength=len(sizes)))
 
 
 def _check_room(tree: scipy.spatial.KDTree, radius: float, scored: Ragged) -> None:
-    """A buffer holds at least the rows near one row of its fold, less the fold itself. A sample of folds tells."""
+    """Refuse buffers that would not fit in memory, judging by the rows near one row in each of a sample of folds."""
     count = len(scored.sizes)
-    some = np.arange(0, count, -(-count // 100))
+    some = np.arange(0, count, math.ceil(count / 100))
     near = tree.query_ball_point(tree.data[scored.values[scored.starts[some]]], radius, return_length=True)
     least = np.maximum(near - scored.sizes[some], 0).mean() * count
     require_indices(least, f"buffering {count:,} folds", "use a smaller radius, or fewer folds, such as Folds.blocks")
 
 
 def _distinct(keys: np.ndarray) -> np.ndarray:
-    """As ``np.unique``, whose hashing is several times slower on so many."""
+    """Do what ``np.unique`` does. Its hashing is several times slower on so many keys."""
     keys.sort()
     return keys[np.diff(keys, prepend=-1) > 0]

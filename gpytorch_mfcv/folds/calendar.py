@@ -17,13 +17,14 @@ DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 NO_TIME = np.timedelta64(0, "us")
 MONTHS_IN = {"Month": 1, "Quarter": 3, "HalfYear": 6, "Year": 12}
 CLOCK_UNITS = {"hours": "h", "minutes": "m", "seconds": "s", "milliseconds": "ms", "microseconds": "us"}
-MONDAY = 4  # days after the epoch
+MONDAY = 4  # The first Monday comes this many days after the epoch.
 
 
 class Span(NamedTuple):
-    """
+    """A length of time, in units of the calendar and of the clock.
+
     Attributes:
-        clock: The part that is so many hours or less, whatever the calendar does.
+        clock: The length in hours or smaller units, which the calendar does not change.
         workweek: Which days are business days.
         first: The number, from 0, of the month or the weekday on which a unit of this length starts, if it has one.
     """
@@ -45,16 +46,16 @@ class Span(NamedTuple):
 
     @property
     def sign(self) -> int:
-        """−1 if any part is negative, and 0 if all are 0."""
+        """The sign is −1 if any component is negative, and 0 if all are 0."""
         parts = [*self[:3], self.clock / np.timedelta64(1, "s")]
         return -1 if not all(part >= 0 for part in parts) else int(any(parts))
 
     def fixed(self) -> np.timedelta64 | None:
-        """Its length, if it has one."""
+        """Return its length, unless that depends on the calendar."""
         return None if self.months or self.business_days else self.days * DAY + self.clock
 
 
-def is_offset(value: Any) -> bool:
+def is_offset(value: object) -> bool:
     return hasattr(value, "kwds") and hasattr(value, "rollforward")
 
 
@@ -78,7 +79,7 @@ def _of_offset(offset: Any, name: str) -> Span:
     if unit in MONTHS_IN:
         month = getattr(offset, "startingMonth", getattr(offset, "month", 12 if plain.endswith("End") else 1))
         return Span(months=offset.n * MONTHS_IN[unit], first=(month - plain.endswith("Begin")) % MONTHS_IN[unit])
-    if kind == "Week":  # which ends on its weekday
+    if kind == "Week":  # A week ends on its weekday.
         return Span(days=7 * offset.n, first=0 if offset.weekday is None else (offset.weekday + 1) % 7)
     if kind == "Day":
         return Span(days=offset.n)
@@ -103,7 +104,7 @@ def _of_offset(offset: Any, name: str) -> Span:
 
 
 class Calendar:
-    """That of some dates in UTC.
+    """The calendar of some dates that are given in UTC.
 
     Attributes:
         local: The dates on their own clock. Daily rows that keep one hour of UTC all year keep UTC as their clock.
@@ -120,7 +121,7 @@ class Calendar:
         self._has_weekends = not np.is_busday(days).all()
 
     def shifted(self, date: np.datetime64, span: Span) -> np.datetime64:
-        """Forwards or, for a negative span, backwards. From the end of a month, months lead to the end of one."""
+        """Move a date by a span, which may be negative. From the end of a month, months lead to the end of one."""
         local = on_clock(np.array(date), self._zone)
         day = local.astype("M8[D]")
         moved = day
@@ -136,12 +137,15 @@ class Calendar:
         return to_utc(local + (moved - day), self._zone) + span.clock if moved != day else date + span.clock
 
     def _ends_month(self, day: np.ndarray) -> bool:
-        """So does the last working day, if the dates have no weekends, and the one date that a month has."""
+        """Say whether a day ends its month.
+
+        The last working day does so if the dates have no weekends, and so does the only date that a month has.
+        """
         following = day + DAY if self._has_weekends else np.busday_offset(day + DAY, 0, "forward")
         return bool(following.astype("M8[M]") != day.astype("M8[M]")) or (self._is_monthly and day in self._days)
 
     def blocks(self, dates: np.ndarray, span: Span) -> np.ndarray:
-        """The number of each date's block. The first starts at the boundary of its unit, such as January or Monday."""
+        """Number each date's block. The first block starts at a boundary of its unit, such as January or Monday."""
         if sum(map(bool, span[:4])) != 1 or span.sign < 1:
             raise ValueError("a block must be a positive number of one unit of the calendar, such as months or days")
         days = self._days

@@ -1,4 +1,4 @@
-"""Warnings of folds that are valid, but hardly what was meant."""
+"""Warnings about folds that are valid, but hardly what was meant."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..runtime.advice import warn
 
 
 def warn_of_mistakes(folds: FoldRows, layout: Layout, inputs: Sequence[Tensor]) -> None:
-    """A training loop asks at every step, so what is found is kept with the layout."""
+    """Warn of likely mistakes. A training loop asks at every step, so the findings are kept with the layout."""
     key = f"mistakes with inputs {[tuple(x.shape) for x in inputs]}"
     if key not in layout.cache:
         found = [_untrained(folds, layout), _flattened(folds, layout.cells, inputs)]
@@ -34,7 +34,7 @@ def _untrained(folds: FoldRows, layout: Layout) -> str | None:
 
 
 def _flattened(folds: FoldRows, cells: Cells, inputs: Sequence[Tensor]) -> str | None:
-    """A model with several values for each row of its inputs, which it lays out as one vector."""
+    """Describe the mistake of a model that flattens several outputs of each row into one vector, if it does."""
     if not inputs or any(cells.rows in (*x.shape[:-1], x.shape[:-1].numel()) for x in inputs):
         return None
     rows = inputs[0].shape[-2]
@@ -49,7 +49,7 @@ def _flattened(folds: FoldRows, cells: Cells, inputs: Sequence[Tensor]) -> str |
 
 
 def _keeps_rows_whole(folds: FoldRows, rows: int) -> bool:
-    """Whether the values run by row or by output."""
+    """Say whether each row's outputs share a fold, whether the values run by row or by output."""
     fold = np.full(folds.n, -1)
     fold[folds.scored.values] = folds.scored.owners
     return any((table == table[0]).all() for table in (fold.reshape(-1, rows), fold.reshape(rows, -1).T))

@@ -1,4 +1,4 @@
-"""Places and times as users hold them, to points with Euclidean distances."""
+"""Turning locations and times, as users hold them, into points with Euclidean distances."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from ..tables.times import as_time, in_zone, to_utc
 from .calendar import Calendar, Span, is_offset, span_of
 from .parsing import is_collection
 
-EARTH_RADIUS = 6371.0088  # the mean, in km
+EARTH_RADIUS = 6371.0088  # This is the mean radius, in km.
 SPANS = (datetime.timedelta, np.timedelta64)
 
 
@@ -57,13 +57,15 @@ def earth_coordinates(*, longitude: float | ArrayLike, latitude: float | ArrayLi
 
 
 class Coordinates:
-    """
+    """The columns of locations or times that a design of folds is given.
+
     Attributes:
         points: ``(rows, columns)`` in float64. Times count their own unit, from the earliest.
-        columns: Each as floats, ``datetime64`` in UTC, or ``timedelta64``.
+        columns: Each column as floats, as ``datetime64`` in UTC, or as ``timedelta64``.
         given: Each column as the user gave it.
-        names: Of a frame's columns, or ``None`` for each.
-        zones, periods: Each column's time zone and, if it holds pandas' periods, one of those; or ``None``.
+        names: The name of each column of a frame, or else ``None`` for each.
+        zones, periods: Each column's time zone, and one of its values if it holds pandas' periods. Either may be
+            ``None``.
     """
 
     def __init__(self, x: Any, name: str = "x") -> None:
@@ -100,7 +102,7 @@ class Coordinates:
         return Calendar(self.columns[column], self.zones[column])
 
     def follows_calendar(self, length: Any, column: int = 0) -> bool:
-        """Whether a length along a column depends on where it starts."""
+        """Say whether a length along a column depends on where it starts."""
         if self.columns[column].dtype.kind != "M":
             return False
         if not _is_span(length):
@@ -109,7 +111,7 @@ class Coordinates:
         return span.fixed() is None or (bool(span.days) and self.zones[column] is not None)
 
     def span(self, value: Any, name: str, column: int = 0) -> Span:
-        """A length along a column of dates. A number counts its periods."""
+        """Read a length along a column of dates. A number counts its periods."""
         if _is_span(value):
             return span_of(value, name)
         period = self.periods[column]
@@ -132,12 +134,12 @@ class Coordinates:
         self._set_columns(columns)
 
     def distance(self, length: Any, name: str) -> float:
-        """A length across all columns, which are put in its terms."""
+        """Read a length across all columns, and put the columns in its terms."""
         self.measured_by([length] * len(self.columns))
         return self.length(length, name)
 
     def alike(self, given: Any, name: str) -> np.ndarray:
-        """Other values of the first column. Dates may be text, and those without a zone are on its clock."""
+        """Read further values of the first column. Dates may be text, and those without a zone are on its clock."""
         if self.columns[0].dtype.kind != "M":
             other = Coordinates(given, name)
             if other.timed != self.timed or len(other.columns) != 1:
@@ -170,16 +172,16 @@ class Coordinates:
         return values if zone is None else in_zone(values, zone, self.given[0].values[0])
 
     def ages_of(self, values: np.ndarray) -> np.ndarray:
-        """How far before the last value of the first column some others lie, in the units of ``points``."""
+        """Measure how far some values lie before the last one of the first column, in the units of ``points``."""
         column = self.columns[0]
         if not self.timed:
             return column.max() - values
-        if np.datetime_data(column.dtype)[0] in "YM":  # a date within a month comes after that month's row
+        if np.datetime_data(column.dtype)[0] in "YM":  # A date within a month comes after that month's row.
             values = values.astype(column.dtype)
         return (column.max() - values) / _unit(column)
 
     def metric(self) -> np.ndarray:
-        """The points, for work that takes distances across columns."""
+        """Return the points, after checking that distances across their columns mean something."""
         if self.timed and len({column.dtype for column in self.columns}) > 1:
             raise ValueError(
                 f"{self._name} mixes times with other columns, which have no common distance: give one or the other, "
@@ -188,22 +190,22 @@ class Coordinates:
         return self.points
 
     def slack(self, length: float | np.ndarray = np.inf) -> np.ndarray:
-        """For each column, how far rounding may have moved a difference that should equal a length.
+        """Estimate, for each column, how far rounding may have moved a difference that should equal a length.
 
         So 0.3 − 0.2 counts as 0.1, and a decimal grid gets the folds of an integer one.
         """
         return np.minimum([_rounding(column) for column in self.points.T], 0.01 * length)
 
     def reach(self, length: float) -> float:
-        """The longest distance across columns that may be a length, but for rounding."""
+        """Return the longest distance across columns that may equal a length but for rounding."""
         return length + float(np.linalg.norm(self.slack(length))) + 4 * np.finfo(float).eps * length
 
     def snapped(self) -> np.ndarray:
-        """As :meth:`metric`, with values that differ by rounding alone, such as 0.1 × 3 and 0.3, made equal."""
+        """Return the :meth:`metric`, with values that differ by rounding alone, such as 0.1 × 3 and 0.3, made equal."""
         return np.column_stack([_snapped(*pair) for pair in zip(self.metric().T, self.slack(), strict=True)])
 
     def length(self, value: Any, name: str, column: int = 0) -> float:
-        """A distance along a column, in the units of ``points``."""
+        """Read a distance along a column, in the units of ``points``."""
         values = self.columns[column]
         if not _is_span(value):
             number = _as_number(value, name)
@@ -222,16 +224,16 @@ class Coordinates:
             ) from None
 
     def sides(self, size: Any) -> np.ndarray:
-        """One length, or one for each column. A column in units of the calendar becomes the numbers of its blocks."""
+        """Read the side of a block along each column. A column in units of the calendar becomes its blocks' numbers."""
         count = len(self.columns)
         sizes = list(size) if _is_several(size) else [size] * count
         if len(sizes) == count:
             self.measured_by(sizes)
             columns = list(self.columns)
             for i, value in enumerate(sizes):
-                if columns[i].dtype.kind == "M" and (
-                    is_offset(value) or (self.follows_calendar(value, i) and span_of(value, "size").months)
-                ):
+                if columns[i].dtype.kind != "M":
+                    continue
+                if is_offset(value) or (self.follows_calendar(value, i) and span_of(value, "size").months):
                     dates = self._read[i].values
                     columns[i] = Calendar(dates, self.zones[i]).blocks(dates, span_of(value, "size")).astype(float)
                     sizes[i] = 1
@@ -242,7 +244,7 @@ class Coordinates:
         return sides
 
 
-def _is_span(value: Any) -> bool:
+def _is_span(value: object) -> bool:
     return isinstance(value, SPANS) or is_offset(value)
 
 
@@ -253,7 +255,7 @@ def _as_number(value: Any, name: str) -> float:
         raise TypeError(f"{name} must be a number or, for dates, a timedelta or an offset; got {value!r}") from None
 
 
-def _warn_if_transposed(x: Any, name: str) -> None:
+def _warn_if_transposed(x: object, name: str) -> None:
     if not isinstance(x, list | tuple) or not 1 < len(x) <= 4:
         return
     lengths = {len(item) if is_collection(item) else 0 for item in x}
@@ -265,33 +267,33 @@ def _warn_if_transposed(x: Any, name: str) -> None:
 
 
 def _as_written(value: Any) -> float:
-    """The float32 nearest to 0.1 stands for 0.1."""
+    """Convert a number to the float that the user wrote: the float32 nearest to 0.1 stands for 0.1."""
     number = float(value)
     return float(str(np.float32(number))) if str(getattr(value, "dtype", "")).endswith("float32") else number
 
 
 def _rounding(column: np.ndarray) -> float:
-    """The error of a difference of two values. Fractions that fit float32 are taken to have passed through it."""
+    """Bound the error of a difference of two values. Fractions that fit float32 may have passed through it."""
     largest = float(np.abs(column).max())
     if (column == np.round(column)).all():
         return 0.0 if largest <= 2**53 else largest * 2**-52
     if largest < 1e38 and (column.astype(np.float32) == column).all():
         return largest * 2**-22
-    return largest * 2**-50 + 1e-11 * float(np.ptp(column))  # a grid may be a running sum
+    return largest * 2**-50 + 1e-11 * float(np.ptp(column))  # A grid may be a running sum.
 
 
 def _snapped(column: np.ndarray, slack: float) -> np.ndarray:
     levels, codes = np.unique(column, return_inverse=True)
     gaps = np.diff(levels)
     same = gaps <= slack
-    if (gaps[~same] < 10 * slack).any():  # values as dense as their precision, which are no grid
+    if (gaps[~same] < 10 * slack).any():  # Values that are as dense as their precision are no grid.
         return column
     firsts = np.concatenate([[True], ~same])
     snapped = levels[firsts][np.cumsum(firsts) - 1]
     return column if (levels - snapped).max() > slack else snapped[codes]
 
 
-def _is_several(size: Any) -> bool:
+def _is_several(size: object) -> bool:
     return isinstance(size, list | tuple) or getattr(size, "ndim", 0) > 0
 
 

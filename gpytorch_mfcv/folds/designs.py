@@ -16,7 +16,7 @@ WARD_LIMIT = 5000
 
 
 def random_codes(n: int, k: int, seed: int | None, shuffle: bool, repeats: int) -> np.ndarray:
-    """``(repeats, n)``; repeat i uses the numbers from i·k up."""
+    """Deal the rows into k folds, ``(repeats, n)``. Repeat i uses the numbers from i·k up."""
     runs = np.repeat(np.arange(k), n // k + (np.arange(k) < n % k))
     # Unlike Generator, RandomState promises the same stream in every NumPy release.
     random = np.random.RandomState(seed)
@@ -40,7 +40,7 @@ def merge_groups(codes: np.ndarray, k: int) -> np.ndarray:
 
 
 def cluster_codes(points: np.ndarray, counts: list[int]) -> list[np.ndarray]:
-    """A clustering of nearby points for each number of clusters."""
+    """Cluster nearby points, once for each number of clusters."""
     if len(points) > WARD_LIMIT:
         from sklearn.cluster import MiniBatchKMeans
 
@@ -57,13 +57,12 @@ def cluster_codes(points: np.ndarray, counts: list[int]) -> list[np.ndarray]:
 
 
 def duplicate_codes(points: np.ndarray, tolerance: float) -> np.ndarray:
-    """Groups of points joined by a chain of steps no longer than ``tolerance``."""
+    """Group the points that are joined by a chain of steps no longer than ``tolerance``."""
     distinct, codes = distinct_rows(points)
     if not tolerance:
         return codes
-    return _components(scipy.spatial.KDTree(distinct).query_pairs(tolerance, output_type="ndarray"), len(distinct))[
-        codes
-    ]
+    links = scipy.spatial.KDTree(distinct).query_pairs(tolerance, output_type="ndarray")
+    return _components(links, len(distinct))[codes]
 
 
 def _components(links: np.ndarray, nodes: int) -> np.ndarray:
@@ -72,7 +71,7 @@ def _components(links: np.ndarray, nodes: int) -> np.ndarray:
 
 
 def block_codes(points: np.ndarray, sides: np.ndarray, slack: np.ndarray) -> np.ndarray:
-    """The occupied cells of a grid that starts at the smallest coordinates. ``slack`` allows for their rounding."""
+    """Number the occupied cells of a grid that starts at the smallest coordinates. ``slack`` allows for rounding."""
     columns = zip((points - points.min(axis=0)).T, sides, slack, strict=True)
     return distinct_rows(np.column_stack([_blocks_along(*column) for column in columns]))[1]
 
@@ -88,7 +87,7 @@ def _blocks_along(offsets: np.ndarray, side: float, slack: float) -> np.ndarray:
 
 
 def _is_discrete(offsets: np.ndarray, side: float, slack: float) -> bool:
-    """Whether values come in levels, such as years: the last stands a block apart, or all are whole steps apart."""
+    """Say whether values come in levels, such as years: the last stands a block apart, or all are whole steps apart."""
     gaps = np.diff(np.unique(offsets))
     gaps = gaps[gaps > slack]
     if not len(gaps) or gaps[-1] >= side - slack:
@@ -109,7 +108,7 @@ def check_distance(name: str, value: float) -> None:
 
 
 def easy_to_hard(points: np.ndarray) -> list[FoldRows]:
-    """The designs among which ``Folds.matching`` chooses: leave-one-out, random folds, and ever fewer clusters."""
+    """List the designs among which ``Folds.matching`` chooses: leave-one-out, random folds and ever fewer clusters."""
     n = len(points)
     distinct = len(distinct_rows(points)[0])
     shuffled = [FoldRows.from_codes(random_codes(n, k, 0, True, 1)) for k in (min(10, n), 5, 3, 2) if k <= n]

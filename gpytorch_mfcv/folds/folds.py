@@ -72,7 +72,7 @@ class Folds:
 
     @classmethod
     def kfold(cls, n: int, k: int = 10, *, seed: int | None = 0, shuffle: bool = True, repeats: int = 1) -> Folds:
-        """K folds of near-equal size.
+        """Divide the rows into k folds of nearly equal size.
 
         Args:
             n: The number of rows.
@@ -90,7 +90,7 @@ class Folds:
             raise ValueError(f"repeats must be an int of at least 1, got {repeats!r}")
         if repeats > 1 and not shuffle:
             raise ValueError(f"repeats={repeats} needs shuffle=True, or every repeat would be the same")
-        k, repeats = int(k), int(repeats)  # NumPy's own integers would overflow
+        k, repeats = int(k), int(repeats)  # NumPy's own integers would overflow.
         require_indices(n * repeats, f"{repeats:,} repeats of {n:,} rows", "ask for fewer repeats")
         return cls._from_codes(designs.random_codes(n, k, seed, shuffle, repeats))
 
@@ -213,11 +213,11 @@ class Folds:
         likelihood: Module | None = None,
         **per_row: object,
     ) -> Folds:
-        """Folds under which cross-validation is as hard as predicting at ``target_x``.
+        """Design folds under which cross-validation is as hard as predicting at ``target_x``.
 
-        Among random folds and clusterings of the inputs, takes those whose held-out variances are
-        distributed most like the posterior variances at the targets. The model's hyperparameters
-        enter the choice, so fit it first; its residuals do not.
+        Among random folds and clusterings of the inputs, it takes those whose held-out variances are distributed most
+        like the posterior variances at the targets. The model's hyperparameters enter the choice, so fit it first. Its
+        residuals do not.
 
         Args:
             model: A fitted GP. Or a :class:`Fitted` or a fitted estimator, which brings the arguments of its fit.
@@ -226,7 +226,7 @@ class Folds:
             neighbors: For many rows, as for :func:`cross_validate`.
             data: The training inputs and targets of a variational model.
             likelihood: The likelihood of a variational model.
-            **per_row: Its keywords, such as an exposure.
+            **per_row: The keywords of that likelihood, such as an exposure.
 
         Returns:
             Folds that score every row once.
@@ -264,7 +264,7 @@ class Folds:
         return np.arange(len(self)) if self._rows.labels is None else self._rows.labels
 
     def removed(self, j: int) -> np.ndarray:
-        """The rows that a fold does without: those that it scores, and its buffer.
+        """List the rows that a fold does not train on: those that it scores, and its buffer.
 
         Args:
             j: The number of the fold, from 0.
@@ -314,7 +314,7 @@ class Folds:
         return map(self._rows.scored.part, range(len(self)))
 
     def __eq__(self, other: object) -> bool:
-        """Whether the same rows are scored and removed, fold by fold. Labels do not count."""
+        """Say whether the same rows are scored and removed, fold by fold. Labels do not count."""
         if not isinstance(other, Folds):
             return NotImplemented
         return self._rows == other._rows
@@ -331,7 +331,7 @@ class Folds:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("Folds is immutable: build a new one")
 
-    def __deepcopy__(self, memo: Any) -> Folds:
+    def __deepcopy__(self, memo: object) -> Folds:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -367,7 +367,7 @@ def folds_of(rows: FoldRows) -> Folds:
 
 
 def freeze(folds: Any) -> Any:
-    """Check what can be checked before the data are seen, and cut loose from the caller's object."""
+    """Check what can be checked before the data are seen, and copy whatever the caller might change later."""
     if isinstance(folds, str):
         if folds != "loo":
             raise ValueError(f"unknown folds {folds!r}: give {FORMS}")
@@ -381,13 +381,14 @@ def freeze(folds: Any) -> Any:
         return folds
     if not isinstance(folds, Iterable) or isinstance(folds, Mapping | set | bytes | type):
         raise TypeError(f"folds must be {FORMS}; got the {type(folds).__name__} {reprlib.repr(folds)}")
-    if is_frame(folds):  # one of integers may list indices instead, which only the number of rows can tell
+    # A frame of integers may list indices instead of labels. Only the number of rows can tell which.
+    if is_frame(folds):
         return copy.deepcopy(folds) if np.asarray(folds).dtype.kind in "iu" else _of_groups(encode_labels(folds), None)
     items = read_items(folds)
     return _of_groups(items, None) if isinstance(items, Labels) else items
 
 
-def is_splitter(folds: Any) -> bool:
+def is_splitter(folds: object) -> bool:
     return not isinstance(folds, str | bytes | Tensor | Folds | type) and callable(getattr(folds, "split", None))
 
 
@@ -402,12 +403,12 @@ def read_groups(groups: Any) -> Labels | None:
     return encode_labels(groups)
 
 
-def takes_groups(folds: Any) -> bool:
-    """Of frozen folds."""
+def takes_groups(folds: object) -> bool:
+    """Say whether folds that :func:`freeze` has returned can be combined with ``groups=``."""
     return folds is None or isinstance(folds, int) or is_splitter(folds)
 
 
-def check_groups(folds: Any, groups: Labels | None) -> None:
+def check_groups(folds: object, groups: Labels | None) -> None:
     if groups is not None and not takes_groups(folds):
         raise ValueError(
             "groups= goes with a number of folds, with a splitter, or alone, but these folds already say which rows "
@@ -416,7 +417,7 @@ def check_groups(folds: Any, groups: Labels | None) -> None:
 
 
 def as_folds(folds: Any, n: int | None, x: Any = None, groups: Labels | None = None, y: Any = None) -> Folds:
-    """Any form of folds as a ``Folds`` of ``n`` rows. A splitter is shown the inputs ``x`` and the targets ``y``."""
+    """Turn any form of folds into a ``Folds`` of ``n`` rows. A splitter is shown the inputs x and the targets y."""
     folds = freeze(folds)
     check_groups(folds, groups)
     if groups is not None:

@@ -15,7 +15,7 @@ from .coordinates import Coordinates
 from .horizons import horizons_from
 from .parsing import FEWER_FOLDS, is_collection, is_count
 
-INDICES_PER_FOLD = 25  # as much memory as a fold takes before it lists any row
+INDICES_PER_FOLD = 25  # Before it lists any row, a fold takes as much memory as this many indices.
 TOO_SHORT = (
     "the series is too short for {k} such folds, as the first would have no rows to train on: ask for fewer folds, or "
     "a shorter horizon, step or gap (are they in the units of time?)"
@@ -23,7 +23,7 @@ TOO_SHORT = (
 
 
 class Lengths(NamedTuple):
-    """As the user gave them, or as numbers or spans. Without a window it is ``None``."""
+    """The lengths of a design, as the user gave them or as numbers or spans. ``window`` may be ``None``."""
 
     horizon: Any
     step: Any
@@ -32,7 +32,7 @@ class Lengths(NamedTuple):
 
 
 class _Edges(NamedTuple):
-    """Of each fold, as ages: times are counted back from the last, in the units of the points."""
+    """The edges of each fold as ages, which count back from the last time in the units of the points."""
 
     end: np.ndarray
     start: np.ndarray
@@ -67,9 +67,8 @@ def forecast_folds(time: Any, given: Lengths, k: int, cutoffs: Any) -> FoldRows:
     shown = times.as_given(labels)
     _check_filled(places, shown, origins is not None)
     n = len(ages)
-    require_indices(
-        float(n * count - (places[3] - places[2]).sum()), f"holding {count:,} folds of {n:,} rows", FEWER_FOLDS
-    )
+    training_rows = (places[3] - places[2]).sum()
+    require_indices(float(n * count - training_rows), f"holding {count:,} folds of {n:,} rows", FEWER_FOLDS)
     scored = []
     buffers = []
     for newest, oldest, cutoff, forgotten in places.T.tolist():
@@ -81,7 +80,7 @@ def forecast_folds(time: Any, given: Lengths, k: int, cutoffs: Any) -> FoldRows:
 
 
 def _read_cutoffs(times: Coordinates, cutoffs: Any) -> np.ndarray:
-    """Sorted, and in the type of the times."""
+    """Read the cutoffs, sorted and in the type of the times."""
     if not is_collection(cutoffs) or not len(cutoffs):
         raise TypeError(f"cutoffs must list one time or more, such as ['2022-06-30']; got {cutoffs!r}")
     origins = np.sort(times.alike(cutoffs, "cutoffs"))
@@ -92,7 +91,7 @@ def _read_cutoffs(times: Coordinates, cutoffs: Any) -> np.ndarray:
 
 def _by_number(times: Coordinates, given: Lengths, k: int, origins: np.ndarray | None) -> tuple[_Edges, np.ndarray]:
     lengths = [None if value is None else times.length(value, name) for name, value in given._asdict().items()]
-    _check_signs(given, [None if x is None else np.sign(x) if np.isfinite(x) else -1 for x in lengths])
+    _check_signs(given, [None if length is None else _sign(length) for length in lengths])
     horizon, step, gap, window = Lengths(*lengths)
     gap = gap or 0.0
     if origins is None:
@@ -106,14 +105,14 @@ def _by_number(times: Coordinates, given: Lengths, k: int, origins: np.ndarray |
 
 
 def _by_calendar(times: Coordinates, given: Lengths, k: int, origins: np.ndarray | None) -> tuple[_Edges, np.ndarray]:
-    """Every edge is reached from one anchor in one move, so that no short month shortens the later ones."""
+    """Lay out folds by the calendar. Each edge is one move from an anchor, so a short month shortens no later one."""
     spans = [None if value is None else times.span(value, name) for name, value in given._asdict().items()]
     _check_signs(given, [None if span is None else span.sign for span in spans])
     horizon, step, gap, window = Lengths(*spans)
     gap = gap or Span()
     calendar = times.calendar(0)
     dates = times.columns[0]
-    # Each fold's anchor, and the span from that to its cutoff.
+    # Each fold has an anchor, and a span from that to its cutoff.
     anchors = [(origin, Span()) for origin in (() if origins is None else origins)]
     if origins is None:
         ahead = gap.plus(horizon)
@@ -127,18 +126,24 @@ def _by_calendar(times: Coordinates, given: Lengths, k: int, origins: np.ndarray
     return (ages if window else ages._replace(forgotten=np.full(k, np.inf))), labels
 
 
-def _check_signs(given: Lengths, signs: list[Any]) -> None:
+def _sign(length: float) -> float:
+    """Count a length that is not finite as negative, so that it is refused."""
+    return np.sign(length) if np.isfinite(length) else -1
+
+
+def _check_signs(given: Lengths, signs: list[float | None]) -> None:
     if given.horizon is None:
         raise TypeError("horizon must be a number or, for dates, a timedelta or an offset; got None")
     for (name, value), sign in zip(given._asdict().items(), signs, strict=True):
-        if sign is not None and sign < (name != "gap"):
+        least = 0 if name == "gap" else 1
+        if sign is not None and sign < least:
             raise ValueError(
                 f"{name} must be a finite length of time, {'at least' if name == 'gap' else 'above'} 0; got {value}"
             )
 
 
 def _cutoff_labels(times: Coordinates, ages: np.ndarray) -> np.ndarray:
-    """In the type of the times. A date is rounded down to their own unit."""
+    """Give the cutoffs the type of the times. A date is rounded down to their unit."""
     last = times.columns[0].max()
     if times.timed:
         unit, count = np.datetime_data(last.dtype)

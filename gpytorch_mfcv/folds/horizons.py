@@ -1,4 +1,4 @@
-"""How far ahead a forecast looks: a scored row's time, less its fold's cutoff."""
+"""The horizons of forecasts. A horizon is a scored row's time less its fold's cutoff."""
 
 from __future__ import annotations
 

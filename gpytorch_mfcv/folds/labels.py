@@ -21,7 +21,7 @@ class Labels(NamedTuple):
 
 
 def encode_labels(labels: Any) -> Labels:
-    """The columns of a frame together make one label."""
+    """Encode one label for each row. The columns of a frame together make one label."""
     if not is_frame(labels):
         return _encode(labels)
     columns = [_encode(column) for column in columns_of(labels)]
@@ -40,7 +40,7 @@ def encode_labels(labels: Any) -> Labels:
 def _encode(labels: Any) -> Labels:
     if isinstance(labels, list | tuple) and labels and all(isinstance(x, torch.Tensor) for x in labels):
         labels = torch.stack(list(labels))
-    if isinstance(labels, list | tuple):  # np.asarray would turn 1 and "1" into one label
+    if isinstance(labels, list | tuple):  # np.asarray would turn 1 and "1" into one label.
         values = np.fromiter(labels, dtype=object, count=len(labels))
     else:
         values = to_numpy(labels)

@@ -18,7 +18,7 @@ SHUFFLED = (
 
 
 class RowOrder:
-    """Remembers the rows that a loss's folds were first used on."""
+    """A memory of the rows that a loss's folds were first used on."""
 
     def __init__(self) -> None:
         self._target: Tensor | None = None
@@ -27,7 +27,7 @@ class RowOrder:
         self._is_shuffled = False
 
     def check(self, inputs: Sequence[Tensor], target: Tensor, row_dimension: int) -> None:
-        """Warn if these are those rows in another order. The last call's own tensor needs no look."""
+        """Warn if these are the remembered rows in another order. The same tensor as last time needs no comparison."""
         version = 0 if target.is_inference() else target._version
         if target is not self._target or version != self._version:
             self._target, self._version = target, version

@@ -21,11 +21,11 @@ AS_LABELS = "If each item is a row's label, give a data frame, or Folds.groups(l
 FEWER_FOLDS = "each fold lists every row that it does not train on, so use fewer folds, or only the rows that they read"
 
 
-def is_count(value: Any) -> bool:
+def is_count(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def is_collection(value: Any) -> bool:
+def is_collection(value: object) -> bool:
     return isinstance(value, Sized) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0
 
 
@@ -40,12 +40,12 @@ def check_count(k: Any, n: int | None = None, unit: str = "rows") -> None:
 
 
 def is_pair(item: Any) -> bool:
-    """Whether a fold is given as (train, test)."""
+    """Say whether a fold is given as (train, test)."""
     return is_collection(item) and len(item) == 2 and all(map(is_collection, item))
 
 
 def listed(folds: Iterable[Any]) -> list[Any]:
-    """As ``list``, which stops a generator of (train, test) pairs before it fills the memory."""
+    """List the folds, but stop a generator of (train, test) pairs before it fills the memory."""
     items = iter(folds)
     found = list(islice(items, 1))
     if not found or not is_pair(found[0]):
@@ -61,7 +61,7 @@ def listed(folds: Iterable[Any]) -> list[Any]:
 
 
 def read_listed(items: Iterable[Any], n: int, count: int | None = None) -> tuple[Ragged, Ragged]:
-    """The scored rows and the buffer rows of folds listed as indices or as (train, test) pairs.
+    """Read the scored rows and the buffer rows of folds that are listed as indices or as (train, test) pairs.
 
     Args:
         count: How many folds will come, if that is known, so that too many are refused at the start.
@@ -102,14 +102,14 @@ def read_listed(items: Iterable[Any], n: int, count: int | None = None) -> tuple
 
 
 def read_table(table: np.ndarray, n: int) -> Ragged:
-    """Equal folds, one in each row of an array."""
+    """Read equal folds, one from each row of an array."""
     if table.shape == (n, 1) and (table.dtype.kind not in "iu" or len(np.unique(table)) < n):
         raise ValueError(f"folds has shape {table.shape}: if it holds one label per row, flatten it to ({n},)")
     if table.dtype.kind in "iu" and table.size:
         rows = np.sort(table, axis=1)
         if rows.min() >= 0 and rows.max() < n and (rows[:, 1:] != rows[:, :-1]).all():
             return Ragged.from_sizes(rows.ravel(), np.full(len(rows), rows.shape[1]))
-    return read_listed(list(table), n)[0]  # names the fold at fault
+    return read_listed(list(table), n)[0]  # Its error names the fold at fault.
 
 
 def _read_indices(indices: Any, n: int, name: str) -> np.ndarray:
@@ -134,13 +134,14 @@ def _read_indices(indices: Any, n: int, name: str) -> np.ndarray:
 
 
 def warn_if_misread(items: Any, scored: Ragged, buffers: Ragged, n: int) -> None:
-    """Lists of indices that were more likely meant as labels, or as one (train, test) pair."""
+    """Warn of lists of indices that were more likely meant as labels, or as one (train, test) pair."""
     sizes = scored.sizes
     if len(buffers.values) or is_pair(items[0]):
         return
     if len(sizes) == n > 2 and (sizes == sizes[0]).all() and np.bincount(scored.values, minlength=n).min() == 0:
         warn(f"folds has an item for each of the {n} rows, and each is read as the indices of a fold. {AS_LABELS}")
-    lopsided = len(sizes) == 2 and sizes[0] > max(sizes[1] + 1, 0 if isinstance(items, tuple) else 2.2 * sizes[1])
+    ratio = 1 if isinstance(items, tuple) else 2.2  # A tuple is the more likely to be one pair.
+    lopsided = len(sizes) == 2 and sizes[0] > max(sizes[1] + 1, ratio * sizes[1])
     if lopsided and len(np.unique(scored.values)) == sizes.sum() > 0.75 * n:
         warn(
             f"folds is read as two folds, of {sizes[0]} and {sizes[1]} rows, and both are scored: for one "
@@ -149,7 +150,7 @@ def warn_if_misread(items: Any, scored: Ragged, buffers: Ragged, n: int) -> None
 
 
 def read_folds(items: Any, n: int) -> tuple[Ragged, Ragged]:
-    """The scored rows and the buffer rows of a table or a list of folds."""
+    """Read the scored rows and the buffer rows of a table or a list of folds."""
     try:
         if isinstance(items, np.ndarray) and items.ndim == 2 and items.dtype != object:
             scored = read_table(items, n)
@@ -165,11 +166,11 @@ def read_folds(items: Any, n: int) -> tuple[Ragged, Ragged]:
 
 
 def read_items(folds: Any) -> Any:
-    """A copy of the listed folds, or else :class:`Labels`."""
+    """Return a copy of the listed folds or, if the items are labels, their :class:`Labels`."""
     items = to_numpy(folds) if hasattr(folds, "shape") else folds if type(folds) is tuple else listed(folds)
     if not len(items):
         raise ValueError("folds is empty (a generator can be read only once: keep list(generator))")
-    if isinstance(items, np.ndarray) and items.ndim == 1:  # tuples in a Series are labels
+    if isinstance(items, np.ndarray) and items.ndim == 1:  # Tuples in a Series are labels.
         is_listed = isinstance(items[0], list | np.ndarray)
     else:
         is_listed = is_collection(items[0])

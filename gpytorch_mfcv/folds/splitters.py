@@ -17,7 +17,7 @@ from .labels import Labels
 
 
 def read_splitter(splitter: Any, n: int, x: Any, y: Any, groups: Labels | None) -> FoldRows:
-    """Its splits are read one at a time, since together their training rows may not fit in memory."""
+    """Read a splitter's folds one at a time, since together their training rows may not fit in memory."""
     if groups is not None and "TimeSeriesSplit" in {kind.__name__ for kind in type(splitter).__mro__}:
         warn(
             "TimeSeriesSplit ignores groups= and splits by the order of the rows, so a fold may train on its own dates "
@@ -32,7 +32,7 @@ def read_splitter(splitter: Any, n: int, x: Any, y: Any, groups: Labels | None) 
 
 def _splits(splitter: Any, n: int, x: Any, y: Any, groups: Labels | None) -> Iterator[Any]:
     x = np.arange(n)[:, None] if x is None else to_numpy(x)
-    x = x.reshape(-1, *x.shape[-2:])[0] if x.ndim > 2 else x  # or it would split the batch
+    x = x.reshape(-1, *x.shape[-2:])[0] if x.ndim > 2 else x  # Otherwise it would split the batch.
     x = x if len(x) == n else np.arange(n)[:, None]
     given: dict[str, Any] = {}
     if y is not None and (y := to_numpy(y)).shape == (n,) and "y" in inspect.signature(splitter.split).parameters:

@@ -1,1 +1,1 @@
-"""Which rows and cells each fold scores and trains on, as index arrays. No Gaussian algebra happens here."""
+"""The rows and cells that each fold scores and trains on, as index arrays. No Gaussian algebra happens here."""

@@ -19,9 +19,9 @@ class Bucket:
     Attributes:
         index: The removed cells, ``(folds, size)``: the scored ones, the buffer, and a cell repeated as padding.
         folds: The number of each fold, ``(folds,)``.
-        entries: Where the first cells stand in the results, ``(folds, scored)``. Those that a fold does not score
-            stand one place past the end.
-        real: Which of ``index`` are not padding, or ``None`` if all.
+        entries: The positions of the first cells in the results, ``(folds, scored)``. Those that a fold does not score
+            get the position one past the end.
+        real: A mask of the entries of ``index`` that are not padding, or ``None`` if there is no padding.
     """
 
     index: Tensor
@@ -46,17 +46,17 @@ class Bucket:
         return Bucket(self.index[which], self.folds[which], self.entries[which], real)
 
     def masked(self, rows: Tensor, padding: float = 0.0) -> Tensor:
-        """``(..., folds, size, any)`` with this value in its padding."""
+        """Fill the padding of ``(..., folds, size, any)`` with a value."""
         return rows if self.real is None else torch.where(self.real.unsqueeze(-1), rows, padding)
 
     def masked_blocks(self, blocks: Tensor) -> Tensor:
-        """``(..., folds, size, size)`` with an identity in its padding."""
+        """Fill the padding of ``(..., folds, size, size)`` with an identity."""
         return blocks if self.real is None else with_identity(blocks, self._real_pairs)
 
     @cached
     def _real_pairs(self) -> Tensor:
         assert self.real is not None
-        with torch.inference_mode(False):  # a bucket outlives the call that first used it
+        with torch.inference_mode(False):  # A bucket outlives the call that first used it.
             return pairs_of(self.real)
 
 
@@ -69,12 +69,12 @@ def with_identity(blocks: Tensor, real_pairs: Tensor) -> Tensor:
 
 
 class Place(NamedTuple):
-    """Where a fold stands among some batches of folds."""
+    """The position of a fold among some batches of folds."""
 
     batch: int
     line: int
 
 
 def places_of(batches: Sequence[Tensor]) -> dict[int, Place]:
-    """From the numbers of the folds in each batch."""
+    """Find the position of each fold, given the numbers of the folds in each batch."""
     return {j: Place(i, line) for i, folds in enumerate(batches) for line, j in enumerate(folds.tolist())}

@@ -40,23 +40,23 @@ class Cells:
         return self.rows * self.width if self.observed is None else int(self.observed.sum())
 
     def select(self, values: Tensor, dim: int = -1) -> Tensor:
-        """The observed part of values that run by row and then task."""
+        """Keep the observed ones of values that run by row and then task."""
         if self.observed is None:
             return values
         return values.index_select(dim, torch.as_tensor(np.flatnonzero(self.observed), device=values.device))
 
     def arrange(self, values: Tensor, dim: int = -1) -> Tensor:
-        """The observed part, in the order of cells, of values that run as the model's covariance does."""
+        """Keep the observed ones of values that run as the model's covariance does, in the order of the cells."""
         if not self.interleaved:
             values = values.unflatten(dim, (self.width, self.rows)).transpose(dim - 1, dim).flatten(dim - 1, dim)
         return self.select(values, dim)
 
     def arrange_matrix(self, matrix: Tensor) -> Tensor:
-        """As :meth:`arrange`, for the rows and the columns of a covariance."""
+        """Apply :meth:`arrange` to the rows and the columns of a covariance."""
         return self.arrange(self.arrange(matrix, -2), -1)
 
     def of(self, rows: Ragged) -> Ragged:
-        """The cells in each part's rows."""
+        """List the cells in each part's rows."""
         if self.width > 1:
             cells = rows.values[:, None] * self.width + np.arange(self.width)
             rows = Ragged(cells.ravel(), rows.starts * self.width)

@@ -6,7 +6,7 @@ import numpy as np
 
 
 def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As ``np.unique(points, axis=0, return_inverse=True)``, which is several times slower."""
+    """Do what ``np.unique(points, axis=0, return_inverse=True)`` does, several times faster."""
     codes = np.zeros(len(points), dtype=np.int64)
     for column in points.T:
         values, digits = np.unique(column, return_inverse=True)

@@ -17,7 +17,7 @@ class FoldRows:
         labels: The user's name for each fold, or ``None``.
         times: For forecasts, a number for each row that rises with its date.
         horizons: For forecasts, how far each of ``scored.values`` lies beyond its fold's cutoff.
-        cache: For index tensors built from these folds, so that a training loop builds them once.
+        cache: The index tensors that have been built from these folds, so that a training loop builds them once.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class FoldRows:
 
     @classmethod
     def from_codes(cls, codes: np.ndarray, labels: np.ndarray | None = None) -> FoldRows:
-        """From the fold number of each row. Codes have a line for each repeat."""
+        """Make folds from the fold number of each row. The codes have a line for each repeat."""
         return cls(codes.shape[-1], Ragged.from_codes(codes), labels=labels)
 
     @classmethod
@@ -80,12 +80,12 @@ class FoldRows:
         """Whether every fold trains on rows that come before all that it scores."""
         counts = self.training_counts
         if not counts.all() or (self.times is None and counts[0] > self.scored.values[0]):
-            return False  # at once, for most other folds
+            return False  # Most other folds leave here, at little cost.
         dates = self.dates
         return all(dates[self.training(j)].max() < dates[self.scored.part(j)].min() for j in range(len(self)))
 
     def training_sums(self, table: np.ndarray) -> np.ndarray:
-        """From ``(rows, columns)`` to the sums over each fold's training rows, ``(folds, columns)``."""
+        """Sum a table of ``(rows, columns)`` over each fold's training rows, giving ``(folds, columns)``."""
         sums = np.tile(table.sum(0), (len(self), 1))
         for part in (self.scored, self.buffers):
             if len(part.values):
@@ -104,7 +104,7 @@ class FoldRows:
         return FoldRows(self.n, self.scored.take(np.array([j])), self.buffers.take(np.array([j])))
 
     def among(self, rows: np.ndarray) -> FoldRows:
-        """The same folds on some sorted rows, numbered afresh. Those with nothing to score or to train on go."""
+        """Restrict the folds to some sorted rows, numbered afresh. Drop those with nothing to score or to train on."""
         numbers = np.full(self.n, -1)
         numbers[rows] = np.arange(len(rows))
         parts = [Ragged(numbers[part.values], part.starts) for part in (self.scored, self.buffers)]

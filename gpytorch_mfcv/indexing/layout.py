@@ -18,7 +18,7 @@ from .ragged import Ragged
 
 
 class Layout:
-    """Where the cells of every fold stand, in the data and in the results.
+    """The positions of every fold's cells, in the data and in the results.
 
     Results have one value for each scored (cell, fold), sorted by row, then fold, then task.
 
@@ -26,15 +26,15 @@ class Layout:
         cell: The cell behind each value, ``(values,)``.
         owner: The fold of each value, ``(values,)``.
         index, fold: The row and the fold of each entry. An entry is the values of one (row, fold).
-        slots: Where the values stand among entries × tasks, or ``None`` if they fill that.
+        slots: The positions of the values in a table of entries × tasks, or ``None`` if they fill that table.
         sizes, largest: The number of values of each fold, and the most that any has.
         scored, buffers: The cells of each fold.
-        places: Where each cell of ``scored`` stands among the values.
-        distinct_rows, distinct_cells: How many are scored.
-        disjoint: No cell is scored twice.
-        buffered: Some fold removes more than it scores.
-        partition: Each cell is scored once, with no buffer.
-        cache: For what is planned from a layout.
+        places: The number of the value for each cell of ``scored``.
+        distinct_rows, distinct_cells: The numbers of different rows and cells that are scored.
+        disjoint: Whether no cell is scored twice.
+        buffered: Whether some fold removes more than it scores.
+        partition: Whether each cell is scored once, with no buffer.
+        cache: Whatever has been planned from this layout, so that it is planned once.
     """
 
     def __init__(self, folds: FoldRows, cells: Cells, device: torch.device) -> None:
@@ -69,17 +69,17 @@ class Layout:
         self.partition = self.disjoint and not self.buffered and self.count == cells.count
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        with outside_inference():  # a layout outlives the call that built it
+        with outside_inference():  # A layout outlives the call that built it.
             return torch.from_numpy(np.array(array)).to(self.device)
 
     def buckets(self, workload: Workload | None = None) -> list[Bucket]:
-        """Every fold that has something to score."""
+        """Sort the folds that score something into buckets."""
         if (key := f"buckets for {workload}") not in self.cache:
             self.cache[key] = self._buckets(self.scored.beside(self.buffers), workload or Workload(), scoring=True)
         return self.cache[key]
 
     def buffer_buckets(self, workload: Workload) -> list[Bucket]:
-        """The same folds, removing their buffers alone and scoring nothing."""
+        """Sort the same folds into buckets that remove their buffers alone, and score nothing."""
         if (key := f"buffers for {workload}") not in self.cache:
             self.cache[key] = self._buckets(self.buffers, workload, scoring=False) if self.buffered else []
         return self.cache[key]
@@ -98,12 +98,12 @@ class Layout:
         return buckets
 
     def entries_of(self, folds: np.ndarray) -> np.ndarray:
-        """Where the values of some folds stand, ``(folds, largest)``. Padding stands one place past the end."""
+        """List the numbers of some folds' values, ``(folds, largest)``. Padding gets the number one past the end."""
         positions, real = self.scored.padded_positions(folds, self.sizes[folds].max())
         return np.where(real, self.places[positions], self.count)
 
     def collect(self, parts: Sequence[Tensor], entries: Sequence[Tensor]) -> Tensor:
-        """From ``(..., folds, scored, any)`` at some ``entries_of`` to ``(..., values, any)``."""
+        """Assemble ``(..., values, any)`` from tensors of ``(..., folds, scored, any)`` and their ``entries_of``."""
         values = join([part.flatten(-3, -2) for part in parts], -2)
         places = join([own.flatten() for own in entries], 0)
         is_padded = len(places) > self.count
@@ -112,7 +112,7 @@ class Layout:
         return whole[..., :-1, :] if is_padded else whole
 
     def spread(self, values: Tensor, entries: Tensor) -> Tensor:
-        """The reverse of :meth:`collect` for one part, with zeros as padding."""
+        """Undo :meth:`collect` for one tensor, with zeros as padding."""
         return torch.nn.functional.pad(values, (0, 0, 0, 1))[..., entries, :]
 
     @cached
@@ -124,22 +124,22 @@ class Layout:
         return self.tensor(np.flatnonzero(removed))
 
     def removed_with(self, values: np.ndarray) -> Ragged:
-        """For each of a few values, the cells that its fold does without."""
+        """List, for each of a few values, the cells that its fold does not train on."""
         positions = np.empty_like(self.places)
         positions[self.places] = np.arange(self.count)
         folds = np.searchsorted(self.scored.starts, positions[values], side="right") - 1
         return Ragged.from_parts([np.concatenate([self.scored.part(j), self.buffers.part(j)]) for j in folds])
 
     def values_of(self, j: int) -> Tensor:
-        """Where the values of a fold stand."""
+        """List the numbers of a fold's values."""
         return self.tensor(self.places[self.scored.starts[j] : self.scored.starts[j + 1]])
 
     def sum_by_fold(self, values: Tensor) -> Tensor:
-        """``(..., values)`` to ``(..., folds)``."""
+        """Sum ``(..., values)`` to ``(..., folds)``."""
         return values.new_zeros(*values.shape[:-1], len(self.sizes)).index_add_(-1, self.owner, values)
 
     def sum_by_task(self, values: Tensor) -> Tensor:
-        """``(..., values)`` to ``(..., tasks, folds)``."""
+        """Sum ``(..., values)`` to ``(..., tasks, folds)``."""
         shape = (self.cells.width, len(self.sizes))
         sums = values.new_zeros(*values.shape[:-1], shape[0] * shape[1])
         return sums.index_add_(-1, self.task_and_fold, values).unflatten(-1, shape)
@@ -158,39 +158,39 @@ class Layout:
 
     @property
     def task_and_fold(self) -> Tensor:
-        """The place of each value in a flattened table of ``(tasks, folds)``."""
+        """The position of each value in a flattened table of ``(tasks, folds)``."""
         return self.owner if self.cells.width == 1 else self.task * len(self.sizes) + self.owner
 
     @cached
     def task(self) -> Tensor:
-        """That of each value."""
+        """The task of each value."""
         with torch.inference_mode(False):
-            return (
-                torch.arange(self.count, device=self.device) if self.slots is None else self.slots
-            ) % self.cells.width
+            slots = torch.arange(self.count, device=self.device) if self.slots is None else self.slots
+            return slots % self.cells.width
 
     @property
     def row(self) -> Tensor:
-        """That of each value."""
+        """The row of each value."""
         if self.cells.width == 1:
             return self.index
-        return self.index.repeat_interleave(self.cells.width)[slice(None) if self.slots is None else self.slots]
+        rows = self.index.repeat_interleave(self.cells.width)
+        return rows if self.slots is None else rows[self.slots]
 
     def task_flags(self) -> list[Tensor]:
-        """Which values belong to each task."""
+        """Give each task a mask of its values."""
         if self.cells.width == 1:
             return [torch.ones_like(self.owner, dtype=torch.bool)]
         return [self.task == task for task in range(self.cells.width)]
 
     def shaped(self, values: Tensor) -> Tensor:
-        """``(..., values)`` as users see it: ``(..., entries)`` or ``(..., entries, tasks)``, with NaN where masked."""
+        """Shape ``(..., values)`` as ``(..., entries)`` or ``(..., entries, tasks)``, with NaN in any gaps."""
         if self.slots is not None:
             values = with_gaps(values, self.slots, self.cells.width * len(self.index), 1)
         return values.unflatten(-1, (-1, self.cells.width)) if self.cells.tasks else values
 
 
 def layout_of(folds: FoldRows, cells: Cells, device: torch.device) -> Layout:
-    """The layout, kept on the folds."""
+    """Return the layout, which is built once and then kept on the folds."""
     key = (device, cells.tasks, cells.interleaved)
     mask = None if cells.observed is None else cells.observed.tobytes()
     kept = folds.cache.get(key)
@@ -204,7 +204,7 @@ def join(tensors: Sequence[Tensor], dim: int) -> Tensor:
 
 
 def with_gaps(values: Tensor, slots: Tensor, size: int, dimensions: int) -> Tensor:
-    """The values at these slots of the last dimensions, and NaN at the others."""
+    """Put values at these slots of the last dimensions, and NaN at the others."""
     for dim in range(-dimensions, 0):
         shape = list(values.shape)
         shape[dim] = size

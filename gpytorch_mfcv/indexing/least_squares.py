@@ -6,8 +6,8 @@ import numpy as np
 
 from .ragged import Ragged
 
-RIDGE = 1e-11  # sets a coefficient to 0 if the training rows say nothing of it
-MOST_NUMBERS = 2**21  # held at a time
+RIDGE = 1e-11  # It sets a coefficient to 0 if the training rows say nothing of it.
+MOST_NUMBERS = 2**21  # At most this many numbers are held at a time.
 
 
 def coefficients_without(scored: Ragged, buffers: Ragged, basis: np.ndarray, targets: np.ndarray) -> np.ndarray:

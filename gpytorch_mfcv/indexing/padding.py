@@ -12,21 +12,23 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-FLOP, PASS, MATRIX = 3e-5, 2e-3, 6.0  # a flop in a product; an element of a pass; the calls for one small matrix
-BATCH = 800.0
-ON_GPU = 20  # a GPU computes so much faster that a batch costs this many times more
-LEAST_SHARE = 0.04  # of the work without padding, which a further batch must save
-RATIO = 1.08  # of the sizes that are taken as one
+# These are the costs of a flop in a product, of an element in a pass over memory, and of the calls for one small
+# matrix.
+FLOP, PASS, MATRIX = 3e-5, 2e-3, 6.0
+BATCH = 800.0  # This is the cost of the calls for one batch.
+ON_GPU = 20  # A GPU computes so much faster that a batch is taken to cost this many times as much.
+LEAST_SHARE = 0.04  # A further batch must save this share of the work without padding.
+RATIO = 1.08  # Sizes within this ratio are taken as one.
 
 
 class Workload(NamedTuple):
     """What the cost of a fold depends on, beside its size.
 
     Attributes:
-        members: Of the batch of models.
+        members: The number of models in the batch.
         length: How many numbers are read for each of a fold's cells: a row of the precision, or the features.
         is_low_rank: Whether a fold never needs a matrix wider than ``length``.
-        tasks: So many cells make a row, if the tasks are solved apart.
+        tasks: The number of cells in a row, if the tasks are solved apart.
     """
 
     members: int = 1
@@ -42,11 +44,11 @@ class Workload(NamedTuple):
 
 
 def batches(sizes: Sequence[np.ndarray], cost: Callable[..., np.ndarray], device: torch.device) -> list[np.ndarray]:
-    """The positions of the folds in each batch.
+    """Divide the folds into batches, and list the positions of the folds in each.
 
     Args:
         sizes: For each dimension that is padded, the size of every fold.
-        cost: Of one fold, from its padded sizes.
+        cost: Gives the cost of one fold from its padded sizes.
     """
     if all(own.min() == own.max() for own in sizes):
         return [np.arange(len(sizes[0]))]
@@ -68,7 +70,7 @@ def batches(sizes: Sequence[np.ndarray], cost: Callable[..., np.ndarray], device
 def _cheapest_runs(
     largest: np.ndarray, counts: np.ndarray, cost: Callable[..., np.ndarray], overhead: float
 ) -> np.ndarray:
-    """For each kind of fold, where its run of consecutive kinds starts."""
+    """Cut the kinds of fold into the cheapest runs, and give each kind the start of its run."""
     best = np.zeros(len(counts) + 1)
     last_start = np.zeros(len(counts) + 1, dtype=np.int64)
     for stop in range(1, len(counts) + 1):

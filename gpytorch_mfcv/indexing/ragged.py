@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Ragged(NamedTuple):
-    """Part j is ``values[starts[j]:starts[j + 1]]``."""
+    """A list of arrays, in which part j is ``values[starts[j]:starts[j + 1]]``."""
 
     values: np.ndarray
     starts: np.ndarray
@@ -24,7 +24,7 @@ class Ragged(NamedTuple):
 
     @classmethod
     def from_codes(cls, codes: np.ndarray) -> Ragged:
-        """Part j holds the positions at which ``codes`` is j. Codes have a row for each repeat."""
+        """Make part j hold the positions at which ``codes`` is j. The codes have a row for each repeat."""
         sizes = np.bincount(codes.ravel())
         # NumPy sorts 16-bit integers by radix, in linear time.
         keys = codes.astype(np.uint16) if len(sizes) <= 2**16 else codes
@@ -47,26 +47,26 @@ class Ragged(NamedTuple):
         return self.values[self.starts[j] : self.starts[j + 1]]
 
     def positions(self, parts: np.ndarray, size: int) -> np.ndarray:
-        """Where the values of some parts of one size stand, ``(parts, size)``."""
+        """List the positions of the values of some parts of one size, ``(parts, size)``."""
         return self.starts[parts, None] + np.arange(size)
 
     def padded_positions(self, parts: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-        """As :meth:`positions` for parts of any size, and which are not padding. Padding repeats the last value."""
+        """List the positions for parts of any size, and flag the real ones. Padding repeats a part's last value."""
         positions = self.positions(parts, width)
         ends = self.starts[parts + 1, None]
         return np.minimum(positions, np.maximum(ends - 1, 0)), positions < ends
 
     def take(self, parts: np.ndarray) -> Ragged:
-        """Some of the parts."""
+        """Select some of the parts."""
         return Ragged.from_sizes(self.values[self.span(parts)], self.starts[parts + 1] - self.starts[parts])
 
     def span(self, parts: np.ndarray) -> np.ndarray:
-        """Where the values of some parts stand, one part after another."""
+        """List the positions of the values of some parts, one part after another."""
         sizes = self.starts[parts + 1] - self.starts[parts]
         return np.repeat(self.starts[parts] - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
 
     def beside(self, other: Ragged) -> Ragged:
-        """Each part followed by the same part of another."""
+        """Append to each part the same part of another list."""
         if not len(other.values):
             return self
         values = np.empty(len(self.values) + len(other.values), dtype=np.int64)
@@ -75,5 +75,5 @@ class Ragged(NamedTuple):
         return Ragged(values, self.starts + other.starts)
 
     def where(self, keep: np.ndarray) -> Ragged:
-        """The same parts, with only the values flagged in ``keep``."""
+        """Keep the same parts, with only the values that ``keep`` flags."""
         return Ragged(self.values[keep], np.concatenate([[0], np.cumsum(keep)])[self.starts])

@@ -16,10 +16,10 @@ class Group(NamedTuple):
     """Folds padded to score equally many cells, with windows of one width.
 
     Attributes:
-        folds: Their numbers, ``(folds,)``.
-        entries: As ``Layout.entries_of`` gives them, ``(folds, scored)``.
+        folds: The numbers of the folds, ``(folds,)``.
+        entries: The numbers of their values, from ``Layout.entries_of``, ``(folds, scored)``.
         scored, window: Cells or positions, ``(folds, scored)`` and ``(folds, width)``.
-        real, counted: Which of ``window``, and which of ``scored``, are not padding.
+        real, counted: Masks of the entries of ``window``, and of ``scored``, that are not padding.
     """
 
     folds: Tensor
@@ -35,7 +35,7 @@ def training_sizes(layout: Layout) -> np.ndarray:
 
 
 def used_cells(layout: Layout) -> Tensor:
-    """Those that some fold trains on or scores: all but the cells that lie in every buffer."""
+    """List the cells that some fold trains on or scores, which are all but those that lie in every buffer."""
     live = layout.sizes > 0
     buffered = layout.buffers.values[np.repeat(live, layout.buffers.sizes)]
     return layout.tensor(np.flatnonzero(np.bincount(buffered, minlength=layout.cells.count) < live.sum()))
@@ -46,8 +46,8 @@ class Nesting(NamedTuple):
 
     Attributes:
         order: The cells that some fold trains on or scores.
-        position: Of each cell in that order.
-        widths: For each fold, how far beyond its training cells the last that it scores stands.
+        position: The position of each cell in that order.
+        widths: The distance in that order from each fold's last training cell to its last scored one.
     """
 
     order: np.ndarray
@@ -56,7 +56,7 @@ class Nesting(NamedTuple):
 
 
 def nesting_of(layout: Layout) -> Nesting | None:
-    """If the training sets are nested, the more folds do without a cell, the later it comes."""
+    """Order the cells by how many folds leave them out, or return ``None`` if the training sets are not nested."""
     if "nesting" not in layout.cache:
         layout.cache["nesting"] = _nesting(layout)
     return layout.cache["nesting"]
@@ -69,7 +69,8 @@ def _nesting(layout: Layout) -> Nesting | None:
     scored = layout.scored
     buffers = layout.buffers if live.all() else layout.buffers.where(live[layout.buffers.owners])
     removals = np.bincount(scored.values, minlength=n) + np.bincount(buffers.values, minlength=n)
-    first = np.full(n, n)  # among cells that join together, those that are scored sooner come first
+    # Among cells that join the training set together, those that are scored sooner come first.
+    first = np.full(n, n)
     np.minimum.at(first, scored.values, trained[scored.owners])
     order = np.lexsort((first, removals))
     position = np.empty(n, dtype=np.int64)
@@ -84,7 +85,7 @@ def _nesting(layout: Layout) -> Nesting | None:
 
 
 def nested_groups(layout: Layout, nesting: Nesting) -> list[Group]:
-    """By position in the order. A window starts where the fold's training cells end."""
+    """Group nested folds, by positions in their order. A window starts where the fold's training cells end."""
 
     def cost(scored: np.ndarray, width: np.ndarray) -> np.ndarray:
         return MATRIX + scored * width * (20 * PASS + 6 * FLOP * scored) + 15 * PASS * scored**2 + 8 * FLOP * scored**3
@@ -99,7 +100,7 @@ def nested_groups(layout: Layout, nesting: Nesting) -> list[Group]:
 
 
 def direct_groups(layout: Layout) -> list[Group]:
-    """By cell. A window holds the fold's training cells."""
+    """Group any folds, by cells. A window holds the fold's training cells."""
 
     def cost(scored: np.ndarray, width: np.ndarray) -> np.ndarray:
         return MATRIX + 40 * PASS * (scored + width) ** 2 + 10 * FLOP * (scored + width) ** 3
@@ -126,7 +127,7 @@ def _batches(layout: Layout, widths: np.ndarray, cost: Callable[..., np.ndarray]
 def _group(
     layout: Layout, folds: np.ndarray, window: np.ndarray, real: np.ndarray, position: np.ndarray | None = None
 ) -> Group:
-    places, counted = layout.scored.padded_positions(folds, layout.sizes[folds].max())
-    scored = layout.scored.values[places]
+    indices, counted = layout.scored.padded_positions(folds, layout.sizes[folds].max())
+    scored = layout.scored.values[indices]
     scored = scored if position is None else position[scored]
     return Group(*map(layout.tensor, (folds, layout.entries_of(folds), scored, window, real, counted)))
