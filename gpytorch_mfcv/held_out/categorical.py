@@ -8,7 +8,7 @@ from torch import Tensor
 from ..runtime.memory import chunk_length
 from .predictive import Predictive
 
-DRAWS = 1024  # of the regressions, over which their softmax is averaged
+DRAWS = 1024  # The softmax of the regressions is averaged over this many draws.
 
 
 def class_errors(probabilities: Tensor, labels: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ class Categorical(Predictive):
         return cls(torch.cat(parts), target)
 
     def errors(self, y: Tensor | None = None) -> Tensor:
-        """Where the numbers of the classes mean nothing, the error is the probability of the wrong ones."""
+        """Compute the errors. If the classes have no order, an error is the probability of the wrong classes."""
         return super().errors(y) if self.is_ordered else 1 - self.log_density(y).exp()
 
     def squared_errors(self, y: Tensor | None = None) -> Tensor:
@@ -85,7 +85,10 @@ class Categorical(Predictive):
         return brier_terms(self.probabilities, self.observed(y))
 
     def log_density(self, y: Tensor | None = None) -> Tensor:
-        """A probability of 0 counts as the least positive number, so that a mean of these stays finite."""
+        """Compute the log probabilities.
+
+        A probability of 0 counts as the least positive number, to keep means finite.
+        """
         if y is None and self._log_scores is not None:
             return self._log_scores
         labels = self.observed(y)
@@ -96,7 +99,7 @@ class Categorical(Predictive):
         return own.clamp_min(torch.finfo(own.dtype).tiny).log()
 
     def crps(self, y: Tensor | None = None) -> Tensor:
-        """Ordered classes have the ranked probability score, which for two is the Brier score."""
+        """Compute the ranked probability score of ordered classes, which for two classes is the Brier score."""
         if not self.is_ordered:
             return super().crps(y)
         return class_errors(self.probabilities, self.observed(y)).cumsum(-1).square().sum(-1)

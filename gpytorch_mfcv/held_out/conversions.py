@@ -1,4 +1,4 @@
-"""One record from another: in other units, through a transform, or as a classifier."""
+"""Converting held-out predictions: to other units, through a transform, or to those of a classifier."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def warped(held: HeldOut, transform: Transform) -> HeldOut:
     def name(value: int) -> str:
         return row_name(int(held.layout.row[value]), index)
 
-    if not held.cells.tasks:  # whose ranges differ
+    if not held.cells.tasks:  # The ranges of tasks differ.
         targets = predictive.observed(None) if provenance.series is None else provenance.series
         warn_of_runaway(predictive.mean.detach(), targets.detach(), name)
     return replace(held, predictive=predictive, provenance=provenance)

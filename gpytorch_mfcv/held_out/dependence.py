@@ -1,4 +1,4 @@
-"""How much the folds err together, according to the model.
+"""The measure of how much the folds err together, according to the model.
 
 Let T_j be fold j's total of a score. Its standard error is read from the spread Σ (T_j − p_j ΣT)², where p_j is the
 fold's share. That alone is right only for independent folds of one size. With C the covariance of the residuals,
@@ -19,7 +19,7 @@ from ..indexing.layout import Layout
 from ..runtime.host import to_numpy
 
 MOST_PROBES, FEWEST_PROBES = 64, 8
-PROBE_ELEMENTS = 2**23  # values times probes, beyond which fewer probes are drawn
+PROBE_ELEMENTS = 2**23  # If values times probes exceed this, fewer probes are drawn.
 
 
 class Overlap(NamedTuple):
@@ -32,20 +32,21 @@ class Overlap(NamedTuple):
     whole: Tensor
 
 
-# From weights w on the values, ``(..., values)``, to the overlap of the residuals w e.
+# A measure takes weights w on the values, ``(..., values)``, and gives the overlap of the residuals w e.
 Measure = Callable[[Tensor], Overlap]
 
 
 class Dependence(NamedTuple):
-    """How much the folds err together.
+    """The factors by which shared errors raise the variance of a mean score, and their degrees of freedom.
 
     Each field is in float64, and broadcasts against the batch. The fields are part of the stored format.
 
     Attributes:
         squared_error: The factor for each task's squared errors, about each fold's expected share, ``(..., tasks)``.
         mean_square_variance: The variance of each task's mean squared standardised residual, ``(..., tasks)``.
-        raw_factor, raw_freedom: Those of a score of all tasks that grows as the squared error, about shares by size.
-        standard_factor, standard_freedom: Those of one that grows as the squared standardised residual.
+        raw_factor, raw_freedom: These hold for a score of all tasks that grows as the squared error, where each fold is
+            expected to contribute by its size.
+        standard_factor, standard_freedom: These hold for a score that grows as the squared standardised residual.
     """
 
     squared_error: Tensor
@@ -56,7 +57,7 @@ class Dependence(NamedTuple):
     standard_freedom: Tensor
 
     def for_other_errors(self) -> Dependence:
-        """Errors on another scale than the Gaussian one keep only its correlations."""
+        """Adapt it to errors on another scale than the Gaussian one, which keep only its correlations."""
         squared_error = self.standard_factor.unsqueeze(-1).expand_as(self.squared_error)
         return self._replace(
             squared_error=squared_error, raw_factor=self.standard_factor, raw_freedom=self.standard_freedom
@@ -71,7 +72,7 @@ def dependence_of(layout: Layout, variance: Tensor, measure: Measure) -> Depende
     """Sum the overlaps of the values by fold, and turn them into factors and degrees of freedom.
 
     Args:
-        variance: That of each value, with only the batch dimensions that the covariance has.
+        variance: The variance of each value, with only the batch dimensions that the covariance has.
     """
     variance = variance.detach().double()
     flags = layout.task_flags()
@@ -86,7 +87,7 @@ def dependence_of(layout: Layout, variance: Tensor, measure: Measure) -> Depende
     standard_sums = standard_by_task[0] if len(flags) == 1 else by_fold(standard)
 
     expected = np.moveaxis(to_numpy(layout.sum_by_task(variance)), -2, 0)
-    with np.errstate(divide="ignore", invalid="ignore"):  # a task may have no value
+    with np.errstate(divide="ignore", invalid="ignore"):  # A task may have no value.
         factors = [_inflation(sums, own, own.sum(-1))[0] for sums, own in zip(raw_by_task, expected, strict=True)]
         totals = np.stack([sums.whole.sum(-1) for sums in standard_by_task], -1)
         fields = (
@@ -143,9 +144,10 @@ def from_products(times: Callable[[Tensor], Sequence[Tensor]], like: Tensor) -> 
     """Estimate the overlap from random signs z, for which E (C z)_i² = Σ_j C_ij². The seed is private.
 
     Args:
-        times: From z, ``(..., values, any)``, to C z with each fold's own block of C alone, and with all of C.
+        times: Multiplies z, ``(..., values, any)``, by each fold's own block of C alone, and by all of C.
     """
-    count = min(MOST_PROBES, max(FEWEST_PROBES, PROBE_ELEMENTS // like.numel())) // FEWEST_PROBES * FEWEST_PROBES
+    count = min(MOST_PROBES, max(FEWEST_PROBES, PROBE_ELEMENTS // like.numel()))
+    count -= count % FEWEST_PROBES
     generator = torch.Generator().manual_seed(0)
     shapes = [(like.shape[-1], FEWEST_PROBES)] * (count // FEWEST_PROBES)
     bits = [torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu") for shape in shapes]
@@ -153,7 +155,7 @@ def from_products(times: Callable[[Tensor], Sequence[Tensor]], like: Tensor) -> 
 
     def measure(weights: Tensor) -> Overlap:
         sums = [torch.zeros_like(weights), torch.zeros_like(weights)]
-        for some in signs:  # so that no tensor is much wider than a few features
+        for some in signs:  # Taking a few at a time keeps every tensor narrow.
             for total, product in zip(sums, times(weights.to(like.dtype).unsqueeze(-1) * some), strict=True):
                 total += torch.linalg.vector_norm(product, dim=-1).square()
         return Overlap(*(total * weights.square() / count for total in sums))

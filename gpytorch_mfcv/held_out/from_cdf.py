@@ -12,15 +12,16 @@ import numpy as np
 import scipy
 
 MOST_STEPS = 200
-PRECISION = 1e-4  # of F: as a share of the tail for a quantile, and outright for the CRPS
-PANEL_ERROR = 2e-4  # between two rules on one panel, as a share of the CRPS, whose error then stays below 0.1%
+PRECISION = 1e-4  # This is the error allowed in F. For a quantile it is a share of the tail.
+# Two rules on one panel may differ by this share of the CRPS, whose error then stays below 0.1%.
+PANEL_ERROR = 2e-4
 
 
 class Distributions(NamedTuple):
     """Some distributions on the line.
 
     Attributes:
-        at_most: From points, the number of the distribution for each, and the error that is allowed, to F there.
+        at_most: Computes F, given points, the number of the distribution for each, and the error that is allowed.
         centre, scale: Roughly where each lies, and how wide it is. They are finite, and the scale is positive.
         is_whole: Whether they are distributions of whole numbers. Then F is asked for at whole numbers alone.
     """
@@ -47,7 +48,7 @@ class Distributions(NamedTuple):
             if not len(which):
                 break
             share = (below[which] / (below[which] - above[which])).clip(0.01, 0.99)
-            share = 0.5 if step % 3 == 2 else share  # secants alone may creep along one side
+            share = 0.5 if step % 3 == 2 else share  # Secants alone may creep along one side.
             points = low[which] + share * (high[which] - low[which])
             if self.is_whole:
                 points = np.round(points).clip(low[which] + 1, high[which] - 1)
@@ -70,7 +71,7 @@ class Distributions(NamedTuple):
             values[which] = excess(points[which], which)
             which = which[(values[which] >= 0) != (direction > 0)]
             if not len(which):
-                return points + 0.0, values  # without a negative zero
+                return points + 0.0, values  # Adding 0 removes a negative zero.
         raise ValueError("a predicted distribution function does not run from 0 to 1: check the likelihood")
 
     def crps(self, y: np.ndarray) -> np.ndarray:
@@ -82,7 +83,7 @@ class Distributions(NamedTuple):
         count = len(y)
 
         def heights(side: np.ndarray, distances: np.ndarray) -> np.ndarray:
-            """The first ``count`` sides lie above their observations. ``distances`` is ``(points, panels)``."""
+            """Evaluate the integrand at ``(points, panels)``. The first ``count`` sides lie above the observations."""
             which = np.broadcast_to(side % count, distances.shape)
             points = y[which] + np.where(side < count, distances, -distances - self.is_whole)
             probability = self.at_most(points.ravel(), which.ravel(), PRECISION).reshape(points.shape)
@@ -92,13 +93,15 @@ class Distributions(NamedTuple):
         width = np.tile(2 ** np.ceil(np.log2(2 * self.scale)), 2)
         width = np.maximum(width, 4) if self.is_whole else width
         panels = _Panels(side, 0 * width, width, np.ones(len(side), bool), heights(side, np.outer([0, 0.5, 1], width)))
-        total = np.bincount(side % count, panels.heights[0]) / 2 * self.is_whole  # a rule counts its ends by half
+        # A rule counts its ends by half, so a sum over whole numbers needs the other half.
+        total = np.bincount(side % count, panels.heights[0]) / 2 * self.is_whole
         for _ in range(MOST_STEPS):
             side, start, width, is_last, (first, middle, last) = panels
             early, late = heights(side, start + np.outer([0.25, 0.75], width))
             coarse = self._simpson(first, middle, last, width / 2)
             fine = self._simpson(first, early, middle, width / 4) + self._simpson(middle, late, last, width / 4)
-            least = (early + middle + late + last) * width / 4  # as the integrand falls with the distance
+            # This is a lower bound, as the integrand falls with the distance.
+            least = (early + middle + late + last) * width / 4
             allowed = PANEL_ERROR * (total + np.bincount(side % count, least, count))[side % count]
             is_rough = (np.abs(fine - coarse) > allowed) & ~(self.is_whole & (width <= 4))
             total += np.bincount(side % count, fine * ~is_rough, count)
@@ -113,7 +116,7 @@ class Distributions(NamedTuple):
             )
             if not len(panels.side):
                 return total
-        total[panels.side % count] = np.inf  # a tail that is too heavy
+        total[panels.side % count] = np.inf  # The tail is too heavy.
         return total
 
     def _simpson(self, first: np.ndarray, middle: np.ndarray, last: np.ndarray, step: np.ndarray) -> np.ndarray:

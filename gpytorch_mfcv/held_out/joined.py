@@ -13,14 +13,14 @@ from .normal import Normal
 from .predictive import Derived, Point, Predictive
 from .student import Student
 
-TABLES = (Point, Normal, Student, Categorical)  # whose tensors each have one line for each value
+TABLES = (Point, Normal, Student, Categorical)  # Each tensor of these kinds has one line for each value.
 
 
 def joined(parts: Sequence[Predictive], places: Sequence[Tensor], target: Tensor | None = None) -> Predictive:
     """Put distributions of one kind, without batches, in one order.
 
     Args:
-        places: For each part, where its values stand in the whole.
+        places: The positions in the whole of each part's values.
         target: The observations of the whole, unless the parts hold their own.
     """
     kind = type(parts[0])
@@ -38,7 +38,7 @@ def joined(parts: Sequence[Predictive], places: Sequence[Tensor], target: Tensor
 
 
 class Joined(Derived):
-    """Parts that each keep a likelihood or a transform of their own. The arguments are those of :func:`joined`."""
+    """Distributions that each keep a likelihood or a transform of their own. :func:`joined` describes the arguments."""
 
     kind = "joined"
 

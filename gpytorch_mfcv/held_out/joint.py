@@ -25,8 +25,8 @@ from .normal import LOG_2PI, Normal
 from .predictive import Unavailable
 
 NUMBERS = ("target", "residuals", "variance", "fold_quadratic", "fold_logdet")
-MOST_WHITENED = 2**23  # entries of all folds' covariances, beyond which a summary does not form them
-# For each approach, the end of the message of what it lacks. The keys are part of the stored format.
+MOST_WHITENED = 2**23  # A summary does not form the folds' covariances if they have more entries.
+# Each approach has its ending for the message about what it lacks. The keys are part of the stored format.
 _BY_FOLD = "use the variances and the tests of each fold"
 LIMITATIONS = {
     "exact": "on the exact route",
@@ -37,24 +37,24 @@ LIMITATIONS = {
 
 
 class Whitening(Protocol):
-    """All residuals e together."""
+    """The transform that makes all residuals e independent."""
 
     @property
     def rank(self) -> int:
         """The rank of Cov(e)."""
 
     def quadratic(self) -> Tensor:
-        """eᵀ Cov(e)⁺ e, ``(...)``."""
+        """Compute eᵀ Cov(e)⁺ e, ``(...)``."""
 
     def logdet(self) -> Tensor:
-        """The log of the product of the non-zero eigenvalues of Cov(e), where no cell is scored twice."""
+        """Compute the log of the product of the non-zero eigenvalues of Cov(e), where no cell is scored twice."""
 
     def values(self) -> Tensor:
-        """Independent standard normal values, ``(..., rank)``."""
+        """Compute the independent standard normal values, ``(..., rank)``."""
 
 
 class FoldCovariances(NamedTuple):
-    """Some folds, their ``Layout.entries_of``, and ``(..., folds, width, width)`` with any finite padding."""
+    """The covariances of some folds, ``(..., folds, width, width)`` with any finite padding, and their entries."""
 
     folds: Tensor
     entries: Tensor
@@ -72,7 +72,7 @@ class Joint:
         fold_quadratic, fold_logdet: e_Iᵀ Cov(e_I)⁻¹ e_I and log det Cov(e_I) of each fold, ``(*batch, folds)``.
         approach: A key of ``LIMITATIONS``.
         whitening_at_hand: Whether :attr:`whitening` is cheap enough for a summary to use unasked.
-        spectra: For each task, the eigenvalues of its residuals' correlation matrix, if they are that cheap too.
+        spectra: The eigenvalues of each task's correlation matrix of residuals, if they are cheap too.
         basis: The trend of :meth:`marginal`, orthonormal, ``(..., cells, p)``.
     """
 
@@ -218,5 +218,5 @@ class Margins(Normal):
         return self._joint.latent_variance()
 
     def fields(self) -> dict[str, object]:
-        """Its one argument is stored by the record that holds both."""
+        """Give no arguments, since the record that holds this distribution stores the joint one itself."""
         return {}

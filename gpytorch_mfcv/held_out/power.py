@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
-MARGIN = 0.1  # standard deviations, by which targets that are not all positive are shifted above 0
+MARGIN = 0.1  # Targets that are not all positive are shifted to this many standard deviations above 0.
 
 
 class InversePower(Transform):
-    """From w = (((y + shift) / unit)^power − 1) / power back to y. Stored results name this class.
+    """The transform from w = (((y + shift) / unit)^power − 1) / power back to y. Stored results name this class.
 
     Args:
         knee: If targets may be negative, the least of those that were seen. Below it the transform goes on as a

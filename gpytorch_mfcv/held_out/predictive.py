@@ -10,7 +10,7 @@ from ..runtime.lazy import lazy
 
 
 class Unavailable(ValueError):
-    """Something was asked of a route or a distribution that does not give it."""
+    """The error for asking a route or a distribution for something that it does not give."""
 
 
 class Predictive:

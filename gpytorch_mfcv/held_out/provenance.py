@@ -1,4 +1,4 @@
-"""Where held-out predictions came from. These are facts, from which advice is worded when it is printed.
+"""The facts about where held-out predictions came from, from which advice is worded.
 
 The fields of each record are part of the stored format. ``None`` means that something is not known.
 """
@@ -16,7 +16,7 @@ TUNED = "The model was fine-tuned on these same folds, so these figures are too 
 
 
 class Route(NamedTuple):
-    """How the predictions were computed.
+    """The way in which the predictions were computed.
 
     Attributes:
         name: Its name for a reader, such as "exact" or "refit".
@@ -40,7 +40,7 @@ class Names(NamedTuple):
 
 
 class Caller(NamedTuple):
-    """What an entry point knows, and the model does not.
+    """The facts that an entry point knows, and the model does not.
 
     Attributes:
         holds: What the user has in hand, and so which calls a remedy may name. A "rival" is another library's
@@ -62,12 +62,12 @@ class Caller(NamedTuple):
 
 
 class Provenance(NamedTuple):
-    """What is known of the model and its data before any fold is held out.
+    """The facts about the model and its data that are known before any fold is held out.
 
     Attributes:
         series: The targets of all rows, ``(..., cells)``.
         inputs: The inputs of all rows, ``(..., rows, columns)``.
-        free_numbers: How many numbers of each batch member a fit sets.
+        free_numbers: The number of scalar parameters that a fit sets for each batch member.
         level: Where the model's mean comes from: it is estimated "per fold", "fitted" with the other parameters, or
             "fixed" by the user, who may have centred the targets.
         arguments: The keyword arguments that ``cross_validate`` needs for this model, as a user would write them.

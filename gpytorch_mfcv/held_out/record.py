@@ -117,7 +117,7 @@ class HeldOut:
 
     @property
     def fitted_numbers(self) -> int | None:
-        """How many numbers of each batch member may have been fitted to the held-out rows."""
+        """The number of each batch member's scalar parameters that may have been fitted to the held-out rows."""
         return 0 if self.route.is_refitted else self.provenance.free_numbers
 
     @property

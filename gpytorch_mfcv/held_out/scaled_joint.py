@@ -25,7 +25,7 @@ class ScaledJoint(Joint):
         self._scale = scale[..., self.layout.cell]
         self._shift = shift[..., self.layout.cell]
         self._log_volume: Tensor | float = 0.0
-        if inner.basis is not None:  # the scaled trend must count as orthonormal
+        if inner.basis is not None:  # The scaled trend must count as orthonormal.
             self.basis, upper = torch.linalg.qr(inner.basis * scale.unsqueeze(-1))
             self._log_volume = upper.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1).to(scale.dtype)
 
@@ -50,7 +50,7 @@ class ScaledJoint(Joint):
         return self.inner.fold_logdet + 2 * self.layout.sum_by_fold(self._scale.log())
 
     def measure_dependence(self) -> Dependence | None:
-        """Its figures are ratios, which a change of units leaves as they are."""
+        """Return the inner dependence, whose figures are ratios that a change of units leaves as they are."""
         return self.inner.dependence
 
     def innovations(self) -> Tensor | None:

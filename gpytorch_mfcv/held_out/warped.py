@@ -15,9 +15,10 @@ from ..storage.sealed import LOST, sealed, unsealed
 from .normal import LOG_2PI
 from .predictive import Predictive, Unavailable
 
-NODES = 96  # enough for the variance of a log-normal distribution whose logarithm has a standard deviation of 4
+# These nodes suffice for the variance of a log-normal distribution whose logarithm has a standard deviation of 4.
+NODES = 96
 NODES_BELOW = 48
-REACH = 9.0  # standard deviations
+REACH = 9.0  # The quadrature reaches this many standard deviations.
 # A warped Student's t may have no mean. So its moments and its CRPS are those of its quantiles at these levels, none of
 # which may lie further beyond the known targets, or beyond its own median, than so many times the targets' range.
 LEVELS = (np.arange(100) + 0.5) / 100
@@ -146,7 +147,7 @@ def _direction(transform: Transform, target: Tensor, moved: Tensor) -> Tensor:
 
 
 def _applied(transform: Transform, x: Tensor) -> Tensor:
-    """A power takes the part of a normal distribution that lies below 0 to 0."""
+    """Apply the transform. Under a power, whatever lies below 0 is taken to 0."""
     return transform(x.clamp_min(0) if transform.domain is constraints.positive else x)
 
 
