@@ -1,1 +1,1 @@
-"""From a GPyTorch or BoTorch model to a mean, a covariance and targets."""
+"""Reading a GPyTorch or BoTorch model as a mean, a covariance and targets."""

@@ -18,7 +18,7 @@ from ..runtime.process import random_state, set_random_state
 
 
 def check_complete(model: Any) -> None:
-    """What a model draws on first use would be drawn in its copy alone, differently each time."""
+    """Refuse a model that draws something on first use. Only its copy would draw it, and differently each time."""
     for module in model.modules():
         if isinstance(module, RFFKernel) and not hasattr(module, "randn_weights"):
             raise ValueError("the RFFKernel has not drawn its random features yet: give it num_dims=, or fit the model")
@@ -27,11 +27,12 @@ def check_complete(model: Any) -> None:
 
 
 def check_call(model: Any) -> None:
-    """An overridden ``__call__`` is welcome if it changes nothing."""
+    """Refuse a model whose own ``__call__`` changes what ``forward`` returns."""
     if not isinstance(model, ExactGP) or type(model).__call__ is ExactGP.__call__:
         return
     prior = copy.copy(model)
-    prior.training = True  # of the top alone. GPyTorch's prior_mode would reach every model in the process.
+    # Only the top module is switched, since GPyTorch's prior_mode would reach every model in the process.
+    prior.training = True
     with torch.no_grad():
         if not _alike(_glimpse(prior(*model.train_inputs)), _glimpse(prior.forward(*model.train_inputs))):
             raise TypeError(
@@ -41,11 +42,11 @@ def check_call(model: Any) -> None:
 
 
 def repeatably(forward: Callable[[], MultivariateNormal], model: Any, device: torch.device) -> MultivariateNormal:
-    """``forward()``, which must read a fresh copy of the model, and is refused if it is random."""
+    """Call ``forward``, which must read a fresh copy of the model, and refuse the model if its result is random."""
     before = random_state(device)
     prior = forward()
     if any(isinstance(m, Kernel) and not type(m).__module__.startswith("gpytorch.") for m in model.modules()):
-        _glimpse(prior)  # kernels run only when their entries are read
+        _glimpse(prior)  # Kernels run only when their entries are read.
     # It may be another thread that has drawn, so the generator is put back only if the model proves to be random.
     if not _alike(before, random_state(device)) and not _alike(_glimpse(prior), _glimpse(forward())):
         set_random_state(before, device)
@@ -56,8 +57,8 @@ def repeatably(forward: Callable[[], MultivariateNormal], model: Any, device: to
     return prior
 
 
-def _glimpse(normal: Any) -> list[Tensor]:
-    """The mean and, where it can be cut out, a corner of the covariance."""
+def _glimpse(normal: object) -> list[Tensor]:
+    """Evaluate the mean and, where it can be cut out, a corner of the covariance."""
     if not isinstance(normal, MultivariateNormal):
         return []
     with torch.no_grad(), suppress(RuntimeError, IndexError, ValueError):

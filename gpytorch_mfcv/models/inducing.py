@@ -25,12 +25,12 @@ from ..runtime import blas, memory
 from ..runtime.host import to_numpy
 
 ADVICE = "give the estimator neighbors=30"
-CANDIDATES = 2000  # random rows, among which the inducing points are chosen
+CANDIDATES = 2000  # The inducing points are chosen among this many random rows.
 LEAST_LEFT = 1e-8  # No point is added once every candidate has less than this share of its variance unexplained.
 
 
 class Inducing:
-    """Up to so many inducing points of a model's ``forward``, each the row that those before it explain least.
+    """The inducing points of a model's ``forward``. Each is the row that those before it explain least.
 
     They depend on the kernel and the inputs alone, and are the same on every call.
     """

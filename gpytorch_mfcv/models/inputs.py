@@ -1,4 +1,4 @@
-"""Inputs as users hold them, to tensors."""
+"""Converting inputs, as users hold them, to tensors."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .support import check_finite
 
 
 def read_inputs(inputs: Any, like: Tensor, name: str = "the input") -> tuple[Tensor, ...]:
-    """One array or frame, or a tuple of them. Each gets a last dimension if it has none, as in ``ExactGP``."""
+    """Read one array or frame, or a tuple of them. Each gets a last dimension if it has none, as in ``ExactGP``."""
     several = isinstance(inputs, Sequence) and all(getattr(x, "ndim", 0) > 0 for x in inputs)
     tensors = []
     for x in inputs if several else [inputs]:
@@ -25,16 +25,16 @@ def read_inputs(inputs: Any, like: Tensor, name: str = "the input") -> tuple[Ten
 
 
 def tensor_inputs(inputs: Any, like: Tensor) -> tuple[Tensor, ...]:
-    """A model's training inputs. If they are strings, graphs or the like, only the model can read them."""
+    """Read a model's training inputs. Give none if they are strings, graphs or the like, which only it can read."""
     return read_inputs(inputs, like) if inputs and all(isinstance(x, Tensor) for x in inputs) else ()
 
 
 def as_tensor(x: Any, like: Tensor, name: str) -> Tensor:
-    """On the device of ``like``. A tensor keeps its type, and other floating-point numbers take that of ``like``."""
+    """Move data to the device of ``like``. A tensor keeps its type, and other floats take that of ``like``."""
     if isinstance(x, Tensor):
         return x.to(like.device)
     values = to_numpy(x)
-    if values.dtype == object and hasattr(x, "iloc"):  # columns of several types, or with pandas.NA
+    if values.dtype == object and hasattr(x, "iloc"):  # Its columns are of several types, or hold pandas.NA.
         values = x.astype(object).where(x.notna(), np.nan).to_numpy()
     if values.dtype == object and all(isinstance(v, int | float | np.number | np.bool_) for v in values.flat):
         values = values.astype(float)

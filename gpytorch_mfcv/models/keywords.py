@@ -1,12 +1,13 @@
-"""Arguments bound for the likelihood, which would swallow in silence whatever it does not know."""
+"""Checks of the arguments that go to the likelihood, which would silently swallow whatever it does not know."""
 
 from __future__ import annotations
 
 import difflib
 import inspect
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
+from types import FunctionType
 from typing import Any
 
 from gpytorch.likelihoods import DirichletClassificationLikelihood, HadamardGaussianLikelihood
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from ..runtime.advice import warn
 
-# For each of our arguments: other words for it, and what to write.
+# Each of our arguments has the other words that users try for it, and advice on what to write.
 MEANINGS = {
     "folds": (
         "fold folds kfold kfolds nfold nfolds foldid cv k split splits nsplits splitter splitting loo loocv holdout "
@@ -58,14 +59,14 @@ MEANINGS = {
 }
 
 
-def refuse(keywords: dict[str, Any], where: str) -> None:
-    """For a function that has no likelihood to pass keywords to."""
+def refuse(keywords: Mapping[str, object], where: str) -> None:
+    """Refuse any keyword, on behalf of a function that has no likelihood to pass keywords to."""
     for name in keywords:
         advice = _advice(name)
         raise TypeError(f"{where} takes no {name}=" + (f": give {advice}" if advice else ""))
 
 
-def check_keywords(likelihood: Any, keywords: dict[str, Any], where: str) -> None:
+def check_keywords(likelihood: Any, keywords: Mapping[str, object], where: str) -> None:
     named = {"noise"} | (named_by(likelihood) if keywords.keys() - {"noise"} else set())
     for name, value in keywords.items():
         if name not in named:
@@ -75,7 +76,7 @@ def check_keywords(likelihood: Any, keywords: dict[str, Any], where: str) -> Non
 
 
 def plain_flag(value: Any) -> Any:
-    """NumPy's and torch's true and false as Python's own. Anything else is left as it is."""
+    """Turn NumPy's and torch's booleans into Python's own, and leave anything else as it is."""
     is_flag = getattr(value, "shape", None) == () and str(getattr(value, "dtype", "")) in ("bool", "torch.bool")
     return bool(value) if is_flag else value
 
@@ -87,8 +88,8 @@ def check_positive(value: Any, name: str, example: int = 30) -> None:
         raise ValueError(f"{name} must be a positive int, such as {example}, or None; got {value!r}")
 
 
-def check_params(likelihood: Any, params: Sequence[Any]) -> None:
-    """Training loops pass the inputs here. Anything else was most likely meant as the folds."""
+def check_params(likelihood: Any, params: Sequence[object]) -> None:
+    """Warn of positional arguments that are not inputs. They were most likely meant as the folds."""
     for value in params:
         parts = value if isinstance(value, list | tuple) else [value]
         if all(x is None or (isinstance(x, Tensor) and (x.ndim > 1 or x.is_floating_point())) for x in parts):
@@ -111,15 +112,15 @@ def _advice(name: str) -> str | None:
     return MEANINGS[close[0]][1] if close else None
 
 
-def _own_methods(likelihood: Any) -> list[Any]:
-    """Those of the likelihood and its noise models that GPyTorch did not write."""
+def _own_methods(likelihood: Any) -> list[FunctionType]:
+    """List the methods of the likelihood and its noise models that GPyTorch did not write."""
     classes = {cls for module in likelihood.modules() for cls in type(module).__mro__}
     classes = {cls for cls in classes if cls.__module__.split(".")[0] not in ("gpytorch", "torch", "abc")}
     return [inspect.unwrap(method) for cls in classes for method in vars(cls).values() if inspect.isfunction(method)]
 
 
 def named_by(likelihood: Any) -> set[str]:
-    """Names of arguments, and strings in the code, by which ``kwargs`` may be read."""
+    """Collect the keywords that a likelihood may read: the names of its arguments, and the strings in its code."""
     names = {"targets"} if isinstance(likelihood, DirichletClassificationLikelihood) else set()
     for method in _own_methods(likelihood):
         if method.__name__ != "__init__":
@@ -130,6 +131,6 @@ def named_by(likelihood: Any) -> set[str]:
 
 def unstated(default: str | int) -> Any:
     """Make a default that can be told from the same value given by the caller, since it is no other object."""
-    if isinstance(default, bool):  # which cannot be subclassed
+    if isinstance(default, bool):  # bool cannot be subclassed.
         return type("Unstated", (int,), {"__repr__": lambda self: repr(default)})(default)
     return type("Unstated", (type(default),), {})(default)

@@ -1,4 +1,4 @@
-"""What a route needs to know of a model."""
+"""The facts about a model that a route needs."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .transforms import Units
 
 
 class ModelOutput(Protocol):
-    """``Reading``, which explains the names, gives this of a model. A loss gives :class:`LossArguments`."""
+    """One call of a model. ``Reading`` is one, and explains the names. A loss makes :class:`LossArguments`."""
 
     model: Any
     prior: MultivariateNormal
@@ -26,7 +26,7 @@ class ModelOutput(Protocol):
     units: Units | None
 
     def noise(self) -> LinearOperator | None:
-        """``None`` if nothing will ask for a latent variance."""
+        """Return the covariance of the noise, or ``None`` if nothing will ask for a latent variance."""
 
 
 @dataclass
@@ -44,6 +44,6 @@ class LossArguments:
 
 
 def noise_of(output: ModelOutput) -> dict[str, Tensor] | None:
-    """As ``read_noise`` gives it."""
+    """Read the noise of a model's output in the form that ``read_noise`` gives."""
     noise = output.noise()
     return None if noise is None else read_noise(noise, output.data.cells)

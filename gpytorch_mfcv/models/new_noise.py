@@ -18,7 +18,7 @@ from .reading import Reading, likelihood_params
 
 
 def observation_noise_at(reading: Reading, new: tuple[Tensor, ...], mean: Tensor, given: Any) -> ops.LinearOperator:
-    """In the user's units, by row and then task.
+    """Build the covariance of the noise at new inputs, in the user's units, by row and then task.
 
     Args:
         mean: The prediction, ``(..., rows)`` or ``(..., rows, tasks)``.
@@ -36,7 +36,10 @@ def observation_noise_at(reading: Reading, new: tuple[Tensor, ...], mean: Tensor
 
 
 def _own_noise(reading: Reading, seen: tuple[Tensor, ...], mean: Tensor) -> ops.LinearOperator:
-    """Noise that was given for each training row says nothing of new ones. As in BoTorch, they get its mean."""
+    """Apply the model's own noise to new rows.
+
+    Where each training row has its own, they get the mean, as in BoTorch.
+    """
     likelihood = reading.model.likelihood
     cells = reading.data.cells
     kwargs = dict(reading.kwargs)
@@ -69,14 +72,13 @@ def _read_variances(reading: Reading, mean: Tensor, given: Any) -> Tensor:
         raise TypeError("observation_noise holds several flags: give one True or False, or variances")
     variances = variances.to(mean)
     tasks = reading.data.cells.tasks
-    if not tasks and variances.ndim > 1:  # BoTorch has the outputs last
+    if not tasks and variances.ndim > 1:  # BoTorch has the outputs last.
         if variances.shape[-2:] == (mean.shape[-1], 1):
             variances = variances.squeeze(-1)
         elif transforms.outputs_in_batch(reading.model) and variances.shape[-1] == mean.shape[-2]:
             variances = variances.mT
-    if variances.ndim > mean.ndim or not all(
-        size in (1, wanted) for size, wanted in zip(variances.shape[::-1], mean.shape[::-1], strict=False)
-    ):
+    sizes = zip(variances.shape[::-1], mean.shape[::-1], strict=False)
+    if variances.ndim > mean.ndim or not all(size in (1, wanted) for size, wanted in sizes):
         raise ValueError(
             f"observation_noise has shape {tuple(variances.shape)}, but the prediction has {tuple(mean.shape)}: "
             "give True, one variance, or one for each predicted value"

@@ -35,7 +35,7 @@ def add_noise(
             )
         _check_fixed(noise, prior.loc.shape[-1])
         noise = noise.to(prior.loc.device)
-        if fixed and likelihood.second_noise_covar is not None:  # which would be handed noise= as well
+        if fixed and likelihood.second_noise_covar is not None:  # The second noise would be handed noise= too.
             likelihood = shadow(likelihood)
             likelihood.noise_covar.noise = noise
         else:
@@ -46,7 +46,7 @@ def add_noise(
         _check_fixed(likelihood.noise_covar.noise, prior.loc.shape[-1])
         if (device := likelihood.noise_covar.noise.device) != prior.loc.device:
             raise ValueError(f"the fixed noise is on {device}, but the model is on {prior.loc.device}: use .to()")
-    if multitask:  # whose likelihood evaluates the kernel
+    if multitask:  # Its likelihood evaluates the kernel.
         check_size(prior)
     with exactly():
         if multitask and _is_stock(likelihood) and not isinstance(likelihood, MultitaskGaussianLikelihood):
@@ -63,11 +63,11 @@ def add_noise(
 def noise_alone(
     likelihood: Any, prior: MultivariateNormal, params: Sequence[Any], kwargs: dict[str, Any]
 ) -> ops.LinearOperator:
-    """The covariance that the likelihood adds. Unless GPyTorch wrote it, that may depend on the prior."""
+    """Compute the covariance that the likelihood adds. Unless GPyTorch wrote it, that may depend on the prior."""
     zero = ops.DiagLinearOperator(torch.zeros_like(prior.loc))
     if _is_stock(likelihood):
         return add_noise(likelihood, _with_covariance(prior, zero), params, kwargs).lazy_covariance_matrix
-    signal = ops.SumLinearOperator(prior.lazy_covariance_matrix)  # a wrapper, with which no noise is merged
+    signal = ops.SumLinearOperator(prior.lazy_covariance_matrix)  # No noise is merged with this wrapper.
     noisy = add_noise(likelihood, _with_covariance(prior, signal), params, kwargs).lazy_covariance_matrix
     terms = _beside(noisy, prior.lazy_covariance_matrix)
     return (
@@ -76,8 +76,10 @@ def noise_alone(
 
 
 def read_noise(noise: ops.LinearOperator, cells: Cells) -> dict[str, Tensor]:
-    """The noise of the cells: its ``"variance"`` if rows are independent, and else a ``"covariance"``, or a
-    ``"root"`` of low rank beside a variance.
+    """Read the noise of the cells as tensors.
+
+    If the rows are independent, that is a ``"variance"``. Otherwise it is a ``"covariance"``, or a ``"root"`` of low
+    rank beside a variance.
     """
     if independent_rows(noise, cells):
         return {"variance": cells.arrange(noise.diagonal(dim1=-2, dim2=-1)).clone()}
@@ -100,7 +102,7 @@ def _with_covariance(normal: MultivariateNormal, covariance: ops.LinearOperator)
 
 
 def _beside(total: ops.LinearOperator, part: ops.LinearOperator) -> list[ops.LinearOperator] | None:
-    """The other terms of a sum, if ``part`` is one of them."""
+    """List the other terms of a sum, if ``part`` is one of them."""
     if total is part:
         return []
     terms = total.linear_ops if isinstance(total, ops.SumLinearOperator) else ()

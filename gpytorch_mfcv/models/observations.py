@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
+import numpy as np
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -20,19 +20,20 @@ _MASKING = SharedChange(lambda: settings.observation_nan_policy("mask"))
 
 
 def under_nan_policy(policy: str) -> AbstractContextManager[object]:
-    """For work that is done later, or elsewhere, than where it was asked for."""
+    """Apply a policy for NaN again, for work that is done later, or elsewhere, than where it was asked for."""
     return _MASKING if policy == "mask" else nullcontext()
 
 
 class Observations:
-    """
+    """The targets of a model and their noisy distribution.
+
     Attributes:
-        covariance: Of every value, missing or not, in the model's own order.
+        covariance: The covariance of every value, missing or not, in the model's own order.
         batch: The batch shape of the covariance.
-        target, deviation: y and y less its mean, ``(..., cells)``.
+        target, deviation: The targets, and the targets less their mean, ``(..., cells)``.
     """
 
-    def __init__(self, normal: MultivariateNormal, y: Any) -> None:
+    def __init__(self, normal: MultivariateNormal, y: Tensor) -> None:
         check_normal(normal)
         self.normal = normal
         mean = normal.mean
@@ -57,7 +58,7 @@ class Observations:
             raise NanError("the model's mean has NaN or infinite entries: check the inputs and the parameters")
 
 
-def _read_target(y: Any, normal: MultivariateNormal) -> Tensor:
+def _read_target(y: object, normal: MultivariateNormal) -> Tensor:
     mean = normal.loc
     event = tuple(normal.event_shape)
     if not isinstance(y, Tensor):
@@ -79,8 +80,8 @@ def _read_target(y: Any, normal: MultivariateNormal) -> Tensor:
     return y
 
 
-def _observed(y: Tensor, count: int) -> Any:
-    """As in GPyTorch, a value that is missing in one batch member is left out of all."""
+def _observed(y: Tensor, count: int) -> np.ndarray | None:
+    """Flag the observed values. As in GPyTorch, one that is missing in any batch member is left out of all."""
     policy = settings.observation_nan_policy.value()
     if policy == "fill":
         raise ValueError('observation_nan_policy("fill") is not supported, as it makes targets up: use "mask"')

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import torch
 from gpytorch import Module
+from gpytorch.constraints import Interval
 from gpytorch.means import Mean
 from gpytorch.variational import _VariationalDistribution
 from torch import Tensor
 
 
 class Place(NamedTuple):
-    """Where a parameter is kept. ``path`` leads from the model to the module."""
+    """A reference to a parameter, by its module and its name. ``path`` leads from the model to the module."""
 
     module: Any
     name: str
@@ -23,22 +24,22 @@ class Place(NamedTuple):
         return getattr(self.module, self.name)
 
     @property
-    def constraint(self) -> Any:
+    def constraint(self) -> Interval | None:
         return getattr(self.module, "_constraints", {}).get(f"{self.name}_constraint")
 
     @property
     def value(self) -> Tensor:
-        """Through any constraint."""
+        """The parameter after any constraint has been applied."""
         return self.raw if self.constraint is None else self.constraint.transform(self.raw)
 
     @property
     def title(self) -> str:
-        """As the user reads it from the model, such as ``covar_module.outputscale``."""
+        """The name by which the user reads it from the model, such as ``covar_module.outputscale``."""
         return f"{self.path}.{self.name.removeprefix('raw_')}".lstrip(".")
 
     @property
     def batch_shape(self) -> torch.Size:
-        """That of its module."""
+        """The batch shape of its module."""
         if hasattr(self.module, "raw_noise") or hasattr(self.module, "raw_task_noises"):
             return self.raw.shape[:-1]
         return torch.Size(() if hasattr(self.module, "train_inputs") else getattr(self.module, "batch_shape", ()))
@@ -72,7 +73,7 @@ class Place(NamedTuple):
 
 
 def places_of(model: Any) -> list[Place]:
-    """In the order of ``model.parameters()``."""
+    """List a reference to each parameter, in the order of ``model.parameters()``."""
     paths = [path.rpartition(".") for path, _ in model.named_parameters()]
     modules = dict(model.named_modules())
     return [Place(modules[path], name, path) for path, _, name in paths]
@@ -82,8 +83,8 @@ def trainable(model: Any) -> list[Tensor]:
     return [parameter for parameter in model.parameters() if parameter.requires_grad]
 
 
-def fitted_numbers(*modules: Any) -> int:
-    """How many are free. A variational distribution does not count, as each fold has its own."""
+def fitted_numbers(*modules: torch.nn.Module) -> int:
+    """Count the scalars that a fit sets. A variational distribution does not count, as each fold has its own."""
     places = [place for module in modules for place in places_of(module) if place.raw.requires_grad]
     sizes = {id(place.raw): place.raw.numel() for place in places if not place.is_variational}
     return sum(sizes.values())
@@ -94,7 +95,7 @@ def has_free_mean(model: Any) -> bool:
 
 
 def like_parameter(value: Tensor, parameter: Tensor) -> Tensor:
-    """With its shape and type. What does not broadcast to it is averaged."""
+    """Give a value the shape and the type of a parameter. What does not broadcast to it is averaged."""
     while value.ndim > parameter.ndim:
         value = value.mean(0)
     sizes = zip(value.shape[::-1], parameter.shape[::-1], strict=False)

@@ -23,7 +23,7 @@ from .parameters import Place, places_of
 def with_priors(
     value: Tensor, model: Any, prior: MultivariateNormal, params: Sequence[Any], shards: Shards = ONE_PROCESS
 ) -> Tensor:
-    """A log density per observation, plus the log priors and the model's added loss terms per observation."""
+    """Add the log priors and the model's added loss terms, per observation, to a log density per observation."""
     terms = log_priors(model, prior) + [shards.sum(term.loss(*params)) for term in model.added_loss_terms()]
     return value + sum(terms) / shards.total(prior.event_shape.numel()) if terms else value
 
@@ -54,7 +54,7 @@ def supports_of(model: nn.Module) -> dict[int, Support]:
     found: dict[int, Support] = {}
     for _, module, density, closure, _ in model.named_priors() if isinstance(model, Module) else ():
         edges = []
-        with suppress(AttributeError, NotImplementedError):  # which says that it lacks one
+        with suppress(AttributeError, NotImplementedError):  # The support lacks an edge.
             edges = [density.support.lower_bound, density.support.upper_bound]
         if not edges or getattr(density, "_transform", None) is not None:
             continue
@@ -83,7 +83,7 @@ def _batch_shape(module: Any, batch: torch.Size, tasks_in_batch: bool) -> tuple[
         if isinstance(getattr(module, name, None), Tensor):
             return getattr(module, name).shape[:-1]
     own = getattr(module, "batch_shape", None)
-    if own is None or hasattr(module, "train_inputs"):  # a prior on the model itself
+    if own is None or hasattr(module, "train_inputs"):  # The prior is on the model itself.
         return batch
     return own[:-1] if tasks_in_batch else own
 

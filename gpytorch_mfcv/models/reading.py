@@ -12,6 +12,7 @@ from gpytorch.likelihoods import HadamardGaussianLikelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..aliases import InputsLike
 from ..covariance.centring import centre_kernels
 from ..covariance.size import check_forward
 from ..covariance.terms import exactly
@@ -25,17 +26,18 @@ from .support import check_has_data, check_model
 
 
 class Reading:
-    """
+    """A model in either mode, read as the prior distribution of its own training data.
+
     Args:
         predicting: Read inducing points as they predict, and not as they train. All else is read in eval mode.
-        inducing: Approximate the prior of the training rows through at most so many inducing points, to hold out
+        inducing: Approximate the prior of the training rows through at most this many inducing points, to hold out
             folds. New rows need ``FeatureKriging``.
 
     Attributes:
         original, model: The user's model, and the copy that is read.
         inputs, model_inputs: The training inputs as the user gave them, and after any transform.
         prior, data: The latent distribution at the training inputs, and the noisy one with its targets.
-        units: Of the user's targets, if the model standardises them.
+        units: The units of the user's targets, if the model standardises them.
         inducing: The number of inducing points that were needed, if there are any.
         notes: What a reader of the results must be told.
     """
@@ -68,7 +70,7 @@ class Reading:
         self.notes = transforms.warn_of_model_space(model)
 
     def user_target(self) -> Tensor:
-        """The observed targets in the user's units, ``(..., cells)``."""
+        """Return the observed targets in the user's units, ``(..., cells)``."""
         target = self.data.target.detach()
         if self.units is None:
             return target
@@ -78,17 +80,18 @@ class Reading:
         return noise_alone(self.model.likelihood, self.prior, self._params, self.kwargs)
 
     def units_at(self, mean: Tensor, inputs: tuple[Tensor, ...]) -> transforms.Units | None:
-        """At transformed inputs, which are what BoTorch shows an outcome transform."""
+        """Read the units at transformed inputs, which are what BoTorch shows an outcome transform."""
         return transforms.outcome_units(self.model, mean, bool(self.data.cells.tasks), inputs[0])
 
-    def read_new(self, x: Any, name: str) -> tuple[Tensor, ...]:
-        """New inputs, checked against the training inputs."""
+    def read_new(self, x: InputsLike, name: str) -> tuple[Tensor, ...]:
+        """Read new inputs, and check them against the training inputs."""
         if not self.inputs:
             raise TypeError(f"the model's training inputs are not tensors, so {name} cannot be joined to them")
         new = read_inputs(x, self.data.target, name)
         shapes = [[tuple(x.shape) for x in inputs] for inputs in (new, self.inputs)]
         fitting = [shape[-1:] for shape in shapes[0]] == [shape[-1:] for shape in shapes[1]]
-        if not fitting and hasattr(self.model, "input_transform") and len(new) == 1:  # it may append columns
+        # The transform may append columns.
+        if not fitting and hasattr(self.model, "input_transform") and len(new) == 1:
             with suppress(Exception):
                 fitting = self.transformed((new[0].to(self.inputs[0]),))[0].shape[-1] == self.model_inputs[0].shape[-1]
         if not fitting or not new[0].numel():
@@ -104,7 +107,7 @@ class Reading:
         return (self.model.transform_inputs(new[0]),) if transforms.is_botorch(self.model) else new
 
     def check_trend_at(self, new: tuple[Tensor, ...]) -> None:
-        """A trend is a function of the raw inputs, which must then have the rows and columns of the data."""
+        """Refuse new inputs whose rows or columns a transform changes, since a trend reads the raw inputs."""
         self._check_rows(new, self.transformed(new), "at which a trend is wanted (pass trend=None)")
         if new[0].shape[-1] != self.inputs[0].shape[-1]:
             raise ValueError(
@@ -116,7 +119,7 @@ class Reading:
             raise ValueError(f"{transforms.transform_names(self.model)} changes the number of rows {which}")
 
     def prior_with(self, new: tuple[Tensor, ...]) -> MultivariateNormal:
-        """The latent distribution of the training rows, followed by new ones."""
+        """Compute the latent distribution of the training rows, followed by new ones."""
         with exactly():
             return self.model.forward(*self.joined(new))
 
@@ -136,7 +139,7 @@ class Reading:
 
 
 def check_readable(model: Any) -> Any:
-    """The model, out of any ``torch.compile`` wrapper."""
+    """Refuse a model that cannot be read, and take it out of any ``torch.compile`` wrapper."""
     model = uncompiled(model)
     check_model(model, getattr(model, "likelihood", None))
     check_has_data(model)
@@ -147,7 +150,7 @@ def check_readable(model: Any) -> Any:
 def _in_eval_mode(model: Any, predicting: bool) -> Any:
     model = centre_kernels(shadow(model))
     transforms.check_transformed(model)
-    if model.training and hasattr(model, "input_transform"):  # it learns its bounds when called
+    if model.training and hasattr(model, "input_transform"):  # The transform learns its bounds when called.
         model.transform_inputs(model.train_inputs[0])
     model.eval()
     for module in model.modules():
@@ -158,7 +161,7 @@ def _in_eval_mode(model: Any, predicting: bool) -> Any:
 
 
 def likelihood_params(likelihood: Any, given: tuple[Tensor, ...]) -> tuple[Any, ...]:
-    """What GPyTorch shows the likelihood when it predicts, or else the task indices that it needs."""
+    """Return what GPyTorch shows the likelihood when it predicts, or else the task indices that it needs."""
     inputs = list(given)
     if isinstance(likelihood, HadamardGaussianLikelihood) and likelihood.task_feature_index is None:
         inputs = [x for x in inputs if not x.is_floating_point()] or inputs

@@ -29,8 +29,8 @@ class Knob(NamedTuple):
     """A parameter that scales a covariance.
 
     Attributes:
-        power: Of the factor, by which the parameter is multiplied.
-        dimensions: Those of the parameter after its batch.
+        power: To multiply the covariance by a factor, multiply the parameter by this power of the factor.
+        dimensions: The number of the parameter's dimensions after its batch.
     """
 
     place: Place
@@ -38,7 +38,7 @@ class Knob(NamedTuple):
     dimensions: int
 
     def scaled(self, factor: Tensor) -> Tensor:
-        """Its value, through any constraint, once the covariance is multiplied by a factor for each batch member."""
+        """Compute the value at which it would multiply the covariance by a factor for each batch member."""
         # Independent outputs have one more batch dimension, the task.
         factor = factor.reshape(factor.shape + (1,) * max(self.dimensions, self.place.raw.ndim - factor.ndim))
         return self.place.value * factor**self.power
@@ -71,26 +71,28 @@ def multiply_covariance(model: Any, factor: Tensor | float) -> None:
 
 
 def _variances(model: Any) -> Tensor:
-    """The variances of the function, and then of the noise, which may be far smaller."""
+    """Compute the variances of the function, followed by those of the noise, which may be far smaller."""
     reading = Reading(model, {})
     parts = (reading.prior.lazy_covariance_matrix, reading.noise())
     return torch.cat(torch.broadcast_tensors(*(part.diagonal(dim1=-2, dim2=-1) for part in parts)), -1)
 
 
 def distinct_knobs(model: Any) -> list[Knob]:
-    """A module that is used twice is scaled once."""
+    """List the scale parameters. That of a module which is used twice is listed once."""
     return list({id(knob.place.raw): knob for knob in knobs_of(model)}.values())
 
 
 def knobs_of(module: Any) -> Iterator[Knob]:
     if isinstance(module, kernels.ScaleKernel):
         yield Knob(Place(module, "raw_outputscale"), 1, 0)
-    elif scales := stock.inherited_entry(module).scales(module):
-        yield from (Knob(Place(module, name), power, dimensions) for name, power, dimensions in scales)
+    elif declared := stock.inherited_entry(module).scales(module):
+        yield from (Knob(Place(module, name), power, dimensions) for name, power, dimensions in declared)
     elif isinstance(module, kernels.MultitaskKernel):
         yield from knobs_of(module.task_covar_module)
     elif isinstance(module, kernels.ProductKernel):
-        yield from next(filter(None, (list(knobs_of(part)) for part in module.kernels)), [])
+        # It is enough to scale the first factor that can be scaled.
+        by_factor = (list(knobs_of(factor)) for factor in module.kernels)
+        yield from next(filter(None, by_factor), [])
     elif isinstance(module, NOISES):
         yield Knob(Place(module, "raw_noise"), 1, 1)
     elif isinstance(module, MultitaskGaussianLikelihood):

@@ -16,7 +16,7 @@ from .transforms import raw_inputs
 
 
 class Snapshot(NamedTuple):
-    """The fields are part of the stored format.
+    """The values of a model's parameters and buffers. The fields are part of the stored format.
 
     Attributes:
         free: The names of the parameters that required a gradient.
@@ -39,12 +39,12 @@ class Snapshot(NamedTuple):
         )
 
     def fits(self, model: Any) -> bool:
-        """Whether the model still has these parameters, in these shapes."""
+        """Say whether the model still has these parameters, in these shapes."""
         shapes = {name: value.shape for name, value in model.named_parameters()}
         return shapes == {name: value.shape for name, value in self.parameters.items()}
 
     def restored(self, model: Any) -> Any:
-        """A copy of the model in train mode, with these values."""
+        """Make a copy of the model in train mode, with these values."""
         twin = shadow(model, own_copy).train()
         for name, parameter in twin.named_parameters():
             parameter.data = self.parameters[name].to(parameter, copy=True)
@@ -61,7 +61,7 @@ class Snapshot(NamedTuple):
 
     @torch.no_grad()
     def differs_from(self, model: Any) -> bool:
-        """A model whose whole covariance has been multiplied by a factor does not."""
+        """Say whether the model or its data have changed. Multiplying its whole covariance does not count."""
         sums = _sums(model)
         if not self.fits(model) or len(sums) != len(self.data) or not all(map(_close, sums, self.data)):
             return True
@@ -79,7 +79,7 @@ class Snapshot(NamedTuple):
 
 
 def _factor(knob: Knob, old: Tensor) -> Tensor:
-    """By which each element says that the covariance has been multiplied, ``(..., elements)``."""
+    """Infer from each element by what factor the covariance has been multiplied, ``(..., elements)``."""
     place = knob.place
     old = old.to(place.raw)
     ratio = place.value / (old if place.constraint is None else place.constraint.transform(old))
@@ -89,12 +89,13 @@ def _factor(knob: Knob, old: Tensor) -> Tensor:
 def _close(first: Tensor, second: Tensor, tolerance: float = 1e-6) -> bool:
     try:
         return torch.allclose(first, second.to(first), rtol=tolerance, atol=0, equal_nan=True)
-    except RuntimeError:  # of other shapes
+    except RuntimeError:  # Their shapes differ.
         return False
 
 
 def _sums(model: Any) -> list[Tensor]:
-    noise = getattr(getattr(getattr(model, "likelihood", None), "noise_covar", None), "__dict__", {}).get("noise")
+    noise_model = getattr(getattr(model, "likelihood", None), "noise_covar", None)
+    noise = getattr(noise_model, "__dict__", {}).get("noise")  # Only fixed noise is kept there.
     given = [*(raw_inputs(model) or ()), getattr(model, "train_targets", None), noise]
     flat = [x.detach().double().flatten().nan_to_num() for x in given if isinstance(x, Tensor)]
     return [(x.abs() * torch.linspace(1, 2, len(x), dtype=x.dtype, device=x.device)).sum() for x in flat]

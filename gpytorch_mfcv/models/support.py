@@ -17,14 +17,14 @@ from ..covariance.terms import KEOPS
 from ..runtime.host import holds
 
 
-def is_variational(model: Any) -> bool:
-    """Whether it is an ``ApproximateGP``, or wraps one, as BoTorch's models and deep kernels do."""
+def is_variational(model: object) -> bool:
+    """Say whether a model is an ``ApproximateGP`` or wraps one, as BoTorch's models and deep kernels do."""
     if not isinstance(model, torch.nn.Module) or isinstance(model, ExactGP | AbstractModelList):
         return False
     return any(isinstance(module, ApproximateGP) for module in model.modules())
 
 
-def check_model(model: Any, likelihood: Any) -> None:
+def check_model(model: object, likelihood: object) -> None:
     name = type(model).__name__
     if not isinstance(model, torch.nn.Module):
         raise TypeError(f"expected a GPyTorch model, got a {name}; for a distribution, use fold_residuals")
@@ -79,7 +79,7 @@ def check_training(model: Any) -> None:
         )
 
 
-def check_normal(normal: Any) -> None:
+def check_normal(normal: object) -> None:
     if not isinstance(normal, MultivariateNormal):
         raise TypeError(f"expected a MultivariateNormal, such as model(train_x); got a {type(normal).__name__}")
 
@@ -89,12 +89,12 @@ def broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
 
 
 def all_finite(values: Tensor) -> bool:
-    """A finite sum settles it in one pass."""
+    """Say whether all values are finite. A finite sum settles that in one pass."""
     return holds(values.detach().sum(), math.isfinite) or bool(values.isfinite().all())
 
 
 def check_finite(values: Tensor, name: str, mend: str = "drop that row or mend it") -> None:
     if not all_finite(values):
-        place = tuple((~values.isfinite()).nonzero()[0].tolist())
-        kind = "NaN" if values[place].isnan() else f"infinite ({values[place].item()})"
-        raise ValueError(f"{name} is {kind} at index {place[0] if len(place) == 1 else place}: {mend}")
+        index = tuple((~values.isfinite()).nonzero()[0].tolist())
+        kind = "NaN" if values[index].isnan() else f"infinite ({values[index].item()})"
+        raise ValueError(f"{name} is {kind} at index {index[0] if len(index) == 1 else index}: {mend}")

@@ -23,12 +23,12 @@ def is_botorch(model: Any) -> bool:
 
 
 def outputs_in_batch(model: Any) -> bool:
-    """Whether the last batch dimension runs over the outputs, as in a ``SingleTaskGP`` with several."""
+    """Say whether the last batch dimension runs over the outputs, as in a ``SingleTaskGP`` with several."""
     return hasattr(model, "_aug_batch_shape") and model.num_outputs > 1
 
 
 def members_in_batch(model: Any) -> bool:
-    """Whether the last batch dimension runs over outputs or an ensemble's members, which new inputs do not have."""
+    """Say whether the last batch dimension runs over outputs or an ensemble's members, which new inputs lack."""
     return outputs_in_batch(model) or is_ensemble(model)
 
 
@@ -43,7 +43,7 @@ def transform_names(model: Any) -> str:
 
 
 def check_transformed(model: Any) -> None:
-    """In eval mode BoTorch takes whatever ``set_train_data`` is given as already transformed."""
+    """Refuse training inputs that were set in eval mode, which BoTorch takes as already transformed."""
     if not getattr(model, "_has_transformed_inputs", False):
         return
     expected = model.input_transform.preprocess_transform(model._original_train_inputs)
@@ -57,14 +57,14 @@ def check_transformed(model: Any) -> None:
 
 
 def raw_inputs(model: Any) -> Any:
-    """The training inputs as the user gave them. In eval mode, BoTorch holds transformed ones."""
+    """Return the training inputs as the user gave them. In eval mode, BoTorch holds transformed ones."""
     if getattr(model, "_has_transformed_inputs", False):
         return (model._original_train_inputs,)
     return getattr(model, "train_inputs", None)
 
 
 def non_linear_transform(model: Any) -> str | None:
-    """The name of an outcome transform under which residuals are not Gaussian in the user's units."""
+    """Name any outcome transform under which the residuals are not Gaussian in the user's units."""
     transform = getattr(model, "outcome_transform", None)
     steps = list(transform.values()) if isinstance(transform, torch.nn.ModuleDict) else [transform]
     names = [type(step).__name__ for step in steps if step is not None and not getattr(step, "_is_linear", False)]
@@ -72,7 +72,7 @@ def non_linear_transform(model: Any) -> str | None:
 
 
 def warn_of_model_space(model: Any) -> list[str]:
-    """Under a non-linear outcome transform, warn, and return the same words as a note for the summary."""
+    """Warn of a non-linear outcome transform, and return the same words as a note for the summary."""
     if not (name := non_linear_transform(model)):
         return []
     note = f"Results are in model space, since the outcome transform {name} is not linear."

@@ -1,4 +1,4 @@
-"""From the ``trend`` argument to an orthonormal basis."""
+"""Turning the ``trend`` argument into an orthonormal basis."""
 
 from __future__ import annotations
 
@@ -34,11 +34,13 @@ class NamedTrend:
     is_global: bool = False
 
 
-def name_of(trend: Any) -> str | None:
-    return trend if isinstance(trend, str) else trend.name if isinstance(trend, NamedTrend) else None
+def name_of(trend: object) -> str | None:
+    if isinstance(trend, NamedTrend):
+        return trend.name
+    return trend if isinstance(trend, str) else None
 
 
-def check_trend(trend: Any) -> None:
+def check_trend(trend: object) -> None:
     if isinstance(trend, str):
         if trend not in DEGREES:
             raise ValueError(f"unknown trend {trend!r}: give {FORMS}")
@@ -77,13 +79,13 @@ class Trend:
         self.basis = basis.to(like.dtype)
 
     def at(self, inputs: tuple[Tensor, ...], rows: int) -> Tensor:
-        """The same basis at new inputs."""
+        """Evaluate the same basis at new inputs."""
         if self._polynomial is None and not callable(self._trend):
             raise TypeError("a basis matrix says nothing about new inputs: give the trend as a function, or by name")
         return (self._evaluate(inputs, rows)[0].double() @ self._change).to(self._like.dtype)
 
     def to_raw(self) -> Tensor:
-        """The matrix that takes coefficients of ``basis`` to those of the user's own columns, in float64."""
+        """Compute the matrix that takes coefficients of ``basis`` to those of the user's own columns, in float64."""
         if self._polynomial is None:
             return self._change
         return self._for_each_task(self._polynomial.to_raw()) @ self._change
@@ -131,7 +133,7 @@ class _Polynomial:
         return z[..., self._pairs[0]] * z[..., self._pairs[1]] if self._degree == 2 else z
 
     def to_raw(self) -> Tensor:
-        """Column j expands monomial j of the scaled inputs in monomials of the raw ones."""
+        """Compute the matrix whose column j expands monomial j of the scaled inputs in those of the raw ones."""
         pad = torch.nn.functional.pad
         linear = torch.diag_embed(pad(1 / self._scale, (1, 0), value=1.0).squeeze(-2))
         linear[..., :1, 1:] = -self._centre / self._scale
@@ -141,7 +143,7 @@ class _Polynomial:
         return left[..., i, :] * right[..., j, :] + (i != j)[:, None] * left[..., j, :] * right[..., i, :]
 
     def _columns(self, inputs: tuple[Tensor, ...], rows: int) -> Tensor:
-        """The inputs side by side. Integer tensors beside floating-point ones are task indices, and stay out."""
+        """Put the inputs side by side. Integer tensors beside floating-point ones are task indices, and stay out."""
         if not self._degree:
             return torch.empty(rows, 0, dtype=torch.float64, device=self._device)
         columns = [x for x in inputs if x.is_floating_point()] or list(inputs)
@@ -155,13 +157,13 @@ class _Polynomial:
 
 
 def orthonormalise(raw: Tensor, shards: Shards = ONE_PROCESS) -> tuple[Tensor, Tensor]:
-    """``raw @ T``, which is orthonormal, and T. A QR factor does the work, and a Cholesky carries the gradient."""
+    """Return ``raw @ T``, which is orthonormal, and T. A QR factor does the work, and a Cholesky the gradient."""
     tolerance = max(50 * torch.finfo(raw.dtype).eps, 1e-12) if raw.is_floating_point() else 1e-12
     raw = raw.double()
     upper = _qr_factor(raw.detach())
     if shards.count > 1:
         upper = _qr_factor(shards.stack(upper).movedim(0, -3).flatten(-3, -2))
-    # How far each column stands from the span of those before it.
+    # The diagonal says how far each column stands from the span of those before it.
     lost = upper.diagonal(dim1=-2, dim2=-1).abs() <= tolerance * torch.linalg.vector_norm(upper, dim=-2)
     if not holds(~lost.any()):
         raise ValueError(
@@ -180,18 +182,19 @@ def _qr_factor(matrix: Tensor) -> Tensor:
 
 
 def lacks_rank(gram: Tensor, dtype: torch.dtype) -> Tensor:
-    """For each fold, whether FᵀF over its training rows, ``(..., folds, p, p)``, is singular in any batch member."""
+    """Flag each fold for which FᵀF over its training rows, ``(..., folds, p, p)``, is singular in any batch member."""
     spare = gram.detach() - (1e-11 if dtype == torch.float64 else 1e-5) * identity_like(gram)
     flags = spare[..., 0, 0] <= 0 if spare.shape[-1] == 1 else torch.linalg.cholesky_ex(spare).info > 0
     return flags.reshape(-1, flags.shape[-1]).any(0)
 
 
 def loses_rank(basis: Tensor, buckets: list[Bucket]) -> Tensor:
-    """For the folds of each bucket in turn, whether an orthonormal basis lacks full rank without it."""
+    """Flag each fold, bucket by bucket, without which an orthonormal basis lacks full rank."""
     flags = []
     for bucket in buckets:
         rows = bucket.masked(basis.detach()[..., bucket.index, :].double())
-        share = rows @ rows.mT if bucket.size < basis.shape[-1] else rows.mT @ rows  # the same eigenvalues, but for 0
+        # Both products have the same eigenvalues, apart from zeros, so the smaller is taken.
+        share = rows @ rows.mT if bucket.size < basis.shape[-1] else rows.mT @ rows
         flags.append(lacks_rank(identity_like(share) - share, basis.dtype))
     return torch.cat(flags)
 

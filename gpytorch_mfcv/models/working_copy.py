@@ -1,4 +1,4 @@
-"""A fit works on a copy, and changes the user's model only once it has succeeded."""
+"""The copy that a fit works on, so that the user's model changes only once the fit has succeeded."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class WorkingCopy:
         return cls(shadow(model, own_copy).train(), trend, dict(keywords or {}))
 
     def take(self, rows: np.ndarray, cells: Cells) -> WorkingCopy:
-        """A further copy, with some of the rows. Its transforms are as they were."""
+        """Make a further copy with some of the rows. Its transforms stay as they were."""
         model = shadow(self.model, own_copy)
         index = torch.as_tensor(rows, device=model.train_targets.device)
         inputs = tuple(x.index_select(-2, index) for x in model.train_inputs)
@@ -42,7 +42,7 @@ class WorkingCopy:
         return part
 
     def noise(self, cells: Cells) -> Tensor | None:
-        """The variances that are given for each value, if any are."""
+        """Return the variances that were given for each value, if any were."""
         noise = self.keywords.get("noise")
         if noise is None and self._keeps_noise(cells):
             return self.model.likelihood.noise_covar.noise.detach()
@@ -56,12 +56,12 @@ class WorkingCopy:
             self.keywords["noise"] = noise
 
     def _keeps_noise(self, cells: Cells) -> bool:
-        """A multitask model takes fixed noise only as a keyword."""
+        """Say whether the likelihood holds the fixed noise. A multitask model takes it only as a keyword."""
         return isinstance(self.model.likelihood, FixedNoiseGaussianLikelihood) and not cells.tasks
 
 
 def rows_of_keyword(value: Any, rows: Tensor, count: int) -> Any:
-    """A keyword of the likelihood follows the rows if it has a value for each of ``count``."""
+    """Select some rows of a likelihood's keyword, if it has a value for each of ``count`` rows."""
     shape = getattr(value, "shape", ())
     if not isinstance(value, Tensor | np.ndarray) or count not in shape:
         return value
@@ -85,7 +85,7 @@ def adopt(model: Any, copy: Any) -> None:
     """Give a model the parameters and the buffers of its copy. Every module keeps its mode."""
     modes = [(module, module.training) for module in model.modules()]
     was_training = model.training
-    model.train()  # which drops caches, and gives BoTorch its raw inputs back
+    model.train()  # This drops caches, and gives BoTorch its raw inputs back.
     with torch.no_grad():
         _take(model, copy)
     model.train(was_training)
@@ -97,10 +97,11 @@ def _take(module: Any, copy: Any) -> None:
     module = uncompiled(module)
     for name, parameter in module.named_parameters(recurse=False):
         if parameter.requires_grad:
-            with torch.inference_mode(parameter.is_inference()), torch.no_grad():  # Only there may it be changed.
+            # A tensor that was made in inference mode may be changed only there.
+            with torch.inference_mode(parameter.is_inference()), torch.no_grad():
                 parameter.copy_(getattr(copy, name))
             parameter.grad = None
-    for name, buffer in copy.named_buffers(recurse=False):  # learnt statistics, and random features
+    for name, buffer in copy.named_buffers(recurse=False):  # These hold learnt statistics and random features.
         own = module._buffers.get(name)
         module._buffers[name] = buffer.detach().to(buffer.dtype if own is None else own.dtype, copy=True)
     for name, child in module.named_children():
