@@ -17,7 +17,7 @@ MOST_ROUNDS = 4
 
 
 def descend(objective: Objective, evaluate: Evaluate, start: Start, level: float) -> tuple[Start | None, bool]:
-    """The last point with a finite value, if there was one, and whether no slope there is steeper than ``level``."""
+    """Run Adam. Return the last point with a finite value, if any, and whether no slope there exceeds ``level``."""
     steps = torch.zeros(len(start.vector), dtype=torch.float64, device="cpu")
     bounds = [torch.from_numpy((bound - start.vector) / start.units) for bound in (start.lower, start.upper)]
     last_good = None
@@ -33,7 +33,8 @@ def descend(objective: Objective, evaluate: Evaluate, start: Start, level: float
             if not (np.isfinite(value) and np.isfinite(gradient).all()):
                 if last_good is None:
                     return None, False
-                steps.copy_(torch.from_numpy(((point.vector + last_good.vector) / 2 - start.vector) / start.units))
+                halfway_back = (point.vector + last_good.vector) / 2
+                steps.copy_(torch.from_numpy((halfway_back - start.vector) / start.units))
                 continue
             last_good = point
             gradients.append(gradient)
@@ -47,7 +48,7 @@ def descend(objective: Objective, evaluate: Evaluate, start: Start, level: float
 
 
 def slope_beyond_chance(point: Start, gradients: list[np.ndarray]) -> float:
-    """That of the mean gradient, once four of its standard errors are taken off."""
+    """Measure the slope of the mean gradient, after four of its standard errors are taken off."""
     if len(gradients) < 2:
         return np.inf
     mean = np.mean(gradients, 0)

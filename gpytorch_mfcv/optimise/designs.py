@@ -15,9 +15,10 @@ class Design(NamedTuple):
     """A starting point, in terms of the data's own scales.
 
     Attributes:
-        share: Of each column's standard deviation, as its lengthscale. ``None`` keeps the present ones.
-        noise: As a share of the targets' variance.
-        rank: Of the periods to start from, where 0 is the likeliest.
+        share: Each lengthscale starts at this share of its column's standard deviation. ``None`` keeps the present
+            ones.
+        noise: The noise starts at this share of the targets' variance.
+        rank: Which of the candidate periods to start from, where 0 is the likeliest.
         is_within: Whether the standard deviations are those within each column's clusters.
     """
 
@@ -27,7 +28,7 @@ class Design(NamedTuple):
     is_within: bool = False
 
 
-# The first start is the best of these and the present values.
+# The first start is the best of these and the present values. The benchmark suite "optima" judges all the designs.
 FIRST = (Design(None, 0.1), Design(0.2, 0.1), Design(1.0, 0.1))
 # A single run most often fails by taking short-range signal for noise, which the first two of these prevent.
 FURTHER = (Design(0.04, 0.01), Design(0.01, 0.01), Design(3.0, 0.01), Design(0.2, 0.5, rank=1))
@@ -35,10 +36,12 @@ FOR_PERIODS = Design(1.0, 0.3)
 # Where a column has far clusters, as two campaigns or one wild cell make, all of the above are too long for either.
 FIRST_WITHIN = Design(1.0, 0.1, is_within=True)
 FURTHER_WITHIN = (Design(1.0, 0.3, is_within=True), Design(0.2, 0.01, is_within=True))
-WIDE_GAP = 50  # times the median gap between a column's values. Among even values, the widest is about ten times that.
-TIGHT = 0.1  # the spread within clusters over that of the column, below which the clusters count
+# A gap of this many times the median gap between a column's values parts two clusters. Among evenly spread values, the
+# widest is about ten times the median.
+WIDE_GAP = 50
+TIGHT = 0.1  # Clusters count if the spread within them is below this share of the column's spread.
 ROUNDING = 1e-9
-MOST_SORTED = 2000  # rows
+MOST_SORTED = 2000  # The clusters are looked for among this many rows at most.
 
 
 def spread_of(x: Tensor) -> Tensor:

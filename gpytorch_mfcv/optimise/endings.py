@@ -1,4 +1,4 @@
-"""How a fit ended: at an optimum, on a plateau, or held back by a bound."""
+"""The diagnosis of how a fit ended: at an optimum, on a plateau, or held back by a bound."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from ..runtime.memory import tolerating
 from ..runtime.problems import Problem
 from .objective import FAILURES, Objective
 
-FLAT = 0.01  # a change in the total log likelihood
-NEAR = 0.05  # of a bound's size, within which a value rests on it
-# A bound matters if a factor of e beyond it would gain so much log likelihood for each row, and in all.
+FLAT = 0.01  # A change in the total log likelihood below this counts as none.
+NEAR = 0.05  # A value rests on a bound if it is within this share of the bound's size.
+# A bound matters if going a factor of e beyond it would gain this much log likelihood for each row, and in all.
 GAIN_PER_ROW, GAIN = 0.02, 2.0
 # Noise-free data press on any floor under the noise. One below this share of the targets' variance does no harm.
 HARMLESS_FLOOR = 0.005
@@ -45,7 +45,8 @@ class Bound(NamedTuple):
 
 
 class Ending(NamedTuple):
-    """
+    """The state in which a fit ended.
+
     Attributes:
         is_level: Whether no slope is left.
         is_flat: Whether it is on a plateau, where the likelihood does not depend on the lengthscales.
@@ -60,17 +61,17 @@ class Ending(NamedTuple):
         return self.is_level and not self.is_flat
 
     def problems(self) -> list[Problem]:
-        """A bound may be the cause of the others, and comes first."""
+        """List what went wrong. A bound comes first, since it may be the cause of the rest."""
         others = [] if self.converged else [Problem("plateau" if self.is_level else "unsettled")]
         return [*(bound.problem() for bound in self.bounds), *others]
 
 
 @torch.no_grad()
 def ends_flat(objective: Objective) -> bool:
-    """Whether the likelihood hardly notices twice or half the lengthscales that are being fitted."""
+    """Say whether the likelihood hardly changes if the fitted lengthscales are doubled or halved."""
     if not _free_lengthscales(objective.model):
         return False
-    with tolerating(*FAILURES):  # if the covariance turns singular, it did change
+    with tolerating(*FAILURES):  # If the covariance turns singular, it did change.
         present = objective.log_likelihood()
         for factor in (2.0, 0.5):
             with stretched(objective.model, factor):
@@ -82,7 +83,7 @@ def ends_flat(objective: Objective) -> bool:
 
 @contextmanager
 def stretched(model: Any, factor: float) -> Iterator[None]:
-    """Within this, the lengthscales that are being fitted are multiplied by a factor."""
+    """Multiply the lengthscales that are being fitted by a factor, for the length of the context."""
     saved = [(place, place.raw.data) for place in _free_lengthscales(model)]
     try:
         for place, _ in saved:
@@ -100,9 +101,10 @@ def _free_lengthscales(model: Any) -> list[Place]:
 
 @torch.no_grad()
 def binding_bounds(objective: Objective, variance: float) -> tuple[Bound, ...]:
-    """
+    """Find the bounds that hold the fit back.
+
     Args:
-        variance: Of the targets, or the smallest of any output's.
+        variance: The variance of the targets, or the smallest of any output's.
     """
     found = []
     supports = supports_of(objective.model)
@@ -118,14 +120,14 @@ def binding_bounds(objective: Objective, variance: float) -> tuple[Bound, ...]:
             if not rests.any():
                 continue
             bound = Bound(place.title, is_lower, limit[rests][0].item(), "noise" in place.name, variance)
-            is_of_prior = support is not None and bound.limit in support[not is_lower]
+            is_of_prior = support is not None and bound.limit in (support.lower if is_lower else support.upper)
             bound = bound._replace(is_of_prior=is_of_prior)
             if bound.is_noise and is_lower and not bound.limit > HARMLESS_FLOOR * variance:
                 continue
             step = torch.where(rests, 2 * NEAR * size * (1 if is_lower else -1), 0)
             if _gain_beyond(objective, place, step) > max(GAIN, GAIN_PER_ROW * objective.rows):
                 found.append(bound)
-    # Noise of several parts rests on several floors for one reason.
+    # A noise with several components rests on several floors for one reason, so it is reported once.
     return tuple({(bound.is_noise or bound.title, bound.is_lower): bound for bound in found}.values())
 
 
@@ -138,7 +140,7 @@ def _limits(place: Place, support: Support | None) -> list[torch.Tensor]:
 
 
 def _gain_beyond(objective: Objective, place: Place, step: torch.Tensor) -> float:
-    """In log likelihood, within a factor of e beyond a bound, by a parabola through it and two steps inside."""
+    """Estimate the log likelihood gained within a factor of e beyond a bound, from a parabola through three points."""
     saved = place.raw.data
     value = place.value.clone()
     heights = []

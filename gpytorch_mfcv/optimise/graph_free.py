@@ -33,10 +33,10 @@ from ..runtime.memory import tolerating
 from .objective import FAILURES, Likelihood
 from .space import Space
 
-TOGETHER = 2**16  # Entries of the matrices of several runs that are made at once. More would leave the cache.
-TOLERANCE = 1e-8  # of the check. Torch's softplus is itself off by a tenth of that.
+TOGETHER = 2**16  # At most this many entries of several runs' matrices are made at once, to stay in the cache.
+TOLERANCE = 1e-8  # The check allows this relative error. Torch's softplus is itself off by a tenth of it.
 
-# From a hyperparameter's values to its log prior, but for a constant, and the derivative of that.
+# It takes a hyperparameter's values, and gives its log prior up to a constant, and the derivative of that.
 LogPrior = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
@@ -79,7 +79,7 @@ def graph_free(objective: object, space: Space, vector: np.ndarray) -> GraphFree
         return None
     nudges = 0.1 * np.random.RandomState(0).uniform(0.5, 1, len(vector))
     elsewhere = np.clip(vector + np.where(vector + nudges < space.upper, nudges, -nudges), space.lower, space.upper)
-    with torch.no_grad(), np.errstate(all="ignore"), tolerating(*FAILURES):  # torch will say what is wrong
+    with torch.no_grad(), np.errstate(all="ignore"), tolerating(*FAILURES):  # Torch will say what is wrong.
         if (first := _read(objective, space, vector)) is not None:
             likelihood = GraphFree(objective, space, first, vector)
             if likelihood.agrees_with(_read(objective, space, elsewhere), elsewhere):
@@ -137,7 +137,7 @@ class GraphFree:
         self._noises = [slot for module in model.modules() if (slot := self._slot(module, "raw_noise", 1))]
         self._means = [slot for module in model.modules() if (slot := self._slot(module, "raw_constant", 1, added=1))]
         self._priors = list(self._read_priors(model))
-        # The arrays as they would be with lengthscales of 1, and with no noise and no mean beyond what is fixed.
+        # These are the arrays at lengthscales of 1, and without the noise and the mean that are fitted.
         values = self._values(vector[None])[0]
         rows, constants, noise, deviation = reading.arrays
         pairs = zip(rows, self._lengthscales, strict=True)

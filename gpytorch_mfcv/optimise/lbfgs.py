@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
 from queue import SimpleQueue
 from threading import Thread
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -20,12 +20,13 @@ from .space import Start
 
 MOST_ITERATIONS = 1000
 Answer = tuple[float, np.ndarray]
-# From some runs and their vectors to values and gradients. A value that is not finite sends a run back.
+# It takes the numbers of some runs and their vectors, and gives values and gradients. A value that is not finite sends
+# a run back.
 Evaluate = Callable[[list[int], np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Stop(NamedTuple):
-    """A run ends once ``patience`` iterations gain less than ``gain`` in all, or no slope exceeds ``slope``."""
+    """The rule that ends a run: ``patience`` iterations gain less than ``gain``, or no slope exceeds ``slope``."""
 
     gain: float
     slope: float
@@ -34,15 +35,16 @@ class Stop(NamedTuple):
 
 
 class Run:
-    """
+    """One run of L-BFGS-B.
+
     Attributes:
-        point, value, gradient: The best so far.
+        point, value, gradient: The best point so far, with its value and its gradient.
         history: The best value after each evaluation.
         stopped_early: Whether it ended of itself, with iterations to spare.
     """
 
     def __init__(self, start: Start, shape: np.ndarray | None = None) -> None:
-        """``shape`` is a matrix from SciPy's steps to steps in units. It may not mix bounded coordinates."""
+        """Prepare a run. ``shape`` takes SciPy's steps to steps in units, and may not mix bounded coordinates."""
         self.point = self._start = start
         self.value = np.inf
         self.gradient = np.zeros_like(start.vector)
@@ -56,7 +58,10 @@ class Run:
         return self.point.slope(self.gradient) if np.isfinite(self.value) else np.inf
 
     def solve(self, ask: Callable[[np.ndarray], Answer], stop: Stop) -> None:
-        """SciPy sees steps from the start, in units. Its own test of the gain would depend on the targets' units."""
+        """Run SciPy on the steps from the start, in units.
+
+        Its own test of the gain would depend on the targets' units.
+        """
         start = self._start
         shape = self.shape
         reached: list[float] = []
@@ -100,7 +105,8 @@ class Run:
 def solve(
     runs: Sequence[Run], evaluate: Evaluate, stop: Stop, losers: Callable[[list[int]], Iterable[int]] = lambda _: ()
 ) -> None:
-    """
+    """Take several runs to their ends, evaluating them together.
+
     Args:
         losers: Says which of the runs that are still going are to be ended where they are.
     """
@@ -116,8 +122,8 @@ def solve(
 
 
 def _in_lockstep(runs: Sequence[Run], evaluate: Evaluate, stop: Stop, losers: Callable[..., Iterable[int]]) -> None:
-    # A question is a vector, or else says that the run is over: by None, or by an error.
-    questions: SimpleQueue[Any] = SimpleQueue()
+    # A run asks a question by putting a vector. It says that it is over by putting None, or an error.
+    questions: SimpleQueue[np.ndarray | BaseException | None] = SimpleQueue()
     answers: list[SimpleQueue[Answer | None]] = [SimpleQueue() for _ in runs]
 
     def work(i: int) -> None:
@@ -139,7 +145,7 @@ def _in_lockstep(runs: Sequence[Run], evaluate: Evaluate, stop: Stop, losers: Ca
     asked: dict[int, np.ndarray] = {}
 
     def wait_for(i: int) -> None:
-        """One thread runs at a time, or they would fight for the interpreter's lock."""
+        """Wait for run i to ask. Only one thread runs at a time, or they would fight for the interpreter's lock."""
         question = questions.get()
         if isinstance(question, BaseException):
             raise question

@@ -1,6 +1,6 @@
 """The one minimiser. It races several starts, continues the best, and leaves the model at the end.
 
-With many rows the race is run on a pilot, which is the same model on some of them.
+With many rows, the race is run on a pilot (see ``pilots``).
 """
 
 from __future__ import annotations
@@ -22,18 +22,19 @@ from .space import Space, Start
 from .starts import FURTHER, Starts
 from .together import CROWD, Evaluator
 
-Tick = Callable[[], object]  # told of each evaluation
+Tick = Callable[[], object]  # It is called after each evaluation, to move a progress bar.
 
 STARTS = 1 + len(FURTHER)
 # A fit has converged if no parameter (or its logarithm) moves the objective per observation faster than this.
 CONVERGED = 1e-2
-NEARLY_CONVERGED = 2e-2  # as a user's own loop leaves a model
+NEARLY_CONVERGED = 2e-2  # A user's own loop leaves a model about this level.
 PRECISE = Stop(gain=3e-9, slope=3e-5, patience=3)
 THRIFTY = Stop(gain=2e-5, slope=1e-4, patience=2)
 ON_PILOT = Stop(gain=1e-4, slope=1e-3, iterations=100)
 # Networks and inducing points creep on for thousands of iterations, in gains of uneven size.
 WITH_FEATURES = Stop(gain=5e-5, slope=1e-4, patience=10)
-FIRST_ITERATIONS = 12  # on the first local choices, which may not suit the parameters that come of them
+# The first run is short, since the neighbours that it starts with may not suit the parameters that it reaches.
+FIRST_ITERATIONS = 12
 MOST_RUNS = 3
 MOST_REFRESHES = 5
 # Held-out scores often keep rising a little along a ridge of ever longer lengthscales and larger variances, until the
@@ -43,20 +44,20 @@ MOST_FACTOR_IN_FLOAT32 = 30.0
 
 
 class Failure(Exception):
-    """Of the objective with this number. Its cause says why."""
+    """The error that the objective with this number could not be minimised. Its cause says why."""
 
     def __init__(self, number: int) -> None:
         self.number = number
 
 
 def minimise(objectives: Sequence[Objective], starts: int | None, tick: Tick) -> list[Ending]:
-    """Of copies of one model, at the same values. No objective's result depends on another's data.
+    """Minimise the objectives of some copies of one model. No objective's result depends on another's data.
 
     Args:
-        starts: How many, each of which is run to its end. By default there are ``STARTS``, and losers are dropped.
+        starts: How many starts are each run to their end. By default there are ``STARTS``, and losers are dropped.
     """
     space = Space(objectives[0].model)
-    with muted(NumericalWarning):  # of points on the way; whoever uses the last will hear of it
+    with muted(NumericalWarning):  # Only the last point matters, and whoever uses it will get its warning.
         proposers = [Starts(objective, space) for objective in objectives]
         stand_ins = [objective if starts == 1 else pilots.pilot_of(objective, space) for objective in objectives]
         is_piloted = [stand_in is not objective for stand_in, objective in zip(stand_ins, objectives, strict=True)]
@@ -68,26 +69,23 @@ def minimise(objectives: Sequence[Objective], starts: int | None, tick: Tick) ->
         outputs = race.outputs_of(objectives[0], space)
         stop = _stop_for(objectives[0], space, _precision_for(objectives[0]))
         rules = None if starts else race.Rules(race.needs_patience(outputs, space))
-        fields = race.run(evaluator, entrants, stop, rules, tick)
-        best = [
-            _level(_alone(evaluator, i, tick), race.best_of(field, outputs, partial(_values, evaluator, i)), stop)
-            for i, field in enumerate(fields)
-        ]
+        best = []
+        for i, runs in enumerate(race.run_all(evaluator, entrants, stop, rules, tick)):
+            winner = race.best_of(runs, outputs, partial(_values, evaluator, i))
+            best.append(_level(_alone(evaluator, i, tick), winner, stop))
         # This quick look spares most objectives the slower one of ends_flat.
         sloped = evaluator.changes_from_stretching(np.stack([run.point.vector for run in best])) > 10 * FLAT
-        return [
-            _end(
-                i, objectives[i], space, run.point if np.isfinite(run.value) else None, run.slope < CONVERGED
-            )._replace(
-                is_flat=not sloped[i] and ends_flat(objectives[i]),
-                bounds=binding_bounds(objectives[i], proposers[i].variance),
-            )
-            for i, run in enumerate(best)
-        ]
+        endings = []
+        for i, (objective, run) in enumerate(zip(objectives, best, strict=True)):
+            point = run.point if np.isfinite(run.value) else None
+            ending = _end(i, objective, space, point, run.slope < CONVERGED)
+            is_flat = not sloped[i] and ends_flat(objective)
+            endings.append(ending._replace(is_flat=is_flat, bounds=binding_bounds(objective, proposers[i].variance)))
+        return endings
 
 
 def fine_tune(objective: Objective, tick: Tick) -> Ending:
-    """One run from the present values, which stays near them."""
+    """Make one run from the present values, which stays near them."""
     space = Space(objective.model)
     with muted(NumericalWarning):
         start = Starts(objective, space).first()[0]
@@ -103,7 +101,7 @@ def fine_tune(objective: Objective, tick: Tick) -> Ending:
 
 
 def is_at_optimum(objective: Objective) -> bool:
-    """Whether a fit would stay at the present values, and not because they lie on a plateau."""
+    """Say whether a fit would stay at the present values, and not because they lie on a plateau."""
     space = Space(objective.model)
     if space.is_default:  # Beside a huge known noise, GPyTorch's defaults have no gradient either.
         return False
@@ -115,7 +113,7 @@ def is_at_optimum(objective: Objective) -> bool:
 
 
 def is_batched(objective: Objective) -> bool:
-    """Whether many objectives like this one are evaluated as one batch."""
+    """Say whether many objectives like this one are evaluated as one batch."""
     space = Space(objective.model)
     return Evaluator([objective] * CROWD, space, Starts(objective, space).further(1) * CROWD).batch is not None
 
@@ -143,25 +141,24 @@ def _one_of_several(number: int, objective: Objective, space: Space, starts: int
 def _entrants(
     objectives: Sequence[Objective], proposers: list[Starts], space: Space, count: int | None
 ) -> tuple[Evaluator, list[list[Start]]]:
-    """Each objective's starts. The first is the best of a few, as it would be for a single run."""
+    """Propose each objective's starts. The first is the best of a few, as it would be for a single run."""
     more = None if count is None else count - 1
     further = [proposer.further(more) for proposer in proposers]
-    is_single = len(objectives) == 1 and not further[0]
-    near = (
-        []
-        if is_single
-        else [(own or proposer.further(1))[-1] for own, proposer in zip(further, proposers, strict=True)]
-    )
+    near = []
+    if len(objectives) > 1 or further[0]:
+        near = [(own or proposer.further(1))[-1] for own, proposer in zip(further, proposers, strict=True)]
     evaluator = Evaluator(objectives, space, near)
     candidates = []
     for i, proposer in enumerate(proposers):
         if proposer.choose_periods(partial(_values, evaluator, i)):
             further[i] = proposer.further(more)
-        candidates.append(proposer.first()[::-1])  # so that local choices are made on the scales of the data
+        # The present values go last, so that neighbours are chosen on the scales of the data.
+        candidates.append(proposer.first()[::-1])
     owners = [i for i, own in enumerate(candidates) for _ in own]
     vectors = np.stack([start.vector for own in candidates for start in own])
     values = np.split(evaluator.values(owners, vectors), np.cumsum(list(map(len, candidates)))[:-1])
-    firsts = [own[len(own) - 1 - row[::-1].argmin()] for own, row in zip(candidates, values, strict=True)]
+    # Reversed again, a tie goes to the present values.
+    firsts = [own[::-1][row[::-1].argmin()] for own, row in zip(candidates, values, strict=True)]
     return evaluator, [[first, *others] for first, others in zip(firsts, further, strict=True)]
 
 
@@ -180,9 +177,9 @@ def _after_pilot(
     if pilot is not objective:
         outputs = race.outputs_of(objective, space)
         rules = race.Rules(race.needs_patience(outputs, space), pilots.MARGIN)
-        (field,) = race.run(on_pilot, [pilots.confined(entrants, space)], ON_PILOT, rules, tick)
-        field = [race.best_of(field, outputs, partial(_values, on_pilot, 0)), *field]
-        finalists = [entrant.point._replace(lower=space.lower, upper=space.upper) for entrant in race.distinct(field)]
+        (runs,) = race.run_all(on_pilot, [pilots.confined(entrants, space)], ON_PILOT, rules, tick)
+        winner = race.best_of(runs, outputs, partial(_values, on_pilot, 0))
+        finalists = [own.point._replace(lower=space.lower, upper=space.upper) for own in race.distinct([winner, *runs])]
         if not space.is_default:
             finalists.append(entrants[0].at(space.present))
         values = _values(evaluator, 0, np.stack([start.vector for start in finalists])) if finalists[1:] else [0]
@@ -190,7 +187,7 @@ def _after_pilot(
         run = Run(start, None if objective.is_sampled else pilots.shape_at(start, on_pilot, space))
         if space.has_network and not objective.is_local:
             # A network that is still random may leave the pilot with no signal, and so itself with no gradient.
-            (both,) = race.run(evaluator, [[start, entrants[0]]], WITH_FEATURES, race.Rules(rules.is_patient), tick)
+            (both,) = race.run_all(evaluator, [[start, entrants[0]]], WITH_FEATURES, race.Rules(rules.is_patient), tick)
             run = Run(both[0].point)
     stop = _stop_for(objective, space, _precision_for(objective))
     ending = _end(0, objective, space, *_descend(objective, _alone(evaluator, 0, tick), run, stop))
@@ -203,7 +200,7 @@ def _after_pilot(
 
 
 def _descend(objective: Objective, evaluate: Evaluate, run: Run, stop: Stop) -> tuple[Start | None, bool]:
-    """Where a run on all rows ends, unless it found no finite value, and whether it is level there."""
+    """Run on all rows. Return the end, unless no value was finite, and whether the objective is level there."""
     if objective.is_sampled:
         return adam.descend(objective, evaluate, run.point, CONVERGED)
     solve([run], evaluate, stop._replace(iterations=FIRST_ITERATIONS) if objective.is_local else stop)
@@ -221,7 +218,10 @@ def _descend(objective: Objective, evaluate: Evaluate, run: Run, stop: Stop) -> 
 
 
 def _level(evaluate: Evaluate, run: Run, stop: Stop) -> Run:
-    """L-BFGS-B may stop early on a poor model of the curvature, which a fresh run does not inherit."""
+    """Restart a run that stopped on a slope.
+
+    L-BFGS-B does so on a poor model of the curvature, which a restart drops.
+    """
     for _ in range(MOST_RUNS - 1):
         if run.history and not (CONVERGED <= run.slope < np.inf and run.stopped_early):
             break
@@ -238,7 +238,7 @@ def _end(number: int, objective: Objective, space: Space, point: Start | None, i
         return Ending(is_level)
     try:
         with torch.no_grad():
-            objective.values()  # which may give the reason
+            objective.values()  # This may raise the reason.
         raise ValueError("the criterion, a prior or a gradient is not finite at the starting values")
     except FAILURES as error:
         raise Failure(number) from error

@@ -1,4 +1,4 @@
-"""What the minimiser needs of an objective, and the objective of an exact model."""
+"""The interface that the minimiser needs of an objective, and the objective of an exact model."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from gpytorch import kernels
+from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from ..covariance import stock
@@ -15,6 +16,7 @@ from ..covariance.centring import centre_kernels
 from ..covariance.lengthscales import kernels_in
 from ..covariance.terms import exactly
 from ..indexing.cells import Cells
+from ..indexing.layout import with_gaps
 from ..models import transforms
 from ..models.model_output import LossArguments
 from ..models.noise import add_noise
@@ -27,18 +29,18 @@ from ..runtime.lazy import cached
 from ..runtime.process import private_seed, random_state
 from ..structures.system import System
 
-FAILURES = (RuntimeError, ValueError)  # a singular covariance, or a value outside a prior's support
+FAILURES = (RuntimeError, ValueError)  # These come of a singular covariance, or a value outside a prior's support.
 
 
 class Survey(NamedTuple):
-    """What starting values are read from. Any tasks are the last batch dimension, and a missing value is NaN.
+    """The data that starting values are read from. Any tasks are the last batch dimension, and a gap is NaN.
 
     Attributes:
         kernels: The terms of the covariance, each with the columns that it reads.
-        x: What the model's mean reads.
-        targets: On the scale of the function, ``(..., rows)``.
+        x: The inputs that the model's mean reads.
+        targets: The targets on the scale of the function, ``(..., rows)``.
         deviation: Gives the targets less the model's present mean and any trend.
-        steps: By the ``id`` of a parameter that no kernel or mean owns, a natural step in it.
+        steps: A natural step in each parameter that no kernel or mean owns, by the parameter's ``id``.
         likelihood: The module whose noise is on the scale of the targets, if there is one.
     """
 
@@ -56,8 +58,8 @@ class Objective:
     """A function of the trainable parameters of a working copy.
 
     Attributes:
-        model: Holds those parameters.
-        rows: How many it reads, or 0 if it cannot take some of them alone.
+        model: The module that holds those parameters.
+        rows: The number of rows that it reads, or 0 if it cannot take some of them alone.
         unit: The size of a large change. A criterion that is no log density is in the units of the targets.
         least_gain: A smaller change in its value may be the error of the value itself.
         is_local: Whether it rests on choices, such as of neighbours, that suit only parameters near the present ones.
@@ -73,37 +75,37 @@ class Objective:
     is_sampled = False
 
     def by_member(self) -> Tensor:
-        """What is maximised: for each batch member, a criterion per observation with its priors."""
+        """Compute what is maximised: a criterion per observation, with its priors, for each batch member."""
         raise NotImplementedError
 
     def log_likelihood(self) -> float:
-        """The total over rows and batch members, without priors. Two calls may be compared."""
+        """Compute the total over rows and batch members, without priors. Two calls may be compared."""
         raise NotImplementedError
 
     def survey(self) -> Survey:
         raise NotImplementedError
 
     def pilot(self, rows: np.ndarray | None) -> Objective:
-        """A plain stand-in on a further copy, with some of the rows or with all."""
+        """Make a pilot: a plain likelihood of a further copy, with some of the rows or with all."""
         raise NotImplementedError
 
     def values(self) -> Tensor:
-        """What is minimised, ``(1,)``."""
+        """Compute what is minimised, ``(1,)``."""
         return -self.by_member().sum()[None] / self.unit
 
     def output_shape(self) -> torch.Size:
-        """That of the batch members and tasks."""
+        """Return the shape of the batch members and tasks."""
         return torch.Size()
 
     def is_stale(self) -> bool:
-        """Whether its local choices no longer suit the parameters."""
+        """Say whether its local choices no longer suit the parameters."""
         return False
 
     def refresh(self) -> None:
         """Make its local choices again on the next call."""
 
     def settle(self) -> None:
-        """Called once the parameters are final, to set whatever follows from them."""
+        """Set whatever follows from the parameters, once they are final."""
 
 
 class Likelihood(Objective):
@@ -113,7 +115,7 @@ class Likelihood(Objective):
         self.copy = copy
         self.model = centre_kernels(copy.model)
         set_modes(self.model, self._prior)
-        self.model.training = False  # or BoTorch's forward would transform the inputs again
+        self.model.training = False  # Otherwise BoTorch's forward would transform the inputs again.
         self.learns_transform = hasattr(self.model, "input_transform")
         if self.learns_transform:
             self.model.input_transform.train()
@@ -151,7 +153,7 @@ class Likelihood(Objective):
         return with_priors(value, self.model, call.prior, likelihood_params(self.model.likelihood, call.model_inputs))
 
     def criterion(self, call: LossArguments) -> Tensor:
-        """Per observation. As in GPyTorch, masked targets count in the divisor."""
+        """Compute the criterion per observation. As in GPyTorch, masked targets count in the divisor."""
         return self.log_density(call) / call.prior.event_shape.numel()
 
     def log_density(self, call: LossArguments) -> Tensor:
@@ -175,18 +177,18 @@ class Likelihood(Objective):
         return (targets.mT if self.cells.tasks else targets).shape[:-1]
 
     def pilot(self, rows: np.ndarray | None) -> Likelihood:
-        self.inputs()  # from which a transform learns its bounds
+        self.inputs()  # A transform learns its bounds from this call.
         pilot = Likelihood(self.copy.take(np.arange(self.rows) if rows is None else rows, self.cells))
         if self.learns_transform:
             pilot.model.input_transform.eval()
         return pilot
 
     def settle(self) -> None:
-        """A module may keep statistics of its last call."""
+        """Call the model once more, since a module may keep statistics of its last call."""
         with torch.no_grad():
             self._prior()
 
-    def _prior(self, inputs: tuple[Tensor, ...] | None = None) -> Any:
+    def _prior(self, inputs: tuple[Tensor, ...] | None = None) -> MultivariateNormal:
         with exactly():
             return self.model.forward(*(inputs or self.inputs()))
 
@@ -198,14 +200,13 @@ class Likelihood(Objective):
             basis = Trend(self.copy.trend, self.model.train_inputs, cells, deviation).basis
             deviation = deviation - (basis @ (basis.mT @ deviation.unsqueeze(-1))).squeeze(-1)
         if cells.observed is not None:
-            places = cells.select(torch.arange(len(cells.observed), device=deviation.device))
-            gaps = deviation.new_full((*deviation.shape[:-1], len(cells.observed)), torch.nan)
-            deviation = gaps.index_copy(-1, places, deviation)
+            slots = cells.select(torch.arange(len(cells.observed), device=deviation.device))
+            deviation = with_gaps(deviation, slots, len(cells.observed), 1)
         return deviation.unflatten(-1, (cells.rows, -1)).mT if cells.tasks else deviation
 
 
 def set_modes(model: Any, run: Callable[[], object]) -> None:
-    """Whatever learns statistics in its buffers is put in train mode, unless it then draws random numbers.
+    """Put in train mode whatever learns statistics in its buffers, unless it then draws random numbers.
 
     So dropout stays off, as a line search needs. ``run`` calls the model.
     """
@@ -221,13 +222,13 @@ def set_modes(model: Any, run: Callable[[], object]) -> None:
             before = random_state(device)
             module.training = True
             prior: Any = run()
-            if isinstance(module, kernels.Kernel):  # which runs only when its entries are read
+            if isinstance(module, kernels.Kernel):  # A kernel runs only when its entries are read.
                 prior.lazy_covariance_matrix[..., :2, :2].to_dense()
             module.training = all(map(torch.equal, before, random_state(device)))
 
 
 def kernels_with_inputs(model: Any, covariance: Any, inputs: tuple[Tensor, ...]) -> list[tuple[Any, Tensor]]:
-    """A model that evaluates its kernels in ``forward`` hides what they are given, and its own inputs serve."""
+    """Pair each kernel with its inputs. If ``forward`` has evaluated the kernels, the model's own inputs serve."""
     if lazies := kernels_in(covariance):
         return [(lazy.kernel, lazy.x1) for lazy in lazies]
     indices = next((x for x in inputs if not x.is_floating_point()), inputs[0])

@@ -9,15 +9,15 @@ import numpy as np
 import scipy
 
 MOST_CELLS = 2**22
-PADDING = 8  # frequencies for each cycle over the span
-PERIODS = 8
+PADDING = 8  # Each cycle over the span gets this many frequencies.
+PERIODS = 8  # At most this many periods are tried.
 
 
 class Periodogram:
-    """Of the targets less a cubic in the times. Missing targets are NaN.
+    """The periodogram of the targets less a cubic in the times. Missing targets are NaN.
 
     Attributes:
-        trend_share: That of the variance which the cubic explains.
+        trend_share: The share of the variance that the cubic explains.
     """
 
     def __init__(self, times: np.ndarray, targets: np.ndarray) -> None:
@@ -34,7 +34,7 @@ class Periodogram:
             self._find_peaks((times - times.min()) / self._span, targets, gaps / self._span)
 
     def periods(self, shortest: float, longest: float) -> np.ndarray:
-        """Those worth trying: the strongest, those that stand out most, and multiples, as a peak may be a harmonic."""
+        """List the periods worth trying: the strongest, the sharpest, and multiples, as a peak may be a harmonic."""
         periods = 1 / self._peaks
         allowed = (periods > shortest) & (periods < min(longest, self._span / 1.5))
         periods = periods[allowed]
@@ -45,7 +45,7 @@ class Periodogram:
         return np.array(list(dict.fromkeys(ranked))[:PERIODS])
 
     def frequencies(self, count: int) -> np.ndarray:
-        """The strongest, each a tenth or more apart. A trend takes a frequency near 0."""
+        """List the strongest frequencies, each a tenth or more apart. A trend takes a frequency near 0."""
         found = [0.1 / self._span] if self.trend_share > (0.3 if count > 1 else 0.9) else []
         for frequency in self._peaks[np.argsort(-self._power)[: 50 * count]]:
             if all(abs(frequency - other) > 0.1 * other for other in found):
@@ -53,7 +53,7 @@ class Periodogram:
         return np.array([*found, *np.arange(1, count + 1) / self._span][:count])
 
     def _find_peaks(self, times: np.ndarray, targets: np.ndarray, gaps: np.ndarray) -> None:
-        """Times run from 0 to 1."""
+        """Find the peaks of the power, given times that run from 0 to 1."""
         cubic = np.polynomial.legendre.legvander(2 * times - 1, 3)
         rest = targets - cubic @ np.linalg.lstsq(cubic, targets, rcond=None)[0]
         self.trend_share = 1 - rest.var() / targets.var()
@@ -68,9 +68,10 @@ class Periodogram:
         power = power[: int(highest * per_cycle) + 2]
         (peaks,) = np.nonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
         before, top, after = (np.sqrt(power[peaks + shift]) for shift in range(3))
-        offset = 0.5 * (before - after) / (before - 2 * top + after)  # of a parabola's top
+        offset = 0.5 * (before - after) / (before - 2 * top + after)  # This is the top of a parabola.
         self._peaks = (peaks + 1 + offset) / per_cycle / self._span
         self._power = top**2
-        # As a row of a table, since the filter of one dimension corrupts memory in SciPy 1.15.0 to 1.15.2.
+        # It is filtered as a row of a table, since the filter of one dimension corrupts memory in SciPy 1.15.0 to
+        # 1.15.2.
         (typical,) = scipy.ndimage.median_filter(self._power[None], (1, 15), mode="mirror")
         self._prominence = self._power / np.maximum(typical, 1e-300)

@@ -1,4 +1,7 @@
-"""A pilot is the same model on a few hundred of many rows. It finds the optimum's region, and its shape, cheaply."""
+"""Pilots. A pilot is the same model on a few hundred of its rows, which stands in for it early in a fit.
+
+It cheaply finds the region of the optimum and the curvature there. The benchmark suite "optima" judges the constants.
+"""
 
 from __future__ import annotations
 
@@ -15,16 +18,16 @@ from .together import Evaluator
 MANY_ROWS = 600
 ROWS = 400
 PATCHES = 5
-MARGIN = 0.05  # a run so far behind on the pilot may still be the best on all rows
-# Few rows may switch a term or an input off, where it has no gradient to come back by. So the pilot's lengthscales
-# stay within so many units above the starts, and all else within so many on either side.
+MARGIN = 0.05  # A run that is this far behind on the pilot may still be the best on all rows.
+# Few rows may switch a term or an input off, where it has no gradient to come back by. So the pilot's lengthscales stay
+# within LONGER units above the starts, and all else within FURTHER units on either side.
 LONGER, FURTHER = 2.5, 6.0
-MOST_SHAPED = 30  # coordinates
+MOST_SHAPED = 30  # The curvature costs an evaluation for each coordinate, so it is not measured for more.
 LEAST_CURVATURE = 0.003
 
 
 def pilot_of(objective: Objective, space: Space) -> Objective:
-    """The objective itself, if it is cheap enough to race, or if it cannot do with some of its rows."""
+    """Make a pilot, or return the objective itself if that is cheap enough or cannot do with some of its rows."""
     if not objective.rows or (objective.rows <= MANY_ROWS and not objective.is_local and not space.has_features):
         return objective
     if space.where(lambda place: place.is_feature).all():
@@ -32,13 +35,15 @@ def pilot_of(objective: Objective, space: Space) -> Objective:
     with torch.no_grad(), tolerating(*FAILURES, IndexError):
         space.assign(objective.model, space.present)
         pilot = objective.pilot(_subset(objective.survey().x) if objective.rows > MANY_ROWS else None)
-        if np.isfinite(Evaluator([pilot], space).values([0], Starts(pilot, space).further(1)[0].vector[None])[0]):
+        evaluator = Evaluator([pilot], space)
+        trial = Starts(pilot, space).further(1)[0]
+        if np.isfinite(evaluator.values([0], trial.vector[None])[0]):
             return pilot
     return objective
 
 
 def _subset(x: torch.Tensor) -> np.ndarray:
-    """Half at random, and half in compact patches, without which short-range structure would be lost."""
+    """Choose rows: half at random, and half in compact patches, without which short-range structure would be lost."""
     points = to_numpy(x.double()).reshape(-1, *x.shape[-2:])[0]
     points = (points - points.mean(0)) / np.maximum(points.std(0), 1e-300)
     order = np.random.RandomState(0).permutation(len(points))
@@ -49,7 +54,7 @@ def _subset(x: torch.Tensor) -> np.ndarray:
 
 
 def confined(starts: list[Start], space: Space) -> list[Start]:
-    """With bounds for the pilot. Networks and inducing points, which few rows would mislead, stay as they are."""
+    """Bound the starts for the pilot. Networks and inducing points, which few rows would mislead, are held fixed."""
     vectors = np.stack([start.vector for start in starts])
     units = np.max([start.units for start in starts], 0)
     is_length = space.where(lambda place: place.name == "raw_lengthscale")
@@ -63,7 +68,7 @@ def confined(starts: list[Start], space: Space) -> list[Start]:
 
 
 def shape_at(start: Start, on_pilot: Evaluator, space: Space) -> np.ndarray | None:
-    """Steps along which the pilot's curvature is 1, so that a run on all rows need not learn it."""
+    """Find the steps along which the pilot's curvature is 1, so that a run on all rows need not learn it."""
     count = len(start.vector)
     if count > MOST_SHAPED:
         return None

@@ -1,4 +1,4 @@
-"""Runs from several starts side by side, of which those that cannot win are dropped on the way."""
+"""A race: runs from several starts go side by side, and those that cannot win are dropped on the way."""
 
 from __future__ import annotations
 
@@ -13,47 +13,50 @@ from .objective import Objective
 from .space import Space, Start
 from .together import Evaluator
 
-LEAST_EVALUATIONS = 6  # before a run is judged by its values
+# A run gets this many evaluations before it is judged by its values, or more if outputs can end at different optima.
+# The benchmark suite "optima" judges the constants here.
+LEAST_EVALUATIONS = 6
 LEAST_WITH_OUTPUTS = 20
-RECENT = 4  # evaluations
-HOPE = 3.0  # a run may yet gain so many times what it gained in those
-SAME = 0.5  # units, within which two runs are heading for one optimum
+RECENT = 4  # A run's pace is measured over this many evaluations.
+HOPE = 3.0  # A run may yet gain this many times what it gained in those.
+SAME = 0.5  # Two runs within this many units are heading for one optimum.
 MOST_OUTPUTS = 32
 MOST_DISTINCT = 3
 
 
 class Rules(NamedTuple):
-    """
+    """The rules by which runs are dropped.
+
     Attributes:
         is_patient: Whether a run that loses on the whole may be the best for one output, and so gets longer.
-        margin: By which a run may stay behind the leader. It is below 0 if a run that can only draw level is dropped.
+        margin: How far a run may stay behind the leader. It is below 0 if a run that can only draw level is dropped.
     """
 
     is_patient: bool
     margin: float = -1e-3
 
 
-def run(
-    evaluator: Evaluator, entrants: list[list[Start]], stop: Stop, rules: Rules | None, tick: Callable[[], object]
+def run_all(
+    evaluator: Evaluator, starts: list[list[Start]], stop: Stop, rules: Rules | None, tick: Callable[[], object]
 ) -> list[list[Run]]:
-    """The runs of each objective, from the best to the worst. Without rules, each goes to its end."""
-    fields = [list(map(Run, _without_repeats(starts))) for starts in entrants]
-    runs = [entrant for field in fields for entrant in field]
-    owners = [i for i, field in enumerate(fields) for _ in field]
+    """Race the starts of each objective, and list its runs from the best down. Without rules, each goes to its end."""
+    races = [list(map(Run, _without_repeats(own))) for own in starts]
+    runs = [run for race in races for run in race]
+    owners = [i for i, race in enumerate(races) for _ in race]
 
     def evaluate(going: list[int], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tick()
         return evaluator([owners[i] for i in going], vectors)
 
     def losers(going: list[int]) -> Iterator[int]:
-        return (i for i in going if rules is not None and _has_lost(runs[i], fields[owners[i]], rules))
+        return (i for i in going if rules is not None and _has_lost(runs[i], races[owners[i]], rules))
 
     solve(runs, evaluate, stop, losers)
-    return [sorted(field, key=lambda entrant: entrant.value) for field in fields]
+    return [sorted(race, key=lambda run: run.value) for race in races]
 
 
 def _without_repeats(starts: list[Start]) -> list[Start]:
-    """Constraints and frozen parameters may make two starts all but one."""
+    """Drop the starts that are all but equal to an earlier one, as constraints and frozen parameters may make them."""
     kept: list[Start] = []
     for start in starts:
         if not any(_is_near(start, other) for other in kept):
@@ -67,11 +70,14 @@ def _has_lost(entrant: Run, field: list[Run], rules: Rules) -> bool:
         return False
     if any(_is_near(entrant.point, other.point) for other in better):
         return True
-    if entrant is field[0]:  # so that the result is never worse than that of a single run
+    if entrant is field[0]:  # The first is kept, so that the result is never worse than that of a single run.
         return False
     if len(entrant.history) < (LEAST_WITH_OUTPUTS if rules.is_patient else LEAST_EVALUATIONS):
         return False
-    hope = entrant.value - HOPE * (entrant.history[-1 - RECENT] - entrant.value) if entrant.value < np.inf else np.inf
+    if entrant.value == np.inf:
+        return True
+    recent_gain = entrant.history[-1 - RECENT] - entrant.value
+    hope = entrant.value - HOPE * recent_gain
     return hope > min(other.value for other in better) + rules.margin
 
 
@@ -80,12 +86,11 @@ def _is_near(first: Start, second: Start) -> bool:
 
 
 def distinct(field: Sequence[Run]) -> list[Run]:
-    """A few runs that ended in different places, from a field in order."""
+    """Select a few runs that ended at different optima, from runs that are sorted from the best down."""
     found: list[Run] = []
     for entrant in field:
-        if entrant.value < np.inf and not any(
-            _is_near(entrant.point, other.point) or entrant.value - other.value < 2e-3 for other in found
-        ):
+        is_known = (_is_near(entrant.point, other.point) or entrant.value - other.value < 2e-3 for other in found)
+        if entrant.value < np.inf and not any(is_known):
             found.append(entrant)
     return found[:MOST_DISTINCT]
 
@@ -111,7 +116,7 @@ def needs_patience(outputs: np.ndarray, space: Space) -> bool:
 
 
 def best_of(field: list[Run], outputs: np.ndarray, values: Callable[[np.ndarray], np.ndarray]) -> Run:
-    """The winner. If other runs did better for some outputs, it is a fresh run that starts with their values."""
+    """Return the winner or, if other runs did better for some outputs, a fresh run that starts with their values."""
     winner = field[0]
     vector = winner.point.vector
     value = winner.value

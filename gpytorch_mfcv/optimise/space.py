@@ -18,12 +18,12 @@ from ..models.parameters import Place, like_parameter, places_of
 from ..models.priors import Support, supports_of
 from ..runtime.host import to_numpy
 
-# What a coordinate is: the raw parameter, its logarithm, or the logarithm of its softplus.
+# A coordinate is the raw parameter, its logarithm, or the logarithm of its softplus.
 RAW, LOGARITHM, LOGARITHM_OF_SOFTPLUS = range(3)
 
 
 class Start(NamedTuple):
-    """Where a run begins, the size of a natural step along each coordinate, and the bounds of each."""
+    """The point where a run begins, the size of a natural step along each coordinate, and the bounds of each."""
 
     vector: np.ndarray
     units: np.ndarray
@@ -37,19 +37,19 @@ class Start(NamedTuple):
         return self._replace(lower=np.maximum(self.lower, lower), upper=np.minimum(self.upper, upper))
 
     def slope(self, gradient: np.ndarray) -> float:
-        """The steepest slope downhill that the bounds leave open, for a step of one unit."""
+        """Measure the steepest slope downhill that the bounds leave open, for a step of one unit."""
         room = ((self.lower - self.vector) / self.units, (self.upper - self.vector) / self.units)
         return float(np.abs(np.clip(-gradient * self.units, *room)).max())
 
 
 class Space:
-    """It serves the model that it was made from, and any copy of it.
+    """The coordinates of a model's trainable parameters. It serves that model, and any copy of it.
 
     Attributes:
-        present, lower, upper: A number for each element of ``trainable(model)``.
-        has_features, has_network: Whether a network or inducing points, or a network, is among the parameters.
+        present, lower, upper: The present value and the bounds of each coordinate.
+        has_features, has_network: Whether the parameters include a network or inducing points, and whether a network.
         is_default: Whether every raw parameter is 0, as GPyTorch leaves it.
-        places: Those of the trainable parameters, in the first model.
+        places: The trainable parameters of the first model.
     """
 
     def __init__(self, model: Any) -> None:
@@ -71,12 +71,12 @@ class Space:
         self.is_default = not self.flatten([place.raw.detach() for place in self.places]).any()
 
     def flatten(self, values: Sequence[Tensor]) -> np.ndarray:
-        """From a value for each parameter to one vector."""
+        """Join a value for each parameter into one vector."""
         parts = [value.double().expand(shape).flatten() for value, shape in zip(values, self._shapes, strict=True)]
         return to_numpy(torch.cat(parts))
 
     def where(self, test: Callable[[Place], bool]) -> np.ndarray:
-        """A flag for each coordinate."""
+        """Flag the coordinates of the parameters that pass a test."""
         return np.repeat(list(map(test, self.places)), self._sizes)
 
     def read(self, model: Any) -> np.ndarray:
@@ -88,10 +88,10 @@ class Space:
         return np.where(self._kinds == RAW, raw, np.log(positive))
 
     def start(self, model: Any, steps: Mapping[int, Tensor]) -> Start:
-        """At a model's present values.
+        """Make a start at a model's present values.
 
         Args:
-            steps: By the ``id`` of a parameter, a natural step in its value. Under a constraint it is at most 1.
+            steps: A natural step in each parameter's value, by its ``id``. Under a constraint it is at most 1.
         """
         vector = self.read(model)
         if not steps:
@@ -110,7 +110,7 @@ class Space:
             parameter.data = raw.to(parameter.dtype).reshape(parameter.shape).contiguous()
 
     def evaluate(self, model: Any, values: Callable[[], Tensor], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and gradients, for ``(models, coordinates)``. The model is left at these vectors."""
+        """Compute values and gradients at ``(models, coordinates)``. The model is left at these vectors."""
         self.assign(model, vectors)
         found = values()
         if not found.requires_grad:
@@ -150,13 +150,13 @@ class Space:
         return values
 
     def _parameters(self, model: Any) -> list[Tensor]:
-        """Walking a model's modules takes as long as a small evaluation, so it is done once."""
+        """List a model's trainable parameters. Its modules are walked once, as that costs a small evaluation."""
         if model not in self._slots:
             self._slots[model] = [place for place in places_of(model) if place.raw.requires_grad]
         return [place.module._parameters[place.name] for place in self._slots[model]]
 
     def _raw(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The raw parameters, and their derivatives by the coordinates."""
+        """Compute the raw parameters, and their derivatives by the coordinates."""
         with np.errstate(all="ignore"):
             positive = np.exp(vectors)
             sigmoid = -np.expm1(-positive)
@@ -165,7 +165,7 @@ class Space:
 
 
 def _coordinate(place: Place) -> tuple[int, Tensor, Tensor]:
-    """Its kind and its bounds."""
+    """Choose the kind of a parameter's coordinate, and its bounds."""
     constraint = place.constraint
     free = (place.raw.new_tensor(-torch.inf), place.raw.new_tensor(torch.inf))
     if constraint is None:
@@ -183,7 +183,7 @@ def _raw_edges(place: Place, support: Support | None) -> tuple[Tensor, Tensor]:
     """Give the raw values just inside the edges of a prior, or NaN where it sets no limit within the constraint."""
     if support is None:
         return place.raw.new_tensor(torch.nan), place.raw.new_tensor(torch.nan)
-    margin = torch.finfo(place.raw.dtype).eps ** 0.5  # so that no rounding leads outside
+    margin = torch.finfo(place.raw.dtype).eps ** 0.5  # It keeps rounding from leading outside.
     width = support.upper - support.lower
     lower, upper = (margin * torch.where(edge == 0, width, edge.abs()) for edge in support)
     return place.raw_for(support.lower + lower), place.raw_for(support.upper - upper)

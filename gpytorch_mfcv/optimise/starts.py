@@ -6,6 +6,7 @@ an optimiser takes that for an optimum. Only parameters that require a gradient 
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -29,16 +30,17 @@ from .objective import Objective, Survey
 from .periodogram import PERIODS, Periodogram
 from .space import Space, Start
 
-SHORTEST = 0.4  # of the gap between near rows
-SPARSE = 0.4
-MOST_ROWS = 600  # among which that gap is measured
+SHORTEST = 0.4  # No start has lengthscales below this share of the gap between near rows.
+SPARSE = 0.4  # Rows are sparse if that least lengthscale exceeds this many standard deviations.
+SEPARATION = 5  # Equal terms of a sum start with lengthscales that differ by this factor.
+MOST_ROWS = 600  # The gap is measured only among this many rows or fewer, as it takes all their distances.
 
 
 class Starts:
-    """Of one objective, whose model is left at other values.
+    """The starting points for one objective. Proposing them overwrites the model's parameters.
 
     Attributes:
-        variance: The smallest of any output's, about the model's mean; NaN if the data say nothing.
+        variance: The smallest variance of any output about the model's mean, or NaN if the data say nothing.
     """
 
     def __init__(self, objective: Objective, space: Space) -> None:
@@ -48,32 +50,36 @@ class Starts:
         self._ranked_picks: list[list[int]] = []
         self._has_clusters = False
         self.variance = np.nan
-        with torch.no_grad(), tolerating(RuntimeError, ValueError, AttributeError):  # the fit will say what is wrong
+        with torch.no_grad(), tolerating(RuntimeError, ValueError, AttributeError):  # The fit will say what is wrong.
             self._scales = _Scales(self._model, objective.survey())
             self.variance = self._scales.variance.min().item()
             self._has_clusters = self._scales.has_clusters()
         self._base = space.read(self._model)
 
     def first(self) -> list[Start]:
-        """The present values, and the other candidates for a single run."""
-        others = [self.of(design) for design in (*FIRST, *[FIRST_WITHIN] * self._has_clusters)]
+        """Propose the present values, and the other candidates for a single run."""
+        designs = (*FIRST, FIRST_WITHIN) if self._has_clusters else FIRST
+        others = list(map(self.of, designs))
         steps = {} if self._scales is None else self._scales.steps_at(self._space, self._space.present)
         self._space.assign(self._model, self._space.present)
         return [self._space.start(self._model, steps), *others]
 
     def further(self, count: int | None) -> list[Start]:
-        """The fixed designs, and then random ones with a private seed. By default, those that suit the data."""
-        within = FURTHER_WITHIN * self._has_clusters
+        """Propose the fixed designs, and then random ones with a private seed. By default, those that suit the data."""
+        within = FURTHER_WITHIN if self._has_clusters else ()
         designs = (*within, *self._useful_designs()) if count is None else (*FURTHER, *within)[:count]
         starts = list(map(self.of, designs))
         random = np.random.RandomState(0)
         for i in range((count or 0) - len(starts)):
-            start = self.of(Design(10 ** random.uniform(-2, 0.7), 10 ** random.uniform(-3, -0.2), i % 3))
-            starts.append(start.at(start.vector + 0.7 * start.units * random.randn(len(start.vector))))
+            share = 10 ** random.uniform(-2, 0.7)
+            noise = 10 ** random.uniform(-3, -0.2)
+            start = self.of(Design(share, noise, rank=i % 3))
+            jitter = 0.7 * start.units * random.randn(len(start.vector))
+            starts.append(start.at(start.vector + jitter))
         return starts
 
     def choose_periods(self, judge: Callable[[np.ndarray], np.ndarray]) -> bool:
-        """Rank the periodogram's periods by the objective, for each that was left at its default, if there are any."""
+        """Rank the candidates for each period that was left at its default, and say whether there are any."""
         if self._scales is None or not self._scales.has_open_periods:
             return False
         self.of(FOR_PERIODS)
@@ -86,11 +92,13 @@ class Starts:
         return True
 
     def _useful_designs(self) -> list[Design]:
-        """With lengthscales far below the gaps between rows, a run starts on a plateau."""
+        """List the designs, without lengthscales far below the gaps between rows, where a run starts on a plateau."""
         shortest = 0.0 if self._scales is None else min(SHORTEST * self._scales.gap(), 1.0)
         designs = [design._replace(share=max(design.share or 0, shortest)) for design in FURTHER]
         # Among rows so far apart, the first start is already a short one.
-        return list(dict.fromkeys(design for design in designs if shortest < SPARSE or design.share != shortest))
+        if shortest >= SPARSE:
+            designs = [design for design in designs if design.share != shortest]
+        return list(dict.fromkeys(designs))
 
     def of(self, design: Design) -> Start:
         return self._start(design, [ranked[design.rank] for ranked in self._ranked_picks])
@@ -105,11 +113,11 @@ class Starts:
 
 
 class _Scales:
-    """Sets a model's means at once, and its noise and kernels for any design.
+    """The scales of the data. It sets a model's means at once, and its noise and kernels for any design.
 
     Attributes:
-        variance: Of each output, about the mean and any linear terms.
-        steps: By ``id``, a natural step for each parameter whose logarithm does not give one, such as a mean.
+        variance: The variance of each output about the mean and any linear terms.
+        steps: A natural step, by ``id``, for each parameter whose logarithm does not give one, such as a mean.
         open_periods: The kernels whose periods were left at their defaults, each with its number.
     """
 
@@ -120,7 +128,7 @@ class _Scales:
         self.has_tasks = survey.has_tasks
         self._model = model
         self._survey = survey
-        self._periodograms: dict[int, Any] = {}
+        self._periodograms: dict[int, np.ndarray] = {}
         self._spreads: dict[int, Tensor] = {}
         self._is_within = False
         self._inner: dict[int, list[tuple[Any, Tensor]]] = {}
@@ -149,7 +157,7 @@ class _Scales:
         self._set_sum(self._terms, self._signal, design.share)
 
     def steps_at(self, space: Space, vector: np.ndarray) -> dict[int, Tensor]:
-        """The steps that suit these values."""
+        """Find the natural steps at these values."""
         space.assign(self._model, vector)
         self._is_within = False
         with torch.no_grad(), tolerating(RuntimeError, ValueError):
@@ -157,20 +165,17 @@ class _Scales:
         return self.steps
 
     def gap(self) -> float:
-        """Between near rows, in standard deviations of the columns, for the kernel that sees them closest."""
+        """Measure the gap between near rows, in standard deviations, for the kernel that sees them closest."""
         gaps = []
         for term, x in self._terms:
             for kernel, columns in kernel_columns(term, torch.arange(x.shape[-1], device=x.device)):
                 if x.shape[-2] <= MOST_ROWS and stock.inherited_entry(kernel).lengths:
                     points = to_numpy(x[..., columns].double()).reshape(-1, x.shape[-2], len(columns))[0]
-                    distances = scipy.spatial.distance.squareform(
-                        scipy.spatial.distance.pdist(points / np.maximum(points.std(0), 1e-300))
-                    )
-                    gaps.append(np.quantile(np.where(distances > 0, distances, 1e3).min(1), 0.25))
+                    gaps.append(_gap_between(points))
         return min(gaps, default=0.0)
 
     def periodograms(self, x: Tensor) -> np.ndarray:
-        """Of each output along each column, ``(*outputs, columns)``."""
+        """Compute the periodogram of each output along each column, ``(*outputs, columns)``."""
         if id(x) not in self._periodograms:
             targets = to_numpy(self.deviation)
             times = to_numpy(x.double())
@@ -201,7 +206,8 @@ class _Scales:
             # Terms of one kind would stay equal for ever if they started equal.
             kind = repr([(type(leaf), leaf.active_dims) for leaf in stock.leaves_of(kernel)]) if len(terms) > 1 else ""
             own = self._linear.get(id(kernel), variance / len(terms))
-            self._set(kernel, x, own, share and share / 5 ** seen[kind])
+            own_share = None if share is None else share / SEPARATION ** seen[kind]
+            self._set(kernel, x, own, own_share)
             seen[kind] += 1
 
     def _set(self, kernel: Any, x: Tensor, variance: Tensor, share: float | None) -> None:
@@ -216,20 +222,27 @@ class _Scales:
             children = [part for child in kernel.children() for part in stock.outermost_kernels(child)]
             self._set_parts(children, x, torch.ones_like(variance), share)
         self._guess(kernel, x, share)
-        if knobs := list(knobs_of(kernel)):
-            some = x[..., :: -(-x.shape[-2] // SAMPLE), :]
-            with tolerating(RuntimeError, IndexError, TypeError, ValueError):  # a kernel need not give its diagonal
-                factor = variance / _diagonal(kernel, some).mean(-1)
-                for knob in knobs:
-                    batch = knob.place.raw.shape[: knob.place.raw.ndim - knob.dimensions]
-                    self._put(
-                        knob.place, knob.scaled(factor if factor.shape == batch[: factor.ndim] else factor.mean())
-                    )
+        self._scale_to(kernel, x, variance)
+
+    def _scale_to(self, kernel: kernels.Kernel, x: Tensor, variance: Tensor) -> None:
+        """Multiply a kernel so that its mean variance on a sample of the rows is the given one."""
+        knobs = list(knobs_of(kernel))
+        if not knobs:
+            return
+        stride = math.ceil(x.shape[-2] / SAMPLE)
+        sample = x[..., ::stride, :]
+        with tolerating(RuntimeError, IndexError, TypeError, ValueError):  # A kernel need not give its diagonal.
+            factor = variance / _diagonal(kernel, sample).mean(-1)
+            for knob in knobs:
+                raw = knob.place.raw
+                batch = raw.shape[: raw.ndim - knob.dimensions]
+                has_own_factors = factor.shape == batch[: factor.ndim]
+                self._put(knob.place, knob.scaled(factor if has_own_factors else factor.mean()))
 
     def _set_parts(self, parts: Sequence[Any], x: Tensor, variance: Tensor, share: float | None) -> None:
-        """Each part has the whole variance, and is shared out if it is a sum."""
+        """Give each of these kernels the whole variance. One that is a sum shares it among its terms."""
         for part in parts:
-            key = -id(part)
+            key = -id(part)  # The positive key holds the factors of a product.
             if key not in self._inner:
                 self._inner[key] = self._summands([(part, x)])
             self._set_sum(self._inner[key], variance, share)
@@ -251,12 +264,12 @@ class _Scales:
             self.steps[id(place.raw)] = guess.step
 
     def _put(self, place: Place, value: Tensor) -> None:
-        """A scale without a constraint is a factor of a matrix, and moves by the size of each of its rows."""
+        """Set a scale. One without a constraint is a factor of a matrix, and moves by the size of each of its rows."""
         step = value.square().mean(-1, keepdim=True).sqrt() if place.constraint is None else None
         self._take(place, Guess(value, step))
 
     def _set_noise(self, share: float) -> None:
-        """Each output's noise follows its own variance, and a noise that is shared follows the smallest."""
+        """Set each output's noise by its own variance. A noise that is shared follows the smallest."""
         knobs = list(knobs_of(self._survey.likelihood))
         variance = share * self.variance / max(len(knobs), 1)
         if (by_task := self._variance_by_index()) is not None:
@@ -274,7 +287,7 @@ class _Scales:
                 knob.place.set_inside(variance.unsqueeze(-1) if raw.numel() > 1 else variance.min())
 
     def _variance_by_index(self) -> Tensor | None:
-        """Of each task, if an ``IndexKernel`` reads the task from a column."""
+        """Compute the variance of each task, if an ``IndexKernel`` reads the task from a column."""
         for term, x in self._terms:
             for kernel, columns in stock.with_columns(stock.parts_of(term), x) or [(term, x)]:
                 if type(kernel) is kernels.IndexKernel and (tasks := self.by_task(columns, kernel.raw_var.shape[-1])):
@@ -282,7 +295,7 @@ class _Scales:
         return None
 
     def by_task(self, x: Tensor, count: int) -> list[Tensor]:
-        """The deviations of each task that a column numbers, if each has some."""
+        """Split the deviations by the task that a column numbers, if each task has some."""
         if x.shape[-1] != 1 or self.has_tasks:
             return []
         flags = [x.squeeze(-1) == task for task in range(count)]
@@ -291,10 +304,10 @@ class _Scales:
         return [torch.where(own, self.deviation, torch.nan) for own in flags]
 
     def _set_means(self) -> list[Place]:
-        """Returns the constants that are free."""
+        """Set the model's means from the targets, and return the constants that are free."""
         survey = self._survey
         found = [(mean, survey.targets) for mean in self._model.modules() if isinstance(mean, means.Mean)]
-        if survey.has_tasks:  # each task may have a mean of its own, as a module or as a batch member
+        if survey.has_tasks:  # Each task may have a mean of its own, as a module or as a batch member.
             own = [mean.base_means for mean, _ in found if isinstance(mean, means.MultitaskMean)]
             found = [pair for tasks in own for pair in zip(tasks, survey.targets.unbind(-2), strict=False)] or found
         constants = []
@@ -312,7 +325,7 @@ class _Scales:
         return [place for place in constants if place.raw.requires_grad]
 
     def _without_linear_terms(self, deviation: Tensor, constants: list[Place]) -> Tensor:
-        """A linear kernel is a line through the origin, which on calendar years needs the intercept as the mean."""
+        """Fit any linear kernels, and subtract them. A line through the origin needs the mean as its intercept."""
         for kernel, x in self._terms:
             leaves = stock.leaves_of(kernel)
             is_linear = len(leaves) == 1 and isinstance(leaves[0], kernels.LinearKernel)
@@ -321,8 +334,10 @@ class _Scales:
             x = x.double()
             slopes, intercept = _regress(x, deviation, len(constants) == 1 or self._survey.has_trend)
             deviation = deviation - (x @ slopes.unsqueeze(-1)).squeeze(-1) - intercept.unsqueeze(-1)
-            errors = _variance(deviation).unsqueeze(-1) / (x.shape[-2] * x.var(-2)).clamp_min(1e-300)
-            self._linear[id(kernel)] = ((slopes.square() + errors * (x.var(-2) > 0)) * x.square().mean(-2)).sum(-1)
+            spread = x.var(-2)
+            slope_variances = _variance(deviation).unsqueeze(-1) / (x.shape[-2] * spread).clamp_min(1e-300)
+            squared_slopes = slopes.square() + slope_variances * (spread > 0)
+            self._linear[id(kernel)] = (squared_slopes * x.square().mean(-2)).sum(-1)
             if len(constants) == 1:
                 self._take(constants[0], Guess(constants[0].value + intercept, self._linear[id(kernel)].sqrt()))
         return deviation
@@ -330,7 +345,7 @@ class _Scales:
 
 @dataclass
 class _Clues:
-    """What the table of kernels asks for. ``variances`` are those of a multitask model's outputs."""
+    """The scales of the data as one kernel sees them. ``variances`` are those of a multitask model's outputs."""
 
     scales: _Scales
     kernel: Any
@@ -343,7 +358,8 @@ class _Clues:
         slot = self.scales.open_periods.setdefault(id(self.kernel), len(self.scales.open_periods))
         pick = self.scales.picks[slot] if slot < len(self.scales.picks) else slot
         place = Place(self.kernel, "raw_period_length")
-        band = (place.constraint.lower_bound.min().item(), 2 * place.constraint.upper_bound.max().item())
+        constraint = self.kernel.raw_period_length_constraint
+        band = (constraint.lower_bound.min().item(), 2 * constraint.upper_bound.max().item())
 
         def picked(periodogram: Periodogram) -> float:
             periods = periodogram.periods(*band)
@@ -370,17 +386,27 @@ class _Clues:
         return torch.stack([own.square().nanmean(-1) for own in tasks], -1) if tasks else None
 
 
+def _gap_between(points: np.ndarray) -> float:
+    """Give the lower quartile of the distances to the nearest other point, in standard deviations of the columns."""
+    standardised = points / np.maximum(points.std(0), 1e-300)
+    distances = scipy.spatial.distance.squareform(scipy.spatial.distance.pdist(standardised))
+    nearest = np.where(distances > 0, distances, 1e3).min(1)  # A point's own copies do not count.
+    return np.quantile(nearest, 0.25)
+
+
 def _regress(x: Tensor, y: Tensor, with_intercept: bool) -> tuple[Tensor, Tensor]:
-    """Least squares on the rows that have a target: the slopes, ``(..., columns)``, and the intercept."""
+    """Fit least squares to the rows that have a target. Return the slopes, ``(..., columns)``, and the intercept."""
     seen = (~y.isnan()).double().unsqueeze(-1)
     x = x.double() * seen
     y = y.double().nan_to_num().unsqueeze(-1)
-    centres = [with_intercept * values.sum(-2, keepdim=True) / seen.sum(-2, keepdim=True) for values in (x, y)]
-    x = (x - centres[0]) * seen
+    count = seen.sum(-2, keepdim=True)
+    x_centre, y_centre = (with_intercept * values.sum(-2, keepdim=True) / count for values in (x, y))
+    x = (x - x_centre) * seen
     gram = x.mT @ x
     ridge = torch.diag_embed(1e-8 * gram.diagonal(dim1=-2, dim2=-1) + 1e-300)
-    slopes = torch.linalg.solve_ex(gram + ridge, x.mT @ (y - centres[1])).result
-    return slopes.squeeze(-1), (centres[1] - centres[0] @ slopes)[..., 0, 0]
+    slopes = torch.linalg.solve_ex(gram + ridge, x.mT @ (y - y_centre)).result
+    intercept = y_centre - x_centre @ slopes
+    return slopes.squeeze(-1), intercept[..., 0, 0]
 
 
 def _variance(values: Tensor) -> Tensor:

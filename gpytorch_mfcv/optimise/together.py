@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
@@ -37,12 +37,12 @@ from .objective import FAILURES, Likelihood, Objective
 from .space import Space, Start
 
 MOST_RUNS = 256
-# So many objectives of so few rows are faster as one batch in torch than in turn without a graph.
+# This many objectives of this few rows are faster as one batch in torch than in turn without a graph.
 CROWD, FEW_ROWS = 8, 100
 
 
 def most_together(values: int, members: int, like: Tensor) -> int:
-    """How many runs to evaluate at once. Large matrices leave a CPU's cache, and gain nothing from a batch."""
+    """Say how many runs to evaluate at once. Large matrices leave a CPU's cache, and gain nothing from a batch."""
     elements = members * values**2
     if 8 * elements > memory.working_size(like.device):
         return 1
@@ -53,10 +53,10 @@ def most_together(values: int, members: int, like: Tensor) -> int:
 
 
 class Evaluator:
-    """Evaluates objectives on copies of one model: without a graph, or else as a batch, or else in turn."""
+    """An evaluator of objectives on copies of one model. It works without a graph, or as a batch, or in turn."""
 
     def __init__(self, objectives: Sequence[Objective], space: Space, near: Sequence[Start] = ()) -> None:
-        """``near`` has a point of each objective, around which a batch is checked. Without it there is no batch."""
+        """Prepare the objectives. A batch is checked around a point of each in ``near``, and needs those."""
         self._objectives = objectives
         self._space = space
         self._graph_free: dict[int, GraphFree | None] = {}
@@ -65,7 +65,7 @@ class Evaluator:
         self.batch = _checked_batch(objectives, space, near) if wants_batch else None
 
     def __call__(self, owners: Sequence[int], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and gradients of the objectives numbered in ``owners``. Where one fails, its value is NaN."""
+        """Compute the values and gradients of the objectives numbered in ``owners``. A failure gives NaN."""
         values = np.full(len(owners), np.nan)
         gradients = np.zeros_like(vectors)
         if self.batch is not None:
@@ -76,7 +76,7 @@ class Evaluator:
                 runs = np.equal(owners, owner)
                 if (likelihood := self._without_graph(owner, vectors[runs][0])) is not None:
                     values[runs], gradients[runs] = likelihood(vectors[runs], torch.is_grad_enabled())
-        for i in np.flatnonzero(~np.isfinite(values)).tolist():  # alone, it may have jitter
+        for i in np.flatnonzero(~np.isfinite(values)).tolist():  # Alone, it may get jitter.
             objective = self._objectives[owners[i]]
             with tolerating(*FAILURES):
                 values[[i]], gradients[[i]] = self._space.evaluate(objective.model, objective.values, vectors[[i]])
@@ -107,7 +107,7 @@ class Evaluator:
 
 
 def _checked_batch(objectives: Sequence[Any], space: Space, near: Sequence[Start]) -> Batch | None:
-    """If it agrees with the plain model in two runs, with other parameters in every run."""
+    """Make a batch, if it agrees with the plain model in two runs that have different parameters."""
     first = objectives[0]
     if type(first) is not Likelihood or first.copy.keywords or not first.rows:
         return None
@@ -122,7 +122,7 @@ def _checked_batch(objectives: Sequence[Any], space: Space, near: Sequence[Start
         [near[i].at(near[i].vector + 0.1 * near[i].units * z).vector for i, z in zip(owners, noise, strict=True)]
     )
     tolerance = torch.finfo(targets.dtype).eps ** 0.4
-    with suppress(Exception), muted():  # whatever a model that does not broadcast raises
+    with suppress(Exception), muted():  # A model that does not broadcast may raise anything.
         batch = Batch(objectives)
         found = np.column_stack(batch.evaluate(space, owners, trial))
         for run in (0, 2) if len(objectives) > 1 else (2,):
@@ -153,14 +153,14 @@ class _Padded(NamedTuple):
         index = torch.arange(rows, device=y.device).clamp_max(cells.rows - 1)
         y = y[..., index, :].flatten(-2) if cells.tasks else y[..., index]
         targets = y.nan_to_num().expand(*batch, -1)
-        places = cells.select(torch.arange(cells.rows * cells.width, device=y.device))
-        counts = y.new_zeros(y.shape[-1]).index_fill(0, places, 1).expand_as(targets)
+        slots = cells.select(torch.arange(cells.rows * cells.width, device=y.device))
+        counts = y.new_zeros(y.shape[-1]).index_fill(0, slots, 1).expand_as(targets)
         noise = basis = None
         if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
             noise = model.likelihood.noise_covar.noise[..., index].expand_as(targets)
         if objective.copy.trend is not None:
             own = Trend(objective.copy.trend, model.train_inputs, cells, y).basis.expand(*batch, -1, -1)
-            basis = own.new_zeros(*targets.shape, own.shape[-1]).index_copy(-2, places, own)
+            basis = own.new_zeros(*targets.shape, own.shape[-1]).index_copy(-2, slots, own)
         inputs = tuple(x[..., index, :].expand(*batch, -1, -1) for x in objective.inputs())
         return cls(targets, counts, y.new_full(batch, cells.rows * cells.width), noise, basis, inputs)
 
@@ -199,7 +199,7 @@ class Batch:
                 owner, _, name = path.rpartition(".")
                 stacked = torch.stack(values).view(len(values), *(1,) * len(batch), *buffer.shape)
                 self._buffers.append((self.model.get_submodule(owner), name, stacked))
-        # Each parameter, with its value and its module's batch shape, both padded to the dimensions of the data.
+        # Each parameter is kept with its value and its module's batch shape, both padded to the dimensions of the data.
         self._parameters = []
         for place in places_of(self.model):
             shape = place.batch_shape
@@ -211,7 +211,7 @@ class Batch:
         return space.evaluate(self.model, self._values, vectors)
 
     def log_likelihoods(self) -> np.ndarray:
-        """Of the runs of the last evaluation, as :meth:`Objective.log_likelihood` gives them."""
+        """Compute :meth:`Objective.log_likelihood` for each run of the last evaluation."""
         return to_numpy(self._log_densities()[0].reshape(len(self._owners), -1).sum(-1))
 
     def _select(self, owners: list[int]) -> None:
@@ -231,14 +231,14 @@ class Batch:
                 place.module.batch_shape = torch.Size((len(owners), *shape))
 
     def _values(self) -> Tensor:
-        """NaN where a covariance is not positive definite."""
+        """Compute what each run minimises, or NaN where its covariance is not positive definite."""
         density, prior = self._log_densities()
         padded = prior.event_shape.numel()
         total = padded * with_priors(density / padded, self.model, prior, ())
         return -(total / self._data.size).reshape(len(total), -1).sum(-1)
 
-    def _log_densities(self) -> tuple[Tensor, Any]:
-        """Of each run and batch member, and the prior."""
+    def _log_densities(self) -> tuple[Tensor, MultivariateNormal]:
+        """Compute the log density of each run and batch member, and return the prior too."""
         targets, counts, _, _, basis, inputs = self._data
         with exactly():
             prior = self.model.forward(*inputs)
@@ -283,11 +283,12 @@ class _KnownGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         slope, alpha = ctx.saved_tensors
-        return None, slope.mul_(-0.5 * grad[..., None, None]), None, -grad.unsqueeze(-1) * alpha, None  # it is run once
+        # The slope may be overwritten, since a graph is run once.
+        return None, slope.mul_(-0.5 * grad[..., None, None]), None, -grad.unsqueeze(-1) * alpha, None
 
 
-def _entries(noisy: Any, targets: Tensor) -> Tensor:
-    """Stock kernels are evaluated by their formulas, which take fewer passes than their own ``forward``."""
+def _entries(noisy: MultivariateNormal, targets: Tensor) -> Tensor:
+    """Evaluate the covariance. Stock kernels go by their formulas, which take fewer passes than ``forward``."""
     if isinstance(noisy, MultitaskMultivariateNormal):
         return dense(noisy.lazy_covariance_matrix)
     noise, others = split_diagonal(terms_of(noisy.lazy_covariance_matrix, can_tile))
