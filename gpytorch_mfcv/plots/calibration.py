@@ -1,7 +1,8 @@
-"""Are the residuals as the model says they should be?"""
+"""Plots that show whether the residuals are as the model says they should be."""
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from typing import Any
 
@@ -75,7 +76,7 @@ def qq(result: CVResult, *, level: float = 0.95, batch: Batch = None, ax: Axes |
 
 
 def _ranks(count: int) -> np.ndarray:
-    """All, or of very many those that lie evenly along the axis, and so every one in the tails."""
+    """Choose the ranks to draw: all or, of very many, those that lie evenly along the axis, and so all in the tails."""
     if count <= MOST_MARKS:
         return np.arange(count)
     return np.unique((stats.norm.cdf(np.linspace(-6, 6, 3000)) * count).astype(int))
@@ -186,7 +187,7 @@ def correlation(result: CVResult, *, batch: Batch = None, task: int | None = Non
     order = np.argsort(to_numpy(result.fold), kind="stable")
     cells = cells[order][~np.isnan(chosen[order])]
     matrix = member(result, result.correlation(), batch)[np.ix_(cells, cells)]
-    edges = np.arange(0, len(cells), -(-len(cells) // 400))
+    edges = np.arange(0, len(cells), math.ceil(len(cells) / 400))
     for axis in (0, 1):
         high = np.maximum.reduceat(matrix, edges, axis)
         low = np.minimum.reduceat(matrix, edges, axis)

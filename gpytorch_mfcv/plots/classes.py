@@ -1,4 +1,4 @@
-"""Can the probabilities of a classifier be taken at their word?"""
+"""Plots that show whether the probabilities of a classifier can be taken at their word."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..results.result import CVResult, as_classifier
 from ..runtime.host import to_numpy
 from .common import BLUE, axes, line_style, literal, record_of
 
-MOST_NUMBERED = 15  # classes, beyond which the counts would not fit their cells
+MOST_NUMBERED = 15  # With more classes, the counts would not fit their cells.
 
 
 def reliability(result: CVResult, *, bins: int = 10, ax: Axes | None = None) -> Axes:
@@ -31,7 +31,7 @@ def reliability(result: CVResult, *, bins: int = 10, ax: Axes | None = None) -> 
     """
     check_positive(bins, "bins")
     labels, table, names = _read(result)
-    evidence = len(np.unique(to_numpy(result.index))) / len(labels)  # repeats add none
+    evidence = len(np.unique(to_numpy(result.index))) / len(labels)  # Repeats add no evidence.
     ax = axes(ax)
     ax.plot([0, 1], [0, 1], color="0.4", linewidth=1)
     drawn = [1] if len(names) == 2 else range(len(names))
@@ -50,7 +50,7 @@ def reliability(result: CVResult, *, bins: int = 10, ax: Axes | None = None) -> 
 
 
 def _binned(probability: np.ndarray, occurs: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean probability, the share of rows with the class, and the number of rows, in each bin."""
+    """Compute each bin's mean probability, its share of rows with the class, and its number of rows."""
     order = np.argsort(probability, kind="stable")
     edges = np.quantile(probability, np.linspace(0, 1, bins, endpoint=False), method="lower")
     starts = np.unique(np.searchsorted(probability[order], edges))
@@ -101,7 +101,7 @@ def roc_curve(result: CVResult, *, ax: Axes) -> Axes:
 
 
 def probabilities(result: CVResult, *, ax: Axes) -> Axes:
-    """With more than two classes, each row's is that of its true class."""
+    """Plot a histogram for each true class. With more than two classes, it is that of the true class's probability."""
     labels, table, names = _read(result)
     for kind in range(len(names)):
         own = table[labels == kind, 1 if len(names) == 2 else kind]
@@ -114,7 +114,7 @@ def probabilities(result: CVResult, *, ax: Axes) -> Axes:
 
 
 def _read(result: CVResult) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The true classes, the probabilities, and the name of each class."""
+    """Read the true classes, the probabilities, and the name of each class."""
     result = as_classifier(result)
     if not record_of(result).has_classes:
         raise ValueError("this plot is for classes, as under a BernoulliLikelihood: use plots.coverage")

@@ -28,8 +28,8 @@ def axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=(5.2, 4.2), layout="constrained")[1] if ax is None else ax
 
 
-def literal(label: Any) -> str:
-    """A user's text, which must not be read as a formula."""
+def literal(label: object) -> str:
+    """Escape a user's text, so that it is not read as a formula."""
     return label_text(label).replace("$", r"\$")
 
 
@@ -40,7 +40,7 @@ def record_of(result: CVResult) -> HeldOut:
 
 
 def legend_below(ax: Axes, columns: int, **style: Any) -> None:
-    """Under the label of the x axis, at a fixed distance whatever the height of the axes."""
+    """Put a legend under the label of the x axis, at a fixed distance whatever the height of the axes."""
     anchor = offset_copy(ax.transAxes, ax.figure.figure, y=-34, units="points")
     ax.legend(
         loc="upper center",
@@ -54,31 +54,37 @@ def legend_below(ax: Axes, columns: int, **style: Any) -> None:
 
 
 def dots(count: int) -> dict[str, Any]:
-    """Markers that shrink as they crowd."""
+    """Choose the style of markers, which shrink as they crowd."""
     return {"s": float(np.clip(2500 / count**0.8, 4, 45)), "rasterized": count > 1000}
 
 
 def thinned(count: int) -> np.ndarray:
-    """Which of so many marks to draw: all, or a fixed random sample."""
+    """Choose which marks to draw: all, or a fixed random sample."""
     return np.arange(count) if count <= MOST_MARKS else np.random.RandomState(0).permutation(count)[:MOST_MARKS]
 
 
 def line_style(i: int) -> dict[str, Any]:
-    """Lines differ in their dashes as well as in colour."""
+    """Choose the style of a line. Lines differ in their dashes as well as in colour."""
     return {"color": COLOURS[i % len(COLOURS)], "linestyle": ["-", "--", ":"][i % 3]}
+
+
+def index_of(batch: Batch) -> tuple[int, ...]:
+    if batch is None:
+        return ()
+    return batch if isinstance(batch, tuple) else (batch,)
 
 
 def member(result: CVResult, values: Tensor, batch: Batch) -> np.ndarray:
     shape = tuple(result.batch_shape)
-    index = () if batch is None else batch if isinstance(batch, tuple) else (batch,)
+    index = index_of(batch)
     if len(index) != len(shape) or not all(-size <= i < size for i, size in zip(index, shape, strict=True)):
-        example = (0,) * len(shape) if len(shape) > 1 else 0 if shape else None
+        example = {0: None, 1: 0}.get(len(shape), (0,) * len(shape))
         raise ValueError(f"the result has batch shape {shape}, but batch={batch}: pick a member, as in batch={example}")
     return to_numpy(values[index])
 
 
 def by_task(result: CVResult, values: Tensor, batch: Batch, task: int | None) -> np.ndarray:
-    """``(entries, chosen tasks)``, with NaN for missing cells."""
+    """Tabulate values as ``(entries, chosen tasks)``, with NaN for missing cells."""
     table = member(result, values, batch).reshape(len(result.index), -1)
     if task is not None and not 0 <= task < table.shape[1]:
         raise ValueError(f"there is no task {task}: the result has {table.shape[1]}, numbered from 0")
@@ -97,7 +103,7 @@ def ends_of(result: CVResult, level: float) -> tuple[Tensor, Tensor] | None:
     check_level(level)
     try:
         return result.interval(level) if record_of(result).has_intervals else None
-    except Unavailable:  # a stored result may have lost its likelihood
+    except Unavailable:  # A stored result may have lost its likelihood.
         return None
 
 

@@ -1,7 +1,8 @@
-"""Do the folds mimic the task?"""
+"""The plot that shows whether the folds mimic the task."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -55,33 +56,39 @@ def error_by_distance(
     error = np.abs(residuals[order])
     variance = variance[order]
 
-    # Bins of equal counts, except that equal distances stay together.
+    # The bins have equal counts, except that equal distances stay together.
     edges = np.quantile(distance, np.linspace(0, 1, int(np.clip(len(order) ** 0.5 / 1.5, 2, 16)) + 1)[:-1])
     starts = np.unique(np.searchsorted(distance, edges * (1 - 1e-9)))
     counts = np.diff(starts, append=len(order))
     centre, squared, predicted = (np.add.reduceat(v, starts) / counts for v in (distance, error**2, variance))
     ax = axes(ax)
-    some = slice(None, None, -(-len(order) // MOST_DOTS))
+    some = slice(None, None, math.ceil(len(order) / MOST_DOTS))
     style: dict[str, Any] = dots(len(order)) | {"color": BLUE, "alpha": 0.25, "linewidths": 0}
     ax.scatter(distance[some], error[some], label="|error|", **style)
     ax.plot(centre, squared**0.5, "o-", color=BLUE, label="held-out RMSE")
     if has_spread:
         ax.plot(centre, predicted**0.5, "s--", color=ORANGE, label="predicted standard deviation")
     top = 1.1 * max(np.quantile(error, 0.99), squared.max() ** 0.5, predicted.max() ** 0.5)
-    if wanted is not None:  # its height says nothing, so it shares the axes
+    if wanted is not None:  # Its height says nothing, so it shares the axes.
         heights, bins = np.histogram(wanted, 30, (0, max(wanted.max(), distance[-1])))
         heights = heights * (0.6 * top / heights.max())
         ax.bar(bins[:-1], heights, np.diff(bins), align="edge", color="0.86", zorder=0, label="targets (histogram)")
     names = [name for name in places.names if name]
-    units = " (days)" if places.timed else f" ({literal(', '.join(names))})" if 0 < len(names) <= 3 else ""
+    units = ""
+    if places.timed:
+        units = " (days)"
+    elif 0 < len(names) <= 3:
+        units = f" ({literal(', '.join(names))})"
     ax.set(xlabel=f"Distance to the nearest training row{units}", ylabel="Error", title="Error by distance")
     ax.set(xlim=(0, None), ylim=(0, top))
     legend_below(ax, 2)
     return ax
 
 
-def _distances(result: CVResult, places: Coordinates, target_x: Any, task: int) -> tuple[np.ndarray, Any]:
-    """Of each entry to its fold's training rows, and of each target to all rows. Missing rows do not count."""
+def _distances(
+    result: CVResult, places: Coordinates, target_x: CoordinatesLike | None, task: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Measure each entry's distance to its fold's training rows, and each target's to all observed rows."""
     folds = rows_of(result.folds)
     cells = record_of(result).cells
     points = _points(places, places)

@@ -1,4 +1,4 @@
-"""Is the noise the same everywhere?"""
+"""The plot that shows whether the noise is the same everywhere."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from ..advice.evidence import Part
 from ..advice.uneven_noise import PREDICTION, covariate_name, unevenness_of
 from ..results.result import CVResult, evidence_of
-from .common import BLUE, ORANGE, Batch, axes, by_task, dots, legend_below, literal, record_of, thinned
+from .common import BLUE, ORANGE, Batch, axes, by_task, dots, index_of, legend_below, literal, record_of, thinned
 
 GROUPS = 10
 
@@ -63,8 +63,8 @@ def error_size(
 def most_uneven(result: CVResult, batch: Batch, task: int | None) -> Part:
     """Find the task, among those asked for, in which the size of the errors changes most clearly."""
     record_of(result)
-    by_task(result, result.quantile_residuals(), batch, task)  # which checks all three
-    index = () if batch is None else batch if isinstance(batch, tuple) else (batch,)
+    by_task(result, result.quantile_residuals(), batch, task)  # This checks all three arguments.
+    index = index_of(batch)
     evidence = evidence_of(result)
     tasks = sorted({part.task for part in evidence.parts}) if task is None else [task]
     parts = [Part(evidence, index, own) for own in tasks]

@@ -1,4 +1,4 @@
-"""Folds at their inputs."""
+"""The plot of the folds at their inputs."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ from .places import name_axes, raster, read_map, shown, visible
 
 MARKERS = "osD^vP<X>*"
 MOST_IN_LEGEND = 12
-MOST_WINDOWS = 100  # folds of a series whose training rows are drawn
+MOST_WINDOWS = 100  # The training rows are drawn for at most this many folds of a series.
 GREY = "0.8"
-# The name, colour and marker of the rows of one fold.
+# Each role that a row can have in one fold has a name, a colour and a marker.
 ROLES = [("training", BLUE, "o"), ("buffer (not used)", "0.7", "X"), ("test", ORANGE, "D")]
 
 
@@ -109,14 +109,14 @@ def _along_a_line(ax: Axes, folds: FoldRows, column: np.ndarray) -> None:
 
 
 def _training_windows(ax: Axes, folds: FoldRows, column: np.ndarray) -> Any:
-    """A band for each run of places at which a fold trains."""
-    places, codes = np.unique(column, return_inverse=True)
+    """Draw a band for each run of positions at which a fold trains."""
+    positions, codes = np.unique(column, return_inverse=True)
     chosen = np.unique(np.linspace(0, len(folds) - 1, MOST_WINDOWS).round().astype(int))
     bands = []
     for j in chosen.tolist():
-        trains = np.bincount(codes[folds.training(j)], minlength=len(places)) > 0
+        trains = np.bincount(codes[folds.training(j)], minlength=len(positions)) > 0
         edges = np.flatnonzero(np.diff(trains, prepend=False, append=False))
-        bands.append(np.column_stack([np.full(len(edges) // 2, j), places[edges[::2]], places[edges[1::2] - 1]]))
+        bands.append(np.column_stack([np.full(len(edges) // 2, j), positions[edges[::2]], positions[edges[1::2] - 1]]))
     width = float(np.clip(60 / len(chosen), 1, 6))
     return ax.hlines(*np.concatenate(bands).T, color=GREY, linewidth=width, capstyle="projecting", zorder=0)
 
@@ -161,7 +161,7 @@ def _names(folds: FoldRows) -> list[str]:
 
 
 def _legend(ax: Axes, handles: list[Any], names: list[str], size: float) -> None:
-    """The names are set afterwards, since matplotlib before 3.10 drops one that begins with an underscore."""
+    """Add a legend. Its names are set afterwards, since matplotlib before 3.10 drops any that begin with "_"."""
     style: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     legend = ax.legend(handles, [" "] * len(names), markerscale=(36 / size) ** 0.5, **style)
     for text, name in zip(legend.get_texts(), names, strict=True):

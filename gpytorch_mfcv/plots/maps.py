@@ -1,4 +1,4 @@
-"""Residuals against the inputs."""
+"""Plots of the residuals against the inputs."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def residual_map(
     task: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the residuals at their inputs. On a map, a place that has several shows their mean.
+    """Plot the residuals at their inputs. On a map, a location that has several shows their mean.
 
     Args:
         result: The held-out predictions.
@@ -53,9 +53,9 @@ def residual_map(
         ax.set_ylabel(name)
     else:
         known = ~np.isnan(values)
-        distinct, place = distinct_rows(points[known])
-        if len(distinct) < len(place):
-            points, values = distinct, np.bincount(place, values[known]) / np.bincount(place)
+        distinct, codes = distinct_rows(points[known])
+        if len(distinct) < len(codes):
+            points, values = distinct, np.bincount(codes, values[known]) / np.bincount(codes)
             name = f"{name}, mean at each place"
         _colour(ax, points, values, name)
     name_axes(ax, places)
@@ -75,7 +75,7 @@ def _colour(ax: Axes, points: np.ndarray, values: np.ndarray, name: str) -> None
         image = raster(ax, points, values, cmap=DIVERGING, vmin=-limit, vmax=limit)
         ax.figure.colorbar(image, ax=ax, label=name, extend="both")
         return
-    order = np.argsort(np.abs(values))  # the largest on top
+    order = np.argsort(np.abs(values))  # The largest are drawn on top.
     limit = np.nanmax(np.abs(values)) or 1.0
     style: dict[str, Any] = {"edgecolors": "0.3", "linewidths": 0.5 if len(values) < 1000 else 0.1}
     style |= dots(len(values) // 2 + 1) | {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
@@ -84,7 +84,7 @@ def _colour(ax: Axes, points: np.ndarray, values: np.ndarray, name: str) -> None
 
 
 def most_telling(result: CVResult, places: Coordinates, batch: Batch, task: int, each: list[Axes]) -> None:
-    """The residuals against the columns along which their mean or their size changes most, one on each axes."""
+    """Plot the residuals against the columns along which their mean or their size changes most, one on each axes."""
     values = one_task(result, result.residuals, batch, task)
     known = ~np.isnan(values)
     values = values[known]
@@ -101,7 +101,7 @@ def most_telling(result: CVResult, places: Coordinates, batch: Batch, task: int,
 
 
 def _bins(column: np.ndarray) -> np.ndarray:
-    """Of about equal counts, numbered from 0. Equal values stay together, and a rare level keeps a bin of its own."""
+    """Number bins of about equal counts. Equal values stay together, and a rare level keeps a bin of its own."""
     count = int(np.clip(len(column) ** 0.5 / 2, 2, 12))
     levels, codes = np.unique(column, return_inverse=True)
     if len(levels) <= count:
@@ -111,7 +111,7 @@ def _bins(column: np.ndarray) -> np.ndarray:
 
 
 def _explained(column: np.ndarray, values: np.ndarray) -> float:
-    """The share of the variance of the values that bins of a column explain, less what chance would."""
+    """Compute the share of the values' variance that bins of a column explain, less what chance would."""
     groups = _bins(column)
     counts = np.bincount(groups)
     between = np.sum(np.bincount(groups, values - values.mean()) ** 2 / counts) / len(values)

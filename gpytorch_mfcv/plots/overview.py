@@ -74,7 +74,8 @@ def panel(
         predictions(result, batch=batch, task=task, ax=each[0])
         qq(result, batch=batch, ax=each[1])
         found = most_uneven(result, batch, task).once(unevenness_of)
-        (error_size if found is not None and found.is_found else coverage)(result, batch=batch, task=task, ax=each[2])
+        draw = error_size if found is not None and found.is_found else coverage
+        draw(result, batch=batch, task=task, ax=each[2])
     _across_folds(result, batch, task, each[3])
     if places is not None:
         if len(places.columns) > 2:
@@ -88,7 +89,7 @@ def panel(
 
 
 def _without_text(x: Any) -> Any:
-    """A whole table may be given, whose categories have no place on an axis."""
+    """Drop a table's columns of text, which cannot be drawn on an axis."""
     if not is_frame(x):
         return x
     columns = columns_of(x)

@@ -1,4 +1,4 @@
-"""Inputs as the axes of a plot."""
+"""Reading inputs as the axes of a plot."""
 
 from __future__ import annotations
 
@@ -9,18 +9,19 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
+from ..aliases import CoordinatesLike
 from ..folds.coordinates import Coordinates
 from .common import MOST_MARKS, literal
 
 
-def read_places(x: Any, n: int | None = None, name: str = "x") -> Coordinates:
+def read_places(x: CoordinatesLike | Coordinates, n: int | None = None, name: str = "x") -> Coordinates:
     places = x if isinstance(x, Coordinates) else Coordinates(x, name)
     if n not in (None, len(places.points)):
         raise ValueError(f"{name} has {len(places.points)} rows, but the result is for {n}: give all rows of the data")
     return places
 
 
-def read_map(x: Any, n: int | None = None) -> Coordinates:
+def read_map(x: CoordinatesLike | Coordinates, n: int | None = None) -> Coordinates:
     places = read_places(x, n)
     if places.points.shape[1] > 2:
         raise ValueError(
@@ -30,7 +31,7 @@ def read_map(x: Any, n: int | None = None) -> Coordinates:
 
 
 def shown(places: Coordinates) -> np.ndarray:
-    """With dates as matplotlib counts them."""
+    """Return the columns as numbers, with dates as matplotlib counts them."""
     columns = [dates.date2num(c) if c.dtype.kind == "M" else c.astype(float) for c in places.columns]
     return np.column_stack(columns)
 
@@ -49,7 +50,7 @@ def name_axes(ax: Axes, places: Coordinates) -> None:
 
 
 def visible(points: np.ndarray) -> np.ndarray:
-    """Which rows to draw. Among very many, one stands for each place, so that stations stay marks and not pixels."""
+    """Choose the rows to draw. Among very many, one stands for each location, so that stations stay marks."""
     if len(points) <= MOST_MARKS:
         return np.arange(len(points))
     some = np.random.RandomState(0).permutation(len(points))
@@ -57,7 +58,7 @@ def visible(points: np.ndarray) -> np.ndarray:
 
 
 def raster(ax: Axes, points: np.ndarray, values: np.ndarray, **style: Any) -> Any:
-    """Many points as pixels, each showing one of its points: a mean would make errors look smaller."""
+    """Draw many points as pixels. Each pixel shows one of its points, as a mean would make errors look smaller."""
     some = np.random.RandomState(0).permutation(len(points))
     pixels = []
     extent: Any = []

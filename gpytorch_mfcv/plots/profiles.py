@@ -1,4 +1,4 @@
-"""Which model, or which value of a hyperparameter, is best, and how clearly?"""
+"""Plots that show which model, or which value of a hyperparameter, is best, and how clearly."""
 
 from __future__ import annotations
 
@@ -42,13 +42,13 @@ def criterion_profile(
     Args:
         model: An exact GP, its :class:`~gpytorch_mfcv.Fitted` or a fitted estimator, which is left as it was.
         parameter: Its path in the model, such as ``"covar_module.base_kernel.lengthscale"``.
-        values: Those to try. Every element of the parameter is set to each.
+        values: The values to try. Every element of the parameter is set to each in turn.
         folds: Anything that :class:`~gpytorch_mfcv.Folds` takes.
         criterion: The score, as for :class:`~gpytorch_mfcv.MultiFoldCVLoss`.
         trend: As for :func:`~gpytorch_mfcv.cross_validate`.
         groups: One label per row, as for :func:`~gpytorch_mfcv.cross_validate`.
         neighbors: For many rows, as for :func:`~gpytorch_mfcv.cross_validate`.
-        label: For a legend, when several profiles share the axes.
+        label: A name for the legend, when several profiles share the axes.
         batch: The batch member to show, if the model has a batch.
         ax: The axes to draw on. By default, those of a new figure.
 
@@ -92,7 +92,8 @@ def criterion_profile(
     ax.set(
         xlabel=name, ylabel=f"{title} (larger is better)", xscale="log" if 0 < 10 * grid[0] <= grid[-1] else "linear"
     )
-    if label:  # named one by one, since a legend would leave out a label that starts with an underscore
+    # The lines are named one by one, since a legend would leave out a label that starts with an underscore.
+    if label:
         lines = [line for line in ax.get_lines() if not str(line.get_label()).startswith("_child")]
         legend = ax.legend(lines, [""] * len(lines), frameon=False)
         for text, line in zip(legend.get_texts(), lines, strict=True):
@@ -118,12 +119,12 @@ def ranking(ranking: Ranking, *, ax: Axes | None = None) -> Axes:
     if ax is None:
         ax = pyplot.subplots(figsize=(6, 1.4 + 0.4 * len(rows)), layout="constrained")[1]
     difference, low, high = ([row[name] for row in rows.values()] for name in ("difference", "low", "high"))
-    places = np.arange(len(rows))
+    heights = np.arange(len(rows))
     ax.axvline(0, color="0.4", linewidth=1)
-    ax.hlines(places, low, high, color=BLUE, linewidth=2)
-    ax.hlines(places, high, [row["high"] + row["allowance"] for row in rows.values()], color=BLUE, linestyle=":")
-    ax.scatter(difference, places, color=[ORANGE] + [BLUE] * (len(rows) - 1), zorder=3)
-    ax.set_yticks(places, [literal(name) for name in rows])
+    ax.hlines(heights, low, high, color=BLUE, linewidth=2)
+    ax.hlines(heights, high, [row["high"] + row["allowance"] for row in rows.values()], color=BLUE, linestyle=":")
+    ax.scatter(difference, heights, color=[ORANGE] + [BLUE] * (len(rows) - 1), zorder=3)
+    ax.set_yticks(heights, [literal(name) for name in rows])
     ax.set(xlabel=f"{ranking.criterion!r} score less the best, with 95% intervals", ylim=(len(rows) - 0.5, -0.5))
     ax.set_title("Models, from the best")
     return ax

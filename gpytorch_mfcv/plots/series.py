@@ -76,7 +76,7 @@ def forecasts(
 def _runs(when: np.ndarray, fold: np.ndarray, times: np.ndarray) -> list[np.ndarray] | None:
     """Split the entries into runs of consecutive times, unless those are too short or too many for bands."""
     order = np.lexsort((when, fold))
-    if np.bincount(fold).max() == 1:  # one step at a time, so the folds join up
+    if np.bincount(fold).max() == 1:  # Each fold scores one step, so the folds join up.
         order = np.argsort(when, kind="stable")
         fold = np.zeros_like(fold)
     steps = np.diff(np.searchsorted(times, when[order]))
@@ -95,7 +95,7 @@ def _bands(
     labels: tuple[str, str],
 ) -> None:
     for i, run in enumerate(runs):
-        colour = (BLUE, ORANGE)[i % 2]  # so that neighbouring folds can be told apart
+        colour = (BLUE, ORANGE)[i % 2]  # Neighbouring folds get different colours.
         line, band = labels if i == 0 else (None, None)
         ax.plot(when[run], mean[run], color=colour, linewidth=1.3, label=line)
         if bounds is not None:
