@@ -52,7 +52,8 @@ def _labels_of_values(held: HeldOut, by: str | LabelsLike) -> tuple[str, Labels]
         distinct, codes = np.unique(horizons_of(folds), return_inverse=True)
         keys = folds.scored.values.astype(np.int64) * len(folds) + folds.scored.owners
         order = np.argsort(keys)
-        return "horizon", Labels(distinct, codes[order[np.searchsorted(keys[order], row * len(folds) + fold)]])
+        found = order[np.searchsorted(keys[order], row * len(folds) + fold)]
+        return "horizon", Labels(distinct, codes[found])
     if isinstance(by, str) or not is_collection(by):
         raise ValueError(f"by must be 'fold', 'horizon' or a label for each row, such as frame['site']; got {by!r}")
     labels = encode_labels(by)

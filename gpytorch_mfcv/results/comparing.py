@@ -1,4 +1,4 @@
-"""``compare``, which makes a ranking."""
+"""The function ``compare``, which makes a ranking."""
 
 from __future__ import annotations
 
@@ -27,8 +27,8 @@ from .summarising import note_on_mask
 
 Name = TypeVar("Name", bound=Hashable)
 _LOG: Literal["log"] = unstated("log")
-# What one more fitted number gains in the total held-out log density, at most, by having seen the held-out rows,
-# if those are independent.
+# By having seen the held-out rows, one more fitted parameter gains at most this much in the total held-out log density,
+# if the rows are independent. The benchmark suite "advice" judges the rankings that follow.
 NATS_PER_NUMBER = 1.5
 
 
@@ -119,18 +119,19 @@ def _checked(evidence: dict[Hashable, Evidence], best: Hashable) -> tuple[dict[H
 
 
 def _allowance(best: Evidence, other: Evidence, criterion: str, score: float) -> float:
-    """Bound what the best model's extra fitted numbers added to its score. Tuning on these folds counts them all."""
+    """Bound what the best model's extra fitted parameters added to its score. Tuning on these folds counts them all."""
     extra = best.held.fitted_numbers or 0
     if other.provenance.caller.is_tuned or not best.provenance.caller.is_tuned:
         extra -= other.held.fitted_numbers or 0
     if extra <= 0:
         return 0.0
-    share = min(best.independent_share, other.independent_share)  # a gain at one site counts for each of its rows
-    if criterion == "pseudo":  # but only once in the density of a whole fold
+    # A gain at one site counts for each of its rows, but only once in the density of a whole fold.
+    share = min(best.independent_share, other.independent_share)
+    if criterion == "pseudo":
         share = max(share, 1 / SHARING)
     nats = NATS_PER_NUMBER * extra / (share * best.held.layout.distinct_cells)
     nats *= FORESIGHT if best.held.folds.is_forecast else 1
-    # A gain of so many nats for each value divides the errors by its exponential.
+    # A gain of this many nats for each value divides the errors by its exponential.
     power = {"log density": 0, "squared error": 2, "error": 1}[criteria.CRITERIA[criterion].grows_as]
     return abs(score) * -math.expm1(-power * nats) if power else nats
 

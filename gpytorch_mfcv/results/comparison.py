@@ -26,7 +26,7 @@ from ..scores.table import Table, as_text, format_like, member_name, paragraph, 
 from ..storage import formats
 from .like_with_like import Shared, are_unlike, check_alike, shared_criterion
 
-LEAST_DIFFERENCE = 1e-7  # as a share of a score
+LEAST_DIFFERENCE = 1e-7  # A difference below this share of a score may be mere rounding.
 # Folds share training rows, which raises the variance of a mean score by 1 to 2 times. A model that cannot say how much
 # gets the most. With less, the benchmark suite "rivals" finds one of two equal trees clearly worse too often.
 MOST_SHARING = 2.0
@@ -45,10 +45,11 @@ class Comparison:
     Attributes:
         criterion: The name of the score.
         difference: The first model's criterion less the second's, per scored value. Above 0, the first is better.
-        standard_error: From the spread between folds, corrected for how much the models say that they err together.
+        standard_error: Its standard error, from the spread between folds. It allows for folds whose errors are
+            correlated.
         low: The lower end of a 95% interval, by Student's t. As scores are skewed, it may reach further away from 0.
         high: Its upper end.
-        p_value: Two-sided, for a difference of 0.
+        p_value: The two-sided p-value for a difference of 0.
         notes: What a reader must know, such as that the two results come from different routes.
     """
 
@@ -59,7 +60,8 @@ class Comparison:
     high: Tensor
     p_value: Tensor
     notes: tuple[str, ...] = ()
-    _one_format: bool = False  # those stored in formats 1 and 2 print as they did, with four figures in each cell
+    # A comparison that was stored in format 1 or 2 prints as it did, with four digits in each cell.
+    _one_format: bool = False
 
     def __repr__(self) -> str:
         return "\n\n".join([self._table().text(), *self.notes])
@@ -72,12 +74,13 @@ class Comparison:
 
     def _table(self) -> Table:
         figures = (self.difference, self.standard_error, self.low, self.high)
-        write = format_like(torch.maximum(self.low.abs(), self.high.abs()).flatten().tolist())
-        writers = [*[write] * len(figures), probability] if self._one_format else [as_text] * (len(figures) + 1)
-        rows = [
-            [member_name(i), *(own(x[i].item()) for own, x in zip(writers, (*figures, self.p_value), strict=True))]
-            for i in np.ndindex(*self.difference.shape)
-        ]
+        sizes = torch.maximum(self.low.abs(), self.high.abs()).flatten().tolist()
+        write = format_like(sizes) if self._one_format else as_text
+        write_p_value = probability if self._one_format else as_text
+        rows = []
+        for member in np.ndindex(*self.difference.shape):
+            cells = [write(figure[member].item()) for figure in figures]
+            rows.append([member_name(member), *cells, write_p_value(self.p_value[member].item())])
         header = ["", "difference", "standard error", "95% from", "to", "p-value"]
         return Table(f"First model less second, by {self.criterion!r} (above 0: the first is better)", header, rows)
 
@@ -87,7 +90,7 @@ def compare_pair(first: HeldOut, second: HeldOut, criterion: str, pairs: int = 1
     """Compare paired results, on the device of the first. With one distinct fold, all but the difference is NaN.
 
     Args:
-        pairs: The interval is one of so many, which together hold with a probability of 95%.
+        pairs: The interval is one of this many, which together hold with a probability of 95%.
     """
     totals = [to_numpy(fold_scores(own, criterion).double()) for own in (first, second)]
     scores = totals[0] - totals[1]
@@ -120,20 +123,19 @@ def _inflation(held: HeldOut, criterion: str) -> Inflation:
 
 
 def compare_two(first: HeldOut, second: HeldOut, criterion: str | None) -> Comparison:
-    """Without a criterion, take "pseudo" where both results have that, and else one that they share."""
+    """Compare two results. Without a criterion, take "pseudo" if both have it, and otherwise one that they share."""
     check_paired(first, second)
     named = {"the first": first, "the second": second}
     is_default_pseudo = criterion is None and first.joint is not None and second.joint is not None
-    chosen = Shared(criterion) if criterion else Shared("pseudo") if is_default_pseudo else shared_criterion(named)
+    criterion = "pseudo" if is_default_pseudo else criterion
+    chosen = Shared(criterion) if criterion else shared_criterion(named)
     check_alike(named, chosen.criterion)
     comparison = compare_pair(first, second, chosen.criterion)
     if comparison.standard_error.isnan().any():
         raise ValueError("a standard error needs at least 2 distinct folds, but these amount to 1")
     if is_default_pseudo:
-        by_value = (
-            first.predictive.log_density().sum(-1) - second.predictive.log_density().sum(-1).to(first.device)
-        ).detach()
-        if (by_value * comparison.difference < 0).any():
+        ours, theirs = (held.predictive.log_density().detach().sum(-1).to(first.device) for held in (first, second))
+        if ((ours - theirs) * comparison.difference < 0).any():
             return replace(comparison, notes=(*comparison.notes, DISAGREEMENT))
     return replace(comparison, notes=(*chosen.notes, *comparison.notes))
 
@@ -146,7 +148,8 @@ def notes_on_routes(named: dict[str, HeldOut], criterion: str) -> tuple[str, ...
             "Some of these models give probabilities and others densities, so their log scores are comparable only "
             "if the predicted distributions span many whole numbers."
         )
-    if len({held.route.name for held in named.values()} - {"given"}) <= 1:  # that of given predictions is not known
+    # The route of predictions that were made elsewhere is not known.
+    if len({held.route.name for held in named.values()} - {"given"}) <= 1:
         return tuple(notes)
     routes = "; ".join(f"{name}: {held.route.name}" for name, held in named.items())
     return (

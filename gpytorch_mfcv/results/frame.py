@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     import pandas
 
 
-def import_pandas() -> Any:
+def import_pandas() -> ModuleType:
     try:
         import pandas
     except ImportError:

@@ -15,7 +15,7 @@ from ..models.parameters import Place, places_of
 from ..models.rescaling import distinct_knobs
 from ..scores.table import Table, listed
 
-MOST_SHOWN = 12  # values of one parameter
+MOST_SHOWN = 12  # At most this many values of one parameter are shown.
 
 
 @torch.no_grad()
@@ -27,16 +27,19 @@ def hyperparameter_table(model: Any) -> Table:
     if hasattr(model, "input_transform") and not _undo_input_transform(model, values):
         kept.append("lengths are those of the transformed inputs")
     along: dict[int, list[str]] = {}
-    if isinstance(getattr(model, "input_scale", None), Tensor):  # an estimator's
-        names = model.input_names or [f"input {place}" for place in range(model.input_scale.shape[-1])]
+    if isinstance(getattr(model, "input_scale", None), Tensor):  # It is an estimator's model.
+        names = model.input_names or [f"input {i}" for i in range(model.input_scale.shape[-1])]
         columns = _stretch_lengths(model, model.input_scale, values)
-        along = {key: [names[place] for place in own] for key, own in columns.items() if model.input_names}
+        if model.input_names:
+            along = {key: [names[i] for i in own] for key, own in columns.items()}
         knees = getattr(model, "input_knee", torch.zeros(0)).tolist()
-        softened = [f"{names[place]}, with c = {knee:.3g}" for place, knee in enumerate(knees) if knee]
+        softened = [f"{names[i]}, with c = {knee:.3g}" for i, knee in enumerate(knees) if knee]
         kept += [f"lengths are those of asinh(x / c) for {'; '.join(softened)}"] if softened else []
     if hasattr(model, "outcome_transform") and not _undo_outcome_transform(model, places, values):
         kept.append("means and variances are those of the transformed targets")
-    rows = [row for place in places for row in _rows(place, values[id(place.raw)], along.get(id(place.raw)))]
+    rows = []
+    for place in places:
+        rows += _rows(place, values[id(place.raw)], along.get(id(place.raw)))
     caption = "An outputscale and a noise are variances."
     caption += f" Here {', and '.join(kept)}." if kept else ""
     return Table("Hyperparameters" + ("" if kept else ", in the units of the data"), ["", "value"], rows, caption)
@@ -53,8 +56,13 @@ def _rows(place: Place, value: Tensor, names: list[str] | None) -> list[list[str
     rows = []
     for name in distinct:
         own = value[..., [i for i, other in enumerate(names) if other == name]]
-        rows.append([f"{name}: {title}", _text(place, own[..., :1] if (own == own[..., :1]).all() else own)])
+        rows.append([f"{name}: {title}", _text(place, _collapsed(own))])
     return rows
+
+
+def _collapsed(values: Tensor) -> Tensor:
+    """Keep one value along the last dimension, if they are all equal."""
+    return values[..., :1] if (values == values[..., :1]).all() else values
 
 
 def _text(place: Place, value: Tensor) -> str:
@@ -84,8 +92,7 @@ def _stretch_lengths(model: Any, scale: Tensor, values: dict[int, Tensor]) -> di
     for kernel, columns in kernel_columns(model, torch.arange(scale.shape[-1], device=scale.device)):
         for name, power in stock.inherited_entry(kernel).lengths.items():
             key = id(getattr(kernel, name))
-            own = scale[..., columns]
-            values[key] = values[key] * (own[..., :1] if (own == own[..., :1]).all() else own) ** power
+            values[key] = values[key] * _collapsed(scale[..., columns]) ** power
             along[key] = columns.tolist()
     return along
 

@@ -1,4 +1,4 @@
-"""Which criteria mean the same for all of some models."""
+"""The choice of a criterion that means the same for all of some models."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def shared_criterion(named: dict[str, HeldOut]) -> Shared:
 
 
 def check_alike(named: dict[str, HeldOut], criterion: str) -> None:
-    """The Brier score of more than two classes is no squared error of their numbers."""
+    """Refuse to set the Brier score of more than two classes against the squared error of numbers."""
     many = [name for name, held in named.items() if _classes_of(held) > 2]
     numbers = [name for name, held in named.items() if not held.has_classes]
     if criterion == "mse" and many and numbers:

@@ -22,7 +22,7 @@ from ..runtime.host import to_numpy
 from ..runtime.lazy import cached
 from ..storage import formats
 
-TWO_DEVIATIONS = math.erf(math.sqrt(2))  # the probability within them, under a normal distribution
+TWO_DEVIATIONS = math.erf(math.sqrt(2))  # A normal distribution has this probability within two standard deviations.
 
 JOINT = [
     "covariance_matrix",
@@ -50,7 +50,7 @@ class Marginals:
     Attributes:
         mean: The mean of each point, ``(..., points)``.
         variance: Its variance, with noise only if ``observation_noise`` was given.
-        probabilities: For new observations of classes, that of each, ``(points, classes)``.
+        probabilities: The probability of each class, ``(points, classes)``, if the observations are classes.
     """
 
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled

@@ -21,11 +21,11 @@ if TYPE_CHECKING:
 ON_DETAILS = "Call .details() for what each column means."
 OF_NUMBERS = ("rmse", "crps", "coverage")
 OF_CLASSES = ("log_score", "brier", "auc", "accuracy")
-# Other scores contradict a ranking if the best's errors are so many times another model's, or its log score so much
-# lower. That much is lost by errors that are 1.8 times their predicted size.
+# Other scores contradict a ranking if the best model's errors are SHARP_RATIO times another's, or if its log score is
+# SHARP_NATS lower. That much is lost by errors that are 1.8 times their predicted size.
 SHARP_RATIO, SHARP_NATS = 1.25, 0.5
-# The columns of ``to_frame``; the ends "low" and "high" of an interval of the difference; the "allowance"; the "log"
-# score, if it is of the same kind as the best's; and "is_unlike", if the criterion is not.
+# A row holds the columns of ``to_frame``, the ends "low" and "high" of the difference's interval, and the "allowance".
+# It has a "log" score if that is of the same kind as the best model's. "is_unlike" marks a criterion that is not.
 Row = dict[str, float]
 
 
@@ -56,9 +56,9 @@ class Ranking:
     def ties(self) -> tuple[Hashable, ...]:
         """The names of the models that the evidence cannot tell from the best. It is empty if the best is clear.
 
-        A difference is clear if its interval excludes 0, after allowing for the number of models and for what any
-        extra fitted numbers of the best have gained from the held-out rows. That of a density from a probability
-        never is.
+        A difference is clear if its interval excludes 0, after allowing for the number of models and for what any extra
+        fitted parameters of the best have gained from the held-out rows. The difference between a log density and a log
+        probability is never clear.
         """
         _, *others = self._rows.items()
         return tuple(name for name, row in others if row.get("is_unlike") or not row["high"] + row["allowance"] < 0)
@@ -120,10 +120,14 @@ class Ranking:
         unlike = [name for name in others if self._rows[name].get("is_unlike")]
         ties = [name for name in self.ties if name not in unlike]
         clear = [name for name in others if name not in self.ties]
-        parts = [f"is clearly better than {all_of(clear)}"] if clear else []
-        parts += [f"these folds cannot tell it from {all_of(ties)}"] if ties else []
-        parts += [f"its score cannot be set against that of {all_of(unlike)}"] if unlike else []
-        sentences = [f"{quoted(best)} scores best{' and' if clear else ', but'} {', but '.join(parts)}."]
+        opening = f"{quoted(best)} scores best"
+        if clear:
+            opening += f" and is clearly better than {all_of(clear)}"
+        if ties:
+            opening += f", but these folds cannot tell it from {all_of(ties)}"
+        if unlike:
+            opening += f", but its score cannot be set against that of {all_of(unlike)}"
+        sentences = [f"{opening}."]
         if unlike:
             sentences.append("A density is no probability: name no criterion, and one that all share is chosen.")
         if allowed := [name for name in ties if self._rows[name]["high"] < 0]:

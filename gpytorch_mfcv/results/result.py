@@ -1,4 +1,4 @@
-"""What cross-validation returns."""
+"""The result of a cross-validation."""
 
 from __future__ import annotations
 
@@ -53,8 +53,10 @@ class CVResult:
         index: The row of each entry, ``(t,)``.
         fold: The number of each entry's fold, ``(t,)``.
         target: The observations, ``(..., t)``.
-        mean: Their held-out predictions, ``(..., t)``. For classes, the probability of class 1.
-        residuals: Target − mean, ``(..., t)``.
+        mean: Their held-out predictions, ``(..., t)``. For classes it is the mean of the class's number, which with two
+            classes is the probability of class 1. With more, read ``probabilities``.
+        residuals: The targets less the means, ``(..., t)``. For more than two classes without an order, it is the
+            probability of the wrong classes.
         notes: Anything that a reader of the results must know.
     """
 
@@ -69,7 +71,7 @@ class CVResult:
         self.target = self._shaped(held.target)
         self.mean = self._shaped(held.predictive.mean)
         self.residuals = self._shaped(held.residuals)
-        if held.predictive.has_spread:  # now, since the model may change later
+        if held.predictive.has_spread:  # It is read now, since the model may change later.
             self.variance = self._shaped(held.predictive.variance)
 
     @classmethod
@@ -135,7 +137,7 @@ class CVResult:
 
     @lazy
     def _judged(self) -> HeldOut:
-        """What summaries, rankings and plots judge. A Dirichlet model's own attributes are those of its regressions."""
+        """The predictions that summaries, rankings and plots judge. A Dirichlet model's are those of one classifier."""
         return conversions.classifier_of(self._held) if self._held.provenance.is_dirichlet else self._held
 
     @property
@@ -172,7 +174,7 @@ class CVResult:
             j: The number of the fold, from 0.
 
         Returns:
-            That of the entries with ``fold == j``, ``(..., size, size)``.
+            The covariance of the entries with ``fold == j``, ``(..., size, size)``.
         """
         j = self._held.folds.position(j)
         layout = self._held.layout
@@ -180,7 +182,8 @@ class CVResult:
         if layout.slots is None:
             return covariance
         own = (self.fold == j).repeat_interleave(self._width)
-        return with_gaps(covariance, own.cumsum(0)[layout.slots[layout.values_of(j)]] - 1, int(own.sum()), 2)
+        slots_in_fold = own.cumsum(0)[layout.slots[layout.values_of(j)]] - 1
+        return with_gaps(covariance, slots_in_fold, int(own.sum()), 2)
 
     @full_precision
     def score(self, criterion: Criterion = "pseudo") -> Tensor:

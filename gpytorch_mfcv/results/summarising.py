@@ -23,7 +23,7 @@ from ..scores.verdict import NEARLY_RIGHT, TOO_LARGE, ChiSquare, chi_square
 from . import summary_tables
 from .summary import Summary
 
-MOST_MEMBERS = 8  # of a batch, in print
+MOST_MEMBERS = 8  # At most this many members of a batch are printed.
 
 
 def summarise(held: HeldOut, level: float, worst: int, shows_worst: bool) -> Summary:
@@ -46,6 +46,9 @@ def summarise(held: HeldOut, level: float, worst: int, shows_worst: bool) -> Sum
     order = _worst_folds(held, tests, worst)
     report = run_checks(evidence)
     flags = tuple(dict.fromkeys(finding.flag for finding in report.findings))
+    words: str | np.ndarray | None = None
+    if verdict is not None:
+        words = verdict.words if held.batch else str(verdict.words)
 
     members = list(np.ndindex(*held.batch))[:MOST_MEMBERS]
     pointed_at = {name for check in CHECKS if check.flag in flags for name in check.shows}
@@ -66,7 +69,7 @@ def summarise(held: HeldOut, level: float, worst: int, shows_worst: bool) -> Sum
         **fields,
         rmse_standard_error=errors,
         level=level,
-        verdict=None if verdict is None else verdict.words if held.batch else str(verdict.words),
+        verdict=words,
         chi_square=whole,
         worst_folds=order,
         notes=(*held.notes, *_notes_on(evidence)),
@@ -191,7 +194,8 @@ def _worst_folds(held: HeldOut, tests: ChiSquare | None, count: int) -> Tensor:
     last_listed = np.partition(p_values, count - 1)[..., count - 1, None]
     few = np.flatnonzero(~(p_values > last_listed).reshape(-1, len(sizes)).all(0))
     # p-values that underflow to 0 are told apart by the statistic.
-    return layout.tensor(few[np.lexsort((-mean_squares[..., few], p_values[..., few]))[..., :count]])
+    order = np.lexsort((-mean_squares[..., few], p_values[..., few]))
+    return layout.tensor(few[order[..., :count]])
 
 
 def describe(held: HeldOut) -> str:

@@ -45,7 +45,7 @@ class Summary:
         brier: For classes, the mean squared error of the probabilities, summed over the classes if there are more
             than two. Otherwise ``None``.
         auc: For two classes, the area under the ROC curve: how often a 1 gets a higher probability than a 0.
-        auc_within_folds: The same among the rows of one fold, averaged over the folds that hold both classes.
+        auc_within_folds: The AUC among the rows of one fold, averaged over the folds that hold both classes.
         accuracy: For classes, the share of rows whose most probable class is right.
         verdict: "consistent", "errors too large" or "errors too small"; for a batch, an array of them. It is ``None``
             unless the predictions are normal.
@@ -79,7 +79,7 @@ class Summary:
     skill: Tensor = torch.tensor(torch.nan, device="cpu")
     baseline: str = ""
     auc_within_folds: Tensor | None = None
-    _other_figures: dict[str, Tensor] = field(default_factory=dict)  # those without a field of their own
+    _other_figures: dict[str, Tensor] = field(default_factory=dict)  # These have no field of their own.
 
     def __getattr__(self, name: str) -> Tensor:
         try:

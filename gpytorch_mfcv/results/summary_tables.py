@@ -171,5 +171,6 @@ def worst_tables(held: HeldOut, test: ChiSquare | None, order: Tensor, members: 
             columns["RMSE"] = list(map(format_like(errors), errors))
         columns |= {name: list(map(write, values[member].tolist())) for name, (values, write) in scores.items()}
         title = "Worst folds" + (f" of {member_name(member)}" if member else "")
-        tables.append(Table(title, list(columns), list(map(list, zip(*columns.values(), strict=True)))))
+        rows = [list(cells) for cells in zip(*columns.values(), strict=True)]
+        tables.append(Table(title, list(columns), rows))
     return tables

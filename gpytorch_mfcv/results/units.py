@@ -12,7 +12,7 @@ from ..runtime.host import on_host
 
 
 def per_cell(held: HeldOut, given: float | ArrayLike, name: str) -> Tensor:
-    """Give each cell its value, of what broadcasts against the targets or has one for each member and task."""
+    """Give each cell its value. The argument broadcasts against the targets, or has one for each member and task."""
     cells = held.cells
     values = given if isinstance(given, Tensor) else torch.tensor(np.array(on_host(given), dtype=float), device="cpu")
     values = values.detach().to(held.residuals)
