@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache, partial
 
 import torch
@@ -30,9 +31,10 @@ from .predictive import predictive_of
 from .removal import FullFit, HeldOutLatent, fit_all_rows, hold_out_latent
 from .sites import Elbo
 
-FAR = 0.25  # standard deviations, between the user's q and the optimal one
-MOST_CHANGE = 0.1  # in the logarithm of the width of an interval, between the user's family of q and a full covariance
-MOST_ROWS = 1000  # on which two q are scored
+FAR = 0.25  # The user's q is far from the optimal one beyond this many standard deviations.
+# The user's family of q is flagged if it changes the log width of the intervals by this much from a full covariance.
+MOST_CHANGE = 0.1
+MOST_ROWS = 1000  # Two q are scored on about this many rows.
 ASSESSED = (
     "Assessed: the model at its present hyperparameters and inducing points, with the variational distribution q of "
     "full covariance that maximises the ELBO in each fold."
@@ -82,7 +84,7 @@ def record_of(
 
 
 def distance_between(own: Normals, optimal: Normals, with_spread: bool) -> float:
-    """The root mean square over the rows. A q that cannot have a full covariance is judged by its mean alone."""
+    """Measure the root mean square distance. A q that cannot have a full covariance is judged by its mean alone."""
     squares = (own.mean - optimal.mean).square()
     if with_spread:
         squares += (own.variance.clamp_min(0).sqrt() - optimal.variance.sqrt()).square()
@@ -94,17 +96,18 @@ def _on_training(
 ) -> list[Problem]:
     if not distance > FAR:
         return []
-    rows = torch.arange(0, len(own.mean), -(-len(own.mean) // MOST_ROWS), device=own.mean.device)
-    scores = [
-        predictive_of(likelihood, Normals(*(x[rows] for x in q)), rows, torch.float64).log_density().mean()
-        for q in (own, full.marginals)
-    ]
-    kind = "other objective" if scores[0] > scores[1] + 0.01 else "untrained q"
+    stride = math.ceil(len(own.mean) / MOST_ROWS)
+    rows = torch.arange(0, len(own.mean), stride, device=own.mean.device)
+
+    def score(q: Normals) -> Tensor:
+        return predictive_of(likelihood, q.take(rows), rows, torch.float64).log_density().mean()
+
+    kind = "other objective" if score(own) > score(full.marginals) + 0.01 else "untrained q"
     return [Problem(kind, {"distance": distance, "arguments": arguments})]
 
 
 def _on_family(held_out: HeldOutLatent, full: FullFit, arguments: str) -> list[Problem]:
-    """The width of an interval includes the noise or, if that is not Gaussian, what is as much information."""
+    """Report a family of q that changes the intervals. Their width includes the noise, or its Gaussian equivalent."""
     if held_out.own_variance is None:
         return []
     noise = 1 / full.sites.precision.clamp_min(0).mean().clamp_min(1e-12)
@@ -116,7 +119,9 @@ def _on_family(held_out: HeldOutLatent, full: FullFit, arguments: str) -> list[P
 
 
 def _on_convergence(full: FullFit, unconverged: list[int], folds: FoldRows) -> list[Problem]:
-    names = [folds.names(unconverged)] * bool(unconverged) + ["the fit to all rows"] * (not full.converged)
+    names = [folds.names(unconverged)] if unconverged else []
+    if not full.converged:
+        names.append("the fit to all rows")
     if not names:
         return []
     problem = Problem("unsettled q", where=", and ".join(names))
@@ -125,7 +130,7 @@ def _on_convergence(full: FullFit, unconverged: list[int], folds: FoldRows) -> l
 
 
 def dependence_of_sites(features: Features, precision: Tensor, is_gaussian: bool, folds: FoldRows) -> Dependence | None:
-    """That of a Gaussian model of the same features, whose noise carries as much information as the sites do."""
+    """Measure the dependence of a Gaussian model of the same features, with the noise of the pseudo-observations."""
     if not is_gaussian:
         precision = precision.clamp_min(0).mean().clamp_min(1e-12)
     noise = DiagLinearOperator(features.unexplained + 1 / precision)

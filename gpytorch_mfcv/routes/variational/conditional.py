@@ -22,7 +22,7 @@ class Conditional(NamedTuple):
 
     Attributes:
         likelihood: A copy of the user's.
-        keywords: Those of its ``forward``, such as an exposure.
+        keywords: The keywords of its ``forward``, such as an exposure.
         kept: The tensors that it holds with a value for each row, by their paths.
     """
 
@@ -32,7 +32,7 @@ class Conditional(NamedTuple):
 
     @property
     def is_probit(self) -> bool:
-        """Whether it is GPyTorch's own ``BernoulliLikelihood``."""
+        """Whether the likelihood is GPyTorch's own ``BernoulliLikelihood``."""
         return type(self.likelihood).forward is likelihoods.BernoulliLikelihood.forward
 
     def take(self, rows: Rows) -> Conditional:
@@ -45,10 +45,11 @@ class Conditional(NamedTuple):
         return self.likelihood.forward(f, **self.keywords_at(rows))
 
     def log_prob(self, f: Tensor, y: Tensor, rows: Rows) -> Tensor:
-        if self.is_probit:  # GPyTorch's own approximation of this jumps at −1
+        if self.is_probit:  # GPyTorch's own approximation of this jumps at −1.
             return torch.special.log_ndtr((2 * y - 1) * f)
         if type(self.likelihood).forward is likelihoods.PoissonLikelihood.forward:
-            rate = torch.nn.functional.softplus(f.clamp_min(-30))  # it underflows where its logarithm is just f
+            # The rate underflows where its logarithm is just f.
+            rate = torch.nn.functional.softplus(f.clamp_min(-30))
             return y * (rate.log() + (f + 30).clamp_max(0)) - rate - torch.lgamma(y + 1)
         return self.law(f, rows).log_prob(y)
 

@@ -19,7 +19,7 @@ LEAST_LOG_DENSITY = -1e9
 
 
 def constant_means(likelihood: RowLikelihood, folds: FoldRows, layout: Layout) -> Tensor | None:
-    """The mean of each scored observation at its fold's f, if the likelihood gives one.
+    """Compute the mean of each scored observation at its fold's constant f, if the likelihood gives one.
 
     All folds are judged on one grid, which starts around the rows' own best f and closes in on their optima.
     """
@@ -32,7 +32,9 @@ def constant_means(likelihood: RowLikelihood, folds: FoldRows, layout: Layout) -
         best, heights = _best_on(grid, likelihood, folds)
         low, high = grid[best.min() - 1], grid[best.max() + 1]
     before, top, after = heights
-    offset = (0.5 * (before - after) / np.minimum(before - 2 * top + after, -1e-300)).clip(-1, 1)  # of a parabola's top
+    # The top of a parabola through the three best points refines the grid.
+    curvature = np.minimum(before - 2 * top + after, -1e-300)
+    offset = (0.5 * (before - after) / curvature).clip(-1, 1)
     f = layout.tensor(grid[best] + offset * (grid[1] - grid[0]))[layout.owner]
     with suppress(NotImplementedError):
         return likelihood.law(f, layout.cell).mean
@@ -40,7 +42,7 @@ def constant_means(likelihood: RowLikelihood, folds: FoldRows, layout: Layout) -
 
 
 def _best_on(grid: np.ndarray, likelihood: RowLikelihood, folds: FoldRows) -> tuple[np.ndarray, np.ndarray]:
-    """Each fold's best inner point, and its log likelihood before, at and after that."""
+    """Find each fold's best inner point, and its log likelihood before, at and after that."""
     totals = np.empty((len(folds), len(grid)))
     for i, f in enumerate(grid):
         terms = likelihood.log_prob(torch.full_like(likelihood.target, f), slice(None))

@@ -23,14 +23,15 @@ from .likelihood import RowLikelihood, check_likelihood, unvalidated
 
 
 class VariationalInputs:
-    """
+    """The arguments of a call on a variational model, read and checked.
+
     Attributes:
         model: The user's model or, of BoTorch's, the GP inside it.
-        likelihood: The user's.
-        inputs, model_inputs: As the user gave them, and in float64 after any transform.
-        columns: Their names, if they came as a frame.
-        target: As the likelihood sees it, after any outcome transform.
-        dtype: That of the model.
+        likelihood: The user's likelihood.
+        inputs, model_inputs: The inputs as the user gave them, and in float64 after any transform.
+        columns: The names of their columns, if they came as a frame.
+        target: The targets as the likelihood sees them, after any outcome transform.
+        dtype: The type of the model.
         arguments: The keyword arguments of a call, as a user would write them.
         notes: What a reader of the results must be told.
     """
@@ -54,15 +55,16 @@ class VariationalInputs:
         if self._wrapper is not None and data is not None:
             self._transform_data(self._wrapper)
         given = ["data=(x, y)", "likelihood=likelihood", *(f"{name}={name}" for name in keywords)]
-        self.arguments = tuple(given[self._wrapper is not None and data is None :])
+        needs_data = self._wrapper is None or data is not None
+        self.arguments = tuple(given if needs_data else given[1:])
         self.notes = transforms.warn_of_model_space(self._wrapper)
 
     @cached
     def features(self) -> tuple[Features, Normals, Family]:
-        """What ``read_features`` gives, once it is checked against the model."""
+        """The result of ``read_features``, which checks it against the model."""
         try:
             return read_features(_in_float64(_copy(self.model)), self.model_inputs)
-        except RuntimeError:  # the model's own code may cast to its own type
+        except RuntimeError:  # The model's own code may cast to its own type.
             if self.dtype == torch.float64:
                 raise
         self._is_cast = False
@@ -76,20 +78,21 @@ class VariationalInputs:
             return RowLikelihood(_in_float64(_copy(self.likelihood)), self.target, self.keywords, marginals)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Another process has no use for the features, which are large."""
+        """Leave out the features, which are large and of no use to another process."""
         return {name: value for name, value in vars(self).items() if name != "features"}
 
     def working_copy(self) -> Any:
-        """The model and the likelihood by those names, with the parameters that they share still shared."""
+        """Copy the "model" and the "likelihood" into one module, so that they still share any shared parameters."""
         twin = _copy(torch.nn.ModuleDict({"model": self.model, "likelihood": self.likelihood}), own_copy)
         _in_float64(twin if self._is_cast else twin["likelihood"])
         return twin
 
     def read_new(self, x: Any, name: str) -> tuple[Tensor, ...]:
-        """New inputs, as the model takes them."""
+        """Read new inputs, and transform them as the model takes them."""
         new = read_inputs(in_order(x, self.columns, name), self.target, name)
         shapes = [[tuple(own.shape) for own in inputs] for inputs in (new, self.inputs)]
-        if [shape[1:] for shape in shapes[0]] != [shape[1:] for shape in shapes[1]] or not len(new[0]):
+        columns, expected = ([shape[1:] for shape in own] for own in shapes)
+        if columns != expected or not len(new[0]):
             raise ValueError(
                 f"{name} has shapes {shapes[0]}, but the training inputs have {shapes[1]}: give the same columns"
             )
@@ -113,7 +116,7 @@ class VariationalInputs:
             )
 
     def _stored_data(self) -> tuple[Any, Any]:
-        """BoTorch stores both already transformed."""
+        """Return the inputs and targets that BoTorch stores, which are already transformed."""
         if self._wrapper is None or getattr(self.model, "train_targets", None) is None:
             raise TypeError(
                 f"{type(self.model).__name__} is a variational model (ApproximateGP), which does not keep its training "
@@ -154,11 +157,11 @@ def _frozen_copy(parameter: Tensor) -> Tensor:
 
 
 def _copy(module: Any, convert: Callable[[Tensor], Tensor] = _frozen_copy) -> Any:
-    """In eval mode, without the side effects of BoTorch's ``eval``."""
+    """Copy a module into eval mode, without the side effects of BoTorch's ``eval``."""
     twin = shadow(module, convert)
     for part in twin.modules():
         part.training = False
-        if hasattr(part, "_jitter_val"):  # by default it follows the type, which is about to change
+        if hasattr(part, "_jitter_val"):  # By default it follows the type, which is about to change.
             part.jitter_val = part.jitter_val
     return centre_kernels(twin)
 

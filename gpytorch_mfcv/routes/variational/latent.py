@@ -6,6 +6,7 @@ to d. These features are read from a copy of the model, and checked against what
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,10 +24,10 @@ from ...runtime import memory
 from ...runtime.process import private_seed
 
 SERVED = (variational.VariationalStrategy, variational.UnwhitenedVariationalStrategy)
-CHUNK = 1024  # rows at a time, since the unwhitened strategy forms their whole covariance
+CHUNK = 1024  # The rows go this many at a time, since the unwhitened strategy forms their whole covariance.
 RETRAIN = "train the model again in each fold"
 DIRICHLET = "For more than two classes, use an ExactGP with a DirichletClassificationLikelihood"
-COPIES_WITH_GRADIENTS, COPIES_WITHOUT = 14, 4  # of the features, at the peak
+COPIES_WITH_GRADIENTS, COPIES_WITHOUT = 14, 4  # The peak memory is this many copies of the features.
 
 
 class Normals(NamedTuple):
@@ -35,9 +36,12 @@ class Normals(NamedTuple):
     mean: Tensor
     variance: Tensor
 
+    def take(self, index: int | slice | Tensor | tuple[Tensor, ...]) -> Normals:
+        return Normals(self.mean[index], self.variance[index])
+
 
 class Features(NamedTuple):
-    """c, the rows a_i and d: ``(rows,)``, ``(rows, inducing points)`` and ``(rows,)``, in float64."""
+    """The c, a and d above, in float64: ``(rows,)``, ``(rows, inducing points)`` and ``(rows,)``."""
 
     prior_mean: Tensor
     root: Tensor
@@ -48,7 +52,7 @@ class Features(NamedTuple):
 
 
 def gp_of(model: Any) -> Any:
-    """The one ``ApproximateGP`` of a model, if its strategy is served."""
+    """Find the one ``ApproximateGP`` of a model, and refuse a strategy that is not supported."""
     found = [module for module in model.modules() if isinstance(module, ApproximateGP)]
     if len(found) > 1:
         raise TypeError(
@@ -67,12 +71,12 @@ def gp_of(model: Any) -> Any:
 
 
 class Family(NamedTuple):
-    """What the user's q can be.
+    """The family of distributions that the user's q is confined to.
 
     Attributes:
         is_diagonal, is_point: Whether it is mean-field, or has no spread at all.
         is_whitened: Whether it is a distribution of w, and not of the function's values at the inducing points.
-        factor: L.
+        factor: The factor L of the covariance at the inducing points.
     """
 
     is_diagonal: bool
@@ -88,13 +92,14 @@ class Family(NamedTuple):
         return self._replace(factor=self.factor.detach())
 
     def best_root(self, precision: Tensor) -> Tensor:
-        """R, where RᵀR is the covariance of w that is best in a family that is not full, for a precision P."""
+        """Find R, where RᵀR is the best covariance of w for a precision P, in a family that is not full."""
         if self.is_point:
             return torch.zeros_like(precision)
         if self.is_whitened:
             return torch.diag_embed(precision.diagonal(dim1=-2, dim2=-1).rsqrt())
         inverse = invert_lower(self.factor)
-        deviations = ((precision @ inverse) * inverse).sum(-2).rsqrt().detach()  # as the user's q holds them
+        # These are the standard deviations as the user's q holds them.
+        deviations = ((precision @ inverse) * inverse).sum(-2).rsqrt().detach()
         return deviations.unsqueeze(-1) * inverse.mT
 
 
@@ -105,7 +110,7 @@ class Inducing(NamedTuple):
     family: Family
 
     def whitened_q(self, gp: Any) -> tuple[Tensor, Tensor]:
-        """The mean and the covariance of w under the model's own q."""
+        """Compute the mean and the covariance of w under the model's own q."""
         factor = self.family.factor
         q = gp.variational_strategy._variational_distribution()
         mean = q.mean.double()
@@ -117,7 +122,7 @@ class Inducing(NamedTuple):
 
 
 def features_at(gp: Any, x: Tensor, inducing_points: Tensor) -> tuple[Features, Inducing]:
-    """At what reaches the strategy, with gradients."""
+    """Compute the features, with gradients, of inputs as they reach the strategy."""
     strategy = gp.variational_strategy
     q = strategy._variational_distribution
     count = len(inducing_points)
@@ -141,16 +146,16 @@ class _Reached(Exception):
 
 
 def reaching(model: Any, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """What a copy of a model hands to its strategy, perhaps through a network, and the inducing points."""
+    """Find what a copy of a model hands to its strategy, perhaps through a network, and the inducing points."""
     strategy = gp_of(model).variational_strategy
     if type(model).__call__ is ApproximateGP.__call__ and len(inputs) == 1:
         return inputs[0].to(strategy.inducing_points.dtype), strategy.inducing_points
 
-    def stop(x: Tensor, inducing_points: Tensor, *args: Any, **kwargs: Any) -> None:
+    def stop(x: Tensor, inducing_points: Tensor, *args: object, **kwargs: object) -> None:
         raise _Reached(x, inducing_points)
 
     vars(strategy)["forward"] = stop
-    strategy.variational_params_initialized.fill_(1)  # or the call would draw a q
+    strategy.variational_params_initialized.fill_(1)  # Otherwise the call would draw a q.
     try:
         model(*(x.to(strategy.inducing_points.dtype) if x.is_floating_point() else x for x in inputs))
     except _Reached as reached:
@@ -167,12 +172,12 @@ def require_features(like: Tensor, rows: int, inducing: int) -> None:
 
 
 def read_features(model: Any, inputs: tuple[Tensor, ...]) -> tuple[Features, Normals, Family]:
-    """The features, and the marginals under the model's own q. The model must be a copy, and is changed."""
+    """Read the features, and the marginals under the model's own q. The model must be a copy, and is changed."""
     reader = _Reader(model)
     count = len(inputs[0])
     require_features(inputs[0].new_empty(0, dtype=torch.float64), count, reader.strategy.inducing_points.shape[-2])
     # At exactly its inducing points, the unwhitened strategy takes a shortcut that leaves the jitter out.
-    length = min(CHUNK, -(-count // 2))
+    length = min(CHUNK, math.ceil(count / 2))
     features = []
     marginals = []
     with exactly(), settings.fast_computations(False, False, False), settings.skip_posterior_variances(False):
@@ -183,11 +188,12 @@ def read_features(model: Any, inputs: tuple[Tensor, ...]) -> tuple[Features, Nor
             features.append(own)
             marginals.append(predicted)
         # An untrained q would agree with any features, and a row must not depend on those beside it.
-        some = slice(0, min(32, -(-length // 2)))
+        some = slice(0, min(32, math.ceil(length / 2)))
         reader.disturb()
         reader.check(features[0].take(some), inducing, reader.call([x[some] for x in inputs]))
-    joined = [[torch.cat(column) for column in zip(*parts, strict=True)] for parts in (features, marginals)]
-    return Features(*joined[0]), Normals(*joined[1]), inducing.family
+    all_features = Features(*map(torch.cat, zip(*features, strict=True)))
+    all_marginals = Normals(*map(torch.cat, zip(*marginals, strict=True)))
+    return all_features, all_marginals, inducing.family
 
 
 class _Reader:
@@ -199,10 +205,10 @@ class _Reader:
         self.calls: list[tuple[Tensor, Tensor]] = []
         vars(self.strategy)["forward"] = self._recording(self.strategy.forward)
 
-    def _recording(self, forward: Callable[..., Any]) -> Callable[..., Any]:
-        """What reaches the strategy may have passed through a network."""
+    def _recording(self, forward: Callable[..., object]) -> Callable[..., object]:
+        """Wrap the strategy's ``forward`` to record its inputs, which may have passed through a network."""
 
-        def record(x: Tensor, inducing_points: Tensor, *args: Any, **kwargs: Any) -> Any:
+        def record(x: Tensor, inducing_points: Tensor, *args: object, **kwargs: object) -> object:
             self.calls.append((x, inducing_points))
             return forward(x, inducing_points, *args, **kwargs)
 

@@ -23,12 +23,12 @@ from ...runtime.process import SharedChange
 from .conditional import Conditional, Rows, is_per_row, support_of
 from .latent import DIRICHLET, RETRAIN, Normals
 
-NEGLIGIBLE = 1e-6  # the weight of a node at which the likelihood may overflow without harm
+NEGLIGIBLE = 1e-6  # The likelihood may overflow without harm at a node whose weight is below this.
 GAUSSIAN = (likelihoods.GaussianLikelihood, likelihoods.FixedNoiseGaussianLikelihood)
 
 
 class Expected(NamedTuple):
-    """E log p(y | f) under a normal distribution of f, and its derivatives by the mean and by the variance."""
+    """The expectation of log p(y | f) under a normal f, and its derivatives by the mean and by the variance."""
 
     value: Tensor
     by_mean: Tensor
@@ -49,12 +49,15 @@ _UNVALIDATED = SharedChange(_without_validation)
 
 
 def unvalidated() -> SharedChange:
-    """Far in the tails a rate may underflow to 0, which torch would refuse. The targets are checked once instead."""
+    """Switch off torch's validation, which refuses a rate that underflows to 0.
+
+    The targets are checked once instead.
+    """
     return _UNVALIDATED
 
 
 def peak_of(function: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
-    """Where each of some functions is highest, ``(1, functions)``, by ever finer grids in asinh z."""
+    """Find where each of some functions is highest, ``(1, functions)``, by ever finer grids in asinh z."""
     grid = like.new_tensor([0, -0.25, 0.25, -0.5, 0.5, -0.75, 0.75]).unsqueeze(-1)
     centre = torch.zeros_like(like)
     for level in range(10):
@@ -76,10 +79,10 @@ def check_likelihood(likelihood: Any) -> None:
 
 
 class RowLikelihood:
-    """Values of f have the rows in their last dimension.
+    """A likelihood with the targets of some rows. Values of f have the rows in their last dimension.
 
     Attributes:
-        target: In float64, with classes as 0 and 1.
+        target: The targets in float64, with two classes as 0 and 1.
         noise: The variance of each row, if the likelihood is Gaussian.
         has_classes, is_discrete: Whether the observations are classes, and whether they are classes or counts.
         is_location: Whether f is the mean of the observation, and so has its units.
@@ -100,7 +103,7 @@ class RowLikelihood:
             self._find_kept_values(marginals.mean)
         if isinstance(likelihood, likelihoods.BernoulliLikelihood) and (target.abs() == 1).all():
             self.target = (target + 1) / 2
-        # GPyTorch's own rule, so that the optimum is that of its own ELBO.
+        # This is GPyTorch's own rule, so that the optimum is that of its own ELBO.
         count = len(likelihood.quadrature.locations) if hasattr(likelihood, "quadrature") else 20
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
         self._nodes = torch.tensor(nodes, device=target.device)
@@ -116,7 +119,7 @@ class RowLikelihood:
 
     @property
     def needs_constant(self) -> bool:
-        """Whether a constant f predicts otherwise than the mean of the targets, or the shares of the classes."""
+        """Whether a constant f predicts something other than the mean of the targets, or the shares of the classes."""
         if self.noise is not None or self._is_ordinal:
             return False
         return not self.has_classes or bool(self.conditional.keywords or self.conditional.kept)
@@ -133,15 +136,13 @@ class RowLikelihood:
         return twin
 
     def for_new_rows(self, marginals: Normals, keywords: dict[str, Any]) -> RowLikelihood:
-        """It has no targets. Keywords that were one value for all rows are kept."""
+        """Make the likelihood of new rows, which have no targets. Keywords with one value for all rows are kept."""
         twin = copy.copy(self)
         twin.target = torch.full_like(marginals.mean, torch.nan)
         per_row = [name for name, value in self.conditional.keywords.items() if is_per_row(value)]
         missing = [name for name in per_row if name not in keywords]
-        if (
-            isinstance(self.conditional.likelihood, likelihoods.FixedNoiseGaussianLikelihood)
-            and "noise" not in keywords
-        ):
+        has_fixed_noise = isinstance(self.conditional.likelihood, likelihoods.FixedNoiseGaussianLikelihood)
+        if has_fixed_noise and "noise" not in keywords:
             missing.append("noise")
         if missing:
             raise ValueError(f"the fit had a value of {missing[0]}= for each row: give one for each new row too")
@@ -158,7 +159,7 @@ class RowLikelihood:
             self.noise = self._read_noise()
 
     def latent_targets(self) -> Tensor:
-        """The f that each row's target points to, drawn a little towards the best constant so that it is finite."""
+        """Find the f that each row's target points to, drawn towards the best constant to keep it finite."""
         if self.is_location:
             return self.target
         if self._latent_targets is None:
@@ -172,7 +173,7 @@ class RowLikelihood:
         return self._latent_targets
 
     def law(self, f: Tensor, rows: Rows) -> Any:
-        """The distribution of the observations, given f."""
+        """Give the distribution of the observations for given values of f."""
         if self.noise is not None:
             return distributions.Normal(f, self.noise[rows].sqrt())
         return self.conditional.law(f, rows)
@@ -195,7 +196,7 @@ class RowLikelihood:
             values = self.log_prob(f.requires_grad_(), rows)
             (slopes,) = torch.autograd.grad(values.sum(), f)
         values = values.detach()
-        slopes = torch.where(values == 0, 0, slopes)  # a certain outcome, as under no exposure, may give 0 / 0
+        slopes = torch.where(values == 0, 0, slopes)  # A certain outcome, as under no exposure, may give 0 / 0.
         for table in (values, slopes):
             table[: self._outer].nan_to_num_(0, 0, 0)
             table[len(table) - self._outer :].nan_to_num_(0, 0, 0)
@@ -206,7 +207,7 @@ class RowLikelihood:
         )
 
     def expected_total(self, marginals: Normals) -> Tensor:
-        """The sum of the expected values, with its gradient by the likelihood's own parameters."""
+        """Sum the expected values, with a gradient by the likelihood's own parameters."""
         if self.noise is not None:
             noise = self._read_noise()
             return (log_density(self.target - marginals.mean, noise) - marginals.variance / (2 * noise)).sum()
@@ -215,19 +216,22 @@ class RowLikelihood:
         return self._weights[inner] @ self.log_prob(f, slice(None)).sum(-1)
 
     def _find_kept_values(self, f: Tensor) -> None:
-        """A likelihood that fails on fewer rows keeps a value for each, which must then follow the rows."""
+        """Find the tensors that a likelihood keeps for each row, if it fails on fewer rows.
+
+        They must follow the rows.
+        """
 
         def takes_fewer() -> bool:
+            if len(f) < 3:
+                return True
             with suppress(RuntimeError, ValueError):
-                return len(f) < 3 or getattr(self.law(f[1:], slice(1, None)), "batch_shape", None) in (
-                    None,
-                    f[1:].shape,
-                )
+                shape = getattr(self.law(f[1:], slice(1, None)), "batch_shape", None)
+                return shape in (None, f[1:].shape)
             return False
 
         if takes_fewer():
             return
-        self.law(f, slice(None))  # an error here is the likelihood's own
+        self.law(f, slice(None))  # An error here is the likelihood's own.
         for path, module in self.conditional.likelihood.named_modules():
             for name, value in (vars(module) | module._buffers).items():
                 if isinstance(value, Tensor) and value.shape[:1] == f.shape and "quadrature" not in path:
@@ -274,12 +278,12 @@ class RowLikelihood:
             )
 
     def _check_expectation(self, marginals: Normals) -> None:
-        """The ELBO calls ``expected_log_prob``, which a subclass may have changed. It is judged by its slopes."""
+        """Check, by its slopes, that a subclass's own ``expected_log_prob`` agrees with its ``forward``."""
         own = type(self.conditional.likelihood).expected_log_prob
         stock = (likelihoods.GaussianLikelihood, likelihoods._OneDimensionalLikelihood)
         if any(own is kind.expected_log_prob for kind in stock):
             return
-        rows = slice(0, 64) if self.noise is None else slice(None)  # a fixed noise is for all rows
+        rows = slice(0, 64) if self.noise is None else slice(None)  # A fixed noise is for all rows.
         deviation = marginals.variance[rows].clamp_min(1e-12).sqrt()
         mean = marginals.mean[rows] + 0.5 * deviation
 
@@ -292,7 +296,8 @@ class RowLikelihood:
                 total = self.conditional.likelihood.expected_log_prob(self.target[rows], normal, **keywords).sum()
                 (theirs,) = torch.autograd.grad(total, point)
             ours = self.expected(Normals(mean, variance), rows).by_mean
-            return bool(((theirs - ours).abs() <= 0.02 / deviation.clamp_min(1) + 0.02 * ours.abs()).all())
+            tolerance = 0.02 / deviation.clamp_min(1) + 0.02 * ours.abs()
+            return bool(((theirs - ours).abs() <= tolerance).all())
 
         if agrees(deviation.square()):
             return
@@ -308,7 +313,7 @@ class RowLikelihood:
 
 
 def _read_keywords(likelihood: Any, keywords: dict[str, Any], target: Tensor) -> dict[str, Any]:
-    """Stock likelihoods ignore what they do not know, so a forgotten exposure would go unnoticed."""
+    """Read the keywords, and refuse unknown ones. Stock likelihoods would ignore an exposure without a word."""
     known = named_by(likelihood) | ({"noise"} if isinstance(likelihood, GAUSSIAN) else set())
     read = {}
     for name, value in keywords.items():
@@ -327,8 +332,9 @@ def _read_keywords(likelihood: Any, keywords: dict[str, Any], target: Tensor) ->
     return read
 
 
-def _is_location(law: Any, f: Tensor) -> bool:
-    return isinstance(getattr(law, "loc", None), Tensor) and not hasattr(law, "base_dist") and torch.equal(law.loc, f)
+def _is_location(law: object, f: Tensor) -> bool:
+    location = getattr(law, "loc", None)
+    return isinstance(location, Tensor) and not hasattr(law, "base_dist") and torch.equal(location, f)
 
 
 def _advice_on(law: Any) -> str:

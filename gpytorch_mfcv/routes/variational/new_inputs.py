@@ -28,7 +28,7 @@ from .sites import Elbo
 
 
 def latent_at(inputs: VariationalInputs, new: tuple[Tensor, ...]) -> MultivariateNormal:
-    """As ``model(x)`` gives it in eval mode, in float64, and in the model's own units."""
+    """Predict the function as ``model(x)`` does in eval mode, in float64 and in the model's own units."""
     model = inputs.working_copy()["model"].requires_grad_(False)
     gp = gp_of(model)
     with exactly():
@@ -40,7 +40,10 @@ def latent_at(inputs: VariationalInputs, new: tuple[Tensor, ...]) -> Multivariat
     values, vectors = torch.linalg.eigh(covariance)
     spread = LowRankRootLinearOperator(root @ (vectors * values.clamp_min(0).sqrt()))
     jitter = DiagLinearOperator(torch.full_like(features.prior_mean, gp.variational_strategy.jitter_val))
-    rest = SumLinearOperator(prior, MatmulLinearOperator(root, -root.mT), *[jitter] * inducing.family.is_whitened)
+    terms = [prior, MatmulLinearOperator(root, -root.mT)]
+    if inducing.family.is_whitened:
+        terms.append(jitter)
+    rest = SumLinearOperator(*terms)
     return MultivariateNormal(features.prior_mean + root @ mean, SumLinearOperator(rest, spread))
 
 

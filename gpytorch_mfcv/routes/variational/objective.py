@@ -26,12 +26,12 @@ from .latent import Family, Features, Inducing, Normals, features_at, gp_of, rea
 from .likelihood import RowLikelihood, unvalidated
 from .sites import Elbo, Posterior, Sites
 
-TOLERANCE = 1e-3  # in standard deviations of q
-KEPT = 8  # earlier solutions, from the nearest of which each starts
+TOLERANCE = 1e-3  # It is in standard deviations of q.
+KEPT = 8  # This many earlier solutions are kept, and each new one starts from the nearest.
 
 
 class _Solved(NamedTuple):
-    """The sites of an optimal q, as τ and ν, and the hyperparameters that they are for."""
+    """The pseudo-observations of an optimal q, as τ and ν, and the hyperparameters that they are for."""
 
     point: Tensor
     precision: Tensor
@@ -46,7 +46,7 @@ class _Optimum(NamedTuple):
 
 
 class ElboObjective(Objective):
-    """On a float64 copy of a model and its likelihood, with some or all of the rows."""
+    """The ELBO of a float64 copy of a model and its likelihood, on some or all of the rows."""
 
     least_gain = 1e-7
 
@@ -88,21 +88,21 @@ class ElboObjective(Objective):
 
     @torch.no_grad()
     def latent_at(self, rows: Tensor) -> tuple[Normals, Features]:
-        """At any of all the rows, under the optimal q of the model's own family."""
+        """Predict the function at any of all the rows, under the optimal q of the model's own family."""
         optimum = self._optimum(TOLERANCE / 10)
         self._set_statistics_aside()
         features, _ = self._features(tuple(x[rows] for x in self.inputs.model_inputs))
         marginals = Posterior.of(optimum.natural, optimum.inducing.family).marginals(features)
-        return Normals(*(x[0] for x in marginals)), features
+        return marginals.take(0), features
 
     @torch.no_grad()
     def mean_precision(self) -> Tensor:
-        """That of the sites, at the last evaluation."""
+        """Average the precisions of the pseudo-observations at the last evaluation."""
         return self._solved[-1].precision.clamp_min(0).mean()
 
     @torch.no_grad()
     def write_q(self) -> bool:
-        """Give the copy its optimal q. Returns whether that converged."""
+        """Give the copy its optimal q, and say whether the search for that converged."""
         self._set_statistics_aside()
         _, inducing, natural, converged = self._optimum(TOLERANCE / 10)
         posterior = Posterior.of(natural, inducing.family)
@@ -122,14 +122,17 @@ class ElboObjective(Objective):
         return converged
 
     def _set_statistics_aside(self) -> None:
-        """From here on the copy is as it will be when it predicts."""
+        """Put the copy in eval mode, so that it is as it will be when it predicts."""
         for module in self.model.modules():
             module.training = False
 
     def _priors(self) -> list[Any]:
-        return list({id(entry[2]): entry for part in self.model.values() for entry in _named_priors(part)}.values())
+        """List each prior once, although the model may also hold the likelihood."""
+        entries = [entry for module in self.model.values() for entry in _named_priors(module)]
+        by_prior = {id(entry[2]): entry for entry in entries}
+        return list(by_prior.values())
 
-    def _prior(self) -> Any:
+    def _prior(self) -> MultivariateNormal:
         with exactly():
             return self.gp.forward(reaching(self.model["model"], self._x)[0])
 
@@ -138,7 +141,7 @@ class ElboObjective(Objective):
             return features_at(self.gp, *reaching(self.model["model"], inputs))
 
     def _optimum(self, tolerance: float) -> _Optimum:
-        """The features keep their gradients."""
+        """Find the optimal q. The features that it returns keep their gradients."""
         features, inducing = self._features(self._x)
         with torch.no_grad(), unvalidated():
             self.likelihood.read_noise_again()
@@ -155,7 +158,7 @@ class ElboObjective(Objective):
     def _total(self) -> Tensor:
         features, inducing, natural, converged = self._optimum(TOLERANCE)
         posterior = Posterior.of(natural, inducing.family)
-        marginals = Normals(*(x[0] for x in posterior.marginals(features)))
+        marginals = posterior.marginals(features).take(0)
         fixed = Normals(*(x.detach() for x in marginals))
         with unvalidated():
             with torch.no_grad():
@@ -163,8 +166,9 @@ class ElboObjective(Objective):
             value = expected.value.sum()
             if torch.is_grad_enabled():
                 slopes = expected.by_mean @ marginals.mean + expected.by_variance @ marginals.variance
-                slopes = slopes + (self.likelihood.expected_total(fixed) if trainable(self.model["likelihood"]) else 0)
-                value = value + (slopes - slopes.detach())
+                if trainable(self.model["likelihood"]):
+                    slopes = slopes + self.likelihood.expected_total(fixed)
+                value = value + (slopes - slopes.detach())  # This adds their gradient, and nothing to the value.
         if converged:
             precision = -2 * expected.by_variance
             self._solved.append(_Solved(self._point, precision, expected.by_mean + precision * fixed.mean))
@@ -172,15 +176,16 @@ class ElboObjective(Objective):
 
 
 def _divergence(posterior: Posterior, family: Family) -> Tensor:
-    """From the prior, as GPyTorch gives it. For a point, that is minus the prior's log density."""
+    """Compute the divergence from the prior as GPyTorch does. For a point, it is minus the prior's log density."""
     count = posterior.mean.shape[-1]
     if not family.is_point:
         return posterior.divergence()[0] - count / 2
-    return posterior.divergence()[0] + (count * LOG_2PI + (0 if family.is_whitened else logdet_from(family.factor))) / 2
+    logdet = 0 if family.is_whitened else logdet_from(family.factor)
+    return posterior.divergence()[0] + (count * LOG_2PI + logdet) / 2
 
 
 def _named_priors(module: Any) -> list[Any]:
-    """A wrapper need not be a GPyTorch module."""
+    """List the priors within a module. A wrapper need not be a GPyTorch module."""
     if hasattr(module, "named_priors"):
         return list(module.named_priors())
     return [entry for child in module.children() for entry in _named_priors(child)]

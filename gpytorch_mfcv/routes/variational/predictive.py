@@ -1,4 +1,4 @@
-"""From a normal distribution of the function f to that of the observations, under any likelihood."""
+"""Turning a normal distribution of the function f into that of the observations, under any likelihood."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .latent import Normals
 from .likelihood import RowLikelihood, unvalidated
 from .quadrature import Integrals
 
-# The fields of a conditional, and then the mean and the variance of f in float64.
+# A source holds the fields of a conditional, and then the mean and the variance of f in float64.
 Source = tuple[Any, dict[str, Any], dict[str, Tensor], Tensor, Tensor]
 
 
@@ -31,7 +31,7 @@ def predictive_of(likelihood: RowLikelihood, latent: Normals, rows: Tensor | Non
     Args:
         rows: The row of each distribution of f, whose target is then scored. ``None`` stands for all rows of a
             likelihood that has no targets.
-        dtype: That of the figures.
+        dtype: The type of the figures.
     """
     every = torch.arange(len(latent.mean), device=latent.mean.device)
     own = every if rows is None else rows
@@ -53,7 +53,8 @@ def predictive_of(likelihood: RowLikelihood, latent: Normals, rows: Tensor | Non
         return Categorical(**cast(), is_ordinal=True)
     numbers["mean"], numbers["variance"] = _chunked(integrals, Integrals.moments)
     if target is not None:
-        shares = _shares(likelihood.target)[own]  # so that a row gets the same in every fold that scores it
+        # The shares are drawn by row, so that a row gets the same one in every fold that scores it.
+        shares = _shares(likelihood.target)[own]
         numbers["log_scores"], numbers["quantile_residuals"] = _chunked(integrals, Integrals.scores, target, shares)
     return UnderLikelihood(cast(), likelihood.is_discrete, likelihood.is_location, (*conditional, *latent))
 
@@ -142,7 +143,7 @@ class UnderLikelihood(Predictive):
         return self._numbers["latent_variance"].clone()
 
     def fields(self) -> dict[str, object]:
-        """The CRPS is computed first, so that a summary is the same wherever the likelihood cannot be opened."""
+        """Give the fields, with the CRPS, so that a summary is the same where the likelihood cannot be opened."""
         if self.target is not None and self.has_crps:
             self.crps()
         kinds = {"is_discrete": self.is_discrete, "is_location": self.is_location}
@@ -159,7 +160,7 @@ class UnderLikelihood(Predictive):
 
     @cached
     def _has_distribution_function(self) -> bool:
-        """That of a count that starts at 0 can always be summed."""
+        """Whether P(Y ≤ y) can be computed. For a count that starts at 0 it can always be summed."""
         if self._integrals is None:
             return False
         with unvalidated(), torch.no_grad():

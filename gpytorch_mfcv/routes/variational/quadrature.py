@@ -1,8 +1,8 @@
 """Integrals of a likelihood over a normal distribution of f.
 
 GPyTorch's 20 Gauss-Hermite nodes miss a likelihood that is narrow beside the spread of f, as that of a large count is.
-Here Gauss-Legendre panels cover the normal distribution, and grow geometrically from each place where the integrand
-may change fast: the peak of the likelihood, the peak of the integrand, and f = 0, where link functions bend.
+Here Gauss-Legendre panels cover the normal distribution, and grow geometrically from each point where the integrand may
+change fast: the peak of the likelihood, the peak of the integrand, and f = 0, where link functions bend.
 """
 
 from __future__ import annotations
@@ -22,20 +22,20 @@ from .conditional import Conditional, distribution_function, summed_probabilitie
 from .latent import Normals
 from .likelihood import peak_of
 
-# Edges of panels. In standard deviations of f: across its distribution, and on either side of a peak. Then in f.
+# These are edges of panels. All are in standard deviations of f, except AROUND_ZERO, which is in f itself.
 ACROSS = np.arange(-8.0, 8.5, 2.0)
-ACROSS_FOR_MOMENTS = np.arange(-10.0, 16.5, 2.0)  # the second moment of exp(f) lies far above the mean
+ACROSS_FOR_MOMENTS = np.arange(-10.0, 16.5, 2.0)  # The second moment of exp(f) lies far above the mean.
 AROUND_PEAK = np.concatenate([-(4.0 ** np.arange(-7, 2)), [0], 4.0 ** np.arange(-7, 2)])
 AROUND_ZERO = np.array([-27.0, -9, -3, -1, 0, 1, 3, 9, 27])
-DRAWS = 999  # for a distribution whose distribution function is not known
-FEW_NODES = (7, 10)  # of two Gauss-Hermite rules, which agree where the likelihood is wide beside the spread of f
+DRAWS = 999  # This many draws stand in for a distribution function that is not known.
+FEW_NODES = (7, 10)  # Gauss-Hermite rules of these sizes agree where the likelihood is wide beside the spread of f.
 
 
 class Integrals:
     """The integrals for some rows. Nodes lead, and are in standard deviations z from the mean of f.
 
     Args:
-        rows: For each distribution of f, its row in the conditional.
+        rows: The row in the conditional of each distribution of f.
     """
 
     def __init__(self, conditional: Conditional, latent: Normals, rows: Tensor) -> None:
@@ -46,10 +46,10 @@ class Integrals:
         self._deviation = latent.variance.clamp_min(1e-30).sqrt()
 
     def take(self, some: slice | Tensor) -> Integrals:
-        return Integrals(self._conditional, Normals(*(x[some] for x in self._latent)), self.rows[some])
+        return Integrals(self._conditional, self._latent.take(some), self.rows[some])
 
     def in_chunks(self) -> Iterator[tuple[slice, Integrals]]:
-        """Yield as many rows at a time as fit in memory, with their places."""
+        """Yield as many rows at a time as fit in memory, each time with their slice."""
         length = chunk_length(self._mean, 512, 2, 12)
         for start in range(0, len(self.rows), length):
             some = slice(start, start + length)
@@ -122,7 +122,7 @@ class Integrals:
         return self._law(z), log_weights.softmax(0)
 
     def _rule_for_step(self, peak: Tensor, order: int) -> tuple[Any, Tensor]:
-        """Give the same for P(Y ≤ y), which as a function of f falls fastest at the peak of the likelihood."""
+        """Give the distributions and weights for P(Y ≤ y), which falls fastest in f at the peak of the likelihood."""
         z, log_weights = self._rule([self._column(ACROSS), peak.clamp(-8, 8)], order)
         return self._law(z), log_weights.softmax(0)
 

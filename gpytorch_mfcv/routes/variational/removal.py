@@ -1,8 +1,8 @@
 """The held-out marginals of f, from the optimal q without each fold.
 
-Removing a fold's sites from the fit on all rows is the closed form of the exact route, on pseudo-observations. It is
-exact for Gaussian noise. Otherwise the other rows' sites move too, so the fold is iterated from there. Among many
-small folds most hardly move: they are iterated from the one that moves most, until that no longer changes anything.
+Removing a fold's pseudo-observations from the fit on all rows is the closed form of the exact route. It is exact for
+Gaussian noise. Otherwise those of the other rows move too, so the fold is iterated from there. Among many small folds
+most hardly move: they are iterated from the one that moves most, until that no longer changes anything.
 """
 
 from __future__ import annotations
@@ -20,20 +20,21 @@ from ...runtime.host import to_numpy
 from ...runtime.memory import chunk_length
 from ...runtime.progress import bar
 from .latent import Family, Normals
+from .likelihood import Expected
 from .sites import MEMORY, Elbo, Posterior, Sites
 
-# In standard deviations of a marginal: the last step of the fit on all rows, and of a fold,
+# The fit on all rows, and that of a fold, end at a step of this many standard deviations of a marginal.
 FULL_TOLERANCE, FOLD_TOLERANCE = 1e-4, 2e-3
-# and the error that the closed form is expected to leave in a fold that is not iterated.
+# A fold is not iterated if the closed form is expected to be off by less than this, in the same units.
 NEGLIGIBLE = 0.01
-FEW_FOLDS = 32  # which are all iterated
+FEW_FOLDS = 32  # Up to this many folds are all iterated.
 
 
 class FullFit(NamedTuple):
     """The optimal q on all rows.
 
     Attributes:
-        slope: ∂E/∂m of each row, which is ν − τ m.
+        slope: The derivative ∂E/∂m of each row, which is ν − τ m.
     """
 
     natural: Tensor
@@ -52,11 +53,11 @@ class HeldOutLatent(NamedTuple):
 
 
 def fit_all_rows(elbo: Elbo) -> FullFit:
-    """The user's q is not used, as it is seldom near its optimum."""
+    """Find the optimal q on all rows. The user's q is no start for that, as it is seldom near its optimum."""
     natural, converged = elbo.maximise_on_all_rows(FULL_TOLERANCE)
-    marginals = Normals(*(x[0] for x in elbo.marginals(natural)))
-    parts = [elbo.likelihood.expected(Normals(*(x[rows] for x in marginals)), rows) for rows, _ in elbo.chunks(1)]
-    expected = type(parts[0])(*map(torch.cat, zip(*parts, strict=True)))
+    marginals = elbo.marginals(natural).take(0)
+    chunks = [elbo.likelihood.expected(marginals.take(rows), rows) for rows, _ in elbo.chunks(1)]
+    expected = Expected(*map(torch.cat, zip(*chunks, strict=True)))
     if not all(x.isfinite().all() for x in expected):
         raise ValueError(
             f"the expected log likelihood under {elbo.likelihood.name} is not finite: check its parameters, its "
@@ -67,10 +68,10 @@ def fit_all_rows(elbo: Elbo) -> FullFit:
 
 
 def hold_out_latent(elbo: Elbo, full: FullFit, layout: Layout, family: Family) -> HeldOutLatent:
-    own = None if family.is_full else Normals(*(x[0, layout.cell] for x in elbo.marginals(full.natural, family)))
+    own = None if family.is_full else elbo.marginals(full.natural, family).take(0).take(layout.cell)
     waiting = np.flatnonzero(layout.sizes)
     if len(waiting) <= FEW_FOLDS:
-        marginals = Normals(*(x[layout.cell] for x in full.marginals))
+        marginals = full.marginals.take(layout.cell)
         shifts = np.full(len(layout.sizes), np.inf)
     else:
         marginals, shifts = _without_sites(elbo, full, layout)
@@ -80,7 +81,8 @@ def hold_out_latent(elbo: Elbo, full: FullFit, layout: Layout, family: Family) -
     count, width = elbo.features.root.shape
     size = min(FEW_FOLDS, chunk_length(elbo.features.root, max(count // 4, MEMORY * width**2), 16, 8))
     unconverged = []
-    ratios: list[float] = []  # of the change that iterating made, to the shift of the closed form
+    # Each ratio is the change that iterating made to a fold, over the shift of the closed form.
+    ratios: list[float] = []
     with bar(len(waiting), "Folds", "fold") as steps:
         for start in range(0, len(waiting), size):
             folds = waiting[start : start + size]
@@ -94,7 +96,8 @@ def hold_out_latent(elbo: Elbo, full: FullFit, layout: Layout, family: Family) -
             if own is not None:
                 _replace(own, elbo.marginals(natural, family), layout, folds)
             with np.errstate(invalid="ignore", divide="ignore"):
-                ratios += np.nan_to_num(np.maximum(changes - FOLD_TOLERANCE, 0) / shifts[folds], nan=0).tolist()
+                beyond_tolerance = np.maximum(changes - FOLD_TOLERANCE, 0)
+                ratios += np.nan_to_num(beyond_tolerance / shifts[folds], nan=0).tolist()
             unconverged += folds[~to_numpy(converged)].tolist()
             steps.update(len(folds))
     return HeldOutLatent(marginals, None if own is None else own.variance, sorted(unconverged))
@@ -108,27 +111,27 @@ def _training_flags(layout: Layout, folds: np.ndarray) -> Tensor:
 
 
 def _replace(marginals: Normals, by_fold: Normals, layout: Layout, folds: np.ndarray) -> np.ndarray:
-    """Write what some folds score into ``marginals``. Returns the largest change in each."""
+    """Write what some folds score into ``marginals``, and return the largest change in each fold."""
     scored = layout.scored.take(folds)
     owners = layout.tensor(scored.owners)
     rows = layout.tensor(scored.values)
-    places = layout.tensor(layout.places[layout.scored.span(folds)])
-    new = Normals(*(x[owners, rows] for x in by_fold))
-    changes = _distance(Normals(*(x[places] for x in marginals)), new)
-    for whole, part in zip(marginals, new, strict=True):
-        whole[places] = part
+    values = layout.tensor(layout.places[layout.scored.span(folds)])
+    new = by_fold.take((owners, rows))
+    changes = _distance(marginals.take(values), new)
+    marginals.mean[values] = new.mean
+    marginals.variance[values] = new.variance
     return np.maximum.reduceat(to_numpy(changes), scored.starts[:-1])
 
 
 def _distance(old: Normals, new: Normals) -> Tensor:
-    """In standard deviations. It is infinite where either is not a distribution."""
+    """Measure a change in standard deviations. It is infinite where either marginal is not a distribution."""
     of_mean = (new.mean - old.mean).abs() / new.variance.sqrt()
     of_variance = (new.variance / old.variance).log().abs() / 2
     return torch.maximum(of_mean, of_variance).nan_to_num(torch.inf, torch.inf)
 
 
 def _without_sites(elbo: Elbo, full: FullFit, layout: Layout) -> tuple[Normals, np.ndarray]:
-    """The closed form for every scored value, and how far it moves the rows that each fold removes."""
+    """Apply the closed form to every scored value, and measure how far it moves the rows that each fold removes."""
     white = elbo.features.root @ Posterior.of(full.natural).whitener[0].mT
     shifts = white.new_zeros(len(layout.sizes))
     parts = []
@@ -137,7 +140,7 @@ def _without_sites(elbo: Elbo, full: FullFit, layout: Layout) -> tuple[Normals, 
         length = chunk_length(white, bucket.size * white.shape[-1], 4, 6)
         for start in range(0, len(bucket.folds), length):
             some = bucket[start : start + length]
-            old = Normals(*(x[some.index] for x in full.marginals))
+            old = full.marginals.take(some.index)
             shift, variance = _remove(white, full, some)
             new = Normals(old.mean + shift, variance + elbo.features.unexplained[some.index])
             shifts[some.folds] = some.masked(_distance(old, new).unsqueeze(-1)).amax((-2, -1))
@@ -147,8 +150,10 @@ def _without_sites(elbo: Elbo, full: FullFit, layout: Layout) -> tuple[Normals, 
 
 
 def _remove(white: Tensor, full: FullFit, bucket: Bucket) -> tuple[Tensor, Tensor]:
-    """With B a fold's rows of A S^½, their covariance becomes C = B (I − Bᵀ τ B)⁻¹ Bᵀ, and their mean moves by
-    −C ∂E/∂m. The smaller of the two equal systems is solved.
+    """Give the shift of the mean and the new variance of each fold's rows, once the fold is removed.
+
+    With B a fold's rows of A S^½, their covariance becomes C = B (I − Bᵀ τ B)⁻¹ Bᵀ, and their mean moves by −C ∂E/∂m.
+    The smaller of the two equal systems is solved.
     """
     rows = bucket.masked(white[bucket.index])
     precision = full.sites.precision[bucket.index].unsqueeze(-1)

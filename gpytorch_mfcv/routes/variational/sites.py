@@ -1,8 +1,8 @@
 """The q that maximises the ELBO on some of the rows, for a batch of folds at once.
 
-At the optimum, q is the prior times a Gaussian site for each row. With E a row's expected log likelihood at its
-marginal N(m, v), the site has precision τ = −2 ∂E/∂v and shift ν = ∂E/∂m + τ m. So the precision P of q and its shift
-h = P μ are a fixed point of
+At the optimum, q is the posterior given one Gaussian pseudo-observation for each row. With E a row's expected log
+likelihood at its marginal N(m, v), that has precision τ = −2 ∂E/∂v and shift ν = ∂E/∂m + τ m. So the precision P of q
+and its shift h = P μ are a fixed point of
 
     P ← I + Aᵀ diag(τ) A,    h ← Aᵀ (ν − τ c),
 
@@ -24,7 +24,7 @@ from ...runtime.memory import chunk_length
 from .latent import Family, Features, Normals
 from .likelihood import Expected, RowLikelihood
 
-MEMORY = 4  # earlier steps that are mixed
+MEMORY = 4  # This many earlier steps are mixed.
 MOST_STEPS = 300
 MOST_WARM_STEPS = 25
 # Where the likelihood has a kink, the gradient never vanishes. If no step helps, one this short counts as converged.
@@ -32,11 +32,11 @@ STALLED, SHORT = 1e-5, 0.3
 
 
 class Posterior(NamedTuple):
-    """q(w) = N(mean, rootᵀ root) of each fold.
+    """The distribution q(w) = N(mean, rootᵀ root) of each fold.
 
     Attributes:
-        whitener: The root if q has a full covariance, P⁻¹.
-        logdet: Minus that of q's covariance.
+        whitener: The root that q would have with the full covariance P⁻¹.
+        logdet: Minus the log determinant of q's covariance.
         valid: Whether P is positive definite.
     """
 
@@ -55,16 +55,15 @@ class Posterior(NamedTuple):
         if family is None or family.is_full:
             return cls(mean, whitener, whitener, logdet_from(factor), info == 0)
         root = family.best_root(natural[..., :-1])
-        return cls(
-            mean, root, whitener, torch.zeros_like(mean[:, 0]) if family.is_point else -logdet_from(root), info == 0
-        )
+        logdet = torch.zeros_like(mean[:, 0]) if family.is_point else -logdet_from(root)
+        return cls(mean, root, whitener, logdet, info == 0)
 
     def divergence(self) -> Tensor:
-        """KL(q ‖ prior), but for a constant."""
+        """Compute KL(q ‖ prior), up to a constant."""
         return (self.mean.square().sum(-1) + self.root.square().sum((-2, -1)) + self.logdet) / 2
 
     def marginals(self, features: Features) -> Normals:
-        """``(folds, rows)``."""
+        """Compute the mean and the variance of f, ``(folds, rows)``."""
         root = features.root
         white = (self.root.flatten(0, 1) @ root.mT).view(len(self.mean), -1, len(root))
         squares = white.square() if white.requires_grad else white.square_()
@@ -72,7 +71,7 @@ class Posterior(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """τ and ν − τ c of each row."""
+    """The pseudo-observation of each row, as its precision τ and its shift ν − τ c."""
 
     precision: Tensor
     shift: Tensor
@@ -83,7 +82,7 @@ class Sites(NamedTuple):
         return cls(precision, expected.by_mean + precision * (mean - features.prior_mean))
 
     def natural(self, root: Tensor, trains: Tensor) -> Tensor:
-        """What the sites of the rows flagged in ``trains``, ``(folds, rows)``, add to [P | h]."""
+        """Compute what the rows that ``trains`` flags, ``(folds, rows)``, add to [P | h]."""
         precision, shift = (torch.where(trains, x, 0) for x in self)
         gram = (precision.unsqueeze(1) * root.mT.contiguous()).flatten(0, 1) @ root
         return torch.cat([gram.view(len(trains), -1, root.shape[-1]), (shift @ root).unsqueeze(-1)], -1)
@@ -95,7 +94,7 @@ class Solution(NamedTuple):
 
 
 class _Point(NamedTuple):
-    """``step`` leads to the next [P | h]. ``whitened`` is the same step, flat, in standard deviations of q."""
+    """A point of the search. ``step`` leads to the next [P | h], and ``whitened`` is it in standard deviations of q."""
 
     natural: Tensor
     elbo: Tensor
@@ -104,7 +103,7 @@ class _Point(NamedTuple):
 
 
 class Elbo:
-    """By default q has a full covariance. In another family, P still gives its mean, and its best spread."""
+    """The ELBO of some features. By default q has a full covariance. In another family, P gives its best spread."""
 
     def __init__(self, features: Features, likelihood: RowLikelihood, family: Family | None = None) -> None:
         self.family = family
@@ -135,7 +134,7 @@ class Elbo:
         return natural
 
     def maximise_on_all_rows(self, tolerance: float, nearby: Sites | None = None) -> Solution:
-        """From the sites of a like problem if that converges, and else afresh."""
+        """Maximise from the pseudo-observations of a like problem if that converges, and otherwise afresh."""
         everything = torch.ones_like(self.features.prior_mean, dtype=torch.bool)[None]
         if nearby is not None and self.likelihood.noise is None:
             solution = self.maximise(self.from_sites(nearby, everything), everything, tolerance, MOST_WARM_STEPS)
@@ -144,9 +143,9 @@ class Elbo:
         return self.maximise(self.fresh_start(everything), everything, tolerance)
 
     def fresh_start(self, trains: Tensor) -> Tensor:
-        """The prior, unless each row's own best f is better. From a wide prior, a log link would overflow."""
+        """Start from the prior, or from each row's own best f if that is better. A wide prior overflows a log link."""
         prior = self.prior(len(trains))
-        if self.likelihood.is_location:  # with heavy tails, an outlier would be taken at its word
+        if self.likelihood.is_location:  # With heavy tails, an outlier would be taken at its word.
             return prior
         f = self.likelihood.latent_targets()
         expected = self.likelihood.expected(Normals(f, torch.full_like(f, 1e-4)), slice(None))
@@ -156,10 +155,11 @@ class Elbo:
         return _where(is_better, own, prior)
 
     def maximise(self, start: Tensor, trains: Tensor, tolerance: float, steps: int | None = None) -> Solution:
-        """
+        """Maximise the ELBO of each fold, from its own start.
+
         Args:
             trains: The rows that each fold trains on, ``(folds, rows)``.
-            tolerance: A fold stops once a step would move no marginal by so many standard deviations.
+            tolerance: A fold stops once a step would move no marginal by this many standard deviations.
         """
         solution = Solution(start.clone(), torch.zeros_like(trains[:, 0]))
         search = _Search.starting_at(self._finite_point(start, trains))
@@ -177,7 +177,7 @@ class Elbo:
         return solution
 
     def _finite_point(self, natural: Tensor, trains: Tensor) -> _Point:
-        """Under a wide q, the outer nodes of the quadrature may overflow. It is then narrowed."""
+        """Evaluate a start, and narrow its q while the outer nodes of the quadrature overflow."""
         point = self._evaluate(natural, trains)
         for _ in range(8):
             finite = point.elbo.isfinite()
@@ -208,9 +208,10 @@ class _Search:
     """The best point of each fold that is still being searched. Every field has the folds first.
 
     Attributes:
-        share: Of a whole step, which the next will take.
+        share: The share of a whole step that the next one will take.
         mixes: Whether the next step mixes in the earlier ones. After a failure it does not.
-        natural_changes, step_changes, whitened_changes: Between the last points, ``(folds, MEMORY, any)``.
+        natural_changes, step_changes, whitened_changes: The differences between the last points, ``(folds, MEMORY,
+            any)``.
     """
 
     natural: Tensor
@@ -229,7 +230,8 @@ class _Search:
         count, size = point.whitened.shape
         folds = torch.arange(count, device=point.elbo.device)
         changes = [point.elbo.new_zeros(count, MEMORY, size) for _ in range(3)]
-        return cls(*point, folds, torch.ones_like(point.elbo), folds < 0, *changes)
+        mixes = torch.zeros_like(folds, dtype=torch.bool)
+        return cls(*point, folds, torch.ones_like(point.elbo), mixes, *changes)
 
     def only(self, which: Tensor) -> _Search:
         if len(which) == len(self.folds):
@@ -237,7 +239,7 @@ class _Search:
         return _Search(*(getattr(self, field.name)[which] for field in fields(self)))
 
     def proposal(self) -> Tensor:
-        """The mixture of the last points whose own step would be shortest, and a share of that step."""
+        """Propose the mixture of the last points whose own step would be shortest, plus a share of that step."""
         gram = self.whitened_changes @ self.whitened_changes.mT
         ridge = torch.diag_embed(1e-8 * gram.diagonal(dim1=-2, dim2=-1) + 1e-30)
         weights = torch.linalg.solve_ex(gram + ridge, self.whitened_changes @ self.whitened.unsqueeze(-1)).result
