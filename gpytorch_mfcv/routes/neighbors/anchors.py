@@ -1,4 +1,4 @@
-"""A neighbourhood that cannot determine the trend is joined by p training cells that can, however far."""
+"""Anchors: p training cells, however far, that join a neighbourhood which cannot determine the trend."""
 
 from __future__ import annotations
 
@@ -17,9 +17,10 @@ from .neighborhoods import NO_CELL
 def anchored(
     index: np.ndarray, basis: Tensor | None, fold: np.ndarray, removed: Ragged, name: Callable[[int], str]
 ) -> np.ndarray:
-    """
+    """Add anchors to the neighbourhoods that need them.
+
     Args:
-        fold: That of each value.
+        fold: The fold of each value.
         removed: The cells that each fold must do without.
     """
     if basis is None:
@@ -44,11 +45,11 @@ def anchored(
 
 
 def _undetermined(basis: Tensor, index: np.ndarray) -> np.ndarray:
-    """Whether the basis loses rank on the neighbours, or so nearly that the query's leverage is absurd."""
-    if basis.shape[-1] == 1 and basis.abs().min() > 1e-3 * basis.abs().max():  # such as a constant
+    """Flag where the basis loses rank on the neighbours, or so nearly that the query's leverage is absurd."""
+    if basis.shape[-1] == 1 and basis.abs().min() > 1e-3 * basis.abs().max():  # A constant is such a basis.
         return index[:, :-1].max(1) < 0
     flags = []
-    padded = torch.nn.functional.pad(basis, (0, 0, 0, 1))  # −1 finds a row of zeros
+    padded = torch.nn.functional.pad(basis, (0, 0, 0, 1))  # The index −1 finds a row of zeros.
     for part in torch.as_tensor(index, device="cpu").split(2**14):
         rows = padded[part.long()]
         upper = torch.linalg.qr(rows[:, :-1], mode="r").R
@@ -59,7 +60,7 @@ def _undetermined(basis: Tensor, index: np.ndarray) -> np.ndarray:
 
 
 def _anchors(basis: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The p of some cells on which an orthonormal basis is furthest from singular, or all −1 if it lacks rank."""
+    """Choose the p cells on which an orthonormal basis is furthest from singular, or all −1 if it lacks rank."""
     rows = basis[cells]
     p = basis.shape[1]
     if np.linalg.eigvalsh(rows.T @ rows)[0] < 1e-11:

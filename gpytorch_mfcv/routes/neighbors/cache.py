@@ -25,12 +25,13 @@ from .problem import LocalProblem
 from .rule import Neighbors, count_of
 from .search import Search, search_points
 
-SAMPLE = 24  # cells whose neighbours are searched for again
-STALE = 1.05  # their predicted error from the old neighbours, over that from new ones
-# A check is due once a raw parameter has moved by this much (or by this share, if it is above 1), or after any
-# change once there have been so many calls.
+SAMPLE = 24  # The neighbours of this many cells are searched for again in a check.
+STALE = 1.05  # Neighbours are stale if their predicted error is this many times that of new ones.
+# A check is due once a raw parameter has moved by LARGE_MOVE (or by that share, if it is above 1), or after any change
+# once there have been MANY_CALLS.
 LARGE_MOVE, MANY_CALLS = 0.1, 10
-ROWS_CHECKED_PER_ROW_SCORED = 100  # a check reads every row, so minibatches of many rows are checked less often
+# A check reads every row, so minibatches of many rows are checked less often.
+ROWS_CHECKED_PER_ROW_SCORED = 100
 
 
 class _Key(NamedTuple):
@@ -45,12 +46,14 @@ class _Key(NamedTuple):
 
 
 class NeighborCache:
-    """
+    """The search that a loss keeps between its calls.
+
     Attributes:
         staleness: The last measured ratio of the predicted errors from the kept neighbours and from fresh ones.
         warns: Whether a large ratio is a warning. It is given once for each search.
-        least_calls: Between two checks. By default it follows the share of the rows that a call scores.
-        generator: Draws the minibatches. By default, torch's global one does.
+        least_calls: The fewest calls between two checks. By default it follows the share of the rows that a call
+            scores.
+        generator: The generator that draws the minibatches. By default, torch's global one does.
     """
 
     def __init__(self, warns: bool = True) -> None:
@@ -74,7 +77,7 @@ class NeighborCache:
         folds: FoldRows | None,
         batch_size: int | None,
     ) -> Search:
-        """That of the last call, if its data and folds were the same. The likelihood has no folds."""
+        """Return the last call's search if its data and folds were the same, or else a fresh one."""
         # Outside debug mode GPyTorch lets a minibatch differ from the training inputs, and only its targets show it.
         data = output.inputs if settings.debug.on() and output.inputs else (*output.inputs, problem.target)
         key = _Key(
@@ -108,7 +111,7 @@ class NeighborCache:
             )
 
     def state(self) -> dict[str, Any] | None:
-        """As plain data."""
+        """Return the cache as plain data."""
         if self._search is None or self._key is None:
             return None
         folds = self._key.folds
@@ -172,7 +175,7 @@ class _Watch:
         return True
 
     def error_ratio(self, fresh: Search, problem: LocalProblem) -> float:
-        """It leaves out any trend, which a few neighbourhoods might not determine."""
+        """Compare the kept neighbours with fresh ones, without any trend, which a few might not determine."""
         with torch.no_grad(), progress.showing(False), muted(), suppress(NotPSDError):
             both = np.concatenate([self._index, fresh.of_few(problem, self._cells, self._removed)])
             part, neighborhoods = problem.around(Neighborhoods.of(both, problem.rhs.device))

@@ -26,8 +26,9 @@ T = TypeVar("T")
 FEWEST_QUERIES = 256  # Smaller jobs are left to torch, so that their rounding does not depend on what ran before.
 LARGEST_SIZE = 256
 ENTRIES_PER_THREAD = 10**6  # For fewer, starting a thread takes as long as it saves.
-MOST_COEFFICIENTS = 4  # a larger basis is nearly collinear over a neighbourhood, and needs a QR factorisation
-TORCH_SECONDS = 9e-9  # roughly, for one factor of one entry of a neighbourhood's covariance, forward or backward
+MOST_COEFFICIENTS = 4  # A larger basis is nearly collinear over a neighbourhood, and needs a QR factorisation.
+# Torch takes roughly this long for one factor of one entry of a neighbourhood's covariance, forward or backward.
+TORCH_SECONDS = 9e-9
 FORWARD, BACKWARD = (Loop(f"{__package__}.numba_loops", name) for name in ("forward", "backward"))
 
 
@@ -48,7 +49,7 @@ class _Kernel(NamedTuple):
 
 
 class _Loops(NamedTuple):
-    """``backward`` is ``None`` unless gradients are wanted."""
+    """The compiled loops. ``backward`` is ``None`` unless gradients are wanted."""
 
     forward: Any
     backward: Any
@@ -101,13 +102,13 @@ def compiled_answers(
     scales = torch.cat([reduce(torch.mul, [matrix.constants[i] for i in term.scales], one) for term in terms], -1)
     answers = _Compiled.apply(data.reshape(members, *data.shape[-2:]), scales.view(members, -1), kernel, index, loops)
     if not holds(answers.detach()[..., -2].log().sum() + data.detach().sum(), math.isfinite):
-        return None  # it needs jitter, or an error
+        return None  # It needs jitter, or an error.
     rounding.warn_if_inaccurate(answers.detach()[..., -1])
     return answers.view(*batch, queries, -1)[..., :-1]
 
 
 def _in_parts(work: Callable[[slice], T], count: int, size: int) -> Sequence[T]:
-    """Share so many queries of this size among the threads."""
+    """Share ``count`` queries of this size among the threads."""
     threads = max(1, min(torch.get_num_threads(), count * size**2 // ENTRIES_PER_THREAD))
     parts = [slice(count * i // threads, count * (i + 1) // threads) for i in range(threads)]
     return in_threads(work, parts)
@@ -137,7 +138,7 @@ def _backward(
 
 
 class _Compiled(torch.autograd.Function):
-    """The batch members lead in the data, the scales and the answers."""
+    """The loops as a node of autograd. The batch members lead in the data, the scales and the answers."""
 
     @staticmethod
     def forward(ctx: Any, data: Tensor, scales: Tensor, kernel: _Kernel, index: np.ndarray, loops: _Loops) -> Tensor:

@@ -1,4 +1,4 @@
-"""The approximate route for many rows: each value from the m nearest rows that its fold trains on.
+"""The approximate route for many rows, which predicts each value from the m nearest that its fold trains on.
 
 A fold's density is a chain, in which each value may also use the values of the fold that come before it. One chain
 through every row is Vecchia's likelihood.
@@ -28,9 +28,10 @@ from .search import Search
 
 
 class FromNeighbors(Joint):
-    """
+    """The held-out errors of predictions from neighbours.
+
     Args:
-        noise: From ``read_noise``, or ``None``.
+        noise: The noise from ``read_noise``, or ``None``.
     """
 
     approach = "neighbours"
@@ -86,7 +87,7 @@ class FromNeighbors(Joint):
         return residuals * variance.rsqrt()
 
     def error_ratio(self) -> float | None:
-        """The predicted error over that from many more rows."""
+        """Compute the ratio of the predicted error to that from many more rows."""
         variance = self._problem.columns.first(self.variance).detach()
         return self_check.error_ratio(self._problem, self._neighborhoods, variance, self.layout.removed_with)
 
@@ -98,7 +99,7 @@ class FromNeighbors(Joint):
         return dependence_of(self.layout, variance, measure)
 
     def source(self) -> dict[str, Any] | None:
-        """A kernel that is called cannot be stored, so all that it would give is computed instead."""
+        """Give the data that rebuild the route, or ``None`` if the formula calls a kernel, which cannot be stored."""
         if not self._problem.matrix.formula.is_plain:
             return None
         return {
@@ -111,7 +112,7 @@ class FromNeighbors(Joint):
         }
 
     def stored_numbers(self) -> dict[str, Tensor]:
-        """Those that have been asked for. The others would each take a pass over all rows."""
+        """Give only the numbers that have been asked for. The others would each take a pass over all rows."""
         return {name: vars(self)[name] for name in NUMBERS if name in vars(self)}
 
     @classmethod
@@ -124,7 +125,7 @@ class FromNeighbors(Joint):
 
     @lazy
     def _vecchia(self) -> Tensor:
-        """The first neighbourhoods could not estimate a trend, so the chain whitens its basis, for one estimate."""
+        """Vecchia's likelihood. The first neighbourhoods could not estimate a trend, so all rows estimate one."""
         problem = self._problem
         count = problem.rhs.shape[-1]
         freedom = self.cells.count

@@ -19,13 +19,13 @@ VAGUE = 1e6
 
 
 def thinned_pools(cells: int) -> list[np.ndarray]:
-    """Flags of fixed random parts of the cells, whose nearest lie ever further away."""
+    """Flag fixed random subsets of the cells, whose nearest members lie ever further away."""
     turn = np.random.RandomState(1).permutation(cells)
     return [turn < cells // thinning for thinning in THINNINGS if cells // thinning >= FEWEST_IN_POOL]
 
 
 def most_informative(problem: LocalProblem, candidates: list[np.ndarray], cells: np.ndarray) -> np.ndarray:
-    """The index of m cells for each value, from several lists of ``(values, members, m)``."""
+    """Choose m cells for each value, from several lists of candidates, each ``(values, members, m)``."""
     values, members, m = candidates[0].shape
     index = np.empty((values, members, m + 1), dtype=np.int32)
     with torch.no_grad(), progress.bar(values, "Choosing neighbours", "row") as bar:
@@ -55,7 +55,7 @@ class _Covariance:
 
 
 def _choose(covariance: _Covariance, offered: Tensor, m: int) -> Tensor:
-    """From ``(values, ..., candidates + 1)``, which end in the value's own cell, to ``(values, ..., m)``."""
+    """Choose ``(values, ..., m)`` from ``(values, ..., candidates + 1)``, which end in the value's own cell."""
     matrix = covariance.matrix
     cells = offered.clamp_min(0)
     rows = [_rows_at(x, cells) for x in matrix.rows]
@@ -64,7 +64,7 @@ def _choose(covariance: _Covariance, offered: Tensor, m: int) -> Tensor:
     least = 1e-15 * variance
 
     def column(place: Tensor) -> Tensor:
-        """The covariance of all candidates with one of them, whose own entry lacks the noise."""
+        """Compute the covariance of all candidates with one of them, whose own entry lacks the noise."""
         entries = matrix.formula([_rows_at(x, place) for x in rows], rows, matrix.constants)
         if features.shape[-1]:
             entries = entries + _rows_at(features, place) @ features.mT

@@ -20,7 +20,8 @@ FEWEST_SETS, LARGEST_SIZE = 192, 64
 
 
 class Factors(Protocol):
-    """
+    """The Cholesky factors L of a batch of covariances.
+
     Attributes:
         diagonal, roots: The diagonals of the covariances and of their factors L, ``(..., size)``.
     """
@@ -29,20 +30,20 @@ class Factors(Protocol):
     roots: Tensor
 
     def whiten(self, columns: Tensor) -> Tensor:
-        """L⁻¹ times ``(..., size, any)``, in the type of the columns."""
+        """Multiply ``(..., size, any)`` by L⁻¹, in the type of the columns."""
 
     def solve_back(self, columns: Tensor) -> Tensor:
-        """L⁻ᵀ times the same."""
+        """Multiply ``(..., size, any)`` by L⁻ᵀ."""
 
 
 def goes_by_pairs(matrices: Tiled, shape: Sequence[int]) -> bool:
-    """For neighbourhoods of shape ``(sets, ..., size)``."""
+    """Say whether neighbourhoods of shape ``(sets, ..., size)`` are faster to evaluate pair by pair."""
     is_suited = len(shape) == 2 and shape[0] >= FEWEST_SETS and shape[1] <= LARGEST_SIZE
     return is_suited and takes_pairs(matrices.formula.tree, matrices.rows)
 
 
 def factors_of(matrices: Tiled, real: Tensor | None) -> Factors:
-    """Padding, where ``real`` is false, becomes an identity."""
+    """Factorise the covariances. Padding, where ``real`` is false, becomes an identity."""
     is_on_host = matrices.diagonal.device.type == "cpu"  # A GPU factorises the whole batch in one launch.
     if is_on_host and not torch.is_grad_enabled() and goes_by_pairs(matrices, matrices.diagonal.shape):
         factors = _ByElimination(matrices, real)
@@ -52,7 +53,7 @@ def factors_of(matrices: Tiled, real: Tensor | None) -> Factors:
 
 
 class _ByLapack:
-    """With derivatives of every order, and with jitter where it is needed."""
+    """Factors from LAPACK, with derivatives of every order and with jitter where it is needed."""
 
     def __init__(self, matrices: Tiled, real: Tensor | None) -> None:
         covariance = matrices.whole()
@@ -70,7 +71,7 @@ class _ByLapack:
 
 
 class _ByElimination:
-    """All matrices in step, as ``(size, size, sets)``. LAPACK would take them one after another, on one core."""
+    """Factors of all matrices in step, as ``(size, size, sets)``. LAPACK would take them in turn, on one core."""
 
     def __init__(self, matrices: Tiled, real: Tensor | None) -> None:
         size = matrices.diagonal.shape[-1]
@@ -82,7 +83,7 @@ class _ByElimination:
             entries *= flags.index_select(0, pairs.first) & flags.index_select(0, pairs.second)
             entries[:size] += ~flags
         self.diagonal = entries[:size].T
-        self._upper = upper = entries.index_select(0, pairs.places).view(size, size, -1)  # becomes Lᵀ
+        self._upper = upper = entries.index_select(0, pairs.places).view(size, size, -1)  # It becomes Lᵀ.
         for j in range(size):
             line = upper[j, j:]
             line *= line[0].rsqrt()

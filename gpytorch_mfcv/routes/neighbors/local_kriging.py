@@ -1,4 +1,4 @@
-"""Each query kriged from its own neighbours, by one batched factorisation of (queries, m + 1, m + 1), in chunks.
+"""Kriging each query from its own neighbours, by batched factorisations of (queries, m + 1, m + 1).
 
 With v the kriging weights negated and followed by 1, the residual is vᵀr and its variance vᵀΣ v. Let a and β solve
 the neighbours' own system, and λ be the multipliers of the trend. To first order,
@@ -10,6 +10,7 @@ So the backward pass keeps n m numbers, evaluates the kernel again, and factoris
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -29,7 +30,8 @@ from .local_factors import factors_of, goes_by_pairs
 from .neighborhoods import Neighborhoods
 
 FEW_COLUMNS = 4
-COPIES = 16  # of a chunk's covariances, at the peak of a backward pass through a sum of kernels
+# A backward pass through a sum of kernels holds this many copies of a chunk's covariances at its peak.
+COPIES = 16
 
 
 class Kriged(NamedTuple):
@@ -40,7 +42,7 @@ class Kriged(NamedTuple):
 def krige(
     matrix: Tiled, columns: Tensor, basis: Tensor | None, neighborhoods: Neighborhoods, roughness: Tensor | None
 ) -> Kriged:
-    """The residuals, ``(..., queries, columns)``, and their variances, ``(..., queries)``.
+    """Compute the residuals, ``(..., queries, columns)``, and their variances, ``(..., queries)``.
 
     Args:
         columns, basis: ``(..., cells, any)``, with the batch shape of the matrix.
@@ -57,7 +59,7 @@ def krige(
 
 
 def kriging_weights(matrix: Tiled, basis: Tensor | None, neighborhoods: Neighborhoods) -> tuple[Tensor, Tensor]:
-    """The cells of each neighbourhood and their weights v, both ``(queries, ..., m + 1)``. Padding weighs nothing."""
+    """Give the cells of each neighbourhood and their weights v, both ``(queries, ..., m + 1)``. Padding weighs 0."""
     queries, inputs = _flatten(matrix, torch.zeros_like(matrix.diagonal).unsqueeze(-1), basis, neighborhoods)
     cells = []
     weights = []
@@ -86,7 +88,10 @@ class _Chunk(NamedTuple):
 
 
 class _Queries(NamedTuple):
-    """``by_row`` of the tensors run over the rows of all members: the columns, the basis, the diagonal, and others."""
+    """The layout of the inputs.
+
+    The first ``by_row`` run over all members' rows: columns, basis, diagonal and points.
+    """
 
     rebuild: Callable[[Sequence[Tensor]], Tiled]
     batch: torch.Size
@@ -96,7 +101,7 @@ class _Queries(NamedTuple):
     def chunks(self, flat: Tensor) -> Iterator[_Chunk]:
         count, members, size = self.neighborhoods.index_on_host.shape
         step = memory.chunk_length(flat, members * size**2, tiles=4.5, copies=COPIES)
-        step = -(-count // -(-count // step))  # of even lengths
+        step = math.ceil(count / math.ceil(count / step))  # This makes the chunks equally long.
         offsets = torch.arange(members, device=flat.device).unsqueeze(-1) * (len(flat) // members)
         for start in range(0, count, step):
             part = slice(start, start + step)
@@ -110,7 +115,7 @@ class _Queries(NamedTuple):
 
 
 def _take(flat: Tensor, rows: Tensor) -> Tensor:
-    """Single numbers are gathered several times faster than short rows."""
+    """Gather rows. A few columns go one by one, since single numbers are gathered several times faster."""
     if not 0 < flat.shape[-1] <= FEW_COLUMNS:
         return flat.index_select(0, rows.flatten()).view(*rows.shape, flat.shape[-1])
     columns = [column.index_select(0, rows.flatten()) for column in flat.unbind(-1)]
@@ -118,7 +123,7 @@ def _take(flat: Tensor, rows: Tensor) -> Tensor:
 
 
 def _add_at(total: Tensor, rows: Tensor, values: Tensor) -> None:
-    """The adjoint of :func:`_take`."""
+    """Add values at some rows, which is the adjoint of :func:`_take`."""
     if total.shape[-1] > FEW_COLUMNS:
         total.index_add_(0, rows.flatten(), values.flatten(0, -2))
         return
@@ -127,11 +132,12 @@ def _add_at(total: Tensor, rows: Tensor, values: Tensor) -> None:
 
 
 class _Solution(NamedTuple):
-    """
+    """The solution of some neighbourhoods.
+
     Attributes:
         answers: The residuals, and then the variance.
         weights, multipliers: [v, a] and [λ, β].
-        diagonal, pivots: Of the covariance, and the square of that of its factor.
+        diagonal, pivots: The diagonal of the covariance, and the squared diagonal of its factor.
     """
 
     answers: Tensor
@@ -184,7 +190,8 @@ class _Krige(torch.autograd.Function):
                 errors = rounding.amplification(found.diagonal, found.pivots, found.weights[..., 1:], roughness)
                 worst.append(errors.max())
                 parts = [found.answers, found.weights, found.multipliers] if keep else [found.answers]
-                # Allocated once: small results kept between the large temporaries would fragment the heap.
+                # They are allocated once, since small results kept between the large temporaries would fragment the
+                # heap.
                 wholes = wholes or [part.new_empty(count, *part.shape[1:]) for part in parts]
                 for whole, part in zip(wholes, parts, strict=True):
                     whole[chunk.part] = part
@@ -214,7 +221,7 @@ class _Krige(torch.autograd.Function):
             on_variance = grad[part, ..., None, -1:]
             v = weights[part, ..., :1]
             a = (weights[part, ..., 1:] * on_residuals).sum(-1, keepdim=True)
-            other = on_variance * v - a  # the gradient on Σ is v otherᵀ
+            other = on_variance * v - a  # The gradient on Σ is v otherᵀ.
             on_basis = None
             if needed[1]:
                 lagrange = multipliers[part, ..., :1]

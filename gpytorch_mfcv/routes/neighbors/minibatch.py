@@ -19,7 +19,7 @@ from .search import Search
 
 
 class Minibatch(Joint):
-    """It gives totals, and no figure of any one fold."""
+    """A sample of the held-out errors. It gives totals, and no figure of any one fold."""
 
     approach = "neighbours"
 
@@ -59,7 +59,8 @@ class Minibatch(Joint):
             return self._problem.krige(neighborhoods)
         if count <= 20 * self._size:
             values = torch.randperm(count, generator=self._generator, device="cpu")[: self._size]
-        else:  # a repeat is rare and does no harm, whereas a permutation of all would take longer than the step
+        else:
+            # A repeat is rare and does no harm, whereas a permutation of all would take longer than the step.
             values = torch.randint(count, (self._size,), generator=self._generator, device="cpu")
         part, own = self._problem.around(neighborhoods.take(values.numpy()))
         return part.krige(own)

@@ -1,7 +1,8 @@
-"""For each row that a fold scores, the nearest rows among those that it may use."""
+"""The search, for each row that a fold scores, for the nearest rows among those that it may use."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -16,10 +17,10 @@ from ...runtime.process import in_threads
 
 T = TypeVar("T")
 
-CHUNK = 2**21  # candidates held at a time
-PIECE = 2**16  # of those, what one thread works on
+CHUNK = 2**21  # At most this many candidates are held at a time.
+PIECE = 2**16  # One thread works on this many of them.
 BRANCHES = 16
-# Says which candidates, (queries, k), the queries may use.
+# It says which candidates, (queries, k), the queries may use.
 Allowed = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -39,7 +40,7 @@ class Nearest:
     """
 
     def __init__(self, points: np.ndarray, queries: np.ndarray, m: int, admitted: np.ndarray | None = None) -> None:
-        """``admitted`` flags the points that may be found; by default, all."""
+        """Start with nothing found. ``admitted`` flags the points that may be found, which by default are all."""
         self._points = points
         self._queries = queries
         self._m = m
@@ -58,7 +59,7 @@ class Nearest:
     def in_training(
         cls, points: np.ndarray, scored: Ragged, buffers: Ragged, m: int, admitted: np.ndarray | None = None
     ) -> Nearest:
-        """Among the rows that each fold trains on. There is a query for each of ``scored.values``."""
+        """Search among the rows that each fold trains on. There is a query for each of ``scored.values``."""
         nearest = cls(points, points[scored.values], m, admitted)
         folds = np.flatnonzero(scored.sizes)
         nearest._divide(np.arange(len(points)), folds, scored, scored.beside(buffers).take(folds))
@@ -66,11 +67,11 @@ class Nearest:
 
     @classmethod
     def found_before(cls, points: np.ndarray, scored: Ragged, index: np.ndarray) -> Nearest:
-        """What :meth:`in_training` gave, from its index alone."""
+        """Rebuild what :meth:`in_training` gave, from its index alone."""
         nearest = cls(points, points[scored.values], index.shape[1])
         nearest.index = index
         columns = np.ascontiguousarray(points.T)
-        step = max(1, CHUNK // 32 // index.shape[1])  # stays in the cache
+        step = max(1, CHUNK // 32 // index.shape[1])  # This much stays in the cache.
         for start in range(0, len(index), step):
             part = slice(start, start + step)
             found = index[part].astype(np.intp)
@@ -92,7 +93,7 @@ class Nearest:
         reach = 2 * np.linalg.norm(np.ptp(self._points, axis=0)) + 1
         apart = np.column_stack([self._queries, 2 * reach * owners])
         offered = self._admitted[scored.values]
-        if self._site is not None:  # of a fold's rows at one site, the earliest m serve every query
+        if self._site is not None:  # Of a fold's rows at one site, the earliest m serve every query.
             by_rank = np.argsort(rank, kind="stable")
             by_rank = by_rank[offered[by_rank]]
             sites = owners[by_rank] * len(self._points) + self._site[scored.values[by_rank]]
@@ -157,7 +158,8 @@ class Nearest:
 
     def _search(self, pool: np.ndarray, queries: np.ndarray, k: int, allowed: Allowed | None = None) -> None:
         pool = pool[self._admitted[pool]]
-        if self._site is not None:  # a tree cannot divide equal points, and no query needs more than k of them
+        # A tree cannot divide equal points, and no query needs more than k of them.
+        if self._site is not None:
             pool = pool[_is_among_first(self._site[pool], k)]
         if not len(pool):
             return
@@ -211,7 +213,7 @@ class Nearest:
 
 
 def _crowded_sites(points: np.ndarray, m: int) -> np.ndarray | None:
-    """A number that equal points share, if more than m of them are equal anywhere."""
+    """Number the sites, which are the distinct points, if any of them has more than m rows."""
     first = np.sort(points[:, 0])
     if not (first[m:] == first[:-m]).any():
         return None
@@ -220,7 +222,7 @@ def _crowded_sites(points: np.ndarray, m: int) -> np.ndarray | None:
 
 
 def _is_among_first(keys: np.ndarray, count: int) -> np.ndarray:
-    """Whether fewer than ``count`` equal keys come before each."""
+    """Flag each key that has fewer than ``count`` equal keys before it."""
     order = np.argsort(keys, kind="stable")
     ranked = keys[order]
     flags = np.ones(len(keys), dtype=bool)
@@ -229,10 +231,10 @@ def _is_among_first(keys: np.ndarray, count: int) -> np.ndarray:
 
 
 def _outside(removed: Ragged, fold: np.ndarray, n: int) -> Allowed:
-    """Candidates outside the part of ``removed`` that ``fold`` gives for each query."""
+    """Make the test that a candidate is outside the part of ``removed`` that ``fold`` gives for its query."""
     owner = np.full(n, -1)
     owner[removed.values] = removed.owners
-    if (owner >= 0).sum() == len(removed.values):  # no row is in two parts
+    if (owner >= 0).sum() == len(removed.values):  # No row is in two parts.
         return lambda queries, found: owner[found] != fold[queries, None]
     keys = np.append(np.sort(removed.owners * n + removed.values), np.iinfo(np.int64).max)
 
@@ -248,5 +250,5 @@ def _tree(points: np.ndarray) -> scipy.spatial.KDTree:
 
 
 def _split(queries: np.ndarray, k: int, most: int) -> list[np.ndarray]:
-    """Into even parts of about ``most`` candidates, or of single queries."""
-    return np.array_split(queries, min(len(queries), -(-len(queries) * k // most)))
+    """Split the queries into even pieces of about ``most`` candidates, or else into single queries."""
+    return np.array_split(queries, min(len(queries), math.ceil(len(queries) * k / most)))

@@ -22,7 +22,7 @@ from .search import Search, search_points
 
 
 class LocalPrediction(NamedTuple):
-    """In the model's units. The ratio is that of ``self_check``, for observations with the mean noise."""
+    """A prediction in the model's units, with the ratio of ``self_check`` for observations with the mean noise."""
 
     mean: Tensor
     variance: Tensor
@@ -32,7 +32,7 @@ class LocalPrediction(NamedTuple):
 def predict_locally(
     reading: Reading, problem: LocalProblem, new: tuple[Tensor, ...], neighbors: Neighbors
 ) -> LocalPrediction:
-    """New rows join the data with a target of 0, so their residual is minus their mean."""
+    """Predict new rows. They join the data with a target of 0, so their residual is minus their mean."""
     joint = reading.prior_with(new)
     covariance = joint.lazy_covariance_matrix
     n = problem.cells.rows

@@ -1,4 +1,4 @@
-"""How much residuals from neighbours overlap.
+"""The measure of how much residuals from neighbours overlap.
 
 Each residual is vᵀr for weights v on its own neighbourhood, so two of them have the covariance vᵀΣ v′. For few rows
 that is taken for all pairs. For many, some values are sampled, and each is paired with its nearest values among all,
@@ -23,13 +23,13 @@ from ...runtime.host import to_numpy
 from .local_kriging import kriging_weights
 from .neighborhoods import Neighborhoods
 
-MOST_DENSE = 2000  # values or cells
-ANCHORS = 256  # values that are sampled
+MOST_DENSE = 2000  # All pairs are taken for up to this many values or cells.
+ANCHORS = 256  # Otherwise this many values are sampled.
 PARTNERS, THINNING = 8, 4
 
 
 class PairSample(NamedTuple):
-    """Two values each, and how many pairs of all values each stands for."""
+    """Pairs of values, each with the number of all pairs that it stands for."""
 
     first: np.ndarray
     second: np.ndarray
@@ -44,9 +44,10 @@ def overlap_measure(
     variance: Tensor,
     points: np.ndarray,
 ) -> Measure:
-    """
+    """Make the measure of the overlap, which is exact for few values and sampled for many.
+
     Args:
-        points: ``(cells, any)``, near where the kernel calls them near.
+        points: Points that are near where the kernel calls them near, ``(cells, any)``.
     """
     size = max(layout.count, layout.cells.count)
     if size <= MOST_DENSE and neighborhoods.index_on_host.shape[1] * size**3 <= 2e10:
@@ -62,7 +63,7 @@ def overlap_measure(
     same_fold = layout.owner[first] == layout.owner[second]
 
     def measure(weights: Tensor) -> Overlap:
-        """The diagonal is known for every value, and only the rest is sampled."""
+        """Add the sampled pairs to the diagonal, which is known for every value."""
         diagonal = (weights.square() * variance).square()
         terms = squares * (weights[..., first] * weights[..., second]).square()
         return Overlap(diagonal.index_add(-1, first, terms * same_fold), diagonal.index_add(-1, first, terms))
@@ -71,7 +72,7 @@ def overlap_measure(
 
 
 def _sample_pairs(points: np.ndarray, variance: np.ndarray, layout: Layout) -> PairSample:
-    """Values of large variance overlap most, so they are sampled more often. The seed is private."""
+    """Sample pairs, with a private seed. Values of large variance overlap most, so they are drawn more often."""
     random = np.random.default_rng(0)
     count = len(points)
     chance = 0.5 / count + 0.25 * variance / variance.sum() + 0.25 * variance**2 / (variance**2).sum()
@@ -79,7 +80,8 @@ def _sample_pairs(points: np.ndarray, variance: np.ndarray, layout: Layout) -> P
     marks = (np.arange(ANCHORS) + random.random()) / ANCHORS
     anchors = layout.places[np.searchsorted(np.cumsum(chance[layout.places]), marks).clip(max=count - 1)]
     points = points - points[anchors[0]]
-    points += 1e-7 * (np.abs(points[anchors]).max() or 1.0) * random.random(points.shape)  # to order repeated sites
+    # A tiny jitter gives the rows of one site an order.
+    points += 1e-7 * (np.abs(points[anchors]).max() or 1.0) * random.random(points.shape)
     pool = np.arange(count)
     reached = np.zeros((ANCHORS, 1))
     found = []
@@ -101,7 +103,7 @@ def _sample_pairs(points: np.ndarray, variance: np.ndarray, layout: Layout) -> P
 
 
 def _covariances(matrix: Tiled, basis: Tensor | None, neighborhoods: Neighborhoods, pairs: PairSample) -> Tensor:
-    """``(..., pairs)``."""
+    """Compute the covariance of each pair of residuals, ``(..., pairs)``."""
     values, places = np.unique(np.stack([pairs.first, pairs.second]), return_inverse=True)
     cells, weights = kriging_weights(matrix, basis, neighborhoods.take(values))
     both = torch.as_tensor(places.reshape(2, -1), device=cells.device)

@@ -34,13 +34,14 @@ STORED = ("target", "rhs", "basis", "roughness", "global_basis")
 
 @dataclass(eq=False)
 class LocalProblem:
-    """
+    """The data that neighbourhoods are kriged from.
+
     Attributes:
-        covariance: Its terms, with most kernels yet to be evaluated, or else the matrix made of them.
+        covariance: The terms of the covariance, with most kernels yet to be evaluated, or else the matrix made of them.
         target: ``(*batch, cells)``.
         rhs: The targets less their mean and less ``basis @ offset``, ``(..., cells, columns)``.
-        basis: Orthonormal and in float64, ``(..., cells, p)``, or ``None``. Each neighbourhood estimates it.
-        global_basis: The same in its place, for a trend that is taken from all training rows.
+        basis: The basis of a trend that each neighbourhood estimates, orthonormal and in float64, ``(..., cells, p)``.
+        global_basis: The basis of a trend that is taken from all training rows instead. Either may be ``None``.
         trend, offset: What prediction needs of the trend. A stored problem has neither.
     """
 
@@ -87,7 +88,7 @@ class LocalProblem:
         return tiled(self.covariance, self.cells, self.rhs[..., 0])
 
     def krige(self, neighborhoods: Neighborhoods) -> Kriged:
-        """Residuals and variances, ``(*batch, queries)``."""
+        """Compute the residuals and their variances, ``(*batch, queries)``."""
         residuals, variance = krige(self.matrix, self.rhs, self.basis, neighborhoods, self.roughness)
         return Kriged(self.columns.restore(residuals), self.columns.repeat(variance))
 
@@ -109,7 +110,7 @@ class LocalProblem:
         return Kriged(self.columns.restore(residuals[..., :count] - moves), self.columns.repeat(variance))
 
     def around(self, neighborhoods: Neighborhoods) -> tuple[LocalProblem, Neighborhoods]:
-        """The part of the problem that a few neighbourhoods read, and their index into it. No other row is touched."""
+        """Cut out the rows that a few neighbourhoods read, and give their index into those. No other row is touched."""
         assert not isinstance(self.covariance, Tiled)
         index = neighborhoods.index_on_host
         cells, places = np.unique(index.clip(min=0), return_inverse=True)
@@ -120,18 +121,18 @@ class LocalProblem:
         return part, Neighborhoods.of(np.where(index < 0, index, places.reshape(index.shape)), only.device)
 
     def state(self) -> dict[str, Any]:
-        """As plain data. The formula must be plain."""
+        """Return the problem as plain data. Its formula must be plain."""
         return {name: getattr(self, name) for name in STORED} | {"matrix": self.matrix.state()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], cells: Cells) -> LocalProblem:
         columns = Columns(state["target"].shape[:-1], state["rhs"].ndim - 2)
-        state = {"global_basis": None} | state  # which earlier formats lack
+        state = {"global_basis": None} | state  # Earlier formats lack it.
         return cls(cells, columns, Tiled.from_state(state["matrix"]), *(state[name] for name in STORED))
 
 
 def local_terms(covariance: ops.LinearOperator, like: Tensor) -> list[ops.LinearOperator]:
-    """Kernels stay unevaluated, except those of low rank, whose features are cheaper to compute once."""
+    """Split a covariance into terms. Kernels stay unevaluated, unless their features are cheaper to compute once."""
 
     def keep(lazy: Any) -> bool:
         kernel = lazy.kernel
@@ -141,7 +142,7 @@ def local_terms(covariance: ops.LinearOperator, like: Tensor) -> list[ops.Linear
         whole = whole or stock.entry_of(kernel).has_features
         if not whole and stock.is_square(lazy) and lazy.shape[-1] == lazy.x1.shape[-2]:
             return True
-        if type(lazy.kernel) is not kernels.AdditiveKernel:  # whose parts are asked about in turn
+        if type(lazy.kernel) is not kernels.AdditiveKernel:  # The terms of a sum are asked about in turn.
             check_operator_size(lazy, like)
         return False
 
@@ -149,7 +150,7 @@ def local_terms(covariance: ops.LinearOperator, like: Tensor) -> list[ops.Linear
 
 
 def tiled(terms: list[ops.LinearOperator], cells: Cells, like: Tensor, only: Tensor | None = None) -> Tiled:
-    """On the observed cells, or ``only`` on some of them, with the shape and the type of ``like``."""
+    """Build the covariance of the observed cells, or ``only`` of some, with the shape and the type of ``like``."""
     noise, others = split_diagonal(terms)
     if noise is None:
         noise = torch.zeros_like(like)

@@ -22,19 +22,19 @@ from .neighborhoods import NO_CELL, Neighborhoods, with_own_cell, without_repeat
 from .problem import LocalProblem
 from .rule import Informative, Neighbors, count_of
 
-MOST_TREES = 5  # the terms of least variance share the last
-LATTICE = 2.0**36  # steps across the points, to which they are rounded
-BYTES_IN_SEARCH, BYTES_IN_LIST = 12, 8  # for each neighbour
-CHUNK = 2**21  # candidates that are sorted at a time
+MOST_TREES = 5  # The terms of least variance share the last tree.
+LATTICE = 2.0**36  # The points are rounded to this many steps across their extent.
+BYTES_IN_SEARCH, BYTES_IN_LIST = 12, 8  # Each neighbour takes this much memory.
+CHUNK = 2**21  # At most this many candidates are sorted at a time.
 
-# From points, and which of them may be neighbours, to the m nearest for each query.
+# It takes points, and a mask of those that may be neighbours, and gives the m nearest for each query.
 FindNearest = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 
 
 def search_points(
     covariance: LinearOperator, model: Any, inputs: Sequence[Any], problem: LocalProblem
 ) -> list[np.ndarray]:
-    """For each term of the kernel, ``(members, cells, any)``: points that are near where the term calls them near."""
+    """Give each term of the kernel points that are near where the term calls them near, ``(members, cells, any)``."""
     cells = problem.cells
     terms = terms_by_distance(covariance, model, inputs, cells.rows)
     by_term = [term.points() for term in terms[:MOST_TREES]]
@@ -48,17 +48,17 @@ def search_points(
 
 
 def _on_lattice(points: np.ndarray) -> np.ndarray:
-    """Rounding differs between units and spellings, and must not decide among rows at equal distances."""
+    """Round the points, so that errors that differ between units do not decide among rows at equal distances."""
     points = points - np.ascontiguousarray(points.swapaxes(1, 2)).min(-1)[:, None]
     extent = points.max((1, 2), keepdims=True)
     return np.round(points * (LATTICE / np.where(extent > 0, extent, 1)))
 
 
 class Search:
-    """Whoever keeps a search keeps its neighbours fixed.
+    """A search for neighbours. Whoever keeps it keeps its neighbours fixed.
 
     Args:
-        points: From :func:`search_points`.
+        points: The points from :func:`search_points`.
 
     Attributes:
         found: The indices that have been searched for, by name.
@@ -73,17 +73,17 @@ class Search:
         self._m = min(count_of(neighbors), self._cells)
 
     def training(self, problem: LocalProblem, layout: Layout, folds: FoldRows) -> Neighborhoods:
-        """Among the cells that the value's fold trains on."""
+        """Find each value's neighbours among the cells that its fold trains on."""
         return self._kept("training", problem, lambda: self._of_folds(problem, layout, folds, chained=False))
 
     def chain(self, problem: LocalProblem, layout: Layout, folds: FoldRows) -> Neighborhoods:
-        """Among those, and the earlier cells of its own fold."""
+        """Find each value's neighbours among its fold's training cells and the earlier cells of that fold."""
         if layout.largest == 1:
             return self.training(problem, layout, folds)
         return self._kept("chain", problem, lambda: self._of_folds(problem, layout, folds, chained=True))
 
     def vecchia(self, problem: LocalProblem) -> Neighborhoods:
-        """Among all earlier cells."""
+        """Find each cell's neighbours among all earlier cells."""
 
         def search() -> np.ndarray:
             everything = Ragged(np.arange(self._cells), np.array([0, self._cells]))
@@ -92,7 +92,7 @@ class Search:
         return self._kept("vecchia", problem, search)
 
     def of_new(self, problem: LocalProblem, known: int) -> Neighborhoods:
-        """For the cells after the first ``known``, among those."""
+        """Find the neighbours of the cells after the first ``known``, among those known ones."""
         self._check_trend(problem)
         new = Ragged(np.arange(known, self._cells), np.array([0, self._cells - known]))
         index = self._by_trees(problem, new, Ragged.empty(1), chained=False)
@@ -100,7 +100,7 @@ class Search:
         return Neighborhoods.of(index, problem.rhs.device)
 
     def of_few(self, problem: LocalProblem, cells: np.ndarray, removed: Ragged) -> np.ndarray:
-        """By brute force, for so few cells that a tree would not pay. Each does without its part of ``removed``."""
+        """Search by brute force, for so few cells that a tree would not pay. Each avoids its part of ``removed``."""
 
         def find(points: np.ndarray, pool: np.ndarray | None) -> np.ndarray:
             centred = points - points[cells[0]]
@@ -108,7 +108,7 @@ class Search:
             norms = norms if pool is None else np.where(pool, norms, np.inf)
             lines = []
             for i, cell in enumerate(cells):
-                squares = norms - centred @ (2 * centred[cell])  # but for a constant
+                squares = norms - centred @ (2 * centred[cell])  # A constant is left out.
                 squares[removed.part(i)] = np.inf
                 nearest = np.argpartition(squares, self._m - 1)[: self._m]
                 nearest = nearest[np.argsort(squares[nearest])]
@@ -147,12 +147,13 @@ class Search:
         return index
 
     def _keeps_plain_nearest(self) -> bool:
-        """Whether the training neighbours have been found, and are what one tree gave."""
+        """Say whether the training neighbours have been found, and are what one tree gave."""
         is_one_tree = len(self.points) == self._members == 1 and not isinstance(self.neighbors, Informative)
         return is_one_tree and "training" in self.found
 
     def _chain_from_training(self, layout: Layout) -> np.ndarray:
-        plain = self.found["training"][:, 0, -self._m - 1 : -1]  # between any anchors and the value's own cell
+        # The plain neighbours stand between any anchors and the value's own cell.
+        plain = self.found["training"][:, 0, -self._m - 1 : -1]
         nearest = Nearest.found_before(self.points[0][0], layout.scored, plain[layout.places])
         nearest.add_earlier(layout.scored)
         return with_own_cell(nearest.index[:, None], layout.scored.values)
@@ -167,7 +168,7 @@ class Search:
         return self._choose(problem, scored.values, find)
 
     def _choose(self, problem: LocalProblem, cells: np.ndarray, find: FindNearest) -> np.ndarray:
-        """The index for some cells."""
+        """Choose the neighbours of some cells, and return their index."""
         what = f"neighbors={self.neighbors} for {len(cells):,} rows"
         advice = "ask for fewer neighbours, such as 30"
         listed = BYTES_IN_SEARCH + BYTES_IN_LIST * self._members * len(self.points)
@@ -186,7 +187,7 @@ class Search:
 
 
 def _shared(by_term: list[np.ndarray]) -> np.ndarray:
-    """The terms take turns to name their next nearest cell, until there are m."""
+    """Let the terms take turns to name their next nearest cell, until there are m."""
     if len(by_term) == 1:
         return by_term[0]
     shared = np.empty_like(by_term[0])

@@ -1,4 +1,4 @@
-"""How much larger the predicted error is from the neighbours than from many more rows.
+"""The check of how much larger the predicted error is from the neighbours than from many more rows.
 
 For a sample of values, the variance is computed again from their neighbours, the rows that the kernel itself ties
 most strongly to them, and rows drawn at random. That needs no knowledge of the kernel, and reads no target.
@@ -27,12 +27,12 @@ from .problem import LocalProblem
 from .rule import Informative, Neighbors, count_of, describe
 
 SAMPLE = 24
-STRONGEST, AT_RANDOM = 160, 160  # rows that join the neighbours
-MOST_EXCESS = 1.1
+STRONGEST, AT_RANDOM = 160, 160  # This many rows of each kind join the neighbours.
+MOST_EXCESS = 1.1  # A larger ratio gives a warning.
 
 
 class Sample(NamedTuple):
-    """Some values, and in proportion how many of all each stands for."""
+    """Some values, each with a weight in proportion to the number of all values that it stands for."""
 
     values: np.ndarray
     weights: np.ndarray
@@ -45,11 +45,13 @@ def error_ratio(
     removed_with: Callable[[np.ndarray], Ragged],
     noise: Tensor | float = 0.0,
 ) -> float | None:
-    """The root mean variance over that from many more rows, for the worst batch member. ``None`` if they are singular.
+    """Divide the root mean variance by that from many more rows, for the worst batch member.
+
+    It is ``None`` if the covariance of those rows is singular.
 
     Args:
-        variance: Of each value, ``(..., values)``, with the batch shape of the covariance.
-        removed_with: From some values to the cells that each must do without.
+        variance: The variance of each value, ``(..., values)``, with the batch shape of the covariance.
+        removed_with: Lists the cells that each of some values must do without.
         noise: What the variance of an observation has beyond ``variance``, ``(..., 1)``.
     """
     with torch.no_grad(), progress.showing(False), muted():
@@ -87,7 +89,7 @@ def report(ratio: float | None, neighbors: Neighbors) -> tuple[str, tuple[Proble
 
 
 def _sample(variance: np.ndarray) -> Sample:
-    """At even steps along the sorted variances. Large ones make up most of a mean, so they are taken more often."""
+    """Sample at even steps along the sorted variances. Large ones make up most of a mean, and are taken more often."""
     if len(variance) <= SAMPLE:
         return Sample(np.arange(len(variance)), np.ones(len(variance)))
     order = np.argsort(variance)
