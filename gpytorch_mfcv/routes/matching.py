@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -32,12 +33,13 @@ from .neighbors.rule import Neighbors, check_neighbors
 from .neighbors.search import Search
 
 MOST_TARGETS = 2000
-MOST_MEMBERS = 8  # of a batch, whose kernels together say which rows are near
-CHUNK = 2**24  # entries of the covariance between training rows and targets, held at a time
+MOST_MEMBERS = 8  # The kernels of at most this many batch members together say which rows are near.
+CHUNK = 2**24  # At most this many covariances between training rows and targets are held at a time.
 QUANTILES = np.linspace(0.01, 0.99, 50)
 
 
-Judge = Callable[[FoldRows], np.ndarray | None]  # the profile of some folds, unless the trend cannot do without them
+# A judge gives the profile of some folds (see ``_profile``), or None if the trend loses rank without one of them.
+Judge = Callable[[FoldRows], np.ndarray | None]
 
 
 @full_precision
@@ -49,7 +51,7 @@ def matching_folds(
     inducing: int | None,
     designs: Callable[[np.ndarray], list[FoldRows]],
 ) -> FoldRows:
-    """Choose among folds for an exact model. ``designs`` makes those from the rows as points."""
+    """Choose among folds for an exact model. ``designs`` makes the candidates from the rows as points."""
     check_neighbors(neighbors)
     with torch.inference_mode(False), torch.no_grad():
         reading = Reading(model, {}, predicting=True, inducing=inducing)
@@ -64,7 +66,7 @@ def matching_folds(
         found = [(folds, own) for folds in designs(_points(reading)) if (own := judge(folds)) is not None]
     if not found:
         raise ValueError("the trend basis loses rank without some fold of every design: choose a smaller trend")
-    # The Wasserstein distance between the distributions of the standard deviations.
+    # This is the Wasserstein distance between the distributions of the standard deviations.
     folds, profile = min(found, key=lambda pair: np.nanmean(np.abs(pair[1] - wanted)))
     if np.nanmean(wanted) > 1.5 * max(np.nanmean(other) for _, other in found):
         warn(
@@ -75,7 +77,7 @@ def matching_folds(
 
 
 def _points(reading: Reading) -> np.ndarray:
-    """The rows as points that are near where the kernel calls them near."""
+    """Turn the rows into points that are near where the kernel calls them near."""
     x = reading.model_inputs[0]
     x = x.reshape(-1, *x.shape[-2:])
     if not (x == x[:1]).all():
@@ -87,14 +89,15 @@ def _points(reading: Reading) -> np.ndarray:
     terms = terms_by_distance(prior.lazy_covariance_matrix, reading.model, reading.model_inputs, rows)
     members = to_numpy(common_points(terms))
     members = members.reshape(-1, *members.shape[-2:])
-    points = np.hstack(list(members[:: -(-len(members) // MOST_MEMBERS)]))
+    stride = math.ceil(len(members) / MOST_MEMBERS)
+    points = np.hstack(list(members[::stride]))
     # Rounding, which differs between two spellings of one kernel, must not decide among equal distances.
     points = points - points.min(0)
     return np.round(points * (2**24 / (points.max() or 1.0)))
 
 
 def _exactly(reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: Tensor) -> tuple[np.ndarray, Judge]:
-    """The profile of the targets, and the judge of folds."""
+    """Compute the exact profile of the targets, and make the judge of folds."""
     system = System.of(reading.data, trend, reading.inputs)
     cells = reading.data.cells
     if reading.inducing is None:
@@ -107,11 +110,10 @@ def _exactly(reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: T
     slots = to_numpy(cells.select(torch.arange(cells.rows * cells.width, device=noise.device)))
 
     def judge(folds: FoldRows) -> np.ndarray | None:
-        if (
-            system.basis is not None
-            and loses_rank(system.basis, layout_of(folds, cells, noise.device).buckets(system.workload)).any()
-        ):
-            return None
+        if system.basis is not None:
+            buckets = layout_of(folds, cells, noise.device).buckets(system.workload)
+            if loses_rank(system.basis, buckets).any():
+                return None
         return _profile(exact(system, folds).variance - noise, cells.width, slots)
 
     return _profile(variance, cells.width), judge
@@ -120,7 +122,10 @@ def _exactly(reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: T
 def _locally(
     reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: Tensor, neighbors: Neighbors
 ) -> tuple[np.ndarray, Judge]:
-    """As :func:`_exactly`. Each design is judged by a sample of the rows; the rest of their folds is a buffer."""
+    """Do what :func:`_exactly` does, by neighbours.
+
+    A design is judged by a sample of rows, with the rest as buffers.
+    """
     cells = reading.data.cells
     problem = LocalProblem.of(reading.data, trend, reading.inputs)
     points = fresh_search(reading, problem, neighbors).points
@@ -140,7 +145,7 @@ def _locally(
 
 
 def _profile(variance: Tensor, tasks: int, slots: np.ndarray | None = None) -> np.ndarray:
-    """Quantiles of the standard deviation of each task, ``(tasks, quantiles)``, averaged over the batch."""
+    """Compute a profile: the quantiles of each task's standard deviation, ``(tasks, quantiles)``, over the batch."""
     deviation = to_numpy(variance.clamp_min(0).sqrt().reshape(-1, variance.shape[-1]))
     task = (np.arange(variance.shape[-1]) if slots is None else slots) % tasks
     profile = np.full((tasks, len(QUANTILES)), np.nan)

@@ -1,4 +1,4 @@
-"""The one place where a route is picked, for the loss and for ``cross_validate`` alike."""
+"""The choice of a route, for the loss and for ``cross_validate`` alike."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Options:
     """The user's arguments that decide the route. Those that do not go together are refused here.
 
     Attributes:
-        criterion: That of a loss, which asks for nothing else of the predictions.
+        criterion: The criterion of a loss, which asks for nothing else of the predictions.
     """
 
     trend: TrendLike = None

@@ -56,7 +56,7 @@ def restore_predictive(state: State, joint: Joint | None = None) -> Predictive:
 
 
 def held_out_state(held: HeldOut) -> State:
-    dependence = held.measure() if held.joint is None else None  # a joint distribution keeps its own
+    dependence = held.measure() if held.joint is None else None  # A joint distribution keeps its own.
     return {
         "predictive": predictive_state(held.predictive),
         "joint": None if held.joint is None else _joint_state(held.joint),
@@ -68,17 +68,19 @@ def held_out_state(held: HeldOut) -> State:
 
 
 def restore_held_out(state: State, folds: FoldRows) -> HeldOut:
-    """Nothing is factorised until something beyond the stored numbers is asked for."""
-    route = Route(**state["route"] | {"problems": tuple(Problem(*own) for own in state["route"]["problems"])})
-    caller = state["provenance"]["caller"]
-    provenance = Provenance(**state["provenance"] | {"caller": Caller(**caller | {"names": Names(**caller["names"])})})
+    """Rebuild held-out predictions. Nothing is factorised until something beyond the stored numbers is asked for."""
+    route = Route(**state["route"])
+    route = route._replace(problems=tuple(Problem(*own) for own in state["route"]["problems"]))
+    fields = state["provenance"]["caller"]
+    caller = Caller(**fields)._replace(names=Names(**fields["names"]))
+    provenance = Provenance(**state["provenance"])._replace(caller=caller)
     with torch.no_grad():
         if state["joint"] is None:
             dependence = None if state["dependence"] is None else Dependence(*state["dependence"])
             predictive = restore_predictive(state["predictive"])
             return HeldOut.of_rows(folds, predictive, route, provenance, lambda: dependence, state["constant_mean"])
         joint = _restore_joint(state["joint"], folds)
-        if state["predictive"] is None:  # format 4 kept a classifier as its regressions
+        if state["predictive"] is None:  # Format 4 kept a classifier as its regressions.
             return replace(classifier_of(HeldOut.of_joint(joint, route)), provenance=provenance)
         predictive = restore_predictive(state["predictive"], joint)
     return replace(HeldOut.of_joint(joint, route, provenance), predictive=predictive)
@@ -86,7 +88,7 @@ def restore_held_out(state: State, folds: FoldRows) -> HeldOut:
 
 def _provenance_state(held: HeldOut) -> State:
     provenance = held.provenance
-    if held.layout.distinct_cells == held.cells.count:  # the scored targets are then the whole series
+    if held.layout.distinct_cells == held.cells.count:  # The scored targets are then the whole series.
         provenance = provenance._replace(series=None)
     caller = provenance.caller
     return provenance._asdict() | {"caller": caller._asdict() | {"names": caller.names._asdict()}}

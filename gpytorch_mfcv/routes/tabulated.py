@@ -20,11 +20,12 @@ from ..runtime.lazy import lazy
 
 
 class Tabulated(Joint):
-    """What remains of refits, of a mixture, or of a stored route that cannot be rebuilt.
+    """The numbers that remain of refits, of a mixture, or of a stored route that cannot be rebuilt.
 
     Args:
-        numbers: Those of ``NUMBERS``. Where they are known, also ``"latent_variance"``, ``"marginal"``, ``"basis"``,
-            ``"dependence"`` as a tuple, and either ``"fold_covariances"`` by fold or ``"batched_covariances"``.
+        numbers: A tensor for each name in ``NUMBERS``. Where they are known, it also has ``"latent_variance"``,
+            ``"marginal"``, ``"basis"``, ``"dependence"`` as a tuple, and either ``"fold_covariances"`` by fold or
+            ``"batched_covariances"``.
     """
 
     def __init__(self, folds: FoldRows, cells: Cells, numbers: dict[str, Any], approach: str) -> None:
@@ -71,7 +72,7 @@ def numbers_of(joint: Joint) -> dict[str, Any]:
     for name in ("latent_variance", "marginal"):
         with suppress(Unavailable):
             numbers[name] = getattr(joint, name)()
-    if joint.layout.sizes.max() > 1:  # or else they are the variances
+    if joint.layout.sizes.max() > 1:  # Otherwise they are the variances.
         with suppress(Unavailable):
             numbers["fold_covariances"] = list(map(joint.fold_covariance, range(len(joint.folds))))
     return numbers

@@ -18,7 +18,8 @@ NAME = "a fold's block of the inverse covariance"
 
 
 def from_precision(bucket: Bucket, precision: Tensor, alpha: Tensor) -> HeldOutBucket:
-    """
+    """Solve the folds of a bucket from their blocks of the precision.
+
     Args:
         precision: Q[I], ``(..., folds, size, size)``.
         alpha: (Q r)[I], ``(..., folds, size, columns)``.
@@ -82,7 +83,7 @@ class _Singletons:
 
 
 def gather(values: Tensor, buckets: list[Bucket]) -> list[Tensor]:
-    """Rows of ``(..., n, any)`` as ``(..., folds, size, any)`` for each bucket.
+    """Gather rows of ``(..., n, any)`` as ``(..., folds, size, any)`` for each bucket.
 
     One gather serves all buckets, since the gradient of each gather is as large as ``values``.
     """

@@ -28,7 +28,7 @@ from .independent import Independent, split_tasks
 from .kronecker import Kronecker
 from .low_rank import LowRank
 
-# By the names under which results are stored.
+# The keys are the names under which results are stored.
 STRUCTURES: dict[str, Any] = {"dense": Dense, "low rank": LowRank, "kronecker": Kronecker, "independent": Independent}
 
 
@@ -48,12 +48,13 @@ def choose(
     shards: Shards = ONE_PROCESS,
     probes: int = 0,
 ) -> Structure:
-    """The first that fits of: independent outputs, Kronecker, low rank, dense in tiles, dense.
+    """Choose the first structure that fits: independent outputs, Kronecker, low rank, dense in tiles, or dense.
 
     Args:
-        covariance, terms: Of every value, missing or not, in the model's own order; and ``kernel_terms`` of it.
+        covariance, terms: The covariance of every value, missing or not, in the model's own order, and its
+            ``kernel_terms``.
         rhs: ``(..., cells, columns)``, with a batch shape to which the covariance expands, and the type to work in.
-        probes: For a dense solver of the whole problem. The others are cheap enough with exact gradients.
+        probes: The probes of a dense solver of the whole problem. The others are cheap enough with exact gradients.
     """
     matrix = None if basis is None else basis.matrix
     if cells.tasks and shards.count == 1 and (basis is None or basis.per_task):
@@ -64,7 +65,7 @@ def choose(
 
 
 def kernel_terms(covariance: ops.LinearOperator, for_density: bool = False) -> list[ops.LinearOperator]:
-    """Its terms, with those kernels left unevaluated that are best taken in tiles.
+    """Split a covariance into terms, and leave unevaluated the kernels that are best taken in tiles.
 
     For a small matrix tiles pay only in float32, where they are the more accurate, and for ``graph_free_density``.
     """
@@ -121,7 +122,7 @@ def _flat(
 def _multitask(
     covariance: ops.LinearOperator, terms: list[ops.LinearOperator], cells: Cells, rhs: Tensor, basis: Tensor | None
 ) -> Structure | None:
-    """A solver that works task by task, if the structure allows it. Missing cells do not; missing rows do."""
+    """Make a structure that works task by task, if there is one. Missing rows allow that, but missing cells do not."""
     tasks = cells.width
     rows = Cells(cells.rows)
     if cells.observed is not None:
@@ -151,7 +152,7 @@ def _multitask(
 
 
 def _kronecker_factors(terms: list[ops.LinearOperator], cells: Cells) -> tuple[ops.LinearOperator, ...] | None:
-    """K, B and N, if the terms add up to K ⊗ B + I ⊗ N."""
+    """Find K, B and N, if the terms add up to K ⊗ B + I ⊗ N."""
     signals = []
     noises = []
     for term in terms:

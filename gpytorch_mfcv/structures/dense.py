@@ -22,7 +22,7 @@ NAME = "the covariance of the observations"
 
 
 class Dense(NamedTuple):
-    """Σ = matrix + diag(noise), or else in tiles, which hold their own noise."""
+    """The covariance Σ = matrix + diag(noise). A matrix in tiles holds its own noise."""
 
     matrix: Tensor | Tiled
     noise: Tensor | None
@@ -43,7 +43,7 @@ class Dense(NamedTuple):
 
 
 class DenseSolver:
-    """O(n³) time and O(n²) memory."""
+    """A solver for any covariance, in O(n³) time and O(n²) memory."""
 
     def __init__(self, dense: Dense) -> None:
         self._rhs = rhs = dense.rhs
@@ -83,7 +83,7 @@ class DenseSolver:
         return self._factorisation.factor()
 
     def _read(self, buckets: list[Bucket]) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """The marginal's log determinant, Q r, and the blocks Q[I].
+        """Compute the marginal's log determinant, Q r, and the blocks Q[I].
 
         A trend takes V Vᵀ off the inverse, where V = Σ⁻¹F C⁻ᵀ and C Cᵀ = FᵀΣ⁻¹F.
         """

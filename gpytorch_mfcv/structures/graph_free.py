@@ -55,7 +55,7 @@ def graph_free_density(
     ways = _Ways(matrix.rebuild, basis, folds, threads, by_torch)
     solved = ways.solve(matrix, rhs)
     if not np.isfinite(solved.density.value).all():
-        return None  # it needs jitter, or an error
+        return None  # It needs jitter, or an error.
     found = solved.density
     if structure.roughness is not None or (found.diagonal > rounding.HARMLESS_INFLATION * found.pivots).any():
         diagonal, pivots, solves = map(torch.from_numpy, (found.diagonal, found.pivots, found.solves))
@@ -69,7 +69,7 @@ class _Solved(NamedTuple):
 
 
 class _Ways(NamedTuple):
-    """What a backward pass may need. None of it refers to the tensors, so a graph that holds it frees them in time."""
+    """The means to compute the density again. They refer to no tensor, so a graph that holds them frees those."""
 
     rebuild: Callable[[Sequence[Tensor]], Tiled]
     basis: Tensor | None

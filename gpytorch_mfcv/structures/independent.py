@@ -14,17 +14,17 @@ from .base import EVERY_FOLD, HeldOutBucket, Solver, Structure
 
 
 def split_tasks(values: Tensor, tasks: int, dim: int = -3) -> Tensor:
-    """``(..., rows × tasks, any)`` to ``(..., tasks, rows, any)``, with the tasks at ``dim``."""
+    """Turn ``(..., rows × tasks, any)`` into ``(..., tasks, rows, any)``, with the tasks at ``dim``."""
     return values.unflatten(-2, (-1, tasks)).movedim(-2, dim)
 
 
 def join_tasks(values: Tensor, dim: int = -3) -> Tensor:
-    """The reverse of :func:`split_tasks`."""
+    """Undo :func:`split_tasks`."""
     return values.movedim(dim, -2).flatten(-3, -2)
 
 
 def _interleave(blocks: Tensor, dim: int) -> Tensor:
-    """A matrix for each task, with the tasks at ``dim``, to one interleaved matrix."""
+    """Interleave the matrices of the tasks, which run along ``dim``, into one matrix."""
     return torch.diag_embed(blocks.movedim(dim, -1), dim1=-3, dim2=-1).flatten(-4, -3).flatten(-2)
 
 
@@ -40,7 +40,8 @@ class Independent(NamedTuple):
 
 
 class IndependentSolver:
-    """
+    """A solver of independent tasks, as a batch.
+
     Args:
         inner: A solver over rows, whose last batch dimension is the task.
     """

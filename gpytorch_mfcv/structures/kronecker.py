@@ -1,4 +1,4 @@
-"""Σ = K ⊗ B + I ⊗ N: a covariance K of rows, B of tasks, and noise N of tasks.
+"""The structure Σ = K ⊗ B + I ⊗ N, of a covariance K of rows, a covariance B of tasks, and a noise N of tasks.
 
 A matrix P that diagonalises both B and N turns the tasks into independent ones. Its derivative does
 not exist at repeated eigenvalues, so P is held constant. The off-diagonal parts δB and δN of PᵀBP
@@ -46,7 +46,7 @@ class Kronecker(NamedTuple):
 
 
 class KroneckerSolver:
-    """O(tasks × rows³) time and O(tasks × rows²) memory.
+    """A solver in O(tasks × rows³) time and O(tasks × rows²) memory.
 
     Args:
         basis: A trend basis over rows; each task has its own coefficients.
@@ -107,7 +107,7 @@ class KroneckerSolver:
         white = self._rotated.whiten(mix(self.rotation.mT, vectors))
         if not (self.perturbed and torch.is_grad_enabled()):
             return white
-        # (I + E)^-½ = I − E/2 + 3E²/8 − ..., with E = L⁻¹ δΣ L⁻ᵀ
+        # Expand (I + E)^-½ = I − E/2 + 3E²/8 − ..., with E = L⁻¹ δΣ L⁻ᵀ.
         factor = self._by_task.factor
         term = split_tasks(white, self.tasks)
         for coefficient in (-1 / 2, 3 / 8):
@@ -118,7 +118,7 @@ class KroneckerSolver:
 
     @lazy
     def row_precision(self) -> Tensor:
-        """Q of each rotated task, detached, ``(..., tasks, rows, rows)``."""
+        """The precision Q of each rotated task, detached, ``(..., tasks, rows, rows)``."""
         with torch.no_grad():
             return self._by_task.precision(torch.arange(self._rhs.shape[-2], device=self._rhs.device))
 
@@ -127,17 +127,17 @@ class KroneckerSolver:
         return self.row_precision @ self._rhs.detach()
 
     def perturb(self, vectors: Tensor, kernel: Tensor | None = None) -> Tensor:
-        """δΣ v, for v of shape ``(..., tasks, folds, rows, any)``."""
+        """Multiply ``(..., tasks, folds, rows, any)`` by δΣ."""
         smoothed = self._smooth(vectors, self._kernel.detach() if kernel is None else kernel)
         signal, noise = self._deltas
         return (signal @ smoothed.flatten(-3) + noise @ vectors.flatten(-3)).unflatten(-1, vectors.shape[-3:])
 
     def perturbed_square(self, vectors: Tensor) -> Tensor:
-        """vᵀ δΣ v, ``(..., folds, any)``."""
+        """Compute vᵀ δΣ v, ``(..., folds, any)``."""
         return (vectors * self.perturb(vectors)).sum((-4, -2))
 
     def perturbed_variance(self, weights: Tensor) -> Tensor:
-        """The change in the variance of each task of hᵀy, ``(..., folds, any, tasks)``."""
+        """Compute the change in the variance of each task of hᵀy, ``(..., folds, any, tasks)``."""
         smoothed = self._smooth(weights, self._kernel.detach())
         change = sum(
             delta[..., None, None, :, :] * torch.einsum("...skni,...tkni->...kist", x, weights)
@@ -178,13 +178,12 @@ class _MixedFolds:
         self._rotation = solver.rotation.unsqueeze(-3)
         self._mixing = solver.mixing.unsqueeze(-3)
         quadratic = rotated.quadratic
-        if solver.perturbed:  # eᵀQ[I]e is rᵀQr, less the same form on the other rows
+        if solver.perturbed:  # eᵀQ[I]e is rᵀQr, less the same form on the other rows.
             everything = solver.perturbed_square(solver.alpha.unsqueeze(-3))
             quadratic = quadratic - everything + solver.perturbed_square(self._alpha_without)
         rows = rotated.by_task.bucket
-        logdet = rotated.logdet + (
-            rows.size if rows.real is None else rows.real.sum(-1)
-        ) * solver.task_logdet.unsqueeze(-1)
+        sizes = rows.size if rows.real is None else rows.real.sum(-1)
+        logdet = rotated.logdet + sizes * solver.task_logdet.unsqueeze(-1)
         self.quadratic = self._guard(quadratic, lambda part: part.quadratic)
         self.logdet = self._guard(logdet, lambda part: part.logdet)
 
@@ -197,7 +196,7 @@ class _MixedFolds:
 
     def variance(self) -> Tensor:
         variance = mix(self._mixing.square(), self._rotated.variance().unsqueeze(-1)).squeeze(-1)
-        if self._solver.perturbed:  # the weights minimise the variance, so their own change adds nothing
+        if self._solver.perturbed:  # The weights minimise the variance, so their own change adds nothing.
             variance = variance + self._solver.perturbed_variance(self._weights).flatten(-2)
         return self._guard(variance, lambda part: part.variance())
 
@@ -219,13 +218,13 @@ class _MixedFolds:
 
     @lazy
     def _columns(self) -> Tensor:
-        """Q[:, I], ``(..., tasks, folds, rows, size)``."""
+        """The columns Q[:, I], ``(..., tasks, folds, rows, size)``."""
         rows = self._rotated.by_task.bucket
         return rows.masked(self._solver.row_precision[..., rows.index, :]).mT
 
     @lazy
     def _weights(self) -> Tensor:
-        """H = Q[:, I] Q[I]⁻¹, which gives the residuals as Hᵀr."""
+        """The weights H = Q[:, I] Q[I]⁻¹, which give the residuals as Hᵀr."""
         with torch.no_grad():
             return self._columns @ self._rotated.by_task.covariance()
 
@@ -244,7 +243,7 @@ class _MixedFolds:
 
 
 def mix(matrix: Tensor, values: Tensor) -> Tensor:
-    """(I ⊗ matrix) v, for v of shape ``(..., rows × tasks, any)``."""
+    """Multiply ``(..., rows × tasks, any)`` by I ⊗ matrix."""
     by_row = values.unflatten(-2, (-1, matrix.shape[-1]))
     return torch.einsum("...st,...nti->...nsi", matrix, by_row).flatten(-3, -2)
 
@@ -254,7 +253,7 @@ def _whole(kernel: Tensor, signal: Tensor, noise: Tensor) -> Tensor:
 
 
 def _diagonalise(signal: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """P, P⁻ᵀ and −log det P Pᵀ. Whitening by the sum, unlike by the noise alone, cannot fail if Σ is regular."""
+    """Find P, P⁻ᵀ and −log det P Pᵀ. Whitening by the sum, unlike by the noise alone, cannot fail if Σ is regular."""
     factor = triangular.cholesky((signal + noise).double(), "the covariance of the tasks")
     inverse = triangular.invert_lower(factor)
     vectors = torch.linalg.eigh(inverse @ noise.double() @ inverse.mT).eigenvectors

@@ -1,4 +1,4 @@
-"""Σ = U Uᵀ + D, by way of the weights of the m features in U.
+"""The structure Σ = U Uᵀ + D, which is solved by way of the weights of the m features in U.
 
 A trend adds features with a flat prior. With Z = D^-½ [U F], z = D^-½ r and Λ the prior precision
 (1 for U, 0 for F), the weights have precision A = Λ + ZᵀZ, and a fold takes away its share Z_IᵀZ_I.
@@ -37,7 +37,7 @@ class LowRank(NamedTuple):
     rhs: Tensor
     basis: Tensor | None
     shards: Shards | None = None
-    single: bool = False  # whether the root was computed in float32
+    single: bool = False  # It says whether the root was computed in float32.
 
     def solver(self) -> Solver:
         return LowRankSolver(self.root, self.noise, self.rhs, self.basis, self.shards or ONE_PROCESS, self.single)
@@ -47,7 +47,7 @@ class LowRank(NamedTuple):
 
 
 class LowRankSolver:
-    """O(n m²) time and O(n m) memory. Every sum over rows goes through ``shards``."""
+    """A solver in O(n m²) time and O(n m) memory. Every sum over rows goes through ``shards``."""
 
     def __init__(
         self, root: Tensor, noise: Tensor, rhs: Tensor, basis: Tensor | None, shards: Shards, single: bool
@@ -72,7 +72,7 @@ class LowRankSolver:
         prior_root = rough[..., : self._rank, :]
         gram, moment = map(shards.sum, _Gram.apply(self._near, self._targets))
         self._whole = prior_root.mT @ prior_root + gram
-        self._fine = _inverse_root(self._whole)  # V = near @ fine has V Vᵀ = Z A⁻¹ Zᵀ
+        self._fine = _inverse_root(self._whole)  # With V = near @ fine, V Vᵀ = Z A⁻¹ Zᵀ.
         self._logdet = -logdet_from(rough) - logdet_from(self._fine)
         weights = self._fine @ (self._fine.mT @ moment)
         self._root = rough @ self._fine
@@ -92,7 +92,7 @@ class LowRankSolver:
             misfit = bucket.masked(misfit)
             rows = _Rows(bucket, near, misfit, bucket.masked(scale, 1.0), self._fine)
             large = bucket.size > rank
-            # What the fold leaves: of A or, where that is the smaller matrix, of the identity in I − V Vᵀ.
+            # Find what the fold leaves of A or, where that is the smaller matrix, of the identity in I − V Vᵀ.
             share, moment = _Gram.apply(near, misfit) if large else _Gram.apply(rows.orthonormal().mT, None)
             whole = self._whole.unsqueeze(-3) if large else identity_like(share)
             left = whole - share
@@ -171,7 +171,7 @@ class _Rows(NamedTuple):
     fine: Tensor
 
     def orthonormal(self) -> Tensor:
-        """The rows of V."""
+        """Compute the rows of V."""
         return (self.near.flatten(-3, -2) @ self.fine).view(self.near.shape)
 
     def select(self, which: Tensor) -> _Rows:
@@ -238,7 +238,7 @@ class _Refit:
 
 
 class _Gram(torch.autograd.Function):
-    """XᵀX and XᵀY. The gradient on X is made in one piece, where autograd would make three and add them."""
+    """The products XᵀX and XᵀY. The gradient on X is made in one piece, where autograd would add up three."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, y: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -258,22 +258,22 @@ class _Gram(torch.autograd.Function):
 
 
 def _inverse_root(precision: Tensor) -> Tensor:
-    """The upper triangular T with Tᵀ A T = I."""
+    """Find the upper triangular T with Tᵀ A T = I."""
     return invert_lower(cholesky(precision, NAME, relative=True)).mT
 
 
 def _moments(features: Tensor, targets: Tensor) -> Tensor:
-    """[ZᵀZ, Zᵀz]."""
+    """Compute [ZᵀZ, Zᵀz]."""
     return torch.cat(_Gram.apply(features.double(), targets.double()), -1)
 
 
 def _where(flags: np.ndarray, like: Tensor) -> Tensor:
-    """Indexing by flags on a device would make the host wait for their count."""
+    """Turn flags into indices on a device. Indexing by flags there would make the host wait for their count."""
     return torch.as_tensor(np.flatnonzero(flags), device=like.device)
 
 
 def _is_dominant(spare: Tensor) -> Tensor:
-    """For each fold, whether what it leaves beyond the least fails to be positive in any batch member."""
+    """Flag each fold for which what it leaves beyond the least is not positive definite in some batch member."""
     flags = spare[..., 0, 0] <= 0 if spare.shape[-1] == 1 else torch.linalg.cholesky_ex(spare).info > 0
     return flags.reshape(-1, flags.shape[-1]).any(0)
 

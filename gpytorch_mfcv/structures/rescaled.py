@@ -1,4 +1,4 @@
-"""S Σ S for a diagonal S, from any solver of Σ, whose structure S would otherwise hide."""
+"""A solver of S Σ S for a diagonal S, made from any solver of Σ, whose structure S would otherwise hide."""
 
 from __future__ import annotations
 
@@ -10,18 +10,18 @@ from .base import EVERY_FOLD, HeldOutBucket, Solver
 
 
 class RescaledSolver:
-    """Targets S r, and the trend S F.
+    """A solver for the targets S r and the trend S F.
 
     Args:
         scale: The diagonal of S, ``(..., n)``.
-        basis: F, as the inner solver has it.
+        basis: The trend F, as the inner solver has it.
     """
 
     def __init__(self, inner: Solver, scale: Tensor, basis: Tensor | None) -> None:
         self._inner = inner
         self._scale = scale
         self._logdet = 2 * scale.log().sum(-1)
-        if basis is not None:  # S F must count as orthonormal
+        if basis is not None:  # S F must count as orthonormal.
             scaled = basis * scale.unsqueeze(-1)
             self._logdet = self._logdet - torch.logdet(scaled.mT @ scaled)
 

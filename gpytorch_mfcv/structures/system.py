@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..algebra.densities import LOG_2PI
+from ..aliases import TrendLike
 from ..covariance.size import check_size
 from ..covariance.terms import common_dtype, expanded
 from ..indexing.cells import Cells
@@ -28,7 +29,7 @@ from .rescaled import RescaledSolver
 
 
 class Columns:
-    """Sets of targets that share a covariance become columns, so that they share its factorisation.
+    """The batch of a result. Sets of targets that share a covariance become columns, and share its factorisation.
 
     Attributes:
         batch: The batch shape of results. The covariance has only its last dimensions, ``shared``.
@@ -40,22 +41,22 @@ class Columns:
         self.shared = batch[len(batch) - shared :]
 
     def gather(self, values: Tensor) -> Tensor:
-        """``(*batch, cells)`` to ``(*shared, cells, columns)``."""
+        """Turn ``(*batch, cells)`` into ``(*shared, cells, columns)``."""
         values = expanded(values, self.batch, 1)
         return values.flatten(0, len(self._leading) - 1).movedim(0, -1) if self._leading else values.unsqueeze(-1)
 
     def restore(self, columns: Tensor) -> Tensor:
-        """``(..., columns)`` with the columns back among the batch dimensions."""
+        """Put the last dimension of ``(..., columns)`` back among the batch dimensions."""
         if not self._leading:
             return columns.squeeze(-1)
         return columns.movedim(-1, 0).unflatten(0, self._leading)
 
     def first(self, values: Tensor) -> Tensor:
-        """The reverse of :meth:`repeat`."""
+        """Undo :meth:`repeat`."""
         return values[(0,) * len(self._leading)]
 
     def repeat(self, values: Tensor) -> Tensor:
-        """What does not depend on the targets, for every set of them."""
+        """Repeat what does not depend on the targets for every set of them."""
         return values.expand(*self._leading, *values.shape) if self._leading else values
 
 
@@ -65,9 +66,9 @@ class System:
     Attributes:
         target: ``(*batch, cells)``.
         rhs: The targets less their mean and less ``basis @ offset``, ``(..., cells, columns)``.
-        basis: Orthonormal, ``(..., cells, p)``, or ``None``.
+        basis: The orthonormal basis of the trend, ``(..., cells, p)``, or ``None``.
         scale: The user's units over the model's, ``(..., cells)``, or ``None``.
-        structure, model_basis: In the model's units.
+        structure, model_basis: The covariance and that basis in the model's units.
         trend, offset: What prediction needs of the trend. A stored system has neither.
         for_density: Whether nothing is wanted of it but one log density, which may then go without a solver.
     """
@@ -101,7 +102,7 @@ class System:
     def of(
         cls,
         data: Observations,
-        trend: Any,
+        trend: TrendLike,
         inputs: tuple[Tensor, ...],
         units: Units | None = None,
         shards: Shards = ONE_PROCESS,
@@ -111,23 +112,23 @@ class System:
         check_size(data.normal)
         terms = kernel_terms(data.covariance, for_density)
         deviation = data.deviation.to(common_dtype(terms))
-        trend = None if trend is None else Trend(trend, inputs, data.cells, deviation, shards)
-        columns = columns_of(data, trend)
+        made = None if trend is None else Trend(trend, inputs, data.cells, deviation, shards)
+        columns = columns_of(data, made)
         target = expanded(data.target.to(deviation.dtype), columns.batch, 1)
         rhs = columns.gather(deviation)
         basis = None
         offset = cls.offset
-        if trend is not None:
+        if made is not None:
             # Results do not depend on the trend in the targets, but their rounding errors do.
-            basis = trend.basis.expand(*columns.shared, -1, -1)
+            basis = made.basis.expand(*columns.shared, -1, -1)
             offset = shards.sum(basis.detach().mT @ rhs.detach())
             rhs = rhs - basis @ offset
-        by_task = None if trend is None else Basis(trend.basis, trend.per_task)
+        by_task = None if made is None else Basis(made.basis, made.per_task)
         structure = choose(data.covariance, terms, data.cells, rhs, by_task, shards, probes)
         structure = structure if torch.is_grad_enabled() else _detached(structure)
         system = cls(data.cells, columns, target, rhs, basis, structure, shards)
         system.for_density = for_density and units is None
-        system.trend = trend
+        system.trend = made
         system.offset = offset
         return system if units is None else system.in_units(*map(data.cells.select, units))
 
@@ -137,7 +138,7 @@ class System:
 
     @property
     def workload(self) -> Workload:
-        """What decides how folds are best batched for the solver."""
+        """The facts that decide how folds are best batched for the solver."""
         by_task = isinstance(self.structure, Independent | Kronecker)
         tasks = self.cells.width if by_task else 1
         inner = self.structure.inner if isinstance(self.structure, Independent) else self.structure
@@ -164,7 +165,7 @@ class System:
         return self.columns.restore(_log_likelihood(self.solver, freedom) if value is None else value.unsqueeze(-1))
 
     def in_units(self, scale: Tensor, shift: Tensor) -> System:
-        """The same problem for the targets ``shift + scale * target``, sharing any factorisation."""
+        """Make the same problem for the targets ``shift + scale * target``, sharing any factorisation."""
         twin = copy.copy(self)
         scale = scale.to(self.rhs.dtype)
         shared = self.columns.shared

@@ -1,4 +1,4 @@
-"""What the exact routes share: each predicts its folds from one :class:`System`."""
+"""The base class of the exact routes, each of which predicts its folds from one :class:`System`."""
 
 from __future__ import annotations
 
@@ -18,15 +18,16 @@ from ...structures.dense import Dense
 from ...structures.stored_system import system_state
 from ...structures.system import System
 
-# The most residuals whose covariance a summary forms unasked.
+# A summary forms the covariance of at most this many residuals unasked.
 AT_HAND, AT_HAND_IF_STRUCTURED = 2500, 200
 SMALL_FOLD = 32
 
 
 class ClosedForm(Joint):
-    """
+    """The joint distribution of held-out errors, in closed form.
+
     Args:
-        noise: From ``read_noise``, in the model's units, or ``None`` if it is not known.
+        noise: The noise from ``read_noise``, in the model's units, or ``None`` if it is not known.
 
     Attributes:
         method: The name under which results of this route are stored.
@@ -50,7 +51,7 @@ class ClosedForm(Joint):
 
     @lazy
     def covariance_at_hand(self) -> bool:
-        """Its eigenvalues too should take under a second, and a structured model should stay structured."""
+        """Whether the covariance and its eigenvalues take under a second, and a structured model stays structured."""
         most = AT_HAND if isinstance(self.system.structure, Dense) else AT_HAND_IF_STRUCTURED
         return self.extent <= most and self.system.columns.shared.numel() * self.extent**3 <= 2e10
 
@@ -59,14 +60,14 @@ class ClosedForm(Joint):
         return not self.layout.buffered or self.extent <= 2 * AT_HAND
 
     def innovations(self) -> Tensor | None:
-        """A structured model should stay structured."""
+        """Give the innovations, unless large folds would need dense matrices of a structured model."""
         is_cheap = isinstance(self.system.structure, Dense) or self.layout.largest <= SMALL_FOLD
         return super().innovations() if is_cheap else None
 
     @lazy
     @torch.no_grad()
     def spectra(self) -> list[Tensor] | None:
-        """The covariance is too large to keep, so the dependence is read from it now."""
+        """The eigenvalues of each task. The covariance is too large to keep, so the dependence is read from it too."""
         if not self.covariance_at_hand:
             return None
         covariance = self.covariance().detach()
@@ -89,25 +90,25 @@ class ClosedForm(Joint):
         return dependence.dependence_of(self.layout, variance, measure)
 
     def with_known_blocks(self, covariance: Tensor, groups: list[FoldCovariances]) -> Tensor:
-        """Symmetric, and with each fold's own block as it is known without the rounding of two products."""
+        """Make a covariance symmetric, and put in each fold's own block as it is known with less rounding."""
         for _, entries, blocks in groups:
             fold, row, column = pairs_of(entries < self.layout.count).nonzero().unbind(-1)
             covariance[..., entries[fold, row], entries[fold, column]] = blocks[..., fold, row, column]
         return (covariance + covariance.mT).mul_(0.5)
 
     def covariance_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """``(..., values, any)`` times each fold's own block of :meth:`covariance`, and times all of it."""
+        """Multiply ``(..., values, any)`` by each fold's own block of :meth:`covariance`, and by all of it."""
         raise NotImplementedError
 
     def _nearly_independent(self, variance: Tensor) -> bool:
-        """A residual is its own noise plus an error g of the function, so C is a diagonal plus what g bounds."""
+        """Say whether the covariance is nearly diagonal. Its other entries are bounded by the function's variance."""
         if not self.layout.disjoint or self.cells.tasks or self.noise is None or self.noise.keys() != {"variance"}:
             return False
         latent = self.system.columns.first(self.latent_variance()).detach()
         for weights in (torch.ones_like(variance), 1 / variance):
             total = (weights * latent).sum(-1)
             noise = (weights * (variance - latent)).amax(-1)
-            beyond_diagonal = total + 2 * (noise * total).sqrt()  # in the Frobenius norm
+            beyond_diagonal = total + 2 * (noise * total).sqrt()  # This bounds their Frobenius norm.
             if (beyond_diagonal.square() > 0.1 * (weights * variance).square().sum(-1)).any():
                 return False
         return True
@@ -134,7 +135,7 @@ class ClosedForm(Joint):
         return (self.variance + self.latent_excess(matrix)).clamp_min(0)
 
     def latent_excess(self, noise: Tensor) -> Tensor:
-        """The latent variance less the noisy one, where other rows also tell of a held-out cell's noise."""
+        """Compute the latent variance less the noisy one, where other rows also tell of a held-out cell's noise."""
         raise NotImplementedError
 
     def in_units(self, scale: Tensor, shift: Tensor) -> ClosedForm:

@@ -1,4 +1,4 @@
-"""The exact route for folds that remove most cells: by conditioning on what they train on.
+"""The exact route for folds that remove most cells, which conditions on the cells that they train on.
 
 Put a fold's k training cells first, factorise, and let z = L⁻¹r. The residuals of its scored cells T are then
 L[T, k:] z[k:], with covariance L[T, k:] L[T, k:]ᵀ. A trend is least squares on z[:k]. Nested training sets share
@@ -32,8 +32,8 @@ from .from_precision import FromPrecision
 from .whitening import FromCovariance
 
 T = TypeVar("T")
-FOR_GRADIENTS = 3.7  # matrices that the backward pass through a factor holds
-MOST = 2**23  # elements of whitened columns that are held at a time
+FOR_GRADIENTS = 3.7  # The backward pass through a factor holds about this many matrices.
+MOST = 2**23  # At most this many elements of whitened columns are held at a time.
 
 
 class _Whitened(NamedTuple):
@@ -56,19 +56,19 @@ class _Errors(NamedTuple):
 
 
 class _Conditioned(ClosedForm):
-    """A subclass provides the groups, the factors L, each group's band L[T, k:], and the two methods below."""
+    """The base of both methods. A subclass provides the groups, the factors L, the bands L[T, k:] and two methods."""
 
     groups: list[Group]
     factors: list[Tensor]
     bands: list[Tensor]
-    used: Tensor  # the cells that some fold trains on or scores
+    used: Tensor  # These are the cells that some fold trains on or scores.
 
     def arrange(self, columns: Tensor) -> list[Tensor]:
-        """From ``(..., used, any)`` to the order of each factor."""
+        """Put the rows of ``(..., used, any)`` in the order of each factor."""
         raise NotImplementedError
 
     def split(self, values: list[Tensor], p: int) -> list[_Whitened]:
-        """From values in the order of each factor, of which the last p columns are the trend, to each group."""
+        """Give each group its share of values in the factors' order. The last p columns are the trend."""
         raise NotImplementedError
 
     @lazy
@@ -167,7 +167,7 @@ class _Conditioned(ClosedForm):
         return [FoldCovariances(group.folds, group.entries, part.root @ part.root.mT) for group, part in pairs]
 
     def covariance(self) -> Tensor:
-        """The residuals are A r for a known A, so their covariance is A Σ Aᵀ."""
+        """Compute A Σ Aᵀ, where A is the known matrix that takes the targets to the residuals."""
         count = self.layout.count
         cells = self.used
         self.require(max(count, len(cells)) ** 2, f"the covariance of {count:,} residuals")
@@ -177,7 +177,7 @@ class _Conditioned(ClosedForm):
             return self.with_known_blocks(covariance, self.fold_covariances())
 
     def covariance_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """Aᵀ is applied as the gradient of A."""
+        """Multiply by A Σ Aᵀ, with Aᵀ applied as the gradient of A."""
         roots = [root.detach() for _, root in self._parts]
         by_fold = [self.layout.spread(vectors, group.entries) for group in self.groups]
         within = self._collect([root @ (root.mT @ own) for root, own in zip(roots, by_fold, strict=True)])
@@ -188,12 +188,12 @@ class _Conditioned(ClosedForm):
         return within, self._apply(self.in_user_units(product, self.used))
 
     def latent_excess(self, noise: Tensor) -> Tensor:
-        """Correlated noise is rare enough to take the long way."""
+        """Leave this to the precision, since correlated noise is too rare to need a fast way."""
         with torch.set_grad_enabled(self.differentiable):
             return FromPrecision(self.system, self.folds).latent_excess(noise)
 
     def _apply(self, columns: Tensor) -> Tensor:
-        """A times ``(..., used, any)``."""
+        """Multiply ``(..., used, any)`` by A."""
         height = sum(group.window.numel() + group.scored.numel() for group in self.groups) + len(self.used)
         parts = columns.split(max(16, MOST // (height * self.system.columns.shared.numel())), -1)
         return torch.cat([self._collect([errors for errors, _ in self._hold_out(part)]) for part in parts], -1)
@@ -213,7 +213,7 @@ class _Conditioned(ClosedForm):
 
 
 class Nested(_Conditioned):
-    """Expanding windows, with or without a gap, and with the rows in any order."""
+    """The method for expanding windows, with or without a gap, and with the rows in any order."""
 
     method = "nested"
 
@@ -232,7 +232,7 @@ class Nested(_Conditioned):
 
     @lazy
     def used(self) -> Tensor:
-        """In the order of the factor."""
+        """The cells that are used, in the order of the factor."""
         return self._plan[0]
 
     @lazy
@@ -247,14 +247,15 @@ class Nested(_Conditioned):
 
     @lazy
     def bands(self) -> list[Tensor]:
-        """One gather serves all groups, since the gradient of each is as large as the factor."""
+        """The band of each group. One gather serves them all, since the gradient of each is as large as the factor."""
         factor = self.factors[0]
         groups = self.groups
         memory.require_blocks(self.system.rhs, sum(g.scored.numel() * g.window.shape[-1] for g in groups))
-        places = [g.window[:, None, :] * factor.shape[-1] + g.scored[:, :, None] for g in groups]
-        flat = factor.mT.flatten(-2).index_select(-1, torch.cat([place.flatten() for place in places]))
-        parts = zip(flat.split([place.numel() for place in places], -1), places, groups, strict=True)
-        return [part.unflatten(-1, place.shape) * group.real[:, None, :] for part, place, group in parts]
+        indices = [group.window[:, None, :] * factor.shape[-1] + group.scored[:, :, None] for group in groups]
+        flat = factor.mT.flatten(-2).index_select(-1, torch.cat([index.flatten() for index in indices]))
+        pieces = flat.split([index.numel() for index in indices], -1)
+        triples = zip(pieces, indices, groups, strict=True)
+        return [piece.unflatten(-1, index.shape) * group.real[:, None, :] for piece, index, group in triples]
 
     def arrange(self, columns: Tensor) -> list[Tensor]:
         return [columns]
@@ -267,7 +268,7 @@ class Nested(_Conditioned):
 
 
 class Direct(_Conditioned):
-    """Sliding windows, and any other small training sets."""
+    """The method for sliding windows, and for any other small training sets."""
 
     method = "direct"
 
@@ -277,12 +278,12 @@ class Direct(_Conditioned):
 
     @lazy
     def _indices(self) -> list[tuple[Tensor, Tensor]]:
-        """The training cells and then the scored ones, and which of them are not padding."""
+        """Each group's training cells and then its scored ones, with a mask of those that are not padding."""
         return [(torch.cat([g.window, g.scored], -1), torch.cat([g.real, g.counted], -1)) for g in self.groups]
 
     @lazy
     def used(self) -> Tensor:
-        """Sorted."""
+        """The cells that are used, sorted."""
         return self.planned("used", lambda: training.used_cells(self.layout))
 
     @lazy
@@ -301,13 +302,13 @@ class Direct(_Conditioned):
 
     def arrange(self, columns: Tensor) -> list[Tensor]:
         # Padding finds some other cell, and is then multiplied by 0.
-        places = [(torch.searchsorted(self.used, index), real) for index, real in self._indices]
-        return [columns[..., place, :] * real.unsqueeze(-1) for place, real in places]
+        found = [(torch.searchsorted(self.used, index), real) for index, real in self._indices]
+        return [columns[..., positions, :] * real.unsqueeze(-1) for positions, real in found]
 
     def split(self, values: list[Tensor], p: int) -> list[_Whitened]:
-        halves = [
-            z.split([g.window.shape[-1], g.scored.shape[-1]], -2) for z, g in zip(values, self.groups, strict=True)
-        ]
-        return [
-            _Whitened(ahead, known[..., known.shape[-1] - p :].mT.double() @ known.double()) for known, ahead in halves
-        ]
+        whitened = []
+        for z, group in zip(values, self.groups, strict=True):
+            known, ahead = z.split([group.window.shape[-1], group.scored.shape[-1]], -2)
+            trend = known[..., known.shape[-1] - p :]
+            whitened.append(_Whitened(ahead, trend.mT.double() @ known.double()))
+        return whitened

@@ -22,11 +22,12 @@ from ...structures.system import System
 from .universal_kriging import Coefficients, Kriging
 
 ROWS_AT_ONCE = 8192
-MOST_INFLATION = 1e9  # a column's squared length over that of its own part. Rounding errors grow by about this.
+# This bounds a column's squared length over that of its own component. Rounding errors grow by about that ratio.
+MOST_INFLATION = 1e9
 
 
 class FeatureKriging:
-    """A model of one output for each batch member, with independent noise and no transforms, as an estimator's is."""
+    """Prediction for an estimator's model: one output for each batch member, independent noise and no transforms."""
 
     def __init__(self, reading: Reading, trend: TrendLike, most: int) -> None:
         (self._x,) = reading.model_inputs
@@ -41,7 +42,8 @@ class FeatureKriging:
         upper = upper.expand(*self._deviation.shape[:-1], -1, -1)
         for rows in slices(0, len(self._x), ROWS_AT_ONCE):
             upper = _updated(upper, self._scaled(rows)[0])
-        self._root = invert_lower(upper[..., :-1, :-1].mT).mT  # of the weights' covariance
+        # This is a root of the weights' covariance.
+        self._root = invert_lower(upper[..., :-1, :-1].mT).mT
         self._weights = self._root @ upper[..., :-1, -1:]
 
     def _scaled(self, rows: slice | Tensor) -> tuple[Tensor, Tensor]:
@@ -77,7 +79,7 @@ class FeatureKriging:
 def _updated(upper: Tensor, rows: Tensor) -> Tensor:
     """Give the triangular factor of another such factor and some further rows.
 
-    That of their inner products takes a third of the time of a QR factorisation, but squares the conditioning.
+    Factorising their inner products takes a third of the time of a QR factorisation, but squares the conditioning.
     """
     products = upper.mT @ upper + rows.mT @ rows
     factor, failed = torch.linalg.cholesky_ex(products)
@@ -88,7 +90,7 @@ def _updated(upper: Tensor, rows: Tensor) -> Tensor:
 
 
 def kriging_of(reading: Reading, trend: TrendLike, inducing: int | None) -> Kriging | FeatureKriging:
-    """Prepare to predict from all training rows: exactly, or through at most so many inducing points."""
+    """Prepare to predict from all training rows: exactly, or through at most this many inducing points."""
     if inducing is None:
         return Kriging(reading, System.of(reading.data, trend, reading.inputs))
     return FeatureKriging(reading, trend, inducing)

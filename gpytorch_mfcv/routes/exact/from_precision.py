@@ -1,4 +1,4 @@
-"""The exact route for most folds: from the blocks of the precision Q on the cells that each removes."""
+"""The exact route for most folds, which reads the blocks of the precision Q on the cells that each removes."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ...structures.graph_free import graph_free_density
 from .base import ClosedForm
 from .whitening import whitening
 
-MOST_ELEMENTS = 2**22  # removed cells times columns, held at a time
+MOST_ELEMENTS = 2**22  # This bounds the removed cells times the columns that are held at a time.
 
 
 class FromPrecision(ClosedForm):
@@ -33,7 +33,7 @@ class FromPrecision(ClosedForm):
 
     @lazy
     def parts(self) -> list[HeldOutBucket]:
-        """The folds and, scoring nothing, their buffers."""
+        """The solved buckets of the folds, followed by those of their buffers, which score nothing."""
         self._check_trend()
         return self.system.solver.hold_out(self._buckets + self.layout.buffer_buckets(self.system.workload))
 
@@ -48,7 +48,7 @@ class FromPrecision(ClosedForm):
 
     @staticmethod
     def signed(part: HeldOutBucket, term: Tensor) -> Tensor:
-        """The density of the scored cells is that of all removed cells over that of the buffer given the rest."""
+        """Negate a buffer's term: the density of the scored cells is that of all removed cells over the buffer's."""
         return term if part.bucket.scored else -term
 
     @property
@@ -65,13 +65,13 @@ class FromPrecision(ClosedForm):
 
     @lazy
     def fold_quadratic(self) -> Tensor:
-        """e_Iᵀ Cov(e_I)⁻¹ e_I of the scored cells, ``(..., folds)``."""
+        """The quadratic form e_Iᵀ Cov(e_I)⁻¹ e_I of the scored cells, ``(..., folds)``."""
         quadratic = self.system.columns.restore(self._by_fold(lambda part: part.quadratic))
         return quadratic.clamp_min(0) if self.layout.buffered else quadratic
 
     @lazy
     def fold_logdet(self) -> Tensor:
-        """log det Cov(e_I) of the scored cells, ``(..., folds)``."""
+        """The log determinant of Cov(e_I) of the scored cells, ``(..., folds)``."""
         return self.system.columns.repeat(self._by_fold(lambda part: part.logdet.unsqueeze(-1)).squeeze(-1))
 
     def log_density(self) -> Tensor:
@@ -99,7 +99,7 @@ class FromPrecision(ClosedForm):
         return own[..., self.layout.cell] + self.collect(shared).squeeze(-1)
 
     def collect(self, read: Callable[[HeldOutBucket], Tensor]) -> Tensor:
-        """From ``(..., folds, size, any)`` for each bucket to ``(..., values, any)``."""
+        """Read ``(..., folds, size, any)`` from each bucket, and assemble ``(..., values, any)``."""
         parts = [read(held)[..., : held.bucket.scored, :] for held in self.held]
         return self.layout.collect(parts, [held.bucket.entries for held in self.held])
 
@@ -120,7 +120,7 @@ class FromPrecision(ClosedForm):
         return [_of_scored(held.bucket, held.covariance()) for held in self.held]
 
     def covariance(self) -> Tensor:
-        """Q[I]⁻¹ Q[I, J] Q[J]⁻¹ for every pair of folds, with the solver's batch shape."""
+        """Compute Q[I]⁻¹ Q[I, J] Q[J]⁻¹ for every pair of folds, with the solver's batch shape."""
         covered = self.layout.covered
         if len(covered) > 4 * self.layout.count and not self.differentiable:
             return self._covariance_by_columns()
@@ -141,7 +141,7 @@ class FromPrecision(ClosedForm):
         return self.with_known_blocks(product, [_of_scored(held.bucket, blocks[id(held)]) for held in self.held])
 
     def covariance_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """C = B⁻¹ Q B⁻¹, where B holds the blocks Q[I]."""
+        """Multiply by C = B⁻¹ Q B⁻¹, where B holds the blocks Q[I]."""
         weighted = {}
         by_cell = vectors.new_zeros(*vectors.shape[:-2], self.cells.count, vectors.shape[-1])
         for part in self.held:
@@ -156,7 +156,7 @@ class FromPrecision(ClosedForm):
         return within, self.collect(lambda part: part.covariance_times(product[..., part.bucket.index, :]))
 
     def _covariance_by_columns(self) -> Tensor:
-        """For folds that score few of the many cells that they remove."""
+        """Build the covariance by columns, for folds that score few of the many cells that they remove."""
         count = self.layout.count
         self.require(count**2, f"the covariance of {count:,} residuals")
         removed = self.system.columns.shared.numel() * sum(bucket.index.numel() for bucket in self._buckets)
@@ -177,11 +177,11 @@ def _log_density_of(buckets: list[Bucket], count: int, structure: Structure) -> 
 
 
 def _log_density(parts: list[HeldOutBucket], count: int) -> Tensor:
-    """Add up the log densities of folds that score so many values, ``(..., columns)``."""
+    """Add up the log densities of folds that together score ``count`` values, ``(..., columns)``."""
     terms = [FromPrecision.signed(part, part.quadratic + part.logdet.unsqueeze(-1)).sum(-2) for part in parts]
     return -0.5 * (reduce(torch.add, terms) + count * LOG_2PI)
 
 
 def _of_scored(bucket: Bucket, blocks: Tensor) -> FoldCovariances:
-    """From the covariances of all removed cells."""
+    """Cut the covariances of the scored cells from those of all removed cells."""
     return FoldCovariances(bucket.folds, bucket.entries, blocks[..., : bucket.scored, : bucket.scored])

@@ -19,7 +19,7 @@ from .conditioning import Direct, Nested
 from .from_precision import FromPrecision
 
 METHODS: dict[str, type[ClosedForm]] = {route.method: route for route in (FromPrecision, Nested, Direct)}
-# In flops: one entry of a kernel, and the operations that the other methods take beyond those of the nested one.
+# These are in flops: the cost of one entry of a kernel, and the overhead that the nested method avoids.
 ENTRY, SAVED_BY_NESTING = 1e3, 3e7
 
 
@@ -43,13 +43,13 @@ def exact_of(
     probes: int = 0,
     for_density: bool = False,
 ) -> ClosedForm:
-    """Of a model, in the user's units."""
+    """Take the exact route for a model, in the user's units."""
     system = System.of(output.data, trend, output.inputs, output.units, shards, probes, for_density)
     return exact(system, folds, noise_of(output))
 
 
 def _costs(layout: Layout, tasks: int) -> dict[str, float]:
-    """Of a training step, roughly. Only the precision profits from a structure that keeps the tasks apart."""
+    """Estimate the flops of a step by each method. Only the precision gains from a structure that separates tasks."""
     n = float(layout.cells.count)
     live = layout.sizes > 0
     scored, buffers = (sizes[live].astype(float) for sizes in (layout.sizes, layout.buffers.sizes))

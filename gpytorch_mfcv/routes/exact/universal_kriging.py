@@ -22,7 +22,7 @@ class Coefficients(NamedTuple):
 
     Attributes:
         mean: The coefficients, ``(..., p)``.
-        covariance: Of their estimate, ``(..., p, p)``.
+        covariance: The covariance of their estimate, ``(..., p, p)``.
     """
 
     mean: Tensor
@@ -30,7 +30,7 @@ class Coefficients(NamedTuple):
 
 
 class Kriging:
-    """With RᵀR = Σ⁻¹, generalised least squares on F and r is ordinary least squares on R F and R r."""
+    """Exact prediction. With RᵀR = Σ⁻¹, generalised least squares on F and r is ordinary on R F and R r."""
 
     def __init__(self, reading: Reading, system: System) -> None:
         self._reading = reading
@@ -38,7 +38,7 @@ class Kriging:
         self._misfit = system.solver.whiten(system.rhs)
         if system.basis is not None:
             self._span, upper = torch.linalg.qr(system.solver.whiten(system.basis))
-            self._root = invert_lower(upper.mT).mT  # of Cov(β)
+            self._root = invert_lower(upper.mT).mT  # This is a root of Cov(β).
             projection = self._span.mT @ self._misfit
             self._beta = self._root @ projection + system.offset
             self._misfit = self._misfit - self._span @ projection
@@ -53,7 +53,7 @@ class Kriging:
         return _normal(units.shift + units.scale * normal.loc, covariance, self._system.cells)
 
     def in_model_units(self, new: tuple[Tensor, ...]) -> MultivariateNormal:
-        """mean = m + fᵀβ + kᵀQ(r − Fβ), and cov = k(x, x') − kᵀQ k + uᵀ(FᵀQF)⁻¹u with u = f − FᵀQ k."""
+        """Predict the mean m + fᵀβ + kᵀQ(r − Fβ) and the covariance k(x, x') − kᵀQ k + uᵀ(FᵀQF)⁻¹u, u = f − FᵀQ k."""
         system = self._system
         cells = self._system.cells
         if system.trend is not None:
@@ -92,7 +92,7 @@ class Kriging:
 
 
 def _split(joint: MultivariateNormal, cells: Cells) -> tuple[Tensor, Tensor, ops.LinearOperator]:
-    """The mean of the new values, their covariance with the observed cells, and their own."""
+    """Split a joint prior into the new values' mean, their covariance with the observed cells, and their own."""
     mean = joint.mean.flatten(-2) if cells.tasks else joint.mean
     n = cells.rows * cells.width
     covariance = joint.lazy_covariance_matrix
@@ -105,7 +105,8 @@ def _split(joint: MultivariateNormal, cells: Cells) -> tuple[Tensor, Tensor, ops
     own = covariance[..., n:, n:]
     try:
         own.diagonal(dim1=-2, dim2=-1)
-    except Exception:  # a kernel need not give its diagonal alone, since GPyTorch never asks when it predicts
+    # A kernel need not give its diagonal alone, since GPyTorch never asks for that when it predicts.
+    except Exception:
         own = ops.DenseLinearOperator(dense(own))
     return mean[..., n:], cells.select(dense(covariance[..., :n, n:]), -2), own
 

@@ -20,7 +20,7 @@ from ...structures.base import HeldOutBucket
 from .base import ClosedForm
 
 NAME = "the covariance of the residuals"
-# Puts what is read from each bucket of folds in the order of results.
+# It puts what is read from each bucket of folds in the order of results.
 Collect = Callable[[Callable[[HeldOutBucket], Tensor]], Tensor]
 
 
@@ -48,7 +48,7 @@ class _EveryCell:
         return self._system.columns.restore(self._quadratic)
 
     def logdet(self) -> Tensor:
-        """−log det Σ − 2 log det B, and with a trend log det FᵀB²F − log det FᵀΣ⁻¹F as well."""
+        """Compute −log det Σ − 2 log det B, and with a trend add log det FᵀB²F − log det FᵀΣ⁻¹F."""
         shards = self._system.shards
         basis = self._system.basis
         logdet = 2 * shards.sum(self._cv.fold_logdet.sum(-1)) - self._logdet
@@ -91,7 +91,7 @@ class _SomeCells:
 
 
 class FromCovariance:
-    """From the dense covariance C. Where it is singular, any W that spans its range serves, held constant."""
+    """Whitening by the dense covariance C. Where that is singular, any fixed W that spans its range serves."""
 
     def __init__(self, cv: ClosedForm) -> None:
         self._cv = cv
