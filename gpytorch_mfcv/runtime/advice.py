@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gpytorch
 import torch
@@ -26,8 +26,8 @@ class Finding(NamedTuple):
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Python shows a warning once for each line, so one blamed on the library would be shown once in all."""
-    frame: Any = sys._getframe(1)
+    """Warn at the user's own line. Python shows a warning once for each line, so one of ours would show only once."""
+    frame = sys._getframe(1)
     level = 2
     while frame.f_back is not None and frame.f_code.co_filename.startswith(INNER):
         frame = frame.f_back

@@ -38,7 +38,7 @@ def _owner(pool: LibController) -> str | None:
 
 
 class _Counts:
-    """Sets the number of threads of each library, and puts back the user's at the end."""
+    """A context that gives each library one thread, and puts back the user's counts at the end."""
 
     users: list[int]
 
@@ -56,7 +56,7 @@ ONE_THREAD = SharedChange(_Counts)
 
 
 def _allow_scipy(count: int) -> None:
-    """NumPy's library keeps one thread, since its others would compete with SciPy's."""
+    """Set the threads of SciPy's library. NumPy's keeps one, since its others would compete with SciPy's."""
     for pool, most in zip(_pools(), _Counts.users, strict=True):
         if _owner(pool) == "scipy":
             pool.set_num_threads(min(count, most))
@@ -69,7 +69,7 @@ def threads_for(rows: int) -> int:
 
 @contextmanager
 def working(threads: int = 1) -> Iterator[None]:
-    """Allow SciPy so many threads, but no more than the user allows it or torch.
+    """Allow SciPy this many threads, but no more than the user allows it or torch.
 
     NumPy is muted too: a correlation may underflow, and whoever reads a NaN reports it.
     """

@@ -1,4 +1,4 @@
-"""When a compiled loop is worth loading or compiling. Numba is an aid, and never a reason to fail.
+"""The decision when a compiled loop is worth loading or compiling. Numba is an aid, and never a reason to fail.
 
 How many more jobs will follow is unknown. So NumPy or torch does the work until it would have spent as long as loading
 the loop takes, or compiling it if Numba's cache lacks it.
@@ -14,13 +14,13 @@ from typing import Any
 from . import progress
 from .process import fork_safe_lock
 
-LANES = 64  # entries or queries that a loop works on at a time
+LANES = 64  # A loop works on this many entries or queries at a time.
 LOADING_SECONDS = 0.5
-COMPILING_SECONDS = 2.0  # of each loop
+COMPILING_SECONDS = 2.0  # Each loop takes about this long.
 
 
 class _NotCachedError(Exception):
-    """The loop would have to be compiled."""
+    """The error that the loop is not in the cache, and would have to be compiled."""
 
 
 class Loop:
@@ -35,7 +35,7 @@ class Loop:
         self._due_at = LOADING_SECONDS
 
     def ready_for(self, slow_seconds: float) -> Callable[..., None] | None:
-        """Give the compiled function, or ``None`` if a job that takes so long without it should go without."""
+        """Give the compiled function, or ``None`` if a job that takes this long without it should go without."""
         with self._lock:
             self._slow_seconds += slow_seconds
             if self._function is None and self._slow_seconds >= self._due_at:
@@ -43,7 +43,7 @@ class Loop:
                     self._function = _build(self._module, self._name, self._slow_seconds >= COMPILING_SECONDS)
                 except _NotCachedError:
                     self._due_at = COMPILING_SECONDS
-                except Exception:  # Numba is missing, switched off or broken
+                except Exception:  # Numba is missing, switched off or broken.
                     self._due_at = float("inf")
             return self._function
 
@@ -58,12 +58,12 @@ def _build(module: str, name: str, may_compile: bool) -> Callable[..., None]:
     def build(cache: bool, afresh: bool = False) -> Any:
         function = numba.njit(cache=cache, **loops.OPTIONS)(source)
         if afresh:
-            function.recompile()  # which empties its cache
+            function.recompile()  # This empties its cache.
         try:
             with _watching(function, may_compile):
                 function.compile(loops.SIGNATURES[name])
         except OSError:
-            if not function.signatures:  # otherwise it was only not saved
+            if not function.signatures:  # Otherwise it was compiled, and only not saved.
                 raise
         function.disable_compile()
         return function
@@ -73,14 +73,14 @@ def _build(module: str, name: str, may_compile: bool) -> Callable[..., None]:
             return build(cache=True, afresh=afresh)
         except _NotCachedError:
             raise
-        except Exception:  # the cache is damaged, or cannot be written
+        except Exception:  # The cache is damaged, or cannot be written.
             continue
     return build(cache=False)
 
 
 @contextmanager
 def _watching(function: Any, may_compile: bool) -> Iterator[None]:
-    """Numba announces a compilation once it has looked in its cache. That is when to refuse it, or to show a bar."""
+    """Refuse a compilation, or show a bar for it. Numba announces one only after it has looked in its cache."""
     events = importlib.import_module("numba.core.event")
     bars = ExitStack()
 
@@ -92,7 +92,7 @@ def _watching(function: Any, may_compile: bool) -> Iterator[None]:
                 raise _NotCachedError
             bars.enter_context(progress.notice("Compiling fast loops with Numba, which takes a few seconds once"))
 
-        def on_end(self, event: Any) -> None:
+        def on_end(self, event: object) -> None:
             pass
 
     with bars, events.install_listener("numba:compile", Listener()):

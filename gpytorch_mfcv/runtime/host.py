@@ -11,18 +11,18 @@ import torch
 from torch import Tensor
 
 T = TypeVar("T")
-# A scalar, what to call with its value, and whether that is a test (or else a report).
+# Each item holds a scalar, what to call with its value, and whether that is a test or a report.
 Pending = list[tuple[Tensor, Callable[[Any], Any], bool]]
 _pending: ContextVar[Pending | None] = ContextVar("pending", default=None)
 
 
-def to_numpy(values: Any) -> np.ndarray:
-    """Of a tensor on any device, of nested lists that may hold such tensors, or of whatever NumPy reads."""
+def to_numpy(values: object) -> np.ndarray:
+    """Convert a tensor on any device, nested lists that may hold such tensors, or whatever NumPy reads."""
     return np.asarray(on_host(values))
 
 
 def on_host(values: Any) -> Any:
-    """With each tensor, also inside lists and tuples, as an array."""
+    """Replace each tensor by an array, also inside lists and tuples."""
     if isinstance(values, Tensor):
         return values.detach().cpu().numpy()
     if type(values) in (list, tuple) and not {*map(type, values)} <= {int, float, str, bool}:
@@ -31,7 +31,7 @@ def on_host(values: Any) -> Any:
 
 
 def holds(scalar: Tensor, test: Callable[[Any], bool] = bool) -> bool:
-    """Whether a scalar passes a test that it seldom fails. Within :func:`in_one_read`, it is assumed to."""
+    """Say whether a scalar passes a test that it seldom fails. Within :func:`in_one_read`, it is assumed to."""
     if (pending := _pending.get()) is None:
         return test(scalar.item())
     pending.append((scalar, test, True))
@@ -61,7 +61,7 @@ def in_one_read(work: Callable[[], T]) -> T:
     else:
         if _settle(pending):
             return results[0]
-        results.clear()  # its memory is needed again
+        results.clear()  # Its memory is needed again.
     return work()
 
 

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 def outside_inference() -> AbstractContextManager[object]:
-    """Leaving that mode takes time, so it is done only from within."""
+    """Leave inference mode, if it is on. The test saves the time that switching takes."""
     return torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
 
 
@@ -39,7 +39,7 @@ class cached(cached_property[T]):
 
 
 def lazy(method: Callable[[Any], T]) -> T:
-    """A cached property that keeps its gradient even if it is first read in no-grad or inference mode.
+    """Make a cached property that keeps its gradient even if it is first read in no-grad or inference mode.
 
     An object that was built without gradients holds only detached tensors, and may say so by a false
     attribute ``differentiable``.
@@ -51,4 +51,4 @@ def lazy(method: Callable[[Any], T]) -> T:
         with outside_inference(), torch.set_grad_enabled(getattr(self, "differentiable", True)):
             return method(self)
 
-    return cast(T, cached(compute))  # to a type checker, an attribute like any other
+    return cast(T, cached(compute))  # To a type checker, it is an attribute like any other.

@@ -12,15 +12,16 @@ import psutil
 import torch
 from torch import Tensor
 
-# Matrices held at the peak, as measured for a scaled Matérn kernel: when it is evaluated whole,
+# These count the matrices held at the peak, as measured for a scaled Matérn kernel. The first two hold when it is
+# evaluated whole.
 WHOLE_WITH_GRADIENTS, WHOLE_WITHOUT = 7, 4
-# when it is evaluated in tiles, with or without gradients (see tiled_matrices),
+# This holds when it is evaluated in tiles, with or without gradients (see tiled_matrices).
 TILED = 1.3
-# and beside either, for each fold's block.
+# These count the copies of each fold's block, beside either.
 BLOCKS_WITH_GRADIENTS, BLOCKS_WITHOUT = 5, 3
-# A GPU holds so many of its panels beside the matrix.
+# A GPU holds this many of its panels beside the matrix.
 GPU_PANELS_HELD = 6.6
-# Copies of the indices of folds that are held while they are checked and sorted.
+# This many copies of the folds' indices are held while they are checked and sorted.
 INDEX_COPIES = 6
 # No device is asked about fewer bytes than this: the question costs more than a small step.
 SMALL = 2**26
@@ -33,8 +34,8 @@ def _host_memory() -> float:
 
 
 def _group_limits(root: Path) -> list[int]:
-    """Those of the process's control groups on Linux, and of all groups above them. psutil does not read these."""
-    lines = ["0::/", "0:memory:/"]  # a container sees its own group at the top
+    """List the memory limits of the process's control groups on Linux, and of all above them. psutil omits these."""
+    lines = ["0::/", "0:memory:/"]  # A container sees its own group at the top.
     with suppress(OSError):
         lines += (root / "proc/self/cgroup").read_text().splitlines()
     limits = []
@@ -45,13 +46,13 @@ def _group_limits(root: Path) -> list[int]:
         mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
         group = Path(name.lstrip("/"))
         for folder in (group, *group.parents):
-            with suppress(ValueError, OSError):  # "max", or no such group
+            with suppress(ValueError, OSError):  # The limit is "max", or there is no such group.
                 limits.append(int((root / "sys/fs/cgroup" / mount / folder / file).read_text()))
     return limits
 
 
 def device_memory(device: torch.device) -> float:
-    """Of a GPU, what is free to us: what no process holds, and what our own allocator holds but does not use."""
+    """Give the bytes that we may use. On a GPU, those are the free ones and those that our allocator holds unused."""
     if device.type != "cuda":
         return _host_memory()
     return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -83,12 +84,12 @@ def gpu_panel(n: int) -> int:
 
 
 def tiled_matrices(n: int, device: torch.device) -> float:
-    """A CPU's panels are narrow beside any matrix that is large enough to matter. A GPU's are not."""
+    """Count the matrices that tiles need. A CPU's panels add little to a matrix that matters, but a GPU's do."""
     return TILED if device.type == "cpu" else max(TILED, 1 + GPU_PANELS_HELD * min(1, gpu_panel(n) / n))
 
 
 def fits(like: Tensor, elements: float, matrices: float | None = None) -> bool:
-    """Whether there is room for some matrices (by default, as many as a whole kernel needs) of so many elements."""
+    """Say whether some matrices of this many elements fit. By default they are as many as a whole kernel needs."""
     needed = (matrices or whole_matrices()) * elements * like.element_size()
     return needed < SMALL or needed <= device_memory(like.device)
 
@@ -104,7 +105,7 @@ def require(like: Tensor, elements: float, what: str, advice: str, matrices: flo
 
 
 def require_indices(count: float, what: str, advice: str, bytes_each: int = INDEX_COPIES * 8) -> None:
-    """For the row numbers that describe folds or neighbours, which the host holds."""
+    """Refuse row numbers, of folds or neighbours, that would not fit in the host's memory."""
     needed = bytes_each * count
     if needed > SMALL and needed > _host_memory():
         raise MemoryError(
@@ -114,7 +115,7 @@ def require_indices(count: float, what: str, advice: str, bytes_each: int = INDE
 
 
 def require_blocks(rhs: Tensor, elements: int, beside: float = 0) -> None:
-    """``beside`` counts elements that are already held, which a GPU has left out of what is free."""
+    """Refuse blocks that would not fit. ``beside`` counts elements that are held already, which a GPU knows itself."""
     advice = "use fewer folds, or smaller ones (a fold's size counts every row that it does not train on)"
     elements *= BLOCKS_WITH_GRADIENTS if torch.is_grad_enabled() else BLOCKS_WITHOUT
     total = rhs.shape[:-2].numel() * (elements + (0 if rhs.is_cuda else beside))
@@ -122,15 +123,15 @@ def require_blocks(rhs: Tensor, elements: int, beside: float = 0) -> None:
 
 
 def working_size(device: torch.device) -> int:
-    """The elements to work on at a time: on a CPU, what stays in the cache; on a GPU, what hides a launch."""
+    """Give the elements to work on at a time: on a CPU, what stays in the cache; on a GPU, what hides a launch."""
     return 2**18 if device.type == "cpu" else 2**24
 
 
 def chunk_length(like: Tensor, elements: int, tiles: float, copies: float) -> int:
-    """How many items to work on at a time: about ``tiles`` times the working size, or fewer if memory is short.
+    """Choose how many items to work on at a time: ``tiles`` times the working size, or fewer if memory is short.
 
     Args:
-        elements: Those of one item's largest tensor.
+        elements: The size of one item's largest tensor.
         copies: How many such tensors the work holds at its peak.
     """
     length = max(1, int(tiles * working_size(like.device)) // elements)

@@ -62,7 +62,7 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def precise_backward(backward: Callable[P, T]) -> Callable[P, T]:
-    """Do the same for the ``backward`` of an autograd function, whose gradients tell its type."""
+    """Run the ``backward`` of an autograd function with true float32 products. Its gradients tell its type."""
 
     def is_float64(_: object, *grads: Tensor | None) -> bool:
         return all(grad is None or grad.dtype == torch.float64 for grad in grads)
@@ -71,7 +71,7 @@ def precise_backward(backward: Callable[P, T]) -> Callable[P, T]:
 
 
 def _reduced() -> bool:
-    """Whether the user has asked for less precision, even if some thread of ours has raised it for now."""
+    """Say whether the user has asked for less precision, even if some thread of ours has raised it for now."""
     if _TRUE_PRODUCTS.is_made:
         return True
     if SWITCHES:
@@ -95,7 +95,7 @@ def _true_products() -> Iterator[None]:
     with ExitStack() as stack:
         for switch, setting in zip(SWITCHES, _own_settings(), strict=True):
             stack.callback(setattr, switch, "fp32_precision", setting)
-        with suppress(RuntimeError):  # which says that only the newer switches were used
+        with suppress(RuntimeError):  # The error says that only the newer switches were used.
             stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
             torch.set_float32_matmul_precision("highest")
         for switch in SWITCHES:
@@ -120,7 +120,7 @@ _TRUE_PRODUCTS = SharedChange(_true_products)
 
 
 class _GuardBackward(TorchFunctionMode):
-    """Hooks each new node of the graph that might multiply matrices."""
+    """A mode that hooks each new node of the graph that might multiply matrices."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
@@ -136,7 +136,7 @@ class _GuardBackward(TorchFunctionMode):
         return result
 
 
-def _guard(node: Any) -> None:
+def _guard(node: torch.autograd.graph.Node) -> None:
     stack = ExitStack()
     node.register_prehook(lambda _: stack.enter_context(_restored()))
     node.register_hook(lambda *_: stack.close())

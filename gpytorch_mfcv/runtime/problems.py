@@ -17,7 +17,7 @@ _INFORMATION_UNUSED = (
 )
 _MOVE_LINEAR_TERMS = "and move any linear terms of the kernel into the trend."
 
-# The words for each kind of problem. The kinds and the names of their facts are part of the stored format.
+# Each kind of problem has its words. The kinds and the names of their facts are part of the stored format.
 WORDS = {
     "unsettled": Finding(
         "poor_fit",
@@ -101,7 +101,7 @@ WORDS = {
         "The variational distribution did not converge{where}, so the predictions there are approximate.",
         "Check that the hyperparameters suit the data, or train the model again without those rows.",
     ),
-    "sentences": Finding("{flag}", "{found}", "{remedy}"),  # all that formats below 5 kept of a problem
+    "sentences": Finding("{flag}", "{found}", "{remedy}"),  # Formats below 5 kept only the sentences of a problem.
 }
 
 

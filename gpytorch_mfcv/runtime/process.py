@@ -16,7 +16,8 @@ from typing import Any, TypeVar
 
 import torch
 
-# For changes that cannot be shared. No backward pass may start under it, as a GPU's runs in another thread.
+# This lock is for changes that cannot be shared. No backward pass may start under it, as a GPU's runs in another
+# thread.
 ONE_AT_A_TIME = threading.RLock()
 _LOCKS: list[Any] = [ONE_AT_A_TIME]  # A thread that holds any other never asks for this one, so it is taken first.
 
@@ -57,7 +58,7 @@ class SharedChange:
     def __init__(self, change: Callable[[], AbstractContextManager[object]]) -> None:
         self._change = change
         self._lock = fork_safe_lock()
-        self._users: list[int] = []  # a thread's number for each time that it is within
+        self._users: list[int] = []  # It holds a thread's number for each time that the thread is within.
         self._undo = ExitStack()
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._forget_other_threads)
@@ -94,7 +95,7 @@ def muted(category: type[Warning] = Warning) -> Iterator[list[tuple[type[Warning
     texts: list[str] = []
 
     class Filter(type):
-        """Python asks a filter whether the text matches, and then whether the category is a subclass."""
+        """A category that serves as its own pattern. Python matches the text first, and then tests the category."""
 
         def match(cls, text: str) -> bool:
             if threading.get_ident() == thread:
@@ -115,7 +116,7 @@ def muted(category: type[Warning] = Warning) -> Iterator[list[tuple[type[Warning
     try:
         yield held
     finally:
-        is_open = False  # another thread may have copied the filters meanwhile
+        is_open = False  # Another thread may have copied the filters meanwhile.
         holders: list[Any] = [filters, warnings.filters]
         for holder in holders:
             with suppress(ValueError):
@@ -124,7 +125,7 @@ def muted(category: type[Warning] = Warning) -> Iterator[list[tuple[type[Warning
 
 @contextmanager
 def private_seed(seed: int, device: torch.device | None = None) -> Iterator[None]:
-    """For code that takes no generator. The host's generator, and that of a GPU, are seeded and then put back."""
+    """Seed the host's generator and a GPU's, for code that takes no generator, and put them back afterwards."""
     gpus = [device] if device is not None and device.type == "cuda" else []
     with ONE_AT_A_TIME, torch.random.fork_rng(gpus):
         torch.default_generator.manual_seed(seed)
@@ -138,7 +139,7 @@ _has_linear_algebra = threading.Event()
 
 
 def load_linear_algebra(like: torch.Tensor) -> None:
-    """Torch loads a GPU's linear algebra on its first use, and fails if several threads make that use at once."""
+    """Make torch load a GPU's linear algebra now. That fails if several threads first use it at once."""
     if like.is_cuda and not _has_linear_algebra.is_set():
         with ONE_AT_A_TIME:
             torch.linalg.cholesky_ex(torch.ones(1, 1, dtype=torch.float32, device=like.device))
@@ -146,7 +147,7 @@ def load_linear_algebra(like: torch.Tensor) -> None:
 
 
 def random_state(device: torch.device) -> list[torch.Tensor]:
-    """That of the host's generator, and of a GPU's."""
+    """Read the state of the host's generator, and of a GPU's."""
     return [torch.get_rng_state(), *([torch.cuda.get_rng_state(device)] if device.type == "cuda" else [])]
 
 
@@ -162,7 +163,7 @@ _this_thread = threading.local()
 
 
 def in_threads(work: Callable[[Item], Outcome], items: Sequence[Item], fewest: int = 2) -> list[Outcome]:
-    """``work`` of each item. Fewer than ``fewest`` items, and calls from within such work, stay in their thread."""
+    """Apply ``work`` to each item in threads. Fewer than ``fewest`` items, and nested calls, stay in their thread."""
     if len(items) < fewest or hasattr(_this_thread, "is_worker") or torch.get_num_threads() == 1:
         return list(map(work, items))
     pool = ThreadPoolExecutor(torch.get_num_threads(), initializer=lambda: setattr(_this_thread, "is_worker", True))

@@ -5,18 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-PATIENCE = 3.0  # seconds, after which a bar appears unasked
+PATIENCE = 3.0  # A bar appears unasked after this many seconds.
 _wanted: ContextVar[bool | None] = ContextVar("progress", default=False)
 
 
 @contextmanager
-def showing(progress: Any) -> Iterator[None]:
-    """Within this, bars are on, off, or for ``None`` shown once a run turns out long. Elsewhere they are off."""
+def showing(progress: object) -> Iterator[None]:
+    """Turn bars on, off, or for ``None`` on once a run turns out long. Outside this context they are off."""
     progress = bool(progress) if isinstance(progress, np.bool_) else progress
     if progress is not None and not isinstance(progress, bool):
         raise TypeError(f"progress must be True, False or None, got {progress!r}")
@@ -31,21 +30,21 @@ def is_asked_for() -> bool:
     return _wanted.get() is True
 
 
-def bar(total: int | None, title: str, unit: str, wanted: bool | None = None) -> Any:
-    """``wanted`` overrides what :func:`showing` has set."""
+def bar(total: int | None, title: str, unit: str, wanted: bool | None = None) -> tqdm | _Silent:
+    """Make a progress bar. ``wanted`` overrides what :func:`showing` has set."""
     wanted = _wanted.get() if wanted is None else wanted
     if wanted is False:
         return _Silent()
     return tqdm(total=total, desc=title, unit=unit, delay=0 if wanted else PATIENCE, miniters=0)
 
 
-def notice(text: str) -> Any:
-    """A bar of words alone, for a wait that is known to be long."""
+def notice(text: str) -> tqdm | _Silent:
+    """Make a bar of words alone, for a wait that is known to be long."""
     return _Silent() if _wanted.get() is False else tqdm(desc=text, bar_format="{desc}", leave=False)
 
 
 class _Silent:
-    """Even a disabled tqdm starts a thread."""
+    """A bar that shows nothing. Even a disabled tqdm would start a thread."""
 
     def update(self, count: int) -> None:
         pass
@@ -53,5 +52,5 @@ class _Silent:
     def __enter__(self) -> _Silent:
         return self
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         pass

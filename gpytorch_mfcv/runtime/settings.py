@@ -14,14 +14,14 @@ import torch
 
 from .process import SharedChange
 
-# The attributes in which the three kinds of setting keep their values.
+# The three kinds of setting keep their values in these attributes.
 ATTRIBUTES = ("_state", "_global_value", "_global_float_value", "_global_double_value", "_global_half_value")
-_IMPORT = uuid.uuid4()  # with the process's number, it tells this process from any other on any machine
+_IMPORT = uuid.uuid4()  # With the process's number, this tells the process from any other on any machine.
 Values = dict[tuple[type, str], object]
 
 
 class Settings(NamedTuple):
-    """Those of one process, with torch's default type."""
+    """The settings of one process, with torch's default type."""
 
     process: tuple[uuid.UUID, int]
     dtype: torch.dtype

@@ -1,4 +1,4 @@
-"""A stand-in for a model, so that reading it cannot change its parameters, buffers, mode or caches."""
+"""Shadows: cheap copies of a model, so that reading it cannot change its parameters, buffers, mode or caches."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ from torch.nn import Parameter
 
 
 def uncompiled(module: Any) -> Any:
-    """The module inside a ``torch.compile`` wrapper."""
+    """Return the module inside a ``torch.compile`` wrapper."""
     return module._orig_mod if type(module).__name__ == "OptimizedModule" else module
 
 
 def own_copy(parameter: Tensor) -> Tensor:
-    """For a shadow that is to be changed or fitted."""
+    """Copy a parameter without its graph, for a shadow that is to be changed or fitted."""
     return Parameter(parameter.detach().clone(), parameter.requires_grad)
 
 
@@ -30,7 +30,7 @@ def outside_inference_mode(values: Tensor) -> Tensor:
 
 
 def shadow(module: Any, convert: Callable[[Tensor], Tensor] = torch.clone) -> Any:
-    """A copy of a tree of modules. ``copy.deepcopy`` would copy the data, and fails on what a training step leaves.
+    """Copy a tree of modules. ``copy.deepcopy`` would copy the data too, and fails on what a training step leaves.
 
     Args:
         convert: Gives each parameter's stand-in. Through the default, gradients still reach the original.
@@ -68,7 +68,7 @@ class _Copier:
         return self._made[id(parameter)]
 
     def _value(self, value: Any) -> Any:
-        """An attribute, with whatever leads back to a module of the original led to its copy."""
+        """Copy an attribute, so that whatever led to a module of the original leads to its copy."""
         if isinstance(value, (dict, set)):
             twin = value.copy()
             if twin and isinstance(twin, dict):
@@ -84,7 +84,7 @@ class _Copier:
             return outside_inference_mode(value)
         if isinstance(value, torch.nn.Module):
             return self.module(value)
-        if isinstance(value, torch.distributions.Distribution):  # inside a prior, which writes to it
+        if isinstance(value, torch.distributions.Distribution):  # It is inside a prior, which writes to it.
             return copy.copy(value)
         if isinstance(value, MethodType) and isinstance(value.__self__, torch.nn.Module):
             return MethodType(value.__func__, self.module(value.__self__))
@@ -98,7 +98,7 @@ class _Copier:
         return value
 
     def _cell(self, cell: CellType) -> CellType:
-        with suppress(ValueError):  # an empty cell
+        with suppress(ValueError):  # The cell is empty.
             if isinstance(cell.cell_contents, torch.nn.Module):
                 return CellType(self.module(cell.cell_contents))
         return cell

@@ -39,7 +39,7 @@ _CLASSES: dict[str, type] = {}
 
 
 class _Record:
-    def __new__(cls, *fields: Any) -> _Record:  # a named tuple brings its fields
+    def __new__(cls, *fields: object) -> _Record:  # A named tuple brings its fields.
         return super().__new__(cls)
 
 
@@ -97,19 +97,19 @@ def _structure(old: Any) -> dict[str, Any]:
     return {"kind": "low rank", "root": root, "noise": noise, "rhs": old._targets / old._scale, "basis": basis}
 
 
-# The paths under which formats 1 and 2 name classes that are still in use.
+# Formats 1 and 2 name some classes that are still in use under these paths.
 MOVED = {
     "ChiSquare": "diagnostics.chi_square",
     "Comparison": "diagnostics.comparison",
     "Table": "diagnostics.table",
     "Coefficients": "routes.kriging",
 }
-# And those of formats 2 and 3.
+# Formats 2 and 3 use these.
 MOVED_LATER = {"ChiSquare": "results.chi_square"}
 
 
 def register_names(*classes: type) -> None:
-    """Let ``pickle`` find the names of earlier formats. It is given today's classes, which lie above this part."""
+    """Let ``pickle`` find the names of earlier formats. It is given today's classes, which it may not import."""
     _CLASSES.update({kind.__name__: kind for kind in classes})
     modules = {path: {name: type(name, (_Record,), {}) for name in names} for path, names in RECORDS.items()}
     modules |= {"result": {"CVResult": _Result}, "diagnostics.summary": {"Summary": _Summary}}

@@ -1,4 +1,7 @@
-"""Everything is stored as plain data under a format number, and brought up to the present format when it is opened."""
+"""Format numbers, and bringing a stored state up to the present format when it is opened.
+
+Folds, results, summaries and rankings are stored as plain data. A fit, a loss or an estimator also holds its model.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +15,10 @@ from . import to_format_4, to_format_5
 State = dict[str, Any]
 
 FORMAT = 5
-# Results and summaries of format 1 were no plain data. ``format_1`` turns them into format 2.
+# Results and summaries of format 1 were not plain data. ``format_1`` turns them into format 2.
 OLDEST = {"folds": 1}
-UNNUMBERED = ("prediction", "estimator")  # until format 5
-# For each format, the migrations that lead to it. An object that has none there is stored as it was before.
+UNNUMBERED = ("prediction", "estimator")  # These had no number until format 5.
+# Each format has the migrations that lead to it. An object that has none there is stored as it was before.
 UPGRADES = {4: to_format_4.UPGRADES, 5: to_format_5.UPGRADES}
 
 
@@ -55,7 +58,7 @@ KEY_FIELDS = ("neighbors", "folds", "mask", "coefficients", "batch", "forms")
 
 
 def loss_state(stored: State) -> State:
-    """The attributes of a loss of any format, as the present one stores them."""
+    """Turn the attributes of a loss of any format into those that the present one stores."""
     state = ADDED_TO_LOSSES | stored
     searched = state.pop("_searched", None)
     if searched is None:

@@ -26,7 +26,7 @@ def sealed(content: object) -> bytes | None:
     file = io.BytesIO()
     try:
         torch.save(content, file)
-    except Exception:  # a user's class may raise anything
+    except Exception:  # A user's class may raise anything.
         return None
     return file.getvalue()
 

@@ -35,7 +35,7 @@ def _route_name(held: State) -> str:
 
 
 def _provenance(context: State, is_tuned: bool) -> State:
-    """Who asked, and with which arguments, is read from the call that the advice named."""
+    """Upgrade the context. Who asked, and with which arguments, is read from the call that the advice named."""
     call = re.search(r"cross_validate\(model, folds, (.*?)(, )?refit=True\)", context.get("refit_call", ""))
     holds = "estimator" if context.get("is_estimator") else "model" if call else "fit"
     names = {name: context.get(name) for name in ("columns", "classes", "index")}
@@ -88,7 +88,7 @@ def _fit(state: State) -> State:
 
 
 def _prediction(state: State) -> State:
-    """Two moments do not say whether they are those of a normal distribution, so no interval is made from them."""
+    """Upgrade marginals. Two moments do not say that a distribution is normal, so no interval is made from them."""
     if state.get("probabilities") is not None:
         return {"predictive": {"kind": "categorical", "probabilities": state["probabilities"], "is_ordinal": True}}
     numbers = {name: state[name] for name in ("mean", "variance")}
@@ -97,7 +97,7 @@ def _prediction(state: State) -> State:
 
 
 def _estimator(state: State) -> State:
-    """No estimator was calibrated. A fitted one held its encoding of the columns as an object."""
+    """Upgrade an estimator. None was calibrated, and a fitted one held its encoding of the columns as an object."""
     state = {"neighbors": "auto"} | state | {"calibration": None}
     if "_is_log" in state:
         state["_back"] = torch.distributions.ExpTransform() if state.pop("_is_log") else None
