@@ -1,4 +1,4 @@
-"""What the entry points ask of a model, whatever its kind."""
+"""The interface that the entry points use for a model of any kind, which they call a subject."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Rows(NamedTuple):
     """The data as far as folds need them.
 
     Attributes:
-        inputs: Those of the model, if they are tensors.
+        inputs: The inputs of the model, if they are tensors.
         x, y: What a splitter is shown.
     """
 
@@ -41,7 +41,7 @@ class Rows(NamedTuple):
 
 
 ReadFolds = Callable[[Rows], FoldRows]
-Designs = Callable[[np.ndarray], list[FoldRows]]  # from the rows as points to the folds to choose among
+Designs = Callable[[np.ndarray], list[FoldRows]]  # It takes the rows as points, and gives the folds to choose among.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,8 @@ class Subject:
 
     Attributes:
         keywords: Any ``data`` and ``likelihood``, and the keywords of that likelihood.
-        calibration: That of a calibrated fit. The methods here ignore it, and those in ``calibrated`` apply it.
+        calibration: The calibration of a calibrated fit. The methods here ignore it, and those in ``calibrated`` apply
+            it.
         is_for_calibration: Whether folds must be predicted just as new rows are. Inducing points then get the
             diagonal correction that GPyTorch adds in eval mode.
         inducing: The number of inducing points through which an estimator's fit predicts, if it does.

@@ -34,10 +34,9 @@ def predict(
 ) -> MultivariateNormal | Predictive:
     """Predict at new inputs. A calibration corrects new observations, and leaves the function as it is."""
     calibration = subject.calibration
-    is_function = (observation_noise is False or observation_noise is None) and not (
-        keywords and subject.takes_values_of_new_rows
-    )
-    if calibration is None or is_function:
+    is_noiseless = observation_noise is False or observation_noise is None
+    describes_new_rows = bool(keywords) and subject.takes_values_of_new_rows
+    if calibration is None or (is_noiseless and not describes_new_rows):
         return subject.predict(x, observation_noise, keywords)
     if subject.is_dirichlet:
         if observation_noise is not True:

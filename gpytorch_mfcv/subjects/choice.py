@@ -1,4 +1,4 @@
-"""The one place where the kind of a model is decided."""
+"""The decision which kind of subject a model is."""
 
 from __future__ import annotations
 
@@ -30,14 +30,18 @@ def subject_of(
         calibration = calibration_of(model)
         model = model.model
     model = uncompiled(model)
-    kind = Rival if is_estimator(model) else Variational if is_variational(model) else Exact
+    kind: type[Subject] = Exact
+    if is_estimator(model):
+        kind = Rival
+    elif is_variational(model):
+        kind = Variational
     return kind(model, trend, way.neighbors, keywords, calibration, calibration is not None, way.inducing)
 
 
 def subject_to_train(
     model: object, trend: TrendLike = None, neighbors: Neighbors | None = None, keywords: dict[str, Any] | None = None
 ) -> Subject:
-    """Do the same for work on the hyperparameters, to which a fit brings the neighbours that it was fitted with."""
+    """Join a model and its arguments for training. A fit brings the neighbours that it was fitted with."""
     model = fit_within(model)
     if isinstance(model, Fit) and neighbors is None:
         neighbors = model.neighbors

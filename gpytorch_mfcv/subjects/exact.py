@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from gpytorch import settings
@@ -92,7 +92,7 @@ class Exact(Subject):
         is_one_step = self.neighbors is None
         with progress.bar(1, "Factorising", "matrix", wanted=is_one_step and progress.is_asked_for()) as steps:
             held = hold_out(self._reading, folds, options, provenance=provenance)
-            _ = held.residuals  # reading them does the work
+            _ = held.residuals  # Reading them does the work.
             steps.update(1)
         if self.inducing is None:
             return held
@@ -164,19 +164,22 @@ class Exact(Subject):
         model = reading.original
         batch = reading.data.batch
         is_dirichlet = self.is_dirichlet and len(batch) == 1
-        members = 1 if is_dirichlet else batch.numel()  # each class's regression has seen the same labels
+        members = 1 if is_dirichlet else batch.numel()  # Each class's regression has seen the same labels.
         is_free = not getattr(model, "_is_fully_bayesian", False)
         trend = repr(name_of(self.trend)) if name_of(self.trend) else "trend"
-        arguments = [f"trend={trend}"] * (self.trend is not None)
-        arguments += [f"neighbors={self.neighbors}"] * (self.neighbors is not None)
+        arguments = [] if self.trend is None else [f"trend={trend}"]
+        if self.neighbors is not None:
+            arguments.append(f"neighbors={self.neighbors}")
         is_one_output = is_dirichlet or not (batch or reading.data.cells.tasks)
         learns_level = has_free_mean(model) or hasattr(model, "outcome_transform") or not is_free
+        level: Literal["fitted", "fixed"] = "fitted" if learns_level else "fixed"
+        free_numbers = round(fitted_numbers(model) / members) if is_free else 0
         return Provenance(
             caller,
             reading.user_target().clone(),
             input_columns(reading.inputs, reading.data.cells.rows, batch),
-            free_numbers=is_free * round(fitted_numbers(model) / members) + caller.has_fitted_power,
-            level="per fold" if self.trend is not None else "fitted" if learns_level else "fixed",
+            free_numbers=free_numbers + caller.has_fitted_power,
+            level=level if self.trend is None else "per fold",
             arguments=(*arguments, *(f"{name}={name}" for name in reading.kwargs)),
             can_calibrate=is_one_output and not reading.kwargs,
             is_ensemble=transforms.is_ensemble(model),

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..aliases import ArrayLike
 from ..calibration.calibration import Calibration
 from ..indexing.fold_rows import FoldRows
 from ..models.inducing import describe_inducing
@@ -27,7 +28,7 @@ STALE = "the model has been rescaled since it was calibrated, so its intervals a
 
 
 class Outcome(NamedTuple):
-    """How the fit of one model ended.
+    """The outcome of the fit of one model.
 
     Attributes:
         value: What its last stage maximised, or a function that computes that.
@@ -46,7 +47,7 @@ class Outcome(NamedTuple):
 
 
 class Way(NamedTuple):
-    """How a fit predicts: from neighbours, through so many inducing points, or else exactly."""
+    """The way in which a fit predicts: from neighbours, through this many inducing points, or else exactly."""
 
     neighbors: Neighbors | None = None
     inducing: int | None = None
@@ -82,7 +83,7 @@ class FitHolder:
     def _own_fit(self) -> Fit:
         raise NotImplementedError
 
-    def _encoded(self, X: Any) -> Tensor:
+    def _encoded(self, X: ArrayLike) -> Tensor:
         """Turn new rows into inputs of the model."""
         raise NotImplementedError
 

@@ -20,7 +20,7 @@ from ..routes.selection import Options, hold_out
 from ..scores import criteria
 
 COEFFICIENTS = "sampled_trend_coefficients"
-STEPS_BETWEEN_CHECKS = 30  # of the neighbours, under minibatches
+STEPS_BETWEEN_CHECKS = 30  # Under minibatches, the neighbours are checked after this many steps.
 
 
 class RouteObjective(Likelihood):
@@ -57,7 +57,7 @@ class RouteObjective(Likelihood):
         self._cache.clear()
 
     def _hold_out(self, call: LossArguments) -> HeldOut:
-        if not torch.is_grad_enabled():  # values alone are compared with each other, and so need the same rows
+        if not torch.is_grad_enabled():  # Values alone are compared with each other, and so need the same rows.
             self._generator.manual_seed(0)
         return hold_out(call, self._folds, self._options, self._cache)
 

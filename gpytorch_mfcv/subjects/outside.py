@@ -23,15 +23,15 @@ from ..runtime.host import to_numpy
 from ..tables.frames import column_names, in_order, is_reordered, missing_in, pandas_index
 from ..tables.typos import warn_of_typos
 
-ROUNDING = 0.011  # by which probabilities that were written with two decimals may miss a sum of 1
+ROUNDING = 0.011  # Probabilities that were written with two decimals may miss a sum of 1 by this much.
 
 
 class Targets(NamedTuple):
     """One observation for each row.
 
     Attributes:
-        given: As the user gave them, in an array.
-        numbers: In float64, with each class as its number.
+        given: The targets as the user gave them, in an array.
+        numbers: The targets in float64, with each class as its number.
         classes: The names of the classes in sorted order, or ``None`` for numbers.
     """
 
@@ -69,7 +69,7 @@ class Places(NamedTuple):
 
 
 def read_regression(mean: ArrayLike, variance: ArrayLike | None, places: Places, device: torch.device) -> Predictive:
-    """Read a mean for each place, and any variance."""
+    """Read a mean for each entry, and any variance."""
     means = _for_each(_numbers(_column(mean, "the mean"), "the mean"), "the mean", places)
     places.require(np.isfinite(means), means, "the mean", "it must be finite")
     if variance is None:
@@ -81,7 +81,7 @@ def read_regression(mean: ArrayLike, variance: ArrayLike | None, places: Places,
 
 
 def read_probabilities(probabilities: ArrayLike, places: Places) -> np.ndarray:
-    """Read a line of probabilities for each place. One column alone is that of the second of two classes."""
+    """Read a line of probabilities for each entry. One column alone is that of the second of two classes."""
     table = _for_each(_numbers(to_numpy(probabilities), "the probabilities"), "the probabilities", places)
     table = np.column_stack([1 - table, table]) if table.shape[1:] in ((), (1,)) else table
     if table.ndim != 2:
@@ -149,7 +149,7 @@ def _by_class(probabilities: ArrayLike, targets: Targets, places: Places) -> tup
     if count == len(names):
         return table, targets
     is_numbered_from_0 = targets.given.dtype.kind in "biuf" and targets.classes[0] == 0
-    if is_numbered_from_0 and np.isin(targets.classes, np.arange(count)).all():  # so some classes never occur
+    if is_numbered_from_0 and np.isin(targets.classes, np.arange(count)).all():  # Some classes never occur.
         return table, Targets(targets.given, targets.given.astype(float), np.arange(count))
     raise ValueError(
         f"the probabilities have {count} columns, but target holds {len(names):,} classes: give a column for each, in "
@@ -158,7 +158,7 @@ def _by_class(probabilities: ArrayLike, targets: Targets, places: Places) -> tup
 
 
 def _check_index(values: object, name: str, target: object, places: Places) -> None:
-    """Predictions that were collected fold by fold have the rows' own labels, in another order."""
+    """Refuse predictions whose index has the rows' labels in another order, as when they were collected by fold."""
     own, rows = pandas_index(values), pandas_index(target)
     if own is None or rows is None or len(own) != len(places.row) or own.tolist() == list(range(len(own))):
         return

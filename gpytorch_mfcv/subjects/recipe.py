@@ -25,9 +25,11 @@ from ..runtime.progress import bar, showing
 from ..scores import criteria
 from .objectives import RouteObjective, SampledTrend
 
-MANY_ROWS = 10_000  # above which neighbours are fitted by minibatches unasked
+MANY_ROWS = 10_000  # With more rows, a model with neighbours is fitted by minibatches unasked.
 BATCH_SIZE = 512
-MOST_ROWS_ASKED = 2000  # whether the model is already fitted, if that would cost more than a fold did
+# With neighbours, the test whether a model is already fitted is skipped above this many rows, since the likelihood of
+# all rows would then cost far more than one fold's.
+MOST_ROWS_ASKED = 2000
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,8 @@ class Recipe:
     """The arguments of a fit. Those that do not go together are refused here.
 
     Attributes:
-        folds, criterion: Those of the fine-tuning. Without one, the criterion is ``"marginal"``.
-        exact_rows: After a fit by neighbours, go on by the exact likelihood of so many random rows.
+        folds, criterion: The folds and the criterion of the fine-tuning. Without one, the criterion is ``"marginal"``.
+        exact_rows: After a fit by neighbours, go on by the exact likelihood of this many random rows.
     """
 
     trend: TrendLike = None
@@ -121,7 +123,7 @@ def fit_to_sample(copy: WorkingCopy, rows: int, tick: Tick) -> Tensor:
     """Go on from a copy's present values by the exact likelihood of some random rows, and give its last value."""
     cells = Likelihood(copy).cells
     part = copy.take(np.sort(np.random.RandomState(1).permutation(cells.rows)[:rows]), cells)
-    adopt(part.model, copy.model)  # so that both scale their inputs alike
+    adopt(part.model, copy.model)  # Then both scale their inputs alike.
     objective = Likelihood(part)
     with torch.inference_mode(False), torch.enable_grad():
         minimise([objective], None, tick)
@@ -131,7 +133,7 @@ def fit_to_sample(copy: WorkingCopy, rows: int, tick: Tick) -> Tensor:
 
 
 class Refit(NamedTuple):
-    """How each fold is fitted: by the recipe or, if there is one, by the user's function.
+    """The way in which each fold is fitted: by the recipe or, if there is one, by the user's function.
 
     Attributes:
         calibration_folds: If given, each fold's model is then calibrated on these, among its own training rows.

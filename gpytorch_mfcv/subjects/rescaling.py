@@ -1,4 +1,4 @@
-"""``rescale``, which takes a model or its fit."""
+"""The function ``rescale``, which takes a model or its fit."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def rescale(model: Module | Fit | FitHolder, factor: Tensor | float) -> None:
 
     Args:
         model: An exact GP, its :class:`Fitted` or a fitted estimator. Its kernel has a scale, and its noise is learnt.
-        factor: Positive; one number, or one for each batch member.
+        factor: A positive number, or one for each batch member.
 
     Example:
         >>> import torch

@@ -32,7 +32,7 @@ from .refit import problems
 from .refit.jobs import check_jobs, run_jobs
 
 HOST = torch.device("cpu")
-MOST_COLUMNS = 200  # of the inputs that a result keeps for its checks
+MOST_COLUMNS = 200  # A result keeps the inputs for its checks only up to this many columns.
 
 
 class EstimatorError(problems.FitError, ValueError):
@@ -110,7 +110,7 @@ class Rival(Subject):
                 "sklearn.calibration.CalibratedClassifierCV"
             )
         x = on_host(data[0]) if isinstance(data[0], torch.Tensor) else data[0]
-        x = x.tocsr() if hasattr(x, "tocsr") else x  # not every sparse format can give its rows
+        x = x.tocsr() if hasattr(x, "tocsr") else x  # Not every sparse format can give its rows.
         targets = Targets.of(data[1], "y", has_classes)
         count = x.shape[0] if hasattr(x, "shape") else len(x)
         if count != len(targets.given):
@@ -126,7 +126,7 @@ def _fit_fold(estimator: Any, data: _Data, folds: FoldRows, chunk: list[int], ti
     (j,) = chunk
     training, scored = folds.training(j), np.array(folds.scored.part(j))
     known, new = (_safe_indexing(data.x, rows) for rows in (training, scored))
-    if _tag(estimator, lambda tags: tags.input_tags.pairwise):  # the columns of X are rows too
+    if _tag(estimator, lambda tags: tags.input_tags.pairwise):  # The columns of X are rows too.
         known, new = (_safe_indexing(x, training, axis=1) for x in (known, new))
     places = Places(folds, scored, np.full(len(scored), j))
     try:
@@ -144,7 +144,7 @@ def _regression(fitted: Any, x: Any, places: Places) -> Predictive:
     last = fitted
     while hasattr(last, "steps"):
         last = last.steps[-1][1]
-    if hasattr(last, "_predictive"):  # one of ours, whose distribution need not be normal
+    if hasattr(last, "_predictive"):  # It is one of ours, whose distribution need not be normal.
         while fitted is not last:
             x = fitted[:-1].transform(x) if len(fitted) > 1 else x
             fitted = fitted[-1]
@@ -158,7 +158,7 @@ def _regression(fitted: Any, x: Any, places: Places) -> Predictive:
 
 
 def _classes(fitted: Any, x: Any, places: Places, classes: np.ndarray) -> Predictive:
-    """A class that the fold's training rows lack gets a probability of 0."""
+    """Read a classifier's probabilities. A class that the fold's training rows lack gets 0."""
     table = np.zeros((len(places.row), len(classes)))
     given = to_numpy(fitted.predict_proba(x))
     table[:, np.searchsorted(classes, fitted.classes_)] = given
@@ -166,7 +166,7 @@ def _classes(fitted: Any, x: Any, places: Places, classes: np.ndarray) -> Predic
 
 
 def _of_one_kind(parts: dict[int, Predictive], folds: FoldRows) -> tuple[list[Predictive], tuple[str, ...]]:
-    """A standard deviation of 0 is no distribution, so if one fold has that, all keep their means alone."""
+    """Keep only the means of all folds, if one of them predicted a standard deviation of 0."""
     points = [j for j, part in parts.items() if not part.has_spread]
     if len(points) in (0, len(parts)):
         return list(parts.values()), ()
@@ -191,7 +191,7 @@ def _is_frozen(estimator: Any) -> bool:
 
 
 def _is_table(x: object) -> bool:
-    """A pipeline may also take a sparse matrix, or a list of texts or of anything else."""
+    """Say whether the inputs are a table. A pipeline may also take a sparse matrix, or a list of anything."""
     return len(getattr(x, "shape", ())) == 2 and not hasattr(x, "tocsr")
 
 

@@ -33,7 +33,8 @@ from .recipe import Recipe, Refit, notes_of, with_progress
 from .refit.jobs import check_jobs
 from .refit.variational import fit_elbo, refitted
 
-MOST_DENSE, STAND_IN_NEIGHBORS = 4000, 30  # rows of the exact GP that stands in to match folds, and beyond them
+# To match folds, an exact GP stands in for the model. Beyond this many rows it uses neighbours.
+MOST_DENSE, STAND_IN_NEIGHBORS = 4000, 30
 
 
 class Variational(Subject):
@@ -92,8 +93,8 @@ class Variational(Subject):
     def predict(
         self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: dict[str, Any]
     ) -> MultivariateNormal | Predictive:
-        """Values for the new rows ask for observations, as they would otherwise be ignored."""
-        if "data" not in self.keywords:  # which only a fit brings
+        """Predict the function or, if the keywords give values for the new rows, their observations."""
+        if "data" not in self.keywords:  # Only a fit brings it.
             check_readable(self.model)
         inputs = self._inputs
         if observation_noise is not None and not isinstance(observation_noise, bool):

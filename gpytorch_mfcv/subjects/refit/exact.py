@@ -44,7 +44,7 @@ from .raw_data import Conversion, RawData
 
 
 class _FoldResult(NamedTuple):
-    """One fold's predictions and problems. The first fold also says how much the folds err together."""
+    """The predictions and problems of one fold. Only the first fold measures the dependence between folds."""
 
     prediction: FoldPrediction
     problems: list[Problem]
@@ -54,7 +54,7 @@ class _FoldResult(NamedTuple):
 
 
 def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, provenance: Provenance) -> HeldOut:
-    """Fit a copy to each fold's training rows, and give its predictions in the user's units."""
+    """Fit a copy of the model to each fold's training rows, and return the predictions in the user's units."""
     layout = layout_of(folds, reading.data.cells, reading.data.target.device)
     raw = RawData(reading, options.trend)
     if options.trend is not None:
@@ -98,7 +98,7 @@ def _chunks(layout: Layout, order: list[int], like: Tensor) -> Iterator[list[int
 
 
 class _FoldWork:
-    """Fits some folds and predicts them. It may be sent to another process."""
+    """A callable that fits and predicts a chunk of folds. It can be pickled and sent to another process."""
 
     def __init__(
         self,
@@ -133,13 +133,14 @@ class _FoldWork:
                 raise FitError.of(self._folds.name(chunk[failure.number]), failure.__cause__) from failure.__cause__
         results = []
         for j, copy, training, own in zip(chunk, copies, rows, found, strict=True):
-            correction = self._correction(copy, training)  # first, since predicting gives the copy every row
+            # The copy is calibrated first, because predicting gives it every row.
+            correction = self._correction(copy, training)
             results.append(self._predict(j, copy.model.train(), None, own)._replace(correction=correction))
         return results
 
     @torch.no_grad()
     def _correction(self, copy: WorkingCopy, rows: np.ndarray) -> Correction | None:
-        """Calibrate a fitted copy on its own rows, if that is wanted and they hold any folds."""
+        """Calibrate a fitted copy on its training rows. Return ``None`` without calibration folds among those rows."""
         wanted = self._refit.calibration_folds
         if wanted is None or not len(folds := wanted.among(rows)):
             return None
@@ -160,10 +161,15 @@ class _FoldWork:
         with torch.no_grad():
             units = self._raw.units_of(returned.model, rows)
         found += [problems.FOREIGN] if units is None else []
-        return self._predict(j, shadow(returned.model, own_copy), units, found)  # it may be a model that the user keeps
+        # Predicting changes the model's data, and the user may still hold the model that was returned.
+        return self._predict(j, shadow(returned.model, own_copy), units, found)
 
     def _predict(self, j: int, model: Any, units: Conversion | None, found: list[Problem]) -> _FoldResult:
-        """Predict one fold. In closed form its targets are hidden even from rounding; neighbours never read them."""
+        """Predict one fold with a fitted copy.
+
+        In closed form, the fold's targets are set to zero so that they cannot leak in through rounding. The neighbour
+        approximation never reads them.
+        """
         fold = self._folds.only(j)
         is_exact = self._options.neighbors is None
         try:
@@ -214,7 +220,7 @@ class _FoldWork:
 
 
 class Returned(NamedTuple):
-    """The model to predict with: the copy, or one that the function built itself."""
+    """What a user's fit function left to predict with: our copy, or a model that the function built itself."""
 
     model: Any
     is_unchanged: bool
@@ -232,7 +238,8 @@ def fit_by_function(function: Callable[..., Any], copy: WorkingCopy, rows: np.nd
         raise FitError.of(name, f"{type(error).__name__}: {error}") from error
     for category, message in dict.fromkeys(held):
         warn(f"{message} (in the fit of {name})", category)
-    if isinstance(returned, MarginalLogLikelihood) or hasattr(returned, "converged"):  # which hold the model
+    # A marginal likelihood and the result of our own `fit` both hold the model as an attribute.
+    if isinstance(returned, MarginalLogLikelihood) or hasattr(returned, "converged"):
         returned = getattr(returned, "model", None)
     model = returned if isinstance(returned, ExactGP) else copy.model
     after = [parameter.detach() for parameter in model.parameters()]

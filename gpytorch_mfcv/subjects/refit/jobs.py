@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import torch
 
@@ -18,7 +18,7 @@ from ...runtime.settings import Settings
 T = TypeVar("T")
 
 
-def check_jobs(n_jobs: Any, refits: bool) -> None:
+def check_jobs(n_jobs: object, refits: bool) -> None:
     if n_jobs is None:
         return
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or not n_jobs:
@@ -35,13 +35,16 @@ class _Job(Generic[T]):
 
     @full_precision
     def __call__(self, chunk: list[int]) -> tuple[list[T], list[tuple[type[Warning], str]]]:
-        """Do the work, and return its warnings too, which are given again where the user is."""
+        """Run the work on a chunk. Return the results and the warnings, which the user's process raises again."""
         with self._settings.applied(), torch.enable_grad(), muted() as held:
             return self._work(chunk, lambda: None), held
 
 
 def run_jobs(work: Callable[[list[int], Tick], list[T]], chunks: list[list[int]], n_jobs: int | None) -> dict[int, T]:
-    """Give each fold's result. As in scikit-learn, ``None`` is one job unless ``joblib.parallel_config`` says more."""
+    """Return the result of each fold, by its number.
+
+    As in scikit-learn, ``n_jobs=None`` means one job unless ``joblib.parallel_config`` asks for more.
+    """
     import joblib
 
     results: dict[int, T] = {}

@@ -1,9 +1,8 @@
-"""What can go wrong in a refit, and telling the user."""
+"""Problems that can arise in a refit, and the warnings that report them."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 
@@ -23,12 +22,12 @@ REFITTED = "The model was fitted again in each fold."
 
 class FitError(RuntimeError):
     @classmethod
-    def of(cls, fold: str, cause: Any) -> FitError:
+    def of(cls, fold: str, cause: object) -> FitError:
         return cls(f"the fit of {fold} failed: {cause}")
 
 
 def largest_first(layout: Layout, folds: FoldRows) -> list[int]:
-    """List the folds that score something, in falling order of their training sets, none of which may be empty."""
+    """List the folds that score any row, largest training set first. An empty training set is an error."""
     known = training_sizes(layout)
     live = np.flatnonzero(layout.sizes)
     order = live[np.argsort(-known[live], kind="stable")].tolist()
@@ -38,7 +37,10 @@ def largest_first(layout: Layout, folds: FoldRows) -> list[int]:
 
 
 def report(found: dict[int, list[Problem]], folds: FoldRows, within: Route) -> Route:
-    """Warn once of each problem of the folds' fits, and describe the route. ``within`` is that of each prediction."""
+    """Warn once about each problem in the folds' fits, and return the route.
+
+    ``within`` is the route by which each fitted copy predicted its fold.
+    """
     numbers = defaultdict(list)
     first: dict[str, Problem] = {}
     for j, own in sorted(found.items()):
@@ -50,8 +52,9 @@ def report(found: dict[int, list[Problem]], folds: FoldRows, within: Route) -> R
     findings = [problem.finding() for problem in problems]
     for finding in findings:
         warn(finding.sentences())
-    # Whether a refit that was none flatters the model depends on its rows, which the summary counts.
+    # If the folds were not really refitted, the summary decides from the number of rows whether that matters.
     is_refitted = not any(finding.flag == "flattered" for finding in findings)
     kept = [problem for problem in problems if problem.finding().flag != "flattered"]
-    notes = [REFITTED] * is_refitted + [finding.found for finding in findings]
+    notes = [REFITTED] if is_refitted else []
+    notes += [finding.found for finding in findings]
     return Route("refit", (*notes, *within.notes), (*within.problems, *kept), is_refitted)

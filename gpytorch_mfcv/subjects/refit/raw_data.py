@@ -37,7 +37,10 @@ class Conversion(NamedTuple):
 
 
 class RawData:
-    """BoTorch keeps only transformed targets and noise, so that is undone."""
+    """The training data of a model in the user's units.
+
+    A BoTorch model keeps only its transformed targets and noise, so its outcome transform is undone here.
+    """
 
     def __init__(self, reading: Reading, trend: Any) -> None:
         _check_refittable(reading.original, reading)
@@ -56,7 +59,7 @@ class RawData:
         self._whole.set_noise(self._noise, cells)
 
     def copy_for(self, rows: np.ndarray) -> WorkingCopy:
-        """Make a copy of some rows, whose transforms are learnt from those."""
+        """Copy the model with only these rows, and learn its input and outcome transforms from them."""
         copy = self._whole.take(rows, self.cells)
         model = copy.model
         with torch.no_grad():
@@ -64,7 +67,8 @@ class RawData:
             seen = model.transform_inputs(seen) if transforms.is_botorch(model) else seen
             if hasattr(model, "outcome_transform"):
                 for step in model.outcome_transform.modules():
-                    if hasattr(step, "strata_mapping"):  # which keeps what it knew of a stratum that it does not see
+                    # BoTorch's StratifiedStandardize would keep the old statistics of a stratum that these rows lack.
+                    if hasattr(step, "strata_mapping"):
                         step.means = torch.zeros_like(step.means)
                         step.stdvs = torch.ones_like(step.stdvs)
                         step._stdvs_sq = step.stdvs.clone()
@@ -76,7 +80,7 @@ class RawData:
         return copy
 
     def units_of(self, model: Any, rows: np.ndarray) -> Conversion | None:
-        """Say how the data of a model that a user's function built stand to these rows.
+        """Compare the training data of a model that the user's function built with these rows.
 
         Returns:
             The conversion from the user's targets to the model's raw ones, or ``None`` if it was built on other
@@ -97,11 +101,8 @@ class RawData:
     def widen(self, model: Any, hidden: np.ndarray, units: Conversion | None = None) -> tuple[WorkingCopy, Tensor]:
         """Give a fitted copy every row, with 0 for the hidden targets, and leave its transforms as they are.
 
-        Args:
-            units: From :meth:`units_of`.
-
-        Returns:
-            The copy with its keywords, and all targets in its units.
+        ``units`` is the conversion that :meth:`units_of` found, if the user's function built the model. The result is
+        the copy, and all targets in the copy's units.
         """
         if model.training and hasattr(model, "input_transform"):
             model.transform_inputs(model.train_inputs[0])
@@ -128,7 +129,9 @@ class RawData:
         batched = transforms.outputs_in_batch(self._model)
 
         def by_output(values: Tensor) -> Tensor:
-            return values.mT if batched else values if self.cells.tasks else values.unsqueeze(-1)
+            if batched:
+                return values.mT
+            return values if self.cells.tasks else values.unsqueeze(-1)
 
         x = x.select(-3, 0) if batched and x.ndim > 2 else x
         if noise is not None:
@@ -136,7 +139,9 @@ class RawData:
         targets, noise = step(by_output(targets), noise, X=x)
         if noise is not None:
             noise = noise.mT if batched else noise.flatten(-2)
-        return targets.mT if batched else targets if self.cells.tasks else targets.squeeze(-1), noise
+        if batched:
+            return targets.mT, noise
+        return targets if self.cells.tasks else targets.squeeze(-1), noise
 
 
 def _check_refittable(model: Any, reading: Reading) -> None:

@@ -34,11 +34,12 @@ from . import problems
 from .jobs import run_jobs
 from .problems import FitError
 
-TRAINED = 0.05  # standard deviations, between the user's q and the prior
+# A model counts as trained if its variational distribution is more than this many standard deviations from the prior.
+TRAINED = 0.05
 
 
 def fit_elbo(objective: ElboObjective, starts: int | None, tick: Tick) -> Ending:
-    """Fit the hyperparameters, if any is free. The objective finds the optimal q itself."""
+    """Fit the trainable hyperparameters, if there are any. The objective optimises the variational distribution."""
     if not trainable(objective.model):
         return Ending(is_level=True)
     with torch.enable_grad():
@@ -53,7 +54,7 @@ class _FoldResult(NamedTuple):
 
 
 def refitted(inputs: VariationalInputs, folds: FoldRows, refit: Refit, provenance: Provenance) -> HeldOut:
-    """Fit a copy to each fold's training rows, and predict the fold by a q of the model's own family."""
+    """Fit a copy to each fold's training rows, and predict with the model's own family of distributions."""
     layout = layout_of(folds, Cells(folds.n), inputs.target.device)
     order = problems.largest_first(layout, folds)
     features, own, family = inputs.features
@@ -98,7 +99,8 @@ def _fit_fold(
         fitted = likelihood.with_module(objective.model["likelihood"], everything)
         predictive = predictive_of(fitted, objective.latent_at(scored)[0], scored, inputs.dtype)
         dependence = None
-        if j == first:  # at the fit of the largest training set, held fixed
+        # The dependence between folds is measured once, with the hyperparameters of the largest training set.
+        if j == first:
             precision = objective.mean_precision() if fitted.noise is None else 1 / fitted.noise
             dependence = dependence_of_sites(
                 objective.latent_at(everything)[1], precision, fitted.noise is not None, folds
@@ -108,7 +110,7 @@ def _fit_fold(
 
 @torch.no_grad()
 def _correction(objective: ElboObjective, rows: np.ndarray, refit: Refit) -> Correction | None:
-    """Calibrate a fitted copy on its own rows, if that is wanted and they hold any folds."""
+    """Calibrate a fitted copy on its training rows. Return ``None`` without calibration folds among those rows."""
     wanted = refit.calibration_folds
     if wanted is None or not len(folds := wanted.among(rows)):
         return None
