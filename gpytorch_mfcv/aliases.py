@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 class SupportsArray(Protocol):
-    """Whatever NumPy can read, such as a pandas ``Series`` or ``DataFrame``."""
+    """Anything that NumPy can read as an array, such as a pandas ``Series`` or ``DataFrame``."""
 
     def __array__(self) -> np.ndarray: ...
 

@@ -57,7 +57,7 @@ def cross_validate(
 
 
 @overload
-def cross_validate(  # type: ignore[overload-cannot-match]  # to mypy, all of GPyTorch's classes are alike
+def cross_validate(  # type: ignore[overload-cannot-match]  # Mypy cannot tell GPyTorch's classes apart.
     model: AbstractModelList,
     folds: FoldsLike = ...,
     trend: TrendLike = ...,
@@ -115,17 +115,18 @@ def cross_validate(
     holds point predictions, which have no intervals and no log score.
 
     Args:
-        model: An ``ExactGP``, a list of them, a variational GP of one latent function, or one of BoTorch's models.
-            A :class:`Fitted` brings its own trend, neighbours and data, and ``refit=True`` then repeats its fit. Or any
-            scikit-learn estimator. One of ours that is fitted, and given no ``data``, is assessed by its own method.
+        model: An ``ExactGP``, a list of them, a variational GP of one latent function, one of BoTorch's models, or any
+            scikit-learn estimator. A :class:`Fitted` brings its own trend, neighbours and data, and ``refit=True`` then
+            repeats its fit. If one of our estimators is fitted and is given no ``data``, its own ``cross_validate`` is
+            called.
         folds: Which rows are held out together: anything that :class:`Folds` takes. By default, ten random folds.
         trend: A linear model whose coefficients are estimated without each fold, as for :class:`MultiFoldCVLoss`.
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
-        neighbors: Predict each value from so many nearest training rows, or from :class:`Informative` ones, in time
-            and memory linear in the rows.
-        refit: Fit a copy of the model to each fold's training rows as :func:`fit` would, from its present values:
-            so **pass a model that is not yet fitted**. Or a function that fits the copy it is given; if it
-            has an argument ``rows``, that gets the indices of the training rows.
+        neighbors: Predict each value from this many nearest training rows, or from :class:`Informative` ones. The time
+            and memory are then linear in the rows.
+        refit: Fit a copy of the model to each fold's training rows, as :func:`fit` would. Each copy starts from the
+            present values, so **pass a model that is not yet fitted**. You may also give a function that fits the copy.
+            If it has an argument ``rows``, that gets the indices of the training rows.
         n_jobs: With ``refit`` or an estimator, how many folds joblib fits at once; -1 for every core. Results do not
             depend on it.
         progress: Whether to show a progress bar. By default, one appears in a long run.
@@ -195,7 +196,7 @@ def assess_fit(fit: Fit, request: Request, refit: object, n_jobs: int | None) ->
 @full_precision
 @torch.no_grad()
 def assess(subject: Subject, request: Request, refit: Refit | None, fit: Fit | None = None) -> CVResult:
-    """Cross-validate one model of any kind. ``fit`` is the one whose values it has, if that is known."""
+    """Cross-validate one model of any kind. ``fit`` is the fit that gave the model its values, if that is known."""
     folds = freeze(request.folds)
     rows = subject.rows()
     index = request.caller.names.index

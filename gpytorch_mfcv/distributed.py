@@ -95,7 +95,7 @@ class DistributedCVLoss(MultiFoldCVLoss):
         group = _Group(self._group, self.model)
         with group.failing_together():
             value = self._evaluate(function_dist, target, params, folds, groups, kwargs, group)
-            # Afterwards, since random features are drawn when the kernel is first evaluated.
+            # This must follow the evaluation, because a kernel draws its random features when it is first evaluated.
             group.agree(self._fingerprint(), "their parameters, buffers, criterion or trend differ")
         parameters = [p for p in self.parameters() if p.requires_grad]
         if not value.requires_grad:
@@ -112,11 +112,15 @@ class DistributedCVLoss(MultiFoldCVLoss):
 
 
 class _Disagreement(RuntimeError):
-    """Raised in all processes at the same exchange."""
+    """An error that all processes raise at the same exchange."""
 
 
 class _Group(Shards):
-    """Each exchange begins with a roll call, which a failed process answers from its exception handler."""
+    """The processes that share the rows.
+
+    Each exchange begins with a roll call. A process that has failed answers it from its exception handler, so that the
+    others do not wait for ever.
+    """
 
     def __init__(self, group: dist.ProcessGroup | None, model: object) -> None:
         self.group = group
@@ -175,7 +179,7 @@ class _Group(Shards):
 
 
 def _device_for(group: dist.ProcessGroup | None, model: object) -> torch.device:
-    """Where counts and codes are sent from: the model's own device, unless that is a CPU which no backend serves.
+    """Choose the device that counts and codes are sent from: the model's, unless no backend serves that.
 
     The name of a backend does not tell, since after a bare ``init_process_group()`` it is "undefined".
     """
@@ -186,7 +190,7 @@ def _device_for(group: dist.ProcessGroup | None, model: object) -> torch.device:
     return torch.device("cpu" if "cpu" in kinds else kinds[0])
 
 
-def _all_reduce(local: Tensor, group: Any) -> Tensor:
+def _all_reduce(local: Tensor, group: dist.ProcessGroup | None) -> Tensor:
     total = local.clone(memory_format=torch.contiguous_format)
     dist.all_reduce(total, group=group)
     return total
@@ -194,7 +198,7 @@ def _all_reduce(local: Tensor, group: Any) -> Tensor:
 
 class _Sum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, local: Tensor, group: Any) -> Tensor:
+    def forward(ctx: Any, local: Tensor, group: dist.ProcessGroup | None) -> Tensor:
         ctx.group = group
         return _all_reduce(local, group)
 
@@ -204,7 +208,7 @@ class _Sum(torch.autograd.Function):
 
 
 class _WholeGradient(torch.autograd.Function):
-    """Each process holds a copy of the loss, so the gradient is the mean of the processes' own."""
+    """Average the processes' gradients, since each process holds a copy of the whole loss."""
 
     @staticmethod
     def forward(ctx: Any, value: list[Tensor], group: _Group, *parameters: Tensor) -> Tensor:
@@ -218,5 +222,6 @@ class _WholeGradient(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         grads = torch.autograd.grad(ctx.value, ctx.parameters, grad, materialize_grads=True)
         whole = _all_reduce(torch.cat([g.flatten() for g in grads]), ctx.group.group) / ctx.group.count
-        parts = whole.split([g.numel() for g in grads])
-        return None, None, *(part.view_as(g).to(g.dtype) for part, g in zip(parts, grads, strict=True))
+        pieces = whole.split([own.numel() for own in grads])
+        averaged = [piece.view_as(own).to(own.dtype) for piece, own in zip(pieces, grads, strict=True)]
+        return None, None, *averaged

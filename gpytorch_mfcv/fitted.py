@@ -1,4 +1,4 @@
-"""``fit``, and what it returns."""
+"""The function ``fit``, and the :class:`Fitted` that it returns."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ from .subjects.recipe import Recipe, check_tuning
 
 @dataclass(frozen=True)
 class _UserCriterion:
-    """A user's function of a result, as a function of held-out predictions, which is what a fit maximises."""
+    """A user's criterion, adapted to take the held-out predictions that a fit works with in place of a result."""
 
     function: Callable[[CVResult], Tensor]
 
@@ -78,7 +78,7 @@ class Fitted(Fit):
 
     @property
     def value(self) -> Tensor:
-        """What the last stage maximised, as :class:`MultiFoldCVLoss` gave it at the moment of the fit, on all rows.
+        """The objective of the last stage on all rows, as :class:`MultiFoldCVLoss` gave it when the fit ended.
 
         After a fit by minibatches it is computed when first read, which takes one pass over the data.
         """
@@ -234,7 +234,7 @@ def fit(
 
 
 @overload
-def fit(  # type: ignore[overload-cannot-match]  # to mypy, all of GPyTorch's classes are alike
+def fit(  # type: ignore[overload-cannot-match]  # Mypy cannot tell GPyTorch's classes apart.
     model: Module | Fitted | FitHolder,
     folds: FoldsLike = ...,
     criterion: Criterion | None = ...,
@@ -267,16 +267,16 @@ def fit(
     It warns if it does not converge, or if a bound holds it back.
 
     Args:
-        model: An ``ExactGP`` with its training data, a list of them, or one of BoTorch's. A variational GP is fitted
-            by its ELBO, q included, and takes no folds, trend or neighbours. A :class:`Fitted`, or the model of a
-            fitted estimator, is fitted again.
+        model: An ``ExactGP`` with its training data, a list of them, or one of BoTorch's. A variational GP is fitted by
+            its evidence lower bound, together with its variational distribution, and takes no folds, trend or
+            neighbours. A :class:`Fitted`, or the model of a fitted estimator, is fitted again.
         folds: Folds that mimic the prediction you will make, to fine-tune on: anything that :class:`Folds` takes.
             By default there is no fine-tuning.
         criterion: What fine-tuning maximises, as for :class:`MultiFoldCVLoss`. By default ``"log"``.
         trend: A linear model whose coefficients are estimated, as for :class:`MultiFoldCVLoss`. The likelihood is
             then the restricted one (REML).
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
-        neighbors: Predict each value from so many nearest rows, or from :class:`Informative` ones. They are searched
+        neighbors: Predict each value from this many nearest rows, or from :class:`Informative` ones. They are searched
             for again as the kernel changes.
         batch_size: With ``neighbors``, the rows that each step of Adam scores. By default, more than 10,000 rows are
             fitted by minibatches of 512, and fewer all at once by L-BFGS-B. Minibatches have a private seed.
@@ -347,7 +347,7 @@ def _read_folds(rows: Rows, folds: FoldsLike, groups: LabelsLike | None) -> Fold
 
 
 def _recipe_state(recipe: Recipe | None) -> dict[str, object] | None:
-    """Give what a fit does not keep elsewhere, or ``None`` if the user's criterion cannot be pickled."""
+    """Return the arguments that a fit stores nowhere else, or ``None`` if the user's criterion cannot be pickled."""
     if recipe is None:
         return None
     criterion = recipe.criterion.function if isinstance(recipe.criterion, _UserCriterion) else recipe.criterion

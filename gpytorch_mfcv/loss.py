@@ -77,14 +77,14 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             ``"constant"``, ``"linear"``, ``"quadratic"``, a function of the inputs or a basis matrix. The model does
             not learn it, so **predict with** ``predict(model, x, trend=...)``, **not with** ``model(x)``.
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
-        probes: Estimate the gradient of a dense model from so many random vectors, fresh on each call. The value
-            stays exact and the estimate is unbiased. Use it with Adam, **never with a line search**.
-        neighbors: Predict each value from so many nearest rows, or from :class:`Informative` ones, in time and memory
-            linear in the rows. They stay fixed until :meth:`update_neighbors`, or new inputs or folds, and a warning
-            says when an update is due.
-        batch_size: With ``neighbors``, score only so many rows in each call, drawn afresh from torch's global
-            generator. Each keeps its neighbours among all rows, so the value and the gradient are unbiased. Still
-            pass all the data to the call, and use Adam, **never a line search**.
+        probes: Estimate the gradient of a dense model from this many random vectors, drawn afresh on each call. The
+            value stays exact and the estimate is unbiased. Use it with Adam, **never with a line search**.
+        neighbors: Predict each value from this many nearest rows, or from :class:`Informative` ones, in time and memory
+            linear in the rows. They stay fixed until you call :meth:`update_neighbors` or give new inputs or folds. A
+            warning says when an update is due.
+        batch_size: With ``neighbors``, score only this many rows in each call, drawn afresh from torch's global
+            generator. Each keeps its neighbours among all rows, so the value and the gradient are unbiased. Still pass
+            all the data to the call, and use Adam, **never a line search**.
         **unknown: Any other keyword is an error that says what to write instead.
 
     Example:
@@ -205,7 +205,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         options = self._options()
         check_keywords(self.likelihood, kwargs, "the call of the loss")
         check_params(self.likelihood, params)
-        folds = None if folds is None else freeze(folds)  # a generator can be read only once
+        folds = None if folds is None else freeze(folds)  # A generator can be read only once.
 
         def work() -> Tensor | CVResult:
             data = Observations(add_noise(self.likelihood, prior, params, kwargs), target)
@@ -217,7 +217,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             rows = rows_of(chosen)
             held = hold_out(call, rows, options, self._neighbor_cache, shards)
             value = CVResult(held, chosen) if callable(self.criterion) else criteria.score(held, self.criterion)
-            # One listed fold of every row is the likelihood, and across processes other rows remain to train on.
+            # A single listed fold that holds every row asks for the likelihood, so it is no mistake.
             is_likelihood = len(rows) == 1 and rows.labels is None and not len(rows.buffers.values)
             if self.criterion != "marginal" and not is_likelihood and shards is ONE_PROCESS:
                 warn_of_mistakes(rows, held.layout, inputs)
@@ -234,7 +234,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         return with_priors(value, self.model, prior, params, shards)
 
     def _options(self) -> Options:
-        """They are checked on each call, since they are attributes that may be set."""
+        """Gather and check the options. Each call does so, since they are attributes that the user may set."""
         criteria.check_criterion(self.criterion)
         return Options(
             self.trend, self.neighbors, criterion=self.criterion, probes=self.probes, batch_size=self.batch_size
@@ -244,26 +244,30 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         return None if self._groups is None else Labels(*self._groups)
 
     def _depends_on_order(self, rows: FoldRows) -> bool:
-        """Say whether its own folds would change their meaning on shuffled rows. Random or single ones would not."""
+        """Say whether the loss's folds would change their meaning on shuffled rows. Random or single rows would not."""
         if len(rows.buffers.values):
             return True
         is_drawn = self._groups is None and (self._folds is None or takes_groups(self._folds))
         return len(rows) < rows.n and not is_drawn
 
     def _folds_for(self, n: int, x: Tensor | None, y: Tensor, folds: FoldsLike, groups: LabelsLike | None) -> Folds:
-        """What the call gives replaces what the loss holds, so its groups still bind a number of folds in the call."""
+        """Choose the folds of one call.
+
+        The call's arguments replace those that the loss holds, one by one. So a number of folds in the call still keeps
+        the loss's groups together.
+        """
         if folds is not None or groups is not None:
             folds = self._folds if folds is None else folds
             own = self._labels() if takes_groups(folds) else None
             return as_folds(folds, n, x, own if groups is None else read_groups(groups), y)
-        # The same folds for the same data, even from a random splitter: a line search depends on it.
+        # The same data must get the same folds, even from a random splitter, or a line search would fail.
         x = x if is_splitter(self._folds) else None
         if self._resolved is None or self._resolved.folds.n != n or self._resolved.x is not x:
             self._resolved = _Resolved(as_folds(self._folds, n, x, self._labels(), y), x)
         return self._resolved.folds
 
     def __getstate__(self) -> dict[str, Any]:
-        """No private class is named in what is stored."""
+        """Return a state that names no private class, so that it opens after such a class has moved."""
         resolved = None if self._resolved is None else tuple(self._resolved)
         state = {name: value for name, value in super().__getstate__().items() if name != "_order"}
         return state | {"_resolved": resolved, "_neighbor_cache": self._neighbor_cache.state()}

@@ -69,7 +69,7 @@ def predict(
             for an estimator.
         trend: The trend that the model was trained and assessed with, or ``None``. Its uncertainty is included.
             **Always give it** with a model: leaving it out adds a linear trend, and warns.
-        neighbors: Predict each point from so many nearest training rows, or from :class:`Informative` ones.
+        neighbors: Predict each point from this many nearest training rows, or from :class:`Informative` ones.
         observation_noise: ``True`` adds the model's own noise, for intervals of new observations. Variances in the
             units of the targets may be given instead. By default the function is predicted without noise.
         **kwargs: Passed to the likelihood for the training rows, such as ``noise=``.
@@ -142,7 +142,8 @@ def trend_coefficients(
         trend = fit.trend
     subject = subject_of(fit)
     gp = subject.model
-    if getattr(gp, "held_trend", None) is not None:  # an estimator's, which holds an estimate and is no given mean
+    # An estimator's model holds an estimate of the trend, which must not be taken for a given mean.
+    if getattr(gp, "held_trend", None) is not None:
         gp = shadow(gp)
         gp.held_trend = None
     if trend is None:
