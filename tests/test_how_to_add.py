@@ -57,8 +57,8 @@ def enter():
 
 
 def test_a_check(enter):
-    def far(part):
-        return Finding("far", "The errors are large.", "Measure more.") if part.figure("rmse") > 0.1 else None
+    def far(output):
+        return Finding("far", "The errors are large.", "Measure more.") if output.figure("rmse") > 0.1 else None
 
     enter(CHECKS, Check("far", far, when="the RMSE is above 0.1", then="measure more", ranked="all"))
     result = cross_validate(make_gp())

@@ -18,7 +18,7 @@ from ..runtime.host import to_numpy
 from ..scores.spread import inflation_of_member, p_value_of_mean
 from ..scores.table import format_like
 from .check import Check, Outcome
-from .evidence import Part
+from .evidence import Output
 from .remedies import OUTSIDERS
 
 # The line's RMSE must be below this share of the model's. A smaller gain is not worth a finding, however sure it is.
@@ -45,53 +45,53 @@ def _basis(x: np.ndarray) -> np.ndarray:
     return scipy.linalg.orth(np.column_stack([np.ones(len(x)), scaled]), 1e-9)
 
 
-def _errors_of_line(part: Part) -> np.ndarray | None:
+def _errors_of_line(output: Output) -> np.ndarray | None:
     """Give the held-out errors of least squares, unless it is no better even where it has seen the scored rows."""
-    held = part.held
-    inputs = part.provenance.inputs
+    held = output.held
+    inputs = output.provenance.inputs
     assert inputs is not None
     if inputs.shape[-1] > min(MOST_COLUMNS, held.folds.training_counts.min() / ROWS_PER_COLUMN):
         return None
-    x = inputs.expand(*held.batch, -1, -1)[part.member]
-    y = part.targets - part.targets.mean()
-    row = part.pick(held.layout.row)
+    x = inputs.expand(*held.batch, -1, -1)[output.member]
+    y = output.targets - output.targets.mean()
+    row = output.pick(held.layout.row)
     some = row[:: math.ceil(len(row) / SCREENED)]
     seen = _basis(to_numpy(x[held.layout.tensor(some)].double()))
-    if not np.std(y[some] - seen @ (seen.T @ y[some])) < part.figure("rmse") * (1 + MOST_RATIO) / 2:
+    if not np.std(y[some] - seen @ (seen.T @ y[some])) < output.figure("rmse") * (1 + MOST_RATIO) / 2:
         return None
     basis = _basis(to_numpy(x.double()))
     coefficients = coefficients_without(held.folds.scored, held.folds.buffers, basis, y[:, None])[..., 0]
-    return y[row] - np.einsum("ij,ij->i", basis[row], coefficients[part.pick(held.layout.owner)])
+    return y[row] - np.einsum("ij,ij->i", basis[row], coefficients[output.pick(held.layout.owner)])
 
 
-def beaten_by_line(part: Part) -> Outcome:
-    errors = _errors_of_line(part)
+def beaten_by_line(output: Output) -> Outcome:
+    errors = _errors_of_line(output)
     if errors is None:
         return None
-    held = part.held
-    own, line = part.figure("rmse"), math.sqrt(np.mean(errors**2))
-    baseline = np.sqrt(np.mean(part.pick(part.evidence.baseline.squared_errors)))
+    held = output.held
+    own, line = output.figure("rmse"), math.sqrt(np.mean(errors**2))
+    baseline = np.sqrt(np.mean(output.pick(output.evidence.baseline.squared_errors)))
     # A line that does not beat the baseline has no slope, so no trend would help.
     if not line < MOST_RATIO * own or line > MOST_RATIO * baseline:
         return None
-    gains = held.predictive.squared_errors()[part.member].detach().double().clone()
-    gains[slice(None) if part.own is None else part.own] -= gains.new_tensor(errors**2)
-    inflation = inflation_of_member(part.evidence.inner, "mse", part.member)
-    if not p_value_of_mean(held.layout, gains, part.task, inflation) < P_VALUE:
+    gains = held.predictive.squared_errors()[output.member].detach().double().clone()
+    gains[slice(None) if output.own is None else output.own] -= gains.new_tensor(errors**2)
+    inflation = inflation_of_member(output.evidence.inner, "mse", output.member)
+    if not p_value_of_mean(held.layout, gains, output.task, inflation) < P_VALUE:
         return None
     write = format_like([own, line])
     found = (
         f"A linear model of the inputs, fitted by least squares under the same folds, predicts better: its RMSE is "
         f"{write(line)}, against {write(own)}."
     )
-    return Finding("beaten_by_line", found, _remedy(part))
+    return Finding("beaten_by_line", found, _remedy(output))
 
 
-def _remedy(part: Part) -> str:
-    arguments = part.provenance.arguments
+def _remedy(output: Output) -> str:
+    arguments = output.provenance.arguments
     if any(argument.startswith("trend=") and "constant" not in argument for argument in arguments):
         return "The kernel does harm beside the trend: keep the linear model, or give the kernel fewer inputs."
-    if part.provenance.caller.holds == "estimator":
+    if output.provenance.caller.holds == "estimator":
         return 'Give the estimator trend="linear", and fit it again.'
     if any("likelihood=" in argument for argument in arguments):  # A variational model takes no trend.
         return "Give the model a LinearMean, and fit it again."

@@ -9,27 +9,27 @@ import torch
 from ..runtime.advice import Finding
 from ..scores.table import share
 from .check import Check, Outcome, for_the_whole_line
-from .evidence import Part
+from .evidence import Output
 from .powers import take_a_power
 
 LEAST_SHARE = 0.25  # More than this share of the 95% intervals must reach below 0.
 P_VALUE = 0.01
 
 
-def below_zero(part: Part) -> Outcome:
-    if part.targets.min() < 0:
+def below_zero(output: Output) -> Outcome:
+    if output.targets.min() < 0:
         return None
-    predictive = part.held.predictive
-    chances = part.pick(torch.special.ndtr(predictive.quantile_residual(torch.zeros_like(predictive.mean))))
+    predictive = output.held.predictive
+    chances = output.pick(torch.special.ndtr(predictive.quantile_residual(torch.zeros_like(predictive.mean))))
     reaching = float((chances > 0.025).mean())
     if reaching < LEAST_SHARE:
         return None
     # Under a right model, the chance that no target is negative is about exp(−expected).
-    expected = chances.mean() * min(len(chances), part.independent_values or math.inf)
+    expected = chances.mean() * min(len(chances), output.independent_values or math.inf)
     if math.exp(-expected) > P_VALUE:
         return None
     found = f"No target is negative, but {share(reaching)} of the 95% intervals reach below zero."
-    return Finding("below_zero", found, take_a_power(part))
+    return Finding("below_zero", found, take_a_power(output))
 
 
 BELOW_ZERO = Check(

@@ -6,7 +6,7 @@ from ..runtime.advice import Finding
 from ..scores.spread import inflation_of_member, p_value_of_mean
 from ..scores.table import format_like
 from .check import Check, Outcome, for_numbers
-from .evidence import Part
+from .evidence import Output
 from .remedies import for_a_gp
 
 # A bias is reported if its p-value is below P_VALUE and it exceeds SHARE of the RMSE. One of more than GROSS predicted
@@ -16,29 +16,29 @@ SHARE = 0.3
 GROSS = 2.0
 
 
-def is_biased(part: Part) -> bool:
-    inner = part.evidence.inner
-    errors = part.pick(inner.residuals).astype(float)
+def is_biased(output: Output) -> bool:
+    inner = output.evidence.inner
+    errors = output.pick(inner.residuals).astype(float)
     if not abs(errors.mean()) > SHARE * (errors @ errors / len(errors)) ** 0.5:
         return False
     if inner.has_intervals:
-        z = part.standardised
+        z = output.standardised
         if z.mean().abs() > GROSS and z.median().abs() > GROSS:
             return True
-    inflation = inflation_of_member(inner, "log", part.member)
-    p_value = p_value_of_mean(inner.layout, inner.residuals[part.member], part.task, inflation)
+    inflation = inflation_of_member(inner, "log", output.member)
+    p_value = p_value_of_mean(inner.layout, inner.residuals[output.member], output.task, inflation)
     return 2 * min(p_value, 1 - p_value) < P_VALUE
 
 
-def bias(part: Part) -> Outcome:
-    if not part.once(is_biased):
+def bias(output: Output) -> Outcome:
+    if not output.once(is_biased):
         return None
-    mean = -part.pick(part.evidence.inner.residuals).mean()
-    scale = "" if part.evidence.inner is part.held else " on the model's own scale"
+    mean = -output.pick(output.evidence.inner.residuals).mean()
+    scale = "" if output.evidence.inner is output.held else " on the model's own scale"
     amount = format_like([abs(mean)])(abs(mean))
     found = f"The predictions have a bias: on average they are {amount} too {'high' if mean > 0 else 'low'}{scale}."
     remedy = "Give the model a constant or a trend that follows the targets' level, and fit again."
-    return Finding("bias", found, for_a_gp(part.provenance, remedy))
+    return Finding("bias", found, for_a_gp(output.provenance, remedy))
 
 
 BIAS = Check(

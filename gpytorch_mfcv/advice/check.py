@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from ..held_out.record import HeldOut
 from ..runtime.advice import Finding
-from .evidence import Part
+from .evidence import Output
 
 
 class Unchecked(NamedTuple):
@@ -57,12 +57,12 @@ class Check(NamedTuple):
     """
 
     flag: str
-    run: Callable[[Part], Outcome] | None
+    run: Callable[[Output], Outcome] | None
     when: str
     then: str
     subject: str = ""
     applies: Callable[[HeldOut], bool] = for_all
-    scope: Literal["model", "part"] = "part"
+    scope: Literal["model", "output"] = "output"
     ranked: Literal["all", "best", "none"] = "none"
     explains: tuple[str, ...] = ()
     shows: tuple[Literal["verdict", "worst folds"], ...] = ()

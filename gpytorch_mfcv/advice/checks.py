@@ -13,7 +13,7 @@ from .bias import BIAS
 from .check import Check, Unchecked
 from .copied_rows import COPIED_ROWS
 from .correlated import CORRELATED
-from .evidence import Evidence, Part
+from .evidence import Evidence, Output
 from .flattered import FLATTERED
 from .group_effect import GROUP_EFFECT
 from .known_problems import APPROXIMATE, POOR_FIT, known_findings
@@ -61,18 +61,18 @@ class Report(NamedTuple):
 def run_checks(evidence: Evidence, checks: Sequence[Check] = CHECKS) -> Report:
     report = Report([], [], [])
     known = known_findings(evidence.held)
-    explained: set[tuple[Part, str]] = set()
+    explained: set[tuple[Output, str]] = set()
     for check in checks:
         report.findings.extend(finding for finding in known if finding.flag == check.flag)
         if check.run is None or not check.applies(evidence.held):
             continue
-        parts = evidence.parts[:1] if check.scope == "model" else evidence.parts
-        outcomes = {part: check.run(part) for part in parts if (part, check.flag) not in explained}
-        found = {part: outcome for part, outcome in outcomes.items() if isinstance(outcome, Finding)}
+        outputs = evidence.outputs[:1] if check.scope == "model" else evidence.outputs
+        outcomes = {output: check.run(output) for output in outputs if (output, check.flag) not in explained}
+        found = {output: outcome for output, outcome in outcomes.items() if isinstance(outcome, Finding)}
         unchecked = [outcome.text for outcome in outcomes.values() if isinstance(outcome, Unchecked)]
-        for part in found:
-            part.flags.add(check.flag)
-            explained |= {(part, flag) for flag in check.explains}
+        for output in found:
+            output.flags.add(check.flag)
+            explained |= {(output, flag) for flag in check.explains}
         report.unchecked.extend(dict.fromkeys(unchecked))
         if found:
             report.findings.append(next(iter(found.values())) if check.scope == "model" else _with_names(found))
@@ -81,11 +81,11 @@ def run_checks(evidence: Evidence, checks: Sequence[Check] = CHECKS) -> Report:
     return report
 
 
-def _with_names(found: dict[Part, Finding]) -> Finding:
-    """Give the first part's finding in full, and the names of the others."""
+def _with_names(found: dict[Output, Finding]) -> Finding:
+    """Give the first output's finding in full, and the names of the others."""
     (first, finding), *others = found.items()
     if not first.name:
         return finding
-    names = [f"[{part.name}]" for part, _ in others]
+    names = [f"[{output.name}]" for output, _ in others]
     also = f" So it is in {listed(names)}, with other figures." if others else ""
     return finding._replace(found=f"[{first.name}] {finding.found}{also}")

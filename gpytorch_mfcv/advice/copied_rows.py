@@ -6,19 +6,19 @@ from ..runtime.advice import Finding
 from ..runtime.host import to_numpy
 from ..tables.copies import DROP_THEM, HARM, LEAST_SHARE, find_copies
 from .check import Check, Outcome
-from .evidence import Part
+from .evidence import Output
 from .remedies import for_a_gp
 
 
-def copied_rows(part: Part) -> Outcome:
-    inputs = part.provenance.inputs
+def copied_rows(output: Output) -> Outcome:
+    inputs = output.provenance.inputs
     if inputs is None:
         return None
-    targets = to_numpy(part.evidence.targets[part.member][:, part.task])
-    copies = find_copies(lambda: to_numpy(inputs.expand(*part.held.batch, -1, -1)[part.member]), targets)
+    targets = to_numpy(output.evidence.targets[output.member][:, output.task])
+    copies = find_copies(lambda: to_numpy(inputs.expand(*output.held.batch, -1, -1)[output.member]), targets)
     if copies is None:
         return None
-    harm = for_a_gp(part.provenance, HARM) or "A fold that trains on the copy of a row predicts that row too well."
+    harm = for_a_gp(output.provenance, HARM) or "A fold that trains on the copy of a row predicts that row too well."
     return Finding("copied_rows", f"{copies.describe(len(targets))} {harm}", DROP_THEM)
 
 

@@ -5,16 +5,16 @@ from __future__ import annotations
 from ..runtime.advice import Finding
 from .check import Check, Outcome, for_intervals
 from .error_sizes import sizes_of
-from .evidence import Part
+from .evidence import Output
 from .remedies import for_a_gp
 
 
-def correlated(part: Part) -> Outcome:
-    if part.once(sizes_of).intervals != "correlated":
+def correlated(output: Output) -> Outcome:
+    if output.once(sizes_of).intervals != "correlated":
         return None
     found = "The errors within folds do not go together as the model expects."
     remedy = "Try a rougher kernel, or one with a term for each group."
-    return Finding("correlated", found, for_a_gp(part.provenance, remedy))
+    return Finding("correlated", found, for_a_gp(output.provenance, remedy))
 
 
 CORRELATED = Check(

@@ -14,7 +14,7 @@ import scipy
 from ..runtime.host import to_numpy
 from ..scores.verdict import WORST_FOLD
 from .bias import is_biased
-from .evidence import Part
+from .evidence import Output
 
 MEDIAN_SQUARE = 0.4549364  # This is the median of the square of a standard normal value.
 # The errors that remain without the outlying folds, or without the bias, are too large if their mean square exceeds
@@ -42,58 +42,58 @@ class Sizes(NamedTuple):
     worst_row: int | None
 
 
-def sizes_of(part: Part) -> Sizes:
-    z = part.standardised
-    large, small, alarm = _alarms(part)
+def sizes_of(output: Output) -> Sizes:
+    z = output.standardised
+    large, small, alarm = _alarms(output)
     sizes = Sizes("wide" if small else "right", z.double().square().mean().sqrt().item(), [], None)
-    return _explained(part, sizes, large) if alarm else sizes
+    return _explained(output, sizes, large) if alarm else sizes
 
 
-def _alarms(part: Part) -> tuple[bool, bool, bool]:
+def _alarms(output: Output) -> tuple[bool, bool, bool]:
     """Say whether the errors are too large on the whole, too small, and too large on the whole or in some fold.
 
     Errors that are not Gaussian have no verdict, and are judged by the coverage of their intervals.
     """
-    evidence = part.evidence
+    evidence = output.evidence
     verdict = evidence.verdict
     if verdict is not None:
-        large = bool(verdict.large[part.member][part.task])
-        alarm = large or (verdict.words[part.member] == "errors too large" and _owns_worst(part))
-        return large, bool(verdict.small[part.member][part.task]), alarm
-    z = part.standardised
+        large = bool(verdict.large[output.member][output.task])
+        alarm = large or (verdict.words[output.member] == "errors too large" and _owns_worst(output))
+        return large, bool(verdict.small[output.member][output.task]), alarm
+    z = output.standardised
     coverage = (z.abs() <= evidence.width).double().mean().item()
     nominal = evidence.level
-    count = part.independent_values or len(z)
+    count = output.independent_values or len(z)
     margin = max(3 * np.sqrt(nominal * (1 - nominal) / count), 0.3 * nominal * (1 - nominal))
     large = bool(coverage < nominal - margin)
-    folds = np.count_nonzero(part.held.layout.sizes)
+    folds = np.count_nonzero(output.held.layout.sizes)
     alarm = large or evidence.fold_tests.p_value.min().item() * folds < WORST_FOLD
     return large, bool(coverage > nominal + margin), bool(alarm)
 
 
-def _owns_worst(part: Part) -> bool:
+def _owns_worst(output: Output) -> bool:
     """Say whether the worst fold is this task's fault.
 
     A fold is tested over all tasks, so its largest residual decides.
     """
-    if part.own is None:
+    if output.own is None:
         return True
-    evidence = part.evidence
-    values = part.held.layout.values_of(int(evidence.fold_tests.p_value[part.member].argmin()))
-    return bool(part.own[values[evidence.standardised[part.member][values].abs().argmax()]])
+    evidence = output.evidence
+    values = output.held.layout.values_of(int(evidence.fold_tests.p_value[output.member].argmin()))
+    return bool(output.own[values[evidence.standardised[output.member][values].abs().argmax()]])
 
 
-def _explained(part: Part, sizes: Sizes, large: bool) -> Sizes:
-    layout = part.held.layout
-    values = to_numpy(part.standardised).astype(float)
-    if part.once(is_biased) and values.var() < CLEARLY_LARGE:
+def _explained(output: Output, sizes: Sizes, large: bool) -> Sizes:
+    layout = output.held.layout
+    values = to_numpy(output.standardised).astype(float)
+    if output.once(is_biased) and values.var() < CLEARLY_LARGE:
         return sizes._replace(intervals="shifted")
     typical = max(1.0, float(np.median(values**2)) / MEDIAN_SQUARE)
     # Where most errors are too large, an outlier is what stands out from them.
-    outliers = _outlying_folds(part, typical if large and typical > CLEARLY_LARGE else 1.0)
+    outliers = _outlying_folds(output, typical if large and typical > CLEARLY_LARGE else 1.0)
     flags = np.zeros(len(layout.sizes), dtype=bool)
     flags[outliers] = True
-    inside = flags[part.pick(layout.owner)]
+    inside = flags[output.pick(layout.owner)]
     is_few = len(outliers) <= max(1, FEW * np.count_nonzero(layout.sizes))
     beyond_chance = -scipy.special.ndtri(WORST_FOLD / 2 / len(values))
     is_scattered = typical < CLEARLY_LARGE and np.abs(values).max() > beyond_chance
@@ -103,16 +103,16 @@ def _explained(part: Part, sizes: Sizes, large: bool) -> Sizes:
     # Outliers spoil the predictions of their neighbours too, so where they dominate the rest is judged leniently.
     dominate = np.sum(values[inside] ** 2 - 1) > np.sum(values[~inside] ** 2 - 1)
     is_narrow = large and min(rest, typical) > (CLEARLY_LARGE**2 if dominate else CLEARLY_LARGE)
-    worst_row = int(part.pick(layout.row)[np.argmax(np.abs(values) * inside)])
+    worst_row = int(output.pick(layout.row)[np.argmax(np.abs(values) * inside)])
     return Sizes("narrow" if is_narrow else "outliers", rest**0.5, outliers.tolist(), worst_row)
 
 
-def _outlying_folds(part: Part, scale: float) -> np.ndarray:
+def _outlying_folds(output: Output, scale: float) -> np.ndarray:
     """List the folds that fail their test, from the worst, once the squared errors are divided by a scale."""
-    statistic = to_numpy(part.evidence.fold_tests.statistic[part.member]).astype(float) / scale
-    dof = to_numpy(part.evidence.fold_tests.dof)
+    statistic = to_numpy(output.evidence.fold_tests.statistic[output.member]).astype(float) / scale
+    dof = to_numpy(output.evidence.fold_tests.dof)
     count = np.count_nonzero(dof)
     (beyond,) = np.nonzero((statistic > dof + 2 * np.sqrt(2 * dof)) & (dof > 0))
-    tests = count if part.held.joint is not None else count * part.held.layout.sizes[beyond]
+    tests = count if output.held.joint is not None else count * output.held.layout.sizes[beyond]
     found = beyond[scipy.special.chdtrc(dof[beyond], statistic[beyond]) * tests < WORST_FOLD]
     return found[np.argsort(-(statistic[found] - dof[found]) / np.sqrt(dof[found]), kind="stable")]

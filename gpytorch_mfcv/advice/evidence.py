@@ -126,14 +126,14 @@ class Evidence:
         return np.full(self.held.batch, np.fmax(factor, layout.count / layout.distinct_cells))
 
     @cached
-    def parts(self) -> list[Part]:
+    def outputs(self) -> list[Output]:
         """The outputs to check. A task without any scored value is left out."""
         members = list(np.ndindex(*self.held.batch))[:MOST_CHECKED]
         tasks = np.flatnonzero(self.held.layout.task_sizes.any(-1)).tolist()
-        return [Part(self, member, task) for member in members for task in tasks]
+        return [Output(self, member, task) for member in members for task in tasks]
 
 
-class Part:
+class Output:
     """One output of a model, which is one task of one batch member. Most checks look at one output at a time.
 
     Attributes:
@@ -163,7 +163,7 @@ class Part:
         """Take this output's value from a figure of all outputs."""
         return figure[self.member + self._tasks].item()
 
-    def once(self, analysis: Callable[[Part], T]) -> T:
+    def once(self, analysis: Callable[[Output], T]) -> T:
         """Run an analysis that several checks read, unless it has been run."""
         if analysis not in self._analyses:
             self._analyses[analysis] = analysis(self)

@@ -10,7 +10,7 @@ from ..indexing.layout import Layout
 from ..indexing.training import training_sizes
 from ..runtime.advice import Finding
 from .check import Check, Outcome, Unchecked
-from .evidence import Evidence, Part
+from .evidence import Evidence, Output
 from .remedies import refit_call
 
 # With fewer training values than this for each fitted parameter, the errors at fixed hyperparameters were clearly too
@@ -29,18 +29,18 @@ FORESIGHT = 1.5
 LEAST_OPTIMISM, MOST_OPTIMISM = 0.02, 0.3
 
 
-def flattered(part: Part) -> Outcome:
-    numbers = part.held.fitted_numbers
-    if part.provenance.caller.holds == "predictions":
+def flattered(output: Output) -> Outcome:
+    numbers = output.held.fitted_numbers
+    if output.provenance.caller.holds == "predictions":
         return Unchecked("whether the model saw the held-out rows, as its predictions were made elsewhere")
     if numbers is None:
         return Unchecked("whether its hyperparameters flatter the model, as the result does not know their number")
-    known, typical = _training_values(part.held.layout)
+    known, typical = _training_values(output.held.layout)
     worth = ""
     if typical >= FEW_VALUES * numbers:
         if numbers <= PLAIN_NUMBERS:
             return None
-        independent = typical * part.evidence.independent_share
+        independent = typical * output.evidence.independent_share
         if independent >= FEW_INDEPENDENT * (numbers - PLAIN_NUMBERS):
             return None
         worth = f", which go together so closely that they count as about {independent:,.0f}"
@@ -49,7 +49,7 @@ def flattered(part: Part) -> Outcome:
         "flattered",
         f"These figures may be too hopeful: any of the model's {numbers:,} parameters that were fitted to these data "
         f"have seen the held-out rows, and a fold trains on only {values} values{worth}.",
-        f"For honest figures, call {refit_call(part.provenance)}.",
+        f"For honest figures, call {refit_call(output.provenance)}.",
     )
 
 

@@ -15,7 +15,7 @@ import scipy
 from ..runtime.advice import Finding
 from ..scores.table import share
 from .check import Check, Outcome, Unchecked, for_intervals
-from .evidence import Part
+from .evidence import Output
 from .remedies import for_a_gp
 
 LEVEL, CRITICAL = 0.05, 3.84  # These are the level of each fold's test, and the value of χ² at that level.
@@ -41,18 +41,18 @@ class GroupEffect(NamedTuple):
     redundancy: float
 
 
-def _has_groups(part: Part) -> bool:
+def _has_groups(output: Output) -> bool:
     """Say whether the folds might be groups, and are enough to show a group effect."""
-    layout = part.held.layout
-    several_rows = np.count_nonzero(layout.task_sizes[part.task] > 1)
-    return layout.disjoint and not part.held.folds.is_forecast and bool(several_rows >= LEAST_FOLDS)
+    layout = output.held.layout
+    several_rows = np.count_nonzero(layout.task_sizes[output.task] > 1)
+    return layout.disjoint and not output.held.folds.is_forecast and bool(several_rows >= LEAST_FOLDS)
 
 
-def group_effect_of(part: Part) -> GroupEffect | None:
-    if not _has_groups(part) or part.innovations is None:
+def group_effect_of(output: Output) -> GroupEffect | None:
+    if not _has_groups(output) or output.innovations is None:
         return None
-    layout = part.held.layout
-    return _test(part.innovations, part.pick(layout.owner), layout.task_sizes[part.task])
+    layout = output.held.layout
+    return _test(output.innovations, output.pick(layout.owner), layout.task_sizes[output.task])
 
 
 def _test(errors: np.ndarray, owner: np.ndarray, sizes: np.ndarray) -> GroupEffect | None:
@@ -81,23 +81,23 @@ def _test(errors: np.ndarray, owner: np.ndarray, sizes: np.ndarray) -> GroupEffe
     return GroupEffect(correlation, 1 + (typical_size - 1) * correlation**2)
 
 
-def group_effect(part: Part) -> Outcome:
-    if _has_groups(part) and part.innovations is None:
+def group_effect(output: Output) -> Outcome:
+    if _has_groups(output) and output.innovations is None:
         return Unchecked("whether the rows of a fold share an offset, as that needs the covariance within each fold")
-    effect = part.once(group_effect_of)
+    effect = output.once(group_effect_of)
     if effect is None:
         return None
     found = (
         "The rows of a fold share an offset that the model does not expect, so they tell less than it believes. It "
         f"makes about {share(effect.correlation)} of the squared error."
     )
-    if part.provenance.caller.holds == "estimator":
+    if output.provenance.caller.holds == "estimator":
         return Finding("group_effect", found, AS_A_CATEGORY)
     remedy = (
         "If the folds are groups, add their number as an input, and to the kernel a ScaleKernel of an RBFKernel on "
         "that input alone, frozen at a lengthscale of 0.2. If they are regions, add a kernel of shorter range."
     )
-    return Finding("group_effect", found, for_a_gp(part.provenance, remedy))
+    return Finding("group_effect", found, for_a_gp(output.provenance, remedy))
 
 
 GROUP_EFFECT = Check(

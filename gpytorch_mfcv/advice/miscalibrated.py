@@ -15,7 +15,7 @@ from ..calibration.odds import Odds
 from ..runtime.advice import Finding
 from ..scores.table import fixed, label_text, share
 from .check import Check, Outcome, Unchecked, for_classes
-from .evidence import Part
+from .evidence import Output
 from .no_skill import has_skill, ranks_classes
 from .remedies import calibrate
 
@@ -26,9 +26,9 @@ LEAST_SHIFT = 1.25  # A class is named if its share of the rows and its mean pro
 SCIKIT_LEARNS = "Wrap the classifier in scikit-learn's CalibratedClassifierCV."
 
 
-def miscalibrated(part: Part) -> Outcome:
-    has_order = ranks_classes(part)
-    pooled, within = part.figure("auc"), part.figure("auc_within_folds")
+def miscalibrated(output: Output) -> Outcome:
+    has_order = ranks_classes(output)
+    pooled, within = output.figure("auc"), output.figure("auc_within_folds")
     if has_order and within > pooled + AUC_GAP:
         return Finding(
             "miscalibrated",
@@ -36,18 +36,18 @@ def miscalibrated(part: Part) -> Outcome:
             f"from one fold to the next (AUC {fixed(pooled, 2)} over all rows).",
             "Use it to order the rows of one group, or add inputs that tell the groups apart.",
         )
-    cases = Cases.of(part.held)
-    found = None if cases.are_few else _fault(cases, part)
-    if not found and has_order and not has_skill(part) and not math.isnan(part.figure("skill")):
+    cases = Cases.of(output.held)
+    found = None if cases.are_few else _fault(cases, output)
+    if not found and has_order and not has_skill(output) and not math.isnan(output.figure("skill")):
         found = "The model tells the classes apart, but its probabilities are no better than constant ones."
     if found:
-        is_rival = part.provenance.caller.holds == "rival"
+        is_rival = output.provenance.caller.holds == "rival"
         otherwise = SCIKIT_LEARNS if is_rival else "See with plots.reliability(result) where they are wrong."
-        return Finding("miscalibrated", found, calibrate(part.provenance, otherwise))
+        return Finding("miscalibrated", found, calibrate(output.provenance, otherwise))
     return Unchecked("whether the probabilities are right, as the rows or folds are too few") if cases.are_few else None
 
 
-def _fault(cases: Cases, part: Part) -> str | None:
+def _fault(cases: Cases, output: Output) -> str | None:
     """Say what is wrong with the probabilities, if a correction makes the classes clearly likelier."""
     odds = Odds.learn(cases)
     before, after = np.exp(cases.covariates), odds.parameters(cases.covariates)
@@ -62,7 +62,7 @@ def _fault(cases: Cases, part: Part) -> str | None:
     worst = int(np.argmax((np.sqrt(shares) - np.sqrt(means)) ** 2))
     if 1 / LEAST_SHIFT < shares[worst] / means[worst] < LEAST_SHIFT:
         return f"The probabilities are {'too sure' if odds.power < 1 else 'not sure enough'}: {figures}."
-    classes = part.provenance.caller.names.classes
+    classes = output.provenance.caller.names.classes
     name = worst if classes is None else f"'{label_text(classes[worst])}'"
     return (
         f"The probabilities are wrong: class {name} has {share(shares[worst])} of the rows but a mean probability of "

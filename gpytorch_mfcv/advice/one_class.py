@@ -6,11 +6,11 @@ import numpy as np
 
 from ..runtime.advice import Finding
 from .check import Check, Outcome, for_classes
-from .evidence import Part
+from .evidence import Output
 
 
-def one_class(part: Part) -> Outcome:
-    if np.ptp(part.pick(part.held.target)):
+def one_class(output: Output) -> Outcome:
+    if np.ptp(output.pick(output.held.target)):
         return None
     return Finding("one_class", "These folds score one class alone.", "Assess on folds that hold the others too.")
 

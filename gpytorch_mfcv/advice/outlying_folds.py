@@ -6,16 +6,16 @@ from ..runtime.advice import Finding
 from ..scores.table import label_text, listed
 from .check import Check, Outcome, for_intervals
 from .error_sizes import sizes_of
-from .evidence import Part
+from .evidence import Output
 
 
-def outlying_folds(part: Part) -> Outcome:
-    sizes = part.once(sizes_of)
+def outlying_folds(output: Output) -> Outcome:
+    sizes = output.once(sizes_of)
     if not sizes.outliers:
         return None
-    labels = part.held.folds.labels
+    labels = output.held.folds.labels
     names = [str(j) if labels is None else f"'{label_text(labels[j])}'" for j in sizes.outliers]
-    index = part.provenance.caller.names.index
+    index = output.provenance.caller.names.index
     row = sizes.worst_row if index is None else f"'{label_text(index[sizes.worst_row])}'"
     return Finding(
         "outlying_folds",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from .evidence import Part
+from .evidence import Output
 from .remedies import OUTSIDERS
 
 FITTED_POWER = 'GPRegressor(transform="power")'
@@ -13,14 +13,14 @@ ROOTS = (2, 4)  # The square root and the fourth root are tried beside the logar
 MOST_VALUES = 5000  # The choice is made on about this many values at most.
 
 
-def take_a_power(part: Part) -> str:
+def take_a_power(output: Output) -> str:
     """Word the remedy. An estimator fits its own power, and for other models one is chosen from the predictions."""
-    holds = part.provenance.caller.holds
+    holds = output.provenance.caller.holds
     if holds == "estimator":
         return f"Try {FITTED_POWER}, and rank its result beside this one with compare."
-    if not part.targets.min() > 0:
+    if not output.targets.min() > 0:
         return f"Rank {FITTED_POWER} beside it, which takes zeros and predicts nothing negative."
-    root = _likeliest_root(part)
+    root = _likeliest_root(output)
     if root is None:
         targets, back = "numpy.log(y)" if holds in OUTSIDERS else "y.log()", "ExpTransform()"
     else:
@@ -30,9 +30,9 @@ def take_a_power(part: Part) -> str:
     )
 
 
-def _likeliest_root(part: Part) -> int | None:
+def _likeliest_root(output: Output) -> int | None:
     """Choose the root under which the errors are likeliest to be normal and even, or ``None`` for the logarithm."""
-    target, mean = (part.pick(values).astype(float) for values in (part.held.target, part.held.predictive.mean))
+    target, mean = (output.pick(values).astype(float) for values in (output.held.target, output.held.predictive.mean))
     stride = 1 + len(target) // MOST_VALUES
     target, mean = target[::stride], mean[::stride]
     # A prediction near or below 0 would be a huge error in logarithms alone, and a model of those would not make it.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..runtime.advice import Finding
 from .check import Check, Outcome, Unchecked, for_the_whole_line
-from .evidence import Part
+from .evidence import Output
 from .powers import take_a_power
 from .uneven_noise import unevenness_of
 
@@ -15,17 +15,17 @@ SKEW, SKEW_OF_THE_BULK, SKEW_OF_ERRORS = 1.0, 0.5, 0.7
 FEW_TARGETS = 20
 
 
-def skewed(part: Part) -> Outcome:
-    targets = part.targets
+def skewed(output: Output) -> Outcome:
+    targets = output.targets
     if not targets.min() > 0 or _skewness(targets) < SKEW:
         return None
     if len(targets) < FEW_TARGETS:
         return Unchecked("whether the targets are skewed, as they are too few")
     # A few wild rows are outliers, and a tall peak with even noise needs no logarithm.
     bulk = targets[targets <= np.quantile(targets, 0.98, method="lower")]
-    unevenness = part.once(unevenness_of)
+    unevenness = output.once(unevenness_of)
     grows = unevenness is not None and unevenness.grows_with_prediction
-    errors_show_it = grows or _skewness(part.pick(part.held.residuals)) > SKEW_OF_ERRORS
+    errors_show_it = grows or _skewness(output.pick(output.held.residuals)) > SKEW_OF_ERRORS
     before, after = _skewness(targets), _skewness(np.log(targets))
     if not (abs(after) < before / 2 and _skewness(bulk) > SKEW_OF_THE_BULK and errors_show_it):
         return None
@@ -33,7 +33,7 @@ def skewed(part: Part) -> Outcome:
         f"The targets are positive with a long upper tail, which their logarithms lack (the skewness falls from "
         f"{before:.1f} to {after:.1f})."
     )
-    return Finding("skewed", found, take_a_power(part))
+    return Finding("skewed", found, take_a_power(output))
 
 
 def _skewness(values: np.ndarray) -> float:

@@ -16,7 +16,7 @@ from ..runtime.advice import Finding
 from ..runtime.host import to_numpy
 from ..scores.table import label_text
 from .check import Check, Outcome, Unchecked, for_intervals
-from .evidence import Part
+from .evidence import Output
 from .group_effect import group_effect_of
 from .remedies import correct_intervals
 
@@ -74,18 +74,18 @@ def _ratio_between_folds(chi_squares: np.ndarray, sizes: np.ndarray) -> float | 
     return ratio if spread > MOST_SPREAD and ratio > LEAST_RATIO else None
 
 
-def unevenness_of(part: Part) -> Unevenness | None:
+def unevenness_of(output: Output) -> Unevenness | None:
     """Find the strongest dependence, unless the values are too few or nothing says how independent they are."""
-    if part.innovations is None:
-        errors, count = to_numpy(part.standardised), part.independent_values
+    if output.innovations is None:
+        errors, count = to_numpy(output.standardised), output.independent_values
     else:
-        errors = part.innovations
-        effect = part.once(group_effect_of)
+        errors = output.innovations
+        effect = output.once(group_effect_of)
         redundancy = effect.redundancy if effect else 1
-        count = len(errors) / part.evidence.across_folds[part.member] / redundancy
+        count = len(errors) / output.evidence.across_folds[output.member] / redundancy
     if count is None or not count >= LEAST_VALUES:
         return None
-    inputs = part.provenance.inputs
+    inputs = output.provenance.inputs
     columns = 0 if inputs is None else inputs.shape[-1]
     most = max(2000, MOST_NUMBERS // (1 + columns))
     if len(errors) > most:
@@ -94,8 +94,8 @@ def unevenness_of(part: Part) -> Unevenness | None:
     else:
         some = np.arange(len(errors))
     squares = errors[some] ** 2
-    table = np.vstack([squares, part.covariates(some)])
-    if table[1].std() < FLAT * part.figure("rmse"):
+    table = np.vstack([squares, output.covariates(some)])
+    if table[1].std() < FLAT * output.figure("rmse"):
         table[1] = 0
     ranks = _centred_ranks(table)
     distances = np.abs(ranks[1:])
@@ -137,18 +137,18 @@ def _centred_ranks(table: np.ndarray) -> np.ndarray:
     return ranks.reshape(table.shape) - (line_starts + length / 2)
 
 
-def uneven_noise(part: Part) -> Outcome:
-    found = part.once(unevenness_of)
+def uneven_noise(output: Output) -> Outcome:
+    found = output.once(unevenness_of)
     if found is None:
         return Unchecked(
             "whether the noise is even, as the independent values are too few or their number is not known"
         )
     if not found.is_found:
-        if patchy := _uneven_between_folds(part):
+        if patchy := _uneven_between_folds(output):
             return patchy
         no_inputs = Unchecked("whether the noise changes along the inputs, as the result does not hold them")
-        return no_inputs if part.provenance.inputs is None else None
-    name = covariate_name(part, found.column)
+        return no_inputs if output.provenance.inputs is None else None
+    name = covariate_name(output, found.column)
     if found.is_curved and found.ratio > 1:
         high, low = f"at the ends of {name}", "in its middle"
     elif found.is_curved:
@@ -161,14 +161,14 @@ def uneven_noise(part: Part) -> Outcome:
         f"The noise is uneven: for their intervals, the errors are {max(found.ratio, 1 / found.ratio):.1f} times as "
         f"large {high} as {low}, so intervals of the right width on average are wrong in both places."
     )
-    return Finding("uneven_noise", text, correct_intervals(part.held))
+    return Finding("uneven_noise", text, correct_intervals(output.held))
 
 
-def _uneven_between_folds(part: Part) -> Finding | None:
-    inner = part.evidence.inner
-    if inner.joint is None or inner.cells.tasks or part.once(group_effect_of):
+def _uneven_between_folds(output: Output) -> Finding | None:
+    inner = output.evidence.inner
+    if inner.joint is None or inner.cells.tasks or output.once(group_effect_of):
         return None
-    ratio = _ratio_between_folds(to_numpy(part.evidence.fold_tests.statistic[part.member]), inner.layout.sizes)
+    ratio = _ratio_between_folds(to_numpy(output.evidence.fold_tests.statistic[output.member]), inner.layout.sizes)
     if ratio is None:
         return None
     return Finding(
@@ -179,8 +179,8 @@ def _uneven_between_folds(part: Part) -> Finding | None:
     )
 
 
-def covariate_name(part: Part, column: int) -> str:
-    columns = part.provenance.caller.names.columns
+def covariate_name(output: Output, column: int) -> str:
+    columns = output.provenance.caller.names.columns
     if column == PREDICTION:
         return "the prediction"
     return f"input {column}" if columns is None else f"'{label_text(columns[column])}'"

@@ -13,7 +13,7 @@ from ..runtime.advice import Finding
 from ..runtime.host import to_numpy
 from ..scores.table import share
 from .check import Check, Outcome
-from .evidence import Part
+from .evidence import Output
 from .remedies import correct_intervals
 
 P_VALUE = 0.01
@@ -21,15 +21,15 @@ LEAST_GAP = 0.05  # A coverage closer to a half than this is not worth a finding
 QUARTILE = 0.6744898  # This is the upper quartile of the standard normal distribution.
 
 
-def wrong_shape(part: Part) -> Outcome:
-    sizes = abs(to_numpy(part.standardised).astype(float))
-    count = min(len(sizes), part.independent_values or math.inf)
+def wrong_shape(output: Output) -> Outcome:
+    sizes = abs(to_numpy(output.standardised).astype(float))
+    count = min(len(sizes), output.independent_values or math.inf)
     margin = max(LEAST_GAP, -scipy.special.ndtri(P_VALUE / 2) * math.sqrt(0.25 / count))
     coverage = float((sizes <= QUARTILE).mean())
     opening = f"The intervals have the wrong shape: those of 50% hold {share(coverage)} of the targets"
     if coverage > 0.5 + margin:
         found = f"{opening}, so most errors are smaller than predicted, as they are when a few are far larger."
-        return Finding("wrong_shape", found, correct_intervals(part.held))
+        return Finding("wrong_shape", found, correct_intervals(output.held))
     coverage_at_true_size = (sizes <= QUARTILE * math.sqrt(sizes @ sizes / len(sizes))).mean()
     if max(coverage, coverage_at_true_size) < 0.5 - margin:
         found = f"{opening}, so few errors are small, as when the rows are of two kinds or the noise has bounds."

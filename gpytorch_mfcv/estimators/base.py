@@ -81,7 +81,7 @@ class TableEstimator(FitHolder, BaseEstimator):
             if refit is True:
                 return self._refitted(request, n_jobs)
             result = as_classifier(assess_fit(self.fitted_, request, False, None))
-        if refit is False or not flattered(evidence_of(result).parts[0]):
+        if refit is False or not flattered(evidence_of(result).outputs[0]):
             return self._in_own_terms(result)
         return self._refitted(request._replace(folds=result.folds, groups=None), n_jobs)
 

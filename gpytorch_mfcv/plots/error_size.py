@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..advice.evidence import Part
+from ..advice.evidence import Output
 from ..advice.uneven_noise import PREDICTION, covariate_name, unevenness_of
 from ..results.result import CVResult, evidence_of
 from .common import BLUE, ORANGE, Batch, axes, by_task, dots, index_of, legend_below, literal, record_of, thinned
@@ -38,12 +38,12 @@ def error_size(
     Returns:
         The axes.
     """
-    part = most_uneven(result, batch, task)
-    column = _column(part, against)
-    sizes = np.abs(part.pick(part.held.predictive.quantile_residual()))
+    output = most_uneven(result, batch, task)
+    column = _column(output, against)
+    sizes = np.abs(output.pick(output.held.predictive.quantile_residual()))
     some = thinned(len(sizes))
     sizes = sizes[some]
-    values = part.covariates(some)[column - PREDICTION]
+    values = output.covariates(some)[column - PREDICTION]
     edges = np.unique(
         np.quantile(values, np.linspace(0, 1, min(GROUPS, len(some) // 10 + 1), endpoint=False), method="lower")
     )
@@ -53,35 +53,35 @@ def error_size(
     ax.scatter(values, sizes, color=BLUE, alpha=0.45, linewidths=0, **dots(len(some)))
     ax.axhline(1, color="0.4", linewidth=1, label="as predicted")
     ax.plot(centres, np.sqrt(squares), "o-", color=ORANGE, linewidth=2, label="root mean square")
-    title = "Size of the errors" + (f" of task {part.task}" if part.held.cells.tasks else "")
-    name = covariate_name(part, column).strip("'").removeprefix("the ")
+    title = "Size of the errors" + (f" of task {output.task}" if output.held.cells.tasks else "")
+    name = covariate_name(output, column).strip("'").removeprefix("the ")
     ax.set(xlabel=literal(name), ylabel="Error / predicted standard deviation", title=title, ylim=(0, None))
     legend_below(ax, 2)
     return ax
 
 
-def most_uneven(result: CVResult, batch: Batch, task: int | None) -> Part:
+def most_uneven(result: CVResult, batch: Batch, task: int | None) -> Output:
     """Find the task, among those asked for, in which the size of the errors changes most clearly."""
     record_of(result)
     by_task(result, result.quantile_residuals(), batch, task)  # This checks all three arguments.
     index = index_of(batch)
     evidence = evidence_of(result)
-    tasks = sorted({part.task for part in evidence.parts}) if task is None else [task]
-    parts = [Part(evidence, index, own) for own in tasks]
-    return min(parts, key=_p_value)
+    tasks = sorted({output.task for output in evidence.outputs}) if task is None else [task]
+    outputs = [Output(evidence, index, own) for own in tasks]
+    return min(outputs, key=_p_value)
 
 
-def _p_value(part: Part) -> float:
-    found = part.once(unevenness_of)
+def _p_value(output: Output) -> float:
+    found = output.once(unevenness_of)
     return np.inf if found is None else found.p_value
 
 
-def _column(part: Part, against: object) -> int:
+def _column(output: Output, against: object) -> int:
     if against is None:
-        found = part.once(unevenness_of)
+        found = output.once(unevenness_of)
         return PREDICTION if found is None else found.column
-    names = list(part.provenance.caller.names.columns or ())
-    count = 0 if part.provenance.inputs is None else part.provenance.inputs.shape[-1]
+    names = list(output.provenance.caller.names.columns or ())
+    count = 0 if output.provenance.inputs is None else output.provenance.inputs.shape[-1]
     if isinstance(against, str) and against in ("prediction", *names):
         return names.index(against) if against in names else PREDICTION
     if isinstance(against, Integral) and 0 <= int(against) < count:

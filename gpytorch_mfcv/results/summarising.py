@@ -11,7 +11,7 @@ import scipy
 from torch import Tensor
 
 from ..advice.checks import CHECKS, Report, run_checks
-from ..advice.evidence import MOST_CHECKED, Evidence, Part
+from ..advice.evidence import MOST_CHECKED, Evidence, Output
 from ..advice.flattered import on_optimism
 from ..advice.no_skill import has_clear_gain
 from ..held_out.record import HeldOut
@@ -92,9 +92,9 @@ def _advice(evidence: Evidence, report: Report, errors: Tensor) -> str:
     on_checks = []
     if not report.findings:
         on_checks.append("The checks found nothing wrong, for predictions that these folds mimic.")
-        if len(evidence.parts) == 1:
-            on_errors += [_on_skill(evidence.parts[0]), _on_coverage(evidence.parts[0])]
-            on_checks.append(_on_power(evidence.parts[0]))
+        if len(evidence.outputs) == 1:
+            on_errors += [_on_skill(evidence.outputs[0]), _on_coverage(evidence.outputs[0])]
+            on_checks.append(_on_power(evidence.outputs[0]))
     on_checks.append(_on_unchecked(evidence, report))
     lines += [" ".join(filter(None, sentences)) for sentences in (on_errors, on_checks)]
     return "\n".join(filter(None, lines))
@@ -124,23 +124,23 @@ def _rmse_text(rmse: Tensor, errors: Tensor) -> str:
     return f"{write(min(known))} to {write(max(known))}"
 
 
-def _on_skill(part: Part) -> str:
-    skill = part.figure("skill")
+def _on_skill(output: Output) -> str:
+    skill = output.figure("skill")
     if math.isnan(skill):
         return ""
-    doubt = "" if has_clear_gain(part) else ", though these folds cannot show that this is more than chance"
-    return f"The squared error is {share(skill)} less than that of predicting {part.evidence.baseline.name}{doubt}."
+    doubt = "" if has_clear_gain(output) else ", though these folds cannot show that this is more than chance"
+    return f"The squared error is {share(skill)} less than that of predicting {output.evidence.baseline.name}{doubt}."
 
 
-def _on_coverage(part: Part) -> str:
-    if not part.held.has_intervals:
+def _on_coverage(output: Output) -> str:
+    if not output.held.has_intervals:
         return ""
-    return f"The {100 * part.evidence.level:g}% intervals hold {share(part.figure('coverage'))} of the targets."
+    return f"The {100 * output.evidence.level:g}% intervals hold {share(output.figure('coverage'))} of the targets."
 
 
-def _on_power(part: Part) -> str:
+def _on_power(output: Output) -> str:
     """Say how large a fault in the size of the errors these folds would miss half the time."""
-    count = part.independent_values if part.held.has_intervals else None
+    count = output.independent_values if output.held.has_intervals else None
     if count is None:
         return ""
     threshold = scipy.special.gammainccinv(count / 2, TOO_LARGE) / (count / 2)
@@ -201,15 +201,15 @@ def _worst_folds(held: HeldOut, tests: ChiSquare | None, count: int) -> Tensor:
 def describe(held: HeldOut) -> str:
     """Describe the predictions in one line."""
     evidence = Evidence(held)
-    parts = [summary_tables.extent(held)]
+    sizes = [summary_tables.extent(held)]
     if held.has_classes:
         auc = evidence.figure("auc").item()
         second = f"accuracy {share(evidence.figure('accuracy').item())}" if math.isnan(auc) else f"AUC {fixed(auc)}"
-        return f"log score {fixed(evidence.figure('log_score').item())}, {second}; {parts[0]}"
+        return f"log score {fixed(evidence.figure('log_score').item())}, {second}; {sizes[0]}"
     if held.batch:
-        parts.append(f"batch {tuple(held.batch)}")
+        sizes.append(f"batch {tuple(held.batch)}")
     if held.cells.tasks:
-        parts.append(f"{held.cells.tasks} tasks")
+        sizes.append(f"{held.cells.tasks} tasks")
     size = _rmse_text(evidence.figure("rmse"), rmse_standard_error(held))
     inside = f", {evidence.figure('coverage').nanmean():.0%} inside their 95% intervals" if held.has_intervals else ""
-    return f"RMSE {size}{inside}; {', '.join(parts)}"
+    return f"RMSE {size}{inside}; {', '.join(sizes)}"

@@ -72,7 +72,7 @@ def _definition(figure: Figure, evidence: Evidence) -> str:
         remark = "It is followed by its standard error."
     elif figure.name == "skill" and evidence.baseline.name:
         remark = f"The baseline predicts {evidence.baseline.name}."
-    elif figure.name == "coverage" and len(evidence.parts) == 1 and (count := evidence.parts[0].independent_values):
+    elif figure.name == "coverage" and len(evidence.outputs) == 1 and (count := evidence.outputs[0].independent_values):
         level = evidence.level
         margin = 2 * math.sqrt(level * (1 - level) / count)
         low, high = percent(max(level - margin, 0)), percent(min(level + margin, 1))

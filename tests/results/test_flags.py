@@ -144,7 +144,7 @@ def test_forecasts_are_held_neither_to_the_mean_of_the_future_nor_to_the_rules_o
     repeated = sampled_gp(day[:, None] // 4, matern(30.0))
     assert evidence_of(cross_validate(repeated, Folds.forecasts(day // 4, 8))).independent_share == 0.25
     assert evidence_of(cross_validate(smooth, Folds.blocks(day, 30))).independent_share < 0.2
-    assert group_effect_of(evidence_of(result).parts[0]) is None
+    assert group_effect_of(evidence_of(result).outputs[0]) is None
 
 
 def test_classes_that_belong_to_whole_sites_count_as_few():
