@@ -175,9 +175,9 @@ class Bell(kernels.Kernel):
 def test_a_stock_kernel(monkeypatch):
     asked = []
 
-    def starts(kernel, clues):
+    def starts(kernel, data):
         asked.append(kernel)
-        return kernel_table.UNKNOWN_WITH_LENGTHSCALE.starts(kernel, clues)
+        return kernel_table.UNKNOWN_WITH_LENGTHSCALE.starts(kernel, data)
 
     monkeypatch.setitem(kernel_table.KERNELS, Bell, kernel_table.Entry(starts=starts, lengths={"raw_lengthscale": 1}))
     x, y = data(40)

@@ -30,7 +30,7 @@ LEAST_OPTIMISM, MOST_OPTIMISM = 0.02, 0.3
 
 
 def flattered(output: Output) -> Outcome:
-    numbers = output.held.fitted_numbers
+    numbers = output.held.fitted_parameters
     if output.provenance.caller.holds == "predictions":
         return Unchecked("whether the model saw the held-out rows, as its predictions were made elsewhere")
     if numbers is None:
@@ -55,7 +55,7 @@ def flattered(output: Output) -> Outcome:
 
 def optimism(evidence: Evidence) -> float:
     """Estimate the share by which the RMSE is smaller than that of refits."""
-    numbers = (evidence.held.fitted_numbers or 0) - HARMLESS_NUMBERS
+    numbers = (evidence.held.fitted_parameters or 0) - HARMLESS_NUMBERS
     if numbers <= 0:
         return 0.0
     _, typical = _training_values(evidence.held.layout)

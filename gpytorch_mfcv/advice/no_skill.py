@@ -46,7 +46,7 @@ def has_skill(output: Output) -> bool:
     skill = output.once(least_skill).value
     if skill < 2 * LITTLE_SKILL:
         independent = output.held.cells.count * output.evidence.independent_share
-        skill -= min(2 * (output.held.fitted_numbers or 0) / independent, LITTLE_SKILL)
+        skill -= min(2 * (output.held.fitted_parameters or 0) / independent, LITTLE_SKILL)
     return skill >= LITTLE_SKILL or (skill >= LEAST_SKILL and has_clear_gain(output))
 
 

@@ -45,7 +45,7 @@ class Guess(NamedTuple):
     step: Tensor | None = None
 
 
-class Clues(Protocol):
+class DataScales(Protocol):
     """The scales of the data, from which one kernel takes its starting values.
 
     Attributes:
@@ -103,7 +103,7 @@ class Entry:
 
     formula: Callable[[Tensors, Any, Tensor], Node | None] | None = None
     terms: Callable[[Any, Tensor], list[Term] | None] | None = None
-    starts: Callable[[Any, Clues], dict[str, Guess]] = lambda kernel, clues: {}
+    starts: Callable[[Any, DataScales], dict[str, Guess]] = lambda kernel, data: {}
     scales: Callable[[Any], list[Scale]] = lambda kernel: []
     lengths: Mapping[str, int] = field(default_factory=dict)
     is_stationary: bool = False
@@ -219,50 +219,50 @@ def _pooled(spread: Tensor, parameter: Tensor) -> Tensor:
     return spread if parameter.shape[-1] == spread.shape[-1] else spread.square().mean(-1, keepdim=True).sqrt()
 
 
-def _lengthscale_starts(kernel: Any, clues: Clues) -> dict[str, Guess]:
-    if clues.share is None:
+def _lengthscale_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
+    if data.share is None:
         return {}
     # Distances grow with the root of the number of columns, and the long starts with them.
-    share = clues.share
+    share = data.share
     if share >= 1:
-        share *= max(1, math.sqrt(clues.x.shape[-1] / 3))
-    return {"raw_lengthscale": Guess(share * _pooled(clues.spread, kernel.raw_lengthscale))}
+        share *= max(1, math.sqrt(data.x.shape[-1] / 3))
+    return {"raw_lengthscale": Guess(share * _pooled(data.spread, kernel.raw_lengthscale))}
 
 
-def _period_starts(kernel: Any, clues: Clues, lengths_per_period: int = 1) -> dict[str, Guess]:
+def _period_starts(kernel: Any, data: DataScales, lengths_per_period: int = 1) -> dict[str, Guess]:
     """Start the period at that of the targets, unless the user has set it. The lengthscale is no length, and stays."""
     raw = kernel.raw_period_length
-    period = clues.period() if raw.requires_grad and not raw.any() else None
+    period = data.period() if raw.requires_grad and not raw.any() else None
     length = kernel.period_length if period is None else period / lengths_per_period
-    step = PHASE_STEP * length.square() / _pooled(clues.spread, raw)
+    step = PHASE_STEP * length.square() / _pooled(data.spread, raw)
     return {"raw_period_length": Guess(None if period is None else length, step)}
 
 
-def _spectral_starts(kernel: Any, clues: Clues) -> dict[str, Guess]:
-    spread = clues.spread.unsqueeze(-3)
+def _spectral_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
+    spread = data.spread.unsqueeze(-3)
     step = PHASE_STEP / spread
-    if clues.share is None:
+    if data.share is None:
         return {"raw_mixture_means": Guess(None, step.maximum(kernel.mixture_scales))}
-    scales = 1 / (2 * math.pi * clues.share * spread)
+    scales = 1 / (2 * math.pi * data.share * spread)
     return {
-        "raw_mixture_means": Guess(clues.frequencies(kernel.num_mixtures), step.maximum(scales)),
+        "raw_mixture_means": Guess(data.frequencies(kernel.num_mixtures), step.maximum(scales)),
         "raw_mixture_scales": Guess(scales),
         "raw_mixture_weights": Guess(spread.new_ones(())),
     }
 
 
-def _linear_starts(kernel: Any, clues: Clues) -> dict[str, Guess]:
+def _linear_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
     """Start the variances so that each column adds about as much as any other."""
-    return {"raw_variance": Guess(_pooled(clues.spread, kernel.raw_variance) ** -2)}
+    return {"raw_variance": Guess(_pooled(data.spread, kernel.raw_variance) ** -2)}
 
 
-def _polynomial_starts(kernel: Any, clues: Clues) -> dict[str, Guess]:
-    return {"raw_offset": Guess(clues.x.double().square().sum(-1).mean(-1, keepdim=True))}
+def _polynomial_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
+    return {"raw_offset": Guess(data.x.double().square().sum(-1).mean(-1, keepdim=True))}
 
 
-def _index_starts(kernel: Any, clues: Clues) -> dict[str, Guess]:
+def _index_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
     """Start with half of each task's variance as its own, and half as shared."""
-    variances = clues.task_variances(kernel.raw_var.shape[-1])
+    variances = data.task_variances(kernel.raw_var.shape[-1])
     if variances is None:
         return {}
     size = (variances / 2).sqrt().unsqueeze(-1)
@@ -293,7 +293,7 @@ KERNELS: dict[type, Entry] = {
     kernels.CosineKernel: Entry(
         lambda keep, kernel, x: ("cosine", keep.row(x / kernel.period_length)),
         _cosine_terms,
-        lambda kernel, clues: _period_starts(kernel, clues, lengths_per_period=2),
+        lambda kernel, data: _period_starts(kernel, data, lengths_per_period=2),
         lengths={"raw_period_length": 1},
         is_stationary=True,
     ),

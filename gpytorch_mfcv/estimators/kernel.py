@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..covariance import stock
 from ..covariance.lengthscales import kernel_columns
-from ..models.rescaling import knobs_of
+from ..models.rescaling import scale_parameters
 from .columns import Encoding
 
 PRIOR_WIDTH = math.sqrt(3)  # This is the width of BoTorch's prior on the logarithm of a lengthscale.
@@ -36,7 +36,7 @@ def kernel_for(given: kernels.Kernel | None, encoding: Encoding, batch: torch.Si
             )
     if encoding.width > count:
         _move_columns(kernel, leaves, encoding)
-    return kernel if any(knobs_of(kernel)) else kernels.ScaleKernel(kernel, batch_shape=batch)
+    return kernel if any(scale_parameters(kernel)) else kernels.ScaleKernel(kernel, batch_shape=batch)
 
 
 def _default_kernel(encoding: Encoding) -> kernels.Kernel:

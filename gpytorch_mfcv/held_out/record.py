@@ -116,7 +116,7 @@ class HeldOut:
         return dependence.for_other_errors() if dependence is not None and self.is_warped else dependence
 
     @property
-    def fitted_numbers(self) -> int | None:
+    def fitted_parameters(self) -> int | None:
         """The number of each batch member's scalar parameters that may have been fitted to the held-out rows."""
         return 0 if self.route.is_refitted else self.provenance.free_numbers
 

@@ -12,7 +12,7 @@ from gpytorch.variational import _VariationalDistribution
 from torch import Tensor
 
 
-class Place(NamedTuple):
+class ParameterRef(NamedTuple):
     """A reference to a parameter, by its module and its name. ``path`` leads from the model to the module."""
 
     module: Any
@@ -72,21 +72,21 @@ class Place(NamedTuple):
         raw.data = torch.where(value.isfinite(), value, raw.data)
 
 
-def places_of(model: Any) -> list[Place]:
+def parameter_refs(model: Any) -> list[ParameterRef]:
     """List a reference to each parameter, in the order of ``model.parameters()``."""
     paths = [path.rpartition(".") for path, _ in model.named_parameters()]
     modules = dict(model.named_modules())
-    return [Place(modules[path], name, path) for path, _, name in paths]
+    return [ParameterRef(modules[path], name, path) for path, _, name in paths]
 
 
 def trainable(model: Any) -> list[Tensor]:
     return [parameter for parameter in model.parameters() if parameter.requires_grad]
 
 
-def fitted_numbers(*modules: torch.nn.Module) -> int:
+def fitted_parameters(*modules: torch.nn.Module) -> int:
     """Count the scalars that a fit sets. A variational distribution does not count, as each fold has its own."""
-    places = [place for module in modules for place in places_of(module) if place.raw.requires_grad]
-    sizes = {id(place.raw): place.raw.numel() for place in places if not place.is_variational}
+    refs = [ref for module in modules for ref in parameter_refs(module) if ref.raw.requires_grad]
+    sizes = {id(ref.raw): ref.raw.numel() for ref in refs if not ref.is_variational}
     return sum(sizes.values())
 
 

@@ -17,7 +17,7 @@ from linear_operator.operators import BlockLinearOperator
 from torch import Tensor, nn
 
 from ..runtime.shards import ONE_PROCESS, Shards
-from .parameters import Place, places_of
+from .parameters import ParameterRef, parameter_refs
 
 
 def with_priors(
@@ -58,23 +58,23 @@ def supports_of(model: nn.Module) -> dict[int, Support]:
             edges = [density.support.lower_bound, density.support.upper_bound]
         if not edges or getattr(density, "_transform", None) is not None:
             continue
-        if (place := _place_read_by(closure, module)) is not None:
-            raw = place.raw.detach()
+        if (ref := _parameter_read_by(closure, module)) is not None:
+            raw = ref.raw.detach()
             own = Support(*(torch.as_tensor(edge, dtype=raw.dtype, device=raw.device).expand_as(raw) for edge in edges))
-            other = found.get(id(place.raw), own)
-            found[id(place.raw)] = Support(own.lower.maximum(other.lower), own.upper.minimum(other.upper))
+            other = found.get(id(ref.raw), own)
+            found[id(ref.raw)] = Support(own.lower.maximum(other.lower), own.upper.minimum(other.upper))
     return found
 
 
 @torch.enable_grad()
-def _place_read_by(closure: Callable[[nn.Module], Tensor], module: nn.Module) -> Place | None:
+def _parameter_read_by(closure: Callable[[nn.Module], Tensor], module: nn.Module) -> ParameterRef | None:
     """Find the trainable parameter whose value a prior's closure gives, if it gives nothing else."""
     value = closure(module)
-    places = [place for place in places_of(module) if place.raw.requires_grad]
-    if not value.requires_grad or not places:
+    refs = [ref for ref in parameter_refs(module) if ref.raw.requires_grad]
+    if not value.requires_grad or not refs:
         return None
-    grads = torch.autograd.grad(value.sum(), [place.raw for place in places], allow_unused=True)
-    read = [place for place, grad in zip(places, grads, strict=True) if grad is not None]
+    grads = torch.autograd.grad(value.sum(), [ref.raw for ref in refs], allow_unused=True)
+    read = [ref for ref, grad in zip(refs, grads, strict=True) if grad is not None]
     return read[0] if len(read) == 1 and torch.equal(read[0].value, value) else None
 
 

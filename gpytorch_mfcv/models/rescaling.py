@@ -14,7 +14,7 @@ from torch import Tensor
 from ..covariance import stock
 from ..runtime.host import on_host
 from ..runtime.precision import full_precision
-from .parameters import Place
+from .parameters import ParameterRef
 from .reading import Reading
 
 NOISES = (
@@ -25,7 +25,7 @@ NOISES = (
 )
 
 
-class Knob(NamedTuple):
+class ScaleParameter(NamedTuple):
     """A parameter that scales a covariance.
 
     Attributes:
@@ -33,15 +33,15 @@ class Knob(NamedTuple):
         dimensions: The number of the parameter's dimensions after its batch.
     """
 
-    place: Place
+    ref: ParameterRef
     power: float
     dimensions: int
 
     def scaled(self, factor: Tensor) -> Tensor:
         """Compute the value at which it would multiply the covariance by a factor for each batch member."""
         # Independent outputs have one more batch dimension, the task.
-        factor = factor.reshape(factor.shape + (1,) * max(self.dimensions, self.place.raw.ndim - factor.ndim))
-        return self.place.value * factor**self.power
+        factor = factor.reshape(factor.shape + (1,) * max(self.dimensions, self.ref.raw.ndim - factor.ndim))
+        return self.ref.value * factor**self.power
 
 
 @full_precision
@@ -54,8 +54,8 @@ def multiply_covariance(model: Any, factor: Tensor | float) -> None:
             raise ValueError(f"factor must be positive, and of shape () or {tuple(before.shape[:-1])}; got {factor}")
         saved = [(parameter, parameter.clone()) for parameter in model.parameters()]
         try:
-            for knob in distinct_knobs(model):
-                _multiply(knob, factor)
+            for scale in distinct_scale_parameters(model):
+                _multiply(scale, factor)
             if not torch.allclose(_variances(model), before * factor.unsqueeze(-1), rtol=1e-4, atol=0):
                 raise ValueError(
                     "part of this model's covariance has no scale to set: wrap the kernel in a ScaleKernel, "
@@ -77,41 +77,43 @@ def _variances(model: Any) -> Tensor:
     return torch.cat(torch.broadcast_tensors(*(part.diagonal(dim1=-2, dim2=-1) for part in parts)), -1)
 
 
-def distinct_knobs(model: Any) -> list[Knob]:
+def distinct_scale_parameters(model: Any) -> list[ScaleParameter]:
     """List the scale parameters. That of a module which is used twice is listed once."""
-    return list({id(knob.place.raw): knob for knob in knobs_of(model)}.values())
+    return list({id(scale.ref.raw): scale for scale in scale_parameters(model)}.values())
 
 
-def knobs_of(module: Any) -> Iterator[Knob]:
+def scale_parameters(module: Any) -> Iterator[ScaleParameter]:
     if isinstance(module, kernels.ScaleKernel):
-        yield Knob(Place(module, "raw_outputscale"), 1, 0)
+        yield ScaleParameter(ParameterRef(module, "raw_outputscale"), 1, 0)
     elif declared := stock.inherited_entry(module).scales(module):
-        yield from (Knob(Place(module, name), power, dimensions) for name, power, dimensions in declared)
+        yield from (
+            ScaleParameter(ParameterRef(module, name), power, dimensions) for name, power, dimensions in declared
+        )
     elif isinstance(module, kernels.MultitaskKernel):
-        yield from knobs_of(module.task_covar_module)
+        yield from scale_parameters(module.task_covar_module)
     elif isinstance(module, kernels.ProductKernel):
         # It is enough to scale the first factor that can be scaled.
-        by_factor = (list(knobs_of(factor)) for factor in module.kernels)
+        by_factor = (list(scale_parameters(factor)) for factor in module.kernels)
         yield from next(filter(None, by_factor), [])
     elif isinstance(module, NOISES):
-        yield Knob(Place(module, "raw_noise"), 1, 1)
+        yield ScaleParameter(ParameterRef(module, "raw_noise"), 1, 1)
     elif isinstance(module, MultitaskGaussianLikelihood):
-        knobs = [
-            Knob(Place(module, "raw_noise"), 1, 1),
-            Knob(Place(module, "raw_task_noises"), 1, 1),
-            Knob(Place(module, "task_noise_covar_factor"), 0.5, 2),
+        scales = [
+            ScaleParameter(ParameterRef(module, "raw_noise"), 1, 1),
+            ScaleParameter(ParameterRef(module, "raw_task_noises"), 1, 1),
+            ScaleParameter(ParameterRef(module, "task_noise_covar_factor"), 0.5, 2),
         ]
-        yield from (knob for knob in knobs if hasattr(module, knob.place.name))
+        yield from (scale for scale in scales if hasattr(module, scale.ref.name))
     else:
         for child in module.children():
-            yield from knobs_of(child)
+            yield from scale_parameters(child)
 
 
-def _multiply(knob: Knob, factor: Tensor) -> None:
-    raw = knob.place.raw
-    constraint = knob.place.constraint
-    value = knob.scaled(factor)
-    title = f"the {knob.place.title} of {type(knob.place.module).__name__}"
+def _multiply(scale: ScaleParameter, factor: Tensor) -> None:
+    raw = scale.ref.raw
+    constraint = scale.ref.constraint
+    value = scale.scaled(factor)
+    title = f"the {scale.ref.title} of {type(scale.ref.module).__name__}"
     if value.shape != raw.shape:
         raise ValueError(f"{title} is shared by the batch, so it cannot take a factor for each member")
     if constraint is not None:

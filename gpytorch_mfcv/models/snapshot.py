@@ -10,8 +10,8 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..runtime.shadow import own_copy, shadow
-from .parameters import places_of
-from .rescaling import Knob, distinct_knobs
+from .parameters import parameter_refs
+from .rescaling import ScaleParameter, distinct_scale_parameters
 from .transforms import raw_inputs
 
 
@@ -65,25 +65,25 @@ class Snapshot(NamedTuple):
         sums = _sums(model)
         if not self.fits(model) or len(sums) != len(self.data) or not all(map(_close, sums, self.data)):
             return True
-        pairs = zip(places_of(model), self.parameters.values(), strict=True)
-        moved = {id(place.raw): old for place, old in pairs if not _close(place.raw, old)}
+        pairs = zip(parameter_refs(model), self.parameters.values(), strict=True)
+        moved = {id(ref.raw): old for ref, old in pairs if not _close(ref.raw, old)}
         if not moved:
             return False
-        knobs = distinct_knobs(model)
+        scales = distinct_scale_parameters(model)
         if not isinstance(model, ExactGP) or isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
             return True
-        if moved.keys() != {id(knob.place.raw) for knob in knobs}:
+        if moved.keys() != {id(scale.ref.raw) for scale in scales}:
             return True
-        factors = [_factor(knob, moved[id(knob.place.raw)]) for knob in knobs]
+        factors = [_factor(scale, moved[id(scale.ref.raw)]) for scale in scales]
         return not all(_close(factor, factors[0][..., :1], 1e-3) for factor in factors)
 
 
-def _factor(knob: Knob, old: Tensor) -> Tensor:
+def _factor(scale: ScaleParameter, old: Tensor) -> Tensor:
     """Infer from each element by what factor the covariance has been multiplied, ``(..., elements)``."""
-    place = knob.place
-    old = old.to(place.raw)
-    ratio = place.value / (old if place.constraint is None else place.constraint.transform(old))
-    return (ratio ** (1 / knob.power)).reshape(*ratio.shape[: ratio.ndim - knob.dimensions], -1)
+    ref = scale.ref
+    old = old.to(ref.raw)
+    ratio = ref.value / (old if ref.constraint is None else ref.constraint.transform(old))
+    return (ratio ** (1 / scale.power)).reshape(*ratio.shape[: ratio.ndim - scale.dimensions], -1)
 
 
 def _close(first: Tensor, second: Tensor, tolerance: float = 1e-6) -> bool:

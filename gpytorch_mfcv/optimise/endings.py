@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..models.parameters import Place, places_of
+from ..models.parameters import ParameterRef, parameter_refs
 from ..models.priors import Support, supports_of
 from ..runtime.memory import tolerating
 from ..runtime.problems import Problem
@@ -84,19 +84,21 @@ def ends_flat(objective: Objective) -> bool:
 @contextmanager
 def stretched(model: Any, factor: float) -> Iterator[None]:
     """Multiply the lengthscales that are being fitted by a factor, for the length of the context."""
-    saved = [(place, place.raw.data) for place in _free_lengthscales(model)]
+    saved = [(ref, ref.raw.data) for ref in _free_lengthscales(model)]
     try:
-        for place, _ in saved:
-            place.set_inside(factor * place.value)
+        for ref, _ in saved:
+            ref.set_inside(factor * ref.value)
         yield
     finally:
-        for place, raw in saved:
-            place.raw.data = raw
+        for ref, raw in saved:
+            ref.raw.data = raw
 
 
-def _free_lengthscales(model: Any) -> list[Place]:
-    places = [Place(module, "raw_lengthscale") for module in model.modules() if getattr(module, "has_lengthscale", 0)]
-    return [place for place in places if place.raw.requires_grad]
+def _free_lengthscales(model: Any) -> list[ParameterRef]:
+    refs = [
+        ParameterRef(module, "raw_lengthscale") for module in model.modules() if getattr(module, "has_lengthscale", 0)
+    ]
+    return [ref for ref in refs if ref.raw.requires_grad]
 
 
 @torch.no_grad()
@@ -108,50 +110,50 @@ def binding_bounds(objective: Objective, variance: float) -> tuple[Bound, ...]:
     """
     found = []
     supports = supports_of(objective.model)
-    for place in places_of(objective.model):
-        support = supports.get(id(place.raw))
-        if not place.raw.requires_grad or (place.constraint is None and support is None):
+    for ref in parameter_refs(objective.model):
+        support = supports.get(id(ref.raw))
+        if not ref.raw.requires_grad or (ref.constraint is None and support is None):
             continue
-        value = place.value
-        limits = _limits(place, support)
+        value = ref.value
+        limits = _limits(ref, support)
         for limit, is_lower in zip(limits, (True, False), strict=True):
             size = torch.minimum(limit.abs(), limits[1] - limits[0])
             rests = ((value - limit).abs() < NEAR * size) & limit.isfinite()
             if not rests.any():
                 continue
-            bound = Bound(place.title, is_lower, limit[rests][0].item(), "noise" in place.name, variance)
+            bound = Bound(ref.title, is_lower, limit[rests][0].item(), "noise" in ref.name, variance)
             is_of_prior = support is not None and bound.limit in (support.lower if is_lower else support.upper)
             bound = bound._replace(is_of_prior=is_of_prior)
             if bound.is_noise and is_lower and not bound.limit > HARMLESS_FLOOR * variance:
                 continue
             step = torch.where(rests, 2 * NEAR * size * (1 if is_lower else -1), 0)
-            if _gain_beyond(objective, place, step) > max(GAIN, GAIN_PER_ROW * objective.rows):
+            if _gain_beyond(objective, ref, step) > max(GAIN, GAIN_PER_ROW * objective.rows):
                 found.append(bound)
     # A noise with several components rests on several floors for one reason, so it is reported once.
     return tuple({(bound.is_noise or bound.title, bound.is_lower): bound for bound in found}.values())
 
 
-def _limits(place: Place, support: Support | None) -> list[torch.Tensor]:
+def _limits(ref: ParameterRef, support: Support | None) -> list[torch.Tensor]:
     """Give the lower and the upper limit of each value, from its constraint and its prior together."""
-    lower, upper = (torch.full_like(place.raw, limit) for limit in (-torch.inf, torch.inf))
-    if (constraint := place.constraint) is not None:
+    lower, upper = (torch.full_like(ref.raw, limit) for limit in (-torch.inf, torch.inf))
+    if (constraint := ref.constraint) is not None:
         lower, upper = lower.maximum(constraint.lower_bound.to(lower)), upper.minimum(constraint.upper_bound.to(upper))
     return [lower, upper] if support is None else [lower.maximum(support.lower), upper.minimum(support.upper)]
 
 
-def _gain_beyond(objective: Objective, place: Place, step: torch.Tensor) -> float:
+def _gain_beyond(objective: Objective, ref: ParameterRef, step: torch.Tensor) -> float:
     """Estimate the log likelihood gained within a factor of e beyond a bound, from a parabola through three points."""
-    saved = place.raw.data
-    value = place.value.clone()
+    saved = ref.raw.data
+    value = ref.value.clone()
     heights = []
     try:
         with tolerating(*FAILURES):
             heights.append(objective.log_likelihood())
             for steps in (1, 2):
-                place.raw.data = torch.where(step == 0, saved, place.raw_for(value + steps * step))
+                ref.raw.data = torch.where(step == 0, saved, ref.raw_for(value + steps * step))
                 heights.append(objective.log_likelihood())
     finally:
-        place.raw.data = saved
+        ref.raw.data = saved
     if len(heights) < 3 or not np.isfinite(heights).all():
         return 0.0
     inside = [-(steps * step / value).log1p().abs().max().item() for steps in range(3)]

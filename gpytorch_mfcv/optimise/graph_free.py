@@ -24,7 +24,7 @@ from ..covariance.product_sum import ProductSum
 from ..covariance.size import require_dense
 from ..covariance.terms import split_diagonal, terms_of
 from ..covariance.tiles import Tiled
-from ..models.parameters import Place
+from ..models.parameters import ParameterRef
 from ..models.priors import log_priors
 from ..models.trend import Trend
 from ..runtime import blas
@@ -199,9 +199,9 @@ class GraphFree:
         for _, module, prior, *_ in model.named_priors():
             free = [name for name, raw in module.named_parameters(recurse=False) if raw.requires_grad]
             if len(free) == 1 and type(prior) in LOG_PRIORS:
-                place = Place(module, free[0])
-                slot = _Slot(self._spans[id(place.raw)], tuple(place.raw.shape))
-                yield slot, LOG_PRIORS[type(prior)](prior), math.prod(self._shape[:-1]) // place.batch_shape.numel()
+                ref = ParameterRef(module, free[0])
+                slot = _Slot(self._spans[id(ref.raw)], tuple(ref.raw.shape))
+                yield slot, LOG_PRIORS[type(prior)](prior), math.prod(self._shape[:-1]) // ref.batch_shape.numel()
 
     def _log_prior(self, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         totals = np.zeros(len(values))

@@ -63,14 +63,14 @@ def minimise(objectives: Sequence[Objective], starts: int | None, tick: Tick) ->
         is_piloted = [stand_in is not objective for stand_in, objective in zip(stand_ins, objectives, strict=True)]
         if any(is_piloted) and len(objectives) > 1:
             return [_one_of_several(i, objective, space, starts, tick) for i, objective in enumerate(objectives)]
-        evaluator, entrants = _entrants(stand_ins, proposers, space, starts)
+        evaluator, candidates = _candidates(stand_ins, proposers, space, starts)
         if is_piloted[0] or objectives[0].is_local:
-            return [_after_pilot(objectives[0], stand_ins[0], evaluator, entrants[0], proposers[0], space, tick)]
+            return [_after_pilot(objectives[0], stand_ins[0], evaluator, candidates[0], proposers[0], space, tick)]
         outputs = race.outputs_of(objectives[0], space)
         stop = _stop_for(objectives[0], space, _precision_for(objectives[0]))
         rules = None if starts else race.Rules(race.needs_patience(outputs, space))
         best = []
-        for i, runs in enumerate(race.run_all(evaluator, entrants, stop, rules, tick)):
+        for i, runs in enumerate(race.run_all(evaluator, candidates, stop, rules, tick)):
             winner = race.best_of(runs, outputs, partial(_values, evaluator, i))
             best.append(_level(_alone(evaluator, i, tick), winner, stop))
         # This quick look spares most objectives the slower one of ends_flat.
@@ -138,7 +138,7 @@ def _one_of_several(number: int, objective: Objective, space: Space, starts: int
         raise Failure(number) from failure.__cause__
 
 
-def _entrants(
+def _candidates(
     objectives: Sequence[Objective], proposers: list[Starts], space: Space, count: int | None
 ) -> tuple[Evaluator, list[list[Start]]]:
     """Propose each objective's starts. The first is the best of a few, as it would be for a single run."""
@@ -166,28 +166,30 @@ def _after_pilot(
     objective: Objective,
     pilot: Objective,
     on_pilot: Evaluator,
-    entrants: list[Start],
+    candidates: list[Start],
     proposer: Starts,
     space: Space,
     tick: Tick,
 ) -> Ending:
     evaluator = Evaluator([objective], space)
-    run = Run(entrants[0])
+    run = Run(candidates[0])
     is_sloped = False
     if pilot is not objective:
         outputs = race.outputs_of(objective, space)
         rules = race.Rules(race.needs_patience(outputs, space), pilots.MARGIN)
-        (runs,) = race.run_all(on_pilot, [pilots.confined(entrants, space)], ON_PILOT, rules, tick)
+        (runs,) = race.run_all(on_pilot, [pilots.confined(candidates, space)], ON_PILOT, rules, tick)
         winner = race.best_of(runs, outputs, partial(_values, on_pilot, 0))
         finalists = [own.point._replace(lower=space.lower, upper=space.upper) for own in race.distinct([winner, *runs])]
         if not space.is_default:
-            finalists.append(entrants[0].at(space.present))
+            finalists.append(candidates[0].at(space.present))
         values = _values(evaluator, 0, np.stack([start.vector for start in finalists])) if finalists[1:] else [0]
-        start = finalists[int(np.argmin(values))] if finalists else entrants[0]
+        start = finalists[int(np.argmin(values))] if finalists else candidates[0]
         run = Run(start, None if objective.is_sampled else pilots.shape_at(start, on_pilot, space))
         if space.has_network and not objective.is_local:
             # A network that is still random may leave the pilot with no signal, and so itself with no gradient.
-            (both,) = race.run_all(evaluator, [[start, entrants[0]]], WITH_FEATURES, race.Rules(rules.is_patient), tick)
+            (both,) = race.run_all(
+                evaluator, [[start, candidates[0]]], WITH_FEATURES, race.Rules(rules.is_patient), tick
+            )
             run = Run(both[0].point)
     stop = _stop_for(objective, space, _precision_for(objective))
     ending = _end(0, objective, space, *_descend(objective, _alone(evaluator, 0, tick), run, stop))

@@ -30,7 +30,7 @@ def pilot_of(objective: Objective, space: Space) -> Objective:
     """Make a pilot, or return the objective itself if that is cheap enough or cannot do with some of its rows."""
     if not objective.rows or (objective.rows <= MANY_ROWS and not objective.is_local and not space.has_features):
         return objective
-    if space.where(lambda place: place.is_feature).all():
+    if space.where(lambda ref: ref.is_feature).all():
         return objective
     with torch.no_grad(), tolerating(*FAILURES, IndexError):
         space.assign(objective.model, space.present)
@@ -57,8 +57,8 @@ def confined(starts: list[Start], space: Space) -> list[Start]:
     """Bound the starts for the pilot. Networks and inducing points, which few rows would mislead, are held fixed."""
     vectors = np.stack([start.vector for start in starts])
     units = np.max([start.units for start in starts], 0)
-    is_length = space.where(lambda place: place.name == "raw_lengthscale")
-    is_feature = space.where(lambda place: place.is_feature)
+    is_length = space.where(lambda ref: ref.name == "raw_lengthscale")
+    is_feature = space.where(lambda ref: ref.is_feature)
     lower = vectors.min(0) - FURTHER * units
     upper = vectors.max(0) + np.where(is_length, LONGER, FURTHER) * units
     return [

@@ -64,20 +64,20 @@ def _without_repeats(starts: list[Start]) -> list[Start]:
     return kept
 
 
-def _has_lost(entrant: Run, field: list[Run], rules: Rules) -> bool:
-    better = [other for other in field if other.value < entrant.value]
-    if not better or len(entrant.history) < 3:
+def _has_lost(run: Run, runs: list[Run], rules: Rules) -> bool:
+    better = [other for other in runs if other.value < run.value]
+    if not better or len(run.history) < 3:
         return False
-    if any(_is_near(entrant.point, other.point) for other in better):
+    if any(_is_near(run.point, other.point) for other in better):
         return True
-    if entrant is field[0]:  # The first is kept, so that the result is never worse than that of a single run.
+    if run is runs[0]:  # The first is kept, so that the result is never worse than that of a single run.
         return False
-    if len(entrant.history) < (LEAST_WITH_OUTPUTS if rules.is_patient else LEAST_EVALUATIONS):
+    if len(run.history) < (LEAST_WITH_OUTPUTS if rules.is_patient else LEAST_EVALUATIONS):
         return False
-    if entrant.value == np.inf:
+    if run.value == np.inf:
         return True
-    recent_gain = entrant.history[-1 - RECENT] - entrant.value
-    hope = entrant.value - HOPE * recent_gain
+    recent_gain = run.history[-1 - RECENT] - run.value
+    hope = run.value - HOPE * recent_gain
     return hope > min(other.value for other in better) + rules.margin
 
 
@@ -85,13 +85,13 @@ def _is_near(first: Start, second: Start) -> bool:
     return bool((np.abs(first.vector - second.vector) < SAME * first.units).all())
 
 
-def distinct(field: Sequence[Run]) -> list[Run]:
+def distinct(runs: Sequence[Run]) -> list[Run]:
     """Select a few runs that ended at different optima, from runs that are sorted from the best down."""
     found: list[Run] = []
-    for entrant in field:
-        is_known = (_is_near(entrant.point, other.point) or entrant.value - other.value < 2e-3 for other in found)
-        if entrant.value < np.inf and not any(is_known):
-            found.append(entrant)
+    for run in runs:
+        is_known = (_is_near(run.point, other.point) or run.value - other.value < 2e-3 for other in found)
+        if run.value < np.inf and not any(is_known):
+            found.append(run)
     return found[:MOST_DISTINCT]
 
 
@@ -100,8 +100,8 @@ def outputs_of(objective: Objective, space: Space) -> np.ndarray:
     shape = objective.output_shape()
     count = shape.numel()
     owners = []
-    for place in space.places:
-        raw = place.raw
+    for ref in space.refs:
+        raw = ref.raw
         if 1 < count <= MOST_OUTPUTS and raw.shape[: len(shape)] == shape:
             owners.append(torch.arange(count, device="cpu").view(*shape, *[1] * (raw.ndim - len(shape))))
         else:
@@ -111,17 +111,17 @@ def outputs_of(objective: Objective, space: Space) -> np.ndarray:
 
 def needs_patience(outputs: np.ndarray, space: Space) -> bool:
     """Say whether outputs can end at different optima. Those that only scale one shared kernel cannot."""
-    only_scales = space.where(lambda place: place.name in ("raw_outputscale", "raw_noise", "raw_constant"))
+    only_scales = space.where(lambda ref: ref.name in ("raw_outputscale", "raw_noise", "raw_constant"))
     return bool((outputs[~only_scales] > 0).any())
 
 
-def best_of(field: list[Run], outputs: np.ndarray, values: Callable[[np.ndarray], np.ndarray]) -> Run:
+def best_of(runs: list[Run], outputs: np.ndarray, values: Callable[[np.ndarray], np.ndarray]) -> Run:
     """Return the winner or, if other runs did better for some outputs, a fresh run that starts with their values."""
-    winner = field[0]
+    winner = runs[0]
     vector = winner.point.vector
     value = winner.value
-    for output in range(outputs.max() + 1 if len(field) > 1 else 0):
-        trials = np.stack([np.where(outputs == output, other.point.vector, vector) for other in field[1:]])
+    for output in range(outputs.max() + 1 if len(runs) > 1 else 0):
+        trials = np.stack([np.where(outputs == output, other.point.vector, vector) for other in runs[1:]])
         found = values(trials)
         if found.min() < value - 1e-4:
             vector = trials[found.argmin()]

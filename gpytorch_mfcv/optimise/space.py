@@ -14,7 +14,7 @@ import torch
 from gpytorch.constraints import GreaterThan
 from torch import Tensor
 
-from ..models.parameters import Place, like_parameter, places_of
+from ..models.parameters import ParameterRef, like_parameter, parameter_refs
 from ..models.priors import Support, supports_of
 from ..runtime.host import to_numpy
 
@@ -49,35 +49,35 @@ class Space:
         present, lower, upper: The present value and the bounds of each coordinate.
         has_features, has_network: Whether the parameters include a network or inducing points, and whether a network.
         is_default: Whether every raw parameter is 0, as GPyTorch leaves it.
-        places: The trainable parameters of the first model.
+        refs: The trainable parameters of the first model.
     """
 
     def __init__(self, model: Any) -> None:
-        self.places = [place for place in places_of(model) if place.raw.requires_grad]
-        self._slots: dict[Any, list[Place]] = {model: self.places}
-        self._shapes = [place.raw.shape for place in self.places]
+        self.refs = [ref for ref in parameter_refs(model) if ref.raw.requires_grad]
+        self._slots: dict[Any, list[ParameterRef]] = {model: self.refs}
+        self._shapes = [ref.raw.shape for ref in self.refs]
         self._sizes = [shape.numel() for shape in self._shapes]
-        kinds, lowers, uppers = zip(*map(_coordinate, self.places), strict=True)
+        kinds, lowers, uppers = zip(*map(_coordinate, self.refs), strict=True)
         self._kinds = np.repeat(kinds, self._sizes)
         self.lower = self.flatten(lowers)
         self.upper = self.flatten(uppers)
         if supports := supports_of(model):
-            edges = zip(*(_raw_edges(place, supports.get(id(place.raw))) for place in self.places), strict=True)
+            edges = zip(*(_raw_edges(ref, supports.get(id(ref.raw))) for ref in self.refs), strict=True)
             lower, upper = (self._coordinates(self.flatten(edge)) for edge in edges)
             self.lower, self.upper = np.fmax(self.lower, lower), np.fmin(self.upper, upper)
         self.present = self.read(model)
-        self.has_features = any(place.is_feature for place in self.places)
-        self.has_network = any(place.is_feature and place.name != "inducing_points" for place in self.places)
-        self.is_default = not self.flatten([place.raw.detach() for place in self.places]).any()
+        self.has_features = any(ref.is_feature for ref in self.refs)
+        self.has_network = any(ref.is_feature and ref.name != "inducing_points" for ref in self.refs)
+        self.is_default = not self.flatten([ref.raw.detach() for ref in self.refs]).any()
 
     def flatten(self, values: Sequence[Tensor]) -> np.ndarray:
         """Join a value for each parameter into one vector."""
         parts = [value.double().expand(shape).flatten() for value, shape in zip(values, self._shapes, strict=True)]
         return to_numpy(torch.cat(parts))
 
-    def where(self, test: Callable[[Place], bool]) -> np.ndarray:
+    def where(self, test: Callable[[ParameterRef], bool]) -> np.ndarray:
         """Flag the coordinates of the parameters that pass a test."""
-        return np.repeat(list(map(test, self.places)), self._sizes)
+        return np.repeat(list(map(test, self.refs)), self._sizes)
 
     def read(self, model: Any) -> np.ndarray:
         raw = self.flatten([parameter.detach() for parameter in self._parameters(model)])
@@ -96,10 +96,10 @@ class Space:
         vector = self.read(model)
         if not steps:
             return Start(vector, np.ones_like(vector), self.lower, self.upper)
-        pairs = zip(self.places, self._parameters(model), strict=True)
-        raw_steps = self.flatten([_raw_step(place, raw, steps.get(id(raw))) for place, raw in pairs])
+        pairs = zip(self.refs, self._parameters(model), strict=True)
+        raw_steps = self.flatten([_raw_step(ref, raw, steps.get(id(raw))) for ref, raw in pairs])
         units = raw_steps / self._raw(vector)[1]
-        units = np.where(self.where(lambda place: place.constraint is None), units, np.minimum(units, 1))
+        units = np.where(self.where(lambda ref: ref.constraint is None), units, np.minimum(units, 1))
         return Start(vector, np.where(np.isfinite(units) & (units > 0), units, 1), self.lower, self.upper)
 
     def assign(self, model: Any, vectors: np.ndarray) -> None:
@@ -152,8 +152,8 @@ class Space:
     def _parameters(self, model: Any) -> list[Tensor]:
         """List a model's trainable parameters. Its modules are walked once, as that costs a small evaluation."""
         if model not in self._slots:
-            self._slots[model] = [place for place in places_of(model) if place.raw.requires_grad]
-        return [place.module._parameters[place.name] for place in self._slots[model]]
+            self._slots[model] = [ref for ref in parameter_refs(model) if ref.raw.requires_grad]
+        return [ref.module._parameters[ref.name] for ref in self._slots[model]]
 
     def _raw(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Compute the raw parameters, and their derivatives by the coordinates."""
@@ -164,47 +164,45 @@ class Space:
             return np.choose(self._kinds, raws), np.choose(self._kinds, [1.0, positive, positive / sigmoid])
 
 
-def _coordinate(place: Place) -> tuple[int, Tensor, Tensor]:
+def _coordinate(ref: ParameterRef) -> tuple[int, Tensor, Tensor]:
     """Choose the kind of a parameter's coordinate, and its bounds."""
-    constraint = place.constraint
-    free = (place.raw.new_tensor(-torch.inf), place.raw.new_tensor(torch.inf))
+    constraint = ref.constraint
+    free = (ref.raw.new_tensor(-torch.inf), ref.raw.new_tensor(torch.inf))
     if constraint is None:
         return RAW, *free
     if not constraint.enforced:
-        lower, upper = (
-            bound.to(place.raw.device).double() for bound in (constraint.lower_bound, constraint.upper_bound)
-        )
+        lower, upper = (bound.to(ref.raw.device).double() for bound in (constraint.lower_bound, constraint.upper_bound))
         return (RAW, lower, upper) if (lower < 0).any() else (LOGARITHM, lower.log(), upper.log())
     is_softplus = isinstance(constraint, GreaterThan) and constraint._transform.__class__ is torch.nn.Softplus
     return (LOGARITHM_OF_SOFTPLUS if is_softplus else RAW), *free
 
 
-def _raw_edges(place: Place, support: Support | None) -> tuple[Tensor, Tensor]:
+def _raw_edges(ref: ParameterRef, support: Support | None) -> tuple[Tensor, Tensor]:
     """Give the raw values just inside the edges of a prior, or NaN where it sets no limit within the constraint."""
     if support is None:
-        return place.raw.new_tensor(torch.nan), place.raw.new_tensor(torch.nan)
-    margin = torch.finfo(place.raw.dtype).eps ** 0.5  # It keeps rounding from leading outside.
+        return ref.raw.new_tensor(torch.nan), ref.raw.new_tensor(torch.nan)
+    margin = torch.finfo(ref.raw.dtype).eps ** 0.5  # It keeps rounding from leading outside.
     width = support.upper - support.lower
     lower, upper = (margin * torch.where(edge == 0, width, edge.abs()) for edge in support)
-    return place.raw_for(support.lower + lower), place.raw_for(support.upper - upper)
+    return ref.raw_for(support.lower + lower), ref.raw_for(support.upper - upper)
 
 
-def _enforced_bounds(place: Place) -> tuple[Tensor, Tensor]:
-    constraint = place.constraint
+def _enforced_bounds(ref: ParameterRef) -> tuple[Tensor, Tensor]:
+    constraint = ref.constraint
     if constraint is None or not constraint.enforced:
-        return place.raw.new_tensor(-torch.inf), place.raw.new_tensor(torch.inf)
+        return ref.raw.new_tensor(-torch.inf), ref.raw.new_tensor(torch.inf)
     return constraint.lower_bound, constraint.upper_bound
 
 
-def _raw_step(place: Place, raw: Tensor, step: Tensor | None) -> Tensor:
+def _raw_step(ref: ParameterRef, raw: Tensor, step: Tensor | None) -> Tensor:
     if step is None:
         return raw.new_tensor(torch.nan)
     here = raw.detach().double()
     step = like_parameter(step, here)
-    if place.constraint is None:
+    if ref.constraint is None:
         return step
     nudge = 1e-6 * (1 + here.abs())
-    return step * nudge / (place.constraint.transform(here + nudge) - place.constraint.transform(here)).abs()
+    return step * nudge / (ref.constraint.transform(here + nudge) - ref.constraint.transform(here)).abs()
 
 
 def _softplus(raw: np.ndarray) -> np.ndarray:

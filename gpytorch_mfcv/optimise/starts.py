@@ -21,8 +21,8 @@ from torch import Tensor
 from ..covariance import stock
 from ..covariance.kernel_table import SAMPLE, Guess
 from ..covariance.lengthscales import kernel_columns
-from ..models.parameters import Place
-from ..models.rescaling import knobs_of
+from ..models.parameters import ParameterRef
+from ..models.rescaling import scale_parameters
 from ..runtime.host import to_numpy
 from ..runtime.memory import tolerating
 from .designs import FIRST, FIRST_WITHIN, FOR_PERIODS, FURTHER, FURTHER_WITHIN, Design, shares_within, spread_of
@@ -226,18 +226,18 @@ class _Scales:
 
     def _scale_to(self, kernel: kernels.Kernel, x: Tensor, variance: Tensor) -> None:
         """Multiply a kernel so that its mean variance on a sample of the rows is the given one."""
-        knobs = list(knobs_of(kernel))
-        if not knobs:
+        scales = list(scale_parameters(kernel))
+        if not scales:
             return
         stride = math.ceil(x.shape[-2] / SAMPLE)
         sample = x[..., ::stride, :]
         with tolerating(RuntimeError, IndexError, TypeError, ValueError):  # A kernel need not give its diagonal.
             factor = variance / _diagonal(kernel, sample).mean(-1)
-            for knob in knobs:
-                raw = knob.place.raw
-                batch = raw.shape[: raw.ndim - knob.dimensions]
+            for scale in scales:
+                raw = scale.ref.raw
+                batch = raw.shape[: raw.ndim - scale.dimensions]
                 has_own_factors = factor.shape == batch[: factor.ndim]
-                self._put(knob.place, knob.scaled(factor if has_own_factors else factor.mean()))
+                self._put(scale.ref, scale.scaled(factor if has_own_factors else factor.mean()))
 
     def _set_parts(self, parts: Sequence[Any], x: Tensor, variance: Tensor, share: float | None) -> None:
         """Give each of these kernels the whole variance. One that is a sum shares it among its terms."""
@@ -253,38 +253,38 @@ class _Scales:
         spread = self._spreads[id(x)]
         if self._is_within:
             spread = spread * spread.new_tensor(shares_within(x, spread))
-        clues = _Clues(self, kernel, x, spread, share, by_task)
-        for name, guess in stock.inherited_entry(kernel).starts(kernel, clues).items():
-            self._take(Place(kernel, name), guess)
+        data = _KernelScales(self, kernel, x, spread, share, by_task)
+        for name, guess in stock.inherited_entry(kernel).starts(kernel, data).items():
+            self._take(ParameterRef(kernel, name), guess)
 
-    def _take(self, place: Place, guess: Guess) -> None:
+    def _take(self, ref: ParameterRef, guess: Guess) -> None:
         if guess.value is not None:
-            place.set_inside(guess.value)
+            ref.set_inside(guess.value)
         if guess.step is not None:
-            self.steps[id(place.raw)] = guess.step
+            self.steps[id(ref.raw)] = guess.step
 
-    def _put(self, place: Place, value: Tensor) -> None:
+    def _put(self, ref: ParameterRef, value: Tensor) -> None:
         """Set a scale. One without a constraint is a factor of a matrix, and moves by the size of each of its rows."""
-        step = value.square().mean(-1, keepdim=True).sqrt() if place.constraint is None else None
-        self._take(place, Guess(value, step))
+        step = value.square().mean(-1, keepdim=True).sqrt() if ref.constraint is None else None
+        self._take(ref, Guess(value, step))
 
     def _set_noise(self, share: float) -> None:
         """Set each output's noise by its own variance. A noise that is shared follows the smallest."""
-        knobs = list(knobs_of(self._survey.likelihood))
-        variance = share * self.variance / max(len(knobs), 1)
+        scales = list(scale_parameters(self._survey.likelihood))
+        variance = share * self.variance / max(len(scales), 1)
         if (by_task := self._variance_by_index()) is not None:
             variance = share * by_task
-        for knob in knobs:
-            raw = knob.place.raw
-            if knob.power != 1:
+        for scale in scales:
+            raw = scale.ref.raw
+            if scale.power != 1:
                 directions = torch.nn.functional.normalize(raw, dim=-1)
-                self._put(knob.place, directions * variance.sqrt().unsqueeze(-1))
+                self._put(scale.ref, directions * variance.sqrt().unsqueeze(-1))
             elif variance.ndim and variance.shape[-1] == raw.shape[-1] > 1:
-                knob.place.set_inside(variance)
+                scale.ref.set_inside(variance)
             elif self.has_tasks or by_task is not None:
-                knob.place.set_inside(variance.amin(-1, keepdim=True))
+                scale.ref.set_inside(variance.amin(-1, keepdim=True))
             else:
-                knob.place.set_inside(variance.unsqueeze(-1) if raw.numel() > 1 else variance.min())
+                scale.ref.set_inside(variance.unsqueeze(-1) if raw.numel() > 1 else variance.min())
 
     def _variance_by_index(self) -> Tensor | None:
         """Compute the variance of each task, if an ``IndexKernel`` reads the task from a column."""
@@ -303,7 +303,7 @@ class _Scales:
             return []
         return [torch.where(own, self.deviation, torch.nan) for own in flags]
 
-    def _set_means(self) -> list[Place]:
+    def _set_means(self) -> list[ParameterRef]:
         """Set the model's means from the targets, and return the constants that are free."""
         survey = self._survey
         found = [(mean, survey.targets) for mean in self._model.modules() if isinstance(mean, means.Mean)]
@@ -314,17 +314,17 @@ class _Scales:
         for mean, y in found:
             spread = _variance(y).sqrt()
             if isinstance(mean, means.ConstantMean):
-                constants.append(Place(mean, "raw_constant"))
+                constants.append(ParameterRef(mean, "raw_constant"))
                 self._take(constants[-1], Guess(y.nanmean(-1), spread))
             elif isinstance(mean, means.LinearMean) and mean.weights.shape[-2] == survey.x.shape[-1]:
                 slopes, intercept = _regress(survey.x, y, mean.bias is not None)
                 step = spread.unsqueeze(-1) / survey.x.double().square().mean(-2).sqrt()
-                self._take(Place(mean, "weights"), Guess(slopes.unsqueeze(-1), step.unsqueeze(-1)))
+                self._take(ParameterRef(mean, "weights"), Guess(slopes.unsqueeze(-1), step.unsqueeze(-1)))
                 if mean.bias is not None:
-                    self._take(Place(mean, "bias"), Guess(intercept.unsqueeze(-1), spread.unsqueeze(-1)))
-        return [place for place in constants if place.raw.requires_grad]
+                    self._take(ParameterRef(mean, "bias"), Guess(intercept.unsqueeze(-1), spread.unsqueeze(-1)))
+        return [ref for ref in constants if ref.raw.requires_grad]
 
-    def _without_linear_terms(self, deviation: Tensor, constants: list[Place]) -> Tensor:
+    def _without_linear_terms(self, deviation: Tensor, constants: list[ParameterRef]) -> Tensor:
         """Fit any linear kernels, and subtract them. A line through the origin needs the mean as its intercept."""
         for kernel, x in self._terms:
             leaves = stock.leaves_of(kernel)
@@ -344,7 +344,7 @@ class _Scales:
 
 
 @dataclass
-class _Clues:
+class _KernelScales:
     """The scales of the data as one kernel sees them. ``variances`` are those of a multitask model's outputs."""
 
     scales: _Scales
@@ -357,7 +357,7 @@ class _Clues:
     def period(self) -> Tensor | None:
         slot = self.scales.open_periods.setdefault(id(self.kernel), len(self.scales.open_periods))
         pick = self.scales.picks[slot] if slot < len(self.scales.picks) else slot
-        place = Place(self.kernel, "raw_period_length")
+        ref = ParameterRef(self.kernel, "raw_period_length")
         constraint = self.kernel.raw_period_length_constraint
         band = (constraint.lower_bound.min().item(), 2 * constraint.upper_bound.max().item())
 
@@ -368,9 +368,9 @@ class _Clues:
         found = np.vectorize(picked, [float])(self.scales.periodograms(self.x))
         periods = self.spread.new_tensor(found).unsqueeze(-2)
         # An average of periods is none, so a period that is shared takes that of one column, or of one output.
-        if place.raw.shape[-1] != periods.shape[-1]:
+        if ref.raw.shape[-1] != periods.shape[-1]:
             periods = periods[..., pick % periods.shape[-1], None]
-        return periods if place.raw.shape == periods.shape else periods.reshape(-1, *periods.shape[-2:])[0]
+        return periods if ref.raw.shape == periods.shape else periods.reshape(-1, *periods.shape[-2:])[0]
 
     def frequencies(self, count: int) -> Tensor:
         periodograms = self.scales.periodograms(self.x)

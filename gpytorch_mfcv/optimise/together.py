@@ -22,7 +22,7 @@ from ..covariance.stock import can_tile
 from ..covariance.terms import dense, exactly, split_diagonal, terms_of
 from ..covariance.tiles import Tiled
 from ..indexing.cells import Cells
-from ..models.parameters import places_of
+from ..models.parameters import parameter_refs
 from ..models.priors import with_priors
 from ..models.reading import likelihood_params
 from ..models.trend import Trend
@@ -201,10 +201,10 @@ class Batch:
                 self._buffers.append((self.model.get_submodule(owner), name, stacked))
         # Each parameter is kept with its value and its module's batch shape, both padded to the dimensions of the data.
         self._parameters = []
-        for place in places_of(self.model):
-            shape = place.batch_shape
+        for ref in parameter_refs(self.model):
+            shape = ref.batch_shape
             ones = (1,) * (len(batch) - len(shape))
-            self._parameters.append((place, place.raw.detach().view((*ones, *place.raw.shape)), (*ones, *shape)))
+            self._parameters.append((ref, ref.raw.detach().view((*ones, *ref.raw.shape)), (*ones, *shape)))
 
     def evaluate(self, space: Space, owners: Sequence[int], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._select(list(owners))
@@ -224,11 +224,11 @@ class Batch:
             module._buffers[name] = stacked[index]
         if self._data.noise is not None:
             self.model.likelihood.noise_covar.noise = self._data.noise
-        for place, value, shape in self._parameters:
+        for ref, value, shape in self._parameters:
             wide = value.expand(len(owners), *value.shape).clone()
-            place.module._parameters[place.name] = torch.nn.Parameter(wide, place.raw.requires_grad)
-            if hasattr(place.module, "batch_shape") and place.module is not self.model:
-                place.module.batch_shape = torch.Size((len(owners), *shape))
+            ref.module._parameters[ref.name] = torch.nn.Parameter(wide, ref.raw.requires_grad)
+            if hasattr(ref.module, "batch_shape") and ref.module is not self.model:
+                ref.module.batch_shape = torch.Size((len(owners), *shape))
 
     def _values(self) -> Tensor:
         """Compute what each run minimises, or NaN where its covariance is not positive definite."""

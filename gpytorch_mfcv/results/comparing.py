@@ -120,9 +120,9 @@ def _checked(evidence: dict[Hashable, Evidence], best: Hashable) -> tuple[dict[H
 
 def _allowance(best: Evidence, other: Evidence, criterion: str, score: float) -> float:
     """Bound what the best model's extra fitted parameters added to its score. Tuning on these folds counts them all."""
-    extra = best.held.fitted_numbers or 0
+    extra = best.held.fitted_parameters or 0
     if other.provenance.caller.is_tuned or not best.provenance.caller.is_tuned:
-        extra -= other.held.fitted_numbers or 0
+        extra -= other.held.fitted_parameters or 0
     if extra <= 0:
         return 0.0
     # A gain at one site counts for each of its rows, but only once in the density of a whole fold.

@@ -11,8 +11,8 @@ from torch import Tensor
 from ..covariance import stock
 from ..covariance.lengthscales import kernel_columns
 from ..models import transforms
-from ..models.parameters import Place, places_of
-from ..models.rescaling import distinct_knobs
+from ..models.parameters import ParameterRef, parameter_refs
+from ..models.rescaling import distinct_scale_parameters
 from ..scores.table import Table, listed
 
 MOST_SHOWN = 12  # At most this many values of one parameter are shown.
@@ -21,8 +21,8 @@ MOST_SHOWN = 12  # At most this many values of one parameter are shown.
 @torch.no_grad()
 def hyperparameter_table(model: Any) -> Table:
     """List the hyperparameters of a copy in train mode. What BoTorch's transforms did is undone."""
-    places = [place for place in places_of(model) if not place.is_variational]
-    values = {id(place.raw): place.value for place in places}
+    refs = [ref for ref in parameter_refs(model) if not ref.is_variational]
+    values = {id(ref.raw): ref.value for ref in refs}
     kept = []
     if hasattr(model, "input_transform") and not _undo_input_transform(model, values):
         kept.append("lengths are those of the transformed inputs")
@@ -35,28 +35,28 @@ def hyperparameter_table(model: Any) -> Table:
         knees = getattr(model, "input_knee", torch.zeros(0)).tolist()
         softened = [f"{names[i]}, with c = {knee:.3g}" for i, knee in enumerate(knees) if knee]
         kept += [f"lengths are those of asinh(x / c) for {'; '.join(softened)}"] if softened else []
-    if hasattr(model, "outcome_transform") and not _undo_outcome_transform(model, places, values):
+    if hasattr(model, "outcome_transform") and not _undo_outcome_transform(model, refs, values):
         kept.append("means and variances are those of the transformed targets")
     rows = []
-    for place in places:
-        rows += _rows(place, values[id(place.raw)], along.get(id(place.raw)))
+    for ref in refs:
+        rows += _rows(ref, values[id(ref.raw)], along.get(id(ref.raw)))
     caption = "An outputscale and a noise are variances."
     caption += f" Here {', and '.join(kept)}." if kept else ""
     return Table("Hyperparameters" + ("" if kept else ", in the units of the data"), ["", "value"], rows, caption)
 
 
-def _rows(place: Place, value: Tensor, names: list[str] | None) -> list[list[str]]:
+def _rows(ref: ParameterRef, value: Tensor, names: list[str] | None) -> list[list[str]]:
     """Give a parameter one row or, if it has a value along each of some named columns, a row for each."""
-    title = place.title + ("" if place.raw.requires_grad else " (frozen)")
+    title = ref.title + ("" if ref.raw.requires_grad else " (frozen)")
     if names is None:
-        return [[title, _text(place, value)]]
+        return [[title, _text(ref, value)]]
     distinct = list(dict.fromkeys(names))
     if value.shape[-1] != len(names):
-        return [[f"{listed(distinct, MOST_SHOWN)}: {title}", _text(place, value)]]
+        return [[f"{listed(distinct, MOST_SHOWN)}: {title}", _text(ref, value)]]
     rows = []
     for name in distinct:
         own = value[..., [i for i, other in enumerate(names) if other == name]]
-        rows.append([f"{name}: {title}", _text(place, _collapsed(own))])
+        rows.append([f"{name}: {title}", _text(ref, _collapsed(own))])
     return rows
 
 
@@ -65,8 +65,8 @@ def _collapsed(values: Tensor) -> Tensor:
     return values[..., :1] if (values == values[..., :1]).all() else values
 
 
-def _text(place: Place, value: Tensor) -> str:
-    if place.is_feature:
+def _text(ref: ParameterRef, value: Tensor) -> str:
+    if ref.is_feature:
         return f"{value.numel():,} numbers"
     shown = ", ".join(f"{x:.4g}" for x in value.flatten()[:MOST_SHOWN].tolist())
     return shown + (f" and {value.numel() - MOST_SHOWN:,} more" if value.numel() > MOST_SHOWN else "")
@@ -97,7 +97,7 @@ def _stretch_lengths(model: Any, scale: Tensor, values: dict[int, Tensor]) -> di
     return along
 
 
-def _undo_outcome_transform(model: Any, places: list[Place], values: dict[int, Tensor]) -> bool:
+def _undo_outcome_transform(model: Any, refs: list[ParameterRef], values: dict[int, Tensor]) -> bool:
     """Undo it if it shifts and scales all values of a batch member alike, and say whether it does."""
     targets = getattr(model, "train_targets", None)
     if targets is None:
@@ -107,10 +107,10 @@ def _undo_outcome_transform(model: Any, places: list[Place], values: dict[int, T
     if units is None or any((part != part[..., :1]).any() for part in units):
         return False
     scale, shift = (part[..., 0] for part in units)
-    for knob in distinct_knobs(model):
-        factor = scale.square().reshape(scale.shape + (1,) * knob.dimensions)
-        values[id(knob.place.raw)] = values[id(knob.place.raw)] * factor**knob.power
-    for place in places:
-        if isinstance(place.module, means.ConstantMean):
-            values[id(place.raw)] = shift + scale * place.value
+    for parameter in distinct_scale_parameters(model):
+        factor = scale.square().reshape(scale.shape + (1,) * parameter.dimensions)
+        values[id(parameter.ref.raw)] = values[id(parameter.ref.raw)] * factor**parameter.power
+    for ref in refs:
+        if isinstance(ref.module, means.ConstantMean):
+            values[id(ref.raw)] = shift + scale * ref.value
     return True

@@ -13,7 +13,7 @@ from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout
 from ..runtime.host import to_numpy
-from .last_value import last_values, panel_subjects
+from .last_value import last_values, panel_series
 
 MEAN = "the mean of the training rows"
 LAST = "the last value before each forecast"
@@ -59,8 +59,8 @@ def baseline_of(held: HeldOut, series: Tensor | None, inputs: Tensor | None) -> 
     dates = held.folds.dates
     last = last_values(held, table, dates, np.zeros_like(dates))
     rivals = [baseline, Baseline(LAST, (target - last).square())]
-    if inputs is not None and (subjects := panel_subjects(inputs, dates)) is not None:
-        own = last_values(held, table, dates, subjects)
+    if inputs is not None and (series_codes := panel_series(inputs, dates)) is not None:
+        own = last_values(held, table, dates, series_codes)
         rivals.append(Baseline(OWN_LAST, (target - own.where(~own.isnan(), last)).square()))
     return _best_of(held.layout, rivals)
 

@@ -29,7 +29,7 @@ from ..models.inputs import read_inputs, tensor_inputs
 from ..models.keywords import check_keywords, refuse
 from ..models.new_noise import observation_noise_at
 from ..models.observations import under_nan_policy
-from ..models.parameters import fitted_numbers, has_free_mean, trainable
+from ..models.parameters import fitted_parameters, has_free_mean, trainable
 from ..models.reading import Reading, check_readable
 from ..models.snapshot import Snapshot
 from ..models.support import check_fittable
@@ -173,7 +173,7 @@ class Exact(Subject):
         is_one_output = is_dirichlet or not (batch or reading.data.cells.tasks)
         learns_level = has_free_mean(model) or hasattr(model, "outcome_transform") or not is_free
         level: Literal["fitted", "fixed"] = "fitted" if learns_level else "fixed"
-        free_numbers = round(fitted_numbers(model) / members) if is_free else 0
+        free_numbers = round(fitted_parameters(model) / members) if is_free else 0
         return Provenance(
             caller,
             reading.user_target().clone(),

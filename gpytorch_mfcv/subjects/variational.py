@@ -16,7 +16,7 @@ from ..held_out.provenance import Caller, Provenance
 from ..held_out.record import HeldOut
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
-from ..models.parameters import fitted_numbers, has_free_mean
+from ..models.parameters import fitted_parameters, has_free_mean
 from ..models.reading import check_readable
 from ..models.snapshot import Snapshot
 from ..models.working_copy import adopt
@@ -145,7 +145,7 @@ class Variational(Subject):
             caller._replace(names=caller.names._replace(columns=inputs.columns)),
             inputs.row_likelihood.target.to(inputs.dtype, copy=True),
             input_columns(inputs.inputs, len(inputs.target), torch.Size()),
-            free_numbers=fitted_numbers(self.model, inputs.likelihood),
+            free_numbers=fitted_parameters(self.model, inputs.likelihood),
             level="fitted" if has_free_mean(self.model) else "fixed",
             arguments=inputs.arguments,
             can_calibrate=inputs.row_likelihood.has_classes,
