@@ -159,7 +159,7 @@ def uneven_noise(output: Output) -> Outcome:
         high, low = f"where {name} is low", "where it is high"
     text = (
         f"The noise is uneven: for their intervals, the errors are {max(found.ratio, 1 / found.ratio):.1f} times as "
-        f"large {high} as {low}, so intervals of the right width on average are wrong in both places."
+        f"large {high} as {low}, so intervals of the right width on average are wrong at both ends."
     )
     return Finding("uneven_noise", text, correct_intervals(output.held))
 

@@ -87,13 +87,13 @@ class Builder:
         takes_batches = _takes_batches(twin, x, params)
         dimensions = self._dimensions
         i = self.row(x)
-        places = []
+        stand_ins = []
         for path, parameter in kernel.named_parameters(remove_duplicate=False):
             owner, _, name = path.rpartition(".")
-            places.append((twin.get_submodule(owner), name, _keep(self.constants, parameter)))
+            stand_ins.append((twin.get_submodule(owner), name, _keep(self.constants, parameter)))
 
         def entries(left: Sequence[Tensor], right: Sequence[Tensor], constants: Sequence[Tensor]) -> Tensor:
-            for module, name, j in places:
+            for module, name, j in stand_ins:
                 module._parameters[name] = constants[j]
             if takes_batches or left[i].ndim <= dimensions:
                 return entries_of(twin, left[i], right[i], params)

@@ -73,8 +73,8 @@ class _Entries(NamedTuple):
     def table(self, rows: int, matrix: int) -> Tensor:
         """Look up entries of a matrix. Each row holds its position among the rows of all batch members."""
         size = self.constants[matrix].shape[-1]
-        places = self.left[rows] * size + self.right[rows].mT % size
-        return self.constants[matrix].flatten().index_select(0, places.flatten()).view(places.shape)
+        positions = self.left[rows] * size + self.right[rows].mT % size
+        return self.constants[matrix].flatten().index_select(0, positions.flatten()).view(positions.shape)
 
     def correlation(self, rows: int, nu: float) -> Tensor:
         return stationary.correlation(self.left[rows], self.right[rows], nu, self.dtype)

@@ -26,13 +26,13 @@ class Pairs(NamedTuple):
     gather. The pairs of a row with itself come first.
 
     Attributes:
-        places: The number of the pair for each entry of the flattened matrix.
+        by_entry: The number of the pair for each entry of the flattened matrix.
         incidence: ``(size, pairs)``: 1 for a pair's first row, and −1 for its second.
     """
 
     first: Tensor
     second: Tensor
-    places: Tensor
+    by_entry: Tensor
     incidence: Tensor
 
 
@@ -41,11 +41,11 @@ def pairs_of(size: int, device: torch.device) -> Pairs:
     with torch.inference_mode(False):
         first = torch.arange(size, device="cpu").repeat(size // 2 + 1)
         second = (first + torch.arange(len(first), device="cpu") // size) % size
-        places = first.new_empty(size, size)
-        places[first, second] = places[second, first] = torch.arange(len(first), device="cpu")
+        by_entry = first.new_empty(size, size)
+        by_entry[first, second] = by_entry[second, first] = torch.arange(len(first), device="cpu")
         identity = torch.eye(size, dtype=torch.float64, device="cpu")
         incidence = identity[:, first] - identity[:, second]
-        return Pairs(*(x.to(device) for x in (first, second, places.flatten(), incidence)))
+        return Pairs(*(x.to(device) for x in (first, second, by_entry.flatten(), incidence)))
 
 
 def takes_pairs(node: Node, rows: Sequence[Tensor]) -> bool:

@@ -49,20 +49,20 @@ def category_points(covariance: Tensor, index: Tensor) -> Tensor:
     squares = -2 * unsigned_correlation(covariance).clamp(LEAST_CORRELATION, 1).log()
     gram = -0.5 * (squares - squares.mean(-1, keepdim=True))
     values, vectors = torch.linalg.eigh(gram - gram.mean(-2, keepdim=True))
-    places = vectors * values.clamp_min(0).sqrt().unsqueeze(-2)
-    if places.shape[-1] > MOST_EXACT:
-        places = _compressed(places)
-    batch = torch.broadcast_shapes(places.shape[:-2], index.shape[:-2])
-    return places.expand(*batch, -1, -1).gather(-2, index.expand(*batch, -1, places.shape[-1]))
+    embedding = vectors * values.clamp_min(0).sqrt().unsqueeze(-2)
+    if embedding.shape[-1] > MOST_EXACT:
+        embedding = _compressed(embedding)
+    batch = torch.broadcast_shapes(embedding.shape[:-2], index.shape[:-2])
+    return embedding.expand(*batch, -1, -1).gather(-2, index.expand(*batch, -1, embedding.shape[-1]))
 
 
-def _compressed(places: Tensor) -> Tensor:
+def _compressed(embedding: Tensor) -> Tensor:
     """Keep the main dimensions, and replace the others by corners of a cube, so that no two categories coincide."""
-    count = places.shape[-2]
-    rest = places[..., :-MOST_KEPT].square().sum(-1).mean(-1)
-    powers = 2 ** torch.arange((count - 1).bit_length(), device=places.device)
-    corners = torch.arange(count, device=places.device).unsqueeze(-1) // powers % 2
-    return torch.cat([places[..., -MOST_KEPT:], corners * (2 * rest).sqrt()[..., None, None]], -1)
+    count = embedding.shape[-2]
+    rest = embedding[..., :-MOST_KEPT].square().sum(-1).mean(-1)
+    powers = 2 ** torch.arange((count - 1).bit_length(), device=embedding.device)
+    corners = torch.arange(count, device=embedding.device).unsqueeze(-1) // powers % 2
+    return torch.cat([embedding[..., -MOST_KEPT:], corners * (2 * rest).sqrt()[..., None, None]], -1)
 
 
 def unsigned_correlation(covariance: Tensor) -> Tensor:

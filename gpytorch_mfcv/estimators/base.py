@@ -175,7 +175,7 @@ class TableEstimator(FitHolder, BaseEstimator):
         kernel = kernel_for(self.kernel, encoding, y.shape[:-1]).cpu()
         is_scaled = scaled_columns(kernel, encoding)
         may_soften = torch.zeros_like(is_scaled)
-        numbers = [column.places[0] for column in encoding.columns if column.kind == "number"]
+        numbers = [column.positions[0] for column in encoding.columns if column.kind == "number"]
         may_soften[numbers] = self.kernel is None
         x = torch.as_tensor(encoding.encode(table), device=y.device)
         flags = (is_scaled.to(y.device), may_soften.to(y.device))

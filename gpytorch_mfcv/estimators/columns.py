@@ -24,8 +24,8 @@ class Column(NamedTuple):
     """One of the user's columns, and how it was read. The fields are part of the stored format.
 
     Attributes:
-        places: The columns of the matrix that it fills. A category has an indicator for each level, and one for any new
-            level.
+        positions: The columns of the matrix that it fills. A category has an indicator for each level, and one for any
+            new level.
         levels: The levels of a category, each with its number.
         spelling, zone: As in a ``Form``.
         extent: Its least, median and largest value. Format 4 kept none, nor whether its dates were lengths of time.
@@ -33,24 +33,24 @@ class Column(NamedTuple):
 
     name: str
     kind: Kind
-    places: list[int]
+    positions: list[int]
     levels: dict[Any, int]
     spelling: tuple[Kind, str, str] | None = None
     zone: Any = None
     extent: tuple[float, float, float] | None = None
 
     @classmethod
-    def of(cls, given: Given, name: str, place: int) -> Column:
+    def of(cls, given: Given, name: str, position: int) -> Column:
         values, (kind, spelling, zone), doubt, mend = read_column(given, may_be_codes=True)
         if kind == "category":
             levels = _levels_of(given, doubt, mend)
-            return cls(name, kind, list(range(place, place + len(levels) + 1)), levels)
+            return cls(name, kind, list(range(position, position + len(levels) + 1)), levels)
         if doubt:
             warn(f"{doubt}. The first is taken: {mend}")
         numbers = as_floats(values)
         warn_of_oddities(given, numbers)
         low, median, high = np.quantile(numbers, [0, 0.5, 1]).tolist()
-        return cls(name, kind, [place], {}, spelling and spelling[:], zone, (low, median, high))
+        return cls(name, kind, [position], {}, spelling and spelling[:], zone, (low, median, high))
 
     def floats(self, given: Given) -> np.ndarray:
         """Read this column of any rows, if it is no category."""
@@ -74,7 +74,7 @@ class Encoding:
         self.width = 0
         for given, name in zip(table.columns, table.names, strict=True):
             self.columns.append(Column.of(given, name, self.width))
-            self.width += len(self.columns[-1].places)
+            self.width += len(self.columns[-1].positions)
         self._coded: list[Column] = []
 
     @property
@@ -89,10 +89,10 @@ class Encoding:
     @property
     def sources(self) -> list[str]:
         """The name of the user's column that each column of the matrix comes from."""
-        names = [column.name for column in self.columns for _ in column.places]
+        names = [column.name for column in self.columns for _ in column.positions]
         return names + [column.name for column in self._coded]
 
-    def code_place(self, column: Column) -> int:
+    def code_position(self, column: Column) -> int:
         """Add the number of a category's level to the matrix, and say where."""
         if column not in self._coded:
             self._coded.append(column)
@@ -108,7 +108,7 @@ class Encoding:
         encoding = cls.__new__(cls)
         encoding._frame_names = state["frame_names"]
         encoding.columns = [Column(*fields) for fields in state["columns"]]
-        encoding.width = sum(len(column.places) for column in encoding.columns)
+        encoding.width = sum(len(column.positions) for column in encoding.columns)
         encoding._coded = [encoding.columns[number] for number in state["coded"]]
         return encoding
 
@@ -130,12 +130,12 @@ class Encoding:
         matrix = np.zeros((rows, self.width + len(self._coded)))
         for column, given in zip(self.columns, table.columns, strict=True):
             if column.kind != "category":
-                matrix[:, column.places[0]] = column.floats(given)
+                matrix[:, column.positions[0]] = column.floats(given)
                 continue
             codes = codes_like(given, column.levels)
-            matrix[np.arange(rows), column.places[0] + codes] = 1
+            matrix[np.arange(rows), column.positions[0] + codes] = 1
             if column in self._coded:
-                matrix[:, self.code_place(column)] = codes
+                matrix[:, self.code_position(column)] = codes
         return matrix
 
 

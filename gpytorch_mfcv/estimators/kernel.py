@@ -45,16 +45,16 @@ def _default_kernel(encoding: Encoding) -> kernels.Kernel:
     A weak prior, which is BoTorch's on these scales, keeps a small table from switching columns off by chance.
     """
 
-    def matern(places: list[int], is_ard: bool, typical: float) -> kernels.Kernel:
+    def matern(positions: list[int], is_ard: bool, typical: float) -> kernels.Kernel:
         prior = LogNormalPrior(math.log(typical) + PRIOR_WIDTH**2, PRIOR_WIDTH)  # Its mode is the typical value.
-        columns = None if len(places) == encoding.width else places
+        columns = None if len(positions) == encoding.width else positions
         return kernels.MaternKernel(
-            2.5, ard_num_dims=len(places) if is_ard else None, active_dims=columns, lengthscale_prior=prior
+            2.5, ard_num_dims=len(positions) if is_ard else None, active_dims=columns, lengthscale_prior=prior
         )
 
-    numbers = [column.places[0] for column in encoding.columns if column.kind != "category"]
+    numbers = [column.positions[0] for column in encoding.columns if column.kind != "category"]
     typical = math.sqrt(len(encoding.columns) / 2)
-    parts = [matern(column.places, False, 2 * typical) for column in encoding.columns if column.kind == "category"]
+    parts = [matern(column.positions, False, 2 * typical) for column in encoding.columns if column.kind == "category"]
     parts = [matern(numbers, True, typical), *parts] if numbers else parts
     return parts[0] if len(parts) == 1 else kernels.ProductKernel(*parts)
 
@@ -81,10 +81,12 @@ def _move_columns(kernel: Any, leaves: list[tuple[kernels.Kernel, list[int]]], e
     for leaf, positions in leaves:
         columns = [encoding.columns[position] for position in positions]
         is_index = isinstance(leaf, kernels.IndexKernel)
-        places = [[encoding.code_place(column)] if is_index and column.levels else column.places for column in columns]
-        leaf.active_dims = torch.tensor([place for own in places for place in own], device="cpu")
+        active = [
+            [encoding.code_position(column)] if is_index and column.levels else column.positions for column in columns
+        ]
+        leaf.active_dims = torch.tensor([position for own in active for position in own], device="cpu")
         if leaf.ard_num_dims is not None:
-            sources = [i for i, own in enumerate(places) for _ in own]
+            sources = [i for i, own in enumerate(active) for _ in own]
             for parameter in leaf.parameters(recurse=False):
                 if parameter.shape[-1:] == (leaf.ard_num_dims,) and parameter.ndim > 1:
                     parameter.data = parameter.data[..., sources]
@@ -97,7 +99,7 @@ def _move_columns(kernel: Any, leaves: list[tuple[kernels.Kernel, list[int]]], e
 def scaled_columns(kernel: Any, encoding: Encoding) -> Tensor:
     """Flag numbers and dates, but for those along which a kernel has a period or a frequency in the user's units."""
     flags = torch.zeros(len(encoding.names), dtype=torch.bool, device="cpu")
-    flags[[column.places[0] for column in encoding.columns if column.kind != "category"]] = True
+    flags[[column.positions[0] for column in encoding.columns if column.kind != "category"]] = True
     holder = torch.nn.ModuleList([kernel])
     for module, columns in kernel_columns(holder, torch.arange(len(flags), device="cpu")):
         has_waves = stock.inherited_entry(module).lengths.keys() & {"raw_period_length", "raw_mixture_means"}

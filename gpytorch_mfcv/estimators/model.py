@@ -103,12 +103,12 @@ class TableGP(ExactGP):
 def _knees(x: np.ndarray, may_soften: np.ndarray) -> np.ndarray:
     """Choose the knee of each skewed column, whose few huge values would otherwise crowd its other rows together."""
     knees = np.zeros(x.shape[1])
-    for place in np.flatnonzero(may_soften):
-        column = x[:, place]
+    for position in np.flatnonzero(may_soften):
+        column = x[:, position]
         centred = column - column.mean()
         is_skewed = np.mean(centred**3) > SKEW * np.mean(centred**2) ** 1.5
         if is_skewed and column.min() >= 0 and len(np.unique(column)) > 2:
-            knees[place] = np.quantile(column[column > 0], KNEE_QUANTILE)
+            knees[position] = np.quantile(column[column > 0], KNEE_QUANTILE)
     return knees
 
 
@@ -121,11 +121,11 @@ class Polynomial(NamedTrend):
     _terms: list[int] | None = None
 
     def __init__(self, name: str, matrix: np.ndarray, encoding: Encoding) -> None:
-        numbers = [column.places[0] for column in encoding.columns if column.kind != "category"]
+        numbers = [column.positions[0] for column in encoding.columns if column.kind != "category"]
         degree = DEGREES[name]
         self.is_global = True
         self._name = name
-        self._places = [place for place in numbers if degree and len(np.unique(matrix[:, place])) > degree]
+        self._places = [position for position in numbers if degree and len(np.unique(matrix[:, position])) > degree]
         # These change no prediction, but keep map coordinates from being all but collinear.
         self._centre = matrix[:, self._places].mean(0)
         self._spread = matrix[:, self._places].std(0)

@@ -27,8 +27,8 @@ def observations_at(fitted: Fitted, x: Tensor) -> Predictive:
     width = subject.inducing if subject.neighbors is None else count_of(subject.neighbors)
     members = fitted.model.train_targets.shape[:-1].numel()
     step = PREDICTED_AT_ONCE if width is None else max(1, NUMBERS_AT_ONCE // (members * width))
-    places = torch.arange(len(x), device=x.device).split(step)
-    return joined([_of_some(subject, x[rows]) for rows in places], places)
+    chunks = torch.arange(len(x), device=x.device).split(step)
+    return joined([_of_some(subject, x[rows]) for rows in chunks], chunks)
 
 
 def _of_some(subject: Subject, x: Tensor) -> Predictive:

@@ -47,8 +47,8 @@ def naming_columns(fitted: Fitted, encoding: Encoding) -> Iterator[None]:
         found = trend.least_varied(to_numpy(fitted.model.train_inputs[0])) if isinstance(trend, Polynomial) else None
         if found is None:
             raise
-        place, count = found
+        position, count = found
         raise RankError(
-            f"{error}. Column {encoding.names[place]!r} has one value in all but {count:,} rows: if such a column "
+            f"{error}. Column {encoding.names[position]!r} has one value in all but {count:,} rows: if such a column "
             "marks a group, give it a categorical type, which keeps it out of the trend"
         ) from None

@@ -134,10 +134,10 @@ class Folds:
         Returns:
             Folds that score every row once.
         """
-        places = Coordinates(x)
-        length = places.distance(tolerance, "tolerance")
+        coordinates = Coordinates(x)
+        length = coordinates.distance(tolerance, "tolerance")
         designs.check_distance("tolerance", length)
-        return cls._from_codes(designs.duplicate_codes(places.snapped(), places.reach(length)), k)
+        return cls._from_codes(designs.duplicate_codes(coordinates.snapped(), coordinates.reach(length)), k)
 
     @classmethod
     def blocks(cls, x: CoordinatesLike, size: Length | ArrayLike, k: int | None = None) -> Folds:
@@ -157,9 +157,9 @@ class Folds:
             >>> Folds.blocks([2000, 2001, 2002, 2003, 2004], size=2)
             Folds(3 folds of size 1 to 2, 5 rows)
         """
-        places = Coordinates(x)
-        sides = places.sides(size)
-        return cls._from_codes(designs.block_codes(places.points, sides, places.slack(sides)), k)
+        coordinates = Coordinates(x)
+        sides = coordinates.sides(size)
+        return cls._from_codes(designs.block_codes(coordinates.points, sides, coordinates.slack(sides)), k)
 
     @classmethod
     def forecasts(
@@ -244,13 +244,13 @@ class Folds:
         Returns:
             New folds, which score the same rows.
         """
-        places = Coordinates(x)
-        length = places.distance(radius, "radius")
+        coordinates = Coordinates(x)
+        length = coordinates.distance(radius, "radius")
         designs.check_distance("radius", length)
-        points = places.metric() if length else places.snapped()
+        points = coordinates.metric() if length else coordinates.snapped()
         if len(points) != self._rows.n:
             raise ValueError(f"x has {len(points)} rows, but these folds are for {self._rows.n}")
-        buffers = widen_buffers(points, places.reach(length), self._rows.scored, self._rows.buffers)
+        buffers = widen_buffers(points, coordinates.reach(length), self._rows.scored, self._rows.buffers)
         return self._of(self._rows.with_buffers(buffers))
 
     @property

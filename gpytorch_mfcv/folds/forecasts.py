@@ -63,15 +63,15 @@ def forecast_folds(time: Any, given: Lengths, k: int, cutoffs: Any) -> FoldRows:
     if origins is None and edges.cutoff[0] > ages.max():
         raise ValueError(TOO_SHORT.format(k=count))
     order = np.argsort(ages, kind="stable")
-    places = np.searchsorted(ages[order], edges)
+    positions = np.searchsorted(ages[order], edges)
     shown = times.as_given(labels)
-    _check_filled(places, shown, origins is not None)
+    _check_filled(positions, shown, origins is not None)
     n = len(ages)
-    training_rows = (places[3] - places[2]).sum()
+    training_rows = (positions[3] - positions[2]).sum()
     require_indices(float(n * count - training_rows), f"holding {count:,} folds of {n:,} rows", FEWER_FOLDS)
     scored = []
     buffers = []
-    for newest, oldest, cutoff, forgotten in places.T.tolist():
+    for newest, oldest, cutoff, forgotten in positions.T.tolist():
         scored.append(np.sort(order[newest:oldest]))
         buffers.append(np.sort(np.concatenate([order[:newest], order[oldest:cutoff], order[forgotten:]])))
     ahead = Ragged.from_parts(scored)
@@ -155,8 +155,8 @@ def _cutoff_labels(times: Coordinates, ages: np.ndarray) -> np.ndarray:
     return np.round(cutoffs, int(-np.log10(rounding)))
 
 
-def _check_filled(places: np.ndarray, labels: np.ndarray, is_chosen: bool) -> None:
-    newest, oldest, cutoff, forgotten = places
+def _check_filled(positions: np.ndarray, labels: np.ndarray, is_chosen: bool) -> None:
+    newest, oldest, cutoff, forgotten = positions
     for empty, lack, cure in (
         (newest == oldest, "score", "a longer horizon, or another step"),
         (cutoff == forgotten, "train on", "a longer window"),

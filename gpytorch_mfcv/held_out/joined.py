@@ -16,17 +16,17 @@ from .student import Student
 TABLES = (Point, Normal, Student, Categorical)  # Each tensor of these kinds has one line for each value.
 
 
-def joined(parts: Sequence[Predictive], places: Sequence[Tensor], target: Tensor | None = None) -> Predictive:
+def joined(parts: Sequence[Predictive], positions: Sequence[Tensor], target: Tensor | None = None) -> Predictive:
     """Put distributions of one kind, without batches, in one order.
 
     Args:
-        places: The positions in the whole of each part's values.
+        positions: The positions in the whole of each part's values.
         target: The observations of the whole, unless the parts hold their own.
     """
     kind = type(parts[0])
     if kind not in TABLES:
-        return Joined(list(parts), list(places), target)
-    order = torch.cat(list(places)).argsort()
+        return Joined(list(parts), list(positions), target)
+    order = torch.cat(list(positions)).argsort()
     tables: list[dict[str, Any]] = [part.fields() for part in parts]
     fields: dict[str, Any] = dict(tables[0])
     for name, first in fields.items():
@@ -38,14 +38,17 @@ def joined(parts: Sequence[Predictive], places: Sequence[Tensor], target: Tensor
 
 
 class Joined(Derived):
-    """Distributions that each keep a likelihood or a transform of their own. :func:`joined` describes the arguments."""
+    """Distributions that each keep a likelihood or a transform of their own.
+
+    :func:`joined` describes the arguments. Its ``positions`` are ``places`` here, which is their stored name.
+    """
 
     kind = "joined"
 
     def __init__(self, parts: list[Predictive], places: list[Tensor], target: Tensor | None) -> None:
         super().__init__(parts[0])
         self._parts = parts
-        self._places = places
+        self._positions = places
         self._order = torch.cat(places).argsort()
         self._given_target = target
         self.mean = self._gathered(lambda part: part.mean)
@@ -75,12 +78,12 @@ class Joined(Derived):
         return self._gathered(lambda part: part.unwarped.latent_variance())
 
     def fields(self) -> dict[str, object]:
-        return {"parts": self._parts, "places": self._places, "target": self._given_target}
+        return {"parts": self._parts, "places": self._positions, "target": self._given_target}
 
     def _gathered(self, read: Callable[[Predictive], Tensor]) -> Tensor:
         return torch.cat(list(map(read, self._parts)))[self._order]
 
     def _at(self, y: Tensor | None, read: Callable[[Predictive, Tensor | None], Tensor]) -> Tensor:
         y = self._given_target if y is None else y
-        pairs = zip(self._parts, self._places, strict=True)
-        return torch.cat([read(part, None if y is None else y[places]) for part, places in pairs])[self._order]
+        pairs = zip(self._parts, self._positions, strict=True)
+        return torch.cat([read(part, None if y is None else y[positions]) for part, positions in pairs])[self._order]

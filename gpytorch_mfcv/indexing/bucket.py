@@ -68,13 +68,13 @@ def with_identity(blocks: Tensor, real_pairs: Tensor) -> Tensor:
     return torch.where(real_pairs, blocks, torch.eye(blocks.shape[-1], dtype=blocks.dtype, device=blocks.device))
 
 
-class Place(NamedTuple):
+class FoldPosition(NamedTuple):
     """The position of a fold among some batches of folds."""
 
     batch: int
     line: int
 
 
-def places_of(batches: Sequence[Tensor]) -> dict[int, Place]:
+def fold_positions(batches: Sequence[Tensor]) -> dict[int, FoldPosition]:
     """Find the position of each fold, given the numbers of the folds in each batch."""
-    return {j: Place(i, line) for i, folds in enumerate(batches) for line, j in enumerate(folds.tolist())}
+    return {j: FoldPosition(i, line) for i, folds in enumerate(batches) for line, j in enumerate(folds.tolist())}

@@ -29,7 +29,7 @@ class Layout:
         slots: The positions of the values in a table of entries × tasks, or ``None`` if they fill that table.
         sizes, largest: The number of values of each fold, and the most that any has.
         scored, buffers: The cells of each fold.
-        places: The number of the value for each cell of ``scored``.
+        value_numbers: The number of the value for each cell of ``scored``.
         distinct_rows, distinct_cells: The numbers of different rows and cells that are scored.
         disjoint: Whether no cell is scored twice.
         buffered: Whether some fold removes more than it scores.
@@ -49,8 +49,8 @@ class Layout:
         flat = scored.values if cells.observed is None else np.flatnonzero(cells.observed)[scored.values]
         rows, tasks = np.divmod(flat, cells.width)
         order = np.argsort(rows, kind="stable")
-        self.places = np.empty_like(order)
-        self.places[order] = np.arange(len(order))
+        self.value_numbers = np.empty_like(order)
+        self.value_numbers[order] = np.arange(len(order))
         rows = rows[order]
         owners = scored.owners[order]
         first = np.concatenate([[True], (rows[1:] != rows[:-1]) | (owners[1:] != owners[:-1])])
@@ -100,15 +100,15 @@ class Layout:
     def entries_of(self, folds: np.ndarray) -> np.ndarray:
         """List the numbers of some folds' values, ``(folds, largest)``. Padding gets the number one past the end."""
         positions, real = self.scored.padded_positions(folds, self.sizes[folds].max())
-        return np.where(real, self.places[positions], self.count)
+        return np.where(real, self.value_numbers[positions], self.count)
 
     def collect(self, parts: Sequence[Tensor], entries: Sequence[Tensor]) -> Tensor:
         """Assemble ``(..., values, any)`` from tensors of ``(..., folds, scored, any)`` and their ``entries_of``."""
         values = join([part.flatten(-3, -2) for part in parts], -2)
-        places = join([own.flatten() for own in entries], 0)
-        is_padded = len(places) > self.count
+        destinations = join([own.flatten() for own in entries], 0)
+        is_padded = len(destinations) > self.count
         whole = values.new_empty(*values.shape[:-2], self.count + is_padded, values.shape[-1])
-        whole.index_copy_(-2, places, values)
+        whole.index_copy_(-2, destinations, values)
         return whole[..., :-1, :] if is_padded else whole
 
     def spread(self, values: Tensor, entries: Tensor) -> Tensor:
@@ -125,14 +125,14 @@ class Layout:
 
     def removed_with(self, values: np.ndarray) -> Ragged:
         """List, for each of a few values, the cells that its fold does not train on."""
-        positions = np.empty_like(self.places)
-        positions[self.places] = np.arange(self.count)
+        positions = np.empty_like(self.value_numbers)
+        positions[self.value_numbers] = np.arange(self.count)
         folds = np.searchsorted(self.scored.starts, positions[values], side="right") - 1
         return Ragged.from_parts([np.concatenate([self.scored.part(j), self.buffers.part(j)]) for j in folds])
 
     def values_of(self, j: int) -> Tensor:
         """List the numbers of a fold's values."""
-        return self.tensor(self.places[self.scored.starts[j] : self.scored.starts[j + 1]])
+        return self.tensor(self.value_numbers[self.scored.starts[j] : self.scored.starts[j + 1]])
 
     def sum_by_fold(self, values: Tensor) -> Tensor:
         """Sum ``(..., values)`` to ``(..., folds)``."""

@@ -16,7 +16,7 @@ from ..results.result import CVResult
 from ..routes.neighbors.nearest import Nearest
 from ..runtime.host import to_numpy
 from .common import BLUE, ORANGE, Batch, axes, dots, legend_below, literal, one_task, record_of
-from .places import read_places
+from .input_axes import read_coordinates
 
 MOST_DOTS = 3000
 
@@ -46,8 +46,8 @@ def error_by_distance(
     has_spread = record_of(result).predictive.has_spread
     residuals = one_task(result, result.residuals, batch, task)
     variance = one_task(result, result.variance, batch, task) if has_spread else np.zeros_like(residuals)
-    places = read_places(x, result.folds.n)
-    distance, wanted = _distances(result, places, target_x, task or 0)
+    coordinates = read_coordinates(x, result.folds.n)
+    distance, wanted = _distances(result, coordinates, target_x, task or 0)
     shown = np.isfinite(distance) & ~np.isnan(residuals)
     if not shown.any():
         raise ValueError("no fold trains on any row, so there are no distances")
@@ -73,9 +73,9 @@ def error_by_distance(
         heights, bins = np.histogram(wanted, 30, (0, max(wanted.max(), distance[-1])))
         heights = heights * (0.6 * top / heights.max())
         ax.bar(bins[:-1], heights, np.diff(bins), align="edge", color="0.86", zorder=0, label="targets (histogram)")
-    names = [name for name in places.names if name]
+    names = [name for name in coordinates.names if name]
     units = ""
-    if places.timed:
+    if coordinates.timed:
         units = " (days)"
     elif 0 < len(names) <= 3:
         units = f" ({literal(', '.join(names))})"
@@ -86,12 +86,12 @@ def error_by_distance(
 
 
 def _distances(
-    result: CVResult, places: Coordinates, target_x: CoordinatesLike | None, task: int
+    result: CVResult, coordinates: Coordinates, target_x: CoordinatesLike | None, task: int
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Measure each entry's distance to its fold's training rows, and each target's to all observed rows."""
     folds = rows_of(result.folds)
     cells = record_of(result).cells
-    points = _points(places, places)
+    points = _points(coordinates, coordinates)
     observed = np.ones((folds.n, cells.width), bool) if cells.observed is None else cells.observed.reshape(folds.n, -1)
     known = np.flatnonzero(observed[:, task])
     present = Cells(folds.n, observed=observed[:, task])
@@ -103,16 +103,16 @@ def _distances(
     if target_x is None:
         return distance, None
     targets = Coordinates(target_x, "target_x")
-    if (targets.timed, len(targets.columns)) != (places.timed, len(places.columns)):
-        raise ValueError(f"target_x must have the same {len(places.columns)} columns as x, of the same kind")
-    if targets.names != places.names and set(targets.names) == set(places.names):
-        raise ValueError(f"target_x has the columns of x in another order: give them as {places.names}")
-    return distance, Nearest.among_all(points[known], _points(targets, places), 1).distance[:, 0]
+    if (targets.timed, len(targets.columns)) != (coordinates.timed, len(coordinates.columns)):
+        raise ValueError(f"target_x must have the same {len(coordinates.columns)} columns as x, of the same kind")
+    if targets.names != coordinates.names and set(targets.names) == set(coordinates.names):
+        raise ValueError(f"target_x has the columns of x in another order: give them as {coordinates.names}")
+    return distance, Nearest.among_all(points[known], _points(targets, coordinates), 1).distance[:, 0]
 
 
-def _points(places: Coordinates, origin: Coordinates) -> np.ndarray:
-    points = places.metric()
-    if not places.timed:
+def _points(coordinates: Coordinates, origin: Coordinates) -> np.ndarray:
+    points = coordinates.metric()
+    if not coordinates.timed:
         return points
-    spans = [column - first.min() for column, first in zip(places.columns, origin.columns, strict=True)]
+    spans = [column - first.min() for column, first in zip(coordinates.columns, origin.columns, strict=True)]
     return np.column_stack([span.astype("timedelta64[us]") / np.timedelta64(1, "D") for span in spans])

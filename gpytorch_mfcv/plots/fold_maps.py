@@ -17,7 +17,7 @@ from ..folds.parsing import is_count
 from ..indexing.fold_rows import FoldRows
 from ..results.result import CVResult
 from .common import BLUE, COLOURS, MOST_MARKS, ORANGE, axes, dots, literal, thinned
-from .places import name_axes, raster, read_map, shown, visible
+from .input_axes import name_axes, raster, read_map, shown, visible
 
 MARKERS = "osD^vP<X>*"
 MOST_IN_LEGEND = 12
@@ -49,8 +49,8 @@ def fold_map(
     Returns:
         The axes.
     """
-    places = read_map(x)
-    points = shown(places)
+    coordinates = read_map(x)
+    points = shown(coordinates)
     given = rows_of(
         as_folds(folds.folds if isinstance(folds, CVResult) else folds, len(points), points, read_groups(groups))
     )
@@ -65,7 +65,7 @@ def fold_map(
         _along_a_line(ax, given, points[:, 0])
     else:
         _on_a_plane(ax, given, points)
-    name_axes(ax, places)
+    name_axes(ax, coordinates)
     return ax
 
 

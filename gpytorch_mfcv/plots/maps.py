@@ -14,7 +14,7 @@ from ..results.result import CVResult
 from ..runtime.host import to_numpy
 from ..tables.frames import warn_if_reordered
 from .common import BLUE, DIVERGING, MOST_MARKS, ORANGE, Batch, axes, dots, one_task, record_of, thinned
-from .places import name_axes, name_axis, raster, read_map, shown
+from .input_axes import name_axes, name_axis, raster, read_map, shown
 
 RESIDUAL = "Observed − predicted"
 
@@ -43,8 +43,8 @@ def residual_map(
         The axes.
     """
     warn_if_reordered(x, "x", record_of(result).provenance.caller.names.index)
-    places = read_map(x, result.folds.n)
-    points = shown(places)[to_numpy(result.index)]
+    coordinates = read_map(x, result.folds.n)
+    points = shown(coordinates)[to_numpy(result.index)]
     values = one_task(result, result.quantile_residuals() if standardized else result.residuals, batch, task)
     name = "Standardised residual" if standardized else RESIDUAL
     ax = axes(ax)
@@ -56,9 +56,9 @@ def residual_map(
         distinct, codes = distinct_rows(points[known])
         if len(distinct) < len(codes):
             points, values = distinct, np.bincount(codes, values[known]) / np.bincount(codes)
-            name = f"{name}, mean at each place"
+            name = f"{name}, mean at each site"
         _colour(ax, points, values, name)
-    name_axes(ax, places)
+    name_axes(ax, coordinates)
     ax.set_title("Residuals")
     return ax
 
@@ -83,12 +83,12 @@ def _colour(ax: Axes, points: np.ndarray, values: np.ndarray, name: str) -> None
     ax.figure.colorbar(marks, ax=ax, label=name)
 
 
-def most_telling(result: CVResult, places: Coordinates, batch: Batch, task: int, each: list[Axes]) -> None:
+def most_telling(result: CVResult, coordinates: Coordinates, batch: Batch, task: int, each: list[Axes]) -> None:
     """Plot the residuals against the columns along which their mean or their size changes most, one on each axes."""
     values = one_task(result, result.residuals, batch, task)
     known = ~np.isnan(values)
     values = values[known]
-    columns = shown(places)[to_numpy(result.index)[known]].T
+    columns = shown(coordinates)[to_numpy(result.index)[known]].T
     evidence = [_explained(column, values) + _explained(column, np.abs(values)) for column in columns]
     order = np.argsort(np.negative(evidence), kind="stable").tolist()
     for ax, j, rank in zip(each, order, ("Most", "Next most"), strict=False):
@@ -97,7 +97,7 @@ def most_telling(result: CVResult, places: Coordinates, batch: Batch, task: int,
         centres, means = (np.bincount(groups, x) / np.bincount(groups) for x in (columns[j], values))
         ax.plot(centres, means, "o-", color=ORANGE)
         ax.set(ylabel=RESIDUAL, title=f"{rank} telling of {len(columns)} inputs")
-        name_axis(ax.xaxis, places, j, f"Input {j + 1}")
+        name_axis(ax.xaxis, coordinates, j, f"Input {j + 1}")
 
 
 def _bins(column: np.ndarray) -> np.ndarray:

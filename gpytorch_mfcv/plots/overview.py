@@ -19,8 +19,8 @@ from .classes import confusion, probabilities, reliability, roc_curve
 from .common import Batch, by_task, record_of
 from .error_size import error_size, most_uneven
 from .fold_maps import fold_map
+from .input_axes import read_coordinates
 from .maps import most_telling, residual_map
-from .places import read_places
 from .points import fold_errors, residual_histogram, residuals_by_prediction
 
 
@@ -54,7 +54,7 @@ def panel(
     is_classes = record_of(result).has_classes
     tasks = by_task(result, result.residuals, batch, task).shape[1]
     warn_if_reordered(x, "x", record_of(result).provenance.caller.names.index)
-    places: Any = None if x is None else read_places(_without_text(x), result.folds.n)
+    coordinates: Any = None if x is None else read_coordinates(_without_text(x), result.folds.n)
     columns = 2 if x is None else 3
     grid: Any = ax
     if ax is None:
@@ -77,12 +77,12 @@ def panel(
         draw = error_size if found is not None and found.is_found else coverage
         draw(result, batch=batch, task=task, ax=each[2])
     _across_folds(result, batch, task, each[3])
-    if places is not None:
-        if len(places.columns) > 2:
-            most_telling(result, places, batch, task or 0, each[4:])
+    if coordinates is not None:
+        if len(coordinates.columns) > 2:
+            most_telling(result, coordinates, batch, task or 0, each[4:])
         else:
-            residual_map(result, places, batch=batch, task=task or 0, ax=each[4])
-            fold_map(result, places, ax=each[5])
+            residual_map(result, coordinates, batch=batch, task=task or 0, ax=each[4])
+            fold_map(result, coordinates, ax=each[5])
         if tasks > 1:
             each[4].set_title(f"{each[4].get_title()} of task 0")
     return grid

@@ -10,7 +10,7 @@ from ..aliases import CoordinatesLike
 from ..results.result import CVResult, series_of
 from ..runtime.host import to_numpy
 from .common import BLUE, ORANGE, RED, Batch, dots, ends_of, legend_below, member, one_task, thinned
-from .places import name_axis, read_places, shown
+from .input_axes import name_axis, read_coordinates, shown
 
 MOST_BANDS = 200
 
@@ -41,10 +41,10 @@ def forecasts(
         The axes.
     """
     ends = ends_of(result, level)
-    places = read_places(time, result.folds.n, "time")
-    if len(places.columns) != 1:
-        raise ValueError(f"time must be one number or date for each row, but it has {len(places.columns)} columns")
-    times = shown(places)[:, 0]
+    coordinates = read_coordinates(time, result.folds.n, "time")
+    if len(coordinates.columns) != 1:
+        raise ValueError(f"time must be one number or date for each row, but it has {len(coordinates.columns)} columns")
+    times = shown(coordinates)[:, 0]
     when = times[to_numpy(result.index)]
     mean = one_task(result, result.mean, batch, task)
     bounds = None if ends is None else np.stack([one_task(result, end, batch, task) for end in ends])
@@ -68,7 +68,7 @@ def forecasts(
             when[outside], target[outside], color=RED, marker="D", linewidths=0, label="outside", zorder=4, **size
         )
     ax.set(ylabel="Target", title="Held-out predictions over time")
-    name_axis(ax.xaxis, places, 0, "Time")
+    name_axis(ax.xaxis, coordinates, 0, "Time")
     legend_below(ax, 4, markerscale=(25 / size["s"]) ** 0.5)
     return ax
 

@@ -37,13 +37,13 @@ def to_frame(held: HeldOut, labels: np.ndarray) -> pandas.DataFrame:
     values = {name: to_numpy(held.layout.shaped(x)) for name, x in flat.items()}
     dimensions = len(held.batch)
     shape = values["residual"].shape
-    places = np.indices(shape).reshape(len(shape), -1)
-    entry = places[dimensions]
+    indices = np.indices(shape).reshape(len(shape), -1)
+    entry = indices[dimensions]
     fold = to_numpy(held.layout.fold)[entry]
-    columns = dict(zip(batch_names(dimensions), places, strict=False))
+    columns = dict(zip(batch_names(dimensions), indices, strict=False))
     columns |= {"row": to_numpy(held.layout.index)[entry], "fold": fold, "label": labels[fold]}
     if held.cells.tasks:
-        columns["task"] = places[-1]
+        columns["task"] = indices[-1]
     frame = pandas.DataFrame(columns | {name: x.ravel() for name, x in values.items()})
     if held.has_classes:
         _add_classes(frame, to_numpy(held.probabilities), names.classes)

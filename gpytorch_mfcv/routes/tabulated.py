@@ -12,7 +12,7 @@ from ..algebra.triangular import cholesky, logdet_from, solve_lower
 from ..held_out.dependence import Dependence
 from ..held_out.joint import NUMBERS, FoldCovariances, Joint
 from ..held_out.predictive import Unavailable
-from ..indexing.bucket import Place, places_of
+from ..indexing.bucket import FoldPosition, fold_positions
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout
@@ -48,7 +48,7 @@ class Tabulated(Joint):
     def fold_covariance(self, j: int) -> Tensor:
         if "batched_covariances" in self._numbers:
             size = self.layout.sizes[j]
-            batch, line = self._places.get(j, Place(0, 0))
+            batch, line = self._fold_positions.get(j, FoldPosition(0, 0))
             return self.fold_covariances()[batch].blocks[..., line, :size, :size].clone()
         if "fold_covariances" not in self._numbers:
             return super().fold_covariance(j)
@@ -58,8 +58,8 @@ class Tabulated(Joint):
         return self._numbers.get("batched_covariances") or super().fold_covariances()
 
     @lazy
-    def _places(self) -> dict[int, Place]:
-        return places_of([group.folds for group in self.fold_covariances()])
+    def _fold_positions(self) -> dict[int, FoldPosition]:
+        return fold_positions([group.folds for group in self.fold_covariances()])
 
     def _known(self, name: str, otherwise: Callable[[], Tensor]) -> Tensor:
         return self._numbers[name].clone() if name in self._numbers else otherwise()

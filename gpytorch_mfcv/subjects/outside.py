@@ -55,7 +55,7 @@ class Targets(NamedTuple):
         return cls(given, numbers, None)
 
 
-class Places(NamedTuple):
+class Origins(NamedTuple):
     """The row and the fold of each prediction, by which an error names it."""
 
     folds: FoldRows
@@ -68,28 +68,28 @@ class Places(NamedTuple):
             raise ValueError(f"{what} is {values[i]} for row {self.row[i]} in {self.folds.name(self.fold[i])}: {rule}")
 
 
-def read_regression(mean: ArrayLike, variance: ArrayLike | None, places: Places, device: torch.device) -> Predictive:
+def read_regression(mean: ArrayLike, variance: ArrayLike | None, origins: Origins, device: torch.device) -> Predictive:
     """Read a mean for each entry, and any variance."""
-    means = _for_each(_numbers(_column(mean, "the mean"), "the mean"), "the mean", places)
-    places.require(np.isfinite(means), means, "the mean", "it must be finite")
+    means = _for_each(_numbers(_column(mean, "the mean"), "the mean"), "the mean", origins)
+    origins.require(np.isfinite(means), means, "the mean", "it must be finite")
     if variance is None:
         return Point(torch.tensor(means, device=device))
-    variances = _for_each(_numbers(_column(variance, "the variance"), "the variance"), "the variance", places)
+    variances = _for_each(_numbers(_column(variance, "the variance"), "the variance"), "the variance", origins)
     is_usable = np.isfinite(variances) & (variances > 0)
-    places.require(is_usable, variances, "the variance", "it must be positive and finite")
+    origins.require(is_usable, variances, "the variance", "it must be positive and finite")
     return Normal(torch.tensor(means, device=device), torch.tensor(variances, device=device))
 
 
-def read_probabilities(probabilities: ArrayLike, places: Places) -> np.ndarray:
+def read_probabilities(probabilities: ArrayLike, origins: Origins) -> np.ndarray:
     """Read a line of probabilities for each entry. One column alone is that of the second of two classes."""
-    table = _for_each(_numbers(to_numpy(probabilities), "the probabilities"), "the probabilities", places)
+    table = _for_each(_numbers(to_numpy(probabilities), "the probabilities"), "the probabilities", origins)
     table = np.column_stack([1 - table, table]) if table.shape[1:] in ((), (1,)) else table
     if table.ndim != 2:
         raise ValueError(f"the probabilities have shape {table.shape}: give one column for each class")
     is_inside = np.asarray(((table >= 0) & (table <= 1)).all(1))
-    places.require(is_inside, table, "the row of probabilities", "each must lie from 0 to 1")
+    origins.require(is_inside, table, "the row of probabilities", "each must lie from 0 to 1")
     sums = table.sum(1)
-    places.require(np.abs(sums - 1) <= ROUNDING, sums, "the sum of the probabilities", "it must be 1")
+    origins.require(np.abs(sums - 1) <= ROUNDING, sums, "the sum of the probabilities", "it must be 1")
     return table
 
 
@@ -120,17 +120,17 @@ def from_predictions(
     tensors = [values for values in (mean, probabilities) if isinstance(values, Tensor)]
     device = tensors[0].device if tensors else torch.device("cpu")
     layout = layout_of(folds, Cells(folds.n), device)
-    places = Places(folds, to_numpy(layout.index), to_numpy(layout.fold))
+    origins = Origins(folds, to_numpy(layout.index), to_numpy(layout.fold))
     for name, values in {"mean": mean, "variance": variance, "probabilities": probabilities}.items():
-        _check_index(values, name, target, places)
+        _check_index(values, name, target, origins)
     if probabilities is not None:
-        table, targets = _by_class(probabilities, targets, places)
+        table, targets = _by_class(probabilities, targets, origins)
         predictive: Predictive = Categorical(torch.tensor(table, device=device))
     else:
         assert mean is not None
         is_one_for_all = variance is not None and to_numpy(variance).ndim == 0
-        variances: Any = np.full(len(places.row), to_numpy(variance)) if is_one_for_all else variance
-        predictive = read_regression(mean, variances, places, device)
+        variances: Any = np.full(len(origins.row), to_numpy(variance)) if is_one_for_all else variance
+        predictive = read_regression(mean, variances, origins, device)
     series = torch.tensor(targets.numbers, device=device)
     predictive = joined([predictive], [torch.arange(layout.count, device=device)], series[layout.cell])
     classes = None if targets.classes is None else targets.classes.tolist()
@@ -138,13 +138,13 @@ def from_predictions(
     return HeldOut.of_rows(folds, predictive, Route("given", note_on_zeros(predictive)), Provenance(caller, series))
 
 
-def _by_class(probabilities: ArrayLike, targets: Targets, places: Places) -> tuple[np.ndarray, Targets]:
+def _by_class(probabilities: ArrayLike, targets: Targets, origins: Origins) -> tuple[np.ndarray, Targets]:
     """Give each class its column: by name if a frame has those names, and else in sorted order."""
     assert targets.classes is not None
     names = list(map(str, targets.classes))
     if sorted(column_names(probabilities) or ()) == sorted(names):
         probabilities = in_order(probabilities, names, "probabilities")
-    table = read_probabilities(probabilities, places)
+    table = read_probabilities(probabilities, origins)
     count = table.shape[1]
     if count == len(names):
         return table, targets
@@ -157,12 +157,12 @@ def _by_class(probabilities: ArrayLike, targets: Targets, places: Places) -> tup
     )
 
 
-def _check_index(values: object, name: str, target: object, places: Places) -> None:
+def _check_index(values: object, name: str, target: object, origins: Origins) -> None:
     """Refuse predictions whose index has the rows' labels in another order, as when they were collected by fold."""
     own, rows = pandas_index(values), pandas_index(target)
-    if own is None or rows is None or len(own) != len(places.row) or own.tolist() == list(range(len(own))):
+    if own is None or rows is None or len(own) != len(origins.row) or own.tolist() == list(range(len(own))):
         return
-    if is_reordered(own, rows[places.row]):
+    if is_reordered(own, rows[origins.row]):
         raise ValueError(
             f"the index of {name} has the labels of target in another order, but rows are matched by position: sort "
             f"it as target is, such as by {name}.loc[target.index]"
@@ -188,11 +188,11 @@ def _numbers(values: np.ndarray, name: str, advice: str = "") -> np.ndarray:
     return values.astype(float)
 
 
-def _for_each(values: np.ndarray, name: str, places: Places) -> np.ndarray:
+def _for_each(values: np.ndarray, name: str, origins: Origins) -> np.ndarray:
     count = len(values) if values.ndim else 1
-    if count != len(places.row) or not values.ndim:
+    if count != len(origins.row) or not values.ndim:
         raise ValueError(
-            f"there are {count:,} values of {name}, but {len(places.row):,} are scored: give one for each scored (row, "
+            f"there are {count:,} values of {name}, but {len(origins.row):,} are scored: give one for each scored (row, "
             "fold), sorted by row and then by fold"
         )
     return values

@@ -26,7 +26,7 @@ from ..runtime.lazy import cached
 from ..runtime.problems import Problem
 from ..tables.frames import column_names, columns_of, is_frame, pandas_index, warn_if_reordered
 from .base import Rows, Subject
-from .outside import Places, Targets, note_on_zeros, read_probabilities, read_regression
+from .outside import Origins, Targets, note_on_zeros, read_probabilities, read_regression
 from .recipe import Recipe, Refit
 from .refit import problems
 from .refit.jobs import check_jobs, run_jobs
@@ -128,19 +128,19 @@ def _fit_fold(estimator: Any, data: _Data, folds: FoldRows, chunk: list[int], ti
     known, new = (_safe_indexing(data.x, rows) for rows in (training, scored))
     if _tag(estimator, lambda tags: tags.input_tags.pairwise):  # The columns of X are rows too.
         known, new = (_safe_indexing(x, training, axis=1) for x in (known, new))
-    places = Places(folds, scored, np.full(len(scored), j))
+    origins = Origins(folds, scored, np.full(len(scored), j))
     try:
         fitted = clone(estimator)
         fitted.fit(known, data.targets.given[training])
         if data.targets.classes is None:
-            return [_regression(fitted, new, places)]
-        return [_classes(fitted, new, places, data.targets.classes)]
+            return [_regression(fitted, new, origins)]
+        return [_classes(fitted, new, origins, data.targets.classes)]
     except Exception as error:
         name = type(estimator).__name__
         raise EstimatorError(f"the {name} failed in {folds.name(j)}: {type(error).__name__}: {error}") from error
 
 
-def _regression(fitted: Any, x: Any, places: Places) -> Predictive:
+def _regression(fitted: Any, x: Any, origins: Origins) -> Predictive:
     last = fitted
     while hasattr(last, "steps"):
         last = last.steps[-1][1]
@@ -150,19 +150,19 @@ def _regression(fitted: Any, x: Any, places: Places) -> Predictive:
             fitted = fitted[-1]
         return last._predictive(x)
     if "return_std" not in inspect.signature(last.predict).parameters:
-        return read_regression(fitted.predict(x), None, places, HOST)
+        return read_regression(fitted.predict(x), None, origins, HOST)
     mean, deviation = fitted.predict(x, return_std=True)
     deviation = to_numpy(deviation)
     variance = None if (deviation == 0).any() else np.copysign(deviation**2, deviation)
-    return read_regression(mean, variance, places, HOST)
+    return read_regression(mean, variance, origins, HOST)
 
 
-def _classes(fitted: Any, x: Any, places: Places, classes: np.ndarray) -> Predictive:
+def _classes(fitted: Any, x: Any, origins: Origins, classes: np.ndarray) -> Predictive:
     """Read a classifier's probabilities. A class that the fold's training rows lack gets 0."""
-    table = np.zeros((len(places.row), len(classes)))
+    table = np.zeros((len(origins.row), len(classes)))
     given = to_numpy(fitted.predict_proba(x))
     table[:, np.searchsorted(classes, fitted.classes_)] = given
-    return Categorical(torch.tensor(read_probabilities(table, places), device=HOST))
+    return Categorical(torch.tensor(read_probabilities(table, origins), device=HOST))
 
 
 def _of_one_kind(parts: dict[int, Predictive], folds: FoldRows) -> tuple[list[Predictive], tuple[str, ...]]:

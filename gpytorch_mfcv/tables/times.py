@@ -53,9 +53,9 @@ def on_clock(dates: np.ndarray, zone: datetime.tzinfo | None) -> np.ndarray:
     """Turn dates in UTC into those that a zone's clock shows."""
     if zone is None:
         return dates
-    minutes, places = np.unique(dates.astype("M8[m]").astype(np.int64), return_inverse=True)
+    minutes, inverse = np.unique(dates.astype("M8[m]").astype(np.int64), return_inverse=True)
     offsets = [(EPOCH + datetime.timedelta(minutes=m)).astimezone(zone).utcoffset() for m in minutes.tolist()]
-    return dates + np.array(offsets, dtype="m8[s]")[places].reshape(dates.shape)
+    return dates + np.array(offsets, dtype="m8[s]")[inverse].reshape(dates.shape)
 
 
 def to_utc(local: Any, zone: datetime.tzinfo | None) -> Any:

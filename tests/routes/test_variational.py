@@ -14,7 +14,7 @@ from scipy import stats
 from sklearn import metrics
 
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, compare, cross_validate, fit
-from gpytorch_mfcv.routes.variational import removal, sites
+from gpytorch_mfcv.routes.variational import elbo, removal
 
 from ..helpers import close, make_gp
 from ..svgp import LIKELIHOODS, SVGP, Exposed, log_density, make_case, retrained, train_q
@@ -277,7 +277,7 @@ def test_botorch_needs_no_data_and_gives_the_users_units():
 
 def test_a_fold_that_does_not_converge_is_named(monkeypatch):
     model, case = make_case()
-    monkeypatch.setattr(sites, "MOST_STEPS", 2)
+    monkeypatch.setattr(elbo, "MOST_STEPS", 2)
     with pytest.warns(UserWarning, match=r"did not converge in fold 0 \(label east\)"):
         result = cross_validate(model, np.where(case["data"][0][:, 0] > 0.5, "east", "west"), **case)
     assert "did not converge" in repr(result.summary())

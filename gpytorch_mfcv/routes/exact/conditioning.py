@@ -21,7 +21,7 @@ from ...algebra.symmetric import Explicit, Symmetric
 from ...algebra.triangular import cholesky, solve_lower
 from ...held_out.joint import FoldCovariances, Whitening
 from ...indexing import training
-from ...indexing.bucket import Place, pairs_of, places_of, with_identity
+from ...indexing.bucket import FoldPosition, fold_positions, pairs_of, with_identity
 from ...indexing.training import Group
 from ...models.trend import check_rank, lacks_rank
 from ...runtime import memory
@@ -152,15 +152,15 @@ class _Conditioned(ClosedForm):
         return FromCovariance(self)
 
     def fold_covariance(self, j: int) -> Tensor:
-        if j not in self._places:
+        if j not in self._fold_positions:
             return self.system.rhs.new_zeros(0, 0)
-        batch, line = self._places[j]
+        batch, line = self._fold_positions[j]
         root = self._parts[batch].root[..., line, : self.layout.sizes[j], :]
         return root @ root.mT
 
     @lazy
-    def _places(self) -> dict[int, Place]:
-        return places_of([group.folds for group in self.groups])
+    def _fold_positions(self) -> dict[int, FoldPosition]:
+        return fold_positions([group.folds for group in self.groups])
 
     def fold_covariances(self) -> list[FoldCovariances]:
         pairs = zip(self.groups, self._parts, strict=True)

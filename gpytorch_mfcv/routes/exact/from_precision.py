@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...held_out.joint import FoldCovariances, Whitening
 from ...held_out.normal import LOG_2PI
-from ...indexing.bucket import Bucket, Place, places_of
+from ...indexing.bucket import Bucket, FoldPosition, fold_positions
 from ...indexing.layout import join
 from ...models.trend import check_rank, loses_rank
 from ...runtime.lazy import lazy
@@ -104,16 +104,16 @@ class FromPrecision(ClosedForm):
         return self.layout.collect(parts, [held.bucket.entries for held in self.held])
 
     def fold_covariance(self, j: int) -> Tensor:
-        if j not in self._places:
+        if j not in self._fold_positions:
             return self.system.rhs.new_zeros(0, 0)
-        batch, line = self._places[j]
+        batch, line = self._fold_positions[j]
         size = self.layout.sizes[j]
         self.require(self.held[batch].bucket.size ** 2, f"the covariance of fold {j}")
         return self.held[batch].covariance(slice(line, line + 1))[..., 0, :size, :size]
 
     @lazy
-    def _places(self) -> dict[int, Place]:
-        return places_of([held.bucket.folds for held in self.held])
+    def _fold_positions(self) -> dict[int, FoldPosition]:
+        return fold_positions([held.bucket.folds for held in self.held])
 
     def fold_covariances(self) -> list[FoldCovariances]:
         self.require(sum(bucket.index.numel() * bucket.size for bucket in self._buckets), "the covariance of each fold")

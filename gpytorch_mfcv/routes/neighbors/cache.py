@@ -151,7 +151,7 @@ class _Watch:
             layout = layout_of(folds, problem.cells, problem.rhs.device)
             positions = random.choice(layout.count, min(layout.count, SAMPLE), replace=False)
             self._cells = layout.scored.values[positions]
-            self._removed = layout.removed_with(layout.places[positions])
+            self._removed = layout.removed_with(layout.value_numbers[positions])
         self._can_go_stale = count_of(search.neighbors) < n - 1
         self._index = search.of_few(problem, self._cells, self._removed) if self._can_go_stale else np.empty(0)
         self._parameters: Tensor | None = None

@@ -63,11 +63,11 @@ def _choose(covariance: _Covariance, offered: Tensor, m: int) -> Tensor:
     variance = _rows_at(covariance.variances.unsqueeze(-1), cells).squeeze(-1)
     least = 1e-15 * variance
 
-    def column(place: Tensor) -> Tensor:
+    def column(position: Tensor) -> Tensor:
         """Compute the covariance of all candidates with one of them, whose own entry lacks the noise."""
-        entries = matrix.formula([_rows_at(x, place) for x in rows], rows, matrix.constants)
+        entries = matrix.formula([_rows_at(x, position) for x in rows], rows, matrix.constants)
         if features.shape[-1]:
-            entries = entries + _rows_at(features, place) @ features.mT
+            entries = entries + _rows_at(features, position) @ features.mT
         return entries.double()
 
     cross = column(torch.full_like(cells[..., :1], cells.shape[-1] - 1)).squeeze(-2)
@@ -77,17 +77,18 @@ def _choose(covariance: _Covariance, offered: Tensor, m: int) -> Tensor:
     chosen = []
     for step in range(m):
         variance = variance.maximum(least)
-        gain, place = (cross.square() / variance).nan_to_num_(0).masked_fill_(taken, -1).max(-1, keepdim=True)
-        chosen.append(offered.gather(-1, place).masked_fill_(gain < 0, NO_CELL))
-        taken.scatter_(-1, place, True)
+        gain, position = (cross.square() / variance).nan_to_num_(0).masked_fill_(taken, -1).max(-1, keepdim=True)
+        chosen.append(offered.gather(-1, position).masked_fill_(gain < 0, NO_CELL))
+        taken.scatter_(-1, position, True)
         earlier = factor[..., :step, :]
-        new = (column(place) - _rows_at(earlier.mT, place) @ earlier).squeeze(-2)
-        new *= variance.gather(-1, place).rsqrt()
+        new = (column(position) - _rows_at(earlier.mT, position) @ earlier).squeeze(-2)
+        new *= variance.gather(-1, position).rsqrt()
         factor[..., step, :] = new
         variance = variance.addcmul(new, new, value=-1)
         cross = cross.addcmul(new, new[..., -1:], value=-1)
     return torch.cat(chosen, -1)
 
 
-def _rows_at(x: Tensor, places: Tensor) -> Tensor:
-    return x.expand(*places.shape[:-1], -1, -1).gather(-2, places.unsqueeze(-1).expand(*places.shape, x.shape[-1]))
+def _rows_at(x: Tensor, positions: Tensor) -> Tensor:
+    index = positions.unsqueeze(-1).expand(*positions.shape, x.shape[-1])
+    return x.expand(*positions.shape[:-1], -1, -1).gather(-2, index)

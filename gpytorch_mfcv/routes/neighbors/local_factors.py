@@ -83,7 +83,7 @@ class _ByElimination:
             entries *= flags.index_select(0, pairs.first) & flags.index_select(0, pairs.second)
             entries[:size] += ~flags
         self.diagonal = entries[:size].T
-        self._upper = upper = entries.index_select(0, pairs.places).view(size, size, -1)  # It becomes Lᵀ.
+        self._upper = upper = entries.index_select(0, pairs.by_entry).view(size, size, -1)  # It becomes Lᵀ.
         for j in range(size):
             line = upper[j, j:]
             line *= line[0].rsqrt()

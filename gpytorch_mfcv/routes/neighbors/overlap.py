@@ -78,7 +78,7 @@ def _sample_pairs(points: np.ndarray, variance: np.ndarray, layout: Layout) -> P
     chance = 0.5 / count + 0.25 * variance / variance.sum() + 0.25 * variance**2 / (variance**2).sum()
     # Evenly spaced draws, fold after fold, give each fold its share.
     marks = (np.arange(ANCHORS) + random.random()) / ANCHORS
-    anchors = layout.places[np.searchsorted(np.cumsum(chance[layout.places]), marks).clip(max=count - 1)]
+    anchors = layout.value_numbers[np.searchsorted(np.cumsum(chance[layout.value_numbers]), marks).clip(max=count - 1)]
     points = points - points[anchors[0]]
     # A tiny jitter gives the rows of one site an order.
     points += 1e-7 * (np.abs(points[anchors]).max() or 1.0) * random.random(points.shape)
@@ -104,9 +104,9 @@ def _sample_pairs(points: np.ndarray, variance: np.ndarray, layout: Layout) -> P
 
 def _covariances(matrix: Tiled, basis: Tensor | None, neighborhoods: Neighborhoods, pairs: PairSample) -> Tensor:
     """Compute the covariance of each pair of residuals, ``(..., pairs)``."""
-    values, places = np.unique(np.stack([pairs.first, pairs.second]), return_inverse=True)
+    values, inverse = np.unique(np.stack([pairs.first, pairs.second]), return_inverse=True)
     cells, weights = kriging_weights(matrix, basis, neighborhoods.take(values))
-    both = torch.as_tensor(places.reshape(2, -1), device=cells.device)
+    both = torch.as_tensor(inverse.reshape(2, -1), device=cells.device)
     step = memory.chunk_length(weights, cells[0].numel() * cells.shape[-1], tiles=0.75, copies=8)
     parts = []
     for first, second in both.split(step, -1):

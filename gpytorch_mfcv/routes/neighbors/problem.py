@@ -113,12 +113,12 @@ class LocalProblem:
         """Cut out the rows that a few neighbourhoods read, and give their index into those. No other row is touched."""
         assert not isinstance(self.covariance, Tiled)
         index = neighborhoods.index_on_host
-        cells, places = np.unique(index.clip(min=0), return_inverse=True)
+        cells, inverse = np.unique(index.clip(min=0), return_inverse=True)
         only = torch.as_tensor(cells, device=self.rhs.device).long()
         rhs = self.rhs.index_select(-2, only)
         basis = None if self.basis is None else self.basis.index_select(-2, only)
         part = replace(self, covariance=tiled(self.covariance, self.cells, rhs[..., 0], only), rhs=rhs, basis=basis)
-        return part, Neighborhoods.of(np.where(index < 0, index, places.reshape(index.shape)), only.device)
+        return part, Neighborhoods.of(np.where(index < 0, index, inverse.reshape(index.shape)), only.device)
 
     def state(self) -> dict[str, Any]:
         """Return the problem as plain data. Its formula must be plain."""

@@ -143,7 +143,7 @@ class Search:
             removed = layout.scored.beside(layout.buffers)
             by_fold = anchored(by_fold, problem.basis, layout.scored.owners, removed, folds.name)
         index = np.empty_like(by_fold)
-        index[layout.places] = by_fold
+        index[layout.value_numbers] = by_fold
         return index
 
     def _keeps_plain_nearest(self) -> bool:
@@ -154,7 +154,7 @@ class Search:
     def _chain_from_training(self, layout: Layout) -> np.ndarray:
         # The plain neighbours stand between any anchors and the value's own cell.
         plain = self.found["training"][:, 0, -self._m - 1 : -1]
-        nearest = Nearest.found_before(self.points[0][0], layout.scored, plain[layout.places])
+        nearest = Nearest.found_before(self.points[0][0], layout.scored, plain[layout.value_numbers])
         nearest.add_earlier(layout.scored)
         return with_own_cell(nearest.index[:, None], layout.scored.values)
 

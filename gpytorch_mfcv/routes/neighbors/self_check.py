@@ -95,9 +95,9 @@ def _sample(variance: np.ndarray) -> Sample:
     order = np.argsort(variance)
     chance = 0.3 / len(order) + 0.7 * variance[order] / (variance.sum() or 1.0)
     reached = np.cumsum(chance)
-    places = np.searchsorted(reached, reached[-1] * (np.arange(SAMPLE) + 0.5) / SAMPLE)
-    places, counts = np.unique(places, return_counts=True)
-    return Sample(order[places], counts / chance[places])
+    positions = np.searchsorted(reached, reached[-1] * (np.arange(SAMPLE) + 0.5) / SAMPLE)
+    positions, counts = np.unique(positions, return_counts=True)
+    return Sample(order[positions], counts / chance[positions])
 
 
 def _widened(matrix: Tiled, index: np.ndarray, removed: Ragged) -> np.ndarray:

@@ -24,12 +24,12 @@ from ...runtime.problems import Problem
 from ...structures.system import System
 from ..exact.methods import exact
 from .constant import constant_means
+from .elbo import Elbo
 from .inputs import VariationalInputs
 from .latent import Features, Normals
 from .likelihood import RowLikelihood, unvalidated
 from .predictive import predictive_of
 from .removal import FullFit, HeldOutLatent, fit_all_rows, hold_out_latent
-from .sites import Elbo
 
 FAR = 0.25  # The user's q is far from the optimal one beyond this many standard deviations.
 # The user's family of q is flagged if it changes the log width of the intervals by this much from a full covariance.
@@ -56,7 +56,9 @@ def assess(inputs: VariationalInputs, folds: FoldRows, provenance: Provenance) -
         arguments = ", ".join(inputs.arguments)
         problems += _on_family(held_out, full, arguments)
         problems += _on_training(distance, own, full, likelihood, arguments)
-    measure = partial(dependence_of_sites, features, full.sites.precision, likelihood.noise is not None, folds)
+    measure = partial(
+        dependence_of_pseudo_data, features, full.pseudo_data.precision, likelihood.noise is not None, folds
+    )
     compared = "Your own q" if family.is_full else "The mean of your own q"
     note = f"{ASSESSED} {compared} is {distance:.2f} standard deviations from that."
     route = Route("variational", (note, *likelihood.notes), tuple(problems))
@@ -110,7 +112,7 @@ def _on_family(held_out: HeldOutLatent, full: FullFit, arguments: str) -> list[P
     """Report a family of q that changes the intervals. Their width includes the noise, or its Gaussian equivalent."""
     if held_out.own_variance is None:
         return []
-    noise = 1 / full.sites.precision.clamp_min(0).mean().clamp_min(1e-12)
+    noise = 1 / full.pseudo_data.precision.clamp_min(0).mean().clamp_min(1e-12)
     changes = ((held_out.own_variance + noise) / (held_out.marginals.variance + noise)).log() / 2
     if not changes.square().mean().sqrt() > MOST_CHANGE:
         return []
@@ -129,7 +131,9 @@ def _on_convergence(full: FullFit, unconverged: list[int], folds: FoldRows) -> l
     return [problem]
 
 
-def dependence_of_sites(features: Features, precision: Tensor, is_gaussian: bool, folds: FoldRows) -> Dependence | None:
+def dependence_of_pseudo_data(
+    features: Features, precision: Tensor, is_gaussian: bool, folds: FoldRows
+) -> Dependence | None:
     """Measure the dependence of a Gaussian model of the same features, with the noise of the pseudo-observations."""
     if not is_gaussian:
         precision = precision.clamp_min(0).mean().clamp_min(1e-12)

@@ -19,12 +19,12 @@ from torch import Tensor
 
 from ...covariance.terms import exactly
 from ...held_out.predictive import Predictive
+from .elbo import Elbo
 from .inputs import VariationalInputs
 from .latent import Normals, features_at, gp_of, reaching
 from .likelihood import unvalidated
 from .predictive import predictive_of
 from .removal import fit_all_rows
-from .sites import Elbo
 
 
 def latent_at(inputs: VariationalInputs, new: tuple[Tensor, ...]) -> MultivariateNormal:
@@ -60,7 +60,7 @@ class StandIn(ExactGP):
     def __init__(self, inputs: VariationalInputs) -> None:
         features, _, _ = inputs.features
         with unvalidated():
-            precision = fit_all_rows(Elbo(features, inputs.row_likelihood)).sites.precision
+            precision = fit_all_rows(Elbo(features, inputs.row_likelihood)).pseudo_data.precision
         likelihood = GaussianLikelihood(noise_constraint=Positive()).to(precision)
         likelihood.noise = 1 / precision.clamp_min(0).mean().clamp_min(1e-12)
         super().__init__(inputs.model_inputs, features.prior_mean, likelihood)

@@ -21,10 +21,10 @@ from ...held_out.normal import LOG_2PI
 from ...models.parameters import trainable
 from ...optimise.objective import Objective, Survey, kernels_with_inputs, set_modes
 from ...runtime.process import private_seed
+from .elbo import Elbo, Posterior, PseudoData
 from .inputs import VariationalInputs
 from .latent import Family, Features, Inducing, Normals, features_at, gp_of, reaching, require_features
 from .likelihood import RowLikelihood, unvalidated
-from .sites import Elbo, Posterior, Sites
 
 TOLERANCE = 1e-3  # It is in standard deviations of q.
 KEPT = 8  # This many earlier solutions are kept, and each new one starts from the nearest.
@@ -147,11 +147,13 @@ class ElboObjective(Objective):
             self.likelihood.read_noise_again()
             elbo = Elbo(Features(*(x.detach() for x in features)), self.likelihood, inducing.family.detach())
             point = torch.cat([x.detach().flatten() for x in trainable(self.model)] or [features.root.new_zeros(1)])
-            sites = None
+            pseudo_data = None
             if self._solved:
                 nearest = min(self._solved, key=lambda old: torch.dist(old.point.asinh(), point.asinh()).item())
-                sites = Sites(nearest.precision, nearest.shift - nearest.precision * elbo.features.prior_mean)
-            natural, converged = elbo.maximise_on_all_rows(tolerance, sites)
+                pseudo_data = PseudoData(
+                    nearest.precision, nearest.shift - nearest.precision * elbo.features.prior_mean
+                )
+            natural, converged = elbo.maximise_on_all_rows(tolerance, pseudo_data)
         self._point = point
         return _Optimum(features, inducing, natural, bool(converged))
 

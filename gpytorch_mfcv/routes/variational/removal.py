@@ -19,9 +19,9 @@ from ...indexing.layout import Layout
 from ...runtime.host import to_numpy
 from ...runtime.memory import chunk_length
 from ...runtime.progress import bar
+from .elbo import MEMORY, Elbo, Posterior, PseudoData
 from .latent import Family, Normals
 from .likelihood import Expected
-from .sites import MEMORY, Elbo, Posterior, Sites
 
 # The fit on all rows, and that of a fold, end at a step of this many standard deviations of a marginal.
 FULL_TOLERANCE, FOLD_TOLERANCE = 1e-4, 2e-3
@@ -39,7 +39,7 @@ class FullFit(NamedTuple):
 
     natural: Tensor
     marginals: Normals
-    sites: Sites
+    pseudo_data: PseudoData
     slope: Tensor
     converged: bool
 
@@ -63,8 +63,8 @@ def fit_all_rows(elbo: Elbo) -> FullFit:
             f"the expected log likelihood under {elbo.likelihood.name} is not finite: check its parameters, its "
             "keywords, and that the model's mean and outputscale suit the targets"
         )
-    sites = Sites.of(expected, marginals.mean, elbo.features)
-    return FullFit(natural, marginals, sites, expected.by_mean, bool(converged))
+    pseudo_data = PseudoData.of(expected, marginals.mean, elbo.features)
+    return FullFit(natural, marginals, pseudo_data, expected.by_mean, bool(converged))
 
 
 def hold_out_latent(elbo: Elbo, full: FullFit, layout: Layout, family: Family) -> HeldOutLatent:
@@ -74,10 +74,10 @@ def hold_out_latent(elbo: Elbo, full: FullFit, layout: Layout, family: Family) -
         marginals = full.marginals.take(layout.cell)
         shifts = np.full(len(layout.sizes), np.inf)
     else:
-        marginals, shifts = _without_sites(elbo, full, layout)
+        marginals, shifts = _without_pseudo_data(elbo, full, layout)
         waiting = waiting[np.argsort(-shifts[waiting], kind="stable")]
     # A likelihood that is not log-concave has several optima, and the one nearest the full fit has seen the fold.
-    is_concave = bool(full.sites.precision.min() >= -1e-9 * full.sites.precision.max())
+    is_concave = bool(full.pseudo_data.precision.min() >= -1e-9 * full.pseudo_data.precision.max())
     count, width = elbo.features.root.shape
     size = min(FEW_FOLDS, chunk_length(elbo.features.root, max(count // 4, MEMORY * width**2), 16, 8))
     unconverged = []
@@ -90,7 +90,7 @@ def hold_out_latent(elbo: Elbo, full: FullFit, layout: Layout, family: Family) -
                 steps.update(len(waiting) - start)
                 break
             trains = _training_flags(layout, folds)
-            first = elbo.from_sites(full.sites, trains) if is_concave else elbo.fresh_start(trains)
+            first = elbo.from_pseudo_data(full.pseudo_data, trains) if is_concave else elbo.fresh_start(trains)
             natural, converged = elbo.maximise(first, trains, FOLD_TOLERANCE)
             changes = _replace(marginals, elbo.marginals(natural), layout, folds)
             if own is not None:
@@ -115,7 +115,7 @@ def _replace(marginals: Normals, by_fold: Normals, layout: Layout, folds: np.nda
     scored = layout.scored.take(folds)
     owners = layout.tensor(scored.owners)
     rows = layout.tensor(scored.values)
-    values = layout.tensor(layout.places[layout.scored.span(folds)])
+    values = layout.tensor(layout.value_numbers[layout.scored.span(folds)])
     new = by_fold.take((owners, rows))
     changes = _distance(marginals.take(values), new)
     marginals.mean[values] = new.mean
@@ -130,7 +130,7 @@ def _distance(old: Normals, new: Normals) -> Tensor:
     return torch.maximum(of_mean, of_variance).nan_to_num(torch.inf, torch.inf)
 
 
-def _without_sites(elbo: Elbo, full: FullFit, layout: Layout) -> tuple[Normals, np.ndarray]:
+def _without_pseudo_data(elbo: Elbo, full: FullFit, layout: Layout) -> tuple[Normals, np.ndarray]:
     """Apply the closed form to every scored value, and measure how far it moves the rows that each fold removes."""
     white = elbo.features.root @ Posterior.of(full.natural).whitener[0].mT
     shifts = white.new_zeros(len(layout.sizes))
@@ -156,7 +156,7 @@ def _remove(white: Tensor, full: FullFit, bucket: Bucket) -> tuple[Tensor, Tenso
     The smaller of the two equal systems is solved.
     """
     rows = bucket.masked(white[bucket.index])
-    precision = full.sites.precision[bucket.index].unsqueeze(-1)
+    precision = full.pseudo_data.precision[bucket.index].unsqueeze(-1)
     slope = full.slope[bucket.index].unsqueeze(-1)
     if bucket.size <= white.shape[-1]:
         gram = rows @ rows.mT

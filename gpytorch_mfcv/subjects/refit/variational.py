@@ -20,7 +20,7 @@ from ...indexing.layout import layout_of
 from ...models.parameters import trainable
 from ...optimise.endings import Ending
 from ...optimise.minimiser import Failure, Tick, minimise
-from ...routes.variational.assessing import assess, dependence_of_sites, distance_between, record_of
+from ...routes.variational.assessing import assess, dependence_of_pseudo_data, distance_between, record_of
 from ...routes.variational.inputs import VariationalInputs
 from ...routes.variational.latent import Normals
 from ...routes.variational.likelihood import RowLikelihood, unvalidated
@@ -102,7 +102,7 @@ def _fit_fold(
         # The dependence between folds is measured once, with the hyperparameters of the largest training set.
         if j == first:
             precision = objective.mean_precision() if fitted.noise is None else 1 / fitted.noise
-            dependence = dependence_of_sites(
+            dependence = dependence_of_pseudo_data(
                 objective.latent_at(everything)[1], precision, fitted.noise is not None, folds
             )
     return [_FoldResult(predictive, found, dependence, _correction(objective, folds.training(j), refit))]

@@ -70,14 +70,14 @@ class Posterior(NamedTuple):
         return Normals(features.prior_mean + self.mean @ root.mT, features.unexplained + squares.sum(1))
 
 
-class Sites(NamedTuple):
+class PseudoData(NamedTuple):
     """The pseudo-observation of each row, as its precision τ and its shift ν − τ c."""
 
     precision: Tensor
     shift: Tensor
 
     @classmethod
-    def of(cls, expected: Expected, mean: Tensor, features: Features) -> Sites:
+    def of(cls, expected: Expected, mean: Tensor, features: Features) -> PseudoData:
         precision = -2 * expected.by_variance
         return cls(precision, expected.by_mean + precision * (mean - features.prior_mean))
 
@@ -127,17 +127,17 @@ class Elbo:
         parts = [posterior.marginals(features) for _, features in self.chunks(len(natural))]
         return Normals(*(torch.cat(x, -1) for x in zip(*parts, strict=True)))
 
-    def from_sites(self, sites: Sites, trains: Tensor) -> Tensor:
+    def from_pseudo_data(self, pseudo_data: PseudoData, trains: Tensor) -> Tensor:
         natural = self.prior(len(trains))
         for rows, features in self.chunks(len(trains)):
-            natural += Sites(*(x[rows] for x in sites)).natural(features.root, trains[:, rows])
+            natural += PseudoData(*(x[rows] for x in pseudo_data)).natural(features.root, trains[:, rows])
         return natural
 
-    def maximise_on_all_rows(self, tolerance: float, nearby: Sites | None = None) -> Solution:
+    def maximise_on_all_rows(self, tolerance: float, nearby: PseudoData | None = None) -> Solution:
         """Maximise from the pseudo-observations of a like problem if that converges, and otherwise afresh."""
         everything = torch.ones_like(self.features.prior_mean, dtype=torch.bool)[None]
         if nearby is not None and self.likelihood.noise is None:
-            solution = self.maximise(self.from_sites(nearby, everything), everything, tolerance, MOST_WARM_STEPS)
+            solution = self.maximise(self.from_pseudo_data(nearby, everything), everything, tolerance, MOST_WARM_STEPS)
             if solution.converged:
                 return solution
         return self.maximise(self.fresh_start(everything), everything, tolerance)
@@ -150,7 +150,7 @@ class Elbo:
         f = self.likelihood.latent_targets()
         expected = self.likelihood.expected(Normals(f, torch.full_like(f, 1e-4)), slice(None))
         precision = (-2 * expected.by_variance).clamp_min(0)
-        own = self.from_sites(Sites(precision, precision * (f - self.features.prior_mean)), trains)
+        own = self.from_pseudo_data(PseudoData(precision, precision * (f - self.features.prior_mean)), trains)
         is_better = self._evaluate(own, trains).elbo > self._evaluate(prior, trains).elbo
         return _where(is_better, own, prior)
 
@@ -194,7 +194,7 @@ class Elbo:
             marginals = posterior.marginals(features)
             expected = self.likelihood.expected(marginals, rows)
             elbo += torch.where(trains[:, rows], expected.value, 0).sum(-1)
-            step += Sites.of(expected, marginals.mean, features).natural(features.root, trains[:, rows])
+            step += PseudoData.of(expected, marginals.mean, features).natural(features.root, trains[:, rows])
         whitener = posterior.whitener
         of_precision = whitener @ step[..., :-1] @ whitener.mT / 2
         of_mean = whitener @ (step[..., -1:] - step[..., :-1] @ posterior.mean.unsqueeze(-1))

@@ -14,39 +14,41 @@ from ..folds.coordinates import Coordinates
 from .common import MOST_MARKS, literal
 
 
-def read_places(x: CoordinatesLike | Coordinates, n: int | None = None, name: str = "x") -> Coordinates:
-    places = x if isinstance(x, Coordinates) else Coordinates(x, name)
-    if n not in (None, len(places.points)):
-        raise ValueError(f"{name} has {len(places.points)} rows, but the result is for {n}: give all rows of the data")
-    return places
+def read_coordinates(x: CoordinatesLike | Coordinates, n: int | None = None, name: str = "x") -> Coordinates:
+    coordinates = x if isinstance(x, Coordinates) else Coordinates(x, name)
+    if n not in (None, len(coordinates.points)):
+        raise ValueError(
+            f"{name} has {len(coordinates.points)} rows, but the result is for {n}: give all rows of the data"
+        )
+    return coordinates
 
 
 def read_map(x: CoordinatesLike | Coordinates, n: int | None = None) -> Coordinates:
-    places = read_places(x, n)
-    if places.points.shape[1] > 2:
+    coordinates = read_coordinates(x, n)
+    if coordinates.points.shape[1] > 2:
         raise ValueError(
-            f"a map needs one or two columns, but x has shape {places.points.shape}: pick columns, as in x[:, :2]"
+            f"a map needs one or two columns, but x has shape {coordinates.points.shape}: pick columns, as in x[:, :2]"
         )
-    return places
+    return coordinates
 
 
-def shown(places: Coordinates) -> np.ndarray:
+def shown(coordinates: Coordinates) -> np.ndarray:
     """Return the columns as numbers, with dates as matplotlib counts them."""
-    columns = [dates.date2num(c) if c.dtype.kind == "M" else c.astype(float) for c in places.columns]
+    columns = [dates.date2num(c) if c.dtype.kind == "M" else c.astype(float) for c in coordinates.columns]
     return np.column_stack(columns)
 
 
-def name_axis(axis: Axis, places: Coordinates, column: int, default: str) -> None:
-    axis.set_label_text(literal(places.names[column] or default))
-    if places.columns[column].dtype.kind == "M":
+def name_axis(axis: Axis, coordinates: Coordinates, column: int, default: str) -> None:
+    axis.set_label_text(literal(coordinates.names[column] or default))
+    if coordinates.columns[column].dtype.kind == "M":
         axis.set_major_locator(locator := dates.AutoDateLocator(maxticks=8))
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def name_axes(ax: Axes, places: Coordinates) -> None:
-    defaults = ["Input"] if len(places.names) == 1 else ["Input 1", "Input 2"]
+def name_axes(ax: Axes, coordinates: Coordinates) -> None:
+    defaults = ["Input"] if len(coordinates.names) == 1 else ["Input 1", "Input 2"]
     for column, (axis, default) in enumerate(zip((ax.xaxis, ax.yaxis), defaults, strict=False)):
-        name_axis(axis, places, column, default)
+        name_axis(axis, coordinates, column, default)
 
 
 def visible(points: np.ndarray) -> np.ndarray:
