@@ -32,6 +32,7 @@ from .results.marginals import Marginals
 from .results.result import Criterion, CVResult
 from .routes.neighbors.rule import Neighbors
 from .runtime.advice import warn
+from .runtime.mappings import State
 from .runtime.precision import full_precision
 from .runtime.progress import showing
 from .scores.table import Table, paragraph
@@ -195,7 +196,7 @@ class Fitted(Fit):
             tables.append(calibration_table(self._calibration))
         return tables
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         state = {name: getattr(self, name) for name in ("model", "converged", "notes", "trend", "neighbors", "folds")}
         snapshots = [
             None if snapshot is None else tuple(snapshot)
@@ -206,7 +207,7 @@ class Fitted(Fit):
         private["calibration"] = None if self._calibration is None else self._calibration.state()
         return formats.stamped(state | private | {"recipe": _recipe_state(self._recipe), "snapshots": snapshots})
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = formats.opened(state, "fit")
         plain = state.pop("recipe")
         snapshots = [None if fields is None else Snapshot(*fields) for fields in state.pop("snapshots")]

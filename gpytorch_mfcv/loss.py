@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from gpytorch import Module
@@ -34,6 +34,7 @@ from .routes.neighbors.rule import Neighbors
 from .routes.selection import Options, hold_out
 from .runtime.advice import warn
 from .runtime.host import in_one_read
+from .runtime.mappings import State
 from .runtime.precision import full_precision_unless
 from .runtime.shards import ONE_PROCESS, Shards
 from .scores import criteria
@@ -266,13 +267,13 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             self._resolved = _Resolved(as_folds(self._folds, n, x, self._labels(), y), x)
         return self._resolved.folds
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         """Return a state that names no private class, so that it opens after such a class has moved."""
         resolved = None if self._resolved is None else tuple(self._resolved)
         state = {name: value for name, value in super().__getstate__().items() if name != "_order"}
         return state | {"_resolved": resolved, "_neighbor_cache": self._neighbor_cache.state()}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         super().__setstate__(state := loss_state(state))
         self._resolved = None if state["_resolved"] is None else _Resolved(*state["_resolved"])
         self._neighbor_cache = NeighborCache.from_state(state["_neighbor_cache"])

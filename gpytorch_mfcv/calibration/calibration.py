@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -16,6 +16,7 @@ from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..runtime.host import to_numpy
+from ..runtime.mappings import State
 from .cases import MOST_POOLS, Cases, covariates_of, inputs_of
 from .odds import Odds
 from .spread import Spread
@@ -52,14 +53,14 @@ class Calibration(NamedTuple):
         pools = _pools(held.folds)
         return by_fold(held, ((numbers, learn(self.cases.where(kept[self.cases.row]))) for numbers, kept in pools))
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         folds = (self.folds.n, tuple(self.folds.scored), tuple(self.folds.buffers))
         kind = "odds" if isinstance(self.correction, Odds) else "spread"
         records = {"cases": self.cases, "correction": self.correction, "names": self.names}
         return {"folds": folds, "kind": kind} | {name: tuple(record) for name, record in records.items()}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Calibration:
+    def from_state(cls, state: State) -> Calibration:
         count, scored, buffers = state["folds"]
         correction = (Odds if state["kind"] == "odds" else Spread)(*state["correction"])
         folds = FoldRows(count, Ragged(*scored), Ragged(*buffers))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import torch
 from gpytorch import kernels, settings
 from linear_operator import operators as ops
 from torch import Tensor
 
+from ..runtime.mappings import Keywords
 from ..runtime.process import muted
 from ..runtime.shadow import own_copy, shadow
 from . import stationary, stock
@@ -56,7 +56,7 @@ class Builder:
     def _kept_rows(self, x: Tensor) -> Tensor:
         return x if self._kept is None else x.index_select(-2, self._kept)
 
-    def _kernel(self, kernel: Any, x: Tensor, params: dict[str, Any]) -> Node:
+    def _kernel(self, kernel: kernels.Kernel, x: Tensor, params: Keywords) -> Node:
         """Build a kernel's node. As in ``kernel.forward``, its own ``active_dims`` must have been applied to x."""
         kind = stock.stock_type(kernel)
         if kind is kernels.ScaleKernel:
@@ -81,7 +81,7 @@ class Builder:
         first_rows = matrix.shape[-1] * torch.arange(batch.numel(), device=matrix.device).view(*batch, 1, 1)
         return "table", self.row(first_rows + index), self.constant(matrix.contiguous())
 
-    def _any_kernel(self, kernel: Any, x: Tensor, params: dict[str, Any]) -> Node:
+    def _any_kernel(self, kernel: kernels.Kernel, x: Tensor, params: Keywords) -> Node:
         """Build a node that calls the kernel's own ``forward``, on a copy whose parameters are among the constants."""
         twin = centre_kernels(shadow(kernel, own_copy))
         takes_batches = _takes_batches(twin, x, params)
@@ -105,14 +105,14 @@ class Builder:
         return _keep(self.constants, values.to(self.dtype))
 
 
-def entries_of(kernel: Any, left: Tensor, right: Tensor, params: dict[str, Any]) -> Tensor:
+def entries_of(kernel: kernels.Kernel, left: Tensor, right: Tensor, params: Keywords) -> Tensor:
     """Evaluate a kernel by its own ``forward``, as a dense matrix."""
     with exactly(), settings.lazily_evaluate_kernels(False):
         entries = kernel.forward(left, right, **params)
         return entries if isinstance(entries, Tensor) else dense(entries)
 
 
-def _takes_batches(kernel: Any, x: Tensor, params: dict[str, Any]) -> bool:
+def _takes_batches(kernel: kernels.Kernel, x: Tensor, params: Keywords) -> bool:
     """Say whether an unknown kernel takes several sets of rows at once, by trying it on a few.
 
     A kernel whose entries depend on more than their own two rows is refused.

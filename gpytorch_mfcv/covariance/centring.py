@@ -28,12 +28,12 @@ def centre_kernels(copy: M) -> M:
 
 
 @stock.changes_no_entry
-def _forward(kernel: Any, x1: Tensor, x2: Tensor, *args: Any, **params: Any) -> Any:
+def _forward(kernel: Kernel, x1: Tensor, x2: Tensor, *args: Any, **params: Any) -> Any:
     return type(kernel).forward(kernel, *_centred(x1, x2), *args, **params)
 
 
 @stock.changes_no_entry
-def _covar_dist(kernel: Any, x1: Tensor, x2: Tensor, *args: Any, **params: Any) -> Tensor:
+def _covar_dist(kernel: Kernel, x1: Tensor, x2: Tensor, *args: Any, **params: Any) -> Tensor:
     return Kernel.covar_dist(kernel, *_centred(x1, x2), *args, **params)
 
 

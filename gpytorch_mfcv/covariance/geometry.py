@@ -16,10 +16,12 @@ from typing import Any
 import torch
 from gpytorch import kernels
 from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.models import GP
 from linear_operator import operators as ops
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
+from ..runtime.mappings import Keywords
 from . import stationary, stock
 from .kernel_table import KERNELS, radial_terms
 from .measured import measured_points
@@ -30,7 +32,7 @@ ALIKE = 3.0
 SAMPLE = 256  # Terms are compared on this many rows.
 
 
-def terms_by_distance(covariance: ops.LinearOperator, model: Any, inputs: Sequence[Any], rows: int) -> list[Term]:
+def terms_by_distance(covariance: ops.LinearOperator, model: GP, inputs: Sequence[Any], rows: int) -> list[Term]:
     """List the terms that differ in which rows they call near, from the largest variance down.
 
     A model that evaluates its kernels in ``forward`` hides what they are given, and its own inputs serve.
@@ -57,11 +59,13 @@ def common_points(terms: list[Term]) -> Tensor:
     return side_by_side([term.points() * math.sqrt(term.variance / total or 1.0) for term in terms])
 
 
-def _has_rows(x: Any, rows: int) -> bool:
+def _has_rows(x: object, rows: int) -> bool:
     return isinstance(x, Tensor) and x.ndim > 1 and x.shape[-2] == rows
 
 
-def _kernels_of(operator: Any, rows: int, scale: float = 1.0) -> Iterator[tuple[LazyEvaluatedKernelTensor, float]]:
+def _kernels_of(
+    operator: ops.LinearOperator, rows: int, scale: float = 1.0
+) -> Iterator[tuple[LazyEvaluatedKernelTensor, float]]:
     if isinstance(operator, LazyEvaluatedKernelTensor):
         if _has_rows(operator.x1, rows):
             yield operator, scale
@@ -72,10 +76,10 @@ def _kernels_of(operator: Any, rows: int, scale: float = 1.0) -> Iterator[tuple[
         yield from _kernels_of(part, rows, scale)
 
 
-def _terms(kernel: Any, x: Tensor, params: dict[str, Any]) -> list[Term]:
+def _terms(kernel: kernels.Kernel, x: Tensor, params: Keywords) -> list[Term]:
     """List a kernel's terms. As in ``kernel.forward``, its own ``active_dims`` must have been applied to x."""
 
-    def of_part(part: Any) -> list[Term]:
+    def of_part(part: kernels.Kernel) -> list[Term]:
         return _terms(part, stock.active_columns(part, x), params)
 
     if stock.computes_as(kernel, kernels.ScaleKernel):
@@ -99,7 +103,7 @@ def _terms(kernel: Any, x: Tensor, params: dict[str, Any]) -> list[Term]:
     return [Term((points,) if points.shape[-1] else (), variance)]
 
 
-def _guessed(model: Any, inputs: Sequence[Tensor]) -> list[Term]:
+def _guessed(model: GP, inputs: Sequence[Tensor]) -> list[Term]:
     """Guess that the model multiplies its kernels, and that each reads the first input that suits it."""
     factors = [[Term((), 1.0)]]
     for kernel in stock.outermost_kernels(model):

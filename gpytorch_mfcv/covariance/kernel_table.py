@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from gpytorch import kernels
@@ -101,10 +101,10 @@ class Entry:
         is_inherited: Whether its subclasses have the same parameters, with the same meanings.
     """
 
-    formula: Callable[[Tensors, Any, Tensor], Node | None] | None = None
-    terms: Callable[[Any, Tensor], list[Term] | None] | None = None
-    starts: Callable[[Any, DataScales], dict[str, Guess]] = lambda kernel, data: {}
-    scales: Callable[[Any], list[Scale]] = lambda kernel: []
+    formula: Callable[[Tensors, kernels.Kernel, Tensor], Node | None] | None = None
+    terms: Callable[[kernels.Kernel, Tensor], list[Term] | None] | None = None
+    starts: Callable[[kernels.Kernel, DataScales], dict[str, Guess]] = lambda kernel, data: {}
+    scales: Callable[[kernels.Kernel], list[Scale]] = lambda kernel: []
     lengths: Mapping[str, int] = field(default_factory=dict)
     is_stationary: bool = False
     is_factor: bool = False
@@ -114,7 +114,7 @@ class Entry:
     is_inherited: bool = True
 
 
-def task_indices(kernel: Any, x: Tensor) -> Tensor:
+def task_indices(kernel: kernels.Kernel, x: Tensor) -> Tensor:
     """Convert the input of an ``IndexKernel`` to integers, and check that they number its tasks."""
     index = x.detach().long()
     tasks = kernel.covar_factor.shape[-2]
@@ -129,63 +129,63 @@ def task_indices(kernel: Any, x: Tensor) -> Tensor:
 # ---- Formulas ----
 
 
-def _correlation(keep: Tensors, kernel: Any, x: Tensor) -> Node:
+def _correlation(keep: Tensors, kernel: kernels.Kernel, x: Tensor) -> Node:
     nu = getattr(kernel, "nu", math.inf)
     return "correlation", keep.row(stationary.scaled(x, kernel.lengthscale, nu)), nu
 
 
-def _rational(keep: Tensors, kernel: Any, x: Tensor) -> Node:
+def _rational(keep: Tensors, kernel: kernels.Kernel, x: Tensor) -> Node:
     return "rational", keep.row(x / kernel.lengthscale), keep.constant(kernel.alpha.unsqueeze(-1))
 
 
-def _piecewise(keep: Tensors, kernel: Any, x: Tensor) -> Node:
+def _piecewise(keep: Tensors, kernel: kernels.Kernel, x: Tensor) -> Node:
     return "piecewise", keep.row(x / kernel.lengthscale), x.shape[-1] // 2 + kernel.q + 1, kernel.q
 
 
-def _periodic(keep: Tensors, kernel: Any, x: Tensor) -> Node:
+def _periodic(keep: Tensors, kernel: kernels.Kernel, x: Tensor) -> Node:
     """Write a periodic kernel as the RBF kernel of points on circles."""
     points = stationary.circles(x, kernel.period_length, (2 * kernel.lengthscale.double()).rsqrt())
     return "correlation", keep.row(points), math.inf
 
 
-def _spectral(keep: Tensors, kernel: Any, x: Tensor) -> Node:
+def _spectral(keep: Tensors, kernel: kernels.Kernel, x: Tensor) -> Node:
     weights = keep.constant(kernel.mixture_weights[..., None, None, None])
     frequencies = keep.constant(kernel.mixture_means.unsqueeze(-2))
     scales = keep.constant(kernel.mixture_scales.unsqueeze(-2))
     return "spectral", keep.row(x), weights, frequencies, scales
 
 
-def _constant(keep: Tensors, kernel: Any, x: Tensor) -> Node:
+def _constant(keep: Tensors, kernel: kernels.Kernel, x: Tensor) -> Node:
     ones = torch.ones_like(x[..., :1], dtype=keep.dtype)
     return "scale", ("dot", keep.row(ones)), keep.constant(kernel.constant.unsqueeze(-1))
 
 
-def _polynomial(keep: Tensors, kernel: Any, x: Tensor) -> Node:
+def _polynomial(keep: Tensors, kernel: kernels.Kernel, x: Tensor) -> Node:
     offset = keep.constant(kernel.offset.view(*kernel.batch_shape, 1, 1))
     return "polynomial", keep.row(x.to(keep.dtype)), offset, int(kernel.power)
 
 
-def _index(keep: Tensors, kernel: Any, x: Tensor) -> Node | None:
+def _index(keep: Tensors, kernel: kernels.Kernel, x: Tensor) -> Node | None:
     return keep.table(kernel._eval_covar_matrix(), task_indices(kernel, x)) if x.shape[-1] == 1 else None
 
 
 # ---- Coordinates for neighbours ----
 
 
-def radial_terms(kernel: Any, x: Tensor) -> list[Term]:
+def radial_terms(kernel: kernels.Kernel, x: Tensor) -> list[Term]:
     return [Term((stationary.centred(x) / kernel.lengthscale,), 1.0)]
 
 
-def _periodic_terms(kernel: Any, x: Tensor) -> list[Term]:
+def _periodic_terms(kernel: kernels.Kernel, x: Tensor) -> list[Term]:
     return [Term((stationary.circles(stationary.centred(x), kernel.period_length, kernel.lengthscale.rsqrt()),), 1.0)]
 
 
-def _cosine_terms(kernel: Any, x: Tensor) -> list[Term]:
+def _cosine_terms(kernel: kernels.Kernel, x: Tensor) -> list[Term]:
     """Wind the inputs once for each ``period_length``. The sign has then turned over, which tells just as much."""
     return [Term((stationary.circles(stationary.centred(x), kernel.period_length, 0.5),), 1.0)]
 
 
-def _spectral_terms(kernel: Any, x: Tensor) -> list[Term]:
+def _spectral_terms(kernel: kernels.Kernel, x: Tensor) -> list[Term]:
     """Give each column a sum of waves that decay. A trough tells as much as a crest, so a circle is half a period."""
     columns = []
     for d, column in enumerate(stationary.centred(x).split(1, -1)):
@@ -198,12 +198,12 @@ def _spectral_terms(kernel: Any, x: Tensor) -> list[Term]:
     return reduce(product, columns)
 
 
-def _terms_without_distance(kernel: Any, x: Tensor) -> list[Term]:
+def _terms_without_distance(kernel: kernels.Kernel, x: Tensor) -> list[Term]:
     some = x[..., :SAMPLE, :]
     return [Term((), mean_size(kernel.forward(some, some, diag=True)))]
 
 
-def _index_terms(kernel: Any, x: Tensor) -> list[Term] | None:
+def _index_terms(kernel: kernels.Kernel, x: Tensor) -> list[Term] | None:
     if x.shape[-1] != 1:
         return None
     matrix = kernel._eval_covar_matrix()
@@ -219,7 +219,7 @@ def _pooled(spread: Tensor, parameter: Tensor) -> Tensor:
     return spread if parameter.shape[-1] == spread.shape[-1] else spread.square().mean(-1, keepdim=True).sqrt()
 
 
-def _lengthscale_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
+def _lengthscale_starts(kernel: kernels.Kernel, data: DataScales) -> dict[str, Guess]:
     if data.share is None:
         return {}
     # Distances grow with the root of the number of columns, and the long starts with them.
@@ -229,7 +229,7 @@ def _lengthscale_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
     return {"raw_lengthscale": Guess(share * _pooled(data.spread, kernel.raw_lengthscale))}
 
 
-def _period_starts(kernel: Any, data: DataScales, lengths_per_period: int = 1) -> dict[str, Guess]:
+def _period_starts(kernel: kernels.Kernel, data: DataScales, lengths_per_period: int = 1) -> dict[str, Guess]:
     """Start the period at that of the targets, unless the user has set it. The lengthscale is no length, and stays."""
     raw = kernel.raw_period_length
     period = data.period() if raw.requires_grad and not raw.any() else None
@@ -238,7 +238,7 @@ def _period_starts(kernel: Any, data: DataScales, lengths_per_period: int = 1) -
     return {"raw_period_length": Guess(None if period is None else length, step)}
 
 
-def _spectral_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
+def _spectral_starts(kernel: kernels.Kernel, data: DataScales) -> dict[str, Guess]:
     spread = data.spread.unsqueeze(-3)
     step = PHASE_STEP / spread
     if data.share is None:
@@ -251,16 +251,16 @@ def _spectral_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
     }
 
 
-def _linear_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
+def _linear_starts(kernel: kernels.Kernel, data: DataScales) -> dict[str, Guess]:
     """Start the variances so that each column adds about as much as any other."""
     return {"raw_variance": Guess(_pooled(data.spread, kernel.raw_variance) ** -2)}
 
 
-def _polynomial_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
+def _polynomial_starts(kernel: kernels.Kernel, data: DataScales) -> dict[str, Guess]:
     return {"raw_offset": Guess(data.x.double().square().sum(-1).mean(-1, keepdim=True))}
 
 
-def _index_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
+def _index_starts(kernel: kernels.Kernel, data: DataScales) -> dict[str, Guess]:
     """Start with half of each task's variance as its own, and half as shared."""
     variances = data.task_variances(kernel.raw_var.shape[-1])
     if variances is None:
@@ -273,7 +273,7 @@ def _index_starts(kernel: Any, data: DataScales) -> dict[str, Guess]:
 # ---- The table ----
 
 
-def _radial(formula: Callable[[Tensors, Any, Tensor], Node]) -> Entry:
+def _radial(formula: Callable[[Tensors, kernels.Kernel, Tensor], Node]) -> Entry:
     lengths = {"raw_lengthscale": 1}
     is_factor = formula is _correlation
     return Entry(formula, radial_terms, _lengthscale_starts, lengths=lengths, is_stationary=True, is_factor=is_factor)

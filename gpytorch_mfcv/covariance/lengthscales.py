@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
+from gpytorch import kernels
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators as ops
 from torch import Tensor
+from torch.nn import Module
 
 from . import stock
 
 
-def kernels_in(operator: Any) -> list[LazyEvaluatedKernelTensor]:
+def kernels_in(operator: ops.LinearOperator) -> list[LazyEvaluatedKernelTensor]:
     """List the kernels in an operator that are yet to be evaluated."""
     if isinstance(operator, LazyEvaluatedKernelTensor):
         return [operator]
     return [lazy for part in getattr(operator, "_args", ()) for lazy in kernels_in(part)]
 
 
-def inverse_lengthscales(kernel: Any, x: Tensor) -> Tensor:
+def inverse_lengthscales(kernel: Kernel, x: Tensor) -> Tensor:
     """Give each column of x one over the shortest lengthscale that applies to it, or else 0, ``(..., 1, d)``.
 
     The kernel's own ``active_dims`` must have been applied to x.
@@ -35,7 +36,7 @@ def inverse_lengthscales(kernel: Any, x: Tensor) -> Tensor:
     return weights
 
 
-def kernel_columns(module: Any, columns: Tensor) -> Iterator[tuple[Any, Tensor]]:
+def kernel_columns(module: Module, columns: Tensor) -> Iterator[tuple[kernels.Kernel, Tensor]]:
     """Yield this module and each module within it, with those of the columns that it reads."""
     yield module, columns
     for child in module.children():

@@ -6,11 +6,12 @@ As in ``points``, squared distances are roughly −2 log correlation.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..runtime.mappings import Keywords
 from ..runtime.process import muted
 from ..runtime.shadow import shadow
 from . import stationary
@@ -23,7 +24,7 @@ MOST_CATEGORIES = 1000
 ROUNDING = 1e-12  # A fall in correlation below this may be mere rounding.
 
 
-def measured_points(kernel: Any, x: Tensor, params: dict[str, Any]) -> tuple[Tensor, float]:
+def measured_points(kernel: Kernel, x: Tensor, params: Keywords) -> tuple[Tensor, float]:
     """Measure the points and the variance of any kernel, by moving one row along each column of the data."""
     twin = centre_kernels(shadow(kernel))
     middle = x.shape[-2] // 2

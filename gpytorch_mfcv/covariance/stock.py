@@ -6,12 +6,14 @@ A stock kernel is one of GPyTorch's own. A subclass does not count as one, since
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from gpytorch import kernels
 from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import LinearOperator
 from torch import Tensor
+from torch.nn import Module
 
 from .kernel_table import KERNELS, UNKNOWN, UNKNOWN_WITH_LENGTHSCALE, Entry
 
@@ -34,7 +36,7 @@ def stock_type(kernel: kernels.Kernel) -> type[kernels.Kernel] | None:
     return type(kernel)
 
 
-def entry_of(kernel: Any) -> Entry:
+def entry_of(kernel: kernels.Kernel) -> Entry:
     """Look up a stock kernel. Any other kernel, even a subclass, is unknown."""
     return KERNELS.get(stock_type(kernel) or object, UNKNOWN)
 
@@ -45,7 +47,7 @@ def computes_as(kernel: kernels.Kernel, kind: type[kernels.Kernel]) -> bool:
     return own is not None and issubclass(own, kind) and own.forward is kind.forward
 
 
-def inherited_entry(kernel: Any) -> Entry:
+def inherited_entry(kernel: kernels.Kernel) -> Entry:
     """Look up what a kernel's parameters mean, which a subclass shares with its parent."""
     for kind in type(kernel).__mro__:
         if kind in KERNELS and (kind is type(kernel) or KERNELS[kind].is_inherited):
@@ -53,7 +55,7 @@ def inherited_entry(kernel: Any) -> Entry:
     return UNKNOWN_WITH_LENGTHSCALE if getattr(kernel, "has_lengthscale", False) else UNKNOWN
 
 
-def active_columns(kernel: Any, x: Tensor) -> Tensor:
+def active_columns(kernel: kernels.Kernel, x: Tensor) -> Tensor:
     """Select the columns that calling the kernel would hand to its ``forward``."""
     return x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
 
@@ -64,7 +66,7 @@ def with_columns(parts: Iterable[kernels.Kernel], x: Tensor) -> list[tuple[kerne
     return [(part, active_columns(part, x)) for part in in_range]
 
 
-def parts_of(kernel: Any) -> list[kernels.Kernel]:
+def parts_of(kernel: kernels.Kernel) -> list[kernels.Kernel]:
     """List the kernels that a scale, a sum or a product is made of."""
     if stock_type(kernel) is kernels.ScaleKernel:
         return [kernel.base_kernel]
@@ -73,23 +75,23 @@ def parts_of(kernel: Any) -> list[kernels.Kernel]:
     return []
 
 
-def leaves_of(kernel: Any) -> list[kernels.Kernel]:
+def leaves_of(kernel: kernels.Kernel) -> list[kernels.Kernel]:
     return [leaf for part in parts_of(kernel) for leaf in leaves_of(part)] or [kernel]
 
 
-def scales_of(kernel: Any) -> list[kernels.ScaleKernel]:
+def scales_of(kernel: kernels.Kernel) -> list[kernels.ScaleKernel]:
     """List its ``ScaleKernel``s, each after those within it, which is their order among a formula's constants."""
     inner = [scale for part in parts_of(kernel) for scale in scales_of(part)]
     return [*inner, kernel] if stock_type(kernel) is kernels.ScaleKernel else inner
 
 
-def outermost_kernels(module: Any) -> list[kernels.Kernel]:
+def outermost_kernels(module: Module) -> list[kernels.Kernel]:
     if isinstance(module, kernels.Kernel):
         return [module]
     return [kernel for child in module.children() for kernel in outermost_kernels(child)]
 
 
-def is_square(lazy: Any) -> bool:
+def is_square(lazy: LinearOperator) -> bool:
     """Say whether an operator is a kernel that is yet to be evaluated, between some rows and themselves."""
     if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.last_dim_is_batch:
         return False
@@ -98,7 +100,7 @@ def is_square(lazy: Any) -> bool:
     return lazy.x1 is lazy.x2 or torch.equal(lazy.x1, lazy.x2)
 
 
-def can_tile(lazy: Any) -> bool:
+def can_tile(lazy: LinearOperator) -> bool:
     if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.params:
         return False
     entries = list(map(entry_of, leaves_of(lazy.kernel)))
@@ -106,6 +108,6 @@ def can_tile(lazy: Any) -> bool:
     return all(entry.is_tiled for entry in entries) and not is_low_rank and is_square(lazy)
 
 
-def has_only_factors(kernel: Any) -> bool:
+def has_only_factors(kernel: kernels.Kernel) -> bool:
     """Say whether it is made of sums, products and scales of the kernels that ``evaluator`` knows."""
     return all(entry_of(leaf).is_factor for leaf in leaves_of(kernel))

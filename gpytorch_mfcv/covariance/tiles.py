@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from linear_operator import operators as ops
@@ -21,6 +20,7 @@ from ..indexing.cells import Cells
 from ..runtime import blas, memory
 from ..runtime.host import to_numpy
 from ..runtime.lazy import cached
+from ..runtime.mappings import State
 from .builder import Builder
 from .evaluator import Evaluator
 from .formula import Formula
@@ -76,12 +76,12 @@ class Tiled:
         cells = torch.arange(self.diagonal.shape[-1], device=self.diagonal.device).unsqueeze(-1)
         return torch.cat([self.blocks(part)[..., 0, 0] for part in cells.split(2**16)], -1)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         """Return plain data, which grows with the rows and not with their square. The formula must be plain."""
         return {"tree": self.formula.tree, "count": len(self.rows), "tensors": list(self.tensors)}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Tiled:
+    def from_state(cls, state: State) -> Tiled:
         return cls(Formula(state["tree"], state["tensors"][0].dtype), state["count"], state["tensors"])
 
     def between(self, left: Tensor, right: Tensor) -> Tensor:

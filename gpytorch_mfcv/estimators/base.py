@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
@@ -26,6 +26,7 @@ from ..models.keywords import plain_flag
 from ..results.result import CVResult, as_classifier, evidence_of
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.lazy import outside_inference
+from ..runtime.mappings import State
 from ..storage import formats
 from ..subjects.fit import FitHolder, calibration_of, way_of
 from ..subjects.refit.jobs import check_jobs
@@ -96,13 +97,13 @@ class TableEstimator(FitHolder, BaseEstimator):
         """Turn a result of the GPyTorch model into one in the units of the user's targets."""
         return result
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         state = dict(super().__getstate__())
         if "_encoding" in state:
             state["_encoding"] = self._encoding.state()
         return formats.stamped(state)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = formats.opened(state, "estimator")
         if "_encoding" in state:
             state["_encoding"] = Encoding.from_state(state["_encoding"])

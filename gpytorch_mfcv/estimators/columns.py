@@ -9,6 +9,7 @@ import torch
 
 from ..runtime import memory
 from ..runtime.advice import warn
+from ..runtime.mappings import State
 from ..tables.column import Distinct, Form, Given, as_floats, read_column
 from ..tables.frames import column_names, in_order
 from ..tables.new_rows import codes_like, floats_like
@@ -98,13 +99,13 @@ class Encoding:
             self._coded.append(column)
         return self.width + self._coded.index(column)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         """Give plain data, whose keys and columns are part of the stored format."""
         coded = [self.columns.index(column) for column in self._coded]
         return {"frame_names": self._frame_names, "columns": list(map(tuple, self.columns)), "coded": coded}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Encoding:
+    def from_state(cls, state: State) -> Encoding:
         encoding = cls.__new__(cls)
         encoding._frame_names = state["frame_names"]
         encoding.columns = [Column(*fields) for fields in state["columns"]]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from gpytorch import kernels
@@ -59,7 +58,7 @@ def _default_kernel(encoding: Encoding) -> kernels.Kernel:
     return parts[0] if len(parts) == 1 else kernels.ProductKernel(*parts)
 
 
-def _leaves(kernel: Any, positions: list[int]) -> Iterator[tuple[kernels.Kernel, list[int]]]:
+def _leaves(kernel: kernels.Kernel, positions: list[int]) -> Iterator[tuple[kernels.Kernel, list[int]]]:
     """Yield each innermost kernel, with the columns of X that it reads."""
     if kernel.active_dims is not None and not isinstance(kernel, kernels.ScaleKernel):
         wanted = kernel.active_dims.tolist()
@@ -73,7 +72,7 @@ def _leaves(kernel: Any, positions: list[int]) -> Iterator[tuple[kernels.Kernel,
         yield from _leaves(part, positions)
 
 
-def _move_columns(kernel: Any, leaves: list[tuple[kernels.Kernel, list[int]]], encoding: Encoding) -> None:
+def _move_columns(kernel: kernels.Kernel, leaves: list[tuple[kernels.Kernel, list[int]]], encoding: Encoding) -> None:
     """Point each kernel at the matrix: at all indicators of a category or, for an ``IndexKernel``, at its number."""
     for module in kernel.modules():
         if isinstance(module, kernels.Kernel) and stock.parts_of(module):
@@ -96,7 +95,7 @@ def _move_columns(kernel: Any, leaves: list[tuple[kernels.Kernel, list[int]]], e
             module.active_dims = module.base_kernel.active_dims
 
 
-def scaled_columns(kernel: Any, encoding: Encoding) -> Tensor:
+def scaled_columns(kernel: kernels.Kernel, encoding: Encoding) -> Tensor:
     """Flag numbers and dates, but for those along which a kernel has a period or a frequency in the user's units."""
     flags = torch.zeros(len(encoding.names), dtype=torch.bool, device="cpu")
     flags[[column.positions[0] for column in encoding.columns if column.kind != "category"]] = True

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import DirichletClassificationLikelihood, Likelihood
 from gpytorch.means import Mean
 from gpytorch.models import ExactGP
@@ -49,7 +48,7 @@ class TableGP(ExactGP):
         y: Tensor,
         likelihood: Likelihood,
         mean: Mean,
-        kernel: Any,
+        kernel: Kernel,
         is_scaled: Tensor,
         may_soften: Tensor,
     ) -> None:

@@ -20,6 +20,7 @@ from ..models.keywords import unstated
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
+from ..runtime.mappings import State
 from ..runtime.memory import require_indices
 from ..storage import formats
 from ..subjects.choice import given, subject_of
@@ -334,14 +335,14 @@ class Folds:
     def __deepcopy__(self, memo: object) -> Folds:
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         rows = self._rows
         parts = {"scored": tuple(rows.scored), "buffers": tuple(rows.buffers)}
         return formats.stamped(
             {"n": rows.n, **parts, "labels": rows.labels, "times": rows.times, "horizons": rows.horizons}
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = formats.opened(state, "folds")
         scored, buffers = Ragged(*state["scored"]), Ragged(*state["buffers"])
         rows = FoldRows(state["n"], scored, buffers, state["labels"], state["times"], state["horizons"])

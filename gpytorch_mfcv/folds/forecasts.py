@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..aliases import CoordinatesLike
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..runtime.memory import require_indices
@@ -40,7 +41,7 @@ class _Edges(NamedTuple):
     forgotten: np.ndarray
 
 
-def forecast_folds(time: Any, given: Lengths, k: int, cutoffs: Any) -> FoldRows:
+def forecast_folds(time: CoordinatesLike, given: Lengths, k: int, cutoffs: Any) -> FoldRows:
     times = Coordinates(time, "time")
     if len(times.columns) != 1:
         raise ValueError(f"time must be one number or date for each row, but it has {len(times.columns)} columns")

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Length
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..tables.times import on_clock
 from .coordinates import Coordinates
 
 
-def horizons_from(times: Coordinates, length: Any, cutoffs: np.ndarray, scored: Ragged) -> np.ndarray:
+def horizons_from(times: Coordinates, length: Length, cutoffs: np.ndarray, scored: Ragged) -> np.ndarray:
     """Give the horizon of each row that each fold scores. ``length`` is the user's ``horizon``.
 
     Months differ in their days, and days in their hours, so rows that are equally many of those ahead are counted in

@@ -7,7 +7,7 @@ missing cells.
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import Layout, layout_of
 from ..runtime.lazy import lazy
+from ..runtime.mappings import State
 from ..runtime.shards import ONE_PROCESS
 from .dependence import Dependence
 from .normal import LOG_2PI, Normal
@@ -178,7 +179,7 @@ class Joint:
         """Solve again for the targets ``shift + scale * y``, both ``(..., cells)``, if the route gains by that."""
         return None
 
-    def source(self) -> dict[str, Any] | None:
+    def source(self) -> State | None:
         """Give plain data from which the route can be rebuilt, if the numbers alone do not hold all that it gives."""
         return None
 

@@ -5,19 +5,18 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, RFFKernel
-from gpytorch.models import ExactGP
+from gpytorch.models import GP, ExactGP
 from torch import Tensor
 
 from ..covariance.terms import dense
 from ..runtime.process import random_state, set_random_state
 
 
-def check_complete(model: Any) -> None:
+def check_complete(model: GP) -> None:
     """Refuse a model that draws something on first use. Only its copy would draw it, and differently each time."""
     for module in model.modules():
         if isinstance(module, RFFKernel) and not hasattr(module, "randn_weights"):
@@ -26,7 +25,7 @@ def check_complete(model: Any) -> None:
             raise ValueError(f"the {type(module).__name__} has no weights yet: call the model once, or fit it")
 
 
-def check_call(model: Any) -> None:
+def check_call(model: GP) -> None:
     """Refuse a model whose own ``__call__`` changes what ``forward`` returns."""
     if not isinstance(model, ExactGP) or type(model).__call__ is ExactGP.__call__:
         return
@@ -41,7 +40,7 @@ def check_call(model: Any) -> None:
             )
 
 
-def repeatably(forward: Callable[[], MultivariateNormal], model: Any, device: torch.device) -> MultivariateNormal:
+def repeatably(forward: Callable[[], MultivariateNormal], model: GP, device: torch.device) -> MultivariateNormal:
     """Call ``forward``, which must read a fresh copy of the model, and refuse the model if its result is random."""
     before = random_state(device)
     prior = forward()

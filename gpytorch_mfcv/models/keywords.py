@@ -10,7 +10,7 @@ from numbers import Integral
 from types import FunctionType
 from typing import Any
 
-from gpytorch.likelihoods import DirichletClassificationLikelihood, HadamardGaussianLikelihood
+from gpytorch.likelihoods import DirichletClassificationLikelihood, HadamardGaussianLikelihood, Likelihood
 from torch import Tensor
 
 from ..runtime.advice import warn
@@ -66,7 +66,7 @@ def refuse(keywords: Mapping[str, object], where: str) -> None:
         raise TypeError(f"{where} takes no {name}=" + (f": give {advice}" if advice else ""))
 
 
-def check_keywords(likelihood: Any, keywords: Mapping[str, object], where: str) -> None:
+def check_keywords(likelihood: Likelihood, keywords: Mapping[str, object], where: str) -> None:
     named = {"noise"} | (named_by(likelihood) if keywords.keys() - {"noise"} else set())
     for name, value in keywords.items():
         if name not in named:
@@ -75,20 +75,20 @@ def check_keywords(likelihood: Any, keywords: Mapping[str, object], where: str) 
             warn(f"{name}= has no effect: {where} does not take it, and {type(likelihood).__name__} does not name it")
 
 
-def plain_flag(value: Any) -> Any:
+def plain_flag(value: object) -> Any:
     """Turn NumPy's and torch's booleans into Python's own, and leave anything else as it is."""
     is_flag = getattr(value, "shape", None) == () and str(getattr(value, "dtype", "")) in ("bool", "torch.bool")
     return bool(value) if is_flag else value
 
 
-def check_positive(value: Any, name: str, example: int = 30) -> None:
+def check_positive(value: object, name: str, example: int = 30) -> None:
     if value is not None and (isinstance(value, bool) or not isinstance(value, Integral)):
         raise TypeError(f"{name} must be a positive int, such as {example}, or None; got {value!r}")
     if value is not None and value < 1:
         raise ValueError(f"{name} must be a positive int, such as {example}, or None; got {value!r}")
 
 
-def check_params(likelihood: Any, params: Sequence[object]) -> None:
+def check_params(likelihood: Likelihood, params: Sequence[object]) -> None:
     """Warn of positional arguments that are not inputs. They were most likely meant as the folds."""
     for value in params:
         parts = value if isinstance(value, list | tuple) else [value]
@@ -112,14 +112,14 @@ def _advice(name: str) -> str | None:
     return MEANINGS[close[0]][1] if close else None
 
 
-def _own_methods(likelihood: Any) -> list[FunctionType]:
+def _own_methods(likelihood: Likelihood) -> list[FunctionType]:
     """List the methods of the likelihood and its noise models that GPyTorch did not write."""
     classes = {cls for module in likelihood.modules() for cls in type(module).__mro__}
     classes = {cls for cls in classes if cls.__module__.split(".")[0] not in ("gpytorch", "torch", "abc")}
     return [inspect.unwrap(method) for cls in classes for method in vars(cls).values() if inspect.isfunction(method)]
 
 
-def named_by(likelihood: Any) -> set[str]:
+def named_by(likelihood: Likelihood) -> set[str]:
     """Collect the keywords that a likelihood may read: the names of its arguments, and the strings in its code."""
     names = {"targets"} if isinstance(likelihood, DirichletClassificationLikelihood) else set()
     for method in _own_methods(likelihood):

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import GP
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from .transforms import Units
 class ModelOutput(Protocol):
     """One call of a model. ``Reading`` is one, and explains the names. A loss makes :class:`LossArguments`."""
 
-    model: Any
+    model: GP
     prior: MultivariateNormal
     data: Observations
     inputs: tuple[Tensor, ...]
@@ -31,7 +32,7 @@ class ModelOutput(Protocol):
 
 @dataclass
 class LossArguments:
-    model: Any
+    model: GP
     prior: MultivariateNormal
     data: Observations
     inputs: tuple[Tensor, ...]

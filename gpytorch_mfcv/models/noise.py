@@ -7,7 +7,12 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, HadamardGaussianLikelihood, MultitaskGaussianLikelihood
+from gpytorch.likelihoods import (
+    FixedNoiseGaussianLikelihood,
+    HadamardGaussianLikelihood,
+    Likelihood,
+    MultitaskGaussianLikelihood,
+)
 from linear_operator import operators as ops
 from torch import Tensor
 
@@ -15,12 +20,13 @@ from ..covariance.size import check_size
 from ..covariance.terms import dense, exactly, independent_rows, is_root, split_diagonal, terms_of
 from ..indexing.cells import Cells
 from ..runtime.host import holds
+from ..runtime.mappings import Keywords
 from ..runtime.shadow import shadow
 from .support import check_finite, check_normal
 
 
 def add_noise(
-    likelihood: Any, prior: MultivariateNormal, params: Sequence[Any], kwargs: dict[str, Any]
+    likelihood: Likelihood, prior: MultivariateNormal, params: Sequence[Any], kwargs: Keywords
 ) -> MultivariateNormal:
     check_normal(prior)
     noise = kwargs.get("noise")
@@ -61,7 +67,7 @@ def add_noise(
 
 
 def noise_alone(
-    likelihood: Any, prior: MultivariateNormal, params: Sequence[Any], kwargs: dict[str, Any]
+    likelihood: Likelihood, prior: MultivariateNormal, params: Sequence[Any], kwargs: Keywords
 ) -> ops.LinearOperator:
     """Compute the covariance that the likelihood adds. Unless GPyTorch wrote it, that may depend on the prior."""
     zero = ops.DiagLinearOperator(torch.zeros_like(prior.loc))
@@ -90,7 +96,7 @@ def read_noise(noise: ops.LinearOperator, cells: Cells) -> dict[str, Tensor]:
     return {"covariance": cells.arrange_matrix(dense(noise))}
 
 
-def _is_stock(likelihood: Any) -> bool:
+def _is_stock(likelihood: Likelihood) -> bool:
     methods = (type(likelihood).__call__, type(likelihood).marginal)
     return all(method.__module__.startswith("gpytorch.") for method in methods)
 

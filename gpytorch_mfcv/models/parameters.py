@@ -72,14 +72,14 @@ class ParameterRef(NamedTuple):
         raw.data = torch.where(value.isfinite(), value, raw.data)
 
 
-def parameter_refs(model: Any) -> list[ParameterRef]:
+def parameter_refs(model: torch.nn.Module) -> list[ParameterRef]:
     """List a reference to each parameter, in the order of ``model.parameters()``."""
     paths = [path.rpartition(".") for path, _ in model.named_parameters()]
     modules = dict(model.named_modules())
     return [ParameterRef(modules[path], name, path) for path, _, name in paths]
 
 
-def trainable(model: Any) -> list[Tensor]:
+def trainable(model: torch.nn.Module) -> list[Tensor]:
     return [parameter for parameter in model.parameters() if parameter.requires_grad]
 
 
@@ -90,7 +90,7 @@ def fitted_parameters(*modules: torch.nn.Module) -> int:
     return sum(sizes.values())
 
 
-def has_free_mean(model: Any) -> bool:
+def has_free_mean(model: torch.nn.Module) -> bool:
     return any(trainable(module) for module in model.modules() if isinstance(module, Mean))
 
 

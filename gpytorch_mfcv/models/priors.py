@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from gpytorch import Module
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import GP
 from linear_operator.operators import BlockLinearOperator
 from torch import Tensor, nn
 
@@ -21,14 +22,14 @@ from .parameters import ParameterRef, parameter_refs
 
 
 def with_priors(
-    value: Tensor, model: Any, prior: MultivariateNormal, params: Sequence[Any], shards: Shards = ONE_PROCESS
+    value: Tensor, model: GP, prior: MultivariateNormal, params: Sequence[Any], shards: Shards = ONE_PROCESS
 ) -> Tensor:
     """Add the log priors and the model's added loss terms, per observation, to a log density per observation."""
     terms = log_priors(model, prior) + [shards.sum(term.loss(*params)) for term in model.added_loss_terms()]
     return value + sum(terms) / shards.total(prior.event_shape.numel()) if terms else value
 
 
-def log_priors(model: Any, prior: MultivariateNormal) -> list[Tensor]:
+def log_priors(model: GP, prior: MultivariateNormal) -> list[Tensor]:
     batch = prior.batch_shape
     # Independent outputs are a batch of kernels, whose last dimension became the task.
     tasks_in_batch = isinstance(prior.lazy_covariance_matrix, BlockLinearOperator)
@@ -78,7 +79,7 @@ def _parameter_read_by(closure: Callable[[nn.Module], Tensor], module: nn.Module
     return read[0] if len(read) == 1 and torch.equal(read[0].value, value) else None
 
 
-def _batch_shape(module: Any, batch: torch.Size, tasks_in_batch: bool) -> tuple[int, ...]:
+def _batch_shape(module: torch.nn.Module, batch: torch.Size, tasks_in_batch: bool) -> tuple[int, ...]:
     for name in ("raw_noise", "raw_task_noises"):
         if isinstance(getattr(module, name, None), Tensor):
             return getattr(module, name).shape[:-1]

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import InducingPointKernel
-from gpytorch.likelihoods import HadamardGaussianLikelihood
+from gpytorch.likelihoods import HadamardGaussianLikelihood, Likelihood
+from gpytorch.models import GP
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from ..aliases import InputsLike
 from ..covariance.centring import centre_kernels
 from ..covariance.size import check_forward
 from ..covariance.terms import exactly
+from ..runtime.mappings import Keywords
 from ..runtime.shadow import shadow, uncompiled
 from . import forward_checks, transforms
 from .inducing import Inducing
@@ -42,9 +44,7 @@ class Reading:
         notes: What a reader of the results must be told.
     """
 
-    def __init__(
-        self, model: Any, kwargs: dict[str, Any], predicting: bool = False, inducing: int | None = None
-    ) -> None:
+    def __init__(self, model: GP, kwargs: Keywords, predicting: bool = False, inducing: int | None = None) -> None:
         self.original = model = check_readable(model)
         self.inputs = tensor_inputs(transforms.raw_inputs(model), model.train_targets)
 
@@ -138,7 +138,7 @@ class Reading:
         return tuple(joined)
 
 
-def check_readable(model: Any) -> Any:
+def check_readable(model: GP) -> Any:
     """Refuse a model that cannot be read, and take it out of any ``torch.compile`` wrapper."""
     model = uncompiled(model)
     check_model(model, getattr(model, "likelihood", None))
@@ -147,7 +147,7 @@ def check_readable(model: Any) -> Any:
     return model
 
 
-def _in_eval_mode(model: Any, predicting: bool) -> Any:
+def _in_eval_mode(model: GP, predicting: bool) -> Any:
     model = centre_kernels(shadow(model))
     transforms.check_transformed(model)
     if model.training and hasattr(model, "input_transform"):  # The transform learns its bounds when called.
@@ -160,7 +160,7 @@ def _in_eval_mode(model: Any, predicting: bool) -> Any:
     return model
 
 
-def likelihood_params(likelihood: Any, given: tuple[Tensor, ...]) -> tuple[Any, ...]:
+def likelihood_params(likelihood: Likelihood, given: tuple[Tensor, ...]) -> tuple[Any, ...]:
     """Return what GPyTorch shows the likelihood when it predicts, or else the task indices that it needs."""
     inputs = list(given)
     if isinstance(likelihood, HadamardGaussianLikelihood) and likelihood.task_feature_index is None:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from gpytorch import Module, kernels, likelihoods
 from gpytorch.likelihoods import MultitaskGaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise, MultitaskHomoskedasticNoise
+from gpytorch.models import GP
 from torch import Tensor
 
 from ..covariance import stock
@@ -45,7 +46,7 @@ class ScaleParameter(NamedTuple):
 
 
 @full_precision
-def multiply_covariance(model: Any, factor: Tensor | float) -> None:
+def multiply_covariance(model: GP, factor: Tensor | float) -> None:
     """Multiply the kernel and the noise in place. If the model cannot take the factor, nothing is changed."""
     with torch.no_grad():
         before = _variances(model)
@@ -70,19 +71,19 @@ def multiply_covariance(model: Any, factor: Tensor | float) -> None:
             module._clear_cache()
 
 
-def _variances(model: Any) -> Tensor:
+def _variances(model: GP) -> Tensor:
     """Compute the variances of the function, followed by those of the noise, which may be far smaller."""
     reading = Reading(model, {})
     parts = (reading.prior.lazy_covariance_matrix, reading.noise())
     return torch.cat(torch.broadcast_tensors(*(part.diagonal(dim1=-2, dim2=-1) for part in parts)), -1)
 
 
-def distinct_scale_parameters(model: Any) -> list[ScaleParameter]:
+def distinct_scale_parameters(model: GP) -> list[ScaleParameter]:
     """List the scale parameters. That of a module which is used twice is listed once."""
     return list({id(scale.ref.raw): scale for scale in scale_parameters(model)}.values())
 
 
-def scale_parameters(module: Any) -> Iterator[ScaleParameter]:
+def scale_parameters(module: torch.nn.Module) -> Iterator[ScaleParameter]:
     if isinstance(module, kernels.ScaleKernel):
         yield ScaleParameter(ParameterRef(module, "raw_outputscale"), 1, 0)
     elif declared := stock.inherited_entry(module).scales(module):

@@ -8,6 +8,7 @@ import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
+from torch.nn import Module
 
 from ..runtime.shadow import own_copy, shadow
 from .parameters import parameter_refs
@@ -29,7 +30,7 @@ class Snapshot(NamedTuple):
     data: list[Tensor]
 
     @classmethod
-    def of(cls, model: Any) -> Snapshot:
+    def of(cls, model: Module) -> Snapshot:
         parameters = dict(model.named_parameters())
         return cls(
             {name: value.detach().clone() for name, value in parameters.items()},
@@ -38,12 +39,12 @@ class Snapshot(NamedTuple):
             _sums(model),
         )
 
-    def fits(self, model: Any) -> bool:
+    def fits(self, model: Module) -> bool:
         """Say whether the model still has these parameters, in these shapes."""
         shapes = {name: value.shape for name, value in model.named_parameters()}
         return shapes == {name: value.shape for name, value in self.parameters.items()}
 
-    def restored(self, model: Any) -> Any:
+    def restored(self, model: Module) -> Any:
         """Make a copy of the model in train mode, with these values."""
         twin = shadow(model, own_copy).train()
         for name, parameter in twin.named_parameters():
@@ -55,12 +56,12 @@ class Snapshot(NamedTuple):
         return twin
 
     @torch.no_grad()
-    def has_moved(self, model: Any) -> bool:
+    def has_moved(self, model: Module) -> bool:
         """Say whether any parameter has another value now."""
         return not self.fits(model) or not all(map(_close, model.parameters(), self.parameters.values()))
 
     @torch.no_grad()
-    def differs_from(self, model: Any) -> bool:
+    def differs_from(self, model: Module) -> bool:
         """Say whether the model or its data have changed. Multiplying its whole covariance does not count."""
         sums = _sums(model)
         if not self.fits(model) or len(sums) != len(self.data) or not all(map(_close, sums, self.data)):
@@ -93,7 +94,7 @@ def _close(first: Tensor, second: Tensor, tolerance: float = 1e-6) -> bool:
         return False
 
 
-def _sums(model: Any) -> list[Tensor]:
+def _sums(model: Module) -> list[Tensor]:
     noise_model = getattr(getattr(model, "likelihood", None), "noise_covar", None)
     noise = getattr(noise_model, "__dict__", {}).get("noise")  # Only fixed noise is kept there.
     given = [*(raw_inputs(model) or ()), getattr(model, "train_targets", None), noise]

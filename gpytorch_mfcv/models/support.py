@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import LikelihoodList, _GaussianLikelihoodBase
-from gpytorch.models import AbstractModelList, ApproximateGP, ExactGP
+from gpytorch.models import GP, AbstractModelList, ApproximateGP, ExactGP
 from torch import Tensor
 
 from ..covariance.terms import KEOPS
@@ -56,7 +55,7 @@ def check_model(model: object, likelihood: object) -> None:
             raise TypeError(KEOPS)
 
 
-def check_fittable(model: Any) -> None:
+def check_fittable(model: GP) -> None:
     name = type(model).__name__
     check_model(model, getattr(model, "likelihood", None))
     if getattr(model, "_is_fully_bayesian", False):
@@ -66,12 +65,12 @@ def check_fittable(model: Any) -> None:
         raise ValueError(f"the {name} has lazy modules with no weights yet: call it once before the fit")
 
 
-def check_has_data(model: Any) -> None:
+def check_has_data(model: GP) -> None:
     if getattr(model, "train_inputs", None) is None or model.train_targets is None:
         raise ValueError(f"the {type(model).__name__} has no training data: call model.set_train_data(x, y)")
 
 
-def check_training(model: Any) -> None:
+def check_training(model: GP) -> None:
     if not model.training and settings.prior_mode.off():
         raise RuntimeError(
             "the model is in eval mode, where its output is the posterior, which has seen every target: call "

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import torch
+from gpytorch.models import GP
 from torch import Tensor
 
 from ..runtime.advice import warn
@@ -18,31 +19,31 @@ class Units(NamedTuple):
     shift: Tensor
 
 
-def is_botorch(model: Any) -> bool:
+def is_botorch(model: GP) -> bool:
     return hasattr(model, "transform_inputs")
 
 
-def outputs_in_batch(model: Any) -> bool:
+def outputs_in_batch(model: GP) -> bool:
     """Say whether the last batch dimension runs over the outputs, as in a ``SingleTaskGP`` with several."""
     return hasattr(model, "_aug_batch_shape") and model.num_outputs > 1
 
 
-def members_in_batch(model: Any) -> bool:
+def members_in_batch(model: GP) -> bool:
     """Say whether the last batch dimension runs over outputs or an ensemble's members, which new inputs lack."""
     return outputs_in_batch(model) or is_ensemble(model)
 
 
-def is_ensemble(model: Any) -> bool:
+def is_ensemble(model: GP) -> bool:
     return getattr(model, "_is_ensemble", False)
 
 
-def transform_names(model: Any) -> str:
+def transform_names(model: GP) -> str:
     transform = getattr(model, "input_transform", None)
     steps = transform.values() if isinstance(transform, torch.nn.ModuleDict) else [transform]
     return ", ".join(type(step).__name__ for step in steps)
 
 
-def check_transformed(model: Any) -> None:
+def check_transformed(model: GP) -> None:
     """Refuse training inputs that were set in eval mode, which BoTorch takes as already transformed."""
     if not getattr(model, "_has_transformed_inputs", False):
         return
@@ -56,14 +57,14 @@ def check_transformed(model: Any) -> None:
         )
 
 
-def raw_inputs(model: Any) -> Any:
+def raw_inputs(model: GP) -> Any:
     """Return the training inputs as the user gave them. In eval mode, BoTorch holds transformed ones."""
     if getattr(model, "_has_transformed_inputs", False):
         return (model._original_train_inputs,)
     return getattr(model, "train_inputs", None)
 
 
-def non_linear_transform(model: Any) -> str | None:
+def non_linear_transform(model: GP) -> str | None:
     """Name any outcome transform under which the residuals are not Gaussian in the user's units."""
     transform = getattr(model, "outcome_transform", None)
     steps = list(transform.values()) if isinstance(transform, torch.nn.ModuleDict) else [transform]
@@ -71,7 +72,7 @@ def non_linear_transform(model: Any) -> str | None:
     return ", ".join(names) or None
 
 
-def warn_of_model_space(model: Any) -> list[str]:
+def warn_of_model_space(model: GP) -> list[str]:
     """Warn of a non-linear outcome transform, and return the same words as a note for the summary."""
     if not (name := non_linear_transform(model)):
         return []
@@ -80,7 +81,7 @@ def warn_of_model_space(model: Any) -> list[str]:
     return [note]
 
 
-def outcome_units(model: Any, mean: Tensor, multitask: bool, x: Tensor) -> Units | None:
+def outcome_units(model: GP, mean: Tensor, multitask: bool, x: Tensor) -> Units | None:
     """Read a linear outcome transform at the model's inputs ``x``, by undoing it on a mean of 0 and variance of 1."""
     transform = getattr(model, "outcome_transform", None)
     if transform is None or non_linear_transform(model):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..algebra.products import kron
 from ..algebra.triangular import identity_like, invert_lower
+from ..aliases import TrendLike
 from ..indexing.bucket import Bucket
 from ..indexing.cells import Cells
 from ..runtime.host import holds, on_host
@@ -62,7 +63,7 @@ class Trend:
     """
 
     def __init__(
-        self, trend: Any, inputs: tuple[Tensor, ...], cells: Cells, like: Tensor, shards: Shards = ONE_PROCESS
+        self, trend: TrendLike, inputs: tuple[Tensor, ...], cells: Cells, like: Tensor, shards: Shards = ONE_PROCESS
     ) -> None:
         check_trend(trend)
         if not inputs and (callable(trend) or (isinstance(trend, str) and DEGREES[trend])):

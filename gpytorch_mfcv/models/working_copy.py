@@ -9,9 +9,12 @@ import numpy as np
 import torch
 from gpytorch import Module
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.models import GP
 from torch import Tensor
 
+from ..aliases import TrendLike
 from ..indexing.cells import Cells
+from ..runtime.mappings import Keywords
 from ..runtime.shadow import own_copy, shadow, uncompiled
 from .trend import read_basis
 
@@ -20,12 +23,12 @@ from .trend import read_basis
 class WorkingCopy:
     """An exact model in train mode, with the trend and the likelihood's keywords for its rows."""
 
-    model: Any
-    trend: Any = None
-    keywords: dict[str, Any] = field(default_factory=dict)
+    model: GP
+    trend: TrendLike = None
+    keywords: Keywords = field(default_factory=dict)
 
     @classmethod
-    def of(cls, model: Any, trend: Any = None, keywords: dict[str, Any] | None = None) -> WorkingCopy:
+    def of(cls, model: GP, trend: TrendLike = None, keywords: Keywords | None = None) -> WorkingCopy:
         return cls(shadow(model, own_copy).train(), trend, dict(keywords or {}))
 
     def take(self, rows: np.ndarray, cells: Cells) -> WorkingCopy:
@@ -74,14 +77,14 @@ def _values_in(rows: Tensor, cells: Cells, interleaved: bool = True) -> Tensor:
     return (rows[:, None] * cells.width + tasks if interleaved else tasks[:, None] * cells.rows + rows).flatten()
 
 
-def _trend_for(trend: Any, rows: Tensor, cells: Cells) -> Any:
+def _trend_for(trend: TrendLike, rows: Tensor, cells: Cells) -> TrendLike:
     if trend is None or callable(trend) or isinstance(trend, str):
         return trend
     basis = read_basis(trend, rows.device).detach()
     return basis[..., rows if basis.shape[-2] == cells.rows else _values_in(rows, cells), :]
 
 
-def adopt(model: Any, copy: Any) -> None:
+def adopt(model: GP, copy: torch.nn.Module) -> None:
     """Give a model the parameters and the buffers of its copy. Every module keeps its mode."""
     modes = [(module, module.training) for module in model.modules()]
     was_training = model.training
@@ -93,7 +96,7 @@ def adopt(model: Any, copy: Any) -> None:
         module.training = mode
 
 
-def _take(module: Any, copy: Any) -> None:
+def _take(module: torch.nn.Module, copy: torch.nn.Module) -> None:
     module = uncompiled(module)
     for name, parameter in module.named_parameters(recurse=False):
         if parameter.requires_grad:

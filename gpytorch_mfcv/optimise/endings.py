@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch.nn import Module
 
 from ..models.parameters import ParameterRef, parameter_refs
 from ..models.priors import Support, supports_of
@@ -82,7 +83,7 @@ def ends_flat(objective: Objective) -> bool:
 
 
 @contextmanager
-def stretched(model: Any, factor: float) -> Iterator[None]:
+def stretched(model: Module, factor: float) -> Iterator[None]:
     """Multiply the lengthscales that are being fitted by a factor, for the length of the context."""
     saved = [(ref, ref.raw.data) for ref in _free_lengthscales(model)]
     try:
@@ -94,7 +95,7 @@ def stretched(model: Any, factor: float) -> Iterator[None]:
             ref.raw.data = raw
 
 
-def _free_lengthscales(model: Any) -> list[ParameterRef]:
+def _free_lengthscales(model: Module) -> list[ParameterRef]:
     refs = [
         ParameterRef(module, "raw_lengthscale") for module in model.modules() if getattr(module, "has_lengthscale", 0)
     ]

@@ -9,7 +9,11 @@ import numpy as np
 import torch
 from gpytorch import kernels
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.models import GP
+from linear_operator import LinearOperator
 from torch import Tensor
+from torch.nn import Module
 
 from ..covariance import stock
 from ..covariance.centring import centre_kernels
@@ -44,11 +48,11 @@ class Survey(NamedTuple):
         likelihood: The module whose noise is on the scale of the targets, if there is one.
     """
 
-    kernels: list[tuple[Any, Tensor]]
+    kernels: list[tuple[Kernel, Tensor]]
     x: Tensor
     targets: Tensor
     deviation: Callable[[], Tensor]
-    likelihood: Any
+    likelihood: Module | None
     has_tasks: bool = False
     has_trend: bool = False
     steps: dict[int, Tensor] | None = None
@@ -205,7 +209,7 @@ class Likelihood(Objective):
         return deviation.unflatten(-1, (cells.rows, -1)).mT if cells.tasks else deviation
 
 
-def set_modes(model: Any, run: Callable[[], object]) -> None:
+def set_modes(model: GP, run: Callable[[], object]) -> None:
     """Put in train mode whatever learns statistics in its buffers, unless it then draws random numbers.
 
     So dropout stays off, as a line search needs. ``run`` calls the model.
@@ -227,7 +231,9 @@ def set_modes(model: Any, run: Callable[[], object]) -> None:
             module.training = all(map(torch.equal, before, random_state(device)))
 
 
-def kernels_with_inputs(model: Any, covariance: Any, inputs: tuple[Tensor, ...]) -> list[tuple[Any, Tensor]]:
+def kernels_with_inputs(
+    model: GP, covariance: LinearOperator, inputs: tuple[Tensor, ...]
+) -> list[tuple[Kernel, Tensor]]:
     """Pair each kernel with its inputs. If ``forward`` has evaluated the kernels, the model's own inputs serve."""
     if lazies := kernels_in(covariance):
         return [(lazy.kernel, lazy.x1) for lazy in lazies]

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan
 from torch import Tensor
+from torch.nn import Module
 
 from ..models.parameters import ParameterRef, like_parameter, parameter_refs
 from ..models.priors import Support, supports_of
@@ -52,7 +53,7 @@ class Space:
         refs: The trainable parameters of the first model.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Module) -> None:
         self.refs = [ref for ref in parameter_refs(model) if ref.raw.requires_grad]
         self._slots: dict[Any, list[ParameterRef]] = {model: self.refs}
         self._shapes = [ref.raw.shape for ref in self.refs]
@@ -79,7 +80,7 @@ class Space:
         """Flag the coordinates of the parameters that pass a test."""
         return np.repeat(list(map(test, self.refs)), self._sizes)
 
-    def read(self, model: Any) -> np.ndarray:
+    def read(self, model: Module) -> np.ndarray:
         raw = self.flatten([parameter.detach() for parameter in self._parameters(model)])
         return np.clip(self._coordinates(raw), self.lower, self.upper)
 
@@ -87,7 +88,7 @@ class Space:
         positive = np.where(self._kinds == LOGARITHM, np.maximum(raw, 1e-12), np.maximum(_softplus(raw), 1e-300))
         return np.where(self._kinds == RAW, raw, np.log(positive))
 
-    def start(self, model: Any, steps: Mapping[int, Tensor]) -> Start:
+    def start(self, model: Module, steps: Mapping[int, Tensor]) -> Start:
         """Make a start at a model's present values.
 
         Args:
@@ -102,14 +103,16 @@ class Space:
         units = np.where(self.where(lambda ref: ref.constraint is None), units, np.minimum(units, 1))
         return Start(vector, np.where(np.isfinite(units) & (units > 0), units, 1), self.lower, self.upper)
 
-    def assign(self, model: Any, vectors: np.ndarray) -> None:
+    def assign(self, model: Module, vectors: np.ndarray) -> None:
         """Set the parameters of a model from one vector, or those of a batch of models from several."""
         parameters = self._parameters(model)
         raws = torch.tensor(self._raw(vectors)[0], device=parameters[0].device).split(self._sizes, -1)
         for parameter, raw in zip(parameters, raws, strict=True):
             parameter.data = raw.to(parameter.dtype).reshape(parameter.shape).contiguous()
 
-    def evaluate(self, model: Any, values: Callable[[], Tensor], vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(
+        self, model: Module, values: Callable[[], Tensor], vectors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Compute values and gradients at ``(models, coordinates)``. The model is left at these vectors."""
         self.assign(model, vectors)
         found = values()
@@ -120,13 +123,13 @@ class Space:
         with np.errstate(all="ignore"):
             return table[:, 0], table[:, 1:] * self._raw(vectors)[1]
 
-    def spans_of(self, model: Any) -> dict[int, slice]:
+    def spans_of(self, model: Module) -> dict[int, slice]:
         """Give the coordinates of each of a model's trainable parameters, by its ``id``."""
         stops = np.cumsum(self._sizes).tolist()
         triples = zip(self._parameters(model), stops, self._sizes, strict=True)
         return {id(raw): slice(stop - size, stop) for raw, stop, size in triples}
 
-    def values_of(self, model: Any) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    def values_of(self, model: Module) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """Give the function from vectors to a model's hyperparameters and their derivatives.
 
         It is right for constraints with GPyTorch's default transforms, except ``LessThan``.
@@ -149,7 +152,7 @@ class Space:
 
         return values
 
-    def _parameters(self, model: Any) -> list[Tensor]:
+    def _parameters(self, model: Module) -> list[Tensor]:
         """List a model's trainable parameters. Its modules are walked once, as that costs a small evaluation."""
         if model not in self._slots:
             self._slots[model] = [ref for ref in parameter_refs(model) if ref.raw.requires_grad]

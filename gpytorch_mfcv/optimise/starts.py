@@ -10,13 +10,13 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
 import torch
 from gpytorch import kernels, means
 from torch import Tensor
+from torch.nn import Module
 
 from ..covariance import stock
 from ..covariance.kernel_table import SAMPLE, Guess
@@ -121,7 +121,7 @@ class _Scales:
         open_periods: The kernels whose periods were left at their defaults, each with its number.
     """
 
-    def __init__(self, model: Any, survey: Survey) -> None:
+    def __init__(self, model: Module, survey: Survey) -> None:
         self.steps = dict(survey.steps or {})
         self.open_periods: dict[int, int] = {}
         self.picks: list[int] = []
@@ -131,7 +131,7 @@ class _Scales:
         self._periodograms: dict[int, np.ndarray] = {}
         self._spreads: dict[int, Tensor] = {}
         self._is_within = False
-        self._inner: dict[int, list[tuple[Any, Tensor]]] = {}
+        self._inner: dict[int, list[tuple[kernels.Kernel, Tensor]]] = {}
         self._terms = self._summands(survey.kernels)
         self._linear: dict[int, Tensor] = {}
         constants = self._set_means()
@@ -153,7 +153,7 @@ class _Scales:
         self.picks = picks
         self._is_within = design.is_within
         if self._survey.likelihood is not None:
-            self._set_noise(design.noise)
+            self._set_noise(self._survey.likelihood, design.noise)
         self._set_sum(self._terms, self._signal, design.share)
 
     def steps_at(self, space: Space, vector: np.ndarray) -> dict[int, Tensor]:
@@ -187,7 +187,7 @@ class _Scales:
             self._periodograms[id(x)] = found
         return self._periodograms[id(x)]
 
-    def _summands(self, terms: Sequence[tuple[Any, Tensor]]) -> list[tuple[Any, Tensor]]:
+    def _summands(self, terms: Sequence[tuple[kernels.Kernel, Tensor]]) -> list[tuple[kernels.Kernel, Tensor]]:
         found = []
         for kernel, x in terms:
             if isinstance(kernel, kernels.AdditiveKernel | kernels.LCMKernel):
@@ -200,7 +200,7 @@ class _Scales:
                 found.append((kernel, x))
         return found
 
-    def _set_sum(self, terms: Sequence[tuple[Any, Tensor]], variance: Tensor, share: float | None) -> None:
+    def _set_sum(self, terms: Sequence[tuple[kernels.Kernel, Tensor]], variance: Tensor, share: float | None) -> None:
         seen: Counter[str] = Counter()
         for kernel, x in terms:
             # Terms of one kind would stay equal for ever if they started equal.
@@ -210,7 +210,7 @@ class _Scales:
             self._set(kernel, x, own, own_share)
             seen[kind] += 1
 
-    def _set(self, kernel: Any, x: Tensor, variance: Tensor, share: float | None) -> None:
+    def _set(self, kernel: kernels.Kernel, x: Tensor, variance: Tensor, share: float | None) -> None:
         if isinstance(kernel, kernels.MultitaskKernel):
             self._set_parts([kernel.data_covar_module], x, variance.new_ones(()), share)
             return self._guess(kernel.task_covar_module, x, share, variance)
@@ -239,7 +239,7 @@ class _Scales:
                 has_own_factors = factor.shape == batch[: factor.ndim]
                 self._put(scale.ref, scale.scaled(factor if has_own_factors else factor.mean()))
 
-    def _set_parts(self, parts: Sequence[Any], x: Tensor, variance: Tensor, share: float | None) -> None:
+    def _set_parts(self, parts: Sequence[kernels.Kernel], x: Tensor, variance: Tensor, share: float | None) -> None:
         """Give each of these kernels the whole variance. One that is a sum shares it among its terms."""
         for part in parts:
             key = -id(part)  # The positive key holds the factors of a product.
@@ -247,7 +247,7 @@ class _Scales:
                 self._inner[key] = self._summands([(part, x)])
             self._set_sum(self._inner[key], variance, share)
 
-    def _guess(self, kernel: Any, x: Tensor, share: float | None, by_task: Tensor | None = None) -> None:
+    def _guess(self, kernel: kernels.Kernel, x: Tensor, share: float | None, by_task: Tensor | None = None) -> None:
         if id(x) not in self._spreads:
             self._spreads[id(x)] = spread_of(x)
         spread = self._spreads[id(x)]
@@ -268,9 +268,9 @@ class _Scales:
         step = value.square().mean(-1, keepdim=True).sqrt() if ref.constraint is None else None
         self._take(ref, Guess(value, step))
 
-    def _set_noise(self, share: float) -> None:
+    def _set_noise(self, likelihood: Module, share: float) -> None:
         """Set each output's noise by its own variance. A noise that is shared follows the smallest."""
-        scales = list(scale_parameters(self._survey.likelihood))
+        scales = list(scale_parameters(likelihood))
         variance = share * self.variance / max(len(scales), 1)
         if (by_task := self._variance_by_index()) is not None:
             variance = share * by_task
@@ -348,7 +348,7 @@ class _KernelScales:
     """The scales of the data as one kernel sees them. ``variances`` are those of a multitask model's outputs."""
 
     scales: _Scales
-    kernel: Any
+    kernel: kernels.Kernel
     x: Tensor
     spread: Tensor
     share: float | None
@@ -413,6 +413,6 @@ def _variance(values: Tensor) -> Tensor:
     return (values - values.nanmean(-1, keepdim=True)).square().nanmean(-1)
 
 
-def _diagonal(kernel: Any, x: Tensor) -> Tensor:
+def _diagonal(kernel: kernels.Kernel, x: Tensor) -> Tensor:
     entries = kernel.forward(x, x, diag=True)
     return entries if isinstance(entries, Tensor) else entries.diagonal(dim1=-2, dim2=-1)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
@@ -108,7 +110,7 @@ def _along_a_line(ax: Axes, folds: FoldRows, column: np.ndarray) -> None:
         _legend(ax, list(handles.values()), list(handles), size["s"])
 
 
-def _training_windows(ax: Axes, folds: FoldRows, column: np.ndarray) -> Any:
+def _training_windows(ax: Axes, folds: FoldRows, column: np.ndarray) -> Artist:
     """Draw a band for each run of positions at which a fold trains."""
     positions, codes = np.unique(column, return_inverse=True)
     chosen = np.unique(np.linspace(0, len(folds) - 1, MOST_WINDOWS).round().astype(int))
@@ -128,7 +130,7 @@ def _on_a_plane(ax: Axes, folds: FoldRows, points: np.ndarray) -> None:
     unscored = np.delete(points, folds.scored.values, axis=0)
     unscored = unscored[visible(unscored)]
     size = dots((len(scored) + len(unscored)) // 2 + 1)
-    handles: list[Any]
+    handles: Sequence[Artist]
     if len(scored) > MOST_MARKS:
         # Without markers, more colours are needed; shuffling them keeps regular blocks from making stripes.
         palette = [*COLOURS[:-1], *colormaps["Paired"](range(0, 12, 2))]
@@ -143,7 +145,7 @@ def _on_a_plane(ax: Axes, folds: FoldRows, points: np.ndarray) -> None:
         _legend(ax, handles, _names(folds), size["s"])
 
 
-def _marks(ax: Axes, points: np.ndarray, owners: np.ndarray, count: int, size: dict[str, Any]) -> list[Any]:
+def _marks(ax: Axes, points: np.ndarray, owners: np.ndarray, count: int, size: dict[str, Any]) -> Sequence[Artist]:
     styles = len(COLOURS) * len(MARKERS)
     handles = []
     for j in range(min(count, styles)):
@@ -160,7 +162,7 @@ def _names(folds: FoldRows) -> list[str]:
     return [literal(label) for label in (range(len(folds)) if folds.labels is None else folds.labels)]
 
 
-def _legend(ax: Axes, handles: list[Any], names: list[str], size: float) -> None:
+def _legend(ax: Axes, handles: Sequence[Artist], names: list[str], size: float) -> None:
     """Add a legend. Its names are set afterwards, since matplotlib before 3.10 drops any that begin with "_"."""
     style: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     legend = ax.legend(handles, [" "] * len(names), markerscale=(36 / size) ** 0.5, **style)

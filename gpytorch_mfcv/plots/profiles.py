@@ -57,21 +57,21 @@ def criterion_profile(
     """
     check_criterion(criterion)
     subject = subject_to_train(model, trend, neighbors)
-    model, trend, neighbors = subject.model, subject.trend, subject.neighbors
+    gp, trend, neighbors = subject.model, subject.trend, subject.neighbors
     grid = np.sort(to_numpy(values).astype(float).ravel())
     if not len(grid) or not np.isfinite(grid).all():
         raise ValueError(f"values must be finite numbers, at least one; got {grid}")
     with torch.no_grad():
-        reading = Reading(model, {})
+        reading = Reading(gp, {})
     x = reading.inputs[0] if reading.inputs else None
     folds = as_folds(folds, reading.data.cells.rows, x, read_groups(groups), reading.model.train_targets)
     path, _, name = parameter.rpartition(".")
-    twin = shadow(model, own_copy)
+    twin = shadow(gp, own_copy)
     try:
         owner = twin.get_submodule(path)
         present = getattr(owner, name).detach().clone()
     except AttributeError:
-        known = [key.replace("raw_", "") for key, _ in model.named_parameters()]
+        known = [key.replace("raw_", "") for key, _ in gp.named_parameters()]
         raise ValueError(f"the model has no hyperparameter {parameter!r}; it has {known}") from None
 
     scores = []

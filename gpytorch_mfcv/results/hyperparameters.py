@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from gpytorch import means
+from gpytorch.models import GP
 from torch import Tensor
 
 from ..covariance import stock
@@ -19,7 +18,7 @@ MOST_SHOWN = 12  # At most this many values of one parameter are shown.
 
 
 @torch.no_grad()
-def hyperparameter_table(model: Any) -> Table:
+def hyperparameter_table(model: GP) -> Table:
     """List the hyperparameters of a copy in train mode. What BoTorch's transforms did is undone."""
     refs = [ref for ref in parameter_refs(model) if not ref.is_variational]
     values = {id(ref.raw): ref.value for ref in refs}
@@ -72,7 +71,7 @@ def _text(ref: ParameterRef, value: Tensor) -> str:
     return shown + (f" and {value.numel() - MOST_SHOWN:,} more" if value.numel() > MOST_SHOWN else "")
 
 
-def _undo_input_transform(model: Any, values: dict[int, Tensor]) -> bool:
+def _undo_input_transform(model: GP, values: dict[int, Tensor]) -> bool:
     """Undo it if it shifts and scales each column, and say whether it does."""
     raw = (getattr(model, "train_inputs", None) or [None])[0]
     seen = None if raw is None else model.transform_inputs(raw)
@@ -86,7 +85,7 @@ def _undo_input_transform(model: Any, values: dict[int, Tensor]) -> bool:
     return True
 
 
-def _stretch_lengths(model: Any, scale: Tensor, values: dict[int, Tensor]) -> dict[int, list[int]]:
+def _stretch_lengths(model: GP, scale: Tensor, values: dict[int, Tensor]) -> dict[int, list[int]]:
     """Put the lengths in the units of their columns, and list those. One length for several scales becomes several."""
     along = {}
     for kernel, columns in kernel_columns(model, torch.arange(scale.shape[-1], device=scale.device)):
@@ -97,7 +96,7 @@ def _stretch_lengths(model: Any, scale: Tensor, values: dict[int, Tensor]) -> di
     return along
 
 
-def _undo_outcome_transform(model: Any, refs: list[ParameterRef], values: dict[int, Tensor]) -> bool:
+def _undo_outcome_transform(model: GP, refs: list[ParameterRef], values: dict[int, Tensor]) -> bool:
     """Undo it if it shifts and scales all values of a batch member alike, and say whether it does."""
     targets = getattr(model, "train_targets", None)
     if targets is None:

@@ -20,6 +20,7 @@ from ..models.support import check_finite
 from ..routes.stored import predictive_state, restore_predictive
 from ..runtime.host import to_numpy
 from ..runtime.lazy import cached
+from ..runtime.mappings import State
 from ..storage import formats
 
 TWO_DEVIATIONS = math.erf(math.sqrt(2))  # A normal distribution has this probability within two standard deviations.
@@ -137,10 +138,10 @@ class Marginals:
         """The distribution of marginals that were built from their fields alone."""
         return Normal(self.mean, self.variance) if self.probabilities is None else Categorical(self.probabilities)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return formats.stamped({"predictive": predictive_state(self._predictive)})
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         predictive = restore_predictive(formats.opened(state, "prediction")["predictive"])
         vars(self).update(vars(marginals_of(predictive)))
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..advice.checks import CHECKS
 from ..advice.remedies import FITTED_REFIT
+from ..runtime.mappings import State
 from ..scores import criteria
 from ..scores.figures import Figure, figure_named, written
 from ..scores.table import UNKNOWN, Table, as_text, format_like, listed, with_error
@@ -192,11 +193,11 @@ class Ranking:
         title = f"Models by the criterion {self.criterion!r} (larger is better)"
         return Table(title, list(columns), lines, meanings=list(columns.values()))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         state = {"criterion": self.criterion, "rows": self._rows, "notes": self.notes, "flags": self._flags}
         return formats.stamped(state, on_host=True)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         Ranking.__init__(self, **formats.opened(state, "ranking"))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from ..models.keywords import unstated
 from ..routes.mixture import mixture
 from ..routes.stored import held_out_state, restore_held_out
 from ..runtime.lazy import lazy
+from ..runtime.mappings import State
 from ..runtime.precision import full_precision
 from ..scores import criteria
 from ..scores.verdict import ChiSquare, chi_square
@@ -423,10 +424,10 @@ class CVResult:
     def __repr__(self) -> str:
         return f"CVResult({describe(self._judged)})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return formats.stamped({"folds": self.folds, "held": held_out_state(self._held)})
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = formats.opened(state, "result")
         CVResult.__init__(self, restore_held_out(state["held"], rows_of(state["folds"])), state["folds"])
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime.mappings import State
 from ..scores.table import Table
 from ..scores.verdict import ChiSquare
 from ..storage import formats
@@ -106,12 +106,12 @@ class Summary:
         has_details = any(table.meanings for table in self._tables)  # One from an older release prints all it has.
         return Printout(self.advice, tables, [*self.notes, ON_DETAILS] if has_details else self.notes)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         state = {name: value for name, value in vars(self).items() if name != "_tables"}
         whole = None if self.chi_square is None else tuple(self.chi_square)
         return formats.stamped(state | {"chi_square": whole, "tables": list(map(tuple, self._tables))}, on_host=True)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         fields = formats.opened(state, "summary")
         tables = tuple(Table(*table) for table in fields.pop("tables"))
         whole = None if fields["chi_square"] is None else ChiSquare(*fields["chi_square"])

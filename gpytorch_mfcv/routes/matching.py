@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import torch
+from gpytorch.models import GP
 from torch import Tensor
 
 from ..aliases import InputsLike, TrendLike
@@ -44,7 +44,7 @@ Judge = Callable[[FoldRows], np.ndarray | None]
 
 @full_precision
 def matching_folds(
-    model: Any,
+    model: GP,
     target_x: InputsLike,
     trend: TrendLike,
     neighbors: Neighbors | None,
@@ -96,7 +96,9 @@ def _points(reading: Reading) -> np.ndarray:
     return np.round(points * (2**24 / (points.max() or 1.0)))
 
 
-def _exactly(reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: Tensor) -> tuple[np.ndarray, Judge]:
+def _exactly(
+    reading: Reading, trend: TrendLike, targets: tuple[Tensor, ...], noise: Tensor
+) -> tuple[np.ndarray, Judge]:
     """Compute the exact profile of the targets, and make the judge of folds."""
     system = System.of(reading.data, trend, reading.inputs)
     cells = reading.data.cells
@@ -120,7 +122,7 @@ def _exactly(reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: T
 
 
 def _locally(
-    reading: Reading, trend: Any, targets: tuple[Tensor, ...], noise: Tensor, neighbors: Neighbors
+    reading: Reading, trend: TrendLike, targets: tuple[Tensor, ...], noise: Tensor, neighbors: Neighbors
 ) -> tuple[np.ndarray, Judge]:
     """Do what :func:`_exactly` does, by neighbours.
 

@@ -21,8 +21,8 @@ from ..held_out.student import Student
 from ..held_out.warped import Warped
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
+from ..runtime.mappings import State
 from ..runtime.problems import Problem
-from ..storage.formats import State
 from ..structures.stored_system import restore_system
 from .exact.methods import METHODS
 from .neighbors.from_neighbors import FromNeighbors

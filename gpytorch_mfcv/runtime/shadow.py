@@ -29,7 +29,7 @@ def outside_inference_mode(values: Tensor) -> Tensor:
     return values.clone() if values.is_inference() and not torch.is_inference_mode_enabled() else values
 
 
-def shadow(module: Any, convert: Callable[[Tensor], Tensor] = torch.clone) -> Any:
+def shadow(module: torch.nn.Module, convert: Callable[[Tensor], Tensor] = torch.clone) -> Any:
     """Copy a tree of modules. ``copy.deepcopy`` would copy the data too, and fails on what a training step leaves.
 
     Args:
@@ -43,7 +43,7 @@ class _Copier:
         self._convert = convert
         self._made: dict[int, Any] = {}
 
-    def module(self, module: Any) -> Any:
+    def module(self, module: torch.nn.Module) -> Any:
         module = uncompiled(module)
         if id(module) in self._made:
             return self._made[id(module)]

@@ -14,6 +14,7 @@ import torch
 
 from ..indexing.cells import Cells
 from ..models.noise import read_noise
+from ..runtime.mappings import State
 from .formats import plain
 
 RECORDS = {
@@ -44,7 +45,7 @@ class _Record:
 
 
 class _Result:
-    def __setstate__(self, old: dict[str, Any]) -> None:
+    def __setstate__(self, old: State) -> None:
         cv = old["_cv"]
         system = old["_cv"].system
         cells = (system.cells.rows, system.cells.tasks, system.cells.interleaved, system.cells.observed)
@@ -61,26 +62,26 @@ class _Result:
 
 
 class _Summary:
-    def __setstate__(self, old: dict[str, Any]) -> None:
+    def __setstate__(self, old: State) -> None:
         fields = {name: value for name, value in old.items() if name != "_tables"}
         unknown = {"rmse_standard_error": torch.full_like(old["rmse"], torch.nan), "verdict": None}
         tables = [(table.title, table.header, table.rows, table.caption) for table in old["_tables"]]
         _become(self, "Summary", fields | unknown | {"format": 2, "tables": tables})
 
 
-def _become(record: Any, kind: str, state: dict[str, Any]) -> None:
+def _become(record: Any, kind: str, state: State) -> None:
     record.__class__ = _CLASSES[kind]
     record.__setstate__(state)
 
 
-def _system(old: Any) -> dict[str, Any]:
+def _system(old: Any) -> State:
     basis = None if old.trend is None else old.trend.basis.expand(*old.rhs.shape[:-1], -1)
     solver = old.solver if old.scale is None else old.solver._inner
     fields = {"target": old.target, "rhs": old.rhs, "basis": old.basis, "model_basis": basis, "scale": old.scale}
     return fields | {"structure": _structure(solver)}
 
 
-def _structure(old: Any) -> dict[str, Any]:
+def _structure(old: Any) -> State:
     kind = type(old).__name__
     if kind == "IndependentSolver":
         return {"kind": "independent", "inner": _structure(old._inner), "tasks": old._tasks}

@@ -10,9 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime.mappings import State
 from . import to_format_4, to_format_5
-
-State = dict[str, Any]
 
 FORMAT = 5
 # Results and summaries of format 1 were not plain data. ``format_1`` turns them into format 2.

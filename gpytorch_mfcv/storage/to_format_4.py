@@ -8,7 +8,8 @@ from typing import Any
 
 import torch
 
-State = dict[str, Any]
+from ..runtime.mappings import State
+
 ASCII = {"±": "+/-", "χ²": "chi-square", "−": "-", "Q²": "Q2"}
 
 

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from typing import Any
 
 import torch
 
-State = dict[str, Any]
+from ..runtime.mappings import State
 
 
 def _result(state: State) -> State:

@@ -8,17 +8,18 @@ import torch
 
 from ..covariance.tiles import Tiled
 from ..indexing.cells import Cells
+from ..runtime.mappings import State
 from .choice import STRUCTURES
 from .system import Columns, System
 
 FIELDS = ("target", "rhs", "basis", "model_basis", "scale")
 
 
-def system_state(system: System) -> dict[str, Any]:
+def system_state(system: System) -> State:
     return {name: getattr(system, name) for name in FIELDS} | {"structure": _structure_state(system.structure)}
 
 
-def restore_system(state: dict[str, Any], cells: Cells) -> System:
+def restore_system(state: State, cells: Cells) -> System:
     columns = Columns(state["target"].shape[:-1], state["rhs"].ndim - 2)
     with torch.no_grad():
         system = System(cells, columns, state["target"], state["rhs"], state["basis"], _structure(state["structure"]))

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import GP
 from torch import Tensor
 
 from ..aliases import ArrayLike, InputsLike, TrendLike
@@ -21,6 +22,7 @@ from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..models.support import broadcasts
 from ..routes.neighbors.rule import Neighbors
+from ..runtime.mappings import Keywords
 from .fit import Outcome
 from .recipe import Recipe, Refit
 
@@ -61,10 +63,10 @@ class Subject:
         takes_values_of_new_rows: Whether the keywords of :meth:`predict` describe the new rows.
     """
 
-    model: Any
+    model: GP
     trend: TrendLike
     neighbors: Neighbors | None
-    keywords: dict[str, Any]
+    keywords: Keywords
     calibration: Calibration | None = None
     is_for_calibration: bool = False
     inducing: int | None = None
@@ -105,7 +107,7 @@ class Subject:
         raise self._needs_gpytorch()
 
     def predict(
-        self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: dict[str, Any]
+        self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: Keywords
     ) -> MultivariateNormal | Predictive:
         """Predict at new inputs: jointly if that can be done, and else each point on its own."""
         raise self._needs_gpytorch()

@@ -14,6 +14,7 @@ from ..held_out.predictive import Predictive
 from ..held_out.provenance import Caller
 from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
+from ..runtime.mappings import Keywords
 from .base import Subject
 from .recipe import Refit
 
@@ -30,7 +31,7 @@ def hold_out(subject: Subject, folds: FoldRows, refit: Refit | None, caller: Cal
 
 
 def predict(
-    subject: Subject, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: dict[str, Any]
+    subject: Subject, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: Keywords
 ) -> MultivariateNormal | Predictive:
     """Predict at new inputs. A calibration corrects new observations, and leaves the function as it is."""
     calibration = subject.calibration

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ..aliases import TrendLike
 from ..models.support import is_variational
 from ..routes.neighbors.rule import Neighbors
+from ..runtime.mappings import Keywords
 from ..runtime.shadow import uncompiled
 from .base import Subject
 from .exact import Exact
@@ -16,7 +15,7 @@ from .variational import Variational
 
 
 def subject_of(
-    model: object, trend: TrendLike = None, neighbors: Neighbors | None = None, keywords: dict[str, Any] | None = None
+    model: object, trend: TrendLike = None, neighbors: Neighbors | None = None, keywords: Keywords | None = None
 ) -> Subject:
     """Join a model and its arguments. A fit brings those that are not given, and its own way to predict."""
     keywords = keywords or {}
@@ -39,7 +38,7 @@ def subject_of(
 
 
 def subject_to_train(
-    model: object, trend: TrendLike = None, neighbors: Neighbors | None = None, keywords: dict[str, Any] | None = None
+    model: object, trend: TrendLike = None, neighbors: Neighbors | None = None, keywords: Keywords | None = None
 ) -> Subject:
     """Join a model and its arguments for training. A fit brings the neighbours that it was fitted with."""
     model = fit_within(model)

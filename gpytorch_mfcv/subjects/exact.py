@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import DirichletClassificationLikelihood
-from gpytorch.models import AbstractModelList
+from gpytorch.models import GP, AbstractModelList
 from linear_operator.operators import SumLinearOperator
 from torch import Tensor
 
@@ -48,6 +48,7 @@ from ..runtime import progress
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.lazy import cached
+from ..runtime.mappings import Keywords
 from ..runtime.precision import full_precision
 from ..runtime.progress import showing
 from ..runtime.shadow import uncompiled
@@ -114,7 +115,7 @@ class Exact(Subject):
         return outcomes
 
     def predict(
-        self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: dict[str, Any]
+        self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: Keywords
     ) -> MultivariateNormal | Predictive:
         check_keywords(check_readable(self.model).likelihood, keywords, "predict")
         check_neighbors(self.neighbors)
@@ -148,7 +149,7 @@ class Exact(Subject):
         return side_by_side([new.to(old.dtype) for new, old in zip(read_inputs(x, own[0], "x"), own, strict=True)])
 
     @property
-    def _unknown(self) -> dict[str, Any]:
+    def _unknown(self) -> Keywords:
         """The keywords that the model does not hold itself. Only its likelihood could have a use for them."""
         own = getattr(self.model, "likelihood", None)
         return {name: value for name, value in self.keywords.items() if not (name == "likelihood" and value is own)}
@@ -203,7 +204,7 @@ def _strata(reading: Reading) -> Tensor:
     return targets if reading.units is None or reading.data.cells.observed is not None else reading.user_target()
 
 
-def _separate_models(model: Any) -> list[Any]:
+def _separate_models(model: GP) -> list[GP]:
     if not isinstance(model, AbstractModelList):
         return [model]
     members = list(map(uncompiled, model.models))
@@ -216,7 +217,7 @@ def _separate_models(model: Any) -> list[Any]:
 
 
 @torch.no_grad()
-def _prepare(model: Any, recipe: Recipe, read_folds: ReadFolds) -> tuple[WorkingCopy, Recipe]:
+def _prepare(model: GP, recipe: Recipe, read_folds: ReadFolds) -> tuple[WorkingCopy, Recipe]:
     """Make the copy that is fitted. What is wrong with the model, its data or the folds is said before the work."""
     check_fittable(model)
     transforms.check_transformed(model)
@@ -235,7 +236,7 @@ def _prepare(model: Any, recipe: Recipe, read_folds: ReadFolds) -> tuple[Working
     return copy, replace(recipe, folds=folds)
 
 
-def _note_on_copies(model: Any) -> tuple[str, ...]:
+def _note_on_copies(model: GP) -> tuple[str, ...]:
     """Look for copied rows, if each row has one set of inputs and one target."""
     targets = model.train_targets
     if isinstance(model.likelihood, DirichletClassificationLikelihood):
@@ -247,7 +248,7 @@ def _note_on_copies(model: Any) -> tuple[str, ...]:
     return () if copies is None else (f"{copies.describe(len(targets))} {HARM} {DROP_THEM}",)
 
 
-def _run(model: Any, copy: WorkingCopy, recipe: Recipe) -> Outcome:
+def _run(model: GP, copy: WorkingCopy, recipe: Recipe) -> Outcome:
     ending = Ending(is_level=True)
     notes: tuple[str, ...] = ("There is nothing to fit, since no parameter of the model requires a gradient.",)
     if trainable(copy.model):

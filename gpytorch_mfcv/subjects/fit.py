@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.likelihoods import Likelihood
+from gpytorch.models import GP
 from torch import Tensor
 
 from ..aliases import ArrayLike
@@ -17,6 +19,7 @@ from ..models.inducing import describe_inducing
 from ..models.snapshot import Snapshot
 from ..routes.neighbors.rule import Informative, Neighbors, describe
 from ..runtime.advice import warn
+from ..runtime.mappings import Keywords
 from ..runtime.problems import Problem
 from .recipe import Recipe
 
@@ -36,13 +39,13 @@ class Outcome(NamedTuple):
         keywords: What the model does not keep itself: any ``data``, ``likelihood`` and keywords of that.
     """
 
-    model: Any
+    model: GP
     recipe: Recipe
     converged: bool
     value: Tensor | Callable[[], Tensor]
     notes: tuple[str, ...]
     before: Snapshot
-    keywords: dict[str, Any]
+    keywords: Keywords
     problems: tuple[Problem, ...]
 
 
@@ -114,7 +117,7 @@ def predict_by(fit: Fit, way: Way) -> None:
     fit._way = way
 
 
-def keywords_of(fit: Fit) -> dict[str, Any]:
+def keywords_of(fit: Fit) -> Keywords:
     return fit._keywords
 
 
@@ -136,7 +139,7 @@ def is_same(given: object, own: object) -> bool:
     return given is own or (isinstance(given, str | int | Informative) and given == own)
 
 
-def together(model: Any, likelihood: Any) -> Any:
+def together(model: GP, likelihood: Likelihood) -> Any:
     """Give one module that holds the parameters of both."""
     if likelihood is None or likelihood in model.modules():
         return model
@@ -166,8 +169,8 @@ def went_on_by_sample(fit: Fit, rows: int, value: Tensor) -> None:
 class Unfitted(NamedTuple):
     """A copy of a model as it was before its fit, with the keywords and the recipe that repeat the fit."""
 
-    model: Any
-    keywords: dict[str, Any]
+    model: GP
+    keywords: Keywords
     recipe: Recipe
 
 

@@ -192,7 +192,7 @@ def _for_each(values: np.ndarray, name: str, origins: Origins) -> np.ndarray:
     count = len(values) if values.ndim else 1
     if count != len(origins.row) or not values.ndim:
         raise ValueError(
-            f"there are {count:,} values of {name}, but {len(origins.row):,} are scored: give one for each scored (row, "
-            "fold), sorted by row and then by fold"
+            f"there are {count:,} values of {name}, but {len(origins.row):,} are scored: give one for each scored "
+            "(row, fold), sorted by row and then by fold"
         )
     return values

@@ -27,6 +27,7 @@ from ..routes.variational.new_inputs import StandIn, latent_at, observed_at
 from ..routes.variational.objective import ElboObjective
 from ..runtime.advice import warn
 from ..runtime.lazy import cached
+from ..runtime.mappings import Keywords
 from .base import Designs, ReadFolds, Rows, Subject, input_columns
 from .fit import Outcome, together
 from .recipe import Recipe, Refit, notes_of, with_progress
@@ -91,7 +92,7 @@ class Variational(Subject):
 
     @torch.no_grad()
     def predict(
-        self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: dict[str, Any]
+        self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: Keywords
     ) -> MultivariateNormal | Predictive:
         """Predict the function or, if the keywords give values for the new rows, their observations."""
         if "data" not in self.keywords:  # Only a fit brings it.

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -14,6 +12,7 @@ from ...indexing.bucket import pairs_of
 from ...indexing.fold_rows import FoldRows
 from ...runtime import memory
 from ...runtime.lazy import lazy
+from ...runtime.mappings import State
 from ...structures.dense import Dense
 from ...structures.stored_system import system_state
 from ...structures.system import System
@@ -142,7 +141,7 @@ class ClosedForm(Joint):
         with torch.set_grad_enabled(self.differentiable):
             return type(self)(self.system.in_units(scale, shift), self.folds, self.noise)
 
-    def source(self) -> dict[str, Any]:
+    def source(self) -> State:
         return {"method": self.method, "system": system_state(self.system), "noise": self.noise}
 
     def require(self, elements: int, what: str) -> None:

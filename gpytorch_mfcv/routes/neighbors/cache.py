@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from ...indexing.ragged import Ragged
 from ...models.model_output import ModelOutput
 from ...runtime import progress
 from ...runtime.advice import warn
+from ...runtime.mappings import State
 from ...runtime.process import muted
 from .local_kriging import krige
 from .neighborhoods import Neighborhoods
@@ -110,7 +111,7 @@ class NeighborCache:
                 "steps of the optimiser"
             )
 
-    def state(self) -> dict[str, Any] | None:
+    def state(self) -> State | None:
         """Return the cache as plain data."""
         if self._search is None or self._key is None:
             return None
@@ -120,7 +121,7 @@ class NeighborCache:
         return {"key": key, "data": self._data, "points": self._search.points, "found": self._search.found}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any] | None) -> NeighborCache:
+    def from_state(cls, state: State | None) -> NeighborCache:
         cache = cls()
         if state is not None:
             rows = state["key"]["folds"]

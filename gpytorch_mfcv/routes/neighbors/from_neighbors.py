@@ -6,8 +6,6 @@ through every row is Vecchia's likelihood.
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -18,6 +16,7 @@ from ...held_out.normal import LOG_2PI
 from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
 from ...runtime.lazy import lazy
+from ...runtime.mappings import State
 from . import self_check
 from .local_kriging import Kriged, krige
 from .neighborhoods import Neighborhoods
@@ -98,7 +97,7 @@ class FromNeighbors(Joint):
         measure = overlap_measure(problem.matrix, problem.basis, self._neighborhoods, self.layout, variance, points)
         return dependence_of(self.layout, variance, measure)
 
-    def source(self) -> dict[str, Any] | None:
+    def source(self) -> State | None:
         """Give the data that rebuild the route, or ``None`` if the formula calls a kernel, which cannot be stored."""
         if not self._problem.matrix.formula.is_plain:
             return None
@@ -116,7 +115,7 @@ class FromNeighbors(Joint):
         return {name: vars(self)[name] for name in NUMBERS if name in vars(self)}
 
     @classmethod
-    def from_source(cls, source: dict[str, Any], folds: FoldRows, cells: Cells) -> FromNeighbors:
+    def from_source(cls, source: State, folds: FoldRows, cells: Cells) -> FromNeighbors:
         search = Search(source["points"], Informative(source["m"]) if source["informative"] else source["m"])
         return cls(LocalProblem.from_state(source["problem"], cells), folds, search, source["noise"])
 

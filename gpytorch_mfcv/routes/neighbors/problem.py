@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -25,6 +24,7 @@ from ...models.observations import Observations
 from ...models.trend import NamedTrend, Trend, check_rank, loses_rank
 from ...runtime.host import to_numpy
 from ...runtime.lazy import lazy
+from ...runtime.mappings import State
 from ...structures.system import Columns, columns_of
 from .local_kriging import Kriged, krige
 from .neighborhoods import Neighborhoods
@@ -120,12 +120,12 @@ class LocalProblem:
         part = replace(self, covariance=tiled(self.covariance, self.cells, rhs[..., 0], only), rhs=rhs, basis=basis)
         return part, Neighborhoods.of(np.where(index < 0, index, inverse.reshape(index.shape)), only.device)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         """Return the problem as plain data. Its formula must be plain."""
         return {name: getattr(self, name) for name in STORED} | {"matrix": self.matrix.state()}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], cells: Cells) -> LocalProblem:
+    def from_state(cls, state: State, cells: Cells) -> LocalProblem:
         columns = Columns(state["target"].shape[:-1], state["rhs"].ndim - 2)
         state = {"global_basis": None} | state  # Earlier formats lack it.
         return cls(cells, columns, Tiled.from_state(state["matrix"]), *(state[name] for name in STORED))
@@ -134,7 +134,7 @@ class LocalProblem:
 def local_terms(covariance: ops.LinearOperator, like: Tensor) -> list[ops.LinearOperator]:
     """Split a covariance into terms. Kernels stay unevaluated, unless their features are cheaper to compute once."""
 
-    def keep(lazy: Any) -> bool:
+    def keep(lazy: ops.LinearOperator) -> bool:
         kernel = lazy.kernel
         while stock.stock_type(kernel) is kernels.ScaleKernel:
             kernel = kernel.base_kernel

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gpytorch.models import GP
 from linear_operator.operators import LinearOperator
 
 from ...covariance.geometry import common_points, terms_by_distance
@@ -32,7 +33,7 @@ FindNearest = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 
 
 def search_points(
-    covariance: LinearOperator, model: Any, inputs: Sequence[Any], problem: LocalProblem
+    covariance: LinearOperator, model: GP, inputs: Sequence[Any], problem: LocalProblem
 ) -> list[np.ndarray]:
     """Give each term of the kernel points that are near where the term calls them near, ``(members, cells, any)``."""
     cells = problem.cells

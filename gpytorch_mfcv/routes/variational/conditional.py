@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 import scipy
 import torch
 from gpytorch import likelihoods
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor, distributions
+from torch.distributions import Distribution
 
 from ...runtime.host import to_numpy
+from ...runtime.mappings import Keywords
 
 Rows = slice | Tensor
 
@@ -26,8 +29,8 @@ class Conditional(NamedTuple):
         kept: The tensors that it holds with a value for each row, by their paths.
     """
 
-    likelihood: Any
-    keywords: dict[str, Any]
+    likelihood: Likelihood
+    keywords: Keywords
     kept: dict[str, Tensor]
 
     @property
@@ -39,7 +42,7 @@ class Conditional(NamedTuple):
         kept = {path: values[rows] for path, values in self.kept.items()}
         return Conditional(self.likelihood, self.keywords_at(rows), kept)
 
-    def law(self, f: Tensor, rows: Rows) -> Any:
+    def law(self, f: Tensor, rows: Rows) -> Distribution:
         """Give the torch distribution of the observations of some rows."""
         self.keep_rows(rows)
         return self.likelihood.forward(f, **self.keywords_at(rows))
@@ -59,7 +62,7 @@ class Conditional(NamedTuple):
             owner, _, name = path.rpartition(".")
             setattr(self.likelihood.get_submodule(owner), name, values[rows])
 
-    def keywords_at(self, rows: Rows) -> dict[str, Any]:
+    def keywords_at(self, rows: Rows) -> Keywords:
         return {name: value[rows] if is_per_row(value) else value for name, value in self.keywords.items()}
 
 
@@ -72,13 +75,13 @@ def kind_of(law: object) -> type:
     return next(own for own in type(law).__mro__ if not own.__module__.startswith("pyro."))
 
 
-def support_of(law: Any) -> Any:
+def support_of(law: Distribution) -> Any:
     with suppress(NotImplementedError):
         return law.support
     return None
 
 
-def distribution_function(law: Any, y: Tensor) -> Tensor | None:
+def distribution_function(law: Distribution, y: Tensor) -> Tensor | None:
     """Compute P(Y ≤ y), if that is known. Torch lacks it for most stock distributions, so SciPy does it on the host."""
     inside = _within_support(law, y)
     if inside is None:
@@ -112,7 +115,7 @@ def _within_support(law: Any, y: Tensor) -> Tensor | None:
     return y.new_tensor(values)
 
 
-def summed_probabilities(law: Any, y: Tensor) -> Tensor:
+def summed_probabilities(law: Distribution, y: Tensor) -> Tensor:
     """Compute P(Y ≤ y) of a count by adding up its probabilities, which takes time in proportion to the largest y."""
     total = y.new_zeros(law.batch_shape)
     for count in range(int(y.max()) + 1):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from ...covariance.centring import centre_kernels
@@ -15,6 +16,7 @@ from ...models.parameters import trainable
 from ...models.support import check_finite
 from ...runtime.advice import warn
 from ...runtime.lazy import cached
+from ...runtime.mappings import Keywords, State
 from ...runtime.process import load_linear_algebra
 from ...runtime.shadow import outside_inference_mode, own_copy, shadow, uncompiled
 from ...tables.frames import column_names, in_order, pandas_index, warn_if_reordered
@@ -36,7 +38,7 @@ class VariationalInputs:
         notes: What a reader of the results must be told.
     """
 
-    def __init__(self, model: Any, data: Any, likelihood: Any, keywords: dict[str, Any]) -> None:
+    def __init__(self, model: Any, data: Any, likelihood: Likelihood, keywords: Keywords) -> None:
         self.likelihood = _likelihood_of(model, uncompiled(likelihood))
         strategy = gp_of(model).variational_strategy
         forward_checks.check_complete(model)
@@ -77,7 +79,7 @@ class VariationalInputs:
         with unvalidated():
             return RowLikelihood(_in_float64(_copy(self.likelihood)), self.target, self.keywords, marginals)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         """Leave out the features, which are large and of no use to another process."""
         return {name: value for name, value in vars(self).items() if name != "features"}
 
@@ -141,7 +143,7 @@ def _is_botorch(model: Any) -> bool:
     return transforms.is_botorch(model) and isinstance(getattr(model, "model", None), torch.nn.Module)
 
 
-def _likelihood_of(model: Any, likelihood: Any) -> Any:
+def _likelihood_of(model: Any, likelihood: Likelihood) -> Likelihood:
     likelihood = getattr(model, "likelihood", None) if likelihood is None else likelihood
     if likelihood is None:
         raise TypeError(

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from gpytorch import settings, variational
@@ -16,6 +16,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.models import ApproximateGP
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
+from torch.nn import Module
 
 from ...algebra.triangular import identity_like, invert_lower, solve_lower
 from ...covariance.terms import exactly
@@ -51,7 +52,7 @@ class Features(NamedTuple):
         return Features(*(x[rows] for x in self))
 
 
-def gp_of(model: Any) -> Any:
+def gp_of(model: Module) -> ApproximateGP:
     """Find the one ``ApproximateGP`` of a model, and refuse a strategy that is not supported."""
     found = [module for module in model.modules() if isinstance(module, ApproximateGP)]
     if len(found) > 1:
@@ -109,7 +110,7 @@ class Inducing(NamedTuple):
     mean: Tensor
     family: Family
 
-    def whitened_q(self, gp: Any) -> tuple[Tensor, Tensor]:
+    def whitened_q(self, gp: ApproximateGP) -> tuple[Tensor, Tensor]:
         """Compute the mean and the covariance of w under the model's own q."""
         factor = self.family.factor
         q = gp.variational_strategy._variational_distribution()
@@ -121,7 +122,7 @@ class Inducing(NamedTuple):
         return mean, solve_lower(factor, solve_lower(factor, covariance).mT)
 
 
-def features_at(gp: Any, x: Tensor, inducing_points: Tensor) -> tuple[Features, Inducing]:
+def features_at(gp: ApproximateGP, x: Tensor, inducing_points: Tensor) -> tuple[Features, Inducing]:
     """Compute the features, with gradients, of inputs as they reach the strategy."""
     strategy = gp.variational_strategy
     q = strategy._variational_distribution
@@ -145,7 +146,7 @@ class _Reached(Exception):
     pass
 
 
-def reaching(model: Any, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+def reaching(model: Module, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """Find what a copy of a model hands to its strategy, perhaps through a network, and the inducing points."""
     strategy = gp_of(model).variational_strategy
     if type(model).__call__ is ApproximateGP.__call__ and len(inputs) == 1:
@@ -171,7 +172,7 @@ def require_features(like: Tensor, rows: int, inducing: int) -> None:
     memory.require(like, (rows + 4 * inducing) * inducing, what, "use fewer inducing points, or fewer rows", copies)
 
 
-def read_features(model: Any, inputs: tuple[Tensor, ...]) -> tuple[Features, Normals, Family]:
+def read_features(model: Module, inputs: tuple[Tensor, ...]) -> tuple[Features, Normals, Family]:
     """Read the features, and the marginals under the model's own q. The model must be a copy, and is changed."""
     reader = _Reader(model)
     count = len(inputs[0])
@@ -197,7 +198,7 @@ def read_features(model: Any, inputs: tuple[Tensor, ...]) -> tuple[Features, Nor
 
 
 class _Reader:
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Module) -> None:
         self.model = model
         self.name = type(model).__name__
         self.gp = gp_of(model)

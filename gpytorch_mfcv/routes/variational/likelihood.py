@@ -5,20 +5,23 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from gpytorch import likelihoods
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, distributions
+from torch.distributions import Distribution
 
 from ...held_out.normal import log_density
 from ...models.inputs import as_tensor
 from ...models.keywords import named_by, refuse
 from ...models.noise import noise_alone
 from ...models.support import check_finite
+from ...runtime.mappings import Keywords
 from ...runtime.process import SharedChange
 from .conditional import Conditional, Rows, is_per_row, support_of
 from .latent import DIRICHLET, RETRAIN, Normals
@@ -67,7 +70,7 @@ def peak_of(function: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
     return centre.sinh()
 
 
-def check_likelihood(likelihood: Any) -> None:
+def check_likelihood(likelihood: Likelihood) -> None:
     if not isinstance(likelihood, torch.nn.Module):
         raise TypeError(f"likelihood= must be the model's GPyTorch likelihood, got a {type(likelihood).__name__}")
     if not isinstance(likelihood, (likelihoods._OneDimensionalLikelihood, *GAUSSIAN)):
@@ -89,7 +92,7 @@ class RowLikelihood:
         notes: What a reader of the results must be told.
     """
 
-    def __init__(self, likelihood: Any, target: Tensor, keywords: dict[str, Any], marginals: Normals) -> None:
+    def __init__(self, likelihood: Likelihood, target: Tensor, keywords: Keywords, marginals: Normals) -> None:
         self.name = type(likelihood).__name__
         self.conditional = Conditional(likelihood, _read_keywords(likelihood, keywords, target), {})
         self.target = target
@@ -124,7 +127,7 @@ class RowLikelihood:
             return False
         return not self.has_classes or bool(self.conditional.keywords or self.conditional.kept)
 
-    def with_module(self, likelihood: Any, rows: Tensor) -> RowLikelihood:
+    def with_module(self, likelihood: Likelihood, rows: Tensor) -> RowLikelihood:
         """Take some of all the rows, under another copy of the likelihood."""
         twin = copy.copy(self)
         twin.conditional = self.conditional._replace(likelihood=likelihood).take(rows)
@@ -135,7 +138,7 @@ class RowLikelihood:
             twin.read_noise_again()
         return twin
 
-    def for_new_rows(self, marginals: Normals, keywords: dict[str, Any]) -> RowLikelihood:
+    def for_new_rows(self, marginals: Normals, keywords: Keywords) -> RowLikelihood:
         """Make the likelihood of new rows, which have no targets. Keywords with one value for all rows are kept."""
         twin = copy.copy(self)
         twin.target = torch.full_like(marginals.mean, torch.nan)
@@ -172,7 +175,7 @@ class RowLikelihood:
                 self._latent_targets = (centre + offsets)[0]
         return self._latent_targets
 
-    def law(self, f: Tensor, rows: Rows) -> Any:
+    def law(self, f: Tensor, rows: Rows) -> Distribution:
         """Give the distribution of the observations for given values of f."""
         if self.noise is not None:
             return distributions.Normal(f, self.noise[rows].sqrt())
@@ -253,7 +256,7 @@ class RowLikelihood:
             raise ValueError(f"the noise of {self.name} must be positive in every row")
         return noise[self._noise_rows]
 
-    def _check_law(self, law: Any, f: Tensor) -> None:
+    def _check_law(self, law: Distribution, f: Tensor) -> None:
         if not isinstance(law, distributions.Distribution):
             raise TypeError(f"the forward of {self.name} must return a distribution, got a {type(law).__name__}")
         if law.batch_shape != f.shape or law.event_shape:
@@ -312,7 +315,7 @@ class RowLikelihood:
         )
 
 
-def _read_keywords(likelihood: Any, keywords: dict[str, Any], target: Tensor) -> dict[str, Any]:
+def _read_keywords(likelihood: Likelihood, keywords: Keywords, target: Tensor) -> Keywords:
     """Read the keywords, and refuse unknown ones. Stock likelihoods would ignore an exposure without a word."""
     known = named_by(likelihood) | ({"noise"} if isinstance(likelihood, GAUSSIAN) else set())
     read = {}
@@ -337,7 +340,7 @@ def _is_location(law: object, f: Tensor) -> bool:
     return isinstance(location, Tensor) and not hasattr(law, "base_dist") and torch.equal(location, f)
 
 
-def _advice_on(law: Any) -> str:
+def _advice_on(law: Distribution) -> str:
     if isinstance(law, distributions.Bernoulli):
         return "label the two classes 0 and 1"
     if isinstance(law, distributions.Categorical):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
@@ -19,6 +17,7 @@ from torch import Tensor
 
 from ...covariance.terms import exactly
 from ...held_out.predictive import Predictive
+from ...runtime.mappings import Keywords
 from .elbo import Elbo
 from .inputs import VariationalInputs
 from .latent import Normals, features_at, gp_of, reaching
@@ -47,7 +46,7 @@ def latent_at(inputs: VariationalInputs, new: tuple[Tensor, ...]) -> Multivariat
     return MultivariateNormal(features.prior_mean + root @ mean, SumLinearOperator(rest, spread))
 
 
-def observed_at(inputs: VariationalInputs, latent: MultivariateNormal, keywords: dict[str, Any]) -> Predictive:
+def observed_at(inputs: VariationalInputs, latent: MultivariateNormal, keywords: Keywords) -> Predictive:
     """Predict new observations, in the model's own units. ``keywords`` are the likelihood's for the new rows."""
     marginals = Normals(latent.mean, latent.variance)
     likelihood = inputs.row_likelihood.for_new_rows(marginals, keywords)

@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 import torch
 from torch import Tensor, distributions
+from torch.distributions import Distribution
 
 from ...held_out.normal import LOG_2PI
 from ...runtime.memory import chunk_length
@@ -61,7 +62,8 @@ class Integrals:
     def probabilities(self) -> Tensor:
         """Compute the probability of each class, ``(rows, classes)``."""
         law, weights = self._wide_rule()
-        table = law.probs if isinstance(law, distributions.Categorical) else torch.stack([1 - law.probs, law.probs], -1)
+        probs = law.probs  # type: ignore[attr-defined]
+        table = probs if isinstance(law, distributions.Categorical) else torch.stack([1 - probs, probs], -1)
         return (weights.unsqueeze(-1) * table).sum(0)
 
     def moments(self) -> Tensor:
@@ -116,12 +118,12 @@ class Integrals:
             probability[unsure] = _averaged(*narrow._rule_for_step(peak, 6), y[unsure])
         return probability
 
-    def _wide_rule(self) -> tuple[Any, Tensor]:
+    def _wide_rule(self) -> tuple[Distribution, Tensor]:
         """Give the distributions at nodes that reach far enough for moments, and their weights."""
         z, log_weights = self._rule([self._column(ACROSS_FOR_MOMENTS), self._around_zero().clamp(-10, 16)], 8)
         return self._law(z), log_weights.softmax(0)
 
-    def _rule_for_step(self, peak: Tensor, order: int) -> tuple[Any, Tensor]:
+    def _rule_for_step(self, peak: Tensor, order: int) -> tuple[Distribution, Tensor]:
         """Give the distributions and weights for P(Y ≤ y), which falls fastest in f at the peak of the likelihood."""
         z, log_weights = self._rule([self._column(ACROSS), peak.clamp(-8, 8)], order)
         return self._law(z), log_weights.softmax(0)
@@ -135,7 +137,7 @@ class Integrals:
     def _column(self, values: np.ndarray) -> Tensor:
         return self._mean.new_tensor(values).unsqueeze(-1).expand(-1, len(self.rows))
 
-    def _law(self, z: Tensor) -> Any:
+    def _law(self, z: Tensor) -> Distribution:
         return self._conditional.law(self._mean + self._deviation * z, self.rows)
 
     def _log_prob(self, z: Tensor, y: Tensor) -> Tensor:
@@ -156,6 +158,6 @@ class Integrals:
             return law.sample()
 
 
-def _averaged(law: Any, weights: Tensor, y: Tensor) -> Tensor:
+def _averaged(law: Distribution, weights: Tensor, y: Tensor) -> Tensor:
     at_most = distribution_function(law, y)
     return (weights * (summed_probabilities(law, y) if at_most is None else at_most)).sum(0)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from gpytorch.mlls import MarginalLogLikelihood
-from gpytorch.models import ExactGP
+from gpytorch.models import GP, ExactGP
 from torch import Tensor
 
 from ...calibration.calibration import Calibration, Correction, by_fold
@@ -164,7 +164,7 @@ class _FoldWork:
         # Predicting changes the model's data, and the user may still hold the model that was returned.
         return self._predict(j, shadow(returned.model, own_copy), units, found)
 
-    def _predict(self, j: int, model: Any, units: Conversion | None, found: list[Problem]) -> _FoldResult:
+    def _predict(self, j: int, model: GP, units: Conversion | None, found: list[Problem]) -> _FoldResult:
         """Predict one fold with a fitted copy.
 
         In closed form, the fold's targets are set to zero so that they cannot leak in through rounding. The neighbour
@@ -185,7 +185,7 @@ class _FoldWork:
         return _FoldResult(prediction, list(found), dependence, own.route)
 
     def _in_result_units(
-        self, own: Joint, model: Any, units: Conversion | None, targets: Tensor, fold: FoldRows
+        self, own: Joint, model: GP, units: Conversion | None, targets: Tensor, fold: FoldRows
     ) -> FoldPrediction:
         back = None if units is None else units.inverse()
         if transforms.non_linear_transform(model):
@@ -205,7 +205,7 @@ class _FoldWork:
             return hold_out(reading, self._folds, self._options).dependence
         return None
 
-    def _to_model_space(self, model: Any, targets: Tensor, fold: FoldRows) -> Conversion:
+    def _to_model_space(self, model: GP, targets: Tensor, fold: FoldRows) -> Conversion:
         """Convert a fold's transformed targets to the model's, in which results are given."""
         row_dim = -2 if self._raw.cells.tasks else -1
         rows = torch.as_tensor(fold.training(0), device=targets.device)
@@ -222,7 +222,7 @@ class _FoldWork:
 class Returned(NamedTuple):
     """What a user's fit function left to predict with: our copy, or a model that the function built itself."""
 
-    model: Any
+    model: GP
     is_unchanged: bool
 
 

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.models import GP
 from torch import Tensor
 
+from ...aliases import TrendLike
 from ...models import transforms
 from ...models.reading import Reading
 from ...models.working_copy import WorkingCopy
@@ -42,7 +44,7 @@ class RawData:
     A BoTorch model keeps only its transformed targets and noise, so its outcome transform is undone here.
     """
 
-    def __init__(self, reading: Reading, trend: Any) -> None:
+    def __init__(self, reading: Reading, trend: TrendLike) -> None:
         _check_refittable(reading.original, reading)
         self.cells = cells = reading.data.cells
         self._whole = WorkingCopy.of(reading.original, trend, reading.kwargs)
@@ -79,7 +81,7 @@ class RawData:
                 copy.set_noise(noise, self.cells)
         return copy
 
-    def units_of(self, model: Any, rows: np.ndarray) -> Conversion | None:
+    def units_of(self, model: GP, rows: np.ndarray) -> Conversion | None:
         """Compare the training data of a model that the user's function built with these rows.
 
         Returns:
@@ -98,7 +100,7 @@ class RawData:
             return None
         return Conversion.between(targets, theirs._targets.to(targets), self._row_dim)
 
-    def widen(self, model: Any, hidden: np.ndarray, units: Conversion | None = None) -> tuple[WorkingCopy, Tensor]:
+    def widen(self, model: GP, hidden: np.ndarray, units: Conversion | None = None) -> tuple[WorkingCopy, Tensor]:
         """Give a fitted copy every row, with 0 for the hidden targets, and leave its transforms as they are.
 
         ``units`` is the conversion that :meth:`units_of` found, if the user's function built the model. The result is
@@ -144,7 +146,7 @@ class RawData:
         return targets if self.cells.tasks else targets.squeeze(-1), noise
 
 
-def _check_refittable(model: Any, reading: Reading) -> None:
+def _check_refittable(model: GP, reading: Reading) -> None:
     name = type(model).__name__
     if not reading.inputs or any(x.shape[-2] != reading.data.cells.rows for x in reading.inputs):
         raise TypeError(f"refit= needs tensor inputs with a row for each row of the targets, which {name} lacks")
