@@ -28,7 +28,7 @@ def test_the_sampled_overlap_is_near_that_of_all_pairs(side, monkeypatch):
 
 
 def test_the_sampled_pairs_stand_for_all_pairs():
-    layout = SimpleNamespace(places=np.arange(3000))
+    layout = SimpleNamespace(value_numbers=np.arange(3000))
     pairs = overlap._sample_pairs(np.random.default_rng(0).random((3000, 2)), np.arange(3000.0), layout)
     assert pairs.weight.sum() == pytest.approx(3000 * 2999, rel=0.15)
 
