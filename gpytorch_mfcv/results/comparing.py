@@ -11,6 +11,7 @@ from ..advice.checks import CHECKS, run_checks
 from ..advice.evidence import Evidence
 from ..advice.flattered import FORESIGHT
 from ..advice.remedies import FITTED_REFIT
+from ..calibration.calibration import BY_FOLD
 from ..held_out.predictive import Unavailable
 from ..held_out.record import HeldOut
 from ..models.keywords import unstated
@@ -19,9 +20,10 @@ from ..runtime.precision import full_precision
 from ..scores import criteria
 from ..scores.figures import Sample, figure_named
 from ..scores.verdict import SHARING
+from ..subjects.refit.problems import REFITTED
 from .comparison import check_paired, compare_pair, notes_on_routes
 from .like_with_like import Shared, are_unlike, check_alike, shared_criterion
-from .ranking import OF_CLASSES, OF_NUMBERS, Ranking, Row, all_of, quoted
+from .ranking import OF_CLASSES, OF_NUMBERS, Flags, Ranking, Row, all_of, quoted
 from .result import CVResult, as_classifier, evidence_of
 from .summarising import note_on_mask
 
@@ -69,14 +71,24 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
     flags, remarks = _checked(evidence, best)
     if any(row["high"] < 0 <= row["high"] + row["allowance"] for row in rows.values()):
         flags[best] = tuple(dict.fromkeys(("flattered", *flags[best])))
-    notes = [*reasons, *notes_on_routes(by_quoted_name, chosen)]
-    if allowed := [name for name, row in rows.items() if row["allowance"]]:
-        notes.append(
-            f"{quoted(best)} has more parameters fitted or tuned to the held-out rows than {all_of(allowed)}. "
-            f"So a clear lead must exceed {NATS_PER_NUMBER} in total log density for each, and more in forecasts or "
-            f"where rows err together. {FITTED_REFIT} needs no such allowance."
-        )
-    return Ranking(chosen, rows, (*notes, *remarks, *note_on_mask(named[best])), flags)
+    on_allowance = _note_on_allowance(rows)
+    by_model = [f"{all_of(names)}: {text}" for text, names in remarks.items()]
+    notes = (*reasons, *notes_on_routes(by_quoted_name, chosen), *on_allowance, *by_model, *note_on_mask(named[best]))
+    # The conclusion itself speaks of an allowance that decides a tie.
+    routine = (*on_allowance, *(note for note in by_model if note.endswith((REFITTED, BY_FOLD))))
+    return Ranking(chosen, rows, notes, flags, routine)
+
+
+def _note_on_allowance(rows: dict[Hashable, Row]) -> list[str]:
+    allowed = [name for name, row in rows.items() if row["allowance"]]
+    if not allowed:
+        return []
+    best = next(iter(rows))
+    return [
+        f"{quoted(best)} has more parameters fitted or tuned to the held-out rows than {all_of(allowed)}. "
+        f"So a clear lead must exceed {NATS_PER_NUMBER} in total log density for each, and more in forecasts or "
+        f"where rows err together. {FITTED_REFIT} needs no such allowance."
+    ]
 
 
 def _rows(evidence: dict[Hashable, Evidence], criterion: str) -> dict[Hashable, Row]:
@@ -102,8 +114,8 @@ def _rows(evidence: dict[Hashable, Evidence], criterion: str) -> dict[Hashable, 
     return rows
 
 
-def _checked(evidence: dict[Hashable, Evidence], best: Hashable) -> tuple[dict[Hashable, tuple[str, ...]], list[str]]:
-    """Run the checks that a ranking reports. Give each model's flags, and each remark once with the models' names."""
+def _checked(evidence: dict[Hashable, Evidence], best: Hashable) -> tuple[Flags, dict[str, list[Hashable]]]:
+    """Run the checks that a ranking reports. Return each model's flags, and the models that each remark is on."""
     reports = {best: run_checks(evidence[best], [check for check in CHECKS if check.ranked != "none"])}
     raised = {finding.flag for finding in reports[best].findings}
     checks = [check for check in CHECKS if check.ranked == "all" or (check.ranked == "best" and check.flag in raised)]
@@ -115,7 +127,7 @@ def _checked(evidence: dict[Hashable, Evidence], best: Hashable) -> tuple[dict[H
         unchecked = [f"Unchecked: {text}." for text in report.unchecked]
         for text in (*map(Finding.sentences, report.findings), *unchecked, *own.held.notes):
             said[text].append(name)
-    return flags, [f"{all_of(names)}: {text}" for text, names in said.items()]
+    return flags, said
 
 
 def _allowance(best: Evidence, other: Evidence, criterion: str, score: float) -> float:

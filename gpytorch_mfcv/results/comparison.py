@@ -149,14 +149,14 @@ def notes_on_routes(named: dict[str, HeldOut], criterion: str) -> tuple[str, ...
             "if the predicted distributions span many whole numbers."
         )
     # The route of predictions that were made elsewhere is not known.
-    if len({held.route.name for held in named.values()} - {"given"}) <= 1:
-        return tuple(notes)
-    routes = "; ".join(f"{name}: {held.route.name}" for name, held in named.items())
-    return (
-        *notes,
-        f"These results come from different routes ({routes}), so a difference may be due to the route and not to "
-        "the model: fixed hyperparameters flatter a model beside a refit, and neighbours are an approximation.",
-    )
+    known = {held.route.name for held in named.values()} - {"given"}
+    if len(known) > 1:
+        routes = "; ".join(f"{name}: {held.route.name}" for name, held in named.items())
+        cause = "Fixed hyperparameters flatter a model beside a refit"
+        if known != {"exact", "refit"}:
+            cause = "A difference may be due to the route and not to the model"
+        notes.append(f"These results come from different routes ({routes}). {cause}.")
+    return tuple(notes)
 
 
 def check_paired(first: HeldOut, second: HeldOut) -> None:

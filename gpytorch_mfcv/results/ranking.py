@@ -19,7 +19,7 @@ from .printout import Printout
 if TYPE_CHECKING:
     import pandas
 
-ON_DETAILS = "Call .details() for what each column means."
+ON_DETAILS = "Call .details() for what each column means, and for every note."
 OF_NUMBERS = ("rmse", "crps", "coverage")
 OF_CLASSES = ("log_score", "brier", "auc", "accuracy")
 # Other scores contradict a ranking if the best model's errors are SHARP_RATIO times another's, or if its log score is
@@ -28,6 +28,7 @@ SHARP_RATIO, SHARP_NATS = 1.25, 0.5
 # A row holds the columns of ``to_frame``, the ends "low" and "high" of the difference's interval, and the "allowance".
 # It has a "log" score if that is of the same kind as the best model's. "is_unlike" marks a criterion that is not.
 Row = dict[str, float]
+Flags = dict[Hashable, tuple[str, ...]]
 
 
 class Ranking:
@@ -41,12 +42,18 @@ class Ranking:
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled
 
     def __init__(
-        self, criterion: str, rows: dict[Hashable, Row], notes: tuple[str, ...], flags: dict[Hashable, tuple[str, ...]]
+        self,
+        criterion: str,
+        rows: dict[Hashable, Row],
+        notes: tuple[str, ...],
+        flags: Flags,
+        routine: tuple[str, ...] = (),
     ) -> None:
         self.criterion = criterion
         self.notes = notes
         self._rows = rows
         self._flags = flags
+        self._routine = routine  # These notes only explain the method, so they are kept for the details.
 
     @property
     def best(self) -> Hashable:
@@ -98,7 +105,7 @@ class Ranking:
         return pandas.DataFrame(list(self._rows.values()), index=index, columns=columns)
 
     def details(self) -> Printout:
-        """Show the ranking with the definition of each column.
+        """Show the ranking with the definition of each column, and with all its notes.
 
         Returns:
             A report that prints as text or, in a notebook, as HTML.
@@ -112,7 +119,8 @@ class Ranking:
         return self._brief()._repr_html_()
 
     def _brief(self) -> Printout:
-        return Printout(self.conclusion, [self._table()], [*self.notes, ON_DETAILS])
+        notes = [note for note in self.notes if note not in self._routine]
+        return Printout(self.conclusion, [self._table()], [*notes, ON_DETAILS])
 
     def _on_differences(self) -> list[str]:
         best, *others = self._rows
@@ -195,7 +203,7 @@ class Ranking:
 
     def __getstate__(self) -> State:
         state = {"criterion": self.criterion, "rows": self._rows, "notes": self.notes, "flags": self._flags}
-        return formats.stamped(state, on_host=True)
+        return formats.stamped(state | {"routine": self._routine}, on_host=True)
 
     def __setstate__(self, state: State) -> None:
         Ranking.__init__(self, **formats.opened(state, "ranking"))

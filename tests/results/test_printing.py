@@ -9,6 +9,7 @@ import pytest
 import torch
 from gpytorch.distributions import MultivariateNormal
 from scipy import stats
+from sklearn.dummy import DummyRegressor
 
 from gpytorch_mfcv import CVResult, compare, cross_validate, fold_residuals
 from gpytorch_mfcv.scores.figures import figure_named
@@ -78,6 +79,19 @@ def test_definitions_are_in_the_details_and_in_tooltips():
         again = pickle.loads(pickle.dumps(report))
         assert (str(again), str(again.details())) == (str(report), str(report.details()))
     assert "The baseline predicts the mean of the training rows." in words(result.summary().details())
+
+
+def test_a_ranking_keeps_its_notes_on_the_method_for_the_details():
+    model = field()
+    data = (model.train_inputs[0].numpy(), model.train_targets.numpy())
+    ranking = compare({"gp": cross_validate(model, 5), "mean": cross_validate(DummyRegressor(), 5, data=data)})
+    for report in (ranking, pickle.loads(pickle.dumps(ranking))):
+        assert len(str(report).split()) < 140
+        assert "different routes" in words(report)
+        for note in ("needs no such allowance", "fitted again in each fold"):
+            assert note not in words(report)
+            assert note in words(report.details())
+            assert note in " ".join(report.notes)
 
 
 def test_prose_fits_a_terminal():
