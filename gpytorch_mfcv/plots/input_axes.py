@@ -46,7 +46,7 @@ def name_axis(axis: Axis, coordinates: Coordinates, column: int, default: str) -
 
 
 def name_axes(ax: Axes, coordinates: Coordinates) -> None:
-    defaults = ["Input"] if len(coordinates.names) == 1 else ["Input 1", "Input 2"]
+    defaults = ["Input"] if len(coordinates.names) == 1 else ["Input 0", "Input 1"]
     for column, (axis, default) in enumerate(zip((ax.xaxis, ax.yaxis), defaults, strict=False)):
         name_axis(axis, coordinates, column, default)
 

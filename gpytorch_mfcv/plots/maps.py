@@ -97,7 +97,7 @@ def most_telling(result: CVResult, coordinates: Coordinates, batch: Batch, task:
         centres, means = (np.bincount(groups, x) / np.bincount(groups) for x in (columns[j], values))
         ax.plot(centres, means, "o-", color=ORANGE)
         ax.set(ylabel=RESIDUAL, title=f"{rank} telling of {len(columns)} inputs")
-        name_axis(ax.xaxis, coordinates, j, f"Input {j + 1}")
+        name_axis(ax.xaxis, coordinates, j, f"Input {j}")
 
 
 def _bins(column: np.ndarray) -> np.ndarray:

@@ -276,6 +276,7 @@ def test_the_size_of_the_errors_joins_the_panel_when_the_noise_is_uneven():
     line = ax.lines[1].get_xydata()
     order = x[:, 1].argsort().view(10, 30)
     assert ax.get_xlabel() == "input 1"
+    assert plots.residual_map(result, x[:, :2]).get_ylabel() == "Input 1"
     close(line[-1, 1], result.standardized()[order[-1]].square().mean().sqrt(), 0.05)
     assert line[-1, 1] > 3 * line[0, 1]
     assert plots.error_size(result, "prediction").get_xlabel() == "prediction"
