@@ -197,6 +197,8 @@ def _all_reduce(local: Tensor, group: dist.ProcessGroup | None) -> Tensor:
 
 
 class _Sum(torch.autograd.Function):
+    """A sum over the processes, whose gradient is summed over them too."""
+
     @staticmethod
     def forward(ctx: Any, local: Tensor, group: dist.ProcessGroup | None) -> Tensor:
         ctx.group = group

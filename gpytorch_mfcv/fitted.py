@@ -169,6 +169,7 @@ class Fitted(Fit):
         return "".join([*map(paragraph, self._opening()), *(table.html() for table in self._tables())])
 
     def _opening(self) -> list[str]:
+        """Write the lines that stand above the table of hyperparameters."""
         parts = [type(self.model).__name__, "converged" if self.converged else "not converged"]
         if self.trend is not None:
             parts.append(f"trend={name_of(self.trend)!r}" if name_of(self.trend) else "with a trend")

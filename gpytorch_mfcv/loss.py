@@ -202,6 +202,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         kwargs: dict[str, object],
         shards: Shards,
     ) -> Tensor:
+        """Compute the criterion on the folds, and add the priors if it is a log density."""
         check_training(self.model)
         options = self._options()
         check_keywords(self.likelihood, kwargs, "the call of the loss")

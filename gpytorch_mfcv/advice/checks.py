@@ -59,6 +59,7 @@ class Report(NamedTuple):
 
 
 def run_checks(evidence: Evidence, checks: Sequence[Check] = CHECKS) -> Report:
+    """Run the checks in order, and skip any whose fault an earlier finding already explains."""
     report = Report([], [], [])
     known = known_findings(evidence.held)
     explained: set[tuple[Output, str]] = set()

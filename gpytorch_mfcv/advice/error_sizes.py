@@ -84,6 +84,7 @@ def _owns_worst(output: Output) -> bool:
 
 
 def _explained(output: Output, sizes: Sizes, large: bool) -> Sizes:
+    """Decide whether large errors come from a bias, from a few outliers, or from narrow intervals."""
     layout = output.held.layout
     values = to_numpy(output.standardised).astype(float)
     if output.once(is_biased) and values.var() < CLEARLY_LARGE:

@@ -18,10 +18,10 @@ from .remedies import refit_call
 FEW_VALUES = 15
 # Rows whose errors are correlated count as fewer. The four usual parameters (a mean, a scale, a lengthscale and a
 # noise) can learn little that is peculiar to one site. Each further one needs FEW_INDEPENDENT independent values.
-PLAIN_NUMBERS, FEW_INDEPENDENT = 4, 10
+PLAIN_PARAMETERS, FEW_INDEPENDENT = 4, 10
 # Each fitted parameter lowers the logarithm of the RMSE by this gain, divided by the number of independent training
 # values. The gain was measured on the real tables of the same suite. A level and an overall scale gain next to nothing.
-GAIN_PER_NUMBER, HARMLESS_NUMBERS = 1.2, 2
+GAIN_PER_PARAMETER, HARMLESS_PARAMETERS = 1.2, 2
 # In forecasts a parameter gains this many times as much, because it has seen the whole future and not only its own
 # fold. Without this factor, the benchmark suite "rivals" finds refits clearly worse in 7% of draws.
 FORESIGHT = 1.5
@@ -30,37 +30,37 @@ LEAST_OPTIMISM, MOST_OPTIMISM = 0.02, 0.3
 
 
 def flattered(output: Output) -> Outcome:
-    numbers = output.held.fitted_parameters
+    parameters = output.held.fitted_parameters
     if output.provenance.caller.holds == "predictions":
         return Unchecked("whether the model saw the held-out rows, as its predictions were made elsewhere")
-    if numbers is None:
+    if parameters is None:
         return Unchecked("whether its hyperparameters flatter the model, as the result does not know their number")
     known, typical = _training_values(output.held.layout)
     worth = ""
-    if typical >= FEW_VALUES * numbers:
-        if numbers <= PLAIN_NUMBERS:
+    if typical >= FEW_VALUES * parameters:
+        if parameters <= PLAIN_PARAMETERS:
             return None
         independent = typical * output.evidence.independent_share
-        if independent >= FEW_INDEPENDENT * (numbers - PLAIN_NUMBERS):
+        if independent >= FEW_INDEPENDENT * (parameters - PLAIN_PARAMETERS):
             return None
         worth = f", which go together so closely that they count as about {independent:,.0f}"
     values = f"{known.min():,}" + (f" to {known.max():,}" if known.max() > known.min() else "")
     return Finding(
         "flattered",
-        f"These figures may be too hopeful: any of the model's {numbers:,} parameters that were fitted to these data "
-        f"have seen the held-out rows, and a fold trains on only {values} values{worth}.",
+        f"These figures may be too hopeful: any of the model's {parameters:,} parameters that were fitted to these "
+        f"data have seen the held-out rows, and a fold trains on only {values} values{worth}.",
         f"For honest figures, call {refit_call(output.provenance)}.",
     )
 
 
 def optimism(evidence: Evidence) -> float:
     """Estimate the share by which the RMSE is smaller than that of refits."""
-    numbers = (evidence.held.fitted_parameters or 0) - HARMLESS_NUMBERS
-    if numbers <= 0:
+    parameters = (evidence.held.fitted_parameters or 0) - HARMLESS_PARAMETERS
+    if parameters <= 0:
         return 0.0
     _, typical = _training_values(evidence.held.layout)
-    gain = GAIN_PER_NUMBER * (FORESIGHT if evidence.held.folds.is_forecast else 1)
-    return -math.expm1(-gain * numbers / (typical * evidence.independent_share))
+    gain = GAIN_PER_PARAMETER * (FORESIGHT if evidence.held.folds.is_forecast else 1)
+    return -math.expm1(-gain * parameters / (typical * evidence.independent_share))
 
 
 def on_optimism(evidence: Evidence) -> str:

@@ -18,6 +18,8 @@ LEAST_SKILL, LITTLE_SKILL = 0.01, 0.05  # Between these two, the folds must show
 
 
 class Skill(NamedTuple):
+    """A skill, with the baseline against which it was measured."""
+
     value: float
     against: Baseline
 

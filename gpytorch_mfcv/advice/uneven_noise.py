@@ -165,6 +165,7 @@ def uneven_noise(output: Output) -> Outcome:
 
 
 def _uneven_between_folds(output: Output) -> Finding | None:
+    """Report folds whose errors differ in size, unless an offset of each group explains that."""
     inner = output.evidence.inner
     if inner.joint is None or inner.cells.tasks or output.once(group_effect_of):
         return None

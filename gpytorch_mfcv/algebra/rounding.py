@@ -71,10 +71,10 @@ def warn_if_inaccurate(errors: Tensor) -> None:
 
     def check(worst: float) -> None:
         if torch.finfo(dtype).eps * worst > WORST_ERROR:
-            mend = "raise the noise" if dtype == torch.float64 else "use float64, or raise the noise"
+            remedy = "raise the noise" if dtype == torch.float64 else "use float64, or raise the noise"
             warn(
                 f"the covariance is too ill-conditioned for {dtype}: predictions may be off by {WORST_ERROR:.0%} "
-                f"of a standard deviation or more; {mend}",
+                f"of a standard deviation or more; {remedy}",
                 NumericalWarning,
             )
 

@@ -49,6 +49,7 @@ def _of_odds(title: str, odds: Odds, cases: Cases, classes: Sequence[object] | N
 
 
 def _of_spread(title: str, spread: Spread, cases: Cases, columns: Sequence[str] | None) -> Table:
+    """Tabulate how much the calibration widens or narrows the 50% and the 95% intervals."""
     factors = np.quantile(spread.parameters(cases.covariates)[:, 0], [0.1, 0.5, 0.9])
     rows = []
     for level in (0.5, 0.95):

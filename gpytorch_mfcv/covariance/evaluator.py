@@ -152,6 +152,7 @@ class Evaluator:
             sums[..., columns, :] += slopes.swapaxes(-1, -2) @ points[..., rows, :]
 
     def _tile(self, number: int, rows: slice, columns: slice, with_rates: bool) -> _Tile:
+        """Evaluate one term on a block of rows and columns, with each factor's rate if the gradient needs it."""
         term = self._terms[number]
         exponents, polynomials = [], []
         rates: list[np.ndarray | float] = []

@@ -22,6 +22,8 @@ Node = tuple[Any, ...]
 
 
 class Formula(NamedTuple):
+    """A kernel as a tree of operations on tensors, which can be evaluated between any two sets of rows."""
+
     tree: Node
     dtype: torch.dtype
 

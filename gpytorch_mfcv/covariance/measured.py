@@ -52,6 +52,7 @@ def measured_points(kernel: Kernel, x: Tensor, params: Keywords) -> tuple[Tensor
 
 
 def _column_points(along: Callable[[int, Tensor], Tensor], column: int, values: Tensor) -> Tensor:
+    """Turn one column into coordinates, by probing how the kernel's correlation falls along it."""
     low = values.min().double()
     span = values.max().double() - low
     if not span > 0:

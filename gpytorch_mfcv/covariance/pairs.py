@@ -110,6 +110,8 @@ class _Scale(torch.autograd.Function):
 
 
 class _Correlation(torch.autograd.Function):
+    """The Matérn or RBF correlation of each pair within small sets of points, with its gradient written out."""
+
     @staticmethod
     def forward(ctx: Any, points: Tensor, nu: float, dtype: torch.dtype) -> Tensor:
         """Correlate each pair of the points, which are ``(columns, size, sets)``."""

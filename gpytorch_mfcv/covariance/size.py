@@ -60,6 +60,7 @@ def check_size(normal: MultivariateNormal) -> None:
 
 
 def check_operator_size(covariance: ops.LinearOperator, like: Tensor) -> None:
+    """Raise a ``MemoryError`` if evaluating this covariance would form a dense matrix that does not fit."""
     if memory.fits(like, covariance.shape.numel()):
         return
     if isinstance(covariance, ops.SumLinearOperator):

@@ -90,6 +90,8 @@ def slope_factor(nu: float) -> float:
 
 
 class _Correlation(torch.autograd.Function):
+    """The Matérn or RBF correlation between two sets of points, with its gradient written out."""
+
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor | None, nu: float, dtype: torch.dtype) -> Tensor:
         squares = squared_distances(left, right, dtype).clamp_min_(0)

@@ -162,6 +162,7 @@ class Tiled:
         return Evaluator(self.product_sum, rows, constants, keeps=keeps)
 
     def _pull_back_by_graphs(self, gradient: Panels, needed: Sequence[bool]) -> list[Tensor | None]:
+        """Evaluate each tile again under autograd, and pass it its block of the matrix's gradient."""
         count = len(self.rows)
         leaves = [x.detach().requires_grad_(need) for x, need in zip(self.tensors, needed, strict=True)]
         diagonal_grad = torch.empty_like(self.diagonal)

@@ -149,6 +149,7 @@ class TableEstimator(FitHolder, BaseEstimator):
         self._show(fitted)
 
     def _show(self, fitted: Fitted) -> None:
+        """Set the public attributes that describe a fit."""
         self.fitted_: Fitted = fitted
         self.model_ = fitted.model.eval()
         self.neighbors_ = way_of(fitted).neighbors
@@ -167,12 +168,14 @@ class TableEstimator(FitHolder, BaseEstimator):
         return self.fitted_
 
     def _take(self, fit: Fitted) -> Fitted:
+        """Adopt a later fit of this estimator's model, and calibrate it as the first was."""
         calibration = calibration_of(self.fitted_)
         folds = None if calibration is None else folds_of(calibration.folds)
         self._show(self._finished(fit, self._encoding, folds, self._caller().names._replace(index=None)))
         return self.fitted_
 
     def _model(self, table: Table, encoding: Encoding, y: Tensor, likelihood: Likelihood, mean: Mean) -> TableGP:
+        """Build the GPyTorch model of a table, not yet fitted."""
         kernel = kernel_for(self.kernel, encoding, y.shape[:-1]).cpu()
         is_scaled = scaled_columns(kernel, encoding)
         may_soften = torch.zeros_like(is_scaled)

@@ -42,12 +42,12 @@ class Column(NamedTuple):
 
     @classmethod
     def of(cls, given: Given, name: str, position: int) -> Column:
-        values, (kind, spelling, zone), doubt, mend = read_column(given, may_be_codes=True)
+        values, (kind, spelling, zone), doubt, remedy = read_column(given, may_be_codes=True)
         if kind == "category":
-            levels = _levels_of(given, doubt, mend)
+            levels = _levels_of(given, doubt, remedy)
             return cls(name, kind, list(range(position, position + len(levels) + 1)), levels)
         if doubt:
-            warn(f"{doubt}. The first is taken: {mend}")
+            warn(f"{doubt}. The first is taken: {remedy}")
         numbers = as_floats(values)
         warn_of_oddities(given, numbers)
         low, median, high = np.quantile(numbers, [0, 0.5, 1]).tolist()
@@ -123,6 +123,7 @@ class Encoding:
         in_order(x, self._frame_names, "X")
 
     def encode(self, table: Table) -> np.ndarray:
+        """Turn a table into the model's matrix of inputs, with an indicator for each level of a category."""
         rows = table.rows
         widest = max(self.columns, key=lambda column: len(column.levels))
         what = f"a table of {rows:,} rows and {self.width:,} columns, with one for each level of a category,"
@@ -140,7 +141,7 @@ class Encoding:
         return matrix
 
 
-def _levels_of(given: Given, doubt: str, mend: str) -> dict[Any, int]:
+def _levels_of(given: Given, doubt: str, remedy: str) -> dict[Any, int]:
     """Number the categories of a column. There may be a doubt that it holds categories at all."""
     values = given.values
     if values.dtype.kind in "mM":  # Nanoseconds would be listed as whole numbers.
@@ -148,7 +149,7 @@ def _levels_of(given: Given, doubt: str, mend: str) -> dict[Any, int]:
     levels = sorted(Distinct.of(values).labels, key=lambda level: (isinstance(level, str), level))
     names_the_rows = len(levels) > max(NEARLY_ALL * len(values), 2)
     if names_the_rows and doubt:
-        raise ValueError(f"{doubt}: {mend}")
+        raise ValueError(f"{doubt}: {remedy}")
     if names_the_rows:
         raise ValueError(
             f"{given.title} has {len(levels):,} different values in {len(values):,} rows, so it names the rows and "
@@ -156,7 +157,7 @@ def _levels_of(given: Given, doubt: str, mend: str) -> dict[Any, int]:
         )
     if doubt:
         warn(
-            f"{doubt}, so it is read as {len(levels):,} categories: {mend}. If it does hold categories, give it a "
+            f"{doubt}, so it is read as {len(levels):,} categories: {remedy}. If it does hold categories, give it a "
             "categorical type"
         )
     warn_of_typos(np.fromiter(levels, dtype=object, count=len(levels)), f"categories of {given.title}")

@@ -82,6 +82,7 @@ class TableGP(ExactGP):
         return torch.where(knee > 0, (x / torch.where(knee > 0, knee, 1)).asinh(), x)
 
     def _learn_scales(self) -> None:
+        """Learn from the training rows how to standardise the inputs, and set the floor of the noise."""
         (x,) = self.train_inputs
         if hasattr(self, "may_soften"):
             self.register_buffer("input_knee", x.new_tensor(_knees(to_numpy(x), to_numpy(self.may_soften))))

@@ -41,6 +41,8 @@ LEAST_GAIN = 0.5  # The model is fitted to another power only if its total log l
 
 
 class PowerFit(NamedTuple):
+    """A fit to transformed targets, with the transform that leads back to the user's units."""
+
     fitted: Fitted
     transform: InversePower
 
@@ -113,6 +115,8 @@ def refitted(whole: PowerFit, fixed: HeldOut, n_jobs: int | None) -> HeldOut:
 
 
 class _FoldResult(NamedTuple):
+    """The predictions of one fold's refit, and the problems of that fit."""
+
     predictive: Predictive
     problems: tuple[Problem, ...]
 

@@ -91,9 +91,9 @@ def check_names(x: Any) -> None:
 
 def numbers_of(targets: Given) -> np.ndarray:
     """Read the targets of a regression."""
-    values, form, doubt, mend = read_column(targets, may_be_codes=False)
+    values, form, doubt, remedy = read_column(targets, may_be_codes=False)
     if doubt:
-        raise ValueError(f"{doubt}: {mend}")
+        raise ValueError(f"{doubt}: {remedy}")
     if form.kind == "category":
         raise ValueError(f"{targets.cell(0)}, but it must hold numbers: for classes, use GPClassifier")
     if form.kind != "number":

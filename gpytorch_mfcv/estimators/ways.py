@@ -116,6 +116,7 @@ def _other_ways(rows: int, values: int, is_calibrated: bool) -> Iterator[Way]:
 
 
 def _try(copy: WorkingCopy, way: Way, folds: FoldRows) -> _Trial:
+    """Measure the held-out squared error of one way to predict. A way that fails gets an infinite error."""
     trend = None
     try:
         reading = Reading(copy.model, {})

@@ -73,6 +73,7 @@ def span_of(value: Any, name: str) -> Span:
 
 
 def _of_offset(offset: Any, name: str) -> Span:
+    """Turn one of pandas' offsets into a span, or refuse it if it is no plain length of time."""
     kind = type(offset).__name__
     plain = kind.removeprefix("Business").removeprefix("B")
     unit = plain.removesuffix("End").removesuffix("Begin")

@@ -149,6 +149,7 @@ class Coordinates:
         return np.array([self._date(value, name) for value in given])
 
     def _date(self, value: Any, name: str) -> np.datetime64:
+        """Read one date that the user gave, in the time zone and the periods of the first column."""
         has_zone = getattr(value, "tzinfo", None) is not None
         if has_zone and self.zones[0] is None:
             raise ValueError(f"{name} holds {value}, which has a time zone, but {self._name} has none: drop it")
@@ -314,7 +315,7 @@ def _read_column(given: Given, name: str) -> Read:
         found = read.doubt or given.cell(0)
         raise TypeError(f"{name} must hold numbers or dates (read text with pandas.to_datetime), but {found}")
     if read.doubt:
-        raise TypeError(f"{read.doubt}: {read.mend}")
+        raise TypeError(f"{read.doubt}: {read.remedy}")
     return read
 
 

@@ -42,6 +42,7 @@ class _Edges(NamedTuple):
 
 
 def forecast_folds(time: CoordinatesLike, given: Lengths, k: int, cutoffs: Any) -> FoldRows:
+    """Make folds that train on the rows up to a cutoff and score the rows after it."""
     times = Coordinates(time, "time")
     if len(times.columns) != 1:
         raise ValueError(f"time must be one number or date for each row, but it has {len(times.columns)} columns")
@@ -91,6 +92,7 @@ def _read_cutoffs(times: Coordinates, cutoffs: Any) -> np.ndarray:
 
 
 def _by_number(times: Coordinates, given: Lengths, k: int, origins: np.ndarray | None) -> tuple[_Edges, np.ndarray]:
+    """Find the edges and the labels of the folds, where every length is a fixed amount."""
     lengths = [None if value is None else times.length(value, name) for name, value in given._asdict().items()]
     _check_signs(given, [None if length is None else _sign(length) for length in lengths])
     horizon, step, gap, window = Lengths(*lengths)
@@ -157,6 +159,7 @@ def _cutoff_labels(times: Coordinates, ages: np.ndarray) -> np.ndarray:
 
 
 def _check_filled(positions: np.ndarray, labels: np.ndarray, is_chosen: bool) -> None:
+    """Refuse a fold that has no rows to score or none to train on."""
     newest, oldest, cutoff, forgotten = positions
     for empty, lack, cure in (
         (newest == oldest, "score", "a longer horizon, or another step"),

@@ -38,6 +38,7 @@ def encode_labels(labels: Any) -> Labels:
 
 
 def _encode(labels: Any) -> Labels:
+    """Number the distinct labels, and refuse a missing one."""
     if isinstance(labels, list | tuple) and labels and all(isinstance(x, torch.Tensor) for x in labels):
         labels = torch.stack(list(labels))
     if isinstance(labels, list | tuple):  # np.asarray would turn 1 and "1" into one label.
@@ -67,6 +68,7 @@ def _encode(labels: Any) -> Labels:
 
 
 def _encode_objects(values: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the distinct labels, the number of each row's label, and which labels are missing values."""
     try:
         distinct = list(dict.fromkeys(values))
     except TypeError as error:

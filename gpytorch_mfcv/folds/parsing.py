@@ -113,6 +113,7 @@ def read_table(table: np.ndarray, n: int) -> Ragged:
 
 
 def _read_indices(indices: Any, n: int, name: str) -> np.ndarray:
+    """Check one fold's list of row indices, and return it sorted."""
     if isinstance(indices, list | tuple | set | frozenset):
         indices = [x.tolist() if isinstance(x, torch.Tensor) else x for x in indices]
     rows = to_numpy(indices)

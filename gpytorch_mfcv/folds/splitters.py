@@ -31,6 +31,7 @@ def read_splitter(splitter: Any, n: int, x: Any, y: Any, groups: Labels | None) 
 
 
 def _splits(splitter: Any, n: int, x: Any, y: Any, groups: Labels | None) -> Iterator[Any]:
+    """Call a scikit-learn splitter with the inputs, targets and groups in the forms that it expects."""
     x = np.arange(n)[:, None] if x is None else to_numpy(x)
     x = x.reshape(-1, *x.shape[-2:])[0] if x.ndim > 2 else x  # Otherwise it would split the batch.
     x = x if len(x) == n else np.arange(n)[:, None]

@@ -16,6 +16,8 @@ def rescaled(joint: Joint, scale: Tensor, shift: Tensor) -> Joint:
 
 
 class ScaledJoint(Joint):
+    """Held-out errors in other units, in which each cell is multiplied by a scale and then shifted."""
+
     def __init__(self, inner: Joint, scale: Tensor, shift: Tensor) -> None:
         super().__init__(inner.folds, inner.cells, inner.batch, inner.device)
         self.approach = inner.approach

@@ -164,6 +164,7 @@ def _bounded_quantiles(transform: Transform, inner: Predictive, bounds: dict[str
 
 
 def _moments(transform: Transform, inner: Predictive, bounds: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Compute the mean and the variance after a transform: from quantiles, in closed form, or by quadrature."""
     if not inner.is_normal:
         median = _applied(transform, inner.mean.double())
         total, squares = torch.zeros_like(median), torch.zeros_like(median)

@@ -63,6 +63,7 @@ def nesting_of(layout: Layout) -> Nesting | None:
 
 
 def _nesting(layout: Layout) -> Nesting | None:
+    """Find an order of the cells in which every fold trains on a leading run, if there is one."""
     n = layout.cells.count
     live = layout.sizes > 0
     trained = training_sizes(layout)

@@ -32,6 +32,8 @@ class ModelOutput(Protocol):
 
 @dataclass
 class LossArguments:
+    """A model's output and data, as the loss receives them in a call."""
+
     model: GP
     prior: MultivariateNormal
     data: Observations

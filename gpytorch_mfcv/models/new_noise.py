@@ -62,6 +62,7 @@ def _own_noise(reading: Reading, seen: tuple[Tensor, ...], mean: Tensor) -> ops.
 
 
 def _read_variances(reading: Reading, mean: Tensor, given: Any) -> Tensor:
+    """Check the variances given as ``observation_noise``, and shape them like the predicted values."""
     if name := transforms.non_linear_transform(reading.model):
         raise ValueError(
             f"under the outcome transform {name}, variances in the targets' units cannot be added to a prediction "

@@ -28,6 +28,7 @@ from .support import check_finite, check_normal
 def add_noise(
     likelihood: Likelihood, prior: MultivariateNormal, params: Sequence[Any], kwargs: Keywords
 ) -> MultivariateNormal:
+    """Add the likelihood's noise to a prior, and refuse a noise that GPyTorch would silently drop."""
     check_normal(prior)
     noise = kwargs.get("noise")
     multitask = isinstance(prior, MultitaskMultivariateNormal)

@@ -59,6 +59,7 @@ class Observations:
 
 
 def _read_target(y: object, normal: MultivariateNormal) -> Tensor:
+    """Check that the targets match the model's output in shape and device."""
     mean = normal.loc
     event = tuple(normal.event_shape)
     if not isinstance(y, Tensor):
@@ -66,8 +67,8 @@ def _read_target(y: object, normal: MultivariateNormal) -> Tensor:
     batch = y.shape[: -len(event)]
     if y.shape[-len(event) :] != event:
         column = y.shape[-len(event) - 1 :] == (*event, 1)
-        mend = "drop its last dimension with .squeeze(-1)" if column else "give one target for each output"
-        raise ValueError(f"the target has shape {tuple(y.shape)}, but the model's output has shape {event}: {mend}")
+        remedy = "drop its last dimension with .squeeze(-1)" if column else "give one target for each output"
+        raise ValueError(f"the target has shape {tuple(y.shape)}, but the model's output has shape {event}: {remedy}")
     if not broadcasts(batch, normal.batch_shape):
         raise ValueError(
             f"the target has batch shape {tuple(batch)}, which does not broadcast with the model's, "

@@ -53,7 +53,8 @@ class Support(NamedTuple):
 def supports_of(model: nn.Module) -> dict[int, Support]:
     """Find the priors with two edges, such as uniform ones, by the ``id`` of the parameter that each limits."""
     found: dict[int, Support] = {}
-    for _, module, density, closure, _ in model.named_priors() if isinstance(model, Module) else ():
+    priors = model.named_priors() if isinstance(model, Module) else ()
+    for _, module, density, closure, _ in priors:
         edges = []
         with suppress(AttributeError, NotImplementedError):  # The support lacks an edge.
             edges = [density.support.lower_bound, density.support.upper_bound]

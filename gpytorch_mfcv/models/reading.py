@@ -124,6 +124,7 @@ class Reading:
             return self.model.forward(*self.joined(new))
 
     def joined(self, new: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        """Append new inputs to the training inputs, after the model's input transform."""
         model = self.model
         new = self.transformed(new)
         if new[0].shape[-1] != self.model_inputs[0].shape[-1]:

@@ -84,6 +84,7 @@ def distinct_scale_parameters(model: GP) -> list[ScaleParameter]:
 
 
 def scale_parameters(module: torch.nn.Module) -> Iterator[ScaleParameter]:
+    """Yield the parameters by which the whole covariance of a module can be scaled."""
     if isinstance(module, kernels.ScaleKernel):
         yield ScaleParameter(ParameterRef(module, "raw_outputscale"), 1, 0)
     elif declared := stock.inherited_entry(module).scales(module):
@@ -111,6 +112,7 @@ def scale_parameters(module: torch.nn.Module) -> Iterator[ScaleParameter]:
 
 
 def _multiply(scale: ScaleParameter, factor: Tensor) -> None:
+    """Scale one parameter in place, or refuse if its shape or its constraint does not allow that."""
     raw = scale.ref.raw
     constraint = scale.ref.constraint
     value = scale.scaled(factor)

@@ -24,6 +24,7 @@ def is_variational(model: object) -> bool:
 
 
 def check_model(model: object, likelihood: object) -> None:
+    """Refuse anything but an exact GP with Gaussian noise that we can cross-validate, and say what to do."""
     name = type(model).__name__
     if not isinstance(model, torch.nn.Module):
         raise TypeError(f"expected a GPyTorch model, got a {name}; for a distribution, use fold_residuals")
@@ -92,8 +93,8 @@ def all_finite(values: Tensor) -> bool:
     return holds(values.detach().sum(), math.isfinite) or bool(values.isfinite().all())
 
 
-def check_finite(values: Tensor, name: str, mend: str = "drop that row or mend it") -> None:
+def check_finite(values: Tensor, name: str, remedy: str = "drop that row or mend it") -> None:
     if not all_finite(values):
         index = tuple((~values.isfinite()).nonzero()[0].tolist())
         kind = "NaN" if values[index].isnan() else f"infinite ({values[index].item()})"
-        raise ValueError(f"{name} is {kind} at index {index[0] if len(index) == 1 else index}: {mend}")
+        raise ValueError(f"{name} is {kind} at index {index[0] if len(index) == 1 else index}: {remedy}")

@@ -92,6 +92,7 @@ class Trend:
         return self._for_each_task(self._polynomial.to_raw()) @ self._change
 
     def _evaluate(self, inputs: tuple[Tensor, ...], rows: int) -> tuple[Tensor, bool]:
+        """Evaluate the basis at some inputs, and say whether each task has its own coefficients."""
         if self._polynomial is not None:
             raw = self._polynomial(inputs, rows)
         else:
@@ -206,6 +207,8 @@ def check_rank(lost: Tensor, folds: Tensor, name: Callable[[int], str], coeffici
 
 
 class RankError(ValueError):
+    """The training rows cannot determine all coefficients of the trend."""
+
     @classmethod
     def without(cls, fold: str, coefficients: int) -> RankError:
         return cls(

@@ -97,6 +97,7 @@ def adopt(model: GP, copy: torch.nn.Module) -> None:
 
 
 def _take(module: torch.nn.Module, copy: torch.nn.Module) -> None:
+    """Copy the fitted parameters and the buffers of a working copy into the user's module."""
     module = uncompiled(module)
     for name, parameter in module.named_parameters(recurse=False):
         if parameter.requires_grad:

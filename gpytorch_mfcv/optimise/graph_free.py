@@ -88,6 +88,7 @@ def graph_free(objective: object, space: Space, vector: np.ndarray) -> GraphFree
 
 
 def _read(objective: Likelihood, space: Space, vector: np.ndarray) -> _Reading | None:
+    """Call the model at a vector of parameters, and read its arrays. Return ``None`` if it needs a graph."""
     model = objective.model
     if model.train_targets.device.type != "cpu" or model.train_targets.dtype != torch.float64:
         return None

@@ -87,6 +87,7 @@ class Run:
         self.stopped_early = found.get("nit", 0) < most
 
     def _record(self, vector: np.ndarray, value: float, gradient: np.ndarray) -> Answer:
+        """Keep the best point so far, and replace a value that is not finite by one that L-BFGS-B can use."""
         is_finite = np.isfinite(value) and np.isfinite(gradient).all()
         if is_finite and value < self.value:
             self.point = self.point.at(vector)
@@ -122,6 +123,10 @@ def solve(
 
 
 def _in_lockstep(runs: Sequence[Run], evaluate: Evaluate, stop: Stop, losers: Callable[..., Iterable[int]]) -> None:
+    """Advance several runs together, so that their evaluations form one batch.
+
+    SciPy's optimiser owns its loop, so each run lives in a thread that waits for its next answer.
+    """
     # A run asks a question by putting a vector. It says that it is over by putting None, or an error.
     questions: SimpleQueue[np.ndarray | BaseException | None] = SimpleQueue()
     answers: list[SimpleQueue[Answer | None]] = [SimpleQueue() for _ in runs]

@@ -171,6 +171,7 @@ def _after_pilot(
     space: Space,
     tick: Tick,
 ) -> Ending:
+    """Race the starts on the pilot's few rows, and then fit all rows from the best of them."""
     evaluator = Evaluator([objective], space)
     run = Run(candidates[0])
     is_sloped = False

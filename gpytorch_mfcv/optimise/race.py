@@ -65,6 +65,7 @@ def _without_repeats(starts: list[Start]) -> list[Start]:
 
 
 def _has_lost(run: Run, runs: list[Run], rules: Rules) -> bool:
+    """Say whether a run is heading for a better run's optimum, or is too slow to catch up with it."""
     better = [other for other in runs if other.value < run.value]
     if not better or len(run.history) < 3:
         return False

@@ -211,6 +211,7 @@ class _Scales:
             seen[kind] += 1
 
     def _set(self, kernel: kernels.Kernel, x: Tensor, variance: Tensor, share: float | None) -> None:
+        """Set the starting values of a kernel and its parts, so that it has about this variance."""
         if isinstance(kernel, kernels.MultitaskKernel):
             self._set_parts([kernel.data_covar_module], x, variance.new_ones(()), share)
             return self._guess(kernel.task_covar_module, x, share, variance)

@@ -215,6 +215,7 @@ class Batch:
         return to_numpy(self._log_densities()[0].reshape(len(self._owners), -1).sum(-1))
 
     def _select(self, owners: list[int]) -> None:
+        """Give the batched model one member for each run. ``owners`` numbers the objective of each."""
         if owners == self._owners:
             return
         self._owners = owners

@@ -78,7 +78,8 @@ def confusion(result: CVResult, *, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     image = ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="Share of the true class", format=PercentFormatter(1))
-    for true, named in np.ndindex(*counts.shape) if size <= MOST_NUMBERED else ():
+    numbered = np.ndindex(*counts.shape) if size <= MOST_NUMBERED else ()
+    for true, named in numbered:
         colour = "white" if shares[true, named] > 0.55 else "black"
         ax.text(named, true, f"{counts[true, named]:,}", color=colour, ha="center", va="center", fontsize="small")
     ax.set_xticks(range(size), names, rotation=0 if size * max(map(len, names)) < 36 else 90)

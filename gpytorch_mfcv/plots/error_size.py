@@ -77,6 +77,7 @@ def _p_value(output: Output) -> float:
 
 
 def _column(output: Output, against: object) -> int:
+    """Find the column to plot against. By default it is the one along which the errors change most."""
     if against is None:
         found = output.once(unevenness_of)
         return PREDICTION if found is None else found.column

@@ -72,6 +72,7 @@ def fold_map(
 
 
 def _one_fold(ax: Axes, folds: FoldRows, j: int, points: np.ndarray) -> None:
+    """Mark each row by its role in one fold."""
     role = np.zeros(folds.n, dtype=int)
     role[folds.buffers.part(j)] = 1
     role[folds.scored.part(j)] = 2
@@ -90,6 +91,7 @@ def _one_fold(ax: Axes, folds: FoldRows, j: int, points: np.ndarray) -> None:
 
 
 def _along_a_line(ax: Axes, folds: FoldRows, column: np.ndarray) -> None:
+    """Draw a line for each fold along one input, with its scored rows and any training windows."""
     rows = folds.scored.values
     size = dots(folds.n // 2 + 1)
     handles = {}
@@ -124,6 +126,7 @@ def _training_windows(ax: Axes, folds: FoldRows, column: np.ndarray) -> Artist:
 
 
 def _on_a_plane(ax: Axes, folds: FoldRows, points: np.ndarray) -> None:
+    """Colour the rows on a map by the fold that scores them."""
     some = visible(points[folds.scored.values])
     scored = points[folds.scored.values[some]]
     owners = folds.scored.owners[some]

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 
 def scores_by(held: HeldOut, by: str | LabelsLike, level: float) -> pandas.DataFrame:
+    """Tabulate the figures for each fold, horizon or label."""
     pandas = import_pandas()
     evidence = Evidence(held, level)
     name, labels = _labels_of_values(held, by)

@@ -31,7 +31,7 @@ Name = TypeVar("Name", bound=Hashable)
 _LOG: Literal["log"] = unstated("log")
 # By having seen the held-out rows, one more fitted parameter gains at most this much in the total held-out log density,
 # if the rows are independent. The benchmark suite "advice" judges the rankings that follow.
-NATS_PER_NUMBER = 1.5
+NATS_PER_PARAMETER = 1.5
 
 
 @full_precision
@@ -86,7 +86,7 @@ def _note_on_allowance(rows: dict[Hashable, Row]) -> list[str]:
     best = next(iter(rows))
     return [
         f"{quoted(best)} has more parameters fitted or tuned to the held-out rows than {all_of(allowed)}. "
-        f"So a clear lead must exceed {NATS_PER_NUMBER} in total log density for each, and more in forecasts or "
+        f"So a clear lead must exceed {NATS_PER_PARAMETER} in total log density for each, and more in forecasts or "
         f"where rows err together. {FITTED_REFIT} needs no such allowance."
     ]
 
@@ -141,7 +141,7 @@ def _allowance(best: Evidence, other: Evidence, criterion: str, score: float) ->
     share = min(best.independent_share, other.independent_share)
     if criterion == "pseudo":
         share = max(share, 1 / SHARING)
-    nats = NATS_PER_NUMBER * extra / (share * best.held.layout.distinct_cells)
+    nats = NATS_PER_PARAMETER * extra / (share * best.held.layout.distinct_cells)
     nats *= FORESIGHT if best.held.folds.is_forecast else 1
     # A gain of this many nats for each value divides the errors by its exponential.
     power = {"log density": 0, "squared error": 2, "error": 1}[criteria.CRITERIA[criterion].grows_as]
@@ -149,6 +149,7 @@ def _allowance(best: Evidence, other: Evidence, criterion: str, score: float) ->
 
 
 def _read(results: Mapping[Name, CVResult]) -> dict[Hashable, Evidence]:
+    """Check that the results can be ranked together, and return the evidence of each."""
     if not isinstance(results, Mapping):
         raise TypeError(
             f"compare takes a dict of results by name, as in {{'rbf': result}}; got a {type(results).__name__}"

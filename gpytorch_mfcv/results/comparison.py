@@ -141,6 +141,7 @@ def compare_two(first: HeldOut, second: HeldOut, criterion: str | None) -> Compa
 
 
 def notes_on_routes(named: dict[str, HeldOut], criterion: str) -> tuple[str, ...]:
+    """Write the notes on results that were not computed alike."""
     notes = []
     first, *others = named.values()
     if any(are_unlike(first, other, criterion) for other in others):
@@ -160,6 +161,7 @@ def notes_on_routes(named: dict[str, HeldOut], criterion: str) -> tuple[str, ...
 
 
 def check_paired(first: HeldOut, second: HeldOut) -> None:
+    """Refuse two results unless they have the same folds and the same targets."""
     if first.folds != second.folds:
         raise ValueError(
             f"a paired comparison needs the same folds, but these ({len(first.folds)} and {len(second.folds)} of them) "

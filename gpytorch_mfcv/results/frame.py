@@ -31,6 +31,7 @@ def batch_names(dimensions: int) -> list[str]:
 
 
 def to_frame(held: HeldOut, labels: np.ndarray) -> pandas.DataFrame:
+    """Tabulate the predictions, with a row for each held-out value."""
     pandas = import_pandas()
     names = held.provenance.caller.names
     flat = {"target": held.target, "mean": held.predictive.mean, "residual": held.residuals} | _of_spread(held)

@@ -38,7 +38,7 @@ JOINT = [
 
 
 class NoJointDistribution(AttributeError, ValueError):
-    pass
+    """A joint distribution was asked of predictions that were made one point at a time."""
 
 
 @dataclass(frozen=True)

@@ -123,6 +123,7 @@ class Ranking:
         return Printout(self.conclusion, [self._table()], [*notes, ON_DETAILS])
 
     def _on_differences(self) -> list[str]:
+        """Say which models are clearly worse than the best, and which are ties."""
         best, *others = self._rows
         if any(math.isnan(self._rows[name]["high"]) for name in others):
             return [f"{quoted(best)} scores best, but one fold cannot say whether any difference is clear."]

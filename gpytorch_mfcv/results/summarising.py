@@ -94,7 +94,7 @@ def _advice(evidence: Evidence, report: Report, errors: Tensor) -> str:
         on_checks.append("The checks found nothing wrong, for predictions that these folds mimic.")
         if len(evidence.outputs) == 1:
             on_errors += [_on_skill(evidence.outputs[0]), _on_coverage(evidence.outputs[0])]
-            on_checks.append(_on_power(evidence.outputs[0]))
+            on_checks.append(_on_sensitivity(evidence.outputs[0]))
     on_checks.append(_on_unchecked(evidence, report))
     lines += [" ".join(filter(None, sentences)) for sentences in (on_errors, on_checks)]
     return "\n".join(filter(None, lines))
@@ -138,7 +138,7 @@ def _on_coverage(output: Output) -> str:
     return f"The {100 * output.evidence.level:g}% intervals hold {share(output.figure('coverage'))} of the targets."
 
 
-def _on_power(output: Output) -> str:
+def _on_sensitivity(output: Output) -> str:
     """Say how large a fault in the size of the errors these folds would miss half the time."""
     count = output.independent_values if output.held.has_intervals else None
     if count is None:
@@ -149,6 +149,7 @@ def _on_power(output: Output) -> str:
 
 
 def _notes_on(evidence: Evidence) -> list[str]:
+    """Write the notes that stand below the tables."""
     held = evidence.held
     notes = []
     if evidence.provenance.is_ensemble:

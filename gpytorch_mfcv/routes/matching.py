@@ -32,7 +32,8 @@ from .neighbors.problem import LocalProblem
 from .neighbors.rule import Neighbors, check_neighbors
 from .neighbors.search import Search
 
-MOST_TARGETS = 2000
+MOST_TARGETS = 2000  # A random sample of this many inputs stands for all of target_x.
+FAR_HARDER = 1.5  # Targets whose standard deviation is this many times that of any folds get a warning.
 MOST_MEMBERS = 8  # The kernels of at most this many batch members together say which rows are near.
 CHUNK = 2**24  # At most this many covariances between training rows and targets are held at a time.
 QUANTILES = np.linspace(0.01, 0.99, 50)
@@ -68,7 +69,7 @@ def matching_folds(
         raise ValueError("the trend basis loses rank without some fold of every design: choose a smaller trend")
     # This is the Wasserstein distance between the distributions of the standard deviations.
     folds, profile = min(found, key=lambda pair: np.nanmean(np.abs(pair[1] - wanted)))
-    if np.nanmean(wanted) > 1.5 * max(np.nanmean(other) for _, other in found):
+    if np.nanmean(wanted) > FAR_HARDER * max(np.nanmean(other) for _, other in found):
         warn(
             "target_x is harder to predict than any folds of these data: the posterior standard deviation there is "
             f"{np.nanmean(wanted) / np.nanmean(profile):.2g} times the held-out one, so expect larger errors",

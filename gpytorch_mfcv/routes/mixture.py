@@ -17,6 +17,7 @@ from .tabulated import Tabulated
 
 
 def mixture(held: HeldOut, dim: int) -> HeldOut:
+    """Combine the members along one batch dimension into the result of their equal mixture."""
     count = len(held.batch)
     if isinstance(dim, bool) or not isinstance(dim, int | np.integer) or not -count <= dim < count:
         raise ValueError(f"dim={dim!r} is not among the result's batch dimensions, {tuple(held.batch)}")
@@ -34,6 +35,7 @@ def mixture(held: HeldOut, dim: int) -> HeldOut:
 
 
 def _mixed(members: Joint, dim: int) -> Joint:
+    """Compute the means and the covariances of an equal mixture of the members' predictions."""
     layout = members.layout
     target = members.target.select(dim, 0)
     if (members.target - target.unsqueeze(dim)).abs().max() > 100 * torch.finfo(target.dtype).eps * target.abs().max():

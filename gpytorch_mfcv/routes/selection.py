@@ -49,6 +49,7 @@ class Options:
             self._check_minibatches()
 
     def _check_minibatches(self) -> None:
+        """Refuse ``batch_size`` unless the criterion is a mean over rows that are predicted on their own."""
         if self.neighbors is None:
             raise ValueError(
                 "batch_size= needs neighbors=, since only then is each row predicted on its own: add neighbors=30"

@@ -95,6 +95,7 @@ def _provenance_state(held: HeldOut) -> State:
 
 
 def _joint_state(joint: Joint) -> State:
+    """Store a joint distribution by what it was computed from or, if that is not kept, by its numbers."""
     unscaled = joint
     units = []
     while isinstance(unscaled, ScaledJoint):
@@ -112,6 +113,7 @@ def _joint_state(joint: Joint) -> State:
 
 
 def _restore_joint(state: State, folds: FoldRows) -> Joint:
+    """Rebuild a joint distribution from what :func:`_joint_state` stored."""
     cells = Cells(*state["cells"])
     source = state["source"]
     joint: Joint

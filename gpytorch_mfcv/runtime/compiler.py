@@ -49,6 +49,7 @@ class Loop:
 
 
 def _build(module: str, name: str, may_compile: bool) -> Callable[..., None]:
+    """Compile a loop with Numba, or load it from the cache. A cache that fails is rebuilt or left out."""
     numba = importlib.import_module("numba")
     if numba.config.DISABLE_JIT:
         raise ImportError("NUMBA_DISABLE_JIT is set")

@@ -39,6 +39,8 @@ def shadow(module: torch.nn.Module, convert: Callable[[Tensor], Tensor] = torch.
 
 
 class _Copier:
+    """A maker of shallow copies of modules, which converts each parameter and keeps shared ones shared."""
+
     def __init__(self, convert: Callable[[Tensor], Tensor]) -> None:
         self._convert = convert
         self._made: dict[int, Any] = {}

@@ -88,6 +88,7 @@ def fold_tests(held: HeldOut) -> ChiSquare:
 
 
 def judge(held: HeldOut, folds: ChiSquare) -> Verdict:
+    """Test the mean square of each task and the worst fold, and give each batch member its verdict."""
     layout = held.layout
     squares = (held.residuals.square() / held.predictive.variance).detach().double()
     tasks = layout.cells.width

@@ -40,11 +40,15 @@ _CLASSES: dict[str, type] = {}
 
 
 class _Record:
+    """A stand-in for a class of format 1, which only holds the stored attributes."""
+
     def __new__(cls, *fields: object) -> _Record:  # A named tuple brings its fields.
         return super().__new__(cls)
 
 
 class _Result:
+    """A stand-in that turns into a present result when one of format 1 is opened."""
+
     def __setstate__(self, old: State) -> None:
         cv = old["_cv"]
         system = old["_cv"].system
@@ -62,6 +66,8 @@ class _Result:
 
 
 class _Summary:
+    """A stand-in that turns into a present summary when one of format 1 is opened."""
+
     def __setstate__(self, old: State) -> None:
         fields = {name: value for name, value in old.items() if name != "_tables"}
         unknown = {"rmse_standard_error": torch.full_like(old["rmse"], torch.nan), "verdict": None}
@@ -82,6 +88,7 @@ def _system(old: Any) -> State:
 
 
 def _structure(old: Any) -> State:
+    """Turn a solver of format 1 into the stored state of its structure."""
     kind = type(old).__name__
     if kind == "IndependentSolver":
         return {"kind": "independent", "inner": _structure(old._inner), "tasks": old._tasks}

@@ -49,6 +49,7 @@ def _provenance(context: State, is_tuned: bool) -> State:
 
 
 def _predictions(held: State) -> State:
+    """Split the predictions of format 4 into the predictive and the joint distribution."""
     if "regressions" in held:
         return {"predictive": None, "joint": _joint(held["regressions"])}
     source = held["source"]

@@ -28,6 +28,8 @@ def from_precision(bucket: Bucket, precision: Tensor, alpha: Tensor) -> HeldOutB
 
 
 class _Blocks:
+    """The held-out errors of a bucket of folds, from a factorisation of each block of the precision."""
+
     def __init__(self, bucket: Bucket, precision: Tensor, alpha: Tensor) -> None:
         self.bucket = bucket
         self._precision = precision

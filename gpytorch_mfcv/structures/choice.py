@@ -90,6 +90,7 @@ def _flat(
     shards: Shards = ONE_PROCESS,
     probes: int = 0,
 ) -> Structure:
+    """Choose between the low-rank, the tiled and the whole dense structure, ignoring any tasks."""
     noise, others = split_diagonal(terms)
     if noise is not None:
         noise = expanded(cells.arrange(noise).to(rhs.dtype), rhs.shape[:-2], 1)

@@ -64,6 +64,8 @@ def graph_free_density(
 
 
 class _Solved(NamedTuple):
+    """A density that has been computed, with the evaluator that takes its gradient back to the kernel."""
+
     evaluator: Evaluator
     density: densities.Likelihood
 
@@ -111,6 +113,8 @@ def _follow_a_network(tensors: Sequence[Tensor]) -> bool:
 
 
 class _Density(torch.autograd.Function):
+    """The link between a density that NumPy computed and torch's graph."""
+
     @staticmethod
     def forward(ctx: Any, solved: list[_Solved], ways: _Ways, *tensors: Tensor) -> Tensor:
         ctx.solved = solved

@@ -29,6 +29,8 @@ def _interleave(blocks: Tensor, dim: int) -> Tensor:
 
 
 class Independent(NamedTuple):
+    """Tasks that are independent of each other, as one structure with the tasks in its batch."""
+
     inner: Structure
     tasks: int
 

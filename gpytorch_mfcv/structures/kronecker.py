@@ -31,6 +31,8 @@ from .independent import IndependentSolver, TaskFolds, join_tasks, split_tasks
 
 
 class Kronecker(NamedTuple):
+    """A covariance K ⊗ T + I ⊗ N, of the rows' K, the tasks' T and the tasks' noise N."""
+
     row_covariance: Tensor
     task_covariance: Tensor
     task_noise: Tensor

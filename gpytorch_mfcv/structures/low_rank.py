@@ -32,6 +32,8 @@ LEAST_LEFT = 0.01
 
 
 class LowRank(NamedTuple):
+    """A covariance U Uᵀ + D, of a thin root U and a diagonal noise D."""
+
     root: Tensor
     noise: Tensor
     rhs: Tensor

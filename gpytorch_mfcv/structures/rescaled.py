@@ -45,6 +45,8 @@ class RescaledSolver:
 
 
 class _Rescaled:
+    """The held-out errors of a bucket, with each cell multiplied by its own scale."""
+
     def __init__(self, inner: HeldOutBucket, scale: Tensor) -> None:
         self._inner = inner
         self.bucket = inner.bucket

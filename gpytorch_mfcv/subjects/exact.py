@@ -161,6 +161,7 @@ class Exact(Subject):
         return Reading(self.model, self._unknown, predicting=self.is_for_calibration, inducing=self.inducing)
 
     def _provenance(self, caller: Caller) -> Provenance:
+        """Collect the facts about the model and its data that the checks of a summary need."""
         reading = self._reading
         model = reading.original
         batch = reading.data.batch
@@ -249,6 +250,7 @@ def _note_on_copies(model: GP) -> tuple[str, ...]:
 
 
 def _run(model: GP, copy: WorkingCopy, recipe: Recipe) -> Outcome:
+    """Fit a working copy, and describe how the fit ended."""
     ending = Ending(is_level=True)
     notes: tuple[str, ...] = ("There is nothing to fit, since no parameter of the model requires a gradient.",)
     if trainable(copy.model):

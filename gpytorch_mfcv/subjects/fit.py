@@ -175,6 +175,7 @@ class Unfitted(NamedTuple):
 
 
 def unfitted(fit: Fit) -> Unfitted:
+    """Copy a fit's model as it was before the fit, with the recipe that repeats that fit."""
     if fit._before is None or fit._recipe is None:
         raise ValueError(
             "refit=True cannot repeat this fit, which was stored without its starting values or with a criterion "

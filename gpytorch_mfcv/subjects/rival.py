@@ -44,6 +44,8 @@ def is_estimator(model: object) -> bool:
 
 
 class _Data(NamedTuple):
+    """The user's inputs, in their own form, and the targets."""
+
     x: Any
     targets: Targets
 
@@ -93,6 +95,7 @@ class Rival(Subject):
 
     @cached
     def _data(self) -> _Data:
+        """Check the arguments and the estimator, and read the pair given as ``data=``."""
         keywords = dict(self.keywords)
         data = keywords.pop("data", None)
         for name, value in {"trend": self.trend, "neighbors": self.neighbors}.items():
@@ -120,6 +123,7 @@ class Rival(Subject):
 
 
 def _fit_fold(estimator: Any, data: _Data, folds: FoldRows, chunk: list[int], tick: Tick) -> list[Predictive]:
+    """Fit a clone of the estimator to one fold's training rows, and predict the fold."""
     from sklearn.base import clone
     from sklearn.utils import _safe_indexing
 
@@ -141,6 +145,7 @@ def _fit_fold(estimator: Any, data: _Data, folds: FoldRows, chunk: list[int], ti
 
 
 def _regression(fitted: Any, x: Any, origins: Origins) -> Predictive:
+    """Predict with a fitted regressor or pipeline, with the fullest distribution that it can give."""
     last = fitted
     while hasattr(last, "steps"):
         last = last.steps[-1][1]

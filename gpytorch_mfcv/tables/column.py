@@ -80,13 +80,13 @@ class Read(NamedTuple):
 
     Attributes:
         values: Floats, ``datetime64`` in UTC or ``timedelta64``; or categories as they were given.
-        doubt, mend: What may have been misread, with its column and its cell, and what to do. They may be empty.
+        doubt, remedy: What may have been misread, with its column and its cell, and what to do. They may be empty.
     """
 
     values: np.ndarray
     form: Form
     doubt: str = ""
-    mend: str = ""
+    remedy: str = ""
 
 
 class Distinct(NamedTuple):
@@ -139,7 +139,7 @@ def _read_text(given: Given, may_be_codes: bool) -> Read:
     distinct = Distinct.of(given.values)
     cells = [cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in distinct.values]
     spelling, values, doubt = text.guess(cells, np.bincount(distinct.codes), may_be_codes)
-    words = () if doubt is None else (f"{given.cell(distinct.first_row(doubt.cell))}, {doubt.why}", doubt.mend)
+    words = () if doubt is None else (f"{given.cell(distinct.first_row(doubt.cell))}, {doubt.why}", doubt.remedy)
     if spelling is None or values is None:
         return Read(given.values, Form("category"), *words)
     zone = datetime.timezone.utc if spelling.kind == "date" and spelling.unit else None

@@ -28,19 +28,19 @@ def floats_like(given: Given, form: Form, typical: float) -> np.ndarray:
     if not is_unread.any():
         return as_before
     has_text = form.spelling is not None
-    values, now, doubt, mend = read_column(given, may_be_codes=False)
+    values, now, doubt, remedy = read_column(given, may_be_codes=False)
     is_other_unit = now.kind == "number" and _unit(now) not in ("", _unit(form))
     if now.kind != form.kind or is_other_unit:
         words = form.spelling.describe() if form.spelling else f"{WORDS[form.kind]} in each row"
         found = f"{given.cell(int(is_unread.argmax()))}, but it held {words} in the fit"
         if not has_text and {now.kind, form.kind} != {"date", "duration"}:
-            raise TypeError(f"{doubt or found}: {mend or 'give it in that form'}")
+            raise TypeError(f"{doubt or found}: {remedy or 'give it in that form'}")
         warn(f"{found}, so such rows are predicted at the column's median: give it in that form")
         return np.where(is_unread, typical, as_before)
     if doubt and not has_text:
-        raise ValueError(f"{doubt}: {mend}")
+        raise ValueError(f"{doubt}: {remedy}")
     if doubt:
-        warn(f"{doubt}. The first is taken: {mend}")
+        warn(f"{doubt}. The first is taken: {remedy}")
     elif form.spelling and _may_differ(form, now):
         warn(f"{given.cell(int(is_unread.argmax()))}, which is written otherwise than in the fit: check its meaning")
     if form.kind == "date" and (form.zone is None) != (now.zone is None):

@@ -67,7 +67,7 @@ class Doubt(NamedTuple):
 
     cell: int
     why: str
-    mend: str
+    remedy: str
 
 
 class Guess(NamedTuple):
@@ -200,8 +200,8 @@ def _choose(trials: list[_Trial]) -> Guess:
     for _, other in others:
         if len(cells := np.flatnonzero(values != other)):
             i = int(cells[0])
-            mend = "give read_csv decimal= or thousands="
-            mend = TO_DATETIME if spelling.kind == "date" else mend
+            remedy = "give read_csv decimal= or thousands="
+            remedy = TO_DATETIME if spelling.kind == "date" else remedy
             first, second = (f"{x:g}" if spelling.kind == "number" else str(x) for x in (values[i], other[i]))
-            return Guess(spelling, values, Doubt(i, f"which may mean {first} or {second}", mend))
+            return Guess(spelling, values, Doubt(i, f"which may mean {first} or {second}", remedy))
     return Guess(spelling, values)

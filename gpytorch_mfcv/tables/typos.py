@@ -30,6 +30,7 @@ def warn_of_typos(distinct: np.ndarray, made: str = "folds") -> None:
 
 
 def _typos(distinct: np.ndarray) -> Iterator[tuple[Any, Any]]:
+    """Yield the pairs of distinct labels that were probably meant to be the same."""
     if distinct.dtype.kind == "f":
         yield from _rounded(distinct)
     if distinct.dtype != object:
@@ -62,7 +63,8 @@ def label_key(label: Any, reads_text: bool) -> Any:
     if not isinstance(label, str):
         return label
     text = BLANKS.sub(" ", unicodedata.normalize("NFKC", label)).strip()
-    for read in READERS if reads_text else ():
+    readers = READERS if reads_text else ()
+    for read in readers:
         with suppress(ValueError, KeyError):
             return read(text.lower())
     return NOT_BETWEEN_DIGITS.sub("", text).casefold()

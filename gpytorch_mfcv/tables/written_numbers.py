@@ -26,6 +26,8 @@ _DIGITS = {".": _digits(".", ","), ",": _digits(",", ".")}
 
 
 class Amount(NamedTuple):
+    """A number that was read from text, with its unit or currency."""
+
     value: float
     unit: str
 

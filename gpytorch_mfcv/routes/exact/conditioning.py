@@ -33,7 +33,7 @@ from .whitening import FromCovariance
 
 T = TypeVar("T")
 FOR_GRADIENTS = 3.7  # The backward pass through a factor holds about this many matrices.
-MOST = 2**23  # At most this many elements of whitened columns are held at a time.
+MOST_ELEMENTS = 2**23  # At most this many elements of whitened columns are held at a time.
 
 
 class _Whitened(NamedTuple):
@@ -80,9 +80,11 @@ class _Conditioned(ClosedForm):
         return max(self.layout.count, len(self.used) // 2)
 
     def in_user_units(self, factor: Tensor, cells: Tensor) -> Tensor:
+        """Scale the rows of a matrix, which belong to these cells, to the units of the user's targets."""
         return factor if self.system.scale is None else factor * self.system.scale[..., cells, None]
 
     def check_rounding(self, factor: Tensor, white: Tensor) -> None:
+        """Warn if this factor amplifies rounding enough to move the predictions."""
         with torch.no_grad():
             white = white[..., : self.system.rhs.shape[-1]]
             solves = torch.linalg.solve_triangular(factor.mT, white, upper=True)
@@ -101,12 +103,14 @@ class _Conditioned(ClosedForm):
         return self._hold_out(self.system.rhs[..., self.used, :], checking=True)
 
     def _hold_out(self, columns: Tensor, checking: bool = False) -> list[_Errors]:
+        """Compute each group's held-out residuals of some columns. ``checking`` also warns of rounding."""
         count = columns.shape[-1]
         basis = self.system.basis
         columns = columns if basis is None else torch.cat([columns, basis[..., self.used, :]], -1)
         white = list(map(solve_lower, self.factors, self.arrange(columns)))
-        for factor, own in zip(self.factors, white, strict=True) if checking else ():
-            self.check_rounding(factor, own)
+        if checking:
+            for factor, own in zip(self.factors, white, strict=True):
+                self.check_rounding(factor, own)
         parts = []
         for band, (ahead, moments) in zip(self.bands, self.split(white, self.system.coefficients), strict=True):
             errors = band @ ahead
@@ -195,7 +199,7 @@ class _Conditioned(ClosedForm):
     def _apply(self, columns: Tensor) -> Tensor:
         """Multiply ``(..., used, any)`` by A."""
         height = sum(group.window.numel() + group.scored.numel() for group in self.groups) + len(self.used)
-        parts = columns.split(max(16, MOST // (height * self.system.columns.shared.numel())), -1)
+        parts = columns.split(max(16, MOST_ELEMENTS // (height * self.system.columns.shared.numel())), -1)
         return torch.cat([self._collect([errors for errors, _ in self._hold_out(part)]) for part in parts], -1)
 
     def _collect(self, parts: list[Tensor]) -> Tensor:
@@ -207,6 +211,7 @@ class _Conditioned(ClosedForm):
         return values.new_zeros(*values.shape[:-2], len(self.folds), values.shape[-1]).index_copy(-2, folds, values)
 
     def planned(self, name: str, plan: Callable[[], T]) -> T:
+        """Make a plan once for each layout of folds, and keep it in the layout's cache."""
         if name not in self.layout.cache:
             self.layout.cache[name] = plan()
         return self.layout.cache[name]

@@ -73,6 +73,7 @@ class Kriging:
         return _normal(mean + system.columns.restore(shift), covariance, cells)
 
     def coefficients(self) -> Coefficients:
+        """Return the trend's coefficients and their covariance, for the raw inputs and targets."""
         system = self._system
         units = self._reading.units
         assert system.trend is not None

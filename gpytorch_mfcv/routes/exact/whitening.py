@@ -37,6 +37,8 @@ def whitening(cv: ClosedForm, collect: Collect) -> Whitening:
 
 
 class _EveryCell:
+    """The whitening of folds that together score every cell, which is that of the targets themselves."""
+
     def __init__(self, cv: ClosedForm, collect: Collect) -> None:
         self._cv = cv
         self._system = cv.system
@@ -73,6 +75,8 @@ class _EveryCell:
 
 
 class _SomeCells:
+    """The whitening of folds that score only some cells, which is that of one fold of all those cells."""
+
     def __init__(self, cv: ClosedForm) -> None:
         self._cv = cv
         self.rank = len(cv.layout.covered)

@@ -159,6 +159,7 @@ class _Watch:
         self._calls = 0
 
     def is_due(self, parameters: Sequence[Tensor], least_calls: int) -> bool:
+        """Say whether the parameters have moved far or long enough since the last check to need another."""
         if not (parameters and self._can_go_stale):
             return False
         self._calls += 1

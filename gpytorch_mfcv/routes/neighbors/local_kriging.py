@@ -35,6 +35,8 @@ COPIES = 16
 
 
 class Kriged(NamedTuple):
+    """The residual and the variance of each value, predicted from its neighbours."""
+
     residuals: Tensor
     variance: Tensor
 
@@ -99,6 +101,7 @@ class _Queries(NamedTuple):
     neighborhoods: Neighborhoods
 
     def chunks(self, flat: Tensor) -> Iterator[_Chunk]:
+        """Split the neighbourhoods into chunks that fit in memory."""
         count, members, size = self.neighborhoods.index_on_host.shape
         step = memory.chunk_length(flat, members * size**2, tiles=4.5, copies=COPIES)
         step = math.ceil(count / math.ceil(count / step))  # This makes the chunks equally long.
@@ -148,6 +151,7 @@ class _Solution(NamedTuple):
 
 
 def _solve(queries: _Queries, tensors: Sequence[Tensor], chunk: _Chunk) -> _Solution:
+    """Predict the last cell of each neighbourhood from the others, and keep what the gradient needs."""
     columns, basis, noise, *inputs = (_take(x, chunk.rows) for x in tensors[: queries.by_row])
     factors = factors_of(queries.rebuild([noise.squeeze(-1), *inputs, *tensors[queries.by_row :]]), chunk.real)
     if chunk.real is not None:
@@ -179,6 +183,8 @@ def _solve(queries: _Queries, tensors: Sequence[Tensor], chunk: _Chunk) -> _Solu
 
 
 class _Krige(torch.autograd.Function):
+    """Kriging from neighbourhoods a chunk at a time, with its gradient written out."""
+
     @staticmethod
     def forward(ctx: Any, queries: _Queries, roughness: Tensor | None, keep: bool, *tensors: Tensor) -> Tensor:
         count = len(queries.neighborhoods.index_on_host)

@@ -157,6 +157,7 @@ class Nearest:
             in_threads(search, groups, fewest=torch.get_num_threads() if is_long else BRANCHES + 1)
 
     def _search(self, pool: np.ndarray, queries: np.ndarray, k: int, allowed: Allowed | None = None) -> None:
+        """Offer each query its k nearest rows of a pool, apart from those that it may not use."""
         pool = pool[self._admitted[pool]]
         # A tree cannot divide equal points, and no query needs more than k of them.
         if self._site is not None:

@@ -101,6 +101,7 @@ def _sample(variance: np.ndarray) -> Sample:
 
 
 def _widened(matrix: Tiled, index: np.ndarray, removed: Ragged) -> np.ndarray:
+    """Extend some neighbourhoods by the cells that covary most with their own, and by some random ones."""
     n = matrix.diagonal.shape[-1]
     members = index.shape[1]
     cells = index[:, 0, -1]

@@ -1,4 +1,7 @@
-"""The distribution of the observations given the function f, as a likelihood's ``forward`` gives it."""
+"""The distribution of the observations given the function f, as a likelihood's ``forward`` gives it.
+
+That torch distribution is called the law, to tell it from q and from the held-out distributions.
+"""
 
 from __future__ import annotations
 
@@ -95,6 +98,7 @@ def distribution_function(law: Distribution, y: Tensor) -> Tensor | None:
 
 
 def _within_support(law: Any, y: Tensor) -> Tensor | None:
+    """Compute P(Y ≤ y) for y inside the support, or return ``None`` if there is no formula."""
     target = to_numpy(y)
     kind = kind_of(law)
     if kind is distributions.Poisson:

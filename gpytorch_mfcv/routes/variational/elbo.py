@@ -89,6 +89,8 @@ class PseudoData(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """The natural parameters [P | h] that each fold reached, and whether it converged."""
+
     natural: Tensor
     converged: Tensor
 
@@ -187,6 +189,7 @@ class Elbo:
         return point
 
     def _evaluate(self, natural: Tensor, trains: Tensor) -> _Point:
+        """Compute each fold's ELBO and its natural gradient step. A point that is not valid gets −inf."""
         posterior = Posterior.of(natural, self.family)
         elbo = -posterior.divergence()
         step = self.prior(len(natural)) - natural

@@ -176,6 +176,7 @@ def _in_float64(twin: Any) -> Any:
 
 
 def _read_data(data: Any, like: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
+    """Check the pair given as ``data=``, and return its inputs and targets as tensors."""
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise TypeError(f"data= must be the pair (x, y) of all training rows, got a {type(data).__name__}")
     inputs = tuple(x.detach() for x in read_inputs(data[0], like, "x"))

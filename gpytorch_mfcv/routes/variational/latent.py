@@ -143,7 +143,7 @@ def features_at(gp: ApproximateGP, x: Tensor, inducing_points: Tensor) -> tuple[
 
 
 class _Reached(Exception):
-    pass
+    """A signal that stops a model's call once its inputs have reached the variational strategy."""
 
 
 def reaching(model: Module, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -198,6 +198,8 @@ def read_features(model: Module, inputs: tuple[Tensor, ...]) -> tuple[Features, 
 
 
 class _Reader:
+    """A caller of a copy of the model, which checks that our features reproduce its predictions."""
+
     def __init__(self, model: Module) -> None:
         self.model = model
         self.name = type(model).__name__
@@ -216,6 +218,7 @@ class _Reader:
         return record
 
     def call(self, inputs: list[Tensor]) -> Normals:
+        """Predict with the model itself, and refuse any output but that of one latent function."""
         self.calls.clear()
         # The first call of a model draws its q, which must not move the user's random state.
         with private_seed(0, inputs[0].device):
@@ -235,11 +238,13 @@ class _Reader:
         return marginals
 
     def disturb(self) -> None:
+        """Move the variational distribution away from its present value."""
         first = next(self.strategy._variational_distribution.parameters())
         first.add_(torch.linspace(-1, 2, first.numel(), device=first.device).view_as(first))
         self.strategy._clear_cache()
 
     def check(self, features: Features, inducing: Inducing, predicted: Normals) -> None:
+        """Refuse the model unless the features give the means and the variances that it predicted."""
         mean, covariance = inducing.whitened_q(self.gp)
         root = features.root
         variance = features.unexplained + ((root @ covariance) * root).sum(-1)

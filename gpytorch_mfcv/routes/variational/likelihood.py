@@ -187,6 +187,7 @@ class RowLikelihood:
         return self.conditional.log_prob(f, self.target[rows], rows)
 
     def expected(self, marginals: Normals, rows: Rows) -> Expected:
+        """Compute each row's expected log likelihood, and its derivatives by the mean and the variance of f."""
         mean, variance = marginals
         if self.noise is not None:
             noise = self.noise[rows]
@@ -257,6 +258,7 @@ class RowLikelihood:
         return noise[self._noise_rows]
 
     def _check_law(self, law: Distribution, f: Tensor) -> None:
+        """Refuse a likelihood whose distribution has the wrong shape or no mean, or excludes some target."""
         if not isinstance(law, distributions.Distribution):
             raise TypeError(f"the forward of {self.name} must return a distribution, got a {type(law).__name__}")
         if law.batch_shape != f.shape or law.event_shape:

@@ -39,6 +39,8 @@ class _Solved(NamedTuple):
 
 
 class _Optimum(NamedTuple):
+    """The optimal q at some hyperparameters, with the features for which it was found."""
+
     features: Features
     inducing: Inducing
     natural: Tensor
@@ -158,6 +160,7 @@ class ElboObjective(Objective):
         return _Optimum(features, inducing, natural, bool(converged))
 
     def _total(self) -> Tensor:
+        """Compute the ELBO at the optimal q. Its gradient is the one with q held fixed."""
         features, inducing, natural, converged = self._optimum(TOLERANCE)
         posterior = Posterior.of(natural, inducing.family)
         marginals = posterior.marginals(features).take(0)

@@ -174,6 +174,7 @@ class UnderLikelihood(Predictive):
         return self._integrals
 
     def _distributions(self, what: str) -> Distributions:
+        """Give the distribution functions in the form from which quantiles and the CRPS are computed."""
         integrals = self._opened(what)
         if not self._has_distribution_function:
             raise Unavailable(f"{what} needs a cdf method, which the distribution that this likelihood gives lacks")

@@ -68,6 +68,11 @@ def fit_all_rows(elbo: Elbo) -> FullFit:
 
 
 def hold_out_latent(elbo: Elbo, full: FullFit, layout: Layout, family: Family) -> HeldOutLatent:
+    """Compute the held-out mean and variance of f, by maximising the ELBO again without each fold.
+
+    Of many folds, those that move most are iterated first. The rest keep their closed-form values once iterating no
+    longer changes them.
+    """
     own = None if family.is_full else elbo.marginals(full.natural, family).take(0).take(layout.cell)
     waiting = np.flatnonzero(layout.sizes)
     if len(waiting) <= FEW_FOLDS:

@@ -227,6 +227,7 @@ class Returned(NamedTuple):
 
 
 def fit_by_function(function: Callable[..., Any], copy: WorkingCopy, rows: np.ndarray, name: str) -> Returned:
+    """Call the user's fit function on one fold's copy, and find the model to predict with."""
     if "noise" in copy.keywords:
         raise TypeError("a function given as refit= would not see noise=: use a FixedNoiseGaussianLikelihood")
     wants_rows = "rows" in inspect.signature(function).parameters

@@ -28,6 +28,8 @@ def check_jobs(n_jobs: object, refits: bool) -> None:
 
 
 class _Job(Generic[T]):
+    """Work for another process, which runs under the GPyTorch settings of the user's process."""
+
     def __init__(self, work: Callable[[list[int], Tick], list[T]]) -> None:
         self._work = work
         with ONE_AT_A_TIME:  # Another thread may have changed a setting for a moment.

@@ -21,6 +21,8 @@ REFITTED = "The model was fitted again in each fold."
 
 
 class FitError(RuntimeError):
+    """The fit of some fold failed."""
+
     @classmethod
     def of(cls, fold: str, cause: object) -> FitError:
         return cls(f"the fit of {fold} failed: {cause}")

@@ -47,6 +47,8 @@ def fit_elbo(objective: ElboObjective, starts: int | None, tick: Tick) -> Ending
 
 
 class _FoldResult(NamedTuple):
+    """One fold's predictions and problems, with its calibration if one was asked for."""
+
     predictive: Predictive
     problems: list[Problem]
     dependence: Dependence | None
@@ -84,6 +86,7 @@ def _fit_fold(
     chunk: list[int],
     tick: Tick,
 ) -> list[_FoldResult]:
+    """Fit a copy of the model to one fold's training rows, and predict the fold."""
     (j,) = chunk
     objective = ElboObjective(inputs, likelihood, folds.training(j))
     try:
