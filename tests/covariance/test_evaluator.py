@@ -17,7 +17,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from gpytorch_mfcv import fit
-from gpytorch_mfcv.algebra import densities
+from gpytorch_mfcv.algebra import densities, rounding
 from gpytorch_mfcv.covariance.evaluator import Evaluator
 from gpytorch_mfcv.covariance.product_sum import Factor, Product
 from gpytorch_mfcv.covariance.tiles import Tiled
@@ -129,6 +129,21 @@ def test_neighbourhoods(compile_always, model, criterion, trend):
     assert pulled.called
 
 
+def test_compiled_loops_estimate_their_rounding_as_torch_does(compile_always):
+    def estimate():
+        with spy(rounding, "warn_if_inaccurate") as checked:
+            loss(model, criterion="log", folds=3, neighbors=7)
+        return max(call.args[0].max() for call in checked.call_args_list)
+
+    model = make_gp(40)
+    model.train_targets.mul_(100)  # Large residuals then set the estimate.
+    expected = with_a_graph(estimate)
+    compile_always()
+    with mock.patch.object(compiled._Compiled, "apply", wraps=compiled._Compiled.apply) as used:
+        close(estimate(), expected, 1e-6)
+    assert used.called
+
+
 def read(model, trend=None):
     objective = Likelihood(WorkingCopy.of(model, trend))
     space = Space(objective.model)
@@ -167,6 +182,19 @@ def test_a_fit_with_priors_constraints_gaps_and_frozen_or_shared_parameters(batc
     model.train_targets[..., 3] = torch.nan
     with settings.observation_nan_policy("mask"):
         check_a_fit(model)
+
+
+@pytest.mark.parametrize("count", [2, together.CROWD], ids=["without a graph", "as a batch"])
+def test_the_change_from_doubling_the_lengthscales(count):
+    model = make_gp(20)
+    objectives = [Likelihood(WorkingCopy.of(model)) for _ in range(count)]
+    space = Space(objectives[0].model)
+    evaluator = together.Evaluator(objectives, space, [space.start(objectives[0].model, {})] * count)
+    assert (evaluator.batch is not None) == (count == together.CROWD)
+    found = evaluator.changes_from_stretching(np.tile(space.present, (count, 1)))
+    before = loss(model, criterion="marginal")
+    model.covar_module.base_kernel.lengthscale = 2 * model.covar_module.base_kernel.lengthscale
+    close(found, [20 * (loss(model, criterion="marginal") - before).abs().item()] * count, 1e-6)
 
 
 class Stretching(GP):

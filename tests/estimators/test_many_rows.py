@@ -6,9 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from gpytorch import kernels
+from gpytorch.distributions import MultivariateNormal
+from linear_operator import to_linear_operator
 
 from gpytorch_mfcv import Folds, fit, predict, trend_coefficients
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, observations, ways
+from gpytorch_mfcv.models.inducing import Inducing
 from gpytorch_mfcv.models.reading import Reading
 from gpytorch_mfcv.routes.exact import feature_kriging
 from gpytorch_mfcv.subjects.fit import Way, predict_by
@@ -170,3 +174,18 @@ def test_a_later_fit_and_matched_folds_work_on_any_way(monkeypatch):
     assert Folds.matching(model, plots(50, 1)[0]).n == 200
     assert fit(model, starts=1) is model.fitted_
     assert (model.fitted_.neighbors, model.neighbors_) == (5, None)
+
+
+def test_the_inducing_points_do_not_depend_on_the_units_of_the_targets():
+    x = torch.rand(300, 1)
+    kernel = kernels.RBFKernel()
+
+    def points(variance):
+        def forward(x):
+            return MultivariateNormal(0 * x[:, 0], to_linear_operator(variance * kernel(x).to_dense()))
+
+        return Inducing(forward, x, 100).points
+
+    assert 4 < len(points(1.0)) < 20
+    for variance in (2.0**-30, 2.0**30):
+        assert torch.equal(points(variance), points(1.0))

@@ -81,6 +81,12 @@ def test_definitions_are_in_the_details_and_in_tooltips():
     assert "The baseline predicts the mean of the training rows." in words(result.summary().details())
 
 
+def test_the_details_say_what_coverage_a_right_model_would_give():
+    # Of 400 independent values, the share inside has a standard deviation of 1.1 points.
+    summary = independent(normal_scores(400), np.arange(400) % 10).summary()
+    assert "a right model would give about 92.8% to 97.2%." in words(summary.details())
+
+
 def test_a_ranking_keeps_its_notes_on_the_method_for_the_details():
     model = field()
     data = (model.train_inputs[0].numpy(), model.train_targets.numpy())

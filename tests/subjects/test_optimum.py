@@ -11,11 +11,13 @@ from gpytorch import constraints, kernels, likelihoods, means
 from gpytorch.distributions import MultitaskMultivariateNormal
 
 from gpytorch_mfcv import cross_validate, fit
+from gpytorch_mfcv.models.working_copy import WorkingCopy
 from gpytorch_mfcv.optimise import adam, pilots, race
+from gpytorch_mfcv.optimise.objective import Likelihood
 from gpytorch_mfcv.optimise.periodogram import Periodogram
-from gpytorch_mfcv.optimise.space import Start
+from gpytorch_mfcv.optimise.space import Space, Start
 
-from ..helpers import GP, close, independent_tasks, rmse, unfitted_gp, with_values
+from ..helpers import GP, close, independent_tasks, make_gp, rmse, unfitted_gp, with_values
 
 ROUTES = [{}, {"neighbors": 15}, {"neighbors": 15, "batch_size": 100}, {"trend": "constant"}]
 
@@ -251,3 +253,13 @@ def test_a_run_that_is_behind_goes_on_while_it_has_hope():
     falling, stalled = run_at(5.0, np.linspace(30, 0.5, 30)), run_at(9.0, np.linspace(0.51, 0.5, 30))
     field = [leader, falling, stalled]
     assert [race._has_lost(run, field, race.Rules(np.zeros(1))) for run in field] == [False, False, True]
+
+
+@pytest.mark.parametrize("own_lengthscales", [False, True])
+def test_runs_get_longer_only_where_outputs_can_end_at_different_optima(own_lengthscales):
+    two = torch.Size([2])
+    base = kernels.RBFKernel(batch_shape=two if own_lengthscales else torch.Size())
+    model = make_gp(batch=two, kernel=kernels.ScaleKernel(base, batch_shape=two))
+    objective = Likelihood(WorkingCopy.of(model))
+    space = Space(objective.model)
+    assert race.needs_patience(race.outputs_of(objective, space), space) == own_lengthscales
