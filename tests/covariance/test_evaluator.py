@@ -9,6 +9,7 @@ import pytest
 import torch
 from gpytorch import constraints, kernels, likelihoods, means, priors, settings
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.mlls import AddedLossTerm
 from hypothesis import HealthCheck, given
 from hypothesis import settings as trials
 from hypothesis import strategies as st
@@ -212,6 +213,14 @@ class Shifted(GP):
         return super().forward(x + self.mean_module.constant * x.flip(-1))
 
 
+class Penalised(GP):
+    def forward(self, x):
+        self.register_added_loss_term("penalty")
+        penalty = mock.Mock(AddedLossTerm, loss=lambda *_: -self.covar_module.outputscale)
+        self.update_added_loss_term("penalty", penalty)
+        return super().forward(x)
+
+
 def of_class(kind):
     model = make_gp()
     model.__class__ = kind
@@ -219,7 +228,7 @@ def of_class(kind):
 
 
 OTHERS = {
-    **{kind.__name__: lambda kind=kind: of_class(kind) for kind in (Stretching, Damped, Shifted)},
+    **{kind.__name__: lambda kind=kind: of_class(kind) for kind in (Stretching, Damped, Shifted, Penalised)},
     "linear mean": lambda: make_gp(mean=means.LinearMean(2)),
     "periodic": lambda: make_gp(kernel=kernels.PeriodicKernel()),
     "other prior": lambda: make_gp(kernel=kernels.RBFKernel(lengthscale_prior=priors.HalfCauchyPrior(1.0))),
