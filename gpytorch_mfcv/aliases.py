@@ -42,4 +42,4 @@ InputsLike: TypeAlias = ArrayLike | tuple[ArrayLike, ...]
 Length: TypeAlias = float | datetime.timedelta | np.timedelta64 | Offset
 FoldsLike: TypeAlias = int | Literal["loo"] | LabelsLike | Iterable[object] | Splitter | None
 TrendLike: TypeAlias = Literal["constant", "linear", "quadratic"] | Callable[..., Tensor] | ArrayLike | None
-CriterionName: TypeAlias = Literal["pseudo", "log", "joint", "marginal", "mse", "crps"]
+CriterionName: TypeAlias = Literal["blend", "pseudo", "log", "joint", "marginal", "mse", "crps"]

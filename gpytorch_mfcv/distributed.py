@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -19,6 +19,7 @@ from .aliases import CriterionName, FoldsLike, LabelsLike, TrendLike
 from .loss import MultiFoldCVLoss
 from .models.keywords import refuse
 from .runtime.shards import Shards
+from .scores.criteria import weights_of
 
 __all__ = ["DistributedCVLoss"]
 
@@ -34,7 +35,7 @@ class DistributedCVLoss(MultiFoldCVLoss):
         likelihood: The model's Gaussian likelihood.
         model: An ``ExactGP`` with a low-rank kernel, such as ``InducingPointKernel``, on this process's rows.
         folds: The folds of this process's rows.
-        criterion: A name, as for :class:`MultiFoldCVLoss`. Functions are not supported.
+        criterion: A name or a mapping, as for :class:`MultiFoldCVLoss`. Functions are not supported.
         trend: As for :class:`MultiFoldCVLoss`. Its coefficients are estimated from the rows of all processes.
         group: The process group, by default all processes.
         groups: One label for each of this process's rows.
@@ -47,7 +48,7 @@ class DistributedCVLoss(MultiFoldCVLoss):
         likelihood: Likelihood,
         model: Module,
         folds: FoldsLike = None,
-        criterion: CriterionName = "pseudo",
+        criterion: CriterionName | Mapping[str, float] = "blend",
         trend: TrendLike = None,
         *,
         group: dist.ProcessGroup | None = None,
@@ -105,7 +106,8 @@ class DistributedCVLoss(MultiFoldCVLoss):
         return _WholeGradient.apply([value.to(function_dist.loc.dtype)], group, *parameters)
 
     def _fingerprint(self) -> int:
-        code = zlib.crc32(repr((self.criterion, self.trend if isinstance(self.trend, str) else None)).encode())
+        arguments = (weights_of(self.criterion), self.trend if isinstance(self.trend, str) else None)
+        code = zlib.crc32(repr(arguments).encode())
         for tensor in (*self.parameters(), *self.buffers()):
             code = zlib.crc32(tensor.detach().cpu().numpy().tobytes(), code)
         return code

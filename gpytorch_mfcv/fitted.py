@@ -35,12 +35,13 @@ from .runtime.advice import warn
 from .runtime.mappings import State
 from .runtime.precision import full_precision
 from .runtime.progress import showing
+from .scores.criteria import NameOrWeights
 from .scores.table import Table, paragraph
 from .storage import formats
 from .subjects.base import Rows
 from .subjects.choice import given, subject_of, subject_to_train
 from .subjects.fit import Fit, FitHolder, Outcome, Way, modules_of
-from .subjects.recipe import Recipe, check_tuning
+from .subjects.recipe import Recipe, last_criterion
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class _UserCriterion:
     function: Callable[[CVResult], Tensor]
 
     @classmethod
-    def or_name(cls, criterion: Criterion) -> _UserCriterion | str:
+    def or_name(cls, criterion: Criterion | NameOrWeights) -> _UserCriterion | NameOrWeights:
         return cls(criterion) if callable(criterion) else criterion
 
     def __call__(self, held: HeldOut) -> Tensor:
@@ -274,7 +275,9 @@ def fit(
             neighbours. A :class:`Fitted`, or the model of a fitted estimator, is fitted again.
         folds: Folds that mimic the prediction you will make, to fine-tune on: anything that :class:`Folds` takes.
             By default there is no fine-tuning.
-        criterion: What fine-tuning maximises, as for :class:`MultiFoldCVLoss`. By default ``"log"``.
+        criterion: What fine-tuning maximises, as for :class:`MultiFoldCVLoss`. By default it is
+            ``{"log": 0.5, "marginal": 0.5}``. Under one that ignores the variances, such as ``"mse"``, the fit also
+            makes the intervals as wide as the errors on these folds.
         trend: A linear model whose coefficients are estimated, as for :class:`MultiFoldCVLoss`. The likelihood is
             then the restricted one (REML).
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
@@ -316,9 +319,8 @@ def fit(
     """
     subject = subject_to_train(model, trend, neighbors, given(data, likelihood, unknown))
     subject.check_fit({"folds": folds, "groups": groups, "criterion": criterion, "batch_size": batch_size})
-    tunes = check_tuning(folds is not None or groups is not None, criterion)
-    last_criterion = _UserCriterion.or_name(criterion or "log") if tunes else "marginal"
-    recipe = Recipe(subject.trend, subject.neighbors, starts, batch_size, last_criterion)
+    chosen = last_criterion(folds is not None or groups is not None, criterion)
+    recipe = Recipe(subject.trend, subject.neighbors, starts, batch_size, _UserCriterion.or_name(chosen))
     frozen = freeze(folds)
     with torch.inference_mode(False), showing(progress):
         fits = list(map(Fitted, subject.fit(recipe, lambda rows: _read_folds(rows, frozen, groups))))

@@ -29,6 +29,8 @@ from .models.priors import with_priors
 from .models.support import check_model, check_training
 from .models.transforms import raw_inputs
 from .results.result import Criterion, CVResult
+from .routes.exact.base import ClosedForm
+from .routes.exact.methods import check_cost_of_likelihood
 from .routes.neighbors.cache import NeighborCache
 from .routes.neighbors.rule import Neighbors
 from .routes.selection import Options, hold_out
@@ -57,20 +59,23 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
     """Multiple-fold cross-validation as a training objective, in place of ``ExactMarginalLogLikelihood``.
 
     Like every GPyTorch objective it is **maximised**: train on ``-mll(model(train_x), train_y)``.
-    It gives one value for each batch member: the criterion per scored value plus, for the four log
-    densities, the log priors and added loss terms per observation.
+    It gives one value for each batch member: the criterion per scored value plus, if any part of that is a
+    log density, the log priors and added loss terms per observation.
 
     Args:
         likelihood: The model's Gaussian likelihood.
         model: An ``ExactGP``, one of BoTorch's exact models, or the :class:`Fitted` of one.
         folds: Which rows are held out together: anything that :class:`Folds` takes. A number of folds follows the
             current number of rows. Labels name rows by position, so a call warns if the rows have been shuffled.
-        criterion: One of these names, or a function from a :class:`CVResult` to a tensor, which is used as it is.
+        criterion: One of these names; a mapping from names to weights, such as ``{"log": 0.5, "marginal": 0.5}``, for
+            their weighted sum; or a function from a :class:`CVResult` to a tensor, which is used as it is.
 
+            * ``"blend"``: half ``"pseudo"`` and half ``"marginal"``. The likelihood holds in place what the folds
+              hardly depend on, such as the mean and the scale under random folds.
             * ``"pseudo"``: the log density of each fold given the other rows, summed.
             * ``"log"``: the log density of each held-out value on its own, summed.
-            * ``"joint"``: the log density of all residuals together. **It is a poor fitting criterion**:
-              it has no upper bound, and drifts to long lengthscales and huge variances.
+            * ``"joint"``: the log density of all residuals together. **Do not train on it**: it has no upper bound,
+              and drifts to long lengthscales and huge variances even under priors. Train on ``"marginal"`` instead.
             * ``"marginal"``: the likelihood or, with a trend, the restricted likelihood. It ignores the folds.
             * ``"mse"``: minus the squared error. It leaves the scale of the covariance open: see :func:`rescale`.
             * ``"crps"``: minus the continuous ranked probability score, an absolute error for whole distributions.
@@ -112,7 +117,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         likelihood: Likelihood,
         model: Module,
         folds: FoldsLike = None,
-        criterion: Criterion = "pseudo",
+        criterion: Criterion = "blend",
         trend: TrendLike = None,
         *,
         groups: LabelsLike | None = None,
@@ -126,7 +131,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         model, trend, neighbors = subject.model, subject.trend, subject.neighbors
         check_model(model, likelihood)
         super().__init__(likelihood, model)
-        self.criterion = criterion
+        self.criterion = criteria.checked(criterion)
         self.trend = trend
         self.probes = probes
         self.neighbors = neighbors
@@ -136,11 +141,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         labels = read_groups(groups)
         self._groups = None if labels is None else tuple(labels)
         self.folds = folds
-        if criterion == "joint" and not any(True for _ in model.named_priors()):
-            warn(
-                "the criterion 'joint' is unbounded, and without priors it drifts to long lengthscales and huge "
-                "variances: fit by 'pseudo' or 'marginal', or give the hyperparameters priors",
-            )
+        criteria.warn_if_unsound(criterion)
         means = [module for module in model.modules() if isinstance(module, Mean)]
         if trend is not None and any(p.requires_grad for mean in means for p in mean.parameters()):
             warn(
@@ -204,6 +205,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
     ) -> Tensor:
         """Compute the criterion on the folds, and add the priors if it is a log density."""
         check_training(self.model)
+        weights = criteria.weights_of(self.criterion)
         options = self._options()
         check_keywords(self.likelihood, kwargs, "the call of the loss")
         check_params(self.likelihood, params)
@@ -218,10 +220,12 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             chosen = self._folds_for(data.cells.rows, inputs[0] if inputs else None, target, folds, groups)
             rows = rows_of(chosen)
             held = hold_out(call, rows, options, self._neighbor_cache, shards)
-            value = CVResult(held, chosen) if callable(self.criterion) else criteria.score(held, self.criterion)
+            if "marginal" in weights and options.reads_folds and isinstance(held.joint, ClosedForm):
+                check_cost_of_likelihood(held.joint)
+            value = criteria.score(held, weights) if weights else CVResult(held, chosen)
             # A single listed fold that holds every row asks for the likelihood, so it is no mistake.
             is_likelihood = len(rows) == 1 and rows.labels is None and not len(rows.buffers.values)
-            if self.criterion != "marginal" and not is_likelihood and shards is ONE_PROCESS:
+            if options.reads_folds and not is_likelihood and shards is ONE_PROCESS:
                 warn_of_mistakes(rows, held.layout, inputs)
                 if folds is None and groups is None and self._depends_on_order(rows):
                     self._order.check(inputs, target, row_dimension=-2 if data.cells.tasks else -1)
@@ -237,10 +241,8 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
 
     def _options(self) -> Options:
         """Gather and check the options. Each call does so, since they are attributes that the user may set."""
-        criteria.check_criterion(self.criterion)
-        return Options(
-            self.trend, self.neighbors, criterion=self.criterion, probes=self.probes, batch_size=self.batch_size
-        )
+        criterion = criteria.parsed(self.criterion)
+        return Options(self.trend, self.neighbors, criterion, self.probes, self.batch_size)
 
     def _labels(self) -> Labels | None:
         return None if self._groups is None else Labels(*self._groups)

@@ -12,7 +12,7 @@ from gpytorch_mfcv.held_out.predictive import Unavailable
 
 from . import oracle
 
-CRITERIA = ["pseudo", "joint", "marginal", "mse", "crps"]
+CRITERIA = ["blend", "pseudo", "joint", "marginal", "mse", "crps"]
 # For 14 rows.
 PARTITION = [[0, 5, 9], [1, 2, 3, 13], [4], [6, 7, 8], [10], [11, 12]]
 FOLDS = {

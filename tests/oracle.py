@@ -52,6 +52,10 @@ class Refit:
         return self.covariance[self.fold == j][:, self.fold == j]
 
     def score(self, criterion):
+        if criterion == "blend":
+            return (self.score("pseudo") + self.score("marginal")) / 2
+        if isinstance(criterion, dict):
+            return sum(weight * self.score(name) for name, weight in criterion.items())
         count = self.seen.sum() if criterion == "marginal" else len(self.residuals)
         return getattr(self, criterion)() / count * self.seen.sum() / len(self.seen)
 

@@ -17,7 +17,7 @@ ROWS = [slice(0, 13), slice(13, 40)]
 LABELS = torch.tensor([0] * 9 + [1, 2, 3, 3] + [4] * 20 + [5] * 7)
 # A linear kernel lies in the span of a quadratic trend, which would leave gradients of exactly 0 to compare.
 MODELS = [("inducing", None), ("inducing", "quadratic"), ("lopsided", None), ("lopsided", "constant")]
-CASES = [(kind, criterion, trend) for kind, trend in MODELS for criterion in CRITERIA]
+CASES = [(kind, criterion, trend) for kind, trend in MODELS for criterion in [*CRITERIA, "mapping"]]
 
 
 def build(kind, rows=slice(None)):
@@ -33,8 +33,9 @@ def build(kind, rows=slice(None)):
     return unsettle(GP(x[rows], y[rows], likelihood, means.ConstantMean(), kernel))
 
 
-def step(objective, model, *arguments):
-    value = objective(model.likelihood, model, *arguments)(model(*model.train_inputs), model.train_targets)
+def step(objective, model, folds, criterion="blend", trend=None):
+    criterion = {"marginal": 0.7, "log": 0.2, "mse": 2} if criterion == "mapping" else criterion
+    value = objective(model.likelihood, model, folds, criterion, trend)(model(*model.train_inputs), model.train_targets)
     return value.detach(), gradient(value, model.parameters())
 
 

@@ -65,9 +65,9 @@ def test_minibatches_take_their_own_size_labels_and_noise():
         output = model(x[rows])
         covariance = output.covariance_matrix + noise[rows].diag()
         for given, folds in [(None, Folds.kfold(len(rows), 3)), (labels[rows], Folds(labels[rows]))]:
-            expected = oracle.Refit(output.mean, covariance, y[rows], list(folds)).score("pseudo")
+            expected = oracle.Refit(output.mean, covariance, y[rows], list(folds)).score("blend")
             close(mll(output, y[rows], folds=given, noise=noise[rows]), expected)
-            close(cross_validate(model, folds, noise=noise[rows]).score(), expected)
+            close(cross_validate(model, folds, noise=noise[rows]).score("blend"), expected)
 
 
 def test_the_global_random_state_is_untouched():
@@ -89,16 +89,13 @@ def test_the_folds_are_the_losses_own_and_can_be_replaced():
     assert call(mll) == loss(model, folds="loo")
 
 
-def test_joint_warns_once_and_only_without_priors():
-    model = make_gp()
-    with pytest.warns(UserWarning, match="'joint' is unbounded") as caught:  # noqa: PT031
-        mll = MultiFoldCVLoss(model.likelihood, model, criterion="joint")
+@pytest.mark.parametrize("criterion", ["joint", {"joint": 0.5, "log": 0.5}], ids=str)
+def test_joint_warns_once_even_under_priors_and_names_the_sound_criterion(criterion):
+    model = make_gp(kernel=kernels.RBFKernel(lengthscale_prior=priors.GammaPrior(3.0, 6.0)))
+    with pytest.warns(UserWarning, match="'joint' is unbounded.*with or without priors.*'marginal'") as caught:  # noqa: PT031
+        mll = MultiFoldCVLoss(model.likelihood, model, criterion=criterion)
         call(mll), call(mll)
     assert len(caught) == 1
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        loss(make_gp(kernel=kernels.RBFKernel(lengthscale_prior=priors.GammaPrior(3.0, 6.0))), criterion="joint")
-    assert not caught
 
 
 def test_a_trend_warns_that_a_trainable_mean_learns_nothing():

@@ -66,11 +66,13 @@ class Likelihood:
 
 
 class FoldDensity(Likelihood):
-    """The sum over disjoint folds I of the log density of each given all other rows.
+    """The sum over disjoint folds I of the log density of each given all other rows, beside the likelihood.
 
-    With Q[I] = L Lᵀ, a fold has the whitened residual w = L⁻¹α[I] and the residual e = L⁻ᵀw. The gradient on Σ is
-    sym(Q e αᵀ) − ½ Q W Q, where W has the blocks Q[I]⁻¹ + e eᵀ. These are RᵀR for R = L⁻¹ + w eᵀ / (1 + √(1 + wᵀw)), so
-    Q Rᵀ can take the place of Q in the buffer, and Q W Q is its product with its own transpose.
+    With Q[I] = L Lᵀ, a fold has the whitened residual w = L⁻¹α[I] and the residual e = L⁻ᵀw. The gradient of the sum on
+    Σ is sym(Q e αᵀ) − ½ Q W Q, where W has the blocks Q[I]⁻¹ + e eᵀ. That of the likelihood is ½ (α αᵀ − Q).
+
+    Attributes:
+        of_folds: The sum. ``value`` is the likelihood.
     """
 
     def __init__(
@@ -86,7 +88,7 @@ class FoldDensity(Likelihood):
         count = sum(index.size if real is None else np.count_nonzero(real) for index, real in folds)
         squares = sum(np.square(white).sum((-3, -2, -1)) for _, white in self._whitened)
         logdet = sum(2 * np.log(root.diagonal(0, -2, -1)).sum((-2, -1)) for root, _ in self._whitened)
-        self.value = -0.5 * (squares + logdet + count * LOG_2PI)
+        self.of_folds = -0.5 * (squares + logdet + count * LOG_2PI)
 
     def _whiten(self, folds: Folds) -> tuple[np.ndarray, np.ndarray]:
         """Give L⁻¹ and w. Padding has the precision 1 and no residual."""
@@ -99,55 +101,74 @@ class FoldDensity(Likelihood):
         root = lapack.inverse_factors(blocks)
         return root, root @ alpha
 
-    def gradients(self) -> tuple[np.ndarray, Iterator[np.ndarray]]:
+    def weighted_gradients(self, of_folds: np.ndarray, of_all: np.ndarray) -> tuple[np.ndarray, Iterator[np.ndarray]]:
+        """Give what :meth:`gradients` gives, for a weighted sum of both densities. The weights are ``(..., 1, 1)``."""
         errors = np.zeros(self._alpha.shape, self._alpha.dtype)
-        for (index, real), (root, white) in zip(self._folds, self._whitened, strict=True):
+        blocks = []
+        for folds, (root, white) in zip(self._folds, self._whitened, strict=True):
             own = _transposed(root) @ white
-            chosen = slice(None) if real is None else real.ravel()
-            errors[..., index.ravel()[chosen], :] = own.reshape(*own.shape[:-3], -1, 1)[..., chosen, :]
-            shrunk = white / (1 + np.sqrt(1 + np.square(white).sum(-2, keepdims=True)))
-            root += shrunk * _transposed(own)  # This turns L⁻¹ into R.
-        on_residual = -(self._buffer @ errors)
-        n = self._buffer.shape[-1]
-        largest = max(index.shape[1] for index, _ in self._folds)
-        for rows in slices(0, n, max(IN_CACHE // n, largest // 4, 1)):  # Large folds need more rows for a fast product.
-            self._weigh_(self._buffer[..., rows, :])
-        return on_residual, self._bands(on_residual)
+            _scatter_(errors, folds, own)
+            block = _squared(root)
+            block += own * _transposed(own)
+            block *= of_folds[..., None] if folds.real is None else of_folds[..., None] * folds.real[:, None, :]
+            blocks.append(block)
+        on_residual = -of_folds * (self._buffer @ errors) - of_all * self._alpha
+        return on_residual, self._bands(blocks, on_residual + of_all / 2 * self._alpha, of_all)
 
-    def _weigh_(self, rows: np.ndarray) -> None:
-        """Turn some rows of Q into those of Q Rᵀ. The order of the columns does not matter, and spare ones get 0."""
-        parts = []
-        for (index, real), (root, _) in zip(self._folds, self._whitened, strict=True):
-            by_fold = rows.take(index, -1).swapaxes(-2, -3)
-            if real is not None:
-                by_fold *= real[:, None, :]
-            product = _products(by_fold, root).swapaxes(-2, -3).reshape(*rows.shape[:-1], -1)
-            parts.append(product if real is None else product.compress(real.ravel(), -1))
-        width = sum(part.shape[-1] for part in parts)
-        np.concatenate(parts, -1, out=rows[..., :width])
-        rows[..., width:] = 0
-
-    def _bands(self, on_residual: np.ndarray) -> Iterator[np.ndarray]:
-        left = np.concatenate([on_residual, self._alpha], -1)
-        right = np.concatenate([self._alpha, on_residual], -1)
+    def _bands(self, blocks: list[np.ndarray], beside_alpha: np.ndarray, of_all: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the bands of Q (W Q + b I) + u αᵀ + α uᵀ, for the blocks of W, the vector u and the weight b."""
+        left = np.concatenate([beside_alpha, self._alpha], -1)
+        right = np.concatenate([self._alpha, beside_alpha], -1)
         *batch, n, _ = self._buffer.shape
-        width = 256 if n > 1024 else 128  # Wider bands multiply faster, but spend more on the lower triangle.
-        space = np.empty(math.prod(batch) * n * min(n, width), self._buffer.dtype)  # It is reused, to save page faults.
+        width = 256 if n > 2000 else 128  # Wider bands multiply faster, but spend more on the lower triangle.
+        space = np.empty((2, math.prod(batch) * n * min(n, width)), self._buffer.dtype)  # Reuse saves page faults.
         for columns in slices(0, n, width):
-            shape = (*batch, columns.stop, columns.stop - columns.start)
-            band = space[: math.prod(shape)].reshape(shape)
+            size = columns.stop - columns.start
+            weighted = _shaped(space[0], *batch, n, size)
+            self._weigh_(weighted, blocks, columns)
+            np.einsum("...ii->...i", weighted[..., columns, :])[...] += of_all[..., 0]
+            band = _shaped(space[1], *batch, columns.stop, size)
             np.matmul(left[..., : columns.stop, :], _transposed(right[..., columns, :]), out=band)
-            lapack.add_products_(band, self._buffer[..., : columns.stop, :], self._buffer[..., columns, :])
+            lapack.add_products_(band, self._buffer[..., : columns.stop, :], weighted)
             yield band
+
+    def _weigh_(self, out: np.ndarray, blocks: list[np.ndarray], columns: slice) -> None:
+        """Write some columns of W Q, for a few folds at a time."""
+        out.fill(0)
+        for (index, real), block in zip(self._folds, blocks, strict=True):
+            for some in slices(0, len(index), max(1, IN_CACHE // (index.shape[1] * out.shape[-1]))):
+                product = _products(block[..., some, :, :], self._buffer[..., index[some], columns])
+                _scatter_(out, Folds(index[some], None if real is None else real[some]), product)
+
+
+def _squared(root: np.ndarray) -> np.ndarray:
+    """Give Tᵀ T for lower triangular matrices T, which may be overwritten."""
+    if root.shape[-1] <= lapack.LOOPED:
+        return _products(_transposed(root), root)
+    lapack.square_(root)
+    _mirror_(_transposed(root))
+    return root
+
+
+def _shaped(space: np.ndarray, *shape: int) -> np.ndarray:
+    return space[: math.prod(shape)].reshape(shape)
+
+
+def _scatter_(out: np.ndarray, folds: Folds, by_fold: np.ndarray) -> None:
+    """Write ``(..., folds, size, any)`` to the folds' rows of ``(..., n, any)``."""
+    if folds.real is None:
+        out[..., folds.rows, :] = by_fold
+    else:
+        out[..., folds.rows[folds.real], :] = by_fold[..., folds.real, :]
 
 
 def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Give ``left rightᵀ`` for square matrices on the right, by the way that suits their size."""
-    if right.shape[-1] == 1:
+    """Give ``left @ right`` for square matrices on the left, by the way that suits their size."""
+    if left.shape[-1] == 1:
         return left * right
-    if right.shape[-1] <= lapack.LOOPED:
-        return left @ _transposed(right)
-    out = np.empty(left.shape, left.dtype)
+    if left.shape[-1] <= lapack.LOOPED:
+        return left @ right
+    out = np.empty(right.shape, right.dtype)
     lapack.add_products_(out, left, right, kept=0.0)
     return out
 

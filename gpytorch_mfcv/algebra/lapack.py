@@ -13,6 +13,9 @@ from typing import Any
 import numpy as np
 import scipy
 
+# OpenBLAS's threaded syrk, and so potrf and potri, overrun a fixed buffer on large matrices and kill the process. With
+# two threads and AVX-512 that starts near 15,500 rows. Other processors block otherwise, so we stay far below it.
+MOST_ROWS = 8192
 LOOPED = 32  # From this size on, a loop over SciPy's routines is faster than NumPy's routines for a whole batch.
 
 
@@ -34,6 +37,7 @@ def _flat(matrices: np.ndarray) -> np.ndarray:
 
 def factorise_(upper: np.ndarray) -> None:
     """Turn symmetric matrices into Lᵀ. One that is not positive definite is filled with NaN."""
+    assert upper.shape[-1] <= MOST_ROWS, "OpenBLAS may crash"
     potrf = _routine("potrf", upper.dtype)
     for matrix in _by_columns(upper):
         if potrf(matrix, lower=1, clean=0, overwrite_a=1)[1]:
@@ -79,8 +83,15 @@ def inverse_factors(matrices: np.ndarray) -> np.ndarray:
     return matrices
 
 
+def square_(lower: np.ndarray) -> None:
+    """Turn lower triangular matrices T into the lower triangle of Tᵀ T."""
+    lauum = _routine("lauum", lower.dtype)
+    for matrix in _by_columns(lower):
+        lauum(matrix, lower=0, overwrite_c=1)
+
+
 def add_products_(out: np.ndarray, left: np.ndarray, right: np.ndarray, kept: float = 1.0) -> None:
-    """Add ``left rightᵀ`` to ``kept`` times ``out``. Unlike NumPy's product, it runs on the threads of the others."""
+    """Add ``left @ right`` to ``kept`` times ``out``. Unlike NumPy's product, it runs on the threads of the others."""
     gemm = _routine("gemm", out.dtype)
     for own, a, b in zip(_by_columns(out), _flat(left), _flat(right), strict=True):
-        gemm(1.0, b.T, a.T, kept, own, trans_a=1, overwrite_c=1)
+        gemm(1.0, b.T, a.T, kept, own, overwrite_c=1)

@@ -84,6 +84,24 @@ def logdet_from(factor: Tensor) -> Tensor:
     return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
+def whitened_likelihood(white: Tensor, logdet: Tensor, p: int) -> Tensor:
+    """Compute the log likelihood of each column or, with a trend, the restricted one, ``(..., columns)``.
+
+    Args:
+        white: R times the columns and then the p columns of an orthonormal trend, where RᵀR = Σ⁻¹.
+        logdet: log det Σ.
+    """
+    n, count = white.shape[-2], white.shape[-1] - p
+    white = white.double()
+    quadratic = white[..., :count].square().sum(-2)
+    if p:
+        moments = white[..., count:].mT @ white
+        factor = cholesky(moments[..., count:], "the information on the trend", relative=True)
+        quadratic = quadratic - solve_lower(factor, moments[..., :count]).square().sum(-2)
+        logdet = logdet + logdet_from(factor)
+    return -0.5 * (quadratic + logdet.unsqueeze(-1) + (n - p) * math.log(2 * math.pi))
+
+
 def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 

@@ -59,7 +59,7 @@ def add_noise(
         if multitask and _is_stock(likelihood) and not isinstance(likelihood, MultitaskGaussianLikelihood):
             # It knows nothing of tasks, and would call its result interleaved.
             flat = likelihood(MultivariateNormal(prior.loc, prior.lazy_covariance_matrix), **rest)
-            return _with_covariance(prior, flat.lazy_covariance_matrix)
+            return with_covariance(prior, flat.lazy_covariance_matrix)
         noisy = likelihood(prior, *params, **rest)
     total = noisy.lazy_covariance_matrix
     if multitask and not prior._interleaved and _beside(total, prior.lazy_covariance_matrix) is not None:
@@ -73,9 +73,9 @@ def noise_alone(
     """Compute the covariance that the likelihood adds. Unless GPyTorch wrote it, that may depend on the prior."""
     zero = ops.DiagLinearOperator(torch.zeros_like(prior.loc))
     if _is_stock(likelihood):
-        return add_noise(likelihood, _with_covariance(prior, zero), params, kwargs).lazy_covariance_matrix
+        return add_noise(likelihood, with_covariance(prior, zero), params, kwargs).lazy_covariance_matrix
     signal = ops.SumLinearOperator(prior.lazy_covariance_matrix)  # No noise is merged with this wrapper.
-    noisy = add_noise(likelihood, _with_covariance(prior, signal), params, kwargs).lazy_covariance_matrix
+    noisy = add_noise(likelihood, with_covariance(prior, signal), params, kwargs).lazy_covariance_matrix
     terms = _beside(noisy, prior.lazy_covariance_matrix)
     return (
         ops.DenseLinearOperator(dense(noisy) - dense(signal)) if terms is None else ops.SumLinearOperator(zero, *terms)
@@ -102,7 +102,7 @@ def _is_stock(likelihood: Likelihood) -> bool:
     return all(method.__module__.startswith("gpytorch.") for method in methods)
 
 
-def _with_covariance(normal: MultivariateNormal, covariance: ops.LinearOperator) -> MultivariateNormal:
+def with_covariance(normal: MultivariateNormal, covariance: ops.LinearOperator) -> MultivariateNormal:
     if isinstance(normal, MultitaskMultivariateNormal):
         return MultitaskMultivariateNormal(normal.mean, covariance, interleaved=normal._interleaved)
     return MultivariateNormal(normal.mean, covariance)

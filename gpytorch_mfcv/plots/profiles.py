@@ -17,7 +17,7 @@ from ..results.result import Criterion
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.host import to_numpy
 from ..runtime.shadow import own_copy, shadow
-from ..scores.criteria import check_criterion
+from ..scores.criteria import checked
 from ..subjects.choice import subject_to_train
 from ..subjects.fit import Fit, FitHolder
 from .common import BLUE, ORANGE, Batch, axes, line_style, literal, member
@@ -55,7 +55,7 @@ def criterion_profile(
     Returns:
         The axes.
     """
-    check_criterion(criterion)
+    criterion = checked(criterion)
     subject = subject_to_train(model, trend, neighbors)
     gp, trend, neighbors = subject.model, subject.trend, subject.neighbors
     grid = np.sort(to_numpy(values).astype(float).ravel())

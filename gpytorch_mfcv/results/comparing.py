@@ -18,6 +18,7 @@ from ..models.keywords import unstated
 from ..runtime.advice import Finding
 from ..runtime.precision import full_precision
 from ..scores import criteria
+from ..scores.criteria import NameOrWeights
 from ..scores.figures import Sample, figure_named
 from ..scores.verdict import SHARING
 from ..subjects.refit.problems import REFITTED
@@ -35,7 +36,9 @@ NATS_PER_PARAMETER = 1.5
 
 
 @full_precision
-def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo", "mse", "crps"] = _LOG) -> Ranking:
+def compare(
+    results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo", "mse", "crps"] | Mapping[str, float] = _LOG
+) -> Ranking:
     """Rank any number of models that were assessed on the same folds and targets.
 
     Args:
@@ -63,8 +66,7 @@ def compare(results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo"
     evidence = _read(results)
     named = {name: own.held for name, own in evidence.items()}
     by_quoted_name = {quoted(name): held for name, held in named.items()}
-    criteria.check_criterion(criterion)
-    chosen, reasons = shared_criterion(by_quoted_name) if criterion is _LOG else Shared(criterion)
+    chosen, reasons = shared_criterion(by_quoted_name) if criterion is _LOG else Shared(criteria.checked(criterion))
     check_alike(by_quoted_name, chosen)
     rows = _rows(evidence, chosen)
     best = next(iter(rows))
@@ -91,7 +93,7 @@ def _note_on_allowance(rows: dict[Hashable, Row]) -> list[str]:
     ]
 
 
-def _rows(evidence: dict[Hashable, Evidence], criterion: str) -> dict[Hashable, Row]:
+def _rows(evidence: dict[Hashable, Evidence], criterion: NameOrWeights) -> dict[Hashable, Row]:
     """Make the row of each model, from the best."""
     scores = {name: _score(name, own.held, criterion) for name, own in evidence.items()}
     best, *others = sorted(scores, key=lambda name: -scores[name])
@@ -102,13 +104,17 @@ def _rows(evidence: dict[Hashable, Evidence], criterion: str) -> dict[Hashable, 
         held = evidence[name].held
         # The best is chosen afterwards, so any pair might have been the one that is reported.
         pair = compare_pair(held, leader, criterion, math.comb(len(evidence), 2))
+        allowances = [
+            weight * _allowance(evidence[best], evidence[name], part)
+            for part, weight in criteria.weights_of(criterion).items()
+        ]
         rows[name] = {
             "score": scores[name],
             "difference": scores[name] - scores[best],
             "standard_error": pair.standard_error.item(),
             "low": pair.low.item(),
             "high": pair.high.item(),
-            "allowance": _allowance(evidence[best], evidence[name], criterion, scores[name]),
+            "allowance": sum(allowances),
             "is_unlike": float(are_unlike(held, leader, criterion)),
         } | _figures(held, leader)
     return rows
@@ -130,7 +136,7 @@ def _checked(evidence: dict[Hashable, Evidence], best: Hashable) -> tuple[Flags,
     return flags, said
 
 
-def _allowance(best: Evidence, other: Evidence, criterion: str, score: float) -> float:
+def _allowance(best: Evidence, other: Evidence, criterion: str) -> float:
     """Bound what the best model's extra fitted parameters added to its score. Tuning on these folds counts them all."""
     extra = best.held.fitted_parameters or 0
     if other.provenance.caller.is_tuned or not best.provenance.caller.is_tuned:
@@ -145,7 +151,7 @@ def _allowance(best: Evidence, other: Evidence, criterion: str, score: float) ->
     nats *= FORESIGHT if best.held.folds.is_forecast else 1
     # A gain of this many nats for each value divides the errors by its exponential.
     power = {"log density": 0, "squared error": 2, "error": 1}[criteria.CRITERIA[criterion].grows_as]
-    return abs(score) * -math.expm1(-power * nats) if power else nats
+    return abs(_mean_score(other.held, criterion)) * -math.expm1(-power * nats) if power else nats
 
 
 def _read(results: Mapping[Name, CVResult]) -> dict[Hashable, Evidence]:
@@ -174,14 +180,18 @@ def _read(results: Mapping[Name, CVResult]) -> dict[Hashable, Evidence]:
     return named
 
 
-def _score(name: Hashable, held: HeldOut, criterion: str) -> float:
+def _score(name: Hashable, held: HeldOut, criterion: NameOrWeights) -> float:
     try:
-        score = criteria.fold_scores(held, criterion).double().sum().item() / held.layout.count
+        score = _mean_score(held, criterion)
     except Unavailable as error:
         raise Unavailable(f"{quoted(name)} cannot be ranked by {criterion!r}: {error}") from None
     if math.isnan(score):
         raise ValueError(f"{quoted(name)} cannot be ranked, as its score by {criterion!r} is NaN")
     return score
+
+
+def _mean_score(held: HeldOut, criterion: NameOrWeights) -> float:
+    return criteria.fold_scores(held, criterion).double().sum().item() / held.layout.count
 
 
 def _figures(held: HeldOut, best: HeldOut) -> Row:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..held_out.record import HeldOut
 from ..models.support import broadcasts
 from ..runtime.host import to_numpy
-from ..scores.criteria import fold_scores, is_log_density
+from ..scores.criteria import NameOrWeights, fold_scores, is_log_density
 from ..scores.spread import (
     Inflation,
     inflation_for,
@@ -43,7 +43,7 @@ class Comparison:
     Each figure has one value for each batch member.
 
     Attributes:
-        criterion: The name of the score.
+        criterion: The name of the score, or the weights of several.
         difference: The first model's criterion less the second's, per scored value. Above 0, the first is better.
         standard_error: Its standard error, from the spread between folds. It allows for folds whose errors are
             correlated.
@@ -53,7 +53,7 @@ class Comparison:
         notes: What a reader must know, such as that the two results come from different routes.
     """
 
-    criterion: str
+    criterion: NameOrWeights
     difference: Tensor
     standard_error: Tensor
     low: Tensor
@@ -86,7 +86,7 @@ class Comparison:
 
 
 @quietly
-def compare_pair(first: HeldOut, second: HeldOut, criterion: str, pairs: int = 1) -> Comparison:
+def compare_pair(first: HeldOut, second: HeldOut, criterion: NameOrWeights, pairs: int = 1) -> Comparison:
     """Compare paired results, on the device of the first. With one distinct fold, all but the difference is NaN.
 
     Args:
@@ -117,12 +117,12 @@ def compare_pair(first: HeldOut, second: HeldOut, criterion: str, pairs: int = 1
     )
 
 
-def _inflation(held: HeldOut, criterion: str) -> Inflation:
+def _inflation(held: HeldOut, criterion: NameOrWeights) -> Inflation:
     inflation = inflation_for(held, criterion)
     return inflation if held.dependence is not None else inflation._replace(factor=MOST_SHARING * inflation.factor)
 
 
-def compare_two(first: HeldOut, second: HeldOut, criterion: str | None) -> Comparison:
+def compare_two(first: HeldOut, second: HeldOut, criterion: NameOrWeights | None) -> Comparison:
     """Compare two results. Without a criterion, take "pseudo" if both have it, and otherwise one that they share."""
     check_paired(first, second)
     named = {"the first": first, "the second": second}
@@ -140,7 +140,7 @@ def compare_two(first: HeldOut, second: HeldOut, criterion: str | None) -> Compa
     return replace(comparison, notes=(*chosen.notes, *comparison.notes))
 
 
-def notes_on_routes(named: dict[str, HeldOut], criterion: str) -> tuple[str, ...]:
+def notes_on_routes(named: dict[str, HeldOut], criterion: NameOrWeights) -> tuple[str, ...]:
     """Write the notes on results that were not computed alike."""
     notes = []
     first, *others = named.values()

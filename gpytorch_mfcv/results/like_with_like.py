@@ -5,14 +5,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..held_out.record import HeldOut
-from ..scores.criteria import is_log_density
+from ..scores.criteria import NameOrWeights, is_log_density, weights_of
 from ..scores.table import listed
 
 
 class Shared(NamedTuple):
     """A criterion and, unless that is the log score, the sentence that says why it was chosen."""
 
-    criterion: str
+    criterion: NameOrWeights
     notes: tuple[str, ...] = ()
 
 
@@ -34,18 +34,18 @@ def shared_criterion(named: dict[str, HeldOut]) -> Shared:
     return Shared(criterion, (f"The criterion is {criterion!r}, since these models share no log score: {reason}.",))
 
 
-def check_alike(named: dict[str, HeldOut], criterion: str) -> None:
+def check_alike(named: dict[str, HeldOut], criterion: NameOrWeights) -> None:
     """Refuse to set the Brier score of more than two classes against the squared error of numbers."""
     many = [name for name, held in named.items() if _classes_of(held) > 2]
     numbers = [name for name, held in named.items() if not held.has_classes]
-    if criterion == "mse" and many and numbers:
+    if "mse" in weights_of(criterion) and many and numbers:
         raise ValueError(
             f"{listed(many)} and {listed(numbers)} share no squared error, as probabilities of more than two classes "
             "are not scored as numbers are: compare classifiers with classifiers"
         )
 
 
-def are_unlike(first: HeldOut, second: HeldOut, criterion: str) -> bool:
+def are_unlike(first: HeldOut, second: HeldOut, criterion: NameOrWeights) -> bool:
     """Say whether the criterion is a probability for one model and a density for the other."""
     return is_log_density(criterion) and first.predictive.is_discrete != second.predictive.is_discrete
 

@@ -10,6 +10,7 @@ from ..advice.checks import CHECKS
 from ..advice.remedies import FITTED_REFIT
 from ..runtime.mappings import State
 from ..scores import criteria
+from ..scores.criteria import NameOrWeights
 from ..scores.figures import Figure, figure_named, written
 from ..scores.table import UNKNOWN, Table, as_text, format_like, listed, with_error
 from ..storage import formats
@@ -35,7 +36,7 @@ class Ranking:
     """Models from the best to the worst, which print as text or HTML. :func:`compare` makes it.
 
     Attributes:
-        criterion: The name of the score.
+        criterion: The name of the score, or the weights of several.
         notes: What a reader must know, such as that the results come from different routes.
     """
 
@@ -43,7 +44,7 @@ class Ranking:
 
     def __init__(
         self,
-        criterion: str,
+        criterion: NameOrWeights,
         rows: dict[Hashable, Row],
         notes: tuple[str, ...],
         flags: Flags,
@@ -185,7 +186,7 @@ class Ranking:
         write_error = format_like(row["rmse"] for row in self._rows.values())
         columns = {
             "model": "",
-            "score": f"The score is {criteria.CRITERIA[self.criterion].meaning}, per value.",
+            "score": f"The score is {criteria.meaning_of(self.criterion)}, per value.",
             "difference from the best": "A difference is followed by its standard error.",
             **{figure.heading_at(0.95): figure.definition for figure in figures},
         }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import torch
@@ -191,16 +191,15 @@ class CVResult:
         """Score the predictions as :class:`MultiFoldCVLoss` does, without priors or added terms.
 
         Args:
-            criterion: A name or a function, as for the loss. For a variational model give ``"log"``, which is the
-                held-out log density under its own likelihood.
+            criterion: A name, a mapping or a function, as for the loss. For a variational model give ``"log"``, which
+                is the held-out log density under its own likelihood.
 
         Returns:
             The criterion per scored value, for each batch member. Larger is better. As in GPyTorch, masked targets
             count in the divisor, which they do not in a summary or a ranking.
         """
-        criteria.check_criterion(criterion)
         if not callable(criterion):
-            return criteria.score(self._held, criterion)
+            return criteria.score(self._held, criteria.weights_of(criterion))
         value = criterion(self)
         if not isinstance(value, Tensor):
             raise TypeError(f"a criterion must return a tensor, got a {type(value).__name__}")
@@ -305,7 +304,9 @@ class CVResult:
         total = weights.mT @ joint.covariance().square() @ weights
         return 2 * total[..., 0, 0] / held.layout.count**2
 
-    def compare(self, other: CVResult, criterion: Literal["pseudo", "log", "mse", "crps"] = _PSEUDO) -> Comparison:
+    def compare(
+        self, other: CVResult, criterion: Literal["pseudo", "log", "mse", "crps"] | Mapping[str, float] = _PSEUDO
+    ) -> Comparison:
         """Say how much better this model scores than another. To rank several, use :func:`~gpytorch_mfcv.compare`.
 
         Args:
@@ -318,10 +319,10 @@ class CVResult:
         """
         if not isinstance(other, CVResult):
             raise TypeError(f"can compare only with another CVResult, got a {type(other).__name__}")
-        criteria.check_criterion(criterion)
+        chosen = None if criterion is _PSEUDO else criteria.checked(criterion)
         are_regressions = self._held.provenance.is_dirichlet and other._held.provenance.is_dirichlet
         pair = (self._held, other._held) if are_regressions else (self._judged, other._judged)
-        return compare_two(*pair, None if criterion is _PSEUDO else criterion)
+        return compare_two(*pair, chosen)
 
     @full_precision
     def summary(self, level: float = 0.95, worst: int = _FIVE) -> Summary:
@@ -439,7 +440,7 @@ class CVResult:
         return self._held.layout.shaped(values)
 
 
-Criterion: TypeAlias = CriterionName | Callable[[CVResult], Tensor]
+Criterion: TypeAlias = CriterionName | Mapping[str, float] | Callable[[CVResult], Tensor]
 
 
 def held_out_of(result: CVResult) -> HeldOut:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+
+from torch import Tensor
 
 from ..aliases import TrendLike
 from ..held_out.joint import Joint
@@ -29,12 +31,13 @@ class Options:
     """The user's arguments that decide the route. Those that do not go together are refused here.
 
     Attributes:
-        criterion: The criterion of a loss, which asks for nothing else of the predictions.
+        criterion: The criterion of a loss, as the weight of each name or as a function. Nothing else is then asked of
+            the predictions.
     """
 
     trend: TrendLike = None
     neighbors: Neighbors | None = None
-    criterion: str | Callable[..., object] | None = None
+    criterion: Mapping[str, float] | Callable[..., Tensor] | None = None
     probes: int | None = None
     batch_size: int | None = None
 
@@ -43,10 +46,19 @@ class Options:
         check_neighbors(self.neighbors)
         check_positive(self.probes, "probes")
         check_positive(self.batch_size, "batch_size")
-        if self.neighbors is not None and self.criterion == "joint":
+        if self.neighbors is not None and "joint" in self.names:
             raise ValueError("'joint' needs the covariance across folds, which neighbors= lacks: use 'pseudo'")
         if self.batch_size is not None:
             self._check_minibatches()
+
+    @property
+    def names(self) -> Collection[str]:
+        """The named criteria that are wanted."""
+        return self.criterion.keys() if isinstance(self.criterion, Mapping) else ()
+
+    @property
+    def reads_folds(self) -> bool:
+        return list(self.names) != ["marginal"]
 
     def _check_minibatches(self) -> None:
         """Refuse ``batch_size`` unless the criterion is a mean over rows that are predicted on their own."""
@@ -57,12 +69,13 @@ class Options:
         if callable(self.criterion):
             raise ValueError(
                 "batch_size= needs a criterion that is a mean over rows, which a function need not be: give "
-                "'pseudo', 'log', 'mse', 'crps' or 'marginal'"
+                "'blend', 'pseudo', 'log', 'mse', 'crps' or 'marginal'"
             )
-        if self.criterion == "marginal" and self.trend is not None:
+        if "marginal" in self.names and self.trend is not None:
             raise ValueError(
-                "batch_size= needs a mean over rows, but 'marginal' with a trend is the restricted likelihood (REML), "
-                "which estimates the trend from all rows at once: use 'pseudo' or 'log', or drop trend= or batch_size="
+                "batch_size= needs a mean over rows, but the criterion includes the likelihood. With a trend that is "
+                "the restricted likelihood (REML), which estimates the trend from all rows at once: give "
+                'criterion="pseudo" or "log", or drop trend= or batch_size='
             )
 
 
@@ -81,14 +94,12 @@ def hold_out(
     """
     neighbors = options.neighbors
     if neighbors is None:
-        has_buffers = len(folds.buffers.values) > 0
-        for_density = options.criterion == "marginal" or (options.criterion == "pseudo" and not has_buffers)
-        exact = exact_of(output, folds, options.trend, shards, options.probes or 0, for_density)
+        exact = exact_of(output, folds, options.trend, shards, options.probes or 0, options.names)
         return HeldOut.of_joint(exact, Route(), provenance)
     problem = LocalProblem.of(output.data, options.trend, output.inputs)
     if cache is None:
         return HeldOut.of_joint(*_checked_neighbors(output, problem, folds, neighbors), provenance)
-    searched_folds = None if options.criterion == "marginal" else folds
+    searched_folds = folds if options.reads_folds else None
     search = cache.search(output, problem, neighbors, searched_folds, options.batch_size)
     joint: Joint
     if options.batch_size is None:

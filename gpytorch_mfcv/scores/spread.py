@@ -5,6 +5,7 @@ All that is done with the folds' totals is done on the host, so results on diffe
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..held_out.categorical import class_errors
 from ..held_out.record import HeldOut
 from ..indexing.layout import Layout
 from ..runtime.host import to_numpy
-from .criteria import CRITERIA
+from .criteria import CRITERIA, NameOrWeights, weights_of
 
 NORMAL_QUANTILE = 1.959964
 # This is the skewness over the coefficient of variation. A gamma variable has 2, and simulated differences of two
@@ -103,7 +104,7 @@ def rmse_standard_error(held: HeldOut) -> Tensor:
     return held.residuals.new_tensor(error_of_root(mean.value, mean.error))
 
 
-def inflation_for(held: HeldOut, criterion: str) -> Inflation:
+def inflation_for(held: HeldOut, criterion: NameOrWeights) -> Inflation:
     """Give the inflation of a criterion over all tasks. The CRPS lies between the raw and the standardised errors."""
     dependence = held.dependence
     independent = if_independent(held.layout, held.layout.sizes)
@@ -112,7 +113,7 @@ def inflation_for(held: HeldOut, criterion: str) -> Inflation:
     raw = Inflation(to_numpy(dependence.raw_factor), to_numpy(dependence.raw_freedom))
     standard = Inflation(to_numpy(dependence.standard_factor), to_numpy(dependence.standard_freedom))
     by_growth = {"log density": standard, "squared error": raw, "error": more_cautious(raw, standard)}
-    return by_growth[CRITERIA[criterion].grows_as]
+    return reduce(more_cautious, (by_growth[CRITERIA[name].grows_as] for name in weights_of(criterion)))
 
 
 def inflation_of_member(held: HeldOut, criterion: str, member: tuple[int, ...]) -> Inflation:

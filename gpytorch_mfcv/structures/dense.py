@@ -54,14 +54,17 @@ class DenseSolver:
         self._factorisation = made = Factorisation(dense.covariance(), columns, name=NAME, probes=dense.probes)
         solves = made.solves if self._basis is None else made.solves[..., : rhs.shape[-1]]
         rounding.check_solves(made.diagonal, made.pivots, solves, dense.roughness)
+        self._beside_folds: tuple[Tensor, Tensor] | None = None
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOutBucket]:
         memory.require_blocks(self._rhs, sum(bucket.index.numel() * bucket.size for bucket in buckets), self._held)
-        _, alpha, blocks = self._read(buckets)
+        logdet, alpha, blocks = self._read(buckets)
+        if alpha.requires_grad:  # A second read for the likelihood would cost a second pass back through the kernel.
+            self._beside_folds = (logdet, alpha)
         return list(map(from_precision, buckets, blocks, gather(alpha, buckets)))
 
     def marginal(self) -> tuple[Tensor, Tensor]:
-        logdet, alpha, _ = self._read([])
+        logdet, alpha = self._beside_folds or self._read([])[:2]
         return (self._rhs * alpha).sum(-2), logdet
 
     def precision(self, cells: Tensor) -> Tensor:

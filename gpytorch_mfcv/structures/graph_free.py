@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..algebra import densities, rounding
+from ..algebra import densities, lapack, rounding
 from ..algebra.symmetric import through
 from ..covariance.evaluator import Evaluator
 from ..covariance.size import require_dense
@@ -32,17 +32,17 @@ FEWEST_BESIDE_NETWORK = 1024
 def graph_free_density(
     structure: Structure, buckets: Sequence[Bucket] | None, by_torch: Callable[[Dense], Tensor]
 ) -> Tensor | None:
-    """Give the log density of some disjoint folds or, without any, the log likelihood; or ``None`` if torch must.
+    """Give the log density of any disjoint folds and then the log likelihood, ``(..., 1 or 2)``, unless torch must.
 
     Args:
-        by_torch: Gives the same value of a structure like this one, for higher derivatives.
+        by_torch: Gives the same values of a structure like this one, for higher derivatives.
     """
     if not isinstance(structure, Dense) or not isinstance(structure.matrix, Tiled) or structure.probes:
         return None
     matrix, rhs, basis = structure.matrix, structure.rhs, structure.basis
-    if matrix.product_sum is None or rhs.shape[-1] > 1 or (basis is not None and basis.requires_grad):
+    n, columns = rhs.shape[-2:]
+    if matrix.product_sum is None or columns > 1 or n > lapack.MOST_ROWS or (basis is not None and basis.requires_grad):
         return None
-    n = rhs.shape[-2]
     require_dense(rhs, rhs.shape[:-2], n, tiled=True)
     folds = None
     if buckets is not None:
@@ -54,7 +54,7 @@ def graph_free_density(
         threads = 1
     ways = _Ways(matrix.rebuild, basis, folds, threads, by_torch)
     solved = ways.solve(matrix, rhs)
-    if not np.isfinite(solved.density.value).all():
+    if not np.isfinite(solved.values).all():
         return None  # It needs jitter, or an error.
     found = solved.density
     if structure.roughness is not None or (found.diagonal > rounding.HARMLESS_INFLATION * found.pivots).any():
@@ -68,6 +68,21 @@ class _Solved(NamedTuple):
 
     evaluator: Evaluator
     density: densities.Likelihood
+
+    @property
+    def values(self) -> np.ndarray:
+        if isinstance(self.density, densities.FoldDensity):
+            return np.stack([self.density.of_folds, self.density.value], -1)
+        return np.asarray(self.density.value)[..., None]
+
+    def gradients(self, on_values: np.ndarray) -> list[np.ndarray]:
+        """Take a gradient on the values back to the right-hand side and to the tensors of the matrix."""
+        weights = np.moveaxis(on_values, -1, 0)[..., None, None]
+        if isinstance(self.density, densities.FoldDensity):
+            on_residual, bands = self.density.weighted_gradients(*weights)
+            return [on_residual, *self.evaluator.pull_back(bands, -0.5)]
+        on_residual, bands = self.density.gradients()
+        return [weights[0] * on_residual, *self.evaluator.pull_back(bands, -0.5 * weights[0])]
 
 
 class _Ways(NamedTuple):
@@ -120,7 +135,7 @@ class _Density(torch.autograd.Function):
         ctx.solved = solved
         ctx.ways = ways
         ctx.save_for_backward(*tensors)
-        return torch.from_numpy(np.array(solved[0].density.value)).to(tensors[0].dtype)
+        return torch.tensor(solved[0].values, device="cpu").to(tensors[0].dtype)
 
     @staticmethod
     @precise_backward
@@ -130,10 +145,8 @@ class _Density(torch.autograd.Function):
         if torch.is_grad_enabled():
             ctx.solved.clear()
             return None, None, *through(ways.value, tensors, grad)
-        # The gradient overwrites the matrix, so a second pass through the same graph makes it again.
+        # The matrix is given up here, so a second pass through the same graph makes it again.
         solved = ctx.solved.pop() if ctx.solved else ways.solve(ways.rebuild(tensors[1:]), tensors[0])
-        weights = to_numpy(grad)[..., None, None]
         with blas.working(ways.threads):
-            on_residual, bands = solved.density.gradients()
-            grads = [weights * on_residual, *solved.evaluator.pull_back(bands, -0.5 * weights)]
+            grads = solved.gradients(to_numpy(grad))
         return None, None, *(torch.from_numpy(own).to(x.dtype) for own, x in zip(grads, tensors, strict=True))

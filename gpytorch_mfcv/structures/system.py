@@ -70,7 +70,7 @@ class System:
         scale: The user's units over the model's, ``(..., cells)``, or ``None``.
         structure, model_basis: The covariance and that basis in the model's units.
         trend, offset: What prediction needs of the trend. A stored system has neither.
-        for_density: Whether nothing is wanted of it but one log density, which may then go without a solver.
+        for_density: Whether nothing is wanted of it but log densities, which may then go without a solver.
     """
 
     trend: Trend | None = None
@@ -137,6 +137,10 @@ class System:
         return 0 if self.basis is None else self.basis.shape[-1]
 
     @property
+    def freedom(self) -> int:
+        return self.shards.total(self.cells.count) - self.coefficients
+
+    @property
     def workload(self) -> Workload:
         """The facts that decide how folds are best batched for the solver."""
         by_task = isinstance(self.structure, Independent | Kronecker)
@@ -158,11 +162,11 @@ class System:
 
     def log_likelihood(self) -> Tensor:
         """Give the log likelihood or, with a trend, the restricted one."""
-        freedom = self.shards.total(self.cells.count) - self.coefficients
+        freedom = self.freedom
         value = None
-        if self.for_density:
-            value = graph_free_density(self.structure, None, lambda own: _log_likelihood(own.solver(), freedom)[..., 0])
-        return self.columns.restore(_log_likelihood(self.solver, freedom) if value is None else value.unsqueeze(-1))
+        if self.for_density and "solver" not in vars(self):
+            value = graph_free_density(self.structure, None, lambda own: log_likelihood_by(own.solver(), freedom))
+        return self.columns.restore(log_likelihood_by(self.solver, freedom) if value is None else value)
 
     def in_units(self, scale: Tensor, shift: Tensor) -> System:
         """Make the same problem for the targets ``shift + scale * target``, sharing any factorisation."""
@@ -186,7 +190,7 @@ class System:
         return twin
 
 
-def _log_likelihood(solver: Solver, freedom: int) -> Tensor:
+def log_likelihood_by(solver: Solver, freedom: int) -> Tensor:
     quadratic, logdet = solver.marginal()
     return -0.5 * (quadratic + logdet.unsqueeze(-1) + freedom * LOG_2PI)
 

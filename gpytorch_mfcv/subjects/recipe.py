@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from ..aliases import TrendLike
 from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
 from ..models.keywords import check_positive
+from ..models.trend import check_trend
 from ..models.working_copy import WorkingCopy, adopt
 from ..optimise.endings import Ending
 from ..optimise.minimiser import Failure, Tick, fine_tune, is_at_optimum, is_batched, minimise
@@ -23,8 +24,10 @@ from ..routes.selection import Options
 from ..runtime.advice import warn
 from ..runtime.progress import bar, showing
 from ..scores import criteria
+from ..scores.criteria import NameOrWeights
 from .objectives import RouteObjective, SampledTrend
 
+T = TypeVar("T")
 MANY_ROWS = 10_000  # With more rows, a model with neighbours is fitted by minibatches unasked.
 BATCH_SIZE = 512
 # With neighbours, the test whether a model is already fitted is skipped above this many rows, since the likelihood of
@@ -45,14 +48,14 @@ class Recipe:
     neighbors: Neighbors | None = None
     starts: int | None = None
     batch_size: int | None = None
-    criterion: str | Callable[[HeldOut], Tensor] = "marginal"
+    criterion: NameOrWeights | Callable[[HeldOut], Tensor] = "marginal"
     folds: FoldRows | None = None
     exact_rows: int | None = None
 
     def __post_init__(self) -> None:
         check_positive(self.starts, "starts", 5)
-        trend = None if self.criterion == "marginal" else self.trend
-        Options(trend, self.neighbors, criterion=self.criterion, batch_size=self.batch_size)
+        check_trend(self.trend)
+        Options(None, self.neighbors, criteria.parsed(self.criterion), batch_size=self.batch_size)
 
     def fit(self, copies: Sequence[WorkingCopy], rows: Sequence[np.ndarray | None], tick: Tick) -> list[Ending]:
         """Fit some copies in place. Each holds the rows that are listed for it, or all rows for ``None``."""
@@ -66,10 +69,14 @@ class Recipe:
                     fit_to_sample(copies[i], self.exact_rows, tick)
                 if self.folds is None:
                     continue
+                tuning = self._tuning(copies[i], rows[i], self._size(objective))
+                tuning.hold_scale()
                 try:
-                    tuned = fine_tune(self._tuning(copies[i], rows[i], self._size(objective)), tick)
+                    tuned = fine_tune(tuning, tick)
                 except Failure as failure:
                     raise Failure(i) from failure.__cause__
+                if isinstance(tuning, SampledTrend):
+                    tuning.forget_coefficients()
                 endings[i] = endings[i]._replace(is_level=endings[i].is_level and tuned.is_level)
         return endings
 
@@ -98,9 +105,7 @@ class Recipe:
         if self.neighbors is None:
             return exact
         everything = FoldRows.from_codes(np.zeros(exact.cells.rows, dtype=np.int64))
-        options = Options(
-            None, self.neighbors, criterion="marginal", batch_size=self._size(exact) if may_sample else None
-        )
+        options = Options(None, self.neighbors, {"marginal": 1.0}, batch_size=self._size(exact) if may_sample else None)
         if options.batch_size is None or copy.trend is None:
             return RouteObjective(copy, everything, replace(options, trend=copy.trend))
         return SampledTrend(copy, everything, options)
@@ -113,10 +118,14 @@ class Recipe:
                 "refit= cannot repeat the fine-tuning in a fold whose training rows hold fewer than two of the folds "
                 "that the model was tuned on: tune on more folds"
             )
-        size = None if callable(self.criterion) else size
-        return RouteObjective(
-            copy, folds, Options(copy.trend, self.neighbors, criterion=self.criterion, batch_size=size)
-        )
+        options = Options(None, self.neighbors, criteria.parsed(self.criterion))
+        options = options if callable(self.criterion) else replace(options, batch_size=size)
+        if options.batch_size is None or copy.trend is None or "marginal" not in options.names:
+            return RouteObjective(copy, folds, replace(options, trend=copy.trend))
+        weights = criteria.weights_of(self.criterion)
+        likelihood = {"marginal": weights.pop("marginal")}
+        on_folds = RouteObjective(copy, folds, replace(options, trend=copy.trend, criterion=weights))
+        return SampledTrend(copy, folds, replace(options, criterion=likelihood), on_folds)
 
 
 def fit_to_sample(copy: WorkingCopy, rows: int, tick: Tick) -> Tensor:
@@ -145,17 +154,18 @@ class Refit(NamedTuple):
     calibration_folds: FoldRows | None = None
 
 
-def check_tuning(has_folds: bool, criterion: object) -> bool:
-    """Check the arguments of the fine-tuning, and return whether there is a second stage."""
-    if criterion is not None:
-        criteria.check_criterion(criterion)
-    if criterion not in (None, "marginal") and not has_folds:
+def last_criterion(has_folds: bool, criterion: T | None) -> T | NameOrWeights:
+    """Check the arguments of the fine-tuning, and give its criterion, or ``"marginal"`` if there is none."""
+    if criterion is None:
+        return criteria.FOR_TUNING if has_folds else "marginal"
+    if list(criteria.weights_of(criterion)) == ["marginal"]:
+        if has_folds:
+            warn("the criterion 'marginal' is the likelihood, which ignores the folds, so there is no fine-tuning")
+        return "marginal"
+    if not has_folds:
         raise ValueError("criterion= says how to fine-tune on folds, but none are given: add folds= or groups=")
-    if criterion == "marginal" and has_folds:
-        warn("the criterion 'marginal' is the likelihood, which ignores the folds, so there is no fine-tuning")
-    if criterion == "joint":
-        warn("the criterion 'joint' is unbounded, and drifts to long lengthscales and huge variances: use 'log'")
-    return has_folds and criterion != "marginal"
+    criteria.warn_if_unsound(criterion)
+    return criteria.checked(criterion)
 
 
 def with_progress(work: Callable[[Tick], Ending]) -> Ending:

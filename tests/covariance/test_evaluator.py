@@ -252,8 +252,8 @@ def test_a_model_that_does_anything_else_is_left_to_torch(kind):
 def test_against_refitting_every_fold_with_second_derivatives(folds, trend):
     model = make_gp()
     parameters = list(model.parameters())
-    with spy(densities.FoldDensity, "gradients") as used:
-        values = loss(model, folds=FOLDS[folds], trend=trend), oracle.refit(model, FOLDS[folds], trend).score("pseudo")
+    with spy(densities.FoldDensity, "weighted_gradients") as used:
+        values = loss(model, folds=FOLDS[folds], trend=trend), oracle.refit(model, FOLDS[folds], trend).score("blend")
         for _ in range(2):  # The first pass overwrites the matrix.
             same_with_gradient(*values, parameters)
     assert used.call_count == 2

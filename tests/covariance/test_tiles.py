@@ -56,7 +56,7 @@ def is_tiled(model):
 def test_values_and_gradients(kind, device):
     model = make_gp(N, kernel=KERNELS[kind]())
     assert is_tiled(model)
-    same_with_gradient(loss(model, folds=7), whole(model, "pseudo", folds=7), model.parameters())
+    same_with_gradient(loss(model, folds=7), whole(model, "blend", folds=7), model.parameters())
 
 
 @pytest.mark.parametrize("kind", ["rbf", "matern 3/2", "batch", "product"])
@@ -83,7 +83,7 @@ def test_a_subclass_is_evaluated_whole():
 
     model = make_gp(N, kernel=kernels.ScaleKernel(Standardising()) + kernels.MaternKernel())
     assert not is_tiled(model)
-    same_with_gradient(loss(model), whole(model, "pseudo"), model.parameters())
+    same_with_gradient(loss(model), whole(model, "blend"), model.parameters())
 
 
 def test_independent_outputs_are_tiled_too():

@@ -20,10 +20,10 @@ def call(model, **options):
 
 
 def bare(model, **options):
-    return fold_residuals(model.likelihood(model(*model.train_inputs)), model.train_targets, **options).score()
+    return fold_residuals(model.likelihood(model(*model.train_inputs)), model.train_targets, **options).score("blend")
 
 
-TAKE_FOLDS = [loss, call, bare, lambda model, **options: cross_validate(model, **options).score()]
+TAKE_FOLDS = [loss, call, bare, lambda model, **options: cross_validate(model, **options).score("blend")]
 ENTRIES = [*TAKE_FOLDS, lambda model, **options: predict(model, torch.rand(2, 2), **options), trend_coefficients]
 
 

@@ -178,7 +178,7 @@ def test_a_list_of_models_with_unequal_data():
     model = gpytorch.models.IndependentModelList(*members)
     mll = SumMarginalLogLikelihood(model.likelihood, model, mll_cls=functools.partial(MultiFoldCVLoss, folds="loo"))
     expected = [oracle.refit(m, [[i] for i in range(len(m.train_targets))]) for m in members]
-    mean = sum(e.score("pseudo") for e in expected) / 2
+    mean = sum(e.score("blend") for e in expected) / 2
     same_with_gradient(mll(model(*model.train_inputs), model.train_targets), mean, model.parameters())
     for result, e in zip(cross_validate(model, "loo"), expected, strict=True):
         close(result.residuals, e.residuals)

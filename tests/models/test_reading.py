@@ -164,7 +164,7 @@ def test_a_likelihood_of_one_output_keeps_the_order_of_tasks():
     model.likelihood, prior = likelihoods.GaussianLikelihood(), model(*model.train_inputs)
     covariance = prior.covariance_matrix + model.likelihood.noise * torch.eye(42)
     normal = MultitaskMultivariateNormal(prior.mean, covariance, interleaved=False)
-    close(loss(model), fold_residuals(normal, model.train_targets).score())
+    close(loss(model), fold_residuals(normal, model.train_targets).score("blend"))
 
 
 def test_an_upper_cholesky_operator():

@@ -93,7 +93,7 @@ def test_the_extreme_folds_equal_gpytorch_objectives_with_priors(batch, device):
     output, y = model(*model.train_inputs), model.train_targets
     exact = ExactMarginalLogLikelihood(model.likelihood, model)(output, y)
     loo = LeaveOneOutPseudoLikelihood(model.likelihood, model)(output, y)
-    same_with_gradient(loss(model, folds="loo"), loo, model.parameters())
+    same_with_gradient(loss(model, folds="loo", criterion="pseudo"), loo, model.parameters())
     same_with_gradient(loss(model, folds=[range(14)]), exact, model.parameters())
     same_with_gradient(loss(model, folds=4, criterion="marginal"), exact, model.parameters())
 
@@ -111,7 +111,7 @@ def test_a_prior_shared_by_the_batch_counts_whole_in_every_member(batch):
     prior = priors.GammaPrior(3.0, 6.0)
     model = make_gp(batch=batch, kernel=kernels.RBFKernel(ard_num_dims=2, lengthscale_prior=prior))
     expected = cross_validate(model, 3).score() + prior.log_prob(model.covar_module.lengthscale).sum() / 14
-    close(loss(model, folds=3), expected)
+    close(loss(model, folds=3, criterion="pseudo"), expected)
 
 
 def test_independent_folds_give_the_likelihood():
@@ -175,7 +175,7 @@ def test_panels_and_iterative_solver_settings_change_nothing(n):
         settings.max_cg_iterations(1),
         settings.skip_logdet_forward(),
     ):
-        same_with_gradient(loss(model, folds=folds), expected.score("pseudo"), model.parameters())
+        same_with_gradient(loss(model, folds=folds), expected.score("blend"), model.parameters())
         close(cross_validate(model, folds).covariance(), expected.covariance)
         close(cross_validate(model, folds[-2:]).residuals, expected.residuals[expected.fold > 2])
 

@@ -55,6 +55,8 @@ def test_every_method_equals_refitting(method, windows, kind, trend, force, devi
         model.train_targets[..., ORDER[[1, 13] if kind == "masked" else []]], member = torch.nan, (2, 1)
     with settings.observation_nan_policy("mask"):
         result, expected = check_against_refit(model, WINDOWS[windows], trend, member, criteria=CRITERIA)
+        blend = loss(model, folds=WINDOWS[windows], trend=trend)[member]
+    same_with_gradient(blend, expected.score("blend"), model.parameters())
     assert held_out_of(result).joint.method == method
     assert result.chi_square().dof == torch.linalg.matrix_rank(expected.operator, rtol=1e-9)
 
@@ -81,7 +83,7 @@ def test_second_derivatives_and_lost_rank(method, force):
     model, folds = make_gp(), WINDOWS["expanding"]
     parameters = list(model.parameters())
     direction = torch.randn(sum(p.numel() for p in parameters))
-    values = loss(model, folds=folds, trend="linear"), oracle.refit(model, folds, "linear").score("pseudo")
+    values = loss(model, folds=folds, trend="linear"), oracle.refit(model, folds, "linear").score("blend")
     close(*(gradient(gradient(value, parameters, create_graph=True) @ direction, parameters) for value in values))
     with pytest.raises(ValueError, match="loses rank without fold 1"):
         loss(model, folds=folds, trend="quadratic")
@@ -92,7 +94,7 @@ def test_the_cheap_method_is_chosen_and_holds_across_panels(method, options):
     model, folds = make_gp(600), Folds(TimeSeriesSplit(9, **options), 600)
     assert held_out_of(cross_validate(model, folds)).joint.method == method
     expected = oracle.refit(model, list(folds.split()), "constant")
-    same_with_gradient(loss(model, folds=folds, trend="constant"), expected.score("pseudo"), model.parameters())
+    same_with_gradient(loss(model, folds=folds, trend="constant"), expected.score("blend"), model.parameters())
     close(cross_validate(model, folds, "constant").covariance(), expected.covariance)
 
 

@@ -139,7 +139,7 @@ def test_a_sum_of_low_rank_kernels_stays_low_rank():
     (x,), y = model.train_inputs, model.train_targets
     covariance = sum(k(x).to_dense() for k in model.covar_module.kernels) + model.likelihood.noise * torch.eye(14)
     expected = oracle.Refit(model.mean_module(x), covariance, y, SHAPES["large"]).score("pseudo")
-    same_with_gradient(loss(model, folds=SHAPES["large"]), expected, model.parameters())
+    same_with_gradient(loss(model, folds=SHAPES["large"], criterion="pseudo"), expected, model.parameters())
     assert type(held_out_of(cross_validate(model)).joint.system.solver).__name__ == "LowRankSolver"
 
 

@@ -93,8 +93,8 @@ def test_fine_tuning_starts_from_the_likelihood_and_improves_the_log_score():
     y = torch.sin(5 * x[:, 0]) + 0.3 * torch.randn(15)[site] + 0.05 * torch.randn(75)
     likely = fit(unfitted_gp(x, y))
     tuned = fit(unfitted_gp(x, y), groups=site)
-    close(tuned.value, tuned.cross_validate(site).score("log"))
-    assert tuned.value > likely.cross_validate(site).score("log")
+    close(tuned.value, tuned.cross_validate(site).score({"log": 0.5, "marginal": 0.5}))
+    assert tuned.cross_validate(site).score("log") > likely.cross_validate(site).score("log")
     for folds, is_hopeful in ((site, True), (14 - site, True), (4, False)):
         assert ("same folds" in tuned.cross_validate(folds).summary().advice) == is_hopeful
     assert not likely.cross_validate(site).notes

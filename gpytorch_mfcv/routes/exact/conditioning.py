@@ -18,7 +18,7 @@ from ...algebra.factor import factor_of
 from ...algebra.factorisation import Factorisation
 from ...algebra.products import sums_before
 from ...algebra.symmetric import Explicit, Symmetric
-from ...algebra.triangular import cholesky, solve_lower
+from ...algebra.triangular import cholesky, logdet_from, solve_lower, whitened_likelihood
 from ...held_out.joint import FoldCovariances, Whitening
 from ...indexing import training
 from ...indexing.bucket import FoldPosition, fold_positions, pairs_of, with_identity
@@ -100,17 +100,25 @@ class _Conditioned(ClosedForm):
             grams = [part.moments for part in self.split(self.arrange(basis[..., self.used, :]), basis.shape[-1])]
             lost = torch.cat([lacks_rank(gram, basis.dtype) for gram in grams])
             check_rank(lost, torch.cat([group.folds for group in self.groups]), self.folds.name, basis.shape[-1])
-        return self._hold_out(self.system.rhs[..., self.used, :], checking=True)
+        return self._hold_out(self.white_targets)
 
-    def _hold_out(self, columns: Tensor, checking: bool = False) -> list[_Errors]:
-        """Compute each group's held-out residuals of some columns. ``checking`` also warns of rounding."""
-        count = columns.shape[-1]
+    @lazy
+    def white_targets(self) -> list[Tensor]:
+        """The values z of the targets and then of the trend, for each factor."""
+        white = self._whiten(self.system.rhs[..., self.used, :])
+        for factor, own in zip(self.factors, white, strict=True):
+            self.check_rounding(factor, own)
+        return white
+
+    def _whiten(self, columns: Tensor) -> list[Tensor]:
         basis = self.system.basis
         columns = columns if basis is None else torch.cat([columns, basis[..., self.used, :]], -1)
-        white = list(map(solve_lower, self.factors, self.arrange(columns)))
-        if checking:
-            for factor, own in zip(self.factors, white, strict=True):
-                self.check_rounding(factor, own)
+        return list(map(solve_lower, self.factors, self.arrange(columns)))
+
+    def _hold_out(self, white: list[Tensor]) -> list[_Errors]:
+        """Compute each group's held-out residuals of some whitened columns."""
+        basis = self.system.basis
+        count = white[0].shape[-1] - self.system.coefficients
         parts = []
         for band, (ahead, moments) in zip(self.bands, self.split(white, self.system.coefficients), strict=True):
             errors = band @ ahead
@@ -200,7 +208,8 @@ class _Conditioned(ClosedForm):
         """Multiply ``(..., used, any)`` by A."""
         height = sum(group.window.numel() + group.scored.numel() for group in self.groups) + len(self.used)
         parts = columns.split(max(16, MOST_ELEMENTS // (height * self.system.columns.shared.numel())), -1)
-        return torch.cat([self._collect([errors for errors, _ in self._hold_out(part)]) for part in parts], -1)
+        held_out = (self._hold_out(self._whiten(part)) for part in parts)
+        return torch.cat([self._collect([errors for errors, _ in groups]) for groups in held_out], -1)
 
     def _collect(self, parts: list[Tensor]) -> Tensor:
         return self.layout.collect(parts, [group.entries for group in self.groups])
@@ -270,6 +279,21 @@ class Nested(_Conditioned):
         terms = z[..., z.shape[-1] - p :, None].double() * z[..., None, :].double()
         moments = sums_before(terms, -3) if p else terms
         return [_Whitened(z[..., g.window, :], moments[..., g.window[:, 0], :, :]) for g in self.groups]
+
+
+class NestedWithLikelihood(Nested):
+    """Expanding windows whose factor goes on through the cells that no fold uses, and so gives the likelihood too."""
+
+    @lazy
+    def used(self) -> Tensor:
+        nesting = training.nesting_of(self.layout)
+        assert nesting is not None
+        return self.planned("nested, every cell", lambda: self.layout.tensor(nesting.position.argsort()))
+
+    def marginal(self) -> Tensor:
+        (white,) = self.white_targets
+        value = whitened_likelihood(white, logdet_from(self.factors[0]), self.system.coefficients)
+        return self.system.columns.restore(value).to(white.dtype)
 
 
 class Direct(_Conditioned):

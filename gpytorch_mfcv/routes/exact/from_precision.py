@@ -16,6 +16,7 @@ from ...models.trend import check_rank, loses_rank
 from ...runtime.lazy import lazy
 from ...structures.base import HeldOutBucket, Structure
 from ...structures.graph_free import graph_free_density
+from ...structures.system import log_likelihood_by
 from .base import ClosedForm
 from .whitening import whitening
 
@@ -75,12 +76,23 @@ class FromPrecision(ClosedForm):
         return self.system.columns.repeat(self._by_fold(lambda part: part.logdet.unsqueeze(-1)).squeeze(-1))
 
     def log_density(self) -> Tensor:
-        if self.system.for_density and self.layout.disjoint and not self.layout.buffered:
-            self._check_trend()
-            by_torch = partial(_log_density_of, self._buckets, self.layout.count)
-            if (value := graph_free_density(self.system.structure, self._buckets, by_torch)) is not None:
-                return self.system.columns.restore(value.unsqueeze(-1))
-        return self.system.columns.restore(_log_density(self.parts, self.layout.count))
+        if self._densities is None:
+            return self.system.columns.restore(_log_density(self.parts, self.layout.count))
+        return self.system.columns.restore(self._densities[0])
+
+    def marginal(self) -> Tensor:
+        densities = vars(self).get("_densities")  # For the likelihood alone, the folds are not worth solving.
+        return super().marginal() if densities is None else self.system.columns.restore(densities[1])
+
+    @lazy
+    def _densities(self) -> tuple[Tensor, ...] | None:
+        """The log density of the folds and the log likelihood, if they can be had without a solver."""
+        if not (self.system.for_density and self.layout.disjoint) or self.layout.buffered:
+            return None
+        self._check_trend()
+        by_torch = partial(_densities_of, self._buckets, self.layout.count, self.system.freedom)
+        both = graph_free_density(self.system.structure, self._buckets, by_torch)
+        return None if both is None else both.split(1, -1)
 
     @lazy
     def whitening(self) -> Whitening:
@@ -172,8 +184,9 @@ class FromPrecision(ClosedForm):
         return values.new_zeros(*values.shape[:-2], len(self.folds), values.shape[-1]).index_add(-2, folds, values)
 
 
-def _log_density_of(buckets: list[Bucket], count: int, structure: Structure) -> Tensor:
-    return _log_density(structure.solver().hold_out(buckets), count).squeeze(-1)
+def _densities_of(buckets: list[Bucket], count: int, freedom: int, structure: Structure) -> Tensor:
+    solver = structure.solver()
+    return torch.cat([_log_density(solver.hold_out(buckets), count), log_likelihood_by(solver, freedom)], -1)
 
 
 def _log_density(parts: list[HeldOutBucket], count: int) -> Tensor:

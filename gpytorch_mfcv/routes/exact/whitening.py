@@ -43,7 +43,7 @@ class _EveryCell:
         self._cv = cv
         self._system = cv.system
         self._collect = collect
-        self.rank = cv.system.shards.total(cv.system.cells.count) - cv.system.coefficients
+        self.rank = cv.system.freedom
         self._quadratic, self._logdet = cv.system.solver.marginal()
 
     def quadratic(self) -> Tensor:

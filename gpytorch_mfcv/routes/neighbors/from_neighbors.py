@@ -9,10 +9,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...algebra.triangular import cholesky, logdet_from, solve_lower
+from ...algebra.triangular import whitened_likelihood
 from ...held_out.dependence import Dependence, dependence_of
 from ...held_out.joint import NUMBERS, Joint
-from ...held_out.normal import LOG_2PI
 from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
 from ...runtime.lazy import lazy
@@ -126,20 +125,12 @@ class FromNeighbors(Joint):
     def _vecchia(self) -> Tensor:
         """Vecchia's likelihood. The first neighbourhoods could not estimate a trend, so all rows estimate one."""
         problem = self._problem
-        count = problem.rhs.shape[-1]
-        freedom = self.cells.count
         columns = problem.rhs if self.basis is None else torch.cat([problem.rhs, self.basis.to(problem.rhs)], -1)
         residuals, variance = krige(problem.matrix, columns, None, self._search.vecchia(problem), problem.roughness)
-        white = (residuals * variance.rsqrt().unsqueeze(-1)).double()
-        logdet = variance.double().log().sum(-1)
-        quadratic = white[..., :count].square().sum(-2)
-        if self.basis is not None:
-            moments = white[..., count:].mT @ white
-            factor = cholesky(moments[..., count:], "the information on the trend", relative=True)
-            quadratic = quadratic - solve_lower(factor, moments[..., :count]).square().sum(-2)
-            logdet = logdet + logdet_from(factor)
-            freedom = freedom - self.basis.shape[-1]
-        return (-0.5 * (problem.columns.restore(quadratic) + logdet + freedom * LOG_2PI)).to(variance.dtype)
+        white = residuals * variance.rsqrt().unsqueeze(-1)
+        coefficients = 0 if self.basis is None else self.basis.shape[-1]
+        value = whitened_likelihood(white, variance.double().log().sum(-1), coefficients)
+        return problem.columns.restore(value).to(variance.dtype)
 
     def latent_variance(self) -> Tensor:
         if self._noise is None or self._noise.keys() != {"variance"}:
