@@ -60,7 +60,7 @@ def supports_of(model: nn.Module) -> dict[int, Support]:
             edges = [density.support.lower_bound, density.support.upper_bound]
         if not edges or getattr(density, "_transform", None) is not None:
             continue
-        if (ref := _parameter_read_by(closure, module)) is not None:
+        if (ref := parameter_read_by(closure, module)) is not None:
             raw = ref.raw.detach()
             own = Support(*(torch.as_tensor(edge, dtype=raw.dtype, device=raw.device).expand_as(raw) for edge in edges))
             other = found.get(id(ref.raw), own)
@@ -69,7 +69,7 @@ def supports_of(model: nn.Module) -> dict[int, Support]:
 
 
 @torch.enable_grad()
-def _parameter_read_by(closure: Callable[[nn.Module], Tensor], module: nn.Module) -> ParameterRef | None:
+def parameter_read_by(closure: Callable[[nn.Module], Tensor], module: nn.Module) -> ParameterRef | None:
     """Find the trainable parameter whose value a prior's closure gives, if it gives nothing else."""
     value = closure(module)
     refs = [ref for ref in parameter_refs(module) if ref.raw.requires_grad]

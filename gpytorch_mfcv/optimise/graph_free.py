@@ -2,7 +2,8 @@
 
 On a few hundred rows, calling GPyTorch's modules and going back through their graph takes longer than the algebra. So
 the model is called once, to see which arrays it makes, and they are then moved with the hyperparameters by hand.
-A model's ``forward`` may do anything, so it is called once more, elsewhere, to check that they move in just that way.
+Every module that is fitted must be known by its type. A model's ``forward`` may still do anything with them, so it is
+called at one more point before a fit, and at the end point after it, to check that the arrays move in just that way.
 """
 
 from __future__ import annotations
@@ -13,10 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from gpytorch import Module, kernels, means, priors
+from gpytorch import Module, constraints, kernels, likelihoods, means, priors
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import nn
 
-from ..algebra import densities
+from ..algebra import densities, lapack
 from ..algebra.triangular import slices
 from ..covariance import stock
 from ..covariance.evaluator import Evaluator, sum_to
@@ -24,8 +26,8 @@ from ..covariance.product_sum import ProductSum
 from ..covariance.size import require_dense
 from ..covariance.terms import split_diagonal, terms_of
 from ..covariance.tiles import Tiled
-from ..models.parameters import ParameterRef
-from ..models.priors import log_priors
+from ..models.parameters import ParameterRef, parameter_refs
+from ..models.priors import log_priors, parameter_read_by
 from ..models.trend import Trend
 from ..runtime import blas
 from ..runtime.host import to_numpy
@@ -35,6 +37,19 @@ from .space import Space
 
 TOGETHER = 2**16  # At most this many entries of several runs' matrices are made at once, to stay in the cache.
 TOLERANCE = 1e-8  # The check allows this relative error. Torch's softplus is itself off by a tenth of it.
+
+LIKELIHOODS = (
+    likelihoods.GaussianLikelihood,
+    likelihoods.FixedNoiseGaussianLikelihood,
+    likelihoods.DirichletClassificationLikelihood,
+)
+PARAMETERS = {
+    (kernels.RBFKernel, "raw_lengthscale"),
+    (kernels.MaternKernel, "raw_lengthscale"),
+    (kernels.ScaleKernel, "raw_outputscale"),
+    (HomoskedasticNoise, "raw_noise"),
+    (means.ConstantMean, "raw_constant"),
+}
 
 # It takes a hyperparameter's values, and gives its log prior up to a constant, and the derivative of that.
 LogPrior = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -75,33 +90,61 @@ class _Slot(NamedTuple):
 
 def graph_free(objective: object, space: Space, vector: np.ndarray) -> GraphFree | None:
     """Read an objective near a point. ``None`` says that it is no plain likelihood of a stock model on a CPU."""
-    if type(objective) is not Likelihood or space.has_features:
+    if type(objective) is not Likelihood or not objective.may_be_imitated or not _is_known(objective.model):
         return None
     nudges = 0.1 * np.random.RandomState(0).uniform(0.5, 1, len(vector))
     elsewhere = np.clip(vector + np.where(vector + nudges < space.upper, nudges, -nudges), space.lower, space.upper)
     with torch.no_grad(), np.errstate(all="ignore"), tolerating(*FAILURES):  # Torch will say what is wrong.
         if (first := _read(objective, space, vector)) is not None:
             likelihood = GraphFree(objective, space, first, vector)
-            if likelihood.agrees_with(_read(objective, space, elsewhere), elsewhere):
+            if likelihood.is_right_at(elsewhere):
                 return likelihood
     return None
+
+
+def _is_known(model: Module) -> bool:
+    """Say whether a model is in float64 on a CPU, and all that a fit moves in it is of a type that is known here."""
+    targets = model.train_targets
+    if targets.device.type != "cpu" or targets.dtype != torch.float64 or type(model.likelihood) not in LIKELIHOODS:
+        return False
+    refs = [ref for ref in parameter_refs(model) if ref.raw.requires_grad]
+    return (
+        all(map(stock.has_only_factors, stock.outermost_kernels(model)))
+        and all((type(ref.module), ref.name) in PARAMETERS and _is_known_constraint(ref.constraint) for ref in refs)
+        and all(ref and type(prior) in LOG_PRIORS and prior._transform is None for ref, prior in _moving_priors(model))
+    )
+
+
+def _is_known_constraint(constraint: constraints.Interval | None) -> bool:
+    if constraint is None or not constraint.enforced:
+        return True
+    if type(constraint) is constraints.Interval:
+        return constraint._transform is torch.sigmoid
+    is_softplus = type(constraint._transform) is nn.Softplus
+    return is_softplus and type(constraint) in (constraints.GreaterThan, constraints.Positive)
+
+
+@torch.enable_grad()
+def _moving_priors(model: Module) -> list[tuple[ParameterRef | None, priors.Prior]]:
+    """List the priors that a fit moves, each with its hyperparameter, or with ``None`` if it is on anything else."""
+    return [
+        (parameter_read_by(closure, module), prior)
+        for _, module, prior, closure, _ in model.named_priors()
+        if closure(module).requires_grad
+    ]
 
 
 def _read(objective: Likelihood, space: Space, vector: np.ndarray) -> _Reading | None:
     """Call the model at a vector of parameters, and read its arrays. Return ``None`` if it needs a graph."""
     model = objective.model
-    if model.train_targets.device.type != "cpu" or model.train_targets.dtype != torch.float64:
-        return None
-    if not all(map(stock.has_only_factors, stock.outermost_kernels(model))):
-        return None
-    if any(map(_is_own_constant_mean, model.modules())):
-        return None
     space.assign(model, vector)
     call = objective.observe()
     data = call.data
     noise, others = split_diagonal(terms_of(data.covariance, lambda _: True))
     is_plain = not data.cells.tasks and data.deviation.shape[:-1] == data.batch and not list(model.added_loss_terms())
-    if not is_plain or noise is None or not others or not all(map(stock.can_tile, others)):
+    if not is_plain or data.cells.count > lapack.MOST_ROWS:
+        return None
+    if noise is None or not others or not all(map(stock.can_tile, others)):
         return None
     matrix = Tiled.of(others, data.cells.select(noise).expand_as(data.deviation), data.cells)
     if matrix.product_sum is None or any(x.dtype != torch.float64 for x in matrix.tensors):
@@ -115,16 +158,13 @@ def _read(objective: Likelihood, space: Space, vector: np.ndarray) -> _Reading |
     return _Reading(arrays, log_prior, matrix.product_sum, [lazy.kernel for lazy in others], basis)
 
 
-def _is_own_constant_mean(module: nn.Module) -> bool:
-    """Say whether a user has rewritten a ``ConstantMean``. Its values may be the stock ones, but not its gradient."""
-    return isinstance(module, means.ConstantMean) and type(module).forward is not means.ConstantMean.forward
-
-
 class GraphFree:
     """A likelihood whose points are divided by lengthscales, and whose scales, noises and mean are hyperparameters."""
 
     def __init__(self, objective: Likelihood, space: Space, reading: _Reading, vector: np.ndarray) -> None:
         model = objective.model
+        self._objective = objective
+        self._space = space
         self._terms = reading.terms
         self._basis = reading.basis
         self._shape = reading.arrays.deviation.shape
@@ -169,8 +209,11 @@ class GraphFree:
             totals = np.concatenate([self._log_likelihood(values[runs], None) for runs in self._groups(2)])
             return abs(totals[1] - totals[0])
 
-    def agrees_with(self, reading: _Reading | None, vector: np.ndarray) -> bool:
-        """Say whether a call of the model at this vector gave what was expected."""
+    @torch.no_grad()
+    @np.errstate(all="ignore")
+    def is_right_at(self, vector: np.ndarray) -> bool:
+        """Say whether a call of the model at this vector gives what is expected."""
+        reading = _read(self._objective, self._space, vector)
         if reading is None or reading.terms != self._terms:
             return False
         values = self._values(vector[None])[0]
@@ -196,13 +239,11 @@ class GraphFree:
         return _Slot(self._spans[id(raw)], (*(1,) * padding, *shape))
 
     def _read_priors(self, model: Module) -> Iterator[tuple[_Slot, LogPrior, int]]:
-        """Yield each known prior with its module's parameter, and the number of batch members that share it."""
-        for _, module, prior, *_ in model.named_priors():
-            free = [name for name, raw in module.named_parameters(recurse=False) if raw.requires_grad]
-            if len(free) == 1 and type(prior) in LOG_PRIORS:
-                ref = ParameterRef(module, free[0])
-                slot = _Slot(self._spans[id(ref.raw)], tuple(ref.raw.shape))
-                yield slot, LOG_PRIORS[type(prior)](prior), math.prod(self._shape[:-1]) // ref.batch_shape.numel()
+        """Yield each prior with its parameter, and the number of batch members that share it."""
+        for ref, prior in _moving_priors(model):
+            assert ref is not None
+            slot = _Slot(self._spans[id(ref.raw)], tuple(ref.raw.shape))
+            yield slot, LOG_PRIORS[type(prior)](prior), math.prod(self._shape[:-1]) // ref.batch_shape.numel()
 
     def _log_prior(self, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         totals = np.zeros(len(values))

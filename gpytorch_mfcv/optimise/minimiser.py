@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -50,6 +51,10 @@ class Failure(Exception):
         self.number = number
 
 
+class _Misread(Exception):
+    """The faster code that stood in for a model does not agree with it where a run has ended."""
+
+
 def minimise(objectives: Sequence[Objective], starts: int | None, tick: Tick) -> list[Ending]:
     """Minimise the objectives of some copies of one model. No objective's result depends on another's data.
 
@@ -57,8 +62,19 @@ def minimise(objectives: Sequence[Objective], starts: int | None, tick: Tick) ->
         starts: How many starts are each run to their end. By default there are ``STARTS``, and losers are dropped.
     """
     space = Space(objectives[0].model)
+    with suppress(_Misread):
+        return _minimise(objectives, space, starts, tick)
+    for objective in objectives:
+        objective.may_be_imitated = False
+        space.assign(objective.model, space.present)
+    return _minimise(objectives, space, starts, tick)
+
+
+def _minimise(objectives: Sequence[Objective], space: Space, starts: int | None, tick: Tick) -> list[Ending]:
     with muted(NumericalWarning):  # Only the last point matters, and whoever uses it will get its warning.
         proposers = [Starts(objective, space) for objective in objectives]
+        for proposer in proposers:
+            proposer.lower_stock_floors()
         stand_ins = [objective if starts == 1 else pilots.pilot_of(objective, space) for objective in objectives]
         is_piloted = [stand_in is not objective for stand_in, objective in zip(stand_ins, objectives, strict=True)]
         if any(is_piloted) and len(objectives) > 1:
@@ -78,6 +94,8 @@ def minimise(objectives: Sequence[Objective], starts: int | None, tick: Tick) ->
         endings = []
         for i, (objective, run) in enumerate(zip(objectives, best, strict=True)):
             point = run.point if np.isfinite(run.value) else None
+            if point is not None and not evaluator.is_right_at(i, point.vector):
+                raise _Misread
             ending = _end(i, objective, space, point, run.slope < CONVERGED)
             is_flat = not sloped[i] and ends_flat(objective)
             endings.append(ending._replace(is_flat=is_flat, bounds=binding_bounds(objective, proposers[i].variance)))
@@ -193,7 +211,10 @@ def _after_pilot(
             )
             run = Run(both[0].point)
     stop = _stop_for(objective, space, _precision_for(objective))
-    ending = _end(0, objective, space, *_descend(objective, _alone(evaluator, 0, tick), run, stop))
+    point, is_level = _descend(objective, _alone(evaluator, 0, tick), run, stop)
+    if point is not None and not evaluator.is_right_at(0, point.vector):
+        raise _Misread
+    ending = _end(0, objective, space, point, is_level)
     if pilot is not objective:
         space.assign(pilot.model, space.read(objective.model))
         is_sloped = not ends_flat(pilot)

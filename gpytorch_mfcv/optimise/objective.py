@@ -14,6 +14,7 @@ from gpytorch.models import GP
 from linear_operator import LinearOperator
 from torch import Tensor
 from torch.nn import Module
+from torch.nn.modules.batchnorm import _NormBase
 
 from ..covariance import stock
 from ..covariance.centring import centre_kernels
@@ -34,6 +35,7 @@ from ..runtime.process import private_seed, random_state
 from ..structures.system import System
 
 FAILURES = (RuntimeError, ValueError)  # These come of a singular covariance, or a value outside a prior's support.
+MOST_CALLS = 200  # A running mean with torch's usual momentum of 0.1 has then forgotten all but 1e-9 of its past.
 
 
 class Survey(NamedTuple):
@@ -68,6 +70,7 @@ class Objective:
         least_gain: A smaller change in its value may be the error of the value itself.
         is_local: Whether it rests on choices, such as of neighbours, that suit only parameters near the present ones.
         is_sampled: Whether each value is that of a fresh minibatch.
+        may_be_imitated: Whether faster code may stand in for calls of the model.
     """
 
     model: Any
@@ -77,6 +80,7 @@ class Objective:
     is_log_density = True
     is_local = False
     is_sampled = False
+    may_be_imitated = True
 
     def by_member(self) -> Tensor:
         """Compute what is maximised: a criterion per observation, with its priors, for each batch member."""
@@ -183,14 +187,13 @@ class Likelihood(Objective):
     def pilot(self, rows: np.ndarray | None) -> Likelihood:
         self.inputs()  # A transform learns its bounds from this call.
         pilot = Likelihood(self.copy.take(np.arange(self.rows) if rows is None else rows, self.cells))
+        pilot.may_be_imitated = self.may_be_imitated
         if self.learns_transform:
             pilot.model.input_transform.eval()
         return pilot
 
     def settle(self) -> None:
-        """Call the model once more, since a module may keep statistics of its last call."""
-        with torch.no_grad():
-            self._prior()
+        settle_statistics(self.model, self._prior)
 
     def _prior(self, inputs: tuple[Tensor, ...] | None = None) -> MultivariateNormal:
         with exactly():
@@ -229,6 +232,29 @@ def set_modes(model: GP, run: Callable[[], object]) -> None:
             if isinstance(module, kernels.Kernel):  # A kernel runs only when its entries are read.
                 prior.lazy_covariance_matrix[..., :2, :2].to_dense()
             module.training = all(map(torch.equal, before, random_state(device)))
+
+
+@torch.no_grad()
+def settle_statistics(model: GP, run: Callable[[], object]) -> None:
+    """Give each module that keeps running statistics, such as batch norm, those of the data at the present parameters.
+
+    ``run`` calls the model.
+    """
+    learners = [own for own in model.modules() if own.training and not type(own).__module__.startswith("gpytorch.")]
+    momenta = {own: own.momentum for own in learners if isinstance(own, _NormBase)}
+
+    def statistics() -> list[Tensor]:
+        return [x.clone() for own in learners for x in own.buffers(recurse=False) if x.is_floating_point()]
+
+    for norm in momenta:
+        norm.momentum = 1.0
+    for _ in range(MOST_CALLS):
+        before = statistics()
+        run()
+        if all(a.shape == b.shape and a.allclose(b, atol=0) for a, b in zip(before, statistics(), strict=False)):
+            break
+    for norm, momentum in momenta.items():
+        norm.momentum = momentum
 
 
 def kernels_with_inputs(

@@ -15,13 +15,14 @@ import numpy as np
 import scipy
 import torch
 from gpytorch import kernels, means
+from gpytorch.constraints import GreaterThan
 from torch import Tensor
 from torch.nn import Module
 
 from ..covariance import stock
 from ..covariance.kernel_table import SAMPLE, Guess
 from ..covariance.lengthscales import kernel_columns
-from ..models.parameters import ParameterRef
+from ..models.parameters import ParameterRef, parameter_refs
 from ..models.rescaling import scale_parameters
 from ..runtime.host import to_numpy
 from ..runtime.memory import tolerating
@@ -34,6 +35,8 @@ SHORTEST = 0.4  # No start has lengthscales below this share of the gap between 
 SPARSE = 0.4  # Rows are sparse if that least lengthscale exceeds this many standard deviations.
 SEPARATION = 5  # Equal terms of a sum start with lengthscales that differ by this factor.
 MOST_ROWS = 600  # The gap is measured only among this many rows or fewer, as it takes all their distances.
+# GPyTorch's default floor under the noise suits targets with a variance near 1, and blurs those far below that.
+STOCK_FLOOR, SMALL_VARIANCE = 1e-4, 0.1
 
 
 class Starts:
@@ -55,6 +58,18 @@ class Starts:
             self.variance = self._scales.variance.min().item()
             self._has_clusters = self._scales.has_clusters()
         self._base = space.read(self._model)
+
+    def lower_stock_floors(self) -> None:
+        """Make GPyTorch's default floor under each fitted noise as low for small targets as it is for standard ones."""
+        if self._scales is None or not 0 < (variance := self._scales.least_variance()) < SMALL_VARIANCE:
+            return
+        factor = 10.0 ** math.floor(math.log10(variance))  # The folds of a refit then seldom differ.
+        for ref in parameter_refs(self._model):
+            constraint = ref.constraint
+            if constraint is None or type(constraint) is not GreaterThan or not constraint.enforced:
+                continue
+            if "noise" in ref.name and ref.raw.requires_grad and (constraint.lower_bound.float() == STOCK_FLOOR).all():
+                constraint.lower_bound = factor * constraint.lower_bound
 
     def first(self) -> list[Start]:
         """Propose the present values, and the other candidates for a single run."""
@@ -143,6 +158,13 @@ class _Scales:
     def has_open_periods(self) -> bool:
         periods = [getattr(module, "raw_period_length", None) for module in self._model.modules()]
         return any(raw is not None and raw.requires_grad and not raw.any() for raw in periods)
+
+    def least_variance(self) -> float:
+        """Give the smallest variance of any output or task, or 0 if all that is left of the targets is rounding."""
+        by_task = self._variance_by_index()
+        least = (self.variance if by_task is None else by_task).min().item()
+        targets = self._survey.targets
+        return least if least > torch.finfo(targets.dtype).eps * _variance(targets).min().item() else 0.0
 
     def has_clusters(self) -> bool:
         """Say whether a kernel with a lengthscale reads a column whose values lie in far clusters."""

@@ -39,6 +39,7 @@ from .space import Space, Start
 MOST_RUNS = 256
 # This many objectives of this few rows are faster as one batch in torch than in turn without a graph.
 CROWD, FEW_ROWS = 8, 100
+NEGLIGIBLE = 1e-3  # Faster code may differ from the model by this much for each row, as it does by rounding.
 
 
 def most_together(values: int, members: int, like: Tensor) -> int:
@@ -86,6 +87,19 @@ class Evaluator:
         with torch.no_grad():
             return np.nan_to_num(self(owners, vectors)[0], nan=np.inf, posinf=np.inf)
 
+    @torch.no_grad()
+    def is_right_at(self, owner: int, vector: np.ndarray) -> bool:
+        """Check the point where a run has ended against the model itself."""
+        likelihood = self._graph_free.get(owner)
+        # Arrays that agree spare a factorisation. They may also differ harmlessly, as at an endless lengthscale.
+        if self.batch is None and (likelihood is None or likelihood.is_right_at(vector)):
+            return True
+        objective = self._objectives[owner]
+        with tolerating(*FAILURES):
+            (expected,), _ = self._space.evaluate(objective.model, objective.values, vector[None])
+            return abs(self.values([owner], vector[None])[0] - expected) < NEGLIGIBLE
+        return False
+
     def changes_from_stretching(self, vectors: np.ndarray) -> np.ndarray:
         """Give how far twice the lengthscales move each objective's log likelihood, where that is cheap, or else 0."""
         if self.batch is None:
@@ -109,7 +123,7 @@ class Evaluator:
 def _checked_batch(objectives: Sequence[Any], space: Space, near: Sequence[Start]) -> Batch | None:
     """Make a batch, if it agrees with the plain model in two runs that have different parameters."""
     first = objectives[0]
-    if type(first) is not Likelihood or first.copy.keywords or not first.rows:
+    if type(first) is not Likelihood or not first.may_be_imitated or first.copy.keywords or not first.rows:
         return None
     targets = first.model.train_targets
     sizes = [objective.rows for objective in objectives]

@@ -1,5 +1,6 @@
 """Kernels without a graph, against torch: in a step, in a fit and over neighbourhoods."""
 
+import copy
 import operator
 from functools import reduce
 from unittest import mock
@@ -18,7 +19,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from gpytorch_mfcv import fit
-from gpytorch_mfcv.algebra import densities, rounding
+from gpytorch_mfcv.algebra import densities, lapack, rounding
 from gpytorch_mfcv.covariance.evaluator import Evaluator
 from gpytorch_mfcv.covariance.product_sum import Factor, Product
 from gpytorch_mfcv.covariance.tiles import Tiled
@@ -198,6 +199,17 @@ def test_the_change_from_doubling_the_lengthscales(count):
     close(found, [20 * (loss(model, criterion="marginal") - before).abs().item()] * count, 1e-6)
 
 
+def test_a_large_matrix_never_reaches_scipys_threaded_routines(monkeypatch):
+    model = make_gp(30)
+    expected = loss(model), fit(copy.deepcopy(model)).value
+    monkeypatch.setattr(lapack, "MOST_ROWS", 29)
+    with spy(lapack, "_routine") as used:
+        close(loss(model), expected[0])
+        loss(model, criterion="marginal").backward()
+        close(fit(model).value, expected[1], 1e-6)
+    assert not used.called
+
+
 class Stretching(GP):
     def forward(self, x):
         return super().forward(x * self.covar_module.outputscale)
@@ -237,6 +249,10 @@ OTHERS = {
     ),
     "other transform": lambda: make_gp(
         kernel=kernels.RBFKernel(lengthscale_constraint=constraints.Positive(torch.exp, torch.log))
+    ),
+    "box prior": lambda: make_gp(kernel=kernels.RBFKernel(lengthscale_prior=priors.SmoothedBoxPrior(0.01, 9))),
+    "linear mean in large units": lambda: make_gp(
+        xy=(torch.rand(14, 2), 1e12 * torch.randn(14)), mean=means.LinearMean(2)
     ),
     "float32": lambda: make_gp().float(),
 }

@@ -1,5 +1,6 @@
 """Where a fit ends: starts from the data, several starts, pilots, and bounds."""
 
+import copy
 import math
 from types import SimpleNamespace
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.models import SingleTaskGP
-from gpytorch import constraints, kernels, likelihoods, means
+from gpytorch import constraints, kernels, likelihoods, means, priors
 from gpytorch.distributions import MultitaskMultivariateNormal
 
 from gpytorch_mfcv import cross_validate, fit
@@ -17,7 +18,8 @@ from gpytorch_mfcv.optimise.objective import Likelihood
 from gpytorch_mfcv.optimise.periodogram import Periodogram
 from gpytorch_mfcv.optimise.space import Space, Start
 
-from ..helpers import GP, close, independent_tasks, make_gp, rmse, unfitted_gp, with_values
+from ..helpers import GP, close, independent_tasks, make_gp, make_multitask, rmse, unfitted_gp, with_values
+from ..svgp import SVGP
 
 ROUTES = [{}, {"neighbors": 15}, {"neighbors": 15, "batch_size": 100}, {"trend": "constant"}]
 
@@ -201,8 +203,8 @@ def wave(size, noise=0.05):
 @pytest.mark.parametrize("options", ROUTES[:3], ids=str)
 def test_the_advice_on_the_floor_of_the_noise_helps(options):
     x, y = wave(0.01)
-    with pytest.warns(UserWarning, match="lower bound of 0.0001 on .*noise") as caught:
-        held = fit(smooth(x, y), **options)
+    with pytest.warns(UserWarning, match="lower bound of 0.0002 on .*noise") as caught:
+        held = fit(smooth(x, y, noise_constraint=constraints.GreaterThan(2e-4)), **options)
     assert "lower bound" in repr(held)
     floor = float(str(caught[0].message).split("GreaterThan(")[1].split(")")[0])
     assert error(fit(smooth(x, y, noise_constraint=constraints.GreaterThan(floor)), **options)) < 0.5 * error(held)
@@ -210,8 +212,95 @@ def test_the_advice_on_the_floor_of_the_noise_helps(options):
 
 def test_a_refit_says_once_which_folds_rest_on_the_floor():
     with pytest.warns(UserWarning, match="noise in fold 0, fold 1, fold 2") as caught:
-        cross_validate(smooth(*wave(0.01)), 3, refit=True)
+        cross_validate(smooth(*wave(0.02), noise_constraint=constraints.GreaterThan(2e-4)), 3, refit=True)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("options", [*ROUTES[:3], {"folds": 5}], ids=str)
+@pytest.mark.parametrize("unit", [0.03, 1e-3, 1e-7])
+def test_the_stock_floor_does_not_blur_small_targets(unit, options):
+    x, y = wave(1.0)
+    standard, small = (fit(smooth(x, own * y), **options) for own in (1, unit))
+    assert error(small) / unit == pytest.approx(error(standard), rel=0.03)
+    close(small.model.likelihood.noise / unit**2, standard.model.likelihood.noise, 0.1)
+    assert standard.model.likelihood.noise_covar.raw_noise_constraint.lower_bound == 1e-4
+
+
+def test_nor_those_of_a_refit_of_one_task_or_of_a_variational_model():
+    x, y = wave(1e-3)
+    assert rmse(cross_validate(smooth(x, y), 4, refit=True)) < 1e-4
+    tasks = make_multitask(80, 2, kind="independent")
+    tasks.set_train_data(torch.cat([x, 0 * x], -1), torch.stack([y, 1e3 * y], -1))
+    assert fit(tasks).cross_validate("loo").summary().rmse[0] < 7e-5
+    sparse = SVGP(torch.linspace(0, 1, 12)[:, None])
+    assert error(fit(sparse, data=(x, 30 * y), likelihood=likelihoods.GaussianLikelihood())) < 0.003
+
+
+@pytest.mark.parametrize("rows", [60, 700])
+@pytest.mark.parametrize("where", ["lengthscale", "outputscale", "noise"])
+def test_a_prior_that_is_flat_near_the_start_is_honoured(where, rows):
+    x = torch.linspace(0, 1, rows)[:, None]
+    model = smooth(x, 3 * x[:, 0] + 0.01 * torch.randn(rows))
+    owners = {"lengthscale": model.covar_module.base_kernel, "outputscale": model.covar_module}
+    owner = owners.get(where, model.likelihood.noise_covar)
+    owner.register_prior("box", priors.SmoothedBoxPrior(0.05, 1.0, sigma=0.001), where)
+    fitted = fit(model)
+    assert fitted.converged
+    assert 0.04 < getattr(owner, where).item() < 1.01
+
+
+@pytest.mark.parametrize("unit", [1e6, 1e10])
+def test_a_linear_mean_is_fitted_in_any_units(unit):
+    x = torch.rand(80, 2)
+    y = torch.sin(6 * x[:, 0]) + x[:, 1] + 0.05 * torch.randn(80)
+    kernel = kernels.ScaleKernel(kernels.RBFKernel())
+    standard, large = (
+        fit(GP(x, own * y, likelihoods.GaussianLikelihood(), means.LinearMean(2), copy.deepcopy(kernel))).model
+        for own in (1, unit)
+    )
+    close(large.mean_module.weights / unit, standard.mean_module.weights, 0.01)
+
+
+class Stretched(GP):
+    """Far from the starts, its inputs come to depend on a hyperparameter."""
+
+    def forward(self, x):
+        return super().forward(x * (self.likelihood.noise / 0.0012).clamp(0.2, 1))
+
+
+@pytest.mark.parametrize("rows", [80, 700])
+def test_the_end_of_a_fit_is_checked_against_the_model_itself(rows, by_torch):
+    x = torch.rand(rows, 1)
+    y = torch.sin(12 * x[:, 0]) + 0.015 * torch.randn(rows)
+    model = Stretched(x, y, likelihoods.GaussianLikelihood(), means.ZeroMean(), kernels.RBFKernel())
+    found = fit(copy.deepcopy(model))
+    by_torch()
+    assert found.value.item() == pytest.approx(fit(model).value.item(), abs=1e-3)
+
+
+class RunningMean(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("running_mean", torch.zeros(1))
+
+    def forward(self, x):
+        if self.training:
+            self.running_mean.lerp_(x.mean(0), 0.1)
+        return x - (x.mean(0) if self.training else self.running_mean)
+
+
+@pytest.mark.parametrize("make", [lambda: torch.nn.BatchNorm1d(1, momentum=0.01, affine=False), RunningMean])
+def test_running_statistics_end_as_those_of_the_data(make):
+    class Normalised(GP):
+        def forward(self, x):
+            return super().forward(self.norm(x))
+
+    x, y = wave(1.0)
+    model = Normalised(40 + 10 * x, y, likelihoods.GaussianLikelihood(), means.ZeroMean(), kernels.RBFKernel())
+    model.norm = make()
+    assert error(fit(model)) < 0.07
+    close(model.norm.running_mean, 40 + 10 * x.mean(0), 1e-3)
+    assert getattr(model.norm, "momentum", 0.01) == 0.01
 
 
 def test_noise_free_data_rest_on_the_floor_in_silence():

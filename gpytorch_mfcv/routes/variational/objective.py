@@ -19,7 +19,7 @@ from ...algebra.triangular import logdet_from
 from ...covariance.terms import exactly
 from ...held_out.normal import LOG_2PI
 from ...models.parameters import trainable
-from ...optimise.objective import Objective, Survey, kernels_with_inputs, set_modes
+from ...optimise.objective import Objective, Survey, kernels_with_inputs, set_modes, settle_statistics
 from ...runtime.process import private_seed
 from .elbo import Elbo, Posterior, PseudoData
 from .inputs import VariationalInputs
@@ -87,6 +87,9 @@ class ElboObjective(Objective):
 
     def pilot(self, rows: np.ndarray | None) -> ElboObjective:
         return ElboObjective(self.inputs, self._all_rows, self._numbers if rows is None else self._numbers[rows])
+
+    def settle(self) -> None:
+        settle_statistics(self.model, self._prior)
 
     @torch.no_grad()
     def latent_at(self, rows: Tensor) -> tuple[Normals, Features]:
