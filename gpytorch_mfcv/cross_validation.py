@@ -16,12 +16,15 @@ from torch import Tensor, nn
 from .aliases import ArrayLike, Estimator, FoldsLike, InputsLike, LabelsLike, TrendLike
 from .folds.checks import warn_of_mistakes
 from .folds.folds import as_folds, freeze, read_groups, rows_of
+from .held_out.conversions import warped
 from .held_out.provenance import Caller, Provenance, Route
 from .held_out.record import HeldOut
+from .models.history import was_trained_on
 from .models.inputs import read_inputs
 from .models.keywords import plain_flag, refuse, unstated
 from .models.observations import Observations
 from .models.support import check_normal
+from .models.transforms import way_back
 from .results.result import CVResult
 from .routes.exact.methods import exact
 from .routes.neighbors.rule import Neighbors
@@ -108,7 +111,8 @@ def cross_validate(
     """Predict each fold of a model's training data from the other rows.
 
     The model may be in either mode, and is left as it was. Without ``refit``, its hyperparameters and transforms
-    are taken as they are, although they have seen the held-out rows.
+    are taken as they are, although they have seen the held-out rows. Results are in the units of your targets. If
+    float32 is too coarse for the model, they are computed and given in float64.
 
     A scikit-learn estimator or pipeline is cloned, and fitted to each fold's training rows of ``data``. Its result has
     classes if it has ``predict_proba``, and normal distributions if its ``predict`` takes ``return_std``. Otherwise it
@@ -124,9 +128,10 @@ def cross_validate(
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
         neighbors: Predict each value from this many nearest training rows, or from :class:`Informative` ones. The time
             and memory are then linear in the rows.
-        refit: Fit a copy of the model to each fold's training rows, as :func:`fit` would. Each copy starts from the
-            present values, so **pass a model that is not yet fitted**. You may also give a function that fits the copy.
-            If it has an argument ``rows``, that gets the indices of the training rows.
+        refit: Fit a copy of the model to each fold's training rows, as :func:`fit` would. You may also give a
+            function that fits the copy, such as your own loop. If it has an argument ``rows``, that gets the indices of
+            the training rows. Each copy starts from the values that the model had before it was trained. If those are
+            not known, hyperparameters start from GPyTorch's defaults, and a trained network is refused.
         n_jobs: With ``refit`` or an estimator, how many folds joblib fits at once; -1 for every core. Results do not
             depend on it.
         progress: Whether to show a progress bar. By default, one appears in a long run.
@@ -203,10 +208,12 @@ def assess(subject: Subject, request: Request, refit: Refit | None, fit: Fit | N
     for name in ("folds", "groups"):
         warn_if_reordered(getattr(request, name), name, pandas_index(rows.x) if index is None else index)
     folds = as_folds(folds, rows.cells.rows, rows.x, read_groups(request.groups), rows.y)
-    caller = request.caller._replace(is_tuned=fit is not None and was_tuned_on(fit, rows_of(folds)))
+    is_tuned = was_trained_on(subject.model, rows_of(folds)) if fit is None else was_tuned_on(fit, rows_of(folds))
+    caller = request.caller._replace(is_tuned=is_tuned and refit is None)
+    back = way_back(subject.model, bool(rows.cells.tasks))
     with showing(request.progress):
         held = calibrated.hold_out(subject, rows_of(folds), refit, caller)
-        result = CVResult(held, folds)
+        result = CVResult(held if back is None else warped(held, back), folds)
     warn_of_mistakes(held.folds, held.layout, rows.inputs)
     return result
 

@@ -23,6 +23,7 @@ from .held_out.provenance import Caller, Names
 from .held_out.record import HeldOut
 from .indexing.fold_rows import FoldRows
 from .indexing.layout import layout_of
+from .models.history import together
 from .models.keywords import refuse
 from .models.snapshot import Snapshot
 from .models.trend import name_of
@@ -60,6 +61,9 @@ class _UserCriterion:
 
 class Fitted(Fit):
     """A fitted model, with all that its fit was given. :func:`fit` makes it, and it prints as text or HTML.
+
+    It answers with the values of its own fit, even after a later :func:`fit` of the same model. If the model or its
+    data have been changed in any other way, except by :func:`rescale`, it refuses to answer.
 
     Attributes:
         model: The model that was given to :func:`fit`, and not a copy.
@@ -108,8 +112,7 @@ class Fitted(Fit):
             progress: Whether to show a progress bar. By default, one appears in a long run.
 
         Returns:
-            The held-out predictions. Without ``refit`` they are those of the model as it is now, and a warning says
-            if it has changed since the fit, other than by :func:`rescale`.
+            The held-out predictions.
         """
         return assess_fit(self, Request(folds, groups, progress, Caller("fit")), refit, n_jobs)
 
@@ -154,9 +157,8 @@ class Fitted(Fit):
                 imply ``observation_noise=True``.
 
         Returns:
-            The posterior or, with neighbours and for the observations of a variational or a calibrated model, the
-            distribution of each point on its own. It is that of the model as it is now, and a warning says if that
-            has changed since the fit, other than by :func:`rescale`.
+            The posterior, or else the distribution of each point on its own: with neighbours, under a transform that is
+            not linear, and for the observations of a variational or a calibrated model.
         """
         if not subject_of(self.model).takes_values_of_new_rows:
             refuse(per_row, "predict of an exact model's fit")
@@ -267,7 +269,8 @@ def fit(
     The fit tries the present values and several starting points on the scales of the data, so inputs and targets may
     be in any units. It gives the same result on every call, honours priors, constraints and frozen parameters, and
     leaves the model's mode and the global random state alone. If it fails or is interrupted, the model is as it was.
-    It warns if it does not converge, or if a bound holds it back.
+    It warns if it does not converge, or if a bound holds it back. For targets with a variance below 0.1, it lowers
+    GPyTorch's default floor of 1e-4 under the noise in proportion.
 
     Args:
         model: An ``ExactGP`` with its training data, a list of them, or one of BoTorch's. A variational GP is fitted by
@@ -332,15 +335,17 @@ def fit(
 @full_precision
 def calibrated(fitted: Fitted, folds: FoldsLike, groups: LabelsLike | None, names: Names) -> Fitted:
     """Do the work of :meth:`Fitted.calibrate`. An estimator also knows the names of its columns and classes."""
-    subject = replace(subject_of(fitted), is_for_calibration=True)
+    twin = Fitted.__new__(Fitted)
+    vars(twin).update(vars(fitted), _calibration=None, _calibrated_at=None)
+    subject = replace(subject_of(twin), is_for_calibration=True)
     with torch.no_grad(), showing(None):
         subject.check_calibration()
         chosen = _read_folds(subject.rows(), folds, groups)
         calibration = Calibration.of(subject.hold_out(chosen, None, Caller("fit", names=names)))
     for note in note_on_few(calibration.cases):
         warn(note)
-    twin = Fitted.__new__(Fitted)
-    vars(twin).update(vars(fitted), _calibration=calibration, _calibrated_at=Snapshot.of(modules_of(fitted)))
+    twin._calibration = calibration
+    twin._calibrated_at = Snapshot.of(together(subject.model, subject.keywords.get("likelihood")))
     return twin
 
 

@@ -20,6 +20,7 @@ from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, rea
 from .folds.labels import Labels
 from .folds.order import RowOrder
 from .indexing.fold_rows import FoldRows
+from .models.history import note_backward_pass
 from .models.inputs import tensor_inputs
 from .models.keywords import check_keywords, check_params, refuse
 from .models.model_output import LossArguments
@@ -66,7 +67,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         likelihood: The model's Gaussian likelihood.
         model: An ``ExactGP``, one of BoTorch's exact models, or the :class:`Fitted` of one.
         folds: Which rows are held out together: anything that :class:`Folds` takes. A number of folds follows the
-            current number of rows. Labels name rows by position, so a call warns if the rows have been shuffled.
+            current number of rows. Labels name rows by position, so a call refuses rows that have been shuffled.
         criterion: One of these names; a mapping from names to weights, such as ``{"log": 0.5, "marginal": 0.5}``, for
             their weighted sum; or a function from a :class:`CVResult` to a tensor, which is used as it is.
 
@@ -141,6 +142,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         labels = read_groups(groups)
         self._groups = None if labels is None else tuple(labels)
         self.folds = folds
+        self._order.remember(raw_inputs(model), getattr(model, "train_targets", None))
         criteria.warn_if_unsound(criterion)
         means = [module for module in model.modules() if isinstance(module, Mean)]
         if trend is not None and any(p.requires_grad for mean in means for p in mean.parameters()):
@@ -208,10 +210,10 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         weights = criteria.weights_of(self.criterion)
         options = self._options()
         check_keywords(self.likelihood, kwargs, "the call of the loss")
-        check_params(self.likelihood, params)
+        check_params(self.likelihood, params, raw_inputs(self.model) or ())
         folds = None if folds is None else freeze(folds)  # A generator can be read only once.
 
-        def work() -> Tensor | CVResult:
+        def work() -> tuple[Tensor | CVResult, FoldRows]:
             data = Observations(add_noise(self.likelihood, prior, params, kwargs), target)
             inputs = tensor_inputs(raw_inputs(self.model), target)
             call = LossArguments(self.model, prior, data, inputs, inputs)
@@ -219,25 +221,28 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
                 call.noise_reader = partial(noise_alone, self.likelihood, prior, params, kwargs)
             chosen = self._folds_for(data.cells.rows, inputs[0] if inputs else None, target, folds, groups)
             rows = rows_of(chosen)
-            held = hold_out(call, rows, options, self._neighbor_cache, shards)
-            if "marginal" in weights and options.reads_folds and isinstance(held.joint, ClosedForm):
-                check_cost_of_likelihood(held.joint)
-            value = criteria.score(held, weights) if weights else CVResult(held, chosen)
             # A single listed fold that holds every row asks for the likelihood, so it is no mistake.
             is_likelihood = len(rows) == 1 and rows.labels is None and not len(rows.buffers.values)
-            if options.reads_folds and not is_likelihood and shards is ONE_PROCESS:
+            has_folds = options.reads_folds and not is_likelihood
+            if has_folds and folds is None and groups is None and self._depends_on_order(rows):
+                self._order.check(inputs, target, row_dimension=-2 if data.cells.tasks else -1)
+            held = hold_out(call, rows, options, self._neighbor_cache, shards)
+            if has_folds and "marginal" in weights and isinstance(held.joint, ClosedForm):
+                check_cost_of_likelihood(held.joint)
+            value = criteria.score(held, weights) if weights else CVResult(held, chosen)
+            if has_folds and shards is ONE_PROCESS:
                 warn_of_mistakes(rows, held.layout, inputs)
-                if folds is None and groups is None and self._depends_on_order(rows):
-                    self._order.check(inputs, target, row_dimension=-2 if data.cells.tasks else -1)
-            return value
+            return value, rows
 
         # Processes must take the same steps, so none may start again alone.
-        value = work() if shards is not ONE_PROCESS else in_one_read(work)
+        value, rows = work() if shards is not ONE_PROCESS else in_one_read(work)
         if isinstance(value, CVResult):
-            return value.score(self.criterion)
-        if not criteria.is_log_density(self.criterion):
-            return value
-        return with_priors(value, self.model, prior, params, shards)
+            value = value.score(self.criterion)
+        elif criteria.is_log_density(self.criterion):
+            value = with_priors(value, self.model, prior, params, shards)
+        if value.requires_grad:
+            value.register_hook(partial(note_backward_pass, self.model, rows if options.reads_folds else None))
+        return value
 
     def _options(self) -> Options:
         """Gather and check the options. Each call does so, since they are attributes that the user may set."""

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import overload
 
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import nn
 
 from .aliases import ArrayLike, InputsLike, TrendLike
+from .held_out.normal import Normal
 from .held_out.predictive import Predictive
+from .held_out.warped import Warped
 from .models.keywords import check_keywords, plain_flag, unstated
-from .models.reading import Reading, check_readable
+from .models.reading import Reading, check_readable, precisely
+from .models.transforms import way_back
 from .results.marginals import Marginals, marginals_of
 from .routes.exact.feature_kriging import kriging_of
 from .routes.exact.universal_kriging import Coefficients
 from .routes.neighbors.rule import Neighbors
-from .runtime.advice import warn
 from .runtime.precision import full_precision
 from .runtime.shadow import shadow
 from .subjects import calibrated
@@ -54,29 +55,28 @@ def predict(
 def predict(
     model: nn.Module | Fit | FitHolder,
     x: InputsLike,
-    trend: TrendLike = _LINEAR,
+    trend: TrendLike = None,
     *,
     neighbors: Neighbors | None = None,
     observation_noise: bool | float | ArrayLike = False,
     **kwargs: object,
 ) -> MultivariateNormal | Marginals:
-    """Predict at new inputs, with a trend or from neighbours, neither of which ``model(x)`` knows.
+    """Predict at new inputs: by the model's own posterior, or with a trend or from neighbours, which it does not know.
 
     Args:
         model: An exact GP in either mode, which is left as it was; or a :class:`Fitted` or a fitted estimator, which
             brings its own trend and neighbours.
         x: The new inputs, with the columns of the training inputs; a tuple for a model with several inputs, and a table
             for an estimator.
-        trend: The trend that the model was trained and assessed with, or ``None``. Its uncertainty is included.
-            **Always give it** with a model: leaving it out adds a linear trend, and warns.
+        trend: The trend that the model was trained and assessed with, if any. Its uncertainty is included.
         neighbors: Predict each point from this many nearest training rows, or from :class:`Informative` ones.
         observation_noise: ``True`` adds the model's own noise, for intervals of new observations. Variances in the
             units of the targets may be given instead. By default the function is predicted without noise.
         **kwargs: Passed to the likelihood for the training rows, such as ``noise=``.
 
     Returns:
-        The posterior in the units of the targets or, with ``neighbors`` or under an estimator's transform, the
-        distribution of each point on its own.
+        The posterior in the units of the targets or, with ``neighbors`` or under a transform that is not linear,
+        the distribution of each point on its own. If float32 is too coarse for the model, it is in float64.
 
     Example:
         >>> import torch
@@ -85,16 +85,13 @@ def predict(
         >>> x = torch.rand(100, 2, dtype=torch.float64)
         >>> y = (3 * x).sum(-1).sin() + 0.1 * torch.randn(100)
         >>> model = GPRegressor(trend=None).fit(x, y).model_  # or any ExactGP
-        >>> posterior = predict(model, x[:3], trend=None, observation_noise=True)
+        >>> posterior = predict(model, x[:3], observation_noise=True)
         >>> low, high = posterior.confidence_region()
         >>> low.shape
         torch.Size([3])
     """
     fit = fit_within(model)
-    subject = subject_of(fit, None, neighbors)
-    adds_trend = trend is _LINEAR and not isinstance(fit, Fit)
-    if adds_trend or trend is not _LINEAR:
-        subject = replace(subject, trend="linear" if adds_trend else trend)
+    subject = subject_of(fit, trend, neighbors)
     if isinstance(fit, Fit) and subject.calibration is not None:
         for name, own in {"trend": fit.trend, "neighbors": way_of(fit).neighbors}.items():
             if not is_same(getattr(subject, name), own):
@@ -103,11 +100,9 @@ def predict(
     prediction = calibrated.predict(subject, inputs_for(model, x), observation_noise, kwargs)
     if isinstance(model, FitHolder):
         prediction = model._in_own_units(prediction, x, observation_noise)
-    if adds_trend:
-        warn(
-            "predict adds a linear trend unless told otherwise, whereas cross_validate and the loss add none: write "
-            "trend=None for the model as it is, or the trend that it was trained and assessed with"
-        )
+    if (back := way_back(subject.model, isinstance(prediction, MultitaskMultivariateNormal))) is not None:
+        inner = prediction if isinstance(prediction, Predictive) else Normal(*calibrated.moments_of(prediction))
+        prediction = Warped.of(inner, back, None if inner.is_normal else subject.known_targets())
     return marginals_of(prediction) if isinstance(prediction, Predictive) else prediction
 
 
@@ -125,7 +120,8 @@ def trend_coefficients(
         **kwargs: Passed to the likelihood, such as ``noise=``.
 
     Returns:
-        The coefficients and their covariance, in float64.
+        The coefficients and their covariance, in float64. Under a transform such as the logarithm, they are those of
+        the transformed targets.
 
     Example:
         >>> import torch
@@ -150,4 +146,4 @@ def trend_coefficients(
         raise ValueError("trend=None has no coefficients: give the trend that the model was trained with")
     check_keywords(check_readable(gp).likelihood, kwargs, "trend_coefficients")
     reading = Reading(gp, kwargs, predicting=True)
-    return kriging_of(reading, trend, subject.inducing).coefficients()
+    return precisely(reading, lambda own: kriging_of(own, trend, subject.inducing).coefficients())

@@ -104,6 +104,26 @@ def loss(model, *params, **options):
     return MultiFoldCVLoss(model.likelihood, model, **options)(model(*model.train_inputs), model.train_targets, *params)
 
 
+def train(model, objective=MultiFoldCVLoss, steps=30, rate=0.1, **options):
+    mll = objective(model.likelihood, model.train(), **options)
+    optimiser = torch.optim.Adam(model.parameters(), rate)
+    for _ in range(steps):
+        optimiser.zero_grad()
+        (-mll(model(*model.train_inputs), model.train_targets)).backward()
+        optimiser.step()
+    return model
+
+
+class Deep(GP):
+    def __init__(self, x, y):
+        kernel = kernels.ScaleKernel(kernels.RBFKernel())
+        super().__init__(x, y, likelihoods.GaussianLikelihood().initialize(noise=0.1), means.ConstantMean(), kernel)
+        self.network = torch.nn.Sequential(torch.nn.Linear(6, 40), torch.nn.ReLU(), torch.nn.Linear(40, 2))
+
+    def forward(self, x):
+        return super().forward(self.network(x))
+
+
 def present(values):
     return values[~values.isnan()]
 
@@ -148,7 +168,12 @@ def figures_of(result):
 
 # For tests whose folds or refit functions are degenerate on purpose.
 may_train_on_nothing = pytest.mark.filterwarnings("ignore:fold .* has no rows to train on")
-may_fit_nothing = pytest.mark.filterwarnings("ignore:The function given as refit= left the hyperparameters unchanged")
+may_fit_nothing = pytest.mark.filterwarnings("ignore:No hyperparameter was fitted")
+
+
+def idle_refit(model, *arguments, **options):
+    """Go through a refit that has nothing to fit, and so must give the answer at fixed hyperparameters."""
+    return cross_validate(model.requires_grad_(False), *arguments, refit=lambda _: None, **options)
 
 
 def with_values(kernel, **values):

@@ -14,12 +14,12 @@ from .helpers import close, data, loss, make_gp
 from .structures.test_against_dense import Largest
 
 
-def test_predict_warns_of_the_trend_that_it_adds_unasked():
+def test_predict_adds_no_trend_unasked():
     model = make_gp()
-    new = torch.rand(3, 2)
-    with pytest.warns(UserWarning, match="adds a linear trend"):
-        unasked = predict(model, new)
-    close(unasked.mean, predict(model, new, "linear").mean)
+    far = 3 + torch.rand(3, 2)
+    found, expected = predict(model, far), model.eval()(far)
+    close(found.mean, expected.mean)
+    close(found.covariance_matrix, expected.covariance_matrix)
 
 
 @pytest.mark.parametrize("neighbors", [None, 20])

@@ -53,6 +53,8 @@ class Check(NamedTuple):
         ranked: Whose findings a ranking reports: those of "all" models, or of "none". With "best", the other models are
             checked only if the best one has a finding.
         explains: The flags that are left out when this one is raised, as it is their likely cause.
+        if_flattered: What becomes of its finding if the errors look too small: it is "kept", it is "dropped", or its
+            remedy is "deferred", since that would narrow the intervals.
         shows: The tables that a summary prints when this flag is raised, beside that of its figures.
     """
 
@@ -65,4 +67,5 @@ class Check(NamedTuple):
     scope: Literal["model", "output"] = "output"
     ranked: Literal["all", "best", "none"] = "none"
     explains: tuple[str, ...] = ()
+    if_flattered: Literal["kept", "deferred", "dropped"] = "kept"
     shows: tuple[Literal["verdict", "worst folds"], ...] = ()

@@ -48,6 +48,8 @@ CHECKS = [
     WRONG_SHAPE,
     CORRELATED,
 ]
+FLATTERING = (COPIED_ROWS.flag, FLATTERED.flag)
+DEFERRED = "Get honest figures first, since a correction by errors that are too small would make the model too sure."
 
 
 class Report(NamedTuple):
@@ -75,6 +77,10 @@ def run_checks(evidence: Evidence, checks: Sequence[Check] = CHECKS) -> Report:
             output.flags.add(check.flag)
             explained |= {(output, flag) for flag in check.explains}
         report.unchecked.extend(dict.fromkeys(unchecked))
+        if found and check.if_flattered != "kept" and any(own.flag in FLATTERING for own in report.findings):
+            if check.if_flattered == "dropped":
+                continue
+            found = {output: finding._replace(remedy=DEFERRED) for output, finding in found.items()}
         if found:
             report.findings.append(next(iter(found.values())) if check.scope == "model" else _with_names(found))
         elif check.subject and not unchecked:

@@ -91,7 +91,7 @@ FLATTERED = Check(
     flattered,
     when="The errors look too small, because what was fitted has seen the held-out rows. Either the folds train "
     f"on fewer than {FEW_VALUES} values for each fitted parameter, or the rows of a site are so alike that too few are "
-    "independent, or the model was fine-tuned on these folds.",
+    "independent, or the model was trained or fine-tuned on these folds.",
     then="assess it with `refit=True`",
     subject="the rows for each fitted parameter",
     scope="model",

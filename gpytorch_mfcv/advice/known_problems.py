@@ -6,13 +6,16 @@ from ..held_out.provenance import TUNED
 from ..held_out.record import HeldOut
 from ..runtime.advice import Finding
 from .check import Check
-from .remedies import FITTED_REFIT
+from .remedies import refit_call
 
 
 def known_findings(held: HeldOut) -> list[Finding]:
     findings = [problem.finding() for problem in held.route.problems]
     if held.provenance.caller.is_tuned:
-        findings.append(Finding("flattered", TUNED, f"Assess it on other folds, or call {FITTED_REFIT}."))
+        remedy = f"For honest figures, call {refit_call(held.provenance)}."
+        if held.provenance.caller.holds == "model":
+            remedy += " To repeat your own training in each fold, give refit= a function that trains a model."
+        findings.append(Finding("flattered", TUNED, remedy))
     return findings
 
 

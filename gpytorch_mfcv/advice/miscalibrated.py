@@ -78,5 +78,6 @@ MISCALIBRATED = Check(
     f"constant ones, or its AUC is {AUC_GAP} higher within folds than over all rows.",
     then="[calibrate](calibration.md), or add inputs that tell the folds apart",
     subject="the probabilities",
+    if_flattered="deferred",
     applies=for_classes,
 )

@@ -19,7 +19,7 @@ def refit_call(provenance: Provenance) -> str:
     if holds != "model":
         return FITTED_REFIT
     arguments = ", ".join(["model", "folds", *provenance.arguments, "refit=True"])
-    return f"{FITTED_REFIT} on what fit returned, or cross_validate({arguments}) on a model that is not yet fitted"
+    return f"cross_validate({arguments})"
 
 
 def calibrate(provenance: Provenance, otherwise: str) -> str:

@@ -195,5 +195,6 @@ UNEVEN_NOISE = Check(
     then="[calibrate](calibration.md), or fit the kinds of fold apart",
     subject="the evenness of the noise",
     applies=for_intervals,
+    if_flattered="deferred",
     explains=("outlying_folds", "correlated", "wrong_shape"),
 )

@@ -46,7 +46,8 @@ TOO_NARROW = Check(
 TOO_WIDE = Check(
     "too_wide",
     too_wide,
-    when="The errors are smaller than predicted.",
+    when="The errors are smaller than predicted, and the result is not flattered.",
+    if_flattered="dropped",
     then="[calibrate](calibration.md)",
     applies=for_intervals,
     explains=("wrong_shape",),

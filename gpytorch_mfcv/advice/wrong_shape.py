@@ -44,5 +44,6 @@ WRONG_SHAPE = Check(
     f"hold over {0.5 + LEAST_GAP:.0%} of the targets, or under {0.5 - LEAST_GAP:.0%} (p < {P_VALUE}).",
     then="[calibrate](calibration.md) if they hold too many, and else look for a missing input",
     subject="the shape of the intervals",
+    if_flattered="deferred",
     applies=lambda held: held.on_model_scale.predictive.can_be_warped,
 )

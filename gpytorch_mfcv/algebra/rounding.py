@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..runtime.advice import warn
 from ..runtime.host import report
+from ..runtime.precision import stop_if_coarse
 
 # Results come with a warning if the estimated error of a standardised residual exceeds this.
 WORST_ERROR = 1e-2
@@ -71,6 +72,7 @@ def warn_if_inaccurate(errors: Tensor) -> None:
 
     def check(worst: float) -> None:
         if torch.finfo(dtype).eps * worst > WORST_ERROR:
+            stop_if_coarse(dtype)
             remedy = "raise the noise" if dtype == torch.float64 else "use float64, or raise the noise"
             warn(
                 f"the covariance is too ill-conditioned for {dtype}: predictions may be off by {WORST_ERROR:.0%} "

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..runtime.host import holds
 from ..runtime.memory import gpu_panel
+from ..runtime.precision import stop_if_coarse
 
 # Up to this size, the number of operations matters more than the number of flops.
 SMALL = 128
@@ -44,6 +45,7 @@ def cholesky(matrix: Tensor, name: str, relative: bool = False) -> Tensor:
             f"{name} has NaN or infinite entries: check the inputs and the hyperparameters "
             "(a lower learning rate may help)"
         )
+    stop_if_coarse(matrix.dtype)
     try:
         if not relative:
             return psd_safe_cholesky(matrix)

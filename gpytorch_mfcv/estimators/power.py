@@ -26,7 +26,7 @@ from ..optimise.minimiser import Tick
 from ..runtime.advice import warn
 from ..runtime.problems import Problem
 from ..runtime.process import muted
-from ..subjects.fit import Way, calibration_of, continues, predict_by, problems_of, unfitted, way_of
+from ..subjects.fit import Way, calibration_of, continues, predict_by, problems_of, unfitted, way_of, went_on_by_sample
 from ..subjects.recipe import Recipe, fit_to_sample
 from ..subjects.refit import problems
 from ..subjects.refit.jobs import run_jobs
@@ -143,7 +143,8 @@ def _fit_fold(
         except RuntimeError as error:
             raise problems.FitError.of(folds.name(j), error) from error
         if recipe.exact_rows is not None:
-            fit_to_sample(WorkingCopy(model, recipe.trend), recipe.exact_rows, tick)
+            value = fit_to_sample(WorkingCopy(model, recipe.trend), recipe.exact_rows, tick)
+            went_on_by_sample(fitted, recipe.exact_rows, value)
         predict_by(fitted, way)
         if calibration_folds is not None and len(inner := calibration_folds.among(rows)):
             fitted = calibrated(fitted, folds_of(inner), None, Names())

@@ -8,17 +8,15 @@ import torch
 from gpytorch import settings
 from torch import Tensor
 
-from ..runtime.advice import warn
-
 SHUFFLED = (
-    "these are the rows of an earlier call in another order, as from a loader that shuffles. The loss's folds still "
-    "name rows by their old positions, so they are now random ones: turn the shuffling off, or pass each call its own "
+    "these are the loss's earlier rows in another order, as from a loader that shuffles. The loss's folds still "
+    "name rows by their old positions, so they would be random ones: turn the shuffling off, or pass each call its own "
     "labels, as mll(output, y, folds=labels[order])"
 )
 
 
 class RowOrder:
-    """A memory of the rows that a loss's folds were first used on."""
+    """A memory of the rows that a loss's folds name."""
 
     def __init__(self) -> None:
         self._target: Tensor | None = None
@@ -26,25 +24,35 @@ class RowOrder:
         self._rows: list[Tensor] = []
         self._is_shuffled = False
 
+    def remember(self, inputs: Sequence[object] | None, target: object) -> None:
+        """Start from a model's training data, if it has any."""
+        if isinstance(target, Tensor):
+            self._rows = _copies([x for x in inputs or () if isinstance(x, Tensor)], target)
+
     def check(self, inputs: Sequence[Tensor], target: Tensor, row_dimension: int) -> None:
-        """Warn if these are the remembered rows in another order. The same tensor as last time needs no comparison."""
+        """Refuse the remembered rows in another order. The same tensor as last time needs no comparison."""
         version = 0 if target.is_inference() else target._version
         if target is not self._target or version != self._version:
             self._target, self._version = target, version
-            # Outside debug mode, GPyTorch lets a call's inputs differ from these, which are the model's.
-            rows = [target.movedim(row_dimension, 0), *(x.movedim(-2, 0) for x in inputs if settings.debug.on())]
-            self._compare([own.detach().nan_to_num() for own in rows])
+            rows = _copies(inputs, target)
+            self._is_shuffled = _is_reordered(rows, self._rows, row_dimension)
+            if not self._is_shuffled:
+                self._rows = rows
         if self._is_shuffled:
-            warn(SHUFFLED)
+            raise ValueError(SHUFFLED)
 
-    def _compare(self, rows: list[Tensor]) -> None:
-        forms = [[(own.shape, own.dtype, own.device) for own in both] for both in (rows, self._rows)]
-        pairs = list(zip(rows, self._rows, strict=False))
-        # Targets that move without their inputs are a permutation test, and no mistake.
-        self._is_shuffled = (
-            forms[0] == forms[1]
-            and all(torch.equal(new.sort(0).values, old.sort(0).values) for new, old in pairs)
-            and not all(torch.equal(new, old) for new, old in pairs[1:] or pairs)
-        )
-        if not self._is_shuffled:
-            self._rows = rows
+
+def _copies(inputs: Sequence[Tensor], target: Tensor) -> list[Tensor]:
+    # Outside debug mode, GPyTorch lets a call's inputs differ from these, which are the model's.
+    return [own.detach().nan_to_num() for own in (target, *(inputs if settings.debug.on() else ()))]
+
+
+def _is_reordered(new: list[Tensor], old: list[Tensor], row_dimension: int) -> bool:
+    """Compare two lists of the targets and then the inputs."""
+    forms = [[(own.shape, own.dtype, own.device) for own in both] for both in (new, old)]
+    # Targets that move without their inputs are a permutation test, and no mistake.
+    if forms[0] != forms[1] or all(map(torch.equal, new[1:] or new, old[1:] or old)):
+        return False
+    dimensions = [row_dimension, *[-2] * len(new[1:])]
+    triples = zip(new, old, dimensions, strict=True)
+    return all(torch.equal(first.sort(dim).values, second.sort(dim).values) for first, second, dim in triples)

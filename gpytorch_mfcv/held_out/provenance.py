@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..runtime.problems import Problem
 
-TUNED = "The model was fine-tuned on these same folds, so these figures are too hopeful."
+TUNED = "The model was trained or fine-tuned on these same folds, so these figures are too hopeful."
 
 
 class Route(NamedTuple):
@@ -45,7 +45,7 @@ class Caller(NamedTuple):
     Attributes:
         holds: What the user has in hand, and so which calls a remedy may name. A "rival" is another library's
             estimator, and "predictions" were made elsewhere.
-        is_tuned: Whether the model was fine-tuned on these same folds.
+        is_tuned: Whether the model was trained or fine-tuned on these same folds.
         is_calibrated: Whether its predictions are corrected by a calibration.
         has_fitted_power: Whether a power of the targets was fitted beside the model's own parameters.
     """

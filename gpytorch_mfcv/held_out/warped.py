@@ -70,6 +70,10 @@ class Warped(Predictive):
     def unwarped(self) -> Predictive:
         return self._inner
 
+    @property
+    def transform(self) -> Transform:
+        return self._opened("the transform")
+
     def log_density(self, y: Tensor | None = None) -> Tensor:
         if y is None:
             return self._inner.log_density() - self._numbers["log_slope"]
@@ -130,7 +134,8 @@ def _with_targets(
     if not (moments["mean"] + log_slope).isfinite().all():
         raise ValueError(
             f"{transform} gives no finite mean or slope for some predictions: is it the transform from the "
-            "model's targets to yours, and not the reverse? If you also standardised them, call unstandardize first"
+            "model's targets to yours, and not the reverse? If you also standardised them, call unstandardize first. "
+            "A power has no slope at a target of 0, so shift such targets"
         )
     crps = _crps(transform, inner, target, bounds | {"sign": sign})
     return {"target": moved, "crps": crps, "log_slope": log_slope, "sign": sign, **moments}

@@ -84,6 +84,16 @@ class FoldRows:
         dates = self.dates
         return all(dates[self.training(j)].max() < dates[self.scored.part(j)].min() for j in range(len(self)))
 
+    @cached
+    def marks(self) -> np.ndarray:
+        """A number for each fold, which any fold that scores the same rows has too."""
+        by_row = np.random.default_rng(0).integers(2**62, size=self.n, dtype=np.uint64)
+        return np.add.reduceat(by_row[self.scored.values], self.scored.starts[:-1])
+
+    def shares_folds(self, marks: np.ndarray) -> bool:
+        """Say whether at least half of these folds, or of those with some marks, score the same rows in both."""
+        return 2 * len(np.intersect1d(self.marks, marks)) >= min(len(self), len(marks))
+
     def training_sums(self, table: np.ndarray) -> np.ndarray:
         """Sum a table of ``(rows, columns)`` over each fold's training rows, giving ``(folds, columns)``."""
         sums = np.tile(table.sum(0), (len(self), 1))

@@ -10,10 +10,11 @@ from numbers import Integral
 from types import FunctionType
 from typing import Any
 
+import torch
+from gpytorch.constraints import Interval
 from gpytorch.likelihoods import DirichletClassificationLikelihood, HadamardGaussianLikelihood, Likelihood
+from gpytorch.priors import Prior
 from torch import Tensor
-
-from ..runtime.advice import warn
 
 # Each of our arguments has the other words that users try for it, and advice on what to write.
 MEANINGS = {
@@ -72,7 +73,10 @@ def check_keywords(likelihood: Likelihood, keywords: Mapping[str, object], where
         if name not in named:
             if _advice(name):
                 refuse({name: value}, where)
-            warn(f"{name}= has no effect: {where} does not take it, and {type(likelihood).__name__} does not name it")
+            raise TypeError(
+                f"nothing reads {name}=: {where} does not take it, and no method of {type(likelihood).__name__} has a "
+                "parameter of that name. If it holds a label for each row, write groups=, and otherwise drop it"
+            )
 
 
 def plain_flag(value: object) -> Any:
@@ -88,17 +92,27 @@ def check_positive(value: object, name: str, example: int = 30) -> None:
         raise ValueError(f"{name} must be a positive int, such as {example}, or None; got {value!r}")
 
 
-def check_params(likelihood: Likelihood, params: Sequence[object]) -> None:
-    """Warn of positional arguments that are not inputs. They were most likely meant as the folds."""
+def check_params(likelihood: Likelihood, params: Sequence[object], inputs: Sequence[object]) -> None:
+    """Refuse positional arguments that are no inputs and that nothing reads. They were most likely meant as folds."""
     for value in params:
         parts = value if isinstance(value, list | tuple) else [value]
-        if all(x is None or (isinstance(x, Tensor) and (x.ndim > 1 or x.is_floating_point())) for x in parts):
+        if all(x is None or _may_be_input(x, inputs) for x in parts):
             continue
         if not isinstance(likelihood, HadamardGaussianLikelihood) and not any(_own_methods(likelihood)):
-            warn(
+            raise TypeError(
                 f"the {type(value).__name__} after the target goes to {type(likelihood).__name__}, which ignores "
                 "it: if it holds folds or labels, write folds= or groups="
             )
+
+
+def _may_be_input(value: object, inputs: Sequence[object]) -> bool:
+    """Tell a model's inputs, which may have been transformed, from labels, which are whole numbers."""
+    if not isinstance(value, Tensor):
+        return False
+    if value.ndim > 1 and value.is_floating_point():
+        return True
+    alike = (x for x in inputs if isinstance(x, Tensor) and (x.numel(), x.device) == (value.numel(), value.device))
+    return any(torch.equal(x.flatten(), value.flatten()) for x in alike) or bool((value != value.long()).any())
 
 
 def _advice(name: str) -> str | None:
@@ -114,7 +128,8 @@ def _advice(name: str) -> str | None:
 
 def _own_methods(likelihood: Likelihood) -> list[FunctionType]:
     """List the methods of the likelihood and its noise models that GPyTorch did not write."""
-    classes = {cls for module in likelihood.modules() for cls in type(module).__mro__}
+    parts = [module for module in likelihood.modules() if not isinstance(module, Interval | Prior)]
+    classes = {cls for module in parts for cls in type(module).__mro__}
     classes = {cls for cls in classes if cls.__module__.split(".")[0] not in ("gpytorch", "torch", "abc")}
     return [inspect.unwrap(method) for cls in classes for method in vars(cls).values() if inspect.isfunction(method)]
 

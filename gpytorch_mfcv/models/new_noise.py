@@ -65,8 +65,8 @@ def _read_variances(reading: Reading, mean: Tensor, given: Any) -> Tensor:
     """Check the variances given as ``observation_noise``, and shape them like the predicted values."""
     if name := transforms.non_linear_transform(reading.model):
         raise ValueError(
-            f"under the outcome transform {name}, variances in the targets' units cannot be added to a prediction "
-            "in model space: give observation_noise=True"
+            f"under the outcome transform {name}, variances in the targets' units cannot be added to the model's "
+            "own: give observation_noise=True"
         )
     variances = as_tensor(given, mean, "observation_noise")
     if variances.dtype == torch.bool:

@@ -47,7 +47,12 @@ class ParameterRef(NamedTuple):
     @property
     def is_feature(self) -> bool:
         """Whether it is an inducing point or a network's weight, and so no hyperparameter in the usual sense."""
-        return self.name == "inducing_points" or not isinstance(self.module, Module)
+        return self.name == "inducing_points" or self.is_weight
+
+    @property
+    def is_weight(self) -> bool:
+        """Whether it belongs to a network, or to any other module that is not GPyTorch's."""
+        return not isinstance(self.module, Module)
 
     @property
     def is_variational(self) -> bool:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -11,6 +12,7 @@ from gpytorch.kernels import InducingPointKernel
 from gpytorch.likelihoods import HadamardGaussianLikelihood, Likelihood
 from gpytorch.models import GP
 from linear_operator.operators import LinearOperator
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..aliases import InputsLike
@@ -18,13 +20,16 @@ from ..covariance.centring import centre_kernels
 from ..covariance.size import check_forward
 from ..covariance.terms import exactly
 from ..runtime.mappings import Keywords
-from ..runtime.shadow import shadow, uncompiled
+from ..runtime.precision import TooCoarse, stopping_if_coarse
+from ..runtime.shadow import in_float64, shadow, shadow_in_float64, uncompiled
 from . import forward_checks, transforms
 from .inducing import Inducing
 from .inputs import read_inputs, tensor_inputs
 from .noise import add_noise, noise_alone
 from .observations import Observations
 from .support import check_has_data, check_model
+
+T = TypeVar("T")
 
 
 class Reading:
@@ -39,13 +44,14 @@ class Reading:
         original, model: The user's model, and the copy that is read.
         inputs, model_inputs: The training inputs as the user gave them, and after any transform.
         prior, data: The latent distribution at the training inputs, and the noisy one with its targets.
-        units: The units of the user's targets, if the model standardises them.
+        units: The units of the user's targets, if the model standardises them. Under a transform that is not linear,
+            they are those of its output.
         inducing: The number of inducing points that were needed, if there are any.
-        notes: What a reader of the results must be told.
     """
 
     def __init__(self, model: GP, kwargs: Keywords, predicting: bool = False, inducing: int | None = None) -> None:
         self.original = model = check_readable(model)
+        self._options = (predicting, inducing)
         self.inputs = tensor_inputs(transforms.raw_inputs(model), model.train_targets)
 
         def forward() -> MultivariateNormal:
@@ -67,7 +73,9 @@ class Reading:
         self.kwargs = kwargs
         self.data = Observations(add_noise(model.likelihood, self.prior, self._params, kwargs), model.train_targets)
         self.units = self.units_at(self.prior.mean, self.model_inputs)
-        self.notes = transforms.warn_of_model_space(model)
+
+    def in_float64(self) -> Reading:
+        return Reading(shadow_in_float64(self.original), in_float64(self.kwargs), *self._options)
 
     def user_target(self) -> Tensor:
         """Return the observed targets in the user's units, ``(..., cells)``."""
@@ -137,6 +145,24 @@ class Reading:
             batch = torch.broadcast_shapes(*(x.shape[:-2] for x in pair))
             joined.append(torch.cat([x.expand(*batch, -1, -1) for x in pair], dim=-2))
         return tuple(joined)
+
+
+def precisely(reading: Reading, work: Callable[[Reading], T]) -> T:
+    """Do some work on a model, and do it again in float64 if float32 proves too coarse for it."""
+    if all(x.dtype != torch.float32 for x in (reading.data.deviation, *reading.model.parameters())):
+        return work(reading)
+    with stopping_if_coarse():
+        with suppress(TooCoarse, NotPSDError):
+            return work(reading)
+        try:
+            return work(reading.in_float64())
+        except NotPSDError:
+            raise
+        except (TooCoarse, RuntimeError, TypeError) as error:
+            raise RuntimeError(
+                "the covariance is too ill-conditioned for float32, and a copy of the model does not run in float64: "
+                "let its code follow the type of its inputs, or raise the noise"
+            ) from error
 
 
 def check_readable(model: GP) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
@@ -15,6 +15,8 @@ from .parameters import parameter_refs
 from .rescaling import ScaleParameter, distinct_scale_parameters
 from .transforms import raw_inputs
 
+Values: TypeAlias = dict[str, Tensor]  # These are parameters or buffers, by their names.
+
 
 class Snapshot(NamedTuple):
     """The values of a model's parameters and buffers. The fields are part of the stored format.
@@ -24,50 +26,52 @@ class Snapshot(NamedTuple):
         data: A few sums, by which other training data are noticed.
     """
 
-    parameters: dict[str, Tensor]
-    buffers: dict[str, Tensor]
+    parameters: Values
+    buffers: Values
     free: list[str]
     data: list[Tensor]
 
     @classmethod
     def of(cls, model: Module) -> Snapshot:
-        parameters = dict(model.named_parameters())
+        parameters = parameters_of(model)
         return cls(
             {name: value.detach().clone() for name, value in parameters.items()},
-            {name: value.detach().clone() for name, value in model.named_buffers()},
+            {_plain(name): value.detach().clone() for name, value in model.named_buffers()},
             [name for name, value in parameters.items() if value.requires_grad],
             _sums(model),
         )
 
     def fits(self, model: Module) -> bool:
         """Say whether the model still has these parameters, in these shapes."""
-        shapes = {name: value.shape for name, value in model.named_parameters()}
+        shapes = {name: value.shape for name, value in parameters_of(model).items()}
         return shapes == {name: value.shape for name, value in self.parameters.items()}
 
     def restored(self, model: Module) -> Any:
         """Make a copy of the model in train mode, with these values."""
         twin = shadow(model, own_copy).train()
+        set_parameters(twin, self.parameters)
         for name, parameter in twin.named_parameters():
-            parameter.data = self.parameters[name].to(parameter, copy=True)
             parameter.requires_grad_(name in self.free)
         for name, buffer in twin.named_buffers():
             if name in self.buffers:
                 buffer.data = self.buffers[name].to(buffer, copy=True)
         return twin
 
+    def has_data_of(self, model: Module) -> bool:
+        sums = _sums(model)
+        return len(sums) == len(self.data) and all(map(are_close, sums, self.data))
+
     @torch.no_grad()
-    def has_moved(self, model: Module) -> bool:
-        """Say whether any parameter has another value now."""
-        return not self.fits(model) or not all(map(_close, model.parameters(), self.parameters.values()))
+    def holds(self, parameters: Values) -> bool:
+        """Say whether these are its parameters."""
+        own = self.parameters
+        return parameters.keys() == own.keys() and all(are_close(own[name], parameters[name]) for name in own)
 
     @torch.no_grad()
     def differs_from(self, model: Module) -> bool:
-        """Say whether the model or its data have changed. Multiplying its whole covariance does not count."""
-        sums = _sums(model)
-        if not self.fits(model) or len(sums) != len(self.data) or not all(map(_close, sums, self.data)):
-            return True
+        """Say whether parameters of the same shapes have changed. Multiplying the whole covariance does not count."""
         pairs = zip(parameter_refs(model), self.parameters.values(), strict=True)
-        moved = {id(ref.raw): old for ref, old in pairs if not _close(ref.raw, old)}
+        moved = {id(ref.raw): old for ref, old in pairs if not are_close(ref.raw, old)}
         if not moved:
             return False
         scales = distinct_scale_parameters(model)
@@ -76,7 +80,23 @@ class Snapshot(NamedTuple):
         if moved.keys() != {id(scale.ref.raw) for scale in scales}:
             return True
         factors = [_factor(scale, moved[id(scale.ref.raw)]) for scale in scales]
-        return not all(_close(factor, factors[0][..., :1], 1e-3) for factor in factors)
+        return not all(are_close(factor, factors[0][..., :1], 1e-3) for factor in factors)
+
+
+def parameters_of(model: Module) -> Values:
+    """Give a model's parameters, by the names that they have in a copy, which drops any ``torch.compile`` wrapper."""
+    return {_plain(name): parameter for name, parameter in model.named_parameters()}
+
+
+def _plain(name: str) -> str:
+    return name.replace("_orig_mod.", "")
+
+
+def set_parameters(model: Module, values: Values) -> None:
+    """Give a copy of a model these values, and leave its other parameters as they are."""
+    for name, parameter in model.named_parameters():
+        if name in values:
+            parameter.data = values[name].to(parameter, copy=True)
 
 
 def _factor(scale: ScaleParameter, old: Tensor) -> Tensor:
@@ -87,7 +107,7 @@ def _factor(scale: ScaleParameter, old: Tensor) -> Tensor:
     return (ratio ** (1 / scale.power)).reshape(*ratio.shape[: ratio.ndim - scale.dimensions], -1)
 
 
-def _close(first: Tensor, second: Tensor, tolerance: float = 1e-6) -> bool:
+def are_close(first: Tensor, second: Tensor, tolerance: float = 1e-6) -> bool:
     try:
         return torch.allclose(first, second.to(first), rtol=tolerance, atol=0, equal_nan=True)
     except RuntimeError:  # Their shapes differ.

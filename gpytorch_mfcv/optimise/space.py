@@ -68,7 +68,7 @@ class Space:
             self.lower, self.upper = np.fmax(self.lower, lower), np.fmin(self.upper, upper)
         self.present = self.read(model)
         self.has_features = any(ref.is_feature for ref in self.refs)
-        self.has_network = any(ref.is_feature and ref.name != "inducing_points" for ref in self.refs)
+        self.has_network = any(ref.is_weight for ref in self.refs)
         self.is_default = not self.flatten([ref.raw.detach() for ref in self.refs]).any()
 
     def flatten(self, values: Sequence[Tensor]) -> np.ndarray:

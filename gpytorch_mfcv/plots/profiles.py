@@ -13,13 +13,13 @@ from ..cross_validation import cross_validate
 from ..folds.folds import as_folds, read_groups
 from ..models.reading import Reading
 from ..results.ranking import Ranking, rows_in
-from ..results.result import Criterion
+from ..results.result import Criterion, CVResult, held_out_of
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.host import to_numpy
 from ..runtime.shadow import own_copy, shadow
 from ..scores.criteria import checked
-from ..subjects.choice import subject_to_train
-from ..subjects.fit import Fit, FitHolder
+from ..subjects.choice import subject_of, subject_to_train
+from ..subjects.fit import Fit, FitHolder, fit_within
 from .common import BLUE, ORANGE, Batch, axes, line_style, literal, member
 
 
@@ -57,7 +57,7 @@ def criterion_profile(
     """
     criterion = checked(criterion)
     subject = subject_to_train(model, trend, neighbors)
-    gp, trend, neighbors = subject.model, subject.trend, subject.neighbors
+    gp, trend, neighbors = subject_of(fit_within(model)).model, subject.trend, subject.neighbors
     grid = np.sort(to_numpy(values).astype(float).ravel())
     if not len(grid) or not np.isfinite(grid).all():
         raise ValueError(f"values must be finite numbers, at least one; got {grid}")
@@ -81,7 +81,7 @@ def criterion_profile(
                 getattr(owner, name).fill_(value)
             else:
                 setattr(owner, name, torch.full_like(present, value))
-        result = cross_validate(twin, folds, trend, neighbors=neighbors)
+        result = CVResult(held_out_of(cross_validate(twin, folds, trend, neighbors=neighbors)).on_model_scale, folds)
         scores.append(member(result, result.score(criterion), batch).item())
 
     ax = axes(ax)

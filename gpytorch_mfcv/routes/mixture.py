@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..algebra.triangular import cholesky, logdet_from, solve_lower
+from ..held_out.conversions import warped
 from ..held_out.joint import FoldCovariances, Joint
 from ..held_out.predictive import Unavailable
 from ..held_out.record import HeldOut
+from ..held_out.warped import Warped
 from ..indexing.bucket import pairs_of, with_identity
 from .tabulated import Tabulated
 
@@ -22,6 +25,10 @@ def mixture(held: HeldOut, dim: int) -> HeldOut:
     if isinstance(dim, bool) or not isinstance(dim, int | np.integer) or not -count <= dim < count:
         raise ValueError(f"dim={dim!r} is not among the result's batch dimensions, {tuple(held.batch)}")
     dim = int(dim) % count
+    if isinstance(held.predictive, Warped):  # The members are mixed on the model's scale.
+        transform, series = held.predictive.transform, held.provenance.series
+        provenance = held.provenance._replace(series=None if series is None else transform.inv(series))
+        return warped(mixture(replace(held.on_model_scale, provenance=provenance), dim), transform)
     mixed = _mixed(held.gaussian("a mixture"), dim)
     series, inputs = held.provenance.series, held.provenance.inputs
     provenance = held.provenance._replace(

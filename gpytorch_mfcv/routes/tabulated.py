@@ -91,7 +91,7 @@ def from_folds(
     folds: FoldRows, layout: Layout, target: Tensor, parts: dict[int, FoldPrediction], dependence: Dependence | None
 ) -> Tabulated:
     """Put together the refitted predictions of the folds that score something."""
-    like = next(iter(parts.values())).mean
+    like = max((part.mean for part in parts.values()), key=Tensor.element_size)  # Some may have needed float64.
     batch = like.shape[:-1]
     numbers: dict[str, Any] = {"target": target.to(like).expand(*batch, -1)}
     numbers |= {name: like.new_empty(*batch, layout.count) for name in ("residuals", "variance", "latent_variance")}
@@ -100,10 +100,11 @@ def from_folds(
         values = layout.values_of(j)
         errors = numbers["target"][..., values] - part.mean
         numbers["residuals"][..., values] = errors
-        numbers["variance"][..., values] = part.variance
-        numbers["latent_variance"][..., values] = part.latent_variance
+        numbers["variance"][..., values] = part.variance.to(like)
+        numbers["latent_variance"][..., values] = part.latent_variance.to(like)
         density = part.joint
         if isinstance(density, Tensor):
+            density = density.to(like)
             numbers.setdefault("fold_covariances", [like.new_zeros(0, 0)] * len(folds))[j] = density
             factor = cholesky(density, "a fold's covariance", relative=True)
             density = solve_lower(factor, errors.unsqueeze(-1)).square().sum((-2, -1)), logdet_from(factor)

@@ -1,4 +1,4 @@
-"""Keeping autocast and TF32, which users turn on for their networks, away from the algebra."""
+"""Keeping autocast and TF32 away from the algebra, and leaving float32 where that is too coarse."""
 
 from __future__ import annotations
 
@@ -26,6 +26,27 @@ SWITCHES: list[Any] = [
 
 
 _in_float64: ContextVar[bool] = ContextVar("in_float64", default=False)
+_can_start_again: ContextVar[bool] = ContextVar("can_start_again", default=False)
+
+
+class TooCoarse(Exception):
+    """Rounding in float32 has spoilt some work."""
+
+
+@contextmanager
+def stopping_if_coarse() -> Iterator[None]:
+    """Let rounding in float32 raise :class:`TooCoarse`, where it would otherwise bring jitter or a warning."""
+    token = _can_start_again.set(True)
+    try:
+        yield
+    finally:
+        _can_start_again.reset(token)
+
+
+def stop_if_coarse(dtype: torch.dtype) -> None:
+    """Report that rounding in this type has spoilt the work."""
+    if dtype == torch.float32 and _can_start_again.get():
+        raise TooCoarse
 
 
 def full_precision_unless(is_float64: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:

@@ -52,23 +52,6 @@ WORDS = {
         "A FrozenEstimator is not fitted again in each fold, so the errors are too hopeful if it has seen these rows.",
         "Pass the estimator that it wraps.",
     ),
-    "unchanged": Finding(
-        "flattered",
-        "The function given as refit= left the hyperparameters unchanged{where}, so nothing was fitted there.",
-        "It must fit the copy that it is given, and not a global model, or return the model that it fitted.",
-    ),
-    "foreign model": Finding(
-        "flattered",
-        "The function given as refit= returned a model of other data than the fold's training rows{where}, so its "
-        "predictions may be in other units, or have seen the held-out rows.",
-        "Fit the copy that the function is given, or build the model on copy.train_inputs and copy.train_targets.",
-    ),
-    "already fitted": Finding(
-        "flattered",
-        "The model was already fitted to all rows, so each fold's fit started from values that had seen its held-out "
-        "rows, and the errors may be too hopeful.",
-        "Pass a model that is not yet fitted, or call fitted.cross_validate(folds, refit=True) on its first fit.",
-    ),
     "few neighbours": Finding(
         "approximate",
         _INFORMATION_UNUSED,
@@ -94,7 +77,7 @@ WORDS = {
         "would give these rows intervals typically {typical:.2f} times as wide, and at the narrowest {least:.2f} "
         "times.",
         "Use a CholeskyVariationalDistribution, or assess your own with cross_validate(model, folds, {arguments}, "
-        "refit=True) on a model that is not yet fitted.",
+        "refit=True).",
     ),
     "unsettled q": Finding(
         "approximate",

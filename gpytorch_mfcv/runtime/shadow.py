@@ -38,6 +38,23 @@ def shadow(module: torch.nn.Module, convert: Callable[[Tensor], Tensor] = torch.
     return _Copier(convert).module(module)
 
 
+def in_float64(value: Any) -> Any:
+    """Cast a tensor, or those within a tuple or a dict, with their gradients. Anything else stays as it is."""
+    if isinstance(value, Tensor):
+        return value.double() if value.is_floating_point() else value
+    if type(value) is dict:
+        return {name: in_float64(item) for name, item in value.items()}
+    return tuple(map(in_float64, value)) if type(value) is tuple else value
+
+
+def shadow_in_float64(module: torch.nn.Module) -> Any:
+    """Copy a tree of modules in float64, with its data. Gradients still reach the original."""
+    twin = shadow(module, in_float64)
+    for part in twin.modules():
+        vars(part).update(in_float64(vars(part)))
+    return twin
+
+
 class _Copier:
     """A maker of shallow copies of modules, which converts each parameter and keeps shared ones shared."""
 

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from ..runtime.mappings import State
-from . import to_format_4, to_format_5
+from . import to_format_4, to_format_5, to_format_6
 
-FORMAT = 5
+FORMAT = 6
 # Results and summaries of format 1 were not plain data. ``format_1`` turns them into format 2.
 OLDEST = {"folds": 1}
 UNNUMBERED = ("prediction", "estimator")  # These had no number until format 5.
 # Each format has the migrations that lead to it. An object that has none there is stored as it was before.
-UPGRADES = {4: to_format_4.UPGRADES, 5: to_format_5.UPGRADES}
+UPGRADES = {4: to_format_4.UPGRADES, 5: to_format_5.UPGRADES, 6: to_format_6.UPGRADES}
 
 
 def stamped(state: State, on_host: bool = False) -> State:

@@ -95,6 +95,10 @@ class Subject:
     def rows(self) -> Rows:
         raise NotImplementedError
 
+    def known_targets(self) -> Tensor:
+        """Give the observed targets, in the units of the model's Gaussian predictions."""
+        return self.rows().y
+
     def hold_out(self, folds: FoldRows, refit: Refit | None, caller: Caller) -> HeldOut:
         raise NotImplementedError
 

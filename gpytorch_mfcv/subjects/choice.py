@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from ..aliases import TrendLike
+from ..calibration.calibration import Calibration
 from ..models.support import is_variational
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.mappings import Keywords
 from ..runtime.shadow import uncompiled
 from .base import Subject
 from .exact import Exact
-from .fit import Fit, Way, calibration_of, fit_within, keywords_of, warn_if_changed, way_of
+from .fit import Fit, Way, as_fitted, calibration_of, fit_within, keywords_of, way_of
 from .rival import Rival, is_estimator
 from .variational import Variational
 
@@ -17,17 +18,29 @@ from .variational import Variational
 def subject_of(
     model: object, trend: TrendLike = None, neighbors: Neighbors | None = None, keywords: Keywords | None = None
 ) -> Subject:
-    """Join a model and its arguments. A fit brings those that are not given, and its own way to predict."""
-    keywords = keywords or {}
-    calibration = None
-    way = Way(neighbors)
-    if isinstance(model, Fit):
-        warn_if_changed(model)
-        trend = model.trend if trend is None else trend
-        way = way_of(model) if neighbors is None else way
-        keywords = keywords_of(model) | keywords
-        calibration = calibration_of(model)
-        model = model.model
+    """Join a model and its arguments. A fit brings its own values, its way to predict, and what is not given."""
+    if not isinstance(model, Fit):
+        return _subject(model, trend, Way(neighbors), keywords or {})
+    fitted_model, own = as_fitted(model)
+    way = way_of(model) if neighbors is None else Way(neighbors)
+    trend = model.trend if trend is None else trend
+    return _subject(fitted_model, trend, way, own | (keywords or {}), calibration_of(model))
+
+
+def subject_to_train(
+    model: object, trend: TrendLike = None, neighbors: Neighbors | None = None, keywords: Keywords | None = None
+) -> Subject:
+    """Join a model and its arguments for training. A fit brings its model as it is now, and what it was fitted with."""
+    model = fit_within(model)
+    if not isinstance(model, Fit):
+        return subject_of(model, trend, neighbors, keywords)
+    way = Way(model.neighbors if neighbors is None else neighbors)
+    return _subject(model.model, model.trend if trend is None else trend, way, keywords_of(model) | (keywords or {}))
+
+
+def _subject(
+    model: object, trend: TrendLike, way: Way, keywords: Keywords, calibration: Calibration | None = None
+) -> Subject:
     model = uncompiled(model)
     kind: type[Subject] = Exact
     if is_estimator(model):
@@ -35,16 +48,6 @@ def subject_of(
     elif is_variational(model):
         kind = Variational
     return kind(model, trend, way.neighbors, keywords, calibration, calibration is not None, way.inducing)
-
-
-def subject_to_train(
-    model: object, trend: TrendLike = None, neighbors: Neighbors | None = None, keywords: Keywords | None = None
-) -> Subject:
-    """Join a model and its arguments for training. A fit brings the neighbours that it was fitted with."""
-    model = fit_within(model)
-    if isinstance(model, Fit) and neighbors is None:
-        neighbors = model.neighbors
-    return subject_of(model, trend, neighbors, keywords)
 
 
 def given(data: object, likelihood: object, others: dict[str, object]) -> dict[str, object]:

@@ -24,13 +24,14 @@ from ..held_out.provenance import Caller, Provenance, Route
 from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
 from ..models import forward_checks, transforms
+from ..models.history import untrained_values
 from ..models.inducing import describe_inducing
 from ..models.inputs import read_inputs, tensor_inputs
 from ..models.keywords import check_keywords, refuse
 from ..models.new_noise import observation_noise_at
 from ..models.observations import under_nan_policy
 from ..models.parameters import fitted_parameters, has_free_mean, trainable
-from ..models.reading import Reading, check_readable
+from ..models.reading import Reading, check_readable, precisely
 from ..models.snapshot import Snapshot
 from ..models.support import check_fittable
 from ..models.trend import name_of
@@ -85,15 +86,22 @@ class Exact(Subject):
         x = reading.inputs[0] if reading.inputs else None
         return Rows(reading.data.cells, reading.data.target.device, reading.inputs, x, _strata(reading))
 
+    def known_targets(self) -> Tensor:
+        return self._reading.user_target()
+
     def hold_out(self, folds: FoldRows, refit: Refit | None, caller: Caller) -> HeldOut:
         options = Options(self.trend, self.neighbors)
-        provenance = self._provenance(caller)
         if refit is not None:
-            return refitted(self._reading, folds, options, refit, provenance)
+            return refitted(self._reading, folds, options, refit, self._provenance(self._reading, caller))
+
+        def solved(reading: Reading) -> HeldOut:
+            held = hold_out(reading, folds, options, provenance=self._provenance(reading, caller))
+            _ = held.residuals  # Reading them does the work.
+            return held
+
         is_one_step = self.neighbors is None
         with progress.bar(1, "Factorising", "matrix", wanted=is_one_step and progress.is_asked_for()) as steps:
-            held = hold_out(self._reading, folds, options, provenance=provenance)
-            _ = held.residuals  # Reading them does the work.
+            held = precisely(self._reading, solved)
             steps.update(1)
         if self.inducing is None:
             return held
@@ -120,6 +128,11 @@ class Exact(Subject):
         check_keywords(check_readable(self.model).likelihood, keywords, "predict")
         check_neighbors(self.neighbors)
         reading = Reading(self.model, keywords, predicting=True)
+        return precisely(reading, lambda own: self._predict(own, x, observation_noise))
+
+    def _predict(
+        self, reading: Reading, x: InputsLike, observation_noise: bool | float | ArrayLike
+    ) -> MultivariateNormal | Predictive:
         new = reading.read_new(x, "x")
         if self.neighbors is None:
             latent = kriging_of(reading, self.trend, self.inducing).at(new)
@@ -160,10 +173,9 @@ class Exact(Subject):
         check_keywords(check_readable(self.model).likelihood, self._unknown, "cross_validate")
         return Reading(self.model, self._unknown, predicting=self.is_for_calibration, inducing=self.inducing)
 
-    def _provenance(self, caller: Caller) -> Provenance:
+    def _provenance(self, reading: Reading, caller: Caller) -> Provenance:
         """Collect the facts about the model and its data that the checks of a summary need."""
-        reading = self._reading
-        model = reading.original
+        model = self.model
         batch = reading.data.batch
         is_dirichlet = self.is_dirichlet and len(batch) == 1
         members = 1 if is_dirichlet else batch.numel()  # Each class's regression has seen the same labels.
@@ -186,7 +198,7 @@ class Exact(Subject):
             can_calibrate=is_one_output and not reading.kwargs,
             is_ensemble=transforms.is_ensemble(model),
             is_dirichlet=is_dirichlet,
-            notes=(*reading.notes, *caller.notes),
+            notes=caller.notes,
         )
 
     def _from_neighbors(self, reading: Reading, new: tuple[Tensor, ...], neighbors: Neighbors) -> Predictive:
@@ -265,4 +277,5 @@ def _run(model: GP, copy: WorkingCopy, recipe: Recipe) -> Outcome:
             return recipe.last_objective(copy).by_member()
 
     reached = value if recipe.is_sampled(copy) else value()
-    return Outcome(model, recipe, ending.converged, reached, notes, Snapshot.of(model), {}, tuple(ending.problems()))
+    before = (Snapshot.of(model), untrained_values(model))
+    return Outcome(model, recipe, ending.converged, reached, notes, *before, {}, tuple(ending.problems()))

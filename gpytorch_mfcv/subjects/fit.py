@@ -6,28 +6,27 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-import torch
-from gpytorch.likelihoods import Likelihood
 from gpytorch.models import GP
 from torch import Tensor
+from torch.nn import Module
 
 from ..aliases import ArrayLike
 from ..calibration.calibration import Calibration
 from ..indexing.fold_rows import FoldRows
+from ..models.history import counterpart, history_of, note_fit, together
 from ..models.inducing import describe_inducing
-from ..models.snapshot import Snapshot
+from ..models.snapshot import Snapshot, Values, parameters_of
 from ..routes.neighbors.rule import Informative, Neighbors, describe
-from ..runtime.advice import warn
 from ..runtime.mappings import Keywords
 from ..runtime.problems import Problem
 from .recipe import Recipe
 
 CHANGED = (
-    "the model's parameters or data have changed since this fit, and it is used as it is now: call fit again, or "
-    "keep a copy.deepcopy of a fit that you want to go back to"
+    "the model's {what} have changed since this fit, so the fit no longer describes it. For the model as it is now, "
+    "call fit again, or pass the model itself (fitted.model, or an estimator's model_) to cross_validate or predict. "
+    "To keep a fit, make a copy.deepcopy of it before such a change"
 )
-STALE = "the model has been rescaled since it was calibrated, so its intervals are corrected twice: calibrate it again"
+STALE = "the model has been rescaled since it was calibrated, which would correct its intervals twice: calibrate again"
 
 
 class Outcome(NamedTuple):
@@ -36,6 +35,7 @@ class Outcome(NamedTuple):
     Attributes:
         value: What its last stage maximised, or a function that computes that.
         before: The parameters that it started from.
+        untrained: Their values before any earlier training too, where those are known.
         keywords: What the model does not keep itself: any ``data``, ``likelihood`` and keywords of that.
     """
 
@@ -45,6 +45,7 @@ class Outcome(NamedTuple):
     value: Tensor | Callable[[], Tensor]
     notes: tuple[str, ...]
     before: Snapshot
+    untrained: Values
     keywords: Keywords
     problems: tuple[Problem, ...]
 
@@ -73,8 +74,9 @@ class Fit:
         self._problems = outcome.problems
         self._tuned_on = outcome.recipe.folds
         self._recipe: Recipe | None = outcome.recipe
-        self._before: Snapshot | None = outcome.before
-        self._after: Snapshot | None = Snapshot.of(modules_of(self))
+        start = outcome.before.parameters | outcome.untrained
+        self._before: Snapshot | None = outcome.before._replace(parameters=start)
+        self._after: Snapshot | None = _note_end(self, outcome.untrained)
         self._way: Way | None = None
         self._calibration: Calibration | None = None
         self._calibrated_at: Snapshot | None = None
@@ -139,18 +141,37 @@ def is_same(given: object, own: object) -> bool:
     return given is own or (isinstance(given, str | int | Informative) and given == own)
 
 
-def together(model: GP, likelihood: Likelihood) -> Any:
-    """Give one module that holds the parameters of both."""
-    if likelihood is None or likelihood in model.modules():
-        return model
-    return torch.nn.ModuleDict({"model": model, "likelihood": likelihood})
+def _note_end(fit: Fit, untrained: Values) -> Snapshot:
+    """Record the model's present values as those of a fit, in its history too."""
+    after = Snapshot.of(modules_of(fit))
+    note_fit(fit.model, untrained, after.parameters, fit._tuned_on)
+    return after
 
 
-def warn_if_changed(fit: Fit) -> None:
-    if fit._after is not None and fit._after.differs_from(modules_of(fit)):
-        warn(CHANGED)
-    elif fit._calibrated_at is not None and fit._calibrated_at.has_moved(modules_of(fit)):
-        warn(STALE)
+def as_fitted(fit: Fit) -> tuple[GP, Keywords]:
+    """Give the model and the keywords with which a fit answers. After a later fit of the model, they are copies.
+
+    After any other change, the user may mean either the fit or the model as it is now, so that is refused.
+    """
+    modules, after = modules_of(fit), fit._after
+    if after is not None and not after.has_data_of(modules):
+        raise ValueError(CHANGED.format(what="data"))
+    if after is not None and (not after.fits(modules) or after.differs_from(modules)):
+        if not after.fits(modules) or after.holds(history_of(fit.model)["end"]):
+            raise ValueError(CHANGED.format(what="parameters"))
+        modules = after.restored(modules)
+    if fit._calibrated_at is not None and not fit._calibrated_at.holds(parameters_of(modules)):
+        raise ValueError(STALE)
+    return _parts_in(modules, fit)
+
+
+def _parts_in(modules: Module, fit: Fit) -> tuple[GP, Keywords]:
+    """Take the model and the keywords of a fit from its modules, or from a copy of them."""
+    own = modules_of(fit)
+    keywords = dict(fit._keywords)
+    if "likelihood" in keywords:
+        keywords["likelihood"] = counterpart(keywords["likelihood"], own, modules)
+    return counterpart(fit.model, own, modules), keywords
 
 
 def continues(last: Fit, first: Fit) -> None:
@@ -162,7 +183,7 @@ def went_on_by_sample(fit: Fit, rows: int, value: Tensor) -> None:
     """Record that the model of a fit now has the values to which ``fit_to_sample`` took it."""
     assert fit._recipe is not None
     fit._recipe = replace(fit._recipe, exact_rows=rows)
-    fit._after = Snapshot.of(modules_of(fit))
+    fit._after = _note_end(fit, history_of(fit.model)["start"])
     fit._value = value
 
 
@@ -184,20 +205,10 @@ def unfitted(fit: Fit) -> Unfitted:
     modules = modules_of(fit)
     if not fit._before.fits(modules):
         raise ValueError("refit=True cannot repeat this fit, as the model has other parameters now: call fit again")
-    copy = fit._before.restored(modules)
-    paths = {module: path for path, module in modules.named_modules()}
-    keywords = dict(fit._keywords)
-    if "likelihood" in keywords:
-        keywords["likelihood"] = copy.get_submodule(paths[keywords["likelihood"]])
     recipe = replace(fit._recipe, trend=fit.trend, neighbors=fit.neighbors)
-    return Unfitted(copy.get_submodule(paths[fit.model]), keywords, recipe)
+    return Unfitted(*_parts_in(fit._before.restored(modules), fit), recipe)
 
 
 def was_tuned_on(fit: Fit, folds: FoldRows) -> bool:
-    """Say whether at least half of these folds, or of those of the fine-tuning, score the same rows in both."""
     tuned = fit._tuned_on
-    if tuned is None or tuned.n != folds.n:
-        return False
-    marks = np.random.default_rng(0).integers(2**62, size=folds.n, dtype=np.uint64)
-    sums = [np.add.reduceat(marks[own.scored.values], own.scored.starts[:-1]) for own in (folds, tuned)]
-    return 2 * len(np.intersect1d(sums[0], sums[1])) >= min(len(folds), len(tuned))
+    return tuned is not None and tuned.n == folds.n and folds.shares_folds(tuned.marks)

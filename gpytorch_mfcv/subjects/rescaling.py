@@ -6,14 +6,14 @@ from gpytorch import Module
 from torch import Tensor
 
 from ..models.rescaling import multiply_covariance
-from .choice import subject_of
+from .choice import subject_of, subject_to_train
 from .fit import Fit, FitHolder, fit_within
 
 
 def rescale(model: Module | Fit | FitHolder, factor: Tensor | float) -> None:
     """Multiply the kernel and the noise by ``factor``, in place. Predictive means stay as they are.
 
-    ``"mse"`` cannot tell such models apart, so follow it with
+    The criterion ``"mse"`` cannot tell such models apart, so follow your own loop on it with
     ``rescale(model, cross_validate(model, folds).scale_estimate("cv"))``.
     If the model cannot take the factor, this raises an error and changes nothing.
 
@@ -31,4 +31,7 @@ def rescale(model: Module | Fit | FitHolder, factor: Tensor | float) -> None:
         >>> site = torch.arange(100) // 5
         >>> rescale(model, cross_validate(model, site).scale_estimate("cv"))
     """
-    multiply_covariance(subject_of(fit_within(model)).model, factor)
+    own = subject_to_train(model).model
+    if subject_of(fit_within(model)).model is not own:
+        raise ValueError("the model has been fitted again since this fit: rescale the later fit, or the model itself")
+    multiply_covariance(own, factor)

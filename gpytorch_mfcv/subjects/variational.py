@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,9 +17,10 @@ from ..held_out.provenance import Caller, Provenance
 from ..held_out.record import HeldOut
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
+from ..models.history import counterpart, together, untrained_values
 from ..models.parameters import fitted_parameters, has_free_mean
 from ..models.reading import check_readable
-from ..models.snapshot import Snapshot
+from ..models.snapshot import Snapshot, set_parameters
 from ..models.working_copy import adopt
 from ..routes.matching import matching_folds
 from ..routes.variational.assessing import assess
@@ -28,11 +30,13 @@ from ..routes.variational.objective import ElboObjective
 from ..runtime.advice import warn
 from ..runtime.lazy import cached
 from ..runtime.mappings import Keywords
+from ..runtime.shadow import own_copy, shadow
 from .base import Designs, ReadFolds, Rows, Subject, input_columns
-from .fit import Outcome, together
+from .fit import Outcome
 from .recipe import Recipe, Refit, notes_of, with_progress
+from .refit.afresh import reset_unknown
 from .refit.jobs import check_jobs
-from .refit.variational import fit_elbo, refitted
+from .refit.variational import fit_elbo, is_trained, refitted
 
 # To match folds, an exact GP stands in for the model. Beyond this many rows it uses neighbours.
 MOST_DENSE, STAND_IN_NEIGHBORS = 4000, 30
@@ -60,7 +64,7 @@ class Variational(Subject):
             if refit is None:
                 return assess(inputs, folds, self._provenance(caller))
             inputs.check_fittable()
-            return refitted(inputs, folds, refit, self._provenance(caller))
+            return refitted(self._afresh(), folds, refit, self._provenance(caller))
 
     def check_fit(self, options: dict[str, object]) -> None:
         self._check_options()
@@ -83,12 +87,13 @@ class Variational(Subject):
         notes = notes_of(ending)
         for note in notes:
             warn(note)
-        before = Snapshot.of(together(self.model, inputs.likelihood))
+        before = (Snapshot.of(together(self.model, inputs.likelihood)), untrained_values(self.model, inputs.likelihood))
         adopt(inputs.model, objective.model["model"])
         adopt(inputs.likelihood, objective.model["likelihood"])
         keywords = {"data": None} | _detached(self.keywords) | {"likelihood": inputs.likelihood}
         notes += inputs.row_likelihood.notes
-        return [Outcome(self.model, recipe, ending.converged, value, notes, before, keywords, tuple(ending.problems()))]
+        problems = tuple(ending.problems())
+        return [Outcome(self.model, recipe, ending.converged, value, notes, *before, keywords, problems)]
 
     @torch.no_grad()
     def predict(
@@ -134,6 +139,25 @@ class Variational(Subject):
         with torch.inference_mode(False), torch.no_grad():
             return VariationalInputs(self.model, keywords.pop("data", None), keywords.pop("likelihood", None), keywords)
 
+    def _afresh(self) -> VariationalInputs:
+        """Give the inputs of a refit, whose model has not been trained on the held-out rows."""
+        if not is_trained(self._inputs):
+            return self._inputs
+        likelihood = self._inputs.likelihood
+        modules = together(self.model, likelihood)
+        twin = shadow(modules, own_copy)
+
+        def inputs_of_twin() -> VariationalInputs:
+            keywords = self.keywords | {"likelihood": counterpart(likelihood, modules, twin)}
+            return replace(self, model=counterpart(self.model, modules, twin), keywords=keywords)._inputs
+
+        start = untrained_values(self.model, likelihood)
+        set_parameters(twin, start)
+        reset = reset_unknown(twin, {} if is_trained(inputs_of_twin()) else start)
+        if reset.lost:
+            raise reset.refusal()
+        return inputs_of_twin()
+
     def _check_options(self) -> None:
         if self.neighbors is not None:
             raise ValueError("neighbors= does not go with a variational model, whose inducing points do that job")
@@ -150,7 +174,6 @@ class Variational(Subject):
             level="fitted" if has_free_mean(self.model) else "fixed",
             arguments=inputs.arguments,
             can_calibrate=inputs.row_likelihood.has_classes,
-            notes=tuple(inputs.notes),
         )
 
 

@@ -262,12 +262,12 @@ def test_missing_targets_given_noise_batches_of_new_inputs_and_plots():
     assert "nan" not in repr(result.summary())
 
 
-def test_a_model_that_is_rescaled_after_its_calibration_gets_a_warning():
+def test_a_model_that_is_rescaled_after_its_calibration_must_be_calibrated_again():
     calibrated = fit(unfitted_gp(*uneven(60)), starts=1).calibrate()
     rescale(calibrated, 4.0)
-    with pytest.warns(UserWarning, match="calibrate it again"):
-        again = calibrated.calibrate()
-    again.cross_validate()
+    with pytest.raises(ValueError, match="rescaled.*calibrate again"):
+        calibrated.cross_validate()
+    assert calibrated.calibrate().cross_validate().summary().coverage > 0.85
 
 
 @pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)")

@@ -101,7 +101,7 @@ def test_the_exact_route(kind, design, trend, target):
 
 
 @pytest.mark.parametrize("kind", ["dense", "composite", "sparse"])
-@pytest.mark.parametrize("criterion", ["pseudo", "log", "marginal", "joint"])
+@pytest.mark.parametrize("criterion", ["blend", "pseudo", "log", "marginal", "joint"])
 def test_tiles_and_panels(kind, criterion, target):
     models = on_both(MODELS[kind](300), target)
     same_losses(models, criterion=criterion)
@@ -116,11 +116,13 @@ def test_neighbours(kind, neighbors, trend, target):
     models = on_both(MODELS[kind](200), target)
     options = {"trend": trend, "neighbors": neighbors}
     same_results(*(cross_validate(model, 4, **options) for model in models), target)
-    for criterion in ("pseudo", "marginal"):
+    for criterion in ("blend", "marginal"):
         same_losses(models, criterion=criterion, **options)
     new = torch.rand(5, 2)
     close(*(predict(model, new, observation_noise=True, **options).variance for model in models), 1e-7)
-    assert gradient(loss(models[1], batch_size=9, **options), models[1].parameters()).isfinite().all()
+    assert (
+        gradient(loss(models[1], batch_size=9, criterion=sampled, **options), models[1].parameters()).isfinite().all()
+    )
 
 
 def test_neighbours_of_an_evaluated_kernel_in_deterministic_mode(target):

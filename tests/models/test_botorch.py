@@ -1,15 +1,18 @@
 import functools
+import pickle
 
 import pytest
 import torch
 from botorch.cross_validation import efficient_loo_cv
+from botorch.exceptions.warnings import UserInputWarning
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import KroneckerMultiTaskGP, ModelListGP, MultiTaskGP, SingleTaskGP, SingleTaskVariationalGP
-from botorch.models.transforms import Log, Normalize, Standardize
-from gpytorch.distributions import MultivariateNormal
+from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
+from botorch.models.transforms import Bilog, ChainedOutcomeTransform, Log, Normalize, Power, Standardize
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
+from torch.distributions import ExpTransform
 
-from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate, fold_residuals, predict, trend_coefficients
+from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate, fit, predict, trend_coefficients
 
 from .. import oracle
 from ..helpers import CRITERIA, FOLDS, PARTITION, close, gradient
@@ -148,14 +151,66 @@ def test_latent_variances_and_coefficients_are_in_the_users_units():
     assert abs(trend_coefficients(model).mean[1] - 50) < 2
 
 
-def test_a_non_linear_outcome_transform_stays_in_model_space_and_says_so():
-    x, y = data(12)
-    model = SingleTaskGP(x, y, outcome_transform=Log())
-    with pytest.warns(UserWarning, match="model space.*Log"):
-        result = cross_validate(model)
-    normal = model.likelihood(model(x))
-    close(result.mean, fold_residuals(MultivariateNormal(normal.mean, normal.covariance_matrix), y[:, 0].log()).mean)
-    assert "model space" in str(result.summary())
+BENT = {
+    "log": lambda: Log(),
+    "log, standardised": lambda: ChainedOutcomeTransform(log=Log(), scale=Standardize(1)),
+    "root, standardised": lambda: ChainedOutcomeTransform(root=Power(0.5), scale=Standardize(1)),
+    "standardised, bilog": lambda: ChainedOutcomeTransform(scale=Standardize(1), bilog=Bilog()),
+}
+
+
+@pytest.mark.parametrize("kind", BENT)
+def test_a_non_linear_outcome_transform_is_undone(kind):
+    x, y = data(20)
+    model = SingleTaskGP(x, y, input_transform=Normalize(2), outcome_transform=BENT[kind]())
+    model.covar_module.lengthscale = 3.0
+    result = pickle.loads(pickle.dumps(cross_validate(model, [[0, 1, 2]])))
+    close(result.target, y[:3, 0])
+    model.set_train_data(x[3:], model.train_targets[3:], strict=False)
+    model.input_transform.eval().learn_coefficients = False
+    with torch.no_grad():
+        samples = model.posterior(x[:3], observation_noise=True).rsample(torch.Size([100_000]))[..., 0]
+    prediction = predict(model, x[:3], observation_noise=True)
+    for own in (result, prediction):
+        assert ((own.mean - samples.mean(0)).abs() < 0.02 * samples.std(0)).all()
+        close(own.variance, samples.var(0), 0.03)
+        assert ((own.interval(0.8)[1] - samples.quantile(0.9, 0)).abs() < 0.03 * samples.std(0)).all()
+    low, high = prediction.quantile(0.299), prediction.quantile(0.301)
+    close(prediction.log_density((low + high) / 2).exp(), 0.002 / (high - low), 1e-4)
+
+
+def test_a_logarithm_of_some_outputs_and_of_tasks():
+    x, y = data(16, 2)
+    some = SingleTaskGP(x, y, outcome_transform=ChainedOutcomeTransform(log=Log([1]), scale=Standardize(2)))
+    plain = cross_validate(SingleTaskGP(x, torch.stack([y[:, 0], y[:, 1].log()], -1)), 4)
+    result = cross_validate(some, 4)
+    close(result.mean, torch.stack([plain.mean[0], (plain.mean[1] + plain.variance[1] / 2).exp()]))
+    close(cross_validate(KroneckerMultiTaskGP(x, y, outcome_transform=Log()), 4).target, y)
+    with pytest.raises(ValueError, match="treats the tasks differently"):
+        cross_validate(KroneckerMultiTaskGP(x, y, outcome_transform=Log([1])), 4)
+
+
+def test_a_logarithm_goes_with_refits_calibration_neighbours_ensembles_and_variational_models():
+    x, y = data(60)
+    options = {"input_transform": Normalize(2), "outcome_transform": BENT["log, standardised"]()}
+    fitted = fit(SingleTaskGP(x, y, **options))
+    by_hand = fit(SingleTaskGP(x, y.log(), input_transform=Normalize(2)))
+    for assess in (
+        lambda own: own.cross_validate(3, refit=True),
+        lambda own: own.calibrate(10).cross_validate(3),
+        lambda own: cross_validate(own.model, 3, neighbors=50),
+    ):
+        close(assess(fitted).mean, assess(by_hand).transformed(ExpTransform()).mean, 1e-6)
+    ends = [own.calibrate(10).predict(x[:3], observation_noise=True).interval()[1] for own in (fitted, by_hand)]
+    close(ends[0], ends[1].exp(), 1e-6)
+    ensemble = EnsembleMapSaasSingleTaskGP(x / 30, y, num_taus=2, outcome_transform=Log())
+    close(cross_validate(ensemble, 3).mixture().target, y[:, 0])
+    with pytest.warns(UserInputWarning):
+        sparse = fit(SingleTaskVariationalGP(x / 30, y, inducing_points=x[:9] / 30, outcome_transform=Log()))
+    close(sparse.cross_validate(3).mean, y[:, 0], 0.1)
+    close(sparse.predict(x / 30).mean, y[:, 0], 0.1)
+    with pytest.raises(ValueError, match="gives each fold other units"):
+        cross_validate(SingleTaskGP(x, y, outcome_transform=BENT["standardised, bilog"]()), 3, refit=True)
 
 
 def test_a_variational_model_has_no_loss():

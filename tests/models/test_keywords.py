@@ -7,6 +7,7 @@ import torch
 from gpytorch import likelihoods
 from gpytorch.distributions import MultivariateNormal
 from sklearn.model_selection import GroupKFold, KFold, LeaveOneGroupOut
+from torch import Tensor
 
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate, fold_residuals, predict, trend_coefficients
 
@@ -75,13 +76,23 @@ def test_our_own_keywords_in_the_wrong_place(name):
         call(make_gp(), **{name: 3})
 
 
-def test_what_no_one_reads_gets_a_warning_at_the_users_line():
-    model = make_gp()
-    with pytest.warns(UserWarning, match="verbose= has no effect") as caught:
-        cross_validate(model, verbose=True)
-    assert caught[0].filename == __file__
-    with pytest.warns(UserWarning, match="write folds= or groups="):
-        loss(model, torch.arange(14) % 3)
+@pytest.mark.parametrize("entry", [call, *ENTRIES[3:]])
+def test_a_keyword_that_nothing_reads_is_refused(entry):
+    with pytest.raises(TypeError, match="nothing reads patient=.*groups="):
+        entry(make_gp(), patient=SITE)
+
+
+@pytest.mark.parametrize("form", [Tensor.clone, Tensor.double, Tensor.tolist, Tensor.numpy, lambda x: x[:, None]])
+def test_labels_after_the_target_are_refused(form):
+    with pytest.raises(TypeError, match="write folds= or groups="):
+        loss(make_gp(), form(torch.arange(14) % 3))
+
+
+def test_inputs_after_the_target_are_taken():
+    days = torch.arange(14.0)
+    model = make_gp(xy=(days[:, None], torch.randn(14)))
+    for inputs in (days, days[:, None] / 7, model.train_inputs, None):
+        close(loss(model, inputs), loss(model))
 
 
 def test_a_keyword_that_the_likelihood_names_reaches_it():

@@ -12,7 +12,7 @@ from linear_operator import operators
 
 from gpytorch_mfcv import cross_validate, fold_residuals, predict
 
-from ..helpers import GP, close, data, gradient, loss, make_gp, make_multitask, may_fit_nothing
+from ..helpers import GP, close, data, gradient, loss, make_gp, make_multitask
 
 
 class Deep(GP):
@@ -69,12 +69,11 @@ def passing_on():
         passing_on,
     ],
 )
-@may_fit_nothing
 def test_networks_are_read_as_they_predict(make):
     model, new = make().train(), torch.rand(3, 2)
     before, state = copy.deepcopy(model.state_dict()), torch.get_rng_state()
     result, prediction = cross_validate(model, [[0, 1]]), predict(model, new, None)
-    cross_validate(model, 2, refit=lambda fold: fold(*fold.train_inputs))
+    cross_validate(model, 2, refit=lambda fold: (fold(*fold.train_inputs), fold.likelihood.initialize(noise=0.1)))
     assert all(module.training for module in model.modules())
     assert all(torch.equal(value, before[name]) for name, value in model.state_dict().items())
     model, _ = getattr(model, "_orig_mod", model).eval(), torch.set_rng_state(state)

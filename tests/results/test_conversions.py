@@ -15,6 +15,7 @@ from ..helpers import (
     close,
     data,
     figures_of,
+    idle_refit,
     make_gp,
     make_multitask,
     may_fit_nothing,
@@ -45,7 +46,7 @@ def test_unstandardize_gives_the_result_of_the_scaled_distribution(folds, trend)
 @may_fit_nothing
 def test_unstandardize_of_a_batch_and_of_a_refit():
     model, std = make_gp(batch=(2,)), torch.tensor([2.0, 5.0])
-    fixed, idle = (cross_validate(model, 3, refit=how).unstandardize(1, std) for how in (False, lambda model: None))
+    fixed, idle = (assess(model, 3).unstandardize(1, std) for assess in (cross_validate, idle_refit))
     close(fixed.residuals, std[:, None] * cross_validate(model, 3).residuals)
     for name, figures in figures_of(idle).items():
         close(figures, figures_of(fixed)[name])

@@ -57,8 +57,9 @@ def test_both_advised_refits_work_as_written(options):
     assert hopeful.summary().flags[0] == "flattered"
     assert advice.startswith("These figures may be too hopeful")
     assert "less than that of predicting" not in advice
-    names = vars(gpytorch_mfcv) | {"fitted": fitted, "model": unfitted_gp(x, y, ard_num_dims=2), "folds": 2}
-    first, second = (eval(call_in(advice, start), names) for start in ("fitted.cross_validate(", "cross_validate("))
+    names = vars(gpytorch_mfcv) | {"fitted": fitted, "model": fitted.model, "folds": 2}
+    first = eval(call_in(fitted.cross_validate(2).summary().advice, "fitted.cross_validate("), names)
+    second = eval(call_in(advice, "cross_validate("), names)
     close(first.mean, second.mean)
     assert "flattered" not in first.summary().flags
 

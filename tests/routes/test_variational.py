@@ -392,7 +392,7 @@ def test_training_points_to_the_arguments_of_fit():
 
 def test_an_exact_model_does_not_ignore_data_in_silence():
     model = make_gp()
-    with pytest.warns(UserWarning, match="data= has no effect"):
+    with pytest.raises(TypeError, match="nothing reads data="):
         cross_validate(model, data=(model.train_inputs[0], model.train_targets), likelihood=model.likelihood)
 
 

@@ -1,17 +1,16 @@
 """Rounding is kept away, or else reported."""
 
-import warnings
+import copy
 
 import pytest
 import torch
 from gpytorch import constraints, kernels, likelihoods, means
-from linear_operator.utils.warnings import NumericalWarning
 from sklearn.model_selection import TimeSeriesSplit
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from gpytorch_mfcv import cross_validate, predict
+from gpytorch_mfcv import cross_validate, predict, trend_coefficients
 
-from ..helpers import GP, close, gradient, loss, make_gp
+from ..helpers import GP, close, gradient, idle_refit, loss, make_gp, may_fit_nothing
 
 
 class OwnMatern(kernels.MaternKernel):
@@ -22,20 +21,50 @@ class OwnMatern(kernels.MaternKernel):
 @pytest.mark.parametrize(
     "kernel", [kernels.RBFKernel, lambda: kernels.MaternKernel(0.5), OwnMatern, lambda: kernels.RFFKernel(10, 2)]
 )
-def test_float32_is_right_or_warns(kernel, options):
+def test_float32_is_right(kernel, options):
     x = torch.rand(100, 2).repeat(2, 1) + 1e-4 * torch.randn(200, 2)
-    warned = []
+    types = []
     for lengthscale, noise in [(0.3, 0.1), (10, 1e-3), (10, 1e-4), (0.01, 1e-3), (0.01, 1e-4), (0.3, 1e-4)]:
         likelihood = likelihoods.GaussianLikelihood(noise_constraint=constraints.Positive())
         model = GP(x, torch.sin(6 * x).sum(-1) + 0.3 * torch.randn(200), likelihood, means.ZeroMean(), kernel())
         model.covar_module.lengthscale, likelihood.noise = lengthscale, noise
         exact = cross_validate(model.float().double(), **options)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", NumericalWarning)
-            rounded = cross_validate(model.float(), **options)
-        assert caught or ((rounded.mean - exact.mean).abs() < 0.05 * exact.variance.sqrt()).all()
-        warned.append(bool(caught))
-    assert not warned[0]
+        rounded = cross_validate(model.float(), **options)
+        assert ((rounded.mean - exact.mean).abs() < 0.05 * exact.variance.sqrt()).all()
+        types.append(rounded.mean.dtype)
+    assert types[0] == torch.float32
+
+
+def nearly_singular(kind=GP, noise=1.1e-4):
+    x = torch.rand(400, 2)
+    y = torch.sin(6 * x[:, 0]) + 0.01 * torch.randn(400)
+    likelihood = likelihoods.GaussianLikelihood(noise_constraint=constraints.Positive()).initialize(noise=noise)
+    kernel = kernels.ScaleKernel(kernels.RBFKernel()).initialize(outputscale=9.0)
+    return kind(x, y, likelihood, means.ZeroMean(), kernel).float()
+
+
+@may_fit_nothing
+@pytest.mark.parametrize("noise", [1.1e-4, 1e-7], ids=["inaccurate", "singular"])
+def test_what_float32_cannot_do_is_repeated_in_float64(noise):
+    single = nearly_singular(noise=noise)
+    double, new = copy.deepcopy(single).double(), torch.rand(5, 2).float()
+    predictions = [predict(model, new, "linear").mean for model in (single, double)]
+    close(*predictions)
+    close(*(gradient(own, model.parameters()) for own, model in zip(predictions, (single, double), strict=True)), 1e-5)
+    close(*(trend_coefficients(model, "linear").mean for model in (single, double)))
+    results = [cross_validate(model, 10) for model in (single, double)]
+    assert repr(results[0].summary()) == repr(results[1].summary())
+    close(*(idle_refit(model, 3).standardized() for model in (single, double)))
+    assert single.train_targets.dtype == single.likelihood.noise.dtype == torch.float32
+
+
+def test_a_model_that_is_bound_to_float32_is_refused_there():
+    class Casting(GP):
+        def forward(self, x):
+            return super().forward(x @ torch.eye(2, dtype=torch.float32))
+
+    with pytest.raises(RuntimeError, match="ill-conditioned for float32.*raise the noise"):
+        cross_validate(nearly_singular(Casting))
 
 
 class Products(TorchDispatchMode):

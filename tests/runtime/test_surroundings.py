@@ -23,7 +23,7 @@ from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 from gpytorch_mfcv.models.observations import under_nan_policy
 from gpytorch_mfcv.runtime import precision
 
-from ..helpers import GP, close, data, loss, make_gp, make_multitask, may_fit_nothing
+from ..helpers import GP, close, data, idle_refit, loss, make_gp, make_multitask, may_fit_nothing
 from ..svgp import make_case
 
 SITES = np.arange(14) // 3
@@ -46,11 +46,18 @@ def test_shuffled_rows_are_noticed_and_the_advice_helps(make, folds):
     call_on(mll, x.clone(), y.clone())
     order = torch.randperm(14)
     shuffled = x[order], y.index_select(list(y.shape).index(14), order)
-    with pytest.warns(UserWarning, match="in another order"):
+    with pytest.raises(ValueError, match="in another order"):
         call_on(mll, *shuffled)
     if "groups" not in folds:
         close(call_on(mll, *shuffled, folds=SITES[order]), call_on(mll, x, y, folds=SITES))
     call_on(mll, x, y)
+
+
+def test_a_shuffle_before_the_first_call_is_noticed():
+    model = make_gp()
+    mll = MultiFoldCVLoss(model.likelihood, model, SITES)
+    with pytest.raises(ValueError, match="in another order"):
+        call_on(mll, model.train_inputs[0].flip(0), model.train_targets.flip(0))
 
 
 def test_a_shuffle_in_place_or_outside_debug_mode_is_noticed():
@@ -59,10 +66,10 @@ def test_a_shuffle_in_place_or_outside_debug_mode_is_noticed():
     mll = MultiFoldCVLoss(model.likelihood, model, SITES)
     with settings.debug(False):
         mll(model(x), y)
-        with pytest.warns(UserWarning, match="in another order"):
+        with pytest.raises(ValueError, match="in another order"):
             mll(model(x.flip(0)), y.flip(0))
     mll(model(x), y)
-    with pytest.warns(UserWarning, match="in another order"):
+    with pytest.raises(ValueError, match="in another order"):
         mll(model(x.copy_(x.flip(0))), y.copy_(y.flip(0)))
 
 
@@ -72,6 +79,7 @@ def test_other_changes_of_the_rows_are_no_mistake_and_the_same_rows_get_no_look(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for folds, changed in ((3, (x.flip(0), y.flip(0))), (SITES, (x, y.flip(0))), (SITES, (x + 1, y.flip(0)))):
+            model.set_train_data(x, y)
             mll = MultiFoldCVLoss(model.likelihood, model, folds)
             call_on(mll, x, y)
             call_on(mll, *changed)
@@ -80,7 +88,7 @@ def test_other_changes_of_the_rows_are_no_mistake_and_the_same_rows_get_no_look(
         last = x.flip(0), y.flip(0)
         call_on(mll, *last)
     assert not caught
-    monkeypatch.setattr(mll._order, "_compare", None)
+    monkeypatch.setattr("gpytorch_mfcv.folds.order._copies", None)
     call_on(mll, *last)
 
 
@@ -251,7 +259,7 @@ def test_a_local_dask_cluster_gets_the_users_settings_and_keeps_its_own():
 
     def results(n_jobs):
         with settings.cholesky_jitter(double_value=1e-2):
-            jittered = cross_validate(singular, 3, refit=lambda _: None, n_jobs=n_jobs)
+            jittered = idle_refit(singular, 3, n_jobs=n_jobs)
         return jittered.variance, cross_validate(model, 3, refit=True, n_jobs=n_jobs).mean
 
     options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}

@@ -6,7 +6,7 @@ from gpytorch import constraints
 
 from gpytorch_mfcv import Folds, cross_validate, fit
 
-from ..helpers import close, data, may_fit_nothing, rmse, unfitted_gp
+from ..helpers import close, data, idle_refit, may_fit_nothing, rmse, unfitted_gp
 
 
 @pytest.mark.parametrize(("metre", "unit", "level"), [(3e4, 1, 0), (1, 2e4, 1e5), (1e-4, 1, 0), (1e9, 1e3, -1e6)])
@@ -32,19 +32,26 @@ def test_fit_itself_serves_as_the_function():
     close(cross_validate(model, 3, refit=fit).residuals, cross_validate(model, 3, refit=True).residuals, 1e-2)
 
 
-@pytest.mark.parametrize(
-    ("prepare", "refit", "message"),
-    [
-        (lambda model: model, lambda copy: None, "left the hyperparameters unchanged"),
-        (lambda model: model.requires_grad_(False), True, "none that requires a gradient"),
-        (lambda model: fit(model).model, True, "already fitted"),
-    ],
-)
-def test_a_refit_that_is_none_says_so(prepare, refit, message):
-    model = prepare(unfitted_gp(*data(30)))
-    with pytest.warns(UserWarning, match=message):
-        result = cross_validate(model, 3, refit=refit)
+def test_a_frozen_model_is_not_called_refitted():
+    with pytest.warns(UserWarning, match="none that requires a gradient"):
+        result = cross_validate(unfitted_gp(*data(30)).requires_grad_(False), 3, refit=True)
     assert "The model was fitted again in each fold." not in result.notes
+
+
+@pytest.mark.parametrize("is_fitted", [False, True])
+def test_a_function_that_makes_no_fresh_fit_is_refused(is_fitted):
+    x, y = data(30)
+    model, other = unfitted_gp(x, y), unfitted_gp(x, y)
+    if is_fitted:
+        fit(model)
+    for function, message in [
+        (lambda own: None, "unchanged in fold"),
+        (lambda own: fit(other) and None, "unchanged in fold"),
+        (lambda own: unfitted_gp(*own.train_inputs, own.train_targets), "unchanged in fold"),
+        (lambda own: fit(other), "other data than the training rows"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            cross_validate(model, 3, refit=function)
 
 
 def test_a_fit_that_ends_flat_is_not_called_converged():
@@ -58,5 +65,5 @@ def test_a_fit_that_ends_flat_is_not_called_converged():
 def test_a_refit_knows_how_much_its_folds_err_together():
     model = unfitted_gp(*data(60))
     folds = Folds.kfold(60, 12).buffered(model.train_inputs[0], 0.1)
-    refitted = cross_validate(model, folds, refit=lambda copy: None).summary()
+    refitted = idle_refit(model, folds).summary()
     close(refitted.rmse_standard_error, cross_validate(model, folds).summary().rmse_standard_error, 1e-6)

@@ -49,20 +49,54 @@ def test_it_prints_the_values_of_the_fit_in_the_users_units():
         lambda model: model.covar_module.initialize(outputscale=3.0),
         lambda model: model.covar_module.initialize(outputscale=3.0) and model.likelihood.initialize(noise=2.0),
         lambda model: model.set_train_data(targets=model.train_targets.flip(0)),
-        lambda model: fit(model, 3),
     ],
 )
-def test_it_warns_of_any_change_but_a_rescaling(change):
+def test_it_refuses_to_answer_after_any_change_but_a_rescaling(change):
     fitted = fit(unfitted_gp(*data(30)))
     value = fitted.value.clone()
     rescale(fitted.model, 3.0)
-    fitted.cross_validate(3)
+    close(fitted.cross_validate(3).variance, cross_validate(fitted.model, 3).variance)
     change(fitted.model)
-    with pytest.warns(UserWarning, match="changed since"):
-        close(fitted.predict(torch.ones(1, 2)).mean, predict(fitted.model, torch.ones(1, 2), None).mean)
-    with pytest.warns(UserWarning, match="changed since"):
-        fitted.cross_validate(3)
+    for call in (lambda: fitted.predict(torch.ones(1, 2)), lambda: fitted.cross_validate(3), fitted.calibrate):
+        with pytest.raises(ValueError, match="changed since.*call fit again"):
+            call()
     assert fitted.value == value
+    assert fit(fitted).cross_validate(3).mean.isfinite().all()
+
+
+def test_an_earlier_fit_keeps_its_own_answers():
+    first, new = fit(unfitted_gp(*data(60)), trend="linear"), torch.rand(3, 2)
+    calibrated = first.calibrate()
+
+    def answers(fitted):
+        return [
+            fitted.cross_validate(3).variance,
+            fitted.cross_validate(3, refit=True).variance,
+            fitted.predict(new, observation_noise=True).variance,
+            fitted.calibrate(5).predict(new, observation_noise=True).variance,
+            trend_coefficients(fitted).covariance,
+            plots.criterion_profile(fitted, "likelihood.noise", [0.1, 0.2]).lines[0].get_ydata(),
+        ]
+
+    expected = [answers(first), answers(calibrated)]
+    later = fit(first, folds=Folds.blocks(first.model.train_inputs[0], 0.5), criterion="crps")
+    for fitted, own in zip(pickle.loads(pickle.dumps([first, calibrated])), expected, strict=True):
+        for found, right in zip(answers(fitted), own, strict=True):
+            close(found, right)
+    assert not torch.allclose(answers(later)[0], expected[0][0], rtol=0.01)
+    with pytest.raises(ValueError, match="fitted again since"):
+        rescale(first, 2.0)
+
+
+def test_an_earlier_variational_fit_keeps_its_own_answers():
+    x, y = data(60)
+    model, likelihood = SVGP(x[:8]), gpytorch.likelihoods.GaussianLikelihood()
+    first = fit(model, data=(x, y), likelihood=likelihood)
+    expected = first.predict(x, observation_noise=True)
+    fit(model, data=(x, 3 * y), likelihood=likelihood)
+    found = first.predict(x, observation_noise=True)
+    close(found.mean, expected.mean)
+    close(found.variance, expected.variance)
 
 
 def test_the_value_of_minibatches_is_that_of_the_moment():

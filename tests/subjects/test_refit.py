@@ -16,7 +16,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate, plots, predict
 from gpytorch_mfcv.optimise import lbfgs, together
 
-from ..helpers import FOLDS, GP, close, data, figures_of, make_gp, make_multitask, may_fit_nothing
+from ..helpers import FOLDS, GP, close, data, figures_of, idle_refit, make_gp, make_multitask, may_fit_nothing
 from ..models.test_models import Autoregressive, Hadamard
 from ..routes.test_neighbors import masked
 from ..structures.test_against_dense import sgpr
@@ -144,9 +144,7 @@ def test_a_folds_targets_do_not_reach_its_predictions(kind):
         y[:4] += wild
         if kind == "logged":
             model = SingleTaskGP(x / 20, y[:, :1], outcome_transform=ChainedOutcomeTransform(a=Log(), b=Standardize(1)))
-            with pytest.warns(UserWarning, match="model space"):
-                result = cross_validate(model, UNEQUAL, refit=True)
-            results.append(result.unstandardize(model.outcome_transform.b.means, model.outcome_transform.b.stdvs))
+            results.append(cross_validate(model, UNEQUAL, refit=True))
         else:
             results.append(cross_validate(BOTORCH[kind](x, y), UNEQUAL, refit=True))
     close(*(result.mean[..., :4] for result in results), 1e-7)
@@ -173,7 +171,7 @@ MODELS = {
 def test_a_function_that_does_nothing_gives_the_fixed_answer(kind, folds, trend):
     model = MODELS[kind]()
     with settings.observation_nan_policy("mask"):
-        idle, fixed = (cross_validate(model, FOLDS[folds], trend, refit=how) for how in (lambda model: None, False))
+        idle, fixed = (assess(model, FOLDS[folds], trend) for assess in (idle_refit, cross_validate))
     figures = figures_of(pickle.loads(pickle.dumps(idle)))
     assert figures.keys() == {"mean", "variance", "fold", "pseudo", "chi", "latent"}
     for name, values in figures.items():
@@ -203,12 +201,12 @@ def test_other_models_are_fitted_and_left_untouched(make):
     assert all(parameter.grad is None for parameter in model.parameters())
 
 
-@may_fit_nothing
 def test_a_function_gets_the_training_rows_alone_and_lists_are_served():
     members, seen, noise = [make_gp(), make_gp()], [], torch.rand(14)
 
     def note(model, rows):
         seen.append((model.training, model.train_targets, rows))
+        model.likelihood.noise = 0.1
 
     results = cross_validate(gpytorch.models.IndependentModelList(*members), 2, refit=note)
     for (training, targets, rows), (train, _) in zip(seen, results[0].folds.split(), strict=False):
@@ -255,8 +253,7 @@ def test_progress_can_be_forced_on_and_off(options, capsys):
         assert ("100%" in capsys.readouterr().err) == bool(progress)
 
 
-@may_fit_nothing
 def test_the_summary_suggests_a_refit_when_rows_are_few():
     assert "refit=True" in repr(cross_validate(make_gp(30, 6)).summary())
     assert "refit=True" not in repr(cross_validate(make_gp(100)).summary())
-    assert "flattered" in cross_validate(make_gp(30, 6), refit=lambda model: None).summary().flags
+    assert "flattered" in cross_validate(make_gp(30, 6)).summary().flags

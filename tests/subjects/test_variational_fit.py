@@ -119,7 +119,7 @@ def test_the_fit_remembers_its_data_and_predicts_new_rows():
         with pytest.raises((TypeError, ValueError), match=message):
             call()
     fitted.model.covar_module.outputscale = 9.0
-    with pytest.warns(UserWarning, match="changed since"):
+    with pytest.raises(ValueError, match="changed since"):
         fitted.predict(new)
 
 
@@ -157,8 +157,7 @@ def test_a_refit_is_the_fit_of_each_folds_training_rows(kind):
     alone = fit(unfitted, data=(x[train], y[train]), likelihood=likelihood, **per_row[0])
     close(result.mean[:20], alone.predict(x[:20], observation_noise=True, **per_row[1]).mean, 5e-3)
     assert not {"flattered", "approximate"} & set(pickle.loads(pickle.dumps(result)).summary().flags)
-    with pytest.warns(UserWarning, match="already fitted"):
-        cross_validate(model, folds, refit=True, **case)
+    close(cross_validate(model, folds, refit=True, **case).mean, result.mean, 1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)")

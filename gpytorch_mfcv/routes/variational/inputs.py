@@ -35,7 +35,6 @@ class VariationalInputs:
         target: The targets as the likelihood sees them, after any outcome transform.
         dtype: The type of the model.
         arguments: The keyword arguments of a call, as a user would write them.
-        notes: What a reader of the results must be told.
     """
 
     def __init__(self, model: Any, data: Any, likelihood: Likelihood, keywords: Keywords) -> None:
@@ -59,7 +58,6 @@ class VariationalInputs:
         given = ["data=(x, y)", "likelihood=likelihood", *(f"{name}={name}" for name in keywords)]
         needs_data = self._wrapper is None or data is not None
         self.arguments = tuple(given if needs_data else given[1:])
-        self.notes = transforms.warn_of_model_space(self._wrapper)
 
     @cached
     def features(self) -> tuple[Features, Normals, Family]:

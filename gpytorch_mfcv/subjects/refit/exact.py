@@ -24,7 +24,8 @@ from ...indexing.layout import Layout, layout_of
 from ...indexing.training import training_sizes
 from ...models import transforms
 from ...models.parameters import trainable
-from ...models.reading import Reading
+from ...models.reading import Reading, precisely
+from ...models.snapshot import Snapshot, parameters_of
 from ...models.trend import Trend, check_rank, loses_rank
 from ...models.working_copy import WorkingCopy
 from ...optimise.minimiser import STARTS, Failure, Tick
@@ -38,6 +39,7 @@ from ...runtime.process import muted
 from ...runtime.shadow import own_copy, shadow
 from ..recipe import Refit
 from . import problems
+from .afresh import FROM_DEFAULTS, Reset, start_afresh
 from .jobs import run_jobs
 from .problems import FitError
 from .raw_data import Conversion, RawData
@@ -65,17 +67,15 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, 
     is_free = bool(trainable(reading.original))
     chunks = list(_chunks(layout, order, reading.data.deviation))
     with torch.inference_mode(False), torch.enable_grad():
+        reset = Reset({}, [])
+        if is_free:
+            reset = start_afresh(raw, reading.original, refit, training_sizes(layout)[order[0]])
         is_split = refit.function is not None or refit.recipe.neighbors is not None
         if refit.n_jobs not in (None, 1) and not is_split and is_free:
             is_split = not refit.recipe.is_batched(raw.copy_for(folds.training(order[0])))
-        work = _FoldWork(raw, folds, options, refit, order[0], reading, provenance)
+        work = _FoldWork(raw, reset, folds, options, refit, order[0], reading, provenance)
         results = run_jobs(work, [[j] for j in order] if is_split else chunks, refit.n_jobs)
-        found = {j: result.problems for j, result in results.items()}
-        # Skip this test when the likelihood of all rows would cost far more than one fold's.
-        if is_free and layout.cells.count <= max(2000, 3 * training_sizes(layout)[order[0]]):
-            with suppress(MemoryError):
-                if refit.recipe.is_done(raw.copy_for(np.arange(folds.n))):
-                    found[order[0]].append(problems.ALREADY_FITTED)
+    found = {j: result.problems for j, result in results.items()}
     parts = {j: result.prediction for j, result in results.items()}
     first = results[order[0]]
     joint = from_folds(folds, layout, reading.user_target()[..., layout.cell], parts, first.dependence)
@@ -103,6 +103,7 @@ class _FoldWork:
     def __init__(
         self,
         raw: RawData,
+        reset: Reset,
         folds: FoldRows,
         options: Options,
         refit: Refit,
@@ -111,11 +112,11 @@ class _FoldWork:
         provenance: Provenance,
     ) -> None:
         self._raw = raw
+        self._reset = reset
         self._folds = folds.without_cache()
         self._options = options
         self._refit = refit
         self._first = first
-        self._model_targets = reading.model.train_targets.detach()
         self._inducing = reading.inducing
         self._inputs = None if refit.calibration_folds is None else provenance.inputs
         self._is_dirichlet = provenance.is_dirichlet
@@ -133,6 +134,7 @@ class _FoldWork:
                 raise FitError.of(self._folds.name(chunk[failure.number]), failure.__cause__) from failure.__cause__
         results = []
         for j, copy, training, own in zip(chunk, copies, rows, found, strict=True):
+            self._check_start(j, copy)
             # The copy is calibrated first, because predicting gives it every row.
             correction = self._correction(copy, training)
             results.append(self._predict(j, copy.model.train(), None, own)._replace(correction=correction))
@@ -147,22 +149,51 @@ class _FoldWork:
         inputs = self._inputs
         inputs = None if inputs is None else inputs.index_select(-2, torch.as_tensor(rows, device=inputs.device))
         provenance = Provenance(inputs=inputs, is_dirichlet=self._is_dirichlet)
+        options = Options(copy.trend, self._options.neighbors)
+
+        def calibrate(reading: Reading) -> Correction:
+            return Calibration.of(hold_out(reading, folds, options, provenance=provenance)).correction
+
         with progress.showing(False), muted():
-            reading = Reading(copy.model, copy.keywords, True, self._inducing)
-            held = hold_out(reading, folds, Options(copy.trend, self._options.neighbors), provenance=provenance)
-            return Calibration.of(held).correction
+            return precisely(Reading(copy.model, copy.keywords, True, self._inducing), calibrate)
+
+    def _check_start(self, j: int, copy: WorkingCopy) -> None:
+        if j == self._first:
+            self._reset.check_fit(copy, self._refit.recipe)
 
     def _by_function(self, function: Callable[..., Any], j: int, copy: WorkingCopy, rows: np.ndarray) -> _FoldResult:
-        is_free = bool(trainable(copy.model))
-        returned = fit_by_function(function, copy, rows, self._folds.name(j))
-        found = [problems.UNCHANGED if is_free else problems.FROZEN] if returned.is_unchanged else []
-        if returned.model is copy.model:
-            return self._predict(j, copy.model, None, found)
+        """Fit a fold by the user's function, and refuse an outcome that is no fresh fit to its training rows."""
+        name = self._folds.name(j)
+        before = Snapshot.of(copy.model)
+        try:
+            model = fit_by_function(function, copy, rows, name)
+        except FitError as error:
+            if _holds_nan(copy.model, self._reset.lost):
+                raise self._reset.refusal() from error
+            raise
+        if _holds_nan(model, self._reset.lost):
+            raise self._reset.refusal()
+        if before.free and before.holds(parameters_of(model)):
+            raise ValueError(
+                f"the function given as refit= left the hyperparameters unchanged in {name}, so nothing was fitted: it "
+                "must fit the copy that it is given, and not a global model, or return the model that it fitted"
+            )
+        if model is not copy.model:
+            return self._by_own_model(j, model, rows)
+        self._check_start(j, copy)
+        return self._predict(j, model, None, [] if before.free else [problems.FROZEN])
+
+    def _by_own_model(self, j: int, model: GP, rows: np.ndarray) -> _FoldResult:
         with torch.no_grad():
-            units = self._raw.units_of(returned.model, rows)
-        found += [problems.FOREIGN] if units is None else []
+            units = self._raw.units_of(model, rows)
+        if units is None:
+            raise ValueError(
+                f"the function given as refit= returned a model of other data than the training rows of "
+                f"{self._folds.name(j)}, which may have seen the held-out rows or be in other units: fit the copy that "
+                "the function is given, or build the model on copy.train_inputs and copy.train_targets"
+            )
         # Predicting changes the model's data, and the user may still hold the model that was returned.
-        return self._predict(j, shadow(returned.model, own_copy), units, found)
+        return self._predict(j, shadow(model, own_copy), units, [])
 
     def _predict(self, j: int, model: GP, units: Conversion | None, found: list[Problem]) -> _FoldResult:
         """Predict one fold with a fitted copy.
@@ -172,26 +203,27 @@ class _FoldWork:
         """
         fold = self._folds.only(j)
         is_exact = self._options.neighbors is None
+
+        def predict(reading: Reading) -> tuple[FoldPrediction, Route]:
+            own = hold_out(reading, fold, self._options)
+            return self._in_result_units(own.gaussian("a refit"), model, units, targets), own.route
+
         try:
             with torch.no_grad(), progress.showing(False), nullcontext() if is_exact or j == self._first else muted():
                 hidden = fold.removed(0) if is_exact else np.empty(0, int)
                 widened, targets = self._raw.widen(model, hidden, units)
                 reading = Reading(model, widened.keywords, self._refit.calibration_folds is not None, self._inducing)
-                own = hold_out(reading, fold, self._options)
-                prediction = self._in_result_units(own.gaussian("a refit"), model, units, targets, fold)
+                prediction, route = precisely(reading, predict)
                 dependence = self._dependence(reading) if j == self._first else None
         except RuntimeError as error:
             raise FitError.of(self._folds.name(j), error) from error
-        return _FoldResult(prediction, list(found), dependence, own.route)
+        if self._reset.trained and units is None:
+            route = route._replace(notes=(FROM_DEFAULTS, *route.notes))
+        return _FoldResult(prediction, list(found), dependence, route)
 
-    def _in_result_units(
-        self, own: Joint, model: GP, units: Conversion | None, targets: Tensor, fold: FoldRows
-    ) -> FoldPrediction:
-        back = None if units is None else units.inverse()
-        if transforms.non_linear_transform(model):
-            back = self._to_model_space(model, targets, fold)
-        if back is not None:
-            by_cell = [x.expand_as(targets).flatten(-2 if own.cells.tasks else -1) for x in back]
+    def _in_result_units(self, own: Joint, model: GP, units: Conversion | None, targets: Tensor) -> FoldPrediction:
+        if units is not None and not transforms.non_linear_transform(model):
+            by_cell = [x.expand_as(targets).flatten(-2 if own.cells.tasks else -1) for x in units.inverse()]
             own = rescaled(own, *map(own.cells.select, by_cell))
         mean = own.target - own.residuals
         if self._options.neighbors is None:
@@ -205,33 +237,16 @@ class _FoldWork:
             return hold_out(reading, self._folds, self._options).dependence
         return None
 
-    def _to_model_space(self, model: GP, targets: Tensor, fold: FoldRows) -> Conversion:
-        """Convert a fold's transformed targets to the model's, in which results are given."""
-        row_dim = -2 if self._raw.cells.tasks else -1
-        rows = torch.as_tensor(fold.training(0), device=targets.device)
-        pair = [y.index_select(row_dim, rows) for y in (targets, self._model_targets)]
-        conversion = Conversion.between(pair[0], pair[1], row_dim)
-        if conversion is None:
-            raise ValueError(
-                f"under refit=, the outcome transform {transforms.non_linear_transform(model)} gives each fold "
-                "other units: put it ahead of any step that is learnt, or transform the targets yourself"
-            )
-        return conversion
+
+def _holds_nan(model: GP, names: list[str]) -> bool:
+    return any(name in names and bool(parameter.isnan().any()) for name, parameter in model.named_parameters())
 
 
-class Returned(NamedTuple):
-    """What a user's fit function left to predict with: our copy, or a model that the function built itself."""
-
-    model: GP
-    is_unchanged: bool
-
-
-def fit_by_function(function: Callable[..., Any], copy: WorkingCopy, rows: np.ndarray, name: str) -> Returned:
-    """Call the user's fit function on one fold's copy, and find the model to predict with."""
+def fit_by_function(function: Callable[..., Any], copy: WorkingCopy, rows: np.ndarray, name: str) -> GP:
+    """Call the user's fit function on one fold's copy. Return that copy, or a model that the function built itself."""
     if "noise" in copy.keywords:
         raise TypeError("a function given as refit= would not see noise=: use a FixedNoiseGaussianLikelihood")
     wants_rows = "rows" in inspect.signature(function).parameters
-    before = [parameter.detach().clone() for parameter in copy.model.parameters()]
     try:
         with progress.showing(False), muted() as held:
             returned = function(copy.model, rows=rows) if wants_rows else function(copy.model)
@@ -242,9 +257,4 @@ def fit_by_function(function: Callable[..., Any], copy: WorkingCopy, rows: np.nd
     # A marginal likelihood and the result of our own `fit` both hold the model as an attribute.
     if isinstance(returned, MarginalLogLikelihood) or hasattr(returned, "converged"):
         returned = getattr(returned, "model", None)
-    model = returned if isinstance(returned, ExactGP) else copy.model
-    after = [parameter.detach() for parameter in model.parameters()]
-    same = len(before) == len(after) and all(
-        a.shape == b.shape and torch.equal(a.to(b), b) for a, b in zip(before, after, strict=True)
-    )
-    return Returned(model, same)
+    return returned if isinstance(returned, ExactGP) else copy.model

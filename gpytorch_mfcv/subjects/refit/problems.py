@@ -14,9 +14,6 @@ from ...runtime.advice import warn
 from ...runtime.problems import Problem
 
 FROZEN = Problem("frozen")
-UNCHANGED = Problem("unchanged")
-FOREIGN = Problem("foreign model")
-ALREADY_FITTED = Problem("already fitted")
 REFITTED = "The model was fitted again in each fold."
 
 

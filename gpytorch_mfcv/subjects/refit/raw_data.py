@@ -42,13 +42,16 @@ class RawData:
     """The training data of a model in the user's units.
 
     A BoTorch model keeps only its transformed targets and noise, so its outcome transform is undone here.
+
+    Attributes:
+        model: The copy with all rows, from whose parameters the others start.
     """
 
     def __init__(self, reading: Reading, trend: TrendLike) -> None:
         _check_refittable(reading.original, reading)
         self.cells = cells = reading.data.cells
         self._whole = WorkingCopy.of(reading.original, trend, reading.kwargs)
-        self._model = model = self._whole.model
+        self.model = model = self._whole.model
         self._inputs = tuple(x.detach() for x in reading.inputs)
         self._row_dim = -2 if cells.tasks else -1
         self._targets = model.train_targets.detach()
@@ -96,7 +99,10 @@ class RawData:
             return None
         if not all(torch.allclose(a, b.to(a)) for a, b in zip(ours, theirs._inputs, strict=True)):
             return None
-        if transforms.non_linear_transform(model) != transforms.non_linear_transform(self._model):
+        bent = transforms.non_linear_transform(model)
+        if bent != transforms.non_linear_transform(self.model):
+            return None
+        if bent and not torch.allclose(targets, theirs._targets.to(targets), rtol=1e-4, equal_nan=True):
             return None
         return Conversion.between(targets, theirs._targets.to(targets), self._row_dim)
 
@@ -128,7 +134,7 @@ class RawData:
 
     def _through(self, step: Any, targets: Tensor, noise: Tensor | None, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Apply an outcome transform, which takes ``(..., rows, outputs)``."""
-        batched = transforms.outputs_in_batch(self._model)
+        batched = transforms.outputs_in_batch(self.model)
 
         def by_output(values: Tensor) -> Tensor:
             if batched:
@@ -154,6 +160,11 @@ def _check_refittable(model: GP, reading: Reading) -> None:
         raise TypeError(
             f"refit= cannot fit {name}, whose sampler holds its own copy of all rows: cross-validate it as it is, "
             "and use result.mixture()"
+        )
+    if any(list(step.buffers()) for step in transforms.split_outcome_transform(model)[0]):
+        raise ValueError(
+            f"under refit=, the outcome transform {transforms.non_linear_transform(model)} gives each fold "
+            "other units: put it ahead of any step that is learnt, or transform the targets yourself"
         )
     if any(hasattr(module, "raw_rho") for module in model.modules()):
         raise TypeError(f"refit= cannot fit {name}, whose relevance pursuit has a parameter for each row")

@@ -38,6 +38,12 @@ from .problems import FitError
 TRAINED = 0.05
 
 
+def is_trained(inputs: VariationalInputs) -> bool:
+    features, own, family = inputs.features
+    prior = Normals(features.prior_mean, features.unexplained + features.root.square().sum(-1))
+    return distance_between(own, prior, with_spread=family.is_full) > TRAINED
+
+
 def fit_elbo(objective: ElboObjective, starts: int | None, tick: Tick) -> Ending:
     """Fit the trainable hyperparameters, if there are any. The objective optimises the variational distribution."""
     if not trainable(objective.model):
@@ -59,15 +65,10 @@ def refitted(inputs: VariationalInputs, folds: FoldRows, refit: Refit, provenanc
     """Fit a copy to each fold's training rows, and predict with the model's own family of distributions."""
     layout = layout_of(folds, Cells(folds.n), inputs.target.device)
     order = problems.largest_first(layout, folds)
-    features, own, family = inputs.features
     likelihood = inputs.row_likelihood
     work = partial(_fit_fold, inputs, likelihood, folds.without_cache(), refit, order[0])
     results = run_jobs(work, [[j] for j in order], refit.n_jobs)
     found = {j: result.problems for j, result in results.items()}
-    prior = Normals(features.prior_mean, features.unexplained + features.root.square().sum(-1))
-    is_trained = distance_between(own, prior, with_spread=family.is_full) > TRAINED
-    if is_trained and problems.FROZEN not in found[order[0]]:
-        found[order[0]].append(problems.ALREADY_FITTED)
     predictive = joined([result.predictive for result in results.values()], list(map(layout.values_of, results)))
     route = problems.report(found, folds, Route(notes=likelihood.notes))
     dependence = results[order[0]].dependence
