@@ -8,6 +8,7 @@ import torch
 
 SUITES = [
     "dense",
+    "blend",
     "unequal",
     "limit",
     "forecasts",

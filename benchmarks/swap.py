@@ -3,27 +3,31 @@
 import copy
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from gpytorch import kernels, likelihoods, means
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator.utils.errors import NanError, NotPSDError
 from matplotlib.cbook import get_sample_data
 from sklearn.datasets import load_diabetes
 from sklearn.model_selection import TimeSeriesSplit
 from statsmodels import datasets
 
-from gpytorch_mfcv import MultiFoldCVLoss, fit, predict
+from gpytorch_mfcv import Folds, MultiFoldCVLoss, fit, predict
 from gpytorch_mfcv.held_out.normal import crps
 
 from .matching import design
-from .measure import header, row
+from .measure import header, row, verdict
 from .models import GP, maximise
 
-FITS = ["random folds, from the start", 'task folds, `"pseudo"`', 'task folds, `"log"`', 'task folds, `"crps"`']
+LOG_BLEND = {"log": 0.5, "marginal": 0.5}
+ADAM_STEPS, ADAM_RATE = 100, 0.1
+MEAN_TARGET, WORST_TARGET = 1.05, 1.6  # for the default loss under Adam
 
 
 class Task(NamedTuple):
@@ -32,7 +36,7 @@ class Task(NamedTuple):
     y: np.ndarray
     train: np.ndarray
     test: np.ndarray
-    folds: Any  # that mimic the test
+    folds: Any  # that mimic the test, or None for those that Folds.matching finds
 
 
 def tasks() -> Iterator[Task]:
@@ -67,37 +71,103 @@ def tasks() -> Iterator[Task]:
         yield Task("independent rows", *diabetes, *np.split(random.permutation(442), [200]), 10)
 
 
+def reference_tasks(folder: Path) -> Iterator[Task]:
+    """Each file has the columns name, value and is_test, beside a date or the coordinates x and y."""
+    for _, series in pd.read_csv(folder / "series.csv.gz", parse_dates=["date"]).groupby("name"):
+        days = (series["date"] - series["date"].min()).dt.days.to_numpy(float)
+        train, test = np.flatnonzero(~series["is_test"]), np.flatnonzero(series["is_test"])
+        ahead = min(len(test), len(train) // 8)  # Four folds leave at least half of the rows for the first.
+        folds = TimeSeriesSplit(4, test_size=ahead)
+        yield Task("series", days[:, None], series["value"].to_numpy(), train, test, folds)
+    for _, sites in pd.read_csv(folder / "maps.csv.gz").groupby("name"):
+        rows = np.flatnonzero(~sites["is_test"]), np.flatnonzero(sites["is_test"])
+        yield Task("maps", sites[["x", "y"]].to_numpy(), sites["value"].to_numpy(), *rows, None)
+
+
+def adam(model: GP, mll: Any) -> None:
+    """The loop of GPyTorch's tutorials."""
+    optimiser = torch.optim.Adam(model.parameters(), lr=ADAM_RATE)
+    for _ in range(ADAM_STEPS):
+        optimiser.zero_grad()
+        (-mll(model(*model.train_inputs), model.train_targets)).backward()
+        optimiser.step()
+
+
+class Way(NamedTuple):
+    """A way to train, and the folds that it has: random ones, or those like the task."""
+
+    loop: str
+    is_like_task: bool
+    criterion: Any
+
+    def train(self, model: GP, folds: Any) -> None:
+        folds = folds if self.is_like_task else None
+        if self.loop == "`fit`":
+            fit(model, folds, self.criterion, progress=False)
+            return
+        mll = ExactMarginalLogLikelihood(model.likelihood, model)
+        if self.criterion is not None:
+            mll = MultiFoldCVLoss(model.likelihood, model, folds, self.criterion)
+        if self.loop == "Adam":  # It starts from GPyTorch's defaults.
+            adam(model, mll)
+            return
+        model.covar_module.base_kernel.lengthscale = 0.3 * model.train_inputs[0].shape[1] ** 0.5
+        model.likelihood.noise = 0.05
+        maximise(model, mll)
+
+
+WAYS = [
+    *(Way(loop, False, name) for loop in ("Adam", "L-BFGS") for name in ("blend", "pseudo")),
+    *(Way("Adam", True, criterion) for criterion in ("blend", "pseudo", LOG_BLEND, "log")),
+    *(Way("`fit`", True, criterion) for criterion in (LOG_BLEND, "log", "blend", "pseudo", "crps")),
+]
+
+
 def ratios(task: Task, device: torch.device) -> list[float]:
-    """NaN for a fit that broke down."""
+    """The test CRPS of each way over that of the likelihood in the same loop, or NaN if either broke down."""
     x, y = (torch.tensor((v - v[task.train].mean(0)) / v[task.train].std(0), device=device).double() for v in task[1:3])
     kernel = kernels.ScaleKernel(kernels.MaternKernel(2.5, ard_num_dims=x.shape[1]))
     start = GP(x[task.train], y[task.train], likelihoods.GaussianLikelihood(), means.ConstantMean(), kernel).to(device)
-    kernel.base_kernel.lengthscale, start.likelihood.noise = 0.3 * x.shape[1] ** 0.5, 0.05
+    folds = task.folds
+    if folds is None:
+        folds = Folds.matching(fit(copy.deepcopy(start), progress=False), x[task.test])
 
-    def score(train: Callable[[GP], object]) -> float:
+    def score(way: Way) -> float:
         model = copy.deepcopy(start)
         try:
-            train(model)
+            way.train(model, folds)
         except (NanError, NotPSDError):
             return np.nan
         with torch.no_grad():
-            normal = predict(model, x[task.test], None, observation_noise=True)
+            normal = predict(model, x[task.test], observation_noise=True)
             return crps(y[task.test] - normal.mean, normal.variance).mean().item()
 
-    swapped = score(lambda model: maximise(model, MultiFoldCVLoss(model.likelihood, model, 10)))
-    tuned = [
-        score(partial(fit, folds=task.folds, criterion=name, progress=False)) for name in ("pseudo", "log", "crps")
-    ]
-    base = score(partial(fit, progress=False))
-    return [value / base for value in (swapped, *tuned)]
+    by_likelihood = {loop: score(Way(loop, False, None)) for loop in {way.loop for way in WAYS}}
+    return [score(way) / by_likelihood[way.loop] for way in WAYS]
+
+
+def mean_and_worst(values: np.ndarray) -> tuple[float, float]:
+    return float(np.exp(np.nanmean(np.log(values)))), float(np.nanmax(values))
 
 
 def run(options: Namespace) -> None:
     warnings.simplefilter("ignore")
-    found = [(task.kind, ratios(task, options.device)) for task in tasks()]
-    print("Test CRPS over that of the likelihood fit: the median, and the worst.\n")
-    header("Task", "Fits", *FITS)
-    for name in [*dict.fromkeys(kind for kind, _ in found), "all"]:
-        table = np.array([scores for kind, scores in found if name in (kind, "all")])
-        row(name, len(table), *(f"{np.nanmedian(column):.2f}, {np.nanmax(column):.2f}" for column in table.T))
+    every = [*tasks(), *(reference_tasks(options.reference) if options.reference else ())]
+    kinds = np.array([task.kind for task in every])
+    table = np.array([ratios(task, options.device) for task in every])
+    chosen = {f"{kind} ({np.sum(kinds == kind)})": kinds == kind for kind in dict.fromkeys(kinds)}
+    chosen[f"all ({len(kinds)})"] = np.full(len(kinds), True)
+    print("Test CRPS over that of the likelihood in the same loop: the geometric mean, and the worst.\n")
+    header("Loop", "Folds", "Criterion", *chosen)
+    for way, column in zip(WAYS, table.T, strict=True):
+        cells = ("{:.2f}, {:.2f}".format(*mean_and_worst(column[rows])) for rows in chosen.values())
+        row(way.loop, "like the task" if way.is_like_task else "random", f"`{way.criterion!r}`", *cells)
     print(f"\n{np.isnan(table).sum()} of {table.size} fits broke down.")
+    for way, column in zip(WAYS, table.T, strict=True):
+        if options.reference and way.loop == "Adam" and way.criterion == "blend":
+            mean, worst = mean_and_worst(column[np.isin(kinds, ["series", "maps"])])
+            print(
+                f"On the series and maps, under Adam and {'task' if way.is_like_task else 'random'} folds, the default "
+                f"has a mean of {mean:.3f} ({MEAN_TARGET}, {verdict(mean <= MEAN_TARGET)}) and a worst of {worst:.2f} "
+                f"({WORST_TARGET}, {verdict(worst <= WORST_TARGET)})."
+            )

@@ -227,7 +227,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             if has_folds and folds is None and groups is None and self._depends_on_order(rows):
                 self._order.check(inputs, target, row_dimension=-2 if data.cells.tasks else -1)
             held = hold_out(call, rows, options, self._neighbor_cache, shards)
-            if has_folds and "marginal" in weights and isinstance(held.joint, ClosedForm):
+            if has_folds and options.adds_likelihood and isinstance(held.joint, ClosedForm):
                 check_cost_of_likelihood(held.joint)
             value = criteria.score(held, weights) if weights else CVResult(held, chosen)
             if has_folds and shards is ONE_PROCESS:

@@ -8,7 +8,7 @@ import torch
 from gpytorch import kernels, likelihoods, means, priors
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from gpytorch_mfcv import Folds, MultiFoldCVLoss, compare, cross_validate, fit
+from gpytorch_mfcv import Folds, Informative, MultiFoldCVLoss, compare, cross_validate, fit
 from gpytorch_mfcv.algebra import factor, factorisation, lapack
 
 from . import oracle
@@ -87,6 +87,19 @@ def test_random_estimates_of_its_gradient_are_unbiased(options):
     draws = torch.stack([gradient(value, model.parameters()) for value in values])
     expected = gradient(oracle.refit(model, FOLDS["partition"]).score("blend"), model.parameters())
     assert ((draws.mean(0) - expected).abs() < 4 * draws.std(0) / 150**0.5 + 1e-12).all()
+
+
+@pytest.mark.parametrize("neighbors", [7, 60, Informative(7)], ids=str)
+@pytest.mark.parametrize("folds", [2, "loo", Folds.forecasts(range(40), 5, 4, window=6)], ids=type)
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_minibatch_is_shared_between_the_folds_and_the_likelihood(batch, folds, neighbors):
+    columns = [kernels.MaternKernel(active_dims=[i], batch_shape=torch.Size(batch)) for i in range(2)]
+    model = make_gp(40, batch=batch, kernel=columns[0] + columns[1])
+    mll = MultiFoldCVLoss(model.likelihood, model, folds, MIXED, neighbors=neighbors, batch_size=15)
+    with torch.no_grad():
+        draws = torch.stack([mll(model(*model.train_inputs), model.train_targets) for _ in range(25)])
+    expected = loss(model, folds=folds, criterion=MIXED, neighbors=neighbors)
+    assert ((draws.mean(0) - expected).abs() < 4 * draws.std(0) / 25**0.5).all()
 
 
 @pytest.mark.parametrize("criterion", ["blend", MIXED], ids=str)

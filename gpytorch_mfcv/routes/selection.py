@@ -60,6 +60,11 @@ class Options:
     def reads_folds(self) -> bool:
         return list(self.names) != ["marginal"]
 
+    @property
+    def adds_likelihood(self) -> bool:
+        """Whether the likelihood is wanted beside a criterion on the folds."""
+        return "marginal" in self.names and self.reads_folds
+
     def _check_minibatches(self) -> None:
         """Refuse ``batch_size`` unless the criterion is a mean over rows that are predicted on their own."""
         if self.neighbors is None:
@@ -105,7 +110,7 @@ def hold_out(
     if options.batch_size is None:
         joint = FromNeighbors(problem, folds, search, noise_of(output))
     else:
-        joint = Minibatch(problem, folds, search, options.batch_size, cache.generator)
+        joint = Minibatch(problem, folds, search, options.batch_size, cache.generator, options.adds_likelihood)
     return HeldOut.of_joint(joint, Route(describe(neighbors)), provenance)
 
 

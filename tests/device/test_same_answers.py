@@ -120,9 +120,8 @@ def test_neighbours(kind, neighbors, trend, target):
         same_losses(models, criterion=criterion, **options)
     new = torch.rand(5, 2)
     close(*(predict(model, new, observation_noise=True, **options).variance for model in models), 1e-7)
-    assert (
-        gradient(loss(models[1], batch_size=9, criterion=sampled, **options), models[1].parameters()).isfinite().all()
-    )
+    sampled = loss(models[1], batch_size=9, criterion="pseudo" if trend else "blend", **options)
+    assert gradient(sampled, models[1].parameters()).isfinite().all()
 
 
 def test_neighbours_of_an_evaluated_kernel_in_deterministic_mode(target):

@@ -42,7 +42,7 @@ def test_a_minibatch_gives_the_terms_of_its_own_rows_and_reaches_all(size, trend
     around = LocalProblem.around
 
     def spy(problem, neighborhoods):
-        drawn.append(neighborhoods.index_on_host[:, 0, -1])
+        drawn.append(neighborhoods[:, 0, -1])
         return around(problem, neighborhoods)
 
     monkeypatch.setattr(LocalProblem, "around", spy)

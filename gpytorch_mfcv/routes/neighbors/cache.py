@@ -180,7 +180,7 @@ class _Watch:
         """Compare the kept neighbours with fresh ones, without any trend, which a few might not determine."""
         with torch.no_grad(), progress.showing(False), muted(), suppress(NotPSDError):
             both = np.concatenate([self._index, fresh.of_few(problem, self._cells, self._removed)])
-            part, neighborhoods = problem.around(Neighborhoods.of(both, problem.rhs.device))
+            part, neighborhoods = problem.around(both)
             old, new = krige(part.matrix, part.rhs, None, neighborhoods, None).variance.chunk(2, -1)
             return (old / new).mean(-1).max().sqrt().item()
         return 1.0

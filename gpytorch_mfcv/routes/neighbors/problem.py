@@ -109,10 +109,9 @@ class LocalProblem:
         moves = (residuals[..., count:, None] * self.rhs.new_tensor(changes)[layout.owner]).sum(-2)
         return Kriged(self.columns.restore(residuals[..., :count] - moves), self.columns.repeat(variance))
 
-    def around(self, neighborhoods: Neighborhoods) -> tuple[LocalProblem, Neighborhoods]:
-        """Cut out the rows that a few neighbourhoods read, and give their index into those. No other row is touched."""
+    def around(self, index: np.ndarray) -> tuple[LocalProblem, Neighborhoods]:
+        """Cut out the rows that the index of a few neighbourhoods reads, and point it at those. No other is touched."""
         assert not isinstance(self.covariance, Tiled)
-        index = neighborhoods.index_on_host
         cells, inverse = np.unique(index.clip(min=0), return_inverse=True)
         only = torch.as_tensor(cells, device=self.rhs.device).long()
         rhs = self.rhs.index_select(-2, only)
