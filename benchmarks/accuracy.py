@@ -1,12 +1,10 @@
 """float32 against float64 as the noise shrinks, with a signal variance of 1 and 10 folds."""
 
 import copy
-import warnings
 from argparse import Namespace
 
 import torch
 from gpytorch.constraints import Positive
-from linear_operator.utils.errors import NotPSDError
 
 from gpytorch_mfcv import cross_validate
 
@@ -28,15 +26,12 @@ def compare(device: torch.device, n: int, inducing: int, noise: float) -> str:
         y = root @ torch.randn_like(root[0]) + noise**0.5 * torch.randn_like(root[:, 0])
     model.set_train_data(targets=y)
     exact = cross_validate(model)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            rough = cross_validate(copy.deepcopy(model).float())
-        except NotPSDError:
-            return "`NotPSDError`"
+    rough = cross_validate(copy.deepcopy(model).float())
+    if rough.mean.dtype == torch.float64:
+        return "repeated in float64"
     residuals = ((rough.residuals - exact.residuals).square() / exact.variance).mean().sqrt()
     variances = (rough.variance / exact.variance - 1).abs().max()
-    return f"{residuals:.0e}, {variances:.0e}" + (", warns" if caught else "")
+    return f"{residuals:.0e}, {variances:.0e}"
 
 
 def run(options: Namespace) -> None:

@@ -54,7 +54,7 @@ def log_ratios(grid: np.ndarray, clustered: bool, seed: int, device: torch.devic
     model = fitted_model(x[cells], y[cells])
     targets = random.permutation(np.delete(np.arange(grid.size), cells))[:5000]
     with torch.no_grad():
-        truth = (predict(model, x[targets], None).mean - y[targets]).square().mean().sqrt()
+        truth = (predict(model, x[targets]).mean - y[targets]).square().mean().sqrt()
     designs = ["loo", 10, labels, Folds.matching(model, x[targets])]
     return [(cross_validate(model, folds).summary().rmse / truth).log().item() for folds in designs]
 

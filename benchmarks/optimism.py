@@ -31,7 +31,7 @@ def ratios(n: int, d: int, seed: int, device: torch.device) -> list[float]:
     refitted = cross_validate(model, folds, refit=True, progress=False)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     with torch.no_grad():
-        truth = (predict(model, new_x, None).mean - new_y[:, 0]).square().mean().sqrt()
+        truth = (predict(model, new_x).mean - new_y[:, 0]).square().mean().sqrt()
     fixed, again = (
         (r.residuals.square().mean().sqrt() / truth).item() for r in (cross_validate(model, folds), refitted)
     )

@@ -34,7 +34,7 @@ def run(options: Namespace) -> None:
 
     def report(name: str, model: GP, m: int = 30) -> float:
         with torch.no_grad():
-            latent = predict(model, new_x, None, neighbors=m)
+            latent = predict(model, new_x, neighbors=m)
             errors, deviation = new_y - latent.mean, (latent.variance + model.likelihood.noise).sqrt()
         estimates = [cross_validate(model, folds, neighbors=m, progress=False).residuals for folds in ("loo", blocks)]
         rmse = [f"{e.square().mean().sqrt():.2f}" for e in (errors, *estimates)]

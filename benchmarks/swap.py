@@ -1,6 +1,7 @@
 """When fitting by cross-validation helps: test CRPS on real data, relative to fitting by likelihood."""
 
 import copy
+import json
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ from .measure import header, row, verdict
 from .models import GP, maximise
 
 LOG_BLEND = {"log": 0.5, "marginal": 0.5}
+REFERENCE = ("series", "maps")
 ADAM_STEPS, ADAM_RATE = 100, 0.1
 MEAN_TARGET, WORST_TARGET = 1.05, 1.6  # for the default loss under Adam
 
@@ -155,17 +157,18 @@ def run(options: Namespace) -> None:
     every = [*tasks(), *(reference_tasks(options.reference) if options.reference else ())]
     kinds = np.array([task.kind for task in every])
     table = np.array([ratios(task, options.device) for task in every])
-    chosen = {f"{kind} ({np.sum(kinds == kind)})": kinds == kind for kind in dict.fromkeys(kinds)}
-    chosen[f"all ({len(kinds)})"] = np.full(len(kinds), True)
-    print("Test CRPS over that of the likelihood in the same loop: the geometric mean, and the worst.\n")
-    header("Loop", "Folds", "Criterion", *chosen)
+    chosen = {"Tasks": ~np.isin(kinds, REFERENCE)} | {
+        kind.title(): kinds == kind for kind in REFERENCE if kind in kinds
+    }
+    print("Test CRPS over that of the likelihood in the same loop. Means are geometric.\n")
+    header("Loop", "Folds", "Criterion", *(f"{name}, {figure}" for name in chosen for figure in ("mean", "worst")))
     for way, column in zip(WAYS, table.T, strict=True):
-        cells = ("{:.2f}, {:.2f}".format(*mean_and_worst(column[rows])) for rows in chosen.values())
-        row(way.loop, "like the task" if way.is_like_task else "random", f"`{way.criterion!r}`", *cells)
+        cells = (f"{figure:.2f}" for rows in chosen.values() for figure in mean_and_worst(column[rows]))
+        row(way.loop, "like the task" if way.is_like_task else "random", f"`{json.dumps(way.criterion)}`", *cells)
     print(f"\n{np.isnan(table).sum()} of {table.size} fits broke down.")
     for way, column in zip(WAYS, table.T, strict=True):
         if options.reference and way.loop == "Adam" and way.criterion == "blend":
-            mean, worst = mean_and_worst(column[np.isin(kinds, ["series", "maps"])])
+            mean, worst = mean_and_worst(column[np.isin(kinds, REFERENCE)])
             print(
                 f"On the series and maps, under Adam and {'task' if way.is_like_task else 'random'} folds, the default "
                 f"has a mean of {mean:.3f} ({MEAN_TARGET}, {verdict(mean <= MEAN_TARGET)}) and a worst of {worst:.2f} "

@@ -18,7 +18,7 @@ release = gpytorch_mfcv.__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build"]
 
 myst_enable_extensions = ["dollarmath"]
@@ -52,7 +52,7 @@ CONTENTS = {
         "large",
         "gpu",
     ],
-    "Reference": ["api", "storing", "theory", "dicekriging", "benchmarks", "development"],
+    "Reference": ["api", "storing", "theory", "dicekriging", "benchmarks", "development", "../CHANGELOG"],
 }
 
 

@@ -29,7 +29,7 @@ from .scores.verdict import ChiSquare
 from .storage import format_1 as _format_1
 from .subjects.rescaling import rescale
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "CVResult",

@@ -36,9 +36,12 @@ def test_each_page_runs_after_the_quick_start(page, capsys):
     assert "nan" not in capsys.readouterr().out
 
 
-def test_the_readme_shows_what_its_job_prints(capsys):
-    exec(code(ROOT / "README.md"), {})
-    shown = re.search(r"^```text\n(.*?)^```", (ROOT / "README.md").read_text(), re.S | re.M)[1]
+@pytest.mark.parametrize("example", range(2))
+def test_the_readme_shows_what_each_example_prints(example, capsys):
+    torch.set_default_dtype(torch.float32)
+    blocks = re.findall(r"^```python\n(.*?)^```\s+```text\n(.*?)^```", (ROOT / "README.md").read_text(), re.S | re.M)
+    source, shown = blocks[example]
+    exec(source, {})
     printed = capsys.readouterr().out
     number = r"-?\d[\d,]*\.?\d*"
     assert re.sub(number, "", shown).split() == re.sub(number, "", printed).split()
@@ -53,7 +56,7 @@ def test_tables_are_those_of_the_code_and_lines_of_code_fit(page):
     assert [line for line in code(page).splitlines() if len(line) > 82] == []
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "CHANGELOG.md", *PAGES], ids=lambda page: page.name)
 def test_links(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page

@@ -21,7 +21,6 @@ from ...runtime.advice import warn
 from ...runtime.mappings import State
 from ...runtime.process import muted
 from .local_kriging import krige
-from .neighborhoods import Neighborhoods
 from .problem import LocalProblem
 from .rule import Neighbors, count_of
 from .search import Search, search_points
