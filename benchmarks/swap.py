@@ -157,9 +157,8 @@ def run(options: Namespace) -> None:
     every = [*tasks(), *(reference_tasks(options.reference) if options.reference else ())]
     kinds = np.array([task.kind for task in every])
     table = np.array([ratios(task, options.device) for task in every])
-    chosen = {"Tasks": ~np.isin(kinds, REFERENCE)} | {
-        kind.title(): kinds == kind for kind in REFERENCE if kind in kinds
-    }
+    chosen = {"Tasks": ~np.isin(kinds, REFERENCE)}
+    chosen |= {kind.title(): kinds == kind for kind in REFERENCE if kind in kinds}
     print("Test CRPS over that of the likelihood in the same loop. Means are geometric.\n")
     header("Loop", "Folds", "Criterion", *(f"{name}, {figure}" for name in chosen for figure in ("mean", "worst")))
     for way, column in zip(WAYS, table.T, strict=True):

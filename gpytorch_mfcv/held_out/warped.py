@@ -36,7 +36,10 @@ class Warped(Predictive):
     """
 
     kind = "warped"
-    limitation = "after transformed(), where the residuals are not Gaussian: ask the result that it was made from"
+    limitation = (
+        "after transformed() or under a transform that is not linear, where the residuals are not Gaussian: ask the "
+        "result that it was made from, or a model of the transformed targets"
+    )
 
     def __init__(self, inner: Predictive, transform: Transform | bytes | None, numbers: dict[str, Tensor]) -> None:
         self._inner = inner

@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.nn import Module
 
 from ..indexing.fold_rows import FoldRows
-from .snapshot import Values, are_close, parameters_of
+from .parameters import parameter_refs
+from .snapshot import Snapshot, Values, are_close, has_data, parameters_of, sums_of_data
 
 M = TypeVar("M", bound=Module)
 
@@ -31,17 +32,19 @@ class History(TypedDict):
         start: The value of each parameter before any training, where that is known.
         end: The values that the last call of ``fit`` left.
         passes: The backward passes through our loss since then. A single one is a look at the gradient, and no loop.
+        data: A few sums of the data that it was last trained on.
         folds: The number of rows and the marks of each of the last folds that were trained on.
     """
 
     start: Values
     end: Values
     passes: int
+    data: list[Tensor]
     folds: list[tuple[int, np.ndarray]]
 
 
 def history_of(model: object) -> History:
-    return getattr(model, ATTRIBUTE, None) or History(start={}, end={}, passes=0, folds=[])
+    return getattr(model, ATTRIBUTE, None) or History(start={}, end={}, passes=0, data=[], folds=[])
 
 
 def together(model: Module, likelihood: Module | None) -> Module:
@@ -75,15 +78,26 @@ def untrained_values(model: Module, likelihood: Module | None = None) -> Values:
     return values
 
 
+def frozen_since_training(model: Module) -> list[str]:
+    """Name the weights and inducing points that are frozen now, but are known to have been trained on these rows."""
+    history = history_of(model)
+    start = history["start"]
+    features = [name for name, ref in zip(parameters_of(model), parameter_refs(model), strict=True) if ref.is_feature]
+    frozen = {name: own for name, own in parameters_of(model).items() if name in features and not own.requires_grad}
+    moved = [name for name, own in frozen.items() if name in start and not are_close(own, start[name])]
+    return moved if moved and has_data(model, history["data"]) else []
+
+
 def _has_been_stepped(parameter: Tensor) -> bool:
     return not parameter.is_inference() and parameter._version >= FEWEST_CHANGES
 
 
-def note_fit(model: Module, start: Values, end: Values, folds: FoldRows | None) -> None:
+def note_fit(model: Module, start: Values, end: Snapshot, folds: FoldRows | None) -> None:
     """Record a call of ``fit``, with the folds of any fine-tuning."""
-    on_host = {name: value.cpu() for name, value in end.items()}
+    on_host = {name: value.cpu() for name, value in end.parameters.items()}
+    data = [own.cpu() for own in end.data]
     trained_on = [] if folds is None else [(folds.n, folds.marks)]
-    setattr(model, ATTRIBUTE, History(start=start, end=on_host, passes=0, folds=trained_on))
+    setattr(model, ATTRIBUTE, History(start=start, end=on_host, passes=0, data=data, folds=trained_on))
 
 
 def note_backward_pass(model: Module, folds: FoldRows | None, _: Tensor) -> None:
@@ -91,6 +105,7 @@ def note_backward_pass(model: Module, folds: FoldRows | None, _: Tensor) -> None
     history = history_of(model).copy()
     if not history["passes"]:
         history["start"] = untrained_values(model)
+        history["data"] = [own.cpu() for own in sums_of_data(model)]
     history["passes"] += 1
     if folds is not None and not any(marks is folds.marks for _, marks in history["folds"]):
         history["folds"] = [(folds.n, folds.marks), *history["folds"]][:KEPT_FOLDS]

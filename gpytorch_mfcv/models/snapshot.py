@@ -38,7 +38,7 @@ class Snapshot(NamedTuple):
             {name: value.detach().clone() for name, value in parameters.items()},
             {_plain(name): value.detach().clone() for name, value in model.named_buffers()},
             [name for name, value in parameters.items() if value.requires_grad],
-            _sums(model),
+            sums_of_data(model),
         )
 
     def fits(self, model: Module) -> bool:
@@ -56,10 +56,6 @@ class Snapshot(NamedTuple):
             if name in self.buffers:
                 buffer.data = self.buffers[name].to(buffer, copy=True)
         return twin
-
-    def has_data_of(self, model: Module) -> bool:
-        sums = _sums(model)
-        return len(sums) == len(self.data) and all(map(are_close, sums, self.data))
 
     @torch.no_grad()
     def holds(self, parameters: Values) -> bool:
@@ -114,7 +110,13 @@ def are_close(first: Tensor, second: Tensor, tolerance: float = 1e-6) -> bool:
         return False
 
 
-def _sums(model: Module) -> list[Tensor]:
+def has_data(model: Module, sums: list[Tensor]) -> bool:
+    """Say whether a model's training data are those of which these sums were taken."""
+    own = sums_of_data(model)
+    return len(own) == len(sums) and all(map(are_close, own, sums))
+
+
+def sums_of_data(model: Module) -> list[Tensor]:
     noise_model = getattr(getattr(model, "likelihood", None), "noise_covar", None)
     noise = getattr(noise_model, "__dict__", {}).get("noise")  # Only fixed noise is kept there.
     given = [*(raw_inputs(model) or ()), getattr(model, "train_targets", None), noise]

@@ -16,7 +16,7 @@ from linear_operator.utils.warnings import NumericalWarning
 
 from ..runtime.process import muted
 from . import adam, pilots, race
-from .endings import FLAT, Ending, binding_bounds, ends_flat
+from .endings import FLAT, Bound, Ending, binding_bounds, ends_flat
 from .lbfgs import Evaluate, Run, Stop, solve
 from .objective import FAILURES, Objective
 from .space import Space, Start
@@ -98,7 +98,7 @@ def _minimise(objectives: Sequence[Objective], space: Space, starts: int | None,
                 raise _Misread
             ending = _end(i, objective, space, point, run.slope < CONVERGED)
             is_flat = not sloped[i] and ends_flat(objective)
-            endings.append(ending._replace(is_flat=is_flat, bounds=binding_bounds(objective, proposers[i].variance)))
+            endings.append(ending._replace(is_flat=is_flat, bounds=_bounds(objective, proposers[i])))
         return endings
 
 
@@ -218,9 +218,13 @@ def _after_pilot(
     if pilot is not objective:
         space.assign(pilot.model, space.read(objective.model))
         is_sloped = not ends_flat(pilot)
-    return ending._replace(
-        is_flat=not is_sloped and ends_flat(objective), bounds=binding_bounds(objective, proposer.variance)
-    )
+    return ending._replace(is_flat=not is_sloped and ends_flat(objective), bounds=_bounds(objective, proposer))
+
+
+def _bounds(objective: Objective, proposer: Starts) -> tuple[Bound, ...]:
+    bounds = binding_bounds(objective, proposer.variance)
+    proposer.check_floors(bounds)
+    return bounds
 
 
 def _descend(objective: Objective, evaluate: Evaluate, run: Run, stop: Stop) -> tuple[Start | None, bool]:

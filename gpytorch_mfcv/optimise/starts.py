@@ -27,6 +27,7 @@ from ..models.rescaling import scale_parameters
 from ..runtime.host import to_numpy
 from ..runtime.memory import tolerating
 from .designs import FIRST, FIRST_WITHIN, FOR_PERIODS, FURTHER, FURTHER_WITHIN, Design, shares_within, spread_of
+from .endings import Bound
 from .objective import Objective, Survey
 from .periodogram import PERIODS, Periodogram
 from .space import Space, Start
@@ -70,6 +71,13 @@ class Starts:
                 continue
             if "noise" in ref.name and ref.raw.requires_grad and (constraint.lower_bound.float() == STOCK_FLOOR).all():
                 constraint.lower_bound = factor * constraint.lower_bound
+
+    def check_floors(self, bounds: Sequence[Bound]) -> None:
+        """Refuse a fit that a default floor has held back, if that could not be lowered. BoTorch's cannot."""
+        for bound in bounds:
+            is_stock = bound.is_noise and bound.is_lower and math.isclose(bound.limit, STOCK_FLOOR, rel_tol=1e-6)
+            if is_stock and self._scales is not None and self._scales.least_variance():
+                raise ValueError(bound.problem().finding().sentences())
 
     def first(self) -> list[Start]:
         """Propose the present values, and the other candidates for a single run."""

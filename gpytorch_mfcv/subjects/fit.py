@@ -15,7 +15,7 @@ from ..calibration.calibration import Calibration
 from ..indexing.fold_rows import FoldRows
 from ..models.history import counterpart, history_of, note_fit, together
 from ..models.inducing import describe_inducing
-from ..models.snapshot import Snapshot, Values, parameters_of
+from ..models.snapshot import Snapshot, Values, has_data, parameters_of
 from ..routes.neighbors.rule import Informative, Neighbors, describe
 from ..runtime.mappings import Keywords
 from ..runtime.problems import Problem
@@ -144,7 +144,7 @@ def is_same(given: object, own: object) -> bool:
 def _note_end(fit: Fit, untrained: Values) -> Snapshot:
     """Record the model's present values as those of a fit, in its history too."""
     after = Snapshot.of(modules_of(fit))
-    note_fit(fit.model, untrained, after.parameters, fit._tuned_on)
+    note_fit(fit.model, untrained, after, fit._tuned_on)
     return after
 
 
@@ -154,7 +154,7 @@ def as_fitted(fit: Fit) -> tuple[GP, Keywords]:
     After any other change, the user may mean either the fit or the model as it is now, so that is refused.
     """
     modules, after = modules_of(fit), fit._after
-    if after is not None and not after.has_data_of(modules):
+    if after is not None and not has_data(modules, after.data):
         raise ValueError(CHANGED.format(what="data"))
     if after is not None and (not after.fits(modules) or after.differs_from(modules)):
         if not after.fits(modules) or after.holds(history_of(fit.model)["end"]):

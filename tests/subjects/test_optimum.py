@@ -226,7 +226,17 @@ def test_the_stock_floor_does_not_blur_small_targets(unit, options):
     assert standard.model.likelihood.noise_covar.raw_noise_constraint.lower_bound == 1e-4
 
 
-def test_nor_those_of_a_refit_of_one_task_or_of_a_variational_model():
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.InputDataWarning")
+def test_botorchs_floor_goes_with_its_priors_and_is_refused_instead():
+    x, y = wave(1e-3)
+    model = SingleTaskGP(x, y[:, None], covar_module=kernels.ScaleKernel(kernels.RBFKernel()), outcome_transform=None)
+    before = copy.deepcopy(model.state_dict())
+    with pytest.raises(ValueError, match="bound of 0.0001 on .*noise.*Standardise the targets"):
+        fit(model)
+    assert all(torch.equal(value, before[name]) for name, value in model.state_dict().items())
+
+
+def test_the_stock_floor_does_not_blur_those_of_a_refit_of_one_task_or_of_a_variational_model():
     x, y = wave(1e-3)
     assert rmse(cross_validate(smooth(x, y), 4, refit=True)) < 1e-4
     tasks = make_multitask(80, 2, kind="independent")

@@ -93,6 +93,16 @@ def test_a_network_from_other_data_may_be_frozen_or_loaded():
     assert "flattered" not in cross_validate(by_likelihood(model), 2, refit=True).summary().flags
 
 
+def test_a_network_that_was_frozen_after_learning_these_rows_is_refused():
+    model = train(untrained_deep(), steps=5)
+    model.network.requires_grad_(False)
+    with pytest.raises(ValueError, match="already fitted.*network.0.weight.*frozen"):
+        cross_validate(model, 2, refit=train)
+    other = untrained_deep()
+    model.set_train_data(other.train_inputs, other.train_targets)
+    assert cross_validate(model, 2, refit=partial(train, steps=2)).mean.isfinite().all()
+
+
 @pytest.mark.parametrize(("trace", "refit"), [("stepped", True), ("stepped", by_likelihood), ("loaded", True)])
 def test_hyperparameters_whose_start_is_not_known_go_back_to_their_defaults(trace, refit):
     x, y = data(40)

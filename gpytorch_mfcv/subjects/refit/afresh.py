@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ...models.history import untrained_values
+from ...models.history import frozen_since_training, untrained_values
 from ...models.parameters import ParameterRef, parameter_refs
 from ...models.snapshot import Values, set_parameters
 from ...models.working_copy import WorkingCopy
@@ -79,6 +79,8 @@ class Reset(NamedTuple):
 
 def start_afresh(raw: RawData, model: Module, refit: Refit, most_training_values: int) -> Reset:
     """Give the model of ``raw`` starting values that have not been trained. ``model`` is the user's own."""
+    if frozen := frozen_since_training(model):
+        raise AlreadyFitted.because(f"{listed(frozen)} cannot forget them while frozen")
     start = untrained_values(model)
     set_parameters(raw.model, start)
     is_affordable = raw.cells.count <= max(MOST_ROWS_ASKED, 3 * most_training_values)
