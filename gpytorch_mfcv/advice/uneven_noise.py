@@ -149,7 +149,9 @@ def uneven_noise(output: Output) -> Outcome:
         no_inputs = Unchecked("whether the noise changes along the inputs, as the result does not hold them")
         return no_inputs if output.provenance.inputs is None else None
     name = covariate_name(output, found.column)
-    if found.is_curved and found.ratio > 1:
+    if sides := _sides_of_flag(output, found.column):
+        high, low = sides if found.ratio > 1 else sides[::-1]
+    elif found.is_curved and found.ratio > 1:
         high, low = f"at the ends of {name}", "in its middle"
     elif found.is_curved:
         high, low = f"in the middle of {name}", "at its ends"
@@ -162,6 +164,14 @@ def uneven_noise(output: Output) -> Outcome:
         f"large {high} as {low}, so intervals of the right width on average are wrong at both ends."
     )
     return Finding("uneven_noise", text, correct_intervals(output.held))
+
+
+def _sides_of_flag(output: Output, column: int) -> tuple[str, str] | None:
+    """Word the rows in which an input is 1 and those in which it is 0, if it is a flag or a level of a category."""
+    inputs = output.provenance.inputs
+    if column == PREDICTION or inputs is None or not np.isin(to_numpy(inputs[..., column]), (0, 1)).all():
+        return None
+    return f"in the rows with {covariate_name(output, column)}", "in the other rows"
 
 
 def _uneven_between_folds(output: Output) -> Finding | None:

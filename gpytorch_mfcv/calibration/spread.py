@@ -17,6 +17,9 @@ from .cases import MOST_POOLS, Cases
 
 WAVES = np.arange(1, 4)  # These are the frequencies of the cosines of each rank.
 KNOTS = 65  # The ranks of a covariate are interpolated between this many of its values.
+# Means and variances are told apart only as finely as the rows of one of this many equal parts could estimate them.
+PARTS = 8
+LEAST_IN_LEVEL = 10  # A rarer flag or category is given no more room to differ than one of this many rows.
 WORKING_FREEDOM = 5  # A t with these degrees of freedom is used to fit h, so that outliers do not steer it.
 WORKING_MEDIAN = 0.53  # This is the median of the square of that t.
 WEIGHT = WORKING_FREEDOM / (2 * (WORKING_FREEDOM + 3))  # This is the Fisher information of one z on its h.
@@ -54,11 +57,13 @@ class Spread(NamedTuple):
             level, _ = _last_level(squares, np.array([FREEDOM_IF_FEW]))
             kept = cases.independent / (cases.independent + PRIOR_VALUES_IF_FEW)
             return cls([], np.zeros((0, len(WAVES))), kept * level, FREEDOM_IF_FEW)
-        knots = [_knots_of(column) for column in cases.covariates.T]
+        knots = [*_knots_of_predictions(cases), *map(_knots_of, cases.covariates.T[2:])]
         features = np.hstack([_features(i, own, cases.covariates[:, i]) for i, own in enumerate(knots)])
         centre = features.mean(0)
+        sizes = np.repeat([_size_of(own, len(squares)) for own in knots], len(WAVES))
         pools = np.unique(cases.fold, return_inverse=True)[1] % MOST_POOLS
-        coefficients, intercept, held_out = _regression(features - centre, squares, pools, cases.share)
+        coefficients, intercept, held_out = _regression(sizes * (features - centre), squares, pools, cases.share)
+        coefficients *= sizes
         last, freedom = _last_level(squares * np.exp(-held_out), FREEDOMS)
         overall = intercept + last
         # At this level, the t is about as near to the standard normal distribution as it can be.
@@ -91,6 +96,38 @@ def _knots_of(column: np.ndarray) -> np.ndarray:
     ranks = (counts.cumsum() - counts / 2) / len(column)
     some = np.unique(np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], KNOTS)).clip(0, len(ranks) - 1))
     return np.stack([values, ranks]) if len(values) <= KNOTS else np.stack([values[some], ranks[some]])
+
+
+def _knots_of_predictions(cases: Cases) -> list[np.ndarray]:
+    """Give the knots of the mean and of the variance, whose ranks are blurred.
+
+    Holding out a high target lowers its own mean by about its error over the number of rows. Where the inputs explain
+    little, that is all that sets the means apart, so their sharp ranks would give the targets away.
+    """
+    means, variances = cases.covariates.T[:2]
+    resolution = PARTS / cases.independent
+    squared_error = np.mean(np.square(cases.outcome) * variances)
+    return [
+        _blurred(means, np.sqrt(resolution * squared_error)),
+        _blurred(variances, resolution * np.median(variances)),
+    ]
+
+
+def _blurred(column: np.ndarray, blur: float) -> np.ndarray:
+    """Give knots whose ranks are those that are expected if normal noise of this size is added to the column."""
+    quantiles = np.quantile(column, np.linspace(0, 1, KNOTS))
+    values = np.unique([*quantiles, (quantiles[0] + quantiles[-1]) / 2])  # Two values alone would be taken for a flag.
+    if len(values) < 3 or not blur > 0:
+        return np.array([[column[0]], [0.5]])
+    return np.stack([values, scipy.special.ndtr((values[:, None] - quantiles) / blur).mean(1)])
+
+
+def _size_of(knots: np.ndarray, count: int) -> float:
+    """Give the factor on a covariate's features. A flag gets a standard deviation of 2, however rare it is."""
+    if knots.shape[1] != 2:
+        return 1.0
+    share = 2 * knots[1, 0]
+    return 2 / np.sqrt(max(share * (1 - share), min(LEAST_IN_LEVEL / count, 0.25)))
 
 
 def _features(number: int, knots: np.ndarray, column: np.ndarray) -> np.ndarray:

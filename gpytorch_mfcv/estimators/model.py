@@ -11,6 +11,7 @@ from gpytorch.means import Mean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..models.noise import is_usual
 from ..models.trend import DEGREES, NamedTrend
 from ..runtime.host import to_numpy
 from .columns import Encoding
@@ -94,6 +95,9 @@ class TableGP(ExactGP):
         self.register_buffer("input_scale", torch.where(self.is_scaled & varies, spread, 1))
         if not isinstance(self.likelihood, DirichletClassificationLikelihood):
             y = self.train_targets
+            known = self.likelihood.noise_covar.noise
+            if known.shape == y.shape:
+                y = y[is_usual(known)]
             variance = y.var(correction=0).clamp_min(1e-20 * y.square().mean())
             floor = NOISE_FLOOR * torch.where(variance > 0, variance, 1)
             learnt = getattr(self.likelihood, "second_noise_covar", self.likelihood.noise_covar)

@@ -32,7 +32,7 @@ from ..subjects.refit import problems
 from ..subjects.refit.jobs import run_jobs
 from ..tables.frames import row_name
 from .model import TableGP
-from .observations import observations_at
+from .observations import PREDICTED_AT_ONCE, observations_at
 
 FIRST_POWER = 0.6
 POWERS = np.arange(31) / 20  # The powers run from 0 to 1.5.
@@ -72,6 +72,21 @@ def fit_with_power(model: TableGP, y: Tensor, recipe: Recipe, least: float, prog
     for note in fitted.notes:
         warn(note)
     return PowerFit(fitted, transform)
+
+
+def keeping_total(fitted: Fitted, transform: InversePower) -> InversePower:
+    """Give the transform under which the means of a finished fit add up to its targets, if those have zeros."""
+    transform = transform.with_power(transform.power)
+    known = fitted.model.train_targets
+    if not transform.is_zero(known).any():
+        return transform
+    some = torch.tensor(np.random.RandomState(0).permutation(len(known))[:PREDICTED_AT_ONCE], device=known.device)
+    with muted():
+        predicted = Warped.of(observations_at(fitted, fitted.model.train_inputs[0][some]), transform, known).mean.sum()
+    total = transform(known[some]).sum()
+    if predicted > 0 and total > 0:
+        transform.mean_factor = (total / predicted).item()
+    return transform
 
 
 @torch.no_grad()
@@ -149,4 +164,4 @@ def _fit_fold(
         if calibration_folds is not None and len(inner := calibration_folds.among(rows)):
             fitted = calibrated(fitted, folds_of(inner), None, Names())
         predictive = observations_at(fitted, x[torch.tensor(folds.scored.part(j), device=x.device)])
-    return [_FoldResult(Warped.of(predictive, own, model.train_targets), problems_of(fitted))]
+    return [_FoldResult(Warped.of(predictive, keeping_total(fitted, own), model.train_targets), problems_of(fitted))]

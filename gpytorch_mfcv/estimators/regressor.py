@@ -19,7 +19,7 @@ from torch.distributions import ExpTransform, Transform
 
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..cross_validation import Request, assess_fit
-from ..fitted import fit
+from ..fitted import Fitted, fit
 from ..held_out.normal import Normal
 from ..held_out.power import InversePower
 from ..held_out.predictive import Predictive, check_level
@@ -40,7 +40,7 @@ from ..tables.frames import column_names, pandas_index, row_name
 from .base import TableEstimator
 from .columns import Encoding
 from .model import Polynomial
-from .power import PowerFit, fit_with_power, refitted
+from .power import PowerFit, fit_with_power, keeping_total, refitted
 from .table import Table, numbers_of
 from .ways import neighbors_for
 
@@ -136,8 +136,8 @@ class GPRegressor(RegressorMixin, TableEstimator):
             y: A number for each row.
             groups: A label for each row, for the folds of ``calibration``. With ``"loo"``, each group is then a fold.
             noise: The known variance of each target, or one for all, in the targets' units squared. A further noise is
-                learnt beside it, and a new observation is predicted with the mean of the known ones. It does not go
-                with a transform.
+                learnt beside it, and a new observation is predicted with the mean of the known ones, but for any
+                few that are far larger. It does not go with a transform.
 
         Returns:
             The estimator itself.
@@ -174,7 +174,7 @@ class GPRegressor(RegressorMixin, TableEstimator):
         else:
             fitted = fit(model, trend=recipe.trend, neighbors=recipe.neighbors, starts=recipe.starts)
         self._keep(X, table, encoding, self._finished(fitted, encoding, folds, Names(encoding.names)))
-        self._back = back
+        self._back = keeping_total(self.fitted_, back) if isinstance(back, InversePower) else back
         return self
 
     @property
@@ -255,6 +255,12 @@ class GPRegressor(RegressorMixin, TableEstimator):
                 "under a transform, variances in the targets' units cannot be added: give observation_noise=True"
             )
         return self._warped(prediction if isinstance(prediction, Predictive) else Normal(*moments_of(prediction)), X)
+
+    def _take(self, fit: Fitted) -> Fitted:
+        super()._take(fit)
+        if isinstance(self._back, InversePower):
+            self._back = keeping_total(self.fitted_, self._back)
+        return self.fitted_
 
     def _caller(self) -> Caller:
         return super()._caller()._replace(has_fitted_power=isinstance(self._back, InversePower))

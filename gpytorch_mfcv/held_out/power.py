@@ -17,10 +17,15 @@ class InversePower(Transform):
     Args:
         knee: If targets may be negative, the least of those that were seen. Below it the transform goes on as a
             straight line, so that every number has a density. If it is ``None``, nothing negative is predicted.
+
+    Attributes:
+        mean_factor: The factor on the predicted means. No power makes targets with many zeros normal, and the means
+            would then miss their total.
     """
 
     domain = constraints.real
     sign = 1
+    mean_factor = 1.0
 
     def __init__(self, power: float, shift: float, unit: float, knee: float | None) -> None:
         super().__init__()
@@ -43,6 +48,12 @@ class InversePower(Transform):
 
     def with_power(self, power: float) -> InversePower:
         return InversePower(power, self.shift, self.unit, self.knee)
+
+    def is_zero(self, x: Tensor) -> Tensor:
+        """Flag the values that are taken to 0 together with all below them, so that 0 has a probability of its own."""
+        if self.knee is not None:
+            return torch.zeros_like(x, dtype=torch.bool)
+        return x <= self._inverse(x.new_zeros(())) + 100 * torch.finfo(x.dtype).eps
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         return math.log(self.unit) + (1 - self.power) * self._log_ratio(y)

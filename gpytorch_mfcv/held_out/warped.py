@@ -13,6 +13,7 @@ from ..runtime.advice import warn
 from ..runtime.memory import chunk_length
 from ..storage.sealed import LOST, sealed, unsealed
 from .normal import LOG_2PI
+from .power import InversePower
 from .predictive import Predictive, Unavailable
 
 # These nodes suffice for the variance of a log-normal distribution whose logarithm has a standard deviation of 4.
@@ -32,7 +33,8 @@ class Warped(Predictive):
         inner: The distribution before the transform.
         numbers: The "mean", the "variance" and the "sign" of t'. With held-out targets, also the "target", its "crps"
             and the "log_slope", which is log |t'| there. If the inner distribution is not normal, also the "low" and
-            the "high" bound of its quantiles. The keys are part of the stored format.
+            the "high" bound of its quantiles. Under a fitted power, "is_zero" is 1 for a target of 0 that has a
+            probability of its own. The keys are part of the stored format.
     """
 
     kind = "warped"
@@ -67,6 +69,8 @@ class Warped(Predictive):
         else:
             numbers = _with_targets(transform, inner, inner.target.double(), bounds)
         numbers |= bounds
+        if isinstance(transform, InversePower):
+            numbers["mean"] = transform.mean_factor * numbers["mean"]
         return cls(inner, transform, {name: values.to(inner.mean.dtype) for name, values in numbers.items()})
 
     @property
@@ -83,6 +87,10 @@ class Warped(Predictive):
         transform = self._opened("the density of other observations")
         x = transform.inv(y)
         density = self._inner.log_density(x) - transform.log_abs_det_jacobian(x, y)
+        if (
+            isinstance(transform, InversePower) and not transform.shift
+        ):  # No density exists at 0, but a probability does.
+            density = torch.where(y == 0, torch.special.log_ndtr(self._inner.quantile_residual(x)), density)
         return torch.where(x.isfinite() & transform.codomain.check(y), density, -torch.inf)
 
     def quantile(self, q: float) -> Tensor:
@@ -91,8 +99,14 @@ class Warped(Predictive):
         return _applied(transform, x)
 
     def quantile_residual(self, y: Tensor | None = None) -> Tensor:
-        x = None if y is None else self._opened("the quantile residual of other observations").inv(y)
-        return self._numbers["sign"] * self._inner.quantile_residual(x)
+        x, is_zero = None, self._numbers.get("is_zero")
+        if y is not None:
+            transform = self._opened("the quantile residual of other observations")
+            x = transform.inv(y)
+            is_zero = _zeros(transform, x).get("is_zero")
+        residual = self._numbers["sign"] * self._inner.quantile_residual(x)
+        # A 0 spans many quantiles. The one that is nearest to the median says which intervals hold it.
+        return residual if is_zero is None else torch.where(is_zero > 0, residual.clamp_max(0), residual)
 
     def crps(self, y: Tensor | None = None) -> Tensor:
         if y is None:
@@ -141,7 +155,11 @@ def _with_targets(
             "A power has no slope at a target of 0, so shift such targets"
         )
     crps = _crps(transform, inner, target, bounds | {"sign": sign})
-    return {"target": moved, "crps": crps, "log_slope": log_slope, "sign": sign, **moments}
+    return {"target": moved, "crps": crps, "log_slope": log_slope, "sign": sign, **moments, **_zeros(transform, target)}
+
+
+def _zeros(transform: Transform, x: Tensor) -> dict[str, Tensor]:
+    return {"is_zero": transform.is_zero(x)} if isinstance(transform, InversePower) else {}
 
 
 def _direction(transform: Transform, target: Tensor, moved: Tensor) -> Tensor:

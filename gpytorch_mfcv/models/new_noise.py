@@ -13,7 +13,7 @@ from torch import Tensor
 
 from . import transforms
 from .inputs import as_tensor
-from .noise import noise_alone
+from .noise import is_usual, noise_alone
 from .reading import Reading, likelihood_params
 
 
@@ -38,7 +38,7 @@ def observation_noise_at(reading: Reading, new: tuple[Tensor, ...], mean: Tensor
 def _own_noise(reading: Reading, seen: tuple[Tensor, ...], mean: Tensor) -> ops.LinearOperator:
     """Apply the model's own noise to new rows.
 
-    Where each training row has its own, they get the mean, as in BoTorch.
+    Where each training row has its own, they get the mean, as in BoTorch, but without any few that are far larger.
     """
     likelihood = reading.model.likelihood
     cells = reading.data.cells
@@ -54,7 +54,9 @@ def _own_noise(reading: Reading, seen: tuple[Tensor, ...], mean: Tensor) -> ops.
         fixed = likelihood.noise_covar.noise
     flat = mean.flatten(-2) if cells.tasks else mean
     if fixed is not None:
-        by_task = replace(cells, observed=None).arrange(fixed).unflatten(-1, (cells.rows, -1)).mean(-2)
+        known = replace(cells, observed=None).arrange(fixed).unflatten(-1, (cells.rows, -1)).mT
+        usual = is_usual(known)
+        by_task = known.where(usual, 0).sum(-1) / usual.sum(-1)
         kwargs["noise"] = by_task.tile(flat.shape[-1] // cells.width)
     zero = ops.DiagLinearOperator(torch.zeros_like(flat))
     normal = (MultitaskMultivariateNormal if cells.tasks else MultivariateNormal)(mean, zero)

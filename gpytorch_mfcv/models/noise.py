@@ -24,6 +24,9 @@ from ..runtime.mappings import Keywords
 from ..runtime.shadow import shadow
 from .support import check_finite, check_normal
 
+# A known variance is unusual if it is this many times as large as those of all but a share of the rows.
+FAR_ABOVE, FEW = 10, 0.1
+
 
 def add_noise(
     likelihood: Likelihood, prior: MultivariateNormal, params: Sequence[Any], kwargs: Keywords
@@ -130,3 +133,10 @@ def _check_fixed(noise: Tensor, n: int) -> None:
     check_finite(noise, "the fixed noise")
     if not holds((noise >= 0).all()):
         raise ValueError(f"the fixed noise holds the negative variance {noise.min().item():g}: give at least 0")
+
+
+def is_usual(variances: Tensor) -> Tensor:
+    """Flag the known variances, ``(..., rows)``, but for any few that are far above the rest, as of faulty readings."""
+    rows = variances.shape[-1]
+    bound = FAR_ABOVE * variances.kthvalue(rows - int(FEW * rows), keepdim=True).values
+    return (variances <= bound) | (bound == 0)

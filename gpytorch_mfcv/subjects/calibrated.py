@@ -33,7 +33,10 @@ def hold_out(subject: Subject, folds: FoldRows, refit: Refit | None, caller: Cal
 def predict(
     subject: Subject, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: Keywords
 ) -> MultivariateNormal | Predictive:
-    """Predict at new inputs. A calibration corrects new observations, and leaves the function as it is."""
+    """Predict at new inputs. A calibration corrects new observations, and leaves the function as it is.
+
+    It was learnt with the model's own noise, so it says nothing of observations whose noise the user gives.
+    """
     calibration = subject.calibration
     is_noiseless = observation_noise is False or observation_noise is None
     describes_new_rows = bool(keywords) and subject.takes_values_of_new_rows
@@ -46,7 +49,8 @@ def predict(
     prediction = subject.predict(x, observation_noise, keywords)
     if isinstance(prediction, Predictive) and prediction.probabilities is not None:
         return calibration.applied(prediction, None)
-    return calibration.applied(Normal(*moments_of(prediction)), subject.input_columns(x))
+    normal = Normal(*moments_of(prediction))
+    return calibration.applied(normal, subject.input_columns(x)) if observation_noise is True else normal
 
 
 def moments_of(prediction: Any) -> tuple[Tensor, Tensor]:

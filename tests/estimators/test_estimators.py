@@ -104,7 +104,7 @@ def test_the_advice_names_columns_and_an_estimator_that_helps():
     assert (ranking.best, ranking.ties) == ("advised", ())
     noisy = np.sin(table.east / 600) + np.random.default_rng(0).normal(size=200) * np.where(table.wet, 0.6, 0.05)
     result = GPRegressor().fit(table, noisy).cross_validate(5)
-    assert "where 'wet' is high" in result.summary().advice
+    assert "in the rows with 'wet'" in result.summary().advice
     assert plots.panel(result, table)[0, 2].get_xlabel() == "wet"
 
 
