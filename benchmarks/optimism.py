@@ -13,9 +13,9 @@ from botorch.models import SingleTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_mfcv import cross_validate, predict
-from gpytorch_mfcv.advice.flattered import optimism
 from gpytorch_mfcv.estimators import GPRegressor
 from gpytorch_mfcv.results.result import evidence_of
+from gpytorch_mfcv.scores.optimism import optimism
 
 from .measure import header, row
 from .real_tables import Table, tables_in

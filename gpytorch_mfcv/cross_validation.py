@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, overload
+from typing import Any, Literal, NamedTuple, overload
 
-import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
@@ -25,7 +24,7 @@ from .models.keywords import plain_flag, refuse, unstated
 from .models.observations import Observations
 from .models.support import check_normal
 from .models.transforms import way_back
-from .results.result import CVResult
+from .results.result import CVResult, held_out_of, with_closed_form
 from .routes.exact.methods import exact
 from .routes.neighbors.rule import Neighbors
 from .runtime.precision import full_precision
@@ -34,7 +33,7 @@ from .structures.system import System
 from .subjects import calibrated
 from .subjects.base import Subject, input_columns
 from .subjects.choice import given, subject_of
-from .subjects.fit import Fit, is_same, keywords_of, unfitted, was_tuned_on
+from .subjects.fit import Fit, FitHolder, is_flattered, is_same, keywords_of, unfitted, was_tuned_on
 from .subjects.recipe import Refit
 from .subjects.refit.jobs import check_jobs
 from .tables.frames import pandas_index, warn_if_reordered
@@ -120,10 +119,10 @@ def cross_validate(
 
     Args:
         model: An ``ExactGP``, a list of them, a variational GP of one latent function, one of BoTorch's models, or any
-            scikit-learn estimator. A :class:`Fitted` brings its own trend, neighbours and data, and ``refit=True`` then
-            repeats its fit. If one of our estimators is fitted and is given no ``data``, its own ``cross_validate`` is
-            called.
-        folds: Which rows are held out together: anything that :class:`Folds` takes. By default, ten random folds.
+            scikit-learn estimator. For a :class:`Fitted`, or one of our fitted estimators without ``data``, its own
+            ``cross_validate`` is called, which by default refits where that matters.
+        folds: Which rows are held out together: anything that :class:`Folds` takes. By default, ten random folds, or
+            for one of our estimators those that its table calls for.
         trend: A linear model whose coefficients are estimated without each fold, as for :class:`MultiFoldCVLoss`.
         groups: One label per row, as in scikit-learn: alone, with a number of folds, or with a splitter.
         neighbors: Predict each value from this many nearest training rows, or from :class:`Informative` ones. The time
@@ -161,7 +160,7 @@ def cross_validate(
     if isinstance(model, Fit):
         _refuse_beside_fit(model, {"trend": trend, "neighbors": neighbors} | keywords)
         request = Request(folds, groups, progress, Caller("fit"))
-        return assess_fit(model, request, False if refit is _NO_REFIT else stated, n_jobs)
+        return assess_fit(model, request, "auto" if refit is _NO_REFIT else stated, n_jobs)
     subject = subject_of(model, trend, neighbors, keywords)
     if subject.assesses_itself:
         for name, value in ({"trend": trend, "neighbors": neighbors} | keywords).items():
@@ -173,6 +172,9 @@ def cross_validate(
         raise TypeError(f"refit must be True, False or a function that fits a model, got {refit!r}")
     how = subject.refit_for(stated, n_jobs)
     members = subject.members()
+    if isinstance(model, FitHolder) and folds is None and groups is None and data is not None:
+        subject.rows()  # This checks the data.
+        folds = model._folds_for(data[0])
     request = Request(folds if members is None else freeze(folds), groups, progress, Caller("model"))
     return assess(subject, request, how) if members is None else [assess(own, request, how) for own in members]
 
@@ -188,14 +190,33 @@ class Request(NamedTuple):
 
 def assess_fit(fit: Fit, request: Request, refit: object, n_jobs: int | None) -> CVResult:
     """Assess a model with the arguments of its fit. A refit repeats that fit from the values before it."""
-    if not isinstance(refit, bool | np.bool_):
-        raise TypeError(f"refit must be True or False, got {refit!r}: a function goes to cross_validate(model)")
-    check_jobs(n_jobs, bool(refit))
+    refit = read_refit(refit, n_jobs)
     subject = subject_of(fit)
-    if not refit:
-        return assess(subject, request, None, fit)
-    model, keywords, recipe = unfitted(fit)
-    return assess(replace(subject, model=model, keywords=keywords), request, Refit(recipe, n_jobs))
+
+    def repeated(own: Request) -> CVResult:
+        model, keywords, recipe = unfitted(fit)
+        how = Refit(recipe, n_jobs, is_unasked=refit == "auto")
+        return assess(replace(subject, model=model, keywords=keywords), own, how)
+
+    if refit is True:
+        return repeated(request)
+    fixed = assess(subject, request, None, fit)
+    if refit is False or not is_flattered(fit, held_out_of(fixed)):
+        return fixed
+    return with_closed_form(repeated(request._replace(folds=fixed.folds, groups=None)), fixed)
+
+
+def read_refit(refit: object, n_jobs: int | None) -> bool | Literal["auto"]:
+    """Check the arguments of the refits of a fit or an estimator."""
+    refit = plain_flag(refit)
+    if callable(refit):
+        raise TypeError(
+            f"refit must be True or False, or 'auto'; got {refit!r}: a function goes to cross_validate(model)"
+        )
+    if not isinstance(refit, bool) and refit != "auto":
+        raise ValueError(f"refit must be True, False or 'auto', got {refit!r}")
+    check_jobs(n_jobs, refit is not False)
+    return refit if isinstance(refit, bool) else "auto"
 
 
 @full_precision

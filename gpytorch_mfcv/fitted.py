@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, overload
+from typing import Any, Literal, overload
 
 import torch
 from gpytorch import Module
@@ -14,9 +14,9 @@ from gpytorch.models import AbstractModelList
 from torch import Tensor
 
 from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
-from .calibration.calibration import Calibration
+from .calibration.calibration import Calibration, learns_from_refits
 from .calibration.report import calibration_table, note_on_few
-from .cross_validation import Request, assess_fit
+from .cross_validation import Request, assess_fit, read_refit
 from .folds.checks import warn_of_mistakes
 from .folds.folds import as_folds, folds_of, freeze, read_groups, rows_of
 from .held_out.provenance import Caller, Names
@@ -35,14 +35,15 @@ from .routes.neighbors.rule import Neighbors
 from .runtime.advice import warn
 from .runtime.mappings import State
 from .runtime.precision import full_precision
+from .runtime.process import muted
 from .runtime.progress import showing
 from .scores.criteria import NameOrWeights
 from .scores.table import Table, paragraph
 from .storage import formats
 from .subjects.base import Rows
 from .subjects.choice import given, subject_of, subject_to_train
-from .subjects.fit import Fit, FitHolder, Outcome, Way, modules_of
-from .subjects.recipe import Recipe, last_criterion
+from .subjects.fit import Fit, FitHolder, Outcome, Way, can_be_repeated, modules_of, unfitted
+from .subjects.recipe import Recipe, Refit, last_criterion
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class Fitted(Fit):
         folds: FoldsLike = None,
         *,
         groups: LabelsLike | None = None,
-        refit: bool = False,
+        refit: bool | Literal["auto"] = "auto",
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> CVResult:
@@ -107,8 +108,10 @@ class Fitted(Fit):
             folds: Anything that :class:`Folds` takes. By default, ten random folds.
             groups: One label per row, as for :func:`~gpytorch_mfcv.cross_validate`.
             refit: Repeat the whole fit, fine-tuning included, on each fold's training rows, from the values that the
-                model had before :func:`fit`. Then nothing that is fitted has seen the held-out rows.
-            n_jobs: With ``refit``, as for :func:`~gpytorch_mfcv.cross_validate`.
+                model had before :func:`fit`. Then nothing that is fitted has seen the held-out rows. By default
+                that is done after any fine-tuning, and wherever the RMSE would otherwise be 2% or more too small.
+                ``False`` gives the closed form at the fitted values.
+            n_jobs: If there are refits, as for :func:`~gpytorch_mfcv.cross_validate`.
             progress: Whether to show a progress bar. By default, one appears in a long run.
 
         Returns:
@@ -116,7 +119,9 @@ class Fitted(Fit):
         """
         return assess_fit(self, Request(folds, groups, progress, Caller("fit")), refit, n_jobs)
 
-    def calibrate(self, folds: FoldsLike = None, *, groups: LabelsLike | None = None) -> Fitted:
+    def calibrate(
+        self, folds: FoldsLike = None, *, groups: LabelsLike | None = None, refit: bool | Literal["auto"] = "auto"
+    ) -> Fitted:
         """Learn from held-out errors how to make intervals, or the probabilities of classes, right on new data.
 
         The width of the intervals then follows the inputs and the prediction, and their tails are those of the errors.
@@ -126,6 +131,8 @@ class Fitted(Fit):
             folds: Folds that mimic the prediction you will make: anything that :class:`Folds` takes. By default, ten
                 random folds. With too few rows or folds it does little, and warns.
             groups: One label per row, as for :func:`~gpytorch_mfcv.cross_validate`.
+            refit: Whether to learn from the errors of refits. By default that is done after fine-tuning, in forecasts
+                and for very few rows. Other errors are enlarged by as much as they are expected to be too small.
 
         Returns:
             A new fit of the same model, in place of any earlier calibration. Its ``predict`` gives :class:`Marginals`
@@ -142,7 +149,7 @@ class Fitted(Fit):
             >>> bool(2 * (high - low)[0] < (high - low)[1])
             True
         """
-        return calibrated(self, folds, groups, Names())
+        return calibrated(self, folds, groups, Names(), read_refit(refit, None))
 
     def predict(
         self, x: InputsLike, *, observation_noise: bool | float | ArrayLike = False, **per_row: object
@@ -333,7 +340,9 @@ def fit(
 
 
 @full_precision
-def calibrated(fitted: Fitted, folds: FoldsLike, groups: LabelsLike | None, names: Names) -> Fitted:
+def calibrated(
+    fitted: Fitted, folds: FoldsLike, groups: LabelsLike | None, names: Names, refit: bool | Literal["auto"] = "auto"
+) -> Fitted:
     """Do the work of :meth:`Fitted.calibrate`. An estimator also knows the names of its columns and classes."""
     twin = Fitted.__new__(Fitted)
     vars(twin).update(vars(fitted), _calibration=None, _calibrated_at=None)
@@ -341,7 +350,15 @@ def calibrated(fitted: Fitted, folds: FoldsLike, groups: LabelsLike | None, name
     with torch.no_grad(), showing(None):
         subject.check_calibration()
         chosen = _read_folds(subject.rows(), folds, groups)
-        calibration = Calibration.of(subject.hold_out(chosen, None, Caller("fit", names=names)))
+        caller = Caller("fit", names=names, is_calibrated=True)
+        held = subject.hold_out(chosen, None, caller)
+        is_worth_it = refit == "auto" and can_be_repeated(twin) and learns_from_refits(held, twin.folds is not None)
+        if refit is True or is_worth_it:
+            model, keywords, recipe = unfitted(twin)
+            with muted():  # The fit has said what is wrong with the model.
+                how = Refit(recipe, is_unasked=refit == "auto")
+                held = replace(subject, model=model, keywords=keywords).hold_out(chosen, how, caller)
+        calibration = Calibration.of(held)
     for note in note_on_few(calibration.cases):
         warn(note)
     twin._calibration = calibration

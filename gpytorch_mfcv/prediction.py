@@ -92,11 +92,11 @@ def predict(
     """
     fit = fit_within(model)
     subject = subject_of(fit, trend, neighbors)
-    if isinstance(fit, Fit) and subject.calibration is not None:
+    observation_noise = plain_flag(observation_noise)
+    if isinstance(fit, Fit) and subject.calibration is not None and observation_noise is True:
         for name, own in {"trend": fit.trend, "neighbors": way_of(fit).neighbors}.items():
             if not is_same(getattr(subject, name), own):
                 raise ValueError(f"a calibration holds for the trend and the neighbours of its fit, so drop {name}=")
-    observation_noise = plain_flag(observation_noise)
     prediction = calibrated.predict(subject, inputs_for(model, x), observation_noise, kwargs)
     if isinstance(model, FitHolder):
         prediction = model._in_own_units(prediction, x, observation_noise)

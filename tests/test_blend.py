@@ -238,9 +238,9 @@ def test_a_criterion_that_ignores_the_variances_leaves_honest_intervals(kind, cr
     }[kind]()
     if kind == "tasks":
         model.set_train_data(x, both.T)
-    before = fit(model).cross_validate(5).score(criterion)
+    before = fit(model).cross_validate(5, refit=False).score(criterion)
     tuned = fit(model, 5, criterion)
-    result = tuned.cross_validate(5)
+    result = tuned.cross_validate(5, refit=False)
     ratio = result.standardized().square().mean(0 if kind == "tasks" else -1).sqrt()
     assert ((ratio - 1).abs() < 0.1).all()
     close(tuned.value, result.score(criterion))

@@ -92,7 +92,7 @@ def test_a_criterion(monkeypatch):
     monkeypatch.setitem(CRITERIA, "soft", soft)
     model = unfitted_gp(*data(40))
     fitted = fit(model, 4, "soft", starts=1)
-    result = fitted.cross_validate(4)
+    result = fitted.cross_validate(4, refit=False)
     for value in (result.score("soft"), loss(model, folds=4, criterion="soft"), fitted.value):
         close(value, -result.residuals.cosh().log().mean())
     assert compare({"a": result, "b": cross_validate(model, 4, "linear")}, "soft").criterion == "soft"

@@ -18,7 +18,8 @@ from ..runtime.host import to_numpy
 from ..runtime.lazy import cached
 from ..scores.baseline import Baseline, baseline_of, hindsight_of
 from ..scores.figures import Sample, figure_named, interval_width
-from ..scores.spread import independent_share, inflation_for
+from ..scores.optimism import information_share
+from ..scores.spread import inflation_for
 from ..scores.table import member_name
 from ..scores.verdict import ChiSquare, Verdict, fold_tests, judge
 
@@ -90,14 +91,7 @@ class Evidence:
 
     @cached
     def independent_share(self) -> float:
-        """The information in a row as a share of that in an independent row. It is small if rows repeat a site.
-
-        It is read from how much the errors go together. Those of forecasts also do so because of their horizon, so
-        there each date counts in full.
-        """
-        folds = self.held.folds
-        least = float(folds.dates.max() + 1) / folds.n if folds.is_forecast else 0.0
-        return least if least == 1 else max(least, independent_share(self.inner))
+        return information_share(self.held)
 
     @cached
     def fold_tests(self) -> ChiSquare:
@@ -116,6 +110,13 @@ class Evidence:
     def innovations(self) -> Tensor | None:
         with torch.no_grad():
             return self.inner.innovations()
+
+    @cached
+    def model_innovations(self) -> Tensor | None:
+        """The innovations of these predictions or else, if they have none, of the Gaussian model behind them."""
+        if self.innovations is not None or self.held.basis is None:
+            return self.innovations
+        return Evidence(self.held.basis).model_innovations
 
     @cached
     def across_folds(self) -> np.ndarray:

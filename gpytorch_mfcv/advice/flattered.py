@@ -2,13 +2,8 @@
 
 from __future__ import annotations
 
-import math
-
-import numpy as np
-
-from ..indexing.layout import Layout
-from ..indexing.training import training_sizes
 from ..runtime.advice import Finding
+from ..scores.optimism import LEAST_OPTIMISM, MOST_OPTIMISM, optimism, training_values
 from .check import Check, Outcome, Unchecked
 from .evidence import Evidence, Output
 from .remedies import refit_call
@@ -19,14 +14,6 @@ FEW_VALUES = 15
 # Rows whose errors are correlated count as fewer. The four usual parameters (a mean, a scale, a lengthscale and a
 # noise) can learn little that is peculiar to one site. Each further one needs FEW_INDEPENDENT independent values.
 PLAIN_PARAMETERS, FEW_INDEPENDENT = 4, 10
-# Each fitted parameter lowers the logarithm of the RMSE by this gain, divided by the number of independent training
-# values. The gain was measured on the real tables of the same suite. A level and an overall scale gain next to nothing.
-GAIN_PER_PARAMETER, HARMLESS_PARAMETERS = 1.2, 2
-# In forecasts a parameter gains this many times as much, because it has seen the whole future and not only its own
-# fold. Without this factor, the benchmark suite "rivals" finds refits clearly worse in 7% of draws.
-FORESIGHT = 1.5
-# An optimism below the least is not worth a sentence, and one above the most has not been measured.
-LEAST_OPTIMISM, MOST_OPTIMISM = 0.02, 0.3
 
 
 def flattered(output: Output) -> Outcome:
@@ -35,7 +22,7 @@ def flattered(output: Output) -> Outcome:
         return Unchecked("whether the model saw the held-out rows, as its predictions were made elsewhere")
     if parameters is None:
         return Unchecked("whether its hyperparameters flatter the model, as the result does not know their number")
-    known, typical = _training_values(output.held.layout)
+    known, typical = training_values(output.held.layout)
     worth = ""
     if typical >= FEW_VALUES * parameters:
         if parameters <= PLAIN_PARAMETERS:
@@ -53,19 +40,9 @@ def flattered(output: Output) -> Outcome:
     )
 
 
-def optimism(evidence: Evidence) -> float:
-    """Estimate the share by which the RMSE is smaller than that of refits."""
-    parameters = (evidence.held.fitted_parameters or 0) - HARMLESS_PARAMETERS
-    if parameters <= 0:
-        return 0.0
-    _, typical = _training_values(evidence.held.layout)
-    gain = GAIN_PER_PARAMETER * (FORESIGHT if evidence.held.folds.is_forecast else 1)
-    return -math.expm1(-gain * parameters / (typical * evidence.independent_share))
-
-
 def on_optimism(evidence: Evidence) -> str:
     """Write the sentence that follows the RMSE, if that is expected to be noticeably too small."""
-    expected = optimism(evidence)
+    expected = optimism(evidence.held)
     if not expected >= LEAST_OPTIMISM:
         return ""
     effect = f"that is probably about {expected:.0%} too small"
@@ -74,16 +51,6 @@ def on_optimism(evidence: Evidence) -> str:
     if evidence.provenance.caller.holds == "model":
         return f"If the hyperparameters were fitted to these rows, {effect}."
     return f"The hyperparameters have seen these rows, so {effect}."
-
-
-def _training_values(layout: Layout) -> tuple[np.ndarray, float]:
-    """Count the values that each fold trains on, and give a typical count.
-
-    Small training sets weigh most in the typical count, since they gain most from what the hyperparameters have seen.
-    """
-    is_scored = layout.sizes > 0
-    known = training_sizes(layout)[is_scored]
-    return known, layout.count / (layout.sizes[is_scored] / np.maximum(known, 1)).sum()
 
 
 FLATTERED = Check(

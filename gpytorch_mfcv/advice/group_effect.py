@@ -49,10 +49,10 @@ def _has_groups(output: Output) -> bool:
 
 
 def group_effect_of(output: Output) -> GroupEffect | None:
-    if not _has_groups(output) or output.innovations is None:
+    if not _has_groups(output) or (innovations := output.evidence.model_innovations) is None:
         return None
     layout = output.held.layout
-    return _test(output.innovations, output.pick(layout.owner), layout.task_sizes[output.task])
+    return _test(output.pick(innovations), output.pick(layout.owner), layout.task_sizes[output.task])
 
 
 def _test(errors: np.ndarray, owner: np.ndarray, sizes: np.ndarray) -> GroupEffect | None:
@@ -82,7 +82,7 @@ def _test(errors: np.ndarray, owner: np.ndarray, sizes: np.ndarray) -> GroupEffe
 
 
 def group_effect(output: Output) -> Outcome:
-    if _has_groups(output) and output.innovations is None:
+    if _has_groups(output) and output.evidence.model_innovations is None:
         return Unchecked("whether the rows of a fold share an offset, as that needs the covariance within each fold")
     effect = output.once(group_effect_of)
     if effect is None:

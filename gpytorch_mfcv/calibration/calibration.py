@@ -17,6 +17,7 @@ from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..runtime.host import to_numpy
 from ..runtime.mappings import State
+from ..scores.optimism import MOST_OPTIMISM, needs_refit, optimism
 from .cases import MOST_POOLS, Cases, covariates_of, inputs_of
 from .odds import Odds
 from .spread import Spread
@@ -24,22 +25,35 @@ from .spread import Spread
 Correction = Spread | Odds
 
 BY_FOLD = "Each fold was calibrated without its own errors."
+MOST_ENLARGED = 0.15  # Errors that are expected to be too small by more than this are replaced by those of refits.
 
 
 class Calibration(NamedTuple):
-    """What was learnt, with the folds and the cases that it was learnt from, and the user's names for its report."""
+    """What was learnt, with the folds and the cases that it was learnt from, and the user's names for its report.
+
+    Attributes:
+        is_refitted: Whether the cases are the errors of refits.
+        is_unasked: Whether an estimator made it by default. It then gives way if the user rescales the model.
+    """
 
     folds: FoldRows
     cases: Cases
     correction: Correction
     names: Names
+    is_refitted: bool = False
+    is_unasked: bool = False
 
     @classmethod
     def of(cls, held: HeldOut) -> Calibration:
+        """Learn from held-out errors, which are first enlarged by as much as they are expected to be too small."""
         held = _one_output(held)
         cases = Cases.of(held)
+        if not held.has_classes:
+            cases = cases._replace(outcome=cases.outcome / (1 - min(optimism(held), MOST_OPTIMISM)))
         correction = (Odds if held.has_classes else Spread).learn(cases)
-        return cls(held.folds, cases, correction, held.provenance.caller.names._replace(index=None))
+        return cls(
+            held.folds, cases, correction, held.provenance.caller.names._replace(index=None), held.route.is_refitted
+        )
 
     def applied(self, predictive: Predictive, inputs: Tensor | None) -> Predictive:
         """Correct the predictions of new observations, whose inputs are ``(..., values, columns)``."""
@@ -57,14 +71,25 @@ class Calibration(NamedTuple):
         folds = (self.folds.n, tuple(self.folds.scored), tuple(self.folds.buffers))
         kind = "odds" if isinstance(self.correction, Odds) else "spread"
         records = {"cases": self.cases, "correction": self.correction, "names": self.names}
-        return {"folds": folds, "kind": kind} | {name: tuple(record) for name, record in records.items()}
+        plain = {"folds": folds, "kind": kind, "flags": (self.is_refitted, self.is_unasked)}
+        return plain | {name: tuple(record) for name, record in records.items()}
 
     @classmethod
     def from_state(cls, state: State) -> Calibration:
         count, scored, buffers = state["folds"]
         correction = (Odds if state["kind"] == "odds" else Spread)(*state["correction"])
         folds = FoldRows(count, Ragged(*scored), Ragged(*buffers))
-        return cls(folds, Cases(*state["cases"]), correction, Names(*state["names"]))
+        return cls(folds, Cases(*state["cases"]), correction, Names(*state["names"]), *state.get("flags", ()))
+
+
+def learns_from_refits(fixed: HeldOut, is_fine_tuned: bool) -> bool:
+    """Say whether a calibration is worth refits, which take several times as long as the fit, given the errors without.
+
+    It is wherever an estimate of their optimism cannot be relied on: after fine-tuning, in forecasts, or if large.
+    """
+    if is_fine_tuned or fixed.folds.is_forecast:
+        return needs_refit(fixed, is_fine_tuned)
+    return not _one_output(fixed).has_classes and optimism(fixed) > MOST_ENLARGED
 
 
 def by_fold(held: HeldOut, corrections: Iterable[tuple[np.ndarray, Correction | None]]) -> HeldOut:
@@ -79,7 +104,8 @@ def by_fold(held: HeldOut, corrections: Iterable[tuple[np.ndarray, Correction | 
         own = np.isin(owner, numbers)
         parameters[own] = (kind.learn(nothing) if correction is None else correction).parameters(covariates[own])
     route = held.route._replace(notes=(*held.route.notes, BY_FOLD))
-    return replace(held, predictive=kind.corrected(held.predictive, parameters), joint=None, route=route)
+    predictive = kind.corrected(held.predictive, parameters)
+    return replace(held, predictive=predictive, joint=None, route=route, basis=None if held.has_classes else held)
 
 
 def _one_output(held: HeldOut) -> HeldOut:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
+from numbers import Integral
 from typing import Literal
 
 import numpy as np
@@ -15,24 +16,25 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from ..advice.flattered import flattered
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
-from ..cross_validation import Request, assess_fit
+from ..cross_validation import Request, assess_fit, read_refit
 from ..fitted import Fitted, calibrated
-from ..folds.folds import Folds, as_folds, folds_of, read_groups
+from ..folds.folds import Folds, as_folds, folds_of, is_splitter, read_groups, rows_of
 from ..held_out.predictive import Predictive
 from ..held_out.provenance import Caller, Names
 from ..models.keywords import plain_flag
-from ..results.result import CVResult, as_classifier, evidence_of
+from ..results.result import CVResult, as_classifier
 from ..routes.neighbors.rule import Neighbors
+from ..runtime.host import to_numpy
 from ..runtime.lazy import outside_inference
 from ..runtime.mappings import State
+from ..runtime.process import muted
 from ..storage import formats
-from ..subjects.fit import FitHolder, calibration_of, way_of
-from ..subjects.refit.jobs import check_jobs
+from ..subjects.fit import FitHolder, calibrated_unasked, calibration_of, way_of
 from ..tables.column import Given
-from ..tables.frames import warn_if_reordered
+from ..tables.frames import column_names, warn_if_reordered
 from .columns import Encoding
+from .default_folds import default_folds
 from .kernel import kernel_for, scaled_columns
 from .model import TableGP
 from .observations import observations_at
@@ -47,8 +49,9 @@ class TableEstimator(FitHolder, BaseEstimator):
     kernel: Kernel | None
     neighbors: Neighbors | Literal["auto"] | None
     starts: int | None
-    calibration: FoldsLike
+    calibration: FoldsLike | Literal["auto"]
     device: str | torch.device | None
+    _groups: np.ndarray | None = None
 
     def cross_validate(
         self,
@@ -62,10 +65,12 @@ class TableEstimator(FitHolder, BaseEstimator):
         """Predict each fold of the table that the estimator was fitted to from its other rows.
 
         Args:
-            folds: Anything that :class:`~gpytorch_mfcv.Folds` takes. By default, ten random folds.
+            folds: Anything that :class:`~gpytorch_mfcv.Folds` takes. By default they follow the table: they hold out
+                the groups of the fit, or else forecast along a column of dates, or else keep the rows of a site
+                together. Otherwise they are ten random folds.
             groups: One label per row: alone, with a number of folds, or with a splitter.
-            refit: Whether to scale, fit and calibrate again in each fold. By default that is done where the rows are so
-                few that the result would otherwise be flagged ``"flattered"``.
+            refit: Whether to scale, fit and calibrate again in each fold. By default that is done where
+                :meth:`.Fitted.cross_validate` does it.
             n_jobs: If there are refits, how many folds joblib fits at once; -1 for every core.
             progress: Whether to show a progress bar. By default, one appears in a long run.
 
@@ -73,29 +78,30 @@ class TableEstimator(FitHolder, BaseEstimator):
             The held-out predictions, in the units of the targets and with the table's index and names.
         """
         check_is_fitted(self, msg="this %(name)s is not fitted: call its fit, or cross_validate(it, data=(X, y))")
-        refit = plain_flag(refit)
-        if not isinstance(refit, bool) and refit != "auto":
-            raise ValueError(f"refit must be True, False or 'auto', got {refit!r}")
-        check_jobs(n_jobs, refit is not False)
+        if folds is None and groups is None:
+            folds = default_folds(to_numpy(self.model_.train_inputs[0]), self._encoding, self._groups)
         request = Request(folds, groups, progress, self._caller())
         with naming_columns(self.fitted_, self._encoding):
-            if refit is True:
-                return self._refitted(request, n_jobs)
-            result = as_classifier(assess_fit(self.fitted_, request, False, None))
-        if refit is False or not flattered(evidence_of(result).outputs[0]):
-            return self._in_own_terms(result)
-        return self._refitted(request._replace(folds=result.folds, groups=None), n_jobs)
+            return self._assessed(request, read_refit(refit, n_jobs), n_jobs)
+
+    def _folds_for(self, X: ArrayLike) -> Folds:
+        with muted():  # The fits will say what is odd about the table.
+            table = self._table(X)
+            encoding = Encoding(table, column_names(X))
+            return default_folds(encoding.encode(table), encoding, None)
+
+    def _keep_rows(self, rows: np.ndarray, count: int) -> None:
+        calibration = self.calibration
+        if calibration is not None and not isinstance(calibration, str | Integral) and not is_splitter(calibration):
+            self.calibration = folds_of(rows_of(as_folds(calibration, count)).among(rows))
 
     def _caller(self) -> Caller:
         classes = list(self.classes_) if hasattr(self, "classes_") else None
         return Caller("estimator", names=Names(self._encoding.names, classes, self._index))
 
-    def _refitted(self, request: Request, n_jobs: int | None) -> CVResult:
-        return self._in_own_terms(as_classifier(assess_fit(self.fitted_, request, True, n_jobs)))
-
-    def _in_own_terms(self, result: CVResult) -> CVResult:
-        """Turn a result of the GPyTorch model into one in the units of the user's targets."""
-        return result
+    def _assessed(self, request: Request, refit: bool | Literal["auto"], n_jobs: int | None) -> CVResult:
+        """Assess the GPyTorch model, and give the result in the user's own terms."""
+        return as_classifier(assess_fit(self.fitted_, request, refit, n_jobs))
 
     def __getstate__(self) -> State:
         state = dict(super().__getstate__())
@@ -127,25 +133,44 @@ class TableEstimator(FitHolder, BaseEstimator):
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         return table.beside(y, "y", "the target y")
 
-    def _calibration_folds(self, groups: LabelsLike | None, table: Table, x: Tensor, y: np.ndarray) -> Folds | None:
+    def _group_numbers(self, groups: LabelsLike | None, table: Table) -> np.ndarray | None:
+        """Number the group of each row. This comes before the fit, so that a mistake in them costs no time."""
+        warn_if_reordered(groups, "groups", table.index)
+        labels = read_groups(groups)
+        if labels is None:
+            return None
+        as_folds(None, table.rows, groups=labels)
+        return labels.codes
+
+    def _calibration_folds(
+        self, groups: LabelsLike | None, table: Table, encoding: Encoding, x: Tensor, y: np.ndarray
+    ) -> Folds | None:
         """Read the folds of the calibration. This comes before the fit, so that a mistake in them costs no time."""
         calibration = self.calibration
         warn_if_reordered(calibration, "calibration", table.index)
-        warn_if_reordered(groups, "groups", table.index)
         if calibration is None:
-            if groups is not None:
-                raise ValueError("groups= goes with the folds of a calibration: add calibration='loo', or drop groups=")
             return None
+        if is_auto(calibration):
+            labels = read_groups(groups)
+            return default_folds(to_numpy(x), encoding, None if labels is None else labels.codes)
+        if isinstance(calibration, Folds) and calibration.n != len(x):
+            raise ValueError(
+                f"calibration= holds folds of {calibration.n:,} rows, but X has {len(x):,}. Where the estimator is "
+                "fitted to some of the rows, as in a search, leave calibration='auto', and pass any groups to fit"
+            )
         if isinstance(plain_flag(calibration), bool):
-            raise TypeError(f"calibration takes folds, such as 'loo' or 10, or None for none; got {calibration!r}")
+            raise TypeError(
+                f"calibration takes 'auto', folds such as 'loo' or 10, or None for none; got {calibration!r}"
+            )
         leaves_groups_out = groups is not None and isinstance(calibration, str) and calibration == "loo"
         return as_folds(None if leaves_groups_out else calibration, len(x), x, read_groups(groups), y)
 
-    def _keep(self, X: ArrayLike, table: Table, encoding: Encoding, fitted: Fitted) -> None:
+    def _keep(self, X: ArrayLike, table: Table, encoding: Encoding, fitted: Fitted, groups: np.ndarray | None) -> None:
         """Keep a finished fit. Nothing is kept before this, so a fit that fails changes nothing."""
         validate_data(self, X, skip_check_array=True)
         self._encoding = encoding
         self._index = table.index
+        self._groups = groups
         self._show(fitted)
 
     def _show(self, fitted: Fitted) -> None:
@@ -160,8 +185,16 @@ class TableEstimator(FitHolder, BaseEstimator):
         fitted.model.held_trend = None
         is_open = is_auto(self.neighbors) and fitted.neighbors is not None
         hold_trend(fitted, encoding, choose_way(fitted, folds is not None) if is_open else None)
-        with naming_columns(fitted, encoding):
-            return fitted if folds is None else calibrated(fitted, folds, None, names)
+        if folds is None:
+            return fitted
+        if not is_auto(self.calibration):
+            with naming_columns(fitted, encoding):
+                return calibrated(fitted, folds, None, names)
+        # Folds that were not asked for must not fail a fit, as where one of them holds all rows that fix a trend.
+        with muted(), suppress(ValueError):
+            fitted = calibrated(fitted, folds, None, names)
+            calibrated_unasked(fitted)
+        return fitted
 
     def _own_fit(self) -> Fitted:
         check_is_fitted(self)

@@ -37,7 +37,7 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         starts: As for :func:`~gpytorch_mfcv.fit`.
         device: Where the model is kept. By default, on torch's default device.
         calibration: The folds whose held-out probabilities correct the model's own, as for :meth:`.Fitted.calibrate`.
-            ``None`` leaves them as they are, which is usually too sure.
+            By default they are those of :meth:`cross_validate`. ``None`` leaves them as they are, which is too sure.
         neighbors: As for :class:`GPRegressor`.
 
     Attributes:
@@ -61,7 +61,7 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         *,
         starts: int | None = None,
         device: str | torch.device | None = None,
-        calibration: FoldsLike = "loo",
+        calibration: FoldsLike | Literal["auto"] = "auto",
         neighbors: Neighbors | Literal["auto"] | None = "auto",
     ) -> None:
         self.kernel = kernel
@@ -76,7 +76,8 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         Args:
             X: An array, or a pandas or polars frame, with a row for each observation.
             y: The class of each row, as a number or a name.
-            groups: A label for each row, for the folds of ``calibration``. With ``"loo"``, each group is then a fold.
+            groups: A label for each row, if you will predict for new groups. The default folds of ``cross_validate``
+                and the folds of ``calibration`` then keep each group whole, and under ``"loo"`` each is a fold.
 
         Returns:
             The estimator itself.
@@ -99,9 +100,11 @@ class GPClassifier(ClassifierMixin, TableEstimator):
             )
             mean = ConstantMean(batch_shape=torch.Size([len(classes)]))
             model = self._model(table, encoding, likelihood.transformed_targets, likelihood, mean)
-        folds = self._calibration_folds(groups, table, model.train_inputs[0], codes)
+        group_numbers = self._group_numbers(groups, table)
+        folds = self._calibration_folds(groups, table, encoding, model.train_inputs[0], codes)
         fitted: Any = fit(model, neighbors=neighbors, starts=self.starts)
-        self._keep(X, table, encoding, self._finished(fitted, encoding, folds, Names(classes=classes.tolist())))
+        fitted = self._finished(fitted, encoding, folds, Names(classes=classes.tolist()))
+        self._keep(X, table, encoding, fitted, group_numbers)
         self.classes_ = classes
         return self
 

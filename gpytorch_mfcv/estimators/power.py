@@ -119,6 +119,7 @@ def refitted(whole: PowerFit, fixed: HeldOut, n_jobs: int | None) -> HeldOut:
         way_of(whole.fitted),
         folds.without_cache(),
         inner_folds,
+        calibration is not None and calibration.is_refitted,
     )
     results = run_jobs(work, [[j] for j in problems.largest_first(fixed.layout, folds)], n_jobs)
     parts = [result.predictive for result in results.values()]
@@ -143,6 +144,7 @@ def _fit_fold(
     way: Way,
     folds: FoldRows,
     calibration_folds: FoldRows | None,
+    is_nested: bool,
     chunk: list[int],
     tick: Tick,
 ) -> list[_FoldResult]:
@@ -162,6 +164,6 @@ def _fit_fold(
             went_on_by_sample(fitted, recipe.exact_rows, value)
         predict_by(fitted, way)
         if calibration_folds is not None and len(inner := calibration_folds.among(rows)):
-            fitted = calibrated(fitted, folds_of(inner), None, Names())
+            fitted = calibrated(fitted, folds_of(inner), None, Names(), "auto" if is_nested else False)
         predictive = observations_at(fitted, x[torch.tensor(folds.scored.part(j), device=x.device)])
     return [_FoldResult(Warped.of(predictive, keeping_total(fitted, own), model.train_targets), problems_of(fitted))]

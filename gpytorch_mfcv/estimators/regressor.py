@@ -34,6 +34,7 @@ from ..runtime.host import to_numpy
 from ..runtime.process import muted
 from ..runtime.progress import showing
 from ..subjects.calibrated import moments_of
+from ..subjects.fit import is_flattered
 from ..subjects.recipe import Recipe
 from ..tables.column import Given, read_column
 from ..tables.frames import column_names, pandas_index, row_name
@@ -61,8 +62,8 @@ class GPRegressor(RegressorMixin, TableEstimator):
             inducing points, or the exact posterior.
         starts: As for :func:`~gpytorch_mfcv.fit`.
         device: Where the model is kept. By default, on torch's default device.
-        calibration: The folds whose held-out errors correct the intervals, as for :meth:`.Fitted.calibrate`, such as
-            ``"loo"`` for independent rows. By default there is no calibration, and results keep their covariances.
+        calibration: The folds whose held-out errors correct the intervals, as for :meth:`.Fitted.calibrate`. By default
+            they are the default folds of :meth:`cross_validate`. ``None`` leaves the intervals of the Gaussian model.
 
     Attributes:
         model_: The GPyTorch model, which holds the encoded columns, the targets after any transform, and the trend.
@@ -89,7 +90,7 @@ class GPRegressor(RegressorMixin, TableEstimator):
         neighbors: Neighbors | Literal["auto"] | None = "auto",
         starts: int | None = None,
         device: str | torch.device | None = None,
-        calibration: FoldsLike = None,
+        calibration: FoldsLike | Literal["auto"] = "auto",
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -134,7 +135,8 @@ class GPRegressor(RegressorMixin, TableEstimator):
         Args:
             X: An array, or a pandas or polars frame, with a row for each observation.
             y: A number for each row.
-            groups: A label for each row, for the folds of ``calibration``. With ``"loo"``, each group is then a fold.
+            groups: A label for each row, if you will predict for new groups. The default folds of ``cross_validate``
+                and the folds of ``calibration`` then keep each group whole, and under ``"loo"`` each is a fold.
             noise: The known variance of each target, or one for all, in the targets' units squared. A further noise is
                 learnt beside it, and a new observation is predicted with the mean of the known ones, but for any
                 few that are far larger. It does not go with a transform.
@@ -161,7 +163,8 @@ class GPRegressor(RegressorMixin, TableEstimator):
         with self._building():
             likelihood = _likelihood(None if noise is None else _variances(noise, table))
             model = self._model(table, encoding, torch.tensor(targets), likelihood, ZeroMean())
-        folds = self._calibration_folds(groups, table, model.train_inputs[0], targets)
+        group_numbers = self._group_numbers(groups, table)
+        folds = self._calibration_folds(groups, table, encoding, model.train_inputs[0], targets)
         neighbors = neighbors_for(table, self.neighbors)
         trend: str | Callable[[Tensor], Tensor] | None = self.trend
         if self.trend is not None and (self.trend != "constant" or neighbors is not None):
@@ -173,7 +176,7 @@ class GPRegressor(RegressorMixin, TableEstimator):
             fitted, back = fit_with_power(model, model.train_targets, recipe, targets.min())
         else:
             fitted = fit(model, trend=recipe.trend, neighbors=recipe.neighbors, starts=recipe.starts)
-        self._keep(X, table, encoding, self._finished(fitted, encoding, folds, Names(encoding.names)))
+        self._keep(X, table, encoding, self._finished(fitted, encoding, folds, Names(encoding.names)), group_numbers)
         self._back = keeping_total(self.fitted_, back) if isinstance(back, InversePower) else back
         return self
 
@@ -265,17 +268,17 @@ class GPRegressor(RegressorMixin, TableEstimator):
     def _caller(self) -> Caller:
         return super()._caller()._replace(has_fitted_power=isinstance(self._back, InversePower))
 
-    def _refitted(self, request: Request, n_jobs: int | None) -> CVResult:
-        if not isinstance(self._back, InversePower):
-            return super()._refitted(request, n_jobs)
+    def _assessed(self, request: Request, refit: bool | Literal["auto"], n_jobs: int | None) -> CVResult:
+        if not isinstance(self._back, InversePower) or refit is False:
+            result = super()._assessed(request, refit, n_jobs)
+            return result if self._back is None else result.transformed(self._back)
         fixed = assess_fit(self.fitted_, request, False, None)
+        if refit == "auto" and not is_flattered(self.fitted_, held_out_of(fixed)):
+            return fixed.transformed(self._back)
         with muted():  # Only a mean of the refit that runs away is worth a warning.
-            in_units = held_out_of(self._in_own_terms(fixed))
+            in_units = held_out_of(fixed.transformed(self._back))
         with showing(request.progress):
             return CVResult(refitted(PowerFit(self.fitted_, self._back), in_units, n_jobs), fixed.folds)
-
-    def _in_own_terms(self, result: CVResult) -> CVResult:
-        return result if self._back is None else result.transformed(self._back)
 
 
 def _variances(noise: float | ArrayLike, table: Table) -> np.ndarray:

@@ -93,7 +93,7 @@ class Folds:
             raise ValueError(f"repeats={repeats} needs shuffle=True, or every repeat would be the same")
         k, repeats = int(k), int(repeats)  # NumPy's own integers would overflow.
         require_indices(n * repeats, f"{repeats:,} repeats of {n:,} rows", "ask for fewer repeats")
-        return cls._from_codes(designs.random_codes(n, k, seed, shuffle, repeats))
+        return cls._from_codes(designs.random_codes(n, k, seed, shuffle, repeats), "rows" if shuffle else None)
 
     @classmethod
     def groups(cls, labels: LabelsLike, k: int | None = None) -> Folds:
@@ -121,7 +121,7 @@ class Folds:
         """
         points = Coordinates(x).metric()
         parsing.check_count(k, len(distinct_rows(points)[0]), "distinct rows")
-        return cls._from_codes(designs.cluster_codes(points, [k])[0])
+        return cls._from_codes(designs.cluster_codes(points, [k])[0], "regions")
 
     @classmethod
     def duplicates(cls, x: CoordinatesLike, k: int | None = None, *, tolerance: Length = 0.0) -> Folds:
@@ -138,7 +138,7 @@ class Folds:
         coordinates = Coordinates(x)
         length = coordinates.distance(tolerance, "tolerance")
         designs.check_distance("tolerance", length)
-        return cls._from_codes(designs.duplicate_codes(coordinates.snapped(), coordinates.reach(length)), k)
+        return cls._from_codes(designs.duplicate_codes(coordinates.snapped(), coordinates.reach(length)), "sites", k)
 
     @classmethod
     def blocks(cls, x: CoordinatesLike, size: Length | ArrayLike, k: int | None = None) -> Folds:
@@ -160,7 +160,7 @@ class Folds:
         """
         coordinates = Coordinates(x)
         sides = coordinates.sides(size)
-        return cls._from_codes(designs.block_codes(coordinates.points, sides, coordinates.slack(sides)), k)
+        return cls._from_codes(designs.block_codes(coordinates.points, sides, coordinates.slack(sides)), "regions", k)
 
     @classmethod
     def forecasts(
@@ -337,7 +337,7 @@ class Folds:
 
     def __getstate__(self) -> State:
         rows = self._rows
-        parts = {"scored": tuple(rows.scored), "buffers": tuple(rows.buffers)}
+        parts = {"scored": tuple(rows.scored), "buffers": tuple(rows.buffers), "holds_out": rows.holds_out}
         return formats.stamped(
             {"n": rows.n, **parts, "labels": rows.labels, "times": rows.times, "horizons": rows.horizons}
         )
@@ -345,7 +345,8 @@ class Folds:
     def __setstate__(self, state: State) -> None:
         state = formats.opened(state, "folds")
         scored, buffers = Ragged(*state["scored"]), Ragged(*state["buffers"])
-        rows = FoldRows(state["n"], scored, buffers, state["labels"], state["times"], state["horizons"])
+        details = (state["labels"], state["times"], state["horizons"], state.get("holds_out"))
+        rows = FoldRows(state["n"], scored, buffers, *details)
         object.__setattr__(self, "_rows", rows)
 
     @classmethod
@@ -355,8 +356,10 @@ class Folds:
         return folds
 
     @classmethod
-    def _from_codes(cls, codes: np.ndarray, k: int | None = None, labels: np.ndarray | None = None) -> Folds:
-        return cls._of(FoldRows.from_codes(codes if k is None else designs.merge_groups(codes, k), labels))
+    def _from_codes(
+        cls, codes: np.ndarray, holds_out: str | None = None, k: int | None = None, labels: np.ndarray | None = None
+    ) -> Folds:
+        return cls._of(FoldRows.from_codes(codes if k is None else designs.merge_groups(codes, k), labels, holds_out))
 
 
 def rows_of(folds: Folds) -> FoldRows:
@@ -450,7 +453,7 @@ def as_folds(folds: Any, n: int | None, x: Any = None, groups: Labels | None = N
 
 
 def _of_groups(labels: Labels, k: int | None) -> Folds:
-    return Folds._from_codes(labels.codes, k, labels.distinct if k is None else None)
+    return Folds._from_codes(labels.codes, "groups", k, labels.distinct if k is None else None)
 
 
 @lru_cache(maxsize=4)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,12 +21,13 @@ def in_units(held: HeldOut, scale: Tensor, shift: Tensor) -> HeldOut:
     """Give the predictions of the targets ``shift + scale * y``. Both are ``(..., cells)``."""
     series = held.provenance.series
     provenance = held.provenance._replace(series=None if series is None else shift + scale * series)
+    basis = None if held.basis is None else in_units(held.basis, scale, shift)
     if held.joint is not None and not held.is_warped:
-        return HeldOut.of_joint(rescaled(held.joint, scale, shift), held.route, provenance)
+        return replace(HeldOut.of_joint(rescaled(held.joint, scale, shift), held.route, provenance), basis=basis)
     scale, shift = (values[..., held.layout.cell] for values in (scale, shift))
     constant = None if held.constant_mean is None else shift + scale * held.constant_mean
     predictive = held.predictive.affine(scale, shift)
-    return replace(held, predictive=predictive, provenance=provenance, constant_mean=constant)
+    return replace(held, predictive=predictive, provenance=provenance, constant_mean=constant, basis=basis)
 
 
 def warped(held: HeldOut, transform: Transform) -> HeldOut:
@@ -41,7 +43,7 @@ def warped(held: HeldOut, transform: Transform) -> HeldOut:
     if not held.cells.tasks:  # The ranges of tasks differ.
         targets = predictive.observed(None) if provenance.series is None else provenance.series
         warn_of_runaway(predictive.mean.detach(), targets.detach(), name)
-    return replace(held, predictive=predictive, provenance=provenance)
+    return replace(held, predictive=predictive, provenance=provenance, basis=None)
 
 
 def classifier_of(regressions: HeldOut) -> HeldOut:
@@ -66,6 +68,5 @@ def classifier_of(regressions: HeldOut) -> HeldOut:
         is_dirichlet=False,
     )
     predictive = Categorical.of_regressions(mean, variance, labels)
-    return replace(
-        regressions, batch=torch.Size(), predictive=predictive, joint=None, measure=measure, provenance=provenance
-    )
+    fields: dict[str, Any] = {"predictive": predictive, "measure": measure, "provenance": provenance}
+    return replace(regressions, batch=torch.Size(), joint=None, basis=None, **fields)

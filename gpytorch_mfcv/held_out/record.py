@@ -36,6 +36,8 @@ class HeldOut:
         measure: Gives how much the folds err together on that scale. It may be slow, so it is called only on demand.
         constant_mean: What a constant function, fitted to each fold's training rows, would predict, if that is not
             just their mean.
+        basis: The predictions that these improve on, which know more of how the errors go together: those before a
+            calibration, or the closed form that a refit has replaced unasked.
     """
 
     folds: FoldRows
@@ -48,6 +50,7 @@ class HeldOut:
     route: Route
     provenance: Provenance
     constant_mean: Tensor | None = None
+    basis: HeldOut | None = None
 
     @classmethod
     def of_joint(cls, joint: Joint, route: Route, provenance: Provenance = UNKNOWN) -> HeldOut:
@@ -131,6 +134,15 @@ class HeldOut:
     def total(self, terms: Tensor) -> Tensor:
         """Turn a term for each residual into their sum over all scored values, of which a minibatch has only some."""
         return terms.sum(-1) if self.joint is None else self.joint.total(terms)
+
+    @property
+    def closed_form(self) -> HeldOut:
+        """The predictions that check the Gaussian model at its fitted values, as far as they were kept."""
+        return self if self.basis is None or self.is_warped else self.basis.closed_form
+
+    @property
+    def uncalibrated(self) -> HeldOut:
+        return self.basis if self.joint is None and self.basis is not None and not self.is_warped else self
 
     def gaussian(self, what: str) -> Joint:
         """Give the joint distribution in the units of the targets, or say that ``what`` is not available."""

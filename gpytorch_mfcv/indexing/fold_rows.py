@@ -17,6 +17,7 @@ class FoldRows:
         labels: The user's name for each fold, or ``None``.
         times: For forecasts, a number for each row that rises with its date.
         horizons: For forecasts, how far each of ``scored.values`` lies beyond its fold's cutoff.
+        holds_out: What a fold is made of, if that is known: random "rows", "groups", "sites" or "regions".
         cache: The index tensors that have been built from these folds, so that a training loop builds them once.
     """
 
@@ -28,12 +29,14 @@ class FoldRows:
         labels: np.ndarray | None = None,
         times: np.ndarray | None = None,
         horizons: np.ndarray | None = None,
+        holds_out: str | None = None,
     ) -> None:
         self.n = int(n)
         self.scored = scored
         self.labels = labels
         self.times = times
         self.horizons = horizons
+        self.holds_out = holds_out
         self.buffers = Ragged.empty(len(self)) if buffers is None else buffers
         self.cache: dict[Any, Any] = {}
         for array in (*scored, *self.buffers, labels, times, horizons):
@@ -41,9 +44,9 @@ class FoldRows:
                 array.setflags(write=False)
 
     @classmethod
-    def from_codes(cls, codes: np.ndarray, labels: np.ndarray | None = None) -> FoldRows:
+    def from_codes(cls, codes: np.ndarray, labels: np.ndarray | None = None, holds_out: str | None = None) -> FoldRows:
         """Make folds from the fold number of each row. The codes have a line for each repeat."""
-        return cls(codes.shape[-1], Ragged.from_codes(codes), labels=labels)
+        return cls(codes.shape[-1], Ragged.from_codes(codes), labels=labels, holds_out=holds_out)
 
     @classmethod
     def singletons(cls, n: int) -> FoldRows:
@@ -60,6 +63,13 @@ class FoldRows:
 
     def removed(self, j: int) -> np.ndarray:
         return np.union1d(self.scored.part(j), self.buffers.part(j))
+
+    def training_of_all(self, numbers: np.ndarray) -> np.ndarray:
+        """List the rows on which every one of some folds trains."""
+        kept = np.ones(self.n, dtype=bool)
+        for part in (self.scored, self.buffers):
+            kept[part.take(numbers).values] = False
+        return np.flatnonzero(kept)
 
     def training(self, j: int) -> np.ndarray:
         trains = np.ones(self.n, dtype=bool)
@@ -108,10 +118,10 @@ class FoldRows:
         return self.with_buffers(self.buffers)
 
     def with_buffers(self, buffers: Ragged) -> FoldRows:
-        return FoldRows(self.n, self.scored, buffers, self.labels, self.times, self.horizons)
+        return FoldRows(self.n, self.scored, buffers, self.labels, self.times, self.horizons, self.holds_out)
 
-    def only(self, j: int) -> FoldRows:
-        return FoldRows(self.n, self.scored.take(np.array([j])), self.buffers.take(np.array([j])))
+    def only(self, numbers: int | np.ndarray) -> FoldRows:
+        return FoldRows(self.n, self.scored.take(np.atleast_1d(numbers)), self.buffers.take(np.atleast_1d(numbers)))
 
     def among(self, rows: np.ndarray) -> FoldRows:
         """Restrict the folds to some sorted rows, numbered afresh. Drop those with nothing to score or to train on."""

@@ -9,7 +9,6 @@ from typing import Literal, TypeVar
 
 from ..advice.checks import CHECKS, run_checks
 from ..advice.evidence import Evidence
-from ..advice.flattered import FORESIGHT
 from ..advice.remedies import FITTED_REFIT
 from ..calibration.calibration import BY_FOLD
 from ..held_out.predictive import Unavailable
@@ -20,6 +19,7 @@ from ..runtime.precision import full_precision
 from ..scores import criteria
 from ..scores.criteria import NameOrWeights
 from ..scores.figures import Sample, figure_named
+from ..scores.optimism import FORESIGHT
 from ..scores.verdict import SHARING
 from ..subjects.refit.problems import REFITTED
 from .comparison import check_paired, compare_pair, notes_on_routes

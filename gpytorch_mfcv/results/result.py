@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import torch
@@ -46,6 +47,11 @@ class CVResult:
     There is one entry for each scored (row, fold), sorted by row and then fold, so folds that score every row once
     come back in the order of the data. Below, t is the number of entries. Batch dimensions lead. A multitask model adds
     a last dimension of tasks, in which a missing target gives NaN; its matrices run by entry and then task.
+
+    ``covariance``, ``correlation``, ``whitened``, ``chi_square`` and the estimates of the scale check the Gaussian
+    model at its fitted values. So they come from the closed form, even if the predictions were calibrated, or were
+    refitted under ``refit="auto"``. ``standardized``, ``fold_covariance``, ``fold_chi_square`` and the criterion
+    ``"pseudo"`` follow a refit, but not a calibration.
 
     What a route, a likelihood or a model does not have raises a ``ValueError`` that says so.
 
@@ -144,7 +150,7 @@ class CVResult:
     @property
     def _whitening(self) -> Whitening:
         what = "the covariance across folds, which 'joint', whitening and the 'ml' scale need,"
-        return self._held.gaussian(what).whitening
+        return self._held.closed_form.gaussian(what).whitening
 
     @full_precision
     def covariance(self) -> Tensor:
@@ -153,7 +159,8 @@ class CVResult:
         Returns:
             A matrix for each batch member, ``(..., t, t)``.
         """
-        covariance = self._held.gaussian("the covariance across folds").covariance().expand(*self.batch_shape, -1, -1)
+        joint = self._held.closed_form.gaussian("the covariance across folds")
+        covariance = joint.covariance().expand(*self.batch_shape, -1, -1)
         slots = self._held.layout.slots
         return covariance if slots is None else with_gaps(covariance, slots, self._width * len(self.index), 2)
 
@@ -179,7 +186,7 @@ class CVResult:
         """
         j = self._held.folds.position(j)
         layout = self._held.layout
-        covariance = self._held.fold_covariance(j).expand(*self.batch_shape, -1, -1)
+        covariance = self._held.uncalibrated.fold_covariance(j).expand(*self.batch_shape, -1, -1)
         if layout.slots is None:
             return covariance
         own = (self.fold == j).repeat_interleave(self._width)
@@ -227,9 +234,10 @@ class CVResult:
         Returns:
             Values that are standard normal under the model, but correlated, ``(..., t)``.
         """
-        if not self._held.predictive.is_normal:
-            raise self._held.predictive.lacks("a standardised residual (see quantile_residuals)")
-        return self.quantile_residuals()
+        predictive = self._held.uncalibrated.predictive
+        if not predictive.is_normal:
+            raise predictive.lacks("a standardised residual (see quantile_residuals)")
+        return self._shaped(predictive.quantile_residual())
 
     def quantile_residuals(self) -> Tensor:
         """Say where each target lies in its predicted distribution, on the scale of a standard normal one.
@@ -266,7 +274,7 @@ class CVResult:
         Returns:
             The tests, ``(..., folds)``. A fold emptied by a mask has a p-value of 1.
         """
-        return chi_square(self._held.fold_densities().fold_quadratic, self._held.layout.sizes)
+        return chi_square(self._held.uncalibrated.fold_densities().fold_quadratic, self._held.layout.sizes)
 
     @full_precision
     def scale_estimate(self, method: Literal["cv", "ml"] = "ml") -> Tensor:
@@ -279,7 +287,7 @@ class CVResult:
         Returns:
             The factor for each batch member, as :func:`rescale` takes it.
         """
-        predictive = self._held.predictive
+        predictive = self._held.closed_form.predictive
         if not predictive.is_normal:
             raise predictive.lacks("an estimate of the scale")
         if _is_ml(method):
@@ -296,7 +304,7 @@ class CVResult:
         Returns:
             The variance of the estimate if the true factor is 1. If that is c, multiply by c².
         """
-        held = self._held
+        held = self._held.closed_form
         if _is_ml(method):
             return self.mean.new_full(held.batch, 2 / self._whitening.rank)
         joint = held.gaussian("the covariance across folds")
@@ -445,6 +453,15 @@ Criterion: TypeAlias = CriterionName | Mapping[str, float] | Callable[[CVResult]
 
 def held_out_of(result: CVResult) -> HeldOut:
     return result._held
+
+
+def with_closed_form(refitted: CVResult, fixed: CVResult) -> CVResult:
+    """Let a refitted result keep the closed form of one at fixed hyperparameters, if that is Gaussian."""
+    held, closed = held_out_of(refitted), held_out_of(fixed).closed_form
+    if closed.joint is None or closed.is_warped:
+        return refitted
+    basis = closed if held.basis is None else replace(held.basis, basis=closed)
+    return CVResult(replace(held, basis=basis), refitted.folds)
 
 
 def as_classifier(result: CVResult) -> CVResult:

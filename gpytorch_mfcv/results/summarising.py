@@ -15,6 +15,7 @@ from ..advice.evidence import MOST_CHECKED, Evidence, Output
 from ..advice.flattered import on_optimism
 from ..advice.no_skill import has_clear_gain
 from ..held_out.record import HeldOut
+from ..indexing.fold_rows import FoldRows
 from ..runtime.host import to_numpy
 from ..scores.figures import FIGURES
 from ..scores.spread import rmse_standard_error
@@ -24,6 +25,13 @@ from . import summary_tables
 from .summary import Summary
 
 MOST_MEMBERS = 8  # At most this many members of a batch are printed.
+PREDICTIONS = {
+    "rows": "predictions for new rows among the known ones",
+    "groups": "predictions for new groups",
+    "sites": "predictions at new sites",
+    "regions": "predictions in new regions or periods",
+    "unknown": "predictions for a whole new fold of rows",
+}
 
 
 def summarise(held: HeldOut, level: float, worst: int, shows_worst: bool) -> Summary:
@@ -40,8 +48,8 @@ def summarise(held: HeldOut, level: float, worst: int, shows_worst: bool) -> Sum
     errors = rmse_standard_error(held).view(fields["rmse"].shape)
     errors = errors + 0 * fields["rmse"]  # An RMSE that is NaN has no standard error either.
     whole = None
-    if held.joint is not None and held.joint.whitening_at_hand:
-        whole = chi_square(held.joint.whitening.quadratic(), held.joint.whitening.rank)
+    if (joint := held.closed_form.joint) is not None and joint.whitening_at_hand:
+        whole = chi_square(joint.whitening.quadratic(), joint.whitening.rank)
     tests = evidence.fold_tests if evidence.inner.joint is not None else None
     order = _worst_folds(held, tests, worst)
     report = run_checks(evidence)
@@ -89,15 +97,27 @@ def _advice(evidence: Evidence, report: Report, errors: Tensor) -> str:
         lines.append(finding.found if finding.remedy in remedies else finding.sentences())
         remedies.add(finding.remedy)
     on_errors = [_on_size(evidence, errors)]
-    on_checks = []
+    on_checks = [f"These folds mimic {prediction_of(evidence.held.folds)}."]
     if not report.findings:
-        on_checks.append("The checks found nothing wrong, for predictions that these folds mimic.")
+        on_checks.append("The checks found nothing wrong.")
         if len(evidence.outputs) == 1:
             on_errors += [_on_skill(evidence.outputs[0]), _on_coverage(evidence.outputs[0])]
             on_checks.append(_on_sensitivity(evidence.outputs[0]))
     on_checks.append(_on_unchecked(evidence, report))
     lines += [" ".join(filter(None, sentences)) for sentences in (on_errors, on_checks)]
     return "\n".join(filter(None, lines))
+
+
+def prediction_of(folds: FoldRows) -> str:
+    """Say which prediction some folds mimic."""
+    if folds.is_forecast:
+        return "forecasts of later rows from earlier ones"
+    if len(folds.buffers.values):
+        return "predictions at a distance from the known rows"
+    if folds.scored.sizes.max() == 1:
+        return PREDICTIONS["rows"]
+    kind = folds.holds_out or ("unknown" if folds.labels is None else "groups")
+    return PREDICTIONS[kind]
 
 
 def _on_unchecked(evidence: Evidence, report: Report) -> str:

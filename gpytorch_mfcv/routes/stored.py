@@ -64,11 +64,17 @@ def held_out_state(held: HeldOut) -> State:
         "constant_mean": held.constant_mean,
         "route": held.route._asdict() | {"problems": list(map(tuple, held.route.problems))},
         "provenance": _provenance_state(held),
+        "basis": None if held.basis is None else held_out_state(held.basis),
     }
 
 
 def restore_held_out(state: State, folds: FoldRows) -> HeldOut:
     """Rebuild held-out predictions. Nothing is factorised until something beyond the stored numbers is asked for."""
+    basis = state.get("basis")
+    return replace(_without_basis(state, folds), basis=None if basis is None else restore_held_out(basis, folds))
+
+
+def _without_basis(state: State, folds: FoldRows) -> HeldOut:
     route = Route(**state["route"])
     route = route._replace(problems=tuple(Problem(*own) for own in state["route"]["problems"]))
     fields = state["provenance"]["caller"]

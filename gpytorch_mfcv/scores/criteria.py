@@ -46,7 +46,7 @@ class Named(NamedTuple):
 
 def _joint(held: HeldOut) -> Tensor:
     """Compute log N(e; 0, Cov(e)), on the support of e if a trend confines it."""
-    joint = held.gaussian("the criterion 'joint'")
+    joint = held.closed_form.gaussian("the criterion 'joint'")
     layout = held.layout
     if held.shards.count > 1 and not layout.partition:
         raise ValueError("across processes, 'joint' needs folds that score every row once, with no buffer")
@@ -62,7 +62,7 @@ def _joint(held: HeldOut) -> Tensor:
 def _pseudo(held: HeldOut) -> Tensor:
     """Compute the total log density of the folds, which a route may reach sooner than each fold's share."""
     if held.joint is None or held.is_warped:
-        return held.fold_log_density().sum(-1)
+        return held.uncalibrated.fold_log_density().sum(-1)
     return held.shards.sum(held.joint.log_density())
 
 
@@ -71,13 +71,13 @@ CRITERIA = {
         "the log density of each fold as a whole, given the other rows",
         "log density",
         whole=_pseudo,
-        by_fold=HeldOut.fold_log_density,
+        by_fold=lambda held: held.uncalibrated.fold_log_density(),
     ),
     "joint": Named("the log density of all residuals together", "log density", whole=_joint),
     "marginal": Named(
         "the likelihood or, with a trend, the restricted likelihood; it ignores the folds",
         "log density",
-        whole=lambda held: held.gaussian("the criterion 'marginal'").marginal(),
+        whole=lambda held: held.closed_form.gaussian("the criterion 'marginal'").marginal(),
     ),
     "log": Named(
         "the log density of each held-out value on its own", "log density", lambda own: own.predictive.log_density()

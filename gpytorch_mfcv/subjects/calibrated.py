@@ -25,9 +25,11 @@ def hold_out(subject: Subject, folds: FoldRows, refit: Refit | None, caller: Cal
     if calibration is None:
         return subject.hold_out(folds, refit, caller)
     caller = caller._replace(is_calibrated=True)
-    if refit is not None:
-        return subject.hold_out(folds, refit._replace(calibration_folds=calibration.folds.without_cache()), caller)
-    return calibration.assessed(subject.hold_out(folds, None, caller))
+    if refit is not None and not refit.is_unasked:
+        inner = calibration.folds.without_cache()
+        nested = refit._replace(calibration_folds=inner, refits_calibration=calibration.is_refitted)
+        return subject.hold_out(folds, nested, caller)
+    return calibration.assessed(subject.hold_out(folds, refit, caller))
 
 
 def predict(

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from ..aliases import TrendLike
 from ..calibration.calibration import Calibration
+from ..models.history import together
 from ..models.support import is_variational
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.mappings import Keywords
 from ..runtime.shadow import uncompiled
 from .base import Subject
 from .exact import Exact
-from .fit import Fit, Way, as_fitted, calibration_of, fit_within, keywords_of, way_of
+from .fit import Fit, Way, as_fitted, calibration_for, fit_within, keywords_of, way_of
 from .rival import Rival, is_estimator
 from .variational import Variational
 
@@ -24,7 +25,8 @@ def subject_of(
     fitted_model, own = as_fitted(model)
     way = way_of(model) if neighbors is None else Way(neighbors)
     trend = model.trend if trend is None else trend
-    return _subject(fitted_model, trend, way, own | (keywords or {}), calibration_of(model))
+    calibration = calibration_for(model, together(fitted_model, own.get("likelihood")))
+    return _subject(fitted_model, trend, way, own | (keywords or {}), calibration)
 
 
 def subject_to_train(

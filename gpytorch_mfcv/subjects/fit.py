@@ -6,12 +6,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from gpytorch.models import GP
 from torch import Tensor
 from torch.nn import Module
 
 from ..aliases import ArrayLike
 from ..calibration.calibration import Calibration
+from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
 from ..models.history import counterpart, history_of, note_fit, together
 from ..models.inducing import describe_inducing
@@ -19,6 +21,7 @@ from ..models.snapshot import Snapshot, Values, has_data, parameters_of
 from ..routes.neighbors.rule import Informative, Neighbors, describe
 from ..runtime.mappings import Keywords
 from ..runtime.problems import Problem
+from ..scores.optimism import needs_refit
 from .recipe import Recipe
 
 CHANGED = (
@@ -88,6 +91,14 @@ class FitHolder:
     def _own_fit(self) -> Fit:
         raise NotImplementedError
 
+    def _folds_for(self, X: ArrayLike) -> Any:
+        """Choose the default folds of a table, to which this estimator need not have been fitted."""
+        raise NotImplementedError
+
+    def _keep_rows(self, rows: np.ndarray, count: int) -> None:
+        """Restrict any parameter that describes ``count`` rows to those that this clone will be fitted to."""
+        raise NotImplementedError
+
     def _encoded(self, X: ArrayLike) -> Tensor:
         """Turn new rows into inputs of the model."""
         raise NotImplementedError
@@ -132,6 +143,20 @@ def calibration_of(fit: Fit) -> Calibration | None:
     return fit._calibration
 
 
+def calibrated_unasked(fit: Fit) -> None:
+    assert fit._calibration is not None
+    fit._calibration = fit._calibration._replace(is_unasked=True)
+
+
+def calibration_for(fit: Fit, modules: Module) -> Calibration | None:
+    """Give the calibration that holds for the modules with which a fit answers, which may have been rescaled."""
+    if fit._calibration is None or fit._calibrated_at is None or fit._calibrated_at.holds(parameters_of(modules)):
+        return fit._calibration
+    if not fit._calibration.is_unasked:
+        raise ValueError(STALE)
+    return None
+
+
 def modules_of(fit: Fit) -> Any:
     return together(fit.model, fit._keywords.get("likelihood"))
 
@@ -160,8 +185,6 @@ def as_fitted(fit: Fit) -> tuple[GP, Keywords]:
         if not after.fits(modules) or after.holds(history_of(fit.model)["end"]):
             raise ValueError(CHANGED.format(what="parameters"))
         modules = after.restored(modules)
-    if fit._calibrated_at is not None and not fit._calibrated_at.holds(parameters_of(modules)):
-        raise ValueError(STALE)
     return _parts_in(modules, fit)
 
 
@@ -193,6 +216,18 @@ class Unfitted(NamedTuple):
     model: GP
     keywords: Keywords
     recipe: Recipe
+
+
+def is_flattered(fit: Fit, fixed: HeldOut) -> bool:
+    """Say whether the predictions at a fit's own values call for refits, and those can stand for its model."""
+    return can_be_repeated(fit) and needs_refit(fixed, fit._tuned_on is not None)
+
+
+def can_be_repeated(fit: Fit) -> bool:
+    """Say whether a fit knows its start and its recipe, and its model has not been rescaled, as no refit would be."""
+    if fit._before is None or fit._after is None or fit._recipe is None:
+        return False
+    return fit._after.holds(parameters_of(modules_of(fit))) or fit._after.differs_from(modules_of(fit))
 
 
 def unfitted(fit: Fit) -> Unfitted:

@@ -146,12 +146,17 @@ class Refit(NamedTuple):
 
     Attributes:
         calibration_folds: If given, each fold's model is then calibrated on these, among its own training rows.
+        refits_calibration: Whether that calibration learns from the errors of further refits.
+        is_unasked: Whether ``refit="auto"`` chose it. Many folds then share their fits, and a calibration is
+            assessed as it is without refits.
     """
 
     recipe: Recipe
     n_jobs: int | None = None
     function: Callable[..., Any] | None = None
     calibration_folds: FoldRows | None = None
+    refits_calibration: bool = False
+    is_unasked: bool = False
 
 
 def last_criterion(has_folds: bool, criterion: T | None) -> T | NameOrWeights:

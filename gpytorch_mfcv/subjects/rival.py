@@ -26,6 +26,7 @@ from ..runtime.lazy import cached
 from ..runtime.problems import Problem
 from ..tables.frames import column_names, columns_of, is_frame, pandas_index, warn_if_reordered
 from .base import Rows, Subject
+from .fit import FitHolder
 from .outside import Origins, Targets, note_on_zeros, read_probabilities, read_regression
 from .recipe import Recipe, Refit
 from .refit import problems
@@ -135,6 +136,9 @@ def _fit_fold(estimator: Any, data: _Data, folds: FoldRows, chunk: list[int], ti
     origins = Origins(folds, scored, np.full(len(scored), j))
     try:
         fitted = clone(estimator)
+        for part in (fitted, *fitted.get_params().values()):
+            if isinstance(part, FitHolder):
+                part._keep_rows(training, folds.n)
         fitted.fit(known, data.targets.given[training])
         if data.targets.classes is None:
             return [_regression(fitted, new, origins)]

@@ -40,6 +40,7 @@ from .refit.variational import fit_elbo, is_trained, refitted
 
 # To match folds, an exact GP stands in for the model. Beyond this many rows it uses neighbours.
 MOST_DENSE, STAND_IN_NEIGHBORS = 4000, 30
+MOST_LOSS = 0.2  # This much less log density for each row is what errors about a fifth larger would cost.
 
 
 class Variational(Subject):
@@ -62,7 +63,9 @@ class Variational(Subject):
         inputs = self._inputs
         with torch.inference_mode(False), torch.no_grad():
             if refit is None:
-                return assess(inputs, folds, self._provenance(caller))
+                held = assess(inputs, folds, self._provenance(caller))
+                _refuse_half_trained(held, inputs)
+                return held
             inputs.check_fittable()
             return refitted(self._afresh(), folds, refit, self._provenance(caller))
 
@@ -174,6 +177,17 @@ class Variational(Subject):
             level="fitted" if has_free_mean(self.model) else "fixed",
             arguments=inputs.arguments,
             can_calibrate=inputs.row_likelihood.has_classes,
+        )
+
+
+def _refuse_half_trained(held: HeldOut, inputs: VariationalInputs) -> None:
+    """Refuse a model whose training stopped so early that the optimal q says little of how it predicts."""
+    losses = [float(problem.facts["loss"]) for problem in held.route.problems if problem.kind == "untrained q"]
+    if losses and losses[0] > MOST_LOSS and is_trained(inputs):
+        raise ValueError(
+            "the variational distribution of this model is far from the one that maximises its ELBO: the log density "
+            f"of a training row is {losses[0]:.2f} lower. Cross-validation assesses that optimum, and would promise "
+            f"too small an error. Train the model for longer, or call fit(model, {', '.join(inputs.arguments)})"
         )
 
 

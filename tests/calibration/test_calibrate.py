@@ -282,10 +282,11 @@ def test_what_is_not_served_is_refused_by_name():
         (lambda: fit(make_multitask(), starts=1).calibrate(), "3 tasks"),
         (lambda: fit(counts, starts=1, **case).calibrate(), "variational model with a PoissonLikelihood"),
         (lambda: calibrated.calibrate([0, 1]), "2 labels"),
-        (lambda: calibrated.cross_validate().covariance(), "after calibration"),
-        (lambda: calibrated.cross_validate().score("pseudo"), "after calibration"),
-        (lambda: gpytorch_mfcv.predict(calibrated, torch.rand(2, 2), "linear"), "drop trend="),
-        (lambda: gpytorch_mfcv.predict(calibrated, torch.rand(2, 2), neighbors=5), "drop neighbors="),
+        (lambda: gpytorch_mfcv.predict(calibrated, torch.rand(2, 2), "linear", observation_noise=True), "drop trend="),
+        (
+            lambda: gpytorch_mfcv.predict(calibrated, torch.rand(2, 2), neighbors=5, observation_noise=True),
+            "drop neighbors=",
+        ),
         (lambda: dirichlet_fit(*rare_class(60)).calibrate().predict([[0.0]], observation_noise=0.1), "True or False"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):

@@ -319,7 +319,7 @@ def test_the_default_estimators_need_no_graph_and_reach_the_compiled_loops(estim
     table = np.column_stack([x.numpy().astype(object), np.array(list("abcd") * 10)])
     y = y.numpy() if estimator is GPRegressor else np.digitize(y, [-0.4, 0.4])
     with spy(together, "_checked_batch") as batch, spy(Space, "evaluate") as graph:
-        estimator().fit(table, y)
+        estimator(calibration=None).fit(table, y)
     assert not batch.called
     assert not graph.called
     compile_always()

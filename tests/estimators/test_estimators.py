@@ -66,7 +66,7 @@ def test_every_kind_of_table_gives_one_answer():
 
 
 def test_predictions_are_of_new_observations_in_the_users_units():
-    model = GPRegressor(transform="log").fit(*survey(120))
+    model = GPRegressor(transform="log", calibration=None).fit(*survey(120))
     new, truth = survey(1000, 1)
     mean, deviation = model.predict(new, return_std=True)
     low, high = model.predict_interval(new, 0.8).T
@@ -83,7 +83,7 @@ def test_a_small_table_is_scaled_and_fitted_again_in_each_fold(transform, monkey
     seen, check = [], together._checked_batch
     table, zinc = survey(45)
     folds = Folds.blocks(table["east"], 1100)
-    model = GPRegressor(transform=transform).fit(table, zinc)
+    model = GPRegressor(calibration=None, transform=transform).fit(table, zinc)
     monkeypatch.setattr(together, "CROWD", 2)  # so that even these few folds are one batch
     monkeypatch.setattr(together, "_checked_batch", lambda *args: seen.append(check(*args)) or seen[-1])
     result = model.cross_validate(folds)
@@ -97,13 +97,12 @@ def test_a_small_table_is_scaled_and_fitted_again_in_each_fold(transform, monkey
 
 def test_the_advice_names_columns_and_an_estimator_that_helps():
     table, zinc = survey(200)
-    raw = GPRegressor().fit(table, zinc).cross_validate(5)
-    assert not raw.notes
+    raw = GPRegressor(calibration=None).fit(table, zinc).cross_validate(5)
     advised = eval(re.search(r"GPRegressor\(.*?\)", raw.summary().advice)[0]).fit(table, zinc)
     ranking = compare({"raw": raw, "advised": advised.cross_validate(5)})
     assert (ranking.best, ranking.ties) == ("advised", ())
     noisy = np.sin(table.east / 600) + np.random.default_rng(0).normal(size=200) * np.where(table.wet, 0.6, 0.05)
-    result = GPRegressor().fit(table, noisy).cross_validate(5)
+    result = GPRegressor(calibration=None).fit(table, noisy).cross_validate(5)
     assert "in the rows with 'wet'" in result.summary().advice
     assert plots.panel(result, table)[0, 2].get_xlabel() == "wet"
 

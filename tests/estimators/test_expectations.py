@@ -64,7 +64,8 @@ def test_an_estimator_stands_for_its_fit(transform):
     assert MultiFoldCVLoss(model.model_.likelihood, model).trend == "constant"
     assert plots.criterion_profile(model, "covar_module.outputscale", [1.0, 2.0]).get_lines()
     rescale(model, 4.0)
-    assert np.median(model.predict(new, return_std=True)[1] / deviation) == pytest.approx(2, rel=0.01)
+    plain = GPRegressor(transform=transform, starts=1, calibration=None).fit(table, y).predict(new, True)[1]
+    assert np.median(model.predict(new, return_std=True)[1] / plain) == pytest.approx(2, rel=0.01)
     tuned = fit(model, 5, starts=1)
     assert tuned is model.fitted_
     assert len(tuned.folds) == 5

@@ -98,7 +98,7 @@ def matrices(model, table):
 def test_inducing_points_give_fitc(monkeypatch):
     monkeypatch.setattr(observations, "NUMBERS_AT_ONCE", 100)
     table, _, y = plots(130)
-    model = GPRegressor(trend="linear", starts=1).fit(table[:80], y[:80])
+    model = GPRegressor(trend="linear", starts=1, calibration=None).fit(table[:80], y[:80])
     predict_by(model.fitted_, Way(inducing=4))
     x, covariance, noise, basis = matrices(model, table)
     with torch.no_grad():

@@ -73,7 +73,7 @@ def test_intervals_hold_on_fresh_rows_and_survive_a_pickle(kind, calibration):
 def test_a_refit_is_the_whole_estimator_fitted_to_each_folds_training_rows(options):
     x, y = sample(90, BACKS["positive"])
     x[:, 1] = np.exp((x[:, 1] - 5e6) / 150)  # skewed, so that its knee is learnt again too
-    model = GPRegressor(starts=1, **options)
+    model = GPRegressor(starts=1, **{"calibration": None} | options)
     result = model.fit(x, y).cross_validate(2, refit=True)
     for train, test in result.folds.split():
         expected = clone(model).fit(x[train], y[train]).predict_interval(x[test], 0.8)
@@ -92,7 +92,7 @@ def test_groups_are_the_folds_of_the_calibration():
 
 @pytest.mark.parametrize(
     ("calibration", "groups", "message"),
-    [(None, range(40), "groups= goes with"), (True, None, "takes folds"), ("loo", range(39), "39"), (41, None, "41")],
+    [(None, range(39), "39"), (True, None, "takes 'auto', folds"), ("loo", range(39), "39"), (41, None, "41")],
 )
 def test_a_mistake_in_the_calibration_is_named_and_nothing_is_kept(calibration, groups, message):
     model = GPRegressor(calibration=calibration)

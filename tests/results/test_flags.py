@@ -58,7 +58,7 @@ def test_both_advised_refits_work_as_written(options):
     assert advice.startswith("These figures may be too hopeful")
     assert "less than that of predicting" not in advice
     names = vars(gpytorch_mfcv) | {"fitted": fitted, "model": fitted.model, "folds": 2}
-    first = eval(call_in(fitted.cross_validate(2).summary().advice, "fitted.cross_validate("), names)
+    first = eval(call_in(fitted.cross_validate(2, refit=False).summary().advice, "fitted.cross_validate("), names)
     second = eval(call_in(advice, "cross_validate("), names)
     close(first.mean, second.mean)
     assert "flattered" not in first.summary().flags
@@ -102,10 +102,12 @@ def test_rows_that_repeat_a_site_neither_hide_flattery_nor_make_a_win_clear():
     for _ in range(6):
         site, x, y = repeated_sites(8, 25, 8)
         fits = {d: fit(unfitted_gp(x, y, ard_num_dims=d), starts=1) for d in (8, None)}
-        results = {d: fitted.cross_validate(site) for d, fitted in fits.items()}
+        results = {d: fitted.cross_validate(site, refit=False) for d, fitted in fits.items()}
         assert re.search(r"only 192 values, .* count as about \d\d\.", results[8].summary().advice)
         assert "flattered" not in results[None].summary().flags
-        assert "flattered" not in fits[8].cross_validate(10).summary().flags  # which asks about known sites
+        assert (
+            "flattered" not in fits[8].cross_validate(10, refit=False).summary().flags
+        )  # which asks about known sites
         wins += any(not compare(results, criterion).ties for criterion in ("log", "crps"))
     assert not wins
 
@@ -190,7 +192,7 @@ def test_the_refit_that_is_advised_for_a_doubtful_skill_shows_that_there_is_none
     model = unfitted_gp(100.0 * site[:, None], torch.randn(12)[site] + 0.1 * torch.randn(120))
     model.covar_module.base_kernel.requires_grad_(False)
     fitted = fit(model)
-    advice = fitted.cross_validate(site).summary().advice
+    advice = fitted.cross_validate(site, refit=False).summary().advice
     honest = eval(call_in(advice, "fitted.cross_validate("), {"fitted": fitted, "folds": site})
     assert abs(honest.summary().skill) < 0.01
 
@@ -384,17 +386,17 @@ def test_a_group_effect_is_neither_uneven_noise_nor_outliers_and_its_remedy_help
     sizes, offsets = [1, 3, 8, 20] * 6, 0.3 * torch.randn(24)
     (group, x, y), (_, new_x, new_y) = in_groups(sizes, offsets), in_groups(sizes, offsets)
     plain = fit(unfitted_gp(x, y), starts=1, **options)
-    summary = pickle.loads(pickle.dumps(plain.cross_validate(group))).summary()
+    summary = pickle.loads(pickle.dumps(plain.cross_validate(group, refit=False))).summary()
     assert summary.flags[0] == "group_effect"
     assert not {"uneven_noise", "outlying_folds"} & set(summary.flags)
-    assert "group_effect" not in plain.cross_validate(24).summary().flags
+    assert "group_effect" not in plain.cross_validate(24, refit=False).summary().flags
 
     lengthscale = float(re.search(r"frozen at a lengthscale of (\d\.\d+)", summary.advice)[1])
     same_group = with_values(kernels.RBFKernel(active_dims=[2]), lengthscale=lengthscale).requires_grad_(False)
     model = unfitted_gp(torch.column_stack([x, group]), y, active_dims=[0, 1])
     model.covar_module += kernels.ScaleKernel(same_group)
     mended = fit(model, starts=1, **options)
-    assert "group_effect" not in mended.cross_validate(group).summary().flags
+    assert "group_effect" not in mended.cross_validate(group, refit=False).summary().flags
     assert fresh_score(mended, torch.column_stack([new_x, group]), new_y) > fresh_score(plain, new_x, new_y) + 0.4
 
 

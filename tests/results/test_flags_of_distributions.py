@@ -69,7 +69,7 @@ def test_a_model_that_cannot_be_calibrated_is_given_another_remedy():
 
 def test_an_estimator_of_logarithms_is_told_to_calibrate_and_keeps_its_accuracy():
     (x, y), (new_x, new_y) = (drawn(NOISES["uneven_noise"], n) for n in (300, 1000))
-    plain = GPRegressor(transform="log", starts=1).fit(x, (6 + y).exp())
+    plain = GPRegressor(transform="log", starts=1, calibration=None).fit(x, (6 + y).exp())
     assert "give the estimator calibration=folds" in plain.cross_validate(10).summary().advice
     mended = GPRegressor(transform="log", starts=1, calibration=10).fit(x, (6 + y).exp())
     before, after = (model.predict_distribution(new_x) for model in (plain, mended))
@@ -128,7 +128,7 @@ def test_a_wild_row_and_a_tall_peak_are_no_skew():
 @pytest.mark.parametrize(("flag", "back"), [("skewed", torch.exp), ("below_zero", lambda z: z.relu() ** 2)])
 def test_the_fitted_power_that_an_estimator_is_advised_helps(flag, back):
     (x, y), (new_x, new_y) = skewed(200, back), skewed(1000, back)
-    plain = GPRegressor(starts=1).fit(x, y)
+    plain = GPRegressor(starts=1, calibration=None).fit(x, y)
     summary = plain.cross_validate(10).summary()
     assert summary.flags[0] == flag
     mended = eval(call_in(summary.advice, "GPRegressor("), {"GPRegressor": GPRegressor}).fit(x, y)

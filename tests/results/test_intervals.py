@@ -188,7 +188,7 @@ def test_neighbours_predict_a_normal_distribution_in_the_units_of_the_targets():
 def test_an_estimator_has_one_distribution_wherever_it_is_read(transform):
     x, y = (values.numpy() for values in data(50))
     y = 1e5 * np.exp(y)
-    model = GPRegressor(transform=transform, starts=1).fit(x, y)
+    model = GPRegressor(transform=transform, starts=1, calibration=None).fit(x, y)
     predicted = pickle.loads(pickle.dumps(model.predict_distribution(x[:5])))
     mean, deviation = model.predict(x[:5], return_std=True)
     shape = np.log1p((deviation / mean) ** 2)

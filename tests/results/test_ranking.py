@@ -114,7 +114,10 @@ def test_tuning_on_the_folds_that_rank_counts_every_number():
     y = torch.sin(4 * x[:, 0]) + (x[:, 1] > 0.5) + 0.2 * torch.randn(100)
     folds = Folds.blocks(x[:, :2], 0.34)
     plain, tuned = (fit(unfitted_gp(x, y, ard_num_dims=3), own, starts=1) for own in (None, folds))
-    results = {"plain": plain.cross_validate(folds), "tuned": pickle.loads(pickle.dumps(tuned.cross_validate(folds)))}
+    results = {
+        "plain": plain.cross_validate(folds, refit=False),
+        "tuned": pickle.loads(pickle.dumps(tuned.cross_validate(folds, refit=False))),
+    }
     ranking = compare(results)
     independent = 100 * min(evidence_of(result).independent_share for result in results.values())
     assert (ranking.best, ranking.ties) == ("tuned", ("plain",))
@@ -242,7 +245,10 @@ def test_a_gp_at_fixed_hyperparameters_owes_a_rival_an_allowance_which_is_larger
     x, y = data(100)
     fitted = fit(unfitted_gp(x, y), starts=1)
     for folds, factor in ((Folds(10, 100), 1), (Folds.forecasts(range(100), 10), 1.5)):
-        results = {"gp": fitted.cross_validate(folds), "line": cross_validate(BayesianRidge(), folds, data=(x, y))}
+        results = {
+            "gp": fitted.cross_validate(folds, refit=False),
+            "line": cross_validate(BayesianRidge(), folds, data=(x, y)),
+        }
         share = min(evidence_of(result).independent_share for result in results.values())
         nats = factor * 1.5 * 4 / (share * len(results["gp"].index))
         expected = {"log": nats, "mse": -np.expm1(-2 * nats), "crps": -np.expm1(-nats)}[criterion]

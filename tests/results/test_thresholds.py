@@ -55,5 +55,5 @@ def test_a_model_is_flattered_once_half_of_the_folds_are_those_that_it_was_tuned
     tuned = np.arange(180) // 30
     fitted = fit(unfitted_gp(*data(180)), Folds(tuned), starts=1)
     others = shared + np.arange(180) % (6 - shared)
-    summary = fitted.cross_validate(np.where(tuned < shared, tuned, others)).summary()
+    summary = fitted.cross_validate(np.where(tuned < shared, tuned, others), refit=False).summary()
     assert ("fine-tuned on these same folds" in summary.advice) == is_flagged

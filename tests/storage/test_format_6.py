@@ -22,6 +22,9 @@ READERS = {
     "model, with its history": lambda own: cross_validate(own, 2, "constant", refit=True).variance,
     "ranking, by a blend": lambda own: own.to_frame()["score"].tolist(),
     "result, under an outcome transform": lambda own: torch.stack(own.interval(0.8)),
+    "estimator, of groups": lambda own: torch.stack(own.cross_validate(refit=False).interval()),
+    "result, refitted and calibrated": lambda own: torch.stack([own.variance, own.standardized(), own.covariance()[0]]),
+    "estimator, of many zeros": lambda own: own.predict(own.model_.train_inputs[0]),
 }
 
 
@@ -30,11 +33,14 @@ def objects():
     from botorch.models.transforms import Bilog
 
     x, y = data(40)
-    first = GPRegressor(kernels.ScaleKernel(kernels.MaternKernel())).fit(x, y).fitted_
+    first = GPRegressor(kernels.ScaleKernel(kernels.MaternKernel()), calibration=None).fit(x, y).fitted_
     tuned = fit(first, SITE)
     ranking = compare({"first": first.cross_validate(5), "tuned": tuned.cross_validate(5)}, {"log": 1, "crps": 2})
     bent = cross_validate(SingleTaskGP(x, y[:, None], outcome_transform=Bilog()), 4)
-    return dict(zip(READERS, (first, tuned, tuned.model, ranking, bent), strict=True))
+    grouped = GPRegressor().fit(x, y, groups=SITE)
+    zeros = GPRegressor(transform="power").fit(x, y.clamp_min(0))
+    made = (first, tuned, tuned.model, ranking, bent, grouped, grouped.cross_validate(), zeros)
+    return dict(zip(READERS, made, strict=True))
 
 
 @pytest.mark.parametrize("name", READERS)

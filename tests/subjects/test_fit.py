@@ -93,11 +93,11 @@ def test_fine_tuning_starts_from_the_likelihood_and_improves_the_log_score():
     y = torch.sin(5 * x[:, 0]) + 0.3 * torch.randn(15)[site] + 0.05 * torch.randn(75)
     likely = fit(unfitted_gp(x, y))
     tuned = fit(unfitted_gp(x, y), groups=site)
-    close(tuned.value, tuned.cross_validate(site).score({"log": 0.5, "marginal": 0.5}))
-    assert tuned.cross_validate(site).score("log") > likely.cross_validate(site).score("log")
+    close(tuned.value, tuned.cross_validate(site, refit=False).score({"log": 0.5, "marginal": 0.5}))
+    assert tuned.cross_validate(site, refit=False).score("log") > likely.cross_validate(site, refit=False).score("log")
     for folds, is_hopeful in ((site, True), (14 - site, True), (4, False)):
-        assert ("same folds" in tuned.cross_validate(folds).summary().advice) == is_hopeful
-    assert not likely.cross_validate(site).notes
+        assert ("same folds" in tuned.cross_validate(folds, refit=False).summary().advice) == is_hopeful
+    assert not likely.cross_validate(site, refit=False).notes
 
 
 def test_priors_constraints_and_frozen_parameters_are_honoured():
@@ -115,7 +115,7 @@ def test_the_fit_remembers_its_trend_and_neighbours():
     model = make_gp(60)
     fitted = pickle.loads(pickle.dumps(fit(model, trend="linear", neighbors=Informative(8))))
     options = {"trend": "linear", "neighbors": Informative(8)}
-    close(fitted.cross_validate(4).mean, cross_validate(model, 4, **options).mean)
+    close(fitted.cross_validate(4, refit=False).mean, cross_validate(model, 4, **options).mean)
     new = torch.rand(5, 2)
     expected = predict(model, new, observation_noise=True, **options)
     close(fitted.predict(new, observation_noise=True).variance, expected.variance)

@@ -61,7 +61,7 @@ def test_it_refuses_to_answer_after_any_change_but_a_rescaling(change):
         with pytest.raises(ValueError, match="changed since.*call fit again"):
             call()
     assert fitted.value == value
-    assert fit(fitted).cross_validate(3).mean.isfinite().all()
+    assert fit(fitted).cross_validate(3, refit=False).mean.isfinite().all()
 
 
 def test_an_earlier_fit_keeps_its_own_answers():
@@ -224,7 +224,7 @@ def test_a_fit_stands_for_its_model_with_its_trend_and_neighbours():
     options = {"trend": "linear", "neighbors": 12}
     fitted = fit(unfitted_gp(*data(50)), **options)
     model, new = fitted.model, torch.rand(30, 2)
-    close(cross_validate(fitted, 4).mean, cross_validate(model, 4, **options).mean)
+    close(cross_validate(fitted, 4, refit=False).mean, cross_validate(model, 4, **options).mean)
     close(predict(fitted, new).mean, predict(model, new, **options).mean)
     close(trend_coefficients(fitted).mean, trend_coefficients(model, "linear").mean)
     assert Folds.matching(fitted, new) == Folds.matching(model, new, **options)

@@ -39,7 +39,7 @@ def wiggles(n=120, cycles=14, slope=2):
 
 
 def error(fitted):
-    return rmse(fitted.cross_validate("loo"))
+    return rmse(fitted.cross_validate("loo", refit=False))
 
 
 def test_a_single_run_takes_wiggles_for_noise_and_more_starts_do_not():

@@ -170,7 +170,7 @@ def test_jobs_give_the_same_result_and_a_bar_counts_the_folds(capsys):
 @pytest.mark.parametrize("transform", [None, "log"])
 def test_our_own_regressor_keeps_its_distribution_in_a_pipeline(transform):
     y = (Y - 99_000) ** 4
-    own = GPRegressor(transform=transform, starts=1)
+    own = GPRegressor(transform=transform, starts=1, calibration=None)
     cloned = stored(cross_validate(make_pipeline(StandardScaler(), own), 2, data=(X, y)))
     refitted = cross_validate(own.fit(X, y), 2, refit=True)
     for read in (lambda result: result.score("log"), lambda result: result.interval()[0], lambda result: result.mean):

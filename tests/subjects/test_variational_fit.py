@@ -165,7 +165,7 @@ def test_the_advised_refit_finds_nothing_in_coin_flips():
     x, y = torch.randn(80, 10), (torch.rand(80) < 0.5).double()
     network = torch.nn.Sequential(torch.nn.Linear(10, 4), torch.nn.Tanh())
     fitted = fit(fixed(SVGP(x[:10], network=network)), data=(x, y), likelihood=likelihoods.BernoulliLikelihood())
-    hopeful = fitted.cross_validate(3)
+    hopeful = fitted.cross_validate(3, refit=False)
     assert roc_auc_score(y, hopeful.mean) > 0.8
     assert hopeful.summary().flags[0] == "flattered"
     honest = eval(

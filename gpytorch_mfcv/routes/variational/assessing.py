@@ -104,8 +104,9 @@ def _on_training(
     def score(q: Normals) -> Tensor:
         return predictive_of(likelihood, q.take(rows), rows, torch.float64).log_density().mean()
 
-    kind = "other objective" if score(own) > score(full.marginals) + 0.01 else "untrained q"
-    return [Problem(kind, {"distance": distance, "arguments": arguments})]
+    loss = (score(full.marginals) - score(own)).item()
+    kind = "other objective" if loss < -0.01 else "untrained q"
+    return [Problem(kind, {"distance": distance, "loss": loss, "arguments": arguments})]
 
 
 def _on_family(held_out: HeldOutLatent, full: FullFit, arguments: str) -> list[Problem]:

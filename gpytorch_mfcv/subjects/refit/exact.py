@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from torch import Tensor
 from ...calibration.calibration import Calibration, Correction, by_fold
 from ...held_out.dependence import Dependence
 from ...held_out.joint import Joint
-from ...held_out.provenance import Provenance, Route
+from ...held_out.provenance import Caller, Provenance, Route
 from ...held_out.record import HeldOut
 from ...held_out.scaled_joint import rescaled
 from ...indexing.fold_rows import FoldRows
@@ -46,9 +47,9 @@ from .raw_data import Conversion, RawData
 
 
 class _FoldResult(NamedTuple):
-    """The predictions and problems of one fold. Only the first fold measures the dependence between folds."""
+    """The predictions and problems of one fit. Only the first measures the dependence between folds."""
 
-    prediction: FoldPrediction
+    predictions: dict[int, FoldPrediction]
     problems: list[Problem]
     dependence: Dependence | None
     route: Route
@@ -63,7 +64,9 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, 
         basis = Trend(options.trend, reading.inputs, layout.cells, reading.data.target).basis
         numbers = torch.cat([bucket.folds for bucket in layout.buckets()])
         check_rank(loses_rank(basis, layout.buckets()), numbers, folds.name, basis.shape[-1])
-    order = problems.largest_first(layout, folds)
+    live = problems.largest_first(layout, folds)
+    pools = problems.sharing_fits(live, folds, refit.is_unasked)
+    order = list(pools)
     is_free = bool(trainable(reading.original))
     chunks = list(_chunks(layout, order, reading.data.deviation))
     with torch.inference_mode(False), torch.enable_grad():
@@ -73,16 +76,17 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, 
         is_split = refit.function is not None or refit.recipe.neighbors is not None
         if refit.n_jobs not in (None, 1) and not is_split and is_free:
             is_split = not refit.recipe.is_batched(raw.copy_for(folds.training(order[0])))
-        work = _FoldWork(raw, reset, folds, options, refit, order[0], reading, provenance)
+        work = _FoldWork(raw, reset, folds, options, refit, pools, reading, provenance)
         results = run_jobs(work, [[j] for j in order] if is_split else chunks, refit.n_jobs)
     found = {j: result.problems for j, result in results.items()}
-    parts = {j: result.prediction for j, result in results.items()}
+    parts = {j: own for result in results.values() for j, own in result.predictions.items()}
     first = results[order[0]]
     joint = from_folds(folds, layout, reading.user_target()[..., layout.cell], parts, first.dependence)
-    held = HeldOut.of_joint(joint, problems.report(found, folds, first.route), provenance)
+    route = problems.report(found, folds, first.route, len(pools) if len(pools) < len(live) else None)
+    held = HeldOut.of_joint(joint, route, provenance)
     if refit.calibration_folds is None:
         return held
-    return by_fold(held, [(np.array([j]), result.correction) for j, result in results.items()])
+    return by_fold(held, [(pools[j], result.correction) for j, result in results.items()])
 
 
 def _chunks(layout: Layout, order: list[int], like: Tensor) -> Iterator[list[int]]:
@@ -107,7 +111,7 @@ class _FoldWork:
         folds: FoldRows,
         options: Options,
         refit: Refit,
-        first: int,
+        pools: dict[int, np.ndarray],
         reading: Reading,
         provenance: Provenance,
     ) -> None:
@@ -116,13 +120,16 @@ class _FoldWork:
         self._folds = folds.without_cache()
         self._options = options
         self._refit = refit
-        self._first = first
+        self._pools = pools
+        self._first = next(iter(pools))
         self._inducing = reading.inducing
+        self._is_calibrated = provenance.caller.is_calibrated
         self._inputs = None if refit.calibration_folds is None else provenance.inputs
         self._is_dirichlet = provenance.is_dirichlet
+        self._free_numbers = provenance.free_numbers
 
     def __call__(self, chunk: list[int], tick: Tick) -> list[_FoldResult]:
-        rows = list(map(self._folds.training, chunk))
+        rows = [self._folds.training_of_all(self._pools[j]) for j in chunk]
         copies = list(map(self._raw.copy_for, rows))
         if self._refit.function is not None:
             return [self._by_function(self._refit.function, chunk[0], copies[0], rows[0])]
@@ -148,14 +155,26 @@ class _FoldWork:
             return None
         inputs = self._inputs
         inputs = None if inputs is None else inputs.index_select(-2, torch.as_tensor(rows, device=inputs.device))
-        provenance = Provenance(inputs=inputs, is_dirichlet=self._is_dirichlet)
+        provenance = Provenance(inputs=inputs, free_numbers=self._free_numbers, is_dirichlet=self._is_dirichlet)
         options = Options(copy.trend, self._options.neighbors)
 
         def calibrate(reading: Reading) -> Correction:
             return Calibration.of(hold_out(reading, folds, options, provenance=provenance)).correction
 
         with progress.showing(False), muted():
+            if self._refit.refits_calibration:
+                return Calibration.of(self._refitted_within(rows, folds, provenance)).correction
             return precisely(Reading(copy.model, copy.keywords, True, self._inducing), calibrate)
+
+    def _refitted_within(self, rows: np.ndarray, folds: FoldRows, provenance: Provenance) -> HeldOut:
+        """Predict some folds of one fold's training rows, by refits to those rows alone."""
+        fresh = self._raw.copy_for(rows)
+        recipe = self._refit.recipe
+        recipe = recipe if recipe.folds is None else replace(recipe, folds=recipe.folds.among(rows))
+        reading = Reading(fresh.model, fresh.keywords, True, self._inducing)
+        options = Options(fresh.trend, self._options.neighbors)
+        provenance = provenance._replace(caller=Caller(is_calibrated=True))
+        return refitted(reading, folds, options, Refit(recipe, is_unasked=True), provenance)
 
     def _check_start(self, j: int, copy: WorkingCopy) -> None:
         if j == self._first:
@@ -196,40 +215,46 @@ class _FoldWork:
         return self._predict(j, shadow(model, own_copy), units, [])
 
     def _predict(self, j: int, model: GP, units: Conversion | None, found: list[Problem]) -> _FoldResult:
-        """Predict one fold with a fitted copy.
+        """Predict one fold, or the pool that it leads, with a fitted copy.
 
-        In closed form, the fold's targets are set to zero so that they cannot leak in through rounding. The neighbour
-        approximation never reads them.
+        In closed form, a single fold's targets are set to zero so that they cannot leak in through rounding. The
+        neighbour approximation never reads them.
         """
-        fold = self._folds.only(j)
+        pool = self._pools[j]
+        fold = self._folds.only(pool)
         is_exact = self._options.neighbors is None
 
-        def predict(reading: Reading) -> tuple[FoldPrediction, Route]:
+        def predict(reading: Reading) -> tuple[list[FoldPrediction], Route]:
             own = hold_out(reading, fold, self._options)
-            return self._in_result_units(own.gaussian("a refit"), model, units, targets), own.route
+            return self._by_fold(own.gaussian("a refit"), model, units, targets), own.route
 
         try:
             with torch.no_grad(), progress.showing(False), nullcontext() if is_exact or j == self._first else muted():
-                hidden = fold.removed(0) if is_exact else np.empty(0, int)
+                hidden = fold.removed(0) if is_exact and len(pool) == 1 else np.empty(0, int)
                 widened, targets = self._raw.widen(model, hidden, units)
-                reading = Reading(model, widened.keywords, self._refit.calibration_folds is not None, self._inducing)
-                prediction, route = precisely(reading, predict)
+                reading = Reading(model, widened.keywords, self._is_calibrated, self._inducing)
+                predictions, route = precisely(reading, predict)
                 dependence = self._dependence(reading) if j == self._first else None
         except RuntimeError as error:
             raise FitError.of(self._folds.name(j), error) from error
         if self._reset.trained and units is None:
             route = route._replace(notes=(FROM_DEFAULTS, *route.notes))
-        return _FoldResult(prediction, list(found), dependence, route)
+        return _FoldResult(dict(zip(pool.tolist(), predictions, strict=True)), list(found), dependence, route)
 
-    def _in_result_units(self, own: Joint, model: GP, units: Conversion | None, targets: Tensor) -> FoldPrediction:
+    def _by_fold(self, own: Joint, model: GP, units: Conversion | None, targets: Tensor) -> list[FoldPrediction]:
+        """Give the predictions of each fold, in the units of the result."""
         if units is not None and not transforms.non_linear_transform(model):
             by_cell = [x.expand_as(targets).flatten(-2 if own.cells.tasks else -1) for x in units.inverse()]
             own = rescaled(own, *map(own.cells.select, by_cell))
-        mean = own.target - own.residuals
-        if self._options.neighbors is None:
-            return FoldPrediction(mean, own.variance, own.latent_variance(), own.fold_covariance(0))
-        density = (own.fold_quadratic[..., 0], own.fold_logdet[..., 0])
-        return FoldPrediction(mean, own.variance, own.latent_variance(), density)
+        margins = (own.target - own.residuals, own.variance, own.latent_variance())
+
+        def of_fold(k: int) -> FoldPrediction:
+            mean, variance, latent = (values[..., own.layout.values_of(k)] for values in margins)
+            if self._options.neighbors is None:
+                return FoldPrediction(mean, variance, latent, own.fold_covariance(k))
+            return FoldPrediction(mean, variance, latent, (own.fold_quadratic[..., k], own.fold_logdet[..., k]))
+
+        return list(map(of_fold, range(len(own.folds))))
 
     def _dependence(self, reading: Reading) -> Dependence | None:
         """Measure how much the folds err together, at the fit of the largest training set, held fixed."""

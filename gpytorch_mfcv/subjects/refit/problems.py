@@ -9,12 +9,14 @@ import numpy as np
 from ...held_out.provenance import Route
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import Layout
+from ...indexing.pools import pools_of
 from ...indexing.training import training_sizes
 from ...runtime.advice import warn
 from ...runtime.problems import Problem
 
 FROZEN = Problem("frozen")
 REFITTED = "The model was fitted again in each fold."
+POOLED = "The hyperparameters were fitted again without each of {count} pools of folds."
 
 
 class FitError(RuntimeError):
@@ -35,10 +37,19 @@ def largest_first(layout: Layout, folds: FoldRows) -> list[int]:
     return order
 
 
-def report(found: dict[int, list[Problem]], folds: FoldRows, within: Route) -> Route:
+def sharing_fits(order: list[int], folds: FoldRows, may_share: bool) -> dict[int, np.ndarray]:
+    """Give the folds that each fit predicts, by the first of them, with the largest training sets first."""
+    if not may_share:
+        return {j: np.array([j]) for j in order}
+    pools = {int(own[0]): own for own in pools_of(folds, np.sort(order))}
+    return {j: pools[j] for j in order if j in pools}
+
+
+def report(found: dict[int, list[Problem]], folds: FoldRows, within: Route, pools: int | None = None) -> Route:
     """Warn once about each problem in the folds' fits, and return the route.
 
-    ``within`` is the route by which each fitted copy predicted its fold.
+    ``within`` is the route by which each fitted copy predicted its fold. ``pools`` counts the fits, if folds
+    shared them.
     """
     numbers = defaultdict(list)
     first: dict[str, Problem] = {}
@@ -54,6 +65,7 @@ def report(found: dict[int, list[Problem]], folds: FoldRows, within: Route) -> R
     # If the folds were not really refitted, the summary decides from the number of rows whether that matters.
     is_refitted = not any(finding.flag == "flattered" for finding in findings)
     kept = [problem for problem in problems if problem.finding().flag != "flattered"]
-    notes = [REFITTED] if is_refitted else []
+    how = REFITTED if pools is None else POOLED.format(count=pools)
+    notes = [how] if is_refitted else []
     notes += [finding.found for finding in findings]
     return Route("refit", (*notes, *within.notes), (*within.problems, *kept), is_refitted)

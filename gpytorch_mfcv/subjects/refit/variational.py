@@ -18,6 +18,7 @@ from ...indexing.cells import Cells
 from ...indexing.fold_rows import FoldRows
 from ...indexing.layout import layout_of
 from ...models.parameters import trainable
+from ...models.working_copy import adopt
 from ...optimise.endings import Ending
 from ...optimise.minimiser import Failure, Tick, minimise
 from ...routes.variational.assessing import assess, dependence_of_pseudo_data, distance_between, record_of
@@ -53,9 +54,9 @@ def fit_elbo(objective: ElboObjective, starts: int | None, tick: Tick) -> Ending
 
 
 class _FoldResult(NamedTuple):
-    """One fold's predictions and problems, with its calibration if one was asked for."""
+    """The predictions and problems of one fit, with its calibration if one was asked for."""
 
-    predictive: Predictive
+    predictions: dict[int, Predictive]
     problems: list[Problem]
     dependence: Dependence | None
     correction: Correction | None
@@ -64,32 +65,35 @@ class _FoldResult(NamedTuple):
 def refitted(inputs: VariationalInputs, folds: FoldRows, refit: Refit, provenance: Provenance) -> HeldOut:
     """Fit a copy to each fold's training rows, and predict with the model's own family of distributions."""
     layout = layout_of(folds, Cells(folds.n), inputs.target.device)
-    order = problems.largest_first(layout, folds)
+    live = problems.largest_first(layout, folds)
+    pools = problems.sharing_fits(live, folds, refit.is_unasked)
     likelihood = inputs.row_likelihood
-    work = partial(_fit_fold, inputs, likelihood, folds.without_cache(), refit, order[0])
-    results = run_jobs(work, [[j] for j in order], refit.n_jobs)
+    work = partial(_fit_pool, inputs, likelihood, folds.without_cache(), refit, pools)
+    results = run_jobs(work, [[j] for j in pools], refit.n_jobs)
     found = {j: result.problems for j, result in results.items()}
-    predictive = joined([result.predictive for result in results.values()], list(map(layout.values_of, results)))
-    route = problems.report(found, folds, Route(notes=likelihood.notes))
-    dependence = results[order[0]].dependence
+    parts = {j: own for result in results.values() for j, own in result.predictions.items()}
+    predictive = joined(list(parts.values()), list(map(layout.values_of, parts)))
+    route = problems.report(found, folds, Route(notes=likelihood.notes), len(pools) if len(pools) < len(live) else None)
+    dependence = results[next(iter(pools))].dependence
     held = record_of(inputs, folds, predictive, route, provenance, lambda: dependence)
     if refit.calibration_folds is None:
         return held
-    return by_fold(held, [(np.array([j]), result.correction) for j, result in results.items()])
+    return by_fold(held, [(pools[j], result.correction) for j, result in results.items()])
 
 
-def _fit_fold(
+def _fit_pool(
     inputs: VariationalInputs,
     likelihood: RowLikelihood,
     folds: FoldRows,
     refit: Refit,
-    first: int,
+    pools: dict[int, np.ndarray],
     chunk: list[int],
     tick: Tick,
 ) -> list[_FoldResult]:
-    """Fit a copy of the model to one fold's training rows, and predict the fold."""
+    """Fit a copy of the model to the training rows of one fold or pool, and predict each of its folds."""
     (j,) = chunk
-    objective = ElboObjective(inputs, likelihood, folds.training(j))
+    rows = folds.training_of_all(pools[j])
+    objective = ElboObjective(inputs, likelihood, rows)
     try:
         found = [problems.FROZEN]
         if trainable(objective.model):
@@ -97,19 +101,28 @@ def _fit_fold(
     except Failure as failure:
         raise FitError.of(folds.name(j), failure.__cause__) from failure.__cause__
     everything = torch.arange(folds.n, device=inputs.target.device)
-    scored = torch.tensor(np.array(folds.scored.part(j)), device=everything.device)
+
+    def predicted(k: int) -> Predictive:
+        own = objective
+        if len(pools[j]) > 1:  # The fold takes the pool's hyperparameters, and a distribution of its own.
+            own = ElboObjective(inputs, likelihood, folds.training(k))
+            adopt(own.model, objective.model)
+            own.log_likelihood()
+        scored = torch.tensor(np.array(folds.scored.part(k)), device=everything.device)
+        return predictive_of(fitted, own.latent_at(scored)[0], scored, inputs.dtype)
+
     with torch.no_grad(), unvalidated():
         objective.log_likelihood()
         fitted = likelihood.with_module(objective.model["likelihood"], everything)
-        predictive = predictive_of(fitted, objective.latent_at(scored)[0], scored, inputs.dtype)
+        predictions = {k: predicted(k) for k in pools[j].tolist()}
         dependence = None
         # The dependence between folds is measured once, with the hyperparameters of the largest training set.
-        if j == first:
+        if j == next(iter(pools)):
             precision = objective.mean_precision() if fitted.noise is None else 1 / fitted.noise
             dependence = dependence_of_pseudo_data(
                 objective.latent_at(everything)[1], precision, fitted.noise is not None, folds
             )
-    return [_FoldResult(predictive, found, dependence, _correction(objective, folds.training(j), refit))]
+    return [_FoldResult(predictions, found, dependence, _correction(objective, rows, refit))]
 
 
 @torch.no_grad()
