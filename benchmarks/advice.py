@@ -46,7 +46,7 @@ def model_of(x: torch.Tensor, y: torch.Tensor, ard: bool = False) -> GP:
 
 
 def assessed(x: torch.Tensor, y: torch.Tensor, folds: Any, ard: bool = False) -> CVResult:
-    return fit(model_of(x, y, ard), starts=1, progress=False).cross_validate(folds)
+    return fit(model_of(x, y, ard), starts=1, progress=False).cross_validate(folds, refit=False)
 
 
 def healthy_result(kind: str, name: str) -> CVResult:
@@ -57,7 +57,7 @@ def healthy_result(kind: str, name: str) -> CVResult:
     f = field(x)
     y = likelihood.forward(1.5 * (f - f.mean()) / f.std() if kind == "classes" else 2 + 0.7 * f).sample()
     model = SVGP(torch.cartesian_prod(*[torch.linspace(0, 1, 6)] * 2))
-    return fit(model, data=(x, y), likelihood=likelihood, starts=1, progress=False).cross_validate(folds)
+    return fit(model, data=(x, y), likelihood=likelihood, starts=1, progress=False).cross_validate(folds, refit=False)
 
 
 def healthy() -> None:
@@ -102,7 +102,7 @@ def sick() -> None:
         walk = torch.randn(len(x)).cumsum(0)
         model = model_of(x[:, :1], walk)
         model.covar_module.base_kernel = kernels.RBFKernel().initialize(lengthscale=0.06).requires_grad_(False)
-        return fit(model, starts=1).cross_validate(folds)
+        return fit(model, starts=1).cross_validate(folds, refit=False)
 
     def drawn(draw: Draw, n: int = 200, d: int = 2) -> Callable[[str], CVResult]:
         def result(name: str) -> CVResult:
@@ -154,7 +154,7 @@ def sick_in_groups() -> None:
         x = torch.cartesian_prod(100 * torch.arange(5.0), torch.arange(40.0))
         model = model_of(x, (torch.randn(5, 40).cumsum(1) + 20 * torch.randn(5, 1)).flatten())
         model.covar_module.base_kernel = kernels.RBFKernel().initialize(lengthscale=20.0).requires_grad_(False)
-        return fit(model, starts=1).cross_validate(Folds.forecasts(x[:, 1], 2, k=12))
+        return fit(model, starts=1).cross_validate(Folds.forecasts(x[:, 1], 2, k=12), refit=False)
 
     def copied() -> CVResult:
         x, rows = torch.rand(200, 2), torch.arange(210) % 200
@@ -199,7 +199,7 @@ def lines() -> None:
 
 def judged(fits: dict[bool, Fitted], folds: Any, fresh: torch.Tensor, truth: torch.Tensor) -> tuple[bool, bool]:
     """Whether a clear win went to the model that is worse on fresh rows, and whether it went to the better one."""
-    ranking = compare({key: fitted.cross_validate(folds) for key, fitted in fits.items()})
+    ranking = compare({key: fitted.cross_validate(folds, refit=False) for key, fitted in fits.items()})
     with torch.no_grad():
         predictions = {key: fitted.predict(fresh, observation_noise=True) for key, fitted in fits.items()}
         scores = {

@@ -68,26 +68,26 @@ def theirs(name: str, table: Table, split: Split) -> Scores:
 
 
 def regressions(tables: list[Table], device: torch.device) -> None:
-    print("The mean over three random splits. 'Calibrated' is GPRegressor(transform='power', calibration='loo').\n")
+    print("The mean over three random splits. 'Plain' has calibration=None, and 'Calibrated' transform='power'.\n")
     found: dict[str, dict[str, Scores]] = {}
-    header("Test log density", "Default", "Calibrated", *RIVALS, "50% before", "50% after", "95% before", "95% after")
+    header("Test log density", "Plain", "Calibrated", *RIVALS, "50% before", "50% after", "95% before", "95% after")
     for table in tables:
         splits = [at_random(len(table.y), seed) for seed in range(3)]
         own = found[table.name] = {
             name: Scores.mean([ours(table, split, device=device, **options) for split in splits])
-            for name, options in (("Default", {}), ("Calibrated", {"transform": "power", "calibration": "loo"}))
+            for name, options in (("Plain", {"calibration": None}), ("Calibrated", {"transform": "power"}))
         }
         own |= {name: Scores.mean([theirs(name, table, split) for split in splits]) for name in RIVALS}
-        shares = (own["Default"].half, own["Calibrated"].half, own["Default"].most, own["Calibrated"].most)
+        shares = (own["Plain"].half, own["Calibrated"].half, own["Plain"].most, own["Calibrated"].most)
         row(table.name, *(f"{scores.density:.3f}" for scores in own.values()), *(f"{x:.1%}" for x in shares))
     print()
-    header("Test RMSE", "Default", "Calibrated", *RIVALS)
+    header("Test RMSE", "Plain", "Calibrated", *RIVALS)
     for name, own in found.items():
         row(name, *(f"{scores.rmse:,.4g}" if scores.rmse < 1e4 else f"{scores.rmse:,.0f}" for scores in own.values()))
-    gains = [own["Calibrated"].density - own["Default"].density for own in found.values()]
+    gains = [own["Calibrated"].density - own["Plain"].density for own in found.values()]
     off = np.mean([abs(own["Calibrated"].half - 0.5) for own in found.values()])
     most = np.median([own["Calibrated"].most for own in found.values()])
-    print(f"\nThe median gain over the default is {np.median(gains):.3f}, and the least is {min(gains):.3f}.")
+    print(f"\nThe median gain over the plain model is {np.median(gains):.3f}, and the least is {min(gains):.3f}.")
     print(f"The 50% intervals are {100 * off:.1f} points off on average (target 4, {verdict(off <= 0.04)}).")
     print(f"The 95% intervals hold {most:.1%} at the median (target 93% to 97%, {verdict(0.93 <= most <= 0.97)}).\n")
 
@@ -129,7 +129,7 @@ def harder_tests(tables: list[Table], device: torch.device) -> None:
     ]
     cases += [("forecasts", table, splits) for table, splits in series()]
     print("The test log density, and the share inside the 95% intervals. No model here has a transform.\n")
-    header("Test", "Table", "Default", "Calibrated by leave-one-out", "Calibrated by folds like the test")
+    header("Test", "Table", "Plain", "Calibrated by leave-one-out", "Calibrated by folds like the test")
     for kind, table, splits in cases:
         choices = ([None] * len(splits), ["loo"] * len(splits), [split.folds for split in splits])
         found = [

@@ -14,7 +14,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_mfcv import cross_validate, predict
 from gpytorch_mfcv.estimators import GPRegressor
-from gpytorch_mfcv.results.result import evidence_of
+from gpytorch_mfcv.results.result import held_out_of
 from gpytorch_mfcv.scores.optimism import optimism
 
 from .measure import header, row
@@ -43,9 +43,9 @@ def expected_and_found(table: Table, rows: int, device: torch.device) -> list[fl
     pairs = []
     for seed in range(2):
         some = np.random.default_rng(seed).permutation(len(table.y))[:rows]
-        model = GPRegressor(device=device).fit(table.x.iloc[some], table.y.iloc[some])
+        model = GPRegressor(device=device, calibration=None).fit(table.x.iloc[some], table.y.iloc[some])
         fixed, refitted = (model.cross_validate(5, refit=refit, progress=False) for refit in (False, True))
-        pairs.append([optimism(evidence_of(fixed)), 1 - (fixed.residuals.norm() / refitted.residuals.norm()).item()])
+        pairs.append([optimism(held_out_of(fixed)), 1 - (fixed.residuals.norm() / refitted.residuals.norm()).item()])
     return np.mean(pairs, 0).tolist()
 
 

@@ -42,7 +42,7 @@ def same_model(name: str, d: int, growth: float = 0.0) -> Contest:
     fitted = fit(model_of(x, y, ard=True), starts=1, progress=False)
     folds = Folds.groups(folds, 10) if name == "sites" else folds
     refitted = fitted.cross_validate(folds, refit=True, progress=False)
-    return {"ours": fitted.cross_validate(folds), "rival": refitted}
+    return {"ours": fitted.cross_validate(folds, refit=False), "rival": refitted}
 
 
 def true_hyperparameters(name: str) -> Contest:
@@ -50,7 +50,7 @@ def true_hyperparameters(name: str) -> Contest:
     y = field(x) + 0.2 * torch.randn(100)
     true = model_of(x, y)
     values = {"covar_module.base_kernel.lengthscale": 0.4, "covar_module.outputscale": 1.0, "likelihood.noise": 0.04}
-    ours = fit(model_of(x, y, ard=True), starts=1, progress=False).cross_validate(folds)
+    ours = fit(model_of(x, y, ard=True), starts=1, progress=False).cross_validate(folds, refit=False)
     return {"ours": ours, "rival": as_given(cross_validate(true.initialize(**values), folds), y)}
 
 
@@ -58,7 +58,7 @@ def true_line(name: str) -> Contest:
     """Two of the eight inputs matter, and the line is told which."""
     x, folds = design(name, 100, 8)
     y = x[:, 1] - x[:, 2] + noise_of(name, folds, 100, 0.4)
-    ours = fit(model_of(x, y, ard=True), starts=1, progress=False).cross_validate(folds)
+    ours = fit(model_of(x, y, ard=True), starts=1, progress=False).cross_validate(folds, refit=False)
     return {"ours": ours, "rival": cross_validate(BayesianRidge(), folds, data=(x[:, 1:3], y), progress=False)}
 
 
@@ -87,7 +87,7 @@ def truly_worse(name: str) -> Contest:
     """A ranking that never decided would meet the target too, so here a line is set against a curve."""
     x, folds = design(name, 200, 2)
     y = torch.sin(6 * x[:, 1]) + noise_of(name, folds, 200, 0.2)
-    ours = fit(model_of(x, y, ard=True), starts=1, progress=False).cross_validate(folds)
+    ours = fit(model_of(x, y, ard=True), starts=1, progress=False).cross_validate(folds, refit=False)
     return {"ours": ours, "rival": cross_validate(BayesianRidge(), folds, data=(x, y), progress=False)}
 
 

@@ -23,6 +23,7 @@ SUITES = [
     "optima",
     "tables",
     "calibration",
+    "honesty",
     "many_rows",
     "variational",
     "elbo",

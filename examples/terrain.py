@@ -50,7 +50,7 @@ def main() -> None:
             fitted = fit(GP(x[cells], y[cells]).double(), folds, progress=False)
             with torch.no_grad():
                 truth = (fitted.predict(x[grid]).mean - y[grid]).square().mean().sqrt()
-            estimates = [fitted.cross_validate(kind).summary().rmse for kind in ("loo", clusters)]
+            estimates = [fitted.cross_validate(kind, refit=False).summary().rmse for kind in ("loo", clusters)]
             errors[name].append([error.item() for error in (truth, *estimates)])
 
     print(

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from ..indexing.fold_rows import FoldRows
 from ..runtime.advice import Finding
 from ..runtime.host import to_numpy
-from ..tables.copies import DROP_THEM, HARM, LEAST_SHARE, find_copies
+from ..tables.copies import DROP_THEM, HARM, LEAST_SHARE, Copies, find_copies
 from .check import Check, Outcome
 from .evidence import Output
 from .remedies import for_a_gp
+
+LEAK = "A fold that trains on the copy of a row predicts that row too well."
 
 
 def copied_rows(output: Output) -> Outcome:
@@ -18,8 +23,21 @@ def copied_rows(output: Output) -> Outcome:
     copies = find_copies(lambda: to_numpy(inputs.expand(*output.held.batch, -1, -1)[output.member]), targets)
     if copies is None:
         return None
-    harm = for_a_gp(output.provenance, HARM) or "A fold that trains on the copy of a row predicts that row too well."
+    harm = for_a_gp(output.provenance, HARM) or LEAK
+    if output.provenance.caller.holds == "estimator":  # Its fit has counted them once.
+        if not _are_split(copies, output.held.folds):
+            return None
+        harm = LEAK
     return Finding("copied_rows", f"{copies.describe(len(targets))} {harm}", DROP_THEM)
+
+
+def _are_split(copies: Copies, folds: FoldRows) -> bool:
+    """Say whether any fold trains on the copy of a row that it scores."""
+    group = copies.groups(folds.n)
+    sizes = np.bincount(group)
+    scored, buffers = (part.owners * len(sizes) + group[part.values] for part in (folds.scored, folds.buffers))
+    pairs, removed = np.unique(np.concatenate([scored, buffers]), return_counts=True)
+    return bool(np.any(np.isin(pairs, scored) & (removed < sizes[pairs % len(sizes)])))
 
 
 COPIED_ROWS = Check(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from numbers import Integral
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from ..fitted import Fitted, calibrated
 from ..folds.folds import Folds, as_folds, folds_of, is_splitter, read_groups, rows_of
 from ..held_out.predictive import Predictive
 from ..held_out.provenance import Caller, Names
+from ..models.copies import copies_in, counts_copies_once
 from ..models.keywords import plain_flag
 from ..results.result import CVResult, as_classifier
 from ..routes.neighbors.rule import Neighbors
@@ -78,8 +79,8 @@ class TableEstimator(FitHolder, BaseEstimator):
             The held-out predictions, in the units of the targets and with the table's index and names.
         """
         check_is_fitted(self, msg="this %(name)s is not fitted: call its fit, or cross_validate(it, data=(X, y))")
-        if folds is None and groups is None:
-            folds = default_folds(to_numpy(self.model_.train_inputs[0]), self._encoding, self._groups)
+        if groups is None:
+            folds = _for_table(folds, self.model_, self._encoding, self._groups)
         request = Request(folds, groups, progress, self._caller())
         with naming_columns(self.fitted_, self._encoding):
             return self._assessed(request, read_refit(refit, n_jobs), n_jobs)
@@ -143,16 +144,16 @@ class TableEstimator(FitHolder, BaseEstimator):
         return labels.codes
 
     def _calibration_folds(
-        self, groups: LabelsLike | None, table: Table, encoding: Encoding, x: Tensor, y: np.ndarray
+        self, groups: LabelsLike | None, table: Table, encoding: Encoding, model: TableGP, y: np.ndarray
     ) -> Folds | None:
         """Read the folds of the calibration. This comes before the fit, so that a mistake in them costs no time."""
         calibration = self.calibration
         warn_if_reordered(calibration, "calibration", table.index)
         if calibration is None:
             return None
+        (x,) = model.train_inputs
         if is_auto(calibration):
-            labels = read_groups(groups)
-            return default_folds(to_numpy(x), encoding, None if labels is None else labels.codes)
+            return _for_table(None, model, encoding, self._group_numbers(groups, table))
         if isinstance(calibration, Folds) and calibration.n != len(x):
             raise ValueError(
                 f"calibration= holds folds of {calibration.n:,} rows, but X has {len(x):,}. Where the estimator is "
@@ -162,7 +163,9 @@ class TableEstimator(FitHolder, BaseEstimator):
             raise TypeError(
                 f"calibration takes 'auto', folds such as 'loo' or 10, or None for none; got {calibration!r}"
             )
-        leaves_groups_out = groups is not None and isinstance(calibration, str) and calibration == "loo"
+        if groups is None:
+            return as_folds(_for_table(calibration, model, encoding, None), len(x), x, None, y)
+        leaves_groups_out = isinstance(calibration, str) and calibration == "loo"
         return as_folds(None if leaves_groups_out else calibration, len(x), x, read_groups(groups), y)
 
     def _keep(self, X: ArrayLike, table: Table, encoding: Encoding, fitted: Fitted, groups: np.ndarray | None) -> None:
@@ -233,3 +236,16 @@ class TableEstimator(FitHolder, BaseEstimator):
         validate_data(self, X, skip_check_array=True, reset=False)
         self._encoding.check_names(X)
         return torch.as_tensor(self._encoding.encode(table), device=self.model_.train_targets.device)
+
+
+def _for_table(folds: Any, model: TableGP, encoding: Encoding, groups: np.ndarray | None) -> Any:
+    """Choose the default folds, and let a number of folds or leave-one-out keep copied rows together."""
+    is_count = isinstance(folds, Integral) and not isinstance(folds, bool)
+    if not (folds is None or is_count or (isinstance(folds, str) and folds == "loo")):
+        return folds
+    x = to_numpy(model.train_inputs[0])
+    copies = copies_in(model) if counts_copies_once(model) else None
+    numbers = None if copies is None else copies.groups(len(x))
+    if folds is None:
+        return default_folds(x, encoding, groups, numbers)
+    return folds if numbers is None else Folds.duplicates(numbers, int(folds) if is_count else None)

@@ -16,12 +16,15 @@ LEAST_REPEATED = 0.05  # Rows are kept together by site if at least this share o
 MICROSECONDS = 86_400e6  # This is one day, which is the unit of encoded dates.
 
 
-def default_folds(x: np.ndarray, encoding: Encoding, groups: np.ndarray | None) -> Folds:
+def default_folds(
+    x: np.ndarray, encoding: Encoding, groups: np.ndarray | None, copies: np.ndarray | None = None
+) -> Folds:
     """Choose folds of whole groups, or else forecasts, or else folds of whole sites, or else random ones.
 
     Args:
         x: The encoded table.
         groups: The number of each row's group, from 0, if the fit was given groups.
+        copies: A number for each row that its copies share, if there are any.
     """
     if groups is not None:
         return Folds.groups(groups, min(FOLDS, int(groups.max()) + 1))
@@ -33,7 +36,7 @@ def default_folds(x: np.ndarray, encoding: Encoding, groups: np.ndarray | None) 
     numbers = [x[:, column.positions[0]] for column in encoding.columns if column.kind != "category"]
     if FOLDS <= len(sites) <= (1 - LEAST_REPEATED) * len(x) and any(len(np.unique(own)) > 2 for own in numbers):
         return Folds.duplicates(site, FOLDS)
-    return Folds(n=len(x))
+    return Folds(n=len(x)) if copies is None else Folds.duplicates(copies, min(FOLDS, int(copies.max()) + 1))
 
 
 def _forecasts(days: np.ndarray) -> Folds:

@@ -10,6 +10,7 @@ from gpytorch.likelihoods import DirichletClassificationLikelihood, Likelihood
 from gpytorch.means import Mean
 from gpytorch.models import ExactGP
 from torch import Tensor
+from torch.distributions import Transform
 
 from ..models.noise import is_usual
 from ..models.trend import DEGREES, NamedTrend
@@ -36,12 +37,14 @@ class TableGP(ExactGP):
         input_names: The user's name for the column from which each input comes.
         held_trend: The trend of the estimator with its estimated coefficients, which is part of the mean. A trend that
             is estimated on top of it gives what it would without.
+        to_user_units: The transform that takes its targets back to the user's, if there is one.
     """
 
     input_scale: Tensor
     is_scaled: Tensor
     input_names: list[str] | None = None
     held_trend: tuple[Polynomial, np.ndarray] | None = None
+    to_user_units: Transform | None = None
 
     def __init__(
         self,
@@ -54,6 +57,7 @@ class TableGP(ExactGP):
         may_soften: Tensor,
     ) -> None:
         super().__init__(x, y, likelihood)
+        self.counts_copies_once = True
         self.mean_module = mean
         self.covar_module = kernel
         self.register_buffer("is_scaled", is_scaled)

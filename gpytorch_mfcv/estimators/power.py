@@ -56,6 +56,7 @@ def fit_with_power(model: TableGP, y: Tensor, recipe: Recipe, least: float, prog
 
     def fit_to(transform: InversePower, starts: int | None) -> Fitted:
         model.set_train_data(targets=transform.inv(y))
+        model.to_user_units = transform
         fitted: Any = fit(model, trend=recipe.trend, neighbors=recipe.neighbors, starts=starts, progress=progress)
         return fitted
 

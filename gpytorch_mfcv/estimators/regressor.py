@@ -163,14 +163,15 @@ class GPRegressor(RegressorMixin, TableEstimator):
         with self._building():
             likelihood = _likelihood(None if noise is None else _variances(noise, table))
             model = self._model(table, encoding, torch.tensor(targets), likelihood, ZeroMean())
+        back: Transform | None = ExpTransform() if transform == "log" else None
+        model.to_user_units = back
         group_numbers = self._group_numbers(groups, table)
-        folds = self._calibration_folds(groups, table, encoding, model.train_inputs[0], targets)
+        folds = self._calibration_folds(groups, table, encoding, model, targets)
         neighbors = neighbors_for(table, self.neighbors)
         trend: str | Callable[[Tensor], Tensor] | None = self.trend
         if self.trend is not None and (self.trend != "constant" or neighbors is not None):
             trend = Polynomial(self.trend, to_numpy(model.train_inputs[0]), encoding)
         recipe = Recipe(trend, neighbors, self.starts)
-        back: Transform | None = ExpTransform() if transform == "log" else None
         fitted: Any
         if transform == "power":
             fitted, back = fit_with_power(model, model.train_targets, recipe, targets.min())

@@ -24,6 +24,7 @@ from ..held_out.provenance import Caller, Provenance, Route
 from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
 from ..models import forward_checks, transforms
+from ..models.copies import copies_in, counts_copies_once
 from ..models.history import untrained_values
 from ..models.inducing import describe_inducing
 from ..models.inputs import read_inputs, tensor_inputs
@@ -47,13 +48,12 @@ from ..routes.neighbors.rule import Neighbors, check_neighbors
 from ..routes.selection import Options, hold_out
 from ..runtime import progress
 from ..runtime.advice import warn
-from ..runtime.host import to_numpy
 from ..runtime.lazy import cached
 from ..runtime.mappings import Keywords
 from ..runtime.precision import full_precision
 from ..runtime.progress import showing
 from ..runtime.shadow import uncompiled
-from ..tables.copies import DROP_THEM, HARM, find_copies
+from ..tables.copies import COUNTED_ONCE, DROP_THEM, HARM
 from .base import Designs, ReadFolds, Rows, Subject, input_columns
 from .fit import Outcome
 from .recipe import Recipe, Refit, notes_of, with_progress
@@ -250,15 +250,11 @@ def _prepare(model: GP, recipe: Recipe, read_folds: ReadFolds) -> tuple[WorkingC
 
 
 def _note_on_copies(model: GP) -> tuple[str, ...]:
-    """Look for copied rows, if each row has one set of inputs and one target."""
-    targets = model.train_targets
-    if isinstance(model.likelihood, DirichletClassificationLikelihood):
-        targets = targets.argmax(0)
-    if targets.ndim != 1:
+    copies = copies_in(model)
+    if copies is None:
         return ()
-    x = input_columns(tensor_inputs(model.train_inputs, targets), len(targets), torch.Size())
-    copies = None if x is None else find_copies(lambda: to_numpy(x), to_numpy(targets))
-    return () if copies is None else (f"{copies.describe(len(targets))} {HARM} {DROP_THEM}",)
+    then = COUNTED_ONCE if counts_copies_once(model) else f"{HARM} {DROP_THEM}"
+    return (f"{copies.describe(model.train_targets.shape[-1])} {then}",)
 
 
 def _run(model: GP, copy: WorkingCopy, recipe: Recipe) -> Outcome:

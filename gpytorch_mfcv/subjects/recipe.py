@@ -13,6 +13,7 @@ from torch import Tensor
 from ..aliases import TrendLike
 from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
+from ..models.copies import copies_in, counts_copies_once
 from ..models.keywords import check_positive
 from ..models.trend import check_trend
 from ..models.working_copy import WorkingCopy, adopt
@@ -59,6 +60,14 @@ class Recipe:
 
     def fit(self, copies: Sequence[WorkingCopy], rows: Sequence[np.ndarray | None], tick: Tick) -> list[Ending]:
         """Fit some copies in place. Each holds the rows that are listed for it, or all rows for ``None``."""
+        parts, numbers = zip(*map(_distinct_part, copies, rows), strict=True)
+        endings = self._fit(parts, numbers, tick)
+        for copy, part in zip(copies, parts, strict=True):
+            if part is not copy:
+                adopt(copy.model, part.model)
+        return endings
+
+    def _fit(self, copies: Sequence[WorkingCopy], rows: Sequence[np.ndarray | None], tick: Tick) -> list[Ending]:
         with showing(False):
             objectives = list(map(self._likelihood, copies))
             endings = minimise(objectives, self.starts, tick)
@@ -126,6 +135,16 @@ class Recipe:
         likelihood = {"marginal": weights.pop("marginal")}
         on_folds = RouteObjective(copy, folds, replace(options, trend=copy.trend, criterion=weights))
         return SampledTrend(copy, folds, replace(options, criterion=likelihood), on_folds)
+
+
+def _distinct_part(whole: WorkingCopy, rows: np.ndarray | None) -> tuple[WorkingCopy, np.ndarray | None]:
+    """Leave out the rows that repeat others, if the model counts those once, and list the rows that remain."""
+    repeated = copies_in(whole.model) if counts_copies_once(whole.model) else None
+    if repeated is None:
+        return whole, rows
+    cells = Likelihood(whole).cells
+    kept = np.delete(np.arange(cells.rows), repeated.rows)
+    return whole.take(kept, cells), kept if rows is None else rows[kept]
 
 
 def fit_to_sample(copy: WorkingCopy, rows: int, tick: Tick) -> Tensor:

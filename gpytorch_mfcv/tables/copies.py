@@ -24,6 +24,9 @@ DROP_THEM = (
     "X.assign(target=y).duplicated() is false."
 )
 HARM = "A fit takes them for readings that agree exactly, so it predicts worse, and held-out errors look too small."
+COUNTED_ONCE = (
+    "The hyperparameters are fitted to one of each, and folds that you do not list yourself keep them together."
+)
 
 
 class Copies(NamedTuple):
@@ -31,6 +34,12 @@ class Copies(NamedTuple):
 
     rows: np.ndarray
     originals: np.ndarray
+
+    def groups(self, count: int) -> np.ndarray:
+        """Number ``count`` rows from 0, so that a copy has the number of its original."""
+        numbers = np.arange(count)
+        numbers[self.rows] = self.originals
+        return np.unique(numbers, return_inverse=True)[1]
 
     def describe(self, count: int) -> str:
         """Say what was found among ``count`` rows."""

@@ -93,6 +93,7 @@ def test_default_intervals_follow_the_noise():
     assert [inside[own].mean() for own in (x[300:, 0] < 0.5, x[300:, 0] > 0.5)] == pytest.approx([0.5] * 2, abs=0.08)
 
 
+@pytest.mark.filterwarnings("ignore:The calibration does little")
 def test_folds_of_a_calibration_follow_the_rows_or_are_refused_with_what_to_pass():
     x, y = at_sites(0.01)
     model = GPRegressor(calibration=Folds.groups(SITE, 5), starts=1)
@@ -101,3 +102,32 @@ def test_folds_of_a_calibration_follow_the_rows_or_are_refused_with_what_to_pass
     close(result.variance, model.fit(x, y).cross_validate(outer, refit=True).variance, 0.02)
     with pytest.raises(ValueError, match="leave calibration='auto', and pass any groups to fit"):
         GridSearchCV(model, {"trend": [None]}, cv=2, error_score="raise").fit(x, y)
+
+
+@pytest.mark.parametrize("transform", [None, "log", "power"])
+def test_copies_count_once_in_the_fit_and_stay_in_one_fold(transform):
+    random = np.random.default_rng(0)
+    x = random.random((60, 2))
+    y = 5 + np.sin(6 * x[:, 0]) + 0.5 * random.normal(size=60)
+    row = random.permutation(np.r_[0:60, 0:30])
+    clean = GPRegressor(transform=transform, starts=1).fit(x, y)
+    with pytest.warns(UserWarning, match="30 of the 90 rows are exact copies.*fitted to one of each"):
+        model = GPRegressor(transform=transform, starts=1).fit(x[row], y[row])
+    assert np.abs(model.predict(x) - clean.predict(x)).mean() < 0.1
+    if transform != "power":
+        close(model.model_.likelihood.noise, clean.model_.likelihood.noise, 1e-3)
+    for folds in (None, 3, "loo"):
+        result = model.cross_validate(folds, refit=folds == 3)
+        assert keeps_whole(result, row)
+        assert result.summary().rmse.item() == pytest.approx(0.55, abs=0.1)
+        assert "copied_rows" not in result.summary().flags
+    assert "copied_rows" in model.cross_validate(Folds(5, 90), refit=False).summary().flags
+
+
+@pytest.mark.parametrize("transform", ["log", "power"])
+def test_rounded_readings_that_agree_by_chance_are_no_copies_under_a_transform(transform):
+    random = np.random.default_rng(0)
+    table = pd.DataFrame({"day": np.tile(np.arange(0.0, 24, 2), 32), "diet": np.repeat(list("abcd"), 96)})
+    growth = table.day * np.repeat(random.normal(0.08, 0.015, 32), 12)
+    weight = np.round(41 * np.exp(growth + random.normal(0, 0.02, 384)))
+    assert not GPRegressor(transform=transform, starts=1, calibration=None).fit(table, weight).fitted_.notes

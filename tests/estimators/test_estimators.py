@@ -97,9 +97,10 @@ def test_a_small_table_is_scaled_and_fitted_again_in_each_fold(transform, monkey
 
 def test_the_advice_names_columns_and_an_estimator_that_helps():
     table, zinc = survey(200)
-    raw = GPRegressor(calibration=None).fit(table, zinc).cross_validate(5)
+    raw = GPRegressor(calibration=None).fit(table, zinc).cross_validate(5, refit=False)
+    assert not raw.notes
     advised = eval(re.search(r"GPRegressor\(.*?\)", raw.summary().advice)[0]).fit(table, zinc)
-    ranking = compare({"raw": raw, "advised": advised.cross_validate(5)})
+    ranking = compare({"raw": raw, "advised": advised.cross_validate(5, refit=False)})
     assert (ranking.best, ranking.ties) == ("advised", ())
     noisy = np.sin(table.east / 600) + np.random.default_rng(0).normal(size=200) * np.where(table.wet, 0.6, 0.05)
     result = GPRegressor(calibration=None).fit(table, noisy).cross_validate(5)

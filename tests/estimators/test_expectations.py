@@ -139,7 +139,7 @@ def test_copied_rows_are_named_and_both_remedies_work():
     rows = np.r_[:60, 10:50]
     X, y = table.iloc[rows], y[rows]
     with pytest.warns(UserWarning, match=r"40 of the 100 rows are exact copies.*row 60 repeats row 10"):
-        summary = GPRegressor().fit(X, y).cross_validate("loo", refit=False).summary()
+        summary = GPRegressor().fit(X, y).cross_validate(Folds("loo", 100), refit=False).summary()
     assert summary.flags[0] == "copied_rows"
     keep = ~eval(re.search(r"X\.assign\S+", summary.advice)[0]).to_numpy()
     assert keep.tolist() == [True] * 60 + [False] * 40

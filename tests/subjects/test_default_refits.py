@@ -15,12 +15,14 @@ from gpytorch_mfcv.subjects.refit.problems import REFITTED
 from ..helpers import close, data, make_gp, unfitted_gp
 from ..svgp import SVGP
 
+pytestmark = pytest.mark.filterwarnings("ignore:The calibration does little")
+
 
 def fit_of(n, *arguments, **options):
     return fit(unfitted_gp(*data(n), ard_num_dims=2), *arguments, starts=1, **options)
 
 
-@pytest.mark.parametrize(("rows", "tuning", "refits"), [(60, None, True), (400, None, False), (400, 3, True)])
+@pytest.mark.parametrize(("rows", "tuning", "refits"), [(60, None, True), (400, None, False), (300, 3, True)])
 def test_it_refits_for_few_rows_and_after_any_fine_tuning(rows, tuning, refits):
     fitted = fit_of(rows, tuning)
     for result in (fitted.cross_validate(4), cross_validate(fitted, 4)):
@@ -78,7 +80,7 @@ def test_a_batch_and_a_variational_model_share_their_fits_too():
         pooled, tenfold = fitted.cross_validate("loo"), fitted.cross_validate(np.arange(24) % 10, refit=True)
         assert "pools of folds" in pooled.notes[0]
         assert not torch.allclose(pooled.mean, tenfold.mean)
-        assert pooled.residuals.norm() == pytest.approx(tenfold.residuals.norm(), rel=0.2)
+        assert pooled.residuals.norm().item() == pytest.approx(tenfold.residuals.norm().item(), rel=0.2)
 
 
 @pytest.mark.parametrize(
