@@ -30,9 +30,10 @@ def on_tables(folder: Path) -> None:
                 scores.append(Scores.of(model.predict_distribution(table.x.iloc[test]), table.y.iloc[test]))
         off = 100 * np.mean([abs(own.half - 0.5) for own in scores])
         most = np.median([own.most for own in scores])
+        is_near = np.abs(np.subtract(ratios, 1)).max() <= 0.04
         row(
             rows,
-            f"{min(ratios):.2f} to {max(ratios):.2f} (within 4%, {verdict(np.abs(np.subtract(ratios, 1)).max() <= 0.04)})",
+            f"{min(ratios):.2f} to {max(ratios):.2f} (within 4%, {verdict(is_near)})",
             f"{off:.1f} (5, {verdict(off <= 5)})",
             f"{most:.1%} (93% to 97%, {verdict(0.93 <= most <= 0.97)})",
         )

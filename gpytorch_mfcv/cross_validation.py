@@ -39,6 +39,7 @@ from .subjects.refit.jobs import check_jobs
 from .tables.frames import pandas_index, warn_if_reordered
 
 _NO_REFIT: bool = unstated(False)
+WITHOUT_REFITS = "Only refits give honest errors here. For the hopeful ones at the fitted values, give refit=False"
 
 
 @overload
@@ -203,7 +204,10 @@ def assess_fit(fit: Fit, request: Request, refit: object, n_jobs: int | None) ->
     fixed = assess(subject, request, None, fit)
     if refit is False or not is_flattered(fit, held_out_of(fixed)):
         return fixed
-    return with_closed_form(repeated(request._replace(folds=fixed.folds, groups=None)), fixed)
+    try:
+        return with_closed_form(repeated(request._replace(folds=fixed.folds, groups=None)), fixed)
+    except ValueError as error:
+        raise ValueError(f"{error}. {WITHOUT_REFITS}") from error
 
 
 def read_refit(refit: object, n_jobs: int | None) -> bool | Literal["auto"]:

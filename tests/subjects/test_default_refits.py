@@ -31,6 +31,11 @@ def test_it_refits_for_few_rows_and_after_any_fine_tuning(rows, tuning, refits):
     close(cross_validate(fitted.model, 4).mean, fitted.cross_validate(4, refit=False).mean)
 
 
+def test_a_fit_that_cannot_be_repeated_on_these_folds_says_how_to_do_without():
+    with pytest.raises(ValueError, match="tune on more folds.*give refit=False"):
+        fit_of(40, 2).cross_validate(2)
+
+
 def test_a_rescaled_model_is_assessed_as_it_is():
     fitted = fit_of(60)
     before = fitted.cross_validate(4, refit=False).variance
