@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
 from .calibration.calibration import Calibration, learns_from_refits
+from .calibration.cases import sample_of
 from .calibration.report import calibration_table, note_on_few
 from .cross_validation import Request, assess_fit, read_refit
 from .folds.checks import warn_of_mistakes
@@ -351,14 +352,15 @@ def calibrated(
         subject.check_calibration()
         chosen = _read_folds(subject.rows(), folds, groups)
         caller = Caller("fit", names=names, is_calibrated=True)
-        held = subject.hold_out(chosen, None, caller)
+        scored = chosen if subject.neighbors is None else sample_of(chosen)  # Neighbours take their time for each row.
+        held = subject.hold_out(scored, None, caller)
         is_worth_it = refit == "auto" and can_be_repeated(twin) and learns_from_refits(held, twin.folds is not None)
         if refit is True or is_worth_it:
             model, keywords, recipe = unfitted(twin)
             with muted():  # The fit has said what is wrong with the model.
                 how = Refit(recipe, is_unasked=refit == "auto")
-                held = replace(subject, model=model, keywords=keywords).hold_out(chosen, how, caller)
-        calibration = Calibration.of(held)
+                held = replace(subject, model=model, keywords=keywords).hold_out(scored, how, caller)
+        calibration = Calibration.of(held)._replace(folds=chosen)
     for note in note_on_few(calibration.cases):
         warn(note)
     twin._calibration = calibration

@@ -12,7 +12,7 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
@@ -187,14 +187,16 @@ class TableEstimator(FitHolder, BaseEstimator):
         """Choose how a fit predicts, let its model hold the trend, and calibrate it if there are folds for that."""
         fitted.model.held_trend = None
         is_open = is_auto(self.neighbors) and fitted.neighbors is not None
-        hold_trend(fitted, encoding, choose_way(fitted, folds is not None) if is_open else None)
+        # A regressor's default calibration must not cost it accuracy, so it gets the memory that it needs.
+        saves_memory = folds is not None and not (is_auto(self.calibration) and is_regressor(self))
+        hold_trend(fitted, encoding, choose_way(fitted, saves_memory) if is_open else None)
         if folds is None:
             return fitted
         if not is_auto(self.calibration):
             with naming_columns(fitted, encoding):
                 return calibrated(fitted, folds, None, names)
         # Folds that were not asked for must not fail a fit, as where one of them holds all rows that fix a trend.
-        with muted(), suppress(ValueError):
+        with muted(), suppress(ValueError, MemoryError):
             fitted = calibrated(fitted, folds, None, names)
             calibrated_unasked(fitted)
         return fitted

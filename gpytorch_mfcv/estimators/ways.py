@@ -46,7 +46,7 @@ MOST_ENTRIES = 8000**2  # An exact covariance of this size takes under 1 GiB.
 FEWEST_INDUCING, MOST_INDUCING = 10, 1000
 # This bounds the values times the inducing points squared, so that each call of predict takes a few seconds.
 MOST_PRODUCTS = 2e10
-# Holding out folds needs about six copies of the features of all rows. If the fit does that, it stays within 2 GiB.
+# Holding out folds needs about six copies of the features of all rows. With the second limit, that fits in 2 GiB.
 MOST_FEATURES, MOST_FEATURES_IN_FIT = 60_000_000, 15_000_000
 SAMPLE = 2000  # The held-out errors, and the exact fit to some rows, use this many.
 LEAST_GAIN = 0.005  # More neighbours are worth their time if they lower the squared error by this share.
@@ -77,7 +77,7 @@ def is_auto(neighbors: object) -> bool:
 
 @full_precision
 @torch.no_grad()
-def choose_way(fitted: Fitted, is_calibrated: bool) -> Coefficients | None:
+def choose_way(fitted: Fitted, saves_memory: bool) -> Coefficients | None:
     """Choose how a fit by neighbours predicts, and give its trend if that was found on the way.
 
     Its model may get other hyperparameters too.
@@ -86,7 +86,7 @@ def choose_way(fitted: Fitted, is_calibrated: bool) -> Coefficients | None:
     rows = targets.shape[-1]
     sample = np.sort(np.random.RandomState(0).permutation(rows)[:SAMPLE])
     folds = FoldRows(rows, Ragged.from_sizes(sample, np.ones(len(sample), dtype=np.int64)))
-    ways = [Way(fitted.neighbors), *_other_ways(rows, targets.numel(), is_calibrated)]
+    ways = [Way(fitted.neighbors), *_other_ways(rows, targets.numel(), saves_memory)]
     copy = WorkingCopy.of(fitted.model, fitted.trend)
     with muted(), showing(False):
         best = min((_try(copy, way, folds) for way in ways), key=lambda trial: trial.error)
@@ -101,13 +101,13 @@ def choose_way(fitted: Fitted, is_calibrated: bool) -> Coefficients | None:
     return best.trend
 
 
-def _other_ways(rows: int, values: int, is_calibrated: bool) -> Iterator[Way]:
+def _other_ways(rows: int, values: int, saves_memory: bool) -> Iterator[Way]:
     """Yield the ways that this many rows can afford, ending with one that reads all rows."""
     affordable = int(math.sqrt(MOST_WORK / values))
     more = min(MOST_MORE, affordable - affordable % 10)
     if more >= FEWEST_MORE:
         yield Way(more)
-    features = MOST_FEATURES_IN_FIT if is_calibrated else MOST_FEATURES
+    features = MOST_FEATURES_IN_FIT if saves_memory else MOST_FEATURES
     inducing = min(MOST_INDUCING, int(math.sqrt(MOST_PRODUCTS / values)), features // values)
     if rows * values <= MOST_ENTRIES:
         yield Way()

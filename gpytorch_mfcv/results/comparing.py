@@ -21,7 +21,7 @@ from ..scores.criteria import NameOrWeights
 from ..scores.figures import Sample, figure_named
 from ..scores.optimism import FORESIGHT
 from ..scores.verdict import SHARING
-from ..subjects.refit.problems import REFITTED
+from ..subjects.refit.problems import POOLED, REFITTED
 from .comparison import check_paired, compare_pair, notes_on_routes
 from .like_with_like import Shared, are_unlike, check_alike, shared_criterion
 from .ranking import OF_CLASSES, OF_NUMBERS, Flags, Ranking, Row, all_of, quoted
@@ -77,7 +77,7 @@ def compare(
     by_model = [f"{all_of(names)}: {text}" for text, names in remarks.items()]
     notes = (*reasons, *notes_on_routes(by_quoted_name, chosen), *on_allowance, *by_model, *note_on_mask(named[best]))
     # The conclusion itself speaks of an allowance that decides a tie.
-    routine = (*on_allowance, *(note for note in by_model if note.endswith((REFITTED, BY_FOLD))))
+    routine = (*on_allowance, *(note for note in by_model if note.endswith((REFITTED, POOLED, BY_FOLD))))
     return Ranking(chosen, rows, notes, flags, routine)
 
 

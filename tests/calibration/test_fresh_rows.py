@@ -7,10 +7,12 @@ import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from scipy import stats
 
-from gpytorch_mfcv import compare, fit
+from gpytorch_mfcv import Folds, compare, fit
+from gpytorch_mfcv.calibration import cases
 from gpytorch_mfcv.estimators import GPRegressor
+from gpytorch_mfcv.subjects.fit import calibration_of
 
-from ..helpers import close, unfitted_gp
+from ..helpers import close, data, unfitted_gp
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)")
 
@@ -135,3 +137,14 @@ def test_advice_names_the_rows_of_a_category():
     y = 5 * x.x + random.normal(size=240) * np.where(x.origin == "US", 0.2, 1)
     advice = GPRegressor(calibration=None, starts=1).fit(x, y).cross_validate(refit=False).summary().advice
     assert "as large in the other rows as in the rows with 'origin = US'" in advice
+
+
+@pytest.mark.parametrize("folds", ["loo", Folds(4, 200).buffered(np.arange(200) % 100, 0)], ids=["loo", "buffered"])
+def test_with_neighbours_only_a_sample_is_predicted_and_as_it_is_among_all_rows(folds, monkeypatch):
+    fitted = fit(unfitted_gp(*data(200)), neighbors=10, starts=1)
+    monkeypatch.setattr(cases, "MOST_CASES", 50)
+    calibration = calibration_of(fitted.calibrate(folds, refit=False))
+    whole = fitted.cross_validate(folds, refit=False)
+    assert len(calibration.cases.row) == 50
+    assert len(calibration.folds) == len(whole.folds)
+    close(calibration.cases.covariates[:, 0], whole.mean[calibration.cases.row])

@@ -10,7 +10,7 @@ from gpytorch import likelihoods, mlls
 from gpytorch_mfcv import Folds, cross_validate, fit, rescale
 from gpytorch_mfcv.folds.folds import rows_of
 from gpytorch_mfcv.indexing.pools import pools_of
-from gpytorch_mfcv.subjects.refit.problems import REFITTED
+from gpytorch_mfcv.subjects.refit.problems import POOLED, REFITTED
 
 from ..helpers import close, data, make_gp, unfitted_gp
 from ..svgp import SVGP
@@ -66,7 +66,7 @@ def test_many_folds_take_their_hyperparameters_from_a_fit_without_their_pool(opt
     x, y = data(40)
     fitted = fit(unfitted_gp(x, y), starts=1, **options)
     result = fitted.cross_validate(Folds.groups(np.arange(40) * 3 // 4))
-    assert "10 pools of folds" in result.notes[0]
+    assert POOLED in result.notes
     is_in_pool = result.fold % 10 == 3
     model = fit(unfitted_gp(x[~is_in_pool], y[~is_in_pool]), starts=1, **options).model
     model.set_train_data(x, y, strict=False)
@@ -83,7 +83,7 @@ def test_a_batch_and_a_variational_model_share_their_fits_too():
         fit(sparse, data=(x, y), likelihood=likelihoods.GaussianLikelihood(), starts=1),
     ):
         pooled, tenfold = fitted.cross_validate("loo"), fitted.cross_validate(np.arange(24) % 10, refit=True)
-        assert "pools of folds" in pooled.notes[0]
+        assert POOLED in pooled.notes
         assert not torch.allclose(pooled.mean, tenfold.mean)
         assert pooled.residuals.norm().item() == pytest.approx(tenfold.residuals.norm().item(), rel=0.2)
 

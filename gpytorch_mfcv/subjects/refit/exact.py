@@ -82,7 +82,7 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, 
     parts = {j: own for result in results.values() for j, own in result.predictions.items()}
     first = results[order[0]]
     joint = from_folds(folds, layout, reading.user_target()[..., layout.cell], parts, first.dependence)
-    route = problems.report(found, folds, first.route, len(pools) if len(pools) < len(live) else None)
+    route = problems.report(found, folds, first.route, len(pools) < len(live))
     held = HeldOut.of_joint(joint, route, provenance)
     if refit.calibration_folds is None:
         return held

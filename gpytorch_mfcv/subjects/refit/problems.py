@@ -16,7 +16,7 @@ from ...runtime.problems import Problem
 
 FROZEN = Problem("frozen")
 REFITTED = "The model was fitted again in each fold."
-POOLED = "The hyperparameters were fitted again without each of {count} pools of folds."
+POOLED = "The folds were pooled, and the hyperparameters were fitted again without each pool."
 
 
 class FitError(RuntimeError):
@@ -45,11 +45,10 @@ def sharing_fits(order: list[int], folds: FoldRows, may_share: bool) -> dict[int
     return {j: pools[j] for j in order if j in pools}
 
 
-def report(found: dict[int, list[Problem]], folds: FoldRows, within: Route, pools: int | None = None) -> Route:
+def report(found: dict[int, list[Problem]], folds: FoldRows, within: Route, is_pooled: bool = False) -> Route:
     """Warn once about each problem in the folds' fits, and return the route.
 
-    ``within`` is the route by which each fitted copy predicted its fold. ``pools`` counts the fits, if folds
-    shared them.
+    ``within`` is the route by which each fitted copy predicted its fold.
     """
     numbers = defaultdict(list)
     first: dict[str, Problem] = {}
@@ -65,7 +64,6 @@ def report(found: dict[int, list[Problem]], folds: FoldRows, within: Route, pool
     # If the folds were not really refitted, the summary decides from the number of rows whether that matters.
     is_refitted = not any(finding.flag == "flattered" for finding in findings)
     kept = [problem for problem in problems if problem.finding().flag != "flattered"]
-    how = REFITTED if pools is None else POOLED.format(count=pools)
-    notes = [how] if is_refitted else []
+    notes = [POOLED if is_pooled else REFITTED] if is_refitted else []
     notes += [finding.found for finding in findings]
     return Route("refit", (*notes, *within.notes), (*within.problems, *kept), is_refitted)

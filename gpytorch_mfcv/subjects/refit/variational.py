@@ -73,7 +73,7 @@ def refitted(inputs: VariationalInputs, folds: FoldRows, refit: Refit, provenanc
     found = {j: result.problems for j, result in results.items()}
     parts = {j: own for result in results.values() for j, own in result.predictions.items()}
     predictive = joined(list(parts.values()), list(map(layout.values_of, parts)))
-    route = problems.report(found, folds, Route(notes=likelihood.notes), len(pools) if len(pools) < len(live) else None)
+    route = problems.report(found, folds, Route(notes=likelihood.notes), len(pools) < len(live))
     dependence = results[next(iter(pools))].dependence
     held = record_of(inputs, folds, predictive, route, provenance, lambda: dependence)
     if refit.calibration_folds is None:
