@@ -42,7 +42,7 @@ def by_size(device: torch.device) -> None:
     new, truth, _ = smooth(4000, 1)
     for rows in (1000, 3000, 7000, 9000, 20_000, 100_000):
         table, _, y = smooth(rows, 0)
-        model = GPRegressor(device=device)
+        model = GPRegressor(device=device, calibration=None)
         time = seconds(lambda model=model, table=table, y=y: model.fit(table, y))
         error = rmse(model.predict(new), truth)
         ratio = f"{np.hypot(1, error):.3f}" + (f", {verdict(np.hypot(1, error) <= 1.06)}" if rows == 20_000 else "")
@@ -74,7 +74,7 @@ def on_real_tables(options: Namespace) -> None:
             continue
         order = np.random.default_rng(0).permutation(len(table.y))
         train, test = order[:REAL_ROWS], order[REAL_ROWS : REAL_ROWS + TEST_ROWS]
-        model = GPRegressor(device=options.device).fit(table.x.iloc[train], table.y.iloc[train])
+        model = GPRegressor(device=options.device, calibration=None).fit(table.x.iloc[train], table.y.iloc[train])
         new, truth = table.x.iloc[test], table.y.iloc[test]
         ours, local = rmse(model.predict(new), truth), rmse(from_30(model, new), truth)
         row(table.name, model.route_, f"{ours:,.5g}", f"{local:,.5g}", ours / local, verdict(ours <= 1.02 * local))
@@ -88,7 +88,7 @@ def million(device: torch.device, is_smooth: bool) -> Work:
     y = truth + 0.3 * random.normal(size=len(x))
 
     def work() -> None:
-        model = GPRegressor(device=device)
+        model = GPRegressor(device=device, calibration=None)
         fit = seconds(lambda: model.fit(x[:1_000_000], y[:1_000_000]))
         predicted: list[Any] = []
         time = seconds(lambda: predicted.append(model.predict(x[1_000_000:])))

@@ -32,6 +32,8 @@ class Cases(NamedTuple):
         outcome: Its standardised residual, or the number of its class.
         covariates: What a calibration may know of it beforehand. See :func:`covariates_of`.
         share: The number of independent cases that would tell as much, divided by the number of cases.
+        is_unblurred: Whether they come from format 5, whose calibrations took ranks and flags as they are. Each fold of
+            an assessment must be calibrated as the whole was.
     """
 
     row: np.ndarray
@@ -39,6 +41,7 @@ class Cases(NamedTuple):
     outcome: np.ndarray
     covariates: np.ndarray
     share: float
+    is_unblurred: bool = False
 
     @classmethod
     def of(cls, held: HeldOut) -> Cases:
@@ -62,7 +65,9 @@ class Cases(NamedTuple):
         return self.independent < FEW_VALUES or len(np.unique(self.fold)) < FEW_FOLDS
 
     def where(self, chosen: np.ndarray) -> Cases:
-        return Cases(self.row[chosen], self.fold[chosen], self.outcome[chosen], self.covariates[chosen], self.share)
+        columns = (self.row, self.fold, self.outcome, self.covariates)
+        row, fold, outcome, covariates = (column[chosen] for column in columns)
+        return self._replace(row=row, fold=fold, outcome=outcome, covariates=covariates)
 
 
 def sample_of(folds: FoldRows) -> FoldRows:

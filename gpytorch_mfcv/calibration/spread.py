@@ -57,10 +57,13 @@ class Spread(NamedTuple):
             level, _ = _last_level(squares, np.array([FREEDOM_IF_FEW]))
             kept = cases.independent / (cases.independent + PRIOR_VALUES_IF_FEW)
             return cls([], np.zeros((0, len(WAVES))), kept * level, FREEDOM_IF_FEW)
-        knots = [*_knots_of_predictions(cases), *map(_knots_of, cases.covariates.T[2:])]
+        knots = list(map(_knots_of, cases.covariates.T))
+        sizes = np.ones(len(knots) * len(WAVES))
+        if not cases.is_unblurred:
+            knots[:2] = _knots_of_predictions(cases)
+            sizes = np.repeat([_size_of(own, len(squares)) for own in knots], len(WAVES))
         features = np.hstack([_features(i, own, cases.covariates[:, i]) for i, own in enumerate(knots)])
         centre = features.mean(0)
-        sizes = np.repeat([_size_of(own, len(squares)) for own in knots], len(WAVES))
         pools = np.unique(cases.fold, return_inverse=True)[1] % MOST_POOLS
         coefficients, intercept, held_out = _regression(sizes * (features - centre), squares, pools, cases.share)
         coefficients *= sizes

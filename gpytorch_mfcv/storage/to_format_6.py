@@ -11,8 +11,11 @@ COMPILED = "_orig_mod."
 
 
 def _fit(state: State) -> State:
-    """Upgrade the snapshots, whose names showed the wrapper of any compiled module."""
-    return state | {"snapshots": [own and _snapshot(*own) for own in state["snapshots"]]}
+    """Mark the cases of a calibration, and upgrade the snapshots, whose names showed compiled wrappers."""
+    calibration = state["calibration"]
+    if calibration is not None:
+        calibration = calibration | {"cases": (*calibration["cases"], True)}
+    return state | {"calibration": calibration, "snapshots": [own and _snapshot(*own) for own in state["snapshots"]]}
 
 
 def _snapshot(parameters: State, buffers: State, free: list[str], data: object) -> tuple[Any, ...]:

@@ -41,7 +41,7 @@ def test_small_targets_a_box_prior_squared_error_and_an_earlier_fit(target):
     expected = first.cross_validate(4)
     assert model.covar_module.base_kernel.lengthscale.item() < 0.33
     assert expected.summary().rmse < 5e-4
-    ratio = fit(model, 4, "mse").cross_validate(4).standardized().square().mean().item()
+    ratio = fit(model, 4, "mse").cross_validate(4, refit=False).standardized().square().mean().item()
     assert ratio == pytest.approx(1, abs=0.05)
     close(first.cross_validate(4).variance, expected.variance)
 

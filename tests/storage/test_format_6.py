@@ -10,7 +10,9 @@ import torch
 from gpytorch import kernels
 
 from gpytorch_mfcv import Fitted, compare, cross_validate, fit
+from gpytorch_mfcv.calibration.spread import Spread
 from gpytorch_mfcv.estimators import GPRegressor
+from gpytorch_mfcv.subjects.fit import calibration_of
 
 from ..helpers import close, data
 
@@ -57,6 +59,15 @@ def test_a_fit_of_format_5_loses_the_names_of_compiled_wrappers():
     old = Fitted.__new__(Fitted)
     old.__setstate__(state | {"format": 5, "snapshots": [None, (wrapped, buffers, free, sums), None]})
     close(old.cross_validate(4, refit=False).mean, fitted.cross_validate(4, refit=False).mean)
+
+
+def test_a_calibration_of_format_5_is_learnt_again_as_it_was():
+    state = GPRegressor(calibration="loo", starts=1).fit(*data(60)).fitted_.__getstate__()
+    calibration = {name: state["calibration"][name] for name in ("folds", "kind", "correction", "names")}
+    old = Fitted.__new__(Fitted)
+    old.__setstate__(state | {"format": 5, "calibration": calibration | {"cases": state["calibration"]["cases"][:5]}})
+    cases = calibration_of(pickle.loads(pickle.dumps(old))).cases
+    close(Spread.learn(cases.where(cases.row >= 0)).knots[0][1], (np.arange(60) + 0.5) / 60)
 
 
 if __name__ == "__main__":
