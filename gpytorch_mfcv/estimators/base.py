@@ -140,6 +140,8 @@ class TableEstimator(FitHolder, BaseEstimator):
         labels = read_groups(groups)
         if labels is None:
             return None
+        if not labels.codes.any():
+            raise ValueError("groups= gives every row the same label, so no group can be held out: drop it")
         as_folds(None, table.rows, groups=labels)
         return labels.codes
 

@@ -45,4 +45,6 @@ def _forecasts(days: np.ndarray) -> Folds:
     rows = rows_of(Folds.forecasts(numbers, max(1, round(HORIZON * len(distinct))), FORECASTS))
     assert rows.labels is not None
     cutoffs = (distinct[rows.labels.astype(int)] * MICROSECONDS).round().astype("datetime64[us]")
+    if not (distinct % 1).any():
+        cutoffs = cutoffs.astype("datetime64[D]")
     return folds_of(FoldRows(rows.n, rows.scored, rows.buffers, cutoffs, rows.times, rows.horizons))

@@ -99,7 +99,7 @@ def _without_text(x: Any) -> Any:
 
 def _across_folds(result: CVResult, batch: Batch, task: int | None, ax: Axes) -> None:
     held = record_of(result)
-    if held.joint is None:
+    if held.closed_form.joint is None:
         (fold_scores if held.predictive.has_spread else fold_errors)(result, ax=ax)
         return
     try:

@@ -60,8 +60,10 @@ def _of_spread(held: HeldOut) -> dict[str, Tensor]:
     if not predictive.has_spread:
         return {}
     columns = {"variance": predictive.variance}
+    if held.uncalibrated.predictive.is_normal:
+        columns["standardized"] = held.uncalibrated.predictive.quantile_residual()
     if predictive.is_normal:
-        return columns | {"standardized": predictive.quantile_residual()}
+        return columns
     function = predictive.unwarped
     with suppress(Unavailable):
         columns |= {"latent_mean": function.latent_mean(), "latent_variance": function.latent_variance()}

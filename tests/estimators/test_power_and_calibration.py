@@ -92,7 +92,13 @@ def test_groups_are_the_folds_of_the_calibration():
 
 @pytest.mark.parametrize(
     ("calibration", "groups", "message"),
-    [(None, range(39), "39"), (True, None, "takes 'auto', folds"), ("loo", range(39), "39"), (41, None, "41")],
+    [
+        (None, range(39), "39"),
+        ("auto", [7] * 40, "the same label"),
+        (True, None, "takes 'auto', folds"),
+        ("loo", range(39), "39"),
+        (41, None, "41"),
+    ],
 )
 def test_a_mistake_in_the_calibration_is_named_and_nothing_is_kept(calibration, groups, message):
     model = GPRegressor(calibration=calibration)

@@ -52,7 +52,7 @@ def test_it_opens_whole(name):
 
 
 def test_a_fit_of_format_5_loses_the_names_of_compiled_wrappers():
-    fitted = GPRegressor().fit(*data(20)).fitted_
+    fitted = GPRegressor(calibration=None).fit(*data(20)).fitted_
     state = fitted.__getstate__()
     parameters, buffers, free, sums = state["snapshots"][1]
     wrapped = {name.replace("covar_module.", "covar_module._orig_mod."): value for name, value in parameters.items()}

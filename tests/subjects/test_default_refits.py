@@ -57,6 +57,7 @@ def test_the_checks_of_the_gaussian_model_come_from_the_closed_form(calibrates):
     close(result.score("marginal"), fixed.score("marginal"))
     close(result.score("pseudo"), refitted.score("pseudo"))
     close(result.standardized(), refitted.standardized())
+    close(result.to_frame()["standardized"].tolist(), refitted.standardized())
     close(result.fold_covariance(1), refitted.fold_covariance(1))
     close(result.fold_chi_square().statistic, refitted.fold_chi_square().statistic)
 
