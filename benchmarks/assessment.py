@@ -46,7 +46,7 @@ from unittest import mock
 from benchmarks import models
 from gpytorch_mfcv.routes.neighbors import compiled
 torch.set_default_dtype(torch.float64)
-work = models.cv_step(models.matern("cpu", 300_000, d=2), 10, neighbors=30)
+work = models.cv_step(models.matern("cpu", 300_000, d=2), 10, criterion="pseudo", neighbors=30)
 times = []
 with mock.patch.object(compiled, "FEWEST_QUERIES", float("inf")):
     work()  # the search, and a step in torch

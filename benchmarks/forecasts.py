@@ -25,7 +25,12 @@ def run(options: Namespace) -> None:
     ratio_header()
     for name, splitter in SPLITTERS.items():
         folds = Folds(splitter, N)
-        ratio_row(f"step, {name}", "10 folds", *race(cv_step(model, folds), cv_step(model, 10), budget=4), 2)
+        ratio_row(
+            f"step, {name}",
+            "10 folds",
+            *race(*(cv_step(model, own, criterion="pseudo") for own in (folds, 10)), budget=4),
+            2,
+        )
         ours, random = race(*(partial(cross_validate, model, given) for given in (folds, 10)), budget=3)
         ratio_row(f"`cross_validate`, {name}", "10 folds", ours, random, 2)
         with torch.no_grad():

@@ -35,7 +35,7 @@ def value(mll: MultiFoldCVLoss) -> float:
 
 def make(device: torch.device, n: int, kind: str) -> Work:
     model = field(device, n)
-    return cv_step(model, 10, neighbors=M) if kind == "step" else validation(model, 10)
+    return cv_step(model, 10, criterion="pseudo", neighbors=M) if kind == "step" else validation(model, 10)
 
 
 def without_numba(work: Work) -> Work:
@@ -44,7 +44,7 @@ def without_numba(work: Work) -> Work:
 
 def against_torch(model: GP) -> None:
     if find_spec("numba"):
-        work = cv_step(model, 10, neighbors=M)
+        work = cv_step(model, 10, criterion="pseudo", neighbors=M)
         ratio_row("step, with Numba", "torch alone", *race(work, without_numba(work), least=3))
 
 
@@ -80,8 +80,10 @@ def run(options: Namespace) -> None:
     minibatches_and_ties(device)
     share_of_the_self_check(model)
     designs = {"10 folds": 10, "5,041 blocks": Folds.blocks(model.train_inputs[0], 1 / 71), "leave-one-out": "loo"}
-    forward = partial(value, MultiFoldCVLoss(model.likelihood, model, 10, neighbors=M))
-    *steps, alone = race(*(cv_step(model, folds, neighbors=M) for folds in designs.values()), forward, least=3)
+    forward = partial(value, MultiFoldCVLoss(model.likelihood, model, 10, criterion="pseudo", neighbors=M))
+    *steps, alone = race(
+        *(cv_step(model, folds, criterion="pseudo", neighbors=M) for folds in designs.values()), forward, least=3
+    )
     ratio_row("step, 10 folds, n = 100,000", "its value alone", steps[0], alone, 2.5)
     validations = race(*(validation(model, folds) for folds in designs.values()), least=3)
     for kind, times in (("step", steps), ("`cross_validate` and summary", validations)):
