@@ -20,9 +20,10 @@ from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..cross_validation import Request, assess_fit, read_refit
 from ..fitted import Fitted, calibrated
 from ..folds.folds import Folds, as_folds, folds_of, is_splitter, read_groups, rows_of
+from ..folds.labels import Labels
 from ..held_out.predictive import Predictive
 from ..held_out.provenance import Caller, Names
-from ..models.copies import copies_in, counts_copies_once
+from ..models.copies import copies_to_leave_out
 from ..models.keywords import plain_flag
 from ..results.result import CVResult, as_classifier
 from ..routes.neighbors.rule import Neighbors
@@ -134,19 +135,19 @@ class TableEstimator(FitHolder, BaseEstimator):
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         return table.beside(y, "y", "the target y")
 
-    def _group_numbers(self, groups: LabelsLike | None, table: Table) -> np.ndarray | None:
-        """Number the group of each row. This comes before the fit, so that a mistake in them costs no time."""
+    def _read_groups(self, groups: LabelsLike | None, table: Table) -> Labels | None:
+        """Read the group of each row. This comes before the fit, so that a mistake in them costs no time."""
         warn_if_reordered(groups, "groups", table.index)
         labels = read_groups(groups)
         if labels is None:
             return None
         if not labels.codes.any():
             raise ValueError("groups= gives every row the same label, so no group can be held out: drop it")
-        as_folds(None, table.rows, groups=labels)
-        return labels.codes
+        as_folds(None, table.rows, groups=labels)  # This checks their number.
+        return labels
 
     def _calibration_folds(
-        self, groups: LabelsLike | None, table: Table, encoding: Encoding, model: TableGP, y: np.ndarray
+        self, groups: Labels | None, table: Table, encoding: Encoding, model: TableGP, y: np.ndarray
     ) -> Folds | None:
         """Read the folds of the calibration. This comes before the fit, so that a mistake in them costs no time."""
         calibration = self.calibration
@@ -155,7 +156,7 @@ class TableEstimator(FitHolder, BaseEstimator):
             return None
         (x,) = model.train_inputs
         if is_auto(calibration):
-            return _for_table(None, model, encoding, self._group_numbers(groups, table))
+            return _for_table(None, model, encoding, None if groups is None else groups.codes)
         if isinstance(calibration, Folds) and calibration.n != len(x):
             raise ValueError(
                 f"calibration= holds folds of {calibration.n:,} rows, but X has {len(x):,}. Where the estimator is "
@@ -168,14 +169,14 @@ class TableEstimator(FitHolder, BaseEstimator):
         if groups is None:
             return as_folds(_for_table(calibration, model, encoding, None), len(x), x, None, y)
         leaves_groups_out = isinstance(calibration, str) and calibration == "loo"
-        return as_folds(None if leaves_groups_out else calibration, len(x), x, read_groups(groups), y)
+        return as_folds(None if leaves_groups_out else calibration, len(x), x, groups, y)
 
-    def _keep(self, X: ArrayLike, table: Table, encoding: Encoding, fitted: Fitted, groups: np.ndarray | None) -> None:
+    def _keep(self, X: ArrayLike, table: Table, encoding: Encoding, fitted: Fitted, groups: Labels | None) -> None:
         """Keep a finished fit. Nothing is kept before this, so a fit that fails changes nothing."""
         validate_data(self, X, skip_check_array=True)
         self._encoding = encoding
         self._index = table.index
-        self._groups = groups
+        self._groups = None if groups is None else groups.codes
         self._show(fitted)
 
     def _show(self, fitted: Fitted) -> None:
@@ -247,9 +248,9 @@ def _for_table(folds: Any, model: TableGP, encoding: Encoding, groups: np.ndarra
     is_count = isinstance(folds, Integral) and not isinstance(folds, bool)
     if not (folds is None or is_count or (isinstance(folds, str) and folds == "loo")):
         return folds
-    x = to_numpy(model.train_inputs[0])
-    copies = copies_in(model) if counts_copies_once(model) else None
+    (x,) = model.train_inputs
+    copies = copies_to_leave_out(model)
     numbers = None if copies is None else copies.groups(len(x))
     if folds is None:
-        return default_folds(x, encoding, groups, numbers)
+        return default_folds(to_numpy(x), encoding, groups, numbers)
     return folds if numbers is None else Folds.duplicates(numbers, int(folds) if is_count else None)

@@ -100,11 +100,11 @@ class GPClassifier(ClassifierMixin, TableEstimator):
             )
             mean = ConstantMean(batch_shape=torch.Size([len(classes)]))
             model = self._model(table, encoding, likelihood.transformed_targets, likelihood, mean)
-        group_numbers = self._group_numbers(groups, table)
-        folds = self._calibration_folds(groups, table, encoding, model, codes)
+        labels = self._read_groups(groups, table)
+        folds = self._calibration_folds(labels, table, encoding, model, codes)
         fitted: Any = fit(model, neighbors=neighbors, starts=self.starts)
         fitted = self._finished(fitted, encoding, folds, Names(classes=classes.tolist()))
-        self._keep(X, table, encoding, fitted, group_numbers)
+        self._keep(X, table, encoding, fitted, labels)
         self.classes_ = classes
         return self
 

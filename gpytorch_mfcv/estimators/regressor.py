@@ -165,8 +165,8 @@ class GPRegressor(RegressorMixin, TableEstimator):
             model = self._model(table, encoding, torch.tensor(targets), likelihood, ZeroMean())
         back: Transform | None = ExpTransform() if transform == "log" else None
         model.to_user_units = back
-        group_numbers = self._group_numbers(groups, table)
-        folds = self._calibration_folds(groups, table, encoding, model, targets)
+        labels = self._read_groups(groups, table)
+        folds = self._calibration_folds(labels, table, encoding, model, targets)
         neighbors = neighbors_for(table, self.neighbors)
         trend: str | Callable[[Tensor], Tensor] | None = self.trend
         if self.trend is not None and (self.trend != "constant" or neighbors is not None):
@@ -177,7 +177,7 @@ class GPRegressor(RegressorMixin, TableEstimator):
             fitted, back = fit_with_power(model, model.train_targets, recipe, targets.min())
         else:
             fitted = fit(model, trend=recipe.trend, neighbors=recipe.neighbors, starts=recipe.starts)
-        self._keep(X, table, encoding, self._finished(fitted, encoding, folds, Names(encoding.names)), group_numbers)
+        self._keep(X, table, encoding, self._finished(fitted, encoding, folds, Names(encoding.names)), labels)
         self._back = keeping_total(self.fitted_, back) if isinstance(back, InversePower) else back
         return self
 

@@ -37,7 +37,7 @@ class HeldOut:
         constant_mean: What a constant function, fitted to each fold's training rows, would predict, if that is not
             just their mean.
         basis: The predictions that these improve on, which know more of how the errors go together: those before a
-            calibration, or the closed form that a refit has replaced unasked.
+            calibration, or the closed form that a refit has replaced unasked. Warped predictions have none.
     """
 
     folds: FoldRows
@@ -138,11 +138,12 @@ class HeldOut:
     @property
     def closed_form(self) -> HeldOut:
         """The predictions that check the Gaussian model at its fitted values, as far as they were kept."""
-        return self if self.basis is None or self.is_warped else self.basis.closed_form
+        return self if self.basis is None else self.basis.closed_form
 
     @property
     def uncalibrated(self) -> HeldOut:
-        return self.basis if self.joint is None and self.basis is not None and not self.is_warped else self
+        """The predictions before any calibration, if they were kept."""
+        return self.basis if self.joint is None and self.basis is not None else self
 
     def gaussian(self, what: str) -> Joint:
         """Give the joint distribution in the units of the targets, or say that ``what`` is not available."""

@@ -87,9 +87,8 @@ class Warped(Predictive):
         transform = self._opened("the density of other observations")
         x = transform.inv(y)
         density = self._inner.log_density(x) - transform.log_abs_det_jacobian(x, y)
-        if (
-            isinstance(transform, InversePower) and not transform.shift
-        ):  # No density exists at 0, but a probability does.
+        # No density exists at 0, but a probability does.
+        if isinstance(transform, InversePower) and not transform.shift:
             density = torch.where(y == 0, torch.special.log_ndtr(self._inner.quantile_residual(x)), density)
         return torch.where(x.isfinite() & transform.codomain.check(y), density, -torch.inf)
 
@@ -103,7 +102,7 @@ class Warped(Predictive):
         if y is not None:
             transform = self._opened("the quantile residual of other observations")
             x = transform.inv(y)
-            is_zero = _zeros(transform, x).get("is_zero")
+            is_zero = transform.is_zero(x) if isinstance(transform, InversePower) else None
         residual = self._numbers["sign"] * self._inner.quantile_residual(x)
         # A 0 spans many quantiles. The one that is nearest to the median says which intervals hold it.
         return residual if is_zero is None else torch.where(is_zero > 0, residual.clamp_max(0), residual)
@@ -155,11 +154,10 @@ def _with_targets(
             "A power has no slope at a target of 0, so shift such targets"
         )
     crps = _crps(transform, inner, target, bounds | {"sign": sign})
-    return {"target": moved, "crps": crps, "log_slope": log_slope, "sign": sign, **moments, **_zeros(transform, target)}
-
-
-def _zeros(transform: Transform, x: Tensor) -> dict[str, Tensor]:
-    return {"is_zero": transform.is_zero(x)} if isinstance(transform, InversePower) else {}
+    numbers = {"target": moved, "crps": crps, "log_slope": log_slope, "sign": sign, **moments}
+    if isinstance(transform, InversePower):
+        numbers["is_zero"] = transform.is_zero(target)
+    return numbers
 
 
 def _direction(transform: Transform, target: Tensor, moved: Tensor) -> Tensor:

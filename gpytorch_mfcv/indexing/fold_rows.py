@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -64,17 +65,16 @@ class FoldRows:
     def removed(self, j: int) -> np.ndarray:
         return np.union1d(self.scored.part(j), self.buffers.part(j))
 
-    def training_of_all(self, numbers: np.ndarray) -> np.ndarray:
+    def training_of_all(self, numbers: Iterable[int]) -> np.ndarray:
         """List the rows on which every one of some folds trains."""
         kept = np.ones(self.n, dtype=bool)
-        for part in (self.scored, self.buffers):
-            kept[part.take(numbers).values] = False
+        for j in numbers:
+            kept[self.scored.part(j)] = False
+            kept[self.buffers.part(j)] = False
         return np.flatnonzero(kept)
 
     def training(self, j: int) -> np.ndarray:
-        trains = np.ones(self.n, dtype=bool)
-        trains[self.scored.part(j)] = trains[self.buffers.part(j)] = False
-        return np.flatnonzero(trains)
+        return self.training_of_all([j])
 
     @property
     def training_counts(self) -> np.ndarray:
@@ -120,8 +120,8 @@ class FoldRows:
     def with_buffers(self, buffers: Ragged) -> FoldRows:
         return FoldRows(self.n, self.scored, buffers, self.labels, self.times, self.horizons, self.holds_out)
 
-    def only(self, numbers: int | np.ndarray) -> FoldRows:
-        return FoldRows(self.n, self.scored.take(np.atleast_1d(numbers)), self.buffers.take(np.atleast_1d(numbers)))
+    def only(self, numbers: np.ndarray) -> FoldRows:
+        return FoldRows(self.n, self.scored.take(numbers), self.buffers.take(numbers))
 
     def among(self, rows: np.ndarray) -> FoldRows:
         """Restrict the folds to some sorted rows, numbered afresh. Drop those with nothing to score or to train on."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..aliases import TrendLike
 from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
-from ..models.copies import copies_in, counts_copies_once
+from ..models.copies import copies_to_leave_out
 from ..models.keywords import check_positive
 from ..models.trend import check_trend
 from ..models.working_copy import WorkingCopy, adopt
@@ -139,7 +139,7 @@ class Recipe:
 
 def _distinct_part(whole: WorkingCopy, rows: np.ndarray | None) -> tuple[WorkingCopy, np.ndarray | None]:
     """Leave out the rows that repeat others, if the model counts those once, and list the rows that remain."""
-    repeated = copies_in(whole.model) if counts_copies_once(whole.model) else None
+    repeated = copies_to_leave_out(whole.model)
     if repeated is None:
         return whole, rows
     cells = Likelihood(whole).cells
