@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, Literal, NamedTuple, overload
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 
 from .aliases import ArrayLike, Estimator, FoldsLike, InputsLike, LabelsLike, TrendLike
 from .folds.checks import warn_of_mistakes
-from .folds.folds import as_folds, freeze, read_groups, rows_of
+from .folds.folds import DEFAULT_FOLDS, Folds, as_folds, freeze, read_groups, rows_of
 from .held_out.conversions import warped
 from .held_out.provenance import Caller, Provenance, Route
 from .held_out.record import HeldOut
@@ -36,6 +37,7 @@ from .subjects.choice import given, subject_of
 from .subjects.fit import Fit, FitHolder, is_flattered, is_same, keywords_of, unfitted, was_tuned_on
 from .subjects.recipe import Refit
 from .subjects.refit.jobs import check_jobs
+from .tables.copies import Copies
 from .tables.frames import pandas_index, warn_if_reordered
 
 _NO_REFIT: bool = unstated(False)
@@ -232,6 +234,7 @@ def assess(subject: Subject, request: Request, refit: Refit | None, fit: Fit | N
     index = request.caller.names.index
     for name in ("folds", "groups"):
         warn_if_reordered(getattr(request, name), name, pandas_index(rows.x) if index is None else index)
+    folds = keeping_copies(folds, request.groups, subject.copies, rows.cells.rows)
     folds = as_folds(folds, rows.cells.rows, rows.x, read_groups(request.groups), rows.y)
     is_tuned = was_trained_on(subject.model, rows_of(folds)) if fit is None else was_tuned_on(fit, rows_of(folds))
     caller = request.caller._replace(is_tuned=is_tuned and refit is None)
@@ -241,6 +244,18 @@ def assess(subject: Subject, request: Request, refit: Refit | None, fit: Fit | N
         result = CVResult(held if back is None else warped(held, back), folds)
     warn_of_mistakes(held.folds, held.layout, rows.inputs)
     return result
+
+
+def keeping_copies(folds: FoldsLike, groups: object, copies: Copies | None, rows: int) -> FoldsLike:
+    """Let the default folds, a number of folds or leave-one-out keep any copied rows together."""
+    if copies is None or groups is not None:
+        return folds
+    numbers = copies.groups(rows)
+    if folds is None:
+        return Folds.duplicates(numbers, min(DEFAULT_FOLDS, int(numbers.max()) + 1))
+    if isinstance(folds, Integral) and not isinstance(folds, bool):
+        return Folds.duplicates(numbers, int(folds))
+    return Folds.duplicates(numbers) if isinstance(folds, str) and folds == "loo" else folds
 
 
 def _refuse_beside_fit(fit: Fit, arguments: dict[str, object]) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, overload
 
+import numpy as np
 import torch
 from gpytorch import Module
 from gpytorch.distributions import MultivariateNormal
@@ -17,7 +18,7 @@ from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
 from .calibration.calibration import Calibration, learns_from_refits
 from .calibration.cases import sample_of
 from .calibration.report import calibration_table, note_on_few
-from .cross_validation import Request, assess_fit, read_refit
+from .cross_validation import Request, assess_fit, keeping_copies, read_refit
 from .folds.checks import warn_of_mistakes
 from .folds.folds import as_folds, folds_of, freeze, read_groups, rows_of
 from .held_out.provenance import Caller, Names
@@ -45,6 +46,7 @@ from .subjects.base import Rows
 from .subjects.choice import given, subject_of, subject_to_train
 from .subjects.fit import Fit, FitHolder, Outcome, Way, can_be_repeated, modules_of, unfitted
 from .subjects.recipe import Recipe, Refit, last_criterion
+from .tables.copies import Copies
 
 
 @dataclass(frozen=True)
@@ -216,6 +218,7 @@ class Fitted(Fit):
         ]
         private: dict[str, Any] = {"_value": self.value, "_keywords": self._keywords}
         private["way"] = None if self._way is None else tuple(self._way)
+        private["copies"] = None if self._copies is None else tuple(self._copies)
         private["calibration"] = None if self._calibration is None else self._calibration.state()
         return formats.stamped(state | private | {"recipe": _recipe_state(self._recipe), "snapshots": snapshots})
 
@@ -226,6 +229,8 @@ class Fitted(Fit):
         self._before, self._after, self._calibrated_at = snapshots
         way = state.pop("way", None)
         self._way = None if way is None else Way(*way)
+        copies = state.pop("copies")
+        self._copies = None if copies is None else Copies(*copies)
         calibration = state.pop("calibration")
         self._calibration = None if calibration is None else Calibration.from_state(calibration)
         vars(self).update(state, _problems=())
@@ -278,7 +283,7 @@ def fit(
     be in any units. It gives the same result on every call, honours priors, constraints and frozen parameters, and
     leaves the model's mode and the global random state alone. If it fails or is interrupted, the model is as it was.
     It warns if it does not converge, or if a bound holds it back. For targets with a variance below 0.1, it lowers
-    GPyTorch's default floor of 1e-4 under the noise in proportion.
+    GPyTorch's default floor of 1e-4 under the noise in proportion. Exact copies of rows count once.
 
     Args:
         model: An ``ExactGP`` with its training data, a list of them, or one of BoTorch's. A variational GP is fitted by
@@ -350,17 +355,23 @@ def calibrated(
     subject = replace(subject_of(twin), is_for_calibration=True)
     with torch.no_grad(), showing(None):
         subject.check_calibration()
-        chosen = _read_folds(subject.rows(), folds, groups)
+        rows = subject.rows()
+        chosen = _read_folds(rows, keeping_copies(folds, groups, subject.copies, rows.cells.rows), groups)
         caller = Caller("fit", names=names, is_calibrated=True)
-        scored = chosen if subject.neighbors is None else sample_of(chosen)  # Neighbours take their time for each row.
-        held = subject.hold_out(scored, None, caller)
+        kept = np.arange(chosen.n) if subject.copies is None else subject.copies.others(chosen.n)
+        scored = chosen if subject.copies is None else chosen.among(kept)
+        scored = scored if subject.neighbors is None else sample_of(scored)  # Neighbours take their time for each row.
+        held = subject.without_copies().hold_out(scored, None, caller)
         is_worth_it = refit == "auto" and can_be_repeated(twin) and learns_from_refits(held, twin.folds is not None)
         if refit is True or is_worth_it:
             model, keywords, recipe = unfitted(twin)
+            recipe = recipe if subject.copies is None else recipe.among(kept)
             with muted():  # The fit has said what is wrong with the model.
                 how = Refit(recipe, is_unasked=refit == "auto")
-                held = replace(subject, model=model, keywords=keywords).hold_out(scored, how, caller)
-        calibration = Calibration.of(held)._replace(folds=chosen)
+                held = replace(subject, model=model, keywords=keywords).without_copies().hold_out(scored, how, caller)
+        calibration = Calibration.of(held)
+        cases = calibration.cases._replace(row=kept[calibration.cases.row])
+        calibration = calibration._replace(folds=chosen, cases=cases)
     for note in note_on_few(calibration.cases):
         warn(note)
     twin._calibration = calibration

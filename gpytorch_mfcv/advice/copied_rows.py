@@ -7,11 +7,12 @@ import numpy as np
 from ..indexing.fold_rows import FoldRows
 from ..runtime.advice import Finding
 from ..runtime.host import to_numpy
-from ..tables.copies import DROP_THEM, HARM, LEAST_SHARE, Copies, find_copies
+from ..tables.copies import DROP_THEM, LEAST_SHARE, Copies, find_copies
 from .check import Check, Outcome
 from .evidence import Output
 from .remedies import for_a_gp
 
+HARM = "The model takes them for readings that agree exactly, so it predicts worse, and held-out errors look too small."
 LEAK = "A fold that trains on the copy of a row predicts that row too well."
 
 
@@ -23,11 +24,10 @@ def copied_rows(output: Output) -> Outcome:
     copies = find_copies(lambda: to_numpy(inputs.expand(*output.held.batch, -1, -1)[output.member]), targets)
     if copies is None:
         return None
-    harm = for_a_gp(output.provenance, HARM) or LEAK
-    if output.provenance.caller.holds == "estimator":  # Its fit has counted them once.
-        if not _are_split(copies, output.held.folds):
-            return None
-        harm = LEAK
+    is_fit = output.provenance.caller.holds in ("fit", "estimator")  # A fit has counted them once.
+    if is_fit and not _are_split(copies, output.held.folds):
+        return None
+    harm = LEAK if is_fit else for_a_gp(output.provenance, HARM) or LEAK
     return Finding("copied_rows", f"{copies.describe(len(targets))} {harm}", DROP_THEM)
 
 

@@ -26,6 +26,8 @@ Correction = Spread | Odds
 
 BY_FOLD = "Each fold was calibrated without its own errors."
 MOST_ENLARGED = 0.15  # Errors that are expected to be too small by more than this are replaced by those of refits.
+# A fit to a few hundred rows of pure noise can seem to explain this share of their variance.
+CHANCE_SKILL, MOST_ROWS_FOR_CHANCE = 0.2, 1000
 
 
 class Calibration(NamedTuple):
@@ -85,11 +87,16 @@ class Calibration(NamedTuple):
 def learns_from_refits(fixed: HeldOut, is_fine_tuned: bool) -> bool:
     """Say whether a calibration is worth refits, which take several times as long as the fit, given the errors without.
 
-    It is wherever an estimate of their optimism cannot be relied on: after fine-tuning, in forecasts, or if large.
+    It is wherever an estimate of their optimism cannot be relied on: after fine-tuning, in forecasts, if it is
+    large, or if all that the model explains may be chance.
     """
     if is_fine_tuned or fixed.folds.is_forecast:
         return needs_refit(fixed, is_fine_tuned)
-    return not _one_output(fixed).has_classes and optimism(fixed) > MOST_ENLARGED
+    if _one_output(fixed).has_classes or not needs_refit(fixed, False):
+        return False
+    skill = 1 - fixed.residuals.square().mean() / fixed.target.var()
+    may_be_chance = fixed.folds.n <= MOST_ROWS_FOR_CHANCE and bool(skill < CHANCE_SKILL)
+    return may_be_chance or optimism(fixed) > MOST_ENLARGED
 
 
 def by_fold(held: HeldOut, corrections: Iterable[tuple[np.ndarray, Correction | None]]) -> HeldOut:

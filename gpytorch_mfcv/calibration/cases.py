@@ -11,7 +11,6 @@ from torch import Tensor
 from ..held_out.predictive import Predictive
 from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
-from ..indexing.ragged import Ragged
 from ..runtime.host import to_numpy
 from ..scores.spread import independent_share
 
@@ -71,16 +70,11 @@ class Cases(NamedTuple):
 
 
 def sample_of(folds: FoldRows) -> FoldRows:
-    """Score no more rows than a calibration learns from. The other rows of each fold are still held out."""
+    """Score no more rows than a calibration learns from."""
     rows = np.unique(folds.scored.values)
     if len(rows) <= MOST_CASES:
         return folds
-    is_taken = np.isin(folds.scored.values, np.random.default_rng(0).choice(rows, MOST_CASES, replace=False))
-    scored, others = (folds.scored.where(own) for own in (is_taken, ~is_taken))
-    live = np.flatnonzero(scored.sizes)
-    buffers = folds.buffers.beside(others).take(live)
-    buffers = Ragged(buffers.values[np.lexsort((buffers.values, buffers.owners))], buffers.starts)
-    return FoldRows(folds.n, scored.take(live), buffers, times=folds.times)
+    return folds.scoring(np.random.default_rng(0).choice(rows, MOST_CASES, replace=False))
 
 
 def inputs_of(held: HeldOut) -> Tensor | None:

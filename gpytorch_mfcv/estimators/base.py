@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from numbers import Integral
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
@@ -17,13 +17,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
-from ..cross_validation import Request, assess_fit, read_refit
+from ..cross_validation import Request, assess_fit, keeping_copies, read_refit
 from ..fitted import Fitted, calibrated
 from ..folds.folds import Folds, as_folds, folds_of, is_splitter, read_groups, rows_of
 from ..folds.labels import Labels
 from ..held_out.predictive import Predictive
 from ..held_out.provenance import Caller, Names
-from ..models.copies import copies_to_leave_out
+from ..models.copies import copies_in
 from ..models.keywords import plain_flag
 from ..results.result import CVResult, as_classifier
 from ..routes.neighbors.rule import Neighbors
@@ -32,8 +32,9 @@ from ..runtime.lazy import outside_inference
 from ..runtime.mappings import State
 from ..runtime.process import muted
 from ..storage import formats
-from ..subjects.fit import FitHolder, calibrated_unasked, calibration_of, way_of
+from ..subjects.fit import FitHolder, calibrated_unasked, calibration_of, copies_of, way_of
 from ..tables.column import Given
+from ..tables.copies import Copies
 from ..tables.frames import column_names, warn_if_reordered
 from .columns import Encoding
 from .default_folds import default_folds
@@ -80,8 +81,8 @@ class TableEstimator(FitHolder, BaseEstimator):
             The held-out predictions, in the units of the targets and with the table's index and names.
         """
         check_is_fitted(self, msg="this %(name)s is not fitted: call its fit, or cross_validate(it, data=(X, y))")
-        if groups is None:
-            folds = _for_table(folds, self.model_, self._encoding, self._groups)
+        if folds is None and groups is None:
+            folds = _default_folds(self.model_, self._encoding, self._groups, copies_of(self.fitted_))
         request = Request(folds, groups, progress, self._caller())
         with naming_columns(self.fitted_, self._encoding):
             return self._assessed(request, read_refit(refit, n_jobs), n_jobs)
@@ -90,7 +91,7 @@ class TableEstimator(FitHolder, BaseEstimator):
         with muted():  # The fits will say what is odd about the table.
             table = self._table(X)
             encoding = Encoding(table, column_names(X))
-            return default_folds(encoding.encode(table), encoding, None)
+            return default_folds(encoding.encode(table), encoding, None, None)
 
     def _keep_rows(self, rows: np.ndarray, count: int) -> None:
         calibration = self.calibration
@@ -156,7 +157,7 @@ class TableEstimator(FitHolder, BaseEstimator):
             return None
         (x,) = model.train_inputs
         if is_auto(calibration):
-            return _for_table(None, model, encoding, None if groups is None else groups.codes)
+            return _default_folds(model, encoding, None if groups is None else groups.codes, copies_in(model))
         if isinstance(calibration, Folds) and calibration.n != len(x):
             raise ValueError(
                 f"calibration= holds folds of {calibration.n:,} rows, but X has {len(x):,}. Where the estimator is "
@@ -167,7 +168,7 @@ class TableEstimator(FitHolder, BaseEstimator):
                 f"calibration takes 'auto', folds such as 'loo' or 10, or None for none; got {calibration!r}"
             )
         if groups is None:
-            return as_folds(_for_table(calibration, model, encoding, None), len(x), x, None, y)
+            return as_folds(keeping_copies(calibration, None, copies_in(model), len(x)), len(x), x, None, y)
         leaves_groups_out = isinstance(calibration, str) and calibration == "loo"
         return as_folds(None if leaves_groups_out else calibration, len(x), x, groups, y)
 
@@ -243,14 +244,6 @@ class TableEstimator(FitHolder, BaseEstimator):
         return torch.as_tensor(self._encoding.encode(table), device=self.model_.train_targets.device)
 
 
-def _for_table(folds: Any, model: TableGP, encoding: Encoding, groups: np.ndarray | None) -> Any:
-    """Choose the default folds, and let a number of folds or leave-one-out keep copied rows together."""
-    is_count = isinstance(folds, Integral) and not isinstance(folds, bool)
-    if not (folds is None or is_count or (isinstance(folds, str) and folds == "loo")):
-        return folds
+def _default_folds(model: TableGP, encoding: Encoding, groups: np.ndarray | None, copies: Copies | None) -> Folds:
     (x,) = model.train_inputs
-    copies = copies_to_leave_out(model)
-    numbers = None if copies is None else copies.groups(len(x))
-    if folds is None:
-        return default_folds(to_numpy(x), encoding, groups, numbers)
-    return folds if numbers is None else Folds.duplicates(numbers, int(folds) if is_count else None)
+    return default_folds(to_numpy(x), encoding, groups, copies)

@@ -4,39 +4,38 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..folds.folds import Folds, folds_of, rows_of
+from ..cross_validation import keeping_copies
+from ..folds.folds import DEFAULT_FOLDS, Folds, as_folds, folds_of, rows_of
 from ..indexing.distinct import distinct_rows
 from ..indexing.fold_rows import FoldRows
+from ..tables.copies import Copies
 from .columns import Encoding
 
-FOLDS = 10
 # Each forecast scores this share of the dates. With fewer dates, the first would train on too few.
 FORECASTS, HORIZON, FEWEST_DATES = 4, 0.1, 8
 LEAST_REPEATED = 0.05  # Rows are kept together by site if at least this share of them repeat the inputs of another.
 MICROSECONDS = 86_400e6  # This is one day, which is the unit of encoded dates.
 
 
-def default_folds(
-    x: np.ndarray, encoding: Encoding, groups: np.ndarray | None, copies: np.ndarray | None = None
-) -> Folds:
+def default_folds(x: np.ndarray, encoding: Encoding, groups: np.ndarray | None, copies: Copies | None) -> Folds:
     """Choose folds of whole groups, or else forecasts, or else folds of whole sites, or else random ones.
 
     Args:
         x: The encoded table.
         groups: The number of each row's group, from 0, if the fit was given groups.
-        copies: A number for each row that its copies share, if there are any.
+        copies: The copied rows, if there are any.
     """
     if groups is not None:
-        return Folds.groups(groups, min(FOLDS, int(groups.max()) + 1))
+        return Folds.groups(groups, min(DEFAULT_FOLDS, int(groups.max()) + 1))
     dates = [x[:, column.positions[0]] for column in encoding.columns if column.kind == "date"]
     if len(dates) == 1 and len(np.unique(dates[0])) >= FEWEST_DATES:
         return _forecasts(dates[0])
     sites, site = distinct_rows(x)
     # New rows of a table of categories and flags fall on its old cells, so those are no sites.
     numbers = [x[:, column.positions[0]] for column in encoding.columns if column.kind != "category"]
-    if FOLDS <= len(sites) <= (1 - LEAST_REPEATED) * len(x) and any(len(np.unique(own)) > 2 for own in numbers):
-        return Folds.duplicates(site, FOLDS)
-    return Folds(n=len(x)) if copies is None else Folds.duplicates(copies, min(FOLDS, int(copies.max()) + 1))
+    if DEFAULT_FOLDS <= len(sites) <= (1 - LEAST_REPEATED) * len(x) and any(len(np.unique(own)) > 2 for own in numbers):
+        return Folds.duplicates(site, DEFAULT_FOLDS)
+    return as_folds(keeping_copies(None, None, copies, len(x)), len(x))
 
 
 def _forecasts(days: np.ndarray) -> Folds:

@@ -57,7 +57,6 @@ class TableGP(ExactGP):
         may_soften: Tensor,
     ) -> None:
         super().__init__(x, y, likelihood)
-        self.counts_copies_once = True
         self.mean_module = mean
         self.covar_module = kernel
         self.register_buffer("is_scaled", is_scaled)

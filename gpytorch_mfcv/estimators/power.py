@@ -128,7 +128,7 @@ def refitted(whole: PowerFit, fixed: HeldOut, n_jobs: int | None) -> HeldOut:
     index = fixed.provenance.caller.names.index
     warn_of_runaway(predictive.mean, fixed.target, lambda value: row_name(int(fixed.layout.row[value]), index))
     route = problems.report({j: list(result.problems) for j, result in results.items()}, folds, fixed.route)
-    return replace(fixed, predictive=predictive, joint=None, measure=lambda: fixed.dependence, route=route)
+    return replace(fixed, predictive=predictive, joint=None, basis=None, measure=lambda: fixed.dependence, route=route)
 
 
 class _FoldResult(NamedTuple):

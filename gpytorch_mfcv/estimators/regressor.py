@@ -27,7 +27,7 @@ from ..held_out.provenance import Caller, Names
 from ..held_out.warped import Warped, warn_of_runaway
 from ..models.trend import DEGREES
 from ..results.marginals import Marginals, marginals_of
-from ..results.result import CVResult, held_out_of
+from ..results.result import CVResult, held_out_of, with_closed_form
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
@@ -277,9 +277,10 @@ class GPRegressor(RegressorMixin, TableEstimator):
         if refit == "auto" and not is_flattered(self.fitted_, held_out_of(fixed)):
             return fixed.transformed(self._back)
         with muted():  # Only a mean of the refit that runs away is worth a warning.
-            in_units = held_out_of(fixed.transformed(self._back))
+            in_units = fixed.transformed(self._back)
         with showing(request.progress):
-            return CVResult(refitted(PowerFit(self.fitted_, self._back), in_units, n_jobs), fixed.folds)
+            held = refitted(PowerFit(self.fitted_, self._back), held_out_of(in_units), n_jobs)
+        return with_closed_form(CVResult(held, fixed.folds), in_units)
 
 
 def _variances(noise: float | ArrayLike, table: Table) -> np.ndarray:

@@ -34,6 +34,7 @@ from .labels import Labels, encode_labels
 from .parsing import read_items
 from .splitters import read_splitter
 
+DEFAULT_FOLDS = 10
 _FIVE: int = unstated(5)
 FORMS = (
     "None, a number of folds, 'loo', one label per row, a list of index lists, "
@@ -460,7 +461,7 @@ def _of_groups(labels: Labels, k: int | None) -> Folds:
 def _standard(kind: int | str | None, n: int) -> Folds:
     if isinstance(kind, str) or (kind is None and n == 1):
         return Folds._of(FoldRows.singletons(n))
-    return Folds.kfold(n, min(10, n) if kind is None else kind)
+    return Folds.kfold(n, min(DEFAULT_FOLDS, n) if kind is None else kind)
 
 
 def _check_rows(n: Any) -> int:

@@ -32,9 +32,8 @@ def in_units(held: HeldOut, scale: Tensor, shift: Tensor) -> HeldOut:
 
 def warped(held: HeldOut, transform: Transform) -> HeldOut:
     """Give the predictions of t(y), for a monotone t."""
-    predictive = Warped.of(held.predictive, transform)
-    series = held.provenance.series
-    provenance = held.provenance._replace(series=None if series is None else transform(series))
+    held = _through(held, transform)
+    predictive, provenance = held.predictive, held.provenance
     index = provenance.caller.names.index
 
     def name(value: int) -> str:
@@ -43,7 +42,14 @@ def warped(held: HeldOut, transform: Transform) -> HeldOut:
     if not held.cells.tasks:  # The ranges of tasks differ.
         targets = predictive.observed(None) if provenance.series is None else provenance.series
         warn_of_runaway(predictive.mean.detach(), targets.detach(), name)
-    return replace(held, predictive=predictive, provenance=provenance, basis=None)
+    return held
+
+
+def _through(held: HeldOut, transform: Transform) -> HeldOut:
+    series = held.provenance.series
+    provenance = held.provenance._replace(series=None if series is None else transform(series))
+    basis = None if held.basis is None else _through(held.basis, transform)
+    return replace(held, predictive=Warped.of(held.predictive, transform), provenance=provenance, basis=basis)
 
 
 def classifier_of(regressions: HeldOut) -> HeldOut:

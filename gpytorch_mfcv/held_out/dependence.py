@@ -151,13 +151,10 @@ def from_products(times: Callable[[Tensor], Sequence[Tensor]], like: Tensor) -> 
     generator = torch.Generator().manual_seed(0)
     shapes = [(like.shape[-1], FEWEST_PROBES)] * (count // FEWEST_PROBES)
     bits = [torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu") for shape in shapes]
-    signs = [(2 * some - 1).to(like.device) for some in bits]
+    signs = (2 * torch.cat(bits, -1) - 1).to(like.device)
 
     def measure(weights: Tensor) -> Overlap:
-        sums = [torch.zeros_like(weights), torch.zeros_like(weights)]
-        for some in signs:  # Taking a few at a time keeps every tensor narrow.
-            for total, product in zip(sums, times(weights.to(like.dtype).unsqueeze(-1) * some), strict=True):
-                total += torch.linalg.vector_norm(product, dim=-1).square()
-        return Overlap(*(total * weights.square() / count for total in sums))
+        products = times(weights.to(like.dtype).unsqueeze(-1) * signs)
+        return Overlap(*((torch.linalg.vector_norm(own, dim=-1) * weights).square() / count for own in products))
 
     return measure

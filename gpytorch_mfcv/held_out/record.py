@@ -37,7 +37,7 @@ class HeldOut:
         constant_mean: What a constant function, fitted to each fold's training rows, would predict, if that is not
             just their mean.
         basis: The predictions that these improve on, which know more of how the errors go together: those before a
-            calibration, or the closed form that a refit has replaced unasked. Warped predictions have none.
+            calibration, or the closed form that a refit has replaced unasked.
     """
 
     folds: FoldRows

@@ -130,7 +130,17 @@ class FoldRows:
         parts = [Ragged(numbers[part.values], part.starts) for part in (self.scored, self.buffers)]
         scored, buffers = (part.where(part.values >= 0) for part in parts)
         live = np.flatnonzero((scored.sizes > 0) & (scored.sizes + buffers.sizes < len(rows)))
-        return FoldRows(len(rows), scored.take(live), buffers.take(live))
+        times = None if self.times is None else self.times[rows]
+        return FoldRows(len(rows), scored.take(live), buffers.take(live), times=times)
+
+    def scoring(self, rows: np.ndarray) -> FoldRows:
+        """Score only some rows. The others of each fold are still held out, and a fold with none of them is dropped."""
+        is_taken = np.isin(self.scored.values, rows)
+        scored, others = (self.scored.where(own) for own in (is_taken, ~is_taken))
+        live = np.flatnonzero(scored.sizes)
+        buffers = self.buffers.beside(others).take(live)
+        buffers = Ragged(buffers.values[np.lexsort((buffers.values, buffers.owners))], buffers.starts)
+        return FoldRows(self.n, scored.take(live), buffers, times=self.times)
 
     def position(self, j: int) -> int:
         if not -len(self) <= j < len(self):

@@ -26,12 +26,3 @@ def copies_in(model: Any) -> Copies | None:
         return None
     back = getattr(model, "to_user_units", None) or way_back(model, False)
     return find_copies(lambda: to_numpy(side_by_side(inputs)), to_numpy(targets if back is None else back(targets)))
-
-
-def copies_to_leave_out(model: Any) -> Copies | None:
-    return copies_in(model) if counts_copies_once(model) else None
-
-
-def counts_copies_once(model: Any) -> bool:
-    """Say whether a fit leaves the copies out, as it does for the model of an estimator."""
-    return getattr(model, "counts_copies_once", False)

@@ -51,7 +51,8 @@ class CVResult:
     ``covariance``, ``correlation``, ``whitened``, ``chi_square`` and the estimates of the scale check the Gaussian
     model at its fitted values. So they come from the closed form, even if the predictions were calibrated, or were
     refitted under ``refit="auto"``. ``standardized``, ``fold_covariance``, ``fold_chi_square`` and the criterion
-    ``"pseudo"`` follow a refit, but not a calibration.
+    ``"pseudo"`` follow a refit, but not a calibration. Under a transform that is not linear there are no covariances,
+    and the tests and the estimates of the scale are those of the transformed targets.
 
     What a route, a likelihood or a model does not have raises a ``ValueError`` that says so.
 
@@ -150,7 +151,7 @@ class CVResult:
     @property
     def _whitening(self) -> Whitening:
         what = "the covariance across folds, which 'joint', whitening and the 'ml' scale need,"
-        return self._held.closed_form.gaussian(what).whitening
+        return self._held.closed_form.on_model_scale.gaussian(what).whitening
 
     @full_precision
     def covariance(self) -> Tensor:
@@ -287,7 +288,7 @@ class CVResult:
         Returns:
             The factor for each batch member, as :func:`rescale` takes it.
         """
-        predictive = self._held.closed_form.predictive
+        predictive = self._held.closed_form.predictive.unwarped
         if not predictive.is_normal:
             raise predictive.lacks("an estimate of the scale")
         if _is_ml(method):
@@ -304,7 +305,7 @@ class CVResult:
         Returns:
             The variance of the estimate if the true factor is 1. If that is c, multiply by c².
         """
-        held = self._held.closed_form
+        held = self._held.closed_form.on_model_scale
         if _is_ml(method):
             return self.mean.new_full(held.batch, 2 / self._whitening.rank)
         joint = held.gaussian("the covariance across folds")
@@ -456,9 +457,9 @@ def held_out_of(result: CVResult) -> HeldOut:
 
 
 def with_closed_form(refitted: CVResult, fixed: CVResult) -> CVResult:
-    """Let a refitted result keep the closed form of one at fixed hyperparameters, if that is Gaussian."""
+    """Let a refitted result keep the closed form of one at fixed hyperparameters, if that has one."""
     held, closed = held_out_of(refitted), held_out_of(fixed).closed_form
-    if closed.joint is None or closed.is_warped:
+    if closed.joint is None:
         return refitted
     basis = closed if held.basis is None else replace(held.basis, basis=closed)
     return CVResult(replace(held, basis=basis), refitted.folds)

@@ -15,7 +15,8 @@ def _fit(state: State) -> State:
     calibration = state["calibration"]
     if calibration is not None:
         calibration = calibration | {"cases": (*calibration["cases"], True)}
-    return state | {"calibration": calibration, "snapshots": [own and _snapshot(*own) for own in state["snapshots"]]}
+    snapshots = [own and _snapshot(*own) for own in state["snapshots"]]
+    return state | {"calibration": calibration, "snapshots": snapshots, "copies": None}
 
 
 def _snapshot(parameters: State, buffers: State, free: list[str], data: object) -> tuple[Any, ...]:

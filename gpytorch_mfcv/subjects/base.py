@@ -23,6 +23,7 @@ from ..indexing.fold_rows import FoldRows
 from ..models.support import broadcasts
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.mappings import Keywords
+from ..tables.copies import Copies
 from .fit import Outcome
 from .recipe import Recipe, Refit
 
@@ -59,6 +60,7 @@ class Subject:
         is_for_calibration: Whether folds must be predicted just as new rows are. Inducing points then get the
             diagonal correction that GPyTorch adds in eval mode.
         inducing: The number of inducing points through which an estimator's fit predicts, if it does.
+        copies: The copied rows of a fit, which its predictions count once.
         objective: What a fit without folds maximises, for a reader.
         takes_values_of_new_rows: Whether the keywords of :meth:`predict` describe the new rows.
     """
@@ -70,6 +72,7 @@ class Subject:
     calibration: Calibration | None = None
     is_for_calibration: bool = False
     inducing: int | None = None
+    copies: Copies | None = None
 
     objective: ClassVar[str] = "log likelihood"
     takes_values_of_new_rows: ClassVar[bool] = False
@@ -91,6 +94,10 @@ class Subject:
     def refit_for(self, refit: bool | Callable[..., object] | None, n_jobs: int | None) -> Refit | None:
         """Check the arguments of ``cross_validate``, and say how each fold is fitted. ``refit`` may be unstated."""
         raise NotImplementedError
+
+    def without_copies(self) -> Subject:
+        """Give a subject whose model holds each copied row once."""
+        return self
 
     def rows(self) -> Rows:
         raise NotImplementedError

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ..aliases import TrendLike
 from ..calibration.calibration import Calibration
 from ..models.history import together
@@ -11,7 +13,7 @@ from ..runtime.mappings import Keywords
 from ..runtime.shadow import uncompiled
 from .base import Subject
 from .exact import Exact
-from .fit import Fit, Way, as_fitted, calibration_for, fit_within, keywords_of, way_of
+from .fit import Fit, Way, as_fitted, calibration_for, copies_of, fit_within, keywords_of, way_of
 from .rival import Rival, is_estimator
 from .variational import Variational
 
@@ -26,7 +28,7 @@ def subject_of(
     way = way_of(model) if neighbors is None else Way(neighbors)
     trend = model.trend if trend is None else trend
     calibration = calibration_for(model, together(fitted_model, own.get("likelihood")))
-    return _subject(fitted_model, trend, way, own | (keywords or {}), calibration)
+    return replace(_subject(fitted_model, trend, way, own | (keywords or {}), calibration), copies=copies_of(model))
 
 
 def subject_to_train(

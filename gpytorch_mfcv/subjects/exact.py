@@ -22,9 +22,10 @@ from ..held_out.normal import Normal
 from ..held_out.predictive import Predictive
 from ..held_out.provenance import Caller, Provenance, Route
 from ..held_out.record import HeldOut
+from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..models import forward_checks, transforms
-from ..models.copies import copies_in, counts_copies_once
+from ..models.copies import copies_in
 from ..models.history import untrained_values
 from ..models.inducing import describe_inducing
 from ..models.inputs import read_inputs, tensor_inputs
@@ -53,7 +54,7 @@ from ..runtime.mappings import Keywords
 from ..runtime.precision import full_precision
 from ..runtime.progress import showing
 from ..runtime.shadow import uncompiled
-from ..tables.copies import COUNTED_ONCE, DROP_THEM, HARM
+from ..tables.copies import COUNTED_ONCE
 from .base import Designs, ReadFolds, Rows, Subject, input_columns
 from .fit import Outcome
 from .recipe import Recipe, Refit, notes_of, with_progress
@@ -80,6 +81,13 @@ class Exact(Subject):
         if not is_wanted:
             return None
         return Refit(Recipe(self.trend, self.neighbors), n_jobs, refit if callable(refit) else None)
+
+    def without_copies(self) -> Subject:
+        if self.copies is None:
+            return self
+        cells = Cells(self.model.train_targets.shape[-1])
+        part = WorkingCopy.of(self.model, self.trend, self._unknown).take(self.copies.others(cells.rows), cells)
+        return replace(self, model=part.model, trend=part.trend, keywords=part.keywords, copies=None)
 
     def rows(self) -> Rows:
         reading = self._reading
@@ -127,7 +135,8 @@ class Exact(Subject):
     ) -> MultivariateNormal | Predictive:
         check_keywords(check_readable(self.model).likelihood, keywords, "predict")
         check_neighbors(self.neighbors)
-        reading = Reading(self.model, keywords, predicting=True)
+        known = replace(self, keywords=keywords).without_copies()
+        reading = Reading(known.model, known.keywords, predicting=True)
         return precisely(reading, lambda own: self._predict(own, x, observation_noise))
 
     def _predict(
@@ -249,14 +258,6 @@ def _prepare(model: GP, recipe: Recipe, read_folds: ReadFolds) -> tuple[WorkingC
     return copy, replace(recipe, folds=folds)
 
 
-def _note_on_copies(model: GP) -> tuple[str, ...]:
-    copies = copies_in(model)
-    if copies is None:
-        return ()
-    then = COUNTED_ONCE if counts_copies_once(model) else f"{HARM} {DROP_THEM}"
-    return (f"{copies.describe(model.train_targets.shape[-1])} {then}",)
-
-
 def _run(model: GP, copy: WorkingCopy, recipe: Recipe) -> Outcome:
     """Fit a working copy, and describe how the fit ended."""
     ending = Ending(is_level=True)
@@ -264,7 +265,9 @@ def _run(model: GP, copy: WorkingCopy, recipe: Recipe) -> Outcome:
     if trainable(copy.model):
         ending = with_progress(lambda tick: recipe.fit([copy], [None], tick)[0])
         notes = notes_of(ending)
-    notes = (*_note_on_copies(copy.model), *notes)
+    copies = copies_in(copy.model)
+    if copies is not None:
+        notes = (f"{copies.describe(copy.model.train_targets.shape[-1])} {COUNTED_ONCE}", *notes)
     policy = settings.observation_nan_policy.value()
 
     @full_precision
@@ -274,4 +277,4 @@ def _run(model: GP, copy: WorkingCopy, recipe: Recipe) -> Outcome:
 
     reached = value if recipe.is_sampled(copy) else value()
     before = (Snapshot.of(model), untrained_values(model))
-    return Outcome(model, recipe, ending.converged, reached, notes, *before, {}, tuple(ending.problems()))
+    return Outcome(model, recipe, ending.converged, reached, notes, *before, {}, tuple(ending.problems()), copies)

@@ -22,6 +22,7 @@ from ..routes.neighbors.rule import Informative, Neighbors, describe
 from ..runtime.mappings import Keywords
 from ..runtime.problems import Problem
 from ..scores.optimism import needs_refit
+from ..tables.copies import Copies
 from .recipe import Recipe
 
 CHANGED = (
@@ -40,6 +41,7 @@ class Outcome(NamedTuple):
         before: The parameters that it started from.
         untrained: Their values before any earlier training too, where those are known.
         keywords: What the model does not keep itself: any ``data``, ``likelihood`` and keywords of that.
+        copies: The copied rows, which the fit has counted once.
     """
 
     model: GP
@@ -51,6 +53,7 @@ class Outcome(NamedTuple):
     untrained: Values
     keywords: Keywords
     problems: tuple[Problem, ...]
+    copies: Copies | None = None
 
 
 class Way(NamedTuple):
@@ -75,6 +78,7 @@ class Fit:
         self._value = outcome.value
         self._keywords = outcome.keywords
         self._problems = outcome.problems
+        self._copies = outcome.copies
         self._tuned_on = outcome.recipe.folds
         self._recipe: Recipe | None = outcome.recipe
         start = outcome.before.parameters | outcome.untrained
@@ -137,6 +141,10 @@ def keywords_of(fit: Fit) -> Keywords:
 def problems_of(fit: Fit) -> tuple[Problem, ...]:
     """Give what went wrong in a fit that has just been made. A stored one keeps only its notes."""
     return fit._problems
+
+
+def copies_of(fit: Fit) -> Copies | None:
+    return fit._copies
 
 
 def calibration_of(fit: Fit) -> Calibration | None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..aliases import TrendLike
 from ..held_out.record import HeldOut
 from ..indexing.fold_rows import FoldRows
-from ..models.copies import copies_to_leave_out
+from ..models.copies import copies_in
 from ..models.keywords import check_positive
 from ..models.trend import check_trend
 from ..models.working_copy import WorkingCopy, adopt
@@ -89,6 +89,10 @@ class Recipe:
                 endings[i] = endings[i]._replace(is_level=endings[i].is_level and tuned.is_level)
         return endings
 
+    def among(self, rows: np.ndarray) -> Recipe:
+        """Give the recipe of a model that holds only some sorted rows."""
+        return self if self.folds is None else replace(self, folds=self.folds.among(rows))
+
     def last_objective(self, copy: WorkingCopy) -> Likelihood:
         """Give what the last stage maximised, on all rows."""
         return self._likelihood(copy, may_sample=False) if self.folds is None else self._tuning(copy, None, None)
@@ -138,12 +142,12 @@ class Recipe:
 
 
 def _distinct_part(whole: WorkingCopy, rows: np.ndarray | None) -> tuple[WorkingCopy, np.ndarray | None]:
-    """Leave out the rows that repeat others, if the model counts those once, and list the rows that remain."""
-    repeated = copies_to_leave_out(whole.model)
+    """Leave out the rows that repeat others, and list the rows that remain."""
+    repeated = copies_in(whole.model)
     if repeated is None:
         return whole, rows
     cells = Likelihood(whole).cells
-    kept = np.delete(np.arange(cells.rows), repeated.rows)
+    kept = repeated.others(cells.rows)
     return whole.take(kept, cells), kept if rows is None else rows[kept]
 
 

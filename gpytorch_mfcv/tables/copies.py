@@ -23,10 +23,7 @@ DROP_THEM = (
     "numpy.unique(numpy.column_stack([x, y]), axis=0, return_index=True)[1] lists or, of a frame, those where "
     "X.assign(target=y).duplicated() is false."
 )
-HARM = "A fit takes them for readings that agree exactly, so it predicts worse, and held-out errors look too small."
-COUNTED_ONCE = (
-    "The hyperparameters are fitted to one of each, and folds that you do not list yourself keep them together."
-)
+COUNTED_ONCE = "The fit counts each once, and keeps them in one fold unless you list the folds yourself."
 
 
 class Copies(NamedTuple):
@@ -40,6 +37,10 @@ class Copies(NamedTuple):
         numbers = np.arange(count)
         numbers[self.rows] = self.originals
         return np.unique(numbers, return_inverse=True)[1]
+
+    def others(self, count: int) -> np.ndarray:
+        """List those of ``count`` rows that repeat no earlier one."""
+        return np.delete(np.arange(count), self.rows)
 
     def describe(self, count: int) -> str:
         """Say what was found among ``count`` rows."""

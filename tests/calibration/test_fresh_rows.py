@@ -41,6 +41,18 @@ def test_a_held_out_mean_does_not_give_its_target_away(kind):
         assert claimed < real + 0.2
 
 
+@pytest.mark.parametrize("seed", [22, 26])
+def test_skill_that_is_chance_does_not_narrow_the_intervals(seed):
+    random = np.random.default_rng(seed)
+    x, y, new, truth = (
+        random.random((200, 5)),
+        random.normal(size=200),
+        random.random((3000, 5)),
+        random.normal(size=3000),
+    )
+    assert 0.9 < held(GPRegressor().fit(x, y).predict_interval(new), truth) < 0.98
+
+
 def test_the_mean_of_a_held_out_group_does_not_give_its_offset_away():
     random = np.random.default_rng(0)
     site = np.repeat(np.arange(60), 4)

@@ -5,14 +5,15 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from gpytorch_mfcv import CVResult, Folds, cross_validate
+from gpytorch_mfcv import CVResult, Folds, cross_validate, fit
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 
-from ..helpers import close
+from ..helpers import close, unfitted_gp
 
 SITE = np.repeat(np.arange(15), 4)
 
@@ -111,17 +112,42 @@ def test_copies_count_once_in_the_fit_and_stay_in_one_fold(transform):
     y = 5 + np.sin(6 * x[:, 0]) + 0.5 * random.normal(size=60)
     row = random.permutation(np.r_[0:60, 0:30])
     clean = GPRegressor(transform=transform, starts=1).fit(x, y)
-    with pytest.warns(UserWarning, match="30 of the 90 rows are exact copies.*fitted to one of each"):
+    with pytest.warns(UserWarning, match="30 of the 90 rows are exact copies.*counts each once"):
         model = GPRegressor(transform=transform, starts=1).fit(x[row], y[row])
-    assert np.abs(model.predict(x) - clean.predict(x)).mean() < 0.1
-    if transform != "power":
-        close(model.model_.likelihood.noise, clean.model_.likelihood.noise, 1e-3)
+    assert np.abs(model.predict(x) - clean.predict(x)).max() < 0.05
     for folds in (None, 3, "loo"):
         result = model.cross_validate(folds, refit=folds == 3)
         assert keeps_whole(result, row)
         assert result.summary().rmse.item() == pytest.approx(0.55, abs=0.1)
         assert "copied_rows" not in result.summary().flags
     assert "copied_rows" in model.cross_validate(Folds(5, 90), refit=False).summary().flags
+
+
+def test_a_fit_of_any_model_counts_rows_once_however_often_they_are_copied():
+    x, new = torch.rand(60, 2), torch.rand(20, 2)
+    y = torch.sin(6 * x[:, 0]) + 0.5 * torch.randn(60)
+    row = np.r_[0:60, np.arange(5).repeat(20)]
+    clean = fit(unfitted_gp(x, y), starts=1)
+    with pytest.warns(UserWarning, match="exact copies"):
+        fitted = pickle.loads(pickle.dumps(fit(unfitted_gp(x[row], y[row]), starts=1)))
+    close(fitted.predict(new).mean, clean.predict(new).mean, 1e-4)
+    close(fitted.predict(new).variance, clean.predict(new).variance, 1e-4)
+    assert all(keeps_whole(fitted.cross_validate(folds, refit=False), row) for folds in (None, 4, "loo"))
+    ours, right = (own.calibrate("loo").predict(new, observation_noise=True).variance for own in (fitted, clean))
+    close(ours, right, 1e-3)
+
+
+@pytest.mark.parametrize("transform", ["log", "power"])
+@pytest.mark.parametrize("refit", ["auto", False])
+def test_the_tests_of_the_gaussian_model_are_those_of_the_transformed_targets(transform, refit):
+    random = np.random.default_rng(0)
+    x = random.random((40, 2))
+    model = GPRegressor(transform=transform, starts=1).fit(x, np.exp(x[:, 0] + 0.2 * random.normal(size=40)))
+    result = model.cross_validate(4, refit=refit)
+    plain = cross_validate(model.model_, 4, trend="constant")
+    close(result.whitened(), plain.whitened(), 1e-6)
+    close(result.chi_square().statistic, plain.chi_square().statistic, 1e-6)
+    close(result.scale_estimate("cv"), plain.scale_estimate("cv"), 1e-6)
 
 
 @pytest.mark.parametrize("transform", ["log", "power"])

@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from gpytorch_mfcv import Folds, cross_validate, fold_residuals
+from gpytorch_mfcv.held_out.dependence import MOST_PROBES
 from gpytorch_mfcv.results.result import held_out_of
 
 from .. import oracle
@@ -191,7 +192,7 @@ def test_low_rank_forms_no_matrix_of_the_size_of_a_fold(folds):
         for criterion in CRITERIA:
             loss(model, folds=folds, criterion=criterion, trend="linear").backward()
         cross_validate(model, folds, "linear").summary()
-    assert largest.elements <= 3000 * 16
+    assert largest.elements <= 3001 * MOST_PROBES  # A fold's own matrix would have 1500² or more.
 
 
 @pytest.mark.parametrize("kind", ["kronecker", "independent"])

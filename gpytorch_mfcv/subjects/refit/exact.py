@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -169,12 +168,10 @@ class _FoldWork:
     def _refitted_within(self, rows: np.ndarray, folds: FoldRows, provenance: Provenance) -> HeldOut:
         """Predict some folds of one fold's training rows, by refits to those rows alone."""
         fresh = self._raw.copy_for(rows)
-        recipe = self._refit.recipe
-        recipe = recipe if recipe.folds is None else replace(recipe, folds=recipe.folds.among(rows))
         reading = Reading(fresh.model, fresh.keywords, True, self._inducing)
         options = Options(fresh.trend, self._options.neighbors)
         provenance = provenance._replace(caller=Caller(is_calibrated=True))
-        return refitted(reading, folds, options, Refit(recipe, is_unasked=True), provenance)
+        return refitted(reading, folds, options, Refit(self._refit.recipe.among(rows), is_unasked=True), provenance)
 
     def _check_start(self, j: int, copy: WorkingCopy) -> None:
         if j == self._first:
