@@ -14,7 +14,7 @@ from gpytorch.models import AbstractModelList, ApproximateGP, ExactGP
 from torch import Tensor, nn
 
 from .aliases import ArrayLike, Estimator, FoldsLike, InputsLike, LabelsLike, TrendLike
-from .folds.checks import warn_of_mistakes
+from .folds.checks import check_flattened, check_folds
 from .folds.folds import DEFAULT_FOLDS, Folds, as_folds, freeze, read_groups, rows_of
 from .held_out.conversions import warped
 from .held_out.provenance import Caller, Provenance, Route
@@ -38,7 +38,7 @@ from .subjects.fit import Fit, FitHolder, is_flattered, is_same, keywords_of, un
 from .subjects.recipe import Refit
 from .subjects.refit.jobs import check_jobs
 from .tables.copies import Copies
-from .tables.frames import pandas_index, warn_if_reordered
+from .tables.frames import check_order, pandas_index
 
 _NO_REFIT: bool = unstated(False)
 WITHOUT_REFITS = "Only refits give honest errors here. For the hopeful ones at the fitted values, give refit=False"
@@ -233,16 +233,17 @@ def assess(subject: Subject, request: Request, refit: Refit | None, fit: Fit | N
     rows = subject.rows()
     index = request.caller.names.index
     for name in ("folds", "groups"):
-        warn_if_reordered(getattr(request, name), name, pandas_index(rows.x) if index is None else index)
+        check_order(getattr(request, name), name, pandas_index(rows.x) if index is None else index)
     folds = keeping_copies(folds, request.groups, subject.copies, rows.cells.rows)
     folds = as_folds(folds, rows.cells.rows, rows.x, read_groups(request.groups), rows.y)
+    check_flattened(rows_of(folds), rows.cells, rows.inputs)
     is_tuned = was_trained_on(subject.model, rows_of(folds)) if fit is None else was_tuned_on(fit, rows_of(folds))
     caller = request.caller._replace(is_tuned=is_tuned and refit is None)
     back = way_back(subject.model, bool(rows.cells.tasks))
     with showing(request.progress):
         held = calibrated.hold_out(subject, rows_of(folds), refit, caller)
         result = CVResult(held if back is None else warped(held, back), folds)
-    warn_of_mistakes(held.folds, held.layout, rows.inputs)
+    check_folds(held.folds, held.layout, rows.inputs)
     return result
 
 
@@ -313,5 +314,5 @@ def fold_residuals(
     series = data.target.detach().clone()
     provenance = Provenance(series=series, inputs=columns, level="fixed" if trend is None else "per fold")
     result = CVResult(HeldOut.of_joint(joint, Route(), provenance), chosen)
-    warn_of_mistakes(rows_of(chosen), joint.layout, tensors)
+    check_folds(rows_of(chosen), joint.layout, tensors)
     return result

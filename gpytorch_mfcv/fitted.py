@@ -19,7 +19,7 @@ from .calibration.calibration import Calibration, learns_from_refits
 from .calibration.cases import sample_of
 from .calibration.report import calibration_table, note_on_few
 from .cross_validation import Request, assess_fit, keeping_copies, read_refit
-from .folds.checks import warn_of_mistakes
+from .folds.checks import check_folds
 from .folds.folds import as_folds, folds_of, freeze, read_groups, rows_of
 from .held_out.provenance import Caller, Names
 from .held_out.record import HeldOut
@@ -381,7 +381,7 @@ def calibrated(
 
 def _read_folds(rows: Rows, folds: FoldsLike, groups: LabelsLike | None) -> FoldRows:
     chosen = rows_of(as_folds(folds, rows.cells.rows, rows.x, read_groups(groups), rows.y))
-    warn_of_mistakes(chosen, layout_of(chosen, rows.cells, rows.device), rows.inputs)
+    check_folds(chosen, layout_of(chosen, rows.cells, rows.device), rows.inputs)
     return chosen
 
 

@@ -15,7 +15,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from .aliases import FoldsLike, LabelsLike, TrendLike
-from .folds.checks import warn_of_mistakes
+from .folds.checks import check_folds
 from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, read_groups, rows_of, takes_groups
 from .folds.labels import Labels
 from .folds.order import RowOrder
@@ -231,7 +231,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
                 check_cost_of_likelihood(held.joint)
             value = criteria.score(held, weights) if weights else CVResult(held, chosen)
             if has_folds and shards is ONE_PROCESS:
-                warn_of_mistakes(rows, held.layout, inputs)
+                check_folds(rows, held.layout, inputs)
             return value, rows
 
         # Processes must take the same steps, so none may start again alone.

@@ -50,9 +50,10 @@ def test_outputs_that_are_flattened_into_rows_are_detected_by_their_shape():
         def forward(self, x):
             return gpytorch.distributions.MultivariateNormal(torch.zeros(3 * len(x)), self.kernel(x))
 
-    with pytest.warns(UserWarning, match="flatten 3 outputs"):
+    with pytest.raises(ValueError, match="flatten 3 outputs"):
         cross_validate(Flat(), 5)
     assert len(cross_validate(Flat(), torch.arange(30) // 3).folds) == 10
+    assert len(cross_validate(Flat(), torch.arange(30).view(5, 6)).folds) == 5
 
 
 def test_windows_on_a_long_series_need_no_matrix_of_all_rows():

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from ..indexing.fold_rows import FoldRows
 from ..runtime.advice import Finding
 from ..runtime.host import to_numpy
-from ..tables.copies import DROP_THEM, LEAST_SHARE, Copies, find_copies
+from ..tables.copies import DROP_THEM, LEAST_SHARE, find_copies
 from .check import Check, Outcome
 from .evidence import Output
 from .remedies import for_a_gp
@@ -25,19 +22,10 @@ def copied_rows(output: Output) -> Outcome:
     if copies is None:
         return None
     is_fit = output.provenance.caller.holds in ("fit", "estimator")  # A fit has counted them once.
-    if is_fit and not _are_split(copies, output.held.folds):
+    if is_fit and not output.held.folds.splits(copies.groups(len(targets))):
         return None
     harm = LEAK if is_fit else for_a_gp(output.provenance, HARM) or LEAK
     return Finding("copied_rows", f"{copies.describe(len(targets))} {harm}", DROP_THEM)
-
-
-def _are_split(copies: Copies, folds: FoldRows) -> bool:
-    """Say whether any fold trains on the copy of a row that it scores."""
-    group = copies.groups(folds.n)
-    sizes = np.bincount(group)
-    scored, buffers = (part.owners * len(sizes) + group[part.values] for part in (folds.scored, folds.buffers))
-    pairs, removed = np.unique(np.concatenate([scored, buffers]), return_counts=True)
-    return bool(np.any(np.isin(pairs, scored) & (removed < sizes[pairs % len(sizes)])))
 
 
 COPIED_ROWS = Check(

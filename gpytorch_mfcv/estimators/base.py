@@ -33,15 +33,15 @@ from ..runtime.mappings import State
 from ..runtime.process import muted
 from ..storage import formats
 from ..subjects.fit import FitHolder, calibrated_unasked, calibration_of, copies_of, way_of
-from ..tables.column import Given
+from ..tables.cells import Given
 from ..tables.copies import Copies
-from ..tables.frames import column_names, warn_if_reordered
+from ..tables.frames import check_order, column_names
 from .columns import Encoding
 from .default_folds import default_folds
 from .kernel import kernel_for, scaled_columns
 from .model import TableGP
 from .observations import observations_at
-from .table import Table, check_names
+from .table import Table
 from .trends import hold_trend, naming_columns
 from .ways import choose_way, is_auto
 
@@ -127,7 +127,6 @@ class TableEstimator(FitHolder, BaseEstimator):
     def _table(self, X: ArrayLike) -> Table:
         """Take the table of a fit. What scikit-learn would refuse afterwards is refused now."""
         table = Table.of(X, 2, self)
-        check_names(X)
         validate_data(BaseEstimator(), X, skip_check_array=True)
         return table
 
@@ -138,7 +137,7 @@ class TableEstimator(FitHolder, BaseEstimator):
 
     def _read_groups(self, groups: LabelsLike | None, table: Table) -> Labels | None:
         """Read the group of each row. This comes before the fit, so that a mistake in them costs no time."""
-        warn_if_reordered(groups, "groups", table.index)
+        check_order(groups, "groups", table.index)
         labels = read_groups(groups)
         if labels is None:
             return None
@@ -152,7 +151,7 @@ class TableEstimator(FitHolder, BaseEstimator):
     ) -> Folds | None:
         """Read the folds of the calibration. This comes before the fit, so that a mistake in them costs no time."""
         calibration = self.calibration
-        warn_if_reordered(calibration, "calibration", table.index)
+        check_order(calibration, "calibration", table.index)
         if calibration is None:
             return None
         (x,) = model.train_inputs

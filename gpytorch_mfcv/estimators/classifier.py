@@ -19,11 +19,13 @@ from ..routes.neighbors.rule import Neighbors, count_of
 from ..runtime import memory
 from ..runtime.advice import warn
 from ..runtime.host import to_numpy
-from ..tables.column import Given
-from ..tables.frames import column_names, pandas_index, warn_if_reordered
-from ..tables.typos import warn_of_typos
+from ..tables.cells import Given
+from ..tables.frames import column_names
+from ..tables.labels import clean_labels
+from ..tables.new_rows import codes_like
 from .base import TableEstimator
 from .columns import Encoding
+from .table import Table
 from .ways import neighbors_for
 
 MANY_CLASSES = 50
@@ -84,6 +86,7 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         """
         table = self._table(X)
         targets = self._targets(table, y)
+        targets = targets._replace(values=clean_labels(targets))
         _check_classes(targets)
         classes, codes = np.unique(targets.values, return_inverse=True)
         if len(classes) < 2:
@@ -92,7 +95,6 @@ class GPClassifier(ClassifierMixin, TableEstimator):
             )
         neighbors = neighbors_for(table, self.neighbors)
         _check_size(targets, len(classes), neighbors, self.device)
-        warn_of_typos(classes.astype(object), f"classes of {targets.title}")
         encoding = Encoding(table, column_names(X))
         with self._building():
             likelihood = DirichletClassificationLikelihood(
@@ -142,8 +144,10 @@ class GPClassifier(ClassifierMixin, TableEstimator):
         Returns:
             The share of the rows whose most probable class is the true one.
         """
-        warn_if_reordered(y, "y", pandas_index(X))
-        return super().score(X, y, sample_weight)
+        targets = self._targets(Table.of(X, 1, self), y)
+        known = {name: number for number, name in enumerate(self.classes_.tolist())}
+        is_right = codes_like(targets, known) == self.predict_proba(X).argmax(1)
+        return float(np.average(is_right, weights=None if sample_weight is None else to_numpy(sample_weight)))
 
 
 def _check_classes(targets: Given) -> None:

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from ..runtime import memory
-from ..runtime.advice import warn
 from ..runtime.mappings import State
-from ..tables.column import Distinct, Form, Given, as_floats, read_column
+from ..tables.cells import Distinct, Given
+from ..tables.column import Form, Kind, as_floats, kind_of, read_column
+from ..tables.false_numbers import check_codes, check_numbers
 from ..tables.frames import column_names, in_order
-from ..tables.new_rows import codes_like, floats_like
-from ..tables.oddities import warn_of_codes, warn_of_oddities
-from ..tables.text import Kind, Spelling
-from ..tables.typos import warn_of_typos
+from ..tables.labels import clean_labels
+from ..tables.new_rows import codes_like, plain_label, read_like
 from .table import Table
 
 NEARLY_ALL = 0.9  # A column names the rows if it has more categories than this share of them.
@@ -29,41 +29,42 @@ class Column(NamedTuple):
             new level.
         levels: The levels of a category, each with its number.
         spelling, zone: As in a ``Form``.
-        extent: Its least, median and largest value. Format 4 kept none, nor whether its dates were lengths of time.
+        extent: Its least and its largest value. Format 4 kept none, nor whether its dates were lengths of time.
+        dropped: A pattern of what a fit of format 5 dropped from its numbers as text, such as their unit.
     """
 
     name: str
     kind: Kind
     positions: list[int]
     levels: dict[Any, int]
-    spelling: tuple[Kind, str, str] | None = None
+    spelling: str | None = None
     zone: Any = None
-    extent: tuple[float, float, float] | None = None
+    extent: tuple[float, float] | None = None
+    dropped: str = ""
 
     @classmethod
     def of(cls, given: Given, name: str, position: int) -> Column:
-        values, (kind, spelling, zone), doubt, remedy = read_column(given, may_be_codes=True)
+        read = read_column(given, may_be_names=True)
+        kind, spelling, zone = read.form
         if kind == "category":
-            levels = _levels_of(given, doubt, remedy)
+            levels = _levels_of(given)
             return cls(name, kind, list(range(position, position + len(levels) + 1)), levels)
-        if doubt:
-            warn(f"{doubt}. The first is taken: {remedy}")
-        numbers = as_floats(values)
-        warn_of_oddities(given, numbers)
-        low, median, high = np.quantile(numbers, [0, 0.5, 1]).tolist()
-        return cls(name, kind, [position], {}, spelling and spelling[:], zone, (low, median, high))
+        check_numbers(given, read)
+        numbers = as_floats(read.values)
+        return cls(name, kind, [position], {}, spelling, zone, (float(numbers.min()), float(numbers.max())))
 
     def floats(self, given: Given) -> np.ndarray:
         """Read this column of any rows, if it is no category."""
-        form = Form(self.kind, self.spelling and Spelling(*self.spelling), self.zone)
-        if self.extent is None:
-            now = read_column(given, may_be_codes=False).form
-            is_time = self.kind == "date" and now.kind in ("date", "duration")
-            return floats_like(given, Form(now.kind, zone=now.zone) if is_time else form, np.nan)
-        low, median, high = self.extent
-        numbers = floats_like(given, form, median)
-        warn_of_codes(given, numbers, low, high)
-        return numbers
+        form = Form(self.kind, self.spelling, self.zone)
+        if self.extent is None and self.kind == "date" and kind_of(given) != "number":
+            now = read_column(given, may_be_names=False).form
+            form = form if now.kind in ("number", "category") else now
+        if self.dropped and kind_of(given) == "category":
+            given = given._replace(values=np.array([re.sub(self.dropped, "", str(x)) for x in given.values], object))
+        read = read_like(given, form)
+        if self.extent is not None:
+            check_codes(given, read, *self.extent)
+        return as_floats(read.values)
 
 
 class Encoding:
@@ -141,24 +142,14 @@ class Encoding:
         return matrix
 
 
-def _levels_of(given: Given, doubt: str, remedy: str) -> dict[Any, int]:
-    """Number the categories of a column. There may be a doubt that it holds categories at all."""
-    values = given.values
-    if values.dtype.kind in "mM":  # Nanoseconds would be listed as whole numbers.
-        values = values.astype(f"{values.dtype.kind}8[us]")
-    levels = sorted(Distinct.of(values).labels, key=lambda level: (isinstance(level, str), level))
-    names_the_rows = len(levels) > max(NEARLY_ALL * len(values), 2)
-    if names_the_rows and doubt:
-        raise ValueError(f"{doubt}: {remedy}")
-    if names_the_rows:
+def _levels_of(given: Given) -> dict[Any, int]:
+    """Number the categories of a column."""
+    labels = map(plain_label, Distinct.of(clean_labels(given)).values)
+    levels = sorted(labels, key=lambda level: (isinstance(level, str), level))
+    if len(levels) > max(NEARLY_ALL * len(given.values), 2):
         raise ValueError(
-            f"{given.title} has {len(levels):,} different values in {len(values):,} rows, so it names the rows and "
-            "cannot predict new ones: drop it or make it the index. If it holds numbers or dates as text, convert it"
+            f"{given.cell(0)}, and has {len(levels):,} different values in {len(given.values):,} rows, so it names the "
+            "rows and cannot predict new ones: drop it, or make it the index by set_index. If it holds numbers or "
+            "dates as text, convert it by pandas.to_numeric or pandas.to_datetime"
         )
-    if doubt:
-        warn(
-            f"{doubt}, so it is read as {len(levels):,} categories: {remedy}. If it does hold categories, give it a "
-            "categorical type"
-        )
-    warn_of_typos(np.fromiter(levels, dtype=object, count=len(levels)), f"categories of {given.title}")
     return {level: number for number, level in enumerate(levels)}

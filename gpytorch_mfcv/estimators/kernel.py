@@ -9,9 +9,11 @@ from collections.abc import Iterator
 import torch
 from gpytorch import kernels
 from gpytorch.priors import LogNormalPrior
+from linear_operator import to_dense
 from torch import Tensor
 
 from ..covariance import stock
+from ..covariance.kernel_table import UNKNOWN
 from ..covariance.lengthscales import kernel_columns
 from ..models.rescaling import scale_parameters
 from .columns import Encoding
@@ -96,12 +98,26 @@ def _move_columns(kernel: kernels.Kernel, leaves: list[tuple[kernels.Kernel, lis
 
 
 def scaled_columns(kernel: kernels.Kernel, encoding: Encoding) -> Tensor:
-    """Flag numbers and dates, but for those along which a kernel has a period or a frequency in the user's units."""
+    """Flag the numbers and the dates, but for those that some kernel needs in the user's own units."""
     flags = torch.zeros(len(encoding.names), dtype=torch.bool, device="cpu")
     flags[[column.positions[0] for column in encoding.columns if column.kind != "category"]] = True
     holder = torch.nn.ModuleList([kernel])
     for module, columns in kernel_columns(holder, torch.arange(len(flags), device="cpu")):
-        has_waves = stock.inherited_entry(module).lengths.keys() & {"raw_period_length", "raw_mixture_means"}
-        if has_waves or isinstance(module, kernels.IndexKernel):
+        if isinstance(module, kernels.Kernel) and _needs_own_units(module, len(columns)):
             flags[columns] = False
     return flags
+
+
+@torch.no_grad()
+def _needs_own_units(kernel: kernels.Kernel, columns: int) -> bool:
+    """Say whether a kernel has a period or reads codes, or is one that we do not know and may depend on the origin."""
+    has_waves = stock.inherited_entry(kernel).lengths.keys() & {"raw_period_length", "raw_mixture_means"}
+    if has_waves or isinstance(kernel, kernels.IndexKernel):
+        return True
+    if stock.entry_of(kernel) is not UNKNOWN or any(kernel.sub_kernels()):
+        return False
+    if not kernel.has_lengthscale:
+        return True
+    x = torch.linspace(0.1, 0.9, 2 * columns, device="cpu").view(2, columns).to(kernel.raw_lengthscale)
+    here, there = (to_dense(kernel.forward(own, own)) for own in (x, x + 1))
+    return not torch.allclose(here, there, rtol=1e-3)

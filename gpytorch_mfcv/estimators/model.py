@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from ..models.noise import is_usual
-from ..models.trend import DEGREES, NamedTrend
+from ..models.trend import DEGREES, NamedTrend, count_terms
 from ..runtime.host import to_numpy
 from .columns import Encoding
 
@@ -133,6 +133,7 @@ class Polynomial(NamedTrend):
         self.is_global = True
         self._name = name
         self._places = [position for position in numbers if degree and len(np.unique(matrix[:, position])) > degree]
+        count_terms(name, len(self._places))
         # These change no prediction, but keep map coordinates from being all but collinear.
         self._centre = matrix[:, self._places].mean(0)
         self._spread = matrix[:, self._places].std(0)

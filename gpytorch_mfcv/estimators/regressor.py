@@ -36,7 +36,8 @@ from ..runtime.progress import showing
 from ..subjects.calibrated import moments_of
 from ..subjects.fit import is_flattered
 from ..subjects.recipe import Recipe
-from ..tables.column import Given, read_column
+from ..tables.cells import Given
+from ..tables.column import read_column
 from ..tables.frames import column_names, pandas_index, row_name
 from .base import TableEstimator
 from .columns import Encoding
@@ -51,8 +52,9 @@ class GPRegressor(RegressorMixin, TableEstimator):
 
     Args:
         kernel: A GPyTorch kernel, which is copied. It addresses columns by their position in ``X``, and sees them
-            standardised; but a column along which it has a period keeps its units, which for dates are days. By
-            default, Matérn 5/2 with a lengthscale for each column.
+            standardised. A column keeps its own units, which for dates are days, if the kernel has a period along it,
+            or is not one of GPyTorch's usual kernels and depends on more than distances over a lengthscale, as
+            Hamming's does. By default, Matérn 5/2 with a lengthscale for each column.
         trend: ``"constant"``, ``"linear"`` or ``"quadratic"`` in the numbers and dates, or ``None`` for a mean of 0.
         transform: ``"power"`` models the power of the targets, from 0 to 1.5, that makes them likeliest. It takes zeros
             and negative targets too, and if none is negative it predicts nothing negative. ``"log"`` models their
@@ -288,9 +290,9 @@ def _variances(noise: float | ArrayLike, table: Table) -> np.ndarray:
     if not is_one and len(to_numpy(noise)) != table.rows:
         raise ValueError(f"noise has {len(to_numpy(noise)):,} values, but X has {table.rows:,} rows: give one for each")
     given = table.beside(np.full(table.rows, to_numpy(noise)) if is_one else noise, "noise", "noise")
-    variances, form, doubt, _ = read_column(given, may_be_codes=False)
-    if form.kind != "number" or doubt or given.values.dtype == bool:
-        raise TypeError(f"{doubt or given.cell(0)}, but it must hold variances, as numbers")
+    variances, form = read_column(given, may_be_names=False)
+    if form.kind != "number" or given.values.dtype == bool:
+        raise TypeError(f"{given.cell(0)}, but it must hold variances, as numbers")
     if variances.min() < 0:
         raise ValueError(f"{given.cell(int(variances.argmin()))}, but a variance is at least 0")
     return variances

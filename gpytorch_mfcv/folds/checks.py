@@ -1,4 +1,4 @@
-"""Warnings about folds that are valid, but hardly what was meant."""
+"""Checks of folds that are valid on their own, but hardly suit their model."""
 
 from __future__ import annotations
 
@@ -14,14 +14,17 @@ from ..indexing.training import training_sizes
 from ..runtime.advice import warn
 
 
-def warn_of_mistakes(folds: FoldRows, layout: Layout, inputs: Sequence[Tensor]) -> None:
-    """Warn of likely mistakes. A training loop asks at every step, so the findings are kept with the layout."""
-    key = f"mistakes with inputs {[tuple(x.shape) for x in inputs]}"
+def check_folds(folds: FoldRows, layout: Layout, inputs: Sequence[Tensor]) -> None:
+    """Refuse folds that leak, and warn of any that train on nothing.
+
+    A training loop asks at every step, so the outcome is kept with the layout.
+    """
+    key = f"checked with inputs {[tuple(x.shape) for x in inputs]}"
     if key not in layout.cache:
-        found = [_untrained(folds, layout), _flattened(folds, layout.cells, inputs)]
-        layout.cache[key] = [message for message in found if message]
-    for message in layout.cache[key]:
-        warn(message)
+        check_flattened(folds, layout.cells, inputs)
+        layout.cache[key] = _untrained(folds, layout)
+    if layout.cache[key]:
+        warn(layout.cache[key])
 
 
 def _untrained(folds: FoldRows, layout: Layout) -> str | None:
@@ -33,23 +36,16 @@ def _untrained(folds: FoldRows, layout: Layout) -> str | None:
     return f"{folds.name(empty[0])} has no rows to train on{others}, so only the prior predicts there: {cause}"
 
 
-def _flattened(folds: FoldRows, cells: Cells, inputs: Sequence[Tensor]) -> str | None:
-    """Describe the mistake of a model that flattens several outputs of each row into one vector, if it does."""
+def check_flattened(folds: FoldRows, cells: Cells, inputs: Sequence[Tensor]) -> None:
+    """Refuse folds that split the outputs of a row, where a model flattens several into one vector."""
     if not inputs or any(cells.rows in (*x.shape[:-1], x.shape[:-1].numel()) for x in inputs):
-        return None
+        return
     rows = inputs[0].shape[-2]
     outputs, remainder = divmod(cells.rows, rows)
-    if remainder or outputs < 2 or (folds.labels is not None and _keeps_rows_whole(folds, rows)):
-        return None
-    return (
-        f"the model gives {cells.rows:,} values for {rows:,} rows of inputs, so it seems to flatten {outputs} outputs "
-        "of each row into one vector. Folds then split a row's outputs, and the errors look too small: return a "
-        "MultitaskMultivariateNormal, or give folds= the row of each value as its label"
-    )
-
-
-def _keeps_rows_whole(folds: FoldRows, rows: int) -> bool:
-    """Say whether each row's outputs share a fold, whether the values run by row or by output."""
-    fold = np.full(folds.n, -1)
-    fold[folds.scored.values] = folds.scored.owners
-    return any((table == table[0]).all() for table in (fold.reshape(-1, rows), fold.reshape(rows, -1).T))
+    values = np.arange(cells.rows)  # They may run by row or by output.
+    if outputs > 1 and not remainder and folds.splits(values // outputs) and folds.splits(values % rows):
+        raise ValueError(
+            f"the model gives {cells.rows:,} values for {rows:,} rows of inputs, so it seems to flatten {outputs} "
+            "outputs of each row into one vector. These folds split a row's outputs, which would make the errors look "
+            "too small: return a MultitaskMultivariateNormal, or give folds= the row of each value as its label"
+        )

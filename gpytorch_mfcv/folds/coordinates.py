@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..aliases import ArrayLike
-from ..runtime.advice import warn
 from ..runtime.host import on_host, to_numpy
-from ..tables.column import Given, Read, read_column
-from ..tables.frames import column_names, columns_of, is_frame, missing_in
+from ..tables.cells import Given
+from ..tables.column import Read, read_column
+from ..tables.false_numbers import check_numbers
+from ..tables.frames import cells_of, column_names, columns_of, is_frame, missing_in, quoted
 from ..tables.times import as_time, in_zone, to_utc
 from .calendar import Calendar, Span, is_offset, span_of
 from .parsing import is_collection
@@ -70,13 +71,13 @@ class Coordinates:
 
     def __init__(self, x: Any, name: str = "x") -> None:
         self._name = name
-        _warn_if_transposed(x, name)
+        _check_not_transposed(x, name)
         self.names: list[str | None]
         if is_frame(x):
             given = columns_of(x)
             self.names = list(column_names(x) or ())
         else:
-            table = np.ma.filled(x.astype(float), np.nan) if np.ma.is_masked(x) else to_numpy(x)
+            table = cells_of(x)
             if table.ndim not in (1, 2) or not table.size:
                 raise ValueError(f"{name} must have shape (rows,) or (rows, dimensions), got {table.shape}")
             given = list(table.reshape(len(table), -1).T)
@@ -85,13 +86,22 @@ class Coordinates:
         if not given or not len(given[0]):
             raise ValueError(f"{name} is empty: give at least one row and one column")
         sources = given if is_frame(x) else [x] * len(given)
-        given = list(map(np.asarray, given))
-        titles = [name if len(given) == 1 else f"column {own or i!r} of {name}" for i, own in enumerate(self.names)]
-        self.given = [Given.of(*parts) for parts in zip(sources, titles, given, strict=True)]
+        given = list(map(cells_of, given))
+        titles = [
+            name if len(given) == 1 else f"column {quoted(own or i)} of {name}" for i, own in enumerate(self.names)
+        ]
+        codes = [f"{name}[{quoted(own)}]" if is_frame(x) else name for own in self.names]
+        self.given = [Given.of(*parts) for parts in zip(sources, titles, codes, given, strict=True)]
         self._read = [_read_column(column, name) for column in self.given]
         self.zones = [column.form.zone for column in self._read]
         self.periods = [column[0] if hasattr(column[0], "start_time") else None for column in given]
         self._set_columns([column.values for column in self._read])
+
+    def measurable(self) -> Coordinates:
+        """Return these coordinates, after checking that their differences are lengths."""
+        for given, read in zip(self.given, self._read, strict=True):
+            check_numbers(given, read)
+        return self
 
     def _set_columns(self, columns: list[np.ndarray]) -> None:
         self.columns = columns
@@ -211,8 +221,10 @@ class Coordinates:
         if not _is_span(value):
             number = _as_number(value, name)
             if _is_time(values) and 0 < number < np.inf:
-                unit = _unit(values)
-                warn(f"{name}={number:g} counts units of {unit}, as {self._name} holds times: give a timedelta instead")
+                raise TypeError(
+                    f"{name}={number:g} has no unit, but {self._name} holds times: give a timedelta, such as "
+                    f"pandas.Timedelta(days={number:g}), or one of pandas' offsets"
+                )
             return number
         if not _is_time(values):
             raise TypeError(f"{name} is a timedelta, but {self._name} holds plain numbers: give dates, or a number")
@@ -256,14 +268,14 @@ def _as_number(value: Any, name: str) -> float:
         raise TypeError(f"{name} must be a number or, for dates, a timedelta or an offset; got {value!r}") from None
 
 
-def _warn_if_transposed(x: object, name: str) -> None:
+def _check_not_transposed(x: object, name: str) -> None:
     if not isinstance(x, list | tuple) or not 1 < len(x) <= 4:
         return
     lengths = {len(item) if is_collection(item) else 0 for item in x}
     if len(lengths) == 1 and (length := lengths.pop()) > 4:
-        warn(
-            f"{name} is a {type(x).__name__} of {len(x)} arrays, so it is read as {len(x)} rows of {length} columns: "
-            f"if each array is a column, such as east and north, give numpy.column_stack({name}) or a data frame"
+        raise ValueError(
+            f"{name} is a {type(x).__name__} of {len(x)} arrays of {length} values, which may be rows or columns: for "
+            f"columns, such as east and north, give numpy.column_stack({name}), and for rows numpy.array({name})"
         )
 
 
@@ -308,14 +320,14 @@ def _is_time(column: np.ndarray) -> bool:
 
 def _read_column(given: Given, name: str) -> Read:
     values = given.values
-    if values.dtype.kind not in "US":
-        _refuse_missing(missing_in(values) if values.dtype == object else ~np.isfinite(values), name)
-    read = read_column(given, may_be_codes=False)
+    _refuse_missing(missing_in(values) if values.dtype.kind in "OUS" else ~np.isfinite(values), name)
+    given.check_cells()
+    read = read_column(given, may_be_names=False)
     if read.form.kind == "category":
-        found = read.doubt or given.cell(0)
-        raise TypeError(f"{name} must hold numbers or dates (read text with pandas.to_datetime), but {found}")
-    if read.doubt:
-        raise TypeError(f"{read.doubt}: {read.remedy}")
+        raise TypeError(
+            f"{name} must hold numbers or dates, but {given.cell(0)}: convert it by pandas.to_numeric or "
+            "pandas.to_datetime"
+        )
     return read
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
@@ -18,7 +17,6 @@ from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..models.keywords import unstated
 from ..routes.neighbors.rule import Neighbors
-from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.mappings import State
 from ..runtime.memory import require_indices
@@ -30,7 +28,7 @@ from . import designs, parsing
 from .buffers import widen_buffers
 from .coordinates import Coordinates
 from .forecasts import Lengths, forecast_folds
-from .labels import Labels, encode_labels
+from .labels import Labels, encode_groups, encode_labels
 from .parsing import read_items
 from .splitters import read_splitter
 
@@ -93,6 +91,7 @@ class Folds:
         if repeats > 1 and not shuffle:
             raise ValueError(f"repeats={repeats} needs shuffle=True, or every repeat would be the same")
         k, repeats = int(k), int(repeats)  # NumPy's own integers would overflow.
+        parsing.check_limit(k * repeats, n)
         require_indices(n * repeats, f"{repeats:,} repeats of {n:,} rows", "ask for fewer repeats")
         return cls._from_codes(designs.random_codes(n, k, seed, shuffle, repeats), "rows" if shuffle else None)
 
@@ -120,7 +119,7 @@ class Folds:
         Returns:
             Folds that score every row once.
         """
-        points = Coordinates(x).metric()
+        points = Coordinates(x).measurable().metric()
         parsing.check_count(k, len(distinct_rows(points)[0]), "distinct rows")
         return cls._from_codes(designs.cluster_codes(points, [k])[0], "regions")
 
@@ -159,7 +158,7 @@ class Folds:
             >>> Folds.blocks([2000, 2001, 2002, 2003, 2004], size=2)
             Folds(3 folds of size 1 to 2, 5 rows)
         """
-        coordinates = Coordinates(x)
+        coordinates = Coordinates(x).measurable()
         sides = coordinates.sides(size)
         return cls._from_codes(designs.block_codes(coordinates.points, sides, coordinates.slack(sides)), "regions", k)
 
@@ -246,7 +245,7 @@ class Folds:
         Returns:
             New folds, which score the same rows.
         """
-        coordinates = Coordinates(x)
+        coordinates = Coordinates(x).measurable()
         length = coordinates.distance(radius, "radius")
         designs.check_distance("radius", length)
         points = coordinates.metric() if length else coordinates.snapped()
@@ -375,7 +374,7 @@ def freeze(folds: Any) -> Any:
     """Check what can be checked before the data are seen, and copy whatever the caller might change later."""
     if isinstance(folds, str):
         if folds != "loo":
-            raise ValueError(f"unknown folds {folds!r}: give {FORMS}")
+            raise ValueError(f"unknown folds {reprlib.repr(folds)}: give {FORMS}")
         return folds
     if getattr(folds, "ndim", None) == 0:
         folds = folds.item()
@@ -386,9 +385,8 @@ def freeze(folds: Any) -> Any:
         return folds
     if not isinstance(folds, Iterable) or isinstance(folds, Mapping | set | bytes | type):
         raise TypeError(f"folds must be {FORMS}; got the {type(folds).__name__} {reprlib.repr(folds)}")
-    # A frame of integers may list indices instead of labels. Only the number of rows can tell which.
     if is_frame(folds):
-        return copy.deepcopy(folds) if np.asarray(folds).dtype.kind in "iu" else _of_groups(encode_labels(folds), None)
+        return _of_groups(encode_groups(folds), None)
     items = read_items(folds)
     return _of_groups(items, None) if isinstance(items, Labels) else items
 
@@ -405,7 +403,7 @@ def read_groups(groups: Any) -> Labels | None:
             f"groups must be one label per row, such as frame['site']; got {reprlib.repr(groups)} "
             "(a number of folds, a splitter or a Folds goes in folds=)"
         )
-    return encode_labels(groups)
+    return encode_groups(groups)
 
 
 def takes_groups(folds: object) -> bool:
@@ -432,11 +430,6 @@ def as_folds(folds: Any, n: int | None, x: Any = None, groups: Labels | None = N
                 "(for a minibatch, pass its labels in the call, as groups=)"
             )
         folds = folds if is_splitter(folds) else _of_groups(groups, folds)
-    if is_frame(folds):
-        if n in (None, len(folds)):
-            return Folds.groups(folds)
-        warn(f"the frame has {len(folds)} rows and the data {n}, so it is read as indices of folds, not as labels")
-        folds = np.asarray(folds)
     if isinstance(folds, Folds):
         if n is not None and folds.n != n:
             what = f"the folds are for {folds.n} rows" if folds._rows.labels is None else f"there are {folds.n} labels"

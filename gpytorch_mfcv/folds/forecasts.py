@@ -10,13 +10,11 @@ from ..aliases import CoordinatesLike
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
 from ..runtime.memory import require_indices
-from ..tables.oddities import warn_of_dates_as_numbers
 from .calendar import Span
 from .coordinates import Coordinates
 from .horizons import horizons_from
-from .parsing import FEWER_FOLDS, is_collection, is_count
+from .parsing import FEWER_FOLDS, check_limit, is_collection, is_count
 
-INDICES_PER_FOLD = 25  # Before it lists any row, a fold takes as much memory as this many indices.
 TOO_SHORT = (
     "the series is too short for {k} such folds, as the first would have no rows to train on: ask for fewer folds, or "
     "a shorter horizon, step or gap (are they in the units of time?)"
@@ -43,18 +41,16 @@ class _Edges(NamedTuple):
 
 def forecast_folds(time: CoordinatesLike, given: Lengths, k: int, cutoffs: Any) -> FoldRows:
     """Make folds that train on the rows up to a cutoff and score the rows after it."""
-    times = Coordinates(time, "time")
+    times = Coordinates(time, "time").measurable()
     if len(times.columns) != 1:
         raise ValueError(f"time must be one number or date for each row, but it has {len(times.columns)} columns")
-    if not times.timed:
-        warn_of_dates_as_numbers(times.given[0], np.unique(times.columns[0]))
     if not is_count(k):
         raise TypeError(f"the number of folds must be an int, got {k!r}")
     if k < 1:
         raise ValueError(f"the number of folds must be at least 1, got {k}")
     origins = None if cutoffs is None else _read_cutoffs(times, cutoffs)
     count = int(k) if origins is None else len(origins)
-    require_indices(count * INDICES_PER_FOLD, f"laying out {count:,} folds", "ask for fewer")
+    check_limit(count, len(times.points))
     given = given._replace(step=given.horizon if given.step is None else given.step)
     ages = times.points[:, 0].max() - times.points[:, 0]
     by_calendar = any(times.follows_calendar(length) for length in given if length is not None)

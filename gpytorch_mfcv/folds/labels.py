@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..runtime.host import to_numpy
-from ..tables.frames import columns_of, is_frame, is_missing
-from ..tables.typos import warn_of_typos
+from ..tables.cells import Distinct, Given
+from ..tables.frames import cells_of, column_names, columns_of, is_frame, missing_in, quoted
+from ..tables.labels import clean_labels
+
+NEARLY_ALL = 0.9  # Fractions are no labels if more than this share of the rows have one of their own.
 
 
 class Labels(NamedTuple):
@@ -23,8 +25,9 @@ class Labels(NamedTuple):
 def encode_labels(labels: Any) -> Labels:
     """Encode one label for each row. The columns of a frame together make one label."""
     if not is_frame(labels):
-        return _encode(labels)
-    columns = [_encode(column) for column in columns_of(labels)]
+        return _encode(labels, "the column of labels", "labels")
+    named = zip(columns_of(labels), map(quoted, column_names(labels) or ()), strict=True)
+    columns = [_encode(column, f"column {name}", f"labels[{name}]") for column, name in named]
     if not columns:
         raise ValueError("the frame of labels has no columns")
     if len(columns) == 1:
@@ -37,47 +40,48 @@ def encode_labels(labels: Any) -> Labels:
     return Labels(np.fromiter(tuples, dtype=object, count=len(first)), codes)
 
 
-def _encode(labels: Any) -> Labels:
+def encode_groups(labels: Any) -> Labels:
+    """Encode the labels of the rows that are held out together, and refuse what are rather their coordinates."""
+    groups = encode_labels(labels)
+    parts = (part for label in groups.distinct[:10] for part in (label if isinstance(label, tuple) else [label]))
+    has_fractions = any(isinstance(part, float | np.floating) and part % 1 for part in parts)
+    if has_fractions and len(groups.distinct) > max(10, NEARLY_ALL * len(groups.codes)):
+        raise ValueError(
+            f"nearly every row has a label of its own, such as {quoted(groups.distinct[0])}, which would give "
+            "leave-one-out: for coordinates use Folds.blocks or Folds.clusters, or else write 'loo'"
+        )
+    return groups
+
+
+def _encode(labels: Any, title: str, code: str) -> Labels:
     """Number the distinct labels, and refuse a missing one."""
     if isinstance(labels, list | tuple) and labels and all(isinstance(x, torch.Tensor) for x in labels):
         labels = torch.stack(list(labels))
-    if isinstance(labels, list | tuple):  # np.asarray would turn 1 and "1" into one label.
-        values = np.fromiter(labels, dtype=object, count=len(labels))
-    else:
-        values = to_numpy(labels)
-        if np.ma.is_masked(labels):
-            values = np.where(labels.mask, np.array(None), values)
+    # np.asarray would turn tuples into a table.
+    values = np.fromiter(labels, object, len(labels)) if isinstance(labels, list | tuple) else cells_of(labels)
     if values.ndim != 1 or not len(values):
         raise ValueError(
             f"give one label per row, in one dimension; got labels of shape {values.shape} "
             "(several columns go in a data frame)"
         )
-    if values.dtype.kind in "biufmM":
-        distinct, codes = np.unique(values, return_inverse=True)
-        missing = distinct != distinct
-    else:
-        distinct, codes, missing = _encode_objects(values.tolist())
-    if missing.any():
-        row = np.flatnonzero(missing[codes])[0]
-        raise ValueError(
-            f"the label of row {row} is missing ({distinct[codes[row]]}): give every row a label, "
-            "or list the indices of each fold to leave some rows out"
-        )
-    warn_of_typos(distinct)
-    return Labels(distinct, codes)
-
-
-def _encode_objects(values: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the distinct labels, the number of each row's label, and which labels are missing values."""
     try:
-        distinct = list(dict.fromkeys(values))
+        firsts = values if values.dtype != object else np.fromiter(dict.fromkeys(values), object)
     except TypeError as error:
         raise TypeError(f"labels must be numbers, strings, dates or the like, one per row ({error})") from None
-    missing = set(filter(is_missing, distinct))
-    if not missing:
-        with suppress(TypeError):
-            distinct = sorted(distinct)
-    position = {label: j for j, label in enumerate(distinct)}
-    codes = np.fromiter(map(position.__getitem__, values), dtype=np.int64, count=len(values))
-    flags = np.array([label in missing for label in distinct])
-    return np.fromiter(distinct, dtype=object, count=len(distinct)), codes, flags
+    if missing_in(firsts).any():
+        row = int(missing_in(values).argmax())
+        raise ValueError(
+            f"the label of row {row} is missing ({values[row]}): give every row a label, "
+            "or list the indices of each fold to leave some rows out"
+        )
+    given = Given.of(labels, title, code, values)
+    if values.dtype.kind != "f":
+        given.check_cells()
+    values = clean_labels(given)
+    if values.dtype.kind in "biufmM":
+        return Labels(*np.unique(values, return_inverse=True))
+    found = Distinct.of(values.astype(object))
+    order = list(range(len(found.values)))
+    with suppress(TypeError):
+        order = sorted(order, key=found.values.__getitem__)
+    return Labels(np.fromiter(found.values, object, len(order))[order], np.argsort(order)[found.codes])

@@ -12,12 +12,13 @@ import numpy as np
 import torch
 
 from ..indexing.ragged import Ragged
-from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from ..runtime.memory import require_indices
-from .labels import Labels, encode_labels
+from ..tables.frames import cells_of, quoted
+from .labels import encode_groups
 
-AS_LABELS = "If each item is a row's label, give a data frame, or Folds.groups(list_of_tuples)"
+AS_LABELS = "If each item is a row's label, give a data frame. For coordinates, use Folds.blocks or Folds.clusters"
+MOST_FOLDS = 100_000
 FEWER_FOLDS = "each fold lists every row that it does not train on, so use fewer folds, or only the rows that they read"
 
 
@@ -39,20 +40,30 @@ def check_count(k: Any, n: int | None = None, unit: str = "rows") -> None:
         raise ValueError(f"cannot make {k} folds from {n} {unit}: ask for at most {n}")
 
 
+def check_limit(count: int, n: int) -> None:
+    """Refuse more folds of ``n`` rows than any design needs."""
+    if count > max(MOST_FOLDS, n):
+        raise ValueError(
+            f"there may be at most {MOST_FOLDS:,} folds, or one for each row, but these are {count:,} or more: "
+            "ask for fewer"
+        )
+
+
 def is_pair(item: Any) -> bool:
     """Say whether a fold is given as (train, test)."""
     return is_collection(item) and len(item) == 2 and all(map(is_collection, item))
 
 
 def listed(folds: Iterable[Any]) -> list[Any]:
-    """List the folds, but stop a generator of (train, test) pairs before it fills the memory."""
+    """List the folds, but stop a generator of them before it fills the memory."""
     items = iter(folds)
     found = list(islice(items, 1))
-    if not found or not is_pair(found[0]):
+    if isinstance(folds, Sized) or not found or not is_collection(found[0]):
         return [*found, *items]
     total = 0
     for item in items:
         found.append(item)
+        check_limit(len(found), 0)
         total += sum(map(len, item)) if is_pair(item) else 0
         require_indices(
             total, f"listing {len(found):,} (train, test) pairs", "pass the splitter itself, or fewer folds"
@@ -70,8 +81,11 @@ def read_listed(items: Iterable[Any], n: int, count: int | None = None) -> tuple
     buffers = []
     total = 0
     for j, item in enumerate(items):
+        check_limit(count or j + 1, n)
         if not is_collection(item):
-            raise TypeError(f"fold {j} is {item!r}: give a sequence of indices for every fold, such as [{item!r}]")
+            raise TypeError(
+                f"fold {j} is {quoted(item)}: give a sequence of indices for every fold, such as [{quoted(item)}]"
+            )
         buffer = np.empty(0, dtype=np.int64)
         if is_pair(item):
             train, test = item
@@ -103,6 +117,7 @@ def read_listed(items: Iterable[Any], n: int, count: int | None = None) -> tuple
 
 def read_table(table: np.ndarray, n: int) -> Ragged:
     """Read equal folds, one from each row of an array."""
+    check_limit(len(table), n)
     if table.shape == (n, 1) and (table.dtype.kind not in "iu" or len(np.unique(table)) < n):
         raise ValueError(f"folds has shape {table.shape}: if it holds one label per row, flatten it to ({n},)")
     if table.dtype.kind in "iu" and table.size:
@@ -134,19 +149,22 @@ def _read_indices(indices: Any, n: int, name: str) -> np.ndarray:
     return rows
 
 
-def warn_if_misread(items: Any, scored: Ragged, buffers: Ragged, n: int) -> None:
-    """Warn of lists of indices that were more likely meant as labels, or as one (train, test) pair."""
+def _check_meaning(items: Any, scored: Ragged, buffers: Ragged, n: int) -> None:
+    """Refuse lists of indices that may as well be labels, or one (train, test) pair."""
     sizes = scored.sizes
     if len(buffers.values) or is_pair(items[0]):
         return
     if len(sizes) == n > 2 and (sizes == sizes[0]).all() and np.bincount(scored.values, minlength=n).min() == 0:
-        warn(f"folds has an item for each of the {n} rows, and each is read as the indices of a fold. {AS_LABELS}")
-    ratio = 1 if isinstance(items, tuple) else 2.2  # A tuple is the more likely to be one pair.
-    lopsided = len(sizes) == 2 and sizes[0] > max(sizes[1] + 1, ratio * sizes[1])
-    if lopsided and len(np.unique(scored.values)) == sizes.sum() > 0.75 * n:
-        warn(
-            f"folds is read as two folds, of {sizes[0]} and {sizes[1]} rows, and both are scored: for one "
-            "(train, test) pair write [(train, test)], and for two folds list the smaller first"
+        raise ValueError(
+            f"folds has an item for each of the {n} rows. {AS_LABELS}. If each holds the indices of a fold, give "
+            "(train, test) pairs"
+        )
+    if len(sizes) != 2 or sizes[0] <= sizes[1] + 1 or len(np.unique(scored.values)) < sizes.sum():
+        return
+    if isinstance(items, tuple) or (sizes[0] > 2.2 * sizes[1] and sizes.sum() > 0.75 * n):
+        raise ValueError(
+            f"folds may be two folds, of {sizes[0]} and {sizes[1]} rows, or one (train, test) pair: for a pair write "
+            "[(train, test)], and for two folds list the smaller first"
         )
 
 
@@ -162,13 +180,14 @@ def read_folds(items: Any, n: int) -> tuple[Ragged, Ragged]:
         if len(items) != n or n < 3 or is_pair(items[0]):
             raise
         raise type(error)(f"{error}. {AS_LABELS}") from None
-    warn_if_misread(items, scored, buffers, n)
+    _check_meaning(items, scored, buffers, n)
     return scored, buffers
 
 
 def read_items(folds: Any) -> Any:
     """Return a copy of the listed folds or, if the items are labels, their :class:`Labels`."""
-    items = to_numpy(folds) if hasattr(folds, "shape") else folds if type(folds) is tuple else listed(folds)
+    is_array = hasattr(folds, "__array__")
+    items = cells_of(folds) if is_array else folds if type(folds) is tuple else listed(folds)
     if not len(items):
         raise ValueError("folds is empty (a generator can be read only once: keep list(generator))")
     if isinstance(items, np.ndarray) and items.ndim == 1:  # Tuples in a Series are labels.
@@ -177,15 +196,4 @@ def read_items(folds: Any) -> Any:
         is_listed = is_collection(items[0])
     if is_listed:
         return copy.deepcopy(items)
-    labels = encode_labels(folds if isinstance(folds, np.ndarray) else items)
-    _warn_if_coordinates(labels)
-    return labels
-
-
-def _warn_if_coordinates(labels: Labels) -> None:
-    unique = labels.distinct[:10] if len(labels.distinct) == len(labels.codes) > 10 else ()
-    if any(isinstance(label, float | np.floating) and label % 1 for label in unique):
-        warn(
-            "folds holds a different fraction for each row, and as labels these give leave-one-out: "
-            "for coordinates use Folds.blocks or Folds.clusters, or else write 'loo'"
-        )
+    return encode_groups(folds if is_array else items)

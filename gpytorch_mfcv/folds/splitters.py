@@ -10,24 +10,32 @@ from typing import Any
 import numpy as np
 
 from ..indexing.fold_rows import FoldRows
-from ..runtime.advice import warn
 from ..runtime.host import to_numpy
 from . import parsing
 from .labels import Labels
 
+INSTEAD = "give a number of folds or GroupKFold with the groups or, for times, Folds.forecasts(time, horizon)"
+
 
 def read_splitter(splitter: Any, n: int, x: Any, y: Any, groups: Labels | None) -> FoldRows:
     """Read a splitter's folds one at a time, since together their training rows may not fit in memory."""
-    if groups is not None and "TimeSeriesSplit" in {kind.__name__ for kind in type(splitter).__mro__}:
-        warn(
-            "TimeSeriesSplit ignores groups= and splits by the order of the rows, so a fold may train on its own dates "
-            "or on the future: use Folds.forecasts(time, horizon), which goes by date"
-        )
-        groups = None
+    name = type(splitter).__name__
+    reads_groups = hasattr(splitter, "get_metadata_routing") and splitter.get_metadata_routing().consumes(
+        "split", ["groups"]
+    )
+    is_stock = type(splitter).__module__.startswith("sklearn.")
+    if groups is not None and is_stock and not reads_groups:
+        raise ValueError(f"{name} ignores groups=, so a fold would train on the groups that it scores: {INSTEAD}")
     count = None
     with suppress(AttributeError, TypeError, ValueError):
-        count = splitter.get_n_splits()
-    return FoldRows(n, *parsing.read_listed(_splits(splitter, n, x, y, groups), n, count))
+        count = splitter.get_n_splits(np.empty((n, 0)))
+    folds = FoldRows(n, *parsing.read_listed(_splits(splitter, n, x, y, groups), n, count))
+    if groups is not None and not reads_groups and folds.splits(groups.codes):
+        raise ValueError(
+            f"{name} was given groups=, but a fold trains on a group that it scores: {INSTEAD}. If you mean that, "
+            "give folds=splitter.split(x, y, groups)"
+        )
+    return folds
 
 
 def _splits(splitter: Any, n: int, x: Any, y: Any, groups: Labels | None) -> Iterator[Any]:

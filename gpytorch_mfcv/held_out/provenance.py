@@ -74,6 +74,7 @@ class Provenance(NamedTuple):
         can_calibrate: Whether a fit of the model is known to take ``calibrate``.
         is_ensemble, is_dirichlet: Whether the batch holds the members of an ensemble, or a regression for each class.
         notes: What a reader of the results must be told.
+        has_ranks: Whether ``inputs`` holds only the rank of each cell in its column.
     """
 
     caller: Caller = Caller()
@@ -86,6 +87,7 @@ class Provenance(NamedTuple):
     is_ensemble: bool = False
     is_dirichlet: bool = False
     notes: tuple[str, ...] = ()
+    has_ranks: bool = False
 
 
 UNKNOWN = Provenance()

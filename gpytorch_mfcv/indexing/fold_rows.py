@@ -142,6 +142,13 @@ class FoldRows:
         buffers = Ragged(buffers.values[np.lexsort((buffers.values, buffers.owners))], buffers.starts)
         return FoldRows(self.n, scored.take(live), buffers, times=self.times)
 
+    def splits(self, group: np.ndarray) -> bool:
+        """Say whether any fold trains on a group that it scores, given the number of each row's group."""
+        sizes = np.bincount(group)
+        scored, buffers = (part.owners * len(sizes) + group[part.values] for part in (self.scored, self.buffers))
+        pairs, removed = np.unique(np.concatenate([scored, buffers]), return_counts=True)
+        return bool(np.any(np.isin(pairs, scored) & (removed < sizes[pairs % len(sizes)])))
+
     def position(self, j: int) -> int:
         if not -len(self) <= j < len(self):
             raise IndexError(f"there is no fold {j}: the {len(self)} folds are numbered from 0")

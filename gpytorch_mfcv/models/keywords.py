@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import math
 import re
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -85,11 +86,13 @@ def plain_flag(value: object) -> Any:
     return bool(value) if is_flag else value
 
 
-def check_positive(value: object, name: str, example: int = 30) -> None:
+def check_positive(value: object, name: str, example: int = 30, most: float = math.inf) -> None:
     if value is not None and (isinstance(value, bool) or not isinstance(value, Integral)):
         raise TypeError(f"{name} must be a positive int, such as {example}, or None; got {value!r}")
     if value is not None and value < 1:
         raise ValueError(f"{name} must be a positive int, such as {example}, or None; got {value!r}")
+    if value is not None and int(value) > most:
+        raise ValueError(f"{name} may be at most {most:,}, and {example} is usual; got {value:,}")
 
 
 def check_params(likelihood: Likelihood, params: Sequence[object], inputs: Sequence[object]) -> None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, islice
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..runtime.shards import ONE_PROCESS, Shards
 from .support import check_finite
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+MOST_TERMS = 5000
 FORMS = "None, 'constant', 'linear', 'quadratic', a function of the inputs, or a basis matrix"
 
 
@@ -47,6 +49,21 @@ def check_trend(trend: object) -> None:
             raise ValueError(f"unknown trend {trend!r}: give {FORMS}")
     elif not (trend is None or callable(trend) or isinstance(trend, list | tuple) or getattr(trend, "ndim", 0) > 0):
         raise TypeError(f"trend must be {FORMS}; got {trend!r}")
+
+
+def count_terms(name: str, columns: int) -> int:
+    """Count the terms of a named trend, and refuse too many before any is built."""
+    count = math.comb(columns + DEGREES[name], DEGREES[name])
+    _check_terms(count, f"trend={name!r} in {columns:,} columns")
+    return count
+
+
+def _check_terms(count: int, what: str) -> None:
+    if count > MOST_TERMS:
+        raise ValueError(
+            f"{what} has {count:,} terms, but a trend may have at most {MOST_TERMS:,}: choose a smaller trend, or "
+            "fewer columns"
+        )
 
 
 def read_basis(basis: Any, device: torch.device) -> Tensor:
@@ -102,6 +119,7 @@ class Trend:
                 f"the trend basis has shape {tuple(raw.shape)}, but there are {rows} rows: give ({rows}, p), "
                 "with a column for each of p coefficients"
             )
+        _check_terms(raw.shape[-1], "the trend basis")
         check_finite(raw, "the trend basis")
         per_task = raw.shape[-2] == rows
         return self._for_each_task(raw) if per_task else raw, per_task
@@ -127,8 +145,8 @@ class _Polynomial:
         spread = (shards.sum((x - self._centre).square().sum(-2, keepdim=True)) / count).sqrt()
         # What is left of a constant input is rounding, which must not be blown up into a column.
         self._scale = torch.where(spread > 1e-14 * self._centre.abs(), spread, torch.inf)
-        pairs = list(combinations_with_replacement(range(x.shape[-1] + 1), 2))
-        self._pairs = torch.tensor(pairs if self._degree == 2 else pairs[: x.shape[-1] + 1], device=x.device).T
+        pairs = islice(combinations_with_replacement(range(x.shape[-1] + 1), 2), count_terms(name, x.shape[-1]))
+        self._pairs = torch.tensor(list(pairs), device=x.device).T
 
     def __call__(self, inputs: tuple[Tensor, ...], rows: int) -> Tensor:
         z = torch.nn.functional.pad((self._columns(inputs, rows) - self._centre) / self._scale, (1, 0), value=1.0)

@@ -55,6 +55,7 @@ def error_size(
     ax.plot(centres, np.sqrt(squares), "o-", color=ORANGE, linewidth=2, label="root mean square")
     title = "Size of the errors" + (f" of task {output.task}" if output.held.cells.tasks else "")
     name = covariate_name(output, column).strip("'").removeprefix("the ")
+    name = f"rank of {name}" if output.provenance.has_ranks and column != PREDICTION else name
     ax.set(xlabel=literal(name), ylabel="Error / predicted standard deviation", title=title, ylim=(0, None))
     legend_below(ax, 2)
     return ax

@@ -12,7 +12,7 @@ from ..folds.coordinates import Coordinates
 from ..indexing.distinct import distinct_rows
 from ..results.result import CVResult
 from ..runtime.host import to_numpy
-from ..tables.frames import warn_if_reordered
+from ..tables.frames import check_order
 from .common import BLUE, DIVERGING, MOST_MARKS, ORANGE, Batch, axes, dots, one_task, record_of, thinned
 from .input_axes import name_axes, name_axis, raster, read_map, shown
 
@@ -42,7 +42,7 @@ def residual_map(
     Returns:
         The axes.
     """
-    warn_if_reordered(x, "x", record_of(result).provenance.caller.names.index)
+    check_order(x, "x", record_of(result).provenance.caller.names.index)
     coordinates = read_map(x, result.folds.n)
     points = shown(coordinates)[to_numpy(result.index)]
     values = one_task(result, result.quantile_residuals() if standardized else result.residuals, batch, task)

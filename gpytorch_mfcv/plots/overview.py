@@ -13,7 +13,7 @@ from ..advice.uneven_noise import unevenness_of
 from ..aliases import CoordinatesLike
 from ..held_out.predictive import Unavailable
 from ..results.result import CVResult, as_classifier
-from ..tables.frames import columns_of, is_frame, take_columns, warn_if_reordered
+from ..tables.frames import check_order, columns_of, is_frame, take_columns
 from .calibration import correlation, coverage, fold_scores, fold_tests, predictions, qq
 from .classes import confusion, probabilities, reliability, roc_curve
 from .common import Batch, by_task, record_of
@@ -53,7 +53,7 @@ def panel(
     result = as_classifier(result) if batch is None else result
     is_classes = record_of(result).has_classes
     tasks = by_task(result, result.residuals, batch, task).shape[1]
-    warn_if_reordered(x, "x", record_of(result).provenance.caller.names.index)
+    check_order(x, "x", record_of(result).provenance.caller.names.index)
     coordinates: Any = None if x is None else read_coordinates(_without_text(x), result.folds.n)
     columns = 2 if x is None else 3
     grid: Any = ax

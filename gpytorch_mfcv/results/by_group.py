@@ -14,8 +14,8 @@ from ..folds.parsing import is_collection
 from ..held_out.record import HeldOut
 from ..runtime.host import to_numpy
 from ..scores.figures import FIGURES, Groups, Sample
-from ..tables.frames import warn_if_reordered
-from .frame import batch_names, import_pandas
+from ..tables.frames import check_order
+from .frame import batch_names
 
 if TYPE_CHECKING:
     import pandas
@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 def scores_by(held: HeldOut, by: str | LabelsLike, level: float) -> pandas.DataFrame:
     """Tabulate the figures for each fold, horizon or label."""
-    pandas = import_pandas()
+    import pandas
+
     evidence = Evidence(held, level)
     name, labels = _labels_of_values(held, by)
     tasks = held.cells.width
@@ -63,7 +64,7 @@ def _labels_of_values(held: HeldOut, by: str | LabelsLike) -> tuple[str, Labels]
             f"by has {len(labels.codes):,} labels, but the data have {folds.n:,} rows: give one for each row, scored "
             "or not"
         )
-    warn_if_reordered(by, "by", held.provenance.caller.names.index)
+    check_order(by, "by", held.provenance.caller.names.index)
     title = getattr(by, "name", None)
     is_free = isinstance(title, str) and title not in ("task", *batch_names(len(held.batch)))
     return str(title) if is_free else "label", Labels(labels.distinct, labels.codes[row])

@@ -170,7 +170,9 @@ def check_paired(first: HeldOut, second: HeldOut) -> None:
     a, b = (held.target.detach().to(first.device) for held in (first, second))
     tolerance = 100 * max(torch.finfo(x.dtype).eps for x in (a, b)) * a.abs().max().item()
     same_cells = a.shape[-1] == b.shape[-1] and torch.equal(first.layout.index, second.layout.index.to(first.device))
-    if not (broadcasts(a.shape, b.shape) and same_cells and (a - b).abs().max() <= tolerance):
+    is_same = broadcasts(a.shape, b.shape) and same_cells
+    # Either may have gone through float32 before it came to us.
+    if not (is_same and ((a - b).abs().max() <= tolerance or (a.float() == b).all() or (b.float() == a).all())):
         raise ValueError(
             "a paired comparison needs the same targets in the same units, but these differ: "
             "result.unstandardize and result.transformed change a result's units"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,21 +17,14 @@ if TYPE_CHECKING:
     import pandas
 
 
-def import_pandas() -> ModuleType:
-    try:
-        import pandas
-    except ImportError:
-        raise ImportError("to_frame() and scores() need pandas: pip install 'gpytorch_mfcv[pandas]'") from None
-    return pandas
-
-
 def batch_names(dimensions: int) -> list[str]:
     return ["batch"] if dimensions == 1 else [f"batch_{i}" for i in range(dimensions)]
 
 
 def to_frame(held: HeldOut, labels: np.ndarray) -> pandas.DataFrame:
     """Tabulate the predictions, with a row for each held-out value."""
-    pandas = import_pandas()
+    import pandas
+
     names = held.provenance.caller.names
     flat = {"target": held.target, "mean": held.predictive.mean, "residual": held.residuals} | _of_spread(held)
     values = {name: to_numpy(held.layout.shaped(x)) for name, x in flat.items()}

@@ -14,7 +14,6 @@ from ..scores.criteria import NameOrWeights
 from ..scores.figures import Figure, figure_named, written
 from ..scores.table import UNKNOWN, Table, as_text, format_like, listed, with_error
 from ..storage import formats
-from .frame import import_pandas
 from .printout import Printout
 
 if TYPE_CHECKING:
@@ -100,7 +99,8 @@ class Ranking:
             ``coverage`` of 95% intervals. Classifiers add ``log_score``, ``brier``, ``auc`` and ``accuracy``. What a
             model does not have is NaN.
         """
-        pandas = import_pandas()
+        import pandas
+
         index = pandas.Index(list(self._rows), name="model", tupleize_cols=False)
         columns = ["score", "difference", "standard_error", *OF_NUMBERS, *(OF_CLASSES if self._has_classes() else ())]
         return pandas.DataFrame(list(self._rows.values()), index=index, columns=columns)

@@ -95,7 +95,8 @@ class CVResult:
         """Make a result from held-out predictions that were made elsewhere, to summarise, plot or rank them.
 
         The predictions have an entry for each scored (row, fold), sorted by row and then by fold. For folds that score
-        every row once, that is the order of the rows. Each must have been made without its fold's held-out rows.
+        every row once, that is the order of the rows. A pandas Series or frame is matched to ``target`` by its index.
+        Each prediction must have been made without its fold's held-out rows.
 
         Args:
             target: The observation of every row, scored or not: a number, or the name of a class.
@@ -104,7 +105,7 @@ class CVResult:
             variance: The predicted variance of each observation, noise included, or one for all. With it the
                 distributions are normal. Without it there are no intervals and no log score.
             probabilities: For classes, a column for each in sorted order, or named after it in a frame. Of two
-                classes, the probability of the second is enough.
+                classes, one column is enough: the second, or the one that it is named after.
 
         Returns:
             The result.

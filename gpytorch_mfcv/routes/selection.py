@@ -25,6 +25,8 @@ from .neighbors.minibatch import Minibatch
 from .neighbors.problem import LocalProblem
 from .neighbors.rule import Neighbors, check_neighbors, describe
 
+MOST_PROBES = 10_000
+
 
 @dataclass(frozen=True)
 class Options:
@@ -44,7 +46,7 @@ class Options:
     def __post_init__(self) -> None:
         check_trend(self.trend)
         check_neighbors(self.neighbors)
-        check_positive(self.probes, "probes")
+        check_positive(self.probes, "probes", most=MOST_PROBES)
         check_positive(self.batch_size, "batch_size")
         if self.neighbors is not None and "joint" in self.names:
             raise ValueError("'joint' needs the covariance across folds, which neighbors= lacks: use 'pseudo'")

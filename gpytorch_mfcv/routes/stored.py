@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..held_out.categorical import Categorical
 from ..held_out.conversions import classifier_of
@@ -97,7 +98,16 @@ def _provenance_state(held: HeldOut) -> State:
     if held.layout.distinct_cells == held.cells.count:  # The scored targets are then the whole series.
         provenance = provenance._replace(series=None)
     caller = provenance.caller
+    if caller.holds == "rival" and provenance.inputs is not None:  # Its table may hold what its model never reads.
+        ranks = torch.stack(list(map(_ranks, provenance.inputs.T)), -1)
+        provenance = provenance._replace(inputs=ranks, has_ranks=True)
     return provenance._asdict() | {"caller": caller._asdict() | {"names": caller.names._asdict()}}
+
+
+def _ranks(column: Tensor) -> Tensor:
+    """Number the different values in order, which is all that the checks read. Only a flag starts at 0."""
+    is_flag = ((column == 0) | (column == 1)).all()
+    return (column.unique(return_inverse=True)[1] + ~is_flag).to(column.dtype)
 
 
 def _joint_state(joint: Joint) -> State:

@@ -97,6 +97,8 @@ def muted(category: type[Warning] = Warning) -> Iterator[list[tuple[type[Warning
     class Filter(type):
         """A category that serves as its own pattern. Python matches the text first, and then tests the category."""
 
+        pattern = "(?!)"  # scikit-learn builds the filters again from this for its tasks, where it matches nothing.
+
         def match(cls, text: str) -> bool:
             if threading.get_ident() == thread:
                 texts[:] = [text]

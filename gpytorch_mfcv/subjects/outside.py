@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,17 +21,20 @@ from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
 from ..indexing.layout import layout_of
 from ..runtime.host import to_numpy
-from ..tables.frames import column_names, in_order, is_reordered, missing_in, pandas_index
-from ..tables.typos import warn_of_typos
+from ..tables.cells import Given
+from ..tables.column import read_column
+from ..tables.false_numbers import check_numbers
+from ..tables.frames import cells_of, column_names, columns_of, is_frame, missing_in, pandas_index, quoted, series_of
+from ..tables.labels import clean_labels, trimmed, value_of
 
-ROUNDING = 0.011  # Probabilities that were written with two decimals may miss a sum of 1 by this much.
+ROUNDING = 0.005 + 1e-6  # A probability that was written with two decimals is off by this much.
 
 
 class Targets(NamedTuple):
     """One observation for each row.
 
     Attributes:
-        given: The targets as the user gave them, in an array.
+        given: The targets in an array, as numbers of the user's type or as the names of classes.
         numbers: The targets in float64, with each class as its number.
         classes: The names of the classes in sorted order, or ``None`` for numbers.
     """
@@ -38,21 +42,33 @@ class Targets(NamedTuple):
     given: np.ndarray
     numbers: np.ndarray
     classes: np.ndarray | None
+    is_categorical: bool = False
 
     @classmethod
-    def of(cls, y: ArrayLike, name: str, has_classes: bool) -> Targets:
-        given = _column(y, name)
-        missing = missing_in(given)
-        if missing.any():
-            raise ValueError(f"{name} is missing (NaN) in row {missing.argmax()}: drop that row, or fill it")
+    def of(cls, y: Any, name: str, has_classes: bool) -> Targets:
+        y = columns_of(y)[0] if is_frame(y) and y.shape[1] == 1 else y
+        given = Given.of(y, name, name, _column(y, name))
+        given.check_cells()
         if has_classes:
-            classes, codes = np.unique(given, return_inverse=True)
-            warn_of_typos(classes.astype(object), f"classes of {name}")
-            return cls(given, codes.astype(float), classes)
-        numbers = _numbers(given, name, "; classes need probabilities")
-        if np.isinf(numbers).any():
-            raise ValueError(f"{name} is infinite in row {np.isinf(numbers).argmax()}: drop that row, or mend it")
-        return cls(given, numbers, None)
+            labels = clean_labels(given)
+            classes, codes = np.unique(labels, return_inverse=True)
+            return cls(labels, codes.astype(float), classes, given.is_categorical)
+        read = read_column(given, may_be_names=False)
+        if read.form.kind != "number":
+            raise TypeError(
+                f"{name} must hold numbers alone, but {given.cell(0)}: convert it by pandas.to_numeric; classes need "
+                "probabilities"
+            )
+        check_numbers(given, read)
+        return cls(given.values if given.values.dtype.kind in "biuf" else read.values, read.values, None)
+
+    def for_a_fit(self, y: ArrayLike) -> Any:
+        """Give the targets in the shape and the type of the user's own ``y``, on which an estimator may depend."""
+        if self.is_categorical and self.given.dtype == object:
+            import pandas
+
+            return pandas.Series(self.given, dtype="category")
+        return self.given if self.classes is not None else self.given.reshape(cells_of(y).shape)
 
 
 class Origins(NamedTuple):
@@ -89,8 +105,9 @@ def read_probabilities(probabilities: ArrayLike, origins: Origins) -> np.ndarray
     is_inside = np.asarray(((table >= 0) & (table <= 1)).all(1))
     origins.require(is_inside, table, "the row of probabilities", "each must lie from 0 to 1")
     sums = table.sum(1)
-    origins.require(np.abs(sums - 1) <= ROUNDING, sums, "the sum of the probabilities", "it must be 1")
-    return table
+    is_near = (np.abs(sums - 1) <= ROUNDING * table.shape[1]) & (sums > 0)
+    origins.require(is_near, sums, "the sum of the probabilities", "it must be 1")
+    return table / sums[:, None]
 
 
 def note_on_zeros(predictive: Predictive) -> tuple[str, ...]:
@@ -121,8 +138,8 @@ def from_predictions(
     device = tensors[0].device if tensors else torch.device("cpu")
     layout = layout_of(folds, Cells(folds.n), device)
     origins = Origins(folds, to_numpy(layout.index), to_numpy(layout.fold))
-    for name, values in {"mean": mean, "variance": variance, "probabilities": probabilities}.items():
-        _check_index(values, name, target, origins)
+    named = {"mean": mean, "variance": variance, "probabilities": probabilities}
+    mean, variance, probabilities = (_by_index(values, name, target, origins) for name, values in named.items())
     if probabilities is not None:
         table, targets = _by_class(probabilities, targets, origins)
         predictive: Predictive = Categorical(torch.tensor(table, device=device))
@@ -138,53 +155,86 @@ def from_predictions(
     return HeldOut.of_rows(folds, predictive, Route("given", note_on_zeros(predictive)), Provenance(caller, series))
 
 
-def _by_class(probabilities: ArrayLike, targets: Targets, origins: Origins) -> tuple[np.ndarray, Targets]:
-    """Give each class its column: by name if a frame has those names, and else in sorted order."""
+def _by_class(probabilities: Any, targets: Targets, origins: Origins) -> tuple[np.ndarray, Targets]:
+    """Give each class its column: by name if the columns have those names, and else in sorted order."""
     assert targets.classes is not None
-    names = list(map(str, targets.classes))
-    if sorted(column_names(probabilities) or ()) == sorted(names):
-        probabilities = in_order(probabilities, names, "probabilities")
     table = read_probabilities(probabilities, origins)
     count = table.shape[1]
-    if count == len(names):
+    classes = [value_of(own) for own in targets.classes.tolist()]
+    series = series_of(probabilities)
+    names = column_names(probabilities) or ([] if series is None else [str(series.name)])
+    names = [] if names == list(map(str, range(len(names)))) else names  # pandas numbers columns that have no names.
+    keys = [value_of(trimmed(name)) for name in names]
+    if len(classes) == 2 and keys == classes[:1]:
+        return table[:, ::-1].copy(), targets
+    if set(classes) <= set(keys):
+        absent = [j for j, key in enumerate(keys) if key not in classes]
+        all_classes = np.array([*targets.classes, *(names[j] for j in absent)], object) if absent else targets.classes
+        return table[:, [*map(keys.index, classes), *absent]], targets._replace(classes=all_classes)
+    if count == len(classes):
+        _check_names(names, targets.classes[count - len(names) :].tolist(), targets.classes.tolist())
         return table, targets
     is_numbered_from_0 = targets.given.dtype.kind in "biuf" and targets.classes[0] == 0
     if is_numbered_from_0 and np.isin(targets.classes, np.arange(count)).all():  # Some classes never occur.
         return table, Targets(targets.given, targets.given.astype(float), np.arange(count))
     raise ValueError(
-        f"the probabilities have {count} columns, but target holds {len(names):,} classes: give a column for each, in "
-        "their sorted order"
+        f"the probabilities have {count} columns, but target holds {len(classes):,} classes: give a column for each, "
+        "named after it or in their sorted order"
     )
 
 
-def _check_index(values: object, name: str, target: object, origins: Origins) -> None:
-    """Refuse predictions whose index has the rows' labels in another order, as when they were collected by fold."""
+def _check_names(names: list[str], by_position: list[object], classes: list[object]) -> None:
+    """Refuse a name such as "p_churn" on a column whose position is that of another class."""
+
+    def mentions(name: str, label: object) -> bool:
+        return re.search(rf"(?<![^\W_]){re.escape(str(label))}(?![^\W_])", name, re.IGNORECASE) is not None
+
+    for name, own in zip(names, by_position, strict=True):
+        if not mentions(name, own) and any(mentions(name, label) for label in classes):
+            raise ValueError(
+                f"the column {quoted(name)} of the probabilities stands where that of the class {quoted(own)} belongs: "
+                "name each column after its class, by rename, or give probabilities.to_numpy() in their sorted order"
+            )
+
+
+def _by_index(values: Any, name: str, target: object, origins: Origins) -> Any:
+    """Sort predictions that have a pandas index by their rows, as where they were collected fold after fold."""
     own, rows = pandas_index(values), pandas_index(target)
-    if own is None or rows is None or len(own) != len(origins.row) or own.tolist() == list(range(len(own))):
-        return
-    if is_reordered(own, rows[origins.row]):
-        raise ValueError(
-            f"the index of {name} has the labels of target in another order, but rows are matched by position: sort "
-            f"it as target is, such as by {name}.loc[target.index]"
-        )
+    if own is None or len(own) != len(origins.row):
+        return values
+    labels, positions = own.tolist(), origins.row.tolist()
+    wanted = positions if rows is None else rows[origins.row].tolist()
+    is_unnamed = labels == list(range(len(labels)))
+    if labels == wanted or (set(labels) != set(wanted) and (is_unnamed or rows is None)):
+        return values
+    if rows is not None and rows.is_unique and not is_unnamed:
+        found = rows.get_indexer(own)
+        if sorted(found.tolist()) == positions:
+            return values.iloc[np.argsort(found, kind="stable")]
+    if labels == origins.folds.scored.values.tolist() and not is_unnamed:  # It holds the positions that split gave.
+        return values.iloc[np.argsort(labels, kind="stable")]
+    raise ValueError(
+        f"the index of {name} is not that of target, so its rows cannot be matched by label: give both the same "
+        f"index, or write {name}.to_numpy() to match them by position"
+    )
 
 
 def _column(values: Any, name: str) -> np.ndarray:
-    array = np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else to_numpy(values)
+    array = cells_of(values)
     array = array[:, 0] if array.shape[1:] == (1,) else array
     if array.ndim != 1 or not len(array):
         raise ValueError(f"{name} has shape {array.shape}: give one value for each row, as there is one output")
     return array
 
 
-def _numbers(values: np.ndarray, name: str, advice: str = "") -> np.ndarray:
+def _numbers(values: np.ndarray, name: str) -> np.ndarray:
     if values.dtype == object:
         values = np.where(missing_in(values.ravel()).reshape(values.shape), np.nan, values)
         is_numbers = all(isinstance(value, int | float | np.number | np.bool_) for value in values.flat)
     else:
         is_numbers = values.dtype.kind in "biuf"
     if not is_numbers:
-        raise TypeError(f"{name} must hold numbers alone, but starts with {values.ravel()[:3].tolist()}{advice}")
+        raise TypeError(f"{name} must hold numbers alone, but starts with {quoted(values.ravel()[:3].tolist())}")
     return values.astype(float)
 
 

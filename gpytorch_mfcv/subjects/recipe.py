@@ -31,6 +31,7 @@ from .objectives import RouteObjective, SampledTrend
 T = TypeVar("T")
 MANY_ROWS = 10_000  # With more rows, a model with neighbours is fitted by minibatches unasked.
 BATCH_SIZE = 512
+MOST_STARTS = 1000
 # With neighbours, the test whether a model is already fitted is skipped above this many rows, since the likelihood of
 # all rows would then cost far more than one fold's.
 MOST_ROWS_ASKED = 2000
@@ -54,7 +55,7 @@ class Recipe:
     exact_rows: int | None = None
 
     def __post_init__(self) -> None:
-        check_positive(self.starts, "starts", 5)
+        check_positive(self.starts, "starts", 5, MOST_STARTS)
         check_trend(self.trend)
         Options(None, self.neighbors, criteria.parsed(self.criterion), batch_size=self.batch_size)
 

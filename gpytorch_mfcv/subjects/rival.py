@@ -24,7 +24,7 @@ from ..runtime.advice import warn
 from ..runtime.host import on_host, to_numpy
 from ..runtime.lazy import cached
 from ..runtime.problems import Problem
-from ..tables.frames import column_names, columns_of, is_frame, pandas_index, warn_if_reordered
+from ..tables.frames import cells_of, check_order, column_names, columns_of, is_frame, pandas_index
 from .base import Rows, Subject
 from .fit import FitHolder
 from .outside import Origins, Targets, note_on_zeros, read_probabilities, read_regression
@@ -45,9 +45,10 @@ def is_estimator(model: object) -> bool:
 
 
 class _Data(NamedTuple):
-    """The user's inputs, in their own form, and the targets."""
+    """The user's inputs and targets in the form in which the estimator gets them, and the targets as we read them."""
 
     x: Any
+    y: Any
     targets: Targets
 
 
@@ -67,14 +68,16 @@ class Rival(Subject):
         return Refit(Recipe(), n_jobs)
 
     def rows(self) -> Rows:
-        x, targets = self._data
+        x, _, targets = self._data
         return Rows(Cells(len(targets.given)), HOST, (), x if _is_table(x) else None, targets.given)
 
     def hold_out(self, folds: FoldRows, refit: Refit | None, caller: Caller) -> HeldOut:
+        from sklearn import get_config
+
         assert refit is not None
-        x, targets = self._data
+        x, _, targets = self._data
         order = problems.largest_first(layout_of(folds, Cells(folds.n), HOST), folds)
-        work = partial(_fit_fold, self.model, self._data, folds.without_cache())
+        work = partial(_fit_fold, self.model, self._data, folds.without_cache(), get_config())
         with torch.enable_grad():
             parts = run_jobs(work, [[j] for j in sorted(order)], refit.n_jobs)
         device = parts[order[0]].mean.device
@@ -96,7 +99,7 @@ class Rival(Subject):
 
     @cached
     def _data(self) -> _Data:
-        """Check the arguments and the estimator, and read the pair given as ``data=``."""
+        """Check the arguments, and read the pair given as ``data=``."""
         keywords = dict(self.keywords)
         data = keywords.pop("data", None)
         for name, value in {"trend": self.trend, "neighbors": self.neighbors}.items():
@@ -105,27 +108,27 @@ class Rival(Subject):
         refuse(keywords, f"cross_validate of a {self._name}")
         if not isinstance(data, tuple | list) or len(data) != 2:
             raise TypeError(f"a {self._name} is fitted in each fold, so it needs data=(X, y) of all rows")
-        has_classes = hasattr(self.model, "predict_proba")
-        if not hasattr(self.model, "predict"):
-            raise TypeError(f"a {self._name} has no predict method: end the pipeline with a regressor or a classifier")
-        if not has_classes and _tag(self.model, lambda tags: tags.estimator_type) == "classifier":
-            raise TypeError(
-                f"this {self._name} has no predict_proba, and classes are scored by their probabilities: wrap it in "
-                "sklearn.calibration.CalibratedClassifierCV"
-            )
+        kind = _tag(self.model, lambda tags: tags.estimator_type)
+        has_classes = kind == "classifier" or (kind != "regressor" and hasattr(self.model, "predict_proba"))
         x = on_host(data[0]) if isinstance(data[0], torch.Tensor) else data[0]
         x = x.tocsr() if hasattr(x, "tocsr") else x  # Not every sparse format can give its rows.
         targets = Targets.of(data[1], "y", has_classes)
         count = x.shape[0] if hasattr(x, "shape") else len(x)
         if count != len(targets.given):
             raise ValueError(f"X has {count:,} rows and y has {len(targets.given):,}: give one target for each row")
-        warn_if_reordered(data[1], "y", pandas_index(x))
-        return _Data(x, targets)
+        check_order(data[1], "y", pandas_index(x))
+        return _Data(x, targets.for_a_fit(data[1]), targets)
 
 
-def _fit_fold(estimator: Any, data: _Data, folds: FoldRows, chunk: list[int], tick: Tick) -> list[Predictive]:
-    """Fit a clone of the estimator to one fold's training rows, and predict the fold."""
-    from sklearn.base import clone
+def _fit_fold(
+    estimator: Any, data: _Data, folds: FoldRows, config: dict[str, Any], chunk: list[int], tick: Tick
+) -> list[Predictive]:
+    """Fit a clone of the estimator to one fold's training rows, and predict the fold.
+
+    Args:
+        config: The user's configuration of scikit-learn, which another thread or process does not have.
+    """
+    from sklearn import clone, config_context
     from sklearn.utils import _safe_indexing
 
     (j,) = chunk
@@ -134,36 +137,57 @@ def _fit_fold(estimator: Any, data: _Data, folds: FoldRows, chunk: list[int], ti
     if _tag(estimator, lambda tags: tags.input_tags.pairwise):  # The columns of X are rows too.
         known, new = (_safe_indexing(x, training, axis=1) for x in (known, new))
     origins = Origins(folds, scored, np.full(len(scored), j))
+    name = type(estimator).__name__
+    classes = data.targets.classes
     try:
-        fitted = clone(estimator)
-        for part in (fitted, *fitted.get_params().values()):
-            if isinstance(part, FitHolder):
-                part._keep_rows(training, folds.n)
-        fitted.fit(known, data.targets.given[training])
-        if data.targets.classes is None:
-            return [_regression(fitted, new, origins)]
-        return [_classes(fitted, new, origins, data.targets.classes)]
+        with config_context(**config):
+            fitted = clone(estimator)
+            for part in (fitted, *fitted.get_params().values()):
+                if isinstance(part, FitHolder):
+                    part._keep_rows(training, folds.n)
+            fitted.fit(known, _safe_indexing(data.y, training))
+            # A stack or a search has its methods only once it is fitted.
+            if classes is None and hasattr(fitted, "predict"):
+                return [_regression(fitted, new, origins)]
+            if classes is not None and hasattr(fitted, "predict_proba"):
+                return [_classes(fitted, new, origins, classes)]
     except Exception as error:
-        name = type(estimator).__name__
         raise EstimatorError(f"the {name} failed in {folds.name(j)}: {type(error).__name__}: {error}") from error
+    if classes is None:
+        raise TypeError(f"a {name} has no predict method: end the pipeline with a regressor or a classifier")
+    raise TypeError(
+        f"this {name} has no predict_proba, and classes are scored by their probabilities: wrap it in "
+        "sklearn.calibration.CalibratedClassifierCV"
+    )
 
 
 def _regression(fitted: Any, x: Any, origins: Origins) -> Predictive:
-    """Predict with a fitted regressor or pipeline, with the fullest distribution that it can give."""
-    last = fitted
-    while hasattr(last, "steps"):
-        last = last.steps[-1][1]
-    if hasattr(last, "_predictive"):  # It is one of ours, whose distribution need not be normal.
-        while fitted is not last:
-            x = fitted[:-1].transform(x) if len(fitted) > 1 else x
-            fitted = fitted[-1]
-        return last._predictive(x)
-    if "return_std" not in inspect.signature(last.predict).parameters:
+    """Predict with a fitted regressor, pipeline or search, with the fullest distribution that it can give."""
+    from sklearn.gaussian_process import GaussianProcessRegressor
+
+    *transformers, last = _steps(fitted)
+    is_ours = isinstance(last, FitHolder)
+    if not is_ours and "return_std" not in inspect.signature(last.predict).parameters:
         return read_regression(fitted.predict(x), None, origins, HOST)
-    mean, deviation = fitted.predict(x, return_std=True)
-    deviation = to_numpy(deviation)
-    variance = None if (deviation == 0).any() else np.copysign(deviation**2, deviation)
-    return read_regression(mean, variance, origins, HOST)
+    for transformer in transformers:
+        x = transformer.transform(x)
+    if is_ours:  # Its distribution need not be normal.
+        return last._predictive(x)
+    mean, deviation = map(to_numpy, last.predict(x, return_std=True))
+    variance = np.copysign(deviation**2, deviation)
+    if isinstance(last, GaussianProcessRegressor):  # Its deviation is that of the function, without the noise.
+        variance = variance + np.mean(last.alpha) * np.square(last._y_train_std)
+    return read_regression(mean, None if (variance == 0).any() else variance, origins, HOST)
+
+
+def _steps(fitted: Any) -> list[Any]:
+    """List the transformers that new rows go through, and then the estimator that predicts."""
+    if hasattr(fitted, "best_estimator_"):
+        return _steps(fitted.best_estimator_)
+    if not hasattr(fitted, "steps"):
+        return [fitted]
+    *first, last = (step for _, step in fitted.steps)
+    return [*(step for step in first if hasattr(step, "transform")), *_steps(last)]
 
 
 def _classes(fitted: Any, x: Any, origins: Origins, classes: np.ndarray) -> Predictive:
@@ -211,13 +235,13 @@ def _inputs_for_checks(x: Any) -> tuple[np.ndarray | None, list[str] | None]:
     names = column_names(x)
     columns = []
     for number, given in enumerate(columns_of(x) if is_frame(x) else to_numpy(x).T):
-        values = np.asarray(given)
+        values = cells_of(given)
         if values.dtype.kind in "mM":
             values = np.where(np.isnat(values), np.nan, values.astype(np.int64))
         try:
             values = values.astype(float)
         except (TypeError, ValueError):
-            values = np.unique(values.astype(str), return_inverse=True)[1].astype(float)
+            values = np.unique(np.fromiter(map(str, values), object), return_inverse=True)[1].astype(float)
             if names is not None:
                 names[number] += ", sorted as text"
         is_known = np.isfinite(values)

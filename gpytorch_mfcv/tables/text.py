@@ -1,207 +1,192 @@
-"""The guess at what a column of text holds: numbers, dates, lengths of time, or the names of categories.
+"""A column of text, which pandas converts to numbers or dates if it has exactly one such reading.
 
-Each way to spell those is tried on the distinct cells. If none reads them all, the column holds names. If one reads
-nearly all, or if two read all and disagree, there is a doubt, which the caller must pass on.
+Text that does not convert holds names, unless it is plainly something else. pandas is imported only for text.
 """
 
 from __future__ import annotations
 
-import re
-import unicodedata
-from collections import Counter
-from typing import Literal, NamedTuple
+import datetime
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .written_numbers import MARKS, WHOLE, read_amount
-from .written_times import ORDERS, looks_like_date, read_date, read_duration
+from .cells import Distinct, Given
 
-Kind = Literal["number", "date", "duration", "category"]
-SCREENED = 200  # A spelling must read most of this many distinct cells before it is tried on all.
-MANY = 10  # More different whole numbers than this are unlikely to be codes.
-FEW_UNITS = 4
-RARE = 0.05  # Stray cells are rare up to this share of the rows.
-TO_DATETIME = "convert it by pandas.to_datetime, with format="
-MEASURED = re.compile(r"(?<![\w.])\d+[.,]\d+(?![\d.])|\d ?[°'±:] ?\d")
-NO_VALUE = re.compile(r"#.*|[-?.]+|n\.?/?[ad]\.?|nan|none|null|nil|missing|unknown|error|[+-]?inf", re.IGNORECASE)
-
-
-class Spelling(NamedTuple):
-    """How values are written as text. The fields are part of the stored format.
-
-    Attributes:
-        style: The decimal mark of numbers, or the order of the parts of dates.
-        unit: What stands beside each number, such as "%", or "zone" beside dates that have one.
-    """
-
-    kind: Kind
-    style: str = ""
-    unit: str = ""
-
-    def read(self, text: str) -> tuple[object, str] | None:
-        """Give the value of a tidy cell with its own unit, or ``None`` if it is written otherwise."""
-        if self.kind == "number":
-            return read_amount(text, self.style)
-        if self.kind == "duration":
-            length = read_duration(text)
-            return None if length is None else (length, "")
-        date = read_date(text, self.style)
-        return None if date is None else (date.in_utc(), "" if date.moment.tzinfo is None else "zone")
-
-    def describe(self) -> str:
-        if self.kind != "number":
-            return "dates" if self.kind == "date" else "lengths of time"
-        mark = " with a decimal comma" if self.style == "," else ""
-        return "numbers" + (f" in {self.unit!r}" if self.unit else "") + mark
+# A spelling is a decimal mark, or the order of the year, the month and the day. They are part of the stored format.
+MARKS = (".", ",")
+CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+FORMATS = {  # In these, a space stands for any punctuation.
+    "dmy": [f"%d {month} %Y{clock}" for month in ("%m", "%b", "%B") for clock in CLOCKS],
+    "mdy": [f"{month} %d %Y{clock}" for month in ("%m", "%b", "%B") for clock in CLOCKS],
+    "my": ["%m %Y", "%b %Y", "%B %Y"],
+}
+SPELLINGS = (*MARKS, "ymd", *FORMATS)
+SHORT_YEARS = ("%d %m %y", "%m %d %y", "%y %m %d", "%d %b %y", "%b %y")
+YEARS = (1678, 2261)  # Every version of pandas can hold these.
+ZONE = r".*:\d\d(?:\.\d+)? ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)"
+# Such a cell starts with a digit, but for any signs, or has a fraction or a year as one of its words.
+AMOUNT = r"[\W_]*\d.*|.*\s\W?\d+[.,]\d.*|.*\s(?:19|20)\d\d\b.*"
+MANY = 10  # More different amounts than this are no doses, grades or codes.
+RARE = 0.1  # Cells that do not convert are strays up to this share of the rows.
+SCREENED = 200  # A format of dates is tried on all different cells only if it reads one of this many.
 
 
-SPELLINGS = [
-    *(Spelling("date", order) for order in ORDERS),
-    Spelling("duration"),
-    *(Spelling("number", mark) for mark in MARKS),
-]
+class Converted(NamedTuple):
+    """The floats or the dates in UTC that a column of text holds, with their spelling and any time zone."""
+
+    values: np.ndarray
+    spelling: str
+    zone: datetime.tzinfo | None
 
 
-class Doubt(NamedTuple):
-    """A distinct cell by its number, what is doubtful about it, and how to mend that."""
+class Text:
+    """The different cells of a column of text."""
 
-    cell: int
-    why: str
-    remedy: str
+    def __init__(self, given: Given) -> None:
+        import pandas
+
+        self._given = given
+        self._distinct = Distinct.of(given.values)
+        cells = [cell.decode() if isinstance(cell, bytes) else str(cell) for cell in self._distinct.values]
+        self._cells = pandas.Series(cells, dtype=object).str.strip()
+        self._spaced = self._cells.str.replace(r"[-/.,\s]+", " ", regex=True)
+        self._readings: dict[str, np.ndarray] = {}
+
+    def spelt(self, spelling: str) -> Converted | None:
+        """Convert the column in one spelling, if that reads every cell."""
+        if not self._is_read(spelling).all():
+            return None
+        is_zoned = self._match(ZONE)
+        if is_zoned.any() and not is_zoned.all():
+            raise self._error(is_zoned != is_zoned[0], "and so mixes dates with and without a time zone", "add one")
+        zone = datetime.timezone.utc if is_zoned[0] else None
+        return Converted(self._reading(spelling)[self._distinct.codes], spelling, zone)
+
+    def converted(self, may_be_names: bool) -> Converted | None:
+        """Give the one reading of the column, or ``None`` if it holds names. Anything else is an error."""
+        code = self._given.code
+        if may_be_names and self._match(r"[+-]?\d+").all():
+            if len(self._cells) <= MANY:
+                return None
+            raise self._error(
+                True, "which may be a number or a code", f"write pandas.to_numeric({code}){self._or_names}"
+            )
+        complete = [spelling for spelling in SPELLINGS if self._is_read(spelling).all()]
+        if not complete:
+            self._check_names(may_be_names)
+            return None
+        first, *others = complete
+        for other in others:
+            self._check_agreement(first, other)
+        if first in MARKS:
+            self._check_mark(first, may_be_names)
+        return self.spelt(first)
+
+    def first_unread(self, spelling: str) -> int:
+        """Find the first row that a spelling does not read."""
+        return self._distinct.first_row(int(self._is_read(spelling).argmin()))
+
+    def _check_agreement(self, first: str, second: str) -> None:
+        one, other = self._reading(first), self._reading(second)
+        differs = one != other if one.dtype == other.dtype else np.ones(len(one), dtype=bool)
+        if differs.any():
+            meanings = " or ".join(str(own[differs][0]).removesuffix("T00:00:00.000000") for own in (one, other))
+            remedy = f"write pandas.to_datetime({self._given.code}, dayfirst=True), or dayfirst=False"
+            raise self._error(differs, f"which may mean {meanings}", self._convert if first in MARKS else remedy)
+
+    def _check_mark(self, mark: str, may_be_names: bool) -> None:
+        """Refuse a mark that may as well set off thousands, or the parts of the number of a section."""
+        has_mark = self._cells.str.contains(mark, regex=False).to_numpy()
+        if has_mark.any() and self._match(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")[has_mark].all():
+            remedy = (
+                f"write {self._given.code}.str.replace({mark!r}, '.').astype(float) for fractions, or replace it by "
+                "'' for thousands"
+            )
+            raise self._error(has_mark, f"in which {mark!r} may set off a fraction or the thousands", remedy)
+        is_twin = self._match(r"\d+\.[1-9]0") & self._cells.str[:-1].isin(self._cells).to_numpy()
+        if may_be_names and is_twin.any():
+            remedy = f"write pandas.to_numeric({self._given.code}){self._or_names}"
+            raise self._error(is_twin, "which is also there without its last 0, and so may be a name", remedy)
+
+    def _check_names(self, may_be_names: bool) -> None:
+        """Refuse text that is plainly no names: a few strays among numbers or dates, or many different amounts."""
+        counts = np.bincount(self._distinct.codes)
+        or_names = self._or_names if may_be_names else ""
+        nearest = max(SPELLINGS, key=lambda spelling: counts @ self._is_read(spelling))
+        is_read = self._is_read(nearest)
+        is_amount = self._match(AMOUNT)
+        are_amounts = is_amount.sum() > max(MANY, len(is_amount) / 4)
+        strays = counts @ ~is_read
+        has_few_strays = strays <= max(1, RARE * counts.sum()) and is_read.sum() > 1
+        if has_few_strays or (are_amounts and is_read.mean() > 0.5):
+            what, call = ("numbers", "to_numeric") if nearest in MARKS else ("dates", "to_datetime")
+            code = self._given.code + ".str.replace(',', '.')" * (nearest == ",")
+            remedy = f"mend such cells, or drop the rows that pandas.{call}({code}, errors='coerce') leaves empty"
+            raise self._error(~is_read, f"while other cells hold {what}", remedy + or_names)
+        if not np.isnat(_dates(self._spaced, SHORT_YEARS)).any():
+            remedy = f"write pandas.to_datetime({self._given.code}, format=...), and check the century{or_names}"
+            raise self._error(True, "which looks like a date without a year of four digits", remedy)
+        if are_amounts:
+            why = "which is neither a plain number nor a date that has one reading"
+            raise self._error(
+                is_amount & ~is_read if (is_amount & ~is_read).any() else ~is_read, why, self._convert + or_names
+            )
+
+    @property
+    def _convert(self) -> str:
+        code = self._given.code
+        return (
+            f"convert it, as by pandas.to_numeric({code}.str.removesuffix(unit)), pandas.to_datetime({code}, "
+            f"format=...) or pandas.to_timedelta({code})"
+        )
+
+    @property
+    def _or_names(self) -> str:
+        return f". If it holds names, write {self._given.code}.astype('category')"
+
+    def _error(self, is_wrong: np.ndarray | bool, why: str, remedy: str) -> ValueError:
+        row = self._distinct.first_row(int(np.argmax(is_wrong)))
+        return ValueError(f"{self._given.cell(row)}, {why}: {remedy}")
+
+    def _match(self, pattern: str) -> np.ndarray:
+        return self._cells.str.fullmatch(pattern).to_numpy(dtype=bool)
+
+    def _is_read(self, spelling: str) -> np.ndarray:
+        return np.isfinite(self._reading(spelling))
+
+    def _reading(self, spelling: str) -> np.ndarray:
+        """Give the value of each different cell in one spelling, or else NaN or NaT."""
+        import pandas
+
+        if spelling in self._readings:
+            return self._readings[spelling]
+        cells = self._cells
+        if spelling in MARKS:
+            plain = cells if spelling == "." else cells.str.translate(str.maketrans(",.", ".,"))
+            values = pandas.to_numeric(plain, errors="coerce").to_numpy(dtype=float)
+        elif spelling == "ymd":
+            iso = cells.str.replace(" UTC", "Z").str.replace(r"^(\d{4})[- ]?Q([1-4])$", _first_month, regex=True)
+            values = _dates(iso.where(iso.str.match(r"\d{4}(?:[-/]\d|\.\d\d?\.\d)"), ""), ["ISO8601"])
+        else:
+            values = _dates(self._spaced, FORMATS[spelling])
+        return self._readings.setdefault(spelling, values)
 
 
-class Guess(NamedTuple):
-    """The spelling of a column and the value of each distinct cell, or ``None`` for both if they are names."""
-
-    spelling: Spelling | None
-    values: np.ndarray | None
-    doubt: Doubt | None = None
+def _first_month(quarter: Any) -> str:
+    return f"{quarter[1]}-{3 * int(quarter[2]) - 2:02}"
 
 
-class _Trial(NamedTuple):
-    """The result of trying one spelling on each distinct cell.
+def _dates(cells: Any, formats: Iterable[str]) -> np.ndarray:
+    """Read each cell by any of some formats, and give NaT if none suits it."""
+    import pandas
 
-    Attributes:
-        fits: Whether the cell was read, with the unit that most rows have.
-        is_like: Whether it was read with any unit, if there are only a few.
-    """
-
-    spelling: Spelling
-    values: list[object]
-    fits: np.ndarray
-    is_like: np.ndarray
-
-
-def tidy(text: str) -> str:
-    """Undo what keyboards and spreadsheets add: odd spaces and dashes, and quotes that keep a cell as text."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-").replace("’", "'")
-    return " ".join(text.split()).removeprefix("=").strip("'\"")
-
-
-def guess(cells: list[str], counts: np.ndarray, may_be_codes: bool) -> Guess:
-    """Find the spelling of some distinct cells, given the number of rows that hold each.
-
-    Args:
-        may_be_codes: Whether whole numbers, such as "101" or "4WD", are taken for the names of categories.
-    """
-    texts = list(map(tidy, cells))
-    if may_be_codes and all(WHOLE.fullmatch(cell.strip()) for cell in cells):
-        return Guess(None, None)
-    commonest = np.argsort(-counts, kind="stable")[:SCREENED]
-    trials: list[_Trial] = []
-    for spelling in SPELLINGS:
-        is_read = np.array([spelling.read(texts[i]) is not None for i in commonest])
-        if 2 * is_read.sum() >= len(is_read) and not _is_settled(trials, spelling, texts):
-            trials.append(_try(spelling, texts, counts))
-    complete = [trial for trial in trials if trial.fits.all()]
-    if not complete:
-        nearest = max(trials, key=lambda trial: counts @ trial.fits, default=None)
-        return Guess(None, None, (nearest and _stray(nearest, texts, counts)) or _unknown_spelling(texts))
-    if may_be_codes and _are_codes(complete[0], texts):
-        return Guess(None, None)
-    chosen = _choose([trial for trial in complete if trial.spelling.kind == complete[0].spelling.kind])
-    return chosen._replace(doubt=_section(texts)) if may_be_codes and chosen.doubt is None else chosen
-
-
-def _is_settled(trials: list[_Trial], spelling: Spelling, texts: list[str]) -> bool:
-    """Say whether a spelling can only repeat the last trial, which on a million cells would take seconds."""
-    if not trials or not trials[-1].fits.all() or trials[-1].spelling.kind != spelling.kind:
-        return False
-    if spelling.kind == "date":
-        return all(text[:4].isdigit() for text in texts)
-    return not any("," in text for text in texts)
-
-
-def _try(spelling: Spelling, texts: list[str], counts: np.ndarray) -> _Trial:
-    found = [spelling.read(text) or (None, None) for text in texts]
-    rows_by_unit: Counter[str] = Counter()
-    for (_, unit), count in zip(found, counts.tolist(), strict=True):
-        if unit is not None:
-            rows_by_unit[unit] += count
-    usual = rows_by_unit.most_common(1)[0][0]
-    fits = np.array([unit == usual for _, unit in found])
-    is_like = np.array([unit is not None for _, unit in found]) if len(rows_by_unit) <= FEW_UNITS else fits
-    return _Trial(spelling._replace(unit=usual), [value for value, _ in found], fits, is_like)
-
-
-def _are_few_and_whole(trial: _Trial) -> bool:
-    numbers = np.array([value for value, is_like in zip(trial.values, trial.is_like, strict=True) if is_like])
-    return trial.spelling.kind == "number" and len(numbers) <= MANY and bool((numbers == numbers.round()).all())
-
-
-def _are_codes(trial: _Trial, texts: list[str]) -> bool:
-    """Say whether the cells are codes. A capital after a whole number, as in "4WD", is seldom a unit."""
-    return _are_few_and_whole(trial) and all(re.fullmatch(r"\d+[A-Z].*", text) for text in texts)
-
-
-def _section(texts: list[str]) -> Doubt | None:
-    """Notice "1.10" beside "1.1", which are one number, but two sections or versions."""
-    known = set(texts)
-    for i, text in enumerate(texts):
-        if text.endswith("0") and text[:-1] in known and re.fullmatch(r"\d+\.[1-9]0", text):
-            why = f"which may mean the number {text[:-1]} or a name of its own"
-            return Doubt(i, why, "give the column a type of numbers, or a categorical one")
-    return None
-
-
-def _stray(trial: _Trial, texts: list[str], counts: np.ndarray) -> Doubt | None:
-    """Name a cell that keeps a column from being read. A few codes beside a name, as in 1, 2 and "more", are none."""
-    strays = np.flatnonzero(~trial.fits)
-    if 2 * (counts @ trial.is_like) < counts.sum() or trial.is_like.sum() < 2:
-        return None
-    is_rare = counts[strays].sum() <= max(1, RARE * counts.sum())
-    if _are_few_and_whole(trial) and not is_rare and not all(NO_VALUE.fullmatch(texts[i]) for i in strays):
-        return None
-    why = f"while other cells hold {trial.spelling.describe()}"
-    return Doubt(int(strays[0]), why, "mend such cells, or drop their rows")
-
-
-def _unknown_spelling(texts: list[str]) -> Doubt | None:
-    """Notice many cells that look like dates or measurements, although no spelling reads them."""
-    some = texts[:SCREENED]
-    if len(some) <= MANY:
-        return None
-    if all(map(looks_like_date, some)):
-        return Doubt(0, "which looks like a date in a spelling that is not known", TO_DATETIME)
-    # The cells differ in their digits alone. Codes such as "site 12" and "E11.9" are no measurements.
-    frames = {re.sub(r"[+-]?\d[\d.,]*", "0", text) for text in some}
-    if len(frames) == 1 and 2 * sum(bool(MEASURED.search(text)) for text in some) > len(some):
-        return Doubt(0, "which looks like a number in a spelling that is not known", "convert it to numbers")
-    return None
-
-
-def _choose(trials: list[_Trial]) -> Guess:
-    """Take the likeliest of the spellings that read every cell: the dates that lie closest, or a decimal point."""
-    readings = [(trial.spelling, np.array(trial.values)) for trial in trials]
-    if trials[0].spelling.kind == "date":
-        readings.sort(key=lambda reading: np.ptp(reading[1].astype("M8[us]")))
-    (spelling, values), *others = readings
-    for _, other in others:
-        if len(cells := np.flatnonzero(values != other)):
-            i = int(cells[0])
-            remedy = "give read_csv decimal= or thousands="
-            remedy = TO_DATETIME if spelling.kind == "date" else remedy
-            first, second = (f"{x:g}" if spelling.kind == "number" else str(x) for x in (values[i], other[i]))
-            return Guess(spelling, values, Doubt(i, f"which may mean {first} or {second}", remedy))
-    return Guess(spelling, values)
+    dates = np.full(len(cells), np.datetime64("NaT", "us"))
+    has_digit = cells.str.contains(r"\d").to_numpy(dtype=bool)  # pandas would read "now" in any format.
+    for own in formats:
+        rows = np.flatnonzero(has_digit & np.isnat(dates))
+        some = cells.iloc[rows[:: 1 + len(rows) // SCREENED]]
+        if pandas.to_datetime(some, format=own, errors="coerce", utc=True).notna().any():
+            found = pandas.to_datetime(cells.iloc[rows], format=own, errors="coerce", utc=True).dt.tz_localize(None)
+            dates[rows] = found.where(found.dt.year.between(*YEARS)).to_numpy()
+    return dates

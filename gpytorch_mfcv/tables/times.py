@@ -26,16 +26,17 @@ def as_time(value: Any) -> Any:
         return value.to_numpy()
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         value = value.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+    if isinstance(value, datetime.time):  # A time of day counts from midnight.
+        value = datetime.datetime.combine(datetime.date.min, value, None) - datetime.datetime.min
     if isinstance(value, datetime.timedelta):
         return np.timedelta64(value)
     return np.datetime64(value) if isinstance(value, datetime.date) else value
 
 
-def zone_of(column: Any, first: Any) -> datetime.tzinfo | None:
-    """Find a column's time zone. polars and Arrow keep it with the column's type, and the others with each date."""
-    name = getattr(getattr(column, "dtype", None), "time_zone", None)
-    name = name or getattr(getattr(column, "type", None), "tz", None)
-    if not isinstance(name, str):
+def zone_of(dtype: Any, first: Any) -> datetime.tzinfo | None:
+    """Find a column's time zone, from its first cell or else from the type that narwhals gives it."""
+    name = getattr(dtype, "time_zone", None)
+    if name is None or hasattr(first, "tzinfo"):
         return getattr(first, "tzinfo", None)
     return datetime.datetime.strptime(name, "%z").tzinfo if name[0] in "+-" else zoneinfo.ZoneInfo(name)
 

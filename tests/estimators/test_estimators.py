@@ -162,7 +162,10 @@ def test_classes_with_names():
             lambda x, y: (x.assign(east=x.east.astype(object).mask(x.index == "core 5", "n/a")), y),
             "'east' holds 'n/a' in row 5",
         ),
-        (lambda x, y: (x.assign(sample=x.index), y), "'sample' has 20 different values.*names the rows"),
+        (
+            lambda x, y: (x.assign(sample=x.index), y),
+            "'sample' holds 'core 0'.* has 20 different values.*names the rows",
+        ),
         (lambda x, y: (x, y.mask(x.index == "core 6", 0)), "'zinc'.* is 0 in row 6.*no logarithm"),
         (lambda x, y: (x, y.mask(x.index == "core 6")), "'zinc'.* has an empty cell.*row 6"),
         (lambda x, y: (x, x.soil), "use GPClassifier"),
@@ -185,7 +188,7 @@ def test_other_mistakes_are_named():
     for call, message in [
         (lambda: numbered.predict(table.set_axis(range(1, 5), axis=1)), "column names of X"),
         (lambda: model.predict(table.drop(columns="wet")), "missing:\n- wet"),
-        (lambda: model.predict(table.assign(date=1.0)), "'date' holds 1.0 .* held a date"),
+        (lambda: model.predict(table.assign(date=1.0)), "'date' holds 1.0 .* held dates"),
         (lambda: model.predict_interval(table, 95), "level"),
         (lambda: model.cross_validate(refit="yes"), "refit must be"),
         (lambda: GPRegressor(transform="sqrt").fit(table, zinc), "transform must be"),

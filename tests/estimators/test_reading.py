@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import Ridge
 
 from gpytorch_mfcv import cross_validate
@@ -33,7 +34,7 @@ def field(n=40):
 
 TABLE, CROP = field()
 TYPED = TABLE.assign(
-    depth=TABLE["depth"].map("{:.2f}%".format).str.replace(".", ","), sown=TABLE["sown"].dt.strftime("%d.%m.%Y %H:%M")
+    depth=TABLE["depth"].map("{:.2f}".format).str.replace(".", ","), sown=TABLE["sown"].dt.strftime("%d.%m.%Y %H:%M")
 )
 
 
@@ -48,7 +49,7 @@ def clean():
 
 @pytest.fixture(scope="module")
 def typed():
-    return pickle.loads(pickle.dumps(fitted(TYPED, CROP.map("{:.12f} t".format))))
+    return pickle.loads(pickle.dumps(fitted(TYPED, CROP.map("{:.12f}".format))))
 
 
 def test_text_gives_the_answer_of_its_clean_twin(clean, typed):
@@ -68,10 +69,8 @@ def test_a_single_row_is_read_as_the_fit_was(clean, typed):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"soil": TABLE["soil"].str.upper()},
-        {"soil": " " + TABLE["soil"].str.replace(" ", "\xa0")},
+        {"soil": " " + TABLE["soil"] + "\xa0"},
         {"plot": TABLE["plot"].astype(float)},
-        {"plot": TABLE["plot"].astype(int).astype(str)},
         {"sown": TABLE["sown"].dt.as_unit("s")},
         {"depth": TABLE["depth"].astype(str)},
     ],
@@ -83,33 +82,54 @@ def test_a_column_in_another_form_is_recognised(clean, changes):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"soil": 1}, "'soil' holds 1 in row 0.*'clay'.*new category"),
-        ({"sown": TABLE["sown"] - TABLE["sown"].min()}, "'sown' holds .* but it held a date.*median"),
+        ({"soil": 1}, "'soil' holds 1 in row 0.*another type, such as 'clay'"),
+        ({"soil": "CLAY"}, "'soil' holds 'CLAY' in row 0.*only by case.*'clay'"),
+        ({"sown": TABLE["sown"] - TABLE["sown"].min()}, "'sown' holds .* but it held dates"),
+        ({"sown": TABLE["sown"].dt.tz_localize("Asia/Tokyo")}, "'sown' holds .* had none in the fit.*tz_convert"),
         ({"depth": TABLE["depth"].mask(TABLE.index == 4, -9999)}, "'depth' holds -9999.0 in row 4"),
+        ({"depth": TABLE["depth"].astype(str).mask(TABLE.index == 4, "?")}, r"'depth' holds '\?' in row 4"),
     ],
 )
-def test_a_column_that_cannot_be_recognised_is_named(clean, changes, message):
-    with pytest.warns(UserWarning, match=message):
+def test_a_column_that_cannot_be_recognised_is_refused(clean, changes, message):
+    with pytest.raises((TypeError, ValueError), match=message):
         clean.predict(TABLE.assign(**changes))
 
 
-def test_new_cells_that_break_the_spelling_are_named(typed):
-    broken = TYPED.assign(depth=TYPED["depth"].mask(TYPED.index == 3, "#N/A"))
-    with pytest.warns(UserWarning, match=r"'#N/A' in row 3.*numbers in '%' with a decimal comma"):
-        predicted = typed.predict(broken)
-    close(np.delete(predicted, 3), np.delete(typed.predict(TYPED), 3))
-    with pytest.warns(UserWarning, match="'depth'.*written otherwise"):
-        typed.predict(TYPED.assign(depth=TABLE["depth"] / 100))
+def test_new_cells_that_break_the_spelling_are_refused(typed):
+    for cells in (["2,5", "#N/A"], ["2,5", "2.5"], ["2,5", "3 m"]):
+        with pytest.raises((TypeError, ValueError), match="'depth' holds .* in row 1"):
+            typed.predict(TYPED[:2].assign(depth=cells))
+    with pytest.raises(ValueError, match="'sown' holds '02.13.2023 10:00' in row 1, unlike the dates of the fit"):
+        typed.predict(TYPED[:2].assign(sown=["02.01.2023 10:00", "02.13.2023 10:00"]))
+    close(typed.predict(TABLE.astype(str)), typed.predict(TYPED))
 
 
-def test_times_that_gain_or_lose_a_zone_keep_their_clock(clean):
+def test_times_may_change_their_zone_but_not_lose_it():
     local = TABLE.assign(sown=TABLE["sown"].dt.tz_localize("Asia/Tokyo"))
-    with pytest.warns(UserWarning, match="'sown' had no time zone"):
-        close(clean.predict(local), clean.predict(TABLE))
     model = pickle.loads(pickle.dumps(fitted(local)))
-    with pytest.warns(UserWarning, match="'sown' had the time zone Asia/Tokyo"):
-        close(model.predict(TABLE), model.predict(local))
-    close(model.predict(local.assign(sown=local["sown"].dt.tz_convert("UTC"))), model.predict(local))
+    with pytest.raises(ValueError, match="'sown' holds .* had the zone Asia/Tokyo.*tz_localize"):
+        model.predict(TABLE)
+    in_utc = local.assign(sown=local["sown"].dt.tz_convert("UTC"))
+    for table in (in_utc, local.astype({"sown": str}), pl.from_pandas(local), pa.Table.from_pandas(in_utc)):
+        close(model.predict(table), model.predict(local))
+
+
+def test_white_space_around_a_category_or_a_class_is_dropped(clean):
+    padded = TABLE.assign(soil=TABLE["soil"].mask(TABLE.index % 3 == 0, TABLE["soil"] + " "))
+    close(fitted(padded).predict(TABLE), clean.predict(TABLE))
+    model = GPClassifier(starts=1, calibration=None).fit(TABLE, padded["soil"])
+    assert model.classes_.tolist() == ["clay", "wet sand"]
+    assert model.score(TABLE, padded["soil"]) == 1
+    assert cross_validate(DummyClassifier(), 3, data=(TABLE, padded["soil"])).probabilities.shape == (40, 2)
+
+
+@pytest.mark.parametrize("frame", [pa.table, pl.DataFrame, lambda columns: pa.table(columns).to_pandas()])
+@pytest.mark.parametrize("cells", [["u", "v"], [1, 2], [True, False]])
+def test_a_null_is_refused_in_any_library(frame, cells):
+    gappy = pa.array(cells * 19 + [cells[0], None])
+    for column in (gappy, gappy.dictionary_encode()):
+        with pytest.raises(ValueError, match="'site' has an empty cell .* row 39"):
+            fitted(frame({"site": column}), CROP.to_numpy())
 
 
 def test_categorical_types_stay_categories_in_any_resolution():
@@ -135,30 +155,28 @@ def test_an_arrow_table_is_read_by_its_names(clean):
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("depth", -9999, "'depth' holds -9999.0 in row 5, which is far"),
+        ("depth", -9999, "'depth' holds -9999.0 in row 5, which is a usual code"),
         ("depth", 999, "'depth' holds 999.0 in row 5"),
-        ("depth", 4e5, "'depth' holds 400000.0 in row 5"),
+        ("depth", float(np.float32(-999.9)), "'depth' holds -999.9"),
+        ("depth", float(np.finfo("f4").min), "'depth' holds -3.4"),
         ("sown", pd.Timestamp("1900-01-01"), "'sown' holds 1900-01-01.* in row 5"),
         ("crop", -999, r"the target y \('crop'\) holds -999.0 in row 5"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The fit ended flat")
-def test_a_wild_cell_is_named(name, value, message):
+def test_a_code_for_a_missing_value_is_refused(name, value, message):
     table = TABLE.assign(crop=CROP)
     table.loc[5, name] = value
-    with pytest.warns(UserWarning, match=message):
+    with pytest.raises(ValueError, match=message):
         fitted(table.drop(columns="crop"), table["crop"])
 
 
-def test_a_stray_cell_and_an_ambiguous_one_warn():
-    depth = TABLE["depth"].round().astype(str).mask(TABLE.index == 3, "#DIV/0!")
-    with pytest.warns(UserWarning, match="'depth' holds '#DIV/0!' in row 3.*categories: mend"):
-        fitted(TABLE.assign(depth=depth))
-    with pytest.warns(UserWarning, match="'depth' holds '.,...' in row 0.*thousands="):
-        fitted(TABLE.assign(depth=(1000 * TABLE["depth"]).map("{:,.0f}".format)))
+def test_a_real_outlier_and_a_999_among_its_like_are_taken():
+    for depth in (TABLE["depth"].mask(TABLE.index == 5, 4e5), (200 * TABLE["depth"]).mask(TABLE.index == 5, 999)):
+        table = TABLE.assign(depth=depth)
+        assert fitted(table).score(table, CROP) > 0.9
 
 
-def test_an_index_in_another_order_is_named(clean):
+def test_an_index_in_another_order_is_refused(clean):
     other = TABLE.sort_values("sown")
     result = clean.cross_validate(4, refit=False)
     for name, call in [
@@ -170,17 +188,19 @@ def test_an_index_in_another_order_is_named(clean):
         ("folds", lambda: clean.cross_validate(other["soil"], refit=False)),
         ("by", lambda: result.scores(other["soil"])),
     ]:
-        with pytest.warns(UserWarning, match="another order|does little|ended flat") as caught:
+        with pytest.raises(ValueError, match=f"the index of {name} .*another order"):
             call()
-        assert f"the index of {name} " in str(caught[0].message)
     close(fitted(other, CROP.loc[other.index]).predict(TABLE), clean.predict(TABLE), 1e-4)
 
 
-def test_classes_that_differ_by_case_are_named():
+def test_classes_that_differ_by_case_are_refused_unless_they_are_categorical():
     classes = np.where(CROP.median() < CROP, "good", "poor")
     classes[:8] = np.char.title(classes[:8])
-    with pytest.warns(UserWarning, match="'Good' and 'good'.*separate classes"):
-        GPClassifier(starts=1, calibration=None).fit(TABLE, classes)
+    model = GPClassifier(starts=1, calibration=None)
+    with pytest.raises(ValueError, match="'Good' and 'good'|'Poor' and 'poor'"):
+        model.fit(TABLE, classes)
+    assert len(model.fit(TABLE, pd.Categorical(classes)).classes_) == 4
+    assert cross_validate(model, 2, data=(TABLE, pd.Categorical(classes))).probabilities.shape == (40, 4)
 
 
 def test_lengths_of_time_as_targets_are_days(clean):
@@ -196,7 +216,7 @@ def test_lengths_of_time_as_targets_are_days(clean):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (TABLE.set_axis(["a", "b", "a", "c"], axis=1), "several columns named 'a'"),
+        (TABLE.set_axis(["a", "b", "a", "c"], axis=1), "unique column names.*\n- 'a'"),
         (TABLE.set_axis(["a", "b", 1, "c"], axis=1), "string names"),
         (TABLE.assign(depth=[*range(39), "n/a"]), "'depth' holds 'n/a' in row 39"),
         (TABLE.assign(depth=[1.5, "2.5", "?", *range(37)]), r"'depth' holds '\?' in row 2"),

@@ -43,7 +43,7 @@ def test_bad_arguments(arguments, message):
 
 
 def test_a_time_series_split_with_groups_is_pointed_here():
-    with pytest.warns(UserWarning, match="Folds.forecasts"):
+    with pytest.raises(ValueError, match="Folds.forecasts"):
         Folds(TimeSeriesSplit(3), groups=np.arange(40) % 10)
 
 

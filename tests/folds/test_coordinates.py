@@ -33,7 +33,7 @@ def test_dates_serve_as_coordinates(form, day):
     if form == "period":
         assert Folds("loo", 27).buffered(dates, 2) == Folds("loo", 27).buffered(NUMBERS, 2)
     else:
-        with pytest.warns(UserWarning, match="timedelta"):
+        with pytest.raises(TypeError, match="has no unit.*timedelta"):
             Folds("loo", 27).buffered(dates, 2)
 
 

@@ -38,9 +38,9 @@ def test_labels_of_any_kind_give_one_fold_each(labels):
     assert len(set(folds.labels)) == 3
 
 
-def test_labels_that_only_print_alike_stay_apart():
-    with pytest.warns(UserWarning, match="labels 1 and '1'"):
-        assert listed(Folds([1, "1", 1])) == [[0, 2], [1]]
+def test_labels_that_only_print_alike_are_refused():
+    with pytest.raises(ValueError, match="holds 1 and '1'"):
+        Folds([1, "1", 1])
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def test_the_last_level_of_discrete_data_has_its_own_block():
 
 
 def test_a_tuple_of_columns_is_named():
-    with pytest.warns(UserWarning, match="column"):
+    with pytest.raises(ValueError, match="column_stack"):
         Folds.blocks((CELLS[:, 0], CELLS[:, 1]), 1)
 
 

@@ -1,10 +1,13 @@
-"""Labels as people hold them. Warnings are errors here, so whatever is not expected to warn is quiet."""
+"""Labels as people hold them. Warnings are errors here, so whatever is taken is taken quietly."""
 
 import datetime
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
+from sklearn.model_selection import GroupKFold, KFold, LeaveOneGroupOut, LeaveOneOut, RepeatedKFold, ShuffleSplit
 
 from gpytorch_mfcv import Folds
 
@@ -21,9 +24,9 @@ def test_the_columns_of_a_frame_make_one_label(first):
         Folds(frame.assign(plot=np.where(np.arange(24) == 7, np.nan, SITE)), 24)
 
 
-def test_a_frame_of_another_length_still_lists_indices():
-    with pytest.warns(UserWarning, match="not as labels"):
-        assert Folds(pd.DataFrame([[0, 1], [2, 3]]), 4) == Folds([0, 0, 1, 1])
+def test_a_frame_of_another_length_lists_no_indices():
+    with pytest.raises(ValueError, match="2 labels, but the data have 4 rows"):
+        Folds(pd.DataFrame([[0, 1], [2, 3]]), 4)
 
 
 @pytest.mark.parametrize(
@@ -33,11 +36,15 @@ def test_a_frame_of_another_length_still_lists_indices():
         ([[site] for site in SITE], "label"),
         ((range(14), range(14, 24)), "train"),
         ([np.arange(18), np.arange(18, 24)], "train"),
+        ((range(10), range(10, 14)), "train"),
         (np.linspace(0.1, 5, 24), "coordinates"),
+        (np.linspace(0.1, 5, 23)[[0, *range(23)]], "coordinates"),
+        (np.linspace(0.1, 5, 48).reshape(24, 2), "coordinates"),
+        (pd.DataFrame({"row": SITE, "east": np.linspace(0.1, 5, 24)}), "coordinates"),
     ],
 )
-def test_a_likelier_reading_gets_a_warning(folds, message):
-    with pytest.warns(UserWarning, match=message):
+def test_folds_with_two_readings_are_refused(folds, message):
+    with pytest.raises((TypeError, ValueError), match=message):
         Folds(folds, 24)
 
 
@@ -57,9 +64,7 @@ def test_plain_lists_of_folds_are_quiet(folds):
         ("Straße", "STRASSE"),
         ("a b", "a\u00a0b"),
         ("ab", "a\u200bb"),
-        ("a", "\ta\n"),
         ("site 1", "site1"),
-        ("é", "e\u0301"),
         (2, "2.0"),
         (True, "True"),
         (b"a", "a"),
@@ -71,11 +76,52 @@ def test_plain_lists_of_folds_are_quiet(folds):
     ],
     ids=repr,
 )
-def test_a_slip_gets_a_warning_that_shows_the_pair(twins):
+def test_a_slip_is_refused_with_the_pair(twins):
     other = ("z", 1) if isinstance(twins[0], tuple) else 7.5
-    with pytest.warns(UserWarning, match="labels .* and .* differ only") as caught:
-        assert len(Folds.groups([*twins, other] * 2)) == 3
-    assert all(repr(twin[0] if isinstance(twin, tuple) else twin) in str(caught[0].message) for twin in twins)
+    with pytest.raises(ValueError, match="differ only by case") as caught:
+        Folds.groups([*twins, other] * 2)
+    assert all(repr(twin[0] if isinstance(twin, tuple) else twin) in str(caught.value) for twin in twins)
+
+
+@pytest.mark.parametrize("twins", [("a", "\ta\n"), ("a", "\ufeffa\xa0"), ("é", "e\u0301"), (("a", 1), ("a ", 1))])
+def test_white_space_around_a_label_is_dropped(twins):
+    other = ("z", 1) if isinstance(twins[0], tuple) else "z"
+    assert Folds.groups([*twins, other] * 2).labels.tolist() == sorted([twins[0], other])
+
+
+@pytest.mark.parametrize(
+    "categorical",
+    [
+        pd.Categorical,
+        lambda labels: pd.Series(labels, dtype="category"),
+        lambda labels: pd.DataFrame({"gene": pd.Categorical(labels)}),
+        lambda labels: pl.Series(labels, dtype=pl.Categorical),
+        lambda labels: pa.array(labels).dictionary_encode(),
+        lambda labels: pa.chunked_array([pa.array(labels).dictionary_encode()]),
+    ],
+)
+def test_a_categorical_type_keeps_cases_apart_and_its_nulls_missing(categorical):
+    labels = ["AA", "Aa", "aa"] * 2
+    assert len(Folds(categorical(labels))) == len(Folds(groups=categorical(labels))) == 3
+    with pytest.raises(ValueError, match="row 6 is missing"):
+        Folds(categorical([*labels, None]))
+
+
+class Halves:
+    def split(self, X, y=None, groups=None):
+        is_first = np.arange(len(X)) < len(X) / 2
+        return [(np.flatnonzero(own), np.flatnonzero(~own)) for own in (is_first, ~is_first)]
+
+
+@pytest.mark.parametrize("splitter", [KFold(2), ShuffleSplit(2), LeaveOneOut(), RepeatedKFold(), Halves()])
+def test_a_splitter_that_ignores_the_groups_is_refused(splitter):
+    with pytest.raises(ValueError, match="groups=.*GroupKFold"):
+        Folds(splitter, groups=np.arange(24) % 4)
+
+
+@pytest.mark.parametrize("splitter", [GroupKFold(2), LeaveOneGroupOut(), Halves()])
+def test_a_splitter_that_keeps_the_groups_whole_is_taken(splitter):
+    assert all(not {*SITE[train]} & {*SITE[test]} for train, test in Folds(splitter, groups=SITE).split())
 
 
 @pytest.mark.parametrize(

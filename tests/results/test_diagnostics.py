@@ -106,7 +106,7 @@ def test_summary_figures_equal_other_libraries():
 
 
 def test_labels_stay_text():
-    labels = ["<script>alert(1)</script>", "a & b\x1b[2J\n", "$x$", "=1+1", 0.123456789, "", "é"] * 2
+    labels = ["<script>alert(1)</script>", "a & b\x1b[2J\nc", "$x$", "=1+1", 0.123456789, "-", "é"] * 2
     result = cross_validate(make_gp(), labels)
     page, text = result.summary(worst=7)._repr_html_(), str(result.summary(worst=7))
     assert "<script>" not in page

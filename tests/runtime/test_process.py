@@ -111,8 +111,8 @@ def test_what_cannot_fit_is_refused_first(monkeypatch):
         lambda: predict(model, torch.rand(2, 2), None, neighbors=4000),
         lambda: fit(model, neighbors=4000),
         lambda: cross_validate(classifier, 2, **case),
-        lambda: Folds.forecasts(np.arange(1000.0), 1, k=10**9, step=1e-7),
-        lambda: Folds.kfold(np.int32(2**16), 2, repeats=np.int32(2**16)),
+        lambda: Folds.forecasts(np.arange(1000.0), 1, k=10**5, step=1e-3),
+        lambda: Folds.kfold(np.int32(2**17), 2, repeats=np.int32(2**15)),
     ):
         with pytest.raises(MemoryError, match="needs about"):
             call()

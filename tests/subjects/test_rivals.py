@@ -234,7 +234,7 @@ def test_a_failure_names_its_cause_and_its_fold(options, cause):
     [
         (lambda: cross_validate(Ridge()), r"needs data=\(X, y\)"),
         (lambda: cross_validate(Ridge(), data=(X, Y[1:])), "60 rows and y has 59"),
-        (lambda: cross_validate(Ridge(), data=(X, Y.mask(SITE == "b"))), "missing .NaN. in row 5"),
+        (lambda: cross_validate(Ridge(), data=(X, Y.mask(SITE == "b"))), "empty cell .NaN. in row 5"),
         (lambda: cross_validate(Ridge(), data=(X, X)), "one output"),
         (lambda: cross_validate(Ridge(), data=(X, KINDS)), "must hold numbers"),
         (lambda: cross_validate(SVC(), data=(X, KINDS)), "no predict_proba"),
@@ -292,7 +292,7 @@ HALVES = np.full((ROWS, 2), 0.5)
         (Y, {"mean": Y, "variance": np.ones(3)}, "3 values of the variance, but 60"),
         (Y, {"mean": Y, "variance": 1.0 - 2 * (SITE == "c")}, r"-1.0 for row 15 in fold 2 \(label c\).*positive"),
         (Y, {"mean": Y.mask(SITE == "b")}, r"nan for row 5 in fold 1"),
-        (Y, {"mean": Y.sort_index()}, "another order"),
+        (Y, {"mean": Y.rename(str)}, "index of mean is not that of target"),
         (Y, {"mean": KINDS}, "must hold numbers"),
         (Y, {"mean": X}, "one output"),
         (Y[1:], {"mean": Y[1:]}, "60 labels, but the data have 59 rows"),

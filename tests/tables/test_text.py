@@ -1,20 +1,22 @@
 import datetime
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from gpytorch_mfcv import Folds
-from gpytorch_mfcv.tables.column import Given, read_column
+from gpytorch_mfcv import Folds, earth_coordinates
+from gpytorch_mfcv.tables.cells import Given
+from gpytorch_mfcv.tables.column import read_column
 
-NUMBERS = np.array([0.5, -3.25, 1234.75, 20.0, 1234567.5])
-DAYS = pd.to_datetime(["2023-01-13", "2023-02-01", "2023-12-05", "1999-11-30"])
+NUMBERS = np.array([0.5, -3.25, 1234.75, 20.0, 1234567.5, *np.arange(1.5, 12)])
+DAYS = pd.to_datetime(["2023-01-13", "2023-02-01", "2023-05-05", "1999-11-30"])
 MOMENTS = DAYS + pd.to_timedelta(["00:30:00", "12:05:09", "13:45:00", "23:59:59"])
 MONTHS = pd.date_range("2019-01", periods=14, freq="3MS")
 
 
-def read(cells, may_be_codes=True):
-    return read_column(Given("column 'c'", np.array(list(cells), dtype=object)), may_be_codes)
+def read(cells, may_be_names=True):
+    return read_column(Given("column 'c'", "X['c']", np.array(list(cells), dtype=object)), may_be_names)
 
 
 def swapped(text):
@@ -25,78 +27,60 @@ def swapped(text):
     "write",
     [
         "{:.2f}".format,
-        "{:,.2f}".format,
         " {:+.2f} ".format,
         "{:.8E}".format,
-        "{:.2f}%".format,
-        "{:.2f} m/s2".format,
-        "{:.2f}°C".format,
-        "${:,.2f}".format,
-        "EUR {:.2f}".format,
-        "'{:.2f}".format,
-        '="{:.2f}"'.format,
-        lambda x: swapped(f"{x:.2f}"),
-        lambda x: swapped(f"{x:,.2f} €"),
-        lambda x: f"{x:,.2f}".replace(",", "\u202f").replace("-", "\u2212"),
-        lambda x: f"{x:,.2f}".replace(",", "'"),
-        lambda x: f"{x:.2f}" if x > 0 else f"({-x:.2f})",
-        lambda x: f"{x:.2f}" if x > 0 else f"{-x:.2f}-",
-        lambda x: f"{x:.2f} day" + "s" * (x != 0.5),
+        lambda x: swapped(f"{x:g}" if x < 100 else f"{x}"),
+        lambda x: x if x < 5 else str(x),
     ],
 )
-def test_numbers_in_any_spelling(write):
-    column = read(map(write, NUMBERS.tolist()))
-    assert (column.values.tolist(), column.doubt) == (NUMBERS.tolist(), "")
+def test_plain_numbers_with_either_mark(write):
+    assert read(map(write, NUMBERS.tolist())).values.tolist() == NUMBERS.tolist()
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        *("{:,.2f}", "{}%", "{} m/s2", "{}°S", "${}", "EUR {}", "'{}", '="{}"', "({})", "{}-", "<{}", "{} ± 0.3"),
+        *("{:.0f}:32", "52°{:.0f}'N", "{:.0f} de enero", "enero {:.0f} 2023", "2024-W{:02.0f}"),
+    ],
+)
+def test_many_amounts_in_any_other_spelling_are_refused(pattern):
+    with pytest.raises(ValueError, match=r"column 'c' holds .* in row \d.*pandas\.to_.*astype\('category'\)"):
+        read(map(pattern.format, [*NUMBERS, *range(20, 40)] * 3))
 
 
 @pytest.mark.parametrize(
     ("dates", "patterns"),
     [
-        (DAYS, "%Y-%m-%d|%Y/%m/%d|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%m/%d/%y|%d %b %Y|%B %d, %Y|%d. %m. %Y|%d-%b-%Y"),
-        (MOMENTS, "%Y-%m-%dT%H:%M:%S|%Y-%m-%d %H:%M:%S.%fZ|%m/%d/%Y %I:%M:%S %p|%d.%m.%Y, %H:%M:%S"),
-        (MONTHS, "%Y-%m|%m.%Y|%m/%Y|%b %Y|%B-%Y|%Y.%m"),
+        (DAYS, "%Y-%m-%d|%Y/%m/%d|%Y.%m.%d|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%d %b %Y|%B %d, %Y|%d. %m. %Y|%d-%b-%Y"),
+        (MOMENTS, "%Y-%m-%dT%H:%M:%S|%Y-%m-%d %H:%M:%S.%fZ|%Y-%m-%d %X UTC|%m/%d/%Y %I:%M:%S %p|%d.%m.%Y, %H:%M:%S"),
+        (MONTHS, "%Y-%m|%m/%Y|%b %Y|%B-%Y"),
     ],
 )
-def test_dates_in_any_spelling(dates, patterns):
+def test_dates_with_one_reading(dates, patterns):
     for pattern in patterns.split("|"):
-        column = read(dates.strftime(pattern))
-        assert (column.values == dates.to_numpy()).all(), pattern
-        assert not column.doubt, pattern
+        assert (read(dates.strftime(pattern)).values == dates.to_numpy()).all(), pattern
 
 
-def test_quarters_offsets_and_lengths_of_time():
+def test_quarters_offsets_and_times_of_day():
     assert (read(MONTHS.to_period("Q").astype(str)).values == MONTHS.to_numpy()).all()
     local = MOMENTS.append(MOMENTS + pd.Timedelta(days=180)).tz_localize("America/New_York")
     column = read(local.astype(str))
     assert (column.values == local.tz_convert(None).to_numpy()).all()
     assert column.form.zone == datetime.timezone.utc
     assert (read(MOMENTS.time).values == (MOMENTS - DAYS).to_numpy()).all()
-    lengths = MOMENTS - MOMENTS[0]
-    assert (read(lengths.astype(str)).values == lengths.to_numpy()).all()
 
 
 @pytest.mark.parametrize(
     "cells",
     [
-        "101|102|007|-3",
-        "c1|c2|c3",
-        "site 1|site 2",
-        "2WD|4WD",
-        "1st|2nd|3rd",
-        "18-24|25-34|65+",
-        "1|2|3|more",
-        "January|February|May",
-        "Q1|Q2",
-        "10-12|11-12",
-        "A-1|B-2",
-        "4x4|4x2",
-        "1e999|2e999",
-        "99999999999999999999:30|99999999999999999999 days 1:30",
+        *("101|102|007|-3", "c1|c2|c3", "2WD|4WD", "1st|2nd|3rd", "18-24|25-34|65+", "1|2|3|more", "Q1|Q2", "4x4|4x2"),
+        *("January|February|May", "10-12|11-12", "0.5 mg|1 mg|2.5 mg", "now|today", "1/1000|1/2000", "inf|nan"),
+        *("|".join(map(pattern.format, range(10, 40))) for pattern in ("plot {}", "S-1{}", "E{}.9", "plot-2019-{}")),
     ],
 )
-def test_names_and_codes_are_categories_without_a_doubt(cells):
-    column = read(cells.split("|") * 5)
-    assert (column.form.kind, column.doubt) == ("category", "")
+def test_names_and_codes_are_categories(cells):
+    assert read(cells.split("|") * 5).form.kind == "category"
 
 
 @pytest.mark.parametrize(
@@ -104,62 +88,75 @@ def test_names_and_codes_are_categories_without_a_doubt(cells):
     [
         ("1.5|2.5|3.5", "#DIV/0!"),
         ("1.5|2.5|3.5", "<0.1"),
+        ("1.5|2.5|3.5", "4,5"),
         ("1,5|2,5|3,5", "broken"),
         ("1|2|3", "n/a"),
-        ("1|2|3", "three"),
-        ("1.5 kg|2 kg|3 kg", "300 g"),
-        ("2023-01-05|2023-02-05", "unknown"),
+        ("2023-01-05|2023-02-05", "today"),
         ("2023-01-05|2023-02-05", "2023-02-30"),
+        ("13.01.2023|05.02.2023", "5.2.23"),
         ("2023-01-05 10:00|2023-02-05 10:00", "2023-02-03 10:00Z"),
     ],
 )
-def test_a_stray_cell_is_named(cells, stray):
+def test_a_stray_cell_is_refused(cells, stray):
     rows = cells.split("|") * 10
-    column = read([*rows[:7], stray, *rows[7:]])
-    assert column.form.kind == "category"
-    assert column.doubt.startswith(f"column 'c' holds {stray!r} in row 7")
+    with pytest.raises(ValueError, match=f"^column 'c' holds {stray!r} in row 7"):
+        read([*rows[:7], stray, *rows[7:]])
 
 
-def test_an_unknown_spelling_is_named_and_many_codes_are_not():
-    days = pd.date_range("2023-01-01", periods=15, freq="9D", tz="America/New_York")
-    for pattern in ("%a, %d %b %Y", "%Y-%m-%d %H:%M %Z", "%G-W%V", "%Y%m%dT%H%M", "%d/%m/%Y (%a)"):
-        assert "looks like a date" in read(days.strftime(pattern)).doubt, pattern
-    for pattern in ("kr {},50", "{}.5 ± 0.3", "5'{}\"", "~{}.25", "1:{}.4", "52°{}'N"):
-        column = read(map(pattern.format, range(10, 25)))
-        assert "looks like a number" in column.doubt, pattern
-    for pattern in ("site {}", "E{}.9", "v1.{}", "10.0.{}.1", "plot-2019-{}", "{}-A", "A{}/2020"):
-        assert read(map(pattern.format, range(10, 25)))[1:] == read("ab")[1:], pattern
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["900", "1,200", "15,000"], "'1,200' in row 1.*a fraction or the thousands"),
+        (["900", "2.092"], "'2.092' in row 1.*a fraction or the thousands"),
+        (["1.1", "1.2", "1.10"], "'1.10' in row 2.*may be a name"),
+        (list(map(str, range(100, 120))), "a number or a code"),
+        (MONTHS.strftime("%d/%m/%Y"), "'01/04/2019' in row 1, which may mean 2019-04-01 or 2019-01-04.*dayfirst"),
+        (MONTHS.strftime("%m.%Y"), "may mean 1.2019 or 2019-01-01"),
+        *((DAYS.strftime(own), "four digits") for own in ("%m/%d/%y", "%d.%m.%y", "%y-%m-%d", "%b-%y", "%d-%b-%y")),
+    ],
+)
+def test_text_with_two_readings_is_refused(cells, message):
+    with pytest.raises(ValueError, match=message):
+        read(cells)
 
 
-def test_what_is_ambiguous_takes_the_likelier_meaning_and_says_both():
-    thousands = read(["900", "1,200", "15,000"])
-    assert thousands.values.tolist() == [900, 1200, 15000]
-    assert "'1,200' in row 1, which may mean 1200 or 1.2" in thousands.doubt
-    assert "'1.10' in row 2, which may mean the number 1.1 or a name" in read(["1.1", "1.2", "1.10"]).doubt
-    days = pd.date_range("2023-03-01", periods=10)
-    for pattern in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y"):
-        column = read(days.strftime(pattern))
-        assert (column.values == days.to_numpy()).all()
-        assert "may mean 2023-03-01 or" in column.doubt
+def test_the_line_that_an_error_gives_settles_it():
+    X = pd.DataFrame({"c": ["1,200", "15,000"]})
+    with pytest.raises(ValueError, match="thousands") as caught:
+        read(X["c"])
+    assert eval(re.search(r"write (X.*float\))", str(caught.value))[1]).tolist() == [1.2, 15]
+    for pattern, kind in (("%m.%Y", float), ("%Y.%m", float), ("%Y%m", int), ("%Y%m%d", int), ("%Y%m%d%H%M", int)):
+        time = pd.Series(MONTHS.strftime(pattern).astype(kind))
+        with pytest.raises(ValueError, match="look like dates") as caught:
+            Folds.forecasts(time, 1, k=1)
+        line = re.search(r"write (pandas.*\))\. If", str(caught.value))[1]
+        assert (eval(line, {"pandas": pd, "time": time}) == MONTHS).all()
+
+
+@pytest.mark.parametrize(
+    "time", [2000 + np.arange(30), 2000 + np.arange(30) / 4, 2e7 + np.arange(30), np.arange(30) + 0.2]
+)
+def test_years_and_other_numbers_are_no_dates(time):
+    assert len(Folds.forecasts(time, 2, k=2)) == 2
 
 
 def test_whole_numbers_are_numbers_where_no_category_can_stand():
-    assert read(["101", "7", 2.5], may_be_codes=False).values.tolist() == [101, 7, 2.5]
+    assert read(["101", "7", 2.5], may_be_names=False).values.tolist() == [101, 7, 2.5]
 
 
 def test_folds_read_text_as_the_estimators_do():
     months = pd.date_range("2015-01", periods=60, freq="MS")
     quarter = pd.DateOffset(months=3)
-    for pattern in ("%m.%Y", "%Y-%m-%d", "%b %Y"):
+    for pattern in ("%m/%Y", "%Y-%m-%d", "%b %Y"):
         assert Folds.forecasts(months.strftime(pattern), quarter) == Folds.forecasts(months, quarter)
-    assert Folds.blocks([f"{x} km" for x in range(10)], 5) == Folds.blocks(range(10), 5)
-    with pytest.raises(TypeError, match=r"'01/02/2015' in row 1, which may mean.*format="):
+    with pytest.raises(ValueError, match=r"'01/02/2015' in row 1, which may mean.*to_datetime"):
         Folds.forecasts(months.strftime("%d/%m/%Y"), quarter)
-    with pytest.raises(TypeError, match=r"column 'north' of x holds '\?' in row 2"):
+    with pytest.raises(ValueError, match=r"column 'north' of x holds '\?' in row 2"):
         Folds.blocks(pd.DataFrame({"east": range(4), "north": ["1.5", "2", "?", "4"]}), 2)
-    for pattern, kind in (("%m.%Y", float), ("%Y%m%d", int)):
-        with pytest.warns(UserWarning, match=f"look like dates.*{pattern}"):
-            Folds.forecasts(months.strftime(pattern).astype(kind), 1, k=1)
+    with pytest.raises(ValueError, match="-9999.*code for a missing value"):
+        Folds.blocks([1, 2, 3, -9999], 2)
+    with pytest.raises(TypeError, match="latitude holds '33.4°S'"):
+        earth_coordinates(longitude=[70.5], latitude=["33.4°S"])
 
 
 @pytest.mark.parametrize("zone", ["Asia/Tokyo", "America/New_York"])

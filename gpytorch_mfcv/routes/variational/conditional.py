@@ -78,14 +78,27 @@ def kind_of(law: object) -> type:
     return next(own for own in type(law).__mro__ if not own.__module__.startswith("pyro."))
 
 
-def support_of(law: Distribution) -> Any:
+def _is_mixture(law: object) -> bool:
+    return kind_of(law) is distributions.MixtureSameFamily
+
+
+def can_be_summed(law: Distribution) -> bool:
+    """Say whether it is a count that starts at 0, whose probabilities can be added up."""
+    support = support_of(law)
+    return getattr(support, "is_discrete", False) and getattr(support, "lower_bound", None) == 0
+
+
+def support_of(law: Any) -> Any:
     with suppress(NotImplementedError):
-        return law.support
+        return support_of(law.component_distribution) if _is_mixture(law) else law.support
     return None
 
 
-def distribution_function(law: Distribution, y: Tensor) -> Tensor | None:
+def distribution_function(law: Any, y: Tensor) -> Tensor | None:
     """Compute P(Y ≤ y), if that is known. Torch lacks it for most stock distributions, so SciPy does it on the host."""
+    if _is_mixture(law):
+        parts = distribution_function(law.component_distribution, y.unsqueeze(-1))
+        return None if parts is None else (law.mixture_distribution.probs * parts).sum(-1)
     inside = _within_support(law, y)
     if inside is None:
         return None

@@ -14,12 +14,11 @@ from ...models import forward_checks, transforms
 from ...models.inputs import as_tensor, read_inputs
 from ...models.parameters import trainable
 from ...models.support import check_finite
-from ...runtime.advice import warn
 from ...runtime.lazy import cached
 from ...runtime.mappings import Keywords, State
 from ...runtime.process import load_linear_algebra
 from ...runtime.shadow import outside_inference_mode, own_copy, shadow, uncompiled
-from ...tables.frames import column_names, in_order, pandas_index, warn_if_reordered
+from ...tables.frames import check_order, column_names, in_order, pandas_index
 from .latent import Family, Features, Normals, gp_of, read_features
 from .likelihood import RowLikelihood, check_likelihood, unvalidated
 
@@ -123,9 +122,9 @@ class VariationalInputs:
                 "data: add data=(x, y) and likelihood=likelihood"
             )
         if self._has_learnt_transform:
-            warn(
-                f"the model stores its inputs as {transforms.transform_names(self._wrapper)} first made them: if that "
-                "has been trained since, pass the raw ones as data=(x, y)"
+            raise ValueError(
+                f"the model stores its inputs as {transforms.transform_names(self._wrapper)} first made them, and that "
+                "may have been trained since: pass the raw ones as data=(x, y)"
             )
         return tuple(self.model.train_inputs), self.model.train_targets
 
@@ -178,7 +177,7 @@ def _read_data(data: Any, like: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise TypeError(f"data= must be the pair (x, y) of all training rows, got a {type(data).__name__}")
     inputs = tuple(x.detach() for x in read_inputs(data[0], like, "x"))
-    warn_if_reordered(data[1], "y", pandas_index(data[0]))
+    check_order(data[1], "y", pandas_index(data[0]))
     target = as_tensor(data[1], like, "y").detach().double()
     if target.ndim == 2 and target.shape[1] == 1:
         target = target.squeeze(-1)

@@ -16,7 +16,7 @@ from ...held_out.predictive import Predictive, Unavailable
 from ...runtime.host import to_numpy
 from ...runtime.lazy import cached
 from ...storage.sealed import LOST, sealed, unsealed
-from .conditional import Conditional, distribution_function, support_of
+from .conditional import Conditional, can_be_summed, distribution_function, support_of
 from .latent import Normals
 from .likelihood import RowLikelihood, unvalidated
 from .quadrature import Integrals
@@ -165,8 +165,7 @@ class UnderLikelihood(Predictive):
             return False
         with unvalidated(), torch.no_grad():
             law = self._integrals.law_at_mean()
-            can_be_summed = self.is_discrete and getattr(support_of(law), "lower_bound", None) == 0
-            return can_be_summed or distribution_function(law, self.mean.double().round()) is not None
+            return can_be_summed(law) or distribution_function(law, self.mean.double().round()) is not None
 
     def _opened(self, what: str) -> Integrals:
         if self._integrals is None:

@@ -19,7 +19,7 @@ from torch.distributions import Distribution
 from ...held_out.normal import LOG_2PI
 from ...runtime.memory import chunk_length
 from ...runtime.process import private_seed
-from .conditional import Conditional, distribution_function, summed_probabilities, support_of
+from .conditional import Conditional, can_be_summed, distribution_function, summed_probabilities, support_of
 from .latent import Normals
 from .likelihood import peak_of
 
@@ -95,6 +95,8 @@ class Integrals:
         density = self.log_density(y, peak)
         law, weights = self._rule_for_step(peak, 4)
         at_most = distribution_function(law, y)
+        if at_most is None and can_be_summed(law):
+            at_most = summed_probabilities(law, y)
         if at_most is None:
             draws = self._draws()
             below = ((draws < y).sum(0) + shares * ((draws == y).sum(0) + 1)) / (DRAWS + 1)
@@ -154,8 +156,14 @@ class Integrals:
 
     def _draws(self) -> Tensor:
         law = self._law(self._column(scipy.special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)))
-        with private_seed(0, self._mean.device):
-            return law.sample()
+        try:
+            with private_seed(0, self._mean.device):
+                return law.sample()
+        except NotImplementedError:
+            raise TypeError(
+                f"the {type(law).__name__} of this likelihood has no sample method: give it one, or else a mean, a "
+                "variance, and either a cdf method or a support of whole numbers from 0"
+            ) from None
 
 
 def _averaged(law: Distribution, weights: Tensor, y: Tensor) -> Tensor:
