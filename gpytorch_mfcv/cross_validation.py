@@ -173,6 +173,8 @@ def cross_validate(
         return subject.model.cross_validate(folds, groups=groups, refit=stated, n_jobs=n_jobs, progress=progress)
     if not (refit is _NO_REFIT or isinstance(stated, bool) or callable(stated)):
         raise TypeError(f"refit must be True, False or a function that fits a model, got {refit!r}")
+    if data is not None and (labels := read_groups(groups)) is not None:
+        subject = replace(subject, groups=labels.codes)
     how = subject.refit_for(stated, n_jobs)
     members = subject.members()
     if isinstance(model, FitHolder) and folds is None and groups is None and data is not None:

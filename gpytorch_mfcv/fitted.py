@@ -47,6 +47,7 @@ from .subjects.choice import given, subject_of, subject_to_train
 from .subjects.fit import Fit, FitHolder, Outcome, Way, can_be_repeated, modules_of, unfitted
 from .subjects.recipe import Recipe, Refit, last_criterion
 from .tables.copies import Copies
+from .tables.frames import check_order
 
 
 @dataclass(frozen=True)
@@ -337,6 +338,8 @@ def fit(
     subject.check_fit({"folds": folds, "groups": groups, "criterion": criterion, "batch_size": batch_size})
     chosen = last_criterion(folds is not None or groups is not None, criterion)
     recipe = Recipe(subject.trend, subject.neighbors, starts, batch_size, _UserCriterion.or_name(chosen))
+    for name, labels in {"folds": folds, "groups": groups}.items():
+        check_order(labels, name, model._index if isinstance(model, FitHolder) else None)
     frozen = freeze(folds)
     with torch.inference_mode(False), showing(progress):
         fits = list(map(Fitted, subject.fit(recipe, lambda rows: _read_folds(rows, frozen, groups))))

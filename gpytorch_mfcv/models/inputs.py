@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..runtime.host import to_numpy
+from ..tables.frames import cells_of
 from .support import check_finite
 
 
@@ -33,7 +33,7 @@ def as_tensor(x: Any, like: Tensor, name: str) -> Tensor:
     """Move data to the device of ``like``. A tensor keeps its type, and other floats take that of ``like``."""
     if isinstance(x, Tensor):
         return x.to(like.device)
-    values = to_numpy(x)
+    values = cells_of(x)
     if values.dtype == object and hasattr(x, "iloc"):  # Its columns are of several types, or hold pandas.NA.
         values = x.astype(object).where(x.notna(), np.nan).to_numpy()
     if values.dtype == object and all(isinstance(v, int | float | np.number | np.bool_) for v in values.flat):

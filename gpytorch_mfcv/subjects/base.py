@@ -61,6 +61,7 @@ class Subject:
             diagonal correction that GPyTorch adds in eval mode.
         inducing: The number of inducing points through which an estimator's fit predicts, if it does.
         copies: The copied rows of a fit, which its predictions count once.
+        groups: The number of each row's group, for an estimator that asks for them through scikit-learn's routing.
         objective: What a fit without folds maximises, for a reader.
         takes_values_of_new_rows: Whether the keywords of :meth:`predict` describe the new rows.
     """
@@ -73,6 +74,7 @@ class Subject:
     is_for_calibration: bool = False
     inducing: int | None = None
     copies: Copies | None = None
+    groups: np.ndarray | None = None
 
     objective: ClassVar[str] = "log likelihood"
     takes_values_of_new_rows: ClassVar[bool] = False

@@ -92,6 +92,8 @@ class Fit:
 class FitHolder:
     """One of our estimators. Once it is fitted, it can stand wherever its fit can."""
 
+    _index: Any = None  # This is the pandas index of the table of its fit.
+
     def _own_fit(self) -> Fit:
         raise NotImplementedError
 

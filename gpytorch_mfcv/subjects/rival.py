@@ -50,6 +50,7 @@ class _Data(NamedTuple):
     x: Any
     y: Any
     targets: Targets
+    groups: np.ndarray | None
 
 
 class Rival(Subject):
@@ -68,14 +69,14 @@ class Rival(Subject):
         return Refit(Recipe(), n_jobs)
 
     def rows(self) -> Rows:
-        x, _, targets = self._data
+        x, targets = self._data.x, self._data.targets
         return Rows(Cells(len(targets.given)), HOST, (), x if _is_table(x) else None, targets.given)
 
     def hold_out(self, folds: FoldRows, refit: Refit | None, caller: Caller) -> HeldOut:
         from sklearn import get_config
 
         assert refit is not None
-        x, _, targets = self._data
+        x, targets = self._data.x, self._data.targets
         order = problems.largest_first(layout_of(folds, Cells(folds.n), HOST), folds)
         work = partial(_fit_fold, self.model, self._data, folds.without_cache(), get_config())
         with torch.enable_grad():
@@ -117,7 +118,7 @@ class Rival(Subject):
         if count != len(targets.given):
             raise ValueError(f"X has {count:,} rows and y has {len(targets.given):,}: give one target for each row")
         check_order(data[1], "y", pandas_index(x))
-        return _Data(x, targets.for_a_fit(data[1]), targets)
+        return _Data(x, targets.for_a_fit(data[1]), targets, self.groups)
 
 
 def _fit_fold(
@@ -130,6 +131,7 @@ def _fit_fold(
     """
     from sklearn import clone, config_context
     from sklearn.utils import _safe_indexing
+    from sklearn.utils.metadata_routing import get_routing_for_object
 
     (j,) = chunk
     training, scored = folds.training(j), np.array(folds.scored.part(j))
@@ -145,7 +147,11 @@ def _fit_fold(
             for part in (fitted, *fitted.get_params().values()):
                 if isinstance(part, FitHolder):
                     part._keep_rows(training, folds.n)
-            fitted.fit(known, _safe_indexing(data.y, training))
+            routed = {}
+            may_route = data.groups is not None and config["enable_metadata_routing"]
+            if may_route and get_routing_for_object(fitted).consumes("fit", ["groups"]):
+                routed["groups"] = _safe_indexing(data.groups, training)
+            fitted.fit(known, _safe_indexing(data.y, training), **routed)
             # A stack or a search has its methods only once it is fitted.
             if classes is None and hasattr(fitted, "predict"):
                 return [_regression(fitted, new, origins)]

@@ -43,7 +43,7 @@ def series_of(column: Any) -> nw.Series[Any] | None:
     """Give a column of pandas, polars or Arrow as narwhals reads it, and ``None`` for anything else."""
     pandas, arrow = nw.dependencies.get_pandas(), nw.dependencies.get_pyarrow()
     if pandas is not None and isinstance(column, pandas.Index | pandas.api.extensions.ExtensionArray):
-        column = pandas.Series(column)
+        column = pandas.Series(column.to_flat_index() if isinstance(column, pandas.Index) else column)
     if arrow is not None and isinstance(column, arrow.Array):
         column = arrow.chunked_array([column])
     return nw.from_native(column, series_only=True) if nw.dependencies.is_into_series(column) else None

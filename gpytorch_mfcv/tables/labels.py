@@ -15,7 +15,7 @@ import numpy as np
 from .cells import Distinct, Given
 from .frames import quoted
 
-BLANK = "[\\s\u00ad\u180e\u200b-\u200f\u2060\ufeff]"  # This matches any white space, visible or not.
+BLANK = "[\\s\0\u00ad\u180e\u200b-\u200f\u2060\ufeff]"  # This matches any white space, visible or not.
 BLANKS, AT_ENDS = re.compile(f"{BLANK}+"), re.compile(f"^{BLANK}+|{BLANK}+$")
 NOT_BETWEEN_DIGITS = re.compile(r"(?<!\d) | (?!\d)")
 READERS: tuple[Any, ...] = (int, float, datetime.datetime.fromisoformat, {"true": True, "false": False}.__getitem__)

@@ -48,7 +48,9 @@ class Text:
 
         self._given = given
         self._distinct = Distinct.of(given.values)
-        cells = [cell.decode() if isinstance(cell, bytes) else str(cell) for cell in self._distinct.values]
+        cells = [
+            cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in self._distinct.values
+        ]
         self._cells = pandas.Series(cells, dtype=object).str.strip()
         self._spaced = self._cells.str.replace(r"[-/.,\s]+", " ", regex=True)
         self._readings: dict[str, np.ndarray] = {}
@@ -170,6 +172,11 @@ class Text:
             values = _dates(iso.where(iso.str.match(r"\d{4}(?:[-/]\d|\.\d\d?\.\d)"), ""), ["ISO8601"])
         else:
             values = _dates(self._spaced, FORMATS[spelling])
+            if not np.isnat(
+                values
+            ).any():  # Cells in another style, as a spreadsheet leaves some, may have another order.
+                styles = cells.str.replace(r"\d+", "0", regex=True).str.replace(r"[^\W\d]+", "a", regex=True).str[:3]
+                values[(styles != styles.mode()[0]).to_numpy()] = np.datetime64("NaT")
         return self._readings.setdefault(spelling, values)
 
 

@@ -11,7 +11,7 @@ import pytest
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import Ridge
 
-from gpytorch_mfcv import cross_validate
+from gpytorch_mfcv import cross_validate, fit
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, regressor
 
 from ..helpers import close
@@ -186,6 +186,7 @@ def test_an_index_in_another_order_is_refused(clean):
         ("groups", lambda: cross_validate(Ridge(), groups=other["soil"], data=(TABLE[["depth"]], CROP))),
         ("groups", lambda: GPRegressor(calibration=8).fit(TABLE, CROP, groups=other["depth"])),
         ("folds", lambda: clean.cross_validate(other["soil"], refit=False)),
+        ("groups", lambda: fit(clean, groups=other["soil"])),
         ("by", lambda: result.scores(other["soil"])),
     ]:
         with pytest.raises(ValueError, match=f"the index of {name} .*another order"):

@@ -18,6 +18,7 @@ SITE = np.arange(24) // 2
 def test_the_columns_of_a_frame_make_one_label(first):
     frame = pd.DataFrame({"field": first, "plot": SITE % 4}, index=np.arange(24)[::-1])
     assert Folds(frame, 24) == Folds(frame) == Folds.groups(frame) == Folds.groups(SITE)
+    assert Folds(pd.MultiIndex.from_frame(frame)) == Folds.groups(SITE)
     assert Folds(frame).labels[5][1] == 1
     assert Folds(frame[["plot"]], 24).labels.tolist() == [0, 1, 2, 3]
     with pytest.raises(ValueError, match="row 7 is missing"):

@@ -64,6 +64,14 @@ def test_deviations_pass_through_pipelines_and_searches(is_routed):
             close(cross_validate(rival, FOLDS, data=(X, Y)).variance, expected, 1e-8)
 
 
+def test_routing_gives_the_groups_to_a_search_that_asks_for_them():
+    groups = np.arange(45) // 5
+    search = model_selection.GridSearchCV(linear_model.Ridge(), {"alpha": [0.01, 1]}, cv=model_selection.GroupKFold(2))
+    with sklearn.config_context(enable_metadata_routing=True):
+        result = cross_validate(search, 3, groups=groups, data=(X, Y))
+        close(result.mean, model_selection.cross_val_predict(search, X, Y, cv=result.folds, params={"groups": groups}))
+
+
 @pytest.mark.parametrize("is_normalised", [False, True])
 def test_the_noise_of_scikit_learns_gp_counts_however_it_is_given(is_normalised):
     options = {"optimizer": None, "normalize_y": is_normalised}

@@ -50,6 +50,8 @@ class VariationalInputs:
         load_linear_algebra(like)
         inputs, target = _read_data(self._stored_data() if data is None else data, like)
         self.inputs, self.target = tuple(map(outside_inference_mode, inputs)), outside_inference_mode(target)
+        for name, values in keywords.items():
+            check_order(values, name, None if data is None else pandas_index(data[0]))
         self.columns = column_names(data[0]) if data is not None else None
         self.model_inputs = tuple(x.double() if x.is_floating_point() else x for x in self.inputs)
         if self._wrapper is not None and data is not None:
