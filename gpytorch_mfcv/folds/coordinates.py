@@ -12,7 +12,7 @@ from ..runtime.host import on_host, to_numpy
 from ..tables.cells import Given
 from ..tables.column import Read, read_column
 from ..tables.false_numbers import check_numbers
-from ..tables.frames import cells_of, column_names, columns_of, is_frame, missing_in, quoted
+from ..tables.frames import cells_of, column_names, columns_of, is_frame, quoted
 from ..tables.times import as_time, in_zone, to_utc
 from .calendar import Calendar, Span, is_offset, span_of
 from .parsing import is_collection
@@ -319,8 +319,6 @@ def _is_time(column: np.ndarray) -> bool:
 
 
 def _read_column(given: Given, name: str) -> Read:
-    values = given.values
-    _refuse_missing(missing_in(values) if values.dtype.kind in "OUS" else ~np.isfinite(values), name)
     given.check_cells()
     read = read_column(given, may_be_names=False)
     if read.form.kind == "category":
@@ -329,8 +327,3 @@ def _read_column(given: Given, name: str) -> Read:
             "pandas.to_datetime"
         )
     return read
-
-
-def _refuse_missing(missing: np.ndarray, name: str) -> None:
-    if missing.any():
-        raise ValueError(f"row {missing.argmax()} of {name} is NaN or infinite, or missing: drop that row or mend it")

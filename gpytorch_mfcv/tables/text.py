@@ -48,9 +48,7 @@ class Text:
 
         self._given = given
         self._distinct = Distinct.of(given.values)
-        cells = [
-            cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in self._distinct.values
-        ]
+        cells = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in self._distinct.values]
         self._cells = pandas.Series(cells, dtype=object).str.strip()
         self._spaced = self._cells.str.replace(r"[-/.,\s]+", " ", regex=True)
         self._readings: dict[str, np.ndarray] = {}
@@ -67,13 +65,10 @@ class Text:
 
     def converted(self, may_be_names: bool) -> Converted | None:
         """Give the one reading of the column, or ``None`` if it holds names. Anything else is an error."""
-        code = self._given.code
         if may_be_names and self._match(r"[+-]?\d+").all():
             if len(self._cells) <= MANY:
                 return None
-            raise self._error(
-                True, "which may be a number or a code", f"write pandas.to_numeric({code}){self._or_names}"
-            )
+            raise self._error(True, "which may be a number or a code", self._number_or_name)
         complete = [spelling for spelling in SPELLINGS if self._is_read(spelling).all()]
         if not complete:
             self._check_names(may_be_names)
@@ -108,8 +103,9 @@ class Text:
             raise self._error(has_mark, f"in which {mark!r} may set off a fraction or the thousands", remedy)
         is_twin = self._match(r"\d+\.[1-9]0") & self._cells.str[:-1].isin(self._cells).to_numpy()
         if may_be_names and is_twin.any():
-            remedy = f"write pandas.to_numeric({self._given.code}){self._or_names}"
-            raise self._error(is_twin, "which is also there without its last 0, and so may be a name", remedy)
+            raise self._error(
+                is_twin, "which is there without its last 0 too, and so may be a name", self._number_or_name
+            )
 
     def _check_names(self, may_be_names: bool) -> None:
         """Refuse text that is plainly no names: a few strays among numbers or dates, or many different amounts."""
@@ -131,9 +127,7 @@ class Text:
             raise self._error(True, "which looks like a date without a year of four digits", remedy)
         if are_amounts:
             why = "which is neither a plain number nor a date that has one reading"
-            raise self._error(
-                is_amount & ~is_read if (is_amount & ~is_read).any() else ~is_read, why, self._convert + or_names
-            )
+            raise self._error(~is_read, why, self._convert + or_names)
 
     @property
     def _convert(self) -> str:
@@ -142,6 +136,10 @@ class Text:
             f"convert it, as by pandas.to_numeric({code}.str.removesuffix(unit)), pandas.to_datetime({code}, "
             f"format=...) or pandas.to_timedelta({code})"
         )
+
+    @property
+    def _number_or_name(self) -> str:
+        return f"write pandas.to_numeric({self._given.code}){self._or_names}"
 
     @property
     def _or_names(self) -> str:
@@ -172,12 +170,15 @@ class Text:
             values = _dates(iso.where(iso.str.match(r"\d{4}(?:[-/]\d|\.\d\d?\.\d)"), ""), ["ISO8601"])
         else:
             values = _dates(self._spaced, FORMATS[spelling])
-            if not np.isnat(
-                values
-            ).any():  # Cells in another style, as a spreadsheet leaves some, may have another order.
-                styles = cells.str.replace(r"\d+", "0", regex=True).str.replace(r"[^\W\d]+", "a", regex=True).str[:3]
-                values[(styles != styles.mode()[0]).to_numpy()] = np.datetime64("NaT")
+            if np.isfinite(values).all():
+                values[_is_in_another_style(cells)] = np.datetime64("NaT")
         return self._readings.setdefault(spelling, values)
+
+
+def _is_in_another_style(dates: Any) -> np.ndarray:
+    """Flag dates that start unlike most. A spreadsheet that has converted only some may have changed their order."""
+    styles = dates.str.replace(r"\d+", "0", regex=True).str.replace(r"[^\W\d]+", "a", regex=True).str[:3]
+    return (styles != styles.mode()[0]).to_numpy()
 
 
 def _first_month(quarter: Any) -> str:

@@ -57,7 +57,7 @@ def test_space_and_time_together():
     ],
 )
 def test_a_missing_coordinate_names_its_row(x):
-    with pytest.raises(ValueError, match="row 5 of x"):
+    with pytest.raises(ValueError, match="x (has an empty cell|is infinite) .* in row 5"):
         Folds.clusters(x, 2)
 
 
@@ -66,7 +66,7 @@ def test_the_earth_has_no_edge():
     np.testing.assert_allclose(cdist(points, points)[[0, 2, 4], [1, 3, 5]], [111.19, 111.19, 55.6], rtol=1e-3)
     for longitude, latitude, message in [
         ([1], [91], "latitude of row 0"),
-        ([1, np.nan], [1, 2], "row 1 of longitude"),
+        ([1, np.nan], [1, 2], "longitude has an empty cell .* row 1"),
         ([1, 2], [1], "2 longitudes"),
     ]:
         with pytest.raises(ValueError, match=message):

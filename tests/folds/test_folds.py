@@ -149,7 +149,7 @@ def test_saved_folds_of_format_1_open_whole():
         (lambda: Folds.kfold(9, 3, shuffle=False, repeats=2), "needs shuffle"),
         (lambda: Folds.groups([0, 0, 1], 3), "3 folds from 2 groups"),
         (lambda: Folds.clusters([0.0, 0.0, 1.0], 3), "2 distinct rows"),
-        (lambda: Folds.clusters([0.0, np.nan, 1.0], 2), "row 1 of x is NaN"),
+        (lambda: Folds.clusters([0.0, np.nan, 1.0], 2), "x has an empty cell .NaN. in row 1"),
         (lambda: Folds.blocks([0.0, 1.0], 0), "positive"),
         (lambda: Folds("loo", 2).buffered([0.0, 1.0], -1), "radius"),
         (lambda: Folds("loo", 3).buffered([0.0, 1.0], 1), "x has 2 rows"),
