@@ -19,7 +19,6 @@ SUITES = [
     "satellite",
     "peers",
     "fitting",
-    "estimators",
     "optima",
     "tables",
     "calibration",

@@ -16,12 +16,12 @@ from torch import Tensor, nn
 from .aliases import ArrayLike, Estimator, FoldsLike, InputsLike, LabelsLike, TrendLike
 from .folds.checks import check_flattened, check_folds
 from .folds.folds import DEFAULT_FOLDS, Folds, as_folds, freeze, read_groups, rows_of
-from .held_out.conversions import warped
+from .held_out.conversions import as_judged, warped
 from .held_out.provenance import Caller, Provenance, Route
 from .held_out.record import HeldOut
 from .models.history import was_trained_on
 from .models.inputs import read_inputs
-from .models.keywords import plain_flag, refuse, unstated
+from .models.keywords import plain_flag, refuse
 from .models.observations import Observations
 from .models.support import check_normal
 from .models.transforms import way_back
@@ -40,7 +40,6 @@ from .subjects.refit.jobs import check_jobs
 from .tables.copies import Copies
 from .tables.frames import check_order, pandas_index
 
-_NO_REFIT: bool = unstated(False)
 WITHOUT_REFITS = "Only refits give honest errors here. For the hopeful ones at the fitted values, give refit=False"
 
 
@@ -52,7 +51,7 @@ def cross_validate(
     *,
     groups: LabelsLike | None = ...,
     neighbors: Neighbors | None = ...,
-    refit: bool | Callable[..., object] = ...,
+    refit: bool | Callable[..., object] | None = ...,
     n_jobs: int | None = ...,
     progress: bool | None = ...,
     data: tuple[InputsLike, ArrayLike] | None = ...,
@@ -69,7 +68,7 @@ def cross_validate(  # type: ignore[overload-cannot-match]  # Mypy cannot tell G
     *,
     groups: LabelsLike | None = ...,
     neighbors: Neighbors | None = ...,
-    refit: bool | Callable[..., object] = ...,
+    refit: bool | Callable[..., object] | None = ...,
     n_jobs: int | None = ...,
     progress: bool | None = ...,
     data: None = ...,
@@ -86,7 +85,7 @@ def cross_validate(  # type: ignore[overload-cannot-match]
     *,
     groups: LabelsLike | None = ...,
     neighbors: Neighbors | None = ...,
-    refit: bool | Callable[..., object] = ...,
+    refit: bool | Callable[..., object] | None = ...,
     n_jobs: int | None = ...,
     progress: bool | None = ...,
     data: tuple[InputsLike, ArrayLike] | None = ...,
@@ -103,7 +102,7 @@ def cross_validate(
     *,
     groups: LabelsLike | None = None,
     neighbors: Neighbors | None = None,
-    refit: bool | Callable[..., object] = _NO_REFIT,
+    refit: bool | Callable[..., object] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     data: tuple[InputsLike, ArrayLike] | None = None,
@@ -133,7 +132,8 @@ def cross_validate(
         refit: Fit a copy of the model to each fold's training rows, as :func:`fit` would. You may also give a
             function that fits the copy, such as your own loop. If it has an argument ``rows``, that gets the indices of
             the training rows. Each copy starts from the values that the model had before it was trained. If those are
-            not known, hyperparameters start from GPyTorch's defaults, and a trained network is refused.
+            not known, hyperparameters start from GPyTorch's defaults, and a trained network is refused. By default
+            a bare model is not refitted.
         n_jobs: With ``refit`` or an estimator, how many folds joblib fits at once; -1 for every core. Results do not
             depend on it.
         progress: Whether to show a progress bar. By default, one appears in a long run.
@@ -158,20 +158,20 @@ def cross_validate(
         >>> bool(result.summary().rmse < y.std())
         True
     """
-    stated: Any = None if refit is _NO_REFIT else plain_flag(refit)
+    stated: Any = plain_flag(refit)
     keywords = given(data, likelihood, kwargs)
     if isinstance(model, Fit):
         _refuse_beside_fit(model, {"trend": trend, "neighbors": neighbors} | keywords)
         request = Request(folds, groups, progress, Caller("fit"))
-        return assess_fit(model, request, "auto" if refit is _NO_REFIT else stated, n_jobs)
+        return assess_fit(model, request, "auto" if refit is None else stated, n_jobs)
     subject = subject_of(model, trend, neighbors, keywords)
     if subject.assesses_itself:
         for name, value in ({"trend": trend, "neighbors": neighbors} | keywords).items():
             if value is not None:
                 raise TypeError(f"a fitted {type(model).__name__} brings the arguments of its fit, so drop {name}=")
-        stated = "auto" if refit is _NO_REFIT else stated
+        stated = "auto" if refit is None else stated
         return subject.model.cross_validate(folds, groups=groups, refit=stated, n_jobs=n_jobs, progress=progress)
-    if not (refit is _NO_REFIT or isinstance(stated, bool) or callable(stated)):
+    if not (refit is None or isinstance(stated, bool) or callable(stated)):
         raise TypeError(f"refit must be True, False or a function that fits a model, got {refit!r}")
     if data is not None and (labels := read_groups(groups)) is not None:
         subject = replace(subject, groups=labels.codes)
@@ -243,7 +243,7 @@ def assess(subject: Subject, request: Request, refit: Refit | None, fit: Fit | N
     caller = request.caller._replace(is_tuned=is_tuned and refit is None)
     back = way_back(subject.model, bool(rows.cells.tasks))
     with showing(request.progress):
-        held = calibrated.hold_out(subject, rows_of(folds), refit, caller)
+        held = as_judged(calibrated.hold_out(subject, rows_of(folds), refit, caller))
         result = CVResult(held if back is None else warped(held, back), folds)
     check_folds(held.folds, held.layout, rows.inputs)
     return result

@@ -228,7 +228,7 @@ class Fitted(Fit):
         plain = state.pop("recipe")
         snapshots = [None if fields is None else Snapshot(*fields) for fields in state.pop("snapshots")]
         self._before, self._after, self._calibrated_at = snapshots
-        way = state.pop("way", None)
+        way = state.pop("way")
         self._way = None if way is None else Way(*way)
         copies = state.pop("copies")
         self._copies = None if copies is None else Copies(*copies)
@@ -239,7 +239,7 @@ class Fitted(Fit):
         self._recipe = None
         if plain is not None:
             arguments = (plain["starts"], plain["batch_size"], _UserCriterion.or_name(plain["criterion"]))
-            self._recipe = Recipe(self.trend, self.neighbors, *arguments, self._tuned_on, plain.get("exact_rows"))
+            self._recipe = Recipe(self.trend, self.neighbors, *arguments, self._tuned_on, plain["exact_rows"])
 
 
 @overload

@@ -11,7 +11,7 @@ from .aliases import ArrayLike, InputsLike, TrendLike
 from .held_out.normal import Normal
 from .held_out.predictive import Predictive
 from .held_out.warped import Warped
-from .models.keywords import check_keywords, plain_flag, unstated
+from .models.keywords import check_keywords, plain_flag
 from .models.reading import Reading, check_readable, precisely
 from .models.transforms import way_back
 from .results.marginals import Marginals, marginals_of
@@ -23,8 +23,6 @@ from .runtime.shadow import shadow
 from .subjects import calibrated
 from .subjects.choice import subject_of
 from .subjects.fit import Fit, FitHolder, fit_within, inputs_for, is_same, way_of
-
-_LINEAR: TrendLike = unstated("linear")
 
 
 @overload
@@ -107,16 +105,14 @@ def predict(
 
 
 @full_precision
-def trend_coefficients(
-    model: nn.Module | Fit | FitHolder, trend: TrendLike = _LINEAR, **kwargs: object
-) -> Coefficients:
+def trend_coefficients(model: nn.Module | Fit | FitHolder, trend: TrendLike = None, **kwargs: object) -> Coefficients:
     """Estimate a trend on top of the model's mean, by generalised least squares.
 
     Args:
         model: An exact GP in either mode, which is left as it was; or a :class:`Fitted` or a fitted estimator, which
             brings its trend.
         trend: A name, a function of the inputs or a basis matrix. Named trends have the columns 1, then each raw
-            input, then x_i x_j for i ≤ j.
+            input, then x_i x_j for i ≤ j. By default it is the trend of a fit, and otherwise ``"linear"``.
         **kwargs: Passed to the likelihood, such as ``noise=``.
 
     Returns:
@@ -134,16 +130,16 @@ def trend_coefficients(
         torch.Size([3])
     """
     fit = fit_within(model)
-    if isinstance(fit, Fit) and trend is _LINEAR:
-        trend = fit.trend
+    if trend is None:
+        trend = fit.trend if isinstance(fit, Fit) else "linear"
+    if trend is None:
+        raise ValueError("this fit has no trend, and so no coefficients: give trend=")
     subject = subject_of(fit)
     gp = subject.model
     # An estimator's model holds an estimate of the trend, which must not be taken for a given mean.
     if getattr(gp, "held_trend", None) is not None:
         gp = shadow(gp)
         gp.held_trend = None
-    if trend is None:
-        raise ValueError("trend=None has no coefficients: give the trend that the model was trained with")
     check_keywords(check_readable(gp).likelihood, kwargs, "trend_coefficients")
     reading = Reading(gp, kwargs, predicting=True)
     return precisely(reading, lambda own: kriging_of(own, trend, subject.inducing).coefficients())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..held_out.conversions import classifier_of
+from ..held_out.conversions import as_judged
 from ..held_out.predictive import Predictive
 from ..held_out.provenance import Names
 from ..held_out.record import HeldOut
@@ -48,7 +48,7 @@ class Calibration(NamedTuple):
     @classmethod
     def of(cls, held: HeldOut) -> Calibration:
         """Learn from held-out errors, which are first enlarged by as much as they are expected to be too small."""
-        held = _one_output(held)
+        held = as_judged(held)
         cases = Cases.of(held)
         if not held.has_classes:
             cases = cases._replace(outcome=cases.outcome / (1 - min(optimism(held), MOST_OPTIMISM)))
@@ -81,7 +81,7 @@ class Calibration(NamedTuple):
         count, scored, buffers = state["folds"]
         correction = (Odds if state["kind"] == "odds" else Spread)(*state["correction"])
         folds = FoldRows(count, Ragged(*scored), Ragged(*buffers))
-        return cls(folds, Cases(*state["cases"]), correction, Names(*state["names"]), *state.get("flags", ()))
+        return cls(folds, Cases(*state["cases"]), correction, Names(*state["names"]), *state["flags"])
 
 
 def learns_from_refits(fixed: HeldOut, is_fine_tuned: bool) -> bool:
@@ -92,7 +92,7 @@ def learns_from_refits(fixed: HeldOut, is_fine_tuned: bool) -> bool:
     """
     if is_fine_tuned or fixed.folds.is_forecast:
         return needs_refit(fixed, is_fine_tuned)
-    if _one_output(fixed).has_classes or not needs_refit(fixed, False):
+    if as_judged(fixed).has_classes or not needs_refit(fixed, False):
         return False
     skill = 1 - fixed.residuals.square().mean() / fixed.target.var()
     may_be_chance = fixed.folds.n <= MOST_ROWS_FOR_CHANCE and bool(skill < CHANCE_SKILL)
@@ -101,7 +101,7 @@ def learns_from_refits(fixed: HeldOut, is_fine_tuned: bool) -> bool:
 
 def by_fold(held: HeldOut, corrections: Iterable[tuple[np.ndarray, Correction | None]]) -> HeldOut:
     """Correct held-out predictions, given sets of folds and the correction of each. ``None`` changes nothing."""
-    held = _one_output(held)
+    held = as_judged(held)
     kind = Odds if held.has_classes else Spread
     covariates = covariates_of(held.predictive, inputs_of(held))
     owner = to_numpy(held.layout.owner)
@@ -113,10 +113,6 @@ def by_fold(held: HeldOut, corrections: Iterable[tuple[np.ndarray, Correction | 
     route = held.route._replace(notes=(*held.route.notes, BY_FOLD))
     predictive = kind.corrected(held.predictive, parameters)
     return replace(held, predictive=predictive, joint=None, route=route, basis=None if held.has_classes else held)
-
-
-def _one_output(held: HeldOut) -> HeldOut:
-    return classifier_of(held) if held.provenance.is_dirichlet else held
 
 
 def _pools(folds: FoldRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -25,7 +25,7 @@ from ..held_out.predictive import Predictive
 from ..held_out.provenance import Caller, Names
 from ..models.copies import copies_in
 from ..models.keywords import plain_flag
-from ..results.result import CVResult, as_classifier
+from ..results.result import CVResult
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.host import to_numpy
 from ..runtime.lazy import outside_inference
@@ -104,7 +104,7 @@ class TableEstimator(FitHolder, BaseEstimator):
 
     def _assessed(self, request: Request, refit: bool | Literal["auto"], n_jobs: int | None) -> CVResult:
         """Assess the GPyTorch model, and give the result in the user's own terms."""
-        return as_classifier(assess_fit(self.fitted_, request, refit, n_jobs))
+        return assess_fit(self.fitted_, request, refit, n_jobs)
 
     def __getstate__(self) -> State:
         state = dict(super().__getstate__())

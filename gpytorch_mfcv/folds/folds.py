@@ -15,7 +15,6 @@ from ..aliases import ArrayLike, CoordinatesLike, FoldsLike, InputsLike, LabelsL
 from ..indexing.distinct import distinct_rows
 from ..indexing.fold_rows import FoldRows
 from ..indexing.ragged import Ragged
-from ..models.keywords import unstated
 from ..routes.neighbors.rule import Neighbors
 from ..runtime.host import to_numpy
 from ..runtime.mappings import State
@@ -33,7 +32,6 @@ from .parsing import read_items
 from .splitters import read_splitter
 
 DEFAULT_FOLDS = 10
-_FIVE: int = unstated(5)
 FORMS = (
     "None, a number of folds, 'loo', one label per row, a list of index lists, "
     "(train, test) pairs, a scikit-learn splitter or a Folds"
@@ -167,7 +165,7 @@ class Folds:
         cls,
         time: CoordinatesLike,
         horizon: Length,
-        k: int = _FIVE,
+        k: int | None = None,
         *,
         step: Length | None = None,
         gap: Length | None = None,
@@ -183,7 +181,7 @@ class Folds:
             time: A number or a date for each row, which may be text. Times may repeat, and come in any order.
             horizon: The length of time that a fold scores. For dates, this and the lengths below are timedeltas or
                 pandas' offsets, such as months or business days. For periods, a number counts them.
-            k: The number of folds.
+            k: The number of folds. By default there are five.
             step: From one cutoff to the next. By default the horizon, so that no row is scored twice.
             gap: From a cutoff to the start of what is scored. By default there is none.
             window: How far back a fold trains. By default, to the first row.
@@ -198,9 +196,9 @@ class Folds:
             >>> folds.labels.tolist(), folds[0].tolist()
             ([2003, 2005, 2007], [4, 5])
         """
-        if cutoffs is not None and (k is not _FIVE or step is not None):
+        if cutoffs is not None and (k is not None or step is not None):
             raise ValueError("cutoffs= gives each fold its own cutoff, so it does not go with k= or step=: drop them")
-        return cls._of(forecast_folds(time, Lengths(horizon, step, gap, window), k, cutoffs))
+        return cls._of(forecast_folds(time, Lengths(horizon, step, gap, window), 5 if k is None else k, cutoffs))
 
     @classmethod
     def matching(
@@ -345,7 +343,7 @@ class Folds:
     def __setstate__(self, state: State) -> None:
         state = formats.opened(state, "folds")
         scored, buffers = Ragged(*state["scored"]), Ragged(*state["buffers"])
-        details = (state["labels"], state["times"], state["horizons"], state.get("holds_out"))
+        details = (state["labels"], state["times"], state["horizons"], state["holds_out"])
         rows = FoldRows(state["n"], scored, buffers, *details)
         object.__setattr__(self, "_rows", rows)
 

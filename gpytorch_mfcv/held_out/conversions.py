@@ -52,6 +52,11 @@ def _through(held: HeldOut, transform: Transform) -> HeldOut:
     return replace(held, predictive=Warped.of(held.predictive, transform), provenance=provenance, basis=basis)
 
 
+def as_judged(held: HeldOut) -> HeldOut:
+    """Read the regressions of a Dirichlet model as its classes, and leave any other predictions as they are."""
+    return classifier_of(held) if held.provenance.is_dirichlet else held
+
+
 def classifier_of(regressions: HeldOut) -> HeldOut:
     """Read a Dirichlet model's regressions, one for each class, as one classifier.
 

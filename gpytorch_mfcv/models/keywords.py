@@ -145,10 +145,3 @@ def named_by(likelihood: Likelihood) -> set[str]:
             names |= {*inspect.signature(method).parameters}
             names |= {constant for constant in method.__code__.co_consts if isinstance(constant, str)}
     return names
-
-
-def unstated(default: str | int) -> Any:
-    """Make a default that can be told from the same value given by the caller, since it is no other object."""
-    if isinstance(default, bool):  # bool cannot be subclassed.
-        return type("Unstated", (int,), {"__repr__": lambda self: repr(default)})(default)
-    return type("Unstated", (type(default),), {})(default)

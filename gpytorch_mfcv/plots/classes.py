@@ -8,7 +8,7 @@ from matplotlib.ticker import PercentFormatter
 from sklearn import metrics
 
 from ..models.keywords import check_positive
-from ..results.result import CVResult, as_classifier
+from ..results.result import CVResult
 from ..runtime.host import to_numpy
 from .common import BLUE, axes, line_style, literal, record_of
 
@@ -116,7 +116,6 @@ def probabilities(result: CVResult, *, ax: Axes) -> Axes:
 
 def _read(result: CVResult) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Read the true classes, the probabilities, and the name of each class."""
-    result = as_classifier(result)
     if not record_of(result).has_classes:
         raise ValueError("this plot is for classes, as under a BernoulliLikelihood: use plots.coverage")
     table = to_numpy(result.probabilities).astype(float)

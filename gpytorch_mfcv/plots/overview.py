@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from ..advice.uneven_noise import unevenness_of
 from ..aliases import CoordinatesLike
 from ..held_out.predictive import Unavailable
-from ..results.result import CVResult, as_classifier
+from ..results.result import CVResult
 from ..tables.frames import check_order, columns_of, is_frame, take_columns
 from .calibration import correlation, coverage, fold_scores, fold_tests, predictions, qq
 from .classes import confusion, probabilities, reliability, roc_curve
@@ -50,7 +50,6 @@ def panel(
     Returns:
         An array of the axes.
     """
-    result = as_classifier(result) if batch is None else result
     is_classes = record_of(result).has_classes
     tasks = by_task(result, result.residuals, batch, task).shape[1]
     check_order(x, "x", record_of(result).provenance.caller.names.index)

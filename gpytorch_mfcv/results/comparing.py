@@ -13,7 +13,6 @@ from ..advice.remedies import FITTED_REFIT
 from ..calibration.calibration import BY_FOLD
 from ..held_out.predictive import Unavailable
 from ..held_out.record import HeldOut
-from ..models.keywords import unstated
 from ..runtime.advice import Finding
 from ..runtime.precision import full_precision
 from ..scores import criteria
@@ -25,11 +24,10 @@ from ..subjects.refit.problems import POOLED, REFITTED
 from .comparison import check_paired, compare_pair, notes_on_routes
 from .like_with_like import Shared, are_unlike, check_alike, shared_criterion
 from .ranking import OF_CLASSES, OF_NUMBERS, Flags, Ranking, Row, all_of, quoted
-from .result import CVResult, as_classifier, evidence_of
+from .result import CVResult, evidence_of
 from .summarising import note_on_mask
 
 Name = TypeVar("Name", bound=Hashable)
-_LOG: Literal["log"] = unstated("log")
 # By having seen the held-out rows, one more fitted parameter gains at most this much in the total held-out log density,
 # if the rows are independent. The benchmark suite "advice" judges the rankings that follow.
 NATS_PER_PARAMETER = 1.5
@@ -37,7 +35,8 @@ NATS_PER_PARAMETER = 1.5
 
 @full_precision
 def compare(
-    results: Mapping[Name, CVResult], criterion: Literal["log", "pseudo", "mse", "crps"] | Mapping[str, float] = _LOG
+    results: Mapping[Name, CVResult],
+    criterion: Literal["log", "pseudo", "mse", "crps"] | Mapping[str, float] | None = None,
 ) -> Ranking:
     """Rank any number of models that were assessed on the same folds and targets.
 
@@ -66,7 +65,7 @@ def compare(
     evidence = _read(results)
     named = {name: own.held for name, own in evidence.items()}
     by_quoted_name = {quoted(name): held for name, held in named.items()}
-    chosen, reasons = shared_criterion(by_quoted_name) if criterion is _LOG else Shared(criteria.checked(criterion))
+    chosen, reasons = shared_criterion(by_quoted_name) if criterion is None else Shared(criteria.checked(criterion))
     check_alike(by_quoted_name, chosen)
     rows = _rows(evidence, chosen)
     best = next(iter(rows))
@@ -166,7 +165,7 @@ def _read(results: Mapping[Name, CVResult]) -> dict[Hashable, Evidence]:
     for name, result in results.items():
         if not isinstance(result, CVResult):
             raise TypeError(f"{quoted(name)} is a {type(result).__name__}: give the result of cross_validate")
-        named[name] = evidence_of(as_classifier(result))
+        named[name] = evidence_of(result)
         if named[name].held.batch.numel() > 1:
             raise ValueError(
                 f"{quoted(name)} is a batch of shape {tuple(result.batch_shape)}, whose members would each need a "

@@ -22,7 +22,7 @@ from ..scores.spread import (
     quietly,
     skewed_quantile,
 )
-from ..scores.table import Table, as_text, format_like, member_name, paragraph, probability
+from ..scores.table import Table, format_like, member_name, paragraph, probability
 from ..storage import formats
 from .like_with_like import Shared, are_unlike, check_alike, shared_criterion
 
@@ -30,10 +30,6 @@ LEAST_DIFFERENCE = 1e-7  # A difference below this share of a score may be mere 
 # Folds share training rows, which raises the variance of a mean score by 1 to 2 times. A model that cannot say how much
 # gets the most. With less, the benchmark suite "rivals" finds one of two equal trees clearly worse too often.
 MOST_SHARING = 2.0
-DISAGREEMENT = (
-    "By criterion='log' the other model is better. 'pseudo' scores each fold as a whole, so an offset that all its "
-    "rows share counts once; 'log' scores each prediction on its own."
-)
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,8 +56,6 @@ class Comparison:
     high: Tensor
     p_value: Tensor
     notes: tuple[str, ...] = ()
-    # A comparison that was stored in format 1 or 2 prints as it did, with four digits in each cell.
-    _one_format: bool = False
 
     def __repr__(self) -> str:
         return "\n\n".join([self._table().text(), *self.notes])
@@ -75,12 +69,11 @@ class Comparison:
     def _table(self) -> Table:
         figures = (self.difference, self.standard_error, self.low, self.high)
         sizes = torch.maximum(self.low.abs(), self.high.abs()).flatten().tolist()
-        write = format_like(sizes) if self._one_format else as_text
-        write_p_value = probability if self._one_format else as_text
+        write = format_like(sizes)
         rows = []
         for member in np.ndindex(*self.difference.shape):
             cells = [write(figure[member].item()) for figure in figures]
-            rows.append([member_name(member), *cells, write_p_value(self.p_value[member].item())])
+            rows.append([member_name(member), *cells, probability(self.p_value[member].item())])
         header = ["", "difference", "standard error", "95% from", "to", "p-value"]
         return Table(f"First model less second, by {self.criterion!r} (above 0: the first is better)", header, rows)
 
@@ -112,9 +105,7 @@ def compare_pair(first: HeldOut, second: HeldOut, criterion: NameOrWeights, pair
     high = difference + noise * np.where(difference > 0, far, near)
     tensor = first.layout.tensor
     notes = notes_on_routes({"the first": first, "the second": second}, criterion)
-    return Comparison(
-        criterion, tensor(difference), tensor(error), tensor(low), tensor(high), tensor(p_value), notes, True
-    )
+    return Comparison(criterion, tensor(difference), tensor(error), tensor(low), tensor(high), tensor(p_value), notes)
 
 
 def _inflation(held: HeldOut, criterion: NameOrWeights) -> Inflation:
@@ -123,20 +114,14 @@ def _inflation(held: HeldOut, criterion: NameOrWeights) -> Inflation:
 
 
 def compare_two(first: HeldOut, second: HeldOut, criterion: NameOrWeights | None) -> Comparison:
-    """Compare two results. Without a criterion, take "pseudo" if both have it, and otherwise one that they share."""
+    """Compare two results. Without a criterion, take one that they share."""
     check_paired(first, second)
     named = {"the first": first, "the second": second}
-    is_default_pseudo = criterion is None and first.joint is not None and second.joint is not None
-    criterion = "pseudo" if is_default_pseudo else criterion
     chosen = Shared(criterion) if criterion else shared_criterion(named)
     check_alike(named, chosen.criterion)
     comparison = compare_pair(first, second, chosen.criterion)
     if comparison.standard_error.isnan().any():
         raise ValueError("a standard error needs at least 2 distinct folds, but these amount to 1")
-    if is_default_pseudo:
-        ours, theirs = (held.predictive.log_density().detach().sum(-1).to(first.device) for held in (first, second))
-        if ((ours - theirs) * comparison.difference < 0).any():
-            return replace(comparison, notes=(*comparison.notes, DISAGREEMENT))
     return replace(comparison, notes=(*chosen.notes, *comparison.notes))
 
 

@@ -17,7 +17,6 @@ from ..held_out import conversions
 from ..held_out.joint import Whitening
 from ..held_out.record import HeldOut
 from ..indexing.layout import with_gaps
-from ..models.keywords import unstated
 from ..routes.mixture import mixture
 from ..routes.stored import held_out_state, restore_held_out
 from ..runtime.lazy import lazy
@@ -36,9 +35,6 @@ from .units import per_cell
 
 if TYPE_CHECKING:
     import pandas
-
-_PSEUDO: Literal["pseudo"] = unstated("pseudo")
-_FIVE: int = unstated(5)
 
 
 class CVResult:
@@ -142,12 +138,7 @@ class CVResult:
     @lazy
     def probabilities(self) -> Tensor:
         """For a classifier, the held-out probability of each class, ``(t, classes)``."""
-        return self._judged.probabilities.clone()
-
-    @lazy
-    def _judged(self) -> HeldOut:
-        """The predictions that summaries, rankings and plots judge. A Dirichlet model's are those of one classifier."""
-        return conversions.classifier_of(self._held) if self._held.provenance.is_dirichlet else self._held
+        return self._held.probabilities.clone()
 
     @property
     def _whitening(self) -> Whitening:
@@ -227,7 +218,7 @@ class CVResult:
         Returns:
             The lower and the upper ends, each ``(..., t)``.
         """
-        low, high = self._judged.predictive.interval(level)
+        low, high = self._held.predictive.interval(level)
         return self._shaped(low), self._shaped(high)
 
     def standardized(self) -> Tensor:
@@ -315,33 +306,30 @@ class CVResult:
         return 2 * total[..., 0, 0] / held.layout.count**2
 
     def compare(
-        self, other: CVResult, criterion: Literal["pseudo", "log", "mse", "crps"] | Mapping[str, float] = _PSEUDO
+        self, other: CVResult, criterion: Literal["pseudo", "log", "mse", "crps"] | Mapping[str, float] | None = None
     ) -> Comparison:
         """Say how much better this model scores than another. To rank several, use :func:`~gpytorch_mfcv.compare`.
 
         Args:
             other: A result on the same folds and targets.
-            criterion: The score, as for :class:`MultiFoldCVLoss`. If a result has no ``"pseudo"``, the default is the
-                one that :func:`~gpytorch_mfcv.compare` would choose.
+            criterion: The score, as for :class:`MultiFoldCVLoss`. The default is that of
+                :func:`~gpytorch_mfcv.compare`.
 
         Returns:
             The difference, with its standard error.
         """
         if not isinstance(other, CVResult):
             raise TypeError(f"can compare only with another CVResult, got a {type(other).__name__}")
-        chosen = None if criterion is _PSEUDO else criteria.checked(criterion)
-        are_regressions = self._held.provenance.is_dirichlet and other._held.provenance.is_dirichlet
-        pair = (self._held, other._held) if are_regressions else (self._judged, other._judged)
-        return compare_two(*pair, chosen)
+        return compare_two(self._held, other._held, None if criterion is None else criteria.checked(criterion))
 
     @full_precision
-    def summary(self, level: float = 0.95, worst: int = _FIVE) -> Summary:
+    def summary(self, level: float = 0.95, worst: int | None = None) -> Summary:
         """Check the predictions, and say what is wrong, what to do about it, and how large the errors are.
 
         Args:
             level: The probability of the intervals whose coverage is reported.
-            worst: How many of the worst folds to list. Unless you give it, they are printed only by ``details()``, or
-                when a finding points at them.
+            worst: How many of the worst folds to list. By default five are kept, and printed only by ``details()``
+                or when a finding points at them.
 
         Returns:
             The advice and the figures, which print as text or, in a notebook, as HTML.
@@ -358,7 +346,7 @@ class CVResult:
             >>> "flattered" in summary.flags
             False
         """
-        return summarise(self._judged, level, worst, shows_worst=worst is not _FIVE)
+        return summarise(self._held, level, 5 if worst is None else worst, shows_worst=worst is not None)
 
     @full_precision
     def scores(self, by: Literal["fold", "horizon"] | LabelsLike, level: float = 0.95) -> pandas.DataFrame:
@@ -381,7 +369,7 @@ class CVResult:
             >>> result.scores("horizon")["rmse"].to_dict()
             {1: 1.0, 2: 2.0}
         """
-        return scores_by(self._judged, by, level)
+        return scores_by(self._held, by, level)
 
     @full_precision
     def unstandardize(self, mean: float | ArrayLike, std: float | ArrayLike) -> CVResult:
@@ -410,7 +398,7 @@ class CVResult:
             the transformed distributions, and its log scores include the Jacobian. Its ``latent_mean`` and
             ``latent_variance`` stay on the model's scale, and it has no covariances.
         """
-        return CVResult(conversions.warped(self._judged, transform), self.folds)
+        return CVResult(conversions.warped(self._held, transform), self.folds)
 
     @full_precision
     def mixture(self, dim: int = -1) -> CVResult:
@@ -433,7 +421,7 @@ class CVResult:
         return to_frame(self._held, self.folds.labels)
 
     def __repr__(self) -> str:
-        return f"CVResult({describe(self._judged)})"
+        return f"CVResult({describe(self._held)})"
 
     def __getstate__(self) -> State:
         return formats.stamped({"folds": self.folds, "held": held_out_state(self._held)})
@@ -464,13 +452,6 @@ def with_closed_form(refitted: CVResult, fixed: CVResult) -> CVResult:
         return refitted
     basis = closed if held.basis is None else replace(held.basis, basis=closed)
     return CVResult(replace(held, basis=basis), refitted.folds)
-
-
-def as_classifier(result: CVResult) -> CVResult:
-    """Read a Dirichlet model's result as that of one classifier, and leave any other as it is."""
-    if not (isinstance(result, CVResult) and result._held.provenance.is_dirichlet):
-        return result
-    return CVResult(result._judged, result.folds)
 
 
 def evidence_of(result: CVResult) -> Evidence:

@@ -103,9 +103,8 @@ class Summary:
 
     def _brief(self) -> Printout:
         tables = [table for table in self._tables if not table.is_detail]
-        has_details = any(table.meanings for table in self._tables)  # One from an older release prints all it has.
         notes = [note for note in self.notes if note not in self.advice]
-        return Printout(self.advice, tables, [*notes, ON_DETAILS] if has_details else notes)
+        return Printout(self.advice, tables, [*notes, ON_DETAILS])
 
     def __getstate__(self) -> State:
         state = {name: value for name, value in vars(self).items() if name != "_tables"}

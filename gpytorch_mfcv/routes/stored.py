@@ -71,7 +71,7 @@ def held_out_state(held: HeldOut) -> State:
 
 def restore_held_out(state: State, folds: FoldRows) -> HeldOut:
     """Rebuild held-out predictions. Nothing is factorised until something beyond the stored numbers is asked for."""
-    basis = state.get("basis")
+    basis = state["basis"]
     return replace(_without_basis(state, folds), basis=None if basis is None else restore_held_out(basis, folds))
 
 
@@ -87,7 +87,7 @@ def _without_basis(state: State, folds: FoldRows) -> HeldOut:
             predictive = restore_predictive(state["predictive"])
             return HeldOut.of_rows(folds, predictive, route, provenance, lambda: dependence, state["constant_mean"])
         joint = _restore_joint(state["joint"], folds)
-        if state["predictive"] is None:  # Format 4 kept a classifier as its regressions.
+        if state["predictive"] is None:  # The joint distribution is that of a regression for each class.
             return replace(classifier_of(HeldOut.of_joint(joint, route)), provenance=provenance)
         predictive = restore_predictive(state["predictive"], joint)
     return replace(HeldOut.of_joint(joint, route, provenance), predictive=predictive)

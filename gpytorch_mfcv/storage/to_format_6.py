@@ -11,13 +11,37 @@ from ..runtime.mappings import State
 COMPILED = "_orig_mod."
 
 
+def _result(state: State) -> State:
+    """Upgrade a result. That of a Dirichlet model held a regression for each class, and becomes one of its classes."""
+    held = state["held"] | {"basis": None}
+    source = held["joint"] and held["joint"]["source"]
+    if source and source["method"] == "neighbours":
+        source["problem"].setdefault("global_basis", None)
+    provenance = held["provenance"]
+    if provenance.get("is_dirichlet"):
+        series, inputs = provenance["series"], provenance["inputs"]
+        held["predictive"] = None
+        held["provenance"] = provenance | {
+            "is_dirichlet": False,
+            "series": None if series is None else series.argmax(0).to(series.dtype),
+            "inputs": None if inputs is None else inputs.reshape(-1, *inputs.shape[-2:])[0],
+        }
+    return state | {"held": held}
+
+
 def _fit(state: State) -> State:
     """Mark the cases of a calibration, and upgrade the snapshots, whose names showed compiled wrappers."""
-    calibration = state["calibration"]
-    if calibration is not None:
-        calibration = calibration | {"cases": (*calibration["cases"], True)}
-    snapshots = [own and _snapshot(*own) for own in state["snapshots"]]
-    return state | {"calibration": calibration, "snapshots": snapshots, "copies": None}
+    calibration, recipe = state["calibration"], state["recipe"]
+    return (
+        {"way": None}
+        | state
+        | {
+            "calibration": calibration and calibration | {"cases": (*calibration["cases"], True), "flags": ()},
+            "recipe": recipe and {"exact_rows": None} | recipe,
+            "snapshots": [own and _snapshot(*own) for own in state["snapshots"]],
+            "copies": None,
+        }
+    )
 
 
 def _snapshot(parameters: State, buffers: State, free: list[str], data: object) -> tuple[Any, ...]:
@@ -43,4 +67,9 @@ def _column(*fields: Any) -> tuple[Any, ...]:
     return *fields[:4], None if style in ("", "md") else style, zone, extent and extent[::2], dropped
 
 
-UPGRADES: dict[str, Callable[[State], State]] = {"fit": _fit, "estimator": _estimator}
+UPGRADES: dict[str, Callable[[State], State]] = {
+    "folds": lambda state: state | {"holds_out": None},
+    "result": _result,
+    "fit": _fit,
+    "estimator": _estimator,
+}

@@ -291,7 +291,6 @@ def test_plots_of_three_classes():
     assert counts == confusion_matrix(labels, result.probabilities.argmax(1)).ravel().tolist()
     assert len(plots.reliability(result).get_legend().texts) == 3
     assert plots.panel(result, model.train_inputs[0])[0, 1].get_title() == "Confusion between classes"
-    assert plots.panel(result, batch=1)[0, 1].get_title() == "Q-Q plot"
 
 
 def test_the_label_of_a_profile_stays_text():

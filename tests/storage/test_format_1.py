@@ -10,7 +10,7 @@ import pytest
 from gpytorch_mfcv import CVResult, Summary
 from gpytorch_mfcv.storage.to_format_4 import in_ascii
 
-from ..helpers import close, figures_of
+from ..helpers import assert_prints_as, close, figures_of
 
 STORED = pickle.loads(gzip.decompress((Path(__file__).parents[1] / "data" / "results_format_1.pickle.gz").read_bytes()))
 
@@ -33,9 +33,9 @@ def test_a_summary_and_a_comparison_print_as_they_did():
     summary = pickle.loads(blob)
     assert type(summary) is Summary
     assert repr(summary) == repr(pickle.loads(pickle.dumps(summary)))
-    assert repr(summary).split() == in_ascii(text).split()
+    assert_prints_as(summary, in_ascii(text))
     assert summary.rmse == rmse
-    assert repr(pickle.loads(STORED["comparison"][0])) == STORED["comparison"][1]
+    assert_prints_as(pickle.loads(STORED["comparison"][0]), STORED["comparison"][1])
 
 
 def test_a_loss_gives_its_value():

@@ -9,7 +9,7 @@ import pytest
 
 from gpytorch_mfcv.storage.to_format_4 import in_ascii
 
-from ..helpers import close, figures_of
+from ..helpers import assert_prints_as, close, figures_of
 
 STORED = pickle.loads(gzip.decompress((Path(__file__).parents[1] / "data" / "results_format_2.pickle.gz").read_bytes()))
 
@@ -25,7 +25,7 @@ def test_a_result_opens_whole(name):
 
 def test_a_summary_prints_as_it_did():
     blob, text = STORED["summary"]
-    assert repr(pickle.loads(blob)).split() == in_ascii(text).split()  # the columns are wider by the longer symbols
+    assert_prints_as(pickle.loads(blob), in_ascii(text))
 
 
 @pytest.mark.parametrize("name", STORED["losses"])

@@ -15,7 +15,7 @@ from gpytorch import kernels, likelihoods, priors, variational
 from gpytorch.mlls import PredictiveLogLikelihood, VariationalELBO
 from sklearn.metrics import roc_auc_score
 
-from gpytorch_mfcv import Folds, compare, cross_validate, fit, predict
+from gpytorch_mfcv import Folds, compare, cross_validate, fit, fold_residuals, predict
 
 from ..helpers import close, gradient, rmse
 from ..svgp import LIKELIHOODS, SVGP, Exposed, make_case, train_q
@@ -355,9 +355,13 @@ def test_a_dirichlet_model_is_one_classifier(classes, options):
     model, labels = dirichlet(classes=classes)
     fitted = fit(model, neighbors=options.get("neighbors"))
     result = fitted.cross_validate([range(40), range(40, 90)], refit="refit" in options)
-    assert result.mean.shape == (classes, 90)
-    draws = result.mean + result.latent_variance.sqrt() * torch.randn(5000, classes, 90)
-    close(result.probabilities, draws.softmax(1).mean(0).T, 0.02)
+    assert result.mean.shape == (90,)
+    close(result.score("log"), result.summary().log_score)
+    if not options:
+        regressions = fold_residuals(model.likelihood(model(*model.train_inputs)), model.train_targets, result.folds)
+        latent = regressions.variance - model.likelihood.noise[:, :90]
+        draws = regressions.mean + latent.sqrt() * torch.randn(5000, classes, 90)
+        close(result.probabilities, draws.softmax(1).mean(0).T, 0.02)
     summary = pickle.loads(pickle.dumps(result)).summary()
     close(summary.accuracy, (result.probabilities.argmax(1) == labels[:90]).double().mean())
     close(summary.log_score, result.probabilities[range(90), labels[:90]].log().mean())

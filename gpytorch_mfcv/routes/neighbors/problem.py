@@ -126,7 +126,6 @@ class LocalProblem:
     @classmethod
     def from_state(cls, state: State, cells: Cells) -> LocalProblem:
         columns = Columns(state["target"].shape[:-1], state["rhs"].ndim - 2)
-        state = {"global_basis": None} | state  # Earlier formats lack it.
         return cls(cells, columns, Tiled.from_state(state["matrix"]), *(state[name] for name in STORED))
 
 
