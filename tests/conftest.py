@@ -10,6 +10,7 @@ from packaging.version import Version
 
 from gpytorch_mfcv.covariance.tiles import Tiled
 from gpytorch_mfcv.routes.neighbors import compiled
+from gpytorch_mfcv.structures import dense
 
 os.environ["MPLBACKEND"] = "Agg"
 with suppress(ImportError):  # The tests in device/ must run with pytest alone.
@@ -50,7 +51,12 @@ def compile_always(monkeypatch):
 @pytest.fixture
 def by_torch(monkeypatch):
     """From when it is called, a CPU takes the paths that a GPU does: nothing goes without a graph."""
-    return lambda: monkeypatch.setattr(Tiled, "product_sum", None)
+
+    def switch():
+        monkeypatch.setattr(Tiled, "product_sum", None)
+        monkeypatch.setattr(dense, "is_on_host", lambda values: False)
+
+    return switch
 
 
 @pytest.fixture(params=DEVICES)

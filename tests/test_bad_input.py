@@ -10,8 +10,9 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
 from gpytorch_mfcv import MultiFoldCVLoss, cross_validate, fold_residuals
+from gpytorch_mfcv.algebra.factorisation import Blocks
 from gpytorch_mfcv.indexing.bucket import Bucket
-from gpytorch_mfcv.structures.blocks import from_precision
+from gpytorch_mfcv.structures.formula import fold_errors
 
 from .helpers import FOLDS, GP, loss, make_gp, make_multitask
 
@@ -154,7 +155,7 @@ def test_a_singular_covariance_gets_jitter_and_then_an_error():
 @pytest.mark.parametrize("size", [1, 2])
 def test_a_singular_fold_block_is_a_not_psd_error(size):
     with pytest.raises(NotPSDError, match="fold's block.*Use float64"):
-        from_precision(Bucket.single(torch.arange(size)), -torch.eye(size)[None], torch.ones(1, size, 1))
+        fold_errors(Blocks(Bucket.single(torch.arange(size)), -torch.eye(size)[None]), torch.ones(1, size, 1))
 
 
 @pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")

@@ -118,6 +118,7 @@ def test_it_takes_one_factorisation_and_one_pass_back(criterion, folds, monkeypa
 
     count(lapack, "factorise_", len)
     count(factor.triangular, "cholesky_upper_", lambda upper: upper.shape[-1])
+    count(factorisation.DenseLinearOperator, "cholesky", lambda operator: operator.shape[-1])
     count(factorisation.adjoint, "by_panels", lambda inverse, *_: inverse.shape[-1])
     model = make_gp(200)
     designs = {
@@ -127,7 +128,7 @@ def test_it_takes_one_factorisation_and_one_pass_back(criterion, folds, monkeypa
         "forecasts": Folds.forecasts(range(200), 10, cutoffs=[160, 170]),
     }
     loss(model, folds=designs[folds], criterion=criterion).backward()
-    assert calls in (["factorise_"], ["cholesky_upper_"], ["cholesky_upper_", "by_panels"])
+    assert calls in (["factorise_"], ["cholesky_upper_"], ["cholesky_upper_", "by_panels"], ["cholesky", "by_panels"])
 
 
 def test_where_the_likelihood_cannot_be_had_the_error_names_the_folds_alone():

@@ -9,7 +9,6 @@ from gpytorch import kernels, likelihoods, means
 
 from gpytorch_mfcv import Folds, Informative, cross_validate
 from gpytorch_mfcv.routes.exact import base
-from gpytorch_mfcv.routes.neighbors import local_factors
 
 from .helpers import GP, close, gradient, loss, with_values
 from .svgp import SVGP
@@ -165,7 +164,7 @@ def test_a_summary_with_and_without_the_covariance_at_hand(route, monkeypatch):
 
 @pytest.mark.parametrize("spelling", ["one kernel", "product", "sum"])
 @pytest.mark.parametrize("criterion", ["pseudo", "log", "marginal"])
-def test_every_way_to_solve_neighbourhoods(spelling, criterion, compile_always, monkeypatch):
+def test_every_way_to_solve_neighbourhoods(spelling, criterion, compile_always):
     model = replace(CHANGES["origin"](make_problem(250, 0)), spelling=spelling).exact()
 
     def evaluate():
@@ -173,7 +172,5 @@ def test_every_way_to_solve_neighbourhoods(spelling, criterion, compile_always, 
         return torch.cat([value[None], gradient(value, model.parameters())])
 
     expected = evaluate()
-    monkeypatch.setattr(local_factors, "FEWEST_SETS", 10**9)
-    close(evaluate(), expected, 1e-7)
     compile_always()
     close(evaluate(), expected, 1e-7)

@@ -2,37 +2,87 @@
 
     (Σ, right-hand sides, index sets)  →  (log det Σ, Σ⁻¹ · right-hand sides, blocks of Σ⁻¹)
 
-It serves both the covariance of the data and, a second time, each fold's block of the inverse.
+It serves both the covariance of the data and, a second time, each fold's block of the inverse. Two ways to do it are
+here, and the third is in ``by_lapack``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import torch
+from linear_operator.operators import DenseLinearOperator
+from linear_operator.utils.errors import NanError, NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from ..indexing.bucket import Bucket
 from ..runtime.precision import precise_backward
+from ..runtime.process import muted
 from . import adjoint, triangular
 from .factor import factor_of, factorise
 from .symmetric import Explicit, Symmetric, through
 
+BLOCK = "a fold's block of the inverse covariance"
 MOST_ROWS = 2**22  # At most this many elements of L⁻ᵀ are copied at a time.
 
 
-class Factorisation:
-    """One Cholesky factorisation, for any number of differentiable reads.
+class Blocks(NamedTuple):
+    """The blocks Q_II of the precision for a bucket of folds: those of Σ⁻¹, less V_I V_Iᵀ for any trend.
+
+    Attributes:
+        of_inverse, directions: ``(..., folds, size, size)``, and V_I, ``(..., folds, size, p)``.
+    """
+
+    bucket: Bucket
+    of_inverse: Tensor
+    directions: Tensor | None = None
+
+    def whole(self) -> Tensor:
+        """Give the blocks, with an identity as their padding."""
+        lowered = self.of_inverse if self.directions is None else self.of_inverse - self.directions @ self.directions.mT
+        return self.bucket.masked_blocks(lowered)
+
+
+class Inverse(Protocol):
+    """The inverse of a batch of matrices, from one Cholesky factorisation, for any number of differentiable reads."""
+
+    def read(self, indices: Sequence[Tensor] = ()) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """Return the log determinant, the solves, and the blocks of the inverse at each ``(sets, size)`` index."""
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        """Multiply some vectors by the inverse, detached."""
+
+
+class Factorisation(Inverse, Protocol):
+    """The inverse of the covariance Σ, with what the checks of rounding and the whitening need.
+
+    Attributes:
+        diagonal, pivots: The diagonal of the matrix and the squared diagonal of its factor, detached, ``(..., n)``.
+        solves: Σ⁻¹ times the right-hand sides, detached.
+    """
+
+    diagonal: Tensor
+    pivots: Tensor
+    solves: Tensor
+
+    def factor(self) -> Tensor:
+        """Compute L afresh, so that autograd can follow it."""
+
+    def of_blocks(self, blocks: Blocks, rhs: Tensor) -> Inverse:
+        """Factorise some blocks of the precision in the same way, so that no other library's threads compete."""
+
+
+class ByTorch:
+    """A :class:`Factorisation` in place by torch, on any device. A matrix in tiles is never held beside its factor.
 
     Args:
         rhs: ``(..., n, columns)``, with the batch shape of the matrix.
         name, relative: As for :func:`triangular.cholesky`.
         probes: Estimate the gradient from this many random vectors, and spare the inverse.
-
-    Attributes:
-        diagonal, pivots: The diagonal of the matrix and the squared diagonal of its factor, detached, ``(..., n)``.
-        solves: Σ⁻¹ times the right-hand sides, detached.
     """
 
     def __init__(self, matrix: Symmetric, rhs: Tensor, *, name: str, relative: bool = False, probes: int = 0) -> None:
@@ -42,8 +92,7 @@ class Factorisation:
         self._probes: Tensor | None = None
         probing = probes and torch.is_grad_enabled() and any(x.requires_grad for x in matrix.tensors)
         with torch.no_grad():
-            upper, self._logdet, self.diagonal, self.pivots = factorise(matrix, name, relative)
-            self.solves = torch.linalg.solve_triangular(upper, triangular.solve_lower(upper.mT, rhs), upper=True)
+            upper, self._logdet, self.diagonal, self.pivots, self.solves = self._factorise()
             if probing:
                 signs = torch.randint(2, (*rhs.shape[:-1], probes), dtype=rhs.dtype, device=rhs.device) * 2 - 1
                 self._probes = torch.linalg.solve_triangular(upper, signs, upper=True).contiguous()
@@ -54,8 +103,12 @@ class Factorisation:
         # On a tiny matrix, one LAPACK call for Σ⁻¹ is faster than any other way.
         self._tiny = upper.numel() <= triangular.SMALL**2
 
+    def _factorise(self) -> tuple[Tensor, ...]:
+        """Give Lᵀ, the log determinant, the diagonal, the pivots and the solves."""
+        upper, *others = factorise(self._matrix, *self._rules)
+        return upper, *others, triangular.solve_both(upper.mT, self._rhs)
+
     def read(self, indices: Sequence[Tensor] = ()) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Return the log determinant, the solves, and the blocks of Σ⁻¹ at each ``(sets, size)`` index."""
         inputs = (self._rhs, *self._matrix.tensors)
         if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
             logdet, solves, *blocks = _Read.apply(self, tuple(indices), *inputs)
@@ -64,12 +117,14 @@ class Factorisation:
         return logdet, solves, blocks
 
     def solve(self, vectors: Tensor) -> Tensor:
-        """Return Σ⁻¹ v, detached."""
         return _solve(self._buffer, self._stage, vectors)
 
     def factor(self) -> Tensor:
-        """Compute L afresh, so that autograd can follow it."""
         return factor_of(self._matrix, *self._rules)
+
+    @staticmethod
+    def of_blocks(blocks: Blocks, rhs: Tensor) -> Inverse:
+        return ByTorch(Explicit(blocks.whole()), rhs, name=BLOCK, relative=True)
 
     def _writable(self) -> Tensor:
         """Return the buffer, or a copy of it if a backward pass needs it or it was made in inference mode."""
@@ -115,6 +170,23 @@ class Factorisation:
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks, -3)
 
 
+class ByOperator(ByTorch):
+    """A :class:`Factorisation` through LinearOperator's own Cholesky factor and solves, for any kernel at all."""
+
+    def _factorise(self) -> tuple[Tensor, ...]:
+        whole = self._matrix.whole()
+        diagonal = whole.diagonal(dim1=-2, dim2=-1).clone()
+        with suppress(NanError, NotPSDError), muted(NumericalWarning) as jitters:
+            root = DenseLinearOperator(whole).cholesky()
+            del whole
+            pivots = root.diagonal().square()
+            logdet = pivots.log().sum(-1)
+            if not jitters and logdet.isfinite().all():
+                solves = root.mT.solve(root.solve(self._rhs))
+                return root.to_dense().mT.contiguous(), logdet, diagonal, pivots, solves
+        return super()._factorise()  # This gives the jitter or the error, in our words and in the right type.
+
+
 def _solve(buffer: Tensor, stage: str, vectors: Tensor) -> Tensor:
     if stage == "factor":
         return triangular.solve_both(buffer.mT, vectors)
@@ -125,7 +197,7 @@ class _Read(torch.autograd.Function):
     """A differentiable read of a factorisation. The module ``adjoint`` computes its gradient."""
 
     @staticmethod
-    def forward(ctx: Any, source: Factorisation, indices: tuple[Tensor, ...], *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, source: ByTorch, indices: tuple[Tensor, ...], *inputs: Tensor) -> tuple[Tensor, ...]:
         if source._probes is None:
             source._inverse()
         outputs = source._values(indices)
@@ -143,23 +215,18 @@ class _Read(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         logdet_grad, solves_grad, *block_grads = grads
         buffer, probes, solves, *tensors = ctx.saved_tensors
+        weights = [(i, g) for i, g in zip(ctx.indices, block_grads, strict=True) if g is not None]
+        if torch.is_grad_enabled():
+            arguments = (weights, solves_grad, solves, logdet_grad)
+            return None, None, *differentiable_gradient(ctx.rebuild, tensors, ctx.rules, *arguments)
         matrix = ctx.rebuild(tensors)
-        stage = ctx.stage
         needed = ctx.needs_input_grad[3:]
-        if higher_order := torch.is_grad_enabled():  # A second derivative must see Q as a function of Σ.
-            factor = triangular.cholesky(matrix.whole(), *ctx.rules)
-            buffer = triangular.solve_both(factor, triangular.identity_like(factor))
-            stage = "inverse"
-
-        solve = partial(_solve, buffer, stage)
+        solve = partial(_solve, buffer, ctx.stage)
         rhs_grad = torch.zeros_like(solves) if solves_grad is None else solve(solves_grad)
         if not any(needed):
             return None, None, rhs_grad, *[None] * len(needed)
-        weights = [(i, g) for i, g in zip(ctx.indices, block_grads, strict=True) if g is not None]
         terms = (weights, rhs_grad, solves, logdet_grad)
-        if higher_order:
-            rest = through(lambda x: ctx.rebuild(x).whole(), tensors, adjoint.whole(buffer, *terms))
-        elif probes is not None:
+        if probes is not None:
             rest = matrix.pull_back(adjoint.probed(solve, probes, *terms), needed)
         elif buffer.shape[-1] > triangular.SMALL:
             rest = matrix.pull_back(adjoint.by_panels(buffer, *terms), needed)
@@ -167,3 +234,22 @@ class _Read(torch.autograd.Function):
             grad = adjoint.whole(buffer, *terms)
             rest = matrix.split(grad) if isinstance(matrix, Explicit) else matrix.pull_back([grad], needed)
         return None, None, rhs_grad, *rest
+
+
+def differentiable_gradient(
+    rebuild: Callable[[Sequence[Tensor]], Symmetric],
+    tensors: Sequence[Tensor],
+    rules: tuple[str, bool],
+    weights: adjoint.Weights,
+    solves_grad: Tensor | None,
+    solves: Tensor,
+    logdet_grad: Tensor | None,
+) -> list[Tensor | None]:
+    """Give the gradients of a read on the right-hand sides and on the tensors, with a graph for higher derivatives."""
+    factor = triangular.cholesky(rebuild(tensors).whole(), *rules)
+    inverse = triangular.solve_both(factor, triangular.identity_like(factor))
+    rhs_grad = torch.zeros_like(solves) if solves_grad is None else inverse @ solves_grad
+    if not any(x.requires_grad for x in tensors):
+        return [rhs_grad, *[None] * len(tensors)]
+    on_matrix = adjoint.whole(inverse, weights, rhs_grad, solves, logdet_grad)
+    return [rhs_grad, *through(lambda own: rebuild(own).whole(), tensors, on_matrix)]

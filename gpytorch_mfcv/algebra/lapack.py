@@ -13,10 +13,14 @@ from typing import Any
 import numpy as np
 import scipy
 
+from .triangular import slices
+
 # OpenBLAS's threaded syrk, and so potrf and potri, overrun a fixed buffer on large matrices and kill the process. With
 # two threads and AVX-512 that starts near 15,500 rows. Other processors block otherwise, so we stay far below it.
 MOST_ROWS = 8192
 LOOPED = 32  # From this size on, a loop over SciPy's routines is faster than NumPy's routines for a whole batch.
+MIRRORED = 64  # A triangle is transposed in tiles with this side.
+_BELOW = np.tri(MIRRORED, k=-1, dtype=bool)
 
 
 @cache
@@ -69,25 +73,59 @@ def inverse_factors(matrices: np.ndarray) -> np.ndarray:
     """Give L⁻¹ of whole symmetric matrices, which may be overwritten. Some are NaN if any is not positive definite."""
     if matrices.shape[-1] == 1:
         return 1 / np.sqrt(matrices)
-    potrf, trtri = _routine("potrf", matrices.dtype), _routine("trtri", matrices.dtype)
     if matrices.shape[-1] < LOOPED // 4:
         try:
             return np.linalg.inv(np.linalg.cholesky(matrices))
         except np.linalg.LinAlgError:
             return np.full_like(matrices, np.nan)
-    matrices = np.ascontiguousarray(matrices)
-    for matrix in _by_columns(matrices):
-        # The arguments ask for the upper triangle, in place.
-        if potrf(matrix, 0, 1, 1)[1] or trtri(matrix, 0, 0, 1)[1]:
+    potrf, trtri = _routine("potrf", matrices.dtype), _routine("trtri", matrices.dtype)
+    roots = np.ascontiguousarray(matrices)
+    for matrix in _by_columns(roots):
+        _, failed = potrf(matrix, lower=False, clean=True, overwrite_a=True)
+        if not failed:
+            _, failed = trtri(matrix, lower=False, overwrite_c=True)
+        if failed:
             matrix.fill(np.nan)
-    return matrices
+    return roots
 
 
-def square_(lower: np.ndarray) -> None:
-    """Turn lower triangular matrices T into the lower triangle of Tᵀ T."""
-    lauum = _routine("lauum", lower.dtype)
-    for matrix in _by_columns(lower):
-        lauum(matrix, lower=0, overwrite_c=1)
+def squared(roots: np.ndarray) -> np.ndarray:
+    """Give Tᵀ T for lower triangular matrices T, which may be overwritten."""
+    if roots.shape[-1] <= 2 * LOOPED:
+        return roots.swapaxes(-1, -2) @ roots
+    lauum = _routine("lauum", roots.dtype)
+    for matrix in _by_columns(roots):
+        lauum(matrix, lower=False, overwrite_c=True)
+    mirror_(roots.swapaxes(-1, -2))
+    return roots
+
+
+def mirror_(upper: np.ndarray) -> None:
+    """Copy the upper triangle to the lower one, by tiles that stay in the cache."""
+    for rows in slices(0, upper.shape[-1], MIRRORED):
+        corner = upper[..., rows, rows]
+        np.copyto(corner, corner.swapaxes(-1, -2), where=_BELOW[: corner.shape[-1], : corner.shape[-1]])
+        for columns in slices(0, rows.start, MIRRORED):
+            upper[..., rows, columns] = upper[..., columns, rows].swapaxes(-1, -2)
+
+
+def times(upper: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Multiply some columns by symmetric matrices."""
+    symv = _routine("symv", upper.dtype)
+    pairs = zip(_by_columns(upper), _flat(columns), strict=True)
+    products = [[symv(1.0, matrix, column, lower=1) for column in own.T] for matrix, own in pairs]
+    return np.array(products).swapaxes(1, 2).reshape(columns.shape)
+
+
+def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Give ``left @ right`` by the way that suits their size."""
+    if left.shape[-1] == 1:
+        return left * right
+    if left.shape[-1] <= LOOPED:
+        return left @ right
+    out = np.empty((*left.shape[:-1], right.shape[-1]), right.dtype)
+    add_products_(out, left, right, kept=0.0)
+    return out
 
 
 def add_products_(out: np.ndarray, left: np.ndarray, right: np.ndarray, kept: float = 1.0) -> None:

@@ -19,6 +19,7 @@ from ..runtime.host import holds
 from ..runtime.memory import gpu_panel
 from ..runtime.precision import stop_if_coarse
 
+LOG_2PI = math.log(2 * math.pi)
 # Up to this size, the number of operations matters more than the number of flops.
 SMALL = 128
 # Up to torch 2.9, CUDA clears a factor's other triangle with 32-bit indices, which are safe up to this many rows.
@@ -101,7 +102,7 @@ def whitened_likelihood(white: Tensor, logdet: Tensor, p: int) -> Tensor:
         factor = cholesky(moments[..., count:], "the information on the trend", relative=True)
         quadratic = quadratic - solve_lower(factor, moments[..., :count]).square().sum(-2)
         logdet = logdet + logdet_from(factor)
-    return -0.5 * (quadratic + logdet.unsqueeze(-1) + (n - p) * math.log(2 * math.pi))
+    return -0.5 * (quadratic + logdet.unsqueeze(-1) + (n - p) * LOG_2PI)
 
 
 def identity_like(matrix: Tensor) -> Tensor:

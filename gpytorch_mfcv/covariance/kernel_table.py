@@ -123,7 +123,7 @@ def task_indices(kernel: kernels.Kernel, x: Tensor) -> Tensor:
             f"the IndexKernel has {tasks} tasks, numbered from 0, but its inputs run from {int(index.min())} to "
             f"{int(index.max())}: check its active_dims and num_tasks"
         )
-    return index
+    return index.clamp(0, tasks - 1)  # That check may be read later, and a bad index would end the use of a GPU.
 
 
 # ---- Formulas ----

@@ -86,8 +86,10 @@ def common_dtype(terms: list[ops.LinearOperator]) -> torch.dtype:
     for term in map(unscaled, terms):
         if isinstance(term, ops.BlockLinearOperator):
             dtypes.append(common_dtype(terms_of(term.base_linear_op, lambda _: True)))
+        elif isinstance(term, LazyEvaluatedKernelTensor) and term.x1.dtype == torch.float64:
+            return torch.float64
         else:
-            dtypes += [term.dtype, term.x1.dtype] if isinstance(term, LazyEvaluatedKernelTensor) else [term.dtype]
+            dtypes.append(term.dtype)
     return torch.float64 if torch.float64 in dtypes else torch.float32
 
 

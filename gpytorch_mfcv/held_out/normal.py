@@ -8,7 +8,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from ..algebra.densities import LOG_2PI
+from ..algebra.triangular import LOG_2PI
 from .predictive import Predictive
 
 

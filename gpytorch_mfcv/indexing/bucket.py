@@ -51,13 +51,31 @@ class Bucket:
 
     def masked_blocks(self, blocks: Tensor) -> Tensor:
         """Fill the padding of ``(..., folds, size, size)`` with an identity."""
-        return blocks if self.real is None else with_identity(blocks, self._real_pairs)
+        return blocks if self.real is None else torch.where(self._real_pairs, blocks, self._identity)
+
+    @cached
+    def _identity(self) -> Tensor:
+        """Flags, which take the type of any blocks."""
+        with torch.inference_mode(False):
+            return torch.eye(self.size, dtype=torch.bool, device=self.index.device)
 
     @cached
     def _real_pairs(self) -> Tensor:
         assert self.real is not None
         with torch.inference_mode(False):  # A bucket outlives the call that first used it.
             return pairs_of(self.real)
+
+
+def gather(values: Tensor, buckets: list[Bucket]) -> list[Tensor]:
+    """Gather rows of ``(..., n, any)`` as ``(..., folds, size, any)`` for each bucket.
+
+    One gather serves all buckets, since the gradient of each gather is as large as ``values``.
+    """
+    if len(buckets) == 1:
+        return [values.index_select(-2, buckets[0].index.flatten()).unflatten(-2, buckets[0].index.shape)]
+    rows = values.index_select(-2, torch.cat([bucket.index.flatten() for bucket in buckets]))
+    parts = rows.split([bucket.index.numel() for bucket in buckets], dim=-2)
+    return [part.unflatten(-2, bucket.index.shape) for part, bucket in zip(parts, buckets, strict=True)]
 
 
 def pairs_of(flags: Tensor) -> Tensor:

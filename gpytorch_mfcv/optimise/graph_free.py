@@ -18,7 +18,7 @@ from gpytorch import Module, constraints, kernels, likelihoods, means, priors
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import nn
 
-from ..algebra import densities, lapack
+from ..algebra import lapack
 from ..algebra.triangular import slices
 from ..covariance import stock
 from ..covariance.evaluator import Evaluator, sum_to
@@ -32,6 +32,7 @@ from ..models.trend import Trend
 from ..runtime import blas
 from ..runtime.host import to_numpy
 from ..runtime.memory import tolerating
+from .likelihood import InPlaceLikelihood
 from .objective import FAILURES, Likelihood
 from .space import Space
 
@@ -270,7 +271,7 @@ class GraphFree:
         evaluator.fill_upper(upper, noise)
         basis = self._basis
         basis = None if basis is None else np.broadcast_to(basis, (*deviation.shape, basis.shape[-1]))
-        density = densities.Likelihood(upper, deviation[..., None], basis)
+        density = InPlaceLikelihood(upper, deviation[..., None], basis)
         if gradients is not None:
             on_deviation, bands = density.gradients()
             on_noise, *on_formula = evaluator.pull_back(bands, -0.5)

@@ -111,7 +111,7 @@ def solve(
     Args:
         losers: Says which of the runs that are still going are to be ended where they are.
     """
-    with blas.ONE_THREAD:
+    with blas.working():
         if len(runs) > 1:
             return _in_lockstep(runs, evaluate, stop, losers)
 

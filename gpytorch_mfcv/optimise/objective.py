@@ -32,7 +32,7 @@ from ..models.trend import Trend
 from ..models.working_copy import WorkingCopy
 from ..runtime.lazy import cached
 from ..runtime.process import private_seed, random_state
-from ..structures.system import System
+from ..structures.system import System, lapack_threads
 
 FAILURES = (RuntimeError, ValueError)  # These come of a singular covariance, or a value outside a prior's support.
 MOST_CALLS = 200  # A running mean with torch's usual momentum of 0.1 has then forgotten all but 1e-9 of its past.
@@ -165,7 +165,8 @@ class Likelihood(Objective):
         return self.log_density(call) / call.prior.event_shape.numel()
 
     def log_density(self, call: LossArguments) -> Tensor:
-        return System.of(call.data, self.copy.trend, call.inputs, for_density=True).log_likelihood()
+        threads = lapack_threads(self.model, self.copy.trend, call.data.cells.count)
+        return System.of(call.data, self.copy.trend, call.inputs, threads=threads).log_likelihood()
 
     def log_likelihood(self) -> float:
         return self.log_density(self.observe()).sum().item()

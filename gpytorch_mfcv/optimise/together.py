@@ -16,8 +16,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
-from ..algebra.densities import LOG_2PI
-from ..algebra.triangular import identity_like, logdet_from, orthonormal, solve_lower
+from ..algebra.triangular import LOG_2PI, identity_like, logdet_from, orthonormal, solve_lower
 from ..covariance.stock import can_tile
 from ..covariance.terms import dense, exactly, split_diagonal, terms_of
 from ..covariance.tiles import Tiled

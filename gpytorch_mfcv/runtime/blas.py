@@ -7,59 +7,32 @@ thread, except for work that is large enough to gain more than that. The user's 
 from __future__ import annotations
 
 import importlib
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import torch
-from threadpoolctl import LibController, ThreadpoolController
-
-from .process import SharedChange
+from threadpoolctl import ThreadpoolController
 
 # Threads save a third of a factorisation. Below FEWEST_ROWS, a whole fit gains less than their spinning then costs.
 FEWEST_ROWS, ROWS_PER_THREAD = 384, 128
+# The limits hold for the whole process. If two threads each set and restored them, the last would leave them lowered.
+_IN_CHARGE = threading.RLock()
+_users_threads: list[int] = []  # While a limit is set, this holds the count that SciPy's library had before.
 
 
 @cache
-def _pools() -> list[LibController]:
-    """Find the libraries, which takes as long as a small fit. One that torch shares has no rival, and is left out."""
+def _pools(*packages: str) -> ThreadpoolController:
+    """Find the libraries that some packages' wheels hold. Any other is shared, and is left alone."""
     importlib.import_module("scipy.linalg")
-    pools = ThreadpoolController().select(user_api="blas").lib_controllers
-    return [pool for pool in pools if _owner(pool)]
-
-
-@cache
-def _owner(pool: LibController) -> str | None:
-    """Name the package whose wheel holds the library, in ``numpy.libs`` or ``numpy/.dylibs`` for example."""
-    folders = Path(pool.filepath).parts[-3:-1]
-    return next((name for name in ("numpy", "scipy") if any(folder.startswith(name) for folder in folders)), None)
-
-
-class _Counts:
-    """A context that gives each library one thread, and puts back the user's counts at the end."""
-
-    users: list[int]
-
-    def __enter__(self) -> None:
-        _Counts.users = [pool.get_num_threads() for pool in _pools()]
-        for pool in _pools():
-            pool.set_num_threads(1)
-
-    def __exit__(self, *error: object) -> None:
-        for pool, count in zip(_pools(), self.users, strict=True):
-            pool.set_num_threads(count)
-
-
-ONE_THREAD = SharedChange(_Counts)
-
-
-def _allow_scipy(count: int) -> None:
-    """Set the threads of SciPy's library. NumPy's keeps one, since its others would compete with SciPy's."""
-    for pool, most in zip(_pools(), _Counts.users, strict=True):
-        if _owner(pool) == "scipy":
-            pool.set_num_threads(min(count, most))
+    folders = [Path(str(importlib.import_module(name).__file__)).resolve().parent for name in packages]
+    homes = {home for folder in folders for home in (folder / ".dylibs", folder.with_suffix(".libs"))}
+    pools = ThreadpoolController().select(user_api="blas")
+    paths = [pool["filepath"] for pool in pools.info()]
+    return pools.select(filepath=[path for path in paths if Path(path).resolve().parent in homes])
 
 
 def threads_for(rows: int) -> int:
@@ -69,17 +42,18 @@ def threads_for(rows: int) -> int:
 
 @contextmanager
 def working(threads: int = 1) -> Iterator[None]:
-    """Allow SciPy this many threads, but no more than the user allows it or torch.
+    """Allow SciPy this many threads, but no more than the user allows it or torch. NumPy's would compete, and gets one.
 
-    NumPy is muted too: a correlation may underflow, and whoever reads a NaN reports it.
+    NumPy is muted too: a correlation may underflow, and whoever reads a NaN reports it. With 0 threads that is
+    all, for matrices so small that no library starts a thread.
     """
-    count = min(threads, torch.get_num_threads())
-    with ONE_THREAD, np.errstate(all="ignore"):
-        if count <= 1:
-            yield
-            return
-        _allow_scipy(count)
-        try:
-            yield
-        finally:
-            _allow_scipy(1)
+    with np.errstate(all="ignore"), ExitStack() as undo:
+        if threads and _IN_CHARGE.acquire(blocking=False):
+            undo.callback(_IN_CHARGE.release)
+            if not _users_threads:
+                _users_threads.append(min((pool.num_threads for pool in _pools("scipy").lib_controllers), default=1))
+                undo.callback(_users_threads.clear)
+            undo.enter_context(_pools("numpy", "scipy").limit(limits=1))
+            if (allowed := min(threads, torch.get_num_threads(), *_users_threads)) > 1:
+                undo.enter_context(_pools("scipy").limit(limits=allowed))
+        yield

@@ -64,15 +64,15 @@ def choose(
     return _flat(covariance, terms, cells, rhs, matrix, shards, probes)
 
 
-def kernel_terms(covariance: ops.LinearOperator, for_density: bool = False) -> list[ops.LinearOperator]:
+def kernel_terms(covariance: ops.LinearOperator, for_lapack: bool = False) -> list[ops.LinearOperator]:
     """Split a covariance into terms, and leave unevaluated the kernels that are best taken in tiles.
 
-    For a small matrix tiles pay only in float32, where they are the more accurate, and for ``graph_free_density``.
+    For a small matrix tiles pay only in float32, where they are the more accurate, and if LAPACK may take them.
     """
 
     def keep(lazy: LazyEvaluatedKernelTensor) -> bool:
         x = lazy.x1
-        if for_density and x.device.type == "cpu" and has_only_factors(lazy.kernel):
+        if for_lapack and x.device.type == "cpu" and has_only_factors(lazy.kernel):
             return can_tile(lazy)
         elements = lazy.shape.numel()
         large = x.shape[-2] > SMALL and elements > memory.working_size(x.device) // 4

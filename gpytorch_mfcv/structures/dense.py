@@ -1,22 +1,21 @@
-"""Any covariance, as a dense matrix."""
+"""Any covariance as a dense matrix, and the choice of the way to factorise it."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..algebra import rounding, triangular
-from ..algebra.factorisation import Factorisation
+from ..algebra import lapack, rounding
+from ..algebra.factorisation import ByOperator, ByTorch, Factorisation
 from ..algebra.symmetric import Explicit, Symmetric
 from ..covariance.size import require_dense
 from ..covariance.tiles import Tiled
-from ..indexing.bucket import Bucket
 from ..runtime import memory
-from ..runtime.lazy import lazy
-from .base import HeldOutBucket, Solver
-from .blocks import from_precision, gather
+from .by_lapack import ByLapack
+from .formula import DenseSolver
 
 NAME = "the covariance of the observations"
 
@@ -34,70 +33,37 @@ class Dense(NamedTuple):
     def covariance(self) -> Symmetric:
         return Explicit(self.matrix, self.noise) if isinstance(self.matrix, Tensor) else self.matrix
 
-    def solver(self) -> Solver:
-        if isinstance(self.matrix, Tiled):
-            require_dense(self.rhs, self.rhs.shape[:-2], self.rhs.shape[-2], tiled=True)
-            if torch.is_grad_enabled() and self.matrix.is_small():
-                return DenseSolver(self._replace(matrix=self.matrix.entries(), noise=self.matrix.diagonal))
-        return DenseSolver(self)
+    def solver(self, threads: int | None = None) -> DenseSolver:
+        """Make the solver. ``threads`` allows LAPACK that many, and is given only for folds that share no row."""
+        n = self.rhs.shape[-2]
+        is_tiled = isinstance(self.matrix, Tiled)
+        if is_tiled:
+            require_dense(self.rhs, self.rhs.shape[:-2], n, tiled=True)
+        held = (memory.tiled_matrices(n, self.rhs.device) if is_tiled else 3) * n**2
+        return DenseSolver(partial(self._checked, threads), self.rhs, self.basis, held)
+
+    def _checked(self, threads: int | None, columns: Tensor) -> Factorisation:
+        made = self._factorised(threads, columns)
+        solves = made.solves if self.basis is None else made.solves[..., : self.rhs.shape[-1]]
+        rounding.check_solves(made.diagonal, made.pivots, solves, self.roughness)
+        return made
+
+    def _factorised(self, threads: int | None, columns: Tensor) -> Factorisation:
+        """Choose the way to factorise Σ."""
+        matrix = self.covariance()
+        if not isinstance(matrix, Tiled):
+            way = ByOperator if is_on_host(columns) else ByTorch  # LinearOperator's own check would stall a GPU.
+            return way(matrix, columns, name=NAME, probes=self.probes)
+        is_for_lapack = matrix.product_sum is not None and columns.shape[-2] <= lapack.MOST_ROWS and not self.probes
+        if threads is not None and is_for_lapack:
+            by_lapack = ByLapack(matrix, columns, name=NAME, threads=threads)
+            if not by_lapack.has_failed:
+                return by_lapack
+            del by_lapack
+        if torch.is_grad_enabled() and matrix.is_small():
+            matrix = Explicit(matrix.entries(), matrix.diagonal)
+        return ByTorch(matrix, columns, name=NAME, probes=self.probes)
 
 
-class DenseSolver:
-    """A solver for any covariance, in O(n³) time and O(n²) memory."""
-
-    def __init__(self, dense: Dense) -> None:
-        self._rhs = rhs = dense.rhs
-        n = rhs.shape[-2]
-        self._basis = None if dense.basis is None else dense.basis.expand(*rhs.shape[:-1], -1)
-        self._held = (memory.tiled_matrices(n, rhs.device) if isinstance(dense.matrix, Tiled) else 3) * n**2
-        columns = rhs if self._basis is None else torch.cat([rhs, self._basis], -1)
-        self._factorisation = made = Factorisation(dense.covariance(), columns, name=NAME, probes=dense.probes)
-        solves = made.solves if self._basis is None else made.solves[..., : rhs.shape[-1]]
-        rounding.check_solves(made.diagonal, made.pivots, solves, dense.roughness)
-        self._beside_folds: tuple[Tensor, Tensor] | None = None
-
-    def hold_out(self, buckets: list[Bucket]) -> list[HeldOutBucket]:
-        memory.require_blocks(self._rhs, sum(bucket.index.numel() * bucket.size for bucket in buckets), self._held)
-        logdet, alpha, blocks = self._read(buckets)
-        if alpha.requires_grad:  # A second read for the likelihood would cost a second pass back through the kernel.
-            self._beside_folds = (logdet, alpha)
-        return list(map(from_precision, buckets, blocks, gather(alpha, buckets)))
-
-    def marginal(self) -> tuple[Tensor, Tensor]:
-        logdet, alpha = self._beside_folds or self._read([])[:2]
-        return (self._rhs * alpha).sum(-2), logdet
-
-    def precision(self, cells: Tensor) -> Tensor:
-        return self._read([Bucket.single(cells)])[2][0].squeeze(-3)
-
-    def precision_times(self, vectors: Tensor) -> Tensor:
-        product = self._factorisation.solve(vectors)
-        if self._basis is None:
-            return product
-        solved_basis = self._factorisation.solves[..., self._rhs.shape[-1] :]
-        factor = triangular.cholesky(self._basis.mT @ solved_basis, "the information on the trend", relative=True)
-        return product - solved_basis @ triangular.solve_both(factor, self._basis.mT @ product)
-
-    def whiten(self, vectors: Tensor) -> Tensor:
-        return triangular.solve_lower(self.factor, vectors)
-
-    @lazy
-    def factor(self) -> Tensor:
-        return self._factorisation.factor()
-
-    def _read(self, buckets: list[Bucket]) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Compute the marginal's log determinant, Q r, and the blocks Q[I].
-
-        A trend takes V Vᵀ off the inverse, where V = Σ⁻¹F C⁻ᵀ and C Cᵀ = FᵀΣ⁻¹F.
-        """
-        logdet, solves, blocks = self._factorisation.read([bucket.index for bucket in buckets])
-        if self._basis is None:
-            return logdet, solves, blocks
-        alpha, solved_basis = solves.split([self._rhs.shape[-1], self._basis.shape[-1]], dim=-1)
-        information = self._basis.mT @ solved_basis
-        factor = triangular.cholesky(information, "the information on the trend", relative=True)
-        directions = triangular.solve_lower(factor, solved_basis.mT).mT
-        alpha = alpha - directions @ triangular.solve_lower(factor, self._basis.mT @ alpha)
-        if buckets:
-            blocks = [block - v @ v.mT for block, v in zip(blocks, gather(directions, buckets), strict=True)]
-        return logdet + triangular.logdet_from(factor), alpha, blocks
+def is_on_host(values: Tensor) -> bool:
+    return values.device.type == "cpu"

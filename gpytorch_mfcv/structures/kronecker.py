@@ -26,7 +26,7 @@ from ..indexing.bucket import Bucket
 from ..runtime import memory
 from ..runtime.lazy import lazy
 from .base import EVERY_FOLD, HeldOutBucket, Solver
-from .dense import Dense, DenseSolver
+from .dense import Dense
 from .independent import IndependentSolver, TaskFolds, join_tasks, split_tasks
 
 
@@ -82,7 +82,7 @@ class KroneckerSolver:
             None if basis is None else basis.unsqueeze(-3),
             roughness,
         )
-        self._by_task = DenseSolver(by_task)
+        self._by_task = by_task.solver()
         self._rotated = IndependentSolver(self._by_task, self.tasks)
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOutBucket]:

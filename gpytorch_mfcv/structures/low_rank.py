@@ -13,17 +13,18 @@ import torch
 from torch import Tensor
 
 from ..algebra import rounding
+from ..algebra.factorisation import Blocks
 from ..algebra.products import sums_before
 from ..algebra.symmetric import Explicit, Symmetric
 from ..algebra.triangular import cholesky, identity_like, invert_lower, logdet_from, solve_both, solve_lower
-from ..indexing.bucket import Bucket
+from ..indexing.bucket import Bucket, gather
 from ..runtime import memory
 from ..runtime.host import to_numpy
 from ..runtime.lazy import lazy
 from ..runtime.precision import precise_backward
 from ..runtime.shards import ONE_PROCESS, Shards
 from .base import EVERY_FOLD, HeldOutBucket, Solver
-from .blocks import from_precision, gather
+from .formula import fold_errors
 
 NAME = "the precision of the feature weights"
 # A fold that leaves less than this fraction of the information in some direction is "dominant".
@@ -114,9 +115,8 @@ class LowRankSolver:
                 logdet = -logdet_from(self._fine).unsqueeze(-1)
                 held_out.append(_Refit(rows, rows.near, rows.misfit, left, -moment, logdet=logdet))
             elif len(rows.bucket.folds):
-                held_out.append(
-                    from_precision(rows.bucket, left * rows.scale * rows.scale.mT, rows.misfit * rows.scale)
-                )
+                blocks = Blocks(rows.bucket, left * rows.scale * rows.scale.mT)
+                held_out.append(fold_errors(blocks, rows.misfit * rows.scale))
         for layer, taken in _disjoint_layers(dominant, self._scale.shape[-2]):
             held_out.extend(self._refit_dominant(layer, _where(~taken, self._scale), elsewhere))
         return held_out

@@ -6,9 +6,9 @@ import copy
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..algebra.densities import LOG_2PI
+from ..algebra.triangular import LOG_2PI
 from ..aliases import TrendLike
 from ..covariance.size import check_size
 from ..covariance.terms import common_dtype, expanded
@@ -17,15 +17,20 @@ from ..indexing.padding import Workload
 from ..models.observations import Observations
 from ..models.transforms import Units
 from ..models.trend import Trend, orthonormalise
+from ..runtime import blas
 from ..runtime.lazy import lazy
 from ..runtime.shards import ONE_PROCESS, Shards
 from .base import Solver, Structure
 from .choice import Basis, choose, kernel_terms
-from .graph_free import graph_free_density
+from .dense import Dense
 from .independent import Independent
 from .kronecker import Kronecker
 from .low_rank import LowRank
 from .rescaled import RescaledSolver
+
+# A network or a trend runs torch's threads in each step. They compete with SciPy's, which costs fewer rows too much.
+FEWEST_BESIDE_NETWORK = 1024
+LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.RNNBase)
 
 
 class Columns:
@@ -70,12 +75,12 @@ class System:
         scale: The user's units over the model's, ``(..., cells)``, or ``None``.
         structure, model_basis: The covariance and that basis in the model's units.
         trend, offset: What prediction needs of the trend. A stored system has neither.
-        for_density: Whether nothing is wanted of it but log densities, which may then go without a solver.
+        threads: The most threads for LAPACK, if it may factorise the covariance for a training step.
     """
 
     trend: Trend | None = None
     offset: Tensor | float = 0.0
-    for_density = False
+    threads: int | None = None
 
     def __init__(
         self,
@@ -107,10 +112,10 @@ class System:
         units: Units | None = None,
         shards: Shards = ONE_PROCESS,
         probes: int = 0,
-        for_density: bool = False,
+        threads: int | None = None,
     ) -> System:
         check_size(data.normal)
-        terms = kernel_terms(data.covariance, for_density)
+        terms = kernel_terms(data.covariance, for_lapack=threads is not None)
         deviation = data.deviation.to(common_dtype(terms))
         made = None if trend is None else Trend(trend, inputs, data.cells, deviation, shards)
         columns = columns_of(data, made)
@@ -127,7 +132,7 @@ class System:
         structure = choose(data.covariance, terms, data.cells, rhs, by_task, shards, probes)
         structure = structure if torch.is_grad_enabled() else _detached(structure)
         system = cls(data.cells, columns, target, rhs, basis, structure, shards)
-        system.for_density = for_density and units is None
+        system.threads = threads
         system.trend = made
         system.offset = offset
         return system if units is None else system.in_units(*map(data.cells.select, units))
@@ -158,15 +163,12 @@ class System:
 
     @lazy
     def _model_solver(self) -> Solver:
-        return self.structure.solver()
+        return self.structure.solver(self.threads) if isinstance(self.structure, Dense) else self.structure.solver()
 
     def log_likelihood(self) -> Tensor:
         """Give the log likelihood or, with a trend, the restricted one."""
-        freedom = self.freedom
-        value = None
-        if self.for_density and "solver" not in vars(self):
-            value = graph_free_density(self.structure, None, lambda own: log_likelihood_by(own.solver(), freedom))
-        return self.columns.restore(log_likelihood_by(self.solver, freedom) if value is None else value)
+        quadratic, logdet = self.solver.marginal()
+        return self.columns.restore(-0.5 * (quadratic + logdet.unsqueeze(-1) + self.freedom * LOG_2PI))
 
     def in_units(self, scale: Tensor, shift: Tensor) -> System:
         """Make the same problem for the targets ``shift + scale * target``, sharing any factorisation."""
@@ -190,9 +192,15 @@ class System:
         return twin
 
 
-def log_likelihood_by(solver: Solver, freedom: int) -> Tensor:
-    quadratic, logdet = solver.marginal()
-    return -0.5 * (quadratic + logdet.unsqueeze(-1) + freedom * LOG_2PI)
+def lapack_threads(model: nn.Module, trend: TrendLike, rows: int) -> int | None:
+    """Give the threads that LAPACK may use in a training step of a model, or ``None`` if no gradient will follow."""
+    if not torch.is_grad_enabled():
+        return None
+    threads = blas.threads_for(rows)
+    if threads == 1 or rows >= FEWEST_BESIDE_NETWORK:
+        return threads
+    has_network = any(isinstance(part, LAYERS) for part in model.modules())
+    return 1 if has_network or trend is not None else threads
 
 
 def columns_of(data: Observations, trend: Trend | None) -> Columns:

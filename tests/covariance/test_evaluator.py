@@ -19,7 +19,8 @@ from linear_operator.utils.warnings import NumericalWarning
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from gpytorch_mfcv import fit
-from gpytorch_mfcv.algebra import densities, lapack, rounding
+from gpytorch_mfcv.algebra import lapack, rounding
+from gpytorch_mfcv.algebra.factorisation import ByOperator, ByTorch
 from gpytorch_mfcv.covariance.evaluator import Evaluator
 from gpytorch_mfcv.covariance.product_sum import Factor, Product
 from gpytorch_mfcv.covariance.tiles import Tiled
@@ -31,6 +32,8 @@ from gpytorch_mfcv.optimise.objective import Likelihood
 from gpytorch_mfcv.optimise.space import Space
 from gpytorch_mfcv.routes.neighbors import compiled
 from gpytorch_mfcv.runtime import blas
+from gpytorch_mfcv.structures import choice
+from gpytorch_mfcv.structures.by_lapack import ByLapack
 
 from .. import oracle
 from ..helpers import FOLDS, GP, close, data, gradient, loss, make_gp, same_with_gradient, unsettle
@@ -108,7 +111,7 @@ def spy(owner, name):
 
 @given(
     models([*RADIAL, "periodic"], [9, 70, 150]),
-    st.sampled_from(["pseudo", "marginal"]),
+    st.sampled_from(["pseudo", "marginal", "log", "mse", "crps"]),
     st.sampled_from(["loo", 2, 7, "unequal"]),
     st.sampled_from([None, "constant"]),
 )
@@ -268,13 +271,39 @@ def test_a_model_that_does_anything_else_is_left_to_torch(kind):
 def test_against_refitting_every_fold_with_second_derivatives(folds, trend):
     model = make_gp()
     parameters = list(model.parameters())
-    with spy(densities.FoldDensity, "weighted_gradients") as used:
+    with spy(Evaluator, "pull_back") as used:
         values = loss(model, folds=FOLDS[folds], trend=trend), oracle.refit(model, FOLDS[folds], trend).score("blend")
-        for _ in range(2):  # The first pass overwrites the matrix.
+        for _ in range(2):  # The first pass uses up the kept tiles.
             same_with_gradient(*values, parameters)
     assert used.call_count == 2
     direction = torch.randn(sum(p.numel() for p in parameters))
     close(*(gradient(gradient(v, parameters, create_graph=True) @ direction, parameters) for v in values), 1e-7)
+
+
+@pytest.mark.parametrize("size", [20, 200])
+@pytest.mark.parametrize("trend", [None, "linear"])
+@pytest.mark.parametrize(
+    "criterion",
+    ["blend", "log", "joint", lambda result: (result.covariance() * result.residuals.detach()).sin().sum()],
+    ids=["blend", "log", "joint", "covariance"],
+)
+def test_every_way_to_factorise_agrees_with_linear_operators(criterion, trend, size, monkeypatch):
+    model = make_gp(size)
+    folds = np.random.default_rng(0).permutation(np.arange(size) % 7 // 2)  # One is padded.
+
+    def numbers(way):
+        with spy(way, "__init__") as used:
+            value = loss(model, folds=folds, criterion=criterion, trend=trend)
+        assert used.called
+        return torch.cat([value[None], gradient(value, model.parameters())])
+
+    by_lapack = numbers(ByLapack)
+    monkeypatch.setattr(Tiled, "product_sum", None)
+    by_torch = numbers(ByTorch)
+    monkeypatch.setattr(choice, "can_tile", lambda lazy: False)
+    reference = numbers(ByOperator)
+    close(by_lapack, reference, 1e-7)
+    close(by_torch, reference, 1e-7)
 
 
 @pytest.mark.parametrize("criterion", ["pseudo", "log"])
@@ -337,13 +366,15 @@ def test_the_users_threads_are_a_limit_and_are_left_as_they_were(own, monkeypatc
         pytest.skip("this SciPy brings no BLAS of its own")
 
     seen = []
-    factorise = densities.lapack.factorise_
-    monkeypatch.setattr(densities.lapack, "factorise_", lambda upper: seen.append(max(counts())) or factorise(upper))
+    factorise = lapack.factorise_
+    monkeypatch.setattr(lapack, "factorise_", lambda upper: seen.append(max(counts())) or factorise(upper))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     with threadpool_limits(own, "blas"):
         before = counts()
         loss(make_gp(400)).backward()
-        loss(make_gp(400, mean=means.LinearMean(2))).backward()  # which stands for a network
+        deep = make_gp(400)
+        deep.network = torch.nn.Linear(2, 2)
+        loss(deep).backward()
         assert seen == [max(before), 1]
         fit(make_gp(), progress=False)
         assert counts() == before

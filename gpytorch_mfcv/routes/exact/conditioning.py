@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...algebra import rounding
 from ...algebra.factor import factor_of
-from ...algebra.factorisation import Factorisation
+from ...algebra.factorisation import ByTorch
 from ...algebra.products import sums_before
 from ...algebra.symmetric import Explicit, Symmetric
 from ...algebra.triangular import cholesky, logdet_from, solve_lower, whitened_likelihood
@@ -146,7 +146,7 @@ class _Conditioned(ClosedForm):
         for group, (errors, root) in zip(self.groups, self._parts, strict=True):
             errors = errors * group.counted.unsqueeze(-1)
             covariance = with_identity(root @ root.mT, pairs_of(group.counted))
-            made = Factorisation(Explicit(covariance), errors, name="a fold's covariance", relative=True)
+            made = ByTorch(Explicit(covariance), errors, name="a fold's covariance", relative=True)
             logdet, solves, _ = made.read()
             terms.append(((errors * solves).sum(-2), logdet.unsqueeze(-1)))
         return terms

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -14,9 +14,7 @@ from ...indexing.bucket import Bucket, FoldPosition, fold_positions
 from ...indexing.layout import join
 from ...models.trend import check_rank, loses_rank
 from ...runtime.lazy import lazy
-from ...structures.base import HeldOutBucket, Structure
-from ...structures.graph_free import graph_free_density
-from ...structures.system import log_likelihood_by
+from ...structures.base import HeldOutBucket
 from .base import ClosedForm
 from .whitening import whitening
 
@@ -76,23 +74,9 @@ class FromPrecision(ClosedForm):
         return self.system.columns.repeat(self._by_fold(lambda part: part.logdet.unsqueeze(-1)).squeeze(-1))
 
     def log_density(self) -> Tensor:
-        if self._densities is None:
-            return self.system.columns.restore(_log_density(self.parts, self.layout.count))
-        return self.system.columns.restore(self._densities[0])
-
-    def marginal(self) -> Tensor:
-        densities = vars(self).get("_densities")  # For the likelihood alone, the folds are not worth solving.
-        return super().marginal() if densities is None else self.system.columns.restore(densities[1])
-
-    @lazy
-    def _densities(self) -> tuple[Tensor, ...] | None:
-        """The log density of the folds and the log likelihood, if they can be had without a solver."""
-        if not (self.system.for_density and self.layout.disjoint) or self.layout.buffered:
-            return None
-        self._check_trend()
-        by_torch = partial(_densities_of, self._buckets, self.layout.count, self.system.freedom)
-        both = graph_free_density(self.system.structure, self._buckets, by_torch)
-        return None if both is None else both.split(1, -1)
+        """Add up log N(e; 0, Cov(e)) over the folds, without first sorting the folds' terms."""
+        terms = [self.signed(part, part.quadratic + part.logdet.unsqueeze(-1)).sum(-2) for part in self.parts]
+        return self.system.columns.restore(-0.5 * (reduce(torch.add, terms) + self.layout.count * LOG_2PI))
 
     @lazy
     def whitening(self) -> Whitening:
@@ -182,17 +166,6 @@ class FromPrecision(ClosedForm):
         values = join([self.signed(part, read(part)) for part in self.parts], -2)
         folds = join([part.bucket.folds for part in self.parts], 0)
         return values.new_zeros(*values.shape[:-2], len(self.folds), values.shape[-1]).index_add(-2, folds, values)
-
-
-def _densities_of(buckets: list[Bucket], count: int, freedom: int, structure: Structure) -> Tensor:
-    solver = structure.solver()
-    return torch.cat([_log_density(solver.hold_out(buckets), count), log_likelihood_by(solver, freedom)], -1)
-
-
-def _log_density(parts: list[HeldOutBucket], count: int) -> Tensor:
-    """Add up the log densities of folds that together score ``count`` values, ``(..., columns)``."""
-    terms = [FromPrecision.signed(part, part.quadratic + part.logdet.unsqueeze(-1)).sum(-2) for part in parts]
-    return -0.5 * (reduce(torch.add, terms) + count * LOG_2PI)
 
 
 def _of_scored(bucket: Bucket, blocks: Tensor) -> FoldCovariances:

@@ -15,7 +15,7 @@ from ...runtime.shards import ONE_PROCESS, Shards
 from ...structures.dense import Dense
 from ...structures.independent import Independent
 from ...structures.low_rank import LowRank
-from ...structures.system import System
+from ...structures.system import System, lapack_threads
 from .base import ClosedForm
 from .conditioning import Direct, Nested, NestedWithLikelihood
 from .from_precision import FromPrecision
@@ -46,9 +46,10 @@ def exact_of(
     criteria: Collection[str] = (),
 ) -> ClosedForm:
     """Take the exact route for a model, in the user's units. Any ``criteria`` are all that is wanted of it."""
-    densities = {"marginal"} if len(folds.buffers.values) else {"marginal", "pseudo"}
-    for_density = bool(criteria) and densities.issuperset(criteria)
-    system = System.of(output.data, trend, output.inputs, output.units, shards, probes, for_density)
+    layout = layout_of(folds, output.data.cells, output.data.target.device)
+    is_plain = (layout.disjoint and not layout.buffered) or list(criteria) == ["marginal"]
+    threads = lapack_threads(output.model, trend, layout.cells.count) if is_plain else None
+    system = System.of(output.data, trend, output.inputs, output.units, shards, probes, threads)
     return exact(system, folds, noise_of(output), "marginal" in criteria and len(criteria) > 1)
 
 

@@ -20,13 +20,12 @@ from torch import Tensor
 from ...algebra import rounding
 from ...algebra.fallback import Fallback
 from ...algebra.symmetric import through
-from ...algebra.triangular import orthonormal
-from ...covariance.pairs import entries_by_pair, outer_by_pair
+from ...algebra.triangular import cholesky, orthonormal, solve_lower
 from ...covariance.tiles import Tiled
+from ...indexing.bucket import pairs_of, with_identity
 from ...runtime import memory, progress
 from ...runtime.precision import precise_backward
 from .compiled import compiled_answers
-from .local_factors import factors_of, goes_by_pairs
 from .neighborhoods import Neighborhoods
 
 FEW_COLUMNS = 4
@@ -153,19 +152,22 @@ class _Solution(NamedTuple):
 def _solve(queries: _Queries, tensors: Sequence[Tensor], chunk: _Chunk) -> _Solution:
     """Predict the last cell of each neighbourhood from the others, and keep what the gradient needs."""
     columns, basis, noise, *inputs = (_take(x, chunk.rows) for x in tensors[: queries.by_row])
-    factors = factors_of(queries.rebuild([noise.squeeze(-1), *inputs, *tensors[queries.by_row :]]), chunk.real)
+    covariance = queries.rebuild([noise.squeeze(-1), *inputs, *tensors[queries.by_row :]]).whole()
     if chunk.real is not None:
+        covariance = with_identity(covariance, pairs_of(chunk.real))
         columns = columns * chunk.real.unsqueeze(-1)
         basis = basis * chunk.real.unsqueeze(-1)
-    deviation = factors.roots[..., -1:, None]
-    white = factors.whiten(columns)
+    factor = cholesky(covariance, "the covariance of a neighbourhood")
+    roots = factor.diagonal(dim1=-2, dim2=-1)
+    deviation = roots[..., -1:, None]
+    white = solve_lower(factor.to(columns.dtype), columns)
     residuals = white[..., -1:, :] * deviation
     variance = deviation.square()
     known = white[..., :-1, :]
     away = torch.zeros_like(known[..., :1])
     multipliers = basis.new_empty(*known.shape[:-2], 0, 1 + known.shape[-1])
     if basis.shape[-1]:
-        white_basis = factors.whiten(basis)
+        white_basis = solve_lower(factor.to(basis.dtype), basis)
         span, change = orthonormal(white_basis[..., :-1, :])
         spread = (white_basis[..., -1:, :] * deviation @ change).mT
         fit = span.mT @ known.double()
@@ -177,9 +179,10 @@ def _solve(queries: _Queries, tensors: Sequence[Tensor], chunk: _Chunk) -> _Solu
         known = known - span @ fit
     with torch.no_grad():
         last = torch.cat([deviation, torch.zeros_like(residuals)], -1)
-        weights = factors.solve_back(torch.cat([torch.cat([away, known], -1), last], -2))
+        whitened = torch.cat([torch.cat([away, known], -1), last], -2)
+        weights = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)
     answers = torch.cat([residuals, variance], -1).squeeze(-2)
-    return _Solution(answers, weights, multipliers, factors.diagonal, factors.roots.square())
+    return _Solution(answers, weights, multipliers, covariance.diagonal(dim1=-2, dim2=-1), roots.square())
 
 
 class _Krige(torch.autograd.Function):
@@ -248,11 +251,6 @@ class _Krige(torch.autograd.Function):
 def _pull_back(matrices: Tiled, left: Tensor, right: Tensor) -> None:
     """Add to the ``grad`` of the rows and the constants what a gradient ``left rightᵀ`` on the entries gives."""
     with torch.enable_grad():
-        if goes_by_pairs(matrices, left.shape[:-1]):
-            entries = entries_by_pair(matrices.formula, matrices.rows, matrices.constants)
-            grad = outer_by_pair(left.squeeze(-1), right.squeeze(-1))
-        else:
-            entries = matrices.formula(matrices.rows, matrices.rows, matrices.constants)
-            grad = (left * right.mT).sum_to_size(entries.shape)
+        entries = matrices.formula(matrices.rows, matrices.rows, matrices.constants)
     if entries.requires_grad:
-        entries.backward(grad)
+        entries.backward((left * right.mT).sum_to_size(entries.shape))
