@@ -88,12 +88,11 @@ def beaten_by_line(output: Output) -> Outcome:
 
 
 def _remedy(output: Output) -> str:
-    arguments = output.provenance.arguments
-    if any(argument.startswith("trend=") and "constant" not in argument for argument in arguments):
+    if output.provenance.has_slopes:
         return "The kernel does harm beside the trend: keep the linear model, or give the kernel fewer inputs."
     if output.provenance.caller.holds == "estimator":
         return 'Give the estimator trend="linear", and fit it again.'
-    if any("likelihood=" in argument for argument in arguments):  # A variational model takes no trend.
+    if output.provenance.is_variational:  # It takes no trend.
         return "Give the model a LinearMean, and fit it again."
     return 'Give trend="linear" to fit and to cross_validate.'
 

@@ -53,6 +53,6 @@ def estimate_level_per_fold(provenance: Provenance) -> str:
     """Say how to assess the model so that its level has not seen the held-out rows."""
     if provenance.level == "fitted":
         return f"call {refit_call(provenance)}"
-    if any("likelihood=" in argument for argument in provenance.arguments):  # A variational model takes no trend.
+    if provenance.is_variational:  # It takes no trend.
         return f"give it a ConstantMean, and call {refit_call(provenance)}"
     return 'give it trend="constant", which is estimated without each fold'

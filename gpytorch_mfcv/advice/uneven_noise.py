@@ -123,18 +123,8 @@ def _ratio_of_thirds(squares: np.ndarray, shape: np.ndarray) -> float:
 
 
 def _centred_ranks(table: np.ndarray) -> np.ndarray:
-    """Rank each line, with equal values sharing a rank. SciPy's ``rankdata`` takes several times as long."""
-    length = table.shape[1]
-    line_starts = np.arange(0, table.size, length)[:, None]
-    order = (table.argsort(1) + line_starts).ravel()
-    ordered = table.take(order)
-    is_bound = np.ones(table.size + 1, dtype=bool)  # It flags where a run of equal values begins.
-    is_bound[1:-1] = ordered[1:] != ordered[:-1]
-    is_bound[::length] = True
-    bounds = np.flatnonzero(is_bound)
-    ranks = np.empty(table.size)
-    ranks[order] = np.repeat((bounds[:-1] + bounds[1:]) / 2, bounds[1:] - bounds[:-1])
-    return ranks.reshape(table.shape) - (line_starts + length / 2)
+    """Rank each line about 0, with equal values sharing a rank."""
+    return scipy.stats.rankdata(table, axis=1) - (table.shape[1] + 1) / 2
 
 
 def uneven_noise(output: Output) -> Outcome:

@@ -2,7 +2,6 @@
 
 It works on ``LANES`` entries at a time, with the entry as the innermost index, so that the compiler vectorises it.
 Their number is read from an array's shape: a loop of a known length would be unrolled, and not vectorised.
-Numba's cache notices changes to a loop's own file alone, so touch that file after changing what the loop calls.
 """
 
 from __future__ import annotations

@@ -12,10 +12,8 @@ from torch import Tensor
 
 from ..fitted import Fitted, calibrated, fit
 from ..folds.folds import folds_of
-from ..held_out.joined import joined
 from ..held_out.power import InversePower
-from ..held_out.predictive import Predictive
-from ..held_out.provenance import Names
+from ..held_out.provenance import Names, Route
 from ..held_out.record import HeldOut
 from ..held_out.warped import Warped, warn_of_runaway
 from ..indexing.cells import Cells
@@ -24,12 +22,10 @@ from ..loss import MultiFoldCVLoss
 from ..models.working_copy import WorkingCopy
 from ..optimise.minimiser import Tick
 from ..runtime.advice import warn
-from ..runtime.problems import Problem
 from ..runtime.process import muted
 from ..subjects.fit import Way, calibration_of, continues, predict_by, problems_of, unfitted, way_of, went_on_by_sample
 from ..subjects.recipe import Recipe, fit_to_sample
-from ..subjects.refit import problems
-from ..subjects.refit.jobs import run_jobs
+from ..subjects.refit.loop import FitError, FoldFit, Refits
 from ..tables.frames import row_name
 from .model import TableGP
 from .observations import PREDICTED_AT_ONCE, observations_at
@@ -118,24 +114,18 @@ def refitted(whole: PowerFit, fixed: HeldOut, n_jobs: int | None) -> HeldOut:
         whole.transform,
         recipe,
         way_of(whole.fitted),
+        fixed.route,
         folds.without_cache(),
         inner_folds,
         calibration is not None and calibration.is_refitted,
     )
-    results = run_jobs(work, [[j] for j in problems.largest_first(fixed.layout, folds)], n_jobs)
-    parts = [result.predictive for result in results.values()]
-    predictive = joined(parts, list(map(fixed.layout.values_of, results)), fixed.target)
+    found = Refits(folds, fixed.layout).run(work, n_jobs)
+    predictive = found.joined(fixed.layout, fixed.target)
     index = fixed.provenance.caller.names.index
     warn_of_runaway(predictive.mean, fixed.target, lambda value: row_name(int(fixed.layout.row[value]), index))
-    route = problems.report({j: list(result.problems) for j, result in results.items()}, folds, fixed.route)
-    return replace(fixed, predictive=predictive, joint=None, basis=None, measure=lambda: fixed.dependence, route=route)
-
-
-class _FoldResult(NamedTuple):
-    """The predictions of one fold's refit, and the problems of that fit."""
-
-    predictive: Predictive
-    problems: tuple[Problem, ...]
+    return replace(
+        fixed, predictive=predictive, joint=None, basis=None, measure=lambda: fixed.dependence, route=found.route
+    )
 
 
 def _fit_fold(
@@ -143,12 +133,13 @@ def _fit_fold(
     transform: InversePower,
     recipe: Recipe,
     way: Way,
+    route: Route,
     folds: FoldRows,
     calibration_folds: FoldRows | None,
     is_nested: bool,
     chunk: list[int],
     tick: Tick,
-) -> list[_FoldResult]:
+) -> list[FoldFit]:
     """Fit one fold. It takes only the sign of the least target from all rows, so that every target has a density."""
     (j,) = chunk
     rows = folds.training(j)
@@ -159,7 +150,7 @@ def _fit_fold(
         try:
             fitted, own = fit_with_power(model, transform(model.train_targets), recipe, least, progress=False)
         except RuntimeError as error:
-            raise problems.FitError.of(folds.name(j), error) from error
+            raise FitError.of(folds.name(j), error) from error
         if recipe.exact_rows is not None:
             value = fit_to_sample(WorkingCopy(model, recipe.trend), recipe.exact_rows, tick)
             went_on_by_sample(fitted, recipe.exact_rows, value)
@@ -167,4 +158,5 @@ def _fit_fold(
         if calibration_folds is not None and len(inner := calibration_folds.among(rows)):
             fitted = calibrated(fitted, folds_of(inner), None, Names(), "auto" if is_nested else False)
         predictive = observations_at(fitted, x[torch.tensor(folds.scored.part(j), device=x.device)])
-    return [_FoldResult(Warped.of(predictive, keeping_total(fitted, own), model.train_targets), problems_of(fitted))]
+    warped = Warped.of(predictive, keeping_total(fitted, own), model.train_targets)
+    return [FoldFit({j: warped}, problems_of(fitted), route)]

@@ -75,6 +75,7 @@ class Provenance(NamedTuple):
         is_ensemble, is_dirichlet: Whether the batch holds the members of an ensemble, or a regression for each class.
         notes: What a reader of the results must be told.
         has_ranks: Whether ``inputs`` holds only the rank of each cell in its column.
+        has_slopes, is_variational: Whether the model has a trend that is no constant, and whether it is variational.
     """
 
     caller: Caller = Caller()
@@ -88,6 +89,8 @@ class Provenance(NamedTuple):
     is_dirichlet: bool = False
     notes: tuple[str, ...] = ()
     has_ranks: bool = False
+    has_slopes: bool = False
+    is_variational: bool = False
 
 
 UNKNOWN = Provenance()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 import inspect
 import math
-import re
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from types import FunctionType
@@ -17,47 +16,32 @@ from gpytorch.likelihoods import DirichletClassificationLikelihood, HadamardGaus
 from gpytorch.priors import Prior
 from torch import Tensor
 
-# Each of our arguments has the other words that users try for it, and advice on what to write.
-MEANINGS = {
-    "folds": (
-        "fold folds kfold kfolds nfold nfolds foldid cv k split splits nsplits splitter splitting loo loocv holdout "
-        "partition partitions block blocks cluster clusters buffer buffers radius gap shuffle repeats nrepeats seed "
-        "randomstate stratify strata testsize trainsize testindices trainindices indices",
-        "folds= (a number, 'loo', labels, a splitter or a Folds; Folds.kfold takes seeds and repeats) to "
-        "cross_validate, fold_residuals, MultiFoldCVLoss or its call",
-    ),
-    "groups": (
-        "group groups groupby grouping label labels site sites subject subjects by ids",
-        "groups=, one label per row, beside or in place of folds= in cross_validate, fold_residuals, "
-        "MultiFoldCVLoss or its call",
-    ),
-    "criterion": (
-        "criterion criteria score scores scoring scorer metric metrics loss objective",
-        "criterion= to fit or the constructor of MultiFoldCVLoss, or call result.score(criterion)",
-    ),
-    "trend": (
-        "trend trends detrend drift basis formula covariates meanfunction fixedeffects",
-        "trend= to fit, cross_validate, predict or the constructor of MultiFoldCVLoss",
-    ),
-    "horizon": ("horizon window cutoff cutoffs", "folds=Folds.forecasts(time, horizon)"),
-    "probes": ("probe probes", "probes= to the constructor of MultiFoldCVLoss"),
-    "neighbors": (
-        "neighbor neighbors neighbour neighbours nmax knn nearest vecchia",
-        "neighbors= to fit, cross_validate, predict, Folds.matching or the constructor of MultiFoldCVLoss",
-    ),
-    "batch_size": (
-        "batchsize minibatch minibatches subsample",
-        "batch_size=, beside neighbors=, to fit or the constructor of MultiFoldCVLoss",
-    ),
-    "starts": ("start starts restart restarts multistart ninit attempts", "starts= to fit"),
-    "n_jobs": ("jobs njobs workers cores parallel", "n_jobs=, beside refit=, to cross_validate"),
-    "refit": ("refit fit retrain reestimate optimize optimise progress", "refit= and progress= to cross_validate"),
-    "weights": (
-        "weight weights weighting weighted w",
-        "less reliable rows a larger variance, by noise= or a FixedNoiseGaussianLikelihood: there are no weights. For "
-        "a weighted error write frame = result.to_frame(), and then "
-        "numpy.average(frame.residual**2, weights=numpy.asarray(weights)[frame.row]) ** 0.5",
-    ),
+# Each of our arguments has advice on where it goes, which is given for any keyword that is spelt like it.
+ADVICE = {
+    "folds": "folds= (a number, 'loo', labels, a splitter or a Folds; Folds.kfold takes seeds and repeats) to "
+    "cross_validate, fold_residuals, MultiFoldCVLoss or its call",
+    "groups": "groups=, one label per row, beside or in place of folds= in cross_validate, fold_residuals, "
+    "MultiFoldCVLoss or its call",
+    "criterion": "criterion= to fit or the constructor of MultiFoldCVLoss, or call result.score(criterion)",
+    "trend": "trend= to fit, cross_validate, predict or the constructor of MultiFoldCVLoss",
+    "horizon": "folds=Folds.forecasts(time, horizon)",
+    "probes": "probes= to the constructor of MultiFoldCVLoss",
+    "neighbors": "neighbors= to fit, cross_validate, predict, Folds.matching or the constructor of MultiFoldCVLoss",
+    "batch_size": "batch_size=, beside neighbors=, to fit or the constructor of MultiFoldCVLoss",
+    "starts": "starts= to fit",
+    "n_jobs": "n_jobs=, beside refit=, to cross_validate",
+    "refit": "refit= to cross_validate",
+    "progress": "progress= to fit or cross_validate",
+    "weights": "less reliable rows a larger variance, by noise= or a FixedNoiseGaussianLikelihood: there are no "
+    "weights. For a weighted error write frame = result.to_frame(), and then "
+    "numpy.average(frame.residual**2, weights=numpy.asarray(weights)[frame.row]) ** 0.5",
+}
+IN_SCIKIT_LEARN = {
+    "cv": "folds",
+    "n_splits": "folds",
+    "random_state": "folds",
+    "scoring": "criterion",
+    "sample_weight": "weights",
 }
 
 
@@ -76,7 +60,8 @@ def check_keywords(likelihood: Likelihood, keywords: Mapping[str, object], where
                 refuse({name: value}, where)
             raise TypeError(
                 f"nothing reads {name}=: {where} does not take it, and no method of {type(likelihood).__name__} has a "
-                "parameter of that name. If it holds a label for each row, write groups=, and otherwise drop it"
+                "parameter of that name. If the likelihood reads it from **kwargs, make it a parameter. If it holds a "
+                "label for each row, write groups=, and otherwise drop it"
             )
 
 
@@ -119,14 +104,8 @@ def _may_be_input(value: object, inputs: Sequence[object]) -> bool:
 
 
 def _advice(name: str) -> str | None:
-    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower())
-    whole = "".join(words)
-    for others, advice in MEANINGS.values():
-        known = others.split()
-        if whole in known or any(word in known for word in words if len(word) > 3 or word == "cv"):
-            return advice
-    close = difflib.get_close_matches(whole, MEANINGS, 1, 0.8)
-    return MEANINGS[close[0]][1] if close else None
+    close = difflib.get_close_matches(IN_SCIKIT_LEARN.get(name, name.lower()), ADVICE, 1, 0.75)
+    return ADVICE[close[0]] if close else None
 
 
 def _own_methods(likelihood: Likelihood) -> list[FunctionType]:
@@ -138,10 +117,9 @@ def _own_methods(likelihood: Likelihood) -> list[FunctionType]:
 
 
 def named_by(likelihood: Likelihood) -> set[str]:
-    """Collect the keywords that a likelihood may read: the names of its arguments, and the strings in its code."""
+    """Collect the keywords that a likelihood may read, which are the parameters of its own methods."""
     names = {"targets"} if isinstance(likelihood, DirichletClassificationLikelihood) else set()
     for method in _own_methods(likelihood):
         if method.__name__ != "__init__":
             names |= {*inspect.signature(method).parameters}
-            names |= {constant for constant in method.__code__.co_consts if isinstance(constant, str)}
     return names

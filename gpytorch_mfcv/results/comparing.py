@@ -20,7 +20,7 @@ from ..scores.criteria import NameOrWeights
 from ..scores.figures import Sample, figure_named
 from ..scores.optimism import FORESIGHT
 from ..scores.verdict import SHARING
-from ..subjects.refit.problems import POOLED, REFITTED
+from ..subjects.refit.loop import POOLED, REFITTED
 from .comparison import check_paired, compare_pair, notes_on_routes
 from .like_with_like import Shared, are_unlike, check_alike, shared_criterion
 from .ranking import OF_CLASSES, OF_NUMBERS, Flags, Ranking, Row, all_of, quoted
@@ -73,10 +73,16 @@ def compare(
     if any(row["high"] < 0 <= row["high"] + row["allowance"] for row in rows.values()):
         flags[best] = tuple(dict.fromkeys(("flattered", *flags[best])))
     on_allowance = _note_on_allowance(rows)
-    by_model = [f"{all_of(names)}: {text}" for text, names in remarks.items()]
-    notes = (*reasons, *notes_on_routes(by_quoted_name, chosen), *on_allowance, *by_model, *note_on_mask(named[best]))
+    by_model = {text: f"{all_of(names)}: {text}" for text, names in remarks.items()}
+    notes = (
+        *reasons,
+        *notes_on_routes(by_quoted_name, chosen),
+        *on_allowance,
+        *by_model.values(),
+        *note_on_mask(named[best]),
+    )
     # The conclusion itself speaks of an allowance that decides a tie.
-    routine = (*on_allowance, *(note for note in by_model if note.endswith((REFITTED, POOLED, BY_FOLD))))
+    routine = (*on_allowance, *(note for text, note in by_model.items() if text in (REFITTED, POOLED, BY_FOLD)))
     return Ranking(chosen, rows, notes, flags, routine)
 
 

@@ -7,8 +7,10 @@ the loop takes, or compiling it if Numba's cache lacks it.
 from __future__ import annotations
 
 import importlib
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 from . import progress
@@ -24,7 +26,7 @@ class _NotCachedError(Exception):
 
 
 class Loop:
-    """One function of a module that imports Numba, and that gives its ``OPTIONS`` and ``SIGNATURES``."""
+    """One function of a module that imports Numba, and gives ``OPTIONS``, ``SIGNATURES`` and ``OTHER_FILES``."""
 
     def __init__(self, module: str, name: str) -> None:
         self._module = module
@@ -55,6 +57,9 @@ def _build(module: str, name: str, may_compile: bool) -> Callable[..., None]:
         raise ImportError("NUMBA_DISABLE_JIT is set")
     loops = importlib.import_module(module)
     source = getattr(loops, name)
+    # Numba would notice a change to the loop's own file alone, so the name in its cache stands for the others too.
+    others = b"".join(Path(file).read_bytes() for file in (__file__, *loops.OTHER_FILES))
+    source.__qualname__ = f"{name}_{zlib.crc32(others):x}"
 
     def build(cache: bool, afresh: bool = False) -> Any:
         function = numba.njit(cache=cache, **loops.OPTIONS)(source)

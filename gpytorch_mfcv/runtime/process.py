@@ -112,14 +112,16 @@ def muted(category: type[Warning] = Warning) -> Iterator[list[tuple[type[Warning
 
     own = Filter("Muted", (Warning,), {})
     entry = ("ignore", own, own, None, 0)
-    filters: Any = warnings.filters
+    # On free-threaded Python, the filters belong to the context.
+    present = getattr(warnings, "_get_filters", lambda: warnings.filters)
+    filters: Any = present()
     is_open = True
     filters.insert(0, entry)
     try:
         yield held
     finally:
         is_open = False  # Another thread may have copied the filters meanwhile.
-        holders: list[Any] = [filters, warnings.filters]
+        holders: list[Any] = [filters, present()]
         for holder in holders:
             with suppress(ValueError):
                 holder.remove(entry)

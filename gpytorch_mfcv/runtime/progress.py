@@ -30,27 +30,20 @@ def is_asked_for() -> bool:
     return _wanted.get() is True
 
 
-def bar(total: int | None, title: str, unit: str, wanted: bool | None = None) -> tqdm | _Silent:
+class _Bar(tqdm):
+    """A bar without tqdm's watching thread, which even a hidden one would start."""
+
+    monitor_interval = 0
+
+
+def bar(total: int | None, title: str, unit: str, wanted: bool | None = None) -> tqdm:
     """Make a progress bar. ``wanted`` overrides what :func:`showing` has set."""
     wanted = _wanted.get() if wanted is None else wanted
-    if wanted is False:
-        return _Silent()
-    return tqdm(total=total, desc=title, unit=unit, delay=0 if wanted else PATIENCE, miniters=0)
+    return _Bar(
+        total=total, desc=title, unit=unit, delay=0 if wanted else PATIENCE, miniters=0, disable=wanted is False
+    )
 
 
-def notice(text: str) -> tqdm | _Silent:
+def notice(text: str) -> tqdm:
     """Make a bar of words alone, for a wait that is known to be long."""
-    return _Silent() if _wanted.get() is False else tqdm(desc=text, bar_format="{desc}", leave=False)
-
-
-class _Silent:
-    """A bar that shows nothing. Even a disabled tqdm would start a thread."""
-
-    def update(self, count: int) -> None:
-        pass
-
-    def __enter__(self) -> _Silent:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        pass
+    return _Bar(desc=text, bar_format="{desc}", leave=False, disable=_wanted.get() is False)

@@ -17,7 +17,12 @@ def _result(state: State) -> State:
     source = held["joint"] and held["joint"]["source"]
     if source and source["method"] == "neighbours":
         source["problem"].setdefault("global_basis", None)
-    provenance = held["provenance"]
+    arguments = " ".join(held["provenance"].get("arguments", ()))
+    facts = {
+        "has_slopes": bool(re.search("trend=(?!'constant')", arguments)),
+        "is_variational": "likelihood=" in arguments,
+    }
+    provenance = held["provenance"] = held["provenance"] | facts
     if provenance.get("is_dirichlet"):
         series, inputs = provenance["series"], provenance["inputs"]
         held["predictive"] = None

@@ -208,6 +208,7 @@ class Exact(Subject):
             is_ensemble=transforms.is_ensemble(model),
             is_dirichlet=is_dirichlet,
             notes=caller.notes,
+            has_slopes=self.trend is not None and name_of(self.trend) != "constant",
         )
 
     def _from_neighbors(self, reading: Reading, new: tuple[Tensor, ...], neighbors: Neighbors) -> Predictive:

@@ -11,9 +11,8 @@ import numpy as np
 import torch
 
 from ..held_out.categorical import Categorical
-from ..held_out.joined import joined
 from ..held_out.predictive import Point, Predictive
-from ..held_out.provenance import Caller, Names, Provenance, Route
+from ..held_out.provenance import Caller, Names, Provenance
 from ..held_out.record import HeldOut
 from ..indexing.cells import Cells
 from ..indexing.fold_rows import FoldRows
@@ -29,14 +28,14 @@ from .base import Rows, Subject
 from .fit import FitHolder
 from .outside import Origins, Targets, note_on_zeros, read_probabilities, read_regression
 from .recipe import Recipe, Refit
-from .refit import problems
-from .refit.jobs import check_jobs, run_jobs
+from .refit.jobs import check_jobs
+from .refit.loop import FitError, FoldFit, Refits, Refitted
 
 HOST = torch.device("cpu")
 MOST_COLUMNS = 200  # A result keeps the inputs for its checks only up to this many columns.
 
 
-class EstimatorError(problems.FitError, ValueError):
+class EstimatorError(FitError, ValueError):
     """An estimator failed in a fold. This is also a ``ValueError``, as that is what scikit-learn's users catch."""
 
 
@@ -77,17 +76,16 @@ class Rival(Subject):
 
         assert refit is not None
         x, targets = self._data.x, self._data.targets
-        order = problems.largest_first(layout_of(folds, Cells(folds.n), HOST), folds)
-        work = partial(_fit_fold, self.model, self._data, folds.without_cache(), get_config())
+        refits = Refits(folds, layout_of(folds, Cells(folds.n), HOST))
+        work = partial(_fit_fold, self.model, self._data, folds.without_cache(), get_config(), next(iter(refits.pools)))
         with torch.enable_grad():
-            parts = run_jobs(work, [[j] for j in sorted(order)], refit.n_jobs)
-        device = parts[order[0]].mean.device
+            found = refits.run(work, refit.n_jobs, [[j] for j in sorted(refits.pools)])
+        found = _of_one_kind(found, folds)
+        device = next(iter(found.predictions.values())).mean.device
         layout = layout_of(folds, Cells(folds.n), device)
         series = torch.tensor(targets.numbers, device=device)
-        alike, notes = _of_one_kind(parts, folds)
-        predictive = joined(alike, list(map(layout.values_of, parts)), series[layout.cell])
-        found = {order[0]: [Problem("frozen estimator")]} if _is_frozen(self.model) else {}
-        route = problems.report(found, folds, Route(notes=(*notes, *note_on_zeros(predictive))))
+        predictive = found.joined(layout, series[layout.cell])
+        route = found.route._replace(notes=(*found.route.notes, *note_on_zeros(predictive)))
         inputs, columns = _inputs_for_checks(x)
         classes = None if targets.classes is None else targets.classes.tolist()
         caller = Caller("rival", names=Names(columns, classes, pandas_index(x)))
@@ -122,12 +120,13 @@ class Rival(Subject):
 
 
 def _fit_fold(
-    estimator: Any, data: _Data, folds: FoldRows, config: dict[str, Any], chunk: list[int], tick: Tick
-) -> list[Predictive]:
+    estimator: Any, data: _Data, folds: FoldRows, config: dict[str, Any], first: int, chunk: list[int], tick: Tick
+) -> list[FoldFit]:
     """Fit a clone of the estimator to one fold's training rows, and predict the fold.
 
     Args:
         config: The user's configuration of scikit-learn, which another thread or process does not have.
+        first: The fold that reports what is wrong with the estimator itself.
     """
     from sklearn import clone, config_context
     from sklearn.utils import _safe_indexing
@@ -141,6 +140,7 @@ def _fit_fold(
     origins = Origins(folds, scored, np.full(len(scored), j))
     name = type(estimator).__name__
     classes = data.targets.classes
+    problems = [Problem("frozen estimator")] if j == first and _is_frozen(estimator) else []
     try:
         with config_context(**config):
             fitted = clone(estimator)
@@ -154,9 +154,9 @@ def _fit_fold(
             fitted.fit(known, _safe_indexing(data.y, training), **routed)
             # A stack or a search has its methods only once it is fitted.
             if classes is None and hasattr(fitted, "predict"):
-                return [_regression(fitted, new, origins)]
+                return [FoldFit({j: _regression(fitted, new, origins)}, problems)]
             if classes is not None and hasattr(fitted, "predict_proba"):
-                return [_classes(fitted, new, origins, classes)]
+                return [FoldFit({j: _classes(fitted, new, origins, classes)}, problems)]
     except Exception as error:
         raise EstimatorError(f"the {name} failed in {folds.name(j)}: {type(error).__name__}: {error}") from error
     if classes is None:
@@ -204,14 +204,15 @@ def _classes(fitted: Any, x: Any, origins: Origins, classes: np.ndarray) -> Pred
     return Categorical(torch.tensor(read_probabilities(table, origins), device=HOST))
 
 
-def _of_one_kind(parts: dict[int, Predictive], folds: FoldRows) -> tuple[list[Predictive], tuple[str, ...]]:
+def _of_one_kind(found: Refitted, folds: FoldRows) -> Refitted:
     """Keep only the means of all folds, if one of them predicted a standard deviation of 0."""
-    points = [j for j, part in parts.items() if not part.has_spread]
-    if len(points) in (0, len(parts)):
-        return list(parts.values()), ()
+    points = [j for j, part in found.predictions.items() if not part.has_spread]
+    if len(points) in (0, len(found.predictions)):
+        return found
     note = f"A standard deviation of 0 was predicted in {folds.names(points)}, so only the means are assessed."
     warn(note)
-    return [Point(part.mean) for part in parts.values()], (note,)
+    means = {j: Point(part.mean) for j, part in found.predictions.items()}
+    return found._replace(predictions=means, route=found.route._replace(notes=(*found.route.notes, note)))
 
 
 def _tag(estimator: Any, read: Callable[[Any], object]) -> object:

@@ -176,6 +176,7 @@ class Variational(Subject):
             free_numbers=fitted_parameters(self.model, inputs.likelihood),
             level="fitted" if has_free_mean(self.model) else "fixed",
             arguments=inputs.arguments,
+            is_variational=True,
             can_calibrate=inputs.row_likelihood.has_classes,
         )
 

@@ -22,6 +22,7 @@ from gpytorch_mfcv import fit
 from gpytorch_mfcv.algebra import lapack, rounding
 from gpytorch_mfcv.algebra.factorisation import ByOperator, ByTorch
 from gpytorch_mfcv.covariance.evaluator import Evaluator
+from gpytorch_mfcv.covariance.kernel_table import task_indices
 from gpytorch_mfcv.covariance.product_sum import Factor, Product
 from gpytorch_mfcv.covariance.tiles import Tiled
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
@@ -32,6 +33,7 @@ from gpytorch_mfcv.optimise.objective import Likelihood
 from gpytorch_mfcv.optimise.space import Space
 from gpytorch_mfcv.routes.neighbors import compiled
 from gpytorch_mfcv.runtime import blas
+from gpytorch_mfcv.runtime.host import in_one_read
 from gpytorch_mfcv.structures import choice
 from gpytorch_mfcv.structures.by_lapack import ByLapack
 
@@ -132,6 +134,32 @@ def test_neighbourhoods(compile_always, model, criterion, trend):
     with spy(compiled, "_backward") as pulled:
         same_as_torch(model, lambda: loss(model, criterion=criterion, folds=3, trend=trend, neighbors=7), 1e-8)
     assert pulled.called
+
+
+@pytest.mark.parametrize("options", [{}, {"neighbors": 7}], ids=str)
+def test_a_trend_that_is_trained_gets_its_gradient(options, compile_always):
+    compile_always()
+    model, frequency = make_gp(40), torch.tensor([2.0, 3.0], requires_grad=True)
+
+    def slopes():
+        return gradient(loss(model, folds=4, trend=lambda x: torch.sin(frequency * x), **options), [frequency])
+
+    expected = with_a_graph(slopes)
+    assert expected.abs().min() > 1e-4
+    close(slopes(), expected, 1e-8)
+
+
+def test_a_bad_task_number_is_refused_before_it_indexes_anything():
+    x = torch.stack([torch.rand(30), 1.0 + torch.arange(30) % 3], 1)
+    model = make_gp(
+        xy=(x, x[:, 0]), kernel=kernels.RBFKernel(active_dims=[0]) * kernels.IndexKernel(3, active_dims=[1])
+    )
+    seen = []
+    with pytest.raises(ValueError, match="numbered from 0"):
+        in_one_read(lambda: seen.append(task_indices(kernels.IndexKernel(3), x[:, 1]).max()))
+    assert seen == [2]
+    with pytest.raises(ValueError, match="numbered from 0"):
+        loss(model, folds=3, neighbors=4)
 
 
 def test_compiled_loops_estimate_their_rounding_as_torch_does(compile_always):

@@ -138,3 +138,12 @@ def test_quantiles_and_the_crps_of_real_numbers_from_their_distribution_function
         y = np.array([law.ppf(q) for law in laws])
         expected = [crps_by_integral(law, own) for law, own in zip(laws, y, strict=True)]
         np.testing.assert_allclose(numbers.crps(y), expected, rtol=1e-3)
+
+
+def test_the_moments_of_students_t_under_a_transform_are_those_of_draws():
+    inner = Student(torch.tensor([-1.0]), torch.tensor([1.0]), torch.tensor([200.0]))
+    known = torch.linspace(-30, 30, 50)
+    warped = Warped.of(inner, torch.distributions.SoftplusTransform(), known)
+    draws = torch.nn.functional.softplus(torch.distributions.StudentT(200.0, -1.0, 1.0).sample((400_000,)))
+    assert warped.mean.item() == pytest.approx(draws.mean().item(), rel=0.02)
+    assert warped.variance.item() == pytest.approx(draws.var().item(), rel=0.03)

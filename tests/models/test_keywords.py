@@ -57,10 +57,10 @@ def test_the_call_and_the_constructor_combine():
 @pytest.mark.parametrize(
     ("name", "advice"),
     [
-        *((name, "folds=") for name in ("cv", "n_splits", "k", "kFolds", "flods", "random_state", "splitter")),
-        *((name, "groups=") for name in ("group", "labels", "site_ids")),
-        *((name, "criterion=") for name in ("scoring", "metric", "critrion")),
-        *((name, "trend=") for name in ("drift", "basis")),
+        *((name, "folds=") for name in ("cv", "n_splits", "kFolds", "flods", "random_state")),
+        *((name, "groups=") for name in ("group", "Groups")),
+        *((name, "criterion=") for name in ("scoring", "critrion")),
+        *((name, "trend=") for name in ("trends", "detrend")),
         *((name, "no weights") for name in ("weights", "sample_weight")),
         ("neighbours", "neighbors="),
     ],
@@ -97,8 +97,8 @@ def test_inputs_after_the_target_are_taken():
 
 def test_a_keyword_that_the_likelihood_names_reaches_it():
     class Weighted(likelihoods.GaussianLikelihood):
-        def marginal(self, prior, *params, weights=None, **kwargs):
-            noise = kwargs.get("scale", 1) * self.noise / weights
+        def marginal(self, prior, *params, weights=None, scale=1, **kwargs):
+            noise = scale * self.noise / weights
             return MultivariateNormal(prior.mean, prior.lazy_covariance_matrix.add_diagonal(noise))
 
     model, weights = make_gp(likelihood=Weighted()), 1 + torch.rand(14)

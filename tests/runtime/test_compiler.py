@@ -19,7 +19,9 @@ def double(x):
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
-    loops = SimpleNamespace(double=double, OPTIONS={}, SIGNATURES={"double": "void(f8[::1])"})
+    (tmp_path / "called.py").write_text("before")
+    others = [tmp_path / "called.py"]
+    loops = SimpleNamespace(double=double, OPTIONS={}, SIGNATURES={"double": "void(f8[::1])"}, OTHER_FILES=others)
     monkeypatch.setitem(sys.modules, "trivial", loops)
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(numba.config, "reload_config", lambda: None)
@@ -42,6 +44,12 @@ def test_it_compiles_only_once_torch_would_have_spent_as_long_and_says_so(cache,
         assert compiler.Loop("trivial", "double").ready_for(0.9 * compiler.LOADING_SECONDS) is None
         assert works(compiler.Loop("trivial", "double").ready_for(compiler.LOADING_SECONDS))
         assert not capsys.readouterr().err
+
+
+def test_a_change_to_another_file_makes_the_cache_stale(cache):
+    compiler.Loop("trivial", "double").ready_for(LONG)
+    (cache / "called.py").write_text("after")
+    assert compiler.Loop("trivial", "double").ready_for(compiler.LOADING_SECONDS) is None
 
 
 @pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])

@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 import torch
 from gpytorch import settings
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from gpytorch_mfcv import Folds, cross_validate, fit, predict
 from gpytorch_mfcv.runtime import memory
 from gpytorch_mfcv.runtime.process import muted
 
-from ..helpers import GP, close, make_gp
+from ..helpers import GP, close, loss, make_gp
 from ..svgp import make_case
 
 
@@ -150,3 +150,20 @@ def test_refits_do_not_depend_on_the_number_of_jobs(backend):
 def test_jobs_that_make_no_sense_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         cross_validate(make_gp(), 2, **options)
+
+
+def test_the_limits_of_blas_are_the_users_again_after_our_calls_in_any_thread():
+    def counts():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    def limited(count):
+        with threadpool_limits(count, "blas"):
+            return set(counts())
+
+    before = counts()
+    model = make_gp(100)
+    loss(model).backward()
+    with ThreadPoolExecutor(2) as threads:
+        assert [threads.submit(limited, count).result() for count in (1, 2)] == [{1}, {2}]
+        list(threads.map(lambda _: loss(make_gp(100)).backward(), range(20)))
+    assert counts() == before

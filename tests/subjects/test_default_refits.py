@@ -10,7 +10,7 @@ from gpytorch import likelihoods, mlls
 from gpytorch_mfcv import Folds, cross_validate, fit, rescale
 from gpytorch_mfcv.folds.folds import rows_of
 from gpytorch_mfcv.indexing.pools import pools_of
-from gpytorch_mfcv.subjects.refit.problems import POOLED, REFITTED
+from gpytorch_mfcv.subjects.refit.loop import POOLED, REFITTED
 
 from ..helpers import close, data, make_gp, unfitted_gp
 from ..svgp import SVGP

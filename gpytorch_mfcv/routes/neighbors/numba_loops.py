@@ -10,6 +10,7 @@ caller gives the memory to work in: see ``Scratch`` in ``compiled``.
 
 from __future__ import annotations
 
+import inspect
 import math
 
 import numpy as np
@@ -17,9 +18,11 @@ from numpy import ndarray as Array
 
 from ...covariance.numba_term import OPTIONS as OPTIONS
 from ...covariance.numba_term import correlate, lanes, within_loops
+from ...covariance.product_sum import matern_rate
 
 _KERNEL = "f8[:, ::1], f8[::1], f8[:, ::1], i8[::1], i4[:, ::1]"
 _SCRATCH = "f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1]"
+OTHER_FILES = [inspect.getfile(own) for own in (correlate.py_func, matern_rate)]
 SIGNATURES = {
     "forward": f"void({_KERNEL}, f8[:, ::1], f8[:, :, ::1], {_SCRATCH}, f8[:, :, ::1])",
     "backward": f"void({_KERNEL}, f8[:, ::1], f8[:, :, ::1], {_SCRATCH}, f8[:, ::1], f8[:, ::1])",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -38,21 +38,9 @@ from ...runtime.problems import Problem
 from ...runtime.process import muted
 from ...runtime.shadow import own_copy, shadow
 from ..recipe import Refit
-from . import problems
 from .afresh import FROM_DEFAULTS, Reset, start_afresh
-from .jobs import run_jobs
-from .problems import FitError
+from .loop import FROZEN, FitError, FoldFit, Refits
 from .raw_data import Conversion, RawData
-
-
-class _FoldResult(NamedTuple):
-    """The predictions and problems of one fit. Only the first measures the dependence between folds."""
-
-    predictions: dict[int, FoldPrediction]
-    problems: list[Problem]
-    dependence: Dependence | None
-    route: Route
-    correction: Correction | None = None
 
 
 def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, provenance: Provenance) -> HeldOut:
@@ -63,11 +51,9 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, 
         basis = Trend(options.trend, reading.inputs, layout.cells, reading.data.target).basis
         numbers = torch.cat([bucket.folds for bucket in layout.buckets()])
         check_rank(loses_rank(basis, layout.buckets()), numbers, folds.name, basis.shape[-1])
-    live = problems.largest_first(layout, folds)
-    pools = problems.sharing_fits(live, folds, refit.is_unasked)
-    order = list(pools)
+    refits = Refits(folds, layout, refit.is_unasked)
+    order = list(refits.pools)
     is_free = bool(trainable(reading.original))
-    chunks = list(_chunks(layout, order, reading.data.deviation))
     with torch.inference_mode(False), torch.enable_grad():
         reset = Reset({}, [])
         if is_free:
@@ -75,17 +61,11 @@ def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, 
         is_split = refit.function is not None or refit.recipe.neighbors is not None
         if refit.n_jobs not in (None, 1) and not is_split and is_free:
             is_split = not refit.recipe.is_batched(raw.copy_for(folds.training(order[0])))
-        work = _FoldWork(raw, reset, folds, options, refit, pools, reading, provenance)
-        results = run_jobs(work, [[j] for j in order] if is_split else chunks, refit.n_jobs)
-    found = {j: result.problems for j, result in results.items()}
-    parts = {j: own for result in results.values() for j, own in result.predictions.items()}
-    first = results[order[0]]
-    joint = from_folds(folds, layout, reading.user_target()[..., layout.cell], parts, first.dependence)
-    route = problems.report(found, folds, first.route, len(pools) < len(live))
-    held = HeldOut.of_joint(joint, route, provenance)
-    if refit.calibration_folds is None:
-        return held
-    return by_fold(held, [(pools[j], result.correction) for j, result in results.items()])
+        work = _FoldWork(raw, reset, folds, options, refit, refits.pools, reading, provenance)
+        found = refits.run(work, refit.n_jobs, None if is_split else _chunks(layout, order, reading.data.deviation))
+    joint = from_folds(folds, layout, reading.user_target()[..., layout.cell], found.predictions, found.dependence)
+    held = HeldOut.of_joint(joint, found.route, provenance)
+    return held if refit.calibration_folds is None else by_fold(held, found.corrections)
 
 
 def _chunks(layout: Layout, order: list[int], like: Tensor) -> Iterator[list[int]]:
@@ -127,12 +107,12 @@ class _FoldWork:
         self._is_dirichlet = provenance.is_dirichlet
         self._free_numbers = provenance.free_numbers
 
-    def __call__(self, chunk: list[int], tick: Tick) -> list[_FoldResult]:
+    def __call__(self, chunk: list[int], tick: Tick) -> list[FoldFit]:
         rows = [self._folds.training_of_all(self._pools[j]) for j in chunk]
         copies = list(map(self._raw.copy_for, rows))
         if self._refit.function is not None:
             return [self._by_function(self._refit.function, chunk[0], copies[0], rows[0])]
-        found = [[problems.FROZEN]] * len(chunk)
+        found = [[FROZEN]] * len(chunk)
         if trainable(copies[0].model):
             try:
                 found = [ending.problems() for ending in self._refit.recipe.fit(copies, rows, tick)]
@@ -177,7 +157,7 @@ class _FoldWork:
         if j == self._first:
             self._reset.check_fit(copy, self._refit.recipe)
 
-    def _by_function(self, function: Callable[..., Any], j: int, copy: WorkingCopy, rows: np.ndarray) -> _FoldResult:
+    def _by_function(self, function: Callable[..., Any], j: int, copy: WorkingCopy, rows: np.ndarray) -> FoldFit:
         """Fit a fold by the user's function, and refuse an outcome that is no fresh fit to its training rows."""
         name = self._folds.name(j)
         before = Snapshot.of(copy.model)
@@ -197,9 +177,9 @@ class _FoldWork:
         if model is not copy.model:
             return self._by_own_model(j, model, rows)
         self._check_start(j, copy)
-        return self._predict(j, model, None, [] if before.free else [problems.FROZEN])
+        return self._predict(j, model, None, [] if before.free else [FROZEN])
 
-    def _by_own_model(self, j: int, model: GP, rows: np.ndarray) -> _FoldResult:
+    def _by_own_model(self, j: int, model: GP, rows: np.ndarray) -> FoldFit:
         with torch.no_grad():
             units = self._raw.units_of(model, rows)
         if units is None:
@@ -211,7 +191,7 @@ class _FoldWork:
         # Predicting changes the model's data, and the user may still hold the model that was returned.
         return self._predict(j, shadow(model, own_copy), units, [])
 
-    def _predict(self, j: int, model: GP, units: Conversion | None, found: list[Problem]) -> _FoldResult:
+    def _predict(self, j: int, model: GP, units: Conversion | None, found: list[Problem]) -> FoldFit:
         """Predict one fold, or the pool that it leads, with a fitted copy.
 
         In closed form, a single fold's targets are set to zero so that they cannot leak in through rounding. The
@@ -236,7 +216,7 @@ class _FoldWork:
             raise FitError.of(self._folds.name(j), error) from error
         if self._reset.trained and units is None:
             route = route._replace(notes=(FROM_DEFAULTS, *route.notes))
-        return _FoldResult(dict(zip(pool.tolist(), predictions, strict=True)), list(found), dependence, route)
+        return FoldFit(dict(zip(pool.tolist(), predictions, strict=True)), found, route, dependence)
 
     def _by_fold(self, own: Joint, model: GP, units: Conversion | None, targets: Tensor) -> list[FoldPrediction]:
         """Give the predictions of each fold, in the units of the result."""

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ...calibration.calibration import Calibration, Correction, by_fold
-from ...held_out.dependence import Dependence
-from ...held_out.joined import joined
 from ...held_out.predictive import Predictive
 from ...held_out.provenance import Provenance, Route
 from ...held_out.record import HeldOut
@@ -28,12 +25,9 @@ from ...routes.variational.likelihood import RowLikelihood, unvalidated
 from ...routes.variational.objective import ElboObjective
 from ...routes.variational.predictive import predictive_of
 from ...runtime import progress
-from ...runtime.problems import Problem
 from ...runtime.process import muted
 from ..recipe import Refit
-from . import problems
-from .jobs import run_jobs
-from .problems import FitError
+from .loop import FROZEN, FitError, FoldFit, Refits
 
 # A model counts as trained if its variational distribution is more than this many standard deviations from the prior.
 TRAINED = 0.05
@@ -53,32 +47,15 @@ def fit_elbo(objective: ElboObjective, starts: int | None, tick: Tick) -> Ending
         return minimise([objective], starts, tick)[0]
 
 
-class _FoldResult(NamedTuple):
-    """The predictions and problems of one fit, with its calibration if one was asked for."""
-
-    predictions: dict[int, Predictive]
-    problems: list[Problem]
-    dependence: Dependence | None
-    correction: Correction | None
-
-
 def refitted(inputs: VariationalInputs, folds: FoldRows, refit: Refit, provenance: Provenance) -> HeldOut:
     """Fit a copy to each fold's training rows, and predict with the model's own family of distributions."""
     layout = layout_of(folds, Cells(folds.n), inputs.target.device)
-    live = problems.largest_first(layout, folds)
-    pools = problems.sharing_fits(live, folds, refit.is_unasked)
-    likelihood = inputs.row_likelihood
-    work = partial(_fit_pool, inputs, likelihood, folds.without_cache(), refit, pools)
-    results = run_jobs(work, [[j] for j in pools], refit.n_jobs)
-    found = {j: result.problems for j, result in results.items()}
-    parts = {j: own for result in results.values() for j, own in result.predictions.items()}
-    predictive = joined(list(parts.values()), list(map(layout.values_of, parts)))
-    route = problems.report(found, folds, Route(notes=likelihood.notes), len(pools) < len(live))
-    dependence = results[next(iter(pools))].dependence
-    held = record_of(inputs, folds, predictive, route, provenance, lambda: dependence)
-    if refit.calibration_folds is None:
-        return held
-    return by_fold(held, [(pools[j], result.correction) for j, result in results.items()])
+    refits = Refits(folds, layout, refit.is_unasked)
+    work = partial(_fit_pool, inputs, inputs.row_likelihood, folds.without_cache(), refit, refits.pools)
+    found = refits.run(work, refit.n_jobs)
+    dependence = found.dependence
+    held = record_of(inputs, folds, found.joined(layout), found.route, provenance, lambda: dependence)
+    return held if refit.calibration_folds is None else by_fold(held, found.corrections)
 
 
 def _fit_pool(
@@ -89,13 +66,13 @@ def _fit_pool(
     pools: dict[int, np.ndarray],
     chunk: list[int],
     tick: Tick,
-) -> list[_FoldResult]:
+) -> list[FoldFit]:
     """Fit a copy of the model to the training rows of one fold or pool, and predict each of its folds."""
     (j,) = chunk
     rows = folds.training_of_all(pools[j])
     objective = ElboObjective(inputs, likelihood, rows)
     try:
-        found = [problems.FROZEN]
+        found = [FROZEN]
         if trainable(objective.model):
             found = fit_elbo(objective, refit.recipe.starts, tick).problems()
     except Failure as failure:
@@ -122,7 +99,7 @@ def _fit_pool(
             dependence = dependence_of_pseudo_data(
                 objective.latent_at(everything)[1], precision, fitted.noise is not None, folds
             )
-    return [_FoldResult(predictions, found, dependence, _correction(objective, rows, refit))]
+    return [FoldFit(predictions, found, Route(notes=likelihood.notes), dependence, _correction(objective, rows, refit))]
 
 
 @torch.no_grad()
