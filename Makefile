@@ -5,13 +5,16 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # The problems are small, so a process for each core is faster than threads.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test test-device lint docs notebooks check-notebooks benchmark gpu-check
+.PHONY: demo test test-quick test-device lint docs notebooks check-notebooks benchmark gpu-check
 
 demo: $(VENV)/.plots
 	$(BIN)/python examples/terrain.py
 
 test: $(VENV)/.dev
 	$(PYTEST)
+
+test-quick: $(VENV)/.dev
+	$(PYTEST) -m "not slow"
 
 # The simulated device patches torch, so it has processes of its own.
 test-device: $(VENV)/.dev

@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 
 import gpytorch_mfcv
 from gpytorch_mfcv import Folds, cross_validate
-from gpytorch_mfcv.routes.neighbors import compiled
+from gpytorch_mfcv.approximate.neighbors import compiled
 
 from .measure import Work, header, peak_mebibytes, race, ratio_header, ratio_row, row
 from .models import GP, matern

@@ -12,7 +12,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_mfcv import MultiFoldCVLoss
-from gpytorch_mfcv.runtime import memory
+from gpytorch_mfcv._support import memory
 
 from .measure import Work
 

@@ -15,7 +15,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch_mfcv import cross_validate, predict
 from gpytorch_mfcv.estimators import GPRegressor
 from gpytorch_mfcv.results.result import held_out_of
-from gpytorch_mfcv.scores.optimism import optimism
+from gpytorch_mfcv.results.scores.spread import optimism
 
 from .measure import header, row
 from .real_tables import Table, tables_in

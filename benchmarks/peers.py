@@ -15,7 +15,7 @@ import torch
 from gpytorch import kernels, likelihoods, means
 
 from gpytorch_mfcv import fit
-from gpytorch_mfcv.routes.neighbors import compiled
+from gpytorch_mfcv.approximate.neighbors import compiled
 
 from .many_rows import rmse
 from .measure import header, row, seconds

@@ -9,10 +9,10 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from linear_operator import to_linear_operator
 
 from gpytorch_mfcv import Folds, MultiFoldCVLoss
-from gpytorch_mfcv.covariance.terms import dense
+from gpytorch_mfcv.folds.batches import Layout
+from gpytorch_mfcv.folds.cells import Cells
 from gpytorch_mfcv.folds.folds import rows_of
-from gpytorch_mfcv.indexing.cells import Cells
-from gpytorch_mfcv.indexing.layout import Layout
+from gpytorch_mfcv.models.kernels.terms import dense
 
 from .measure import peak_mebibytes, race, ratio_header, ratio_row
 from .models import GP, cv_step, data, make_step, step

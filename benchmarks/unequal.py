@@ -9,7 +9,7 @@ from gpytorch import kernels, likelihoods, means
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from gpytorch_mfcv import Folds
-from gpytorch_mfcv.covariance.tiles import Tiled
+from gpytorch_mfcv.models.kernels.tiles import Tiled
 
 from .measure import Work, race, ratio_header, ratio_row
 from .models import GP, cv_step, data, matern

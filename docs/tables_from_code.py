@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-from gpytorch_mfcv.advice.checks import CHECKS
+from gpytorch_mfcv.held_out.criteria import CRITERIA
+from gpytorch_mfcv.results.advice.checks import CHECKS
 from gpytorch_mfcv.results.ranking import SHARP_NATS, SHARP_RATIO
-from gpytorch_mfcv.scores import verdict
-from gpytorch_mfcv.scores.criteria import CRITERIA
-from gpytorch_mfcv.scores.figures import FIGURES
+from gpytorch_mfcv.results.scores import verdict
+from gpytorch_mfcv.results.scores.figures import FIGURES
 
 TABLES = {
     "checks": [("Flag", "When", "Then"), *((f"`{check.flag}`", check.when, check.then) for check in CHECKS)],

@@ -1,17 +1,12 @@
 """Exact multiple-fold cross-validation for GPyTorch, from one factorisation of the covariance."""
 
-from .aliases import (
-    ArrayLike,
-    CoordinatesLike,
-    CriterionName,
-    FoldsLike,
-    InputsLike,
-    LabelsLike,
-    Length,
-    TrendLike,
-)
+from ._support.storage import format_1 as _format_1
+from .aliases import ArrayLike, CoordinatesLike, CriterionName, FoldsLike, InputsLike, LabelsLike, Length, TrendLike
+from .approximate.neighbors.neighborhoods import Informative, Neighbors
 from .cross_validation import cross_validate, fold_residuals
+from .exact.kriging import Coefficients
 from .fitted import Fitted, fit
+from .fitting.rescaling import rescale
 from .folds.coordinates import earth_coordinates
 from .folds.folds import Folds
 from .loss import MultiFoldCVLoss
@@ -21,13 +16,9 @@ from .results.comparison import Comparison
 from .results.marginals import Marginals
 from .results.ranking import Ranking
 from .results.result import Criterion, CVResult
+from .results.scores.table import Table as _Table
+from .results.scores.verdict import ChiSquare
 from .results.summary import Summary
-from .routes.exact.universal_kriging import Coefficients
-from .routes.neighbors.rule import Informative, Neighbors
-from .scores.table import Table as _Table
-from .scores.verdict import ChiSquare
-from .storage import format_1 as _format_1
-from .subjects.rescaling import rescale
 
 __version__ = "0.6.0"
 

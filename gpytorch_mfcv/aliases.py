@@ -1,10 +1,10 @@
-"""The types of arguments that may be given in several forms. Each is also importable from the package itself."""
+"""The types of arguments that may be given in several forms, and of dictionaries whose values may be of any type."""
 
 from __future__ import annotations
 
 import datetime
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from torch import Tensor
@@ -43,3 +43,9 @@ Length: TypeAlias = float | datetime.timedelta | np.timedelta64 | Offset
 FoldsLike: TypeAlias = int | Literal["loo"] | LabelsLike | Iterable[object] | Splitter | None
 TrendLike: TypeAlias = Literal["constant", "linear", "quadratic"] | Callable[..., Tensor] | ArrayLike | None
 CriterionName: TypeAlias = Literal["blend", "pseudo", "log", "joint", "marginal", "mse", "crps"]
+
+
+# The fields of an object as they are stored, by name.
+State: TypeAlias = dict[str, Any]
+# Keyword arguments that are passed on to a user's likelihood or kernel.
+Keywords: TypeAlias = dict[str, Any]

@@ -13,12 +13,22 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.models import AbstractModelList, ApproximateGP, ExactGP
 from torch import Tensor, nn
 
+from ._support.precision import full_precision
+from ._support.progress import showing
 from .aliases import ArrayLike, Estimator, FoldsLike, InputsLike, LabelsLike, TrendLike
+from .approximate.neighbors.neighborhoods import Neighbors
+from .exact.methods import exact
+from .exact.system import System
+from .fitting import calibrated
+from .fitting.choice import given, subject_of
+from .fitting.fit import Fit, FitHolder, is_flattered, is_same, keywords_of, unfitted, was_tuned_on
+from .fitting.recipe import Refit
+from .fitting.refit.loop import check_jobs
+from .fitting.subject import Subject, input_columns
 from .folds.checks import check_flattened, check_folds
 from .folds.folds import DEFAULT_FOLDS, Folds, as_folds, freeze, read_groups, rows_of
 from .held_out.conversions import as_judged, warped
-from .held_out.provenance import Caller, Provenance, Route
-from .held_out.record import HeldOut
+from .held_out.record import Caller, HeldOut, Provenance, Route
 from .models.history import was_trained_on
 from .models.inputs import read_inputs
 from .models.keywords import plain_flag, refuse
@@ -26,17 +36,6 @@ from .models.observations import Observations
 from .models.support import check_normal
 from .models.transforms import way_back
 from .results.result import CVResult, held_out_of, with_closed_form
-from .routes.exact.methods import exact
-from .routes.neighbors.rule import Neighbors
-from .runtime.precision import full_precision
-from .runtime.progress import showing
-from .structures.system import System
-from .subjects import calibrated
-from .subjects.base import Subject, input_columns
-from .subjects.choice import given, subject_of
-from .subjects.fit import Fit, FitHolder, is_flattered, is_same, keywords_of, unfitted, was_tuned_on
-from .subjects.recipe import Refit
-from .subjects.refit.jobs import check_jobs
 from .tables.copies import Copies
 from .tables.frames import check_order, pandas_index
 

@@ -15,11 +15,11 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from ._support.shards import Shards
 from .aliases import CriterionName, FoldsLike, LabelsLike, TrendLike
+from .held_out.criteria import weights_of
 from .loss import MultiFoldCVLoss
 from .models.keywords import refuse
-from .runtime.shards import Shards
-from .scores.criteria import weights_of
 
 __all__ = ["DistributedCVLoss"]
 

@@ -14,38 +14,34 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import AbstractModelList
 from torch import Tensor
 
-from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, TrendLike
-from .calibration.calibration import Calibration, learns_from_refits
-from .calibration.cases import sample_of
-from .calibration.report import calibration_table, note_on_few
+from ._support.precision import full_precision
+from ._support.problems import warn
+from ._support.process import muted
+from ._support.progress import showing
+from ._support.storage import formats
+from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, State, TrendLike
+from .approximate.neighbors.neighborhoods import Neighbors
 from .cross_validation import Request, assess_fit, keeping_copies, read_refit
+from .fitting.choice import given, subject_of, subject_to_train
+from .fitting.fit import Fit, FitHolder, Outcome, Way, can_be_repeated, modules_of, unfitted
+from .fitting.recipe import Recipe, Refit, last_criterion
+from .fitting.subject import Rows
+from .folds.batches import layout_of
 from .folds.checks import check_folds
+from .folds.fold_rows import FoldRows
 from .folds.folds import as_folds, folds_of, freeze, read_groups, rows_of
-from .held_out.provenance import Caller, Names
-from .held_out.record import HeldOut
-from .indexing.fold_rows import FoldRows
-from .indexing.layout import layout_of
-from .models.history import together
+from .held_out.criteria import NameOrWeights
+from .held_out.record import Caller, HeldOut, Names
+from .models.history import Snapshot, together
 from .models.keywords import refuse
-from .models.snapshot import Snapshot
 from .models.trend import name_of
 from .prediction import predict
+from .results.calibration.calibration import Calibration, calibration_table, learns_from_refits, note_on_few
+from .results.calibration.cases import sample_of
 from .results.hyperparameters import hyperparameter_table
 from .results.marginals import Marginals
 from .results.result import Criterion, CVResult
-from .routes.neighbors.rule import Neighbors
-from .runtime.advice import warn
-from .runtime.mappings import State
-from .runtime.precision import full_precision
-from .runtime.process import muted
-from .runtime.progress import showing
-from .scores.criteria import NameOrWeights
-from .scores.table import Table, paragraph
-from .storage import formats
-from .subjects.base import Rows
-from .subjects.choice import given, subject_of, subject_to_train
-from .subjects.fit import Fit, FitHolder, Outcome, Way, can_be_repeated, modules_of, unfitted
-from .subjects.recipe import Recipe, Refit, last_criterion
+from .results.scores.table import Table, paragraph
 from .tables.copies import Copies
 from .tables.frames import check_order
 

@@ -14,35 +14,32 @@ from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from .aliases import FoldsLike, LabelsLike, TrendLike
-from .folds.checks import check_folds
+from ._support.host import in_one_read
+from ._support.precision import full_precision_unless
+from ._support.problems import warn
+from ._support.shards import ONE_PROCESS, Shards
+from ._support.storage.formats import loss_state
+from .aliases import FoldsLike, LabelsLike, State, TrendLike
+from .approximate.neighbors.cache import NeighborCache
+from .approximate.neighbors.neighborhoods import Neighbors
+from .exact.closed_form import ClosedForm
+from .exact.methods import check_cost_of_likelihood
+from .fitting.choice import subject_to_train
+from .folds.checks import RowOrder, check_folds
+from .folds.fold_rows import FoldRows
 from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, read_groups, rows_of, takes_groups
-from .folds.labels import Labels
-from .folds.order import RowOrder
-from .indexing.fold_rows import FoldRows
+from .folds.parsing import Labels
+from .held_out import criteria
 from .models.history import note_backward_pass
 from .models.inputs import tensor_inputs
 from .models.keywords import check_keywords, check_params, refuse
-from .models.model_output import LossArguments
 from .models.noise import add_noise, noise_alone
-from .models.observations import Observations
-from .models.priors import with_priors
+from .models.observations import LossArguments, Observations
+from .models.parameters import with_priors
 from .models.support import check_model, check_training
 from .models.transforms import raw_inputs
 from .results.result import Criterion, CVResult
-from .routes.exact.base import ClosedForm
-from .routes.exact.methods import check_cost_of_likelihood
-from .routes.neighbors.cache import NeighborCache
-from .routes.neighbors.rule import Neighbors
-from .routes.selection import Options, hold_out
-from .runtime.advice import warn
-from .runtime.host import in_one_read
-from .runtime.mappings import State
-from .runtime.precision import full_precision_unless
-from .runtime.shards import ONE_PROCESS, Shards
-from .scores import criteria
-from .storage.formats import loss_state
-from .subjects.choice import subject_to_train
+from .selection import Options, hold_out
 
 
 class _Resolved(NamedTuple):
@@ -180,6 +177,8 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         **kwargs: object,
     ) -> Tensor:
         """Evaluate the objective. Call the loss itself, as ``mll(model(train_x), train_y)``.
+
+        The held-out errors come from the formula in ``exact/formula.py``.
 
         Args:
             function_dist: The model's output at its training inputs, in train mode.

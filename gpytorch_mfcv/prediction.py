@@ -7,7 +7,14 @@ from typing import overload
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import nn
 
+from ._support.precision import full_precision
+from ._support.shadow import shadow
 from .aliases import ArrayLike, InputsLike, TrendLike
+from .approximate.neighbors.neighborhoods import Neighbors
+from .exact.kriging import Coefficients, kriging_of
+from .fitting import calibrated
+from .fitting.choice import subject_of
+from .fitting.fit import Fit, FitHolder, fit_within, inputs_for, is_same, way_of
 from .held_out.normal import Normal
 from .held_out.predictive import Predictive
 from .held_out.warped import Warped
@@ -15,14 +22,6 @@ from .models.keywords import check_keywords, plain_flag
 from .models.reading import Reading, check_readable, precisely
 from .models.transforms import way_back
 from .results.marginals import Marginals, marginals_of
-from .routes.exact.feature_kriging import kriging_of
-from .routes.exact.universal_kriging import Coefficients
-from .routes.neighbors.rule import Neighbors
-from .runtime.precision import full_precision
-from .runtime.shadow import shadow
-from .subjects import calibrated
-from .subjects.choice import subject_of
-from .subjects.fit import Fit, FitHolder, fit_within, inputs_for, is_same, way_of
 
 
 @overload

@@ -8,9 +8,9 @@ import pytest
 import torch
 from packaging.version import Version
 
-from gpytorch_mfcv.covariance.tiles import Tiled
-from gpytorch_mfcv.routes.neighbors import compiled
-from gpytorch_mfcv.structures import dense
+from gpytorch_mfcv.approximate.neighbors import compiled
+from gpytorch_mfcv.exact import dense
+from gpytorch_mfcv.models.kernels.tiles import Tiled
 
 os.environ["MPLBACKEND"] = "Agg"
 with suppress(ImportError):  # The tests in device/ must run with pytest alone.

@@ -10,9 +10,9 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
 from gpytorch_mfcv import MultiFoldCVLoss, cross_validate, fold_residuals
-from gpytorch_mfcv.algebra.factorisation import Blocks
-from gpytorch_mfcv.indexing.bucket import Bucket
-from gpytorch_mfcv.structures.formula import fold_errors
+from gpytorch_mfcv.exact.algebra.factorisation import Blocks
+from gpytorch_mfcv.exact.formula import fold_errors
+from gpytorch_mfcv.folds.bucket import Bucket
 
 from .helpers import FOLDS, GP, loss, make_gp, make_multitask
 

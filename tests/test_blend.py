@@ -9,7 +9,7 @@ from gpytorch import kernels, likelihoods, means, priors
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_mfcv import Folds, Informative, MultiFoldCVLoss, compare, cross_validate, fit
-from gpytorch_mfcv.algebra import factor, factorisation, lapack
+from gpytorch_mfcv.exact.algebra import factorisation, lapack, symmetric
 
 from . import oracle
 from .helpers import (
@@ -47,6 +47,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trend", [None, "constant"])
 @pytest.mark.parametrize("folds", FOLDS)
 @pytest.mark.parametrize("kind", MODELS)
@@ -79,6 +80,7 @@ def test_with_neighbours(options):
     same_with_gradient(loss(model, folds=5, neighbors=8, **options), sum(parts) / 2, model.parameters())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"probes": 50}, {"neighbors": 13, "batch_size": 7}], ids=str)
 def test_random_estimates_of_its_gradient_are_unbiased(options):
     model = make_gp()
@@ -89,6 +91,7 @@ def test_random_estimates_of_its_gradient_are_unbiased(options):
     assert ((draws.mean(0) - expected).abs() < 4 * draws.std(0) / 150**0.5 + 1e-12).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbors", [7, 60, Informative(7)], ids=str)
 @pytest.mark.parametrize("folds", [2, "loo", Folds.forecasts(range(40), 5, 4, window=6)], ids=type)
 @pytest.mark.parametrize("batch", [(), (2,)])
@@ -117,7 +120,7 @@ def test_it_takes_one_factorisation_and_one_pass_back(criterion, folds, monkeypa
         monkeypatch.setattr(owner, name, counted)
 
     count(lapack, "factorise_", len)
-    count(factor.triangular, "cholesky_upper_", lambda upper: upper.shape[-1])
+    count(symmetric.triangular, "cholesky_upper_", lambda upper: upper.shape[-1])
     count(factorisation.DenseLinearOperator, "cholesky", lambda operator: operator.shape[-1])
     count(factorisation.adjoint, "by_panels", lambda inverse, *_: inverse.shape[-1])
     model = make_gp(200)
@@ -210,6 +213,7 @@ def test_the_default_swap_forecasts_about_as_well_as_the_likelihood():
     assert error(MultiFoldCVLoss) < 1.3 * error(ExactMarginalLogLikelihood)
 
 
+@pytest.mark.slow
 def test_fine_tuning_by_minibatches_takes_a_trend_and_the_likelihood_together():
     site, x = clustered(60, 5, 0.03)
     y = 4 * x[:, 0] + torch.sin(7 * x[:, 1]) + 0.1 * torch.randn(300)
@@ -224,6 +228,7 @@ def test_fine_tuning_by_minibatches_takes_a_trend_and_the_likelihood_together():
     assert len(list(sampled.model.parameters())) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["mse", {"mse": 3}, lambda result: -result.residuals.pow(4).mean()], ids=type)
 @pytest.mark.parametrize("kind", ["scaled", "no scale", "fixed noise", "tasks", "batch"])
 def test_a_criterion_that_ignores_the_variances_leaves_honest_intervals(kind, criterion):

@@ -76,6 +76,7 @@ def ranks(tmp_path_factory):
     return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_every_rank_has_the_loss_and_gradient_of_one_process(ranks, case):
     value, slope = step(MultiFoldCVLoss, build(case[0]), LABELS, *case[1:])
@@ -84,18 +85,21 @@ def test_every_rank_has_the_loss_and_gradient_of_one_process(ranks, case):
         close(results[case][1], slope)
 
 
+@pytest.mark.slow
 def test_bad_input_on_one_rank_fails_on_all(ranks):
     for failures, _ in ranks:
         assert all(cause in str(message) for cause, message in failures.items()), failures
     assert "rank 1 failed" in ranks[0][0]["target is NaN"]
 
 
+@pytest.mark.slow
 def test_a_process_group_is_needed():
     model = build("inducing")
     with pytest.raises(RuntimeError, match="init_process_group"):
         DistributedCVLoss(model.likelihood, model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("backends", "kind"), [("cuda:nccl", "cuda"), ("cpu:gloo,cuda:nccl", "cpu"), ("cpu:gloo", "cpu")]
 )

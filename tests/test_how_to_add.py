@@ -9,24 +9,23 @@ import torch
 from gpytorch import kernels
 
 from gpytorch_mfcv import CVResult, Folds, compare, cross_validate, fit
-from gpytorch_mfcv.advice.check import Check
-from gpytorch_mfcv.advice.checks import CHECKS
-from gpytorch_mfcv.covariance import kernel_table
+from gpytorch_mfcv._support import problems
+from gpytorch_mfcv._support.problems import Finding
+from gpytorch_mfcv.exact import choice, dense
+from gpytorch_mfcv.fitting import choice as subjects
+from gpytorch_mfcv.fitting.subject import Rows, Subject
+from gpytorch_mfcv.folds.cells import Cells
 from gpytorch_mfcv.folds.folds import rows_of
 from gpytorch_mfcv.held_out import joint
+from gpytorch_mfcv.held_out.criteria import CRITERIA, Named
 from gpytorch_mfcv.held_out.predictive import Point, Predictive
-from gpytorch_mfcv.held_out.provenance import Provenance, Route
-from gpytorch_mfcv.held_out.record import HeldOut
-from gpytorch_mfcv.indexing.cells import Cells
+from gpytorch_mfcv.held_out.record import HeldOut, Provenance, Route
+from gpytorch_mfcv.held_out.stored import KINDS
+from gpytorch_mfcv.models.kernels import kernel_table
+from gpytorch_mfcv.results.advice.check import Check
+from gpytorch_mfcv.results.advice.checks import CHECKS
 from gpytorch_mfcv.results.result import held_out_of
-from gpytorch_mfcv.routes.stored import KINDS
-from gpytorch_mfcv.runtime import problems
-from gpytorch_mfcv.runtime.advice import Finding
-from gpytorch_mfcv.scores.criteria import CRITERIA, Named
-from gpytorch_mfcv.scores.figures import FIGURES, Figure
-from gpytorch_mfcv.structures import choice, dense
-from gpytorch_mfcv.subjects import choice as subjects
-from gpytorch_mfcv.subjects.base import Rows, Subject
+from gpytorch_mfcv.results.scores.figures import FIGURES, Figure
 
 from .helpers import close, data, loss, make_gp, make_multitask, unfitted_gp, words
 

@@ -8,7 +8,7 @@ import torch
 from gpytorch import kernels, likelihoods, means
 
 from gpytorch_mfcv import Folds, Informative, cross_validate
-from gpytorch_mfcv.routes.exact import base
+from gpytorch_mfcv.exact import closed_form
 
 from .helpers import GP, close, gradient, loss, with_values
 from .svgp import SVGP
@@ -118,6 +118,7 @@ def agree(result, expected, tolerance, unit=1.0, order=slice(None)):
     assert (result.variance[order].sqrt() / unit / deviation - 1).abs().max() < tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [60, 300])  # whole kernels, and tiles
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("route", ROUTES)
@@ -140,6 +141,7 @@ def test_the_order_of_the_rows(route):
     agree(result, run(problem), tolerance, order=order[result.index].argsort())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [128, 200, 256, 800, 1000])
 @pytest.mark.parametrize("route", ["exact", "sparse", "neighbours", "variational"])
 def test_both_sides_of_a_size_at_which_the_method_changes(route, n):
@@ -155,8 +157,8 @@ def test_both_sides_of_a_size_at_which_the_method_changes(route, n):
 def test_a_summary_with_and_without_the_covariance_at_hand(route, monkeypatch):
     problem = make_problem(180, 0)
     expected = ROUTES[route][0](problem).summary()
-    monkeypatch.setattr(base, "AT_HAND", 0)
-    monkeypatch.setattr(base, "AT_HAND_IF_STRUCTURED", 0)
+    monkeypatch.setattr(closed_form, "AT_HAND", 0)
+    monkeypatch.setattr(closed_form, "AT_HAND_IF_STRUCTURED", 0)
     summary = ROUTES[route][0](problem).summary()
     close(summary.rmse_standard_error, expected.rmse_standard_error, 0.05)
     assert summary.verdict == expected.verdict

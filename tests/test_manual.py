@@ -25,6 +25,7 @@ def code(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
 def test_each_page_runs_after_the_quick_start(page, capsys):
     torch.set_default_dtype(torch.float32)
@@ -36,6 +37,7 @@ def test_each_page_runs_after_the_quick_start(page, capsys):
     assert "nan" not in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", range(2))
 def test_the_readme_shows_what_each_example_prints(example, capsys):
     torch.set_default_dtype(torch.float32)
@@ -78,6 +80,7 @@ def test_the_reference_lists_every_public_name():
     ] == []
 
 
+@pytest.mark.slow
 def test_the_wheel_works_outside_the_checkout(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "gpytorch_mfcv", source / "gpytorch_mfcv")

@@ -10,8 +10,8 @@ from gpytorch import kernels, likelihoods
 
 from gpytorch_mfcv import Folds, cross_validate, predict
 
+from .exact.test_against_dense import Largest
 from .helpers import close, data, loss, make_gp
-from .structures.test_against_dense import Largest
 
 
 def test_predict_adds_no_trend_unasked():

@@ -45,6 +45,7 @@ def test_every_parameter_is_typed_and_described(name):
     assert inspect.isclass(thing) or signature.return_annotation == "None" or "Returns:" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted({*MAIN, *(name for name, thing in PUBLIC.items() if ">>>" in thing.__doc__)}))
 def test_each_example_runs_as_it_stands(name):
     torch.set_default_dtype(torch.float32)

@@ -1,4 +1,4 @@
-"""What the regressor and the classifier share."""
+"""What the regressor and the classifier share, such as the folds that a table calls for."""
 
 from __future__ import annotations
 
@@ -16,34 +16,37 @@ from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from ..aliases import ArrayLike, FoldsLike, LabelsLike
+from .._support.host import to_numpy
+from .._support.lazy import outside_inference
+from .._support.process import muted
+from .._support.storage import formats
+from ..aliases import ArrayLike, FoldsLike, LabelsLike, State
+from ..approximate.neighbors.neighborhoods import Neighbors
 from ..cross_validation import Request, assess_fit, keeping_copies, read_refit
 from ..fitted import Fitted, calibrated
-from ..folds.folds import Folds, as_folds, folds_of, is_splitter, read_groups, rows_of
-from ..folds.labels import Labels
+from ..fitting.fit import FitHolder, calibrated_unasked, calibration_of, copies_of, way_of
+from ..folds.fold_rows import FoldRows
+from ..folds.folds import DEFAULT_FOLDS, Folds, as_folds, folds_of, is_splitter, read_groups, rows_of
+from ..folds.parsing import Labels
+from ..folds.ragged import distinct_rows
 from ..held_out.predictive import Predictive
-from ..held_out.provenance import Caller, Names
+from ..held_out.record import Caller, Names
 from ..models.copies import copies_in
 from ..models.keywords import plain_flag
 from ..results.result import CVResult
-from ..routes.neighbors.rule import Neighbors
-from ..runtime.host import to_numpy
-from ..runtime.lazy import outside_inference
-from ..runtime.mappings import State
-from ..runtime.process import muted
-from ..storage import formats
-from ..subjects.fit import FitHolder, calibrated_unasked, calibration_of, copies_of, way_of
 from ..tables.cells import Given
 from ..tables.copies import Copies
 from ..tables.frames import check_order, column_names
 from .columns import Encoding
-from .default_folds import default_folds
 from .kernel import kernel_for, scaled_columns
 from .model import TableGP
-from .observations import observations_at
 from .table import Table
-from .trends import hold_trend, naming_columns
-from .ways import choose_way, is_auto
+from .ways import choose_way, hold_trend, is_auto, naming_columns, observations_at
+
+# Each forecast scores this share of the dates. With fewer dates, the first would train on too few.
+FORECASTS, HORIZON, FEWEST_DATES = 4, 0.1, 8
+LEAST_REPEATED = 0.05  # Rows are kept together by site if at least this share of them repeat the inputs of another.
+MICROSECONDS = 86_400e6  # This is one day, which is the unit of encoded dates.
 
 
 class TableEstimator(FitHolder, BaseEstimator):
@@ -246,3 +249,35 @@ class TableEstimator(FitHolder, BaseEstimator):
 def _default_folds(model: TableGP, encoding: Encoding, groups: np.ndarray | None, copies: Copies | None) -> Folds:
     (x,) = model.train_inputs
     return default_folds(to_numpy(x), encoding, groups, copies)
+
+
+def default_folds(x: np.ndarray, encoding: Encoding, groups: np.ndarray | None, copies: Copies | None) -> Folds:
+    """Choose folds of whole groups, or else forecasts, or else folds of whole sites, or else random ones.
+
+    Args:
+        x: The encoded table.
+        groups: The number of each row's group, from 0, if the fit was given groups.
+        copies: The copied rows, if there are any.
+    """
+    if groups is not None:
+        return Folds.groups(groups, min(DEFAULT_FOLDS, int(groups.max()) + 1))
+    dates = [x[:, column.positions[0]] for column in encoding.columns if column.kind == "date"]
+    if len(dates) == 1 and len(np.unique(dates[0])) >= FEWEST_DATES:
+        return _forecasts(dates[0])
+    sites, site = distinct_rows(x)
+    # New rows of a table of categories and flags fall on its old cells, so those are no sites.
+    numbers = [x[:, column.positions[0]] for column in encoding.columns if column.kind != "category"]
+    if DEFAULT_FOLDS <= len(sites) <= (1 - LEAST_REPEATED) * len(x) and any(len(np.unique(own)) > 2 for own in numbers):
+        return Folds.duplicates(site, DEFAULT_FOLDS)
+    return as_folds(keeping_copies(None, None, copies, len(x)), len(x))
+
+
+def _forecasts(days: np.ndarray) -> Folds:
+    """Forecast equal numbers of dates, so that no gap in the series leaves a fold empty."""
+    distinct, numbers = np.unique(days, return_inverse=True)
+    rows = rows_of(Folds.forecasts(numbers, max(1, round(HORIZON * len(distinct))), FORECASTS))
+    assert rows.labels is not None
+    cutoffs = (distinct[rows.labels.astype(int)] * MICROSECONDS).round().astype("datetime64[us]")
+    if not (distinct % 1).any():
+        cutoffs = cutoffs.astype("datetime64[D]")
+    return folds_of(FoldRows(rows.n, rows.scored, rows.buffers, cutoffs, rows.times, rows.horizons))

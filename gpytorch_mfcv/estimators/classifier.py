@@ -12,13 +12,13 @@ from gpytorch.means import ConstantMean
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
+from .._support import memory
+from .._support.host import to_numpy
+from .._support.problems import warn
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
+from ..approximate.neighbors.neighborhoods import Neighbors, count_of
 from ..fitted import fit
-from ..held_out.provenance import Names
-from ..routes.neighbors.rule import Neighbors, count_of
-from ..runtime import memory
-from ..runtime.advice import warn
-from ..runtime.host import to_numpy
+from ..held_out.record import Names
 from ..tables.cells import Given
 from ..tables.frames import column_names
 from ..tables.labels import clean_labels

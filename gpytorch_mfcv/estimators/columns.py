@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..runtime import memory
-from ..runtime.mappings import State
+from .._support import memory
+from ..aliases import State
 from ..tables.cells import Distinct, Given
 from ..tables.column import Form, Kind, as_floats, kind_of, read_column
 from ..tables.false_numbers import check_codes, check_numbers

@@ -12,9 +12,9 @@ from gpytorch.priors import LogNormalPrior
 from linear_operator import to_dense
 from torch import Tensor
 
-from ..covariance import stock
-from ..covariance.kernel_table import UNKNOWN
-from ..covariance.lengthscales import kernel_columns
+from ..models.kernels import stock
+from ..models.kernels.kernel_table import UNKNOWN
+from ..models.kernels.stock import kernel_columns
 from ..models.rescaling import scale_parameters
 from .columns import Encoding
 

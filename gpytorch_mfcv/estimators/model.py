@@ -12,9 +12,9 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.distributions import Transform
 
+from .._support.host import to_numpy
 from ..models.noise import is_usual
 from ..models.trend import DEGREES, NamedTrend, count_terms
-from ..runtime.host import to_numpy
 from .columns import Encoding
 
 NOISE_FLOOR = 1e-6  # The noise is at least this share of the targets' variance.

@@ -10,25 +10,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.problems import warn
+from .._support.process import muted
 from ..fitted import Fitted, calibrated, fit
+from ..fitting.fit import Way, calibration_of, continues, predict_by, problems_of, unfitted, way_of, went_on_by_sample
+from ..fitting.optimise.minimiser import Tick
+from ..fitting.recipe import Recipe, fit_to_sample
+from ..fitting.refit.loop import FitError, FoldFit, Refits
+from ..folds.cells import Cells
+from ..folds.fold_rows import FoldRows
 from ..folds.folds import folds_of
 from ..held_out.power import InversePower
-from ..held_out.provenance import Names, Route
-from ..held_out.record import HeldOut
+from ..held_out.record import HeldOut, Names, Route
 from ..held_out.warped import Warped, warn_of_runaway
-from ..indexing.cells import Cells
-from ..indexing.fold_rows import FoldRows
 from ..loss import MultiFoldCVLoss
 from ..models.working_copy import WorkingCopy
-from ..optimise.minimiser import Tick
-from ..runtime.advice import warn
-from ..runtime.process import muted
-from ..subjects.fit import Way, calibration_of, continues, predict_by, problems_of, unfitted, way_of, went_on_by_sample
-from ..subjects.recipe import Recipe, fit_to_sample
-from ..subjects.refit.loop import FitError, FoldFit, Refits
 from ..tables.frames import row_name
 from .model import TableGP
-from .observations import PREDICTED_AT_ONCE, observations_at
+from .ways import PREDICTED_AT_ONCE, observations_at
 
 FIRST_POWER = 0.6
 POWERS = np.arange(31) / 20  # The powers run from 0 to 1.5.

@@ -17,25 +17,25 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 from torch.distributions import ExpTransform, Transform
 
+from .._support.host import to_numpy
+from .._support.problems import warn
+from .._support.process import muted
+from .._support.progress import showing
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
+from ..approximate.neighbors.neighborhoods import Neighbors
 from ..cross_validation import Request, assess_fit
 from ..fitted import Fitted, fit
+from ..fitting.calibrated import moments_of
+from ..fitting.fit import is_flattered
+from ..fitting.recipe import Recipe
 from ..held_out.normal import Normal
 from ..held_out.power import InversePower
 from ..held_out.predictive import Predictive, check_level
-from ..held_out.provenance import Caller, Names
+from ..held_out.record import Caller, Names
 from ..held_out.warped import Warped, warn_of_runaway
 from ..models.trend import DEGREES
 from ..results.marginals import Marginals, marginals_of
 from ..results.result import CVResult, held_out_of, with_closed_form
-from ..routes.neighbors.rule import Neighbors
-from ..runtime.advice import warn
-from ..runtime.host import to_numpy
-from ..runtime.process import muted
-from ..runtime.progress import showing
-from ..subjects.calibrated import moments_of
-from ..subjects.fit import is_flattered
-from ..subjects.recipe import Recipe
 from ..tables.cells import Given
 from ..tables.column import read_column
 from ..tables.frames import column_names, pandas_index, row_name

@@ -9,8 +9,8 @@ import torch
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
-from ..runtime.advice import warn
-from ..runtime.host import to_numpy
+from .._support.host import to_numpy
+from .._support.problems import warn
 from ..tables.cells import Given
 from ..tables.column import as_floats, read_column
 from ..tables.false_numbers import check_numbers

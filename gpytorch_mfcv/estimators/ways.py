@@ -1,4 +1,4 @@
-"""Choosing how to predict from many rows.
+"""How an estimator's fit predicts: its choice of a way for many rows, its trend, and its new observations.
 
 A fit by neighbours works at any size, but 30 noisy rows cannot pin down a smooth function. No other way is
 always better, so each predicts a sample of the rows without the row itself, and the least squared error wins.
@@ -10,28 +10,40 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from .._support.host import to_numpy
+from .._support.precision import full_precision
+from .._support.process import muted
+from .._support.progress import showing
+from ..approximate.neighbors.cache import NeighborCache
+from ..approximate.neighbors.neighborhoods import Neighbors, check_neighbors, count_of
+from ..exact.kriging import Coefficients, FeatureKriging
 from ..fitted import Fitted
-from ..indexing.fold_rows import FoldRows
-from ..indexing.ragged import Ragged
+from ..fitting import calibrated
+from ..fitting.choice import subject_of
+from ..fitting.fit import Way, is_same, predict_by, way_of, went_on_by_sample
+from ..fitting.optimise.minimiser import Failure
+from ..fitting.recipe import fit_to_sample
+from ..fitting.subject import Subject
+from ..folds.fold_rows import FoldRows
+from ..folds.ragged import Ragged
+from ..held_out.categorical import Categorical
+from ..held_out.joined import joined
+from ..held_out.normal import Normal
+from ..held_out.predictive import Predictive
 from ..models.reading import Reading
+from ..models.trend import RankError
 from ..models.working_copy import WorkingCopy, adopt
-from ..optimise.minimiser import Failure
-from ..routes.exact.feature_kriging import FeatureKriging
-from ..routes.exact.universal_kriging import Coefficients
-from ..routes.neighbors.cache import NeighborCache
-from ..routes.neighbors.rule import Neighbors, check_neighbors
-from ..routes.selection import Options, hold_out
-from ..runtime.precision import full_precision
-from ..runtime.process import muted
-from ..runtime.progress import showing
-from ..subjects.fit import Way, predict_by, went_on_by_sample
-from ..subjects.recipe import fit_to_sample
+from ..prediction import trend_coefficients
+from ..selection import Options, hold_out
+from .columns import Encoding
+from .model import Polynomial
 from .table import Table
 
 # These are the most rows for an exact fit. Neighbours stand in well for it along few columns, and so take over sooner
@@ -52,6 +64,9 @@ SAMPLE = 2000  # The held-out errors, and the exact fit to some rows, use this m
 LEAST_GAIN = 0.005  # More neighbours are worth their time if they lower the squared error by this share.
 # A covariance of more rows may be singular, a small device may lack the memory, and a sample may not fix the trend.
 FAILURES = (RuntimeError, MemoryError, ValueError, Failure)
+
+PREDICTED_AT_ONCE = 4000  # The exact route predicts this many rows at a time.
+NUMBERS_AT_ONCE = 15_000_000  # The other routes hold at most this many neighbours or features at a time.
 
 
 class _Trial(NamedTuple):
@@ -133,3 +148,56 @@ def _try(copy: WorkingCopy, way: Way, folds: FoldRows) -> _Trial:
     error = residuals.square().mean().nan_to_num(np.inf).item()
     handicap = 1 + LEAST_GAIN * (way.neighbors not in (None, NEIGHBORS))
     return _Trial(way, error * handicap, trend)
+
+
+@torch.no_grad()
+def hold_trend(fitted: Fitted, encoding: Encoding, known: Coefficients | None) -> None:
+    """Make the estimated trend, which may be ``known`` already, the mean of the model.
+
+    The model alone then predicts as its fit does.
+    """
+    model = fitted.model
+    (x,) = model.train_inputs
+    trend = Polynomial("constant", to_numpy(x), encoding) if is_same("constant", fitted.trend) else fitted.trend
+    if not isinstance(trend, Polynomial):  # There is none, or the user gave one to a later fit.
+        model.held_trend = None
+    elif way_of(fitted).neighbors is None:
+        with muted():
+            model.held_trend = (trend, to_numpy((known or trend_coefficients(fitted)).mean))
+    else:
+        model.held_trend = (trend, np.linalg.lstsq(to_numpy(trend(x)), to_numpy(model.train_targets))[0])
+
+
+@contextmanager
+def naming_columns(fitted: Fitted, encoding: Encoding) -> Iterator[None]:
+    """If some fold cannot estimate the trend, name the column that is most likely to blame."""
+    try:
+        yield
+    except RankError as error:
+        trend = fitted.trend
+        found = trend.least_varied(to_numpy(fitted.model.train_inputs[0])) if isinstance(trend, Polynomial) else None
+        if found is None:
+            raise
+        position, count = found
+        raise RankError(
+            f"{error}. Column {encoding.names[position]!r} has one value in all but {count:,} rows: if such a column "
+            "marks a group, give it a categorical type, which keeps it out of the trend"
+        ) from None
+
+
+@full_precision
+@torch.no_grad()
+def observations_at(fitted: Fitted, x: Tensor) -> Predictive:
+    subject = subject_of(fitted)
+    width = subject.inducing if subject.neighbors is None else count_of(subject.neighbors)
+    members = fitted.model.train_targets.shape[:-1].numel()
+    step = PREDICTED_AT_ONCE if width is None else max(1, NUMBERS_AT_ONCE // (members * width))
+    chunks = torch.arange(len(x), device=x.device).split(step)
+    return joined([_of_some(subject, x[rows]) for rows in chunks], chunks)
+
+
+def _of_some(subject: Subject, x: Tensor) -> Predictive:
+    if subject.is_dirichlet and subject.calibration is None:
+        return Categorical.of_regressions(*calibrated.moments_of(subject.predict(x, False, {})))
+    prediction = calibrated.predict(subject, x, True, {})
+    return prediction if isinstance(prediction, Predictive) else Normal(*calibrated.moments_of(prediction))

@@ -1,1 +1,1 @@
-"""Turning what the user writes, or asks to have designed, into a `Folds`."""
+"""Folds: reading and designing them, and sorting them into batches."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..tables.times import on_clock, to_utc
+from ..tables.cells import on_clock, to_utc
 
 DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 NO_TIME = np.timedelta64(0, "us")

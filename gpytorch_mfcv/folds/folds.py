@@ -11,25 +11,21 @@ import numpy as np
 from gpytorch import Module
 from torch import Tensor
 
-from ..aliases import ArrayLike, CoordinatesLike, FoldsLike, InputsLike, LabelsLike, Length, TrendLike
-from ..indexing.distinct import distinct_rows
-from ..indexing.fold_rows import FoldRows
-from ..indexing.ragged import Ragged
-from ..routes.neighbors.rule import Neighbors
-from ..runtime.host import to_numpy
-from ..runtime.mappings import State
-from ..runtime.memory import require_indices
-from ..storage import formats
-from ..subjects.choice import given, subject_of
-from ..subjects.fit import Fit, FitHolder, fit_within, inputs_for
+from .._support.host import to_numpy
+from .._support.memory import require_indices
+from .._support.storage import formats
+from ..aliases import ArrayLike, CoordinatesLike, FoldsLike, InputsLike, LabelsLike, Length, State, TrendLike
+from ..approximate.neighbors.neighborhoods import Neighbors
+from ..fitting.choice import given, subject_of
+from ..fitting.fit import Fit, FitHolder, fit_within, inputs_for
 from ..tables.frames import is_frame
 from . import designs, parsing
-from .buffers import widen_buffers
 from .coordinates import Coordinates
+from .designs import widen_buffers
+from .fold_rows import FoldRows
 from .forecasts import Lengths, forecast_folds
-from .labels import Labels, encode_groups, encode_labels
-from .parsing import read_items
-from .splitters import read_splitter
+from .parsing import Labels, encode_groups, encode_labels, read_items, read_splitter
+from .ragged import Ragged, distinct_rows
 
 DEFAULT_FOLDS = 10
 FORMS = (

@@ -1,25 +1,104 @@
-"""Reading and checking the forms in which users write folds."""
+"""Reading and checking the forms in which users write folds: labels, lists of indices and splitters."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Sized
+import inspect
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import suppress
 from itertools import islice
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..indexing.ragged import Ragged
-from ..runtime.host import to_numpy
-from ..runtime.memory import require_indices
-from ..tables.frames import cells_of, quoted
-from .labels import encode_groups
+from .._support.host import to_numpy
+from .._support.memory import require_indices
+from ..tables.cells import Distinct, Given
+from ..tables.frames import cells_of, column_names, columns_of, is_frame, missing_in, quoted
+from ..tables.labels import clean_labels
+from .fold_rows import FoldRows
+from .ragged import Ragged
+
+NEARLY_ALL = 0.9  # Fractions are no labels if more than this share of the rows have one of their own.
 
 AS_LABELS = "If each item is a row's label, give a data frame. For coordinates, use Folds.blocks or Folds.clusters"
 MOST_FOLDS = 100_000
 FEWER_FOLDS = "each fold lists every row that it does not train on, so use fewer folds, or only the rows that they read"
+INSTEAD = "give a number of folds or GroupKFold with the groups or, for times, Folds.forecasts(time, horizon)"
+
+
+class Labels(NamedTuple):
+    """The distinct labels (sorted, if they can be), and the position among them of each row's label."""
+
+    distinct: np.ndarray
+    codes: np.ndarray
+
+
+def encode_labels(labels: Any) -> Labels:
+    """Encode one label for each row. The columns of a frame together make one label."""
+    if not is_frame(labels):
+        return _encode(labels, "the column of labels", "labels")
+    named = zip(columns_of(labels), map(quoted, column_names(labels) or ()), strict=True)
+    columns = [_encode(column, f"column {name}", f"labels[{name}]") for column, name in named]
+    if not columns:
+        raise ValueError("the frame of labels has no columns")
+    if len(columns) == 1:
+        return columns[0]
+    codes = columns[0].codes
+    for column in columns[1:]:
+        _, first, codes = np.unique(codes * len(column.distinct) + column.codes, return_index=True, return_inverse=True)
+    parts = [column.distinct[column.codes[first]] for column in columns]
+    tuples = zip(*(list(part) if part.dtype.kind in "mM" else part.tolist() for part in parts), strict=True)
+    return Labels(np.fromiter(tuples, dtype=object, count=len(first)), codes)
+
+
+def encode_groups(labels: Any) -> Labels:
+    """Encode the labels of the rows that are held out together, and refuse what are rather their coordinates."""
+    groups = encode_labels(labels)
+    parts = (part for label in groups.distinct[:10] for part in (label if isinstance(label, tuple) else [label]))
+    has_fractions = any(isinstance(part, float | np.floating) and part % 1 for part in parts)
+    if has_fractions and len(groups.distinct) > max(10, NEARLY_ALL * len(groups.codes)):
+        raise ValueError(
+            f"nearly every row has a label of its own, such as {quoted(groups.distinct[0])}, which would give "
+            "leave-one-out: for coordinates use Folds.blocks or Folds.clusters, or else write 'loo'"
+        )
+    return groups
+
+
+def _encode(labels: Any, title: str, code: str) -> Labels:
+    """Number the distinct labels, and refuse a missing one."""
+    if isinstance(labels, list | tuple) and labels and all(isinstance(x, torch.Tensor) for x in labels):
+        labels = torch.stack(list(labels))
+    # np.asarray would turn tuples into a table.
+    values = np.fromiter(labels, object, len(labels)) if isinstance(labels, list | tuple) else cells_of(labels)
+    if values.ndim != 1 or not len(values):
+        raise ValueError(
+            f"give one label per row, in one dimension; got labels of shape {values.shape} "
+            "(several columns go in a data frame)"
+        )
+    try:
+        firsts = values if values.dtype != object else np.fromiter(dict.fromkeys(values), object)
+    except TypeError as error:
+        raise TypeError(f"labels must be numbers, strings, dates or the like, one per row ({error})") from None
+    if missing_in(firsts).any():
+        row = int(missing_in(values).argmax())
+        raise ValueError(
+            f"the label of row {row} is missing ({values[row]}): give every row a label, "
+            "or list the indices of each fold to leave some rows out"
+        )
+    given = Given.of(labels, title, code, values)
+    if values.dtype.kind != "f":
+        given.check_cells()
+    values = clean_labels(given)
+    if values.dtype.kind in "biufmM":
+        return Labels(*np.unique(values, return_inverse=True))
+    found = Distinct.of(values.astype(object))
+    order = list(range(len(found.values)))
+    with suppress(TypeError):
+        order = sorted(order, key=found.values.__getitem__)
+    return Labels(np.fromiter(found.values, object, len(order))[order], np.argsort(order)[found.codes])
 
 
 def is_count(value: object) -> bool:
@@ -197,3 +276,47 @@ def read_items(folds: Any) -> Any:
     if is_listed:
         return copy.deepcopy(items)
     return encode_groups(folds if is_array else items)
+
+
+def read_splitter(splitter: Any, n: int, x: Any, y: Any, groups: Labels | None) -> FoldRows:
+    """Read a splitter's folds one at a time, since together their training rows may not fit in memory."""
+    name = type(splitter).__name__
+    reads_groups = hasattr(splitter, "get_metadata_routing") and splitter.get_metadata_routing().consumes(
+        "split", ["groups"]
+    )
+    is_stock = type(splitter).__module__.startswith("sklearn.")
+    if groups is not None and is_stock and not reads_groups:
+        raise ValueError(f"{name} ignores groups=, so a fold would train on the groups that it scores: {INSTEAD}")
+    count = None
+    with suppress(AttributeError, TypeError, ValueError):
+        count = splitter.get_n_splits(np.empty((n, 0)))
+    folds = FoldRows(n, *read_listed(_splits(splitter, n, x, y, groups), n, count))
+    if groups is not None and not reads_groups and folds.splits(groups.codes):
+        raise ValueError(
+            f"{name} was given groups=, but a fold trains on a group that it scores: {INSTEAD}. If you mean that, "
+            "give folds=splitter.split(x, y, groups)"
+        )
+    return folds
+
+
+def _splits(splitter: Any, n: int, x: Any, y: Any, groups: Labels | None) -> Iterator[Any]:
+    """Call a scikit-learn splitter with the inputs, targets and groups in the forms that it expects."""
+    x = np.arange(n)[:, None] if x is None else to_numpy(x)
+    x = x.reshape(-1, *x.shape[-2:])[0] if x.ndim > 2 else x  # Otherwise it would split the batch.
+    x = x if len(x) == n else np.arange(n)[:, None]
+    given: dict[str, Any] = {}
+    if y is not None and (y := to_numpy(y)).shape == (n,) and "y" in inspect.signature(splitter.split).parameters:
+        # Undoing a standardisation leaves classes a rounding away from whole numbers.
+        is_nearly_whole = y.dtype.kind == "f" and np.abs(y - np.round(y)).max() <= 1e-6 * np.abs(y).max()
+        given["y"] = np.round(y) if is_nearly_whole else y
+    if groups is not None:
+        # scikit-learn can sort neither tuples nor mixed types.
+        plain = groups.distinct.dtype != object or {*map(type, groups.distinct)} in ({str}, {int}, {float})
+        given["groups"] = groups.distinct[groups.codes] if plain else groups.codes
+    try:
+        yield from splitter.split(x, **given)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{type(splitter).__name__} could not split {n} rows: {error} "
+            "(if it needs groups, pass groups=; if classes other than the targets, folds=splitter.split(x, y, groups))"
+        ) from error

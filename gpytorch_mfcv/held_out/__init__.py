@@ -1,1 +1,1 @@
-"""The record between routes and results: predicted distributions, their joint errors, and where they came from."""
+"""Held-out predictions: their record, their distributions, and the criteria that score them."""

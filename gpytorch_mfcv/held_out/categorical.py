@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..runtime.memory import chunk_length
+from .._support.memory import chunk_length
 from .predictive import Predictive
 
 DRAWS = 1024  # The softmax of the regressions is averaged over this many draws.

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..indexing.layout import Layout
-from ..runtime.host import to_numpy
+from .._support.host import to_numpy
+from ..folds.batches import Layout
 
 MOST_PROBES, FEWEST_PROBES = 64, 8
 PROBE_ELEMENTS = 2**23  # If values times probes exceed this, fewer probes are drawn.

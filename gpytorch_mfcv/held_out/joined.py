@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from .categorical import Categorical
-from .normal import Normal
+from .normal import Normal, Student
 from .predictive import Derived, Point, Predictive
-from .student import Student
 
 TABLES = (Point, Normal, Student, Categorical)  # Each tensor of these kinds has one line for each value.
 

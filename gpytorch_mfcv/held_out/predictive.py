@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from ..runtime.lazy import lazy
+from .._support.lazy import lazy
 
 
 class Unavailable(ValueError):

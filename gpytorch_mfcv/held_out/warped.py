@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributions import ExpTransform, Transform, constraints
 
-from ..runtime.advice import warn
-from ..runtime.memory import chunk_length
-from ..storage.sealed import LOST, sealed, unsealed
+from .._support.memory import chunk_length
+from .._support.problems import warn
+from .._support.storage.formats import LOST, sealed, unsealed
 from .normal import LOG_2PI
 from .power import InversePower
 from .predictive import Predictive, Unavailable

@@ -1,1 +1,1 @@
-"""Reading a GPyTorch or BoTorch model as a mean, a covariance and targets."""
+"""Reading the mean, the covariance and the targets of a GPyTorch or BoTorch model."""

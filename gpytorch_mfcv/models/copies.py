@@ -6,10 +6,10 @@ from typing import Any
 
 from gpytorch.likelihoods import DirichletClassificationLikelihood
 
-from ..covariance.points import side_by_side
-from ..runtime.host import to_numpy
+from .._support.host import to_numpy
 from ..tables.copies import Copies, find_copies
 from .inputs import tensor_inputs
+from .kernels.points import side_by_side
 from .transforms import way_back
 
 

@@ -15,14 +15,14 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import operators as ops
 from torch import Tensor
 
-from ..algebra.symmetric import Explicit, Symmetric
-from ..algebra.triangular import cholesky, solve_lower
-from ..covariance.stock import can_tile
-from ..covariance.terms import dense, exactly
-from ..covariance.tiles import Tiled
-from ..indexing.cells import Cells
-from ..runtime import blas, memory
-from ..runtime.host import to_numpy
+from .._support import blas, memory
+from .._support.host import to_numpy
+from ..exact.algebra.symmetric import Explicit, Symmetric
+from ..exact.algebra.triangular import cholesky, solve_lower
+from ..folds.cells import Cells
+from .kernels.stock import can_tile
+from .kernels.terms import dense, exactly
+from .kernels.tiles import Tiled
 
 ADVICE = "give the estimator neighbors=30"
 CANDIDATES = 2000  # The inducing points are chosen among this many random rows.

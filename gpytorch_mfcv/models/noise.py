@@ -16,12 +16,12 @@ from gpytorch.likelihoods import (
 from linear_operator import operators as ops
 from torch import Tensor
 
-from ..covariance.size import check_size
-from ..covariance.terms import dense, exactly, independent_rows, is_root, split_diagonal, terms_of
-from ..indexing.cells import Cells
-from ..runtime.host import holds
-from ..runtime.mappings import Keywords
-from ..runtime.shadow import shadow
+from .._support.host import holds
+from .._support.shadow import shadow
+from ..aliases import Keywords
+from ..folds.cells import Cells
+from .kernels.size import check_size
+from .kernels.terms import dense, exactly, independent_rows, is_root, split_diagonal, terms_of
 from .support import check_finite, check_normal
 
 # A known variance is unusual if it is this many times as large as those of all but a share of the rows.

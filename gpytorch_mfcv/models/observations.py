@@ -1,19 +1,26 @@
-"""A distribution and its targets as flat cells, whatever the tasks and missing values."""
+"""One call of a model: its distribution and its targets as flat cells, whatever the tasks and missing values."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.models import GP
+from linear_operator.operators import LinearOperator
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
-from ..indexing.cells import Cells
-from ..runtime.process import SharedChange, load_linear_algebra
+from .._support.process import SharedChange, load_linear_algebra
+from ..folds.cells import Cells
+from .noise import read_noise
 from .support import all_finite, broadcasts, check_finite, check_normal
+from .transforms import Units
 
 MASK = 'drop it, or leave missing values out with gpytorch.settings.observation_nan_policy("mask")'
 _MASKING = SharedChange(lambda: settings.observation_nan_policy("mask"))
@@ -92,3 +99,39 @@ def _observed(y: Tensor, count: int) -> np.ndarray | None:
     if not observed.any():
         raise ValueError("every target is missing (NaN) in some batch member, so there is nothing to score")
     return None if observed.all() else observed
+
+
+class ModelOutput(Protocol):
+    """One call of a model. ``Reading`` is one, and explains the names. A loss makes :class:`LossArguments`."""
+
+    model: GP
+    prior: MultivariateNormal
+    data: Observations
+    inputs: tuple[Tensor, ...]
+    model_inputs: tuple[Tensor, ...]
+    units: Units | None
+
+    def noise(self) -> LinearOperator | None:
+        """Return the covariance of the noise, or ``None`` if nothing will ask for a latent variance."""
+
+
+@dataclass
+class LossArguments:
+    """A model's output and data, as the loss receives them in a call."""
+
+    model: GP
+    prior: MultivariateNormal
+    data: Observations
+    inputs: tuple[Tensor, ...]
+    model_inputs: tuple[Tensor, ...]
+    noise_reader: Callable[[], LinearOperator] | None = None
+    units: Units | None = None
+
+    def noise(self) -> LinearOperator | None:
+        return None if self.noise_reader is None else self.noise_reader()
+
+
+def noise_of(output: ModelOutput) -> dict[str, Tensor] | None:
+    """Read the noise of a model's output in the form that ``read_noise`` gives."""
+    noise = output.noise()
+    return None if noise is None else read_noise(noise, output.data.cells)

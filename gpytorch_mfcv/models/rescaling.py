@@ -12,9 +12,9 @@ from gpytorch.likelihoods.noise_models import HomoskedasticNoise, MultitaskHomos
 from gpytorch.models import GP
 from torch import Tensor
 
-from ..covariance import stock
-from ..runtime.host import on_host
-from ..runtime.precision import full_precision
+from .._support.host import on_host
+from .._support.precision import full_precision
+from .kernels import stock
 from .parameters import ParameterRef
 from .reading import Reading
 

@@ -10,8 +10,8 @@ from gpytorch.models import GP
 from torch import Tensor
 from torch.distributions import ExpTransform, Transform, constraints
 
-from ..runtime.lazy import outside_inference
-from ..runtime.shadow import own_copy, shadow
+from .._support.lazy import outside_inference
+from .._support.shadow import own_copy, shadow
 from .support import broadcasts
 
 LOG = "botorch.models.transforms.outcome.Log"

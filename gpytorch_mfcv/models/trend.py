@@ -11,13 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..algebra.products import kron
-from ..algebra.triangular import identity_like, invert_lower
+from .._support.host import holds, on_host
+from .._support.shards import ONE_PROCESS, Shards
 from ..aliases import TrendLike
-from ..indexing.bucket import Bucket
-from ..indexing.cells import Cells
-from ..runtime.host import holds, on_host
-from ..runtime.shards import ONE_PROCESS, Shards
+from ..exact.algebra.triangular import identity_like, invert_lower, kron
+from ..folds.bucket import Bucket
+from ..folds.cells import Cells
 from .support import check_finite
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}

@@ -12,10 +12,9 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
-from ..aliases import TrendLike
-from ..indexing.cells import Cells
-from ..runtime.mappings import Keywords
-from ..runtime.shadow import own_copy, shadow, uncompiled
+from .._support.shadow import own_copy, shadow, uncompiled
+from ..aliases import Keywords, TrendLike
+from ..folds.cells import Cells
 from .trend import read_basis
 
 

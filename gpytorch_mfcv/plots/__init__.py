@@ -9,10 +9,9 @@ try:
 except ImportError:
     raise ImportError("gpytorch_mfcv.plots needs matplotlib: pip install 'gpytorch_mfcv[plots]'") from None
 
-from .calibration import correlation, coverage, predictions, qq
+from .calibration import correlation, coverage, error_size, predictions, qq
 from .classes import confusion, reliability
 from .distances import error_by_distance
-from .error_size import error_size
 from .fold_maps import fold_map
 from .maps import residual_map
 from .overview import panel

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 from sklearn import metrics
 
+from .._support.host import to_numpy
 from ..models.keywords import check_positive
 from ..results.result import CVResult
-from ..runtime.host import to_numpy
 from .common import BLUE, axes, line_style, literal, record_of
 
 MOST_NUMBERED = 15  # With more classes, the counts would not fit their cells.

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._support.host import to_numpy
 from ..aliases import CoordinatesLike
+from ..approximate.neighbors.nearest import Nearest
+from ..folds.cells import Cells
 from ..folds.coordinates import Coordinates
 from ..folds.folds import rows_of
-from ..indexing.cells import Cells
 from ..results.result import CVResult
-from ..routes.neighbors.nearest import Nearest
-from ..runtime.host import to_numpy
-from .common import BLUE, ORANGE, Batch, axes, dots, legend_below, literal, one_task, record_of
-from .input_axes import read_coordinates
+from .common import BLUE, ORANGE, Batch, axes, dots, legend_below, literal, one_task, read_coordinates, record_of
 
 MOST_DOTS = 3000
 

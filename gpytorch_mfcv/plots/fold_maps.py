@@ -14,12 +14,25 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from ..aliases import CoordinatesLike, FoldsLike, LabelsLike
+from ..folds.fold_rows import FoldRows
 from ..folds.folds import as_folds, read_groups, rows_of
 from ..folds.parsing import is_count
-from ..indexing.fold_rows import FoldRows
 from ..results.result import CVResult
-from .common import BLUE, COLOURS, MOST_MARKS, ORANGE, axes, dots, literal, thinned
-from .input_axes import name_axes, raster, read_map, shown, visible
+from .common import (
+    BLUE,
+    COLOURS,
+    MOST_MARKS,
+    ORANGE,
+    axes,
+    dots,
+    literal,
+    name_axes,
+    raster,
+    read_map,
+    shown,
+    thinned,
+    visible,
+)
 
 MARKERS = "osD^vP<X>*"
 MOST_IN_LEGEND = 12

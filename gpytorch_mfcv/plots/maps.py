@@ -7,14 +7,29 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._support.host import to_numpy
 from ..aliases import CoordinatesLike
 from ..folds.coordinates import Coordinates
-from ..indexing.distinct import distinct_rows
+from ..folds.ragged import distinct_rows
 from ..results.result import CVResult
-from ..runtime.host import to_numpy
 from ..tables.frames import check_order
-from .common import BLUE, DIVERGING, MOST_MARKS, ORANGE, Batch, axes, dots, one_task, record_of, thinned
-from .input_axes import name_axes, name_axis, raster, read_map, shown
+from .common import (
+    BLUE,
+    DIVERGING,
+    MOST_MARKS,
+    ORANGE,
+    Batch,
+    axes,
+    dots,
+    name_axes,
+    name_axis,
+    one_task,
+    raster,
+    read_map,
+    record_of,
+    shown,
+    thinned,
+)
 
 RESIDUAL = "Observed − predicted"
 

@@ -9,19 +9,28 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
-from ..advice.uneven_noise import unevenness_of
 from ..aliases import CoordinatesLike
 from ..held_out.predictive import Unavailable
+from ..results.advice.uneven_noise import unevenness_of
 from ..results.result import CVResult
 from ..tables.frames import check_order, columns_of, is_frame, take_columns
-from .calibration import correlation, coverage, fold_scores, fold_tests, predictions, qq
+from .calibration import (
+    correlation,
+    coverage,
+    error_size,
+    fold_errors,
+    fold_scores,
+    fold_tests,
+    most_uneven,
+    predictions,
+    qq,
+    residual_histogram,
+    residuals_by_prediction,
+)
 from .classes import confusion, probabilities, reliability, roc_curve
-from .common import Batch, by_task, record_of
-from .error_size import error_size, most_uneven
+from .common import Batch, by_task, read_coordinates, record_of
 from .fold_maps import fold_map
-from .input_axes import read_coordinates
 from .maps import most_telling, residual_map
-from .points import fold_errors, residual_histogram, residuals_by_prediction
 
 
 def panel(

@@ -8,18 +8,18 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from torch import nn
 
+from .._support.host import to_numpy
+from .._support.shadow import own_copy, shadow
 from ..aliases import ArrayLike, FoldsLike, LabelsLike, TrendLike
+from ..approximate.neighbors.neighborhoods import Neighbors
 from ..cross_validation import cross_validate
+from ..fitting.choice import subject_of, subject_to_train
+from ..fitting.fit import Fit, FitHolder, fit_within
 from ..folds.folds import as_folds, read_groups
+from ..held_out.criteria import checked
 from ..models.reading import Reading
 from ..results.ranking import Ranking, rows_in
 from ..results.result import Criterion, CVResult, held_out_of
-from ..routes.neighbors.rule import Neighbors
-from ..runtime.host import to_numpy
-from ..runtime.shadow import own_copy, shadow
-from ..scores.criteria import checked
-from ..subjects.choice import subject_of, subject_to_train
-from ..subjects.fit import Fit, FitHolder, fit_within
 from .common import BLUE, ORANGE, Batch, axes, line_style, literal, member
 
 

@@ -6,11 +6,24 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
+from .._support.host import to_numpy
 from ..aliases import CoordinatesLike
 from ..results.result import CVResult, series_of
-from ..runtime.host import to_numpy
-from .common import BLUE, ORANGE, RED, Batch, dots, ends_of, legend_below, member, one_task, thinned
-from .input_axes import name_axis, read_coordinates, shown
+from .common import (
+    BLUE,
+    ORANGE,
+    RED,
+    Batch,
+    dots,
+    ends_of,
+    legend_below,
+    member,
+    name_axis,
+    one_task,
+    read_coordinates,
+    shown,
+    thinned,
+)
 
 MOST_BANDS = 200
 

@@ -1,1 +1,1 @@
-"""What users get back: results, summaries, comparisons, rankings and predictions at new inputs."""
+"""What users get back: results, summaries, rankings and predictions."""

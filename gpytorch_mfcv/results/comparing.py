@@ -7,24 +7,23 @@ from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from typing import Literal, TypeVar
 
-from ..advice.checks import CHECKS, run_checks
-from ..advice.evidence import Evidence
-from ..advice.remedies import FITTED_REFIT
-from ..calibration.calibration import BY_FOLD
+from .._support.precision import full_precision
+from .._support.problems import Finding
+from ..fitting.refit.loop import POOLED, REFITTED
+from ..held_out import criteria
+from ..held_out.criteria import NameOrWeights
 from ..held_out.predictive import Unavailable
 from ..held_out.record import HeldOut
-from ..runtime.advice import Finding
-from ..runtime.precision import full_precision
-from ..scores import criteria
-from ..scores.criteria import NameOrWeights
-from ..scores.figures import Sample, figure_named
-from ..scores.optimism import FORESIGHT
-from ..scores.verdict import SHARING
-from ..subjects.refit.loop import POOLED, REFITTED
-from .comparison import check_paired, compare_pair, notes_on_routes
-from .like_with_like import Shared, are_unlike, check_alike, shared_criterion
+from .advice.check import FITTED_REFIT
+from .advice.checks import CHECKS, run_checks
+from .advice.evidence import Evidence
+from .calibration.calibration import BY_FOLD
+from .comparison import Shared, are_unlike, check_alike, check_paired, compare_pair, notes_on_routes, shared_criterion
 from .ranking import OF_CLASSES, OF_NUMBERS, Flags, Ranking, Row, all_of, quoted
 from .result import CVResult, evidence_of
+from .scores.figures import Sample, figure_named
+from .scores.spread import FORESIGHT
+from .scores.verdict import SHARING
 from .summarising import note_on_mask
 
 Name = TypeVar("Name", bound=Hashable)

@@ -7,12 +7,12 @@ from gpytorch import means
 from gpytorch.models import GP
 from torch import Tensor
 
-from ..covariance import stock
-from ..covariance.lengthscales import kernel_columns
 from ..models import transforms
+from ..models.kernels import stock
+from ..models.kernels.stock import kernel_columns
 from ..models.parameters import ParameterRef, parameter_refs
 from ..models.rescaling import distinct_scale_parameters
-from ..scores.table import Table, listed
+from .scores.table import Table, listed
 
 MOST_SHOWN = 12  # At most this many values of one parameter are shown.
 

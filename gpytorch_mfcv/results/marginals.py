@@ -11,17 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..aliases import ArrayLike
+from .._support.host import to_numpy
+from .._support.lazy import cached
+from .._support.storage import formats
+from ..aliases import ArrayLike, State
 from ..held_out.categorical import Categorical
 from ..held_out.normal import Normal
 from ..held_out.predictive import Predictive, Unavailable
+from ..held_out.stored import predictive_state, restore_predictive
 from ..models.inputs import as_tensor
 from ..models.support import check_finite
-from ..routes.stored import predictive_state, restore_predictive
-from ..runtime.host import to_numpy
-from ..runtime.lazy import cached
-from ..runtime.mappings import State
-from ..storage import formats
 
 TWO_DEVIATIONS = math.erf(math.sqrt(2))  # A normal distribution has this probability within two standard deviations.
 

@@ -6,15 +6,14 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
-from ..advice.checks import CHECKS
-from ..advice.remedies import FITTED_REFIT
-from ..runtime.mappings import State
-from ..scores import criteria
-from ..scores.criteria import NameOrWeights
-from ..scores.figures import Figure, figure_named, written
-from ..scores.table import UNKNOWN, Table, as_text, format_like, listed, with_error
-from ..storage import formats
-from .printout import Printout
+from .._support.storage import formats
+from ..aliases import State
+from ..held_out import criteria
+from ..held_out.criteria import NameOrWeights
+from .advice.check import FITTED_REFIT
+from .advice.checks import CHECKS
+from .scores.figures import Figure, figure_named, written
+from .scores.table import UNKNOWN, Printout, Table, as_text, format_like, listed, with_error
 
 if TYPE_CHECKING:
     import pandas

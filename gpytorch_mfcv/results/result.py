@@ -6,32 +6,30 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Transform
 
-from ..advice.evidence import Evidence, all_targets
-from ..aliases import ArrayLike, CriterionName, FoldsLike, LabelsLike
+from .._support.host import on_host
+from .._support.lazy import lazy
+from .._support.precision import full_precision
+from .._support.storage import formats
+from ..aliases import ArrayLike, CriterionName, FoldsLike, LabelsLike, State
+from ..fitting.outside import from_predictions
+from ..folds.batches import with_gaps
 from ..folds.folds import Folds, as_folds, folds_of, rows_of
-from ..held_out import conversions
+from ..held_out import conversions, criteria
+from ..held_out.conversions import mixture
 from ..held_out.joint import Whitening
 from ..held_out.record import HeldOut
-from ..indexing.layout import with_gaps
-from ..routes.mixture import mixture
-from ..routes.stored import held_out_state, restore_held_out
-from ..runtime.lazy import lazy
-from ..runtime.mappings import State
-from ..runtime.precision import full_precision
-from ..scores import criteria
-from ..scores.verdict import ChiSquare, chi_square
-from ..storage import formats
-from ..subjects.outside import from_predictions
-from .by_group import scores_by
+from ..held_out.stored import held_out_state, restore_held_out
+from .advice.evidence import Evidence, all_targets
 from .comparison import Comparison, compare_two
-from .frame import to_frame
+from .frame import scores_by, to_frame
+from .scores.verdict import ChiSquare, chi_square
 from .summarising import describe, summarise
 from .summary import Summary
-from .units import per_cell
 
 if TYPE_CHECKING:
     import pandas
@@ -467,3 +465,26 @@ def _is_ml(method: str) -> bool:
     if method not in ("cv", "ml"):
         raise ValueError(f"unknown method {method!r}: give 'cv' or 'ml'")
     return method == "ml"
+
+
+def per_cell(held: HeldOut, given: float | ArrayLike, name: str) -> Tensor:
+    """Give each cell its value. The argument broadcasts against the targets, or has one for each member and task."""
+    cells = held.cells
+    values = given if isinstance(given, Tensor) else torch.tensor(np.array(on_host(given), dtype=float), device="cpu")
+    values = values.detach().to(held.residuals)
+    tasks = (cells.width,) if cells.tasks else ()
+    shape = (*held.batch, cells.rows, *tasks)
+    single = (*held.batch, 1, *tasks)
+    if values.numel() == 1:
+        values = values.reshape(())
+    elif values.squeeze().shape == tuple(size for size in single if size > 1):
+        values = values.reshape(single)
+    if values.ndim > len(shape) or any(a not in (1, b) for a, b in zip(values.shape[::-1], shape[::-1], strict=False)):
+        raise ValueError(f"{name} has shape {tuple(values.shape)}, which does not broadcast to the targets' {shape}")
+    # Batch dimensions that it does not have stay out, since members may share a covariance.
+    values = values.expand(*values.shape[: -1 - len(tasks)], cells.rows, *tasks)
+    values = cells.select(values.flatten(-2) if tasks else values)
+    if not values.isfinite().all() or (name == "std" and not (values > 0).all()):
+        rule = "finite and positive" if name == "std" else "finite"
+        raise ValueError(f"{name} must be {rule}, got {given}")
+    return values

@@ -10,18 +10,18 @@ import numpy as np
 import scipy
 from torch import Tensor
 
-from ..advice.checks import CHECKS, Report, run_checks
-from ..advice.evidence import MOST_CHECKED, Evidence, Output
-from ..advice.flattered import on_optimism
-from ..advice.no_skill import has_clear_gain
+from .._support.host import to_numpy
+from ..folds.fold_rows import FoldRows
 from ..held_out.record import HeldOut
-from ..indexing.fold_rows import FoldRows
-from ..runtime.host import to_numpy
-from ..scores.figures import FIGURES
-from ..scores.spread import rmse_standard_error
-from ..scores.table import fixed, format_like, share, with_error
-from ..scores.verdict import NEARLY_RIGHT, TOO_LARGE, ChiSquare, chi_square
 from . import summary_tables
+from .advice.checks import CHECKS, Report, run_checks
+from .advice.evidence import MOST_CHECKED, Evidence, Output
+from .advice.leaks import on_optimism
+from .advice.means import has_clear_gain
+from .scores.figures import FIGURES
+from .scores.spread import rmse_standard_error
+from .scores.table import fixed, format_like, share, with_error
+from .scores.verdict import NEARLY_RIGHT, TOO_LARGE, ChiSquare, chi_square
 from .summary import Summary
 
 MOST_MEMBERS = 8  # At most this many members of a batch are printed.

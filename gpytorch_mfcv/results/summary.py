@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..runtime.mappings import State
-from ..scores.table import Table
-from ..scores.verdict import ChiSquare
-from ..storage import formats
-from .printout import Printout
+from .._support.storage import formats
+from ..aliases import State
+from .scores.table import Printout, Table
+from .scores.verdict import ChiSquare
 
 ON_DETAILS = "Call .details() for every test, the worst folds and what each figure means."
 

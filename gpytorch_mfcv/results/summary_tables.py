@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from ..advice.evidence import Evidence
+from .._support.host import to_numpy
 from ..held_out.record import HeldOut
-from ..runtime.host import to_numpy
-from ..scores.figures import FIGURES, Figure, hits, written
-from ..scores.table import UNKNOWN, Table, fixed, format_like, label_text, member_name, percent, probability, with_error
-from ..scores.verdict import NEARLY_RIGHT, TOO_LARGE, TOO_SMALL, WORST_FOLD, ChiSquare, Verdict
+from .advice.evidence import Evidence
+from .scores.figures import FIGURES, Figure, hits, written
+from .scores.table import UNKNOWN, Table, fixed, format_like, label_text, member_name, percent, probability, with_error
+from .scores.verdict import NEARLY_RIGHT, TOO_LARGE, TOO_SMALL, WORST_FOLD, ChiSquare, Verdict
 
 Member = tuple[int, ...]
 

@@ -1,1 +1,1 @@
-"""Reading the columns of a table as users have it, for estimators, targets and folds alike."""
+"""Reading a user's tables, in their one meaning or not at all."""

@@ -8,10 +8,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .cells import Given
+from .cells import Given, as_times
 from .frames import quoted
 from .text import Converted, Text
-from .times import as_times
 
 Kind = Literal["number", "date", "duration", "category"]
 

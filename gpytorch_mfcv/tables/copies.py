@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..indexing.distinct import distinct_rows
+from ..folds.ragged import distinct_rows
 
 LEAST_SHARE, FEWEST = 0.02, 2  # Copies cost little below this share of the rows, or this number.
 BEYOND_CHANCE = 5  # There must be this many times as many equal pairs as chance would give.

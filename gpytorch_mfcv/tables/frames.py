@@ -8,7 +8,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from ..runtime.host import to_numpy
+from .._support.host import to_numpy
 
 QUOTED = 60  # A message quotes this many characters of a cell or a name.
 

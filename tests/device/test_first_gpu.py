@@ -12,9 +12,9 @@ import torch
 from benchmarks import gpu_cases, gpu_check
 from benchmarks.measure import seconds
 from gpytorch_mfcv import compare, cross_validate, fit
-from gpytorch_mfcv.algebra import triangular
+from gpytorch_mfcv._support import process
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
-from gpytorch_mfcv.runtime import process
+from gpytorch_mfcv.exact.algebra import triangular
 
 from ..helpers import close, data, make_gp
 from ..svgp import make_case

@@ -24,9 +24,9 @@ from gpytorch_mfcv import (
     rescale,
     trend_coefficients,
 )
+from gpytorch_mfcv._support.shadow import own_copy, shadow
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, ways
 from gpytorch_mfcv.results.ranking import rows_in
-from gpytorch_mfcv.runtime.shadow import own_copy, shadow
 
 from ..helpers import GP, close, data, figures_of, gradient, loss, make_gp, make_multitask, with_values
 from ..svgp import LIKELIHOODS, make_case

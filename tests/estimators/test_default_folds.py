@@ -94,6 +94,7 @@ def test_default_intervals_follow_the_noise():
     assert [inside[own].mean() for own in (x[300:, 0] < 0.5, x[300:, 0] > 0.5)] == pytest.approx([0.5] * 2, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The calibration does little")
 def test_folds_of_a_calibration_follow_the_rows_or_are_refused_with_what_to_pass():
     x, y = at_sites(0.01)
@@ -105,6 +106,7 @@ def test_folds_of_a_calibration_follow_the_rows_or_are_refused_with_what_to_pass
         GridSearchCV(model, {"trend": [None]}, cv=2, error_score="raise").fit(x, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [None, "log", "power"])
 def test_copies_count_once_in_the_fit_and_stay_in_one_fold(transform):
     random = np.random.default_rng(0)

@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from gpytorch_mfcv import Folds, compare, plots
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
-from gpytorch_mfcv.optimise import together
+from gpytorch_mfcv.fitting.optimise import together
 
 from ..helpers import close
 
@@ -40,6 +40,7 @@ def survey(n=80, seed=0):
     return table, np.exp(9 + level + table.date.dt.day_of_year / 365 + 0.2 * random.standard_normal(n)).rename("zinc")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)", "ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.filterwarnings("ignore:The calibration does little")
 @pytest.mark.parametrize("estimator", [GPRegressor, GPClassifier])
@@ -48,6 +49,7 @@ def test_scikit_learns_own_checks(estimator):
     assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40
 
 
+@pytest.mark.slow
 def test_pipelines_searches_and_pickles():
     table, zinc = survey(40)
     x, y = table[["east", "wet"]], np.log(zinc)
@@ -57,6 +59,7 @@ def test_pipelines_searches_and_pickles():
     close(pickle.loads(pickle.dumps(search.best_estimator_)).predict(x), search.predict(x))
 
 
+@pytest.mark.slow
 def test_every_kind_of_table_gives_one_answer():
     table, zinc = survey()
     expected = GPRegressor(transform="log").fit(table, zinc).predict(table)
@@ -78,6 +81,7 @@ def test_predictions_are_of_new_observations_in_the_users_units():
     close(model.predict_interval(new.assign(soil="chalk")), unseen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [None, "log"])
 def test_a_small_table_is_scaled_and_fitted_again_in_each_fold(transform, monkeypatch):
     seen, check = [], together._checked_batch
@@ -95,6 +99,7 @@ def test_a_small_table_is_scaled_and_fitted_again_in_each_fold(transform, monkey
     close(frame["target"].tolist(), zinc[frame.index].tolist())
 
 
+@pytest.mark.slow
 def test_the_advice_names_columns_and_an_estimator_that_helps():
     table, zinc = survey(200)
     raw = GPRegressor(calibration=None).fit(table, zinc).cross_validate(5, refit=False)
@@ -108,6 +113,7 @@ def test_the_advice_names_columns_and_an_estimator_that_helps():
     assert plots.panel(result, table)[0, 2].get_xlabel() == "wet"
 
 
+@pytest.mark.slow
 def test_a_users_kernel_keeps_its_positions_and_its_period():
     table, _ = survey(100)
     day = table.date.dt.day_of_year
@@ -133,6 +139,7 @@ def test_lengthscales_are_printed_in_the_columns_units():
     assert printed[0] == pytest.approx(1000 * printed[1], rel=0.01)
 
 
+@pytest.mark.slow
 def test_classes_with_names():
     table, zinc = survey(150)
     grade = pd.qcut(zinc, 3, labels=["low", "medium", "high"])

@@ -10,14 +10,15 @@ import torch
 from gpytorch import kernels
 
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate, fit, plots, predict, rescale
+from gpytorch_mfcv._support import memory
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
-from gpytorch_mfcv.runtime import memory
 
 from ..helpers import close, unfitted_gp
 from .test_many_rows import plots as field
 from .test_many_rows import rmse
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 1e4])
 @pytest.mark.parametrize("options", [{}, {"neighbors": 40, "calibration": "loo"}], ids=str)
 @pytest.mark.filterwarnings("ignore:the .* neighbours leave")
@@ -51,6 +52,7 @@ def test_a_further_noise_is_learnt_and_bad_variances_are_named():
             GPRegressor(**options).fit(table, y, noise=noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [None, "log"])
 def test_an_estimator_stands_for_its_fit(transform):
     table, _, y = field(60)
@@ -85,6 +87,7 @@ def test_printed_lengths_name_their_columns():
     assert east / north == pytest.approx(table["east"].std() / table["north"].std(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_trend_leaves_out_collinear_columns_and_names_a_rare_one():
     table, _, y = field(60)
     plain = GPRegressor(kernels.RBFKernel(active_dims=[0]), trend="linear", starts=1)
@@ -106,6 +109,7 @@ def test_a_thousand_classes_are_refused_at_once(monkeypatch):
         GPClassifier().fit(np.arange(2500.0)[:, None], pd.Series(np.arange(2500) % 1000, name="price"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.0, 7.5])
 @pytest.mark.parametrize("options", [{}, {"transform": "power"}, {"calibration": "loo"}], ids=str)
 @pytest.mark.filterwarnings("ignore:The (fit|calibration)")
@@ -117,6 +121,7 @@ def test_targets_that_are_all_alike(level, options):
     assert model.cross_validate(refit=False).summary().rmse < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("starts", [None, 1])
 def test_two_campaigns_and_a_wild_cell_do_not_erase_their_column(starts):
     random = np.random.default_rng(0)
@@ -164,6 +169,7 @@ def schools(count, seed):
     return pd.DataFrame({"own": own, "shared": shared[school]}), y, school
 
 
+@pytest.mark.slow
 def test_a_line_that_does_better_is_named_and_its_remedy_helps():
     (X, y, school), (new, fresh, _) = schools(16, 0), schools(100, 1)
     model = GPRegressor().fit(X, y)

@@ -11,11 +11,12 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import to_linear_operator
 
 from gpytorch_mfcv import Folds, fit, predict, trend_coefficients
-from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, observations, ways
+from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, ways
+from gpytorch_mfcv.estimators import ways as observations
+from gpytorch_mfcv.exact import kriging as feature_kriging
+from gpytorch_mfcv.fitting.fit import Way, predict_by
 from gpytorch_mfcv.models.inducing import Inducing
 from gpytorch_mfcv.models.reading import Reading
-from gpytorch_mfcv.routes.exact import feature_kriging
-from gpytorch_mfcv.subjects.fit import Way, predict_by
 
 from ..helpers import close
 
@@ -41,6 +42,7 @@ def rmse(predicted, truth):
     return np.sqrt(np.mean((np.asarray(predicted) - truth) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("entries", "route"), [(1e9, "exact"), (0, "inducing points")])
 def test_a_smooth_function_is_predicted_from_all_rows(entries, route, monkeypatch):
     monkeypatch.setattr(ways, "MOST_ENTRIES", entries)
@@ -68,6 +70,7 @@ def test_a_rough_function_keeps_its_neighbours(monkeypatch):
     assert GPRegressor(starts=1, neighbors=7).fit(*plots(120)[::2]).route_ == "7 nearest neighbours"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"transform": "power"}, {"calibration": 4}, {"trend": "linear"}], ids=str)
 @pytest.mark.filterwarnings("ignore:The calibration does little")
 def test_a_refit_goes_the_same_way(options, monkeypatch):
@@ -157,6 +160,7 @@ def test_far_away_the_estimator_and_its_model_return_to_the_trend(trend, neighbo
     assert trend_coefficients(model).mean[0].item() == pytest.approx(y.mean(), abs=0.5)
 
 
+@pytest.mark.slow
 def test_the_classifier_chooses_too(monkeypatch):
     monkeypatch.setattr(ways, "MOST_ENTRIES", 0)
     (table, _, y), (new, _, fresh) = plots(400), plots(1000, 1)
@@ -167,6 +171,7 @@ def test_the_classifier_chooses_too(monkeypatch):
     assert chosen.cross_validate(3, refit=False).summary().accuracy > 0.7
 
 
+@pytest.mark.slow
 def test_a_later_fit_and_matched_folds_work_on_any_way(monkeypatch):
     monkeypatch.setattr(ways, "MOST_ENTRIES", 0)
     table, _, y = plots(200)

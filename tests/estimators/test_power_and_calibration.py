@@ -30,6 +30,7 @@ BACKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("power", "back"), [(0, np.exp), (0.5, lambda z: (3 + z) ** 2), (1, lambda z: 3 + z)])
 def test_the_true_power_is_found_in_any_units(power, back):
     x, y = sample(250, back)
@@ -52,6 +53,7 @@ def test_the_power_is_box_and_coxs_with_its_true_slope_and_inverse(kind, power):
     close(back.log_abs_det_jacobian(w, y)[is_inside], torch.autograd.grad(back(w).sum(), w)[0].log()[is_inside])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calibration", [None, "loo"])
 @pytest.mark.parametrize("kind", BACKS)
 def test_intervals_hold_on_fresh_rows_and_survive_a_pickle(kind, calibration):
@@ -65,6 +67,7 @@ def test_intervals_hold_on_fresh_rows_and_survive_a_pickle(kind, calibration):
     close(pickle.loads(pickle.dumps(model)).predict(new_x), model.predict(new_x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"transform": "power"}, {"transform": "power", "calibration": "loo"}, {"transform": "log", "calibration": "loo"}],

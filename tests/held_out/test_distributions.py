@@ -9,9 +9,8 @@ from torch.distributions import AffineTransform, ComposeTransform, ExpTransform
 from gpytorch_mfcv.held_out.categorical import Categorical
 from gpytorch_mfcv.held_out.from_cdf import Distributions
 from gpytorch_mfcv.held_out.joined import joined
-from gpytorch_mfcv.held_out.normal import Normal
+from gpytorch_mfcv.held_out.normal import Normal, Student
 from gpytorch_mfcv.held_out.predictive import Point, Unavailable
-from gpytorch_mfcv.held_out.student import Student
 from gpytorch_mfcv.held_out.warped import Warped
 
 from ..helpers import close

@@ -56,6 +56,7 @@ def value(mll):
     return mll(model(*model.train_inputs), model.train_targets, model.transform_inputs(model.train_inputs[0])).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 16])
 @pytest.mark.parametrize("kind", MODELS)
 def test_fit_gpytorch_mll_converges(kind, n):
@@ -190,6 +191,7 @@ def test_a_logarithm_of_some_outputs_and_of_tasks():
         cross_validate(KroneckerMultiTaskGP(x, y, outcome_transform=Log([1])), 4)
 
 
+@pytest.mark.slow
 def test_a_logarithm_goes_with_refits_calibration_neighbours_ensembles_and_variational_models():
     x, y = data(60)
     options = {"input_transform": Normalize(2), "outcome_transform": BENT["log, standardised"]()}

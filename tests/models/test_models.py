@@ -30,6 +30,7 @@ from ..helpers import (
 KINDS = ["kronecker", "independent", "by task"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trend", [None, "linear"])
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize("kind", KINDS)
@@ -131,6 +132,7 @@ def test_a_mask_deletes_values_and_keeps_row_numbers(folds, trend):
     assert result.summary().rmse.isfinite()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trend", [None, "constant"])
 @pytest.mark.parametrize("whole_rows", [False, True])
 @pytest.mark.parametrize("kind", KINDS)

@@ -15,9 +15,9 @@ from sklearn.metrics import confusion_matrix
 
 from gpytorch_mfcv import Folds, compare, cross_validate, fit, plots
 
+from ..fitting.test_variational_fit import dirichlet
 from ..helpers import FOLDS, PARTITION, close, make_gp, make_multitask, unfitted_gp
 from ..results.test_flags import uneven
-from ..subjects.test_variational_fit import dirichlet
 from ..svgp import make_case
 
 matplotlib.use("Agg")
@@ -89,6 +89,7 @@ def test_a_profile_scores_each_value_and_leaves_the_model_alone(model, parameter
     close(scores[1], cross_validate(model, 3).score("crps"))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("ax")
 def test_a_panel_of_a_batch_of_multitask_models_with_a_missing_cell():
     model = make_multitask(batch=(2,))
@@ -112,6 +113,7 @@ def test_bad_arguments(model):
         plots.criterion_profile(model, "kernel.scale", [1.0])
 
 
+@pytest.mark.slow
 def test_only_the_plots_need_matplotlib():
     code = "import sys; sys.modules['matplotlib'] = sys.modules['botorch'] = None; import gpytorch_mfcv.plots"
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
@@ -239,6 +241,7 @@ def test_the_legend_of_distances_covers_no_point(model):
     assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("ax")
 @pytest.mark.parametrize(
     ("kind", "first"), [("bernoulli", "Reliability"), ("poisson", "Held-out"), ("gaussian", "Held")]
@@ -284,6 +287,7 @@ def test_the_size_of_the_errors_joins_the_panel_when_the_noise_is_uneven():
         plots.error_size(result, 2)
 
 
+@pytest.mark.slow
 def test_plots_of_three_classes():
     model, labels = dirichlet()
     result = fit(model).cross_validate(5)

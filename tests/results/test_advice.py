@@ -6,7 +6,7 @@ import torch
 from gpytorch import kernels
 
 from gpytorch_mfcv import Folds, cross_validate
-from gpytorch_mfcv.scores.table import format_like
+from gpytorch_mfcv.results.scores.table import format_like
 
 from ..helpers import close, make_multitask, sampled_gp, with_values, words
 
@@ -23,6 +23,7 @@ def said(model, y, folds=NAMES, **options):
     return list(summary.flags), summary.advice
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"neighbors": 30}])
 @pytest.mark.parametrize(
     ("change", "word"),

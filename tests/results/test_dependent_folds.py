@@ -37,6 +37,7 @@ def kernel_for(route, x, lengthscale):
     return kernel
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["exact", "low rank", "neighbours"])
 @pytest.mark.parametrize("design", [buffered, forecasts_with_a_gap, one_large_site, plain])
 def test_the_stated_uncertainty_is_the_real_one(design, route):
@@ -60,6 +61,7 @@ def test_plain_folds_keep_their_power_without_a_covariance():
     assert np.mean(cross_validate(model, 10, neighbors=30).summary().verdict == "errors too large") > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.995, 1.005])
 def test_half_a_percent_is_no_verdict_however_many_rows(factor):
     y = torch.randn(400_000)

@@ -34,6 +34,7 @@ def uniform(p_values):
     return stats.kstest(p_values.flatten().numpy(), "uniform").pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trend", [None, "linear"])
 @pytest.mark.parametrize("kind", FOLDS)
 @pytest.mark.parametrize("make", [make_gp, make_multitask])

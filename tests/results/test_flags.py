@@ -15,9 +15,9 @@ from torch.distributions import AffineTransform, ExpTransform, PowerTransform, S
 
 import gpytorch_mfcv
 from gpytorch_mfcv import Folds, Informative, compare, cross_validate, fit, fold_residuals
-from gpytorch_mfcv.advice.group_effect import group_effect_of
-from gpytorch_mfcv.advice.uneven_noise import _centred_ranks
 from gpytorch_mfcv.estimators import GPClassifier
+from gpytorch_mfcv.results.advice.uneven_noise import _centred_ranks
+from gpytorch_mfcv.results.advice.within_folds import group_effect_of
 from gpytorch_mfcv.results.ranking import rows_in
 from gpytorch_mfcv.results.result import evidence_of, held_out_of
 
@@ -47,6 +47,7 @@ def noisy_plane(n, d=12):
     return x, torch.sin(3 * x[:, 0]) + x[:, 1] + 0.5 * torch.randn(n)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)")
 @pytest.mark.parametrize("options", [{}, {"trend": "constant", "neighbors": Informative(20)}], ids=str)
 def test_both_advised_refits_work_as_written(options):
@@ -64,6 +65,7 @@ def test_both_advised_refits_work_as_written(options):
     assert "flattered" not in first.summary().flags
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)")
 def test_the_advised_refit_is_nearer_the_truth():
     ratios = []
@@ -296,6 +298,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_uneven_noise_is_found_on_every_route(route):
     x, y = uneven(300)
@@ -329,6 +332,7 @@ def test_a_sample_of_very_many_rows_is_tested():
     assert "uneven_noise" in cross_validate(model, 5).summary().flags
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"neighbors": 20}])
 def test_errors_that_go_together_are_not_called_uneven(options):
     alarms = 0
@@ -381,6 +385,7 @@ def in_groups(sizes, offsets):
     return group, x, torch.sin(5 * x[:, 0]) + offsets[group] + 0.1 * torch.randn(len(group))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"neighbors": 30}, {"trend": "linear"}], ids=str)
 def test_a_group_effect_is_neither_uneven_noise_nor_outliers_and_its_remedy_helps(options):
     sizes, offsets = [1, 3, 8, 20] * 6, 0.3 * torch.randn(24)
@@ -496,6 +501,7 @@ def test_a_clean_summary_says_what_was_checked_and_how_much_it_could_show():
     assert ranges[1] < ranges[0] < 95
 
 
+@pytest.mark.slow
 def test_noise_that_differs_between_sites_is_no_outlier_and_fitting_them_apart_helps():
     site, x = clustered(40, 8)
 

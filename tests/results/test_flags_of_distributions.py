@@ -33,6 +33,7 @@ def flags_of(errors, folds=10):
     return CVResult.from_predictions(mean + errors, folds, mean=mean, variance=1.0).summary().flags
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holds", ["fit", "model"])
 @pytest.mark.parametrize("flag", NOISES)
 def test_the_advised_calibration_works_as_written_and_helps(flag, holds):

@@ -18,7 +18,7 @@ from gpytorch_mfcv.estimators import GPRegressor
 
 from .. import svgp
 from ..helpers import close, data, make_gp, make_multitask, present
-from ..storage.test_round_trips import PublicOnly
+from ..support.test_round_trips import PublicOnly
 from ..svgp import make_case
 
 Z = np.linspace(-9, 9, 3601)
@@ -40,6 +40,7 @@ def conditional(kind, case, mean, variance, row):
     return make[kind]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["poisson", "exposure", "negative binomial", "beta", "student"])
 def test_held_out_intervals_and_the_crps_are_those_of_the_likelihood(kind):
     model, case = make_case(kind, 30, 5)
@@ -78,6 +79,7 @@ def test_large_counts_whose_likelihood_is_narrow_beside_the_function():
         np.testing.assert_allclose(ours, theirs, rtol=2e-3)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 @pytest.mark.parametrize("kind", ["poisson", "exposure", "student"])
 def test_new_observations_have_the_distribution_of_the_likelihood(kind):
@@ -152,6 +154,7 @@ def test_a_stored_result_keeps_its_intervals_if_its_likelihood_can_be_pickled_an
         twin.interval()
 
 
+@pytest.mark.slow
 def test_each_refit_gives_intervals_under_its_own_likelihood():
     model, case = make_case("student", 40, 4)
     result = pickle.loads(pickle.dumps(cross_validate(model, 2, refit=True, **case).unstandardize(1e5, 30.0)))

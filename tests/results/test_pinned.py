@@ -10,6 +10,7 @@ from .pinned_cases import CASES, PINS, pins_of, result_of
 PINNED = json.loads(PINS.read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_result_and_its_stored_copy_give_the_pinned_figures_and_flags(name):
     result = result_of(name)

@@ -12,8 +12,8 @@ from scipy import stats
 from sklearn.dummy import DummyRegressor
 
 from gpytorch_mfcv import CVResult, compare, cross_validate, fold_residuals
-from gpytorch_mfcv.scores.figures import figure_named
-from gpytorch_mfcv.scores.table import wrapped
+from gpytorch_mfcv.results.scores.figures import figure_named
+from gpytorch_mfcv.results.scores.table import wrapped
 
 from ..helpers import make_multitask, words
 from .test_advice import field

@@ -12,9 +12,9 @@ from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 from gpytorch_mfcv.results.ranking import rows_in
 from gpytorch_mfcv.results.result import evidence_of, held_out_of
 
+from ..fitting.test_variational_fit import dirichlet
 from ..helpers import GP, close, data, make_gp, make_multitask, sampled_gp, unfitted_gp, with_values, words
-from ..storage.test_round_trips import PublicOnly
-from ..subjects.test_variational_fit import dirichlet
+from ..support.test_round_trips import PublicOnly
 from ..svgp import SVGP, Graded
 
 
@@ -167,6 +167,7 @@ def test_models_without_a_shared_log_score_are_ranked_by_squared_error_and_a_not
             compare(results, criterion)
 
 
+@pytest.mark.slow
 def test_a_density_is_not_ranked_against_a_probability():
     """Most counts are 0, where a narrow density is far above 1."""
     x = torch.rand(200, 1)

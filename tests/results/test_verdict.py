@@ -5,7 +5,7 @@ from gpytorch.distributions import MultivariateNormal
 from scipy import stats
 
 from gpytorch_mfcv import Folds, cross_validate, fold_residuals
-from gpytorch_mfcv.scores.verdict import _upper_tail
+from gpytorch_mfcv.results.scores.verdict import _upper_tail
 
 from ..helpers import FOLDS, close, make_gp, make_multitask
 from .test_diagnostics import simulate
@@ -19,6 +19,7 @@ def clustered():
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "folds", "trend"),
     [

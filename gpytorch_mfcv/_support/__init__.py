@@ -1,0 +1,1 @@
+"""What any part may need: memory, precision, threads, warnings and storage."""

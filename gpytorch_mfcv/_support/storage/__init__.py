@@ -1,0 +1,1 @@
+"""Format numbers, and the migrations that open what earlier releases stored."""

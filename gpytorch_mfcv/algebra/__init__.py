@@ -1,1 +1,0 @@
-"""Matrix routines and their hand-written gradients, which know nothing of models or folds."""

@@ -1,0 +1,1 @@
+"""Predicting each value from its neighbours, in time that is linear in the rows."""

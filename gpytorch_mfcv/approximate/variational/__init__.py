@@ -1,0 +1,1 @@
+"""Variational models, under any likelihood."""

@@ -1,1 +1,0 @@
-"""Calibration: learning from held-out errors how to correct intervals and probabilities."""

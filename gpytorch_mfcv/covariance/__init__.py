@@ -1,1 +1,0 @@
-"""GPyTorch's kernels and linear operators, taken apart into tensors without approximation."""

@@ -1,0 +1,1 @@
+"""The paper's closed form. Start at ``formula.py``; the other files are its solvers."""

@@ -1,0 +1,1 @@
+"""Each kind of model, with its fit and its refits."""

@@ -1,0 +1,257 @@
+"""The record of a fit, from which it can be used again or repeated. ``Fitted`` adds what users call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from gpytorch.models import GP
+from torch import Tensor
+from torch.nn import Module
+
+from .._support.problems import Problem
+from ..aliases import ArrayLike, Keywords
+from ..approximate.neighbors.neighborhoods import Informative, Neighbors, describe
+from ..folds.fold_rows import FoldRows
+from ..held_out.record import HeldOut
+from ..models.history import Snapshot, Values, counterpart, has_data, history_of, note_fit, parameters_of, together
+from ..models.inducing import describe_inducing
+from ..results.calibration.calibration import Calibration
+from ..results.scores.spread import needs_refit
+from ..tables.copies import Copies
+from .recipe import Recipe
+
+CHANGED = (
+    "the model's {what} have changed since this fit, so the fit no longer describes it. For the model as it is now, "
+    "call fit again, or pass the model itself (fitted.model, or an estimator's model_) to cross_validate or predict. "
+    "To keep a fit, make a copy.deepcopy of it before such a change"
+)
+STALE = "the model has been rescaled since it was calibrated, which would correct its intervals twice: calibrate again"
+
+
+class Outcome(NamedTuple):
+    """The outcome of the fit of one model.
+
+    Attributes:
+        value: What its last stage maximised, or a function that computes that.
+        before: The parameters that it started from.
+        untrained: Their values before any earlier training too, where those are known.
+        keywords: What the model does not keep itself: any ``data``, ``likelihood`` and keywords of that.
+        copies: The copied rows, which the fit has counted once.
+    """
+
+    model: GP
+    recipe: Recipe
+    converged: bool
+    value: Tensor | Callable[[], Tensor]
+    notes: tuple[str, ...]
+    before: Snapshot
+    untrained: Values
+    keywords: Keywords
+    problems: tuple[Problem, ...]
+    copies: Copies | None = None
+
+
+class Way(NamedTuple):
+    """The way in which a fit predicts: from neighbours, through this many inducing points, or else exactly."""
+
+    neighbors: Neighbors | None = None
+    inducing: int | None = None
+
+    def describe(self) -> str:
+        if self.neighbors is not None:
+            return describe(self.neighbors)
+        return "exact" if self.inducing is None else describe_inducing(self.inducing)
+
+
+class Fit:
+    """A model with the arguments of its fit, and its parameters before and after. Old formats lack some of those."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self.model = outcome.model
+        self.trend = outcome.recipe.trend
+        self.neighbors = outcome.recipe.neighbors
+        self._value = outcome.value
+        self._keywords = outcome.keywords
+        self._problems = outcome.problems
+        self._copies = outcome.copies
+        self._tuned_on = outcome.recipe.folds
+        self._recipe: Recipe | None = outcome.recipe
+        start = outcome.before.parameters | outcome.untrained
+        self._before: Snapshot | None = outcome.before._replace(parameters=start)
+        self._after: Snapshot | None = _note_end(self, outcome.untrained)
+        self._way: Way | None = None
+        self._calibration: Calibration | None = None
+        self._calibrated_at: Snapshot | None = None
+
+
+class FitHolder:
+    """One of our estimators. Once it is fitted, it can stand wherever its fit can."""
+
+    _index: Any = None  # This is the pandas index of the table of its fit.
+
+    def _own_fit(self) -> Fit:
+        raise NotImplementedError
+
+    def _folds_for(self, X: ArrayLike) -> Any:
+        """Choose the default folds of a table, to which this estimator need not have been fitted."""
+        raise NotImplementedError
+
+    def _keep_rows(self, rows: np.ndarray, count: int) -> None:
+        """Restrict any parameter that describes ``count`` rows to those that this clone will be fitted to."""
+        raise NotImplementedError
+
+    def _encoded(self, X: ArrayLike) -> Tensor:
+        """Turn new rows into inputs of the model."""
+        raise NotImplementedError
+
+    def _in_own_units(self, prediction: Any, X: Any, observation_noise: object) -> Any:
+        """Turn the model's prediction for some rows into one in the units of the user's targets."""
+        return prediction
+
+    def _take(self, fit: Any) -> Any:
+        """Keep a new fit of the same model, and return it as it is kept."""
+        raise NotImplementedError
+
+
+def fit_within(model: Any) -> Any:
+    """Give an estimator's fit, or anything else as it is."""
+    return model._own_fit() if isinstance(model, FitHolder) else model
+
+
+def inputs_for(model: Any, x: Any) -> Any:
+    return model._encoded(x) if isinstance(model, FitHolder) else x
+
+
+def way_of(fit: Fit) -> Way:
+    """Say how a fit predicts. Unless an estimator has chosen another way, that is how it was fitted."""
+    return Way(fit.neighbors) if fit._way is None else fit._way
+
+
+def predict_by(fit: Fit, way: Way) -> None:
+    fit._way = way
+
+
+def keywords_of(fit: Fit) -> Keywords:
+    return fit._keywords
+
+
+def problems_of(fit: Fit) -> tuple[Problem, ...]:
+    """Give what went wrong in a fit that has just been made. A stored one keeps only its notes."""
+    return fit._problems
+
+
+def copies_of(fit: Fit) -> Copies | None:
+    return fit._copies
+
+
+def calibration_of(fit: Fit) -> Calibration | None:
+    return fit._calibration
+
+
+def calibrated_unasked(fit: Fit) -> None:
+    assert fit._calibration is not None
+    fit._calibration = fit._calibration._replace(is_unasked=True)
+
+
+def calibration_for(fit: Fit, modules: Module) -> Calibration | None:
+    """Give the calibration that holds for the modules with which a fit answers, which may have been rescaled."""
+    if fit._calibration is None or fit._calibrated_at is None or fit._calibrated_at.holds(parameters_of(modules)):
+        return fit._calibration
+    if not fit._calibration.is_unasked:
+        raise ValueError(STALE)
+    return None
+
+
+def modules_of(fit: Fit) -> Any:
+    return together(fit.model, fit._keywords.get("likelihood"))
+
+
+def is_same(given: object, own: object) -> bool:
+    """Say whether an argument is the one that a fit had."""
+    return given is own or (isinstance(given, str | int | Informative) and given == own)
+
+
+def _note_end(fit: Fit, untrained: Values) -> Snapshot:
+    """Record the model's present values as those of a fit, in its history too."""
+    after = Snapshot.of(modules_of(fit))
+    note_fit(fit.model, untrained, after, fit._tuned_on)
+    return after
+
+
+def as_fitted(fit: Fit) -> tuple[GP, Keywords]:
+    """Give the model and the keywords with which a fit answers. After a later fit of the model, they are copies.
+
+    After any other change, the user may mean either the fit or the model as it is now, so that is refused.
+    """
+    modules, after = modules_of(fit), fit._after
+    if after is not None and not has_data(modules, after.data):
+        raise ValueError(CHANGED.format(what="data"))
+    if after is not None and (not after.fits(modules) or after.differs_from(modules)):
+        if not after.fits(modules) or after.holds(history_of(fit.model)["end"]):
+            raise ValueError(CHANGED.format(what="parameters"))
+        modules = after.restored(modules)
+    return _parts_in(modules, fit)
+
+
+def _parts_in(modules: Module, fit: Fit) -> tuple[GP, Keywords]:
+    """Take the model and the keywords of a fit from its modules, or from a copy of them."""
+    own = modules_of(fit)
+    keywords = dict(fit._keywords)
+    if "likelihood" in keywords:
+        keywords["likelihood"] = counterpart(keywords["likelihood"], own, modules)
+    return counterpart(fit.model, own, modules), keywords
+
+
+def continues(last: Fit, first: Fit) -> None:
+    """Make a fit that went on from where another ended start where that one did, when it is repeated."""
+    last._before, last._recipe = first._before, first._recipe
+
+
+def went_on_by_sample(fit: Fit, rows: int, value: Tensor) -> None:
+    """Record that the model of a fit now has the values to which ``fit_to_sample`` took it."""
+    assert fit._recipe is not None
+    fit._recipe = replace(fit._recipe, exact_rows=rows)
+    fit._after = _note_end(fit, history_of(fit.model)["start"])
+    fit._value = value
+
+
+class Unfitted(NamedTuple):
+    """A copy of a model as it was before its fit, with the keywords and the recipe that repeat the fit."""
+
+    model: GP
+    keywords: Keywords
+    recipe: Recipe
+
+
+def is_flattered(fit: Fit, fixed: HeldOut) -> bool:
+    """Say whether the predictions at a fit's own values call for refits, and those can stand for its model."""
+    return can_be_repeated(fit) and needs_refit(fixed, fit._tuned_on is not None)
+
+
+def can_be_repeated(fit: Fit) -> bool:
+    """Say whether a fit knows its start and its recipe, and its model has not been rescaled, as no refit would be."""
+    if fit._before is None or fit._after is None or fit._recipe is None:
+        return False
+    return fit._after.holds(parameters_of(modules_of(fit))) or fit._after.differs_from(modules_of(fit))
+
+
+def unfitted(fit: Fit) -> Unfitted:
+    """Copy a fit's model as it was before the fit, with the recipe that repeats that fit."""
+    if fit._before is None or fit._recipe is None:
+        raise ValueError(
+            "refit=True cannot repeat this fit, which was stored without its starting values or with a criterion "
+            "that cannot be pickled: call fit on a fresh model"
+        )
+    modules = modules_of(fit)
+    if not fit._before.fits(modules):
+        raise ValueError("refit=True cannot repeat this fit, as the model has other parameters now: call fit again")
+    recipe = replace(fit._recipe, trend=fit.trend, neighbors=fit.neighbors)
+    return Unfitted(*_parts_in(fit._before.restored(modules), fit), recipe)
+
+
+def was_tuned_on(fit: Fit, folds: FoldRows) -> bool:
+    tuned = fit._tuned_on
+    return tuned is not None and tuned.n == folds.n and folds.shares_folds(tuned.marks)

@@ -1,0 +1,1 @@
+"""Starting points, coordinates and optimisers, for any objective."""

@@ -1,0 +1,210 @@
+"""The recipe: fit by likelihood, and then fine-tune on folds if any are given. A refit follows it too."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.problems import warn
+from .._support.progress import bar, showing
+from ..aliases import TrendLike
+from ..approximate.neighbors.neighborhoods import Neighbors
+from ..folds.fold_rows import FoldRows
+from ..held_out import criteria
+from ..held_out.criteria import NameOrWeights
+from ..held_out.record import HeldOut
+from ..models.copies import copies_in
+from ..models.keywords import check_positive
+from ..models.trend import check_trend
+from ..models.working_copy import WorkingCopy, adopt
+from ..selection import Options
+from .objectives import RouteObjective, SampledTrend
+from .optimise.endings import Ending
+from .optimise.minimiser import Failure, Tick, fine_tune, is_at_optimum, is_batched, minimise
+from .optimise.objective import Likelihood
+
+T = TypeVar("T")
+MANY_ROWS = 10_000  # With more rows, a model with neighbours is fitted by minibatches unasked.
+BATCH_SIZE = 512
+MOST_STARTS = 1000
+# With neighbours, the test whether a model is already fitted is skipped above this many rows, since the likelihood of
+# all rows would then cost far more than one fold's.
+MOST_ROWS_ASKED = 2000
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The arguments of a fit. Those that do not go together are refused here.
+
+    Attributes:
+        folds, criterion: The folds and the criterion of the fine-tuning. Without one, the criterion is ``"marginal"``.
+        exact_rows: After a fit by neighbours, go on by the exact likelihood of this many random rows.
+    """
+
+    trend: TrendLike = None
+    neighbors: Neighbors | None = None
+    starts: int | None = None
+    batch_size: int | None = None
+    criterion: NameOrWeights | Callable[[HeldOut], Tensor] = "marginal"
+    folds: FoldRows | None = None
+    exact_rows: int | None = None
+
+    def __post_init__(self) -> None:
+        check_positive(self.starts, "starts", 5, MOST_STARTS)
+        check_trend(self.trend)
+        Options(None, self.neighbors, criteria.parsed(self.criterion), batch_size=self.batch_size)
+
+    def fit(self, copies: Sequence[WorkingCopy], rows: Sequence[np.ndarray | None], tick: Tick) -> list[Ending]:
+        """Fit some copies in place. Each holds the rows that are listed for it, or all rows for ``None``."""
+        parts, numbers = zip(*map(_distinct_part, copies, rows), strict=True)
+        endings = self._fit(parts, numbers, tick)
+        for copy, part in zip(copies, parts, strict=True):
+            if part is not copy:
+                adopt(copy.model, part.model)
+        return endings
+
+    def _fit(self, copies: Sequence[WorkingCopy], rows: Sequence[np.ndarray | None], tick: Tick) -> list[Ending]:
+        with showing(False):
+            objectives = list(map(self._likelihood, copies))
+            endings = minimise(objectives, self.starts, tick)
+            for i, objective in enumerate(objectives):
+                if isinstance(objective, SampledTrend):
+                    objective.forget_coefficients()
+                if self.exact_rows is not None:
+                    fit_to_sample(copies[i], self.exact_rows, tick)
+                if self.folds is None:
+                    continue
+                tuning = self._tuning(copies[i], rows[i], self._size(objective))
+                tuning.hold_scale()
+                try:
+                    tuned = fine_tune(tuning, tick)
+                except Failure as failure:
+                    raise Failure(i) from failure.__cause__
+                if isinstance(tuning, SampledTrend):
+                    tuning.forget_coefficients()
+                endings[i] = endings[i]._replace(is_level=endings[i].is_level and tuned.is_level)
+        return endings
+
+    def among(self, rows: np.ndarray) -> Recipe:
+        """Give the recipe of a model that holds only some sorted rows."""
+        return self if self.folds is None else replace(self, folds=self.folds.among(rows))
+
+    def last_objective(self, copy: WorkingCopy) -> Likelihood:
+        """Give what the last stage maximised, on all rows."""
+        return self._likelihood(copy, may_sample=False) if self.folds is None else self._tuning(copy, None, None)
+
+    def is_sampled(self, copy: WorkingCopy) -> bool:
+        return self._size(Likelihood(copy)) is not None
+
+    def is_batched(self, copy: WorkingCopy) -> bool:
+        """Say whether several copies like this one are fitted as one batch."""
+        return self.neighbors is None and is_batched(Likelihood(copy))
+
+    def is_done(self, copy: WorkingCopy) -> bool:
+        """Say whether the copy is already fitted by likelihood."""
+        objective = Likelihood(copy)
+        return (self.neighbors is None or objective.cells.count <= MOST_ROWS_ASKED) and is_at_optimum(objective)
+
+    def _size(self, objective: Likelihood) -> int | None:
+        is_large = self.neighbors is not None and objective.cells.rows > MANY_ROWS
+        return self.batch_size or (BATCH_SIZE if is_large else None)
+
+    def _likelihood(self, copy: WorkingCopy, may_sample: bool = True) -> Likelihood:
+        exact = Likelihood(copy)
+        if self.neighbors is None:
+            return exact
+        everything = FoldRows.from_codes(np.zeros(exact.cells.rows, dtype=np.int64))
+        options = Options(None, self.neighbors, {"marginal": 1.0}, batch_size=self._size(exact) if may_sample else None)
+        if options.batch_size is None or copy.trend is None:
+            return RouteObjective(copy, everything, replace(options, trend=copy.trend))
+        return SampledTrend(copy, everything, options)
+
+    def _tuning(self, copy: WorkingCopy, rows: np.ndarray | None, size: int | None) -> RouteObjective:
+        assert self.folds is not None
+        folds = self.folds if rows is None else self.folds.among(rows)
+        if rows is not None and not len(folds):
+            raise ValueError(
+                "refit= cannot repeat the fine-tuning in a fold whose training rows hold fewer than two of the folds "
+                "that the model was tuned on: tune on more folds"
+            )
+        options = Options(None, self.neighbors, criteria.parsed(self.criterion))
+        options = options if callable(self.criterion) else replace(options, batch_size=size)
+        if options.batch_size is None or copy.trend is None or "marginal" not in options.names:
+            return RouteObjective(copy, folds, replace(options, trend=copy.trend))
+        weights = criteria.weights_of(self.criterion)
+        likelihood = {"marginal": weights.pop("marginal")}
+        on_folds = RouteObjective(copy, folds, replace(options, trend=copy.trend, criterion=weights))
+        return SampledTrend(copy, folds, replace(options, criterion=likelihood), on_folds)
+
+
+def _distinct_part(whole: WorkingCopy, rows: np.ndarray | None) -> tuple[WorkingCopy, np.ndarray | None]:
+    """Leave out the rows that repeat others, and list the rows that remain."""
+    repeated = copies_in(whole.model)
+    if repeated is None:
+        return whole, rows
+    cells = Likelihood(whole).cells
+    kept = repeated.others(cells.rows)
+    return whole.take(kept, cells), kept if rows is None else rows[kept]
+
+
+def fit_to_sample(copy: WorkingCopy, rows: int, tick: Tick) -> Tensor:
+    """Go on from a copy's present values by the exact likelihood of some random rows, and give its last value."""
+    cells = Likelihood(copy).cells
+    part = copy.take(np.sort(np.random.RandomState(1).permutation(cells.rows)[:rows]), cells)
+    adopt(part.model, copy.model)  # Then both scale their inputs alike.
+    objective = Likelihood(part)
+    with torch.inference_mode(False), torch.enable_grad():
+        minimise([objective], None, tick)
+    adopt(copy.model, part.model)
+    with torch.no_grad():
+        return objective.by_member()
+
+
+class Refit(NamedTuple):
+    """The way in which each fold is fitted: by the recipe or, if there is one, by the user's function.
+
+    Attributes:
+        calibration_folds: If given, each fold's model is then calibrated on these, among its own training rows.
+        refits_calibration: Whether that calibration learns from the errors of further refits.
+        is_unasked: Whether ``refit="auto"`` chose it. Many folds then share their fits, and a calibration is
+            assessed as it is without refits.
+    """
+
+    recipe: Recipe
+    n_jobs: int | None = None
+    function: Callable[..., Any] | None = None
+    calibration_folds: FoldRows | None = None
+    refits_calibration: bool = False
+    is_unasked: bool = False
+
+
+def last_criterion(has_folds: bool, criterion: T | None) -> T | NameOrWeights:
+    """Check the arguments of the fine-tuning, and give its criterion, or ``"marginal"`` if there is none."""
+    if criterion is None:
+        return criteria.FOR_TUNING if has_folds else "marginal"
+    if list(criteria.weights_of(criterion)) == ["marginal"]:
+        if has_folds:
+            warn("the criterion 'marginal' is the likelihood, which ignores the folds, so there is no fine-tuning")
+        return "marginal"
+    if not has_folds:
+        raise ValueError("criterion= says how to fine-tune on folds, but none are given: add folds= or groups=")
+    criteria.warn_if_unsound(criterion)
+    return criteria.checked(criterion)
+
+
+def with_progress(work: Callable[[Tick], Ending]) -> Ending:
+    """Run one fit under a progress bar. If it fails, raise the error that caused that."""
+    try:
+        with bar(None, "Fitting", " steps") as steps:
+            return work(lambda: steps.update(1))
+    except Failure as failure:
+        raise failure.__cause__ or failure from None
+
+
+def notes_of(ending: Ending) -> tuple[str, ...]:
+    return tuple(problem.finding().sentences() for problem in ending.problems())

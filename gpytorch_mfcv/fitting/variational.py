@@ -1,0 +1,200 @@
+"""A variational GP of one latent function, with its data and its likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from .._support.lazy import cached
+from .._support.problems import warn
+from .._support.shadow import own_copy, shadow
+from ..aliases import ArrayLike, InputsLike, Keywords
+from ..approximate.variational.assessing import assess
+from ..approximate.variational.inputs import VariationalInputs
+from ..approximate.variational.objective import ElboObjective
+from ..approximate.variational.predictive import StandIn, latent_at, observed_at
+from ..folds.cells import Cells
+from ..folds.fold_rows import FoldRows
+from ..folds.matching import matching_folds
+from ..held_out.predictive import Predictive
+from ..held_out.record import Caller, HeldOut, Provenance
+from ..models.history import Snapshot, counterpart, set_parameters, together, untrained_values
+from ..models.parameters import fitted_parameters, has_free_mean
+from ..models.reading import check_readable
+from ..models.working_copy import adopt
+from .fit import Outcome
+from .recipe import Recipe, Refit, notes_of, with_progress
+from .refit.afresh import reset_unknown
+from .refit.loop import check_jobs
+from .refit.variational import fit_elbo, is_trained, refitted
+from .subject import Designs, ReadFolds, Rows, Subject, input_columns
+
+# To match folds, an exact GP stands in for the model. Beyond this many rows it uses neighbours.
+MOST_DENSE, STAND_IN_NEIGHBORS = 4000, 30
+MOST_LOSS = 0.2  # This much less log density for each row is what errors about a fifth larger would cost.
+
+
+class Variational(Subject):
+    """A variational GP. Its likelihood is differentiated, so the work leaves torch's inference mode."""
+
+    objective = "ELBO"
+    takes_values_of_new_rows = True
+
+    def refit_for(self, refit: bool | Callable[..., object] | None, n_jobs: int | None) -> Refit | None:
+        if callable(refit):
+            raise TypeError("for a variational model refit= is True or False, and no function: it fits as fit does")
+        check_jobs(n_jobs, bool(refit))
+        return Refit(Recipe(), n_jobs) if refit else None
+
+    def rows(self) -> Rows:
+        inputs = self._inputs
+        return Rows(Cells(len(inputs.target)), inputs.target.device, (), inputs.inputs[0], inputs.target)
+
+    def hold_out(self, folds: FoldRows, refit: Refit | None, caller: Caller) -> HeldOut:
+        inputs = self._inputs
+        with torch.inference_mode(False), torch.no_grad():
+            if refit is None:
+                held = assess(inputs, folds, self._provenance(caller))
+                _refuse_half_trained(held, inputs)
+                return held
+            inputs.check_fittable()
+            return refitted(self._afresh(), folds, refit, self._provenance(caller))
+
+    def check_fit(self, options: dict[str, object]) -> None:
+        self._check_options()
+        for name, value in options.items():
+            if value is not None:
+                raise ValueError(
+                    f"{name}= does not go with a variational model, which is fitted by its ELBO on all rows"
+                )
+
+    def fit(self, recipe: Recipe, read_folds: ReadFolds) -> list[Outcome]:
+        inputs = self._inputs
+        with torch.no_grad():
+            inputs.check_fittable()
+            objective = ElboObjective(inputs, inputs.row_likelihood)
+            ending = with_progress(lambda tick: fit_elbo(objective, recipe.starts, tick))
+            ending = ending._replace(is_level=objective.write_q() and ending.is_level)
+            value = objective.by_member().to(inputs.dtype)
+        if not value.isfinite():
+            raise ValueError("the ELBO is not finite at the end of the fit: check the likelihood and its keywords")
+        notes = notes_of(ending)
+        for note in notes:
+            warn(note)
+        before = (Snapshot.of(together(self.model, inputs.likelihood)), untrained_values(self.model, inputs.likelihood))
+        adopt(inputs.model, objective.model["model"])
+        adopt(inputs.likelihood, objective.model["likelihood"])
+        keywords = {"data": None} | _detached(self.keywords) | {"likelihood": inputs.likelihood}
+        notes += inputs.row_likelihood.notes
+        problems = tuple(ending.problems())
+        return [Outcome(self.model, recipe, ending.converged, value, notes, *before, keywords, problems)]
+
+    @torch.no_grad()
+    def predict(
+        self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: Keywords
+    ) -> MultivariateNormal | Predictive:
+        """Predict the function or, if the keywords give values for the new rows, their observations."""
+        if "data" not in self.keywords:  # Only a fit brings it.
+            check_readable(self.model)
+        inputs = self._inputs
+        if observation_noise is not None and not isinstance(observation_noise, bool):
+            raise TypeError("for a variational model observation_noise is True or False: give variances as noise=")
+        new = inputs.read_new(x, "x")
+        latent = latent_at(inputs, new)
+        units = inputs.units_at(new[0])
+        if observation_noise or keywords:
+            observed = observed_at(inputs, latent, keywords)
+            return observed if units is None else observed.affine(*units)
+        if units is None:
+            return latent
+        covariance = latent.lazy_covariance_matrix * units.scale[0].square()
+        return MultivariateNormal(units.shift + units.scale * latent.mean, covariance)
+
+    def matching(self, target_x: InputsLike, designs: Designs) -> FoldRows:
+        inputs = self._inputs
+        with torch.inference_mode(False), torch.no_grad():
+            stand_in, targets = StandIn(inputs), inputs.read_new(target_x, "target_x")
+        neighbors = STAND_IN_NEIGHBORS if len(inputs.target) > MOST_DENSE else None
+        return matching_folds(stand_in, targets, None, neighbors, None, designs)
+
+    def check_calibration(self) -> None:
+        with torch.inference_mode(False), torch.no_grad():
+            likelihood = self._inputs.row_likelihood
+        if not likelihood.has_classes:
+            raise ValueError(
+                f"calibrate takes an exact GP or a classifier, but this is a variational model with a {likelihood.name}"
+                ": use an ExactGP, with neighbors= or an InducingPointKernel if there are many rows"
+            )
+
+    @cached
+    def _inputs(self) -> VariationalInputs:
+        self._check_options()
+        keywords = dict(self.keywords)
+        with torch.inference_mode(False), torch.no_grad():
+            return VariationalInputs(self.model, keywords.pop("data", None), keywords.pop("likelihood", None), keywords)
+
+    def _afresh(self) -> VariationalInputs:
+        """Give the inputs of a refit, whose model has not been trained on the held-out rows."""
+        if not is_trained(self._inputs):
+            return self._inputs
+        likelihood = self._inputs.likelihood
+        modules = together(self.model, likelihood)
+        twin = shadow(modules, own_copy)
+
+        def inputs_of_twin() -> VariationalInputs:
+            keywords = self.keywords | {"likelihood": counterpart(likelihood, modules, twin)}
+            return replace(self, model=counterpart(self.model, modules, twin), keywords=keywords)._inputs
+
+        start = untrained_values(self.model, likelihood)
+        set_parameters(twin, start)
+        reset = reset_unknown(twin, {} if is_trained(inputs_of_twin()) else start)
+        if reset.lost:
+            raise reset.refusal()
+        return inputs_of_twin()
+
+    def _check_options(self) -> None:
+        if self.neighbors is not None:
+            raise ValueError("neighbors= does not go with a variational model, whose inducing points do that job")
+        if self.trend is not None:
+            raise ValueError("trend= does not go with a variational model: put the terms in its mean or its kernel")
+
+    def _provenance(self, caller: Caller) -> Provenance:
+        inputs = self._inputs
+        return Provenance(
+            caller._replace(names=caller.names._replace(columns=inputs.columns)),
+            inputs.row_likelihood.target.to(inputs.dtype, copy=True),
+            input_columns(inputs.inputs, len(inputs.target), torch.Size()),
+            free_numbers=fitted_parameters(self.model, inputs.likelihood),
+            level="fitted" if has_free_mean(self.model) else "fixed",
+            arguments=inputs.arguments,
+            is_variational=True,
+            can_calibrate=inputs.row_likelihood.has_classes,
+        )
+
+
+def _refuse_half_trained(held: HeldOut, inputs: VariationalInputs) -> None:
+    """Refuse a model whose training stopped so early that the optimal q says little of how it predicts."""
+    losses = [float(problem.facts["loss"]) for problem in held.route.problems if problem.kind == "untrained q"]
+    if losses and losses[0] > MOST_LOSS and is_trained(inputs):
+        raise ValueError(
+            "the variational distribution of this model is far from the one that maximises its ELBO: the log density "
+            f"of a training row is {losses[0]:.2f} lower. Cross-validation assesses that optimum, and would promise "
+            f"too small an error. Train the model for longer, or call fit(model, {', '.join(inputs.arguments)})"
+        )
+
+
+def _detached(value: Any) -> Any:
+    """Copy any data in it, which the user may go on to change."""
+    if isinstance(value, dict):
+        return {name: _detached(item) for name, item in value.items()}
+    if type(value) is tuple:
+        return tuple(map(_detached, value))
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    return value if isinstance(value, torch.nn.Module) else deepcopy(value)

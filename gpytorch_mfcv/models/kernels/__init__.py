@@ -1,0 +1,1 @@
+"""Reading kernels, and evaluating those that we know without GPyTorch."""

@@ -1,0 +1,1 @@
+"""The checks of a summary, and the advice that they give."""

@@ -1,0 +1,1 @@
+"""Learning from held-out errors how to correct intervals and probabilities."""

@@ -1,0 +1,1 @@
+"""Figures, baselines, standard errors and tests."""

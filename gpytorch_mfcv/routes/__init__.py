@@ -1,1 +1,0 @@
-"""The ways from a model and folds to held-out predictions."""

@@ -1,1 +1,0 @@
-"""The exact route: every fold from one factorisation, at the present hyperparameters."""

@@ -1,1 +1,0 @@
-"""The numbered formats in which things are pickled, and how earlier ones open."""
