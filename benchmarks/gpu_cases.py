@@ -15,7 +15,7 @@ from gpytorch_mfcv import Folds, cross_validate, fit
 
 from .measure import Work, header, race, row
 from .models import GP, cholesky_only, cv_step, default_step, exact_step, matern, maximise
-from .unequal import buffered_blocks, sites
+from .speed.unequal import buffered_blocks, sites
 
 SECONDS = 30  # of a group, after which no further case is begun. Importing takes some more.
 EXACT, DEFAULT = "its exact step", "its default step"

@@ -9,8 +9,8 @@ from gpytorch.mlls import LeaveOneOutPseudoLikelihood
 
 from gpytorch_mfcv import MultiFoldCVLoss
 
-from .measure import peak_mebibytes, race, race_loops, ratio_header, ratio_row
-from .models import cv_step, default_step, exact_step, expected_mebibytes, make_step, matern, step
+from ..measure import peak_mebibytes, race, race_loops, ratio_header, ratio_row
+from ..models import cv_step, default_step, exact_step, expected_mebibytes, make_step, matern, step
 
 EXACT, DEFAULT = "exact MLL on Cholesky", "GPyTorch's default"
 # The most that a step may take of the default's time, by rows and ARD: with exact gradients, and with probes.

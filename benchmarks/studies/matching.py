@@ -11,8 +11,8 @@ from scipy.ndimage import gaussian_filter
 
 from gpytorch_mfcv import Folds, cross_validate, fit, predict
 
-from .measure import header, row
-from .models import GP
+from ..measure import header, row
+from ..models import GP
 
 DESIGNS, CLUSTERS, UNIFORM = 24, 40, 200
 

@@ -17,9 +17,9 @@ from gpytorch import kernels, likelihoods, means
 from gpytorch_mfcv import fit
 from gpytorch_mfcv.approximate.neighbors import compiled
 
-from .many_rows import rmse
-from .measure import header, row, seconds
-from .models import GP
+from ..measure import header, row, seconds
+from ..models import GP
+from ..studies.many_rows import rmse
 
 M = 30
 GPBOOST_ROWS = 10_000  # to which it is fitted. It reads them all in each step, and takes minutes on ten times as many.

@@ -14,8 +14,8 @@ from joblib.externals.loky import get_reusable_executor
 
 from gpytorch_mfcv import cross_validate
 
-from .measure import header, race, ratio_header, ratio_row, row, seconds
-from .models import matern
+from ..measure import header, race, ratio_header, ratio_row, row, seconds
+from ..models import matern
 
 SEEDS = 5
 

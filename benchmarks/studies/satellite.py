@@ -11,8 +11,8 @@ from gpytorch import kernels, likelihoods, means
 
 from gpytorch_mfcv import Folds, cross_validate, fit, predict
 
-from .measure import header, row, seconds, verdict
-from .models import GP
+from ..measure import header, row, seconds, verdict
+from ..models import GP
 
 
 def exponential(**options: int) -> kernels.Kernel:

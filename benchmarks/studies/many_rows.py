@@ -12,8 +12,8 @@ from sklearn.metrics import log_loss
 from gpytorch_mfcv import predict
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 
-from .measure import Work, header, peak_mebibytes, row, seconds, verdict
-from .real_tables import tables_in
+from ..measure import Work, header, peak_mebibytes, row, seconds, verdict
+from ..real_tables import tables_in
 
 REAL_ROWS, TEST_ROWS = 7000, 1000
 

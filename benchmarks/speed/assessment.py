@@ -19,8 +19,8 @@ import gpytorch_mfcv
 from gpytorch_mfcv import Folds, cross_validate
 from gpytorch_mfcv.approximate.neighbors import compiled
 
-from .measure import Work, header, peak_mebibytes, race, ratio_header, ratio_row, row
-from .models import GP, matern
+from ..measure import Work, header, peak_mebibytes, race, ratio_header, ratio_row, row
+from ..models import GP, matern
 
 SUMMARIES = (  # rows, inducing points, folds, rounds
     (50, 0, "10 folds", 201),
@@ -44,7 +44,7 @@ FIRST_STEPS = """
 import time, torch
 from unittest import mock
 from benchmarks import models
-from gpytorch_mfcv.routes.neighbors import compiled
+from gpytorch_mfcv.approximate.neighbors import compiled
 torch.set_default_dtype(torch.float64)
 work = models.cv_step(models.matern("cpu", 300_000, d=2), 10, criterion="pseudo", neighbors=30)
 times = []
@@ -59,7 +59,7 @@ print(*times)
 
 
 def printed_by(code: str, **variables: str) -> list[float]:
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     ended = subprocess.run(
         [sys.executable, "-c", code], cwd=root, env=os.environ | variables, capture_output=True, check=True
     )

@@ -22,9 +22,9 @@ from statsmodels import datasets
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, fit, predict
 from gpytorch_mfcv.held_out.normal import crps
 
+from ..measure import header, row, verdict
+from ..models import GP, maximise
 from .matching import design
-from .measure import header, row, verdict
-from .models import GP, maximise
 
 LOG_BLEND = {"log": 0.5, "marginal": 0.5}
 REFERENCE = ("series", "maps")

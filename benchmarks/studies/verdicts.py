@@ -11,8 +11,8 @@ from sklearn.model_selection import TimeSeriesSplit
 
 from gpytorch_mfcv import Folds, cross_validate
 
-from .measure import header, row, verdict
-from .models import GP, matern
+from ..measure import header, row, verdict
+from ..models import GP, matern
 
 DRAWS = 2000
 

@@ -11,8 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from gpytorch_mfcv import Folds
 from gpytorch_mfcv.models.kernels.tiles import Tiled
 
-from .measure import Work, race, ratio_header, ratio_row
-from .models import GP, cv_step, data, matern
+from ..measure import Work, race, ratio_header, ratio_row
+from ..models import GP, cv_step, data, matern
 
 
 class Operations(TorchDispatchMode):

@@ -8,8 +8,8 @@ from sklearn.model_selection import TimeSeriesSplit
 
 from gpytorch_mfcv import Folds
 
-from .measure import race, ratio_header, ratio_row
-from .models import GP, cv_step, data, matern
+from ..measure import race, ratio_header, ratio_row
+from ..models import GP, cv_step, data, matern
 
 MOST = 1.2
 

@@ -8,8 +8,8 @@ import torch
 
 from gpytorch_mfcv import Folds, cross_validate
 
-from .measure import header, race, ratio_header, ratio_row, row, seconds
-from .models import GP, cholesky_only, data, matern
+from ..measure import header, race, ratio_header, ratio_row, row, seconds
+from ..models import GP, cholesky_only, data, matern
 
 N = 1024
 Predictions = tuple[list[torch.Tensor], list[torch.Tensor]]

@@ -21,8 +21,8 @@ from sklearn.preprocessing import StandardScaler
 from gpytorch_mfcv import Marginals
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 
-from .measure import header, row, seconds, verdict
-from .real_tables import Split, Table, at_random, by_groups, series, tables_in
+from ..measure import header, row, seconds, verdict
+from ..real_tables import Split, Table, at_random, by_groups, series, tables_in
 
 RIVALS = ("Boosting", "Forest", "Linear")
 INTERVAL_FLAGS = {"skewed", "below_zero", "uneven_noise", "too_narrow", "too_wide", "wrong_shape"}

@@ -8,8 +8,8 @@ from sklearn.model_selection import TimeSeriesSplit
 
 from gpytorch_mfcv import Folds, cross_validate
 
-from .measure import race, ratio_header, ratio_row, seconds
-from .models import cv_step, matern
+from ..measure import race, ratio_header, ratio_row, seconds
+from ..models import cv_step, matern
 from .validation import refit
 
 N = 1500

@@ -11,8 +11,8 @@ import torch
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, cross_validate
 from gpytorch_mfcv.approximate.neighbors import compiled, self_check
 
-from .measure import Work, peak_mebibytes, race, ratio_header, ratio_row, seconds
-from .models import GP, cv_step, matern
+from ..measure import Work, peak_mebibytes, race, ratio_header, ratio_row, seconds
+from ..models import GP, cv_step, matern
 
 M, N = 30, 100_000
 

@@ -22,8 +22,8 @@ from statsmodels import datasets
 
 from gpytorch_mfcv import fit
 
-from .measure import header, row, verdict
-from .models import GP, cholesky_only
+from ..measure import header, row, verdict
+from ..models import GP, cholesky_only
 
 SHORT = 0.02  # nats a row
 Table = tuple[np.ndarray, np.ndarray]

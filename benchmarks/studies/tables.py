@@ -23,7 +23,7 @@ from statsmodels import datasets
 
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 
-from .measure import header, row, seconds, verdict
+from ..measure import header, row, seconds, verdict
 
 SPLITS = {True: 5, False: 1}  # by whether the table is small
 

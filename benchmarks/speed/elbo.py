@@ -12,8 +12,8 @@ from sklearn.metrics import log_loss
 
 from gpytorch_mfcv import fit
 
-from .measure import header, row, seconds, verdict
-from .models import SVGP, Rate
+from ..measure import header, row, seconds, verdict
+from ..models import SVGP, Rate
 
 STEPS, RATE = 1000, 0.05
 

@@ -14,8 +14,8 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 from gpytorch_mfcv import fit
 
-from .measure import header, race, ratio_header, ratio_row, row, verdict
-from .models import GP, cv_step, data, matern
+from ..measure import header, race, ratio_header, ratio_row, row, verdict
+from ..models import GP, cv_step, data, matern
 
 D = 4
 START = 0.6931  # GPyTorch's own, for every hyperparameter

@@ -10,8 +10,8 @@ from gpytorch import likelihoods
 
 from gpytorch_mfcv import CVResult, Folds, cross_validate
 
-from .measure import Work, header, peak_mebibytes, race, ratio_header, ratio_row, row, seconds, verdict
-from .models import SVGP
+from ..measure import Work, header, peak_mebibytes, race, ratio_header, ratio_row, row, seconds, verdict
+from ..models import SVGP
 
 ADAM_STEPS = 300
 

@@ -13,8 +13,8 @@ from gpytorch import kernels, likelihoods, means
 from gpytorch_mfcv import CVResult, Fitted, Folds, compare, cross_validate, fit
 from gpytorch_mfcv.estimators import GPRegressor
 
-from .measure import header, row, verdict
-from .models import GP, SVGP, Rate
+from ..measure import header, row, verdict
+from ..models import GP, SVGP, Rate
 
 HEALTHY, SICK, RANKED = 200, 60, 50
 SEED = 103  # choose another after tuning a check on these draws

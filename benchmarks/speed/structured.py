@@ -14,8 +14,8 @@ from gpytorch_mfcv.folds.cells import Cells
 from gpytorch_mfcv.folds.folds import rows_of
 from gpytorch_mfcv.models.kernels.terms import dense
 
-from .measure import peak_mebibytes, race, ratio_header, ratio_row
-from .models import GP, cv_step, data, make_step, step
+from ..measure import peak_mebibytes, race, ratio_header, ratio_row
+from ..models import GP, cv_step, data, make_step, step
 
 INDUCING = 64
 NAMES = {10: "10 folds", "loo": "leave-one-out"}

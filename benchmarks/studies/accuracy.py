@@ -8,8 +8,8 @@ from gpytorch.constraints import Positive
 
 from gpytorch_mfcv import cross_validate
 
-from .measure import header, row
-from .models import matern
+from ..measure import header, row
+from ..models import matern
 
 CASES = {"dense, n = 200": (200, 0), "dense, n = 2000": (2000, 0), "SGPR, n = 20,000": (20_000, 64)}
 

@@ -11,8 +11,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 from gpytorch_mfcv import CVResult, Folds, compare, cross_validate, fit
 
+from ..measure import header, row, verdict
 from .advice import design, field, model_of
-from .measure import header, row, verdict
 
 DRAWS = 100
 SEED = 11  # choose another after tuning the ranking on these draws

@@ -17,9 +17,9 @@ from gpytorch_mfcv.estimators import GPRegressor
 from gpytorch_mfcv.results.result import held_out_of
 from gpytorch_mfcv.results.scores.spread import optimism
 
-from .measure import header, row
-from .real_tables import Table, tables_in
-from .refit import hartmann
+from ..measure import header, row
+from ..real_tables import Table, tables_in
+from ..speed.refit import hartmann
 
 SEEDS = {20: 20, 40: 20, 80: 10, 160: 10, 320: 5, 640: 3}
 

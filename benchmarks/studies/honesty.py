@@ -10,9 +10,9 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from gpytorch_mfcv.estimators import GPRegressor
 
+from ..measure import header, race, row, seconds, verdict
+from ..real_tables import tables_in
 from .calibration import Scores
-from .measure import header, race, row, seconds, verdict
-from .real_tables import tables_in
 
 DRAWS, MOST_TEST_ROWS = 50, 2000
 

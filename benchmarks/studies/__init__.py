@@ -1,0 +1,1 @@
+"""Whether the answers and the advice are right, on real and simulated data."""
