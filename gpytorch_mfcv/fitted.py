@@ -23,7 +23,7 @@ from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, State, TrendL
 from .approximate.neighbors.neighborhoods import Neighbors
 from .cross_validation import Request, assess_fit, keeping_copies, read_refit
 from .fitting.choice import given, subject_of, subject_to_train
-from .fitting.fit import Fit, FitHolder, Outcome, Way, can_be_repeated, modules_of, unfitted
+from .fitting.fit import Fit, FitHolder, Way, can_be_repeated, modules_of, note_end, unfitted
 from .fitting.recipe import Recipe, Refit, last_criterion
 from .fitting.subject import Rows
 from .folds.batches import layout_of
@@ -77,11 +77,10 @@ class Fitted(Fit):
 
     __module__ = "gpytorch_mfcv"  # the name under which it is pickled
 
-    def __init__(self, outcome: Outcome) -> None:
-        super().__init__(outcome)
-        self.converged = outcome.converged
-        self.notes = outcome.notes
-        self.folds = None if outcome.recipe.folds is None else folds_of(outcome.recipe.folds)
+    def __init__(self, fit: Fit) -> None:
+        vars(self).update(vars(fit))
+        note_end(self)
+        self.folds = None if self._tuned_on is None else folds_of(self._tuned_on)
 
     @property
     def value(self) -> Tensor:

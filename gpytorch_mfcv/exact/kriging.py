@@ -67,7 +67,7 @@ class Kriging:
             return normal
         scale = ops.DiagLinearOperator(units.scale)
         covariance = ops.MatmulLinearOperator(scale, ops.MatmulLinearOperator(normal.lazy_covariance_matrix, scale))
-        return _normal(units.shift + units.scale * normal.loc, covariance, self._system.cells)
+        return _normal(units.of(normal.loc), covariance, self._system.cells)
 
     def in_model_units(self, new: tuple[Tensor, ...]) -> MultivariateNormal:
         """Predict the mean m + fᵀβ + kᵀQ(r − Fβ) and the covariance k(x, x') − kᵀQ k + uᵀ(FᵀQF)⁻¹u, u = f − FᵀQ k."""

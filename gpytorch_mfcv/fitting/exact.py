@@ -34,7 +34,6 @@ from ..held_out.predictive import Predictive
 from ..held_out.record import Caller, HeldOut, Provenance, Route
 from ..models import support, transforms
 from ..models.copies import copies_in
-from ..models.history import Snapshot, untrained_values
 from ..models.inducing import describe_inducing
 from ..models.inputs import read_inputs, tensor_inputs
 from ..models.kernels.points import side_by_side
@@ -49,7 +48,7 @@ from ..models.trend import name_of
 from ..models.working_copy import WorkingCopy, adopt
 from ..selection import Options, hold_out
 from ..tables.copies import COUNTED_ONCE
-from .fit import Outcome
+from .fit import Fit
 from .optimise.endings import Ending
 from .optimise.objective import Likelihood
 from .recipe import Recipe, Refit, notes_of, with_progress
@@ -115,16 +114,16 @@ class Exact(Subject):
     def check_fit(self, options: dict[str, object]) -> None:
         refuse(self._unknown, "fit of an exact model")
 
-    def fit(self, recipe: Recipe, read_folds: ReadFolds) -> list[Outcome]:
+    def fit(self, recipe: Recipe, read_folds: ReadFolds) -> list[Fit]:
         models = _separate_models(self.model)
         with torch.enable_grad():
             prepared = [_prepare(model, recipe, read_folds) for model in models]
-            outcomes = [_run(model, *job) for model, job in zip(models, prepared, strict=True)]
-        for note in (note for outcome in outcomes for note in outcome.notes):
+            fits = [_run(model, *job) for model, job in zip(models, prepared, strict=True)]
+        for note in (note for fit in fits for note in fit.notes):
             warn(note)
         for model, (copy, _) in zip(models, prepared, strict=True):
             adopt(model, copy.model)
-        return outcomes
+        return fits
 
     def predict(
         self, x: InputsLike, observation_noise: bool | float | ArrayLike, keywords: Keywords
@@ -255,7 +254,7 @@ def _prepare(model: GP, recipe: Recipe, read_folds: ReadFolds) -> tuple[WorkingC
     return copy, replace(recipe, folds=folds)
 
 
-def _run(model: GP, copy: WorkingCopy, recipe: Recipe) -> Outcome:
+def _run(model: GP, copy: WorkingCopy, recipe: Recipe) -> Fit:
     """Fit a working copy, and describe how the fit ended."""
     ending = Ending(is_level=True)
     notes: tuple[str, ...] = ("There is nothing to fit, since no parameter of the model requires a gradient.",)
@@ -273,5 +272,4 @@ def _run(model: GP, copy: WorkingCopy, recipe: Recipe) -> Outcome:
             return recipe.last_objective(copy).by_member()
 
     reached = value if recipe.is_sampled(copy) else value()
-    before = (Snapshot.of(model), untrained_values(model))
-    return Outcome(model, recipe, ending.converged, reached, notes, *before, {}, tuple(ending.problems()), copies)
+    return Fit(model, recipe, ending, reached, notes, {}, copies)

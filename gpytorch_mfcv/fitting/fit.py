@@ -16,11 +16,21 @@ from ..aliases import ArrayLike, Keywords
 from ..approximate.neighbors.neighborhoods import Informative, Neighbors, describe
 from ..folds.fold_rows import FoldRows
 from ..held_out.record import HeldOut
-from ..models.history import Snapshot, Values, counterpart, has_data, history_of, note_fit, parameters_of, together
+from ..models.history import (
+    Snapshot,
+    counterpart,
+    has_data,
+    history_of,
+    note_fit,
+    parameters_of,
+    together,
+    untrained_values,
+)
 from ..models.inducing import describe_inducing
 from ..results.calibration.calibration import Calibration
 from ..results.scores.spread import needs_refit
 from ..tables.copies import Copies
+from .optimise.minimiser import Ending
 from .recipe import Recipe
 
 CHANGED = (
@@ -29,29 +39,6 @@ CHANGED = (
     "To keep a fit, make a copy.deepcopy of it before such a change"
 )
 STALE = "the model has been rescaled since it was calibrated, which would correct its intervals twice: calibrate again"
-
-
-class Outcome(NamedTuple):
-    """The outcome of the fit of one model.
-
-    Attributes:
-        value: What its last stage maximised, or a function that computes that.
-        before: The parameters that it started from.
-        untrained: Their values before any earlier training too, where those are known.
-        keywords: What the model does not keep itself: any ``data``, ``likelihood`` and keywords of that.
-        copies: The copied rows, which the fit has counted once.
-    """
-
-    model: GP
-    recipe: Recipe
-    converged: bool
-    value: Tensor | Callable[[], Tensor]
-    notes: tuple[str, ...]
-    before: Snapshot
-    untrained: Values
-    keywords: Keywords
-    problems: tuple[Problem, ...]
-    copies: Copies | None = None
 
 
 class Way(NamedTuple):
@@ -67,21 +54,41 @@ class Way(NamedTuple):
 
 
 class Fit:
-    """A model with the arguments of its fit, and its parameters before and after. Old formats lack some of those."""
+    """A model with the arguments of its fit, and its parameters before and after. Old formats lack some of those.
 
-    def __init__(self, outcome: Outcome) -> None:
-        self.model = outcome.model
-        self.trend = outcome.recipe.trend
-        self.neighbors = outcome.recipe.neighbors
-        self._value = outcome.value
-        self._keywords = outcome.keywords
-        self._problems = outcome.problems
-        self._copies = outcome.copies
-        self._tuned_on = outcome.recipe.folds
-        self._recipe: Recipe | None = outcome.recipe
-        start = outcome.before.parameters | outcome.untrained
-        self._before: Snapshot | None = outcome.before._replace(parameters=start)
-        self._after: Snapshot | None = _note_end(self, outcome.untrained)
+    It is made while the model still has its first values, and :func:`note_end` is called once it has the new ones.
+
+    Args:
+        value: What the last stage maximised, or a function that computes that.
+        keywords: What the model does not keep itself: any ``data``, ``likelihood`` and keywords of that.
+        copies: The copied rows, which the fit has counted once.
+    """
+
+    def __init__(
+        self,
+        model: GP,
+        recipe: Recipe,
+        ending: Ending,
+        value: Tensor | Callable[[], Tensor],
+        notes: tuple[str, ...],
+        keywords: Keywords,
+        copies: Copies | None = None,
+    ) -> None:
+        self.model = model
+        self.converged = ending.converged
+        self.notes = notes
+        self.trend = recipe.trend
+        self.neighbors = recipe.neighbors
+        self._value = value
+        self._keywords = keywords
+        self._problems = tuple(ending.problems())
+        self._copies = copies
+        self._tuned_on = recipe.folds
+        self._recipe: Recipe | None = recipe
+        self._untrained = untrained_values(model, keywords.get("likelihood"))
+        before = Snapshot.of(modules_of(self))
+        self._before: Snapshot | None = before._replace(parameters=before.parameters | self._untrained)
+        self._after: Snapshot | None = None
         self._way: Way | None = None
         self._calibration: Calibration | None = None
         self._calibrated_at: Snapshot | None = None
@@ -174,11 +181,10 @@ def is_same(given: object, own: object) -> bool:
     return given is own or (isinstance(given, str | int | Informative) and given == own)
 
 
-def _note_end(fit: Fit, untrained: Values) -> Snapshot:
+def note_end(fit: Fit) -> None:
     """Record the model's present values as those of a fit, in its history too."""
-    after = Snapshot.of(modules_of(fit))
-    note_fit(fit.model, untrained, after, fit._tuned_on)
-    return after
+    fit._after = Snapshot.of(modules_of(fit))
+    note_fit(fit.model, fit._untrained, fit._after, fit._tuned_on)
 
 
 def as_fitted(fit: Fit) -> tuple[GP, Keywords]:
@@ -214,7 +220,7 @@ def went_on_by_sample(fit: Fit, rows: int, value: Tensor) -> None:
     """Record that the model of a fit now has the values to which ``fit_to_sample`` took it."""
     assert fit._recipe is not None
     fit._recipe = replace(fit._recipe, exact_rows=rows)
-    fit._after = _note_end(fit, history_of(fit.model)["start"])
+    note_end(fit)
     fit._value = value
 
 

@@ -22,7 +22,7 @@ from ..models.kernels.points import side_by_side
 from ..models.support import broadcasts
 from ..results.calibration.calibration import Calibration
 from ..tables.copies import Copies
-from .fit import Outcome
+from .fit import Fit
 from .recipe import Recipe, Refit
 
 
@@ -113,7 +113,7 @@ class Subject:
         """Refuse those of the arguments of ``fit`` that this kind of model cannot use."""
         raise self._needs_gpytorch()
 
-    def fit(self, recipe: Recipe, read_folds: ReadFolds) -> list[Outcome]:
+    def fit(self, recipe: Recipe, read_folds: ReadFolds) -> list[Fit]:
         """Fit the model in place, or each model of a list. If that fails, nothing is changed."""
         raise self._needs_gpytorch()
 

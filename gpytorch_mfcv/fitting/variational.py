@@ -24,11 +24,11 @@ from ..folds.fold_rows import FoldRows
 from ..folds.matching import matching_folds
 from ..held_out.predictive import Predictive
 from ..held_out.record import Caller, HeldOut, Provenance
-from ..models.history import Snapshot, counterpart, set_parameters, together, untrained_values
+from ..models.history import counterpart, set_parameters, together, untrained_values
 from ..models.parameters import fitted_parameters, has_free_mean
 from ..models.reading import check_readable
 from ..models.working_copy import adopt
-from .fit import Outcome
+from .fit import Fit
 from .recipe import Recipe, Refit, notes_of, with_progress
 from .refit.afresh import reset_unknown
 from .refit.loop import check_jobs
@@ -74,7 +74,7 @@ class Variational(Subject):
                     f"{name}= does not go with a variational model, which is fitted by its ELBO on all rows"
                 )
 
-    def fit(self, recipe: Recipe, read_folds: ReadFolds) -> list[Outcome]:
+    def fit(self, recipe: Recipe, read_folds: ReadFolds) -> list[Fit]:
         inputs = self._inputs
         with torch.no_grad():
             inputs.check_fittable()
@@ -87,13 +87,11 @@ class Variational(Subject):
         notes = notes_of(ending)
         for note in notes:
             warn(note)
-        before = (Snapshot.of(together(self.model, inputs.likelihood)), untrained_values(self.model, inputs.likelihood))
+        keywords = {"data": None} | _detached(self.keywords) | {"likelihood": inputs.likelihood}
+        fit = Fit(self.model, recipe, ending, value, notes + inputs.row_likelihood.notes, keywords)
         adopt(inputs.model, objective.model["model"])
         adopt(inputs.likelihood, objective.model["likelihood"])
-        keywords = {"data": None} | _detached(self.keywords) | {"likelihood": inputs.likelihood}
-        notes += inputs.row_likelihood.notes
-        problems = tuple(ending.problems())
-        return [Outcome(self.model, recipe, ending.converged, value, notes, *before, keywords, problems)]
+        return [fit]
 
     @torch.no_grad()
     def predict(
@@ -114,7 +112,7 @@ class Variational(Subject):
         if units is None:
             return latent
         covariance = latent.lazy_covariance_matrix * units.scale[0].square()
-        return MultivariateNormal(units.shift + units.scale * latent.mean, covariance)
+        return MultivariateNormal(units.of(latent.mean), covariance)
 
     def matching(self, target_x: InputsLike, designs: Designs) -> FoldRows:
         inputs = self._inputs

@@ -18,10 +18,29 @@ LOG = "botorch.models.transforms.outcome.Log"
 
 
 class Units(NamedTuple):
-    """The user's y is ``shift + scale * y`` of the model. Both run by row and then task."""
+    """A change from one set of targets to another, ``shift + scale * y``, such as from a model's to the user's."""
 
     scale: Tensor
     shift: Tensor
+
+    def of(self, y: Tensor) -> Tensor:
+        return self.shift + self.scale * y
+
+    @classmethod
+    def between(cls, source: Tensor, target: Tensor, row_dim: int) -> Units | None:
+        """Find the change that fits each output's rows, if there is one."""
+        centres = [y.nanmean(row_dim, keepdim=True) for y in (source, target)]
+        spreads = [
+            (y - c).square().nanmean(row_dim, keepdim=True) for y, c in zip((source, target), centres, strict=True)
+        ]
+        scale = (spreads[1] / spreads[0]).sqrt().nan_to_num(1.0, posinf=1.0)
+        shift = centres[1] - scale * centres[0]
+        tolerance = 1e-4 * target.nan_to_num().abs().max().item()
+        fits = torch.allclose(shift + scale * source, target, rtol=1e-4, atol=tolerance, equal_nan=True)
+        return cls(scale, shift) if fits else None
+
+    def inverse(self) -> Units:
+        return Units(1 / self.scale, -self.shift / self.scale)
 
 
 def is_botorch(model: GP) -> bool:

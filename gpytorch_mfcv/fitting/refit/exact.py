@@ -37,7 +37,7 @@ from ..optimise.together import most_together
 from ..recipe import Refit
 from .afresh import FROM_DEFAULTS, Reset, start_afresh
 from .loop import FROZEN, FitError, FoldFit, Refits
-from .raw_data import Conversion, RawData
+from .raw_data import RawData
 
 
 def refitted(reading: Reading, folds: FoldRows, options: Options, refit: Refit, provenance: Provenance) -> HeldOut:
@@ -188,7 +188,7 @@ class _FoldWork:
         # Predicting changes the model's data, and the user may still hold the model that was returned.
         return self._predict(j, shadow(model, own_copy), units, [])
 
-    def _predict(self, j: int, model: GP, units: Conversion | None, found: list[Problem]) -> FoldFit:
+    def _predict(self, j: int, model: GP, units: transforms.Units | None, found: list[Problem]) -> FoldFit:
         """Predict one fold, or the pool that it leads, with a fitted copy.
 
         In closed form, a single fold's targets are set to zero so that they cannot leak in through rounding. The
@@ -215,7 +215,7 @@ class _FoldWork:
             route = route._replace(notes=(FROM_DEFAULTS, *route.notes))
         return FoldFit(dict(zip(pool.tolist(), predictions, strict=True)), found, route, dependence)
 
-    def _by_fold(self, own: Joint, model: GP, units: Conversion | None, targets: Tensor) -> list[FoldPrediction]:
+    def _by_fold(self, own: Joint, model: GP, units: transforms.Units | None, targets: Tensor) -> list[FoldPrediction]:
         """Give the predictions of each fold, in the units of the result."""
         if units is not None and not transforms.non_linear_transform(model):
             by_cell = [x.expand_as(targets).flatten(-2 if own.cells.tasks else -1) for x in units.inverse()]

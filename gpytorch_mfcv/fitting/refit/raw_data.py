@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,30 +12,8 @@ from torch import Tensor
 from ...aliases import TrendLike
 from ...models import transforms
 from ...models.reading import Reading
+from ...models.transforms import Units
 from ...models.working_copy import WorkingCopy
-
-
-class Conversion(NamedTuple):
-    """A change from one set of targets to another, ``shift + scale * y``. Both broadcast against the targets."""
-
-    scale: Tensor
-    shift: Tensor
-
-    @classmethod
-    def between(cls, source: Tensor, target: Tensor, row_dim: int) -> Conversion | None:
-        """Find the conversion that fits each output's rows, if there is one."""
-        centres = [y.nanmean(row_dim, keepdim=True) for y in (source, target)]
-        spreads = [
-            (y - c).square().nanmean(row_dim, keepdim=True) for y, c in zip((source, target), centres, strict=True)
-        ]
-        scale = (spreads[1] / spreads[0]).sqrt().nan_to_num(1.0, posinf=1.0)
-        shift = centres[1] - scale * centres[0]
-        tolerance = 1e-4 * target.nan_to_num().abs().max().item()
-        fits = torch.allclose(shift + scale * source, target, rtol=1e-4, atol=tolerance, equal_nan=True)
-        return cls(scale, shift) if fits else None
-
-    def inverse(self) -> Conversion:
-        return Conversion(1 / self.scale, -self.shift / self.scale)
 
 
 class RawData:
@@ -84,7 +62,7 @@ class RawData:
                 copy.set_noise(noise, self.cells)
         return copy
 
-    def units_of(self, model: GP, rows: np.ndarray) -> Conversion | None:
+    def units_of(self, model: GP, rows: np.ndarray) -> Units | None:
         """Compare the training data of a model that the user's function built with these rows.
 
         Returns:
@@ -104,9 +82,9 @@ class RawData:
             return None
         if bent and not torch.allclose(targets, theirs._targets.to(targets), rtol=1e-4, equal_nan=True):
             return None
-        return Conversion.between(targets, theirs._targets.to(targets), self._row_dim)
+        return Units.between(targets, theirs._targets.to(targets), self._row_dim)
 
-    def widen(self, model: GP, hidden: np.ndarray, units: Conversion | None = None) -> tuple[WorkingCopy, Tensor]:
+    def widen(self, model: GP, hidden: np.ndarray, units: Units | None = None) -> tuple[WorkingCopy, Tensor]:
         """Give a fitted copy every row, with 0 for the hidden targets, and leave its transforms as they are.
 
         ``units`` is the conversion that :meth:`units_of` found, if the user's function built the model. The result is
@@ -119,7 +97,7 @@ class RawData:
         targets = self._targets
         noise = self._noise
         if units is not None:
-            targets = units.shift + units.scale * targets
+            targets = units.of(targets)
             noise = None if noise is None else noise * units.scale.square()
         if hasattr(model, "input_transform"):
             model._original_train_inputs = inputs[0]
