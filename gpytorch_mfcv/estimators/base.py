@@ -33,6 +33,7 @@ from ..held_out.predictive import Predictive
 from ..held_out.record import Caller, Names
 from ..models.copies import copies_in
 from ..models.keywords import plain_flag
+from ..results.ranking import Ranking
 from ..results.result import CVResult
 from ..tables.cells import Given
 from ..tables.copies import Copies
@@ -40,13 +41,13 @@ from ..tables.frames import check_order, column_names
 from .columns import Encoding
 from .kernel import kernel_for, scaled_columns
 from .model import TableGP
+from .seasons import as_dates
 from .table import Table
 from .ways import choose_way, hold_trend, is_auto, naming_columns, observations_at
 
 # Each forecast scores this share of the dates. With fewer dates, the first would train on too few.
 FORECASTS, HORIZON, FEWEST_DATES = 4, 0.1, 8
 LEAST_REPEATED = 0.05  # Rows are kept together by site if at least this share of them repeat the inputs of another.
-MICROSECONDS = 86_400e6  # This is one day, which is the unit of encoded dates.
 
 
 class TableEstimator(FitHolder, BaseEstimator):
@@ -121,17 +122,18 @@ class TableEstimator(FitHolder, BaseEstimator):
             state["_encoding"] = Encoding.from_state(state["_encoding"])
         super().__setstate__(state)
 
-    @contextmanager
-    def _building(self) -> Iterator[None]:
-        """Let a model be built on the estimator's device. GPyTorch would leave some tensors on the default one."""
-        with outside_inference(), nullcontext() if self.device is None else torch.device(self.device):
-            yield
-
     def _table(self, X: ArrayLike) -> Table:
         """Take the table of a fit. What scikit-learn would refuse afterwards is refused now."""
         table = Table.of(X, 2, self)
         validate_data(BaseEstimator(), X, skip_check_array=True)
         return table
+
+    def _encode(self, table: Table, X: ArrayLike, batch: torch.Size) -> tuple[Encoding, Kernel, np.ndarray]:
+        """Learn how to read the table of a fit. Give the plain kernel or the user's, and the matrix that it reads."""
+        encoding = Encoding(table, column_names(X))
+        with building(self.device):
+            kernel = kernel_for(self.kernel, encoding, batch)
+        return encoding, kernel, encoding.encode(table)
 
     def _targets(self, table: Table, y: ArrayLike) -> Given:
         if y is None:
@@ -179,6 +181,7 @@ class TableEstimator(FitHolder, BaseEstimator):
         validate_data(self, X, skip_check_array=True)
         self._encoding = encoding
         self._index = table.index
+        self.ranking_: Ranking | None = None
         self._groups = None if groups is None else groups.codes
         self._show(fitted)
 
@@ -218,19 +221,6 @@ class TableEstimator(FitHolder, BaseEstimator):
         self._show(self._finished(fit, self._encoding, folds, self._caller().names._replace(index=None)))
         return self.fitted_
 
-    def _model(self, table: Table, encoding: Encoding, y: Tensor, likelihood: Likelihood, mean: Mean) -> TableGP:
-        """Build the GPyTorch model of a table, not yet fitted."""
-        kernel = kernel_for(self.kernel, encoding, y.shape[:-1]).cpu()
-        is_scaled = scaled_columns(kernel, encoding)
-        may_soften = torch.zeros_like(is_scaled)
-        numbers = [column.positions[0] for column in encoding.columns if column.kind == "number"]
-        may_soften[numbers] = self.kernel is None
-        x = torch.as_tensor(encoding.encode(table), device=y.device)
-        flags = (is_scaled.to(y.device), may_soften.to(y.device))
-        model = TableGP(x, y, likelihood.to(x), mean.to(x), kernel.to(x), *flags)
-        model.input_names = encoding.sources
-        return model
-
     def _observations(self, X: ArrayLike) -> Predictive:
         """Predict a new observation for each row, on the model's own scale."""
         x = self._encoded(X)
@@ -244,6 +234,34 @@ class TableEstimator(FitHolder, BaseEstimator):
         validate_data(self, X, skip_check_array=True, reset=False)
         self._encoding.check_names(X)
         return torch.as_tensor(self._encoding.encode(table), device=self.model_.train_targets.device)
+
+
+@contextmanager
+def building(device: str | torch.device | None) -> Iterator[None]:
+    """Let a model be built on a device. GPyTorch would leave some tensors on the default one."""
+    with outside_inference(), nullcontext() if device is None else torch.device(device):
+        yield
+
+
+def table_model(
+    matrix: np.ndarray, y: Tensor, likelihood: Likelihood, mean: Mean, kernel: Kernel, encoding: Encoding, softens: bool
+) -> TableGP:
+    """Build the GPyTorch model of a table, not yet fitted. ``softens`` lets it soften skewed columns."""
+    kernel = kernel.cpu()
+    is_scaled = scaled_columns(kernel, encoding)
+    may_soften = torch.zeros_like(is_scaled)
+    numbers = [column.positions[0] for column in encoding.columns if column.kind == "number"]
+    may_soften[numbers] = softens
+    x = torch.as_tensor(matrix, device=y.device)
+    flags = (is_scaled.to(y.device), may_soften.to(y.device))
+    model = TableGP(x, y, likelihood.to(x), mean.to(x), kernel.to(x), *flags)
+    model.input_names = encoding.sources
+    return model
+
+
+def is_series(x: np.ndarray, encoding: Encoding) -> bool:
+    """Say whether an encoded table has one column of dates, and enough of them to forecast some."""
+    return encoding.dates is not None and len(np.unique(x[:, encoding.dates.positions[0]])) >= FEWEST_DATES
 
 
 def _default_folds(model: TableGP, encoding: Encoding, groups: np.ndarray | None, copies: Copies | None) -> Folds:
@@ -261,9 +279,8 @@ def default_folds(x: np.ndarray, encoding: Encoding, groups: np.ndarray | None, 
     """
     if groups is not None:
         return Folds.groups(groups, min(DEFAULT_FOLDS, int(groups.max()) + 1))
-    dates = [x[:, column.positions[0]] for column in encoding.columns if column.kind == "date"]
-    if len(dates) == 1 and len(np.unique(dates[0])) >= FEWEST_DATES:
-        return _forecasts(dates[0])
+    if encoding.dates is not None and is_series(x, encoding):
+        return _forecasts(x[:, encoding.dates.positions[0]])
     sites, site = distinct_rows(x)
     # New rows of a table of categories and flags fall on its old cells, so those are no sites.
     numbers = [x[:, column.positions[0]] for column in encoding.columns if column.kind != "category"]
@@ -277,7 +294,7 @@ def _forecasts(days: np.ndarray) -> Folds:
     distinct, numbers = np.unique(days, return_inverse=True)
     rows = rows_of(Folds.forecasts(numbers, max(1, round(HORIZON * len(distinct))), FORECASTS))
     assert rows.labels is not None
-    cutoffs = (distinct[rows.labels.astype(int)] * MICROSECONDS).round().astype("datetime64[us]")
+    cutoffs = as_dates(distinct[rows.labels.astype(int)])
     if not (distinct % 1).any():
         cutoffs = cutoffs.astype("datetime64[D]")
     return folds_of(FoldRows(rows.n, rows.scored, rows.buffers, cutoffs, rows.times, rows.horizons))

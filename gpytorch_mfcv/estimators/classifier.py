@@ -20,11 +20,9 @@ from ..approximate.neighbors.neighborhoods import Neighbors, count_of
 from ..fitted import fit
 from ..held_out.record import Names
 from ..tables.cells import Given
-from ..tables.frames import column_names
 from ..tables.labels import clean_labels
 from ..tables.new_rows import codes_like
-from .base import TableEstimator
-from .columns import Encoding
+from .base import TableEstimator, building, table_model
 from .table import Table
 from .ways import neighbors_for
 
@@ -44,7 +42,7 @@ class GPClassifier(ClassifierMixin, TableEstimator):
 
     Attributes:
         classes_: The names of the classes, sorted, as are the columns of ``predict_proba``.
-        model_, fitted_, neighbors_, route_: As for :class:`GPRegressor`.
+        model_, fitted_, neighbors_, route_, ranking_: As for :class:`GPRegressor`.
 
     Example:
         >>> from sklearn.datasets import load_iris
@@ -95,13 +93,15 @@ class GPClassifier(ClassifierMixin, TableEstimator):
             )
         neighbors = neighbors_for(table, self.neighbors)
         _check_size(targets, len(classes), neighbors, self.device)
-        encoding = Encoding(table, column_names(X))
-        with self._building():
+        encoding, kernel, x = self._encode(table, X, torch.Size([len(classes)]))
+        with building(self.device):
             likelihood = DirichletClassificationLikelihood(
                 torch.tensor(codes), alpha_epsilon=0.01, learn_additional_noise=True, dtype=torch.float64
             )
             mean = ConstantMean(batch_shape=torch.Size([len(classes)]))
-            model = self._model(table, encoding, likelihood.transformed_targets, likelihood, mean)
+            model = table_model(
+                x, likelihood.transformed_targets, likelihood, mean, kernel, encoding, self.kernel is None
+            )
         labels = self._read_groups(groups, table)
         folds = self._calibration_folds(labels, table, encoding, model, codes)
         fitted: Any = fit(model, neighbors=neighbors, starts=self.starts)

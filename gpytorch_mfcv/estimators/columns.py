@@ -16,6 +16,7 @@ from ..tables.false_numbers import check_codes, check_numbers
 from ..tables.frames import column_names, in_order
 from ..tables.labels import clean_labels
 from ..tables.new_rows import codes_like, plain_label, read_like
+from .seasons import on_circles, seasons_in
 from .table import Table
 
 NEARLY_ALL = 0.9  # A column names the rows if it has more categories than this share of them.
@@ -68,7 +69,11 @@ class Column(NamedTuple):
 
 
 class Encoding:
-    """The way in which each column is read. Numbers stay, dates become days, and categories become indicators."""
+    """The way in which each column is read. Numbers stay, dates become days, and categories become indicators.
+
+    Attributes:
+        seasons: The seasons of the dates, for each of which the matrix ends in two more columns.
+    """
 
     def __init__(self, table: Table, frame_names: list[str] | None) -> None:
         self._frame_names = frame_names
@@ -78,6 +83,24 @@ class Encoding:
             self.columns.append(Column.of(given, name, self.width))
             self.width += len(self.columns[-1].positions)
         self._coded: list[Column] = []
+        self.seasons: list[str] = []
+
+    @property
+    def dates(self) -> Column | None:
+        """The column of dates, if there is exactly one."""
+        dates = [column for column in self.columns if column.kind == "date"]
+        return dates[0] if len(dates) == 1 else None
+
+    def add_seasons(self, matrix: np.ndarray) -> np.ndarray:
+        """Encode from now on the seasons that the dates of this matrix can show, and add them to it."""
+        assert self.dates is not None
+        self.seasons = seasons_in(matrix[:, self.dates.positions[0]])
+        return self._with_seasons(matrix)
+
+    def _with_seasons(self, matrix: np.ndarray) -> np.ndarray:
+        if self.dates is None or not self.seasons:
+            return matrix
+        return np.hstack([matrix, on_circles(matrix[:, self.dates.positions[0]], self.dates.zone, self.seasons)])
 
     @property
     def names(self) -> list[str]:
@@ -86,13 +109,15 @@ class Encoding:
         for column in self.columns:
             levels = [f"{column.name} = {level}" for level in (*column.levels, "a new one")]
             names += levels if column.kind == "category" else [column.name]
-        return names + [column.name for column in self._coded]
+        waves = [f"{wave} of the time of {season}" for season in self.seasons for wave in ("cosine", "sine")]
+        return names + [column.name for column in self._coded] + waves
 
     @property
     def sources(self) -> list[str]:
         """The name of the user's column that each column of the matrix comes from."""
         names = [column.name for column in self.columns for _ in column.positions]
-        return names + [column.name for column in self._coded]
+        waves = [f"time of {season}" for season in self.seasons for _ in range(2)]
+        return names + [column.name for column in self._coded] + waves
 
     def code_position(self, column: Column) -> int:
         """Add the number of a category's level to the matrix, and say where."""
@@ -103,7 +128,8 @@ class Encoding:
     def state(self) -> State:
         """Give plain data, whose keys and columns are part of the stored format."""
         coded = [self.columns.index(column) for column in self._coded]
-        return {"frame_names": self._frame_names, "columns": list(map(tuple, self.columns)), "coded": coded}
+        columns = list(map(tuple, self.columns))
+        return {"frame_names": self._frame_names, "columns": columns, "coded": coded, "seasons": self.seasons}
 
     @classmethod
     def from_state(cls, state: State) -> Encoding:
@@ -112,6 +138,7 @@ class Encoding:
         encoding.columns = [Column(*fields) for fields in state["columns"]]
         encoding.width = sum(len(column.positions) for column in encoding.columns)
         encoding._coded = [encoding.columns[number] for number in state["coded"]]
+        encoding.seasons = state["seasons"]
         return encoding
 
     def ordered(self, x: Any) -> Any:
@@ -139,7 +166,7 @@ class Encoding:
             matrix[np.arange(rows), column.positions[0] + codes] = 1
             if column in self._coded:
                 matrix[:, self.code_position(column)] = codes
-        return matrix
+        return self._with_seasons(matrix)
 
 
 def _levels_of(given: Given) -> dict[Any, int]:

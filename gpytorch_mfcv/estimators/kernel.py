@@ -16,15 +16,18 @@ from ..models.kernels import stock
 from ..models.kernels.kernel_table import UNKNOWN
 from ..models.kernels.stock import kernel_columns
 from ..models.rescaling import scale_parameters
-from .columns import Encoding
+from .columns import Column, Encoding
 
 PRIOR_WIDTH = math.sqrt(3)  # This is the width of BoTorch's prior on the logarithm of a lengthscale.
+# These are the typical lengthscales of a series: three in standard deviations of its dates, one on the unit circle of a
+# season, and one between the members of a panel.
+TREND, LEVEL, DRIFT, PATTERN, MEMBERS = 10.0, 1.0, 5.0, 1.0, 1.5
 
 
 def kernel_for(given: kernels.Kernel | None, encoding: Encoding, batch: torch.Size) -> kernels.Kernel:
     """Give the default, or a copy of the user's with its columns moved to where they stand in the matrix."""
     if given is None:
-        return kernels.ScaleKernel(_default_kernel(encoding), batch_shape=batch)
+        return kernels.ScaleKernel(_default_kernel(encoding, encoding.columns), batch_shape=batch)
     if not isinstance(given, kernels.Kernel):
         raise TypeError(f"kernel must be a GPyTorch kernel or None, got {given!r}")
     kernel = copy.deepcopy(given)
@@ -40,23 +43,44 @@ def kernel_for(given: kernels.Kernel | None, encoding: Encoding, batch: torch.Si
     return kernel if any(scale_parameters(kernel)) else kernels.ScaleKernel(kernel, batch_shape=batch)
 
 
-def _default_kernel(encoding: Encoding) -> kernels.Kernel:
-    """Give one lengthscale to each of the user's columns, so all levels of a category share theirs.
+def _default_kernel(encoding: Encoding, columns: list[Column]) -> kernels.Kernel:
+    """Give one lengthscale to each of some of the user's columns, so all levels of a category share theirs."""
+    numbers = [column.positions[0] for column in columns if column.kind != "category"]
+    typical = math.sqrt(len(columns) / 2)
+    parts = [_matern(encoding, 2.5, column.positions, 2 * typical) for column in columns if column.kind == "category"]
+    return _product([_matern(encoding, 2.5, numbers, typical, len(numbers)), *parts] if numbers else parts)
 
-    A weak prior, which is BoTorch's on these scales, keeps a small table from switching columns off by chance.
+
+def series_kernel(encoding: Encoding) -> kernels.Kernel:
+    """Give the sum of a slow trend, a wandering level, and each season, whose pattern drifts.
+
+    The members of a panel share each of these as far as the data say. A last term holds what the other columns explain:
+    each member's level or, if there are numbers, all that the plain kernel would.
     """
+    assert encoding.dates is not None
+    date = encoding.dates.positions
+    categories = [column for column in encoding.columns if column.kind == "category"]
+    terms = [[_matern(encoding, 1.5, date, TREND)], [_matern(encoding, 0.5, date, LEVEL)]]
+    for first in range(encoding.width, encoding.width + 2 * len(encoding.seasons), 2):
+        terms.append([_matern(encoding, 0.5, date, DRIFT), _matern(encoding, 1.5, [first, first + 1], PATTERN)])
+    for term in terms:
+        term += [_matern(encoding, 2.5, column.positions, MEMBERS) for column in categories]
+    if len(encoding.columns) > 1:
+        has_numbers = len(encoding.columns) > 1 + len(categories)
+        terms.append([_default_kernel(encoding, encoding.columns if has_numbers else categories)])
+    return kernels.AdditiveKernel(*(kernels.ScaleKernel(_product(term)) for term in terms))
 
-    def matern(positions: list[int], is_ard: bool, typical: float) -> kernels.Kernel:
-        prior = LogNormalPrior(math.log(typical) + PRIOR_WIDTH**2, PRIOR_WIDTH)  # Its mode is the typical value.
-        columns = None if len(positions) == encoding.width else positions
-        return kernels.MaternKernel(
-            2.5, ard_num_dims=len(positions) if is_ard else None, active_dims=columns, lengthscale_prior=prior
-        )
 
-    numbers = [column.positions[0] for column in encoding.columns if column.kind != "category"]
-    typical = math.sqrt(len(encoding.columns) / 2)
-    parts = [matern(column.positions, False, 2 * typical) for column in encoding.columns if column.kind == "category"]
-    parts = [matern(numbers, True, typical), *parts] if numbers else parts
+def _matern(
+    encoding: Encoding, nu: float, positions: list[int], typical: float, ard: int | None = None
+) -> kernels.Kernel:
+    """Make a kernel with a weak prior, which keeps a small table from switching columns off by chance."""
+    prior = LogNormalPrior(math.log(typical) + PRIOR_WIDTH**2, PRIOR_WIDTH)  # Its mode is the typical value.
+    columns = None if len(positions) == len(encoding.names) else positions
+    return kernels.MaternKernel(nu, ard_num_dims=ard, active_dims=columns, lengthscale_prior=prior)
+
+
+def _product(parts: list[kernels.Kernel]) -> kernels.Kernel:
     return parts[0] if len(parts) == 1 else kernels.ProductKernel(*parts)
 
 

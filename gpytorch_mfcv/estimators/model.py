@@ -35,6 +35,7 @@ class TableGP(ExactGP):
         input_knee: A skewed column that is never negative is first softened to asinh(x / knee), which is straight near
             0 and a logarithm beyond the knee. Other columns have a knee of 0, and models of format 4 have none.
         input_names: The user's name for the column from which each input comes.
+        seasons: The names of the seasons that its kernel has.
         held_trend: The trend of the estimator with its estimated coefficients, which is part of the mean. A trend that
             is estimated on top of it gives what it would without.
         to_user_units: The transform that takes its targets back to the user's, if there is one.
@@ -43,6 +44,7 @@ class TableGP(ExactGP):
     input_scale: Tensor
     is_scaled: Tensor
     input_names: list[str] | None = None
+    seasons: tuple[str, ...] = ()
     held_trend: tuple[Polynomial, np.ndarray] | None = None
     to_user_units: Transform | None = None
 

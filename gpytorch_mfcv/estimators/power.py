@@ -2,30 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 
 from .._support.problems import warn
 from .._support.process import muted
-from ..fitted import Fitted, calibrated, fit
-from ..fitting.fit import Way, calibration_of, continues, predict_by, problems_of, unfitted, way_of, went_on_by_sample
-from ..fitting.optimise.minimiser import Tick
-from ..fitting.recipe import Recipe, fit_to_sample
-from ..fitting.refit.loop import FitError, FoldFit, Refits
-from ..folds.cells import Cells
-from ..folds.fold_rows import FoldRows
-from ..folds.folds import folds_of
+from ..fitted import Fitted, fit
+from ..fitting.fit import continues
+from ..fitting.recipe import Recipe
 from ..held_out.power import InversePower
-from ..held_out.record import HeldOut, Names, Route
-from ..held_out.warped import Warped, warn_of_runaway
+from ..held_out.warped import Warped
 from ..loss import MultiFoldCVLoss
-from ..models.working_copy import WorkingCopy
-from ..tables.frames import row_name
 from .model import TableGP
 from .ways import PREDICTED_AT_ONCE, observations_at
 
@@ -70,8 +61,10 @@ def fit_with_power(model: TableGP, y: Tensor, recipe: Recipe, least: float, prog
     return PowerFit(fitted, transform)
 
 
-def keeping_total(fitted: Fitted, transform: InversePower) -> InversePower:
-    """Give the transform under which the means of a finished fit add up to its targets, if those have zeros."""
+def keeping_total(fitted: Fitted, transform: Transform) -> Transform:
+    """Give the power under which the means of a finished fit add up to its targets, if those have zeros."""
+    if not isinstance(transform, InversePower):
+        return transform
     transform = transform.with_power(transform.power)
     known = fitted.model.train_targets
     if not transform.is_zero(known).any():
@@ -95,67 +88,3 @@ def _gains(fitted: Fitted, y: Tensor, transform: InversePower) -> np.ndarray:
     values = likelihood(model(*model.train_inputs), targets).cpu().numpy()
     squares = np.maximum(values[0] - values[1:], 1e-300)  # These are in proportion to the quadratic forms.
     return len(y) / 2 * np.log(squares[0] / squares[1:])
-
-
-def refitted(whole: PowerFit, fixed: HeldOut, n_jobs: int | None) -> HeldOut:
-    """Fit the power, the model and any calibration again in each fold.
-
-    Args:
-        fixed: The predictions without refits in the targets' units, which say how much the folds err together.
-    """
-    folds = fixed.folds
-    model, _, recipe = unfitted(whole.fitted)
-    calibration = calibration_of(whole.fitted)
-    inner_folds = None if calibration is None else calibration.folds.without_cache()
-    work = partial(
-        _fit_fold,
-        WorkingCopy.of(model),
-        whole.transform,
-        recipe,
-        way_of(whole.fitted),
-        fixed.route,
-        folds.without_cache(),
-        inner_folds,
-        calibration is not None and calibration.is_refitted,
-    )
-    found = Refits(folds, fixed.layout).run(work, n_jobs)
-    predictive = found.joined(fixed.layout, fixed.target)
-    index = fixed.provenance.caller.names.index
-    warn_of_runaway(predictive.mean, fixed.target, lambda value: row_name(int(fixed.layout.row[value]), index))
-    return replace(
-        fixed, predictive=predictive, joint=None, basis=None, measure=lambda: fixed.dependence, route=found.route
-    )
-
-
-def _fit_fold(
-    whole: WorkingCopy,
-    transform: InversePower,
-    recipe: Recipe,
-    way: Way,
-    route: Route,
-    folds: FoldRows,
-    calibration_folds: FoldRows | None,
-    is_nested: bool,
-    chunk: list[int],
-    tick: Tick,
-) -> list[FoldFit]:
-    """Fit one fold. It takes only the sign of the least target from all rows, so that every target has a density."""
-    (j,) = chunk
-    rows = folds.training(j)
-    model = whole.take(rows, Cells(folds.n)).model
-    least = -1.0 if transform.knee is not None else 0.0 if transform.shift else 1.0
-    x = whole.model.train_inputs[0]
-    with muted():
-        try:
-            fitted, own = fit_with_power(model, transform(model.train_targets), recipe, least, progress=False)
-        except RuntimeError as error:
-            raise FitError.of(folds.name(j), error) from error
-        if recipe.exact_rows is not None:
-            value = fit_to_sample(WorkingCopy(model, recipe.trend), recipe.exact_rows, tick)
-            went_on_by_sample(fitted, recipe.exact_rows, value)
-        predict_by(fitted, way)
-        if calibration_folds is not None and len(inner := calibration_folds.among(rows)):
-            fitted = calibrated(fitted, folds_of(inner), None, Names(), "auto" if is_nested else False)
-        predictive = observations_at(fitted, x[torch.tensor(folds.scored.part(j), device=x.device)])
-    warped = Warped.of(predictive, keeping_total(fitted, own), model.train_targets)
-    return [FoldFit({j: warped}, problems_of(fitted), route)]

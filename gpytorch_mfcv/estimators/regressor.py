@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 import torch
-from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
-from gpytorch.means import ZeroMean
 from sklearn.base import RegressorMixin
-from sklearn.utils import Tags
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
-from torch.distributions import ExpTransform, Transform
 
 from .._support.host import to_numpy
 from .._support.problems import warn
@@ -24,10 +18,9 @@ from .._support.progress import showing
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..approximate.neighbors.neighborhoods import Neighbors
 from ..cross_validation import Request, assess_fit
-from ..fitted import Fitted, fit
+from ..fitted import Fitted
 from ..fitting.calibrated import moments_of
-from ..fitting.fit import is_flattered
-from ..fitting.recipe import Recipe
+from ..fitting.fit import can_be_repeated, is_flattered, is_same
 from ..held_out.normal import Normal
 from ..held_out.power import InversePower
 from ..held_out.predictive import Predictive, check_level
@@ -38,13 +31,17 @@ from ..results.marginals import Marginals, marginals_of
 from ..results.result import CVResult, held_out_of, with_closed_form
 from ..tables.cells import Given
 from ..tables.column import read_column
-from ..tables.frames import column_names, pandas_index, row_name
-from .base import TableEstimator
-from .columns import Encoding
-from .model import Polynomial
-from .power import PowerFit, fit_with_power, keeping_total, refitted
+from ..tables.frames import pandas_index, row_name
+from .base import TableEstimator, is_series
+from .candidates import Candidate, Fitting, Regression, candidates_for
+from .kernel import kernel_for
+from .power import keeping_total
+from .refits import refitted
+from .samples import joint_samples
 from .table import Table, numbers_of
 from .ways import neighbors_for
+
+FEW_FOLDS = 20  # More folds than this, unless they are forecasts, have had next to no say in the choice of the model.
 
 
 class GPRegressor(RegressorMixin, TableEstimator):
@@ -54,11 +51,14 @@ class GPRegressor(RegressorMixin, TableEstimator):
         kernel: A GPyTorch kernel, which is copied. It addresses columns by their position in ``X``, and sees them
             standardised. A column keeps its own units, which for dates are days, if the kernel has a period along it,
             or is not one of GPyTorch's usual kernels and depends on more than distances over a lengthscale, as
-            Hamming's does. By default, Matérn 5/2 with a lengthscale for each column.
-        trend: ``"constant"``, ``"linear"`` or ``"quadratic"`` in the numbers and dates, or ``None`` for a mean of 0.
+            Hamming's does. By default, Matérn 5/2 with a lengthscale for each column. A table with one column of dates
+            is a series: it may instead get a trend, a wandering level and its seasons, if those forecast it better.
+        trend: ``"constant"``, ``"linear"`` or ``"quadratic"`` in the numbers and dates, or ``None`` for a mean of 0. By
+            default it is a constant, and a series with the default kernel also tries a linear one.
         transform: ``"power"`` models the power of the targets, from 0 to 1.5, that makes them likeliest. It takes zeros
             and negative targets too, and if none is negative it predicts nothing negative. ``"log"`` models their
-            logarithm. Predictions and results stay in the targets' own units.
+            logarithm. Predictions and results stay in the targets' own units. By default there is none, and a series
+            with the default kernel also tries the power.
         neighbors: As for :func:`~gpytorch_mfcv.fit`. By default there are none up to a few thousand rows. Beyond that
             the fit uses 30, and predictions take the route that does best on a held-out sample: 30 or more neighbours,
             inducing points, or the exact posterior.
@@ -71,6 +71,7 @@ class GPRegressor(RegressorMixin, TableEstimator):
         model_: The GPyTorch model, which holds the encoded columns, the targets after any transform, and the trend.
         fitted_: Its :class:`~gpytorch_mfcv.Fitted`, which prints the hyperparameters and any calibration.
         neighbors_, route_: The neighbours from which it predicts, or ``None``, and a description of how it predicts.
+        ranking_: The :class:`~gpytorch_mfcv.Ranking` of the models that were tried, or ``None`` if there was only one.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -87,8 +88,8 @@ class GPRegressor(RegressorMixin, TableEstimator):
         self,
         kernel: Kernel | None = None,
         *,
-        trend: Literal["constant", "linear", "quadratic"] | None = "constant",
-        transform: Literal["power", "log"] | None = None,
+        trend: Literal["auto", "constant", "linear", "quadratic"] | None = "auto",
+        transform: Literal["auto", "power", "log"] | None = "auto",
         neighbors: Neighbors | Literal["auto"] | None = "auto",
         starts: int | None = None,
         device: str | torch.device | None = None,
@@ -103,14 +104,14 @@ class GPRegressor(RegressorMixin, TableEstimator):
         self.calibration = calibration
 
     @property
-    def transform(self) -> Literal["power", "log"] | None:
+    def transform(self) -> Literal["auto", "power", "log"] | None:
         """Set it as any other parameter, and read it with ``get_params``."""
         raise AttributeError(
             "scikit-learn takes whatever has a 'transform' for a transformer: read get_params()['transform'] instead"
         )
 
     @transform.setter
-    def transform(self, value: Literal["power", "log"] | None) -> None:
+    def transform(self, value: Literal["auto", "power", "log"] | None) -> None:
         self.__dict__["transform"] = value
 
     def get_params(self, deep: bool = True) -> dict[str, object]:
@@ -147,40 +148,38 @@ class GPRegressor(RegressorMixin, TableEstimator):
             The estimator itself.
         """
         transform = vars(self)["transform"]
-        if not (transform is None or (isinstance(transform, str) and transform in ("log", "power"))):
-            raise ValueError(f"transform must be None, 'power' or 'log', got {transform!r}")
-        if not (self.trend is None or (isinstance(self.trend, str) and self.trend in DEGREES)):
-            raise ValueError(f"trend must be 'constant', 'linear', 'quadratic' or None, got {self.trend!r}")
-        if noise is not None and transform is not None:
+        if not (transform is None or (isinstance(transform, str) and transform in ("auto", "log", "power"))):
+            raise ValueError(f"transform must be None, 'power' or 'log', or 'auto'; got {transform!r}")
+        if not (self.trend is None or (isinstance(self.trend, str) and self.trend in ("auto", *DEGREES))):
+            raise ValueError(f"trend must be 'constant', 'linear', 'quadratic' or None, or 'auto'; got {self.trend!r}")
+        if noise is not None and transform in ("log", "power"):
             raise ValueError(
                 f"noise= holds variances in the targets' units, which transform={transform!r} would change: drop one, "
                 "or transform the targets and their variances yourself"
             )
         table = self._table(X)
         given = self._targets(table, y)
-        targets = _logarithms(given) if transform == "log" else numbers_of(given)
+        targets = _positive(given) if transform == "log" else numbers_of(given)
         if not np.ptp(targets):
             warn(f"{given.cell(0)} and in every other row, so there is nothing to learn: is it the right column?")
-        encoding = Encoding(table, column_names(X))
-        with self._building():
-            likelihood = _likelihood(None if noise is None else _variances(noise, table))
-            model = self._model(table, encoding, torch.tensor(targets), likelihood, ZeroMean())
-        back: Transform | None = ExpTransform() if transform == "log" else None
-        model.to_user_units = back
+        encoding, kernel, x = self._encode(table, X, torch.Size())
+        has_series = self.kernel is None and is_series(x, encoding)
+        if has_series:
+            x = encoding.add_seasons(x)
+            kernel = kernel_for(None, encoding, torch.Size())
+        variances = None if noise is None else _variances(noise, table)
         labels = self._read_groups(groups, table)
-        folds = self._calibration_folds(labels, table, encoding, model, targets)
-        neighbors = neighbors_for(table, self.neighbors)
-        trend: str | Callable[[Tensor], Tensor] | None = self.trend
-        if self.trend is not None and (self.trend != "constant" or neighbors is not None):
-            trend = Polynomial(self.trend, to_numpy(model.train_inputs[0]), encoding)
-        recipe = Recipe(trend, neighbors, self.starts)
-        fitted: Any
-        if transform == "power":
-            fitted, back = fit_with_power(model, model.train_targets, recipe, targets.min())
-        else:
-            fitted = fit(model, trend=recipe.trend, neighbors=recipe.neighbors, starts=recipe.starts)
+        codes = None if labels is None else labels.codes
+        options = (kernel, self.kernel is None, neighbors_for(table, self.neighbors), self.starts, self.device)
+        regression = Regression(x, targets, variances, codes, targets.min(), encoding, *options)
+        candidates = candidates_for(regression, has_series, self.trend, transform)
+        folds = self._calibration_folds(labels, table, encoding, regression.model(candidates[-1]), targets)
+        (best, fitted, back), ranking = regression.choose(candidates)
         self._keep(X, table, encoding, self._finished(fitted, encoding, folds, Names(encoding.names)), labels)
-        self._back = keeping_total(self.fitted_, back) if isinstance(back, InversePower) else back
+        self._back = None if back is None else keeping_total(self.fitted_, back)
+        self._best = tuple(best)
+        self._candidates = [] if ranking is None else list(map(tuple, candidates))
+        self.ranking_ = ranking
         return self
 
     @property
@@ -228,6 +227,26 @@ class GPRegressor(RegressorMixin, TableEstimator):
         """
         return marginals_of(self._predictive(X))
 
+    def sample_y(
+        self, X: ArrayLike, n_samples: int = 1, random_state: int | np.random.RandomState | None = 0
+    ) -> np.ndarray:
+        """Draw new observations of all rows together, as for the total of a year or the mean of a block.
+
+        Each row's samples follow :meth:`predict_distribution`, and the rows go together as the Gaussian model says. An
+        estimator that predicts from neighbours cannot do this.
+
+        Args:
+            X: A table with the columns of the fit.
+            n_samples: How many samples to draw.
+            random_state: A seed, a NumPy ``RandomState``, or ``None`` for NumPy's global generator.
+
+        Returns:
+            The samples in the units of the targets, ``(rows, n_samples)``.
+        """
+        x = self._encoded(X)
+        samples = joint_samples(self.fitted_, x, n_samples, check_random_state(random_state))
+        return to_numpy(samples if self._back is None else self._back(samples)).T
+
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Give the coefficient of determination, R², of the predictions.
 
@@ -263,8 +282,10 @@ class GPRegressor(RegressorMixin, TableEstimator):
         return self._warped(prediction if isinstance(prediction, Predictive) else Normal(*moments_of(prediction)), X)
 
     def _take(self, fit: Fitted) -> Fitted:
+        if not is_same(fit.trend, self.fitted_.trend):  # The user has overruled the choice.
+            self._candidates = []
         super()._take(fit)
-        if isinstance(self._back, InversePower):
+        if self._back is not None:
             self._back = keeping_total(self.fitted_, self._back)
         return self.fitted_
 
@@ -272,17 +293,27 @@ class GPRegressor(RegressorMixin, TableEstimator):
         return super()._caller()._replace(has_fitted_power=isinstance(self._back, InversePower))
 
     def _assessed(self, request: Request, refit: bool | Literal["auto"], n_jobs: int | None) -> CVResult:
-        if not isinstance(self._back, InversePower) or refit is False:
-            result = super()._assessed(request, refit, n_jobs)
-            return result if self._back is None else result.transformed(self._back)
+        has_power = isinstance(self._back, InversePower)
+        if refit is False or not (has_power or self._candidates):
+            return self._in_units(super()._assessed(request, refit, n_jobs))
         fixed = assess_fit(self.fitted_, request, False, None)
-        if refit == "auto" and not is_flattered(self.fitted_, held_out_of(fixed)):
-            return fixed.transformed(self._back)
+        held = held_out_of(fixed)
+        has_chosen = refit is True or held.folds.is_forecast or len(held.folds) <= FEW_FOLDS
+        candidates = [Candidate(*own) for own in self._candidates if has_chosen]
+        if not (candidates or has_power):
+            return self._in_units(super()._assessed(request._replace(folds=fixed.folds, groups=None), refit, n_jobs))
+        if refit == "auto" and not (can_be_repeated(self.fitted_) if candidates else is_flattered(self.fitted_, held)):
+            return self._in_units(fixed)
         with muted():  # Only a mean of the refit that runs away is worth a warning.
-            in_units = fixed.transformed(self._back)
+            in_units = self._in_units(fixed)
+        best = Candidate(*self._best)._replace(trend=self.fitted_.trend)
+        table = Regression.behind(Fitting(best, self.fitted_, self._back), self._encoding, self._groups)
         with showing(request.progress):
-            held = refitted(PowerFit(self.fitted_, self._back), held_out_of(in_units), n_jobs)
+            held = refitted(self.fitted_, table, candidates or [best], held_out_of(in_units), n_jobs)
         return with_closed_form(CVResult(held, fixed.folds), in_units)
+
+    def _in_units(self, result: CVResult) -> CVResult:
+        return result if self._back is None else result.transformed(self._back)
 
 
 def _variances(noise: float | ArrayLike, table: Table) -> np.ndarray:
@@ -298,17 +329,7 @@ def _variances(noise: float | ArrayLike, table: Table) -> np.ndarray:
     return variances
 
 
-def _likelihood(variances: np.ndarray | None) -> Likelihood:
-    """Make a likelihood without a floor on its noise. The model sets its own, which follows the targets' units."""
-    if variances is None:
-        return GaussianLikelihood(noise_constraint=GreaterThan(0.0))
-    known = torch.tensor(variances, device="cpu")
-    likelihood = FixedNoiseGaussianLikelihood(known + 1, learn_additional_noise=True, noise_constraint=GreaterThan(0.0))
-    likelihood.noise_covar.noise = known
-    return likelihood
-
-
-def _logarithms(targets: Given) -> np.ndarray:
+def _positive(targets: Given) -> np.ndarray:
     numbers = numbers_of(targets)
     if numbers.min() <= 0:
         row = int((numbers <= 0).argmax())
@@ -316,4 +337,4 @@ def _logarithms(targets: Given) -> np.ndarray:
             f"{targets.title} is {numbers[row]:g} in {row_name(row, targets.index)}, which has no logarithm: "
             "transform='log' needs positive targets, whereas transform='power' takes any"
         )
-    return np.log(numbers)
+    return numbers

@@ -23,7 +23,7 @@ def joined(parts: Sequence[Predictive], positions: Sequence[Tensor], target: Ten
         target: The observations of the whole, unless the parts hold their own.
     """
     kind = type(parts[0])
-    if kind not in TABLES:
+    if kind not in TABLES or any(type(part) is not kind for part in parts):
         return Joined(list(parts), list(positions), target)
     order = torch.cat(list(positions)).argsort()
     tables: list[dict[str, Any]] = [part.fields() for part in parts]
@@ -46,6 +46,8 @@ class Joined(Derived):
 
     def __init__(self, parts: list[Predictive], places: list[Tensor], target: Tensor | None) -> None:
         super().__init__(parts[0])
+        self.is_normal = all(part.is_normal for part in parts)
+        self.can_be_warped = all(part.can_be_warped for part in parts)
         self._parts = parts
         self._positions = places
         self._order = torch.cat(places).argsort()

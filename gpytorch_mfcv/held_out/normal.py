@@ -111,6 +111,12 @@ class Student(Predictive):
         distinct, codes = self._distinct
         return self.mean + self._scale * self.mean.new_tensor(scipy.special.stdtrit(distinct, q)[codes])
 
+    def at_residuals(self, residuals: Tensor) -> Tensor:
+        """Give the observations that have these quantile residuals, ``(..., values)``."""
+        tails = to_numpy(torch.special.ndtr(-residuals.abs()))
+        t = scipy.special.stdtrit(to_numpy(self._freedom.double()), tails)
+        return self.mean - residuals.sign() * self._scale * self.mean.new_tensor(t)
+
     def quantile_residual(self, y: Tensor | None = None) -> Tensor:
         t = self._standard(y)
         return (-t.sign() * torch.special.ndtri(self._tail(t).clamp_min(1e-300))).to(self.mean.dtype)

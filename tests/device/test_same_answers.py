@@ -244,6 +244,17 @@ def test_the_estimators_past_the_exact_limit(target, way, monkeypatch):
     assert results[0].summary().flags == results[1].summary().flags
 
 
+def test_a_series_and_its_samples(target):
+    dates = np.arange("2000-01", "2006-01", 3, dtype="M8[M]").astype("M8[D]")[:, None]
+    y = 50 + np.arange(24) + np.resize([10, -12, 7, -5], 24) + np.random.default_rng(0).normal(size=24)
+    models = [GPRegressor(trend="linear", transform=None, starts=1, device=on).fit(dates, y) for on in ("cpu", target)]
+    assert models[1].model_.seasons == ("year",)
+    close(*(own.sample_y(dates[-3:] + 365, 4) for own in models), 1e-3)
+    results = [own.cross_validate(Folds.forecasts(np.arange(24), 4, 1)) for own in models]
+    assert results[1].mean.device.type == target.type
+    close(*(result.mean for result in results), 1e-3)
+
+
 def test_the_estimators_and_their_results(target):
     x, y = (values.numpy() for values in data(40))
     regressors = [GPRegressor(transform="log", starts=1, device=on).fit(x, np.exp(y)) for on in ("cpu", target)]

@@ -40,6 +40,12 @@ def survey(n=80, seed=0):
     return table, np.exp(9 + level + table.date.dt.day_of_year / 365 + 0.2 * random.standard_normal(n)).rename("zinc")
 
 
+def undated(n=80, seed=0):
+    """The survey with the day as a number, so that there is one candidate model."""
+    table, zinc = survey(n, seed)
+    return table.assign(date=table.date.dt.day_of_year), zinc
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)", "ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.filterwarnings("ignore:The calibration does little")
@@ -69,8 +75,8 @@ def test_every_kind_of_table_gives_one_answer():
 
 
 def test_predictions_are_of_new_observations_in_the_users_units():
-    model = GPRegressor(transform="log", calibration=None).fit(*survey(120))
-    new, truth = survey(1000, 1)
+    model = GPRegressor(transform="log", calibration=None).fit(*undated(120))
+    new, truth = undated(1000, 1)
     mean, deviation = model.predict(new, return_std=True)
     low, high = model.predict_interval(new, 0.8).T
     assert np.mean((low < truth) & (truth < high)) == pytest.approx(0.8, abs=0.07)
@@ -85,7 +91,7 @@ def test_predictions_are_of_new_observations_in_the_users_units():
 @pytest.mark.parametrize("transform", [None, "log"])
 def test_a_small_table_is_scaled_and_fitted_again_in_each_fold(transform, monkeypatch):
     seen, check = [], together._checked_batch
-    table, zinc = survey(45)
+    table, zinc = undated(45)
     folds = Folds.blocks(table["east"], 1100)
     model = GPRegressor(calibration=None, transform=transform).fit(table, zinc)
     monkeypatch.setattr(together, "CROWD", 2)  # so that even these few folds are one batch
@@ -101,7 +107,7 @@ def test_a_small_table_is_scaled_and_fitted_again_in_each_fold(transform, monkey
 
 @pytest.mark.slow
 def test_the_advice_names_columns_and_an_estimator_that_helps():
-    table, zinc = survey(200)
+    table, zinc = undated(200)
     raw = GPRegressor(calibration=None).fit(table, zinc).cross_validate(5, refit=False)
     assert not raw.notes
     advised = eval(re.search(r"GPRegressor\(.*?\)", raw.summary().advice)[0]).fit(table, zinc)

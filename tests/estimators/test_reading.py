@@ -231,6 +231,6 @@ def test_lengths_of_time_as_targets_are_days(clean):
     ],
 )
 def test_refusals_name_the_column_and_come_before_the_fit(table, message, monkeypatch):
-    monkeypatch.delattr(regressor, "Recipe")
+    monkeypatch.delattr(regressor.Regression, "fit")
     with pytest.raises((TypeError, ValueError), match=message):
         fitted(table, CROP.to_numpy())

@@ -5,6 +5,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from gpytorch import kernels
@@ -18,6 +19,7 @@ from ..helpers import close, data
 
 FILE = Path(__file__).parents[1] / "data" / "results_format_6.pickle.gz"
 SITE = np.arange(40) // 4
+QUARTERS = pd.DataFrame({"date": pd.date_range("2000", periods=20, freq="QS", tz="Asia/Tokyo")})
 READERS = {
     "fit, before a later one": lambda own: own.cross_validate(SITE, refit=False).variance,
     "fit, by a blend": lambda own: own.cross_validate(2, refit=True).variance,
@@ -27,6 +29,7 @@ READERS = {
     "estimator, of groups": lambda own: torch.stack(own.cross_validate(refit=False).interval()),
     "result, refitted and calibrated": lambda own: torch.stack([own.variance, own.standardized(), own.covariance()[0]]),
     "estimator, of many zeros": lambda own: own.predict(own.model_.train_inputs[0]),
+    "estimator, of a series": lambda own: np.r_[own.predict(QUARTERS), own.ranking_.to_frame()["score"]],
 }
 
 
@@ -41,7 +44,8 @@ def objects():
     bent = cross_validate(SingleTaskGP(x, y[:, None], outcome_transform=Bilog()), 4)
     grouped = GPRegressor().fit(x, y, groups=SITE)
     zeros = GPRegressor(transform="power").fit(x, y.clamp_min(0))
-    made = (first, tuned, tuned.model, ranking, bent, grouped, grouped.cross_validate(), zeros)
+    series = GPRegressor().fit(QUARTERS[:16], y[:16] + torch.tensor([5.0, 0, -4, 1]).repeat(4))
+    made = (first, tuned, tuned.model, ranking, bent, grouped, grouped.cross_validate(), zeros, series)
     return dict(zip(READERS, made, strict=True))
 
 

@@ -58,7 +58,10 @@ def _estimator(state: State) -> State:
     if "_encoding" not in state:
         return state
     columns = [_column(*fields) for fields in state["_encoding"]["columns"]]
-    return state | {"_encoding": state["_encoding"] | {"columns": columns}}
+    state = state | {"_encoding": state["_encoding"] | {"columns": columns, "seasons": []}, "ranking_": None}
+    if "_back" in state:  # It is a regressor, which had one candidate.
+        state |= {"_best": (False, state["trend"], state["transform"]), "_candidates": []}
+    return state
 
 
 def _column(*fields: Any) -> tuple[Any, ...]:

@@ -14,6 +14,7 @@ from .intervals import OUTLYING_FOLDS, TOO_NARROW, TOO_WIDE, WRONG_SHAPE
 from .leaks import APPROXIMATE, COPIED_ROWS, FLATTERED, POOR_FIT, known_findings
 from .means import BEATEN_BY_LINE, BIAS, NO_SKILL
 from .powers import BELOW_ZERO, SKEWED
+from .season import SEASON
 from .uneven_noise import UNEVEN_NOISE
 from .within_folds import CORRELATED, GROUP_EFFECT
 
@@ -28,6 +29,7 @@ CHECKS = [
     SKEWED,
     BELOW_ZERO,
     BIAS,
+    SEASON,
     GROUP_EFFECT,
     UNEVEN_NOISE,
     OUTLYING_FOLDS,
