@@ -6,23 +6,25 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from torch.distributions import Transform
 
 from .._support.process import muted
 from ..fitted import Fitted, calibrated, fit
+from ..fitting.choice import subject_of
 from ..fitting.fit import Way, calibration_of, predict_by, problems_of, unfitted, way_of, went_on_by_sample
 from ..fitting.optimise.minimiser import Tick
 from ..fitting.recipe import Recipe, fit_to_sample
 from ..fitting.refit.loop import FitError, FoldFit, Refits
 from ..folds.fold_rows import FoldRows
 from ..folds.folds import folds_of
+from ..held_out.normal import Normal
 from ..held_out.predictive import Predictive
-from ..held_out.record import HeldOut, Names, Route
+from ..held_out.record import Caller, HeldOut, Names, Route
 from ..held_out.warped import Warped, warn_of_runaway
 from ..models.working_copy import WorkingCopy
 from ..tables.frames import row_name
-from .candidates import Candidate, Regression
+from .candidates import Candidate, Fitting, Regression
 from .power import keeping_total
 from .ways import observations_at
 
@@ -41,18 +43,20 @@ class _Steps(NamedTuple):
 
 
 def refitted(
-    whole: Fitted, table: Regression, candidates: list[Candidate], fixed: HeldOut, n_jobs: int | None
+    whole: Fitted, table: Regression, candidates: list[Candidate], fixed: HeldOut, may_share: bool, n_jobs: int | None
 ) -> HeldOut:
     """Choose and fit a candidate again in each fold, with any fine-tuning and calibration.
 
     Args:
         fixed: The predictions without refits in the targets' units, which say how much the folds err together.
+        may_share: Whether many folds may share their fits.
     """
     calibration = calibration_of(whole)
     inner_folds = None if calibration is None else calibration.folds.without_cache()
     steps = _Steps(unfitted(whole).recipe, way_of(whole), inner_folds, bool(calibration and calibration.is_refitted))
-    work = partial(_fit_fold, table, candidates, steps, fixed.route, fixed.folds.without_cache())
-    found = Refits(fixed.folds, fixed.layout).run(work, n_jobs)
+    refits = Refits(fixed.folds, fixed.layout, may_share)
+    work = partial(_fit_pool, table, candidates, steps, fixed.route, fixed.folds.without_cache(), refits.pools)
+    found = refits.run(work, n_jobs)
     predictive = found.joined(fixed.layout, fixed.target)
     index = fixed.provenance.caller.names.index
     if any(candidate.transform for candidate in candidates):
@@ -62,26 +66,28 @@ def refitted(
     )
 
 
-def _fit_fold(
+def _fit_pool(
     table: Regression,
     candidates: list[Candidate],
     steps: _Steps,
     route: Route,
     folds: FoldRows,
+    pools: dict[int, np.ndarray],
     chunk: list[int],
     tick: Tick,
 ) -> list[FoldFit]:
-    """Fit one fold. It takes only the sign of the least target from all rows, so that every target has a density."""
+    """Fit one pool of folds. Of their targets it knows only the sign of the least, so that each has a density."""
     (j,) = chunk
-    rows = folds.training(j)
+    pool = pools[j]
+    rows = folds.training_of_all(pool)
     recipe = steps.recipe
     fitted: Any
     with muted():
         try:
-            (_, fitted, back), _ = table.among(rows).choose(candidates, progress=False)
+            (candidate, fitted, back), _ = table.among(rows).choose(candidates, progress=False)
             if recipe.folds is not None:
                 tuning = folds_of(recipe.folds.among(rows))
-                criterion = getattr(recipe.criterion, "function", recipe.criterion)
+                criterion: Any = getattr(recipe.criterion, "function", recipe.criterion)
                 fitted = fit(fitted, tuning, criterion, batch_size=recipe.batch_size, progress=False)
         except RuntimeError as error:
             raise FitError.of(folds.name(j), error) from error
@@ -91,11 +97,31 @@ def _fit_fold(
         predict_by(fitted, steps.way)
         if steps.calibration_folds is not None and len(inner := steps.calibration_folds.among(rows)):
             fitted = calibrated(fitted, folds_of(inner), None, Names(), "auto" if steps.is_nested else False)
-        predictive = _predicted(fitted, back, table.x[folds.scored.part(j)])
-    return [FoldFit({j: predictive}, problems_of(fitted), route)]
+        known = fitted.model.train_targets
+        if len(pool) == 1 and table.variances is None:
+            parts = [observations_at(fitted, known.new_tensor(table.x[folds.scored.part(j)]))]
+        else:
+            parts = _in_closed_form(Fitting(candidate, fitted, back), table, folds.only(pool))
+        if back is not None:
+            back = keeping_total(fitted, back)
+            parts = [Warped.of(part, back, known) for part in parts]
+    return [FoldFit(dict(zip(pool.tolist(), parts, strict=True)), problems_of(fitted), route)]
 
 
-def _predicted(fitted: Fitted, back: Transform | None, x: Any) -> Predictive:
-    known = fitted.model.train_targets
-    predictive = observations_at(fitted, torch.as_tensor(x, device=known.device))
-    return predictive if back is None else Warped.of(predictive, keeping_total(fitted, back), known)
+@torch.no_grad()
+def _in_closed_form(fitting: Fitting, table: Regression, folds: FoldRows) -> list[Predictive]:
+    """Predict each of some folds from all its training rows, with what a fit to fewer rows has learnt."""
+    model = table.model(fitting.candidate).eval()
+    model.load_state_dict(fitting.fitted.model.state_dict())
+    if fitting.back is not None:
+        model.set_train_data(targets=fitting.back.inv(model.train_targets.new_tensor(table.y)))
+    subject = replace(subject_of(fitting.fitted), model=model, copies=None)
+    held = subject.hold_out(folds, None, Caller())
+    moments = (held.predictive.mean, held.predictive.variance, held.predictive.latent_variance())
+    parts: list[Predictive] = []
+    for values in map(held.layout.values_of, range(len(folds))):
+        mean, variance, latent = (own[values] for own in moments)
+        normal = Normal(mean, variance, latent_variance=latent)
+        inputs = subject.input_columns(model.train_inputs[0][held.layout.row[values]])
+        parts.append(normal if subject.calibration is None else subject.calibration.applied(normal, inputs))
+    return parts

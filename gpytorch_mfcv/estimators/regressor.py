@@ -177,8 +177,9 @@ class GPRegressor(RegressorMixin, TableEstimator):
         (best, fitted, back), ranking = regression.choose(candidates)
         self._keep(X, table, encoding, self._finished(fitted, encoding, folds, Names(encoding.names)), labels)
         self._back = None if back is None else keeping_total(self.fitted_, back)
-        self._best = tuple(best)
-        self._candidates = [] if ranking is None else list(map(tuple, candidates))
+        # These are plain tuples, so that a pickle names no private class.
+        self._best: tuple[Any, ...] = tuple(best)
+        self._candidates: list[tuple[Any, ...]] = [] if ranking is None else list(map(tuple, candidates))
         self.ranking_ = ranking
         return self
 
@@ -293,23 +294,21 @@ class GPRegressor(RegressorMixin, TableEstimator):
         return super()._caller()._replace(has_fitted_power=isinstance(self._back, InversePower))
 
     def _assessed(self, request: Request, refit: bool | Literal["auto"], n_jobs: int | None) -> CVResult:
-        has_power = isinstance(self._back, InversePower)
-        if refit is False or not (has_power or self._candidates):
+        if refit is False or not (self._candidates or isinstance(self._back, InversePower)):
             return self._in_units(super()._assessed(request, refit, n_jobs))
         fixed = assess_fit(self.fitted_, request, False, None)
         held = held_out_of(fixed)
-        has_chosen = refit is True or held.folds.is_forecast or len(held.folds) <= FEW_FOLDS
-        candidates = [Candidate(*own) for own in self._candidates if has_chosen]
-        if not (candidates or has_power):
-            return self._in_units(super()._assessed(request._replace(folds=fixed.folds, groups=None), refit, n_jobs))
-        if refit == "auto" and not (can_be_repeated(self.fitted_) if candidates else is_flattered(self.fitted_, held)):
+        candidates = [Candidate(*own) for own in self._candidates]
+        has_had_a_say = held.folds.is_forecast or len(held.folds) <= FEW_FOLDS
+        is_chosen = bool(candidates) and has_had_a_say and can_be_repeated(self.fitted_)
+        if refit == "auto" and not (is_chosen or is_flattered(self.fitted_, held)):
             return self._in_units(fixed)
         with muted():  # Only a mean of the refit that runs away is worth a warning.
             in_units = self._in_units(fixed)
         best = Candidate(*self._best)._replace(trend=self.fitted_.trend)
         table = Regression.behind(Fitting(best, self.fitted_, self._back), self._encoding, self._groups)
         with showing(request.progress):
-            held = refitted(self.fitted_, table, candidates or [best], held_out_of(in_units), n_jobs)
+            held = refitted(self.fitted_, table, candidates or [best], held_out_of(in_units), refit == "auto", n_jobs)
         return with_closed_form(CVResult(held, fixed.folds), in_units)
 
     def _in_units(self, result: CVResult) -> CVResult:

@@ -9,7 +9,7 @@ import pytest
 import torch
 from gpytorch import kernels
 
-from gpytorch_mfcv import Folds, MultiFoldCVLoss, fit
+from gpytorch_mfcv import Folds, MultiFoldCVLoss, fit, predict
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
 from gpytorch_mfcv.estimators.seasons import on_circles, seasons_in
 from gpytorch_mfcv.tables.column import as_floats
@@ -135,8 +135,25 @@ def test_known_noise_goes_into_each_folds_choice():
     noise = np.resize([0.1, 9.0, 0.1], 32)
     options = {"trend": "linear", **QUICK}
     result = GPRegressor(**options).fit(X, y, noise=noise).cross_validate(Folds.forecasts(np.arange(32), 4, 1))
-    by_hand = GPRegressor(**options).fit(X[:28], y[:28], noise=noise[:28]).predict(X[28:], return_std=True)
-    np.testing.assert_allclose([result.mean, result.variance.sqrt()], by_hand, rtol=1e-5)
+    by_hand = GPRegressor(**options).fit(X[:28], y[:28], noise=noise[:28]).predict(X[28:])
+    np.testing.assert_allclose(result.mean, by_hand, rtol=1e-5)
+    assert result.variance[0] > result.variance[1] + 5  # These rows have the known variances 9 and 0.1.
+
+
+def test_many_forecasts_share_a_choice_but_each_is_made_from_all_its_own_past():
+    X, y = quarterly(80)
+    options = {"trend": "constant", "transform": "power", **QUICK}
+    folds = Folds.forecasts(np.arange(80), 1, 21)
+    result = GPRegressor(**options).fit(X, y).cross_validate(folds)
+    assert "pooled" in " ".join(result.notes)
+    first = GPRegressor(**options).fit(X[:59], y[:59])  # The first pool has three folds, and trains on these rows.
+    np.testing.assert_allclose(result.mean[0], first.predict(X[59:60])[0], rtol=1e-5)
+    back, model = first.model_.to_user_units, first.model_
+    x = torch.tensor(np.column_stack([days := as_floats(X["date"].to_numpy()), on_circles(days, None, ["year"])]))
+    model.set_train_data(x[:61], back.inv(torch.tensor(y[:61])), strict=False)
+    with torch.no_grad():
+        median = back(predict(model, x[61:62], "constant").mean)
+    np.testing.assert_allclose(result.interval(1e-9)[0][2], median[0], rtol=1e-5)
 
 
 def test_a_refit_of_a_power_repeats_the_fine_tuning():

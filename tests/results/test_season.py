@@ -17,7 +17,8 @@ FORECASTS = Folds.forecasts(TIMES, 450, 4)
 
 
 def summary_of(y, folds, kernel=None, x=TIMES[:, None]):
-    model = unfitted_gp(torch.tensor(x), torch.tensor(y), kernel=kernel)
+    model = unfitted_gp(torch.tensor(x), torch.tensor(y), ard_num_dims=x.shape[1])
+    model.covar_module = model.covar_module if kernel is None else kernel
     fit(model, starts=1)
     return cross_validate(model, folds).summary()
 
@@ -40,7 +41,7 @@ def test_the_period_is_named_in_the_units_of_the_input_and_its_remedy_lowers_the
 
 def test_among_several_inputs_it_is_the_one_that_the_folds_forecast():
     x = np.column_stack([np.random.default_rng(1).random(144), TIMES])
-    assert "along input 1" in summary_of(monthly(), FORECASTS, kernels.MaternKernel(ard_num_dims=2), x).advice
+    assert "along input 1" in summary_of(monthly(), FORECASTS, x=x).advice
 
 
 @pytest.mark.parametrize("sums", [0, 1, 2], ids=["noise", "a random walk", "a smooth walk"])
