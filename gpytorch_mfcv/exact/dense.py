@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -40,26 +39,31 @@ class Dense(NamedTuple):
         if is_tiled:
             require_dense(self.rhs, self.rhs.shape[:-2], n, tiled=True)
         held = (memory.tiled_matrices(n, self.rhs.device) if is_tiled else 3) * n**2
-        return DenseSolver(partial(self._checked, threads), self.rhs, self.basis, held)
-
-    def _checked(self, threads: int | None, columns: Tensor) -> Factorisation:
-        made = self._factorised(threads, columns)
-        solves = made.solves if self.basis is None else made.solves[..., : self.rhs.shape[-1]]
+        basis = None if self.basis is None else self.basis.expand(*self.rhs.shape[:-1], -1)
+        made: Factorisation | None = None if threads is None else self._by_lapack(basis, threads)
+        if made is None:
+            made = self._by_torch(self.rhs if basis is None else torch.cat([self.rhs, basis], -1))
+        else:
+            basis = None  # Its blocks are already those under the trend.
+        solves = made.solves if basis is None else made.solves[..., : self.rhs.shape[-1]]
         rounding.check_solves(made.diagonal, made.pivots, solves, self.roughness)
-        return made
+        return DenseSolver(made, self.rhs, basis, held)
 
-    def _factorised(self, threads: int | None, columns: Tensor) -> Factorisation:
-        """Choose the way to factorise Σ."""
+    def _by_lapack(self, basis: Tensor | None, threads: int) -> ByLapack | None:
+        """Factorise Σ by LAPACK, if that serves it and succeeds."""
+        matrix = self.matrix
+        if not isinstance(matrix, Tiled) or matrix.product_sum is None or self.rhs.shape[-2] > lapack.MOST_ROWS:
+            return None
+        if self.probes or (basis is not None and basis.requires_grad):
+            return None
+        made = ByLapack(matrix, self.rhs, basis, name=NAME, threads=threads)
+        return None if made.has_failed else made
+
+    def _by_torch(self, columns: Tensor) -> Factorisation:
         matrix = self.covariance()
         if not isinstance(matrix, Tiled):
             way = ByOperator if is_on_host(columns) else ByTorch  # LinearOperator's own check would stall a GPU.
             return way(matrix, columns, name=NAME, probes=self.probes)
-        is_for_lapack = matrix.product_sum is not None and columns.shape[-2] <= lapack.MOST_ROWS and not self.probes
-        if threads is not None and is_for_lapack:
-            by_lapack = ByLapack(matrix, columns, name=NAME, threads=threads)
-            if not by_lapack.has_failed:
-                return by_lapack
-            del by_lapack
         if torch.is_grad_enabled() and matrix.is_small():
             matrix = Explicit(matrix.entries(), matrix.diagonal)
         return ByTorch(matrix, columns, name=NAME, probes=self.probes)

@@ -111,18 +111,16 @@ class DenseSolver:
     """The blocks Q_II and α of any covariance, in O(n³) time and O(n²) memory.
 
     Args:
-        factorise: Factorises Σ, and solves it for some columns.
-        rhs, basis: r, ``(..., n, columns)``, and F or ``None``.
+        factorisation: That of Σ, solved for r and then for F.
+        rhs, basis: r, ``(..., n, columns)``, and F. That is ``None`` without a trend, or if the factorisation holds it.
         held: How many numbers the factorisation holds for each batch member.
     """
 
-    def __init__(
-        self, factorise: Callable[[Tensor], Factorisation], rhs: Tensor, basis: Tensor | None, held: float
-    ) -> None:
+    def __init__(self, factorisation: Factorisation, rhs: Tensor, basis: Tensor | None, held: float) -> None:
+        self._factorisation = factorisation
         self._rhs = rhs
-        self._basis = None if basis is None else basis.expand(*rhs.shape[:-1], -1)
+        self._basis = basis
         self._held = held
-        self._factorisation = factorise(rhs if self._basis is None else torch.cat([rhs, self._basis], -1))
         self._beside_folds: tuple[Tensor, Tensor] | None = None
 
     def hold_out(self, buckets: list[Bucket]) -> list[HeldOutBucket]:

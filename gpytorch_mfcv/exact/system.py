@@ -30,7 +30,7 @@ from .rescaled import RescaledSolver
 from .solver import Solver, Structure
 
 # A network or a trend runs torch's threads in each step. They compete with SciPy's, which costs fewer rows too much.
-FEWEST_BESIDE_NETWORK = 1400
+FEWEST_BESIDE_NETWORK = 1024
 LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.RNNBase)
 
 FIELDS = ("target", "rhs", "basis", "model_basis", "scale")

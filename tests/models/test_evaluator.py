@@ -336,6 +336,17 @@ def test_every_way_to_factorise_agrees_with_linear_operators(criterion, trend, s
     close(by_torch, reference, 1e-7)
 
 
+def test_a_trend_with_a_parameter_gets_its_gradient_in_a_dense_step():
+    model = make_gp(20)
+    rate = torch.tensor(2.0, requires_grad=True)
+
+    def trend(x):
+        return (rate * x).sin()
+
+    expected = oracle.refit(model, 4, trend(*model.train_inputs)).score("blend")
+    same_with_gradient(loss(model, folds=4, trend=trend), expected, [rate, *model.parameters()])
+
+
 @pytest.mark.parametrize("criterion", ["pseudo", "log"])
 def test_many_tiles_and_panels_with_gradients_on_the_inputs(criterion):
     x, y = data(760)

@@ -29,18 +29,21 @@ Weights = list[tuple[np.ndarray, np.ndarray]]  # Each index of sets has the grad
 
 
 class ByLapack:
-    """A :class:`Factorisation` that holds Σ⁻¹. The sets that are read must share no row, but for their padding.
+    """A :class:`Factorisation` that holds Q. The sets that are read must share no row, but for their padding.
 
     Args:
+        basis: That of a trend, without a gradient. The formula would take it off Σ⁻¹ by torch, whose threads would then
+            compete with SciPy's, so here it comes off at once. The gradient on Σ has the same form with either Q.
         threads: The most threads that SciPy may use.
 
     Attributes:
         has_failed: Whether the matrix is not positive definite, and so needs another way's jitter or error.
     """
 
-    def __init__(self, matrix: Tiled, rhs: Tensor, *, name: str, threads: int) -> None:
+    def __init__(self, matrix: Tiled, rhs: Tensor, basis: Tensor | None, *, name: str, threads: int) -> None:
         self._matrix = matrix
         self._rhs = rhs
+        self._basis = basis
         self._name = name
         self._threads = threads
         columns = to_numpy(rhs)
@@ -51,9 +54,13 @@ class ByLapack:
             diagonal = upper.diagonal(0, -2, -1).copy()
             lapack.factorise_(upper)
             pivots = np.square(upper.diagonal(0, -2, -1))
-            self._logdet = np.asarray(np.log(pivots).sum(-1))
-            solves = lapack.solve(upper, columns)
+            logdet, solves, directions = lapack.solve_with_trend(
+                upper, columns, None if basis is None else to_numpy(basis)
+            )
             lapack.invert_(upper)
+            if basis is not None:
+                lapack.subtract_squares_(upper, directions)
+        self._logdet = np.asarray(logdet)
         self._evaluators = [evaluator]  # It has kept its tiles, for the first pass back.
         self._is_mirrored = False
         self.has_failed = not np.isfinite(self._logdet).all()
@@ -74,12 +81,10 @@ class ByLapack:
         return factor_of(self._matrix, self._name)
 
     def of_blocks(self, blocks: Blocks, rhs: Tensor) -> Inverse:
-        bucket, of_inverse, directions = blocks
+        bucket, of_inverse, _ = blocks
         threads = self._threads if bucket.size > lapack.LOOPED else 0
         with blas.working(threads):
             whole = np.array(to_numpy(of_inverse), order="C")
-            if directions is not None:
-                lapack.add_products_(whole, -to_numpy(directions), to_numpy(directions).swapaxes(-1, -2))
             if bucket.real is not None:
                 folds, padding = np.nonzero(~bucket.real.numpy())
                 whole[..., folds, padding, :] = whole.swapaxes(-1, -2)[..., folds, padding, :] = 0
@@ -89,7 +94,7 @@ class ByLapack:
             if not np.isfinite(logdet).all():  # It needs jitter, or an error.
                 return ByTorch.of_blocks(blocks, rhs)
             found = (logdet, lapack.squared(roots), threads)
-            return _Inverses(*_Invert.apply(of_inverse, directions, rhs, bucket.real, *found))
+            return _Inverses(*_Invert.apply(of_inverse, rhs, bucket.real, *found))
 
 
 class _Inverses(NamedTuple):
@@ -110,12 +115,10 @@ class _Invert(torch.autograd.Function):
     """The link between the inverses C of some blocks, which LAPACK computed, and torch's graph."""
 
     @staticmethod
-    def forward(
-        ctx: Any, _: Tensor, directions: Tensor | None, rhs: Tensor, real: Tensor | None, *found: Any
-    ) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, _: Tensor, rhs: Tensor, real: Tensor | None, *found: Any) -> tuple[Tensor, ...]:
         logdet, inverse, ctx.threads = found
         outputs = tuple(map(torch.from_numpy, (logdet, inverse @ to_numpy(rhs), inverse)))
-        ctx.save_for_backward(real, directions, *outputs[1:])
+        ctx.save_for_backward(real, *outputs[1:])
         ctx.set_materialize_grads(False)
         return outputs
 
@@ -127,12 +130,12 @@ class _Invert(torch.autograd.Function):
         arrays = [None if x is None else to_numpy(x) for x in (*ctx.saved_tensors, *grads)]
         with blas.working(ctx.threads):
             found = _block_gradients(lapack.products, np.concatenate, *arrays)
-        return *(None if x is None else torch.from_numpy(x) for x in found), *[None] * 4
+        return *map(torch.from_numpy, found), *[None] * 4
 
 
-def _block_gradients(multiply: Callable[..., Any], join: Callable[..., Any], *arrays: Any) -> tuple[Any, Any, Any]:
-    """Give the gradients on the blocks, on the directions and on the right-hand sides, of arrays or tensors alike."""
-    real, directions, solves, inverse, on_logdet, on_solves, on_inverse = arrays
+def _block_gradients(multiply: Callable[..., Any], join: Callable[..., Any], *arrays: Any) -> tuple[Any, Any]:
+    """Give the gradients on the blocks and on the right-hand sides, of arrays or tensors alike."""
+    real, solves, inverse, on_logdet, on_solves, on_inverse = arrays
     on_rhs = 0 * solves if on_solves is None else inverse @ on_solves
     on_blocks = multiply(join([on_rhs, solves], -1), -0.5 * join([solves, on_rhs], -1).swapaxes(-1, -2))
     if on_inverse is not None:
@@ -141,7 +144,7 @@ def _block_gradients(multiply: Callable[..., Any], join: Callable[..., Any], *ar
         on_blocks += on_logdet[..., None, None] * inverse
     if real is not None:
         on_blocks *= real[:, :, None] & real[:, None, :]
-    return on_blocks, None if directions is None else -2 * (on_blocks @ directions), on_rhs
+    return on_blocks, on_rhs
 
 
 class _Read(torch.autograd.Function):
@@ -154,6 +157,7 @@ class _Read(torch.autograd.Function):
         solves = source.solves.detach()
         ctx.save_for_backward(torch.from_numpy(inverse), solves, *inputs[1:])
         ctx.indices = indices
+        ctx.basis = source._basis
         ctx.name = source._name
         ctx.threads = source._threads
         ctx.evaluators = source._evaluators
@@ -168,8 +172,8 @@ class _Read(torch.autograd.Function):
         buffer, solves, *tensors = ctx.saved_tensors
         read = [(index, grad) for index, grad in zip(ctx.indices, on_blocks, strict=True) if grad is not None]
         if torch.is_grad_enabled():
-            rules = (ctx.name, False)
-            return None, None, *differentiable_gradient(ctx.rebuild, tensors, rules, read, on_solves, solves, on_logdet)
+            arguments = (read, on_solves, solves, on_logdet, ctx.basis)
+            return None, None, *differentiable_gradient(ctx.rebuild, tensors, (ctx.name, False), *arguments)
         inverse, alpha = buffer.numpy(), to_numpy(solves)
         weights = [(to_numpy(index), _symmetrised_(to_numpy(grad.contiguous()))) for index, grad in read]
         on_trace = np.zeros(inverse.shape[:-2], inverse.dtype) if on_logdet is None else to_numpy(on_logdet)

@@ -243,10 +243,14 @@ def differentiable_gradient(
     solves_grad: Tensor | None,
     solves: Tensor,
     logdet_grad: Tensor | None,
+    basis: Tensor | None = None,
 ) -> list[Tensor | None]:
     """Give the gradients of a read on the right-hand sides and on the tensors, with a graph for higher derivatives."""
     factor = triangular.cholesky(rebuild(tensors).whole(), *rules)
     inverse = triangular.solve_both(factor, triangular.identity_like(factor))
+    if basis is not None:  # The read was of the precision under this trend.
+        solved = inverse @ basis
+        inverse = inverse - solved @ torch.linalg.solve(basis.mT @ solved, solved.mT)
     rhs_grad = torch.zeros_like(solves) if solves_grad is None else inverse @ solves_grad
     if not any(x.requires_grad for x in tensors):
         return [rhs_grad, *[None] * len(tensors)]

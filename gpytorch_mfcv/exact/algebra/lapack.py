@@ -55,6 +55,19 @@ def solve(upper: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return np.array(solved).reshape(columns.shape)
 
 
+def solve_with_trend(upper: np.ndarray, columns: np.ndarray, basis: np.ndarray | None) -> tuple[np.ndarray, ...]:
+    """Give log det Σ + log det FᵀΣ⁻¹F, Q times some columns, and V, where Q = Σ⁻¹ − V Vᵀ, from Lᵀ and any basis F."""
+    logdet = np.log(np.square(upper.diagonal(0, -2, -1))).sum(-1)
+    solved = solve(upper, columns if basis is None else np.concatenate([columns, basis], -1))
+    solves, directions = solved[..., : columns.shape[-1]], solved[..., columns.shape[-1] :]
+    if basis is None:
+        return logdet, solves, directions
+    root = inverse_factors(basis.swapaxes(-1, -2) @ directions)
+    directions = directions @ root.swapaxes(-1, -2)
+    solves = solves - directions @ (directions.swapaxes(-1, -2) @ columns)
+    return logdet - 2 * np.log(root.diagonal(0, -2, -1)).sum(-1), solves, directions
+
+
 def invert_(upper: np.ndarray) -> None:
     """Turn Lᵀ into (L Lᵀ)⁻¹."""
     potri = _routine("potri", upper.dtype)

@@ -61,15 +61,7 @@ class InPlaceLikelihood:
     def __init__(self, upper: np.ndarray, residual: np.ndarray, basis: np.ndarray | None) -> None:
         self._buffer = upper
         lapack.factorise_(upper)
-        logdet = np.log(np.square(upper.diagonal(0, -2, -1))).sum(-1)
-        solved = lapack.solve(upper, residual if basis is None else np.concatenate([residual, basis], -1))
-        self._alpha = solved[..., :1]
-        self._trend = solved[..., 1:]  # This is V, where the trend subtracts V Vᵀ from the inverse.
-        if basis is not None:
-            root = lapack.inverse_factors(_transposed(basis) @ self._trend)
-            self._trend = self._trend @ _transposed(root)
-            self._alpha = self._alpha - self._trend @ (_transposed(self._trend) @ residual)
-            logdet = logdet - 2 * np.log(root.diagonal(0, -2, -1)).sum(-1)
+        logdet, self._alpha, self._trend = lapack.solve_with_trend(upper, residual, basis)
         freedom = upper.shape[-1] - self._trend.shape[-1]
         self.value = -0.5 * ((residual * self._alpha).sum((-2, -1)) + logdet + freedom * LOG_2PI)
 
@@ -78,10 +70,6 @@ class InPlaceLikelihood:
         lapack.invert_(self._buffer)
         lapack.subtract_squares_(self._buffer, np.concatenate([self._alpha, self._trend], -1))
         return -self._alpha, iter([self._buffer])
-
-
-def _transposed(matrices: np.ndarray) -> np.ndarray:
-    return matrices.swapaxes(-1, -2)
 
 
 # It takes a hyperparameter's values, and gives its log prior up to a constant, and the derivative of that.
