@@ -339,12 +339,13 @@ def test_every_way_to_factorise_agrees_with_linear_operators(criterion, trend, s
 def test_a_trend_with_a_parameter_gets_its_gradient_in_a_dense_step():
     model = make_gp(20)
     rate = torch.tensor(2.0, requires_grad=True)
+    folds = np.arange(20).reshape(4, 5).tolist()
 
     def trend(x):
         return (rate * x).sin()
 
-    expected = oracle.refit(model, 4, trend(*model.train_inputs)).score("blend")
-    same_with_gradient(loss(model, folds=4, trend=trend), expected, [rate, *model.parameters()])
+    expected = oracle.refit(model, folds, trend(*model.train_inputs)).score("blend")
+    same_with_gradient(loss(model, folds=folds, trend=trend), expected, [rate, *model.parameters()])
 
 
 @pytest.mark.parametrize("criterion", ["pseudo", "log"])

@@ -158,7 +158,7 @@ class _Read(torch.autograd.Function):
         ctx.save_for_backward(torch.from_numpy(inverse), solves, *inputs[1:])
         ctx.indices = indices
         ctx.basis = source._basis
-        ctx.name = source._name
+        ctx.title = source._name
         ctx.threads = source._threads
         ctx.evaluators = source._evaluators
         ctx.rebuild = source._matrix.rebuild
@@ -173,7 +173,7 @@ class _Read(torch.autograd.Function):
         read = [(index, grad) for index, grad in zip(ctx.indices, on_blocks, strict=True) if grad is not None]
         if torch.is_grad_enabled():
             arguments = (read, on_solves, solves, on_logdet, ctx.basis)
-            return None, None, *differentiable_gradient(ctx.rebuild, tensors, (ctx.name, False), *arguments)
+            return None, None, *differentiable_gradient(ctx.rebuild, tensors, (ctx.title, False), *arguments)
         inverse, alpha = buffer.numpy(), to_numpy(solves)
         weights = [(to_numpy(index), _symmetrised_(to_numpy(grad.contiguous()))) for index, grad in read]
         on_trace = np.zeros(inverse.shape[:-2], inverse.dtype) if on_logdet is None else to_numpy(on_logdet)
