@@ -130,10 +130,11 @@ def harder_tests(tables: list[Table], device: torch.device) -> None:
     cases += [("forecasts", table, splits) for table, splits in series()]
     print("The test log density, and the share inside the 95% intervals. No model here has a transform.\n")
     header("Test", "Table", "Plain", "Calibrated by leave-one-out", "Calibrated by folds like the test")
+    plain = {"device": device, "transform": None, "trend": "constant"}
     for kind, table, splits in cases:
         choices = ([None] * len(splits), ["loo"] * len(splits), [split.folds for split in splits])
         found = [
-            Scores.mean([ours(table, s, device=device, calibration=own) for s, own in zip(splits, folds, strict=True)])
+            Scores.mean([ours(table, s, calibration=own, **plain) for s, own in zip(splits, folds, strict=True)])
             for folds in choices
         ]
         row(kind, table.name, *(f"{scores.density:.2f}, {scores.most:.0%}" for scores in found))
