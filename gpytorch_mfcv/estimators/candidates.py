@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
@@ -27,6 +28,7 @@ from ..fitting.recipe import Recipe
 from ..held_out.power import InversePower
 from ..results.comparing import compare
 from ..results.ranking import Ranking
+from ..results.result import CVResult
 from .base import building, default_folds, table_model
 from .columns import Encoding
 from .kernel import kernel_for, series_kernel
@@ -34,7 +36,8 @@ from .model import Polynomial, TableGP
 from .power import fit_with_power
 from .ways import FAILURES, is_auto
 
-MOST_RANKED = 600  # The candidates of a larger table are ranked on this many random rows.
+MOST_RANKED = 400  # The candidates of a larger table are ranked on this many random rows.
+LEAST_GAIN = 0.05  # Beside other numbers, the dates are idle unless a series lowers the CRPS by this share.
 
 
 class Candidate(NamedTuple):
@@ -61,6 +64,15 @@ class Fitting(NamedTuple):
     candidate: Candidate
     fitted: Fitted
     back: Transform | None
+
+
+class _Trial(NamedTuple):
+    """A candidate's fit, the warnings that it has held back, and its held-out predictions with their CRPS."""
+
+    fitting: Fitting
+    warnings: list[tuple[type[Warning], str]]
+    result: CVResult
+    crps: float
 
 
 @dataclass(frozen=True)
@@ -129,31 +141,43 @@ class Regression:
         return Fitting(candidate, fitted, model.to_user_units)
 
     def choose(self, candidates: list[Candidate], progress: bool | None = None) -> tuple[Fitting, Ranking | None]:
-        """Fit the candidate with the least CRPS under the table's default folds. The last one needs no such folds."""
+        """Fit the candidate with the least CRPS under the table's default folds, or the last if none can be scored."""
         if len(candidates) == 1:
             return self.fit(candidates[0], progress), None
         rows = np.sort(np.random.RandomState(0).permutation(len(self.y))[:MOST_RANKED])
         sample = self if len(rows) == len(self.y) else replace(self.among(rows), neighbors=None)
-        fittings, results = {}, {}
-        for candidate in candidates:
-            with muted() as held, suppress(*FAILURES):  # A fold may have too few rows for a trend, for example.
-                fitting = sample.fit(candidate, False)
-                fittings[candidate.name] = (fitting, copy.copy(held))
-                folds = default_folds(sample.x, self.encoding, sample.groups, None)
-                result = fitting.fitted.cross_validate(folds, refit=False, progress=False)
-                result = result if fitting.back is None else result.transformed(fitting.back)
-                if result.score("crps").isfinite():
-                    results[candidate.name] = result
-        if not results:
+        trials = sample._trials(candidates)
+        if not trials:
             return self.fit(candidates[-1], progress), None
         with muted():
-            ranking = compare(results, "crps")
-        best, held = fittings[str(ranking.best)]
+            ranking = compare({name: trial.result for name, trial in trials.items()}, "crps")
+        best = trials[str(ranking.best)]
         if sample is not self:
-            return self.fit(best.candidate, progress), ranking
-        for category, message in held:
+            return self.fit(best.fitting.candidate, progress), ranking
+        for category, message in best.warnings:
             warn(message, category)
-        return best, ranking
+        return best.fitting, ranking
+
+    def _trials(self, candidates: list[Candidate]) -> dict[str, _Trial]:
+        """Try the candidates. Beside other numbers the dates may be idle, and then the plain one is kept alone."""
+        first, *others, last = candidates
+        series, plain = self._trial(first), self._trial(last)
+        has_numbers = any(column.kind in ("number", "duration") for column in self.encoding.columns)
+        is_idle = has_numbers and series and plain and series.crps > (1 - LEAST_GAIN) * plain.crps
+        trials = [plain] if is_idle else [plain, series, *map(self._trial, others)]
+        return {trial.fitting.candidate.name: trial for trial in trials if trial is not None}
+
+    def _trial(self, candidate: Candidate) -> _Trial | None:
+        """Fit and score a candidate, unless that fails, as where a fold has too few rows for its trend."""
+        with muted() as held, suppress(*FAILURES):
+            fitting = self.fit(candidate, False)
+            warnings = list(held)
+            folds = default_folds(self.x, self.encoding, self.groups, None)
+            result = fitting.fitted.cross_validate(folds, refit=False, progress=False)
+            result = result if fitting.back is None else result.transformed(fitting.back)
+            if math.isfinite(crps := -result.score("crps").item()):
+                return _Trial(fitting, warnings, result, crps)
+        return None
 
 
 def candidates_for(table: Regression, has_series: bool, trend: str | None, transform: str | None) -> list[Candidate]:

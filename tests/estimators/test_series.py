@@ -10,7 +10,7 @@ import torch
 from gpytorch import kernels
 
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, fit, predict
-from gpytorch_mfcv.estimators import GPClassifier, GPRegressor
+from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, candidates
 from gpytorch_mfcv.estimators.seasons import on_circles, seasons_in
 from gpytorch_mfcv.tables.column import as_floats
 
@@ -106,6 +106,22 @@ def test_a_panel_keeps_each_members_level_and_a_further_column_stays_an_input():
 def test_what_the_user_sets_is_kept_in_every_candidate(options, noise, names):
     model = GPRegressor(**options, **QUICK).fit(*quarterly(24), noise=noise)
     assert set(model.ranking_.to_frame().index) == names
+
+
+def test_idle_dates_beside_numbers_leave_the_plain_model():
+    X, _ = quarterly(60)
+    random = np.random.default_rng(0)
+    X["dose"] = random.random(60)
+    model = GPRegressor(**QUICK).fit(X, np.sin(6 * X["dose"]) + random.normal(0, 0.1, 60))
+    assert set(model.ranking_.to_frame().index) == {"plain"}
+
+
+def test_a_long_series_is_ranked_on_some_rows_and_fitted_to_all(monkeypatch):
+    monkeypatch.setattr(candidates, "MOST_RANKED", 30)
+    X, y = quarterly()
+    model = GPRegressor(**ONE_TRY).fit(X[:48], y[:48])
+    assert len(model.model_.train_targets) == 48
+    assert rmse(model.predict(X[48:]) - y[48:]) < 2
 
 
 def test_there_is_no_choice_with_an_own_kernel_or_without_dates():
