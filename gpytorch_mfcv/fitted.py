@@ -182,8 +182,8 @@ class Fitted(Fit):
         parts = [type(self.model).__name__, "converged" if self.converged else "not converged"]
         if self.trend is not None:
             parts.append(f"trend={name_of(self.trend)!r}" if name_of(self.trend) else "with a trend")
-        if seasons := getattr(self.model, "seasons", None):
-            parts.append(f"seasons: {' and '.join(map(str, seasons))}")
+        if hasattr(self.model, "held_trend") and self.model.seasons:  # It is an estimator's model.
+            parts.append(f"seasons: {' and '.join(self.model.seasons)}")
         if self.neighbors is not None:
             parts.append(f"neighbors={self.neighbors}")
         if self._way is not None:

@@ -85,10 +85,10 @@ def _fit_pool(
     with muted():
         try:
             (candidate, fitted, back), _ = table.among(rows).choose(candidates, progress=False)
-            if recipe.folds is not None:
-                tuning = folds_of(recipe.folds.among(rows))
+            # The earliest forecast may have no folds in its past, and then nothing to be tuned or calibrated on.
+            if recipe.folds is not None and len(tuning := recipe.folds.among(rows)):
                 criterion: Any = getattr(recipe.criterion, "function", recipe.criterion)
-                fitted = fit(fitted, tuning, criterion, batch_size=recipe.batch_size, progress=False)
+                fitted = fit(fitted, folds_of(tuning), criterion, batch_size=recipe.batch_size, progress=False)
         except RuntimeError as error:
             raise FitError.of(folds.name(j), error) from error
         if recipe.exact_rows is not None:

@@ -283,9 +283,10 @@ class GPRegressor(RegressorMixin, TableEstimator):
         return self._warped(prediction if isinstance(prediction, Predictive) else Normal(*moments_of(prediction)), X)
 
     def _take(self, fit: Fitted) -> Fitted:
-        if not is_same(fit.trend, self.fitted_.trend):  # The user has overruled the choice.
-            self._candidates = []
+        trend = self.fitted_.trend
         super()._take(fit)
+        if not is_same(fit.trend, trend):  # The user has overruled the choice.
+            self._candidates = []
         if self._back is not None:
             self._back = keeping_total(self.fitted_, self._back)
         return self.fitted_

@@ -185,6 +185,15 @@ def test_a_refit_of_a_power_repeats_the_fine_tuning():
     np.testing.assert_allclose(result.variance.sqrt(), tuned(slice(28)).predict(x[28:], return_std=True)[1], rtol=1e-3)
 
 
+def test_a_forecast_with_no_tuning_folds_in_its_past_is_that_of_the_untuned_model():
+    X, y = quarterly(32)
+    folds = Folds.forecasts(np.arange(32), 4, 1)
+    model = GPRegressor(**ONE_TRY).fit(X, y)
+    fit(model, folds)
+    by_hand = GPRegressor(**ONE_TRY).fit(X[:28], y[:28]).predict(X[28:])
+    np.testing.assert_allclose(model.cross_validate(folds).mean, by_hand, rtol=1e-5)
+
+
 def test_the_chosen_model_is_stored_and_can_be_trained_further(forecaster):
     X, _ = quarterly()
     opened = pickle.loads(pickle.dumps(forecaster))

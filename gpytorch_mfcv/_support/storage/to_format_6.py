@@ -60,7 +60,8 @@ def _estimator(state: State) -> State:
     columns = [_column(*fields) for fields in state["_encoding"]["columns"]]
     state = state | {"_encoding": state["_encoding"] | {"columns": columns, "seasons": []}, "ranking_": None}
     if "_back" in state:  # It is a regressor, which had one candidate.
-        state |= {"_best": (False, state["trend"], state["transform"]), "_candidates": []}
+        transform = None if state["_back"] is None else "power" if hasattr(state["_back"], "power") else "log"
+        state |= {"_best": (False, state["trend"], transform), "_candidates": []}
     return state
 
 
