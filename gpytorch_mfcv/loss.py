@@ -285,7 +285,3 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         self._resolved = None if state["_resolved"] is None else _Resolved(*state["_resolved"])
         self._neighbor_cache = NeighborCache.from_state(state["_neighbor_cache"])
         self._order = RowOrder()
-
-
-def neighbor_cache_of(loss: MultiFoldCVLoss) -> NeighborCache:
-    return loss._neighbor_cache

@@ -77,7 +77,7 @@ class TableEstimator(FitHolder, BaseEstimator):
                 together. Otherwise they are ten random folds.
             groups: One label per row: alone, with a number of folds, or with a splitter.
             refit: Whether to scale, fit and calibrate again in each fold. By default that is done where
-                :meth:`.Fitted.cross_validate` does it.
+                :meth:`.Fitted.cross_validate` does it, and where these folds could have favoured the chosen model.
             n_jobs: If there are refits, how many folds joblib fits at once; -1 for every core.
             progress: Whether to show a progress bar. By default, one appears in a long run.
 

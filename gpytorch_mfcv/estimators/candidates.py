@@ -37,7 +37,7 @@ from .power import fit_with_power
 from .ways import FAILURES, is_auto
 
 MOST_RANKED = 400  # The candidates of a larger table are ranked on this many random rows.
-LEAST_GAIN = 0.05  # Beside other numbers, the dates are idle unless a series lowers the CRPS by this share.
+LEAST_GAIN = 0.05  # In a table that has numbers too, a series must lower the CRPS by this share.
 
 
 class Candidate(NamedTuple):
@@ -159,12 +159,11 @@ class Regression:
         return best.fitting, ranking
 
     def _trials(self, candidates: list[Candidate]) -> dict[str, _Trial]:
-        """Try the candidates. Beside other numbers the dates may be idle, and then the plain one is kept alone."""
+        """Try the candidates. If the table has numbers and a series gains little there, keep only the plain one."""
         first, *others, last = candidates
         series, plain = self._trial(first), self._trial(last)
-        has_numbers = any(column.kind in ("number", "duration") for column in self.encoding.columns)
-        is_idle = has_numbers and series and plain and series.crps > (1 - LEAST_GAIN) * plain.crps
-        trials = [plain] if is_idle else [plain, series, *map(self._trial, others)]
+        gains_little = self.encoding.has_numbers and series and plain and series.crps > (1 - LEAST_GAIN) * plain.crps
+        trials = [plain] if gains_little else [plain, series, *map(self._trial, others)]
         return {trial.fitting.candidate.name: trial for trial in trials if trial is not None}
 
     def _trial(self, candidate: Candidate) -> _Trial | None:

@@ -91,6 +91,10 @@ class Encoding:
         dates = [column for column in self.columns if column.kind == "date"]
         return dates[0] if len(dates) == 1 else None
 
+    @property
+    def has_numbers(self) -> bool:
+        return any(column.kind in ("number", "duration") for column in self.columns)
+
     def add_seasons(self, matrix: np.ndarray) -> np.ndarray:
         """Encode from now on the seasons that the dates of this matrix can show, and add them to it."""
         assert self.dates is not None

@@ -66,8 +66,7 @@ def series_kernel(encoding: Encoding) -> kernels.Kernel:
     for term in terms:
         term += [_matern(encoding, 2.5, column.positions, MEMBERS) for column in categories]
     if len(encoding.columns) > 1:
-        has_numbers = len(encoding.columns) > 1 + len(categories)
-        terms.append([_default_kernel(encoding, encoding.columns if has_numbers else categories)])
+        terms.append([_default_kernel(encoding, encoding.columns if encoding.has_numbers else categories)])
     return kernels.AdditiveKernel(*(kernels.ScaleKernel(_product(term)) for term in terms))
 
 

@@ -145,8 +145,9 @@ class DenseSolver:
         factor = triangular.cholesky(self._basis.mT @ solved_basis, INFORMATION, relative=True)
         directions = triangular.solve_lower(factor, solved_basis.mT).mT
         alpha = alpha - directions @ triangular.solve_lower(factor, self._basis.mT @ alpha)
-        lowered = list(map(Blocks, buckets, blocks, gather(directions, buckets))) if buckets else []
-        return logdet + triangular.logdet_from(factor), alpha, lowered
+        by_bucket = gather(directions, buckets) if buckets else []
+        blocks = [block - own @ own.mT for block, own in zip(blocks, by_bucket, strict=True)]
+        return logdet + triangular.logdet_from(factor), alpha, list(map(Blocks, buckets, blocks))
 
     def precision(self, cells: Tensor) -> Tensor:
         (blocks,) = self._read([Bucket.single(cells)])[2]

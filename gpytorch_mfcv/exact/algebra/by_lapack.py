@@ -81,10 +81,10 @@ class ByLapack:
         return factor_of(self._matrix, self._name)
 
     def of_blocks(self, blocks: Blocks, rhs: Tensor) -> Inverse:
-        bucket, of_inverse, _ = blocks
+        bucket, entries = blocks
         threads = self._threads if bucket.size > lapack.LOOPED else 0
         with blas.working(threads):
-            whole = np.array(to_numpy(of_inverse), order="C")
+            whole = np.array(to_numpy(entries), order="C")
             if bucket.real is not None:
                 folds, padding = np.nonzero(~bucket.real.numpy())
                 whole[..., folds, padding, :] = whole.swapaxes(-1, -2)[..., folds, padding, :] = 0
@@ -94,7 +94,7 @@ class ByLapack:
             if not np.isfinite(logdet).all():  # It needs jitter, or an error.
                 return ByTorch.of_blocks(blocks, rhs)
             found = (logdet, lapack.squared(roots), threads)
-            return _Inverses(*_Invert.apply(of_inverse, rhs, bucket.real, *found))
+            return _Inverses(*_Invert.apply(entries, rhs, bucket.real, *found))
 
 
 class _Inverses(NamedTuple):

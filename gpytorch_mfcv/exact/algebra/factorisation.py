@@ -30,20 +30,14 @@ MOST_ROWS = 2**22  # At most this many elements of L⁻ᵀ are copied at a time.
 
 
 class Blocks(NamedTuple):
-    """The blocks Q_II of the precision for a bucket of folds: those of Σ⁻¹, less V_I V_Iᵀ for any trend.
-
-    Attributes:
-        of_inverse, directions: ``(..., folds, size, size)``, and V_I, ``(..., folds, size, p)``.
-    """
+    """The blocks Q_II of the precision for a bucket of folds, ``(..., folds, size, size)``."""
 
     bucket: Bucket
-    of_inverse: Tensor
-    directions: Tensor | None = None
+    entries: Tensor
 
     def whole(self) -> Tensor:
         """Give the blocks, with an identity as their padding."""
-        lowered = self.of_inverse if self.directions is None else self.of_inverse - self.directions @ self.directions.mT
-        return self.bucket.masked_blocks(lowered)
+        return self.bucket.masked_blocks(self.entries)
 
 
 class Inverse(Protocol):
