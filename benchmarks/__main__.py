@@ -27,7 +27,7 @@ def main() -> None:
     parser.add_argument("--grid", type=Path, help="a further grid for the matching suite, as comma-separated values")
     parser.add_argument("--satellite", type=Path, help="the data of the satellite suite, which is skipped without")
     parser.add_argument("--tables", type=Path, help="a folder of CSV files, for the suites that read real tables")
-    parser.add_argument("--reference", type=Path, help="a folder of series and maps, for the suites swap and honesty")
+    parser.add_argument("--reference", type=Path, help="a folder of series and maps, for the suites that read those")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suite {unknown.pop()!r}: choose from {', '.join(SUITES)}")

@@ -25,7 +25,7 @@ from .cross_validation import Request, assess_fit, keeping_copies, read_refit
 from .fitting.choice import given, subject_of, subject_to_train
 from .fitting.fit import Fit, FitHolder, Way, can_be_repeated, modules_of, note_end, unfitted
 from .fitting.recipe import Recipe, Refit, last_criterion
-from .fitting.subject import Rows
+from .fitting.subject import Rows, Subject
 from .folds.batches import layout_of
 from .folds.checks import check_folds
 from .folds.fold_rows import FoldRows
@@ -235,8 +235,8 @@ class Fitted(Fit):
         self._tuned_on = None if self.folds is None else rows_of(self.folds)
         self._recipe = None
         if plain is not None:
-            arguments = (plain["starts"], plain["batch_size"], _UserCriterion.or_name(plain["criterion"]))
-            self._recipe = Recipe(self.trend, self.neighbors, *arguments, self._tuned_on, plain["exact_rows"])
+            arguments = plain | {"criterion": _UserCriterion.or_name(plain["criterion"])}
+            self._recipe = Recipe(self.trend, self.neighbors, folds=self._tuned_on, **arguments)
 
 
 @overload
@@ -338,11 +338,24 @@ def fit(
     for name, labels in {"folds": folds, "groups": groups}.items():
         check_order(labels, name, model._index if isinstance(model, FitHolder) else None)
     frozen = freeze(folds)
-    with torch.inference_mode(False), showing(progress):
-        fits = list(map(Fitted, subject.fit(recipe, lambda rows: _read_folds(rows, frozen, groups))))
+    fits = _fit(subject, recipe, progress, frozen, groups)
     if isinstance(model, FitHolder):
         return model._take(fits[0])
     return fits[0] if subject.members() is None else fits
+
+
+@full_precision
+def fit_by(model: Module, recipe: Recipe, progress: bool | None = None) -> Fitted:
+    """Fit one exact model by a recipe without folds. That can ask for steps which only estimators take."""
+    (fitted,) = _fit(subject_of(model, recipe.trend, recipe.neighbors), recipe, progress)
+    return fitted
+
+
+def _fit(
+    subject: Subject, recipe: Recipe, progress: bool | None, folds: FoldsLike = None, groups: LabelsLike | None = None
+) -> list[Fitted]:
+    with torch.inference_mode(False), showing(progress):
+        return list(map(Fitted, subject.fit(recipe, lambda rows: _read_folds(rows, folds, groups))))
 
 
 @full_precision
@@ -394,4 +407,5 @@ def _recipe_state(recipe: Recipe | None) -> dict[str, object] | None:
         pickle.dumps(criterion)
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
-    return {name: getattr(recipe, name) for name in ("starts", "batch_size", "exact_rows")} | {"criterion": criterion}
+    names = ("starts", "batch_size", "exact_rows", "tries_rough_part")
+    return {name: getattr(recipe, name) for name in names} | {"criterion": criterion}

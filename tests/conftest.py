@@ -10,6 +10,7 @@ from packaging.version import Version
 
 from gpytorch_mfcv.approximate.neighbors import compiled
 from gpytorch_mfcv.exact import dense
+from gpytorch_mfcv.fitting import roughness
 from gpytorch_mfcv.models.kernels.tiles import Tiled
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -57,6 +58,12 @@ def by_torch(monkeypatch):
         monkeypatch.setattr(dense, "is_on_host", lambda values: False)
 
     return switch
+
+
+@pytest.fixture
+def _smooth_default(monkeypatch):
+    """The default kernel of an estimator gets no rough part, for tests that need to know its form."""
+    monkeypatch.setattr(roughness, "ROWS_PER_LENGTHSCALE", float("inf"))
 
 
 @pytest.fixture(params=DEVICES)

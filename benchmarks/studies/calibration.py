@@ -117,7 +117,7 @@ def classifications(tables: list[Table], device: torch.device) -> None:
         ratios.append(losses[1] / min(losses[3:]))
     ratio = np.exp(np.mean(np.log(ratios)))
     print(f"\nThe default's loss is {ratio:.3f} times that of the better of the forest and the linear model,")
-    print(f"as a geometric mean (target 1.08, {verdict(ratio <= 1.08)}).\n")
+    print(f"as a geometric mean (target 1.04, {verdict(ratio <= 1.04)}).\n")
 
 
 def harder_tests(tables: list[Table], device: torch.device) -> None:

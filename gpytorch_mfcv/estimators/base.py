@@ -24,7 +24,7 @@ from ..aliases import ArrayLike, FoldsLike, LabelsLike, State
 from ..approximate.neighbors.neighborhoods import Neighbors
 from ..cross_validation import Request, assess_fit, keeping_copies, read_refit
 from ..fitted import Fitted, calibrated
-from ..fitting.fit import FitHolder, calibrated_unasked, calibration_of, copies_of, way_of
+from ..fitting.fit import FitHolder, calibrated_unasked, calibration_of, copies_of, keeps_choice_of_kernel, way_of
 from ..folds.fold_rows import FoldRows
 from ..folds.folds import DEFAULT_FOLDS, Folds, as_folds, folds_of, is_splitter, read_groups, rows_of
 from ..folds.parsing import Labels
@@ -216,6 +216,7 @@ class TableEstimator(FitHolder, BaseEstimator):
 
     def _take(self, fit: Fitted) -> Fitted:
         """Adopt a later fit of this estimator's model, and calibrate it as the first was."""
+        keeps_choice_of_kernel(fit, self.fitted_)
         calibration = calibration_of(self.fitted_)
         folds = None if calibration is None else folds_of(calibration.folds)
         self._show(self._finished(fit, self._encoding, folds, self._caller().names._replace(index=None)))

@@ -7,7 +7,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ from .._support.problems import warn
 from .._support.process import muted
 from ..aliases import TrendLike
 from ..approximate.neighbors.neighborhoods import Neighbors
-from ..fitted import Fitted, fit
+from ..fitted import Fitted, fit_by
 from ..fitting.fit import unfitted
 from ..fitting.recipe import Recipe
 from ..held_out.power import InversePower
@@ -82,7 +82,8 @@ class Regression:
     Attributes:
         y, variances: The targets in their own units, and any known noise of each.
         groups: The number of each row's group, if the fit was given groups.
-        kernel, softens: The plain kernel or the user's, which is only copied, and whether to soften skewed columns.
+        kernel: The plain kernel or the user's, which is only copied.
+        softens, tries_rough_part: Whether to soften skewed columns, and whether that kernel may get a rough part.
         least: A number with the sign of the least target that must have a density.
     """
 
@@ -94,6 +95,7 @@ class Regression:
     encoding: Encoding
     kernel: Kernel
     softens: bool
+    tries_rough_part: bool
     neighbors: Neighbors | None
     starts: int | None
     device: str | torch.device | None
@@ -111,7 +113,8 @@ class Regression:
             least = -1.0 if fitting.back.knee is not None else 0.0 if fitting.back.shift else 1.0
             y = y.masked_fill(fitting.back.is_zero(model.train_targets), 0.0)
         kernel = kernel_for(None, encoding, torch.Size()) if fitting.candidate.is_series else model.covar_module
-        options = (kernel, bool(model.may_soften.any()), recipe.neighbors, recipe.starts, x.device)
+        tries_rough_part = fitting.candidate.is_series or recipe.tries_rough_part
+        options = (kernel, bool(model.may_soften.any()), tries_rough_part, recipe.neighbors, recipe.starts, x.device)
         return cls(to_numpy(x), to_numpy(y), variances, groups, least, encoding, *options)
 
     def among(self, rows: np.ndarray) -> Regression:
@@ -134,11 +137,11 @@ class Regression:
         trend = candidate.trend
         if isinstance(trend, str) and (trend != "constant" or self.neighbors is not None):
             trend = Polynomial(trend, self.x, self.encoding)
+        tries_rough_part = self.tries_rough_part and not candidate.is_series
+        recipe = Recipe(trend, self.neighbors, self.starts, tries_rough_part=tries_rough_part)
         if candidate.transform == "power":
-            recipe = Recipe(trend, self.neighbors, self.starts)
             return Fitting(candidate, *fit_with_power(model, model.train_targets, recipe, self.least, progress))
-        fitted: Any = fit(model, trend=trend, neighbors=self.neighbors, starts=self.starts, progress=progress)
-        return Fitting(candidate, fitted, model.to_user_units)
+        return Fitting(candidate, fit_by(model, recipe, progress), model.to_user_units)
 
     def choose(self, candidates: list[Candidate], progress: bool | None = None) -> tuple[Fitting, Ranking | None]:
         """Fit the candidate with the least CRPS under the table's default folds, or the last if none can be scored."""

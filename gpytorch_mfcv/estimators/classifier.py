@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
@@ -17,7 +17,8 @@ from .._support.host import to_numpy
 from .._support.problems import warn
 from ..aliases import ArrayLike, FoldsLike, LabelsLike
 from ..approximate.neighbors.neighborhoods import Neighbors, count_of
-from ..fitted import fit
+from ..fitted import fit_by
+from ..fitting.recipe import Recipe
 from ..held_out.record import Names
 from ..tables.cells import Given
 from ..tables.labels import clean_labels
@@ -104,7 +105,7 @@ class GPClassifier(ClassifierMixin, TableEstimator):
             )
         labels = self._read_groups(groups, table)
         folds = self._calibration_folds(labels, table, encoding, model, codes)
-        fitted: Any = fit(model, neighbors=neighbors, starts=self.starts)
+        fitted = fit_by(model, Recipe(None, neighbors, self.starts, tries_rough_part=self.kernel is None))
         fitted = self._finished(fitted, encoding, folds, Names(classes=classes.tolist()))
         self._keep(X, table, encoding, fitted, labels)
         self.classes_ = classes

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch.distributions import Transform
 
 from .._support.problems import warn
 from .._support.process import muted
-from ..fitted import Fitted, fit
+from ..fitted import Fitted, fit_by
 from ..fitting.fit import continues
 from ..fitting.recipe import Recipe
 from ..held_out.power import InversePower
@@ -40,21 +41,20 @@ def fit_with_power(model: TableGP, y: Tensor, recipe: Recipe, least: float, prog
         least: A number with the sign of the least target that must have a density.
     """
 
-    def fit_to(transform: InversePower, starts: int | None) -> Fitted:
+    def fit_to(transform: InversePower, own: Recipe) -> Fitted:
         model.set_train_data(targets=transform.inv(y))
         model.to_user_units = transform
-        fitted: Any = fit(model, trend=recipe.trend, neighbors=recipe.neighbors, starts=starts, progress=progress)
-        return fitted
+        return fit_by(model, own, progress)
 
     transform = InversePower.for_targets(y, FIRST_POWER, least)
     with muted():
-        first = fitted = fit_to(transform, recipe.starts)
+        first = fitted = fit_to(transform, recipe)
         for _ in range(MOST_TURNS):
             gains = _gains(fitted, y, transform)
             if not gains.max() > LEAST_GAIN:
                 break
             transform = transform.with_power(float(POWERS[gains.argmax()]))
-            fitted = fit_to(transform, 1)
+            fitted = fit_to(transform, replace(recipe, starts=1, tries_rough_part=False))
     continues(fitted, first)
     for note in fitted.notes:
         warn(note)

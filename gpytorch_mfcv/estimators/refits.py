@@ -112,6 +112,7 @@ def _fit_pool(
 def _in_closed_form(fitting: Fitting, table: Regression, folds: FoldRows) -> list[Predictive]:
     """Predict each of some folds from all its training rows, with what a fit to fewer rows has learnt."""
     model = table.model(fitting.candidate).eval()
+    model.covar_module = fitting.fitted.model.covar_module  # It may have got a rough part.
     model.load_state_dict(fitting.fitted.model.state_dict())
     if fitting.back is not None:
         model.set_train_data(targets=fitting.back.inv(model.train_targets.new_tensor(table.y)))

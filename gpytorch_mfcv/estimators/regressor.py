@@ -51,8 +51,9 @@ class GPRegressor(RegressorMixin, TableEstimator):
         kernel: A GPyTorch kernel, which is copied. It addresses columns by their position in ``X``, and sees them
             standardised. A column keeps its own units, which for dates are days, if the kernel has a period along it,
             or is not one of GPyTorch's usual kernels and depends on more than distances over a lengthscale, as
-            Hamming's does. By default, Matérn 5/2 with a lengthscale for each column. A table with one column of dates
-            is a series: it may instead get a trend, a wandering level and its seasons, if those forecast it better.
+            Hamming's does. By default, Matérn 5/2 with a lengthscale for each column, to which a rough Matérn 1/2 is
+            added where that helps. A table with one column of dates is a series: it may instead get a trend, a
+            wandering level and its seasons, if those forecast it better.
         trend: ``"constant"``, ``"linear"`` or ``"quadratic"`` in the numbers and dates, or ``None`` for a mean of 0. By
             default it is a constant, and a series with the default kernel also tries a linear one.
         transform: ``"power"`` models the power of the targets, from 0 to 1.5, that makes them likeliest. It takes zeros
@@ -170,7 +171,8 @@ class GPRegressor(RegressorMixin, TableEstimator):
         variances = None if noise is None else _variances(noise, table)
         labels = self._read_groups(groups, table)
         codes = None if labels is None else labels.codes
-        options = (kernel, self.kernel is None, neighbors_for(table, self.neighbors), self.starts, self.device)
+        is_default = self.kernel is None
+        options = (kernel, is_default, is_default, neighbors_for(table, self.neighbors), self.starts, self.device)
         regression = Regression(x, targets, variances, codes, targets.min(), encoding, *options)
         candidates = candidates_for(regression, has_series, self.trend, transform)
         folds = self._calibration_folds(labels, table, encoding, regression.model(candidates[-1]), targets)

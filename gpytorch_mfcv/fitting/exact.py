@@ -272,4 +272,5 @@ def _run(model: GP, copy: WorkingCopy, recipe: Recipe) -> Fit:
             return recipe.last_objective(copy).by_member()
 
     reached = value if recipe.is_sampled(copy) else value()
+    recipe.give_kernel(model, copy.model)
     return Fit(model, recipe, ending, reached, notes, {}, copies)

@@ -216,6 +216,13 @@ def continues(last: Fit, first: Fit) -> None:
     last._before, last._recipe = first._before, first._recipe
 
 
+def keeps_choice_of_kernel(last: Fit, first: Fit) -> None:
+    """Let a later fit of an estimator's model choose its kernel too, when it is repeated, unless the user has."""
+    is_same_model = first._after is not None and first._after.fits(modules_of(last))
+    if is_same_model and first._recipe is not None and last._recipe is not None:
+        last._recipe = replace(last._recipe, tries_rough_part=first._recipe.tries_rough_part)
+
+
 def went_on_by_sample(fit: Fit, rows: int, value: Tensor) -> None:
     """Record that the model of a fit now has the values to which ``fit_to_sample`` took it."""
     assert fit._recipe is not None

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from gpytorch.models import GP
 from torch import Tensor
 
 from .._support.problems import warn
@@ -23,6 +25,7 @@ from ..models.keywords import check_positive
 from ..models.trend import check_trend
 from ..models.working_copy import WorkingCopy, adopt
 from ..selection import Options
+from . import roughness
 from .objectives import RouteObjective, SampledTrend
 from .optimise.endings import Ending
 from .optimise.minimiser import Failure, Tick, fine_tune, is_at_optimum, is_batched, minimise
@@ -44,6 +47,7 @@ class Recipe:
     Attributes:
         folds, criterion: The folds and the criterion of the fine-tuning. Without one, the criterion is ``"marginal"``.
         exact_rows: After a fit by neighbours, go on by the exact likelihood of this many random rows.
+        tries_rough_part: Whether the kernel is an estimator's default, which gets a rough part where that helps.
     """
 
     trend: TrendLike = None
@@ -53,6 +57,7 @@ class Recipe:
     criterion: NameOrWeights | Callable[[HeldOut], Tensor] = "marginal"
     folds: FoldRows | None = None
     exact_rows: int | None = None
+    tries_rough_part: bool = False
 
     def __post_init__(self) -> None:
         check_positive(self.starts, "starts", 5, MOST_STARTS)
@@ -65,21 +70,23 @@ class Recipe:
         endings = self._fit(parts, numbers, tick)
         for copy, part in zip(copies, parts, strict=True):
             if part is not copy:
+                self.give_kernel(copy.model, part.model)
                 adopt(copy.model, part.model)
         return endings
 
     def _fit(self, copies: Sequence[WorkingCopy], rows: Sequence[np.ndarray | None], tick: Tick) -> list[Ending]:
         with showing(False):
-            objectives = list(map(self._likelihood, copies))
-            endings = minimise(objectives, self.starts, tick)
-            for i, objective in enumerate(objectives):
-                if isinstance(objective, SampledTrend):
-                    objective.forget_coefficients()
+            fit = partial(self._by_likelihood, tick=tick)
+            if self.tries_rough_part:
+                endings = roughness.fit_with_choice(copies, fit, self.starts, self.neighbors is None, tick)
+            else:
+                endings = fit(copies)
+            for i, copy in enumerate(copies):
                 if self.exact_rows is not None:
-                    fit_to_sample(copies[i], self.exact_rows, tick)
+                    fit_to_sample(copy, self.exact_rows, tick)
                 if self.folds is None:
                     continue
-                tuning = self._tuning(copies[i], rows[i], self._size(objective))
+                tuning = self._tuning(copy, rows[i], self._size(Likelihood(copy)))
                 tuning.hold_scale()
                 try:
                     tuned = fine_tune(tuning, tick)
@@ -89,6 +96,19 @@ class Recipe:
                     tuning.forget_coefficients()
                 endings[i] = endings[i]._replace(is_level=endings[i].is_level and tuned.is_level)
         return endings
+
+    def _by_likelihood(self, copies: Sequence[WorkingCopy], tick: Tick) -> list[Ending]:
+        objectives = list(map(self._likelihood, copies))
+        endings = minimise(objectives, self.starts, tick)
+        for objective in objectives:
+            if isinstance(objective, SampledTrend):
+                objective.forget_coefficients()
+        return endings
+
+    def give_kernel(self, model: GP, fitted: GP) -> None:
+        """Give a model the form of kernel that was chosen for its copy, but not yet the values."""
+        if self.tries_rough_part:
+            roughness.set_rough_part(model, roughness.has_rough_part(fitted))
 
     def among(self, rows: np.ndarray) -> Recipe:
         """Give the recipe of a model that holds only some sorted rows."""

@@ -244,6 +244,14 @@ def test_the_estimators_past_the_exact_limit(target, way, monkeypatch):
     assert results[0].summary().flags == results[1].summary().flags
 
 
+def test_the_rough_part(target):
+    x, y = np.linspace(0, 1, 40)[:, None], np.random.default_rng(0).normal(size=40).cumsum()
+    models = [GPRegressor(starts=1, calibration=None, device=on).fit(x, y) for on in ("cpu", target)]
+    assert models[1].model_.covar_module.kernels[1].base_kernel.nu == 0.5
+    close(*(own.predict(x + 0.01) for own in models), 1e-2)
+    close(*(own.cross_validate(2, refit=True).mean for own in models), 1e-2)
+
+
 def test_a_series_and_its_samples(target):
     dates = np.arange("2000-01", "2006-01", 3, dtype="M8[M]").astype("M8[D]")[:, None]
     y = 50 + np.arange(24) + np.resize([10, -12, 7, -5], 24) + np.random.default_rng(0).normal(size=24)

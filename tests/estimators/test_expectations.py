@@ -54,6 +54,7 @@ def test_a_further_noise_is_learnt_and_bad_variances_are_named():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("transform", [None, "log"])
+@pytest.mark.usefixtures("_smooth_default")
 def test_an_estimator_stands_for_its_fit(transform):
     table, _, y = field(60)
     new = field(30, 1)[0][["soil", "east"]]
@@ -76,6 +77,7 @@ def test_an_estimator_stands_for_its_fit(transform):
         Folds.matching(GPRegressor(), new)
 
 
+@pytest.mark.usefixtures("_smooth_default")
 def test_printed_lengths_name_their_columns():
     table, _, y = field(60)
     table = table.rename(columns={"soil": "<b>soil"}).assign(north=np.arange(60.0))
@@ -170,6 +172,7 @@ def schools(count, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_smooth_default")
 def test_a_line_that_does_better_is_named_and_its_remedy_helps():
     (X, y, school), (new, fresh, _) = schools(16, 0), schools(100, 1)
     model = GPRegressor().fit(X, y)

@@ -73,6 +73,7 @@ def test_a_rough_function_keeps_its_neighbours(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"transform": "power"}, {"calibration": 4}, {"trend": "linear"}], ids=str)
 @pytest.mark.filterwarnings("ignore:The calibration does little")
+@pytest.mark.usefixtures("_smooth_default")
 def test_a_refit_goes_the_same_way(options, monkeypatch):
     monkeypatch.setattr(ways, "MOST_ENTRIES", 0)
     table, _, y = plots(300)

@@ -90,7 +90,7 @@ def test_a_pilot_ends_where_a_race_on_all_rows_does(monkeypatch):
 
 
 def test_half_of_a_pilot_is_in_compact_patches():
-    rows = pilots._subset(torch.arange(20_000.0)[:, None])
+    rows = pilots.subset(torch.arange(20_000.0)[:, None])
     assert len(rows) == pilots.ROWS
     assert 170 < (np.diff(rows) == 1).sum() < 220
 

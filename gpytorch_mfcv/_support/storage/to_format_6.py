@@ -36,13 +36,12 @@ def _result(state: State) -> State:
 
 def _fit(state: State) -> State:
     """Mark the cases of a calibration, and upgrade the snapshots, whose names showed compiled wrappers."""
-    calibration, recipe = state["calibration"], state["recipe"]
+    calibration = state["calibration"]
     return (
         {"way": None}
         | state
         | {
             "calibration": calibration and calibration | {"cases": (*calibration["cases"], True), "flags": ()},
-            "recipe": recipe and {"exact_rows": None} | recipe,
             "snapshots": [own and _snapshot(*own) for own in state["snapshots"]],
             "copies": None,
         }

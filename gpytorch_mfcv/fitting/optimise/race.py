@@ -159,7 +159,7 @@ def pilot_of(objective: Objective, space: Space) -> Objective:
         return objective
     with torch.no_grad(), tolerating(*FAILURES, IndexError):
         space.assign(objective.model, space.present)
-        pilot = objective.pilot(_subset(objective.survey().x) if objective.rows > MANY_ROWS else None)
+        pilot = objective.pilot(subset(objective.survey().x) if objective.rows > MANY_ROWS else None)
         evaluator = Evaluator([pilot], space)
         trial = Starts(pilot, space).further(1)[0]
         if np.isfinite(evaluator.values([0], trial.vector[None])[0]):
@@ -167,7 +167,7 @@ def pilot_of(objective: Objective, space: Space) -> Objective:
     return objective
 
 
-def _subset(x: torch.Tensor) -> np.ndarray:
+def subset(x: torch.Tensor) -> np.ndarray:
     """Choose rows: half at random, and half in compact patches, without which short-range structure would be lost."""
     points = to_numpy(x.double()).reshape(-1, *x.shape[-2:])[0]
     points = (points - points.mean(0)) / np.maximum(points.std(0), 1e-300)

@@ -26,7 +26,7 @@ from ...held_out.record import Caller, HeldOut, Provenance, Route
 from ...held_out.tabulated import FoldPrediction, from_folds
 from ...models import transforms
 from ...models.history import Snapshot, parameters_of
-from ...models.parameters import trainable
+from ...models.parameters import fitted_parameters, trainable
 from ...models.reading import Reading, precisely
 from ...models.trend import Trend, check_rank, loses_rank
 from ...models.working_copy import WorkingCopy
@@ -102,7 +102,7 @@ class _FoldWork:
         self._is_calibrated = provenance.caller.is_calibrated
         self._inputs = None if refit.calibration_folds is None else provenance.inputs
         self._is_dirichlet = provenance.is_dirichlet
-        self._free_numbers = provenance.free_numbers
+        self._free_numbers = provenance.free_numbers or 0
 
     def __call__(self, chunk: list[int], tick: Tick) -> list[FoldFit]:
         rows = [self._folds.training_of_all(self._pools[j]) for j in chunk]
@@ -131,7 +131,8 @@ class _FoldWork:
             return None
         inputs = self._inputs
         inputs = None if inputs is None else inputs.index_select(-2, torch.as_tensor(rows, device=inputs.device))
-        provenance = Provenance(inputs=inputs, free_numbers=self._free_numbers, is_dirichlet=self._is_dirichlet)
+        added = fitted_parameters(copy.model) - fitted_parameters(self._raw.model)  # Its kernel may have another form.
+        provenance = Provenance(inputs=inputs, free_numbers=self._free_numbers + added, is_dirichlet=self._is_dirichlet)
         options = Options(copy.trend, self._options.neighbors)
 
         def calibrate(reading: Reading) -> Correction:

@@ -1,0 +1,127 @@
+"""The rough part of an estimator's default kernel, which a fit adds where it helps.
+
+The smooth kernel is a scaled product of Matérn 5/2 kernels. The rough part is the same in Matérn 1/2, with a scale and
+lengthscales of its own. The choice is part of the recipe, so a refit makes it again without the held-out rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from copy import deepcopy
+
+import torch
+from gpytorch.kernels import AdditiveKernel, MaternKernel
+from gpytorch.models import GP
+
+from .._support.process import muted
+from ..models.parameters import fitted_parameters
+from ..models.working_copy import WorkingCopy
+from .optimise import race
+from .optimise.endings import Ending
+from .optimise.minimiser import Failure, Tick, minimise
+from .optimise.objective import FAILURES, Likelihood
+
+ROWS_PER_LENGTHSCALE = 10  # With fewer rows for each lengthscale, and one for the scale, the rough part is not tried.
+LEAST_GAIN = 0.005  # It must raise the log likelihood of a row by this much, which is about as much of the RMSE.
+
+
+def has_rough_part(model: GP) -> bool:
+    return isinstance(model.covar_module, AdditiveKernel)
+
+
+def set_rough_part(model: GP, is_wanted: bool) -> None:
+    """Add the rough part, with the present values of the smooth one, or take it away."""
+    kernel = model.covar_module
+    if has_rough_part(model):
+        model.covar_module = kernel if is_wanted else kernel.kernels[0]
+    elif is_wanted:
+        rough = deepcopy(kernel)
+        for part in rough.modules():
+            if isinstance(part, MaternKernel):
+                part.nu = 0.5
+        model.covar_module = AdditiveKernel(kernel, rough)
+
+
+def fit_with_choice(
+    copies: Sequence[WorkingCopy],
+    fit: Callable[[Sequence[WorkingCopy]], list[Ending]],
+    starts: int | None,
+    is_exact: bool,
+    tick: Tick,
+) -> list[Ending]:
+    """Fit some copies by likelihood, each with the rough part or without.
+
+    Args:
+        fit: Fits copies with the kernel that they have. It serves where the choice is made on some of the rows.
+        is_exact: Whether the fit is without neighbours.
+    """
+    for copy in copies:
+        set_rough_part(copy.model, False)
+    is_whole = [is_exact and _rows(copy) <= race.MANY_ROWS for copy in copies]
+    if all(is_whole):
+        return _fit_both(copies, starts, tick)
+    endings = []
+    for i, copy in enumerate(copies):
+        try:
+            if is_whole[i]:
+                endings += _fit_both([copy], starts, tick)
+            else:
+                set_rough_part(copy.model, _helps_a_pilot(copy, tick))
+                endings += fit([copy])
+        except Failure as failure:
+            raise Failure(i) from failure.__cause__
+    return endings
+
+
+def _rows(copy: WorkingCopy) -> int:
+    return copy.model.train_targets.shape[-1]
+
+
+def _is_worth_trying(copy: WorkingCopy) -> bool:
+    lengthscales = fitted_parameters(copy.model.covar_module.base_kernel)
+    targets = copy.model.train_targets
+    return _rows(copy) >= ROWS_PER_LENGTHSCALE * (lengthscales + 1) and bool(targets.min() < targets.max())
+
+
+def _rough_twin(copy: WorkingCopy) -> WorkingCopy:
+    twin = WorkingCopy.of(copy.model, copy.trend, copy.keywords)
+    set_rough_part(twin.model, True)
+    return twin
+
+
+def _fit_both(copies: Sequence[WorkingCopy], starts: int | None, tick: Tick) -> list[Ending]:
+    """Leave each copy with the better of its two fits. On real tables, one run of the sum does as well as five."""
+    twins = {i: _rough_twin(copy) for i, copy in enumerate(copies) if _is_worth_trying(copy)}
+    endings = minimise(list(map(Likelihood, copies)), starts, tick)
+    with suppress(Failure):
+        rough_endings = minimise(list(map(Likelihood, twins.values())), starts or 1, tick) if twins else []
+        for (i, twin), ending in zip(twins.items(), rough_endings, strict=True):
+            if _is_better(twin, copies[i]):
+                copies[i].model, endings[i] = twin.model, ending
+    return endings
+
+
+def _helps_a_pilot(copy: WorkingCopy, tick: Tick) -> bool:
+    """Make the choice on a few hundred rows, of which some lie close together."""
+    if not _is_worth_trying(copy):
+        return False
+    with suppress(Failure, *FAILURES):
+        smooth = WorkingCopy.of(copy.model, copy.trend, copy.keywords)
+        if _rows(copy) > race.MANY_ROWS:
+            whole = Likelihood(smooth)
+            with torch.no_grad():
+                smooth = smooth.take(race.subset(whole.survey().x), whole.cells)
+        rough = _rough_twin(smooth)
+        for trial in (smooth, rough):
+            minimise([Likelihood(trial)], 1, tick)
+        return _is_better(rough, smooth)
+    return False
+
+
+@torch.no_grad()
+def _is_better(rough: WorkingCopy, smooth: WorkingCopy) -> bool:
+    """Judge two fits by their likelihoods. Leave-one-out would see only the shortest gaps among clustered rows."""
+    with muted():
+        gain = Likelihood(rough).log_likelihood() - Likelihood(smooth).log_likelihood()
+    return gain > LEAST_GAIN * _rows(smooth)
