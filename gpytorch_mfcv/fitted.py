@@ -24,6 +24,7 @@ from .approximate.neighbors.neighborhoods import Neighbors
 from .cross_validation import Request, assess_fit, keeping_copies, read_refit
 from .fitting.choice import given, subject_of, subject_to_train
 from .fitting.fit import Fit, FitHolder, Way, can_be_repeated, modules_of, note_end, unfitted
+from .fitting.kept import Kept
 from .fitting.recipe import Recipe, Refit, last_criterion
 from .fitting.subject import Rows, Subject
 from .folds.batches import layout_of
@@ -231,7 +232,7 @@ class Fitted(Fit):
         self._copies = None if copies is None else Copies(*copies)
         calibration = state.pop("calibration")
         self._calibration = None if calibration is None else Calibration.from_state(calibration)
-        vars(self).update(state, _problems=())
+        vars(self).update(state, _problems=(), _kept=Kept())
         self._tuned_on = None if self.folds is None else rows_of(self.folds)
         self._recipe = None
         if plain is not None:
@@ -365,7 +366,7 @@ def calibrated(
     """Do the work of :meth:`Fitted.calibrate`. An estimator also knows the names of its columns and classes."""
     twin = Fitted.__new__(Fitted)
     vars(twin).update(vars(fitted), _calibration=None, _calibrated_at=None)
-    subject = replace(subject_of(twin), is_for_calibration=True)
+    subject = replace(subject_of(twin), is_for_calibration=True, shares_factor=True)
     with torch.no_grad(), showing(None):
         subject.check_calibration()
         rows = subject.rows()
@@ -381,7 +382,11 @@ def calibrated(
             recipe = recipe if subject.copies is None else recipe.among(kept)
             with muted():  # The fit has said what is wrong with the model.
                 how = Refit(recipe, is_unasked=refit == "auto")
-                held = replace(subject, model=model, keywords=keywords).without_copies().hold_out(scored, how, caller)
+                held = (
+                    replace(subject, model=model, keywords=keywords, kept=None)
+                    .without_copies()
+                    .hold_out(scored, how, caller)
+                )
         calibration = Calibration.of(held)
         cases = calibration.cases._replace(row=kept[calibration.cases.row])
         calibration = calibration._replace(folds=chosen, cases=cases)

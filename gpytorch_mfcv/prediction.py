@@ -134,11 +134,12 @@ def trend_coefficients(model: nn.Module | Fit | FitHolder, trend: TrendLike = No
     if trend is None:
         raise ValueError("this fit has no trend, and so no coefficients: give trend=")
     subject = subject_of(fit)
+    subject = subject.without_copies() if not kwargs and trend is getattr(fit, "trend", None) else subject
     gp = subject.model
     # An estimator's model holds an estimate of the trend, which must not be taken for a given mean.
     if getattr(gp, "held_trend", None) is not None:
         gp = shadow(gp)
         gp.held_trend = None
     check_keywords(check_readable(gp).likelihood, kwargs, "trend_coefficients")
-    reading = Reading(gp, kwargs, predicting=True)
+    reading = Reading(gp, kwargs, predicting=True, kept=subject.kept_factor)
     return precisely(reading, lambda own: kriging_of(own, trend, subject.inducing).coefficients())

@@ -164,6 +164,16 @@ def test_a_summary_with_and_without_the_covariance_at_hand(route, monkeypatch):
     assert summary.verdict == expected.verdict
 
 
+@pytest.mark.parametrize("route", ["exact", "buffered", "sparse"])
+def test_a_summary_from_a_sketch_of_the_covariance(route, monkeypatch):
+    problem = make_problem(180, 0)
+    expected = ROUTES[route][0](problem).summary()
+    monkeypatch.setattr(closed_form, "MOST_WHOLE", 0)
+    summary = ROUTES[route][0](problem).summary()
+    close(summary.rmse_standard_error, expected.rmse_standard_error, 0.02)
+    assert summary.verdict == expected.verdict
+
+
 @pytest.mark.parametrize("spelling", ["one kernel", "product", "sum"])
 @pytest.mark.parametrize("criterion", ["pseudo", "log", "marginal"])
 def test_every_way_to_solve_neighbourhoods(spelling, criterion, compile_always):

@@ -14,6 +14,8 @@ import torch
 
 INNER = tuple(str(Path(file).parent) + os.sep for file in (Path(__file__).parent, gpytorch.__file__, torch.__file__))
 
+Held = list[tuple[type[Warning], str]]  # These are warnings, each as its category and its text.
+
 _FAR_FROM_OPTIMUM = (
     "These figures describe the variational distribution q that maximises the ELBO, and your model's own is "
     "{distance:.2f} standard deviations from that, so it predicts otherwise."
@@ -44,6 +46,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_again(held: Held) -> None:
+    """Give each of the warnings that ``muted`` has held back."""
+    for category, message in dict.fromkeys(held):
+        warn(message, category)
 
 
 # Each kind of problem has its words. The kinds and the names of their facts are part of the stored format.

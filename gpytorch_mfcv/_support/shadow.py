@@ -13,6 +13,8 @@ from gpytorch import Module
 from torch import Tensor
 from torch.nn import Parameter
 
+NOT_COPIED = {"_compiled_call_impl", "_parameters", "_buffers"}  # The last two are converted on their own.
+
 
 def uncompiled(module: Any) -> Any:
     """Return the module inside a ``torch.compile`` wrapper."""
@@ -74,7 +76,7 @@ class _Copier:
             return twin
         twin = self._made[id(module)] = object.__new__(type(module))
         state = vars(twin)
-        state.update({key: self._value(value) for key, value in vars(module).items() if key != "_compiled_call_impl"})
+        state.update({key: self._value(value) for key, value in vars(module).items() if key not in NOT_COPIED})
         state["_buffers"] = {k: None if v is None else v.clone() for k, v in module._buffers.items()}
         state["_parameters"] = {k: None if v is None else self._parameter(v) for k, v in module._parameters.items()}
         if isinstance(twin, Module):
@@ -88,13 +90,13 @@ class _Copier:
 
     def _value(self, value: Any) -> Any:
         """Copy an attribute, so that whatever led to a module of the original leads to its copy."""
+        if value is None or isinstance(value, (int, float, str)):
+            return value
         if isinstance(value, (dict, set)):
             twin = value.copy()
             if twin and isinstance(twin, dict):
                 twin.update({key: self._value(item) for key, item in twin.items()})
             return twin
-        if value is None or isinstance(value, (int, float, str)):
-            return value
         if type(value) in (list, tuple):
             return type(value)(map(self._value, value))
         if isinstance(value, Parameter):

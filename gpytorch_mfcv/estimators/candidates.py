@@ -18,7 +18,7 @@ from gpytorch.means import ZeroMean
 from torch.distributions import ExpTransform, Transform
 
 from .._support.host import to_numpy
-from .._support.problems import warn
+from .._support.problems import Held, warn_again
 from .._support.process import muted
 from ..aliases import TrendLike
 from ..approximate.neighbors.neighborhoods import Neighbors
@@ -70,7 +70,7 @@ class _Trial(NamedTuple):
     """A candidate's fit, the warnings that it has held back, and its held-out predictions with their CRPS."""
 
     fitting: Fitting
-    warnings: list[tuple[type[Warning], str]]
+    warnings: Held
     result: CVResult
     crps: float
 
@@ -157,8 +157,7 @@ class Regression:
         best = trials[str(ranking.best)]
         if sample is not self:
             return self.fit(best.fitting.candidate, progress), ranking
-        for category, message in best.warnings:
-            warn(message, category)
+        warn_again(best.warnings)
         return best.fitting, ranking
 
     def _trials(self, candidates: list[Candidate]) -> dict[str, _Trial]:

@@ -39,7 +39,7 @@ from .power import keeping_total
 from .refits import refitted
 from .samples import joint_samples
 from .table import Table, numbers_of
-from .ways import neighbors_for
+from .ways import means_at, neighbors_for
 
 FEW_FOLDS = 20  # More folds than this, unless they are forecasts, have had next to no say in the choice of the model.
 
@@ -201,6 +201,9 @@ class GPRegressor(RegressorMixin, TableEstimator):
         Returns:
             The means in the units of the targets, ``(rows,)``, or those and the standard deviations.
         """
+        check_is_fitted(self)
+        if not return_std and self._back is None:
+            return to_numpy(means_at(self.fitted_, self._encoded(X)))
         predictive = self._predictive(X)
         mean = to_numpy(predictive.mean)
         return (mean, to_numpy(predictive.variance.sqrt())) if return_std else mean

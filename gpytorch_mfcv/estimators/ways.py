@@ -23,6 +23,7 @@ from .._support.process import muted
 from .._support.progress import showing
 from ..approximate.neighbors.cache import NeighborCache
 from ..approximate.neighbors.neighborhoods import Neighbors, check_neighbors, count_of
+from ..exact.algebra.symmetric import KeptFactor
 from ..exact.kriging import Coefficients, FeatureKriging
 from ..fitted import Fitted
 from ..fitting import calibrated
@@ -97,22 +98,26 @@ def choose_way(fitted: Fitted, saves_memory: bool) -> Coefficients | None:
 
     Its model may get other hyperparameters too.
     """
-    targets = fitted.model.train_targets
+    subject = subject_of(fitted).without_copies()
+    kept = subject.kept_factor  # The trend, the calibration and the predictions will use it.
+    targets = subject.model.train_targets
     rows = targets.shape[-1]
     sample = np.sort(np.random.RandomState(0).permutation(rows)[:SAMPLE])
     folds = FoldRows(rows, Ragged.from_sizes(sample, np.ones(len(sample), dtype=np.int64)))
     ways = [Way(fitted.neighbors), *_other_ways(rows, targets.numel(), saves_memory)]
-    copy = WorkingCopy.of(fitted.model, fitted.trend)
+    copy = WorkingCopy.of(subject.model, fitted.trend)
     with muted(), showing(False):
-        best = min((_try(copy, way, folds) for way in ways), key=lambda trial: trial.error)
+        best = min((_try(copy, way, folds, kept) for way in ways), key=lambda trial: trial.error)
         if best.way.neighbors is None and fitted.folds is None:
             with suppress(*FAILURES):
                 value = fit_to_sample(copy, SAMPLE, lambda: None)
-                if (smoother := _try(copy, ways[-1], folds)).error < best.error:
+                if (smoother := _try(copy, ways[-1], folds, kept)).error < best.error:
                     best = smoother
                     adopt(fitted.model, copy.model)
                     went_on_by_sample(fitted, SAMPLE, value)
     predict_by(fitted, best.way)
+    if kept and best.way != Way():
+        kept.clear()
     return best.trend
 
 
@@ -130,11 +135,11 @@ def _other_ways(rows: int, values: int, saves_memory: bool) -> Iterator[Way]:
         yield Way(inducing=inducing)
 
 
-def _try(copy: WorkingCopy, way: Way, folds: FoldRows) -> _Trial:
+def _try(copy: WorkingCopy, way: Way, folds: FoldRows, kept: KeptFactor | None) -> _Trial:
     """Measure the held-out squared error of one way to predict. A way that fails gets an infinite error."""
     trend = None
     try:
-        reading = Reading(copy.model, {})
+        reading = Reading(copy.model, {}, kept=kept)
         if way.inducing is None:
             unchecked = NeighborCache(warns=False)
             residuals = hold_out(reading, folds, Options(copy.trend, way.neighbors), unchecked).residuals
@@ -189,11 +194,22 @@ def naming_columns(fitted: Fitted, encoding: Encoding) -> Iterator[None]:
 @torch.no_grad()
 def observations_at(fitted: Fitted, x: Tensor) -> Predictive:
     subject = subject_of(fitted)
-    width = subject.inducing if subject.neighbors is None else count_of(subject.neighbors)
-    members = fitted.model.train_targets.shape[:-1].numel()
-    step = PREDICTED_AT_ONCE if width is None else max(1, NUMBERS_AT_ONCE // (members * width))
-    chunks = torch.arange(len(x), device=x.device).split(step)
+    chunks = _chunks(subject, x)
     return joined([_of_some(subject, x[rows]) for rows in chunks], chunks)
+
+
+@full_precision
+@torch.no_grad()
+def means_at(fitted: Fitted, x: Tensor) -> Tensor:
+    subject = subject_of(fitted)
+    return torch.cat([subject.predict_mean(x[rows]) for rows in _chunks(subject, x)])
+
+
+def _chunks(subject: Subject, x: Tensor) -> tuple[Tensor, ...]:
+    width = subject.inducing if subject.neighbors is None else count_of(subject.neighbors)
+    members = subject.model.train_targets.shape[:-1].numel()
+    step = PREDICTED_AT_ONCE if width is None else max(1, NUMBERS_AT_ONCE // (members * width))
+    return torch.arange(len(x), device=x.device).split(step)
 
 
 def _of_some(subject: Subject, x: Tensor) -> Predictive:

@@ -16,8 +16,9 @@ from ..held_out.joint import FoldCovariances, Joint
 from .dense import Dense
 from .system import System, system_state
 
-# A summary forms the covariance of at most this many residuals unasked.
+# A summary reads the covariance of at most this many residuals unasked.
 AT_HAND, AT_HAND_IF_STRUCTURED = 2500, 200
+MOST_WHOLE = 700  # For more of them, it reads only the products of that with a few vectors.
 SMALL_FOLD = 32
 
 
@@ -68,18 +69,34 @@ class ClosedForm(Joint):
         """The eigenvalues of each task. The covariance is too large to keep, so the dependence is read from it too."""
         if not self.covariance_at_hand:
             return None
+        flags = self.layout.task_flags()
+        if self._is_sketched:
+            weights = self.system.columns.first(self.variance).detach().rsqrt()
+            sizes = self.layout.task_sizes.sum(-1).tolist()
+            assert self.dependence is not None
+            squares = self.dependence.mean_square_variance.unbind(-1)
+            return [
+                dependence.sketched_spectrum(self.covariance_times, own * weights, size, size**2 / 2 * variance)
+                for own, size, variance in zip(flags, sizes, squares, strict=True)
+            ]
         covariance = self.covariance().detach()
         if "dependence" not in vars(self):
             self.dependence = self.measure_dependence(covariance)
         scale = covariance.diagonal(dim1=-2, dim2=-1).double().rsqrt().unsqueeze(-1)
         correlation = covariance * scale * scale.mT
-        flags = self.layout.task_flags()
         blocks = [correlation[..., own, :][..., own] for own in flags] if len(flags) > 1 else [correlation]
         return [torch.linalg.eigvalsh(block).clamp_min(0) for block in blocks]
 
+    @property
+    def _is_sketched(self) -> bool:
+        """Whether a few products with the covariance cost less than all its entries and eigenvalues."""
+        return self.layout.count > MOST_WHOLE and bool(self.layout.task_sizes.sum(-1).all())
+
     def measure_dependence(self, covariance: Tensor | None = None) -> Dependence:
         variance = self.system.columns.first(self.variance).detach()
-        if self.covariance_at_hand:
+        if self.covariance_at_hand and self._is_sketched:
+            measure = dependence.from_products(self.covariance_times, variance, deflates=True)
+        elif self.covariance_at_hand:
             measure = dependence.from_covariance(self.layout, self.covariance() if covariance is None else covariance)
         elif self._nearly_independent(variance):
             measure = dependence.from_variances(variance)

@@ -13,7 +13,7 @@ from ..models.kernels.tiles import Tiled
 from .algebra import lapack, rounding
 from .algebra.by_lapack import ByLapack
 from .algebra.factorisation import ByOperator, ByTorch, Factorisation
-from .algebra.symmetric import Explicit, Symmetric
+from .algebra.symmetric import Explicit, KeptFactor, Symmetric
 from .formula import DenseSolver
 
 NAME = "the covariance of the observations"
@@ -32,7 +32,7 @@ class Dense(NamedTuple):
     def covariance(self) -> Symmetric:
         return Explicit(self.matrix, self.noise) if isinstance(self.matrix, Tensor) else self.matrix
 
-    def solver(self, threads: int | None = None) -> DenseSolver:
+    def solver(self, threads: int | None = None, kept: KeptFactor | None = None) -> DenseSolver:
         """Make the solver. ``threads`` allows LAPACK that many, and is given only for folds that share no row."""
         n = self.rhs.shape[-2]
         is_tiled = isinstance(self.matrix, Tiled)
@@ -42,7 +42,7 @@ class Dense(NamedTuple):
         basis = None if self.basis is None else self.basis.expand(*self.rhs.shape[:-1], -1)
         made: Factorisation | None = None if threads is None else self._by_lapack(basis, threads)
         if made is None:
-            made = self._by_torch(self.rhs if basis is None else torch.cat([self.rhs, basis], -1))
+            made = self._by_torch(self.rhs if basis is None else torch.cat([self.rhs, basis], -1), kept)
         else:
             basis = None  # Its blocks are already those under the trend.
         solves = made.solves if basis is None else made.solves[..., : self.rhs.shape[-1]]
@@ -59,8 +59,10 @@ class Dense(NamedTuple):
         made = ByLapack(matrix, self.rhs, basis, name=NAME, threads=threads)
         return None if made.has_failed else made
 
-    def _by_torch(self, columns: Tensor) -> Factorisation:
+    def _by_torch(self, columns: Tensor, kept: KeptFactor | None) -> Factorisation:
         matrix = self.covariance()
+        if kept is not None:
+            return ByTorch(matrix, columns, name=NAME, kept=kept)
         if not isinstance(matrix, Tiled):
             way = ByOperator if is_on_host(columns) else ByTorch  # LinearOperator's own check would stall a GPU.
             return way(matrix, columns, name=NAME, probes=self.probes)

@@ -26,7 +26,7 @@ from .._support import memory
 from .._support.host import holds
 from .._support.lazy import lazy
 from ..folds.bucket import Bucket, gather
-from .algebra import triangular
+from .algebra import lapack, triangular
 from .algebra.factorisation import BLOCK, Blocks, ByTorch, Factorisation, Inverse
 from .solver import EVERY_FOLD, HeldOutBucket
 
@@ -162,6 +162,10 @@ class DenseSolver:
         return product - solved_basis @ triangular.solve_both(factor, self._basis.mT @ product)
 
     def whiten(self, vectors: Tensor) -> Tensor:
+        upper = self.factor.mT
+        is_alike = (vectors.shape[:-2], vectors.dtype) == (upper.shape[:-2], upper.dtype)
+        if is_alike and lapack.serves(upper, upper.shape[-1] ** 2 * vectors.shape[-1] / 2, vectors):
+            return lapack.on_tensors(lapack.whiten_, upper, vectors.mT.clone(memory_format=torch.contiguous_format)).mT
         return triangular.solve_lower(self.factor, vectors)
 
     @lazy

@@ -8,6 +8,7 @@ rest.
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import torch
@@ -20,10 +21,13 @@ from .._support.host import holds
 from ..aliases import TrendLike
 from ..folds.cells import Cells
 from ..models.inducing import Inducing
+from ..models.kernels.stock import can_tile
 from ..models.kernels.terms import dense
+from ..models.kernels.tiles import across
 from ..models.reading import Reading
 from ..models.trend import Trend
 from .algebra.triangular import invert_lower, slices
+from .dense import Dense
 from .system import System
 
 ROWS_AT_ONCE = 8192
@@ -50,7 +54,7 @@ class Kriging:
     """Exact prediction. With RᵀR = Σ⁻¹, generalised least squares on F and r is ordinary on R F and R r."""
 
     def __init__(self, reading: Reading, system: System) -> None:
-        self._reading = reading
+        self.reading = reading
         self._system = system
         self._misfit = system.solver.whiten(system.rhs)
         if system.basis is not None:
@@ -59,10 +63,32 @@ class Kriging:
             projection = self._span.mT @ self._misfit
             self._beta = self._root @ projection + system.offset
             self._misfit = self._misfit - self._span @ projection
+        # With α = Q r a mean needs no solve. It has no gradient, and in float32 it is the less accurate.
+        is_plain = (
+            not system.differentiable and isinstance(system.structure, Dense) and system.rhs.dtype == torch.float64
+        )
+        self._alpha = system.solver.precision_times(system.rhs) if is_plain else None
+
+    def apart(self) -> Kriging:
+        """Give a twin that another thread may use meanwhile."""
+        twin = copy.copy(self)
+        twin.reading = self.reading.apart()
+        return twin
+
+    def mean_at(self, new: tuple[Tensor, ...]) -> Tensor:
+        """Predict the mean alone, for an estimator's model."""
+        if self._alpha is None:
+            return self.at(new).mean
+        joint = self.reading.prior_with(new)
+        n = self._system.cells.rows
+        shift = self._system.cells.select(across(joint, n), -2).mT @ self._alpha
+        if self._system.trend is not None:
+            shift = shift + self._system.trend.at(new, len(new[0])) @ self._beta
+        return joint.mean[..., n:] + self._system.columns.restore(shift)
 
     def at(self, new: tuple[Tensor, ...]) -> MultivariateNormal:
         normal = self.in_model_units(new)
-        units = self._reading.units_at(normal.mean, self._reading.transformed(new))
+        units = self.reading.units_at(normal.mean, self.reading.transformed(new))
         if units is None:
             return normal
         scale = ops.DiagLinearOperator(units.scale)
@@ -74,25 +100,22 @@ class Kriging:
         system = self._system
         cells = self._system.cells
         if system.trend is not None:
-            self._reading.check_trend_at(new)
-        mean, cross, covariance = _split(self._reading.prior_with(new), cells)
-        white = system.solver.whiten(cross.to(system.rhs.dtype))
-        shift = white.mT @ self._misfit
-        left = -white.mT
-        right = white
+            self.reading.check_trend_at(new)
+        mean, cross, covariance = _split(self.reading.prior_with(new), cells)
+        cross = cross.to(system.rhs.dtype)
+        white = system.solver.whiten(cross).mT
+        shift = white @ self._misfit if self._alpha is None else cross.mT @ self._alpha
+        terms = [covariance, ops.ConstantMulLinearOperator(ops.RootLinearOperator(white), white.new_tensor(-1.0))]
         if system.trend is not None:
             basis = system.trend.at(new, mean.shape[-1] // cells.width)
             shift = shift + basis @ self._beta
-            extra = basis @ self._root - white.mT @ self._span
-            left = torch.cat([left, extra], -1)
-            right = torch.cat([right, extra.mT], -2)
-        covariance = ops.SumLinearOperator(covariance, ops.MatmulLinearOperator(left, right))
-        return _normal(mean + system.columns.restore(shift), covariance, cells)
+            terms.append(ops.RootLinearOperator(basis @ self._root - white @ self._span))
+        return _normal(mean + system.columns.restore(shift), ops.SumLinearOperator(*terms), cells)
 
     def coefficients(self) -> Coefficients:
         """Return the trend's coefficients and their covariance, for the raw inputs and targets."""
         system = self._system
-        units = self._reading.units
+        units = self.reading.units
         assert system.trend is not None
         to_raw = system.trend.to_raw()
         basis = system.trend.basis
@@ -121,6 +144,8 @@ def _split(joint: MultivariateNormal, cells: Cells) -> tuple[Tensor, Tensor, ops
         order = Cells(mean.shape[-1] // cells.width, cells.tasks, interleaved=False)
         covariance = ops.DenseLinearOperator(order.arrange_matrix(dense(covariance)))
     own = covariance[..., n:, n:]
+    if not cells.tasks and can_tile(covariance):
+        return mean[..., n:], cells.select(across(joint, n), -2), own
     try:
         own.diagonal(dim1=-2, dim2=-1)
     # A kernel need not give its diagonal alone, since GPyTorch never asks for that when it predicts.
@@ -139,6 +164,7 @@ class FeatureKriging:
     """Prediction for an estimator's model: one output for each batch member, independent noise and no transforms."""
 
     def __init__(self, reading: Reading, trend: TrendLike, most: int) -> None:
+        self.reading = reading
         (self._x,) = reading.model_inputs
         self.inducing = Inducing(reading.model.forward, self._x, most)
         self._deviation = reading.data.deviation
@@ -161,6 +187,20 @@ class FeatureKriging:
         spread = (self._noise[..., rows] + rest).sqrt()
         parts = [features, self._basis[rows].expand(*features.shape[:-1], -1), self._deviation[..., rows, None]]
         return torch.cat(parts, -1) / spread.unsqueeze(-1), spread
+
+    def apart(self) -> FeatureKriging:
+        """Give a twin that another thread may use meanwhile."""
+        twin = copy.copy(self)
+        twin.reading = self.reading.apart()
+        twin.inducing = self.inducing.through(twin.reading.model.forward)
+        return twin
+
+    def mean_at(self, new: tuple[Tensor, ...]) -> Tensor:
+        count = len(self.inducing.points)
+        mean = self.inducing.mean_at(new[0], self._weights[..., :count, :])
+        if self._trend is None:
+            return mean
+        return mean + (self._trend.at(new, len(new[0])) @ self._weights[..., count:, :]).squeeze(-1)
 
     def at(self, new: tuple[Tensor, ...]) -> MultivariateNormal:
         mean, features, rest = self.inducing.at(new[0])

@@ -20,6 +20,7 @@ from ..models.kernels.tiles import Tiled
 from ..models.observations import Observations
 from ..models.transforms import Units
 from ..models.trend import Trend, orthonormalise
+from .algebra.symmetric import KeptFactor
 from .algebra.triangular import LOG_2PI
 from .choice import STRUCTURES, Basis, choose, kernel_terms
 from .dense import Dense
@@ -79,11 +80,13 @@ class System:
         structure, model_basis: The covariance and that basis in the model's units.
         trend, offset: What prediction needs of the trend. A stored system has neither.
         threads: The most threads for LAPACK, if it may factorise the covariance for a training step.
+        kept: Where a dense solver may find its factor, and leaves it.
     """
 
     trend: Trend | None = None
     offset: Tensor | float = 0.0
     threads: int | None = None
+    kept: KeptFactor | None = None
 
     def __init__(
         self,
@@ -136,6 +139,7 @@ class System:
         structure = structure if torch.is_grad_enabled() else _detached(structure)
         system = cls(data.cells, columns, target, rhs, basis, structure, shards)
         system.threads = threads
+        system.kept = data.kept
         system.trend = made
         system.offset = offset
         return system if units is None else system.in_units(*map(data.cells.select, units))
@@ -166,7 +170,8 @@ class System:
 
     @lazy
     def _model_solver(self) -> Solver:
-        return self.structure.solver(self.threads) if isinstance(self.structure, Dense) else self.structure.solver()
+        structure = self.structure
+        return structure.solver(self.threads, self.kept) if isinstance(structure, Dense) else structure.solver()
 
     def log_likelihood(self) -> Tensor:
         """Give the log likelihood or, with a trend, the restricted one."""

@@ -8,9 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
+from .._support import blas
+from .._support.host import to_numpy
 from .._support.lazy import lazy
 from ..folds.bucket import Bucket
 from ..held_out.joint import Whitening
@@ -95,32 +99,29 @@ class _SomeCells:
 
 
 class FromCovariance:
-    """Whitening by the dense covariance C. Where that is singular, any fixed W that spans its range serves."""
+    """Whitening by the dense covariance C. Where that is singular, some of the residuals determine the others."""
 
     def __init__(self, cv: ClosedForm) -> None:
         self._cv = cv
         self._covariance = cv.covariance()
         self._residuals = cv.system.columns.gather(cv.residuals)
-        reduced = self._covariance
-        with torch.no_grad():
-            scale = reduced.diagonal(dim1=-2, dim2=-1).rsqrt().unsqueeze(-1)
-            values, vectors = torch.linalg.eigh(reduced * scale * scale.mT)
-            kept = values > values[..., -1:] * torch.finfo(values.dtype).eps ** (2 / 3)
         bound = min(len(cv.layout.covered), cv.system.cells.count - cv.system.coefficients)
-        self.rank = min(int(kept.sum(-1).min()), bound)
-        self._range = None if self.rank == cv.layout.count else scale * vectors[..., -self.rank :]
-        if self._range is not None:
-            reduced = self._range.mT @ reduced @ self._range
-            self._residuals = self._range.mT @ self._residuals
+        chosen = _independent_values(self._covariance, bound)
+        self.rank = chosen.shape[-1]
+        reduced = self._rows = self._covariance
+        if self.rank < cv.layout.count:
+            self._rows = self._covariance.take_along_dim(chosen.unsqueeze(-1), -2)
+            reduced = self._rows.take_along_dim(chosen.unsqueeze(-2), -1)
+            self._residuals = self._residuals.take_along_dim(chosen.unsqueeze(-1), -2)
         self._factor = cholesky(reduced, NAME, relative=True)
 
     def quadratic(self) -> Tensor:
         return self.values().square().sum(-1)
 
     def logdet(self) -> Tensor:
-        if self._range is None:
+        if self._rows is self._covariance:
             return logdet_from(self._factor)
-        root = solve_lower(self._factor, self._range.mT @ self._covariance)  # C = rootᵀ root
+        root = solve_lower(self._factor, self._rows)  # C = rootᵀ root
         return 2 * torch.linalg.qr(root.mT).R.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
 
     def values(self) -> Tensor:
@@ -129,3 +130,20 @@ class FromCovariance:
     @lazy
     def _values(self) -> Tensor:
         return self._cv.system.columns.restore(solve_lower(self._factor, self._residuals))
+
+
+def _independent_values(covariance: Tensor, most: int) -> Tensor:
+    """Choose as many values as a covariance has rank, by a pivoted Cholesky factorisation, ``(..., rank)``."""
+    count = covariance.shape[-1]
+    orders, ranks = [], [most]
+    with blas.working(blas.threads_for(count)):
+        for matrix in to_numpy(covariance).reshape(-1, count, count):
+            scale = matrix.diagonal().astype(float) ** -0.5
+            correlation = matrix * scale
+            correlation *= scale[:, None]
+            tolerance = np.finfo(matrix.dtype).eps ** (2 / 3) * np.abs(correlation[:: 1 + count // 64]).sum(1).max()
+            _, order, rank, _ = scipy.linalg.lapack.dpstrf(correlation.T, tolerance, lower=1, overwrite_a=1)
+            orders.append(order - 1)
+            ranks.append(rank)
+    chosen = np.sort(np.array(orders)[:, : min(ranks)])
+    return torch.as_tensor(chosen, device=covariance.device).long().view(*covariance.shape[:-2], -1)

@@ -11,7 +11,7 @@ from ..models.history import together
 from ..models.support import is_variational
 from ..results.calibration.calibration import Calibration
 from .exact import Exact
-from .fit import Fit, Way, as_fitted, calibration_for, copies_of, fit_within, keywords_of, way_of
+from .fit import Fit, Way, as_fitted, calibration_for, copies_of, fit_within, kept_by, keywords_of, way_of
 from .rival import Rival, is_estimator
 from .subject import Subject
 from .variational import Variational
@@ -27,7 +27,8 @@ def subject_of(
     way = way_of(model) if neighbors is None else Way(neighbors)
     trend = model.trend if trend is None else trend
     calibration = calibration_for(model, together(fitted_model, own.get("likelihood")))
-    return replace(_subject(fitted_model, trend, way, own | (keywords or {}), calibration), copies=copies_of(model))
+    subject = _subject(fitted_model, trend, way, own | (keywords or {}), calibration)
+    return replace(subject, copies=copies_of(model), kept=kept_by(model))
 
 
 def subject_to_train(

@@ -19,13 +19,13 @@ from .._support.lazy import cached
 from .._support.precision import full_precision
 from .._support.problems import warn
 from .._support.progress import showing
-from .._support.shadow import uncompiled
+from .._support.shadow import shadow, uncompiled
 from ..aliases import ArrayLike, InputsLike, Keywords
 from ..approximate.neighbors import self_check
-from ..approximate.neighbors.neighborhoods import Neighbors, check_neighbors
+from ..approximate.neighbors.neighborhoods import check_neighbors
 from ..approximate.neighbors.new_inputs import predict_locally
 from ..approximate.neighbors.problem import LocalProblem
-from ..exact.kriging import kriging_of
+from ..exact.kriging import FeatureKriging, Kriging, kriging_of
 from ..folds.cells import Cells
 from ..folds.fold_rows import FoldRows
 from ..folds.matching import matching_folds
@@ -49,6 +49,7 @@ from ..models.working_copy import WorkingCopy, adopt
 from ..selection import Options, hold_out
 from ..tables.copies import COUNTED_ONCE
 from .fit import Fit
+from .kept import State
 from .optimise.endings import Ending
 from .optimise.objective import Likelihood
 from .recipe import Recipe, Refit, notes_of, with_progress
@@ -130,18 +131,53 @@ class Exact(Subject):
     ) -> MultivariateNormal | Predictive:
         check_keywords(check_readable(self.model).likelihood, keywords, "predict")
         check_neighbors(self.neighbors)
-        known = replace(self, keywords=keywords).without_copies()
-        reading = Reading(known.model, known.keywords, predicting=True)
-        return precisely(reading, lambda own: self._predict(own, x, observation_noise))
+        if self.neighbors is not None:
+            return precisely(self._to_predict(keywords), lambda own: self._locally(own, x, observation_noise))
+        kriging = self._kriging(x, keywords)
+        new = kriging.reading.read_new(x, "x")
+        return self._observed(kriging.reading, new, kriging.at(new), observation_noise)
 
-    def _predict(
+    def predict_mean(self, x: Tensor) -> Tensor:
+        return super().predict_mean(x) if self.neighbors is not None else self._kriging(x, {}).mean_at((x,))
+
+    def _to_predict(self, keywords: Keywords) -> Reading:
+        known = replace(self, keywords=keywords).without_copies()
+        if known.model is not self.model:  # Gradients must reach the model's own parameters.
+            for part, own in zip(known.model.modules(), shadow(self.model).modules(), strict=True):
+                part._parameters.update(own._parameters)
+        return Reading(known.model, known.keywords, predicting=True, kept=self.kept_factor)
+
+    def _kriging(self, x: InputsLike, keywords: Keywords) -> Kriging | FeatureKriging:
+        """Solve the training rows, unless the fit has kept that. A function of the user's may have changed unseen."""
+
+        def solve() -> Kriging | FeatureKriging:
+            reading = self._to_predict(keywords)
+            reading.read_new(x, "x")  # A mistake there must cost no time.
+            return precisely(reading, lambda own: kriging_of(own, self.trend, self.inducing))
+
+        if self.kept is None or not (self.trend is None or name_of(self.trend)):
+            return solve()
+        return self.kept.kriging(State(self.model, [self.trend, self.inducing, *keywords.items()]), solve)
+
+    def _locally(
         self, reading: Reading, x: InputsLike, observation_noise: bool | float | ArrayLike
     ) -> MultivariateNormal | Predictive:
+        assert self.neighbors is not None
         new = reading.read_new(x, "x")
-        if self.neighbors is None:
-            latent = kriging_of(reading, self.trend, self.inducing).at(new)
-        else:
-            latent = self._from_neighbors(reading, new, self.neighbors)
+        problem = LocalProblem.of(reading.data, self.trend, reading.inputs)
+        mean, variance, ratio = predict_locally(reading, problem, new, self.neighbors)
+        self_check.report(ratio, self.neighbors)
+        units = reading.units_at(mean, reading.transformed(new))
+        latent = Normal(mean, variance) if units is None else Normal(mean, variance).affine(*units)
+        return self._observed(reading, new, latent, observation_noise)
+
+    @staticmethod
+    def _observed(
+        reading: Reading,
+        new: tuple[Tensor, ...],
+        latent: MultivariateNormal | Predictive,
+        observation_noise: bool | float | ArrayLike,
+    ) -> MultivariateNormal | Predictive:
         if observation_noise is False or observation_noise is None:
             return latent
         noise = observation_noise_at(reading, new, latent.mean, observation_noise)
@@ -175,7 +211,8 @@ class Exact(Subject):
     def _reading(self) -> Reading:
         Options(self.trend, self.neighbors)
         check_keywords(check_readable(self.model).likelihood, self._unknown, "cross_validate")
-        return Reading(self.model, self._unknown, predicting=self.is_for_calibration, inducing=self.inducing)
+        kept = self.kept_factor if self.shares_factor else None
+        return Reading(self.model, self._unknown, self.is_for_calibration, self.inducing, kept)
 
     def _provenance(self, reading: Reading, caller: Caller) -> Provenance:
         """Collect the facts about the model and its data that the checks of a summary need."""
@@ -205,13 +242,6 @@ class Exact(Subject):
             notes=caller.notes,
             has_slopes=self.trend is not None and name_of(self.trend) != "constant",
         )
-
-    def _from_neighbors(self, reading: Reading, new: tuple[Tensor, ...], neighbors: Neighbors) -> Predictive:
-        problem = LocalProblem.of(reading.data, self.trend, reading.inputs)
-        mean, variance, ratio = predict_locally(reading, problem, new, neighbors)
-        self_check.report(ratio, neighbors)
-        units = reading.units_at(mean, reading.transformed(new))
-        return Normal(mean, variance) if units is None else Normal(mean, variance).affine(*units)
 
 
 def _strata(reading: Reading) -> Tensor:

@@ -11,6 +11,7 @@ from gpytorch.models import GP
 from torch import Tensor
 from torch.nn import Module
 
+from .._support import memory
 from .._support.problems import Problem
 from ..aliases import ArrayLike, Keywords
 from ..approximate.neighbors.neighborhoods import Informative, Neighbors, describe
@@ -30,6 +31,7 @@ from ..models.inducing import describe_inducing
 from ..results.calibration.calibration import Calibration
 from ..results.scores.spread import needs_refit
 from ..tables.copies import Copies
+from .kept import Kept
 from .optimise.minimiser import Ending
 from .recipe import Recipe
 
@@ -38,6 +40,7 @@ CHANGED = (
     "call fit again, or pass the model itself (fitted.model, or an estimator's model_) to cross_validate or predict. "
     "To keep a fit, make a copy.deepcopy of it before such a change"
 )
+ROOM_TO_KEEP = 4  # A factor is kept only if this many would fit in the memory.
 STALE = "the model has been rescaled since it was calibrated, which would correct its intervals twice: calibrate again"
 
 
@@ -92,6 +95,7 @@ class Fit:
         self._way: Way | None = None
         self._calibration: Calibration | None = None
         self._calibrated_at: Snapshot | None = None
+        self._kept = Kept()
 
 
 class FitHolder:
@@ -139,6 +143,15 @@ def way_of(fit: Fit) -> Way:
 
 def predict_by(fit: Fit, way: Way) -> None:
     fit._way = way
+
+
+def kept_by(fit: Fit) -> Kept | None:
+    """Give what a fit keeps between predictions, unless a factor would take the memory that other work needs."""
+    targets = getattr(fit.model, "train_targets", None)
+    if not isinstance(targets, Tensor):
+        return None
+    width = way_of(fit).inducing or targets.shape[-1]
+    return fit._kept if memory.fits(targets, targets.numel() * width, ROOM_TO_KEEP) else None
 
 
 def keywords_of(fit: Fit) -> Keywords:

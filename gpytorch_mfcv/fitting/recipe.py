@@ -33,6 +33,7 @@ from .optimise.objective import Likelihood
 
 T = TypeVar("T")
 MANY_ROWS = 10_000  # With more rows, a model with neighbours is fitted by minibatches unasked.
+MANY_ROWS_OF_DEFAULT = 3000  # The default kernel starts from its pilot's fit, so they serve it sooner.
 BATCH_SIZE = 512
 MOST_STARTS = 1000
 # With neighbours, the test whether a model is already fitted is skipped above this many rows, since the likelihood of
@@ -80,7 +81,7 @@ class Recipe:
             if self.tries_rough_part:
                 endings = roughness.fit_with_choice(copies, fit, self.starts, self.neighbors is None, tick)
             else:
-                endings = fit(copies)
+                endings = fit(copies, False)
             for i, copy in enumerate(copies):
                 if self.exact_rows is not None:
                     fit_to_sample(copy, self.exact_rows, tick)
@@ -97,9 +98,9 @@ class Recipe:
                 endings[i] = endings[i]._replace(is_level=endings[i].is_level and tuned.is_level)
         return endings
 
-    def _by_likelihood(self, copies: Sequence[WorkingCopy], tick: Tick) -> list[Ending]:
+    def _by_likelihood(self, copies: Sequence[WorkingCopy], is_warm: bool, tick: Tick) -> list[Ending]:
         objectives = list(map(self._likelihood, copies))
-        endings = minimise(objectives, self.starts, tick)
+        endings = minimise(objectives, self.starts, tick, is_warm)
         for objective in objectives:
             if isinstance(objective, SampledTrend):
                 objective.forget_coefficients()
@@ -131,7 +132,8 @@ class Recipe:
         return (self.neighbors is None or objective.cells.count <= MOST_ROWS_ASKED) and is_at_optimum(objective)
 
     def _size(self, objective: Likelihood) -> int | None:
-        is_large = self.neighbors is not None and objective.cells.rows > MANY_ROWS
+        most = MANY_ROWS_OF_DEFAULT if self.tries_rough_part else MANY_ROWS
+        is_large = self.neighbors is not None and objective.cells.rows > most
         return self.batch_size or (BATCH_SIZE if is_large else None)
 
     def _likelihood(self, copy: WorkingCopy, may_sample: bool = True) -> Likelihood:

@@ -1,7 +1,8 @@
 """The rough part of an estimator's default kernel, which a fit adds where it helps.
 
-The smooth kernel is a scaled product of Matérn 5/2 kernels. The rough part is the same in Matérn 1/2, with a scale and
-lengthscales of its own. The choice is part of the recipe, so a refit makes it again without the held-out rows.
+The smooth kernel is a scaled product of Matérn 5/2 kernels. The rough part is a copy with Matérn 1/2 for the numbers,
+and has a scale and lengthscales of its own. The choice is part of the recipe, so a refit makes it again without the
+held-out rows.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from gpytorch.models import GP
 
 from .._support.process import muted
 from ..models.parameters import fitted_parameters
-from ..models.working_copy import WorkingCopy
+from ..models.working_copy import WorkingCopy, adopt
 from .optimise import race
 from .optimise.endings import Ending
 from .optimise.minimiser import Failure, Tick, minimise
@@ -38,14 +39,14 @@ def set_rough_part(model: GP, is_wanted: bool) -> None:
     elif is_wanted:
         rough = deepcopy(kernel)
         for part in rough.modules():
-            if isinstance(part, MaternKernel):
+            if isinstance(part, MaternKernel) and part.ard_num_dims:  # A category has one distance, and so no shape.
                 part.nu = 0.5
         model.covar_module = AdditiveKernel(kernel, rough)
 
 
 def fit_with_choice(
     copies: Sequence[WorkingCopy],
-    fit: Callable[[Sequence[WorkingCopy]], list[Ending]],
+    fit: Callable[[Sequence[WorkingCopy], bool], list[Ending]],
     starts: int | None,
     is_exact: bool,
     tick: Tick,
@@ -53,22 +54,23 @@ def fit_with_choice(
     """Fit some copies by likelihood, each with the rough part or without.
 
     Args:
-        fit: Fits copies with the kernel that they have. It serves where the choice is made on some of the rows.
+        fit: Fits copies with the kernel that they have, and is told whether that has been fitted to some of the rows.
         is_exact: Whether the fit is without neighbours.
     """
     for copy in copies:
         set_rough_part(copy.model, False)
     is_whole = [is_exact and _rows(copy) <= race.MANY_ROWS for copy in copies]
     if all(is_whole):
-        return _fit_both(copies, starts, tick)
+        twins = {i: _rough_twin(copy) for i, copy in enumerate(copies) if _is_worth_trying(copy)}
+        return _fit_both(copies, twins, starts, tick)
     endings = []
     for i, copy in enumerate(copies):
         try:
             if is_whole[i]:
-                endings += _fit_both([copy], starts, tick)
+                endings += fit_with_choice([copy], fit, starts, is_exact, tick)
             else:
-                set_rough_part(copy.model, _helps_a_pilot(copy, tick))
-                endings += fit([copy])
+                is_warm = _choose_on_pilot(copy, tick)
+                endings += fit([copy], is_warm and starts is None)
         except Failure as failure:
             raise Failure(i) from failure.__cause__
     return endings
@@ -90,9 +92,10 @@ def _rough_twin(copy: WorkingCopy) -> WorkingCopy:
     return twin
 
 
-def _fit_both(copies: Sequence[WorkingCopy], starts: int | None, tick: Tick) -> list[Ending]:
+def _fit_both(
+    copies: Sequence[WorkingCopy], twins: dict[int, WorkingCopy], starts: int | None, tick: Tick
+) -> list[Ending]:
     """Leave each copy with the better of its two fits. On real tables, one run of the sum does as well as five."""
-    twins = {i: _rough_twin(copy) for i, copy in enumerate(copies) if _is_worth_trying(copy)}
     endings = minimise(list(map(Likelihood, copies)), starts, tick)
     with suppress(Failure):
         rough_endings = minimise(list(map(Likelihood, twins.values())), starts or 1, tick) if twins else []
@@ -102,20 +105,21 @@ def _fit_both(copies: Sequence[WorkingCopy], starts: int | None, tick: Tick) -> 
     return endings
 
 
-def _helps_a_pilot(copy: WorkingCopy, tick: Tick) -> bool:
-    """Make the choice on a few hundred rows, of which some lie close together."""
+def _choose_on_pilot(copy: WorkingCopy, tick: Tick) -> bool:
+    """Fit both on a few hundred rows, some of them close together. Say whether the copy now holds the better fit."""
     if not _is_worth_trying(copy):
         return False
     with suppress(Failure, *FAILURES):
-        smooth = WorkingCopy.of(copy.model, copy.trend, copy.keywords)
+        pilot = WorkingCopy.of(copy.model, copy.trend, copy.keywords)
         if _rows(copy) > race.MANY_ROWS:
-            whole = Likelihood(smooth)
+            whole = Likelihood(pilot)
             with torch.no_grad():
-                smooth = smooth.take(race.subset(whole.survey().x), whole.cells)
-        rough = _rough_twin(smooth)
-        for trial in (smooth, rough):
-            minimise([Likelihood(trial)], 1, tick)
-        return _is_better(rough, smooth)
+                pilot = copy.take(race.subset(whole.survey().x), whole.cells)
+            adopt(pilot.model, copy.model)  # Then both scale their inputs alike.
+        _fit_both([pilot], {0: _rough_twin(pilot)}, None, tick)
+        set_rough_part(copy.model, has_rough_part(pilot.model))
+        adopt(copy.model, pilot.model)
+        return True
     return False
 
 

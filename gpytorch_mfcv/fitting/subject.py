@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..aliases import ArrayLike, InputsLike, Keywords, TrendLike
 from ..approximate.neighbors.neighborhoods import Neighbors
+from ..exact.algebra.symmetric import KeptFactor
 from ..folds.cells import Cells
 from ..folds.fold_rows import FoldRows
 from ..held_out.predictive import Predictive
@@ -23,6 +24,7 @@ from ..models.support import broadcasts
 from ..results.calibration.calibration import Calibration
 from ..tables.copies import Copies
 from .fit import Fit
+from .kept import Kept
 from .recipe import Recipe, Refit
 
 
@@ -60,6 +62,8 @@ class Subject:
         inducing: The number of inducing points through which an estimator's fit predicts, if it does.
         copies: The copied rows of a fit, which its predictions count once.
         groups: The number of each row's group, for an estimator that asks for them through scikit-learn's routing.
+        kept: What a fit keeps between its predictions.
+        shares_factor: Whether folds use the factor that it keeps. Their result then holds on to that.
         objective: What a fit without folds maximises, for a reader.
         takes_values_of_new_rows: Whether the keywords of :meth:`predict` describe the new rows.
     """
@@ -73,9 +77,15 @@ class Subject:
     inducing: int | None = None
     copies: Copies | None = None
     groups: np.ndarray | None = None
+    kept: Kept | None = None
+    shares_factor: bool = False
 
     objective: ClassVar[str] = "log likelihood"
     takes_values_of_new_rows: ClassVar[bool] = False
+
+    @property
+    def kept_factor(self) -> KeptFactor | None:
+        return None if self.kept is None else self.kept.factor
 
     @property
     def assesses_itself(self) -> bool:
@@ -122,6 +132,10 @@ class Subject:
     ) -> MultivariateNormal | Predictive:
         """Predict at new inputs: jointly if that can be done, and else each point on its own."""
         raise self._needs_gpytorch()
+
+    def predict_mean(self, x: Tensor) -> Tensor:
+        """Predict the mean alone, at the encoded rows of an estimator."""
+        return self.predict(x, False, {}).mean
 
     def matching(self, target_x: InputsLike, designs: Designs) -> FoldRows:
         """Choose the folds under which cross-validation is as hard as predicting at these inputs."""

@@ -19,6 +19,7 @@ from .._support.host import to_numpy
 from ..folds.batches import Layout
 
 MOST_PROBES, FEWEST_PROBES = 64, 8
+STRONGEST = 32  # So many directions of the errors are found by multiplying, and taken exactly.
 PROBE_ELEMENTS = 2**23  # If values times probes exceed this, fewer probes are drawn.
 
 
@@ -34,6 +35,8 @@ class Overlap(NamedTuple):
 
 # A measure takes weights w on the values, ``(..., values)``, and gives the overlap of the residuals w e.
 Measure = Callable[[Tensor], Overlap]
+# It multiplies ``(..., values, any)`` by each fold's own block of C alone, and by all of C.
+Times = Callable[[Tensor], Sequence[Tensor]]
 
 
 class Dependence(NamedTuple):
@@ -140,21 +143,55 @@ def from_variances(variance: Tensor) -> Measure:
     return measure
 
 
-def from_products(times: Callable[[Tensor], Sequence[Tensor]], like: Tensor) -> Measure:
-    """Estimate the overlap from random signs z, for which E (C z)_i² = Σ_j C_ij². The seed is private.
+def from_products(times: Times, like: Tensor, deflates: bool = False) -> Measure:
+    """Estimate the overlap from random signs z, for which E (C z)_i² = Σ_j C_ij².
 
     Args:
-        times: Multiplies z, ``(..., values, any)``, by each fold's own block of C alone, and by all of C.
+        deflates: Take the strongest directions exactly, and probe only the rest. That doubles the work, but leaves
+            little to chance even where a few directions hold most of the errors.
     """
     count = min(MOST_PROBES, max(FEWEST_PROBES, PROBE_ELEMENTS // like.numel()))
     count -= count % FEWEST_PROBES
-    generator = torch.Generator().manual_seed(0)
-    shapes = [(like.shape[-1], FEWEST_PROBES)] * (count // FEWEST_PROBES)
-    bits = [torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu") for shape in shapes]
-    signs = (2 * torch.cat(bits, -1) - 1).to(like.device)
+    signs = _signs(like, count + STRONGEST * deflates)
 
     def measure(weights: Tensor) -> Overlap:
-        products = times(weights.to(like.dtype).unsqueeze(-1) * signs)
+        column = weights.to(like.dtype).unsqueeze(-1)
+        probes = signs[..., :count]
+        if deflates:
+            span = _strongest(times, column, signs[..., count:])
+            probes = probes.to(span)
+            probes = torch.cat([span * count**0.5, probes - span @ (span.mT @ probes)], -1)
+        products = times(column * probes)
         return Overlap(*((torch.linalg.vector_norm(own, dim=-1) * weights).square() / count for own in products))
 
     return measure
+
+
+def sketched_spectrum(times: Times, weights: Tensor, count: int, squares: Tensor) -> Tensor:
+    """Give eigenvalues that stand for those of a correlation matrix: its largest ones, and equal ones for the rest.
+
+    Args:
+        weights: One over the standard deviation for ``count`` of the values, and 0 for the others.
+        squares: The sum of the squares of all its eigenvalues. The rest are made to keep that sum, and their own.
+    """
+    column = weights.unsqueeze(-1)
+    span = _strongest(times, column, _strongest(times, column, _signs(weights, STRONGEST)))
+    largest = torch.linalg.eigvalsh(span.mT @ (column * times(column * span)[1])).double().clamp_min(0)[..., -count:]
+    total = (count - largest.sum(-1, keepdim=True)).clamp_min(0)
+    places = torch.arange(count - largest.shape[-1], device=weights.device)
+    number = total.square() / (squares.unsqueeze(-1) - largest.square().sum(-1, keepdim=True))
+    number = torch.where(number > 0, number, len(places)).round().clamp(1, max(1, len(places)))
+    return torch.cat([largest, (places < number) * total / number], -1)
+
+
+def _strongest(times: Times, column: Tensor, start: Tensor) -> Tensor:
+    """Multiply some vectors by the covariance of the weighted values, and make them orthonormal."""
+    return torch.linalg.qr(column * times(column * start)[1]).Q
+
+
+def _signs(like: Tensor, count: int) -> Tensor:
+    """Draw random signs with a private seed, ``(values, count)``."""
+    generator = torch.Generator().manual_seed(0)
+    shapes = [(like.shape[-1], FEWEST_PROBES)] * (count // FEWEST_PROBES)
+    bits = [torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu") for shape in shapes]
+    return (2 * torch.cat(bits, -1) - 1).to(like.device)

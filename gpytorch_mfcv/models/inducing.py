@@ -6,7 +6,8 @@ keeps its own variance. That is the approximation known as FITC.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy
@@ -18,11 +19,10 @@ from torch import Tensor
 from .._support import blas, memory
 from .._support.host import to_numpy
 from ..exact.algebra.symmetric import Explicit, Symmetric
-from ..exact.algebra.triangular import cholesky, solve_lower
-from ..folds.cells import Cells
+from ..exact.algebra.triangular import cholesky, slices, solve_lower
 from .kernels.stock import can_tile
 from .kernels.terms import dense, exactly
-from .kernels.tiles import Tiled
+from .kernels.tiles import across, tiled
 
 ADVICE = "give the estimator neighbors=30"
 CANDIDATES = 2000  # The inducing points are chosen among this many random rows.
@@ -48,6 +48,12 @@ class Inducing:
         covariance = self._matrix(self.points).whole()
         self._factor = cholesky(covariance, "the covariance of the inducing points", relative=True)
 
+    def through(self, forward: Callable[[Tensor], MultivariateNormal]) -> Inducing:
+        """Give the same points for a copy of the model."""
+        twin = copy.copy(self)
+        twin._forward = forward
+        return twin
+
     def _prior(self, x: Tensor) -> MultivariateNormal:
         with exactly():
             return self._forward(x)
@@ -55,25 +61,36 @@ class Inducing:
     def _matrix(self, x: Tensor) -> Symmetric:
         prior = self._prior(x)
         covariance = prior.lazy_covariance_matrix
-        return _tiled(prior) if can_tile(covariance) else Explicit(dense(covariance))
+        return tiled(prior) if can_tile(covariance) else Explicit(dense(covariance))
 
     def at(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Give the prior mean of some rows, their features ``(..., rows, points)``, and the variance that is left."""
         count = len(self.points)
         features = self._factor.new_empty(*self._factor.shape[:-2], len(x), count)
-        step = memory.chunk_length(features, self._factor[..., 0].numel(), tiles=4, copies=8)
         means, rests = [], []
-        for start in range(0, len(x), step):
-            joint = self._prior(torch.cat([self.points, x[start : start + step]]))
-            covariance = joint.lazy_covariance_matrix
+        for rows, joint in self._joint_priors(x):
             with exactly():
-                across = _tiled(joint).across(count) if can_tile(covariance) else dense(covariance[..., :count, count:])
-                variance = covariance[..., count:, count:].diagonal(dim1=-2, dim2=-1)
-            own = solve_lower(self._factor, across).mT
-            features[..., start : start + step, :] = own
+                variance = joint.lazy_covariance_matrix[..., count:, count:].diagonal(dim1=-2, dim2=-1)
+            own = solve_lower(self._factor, across(joint, count)).mT
+            features[..., rows, :] = own
             means.append(joint.mean[..., count:])
             rests.append((variance - own.square().sum(-1)).clamp_min(0))
         return torch.cat(means, -1), features, torch.cat(rests, -1)
+
+    def mean_at(self, x: Tensor, weights: Tensor) -> Tensor:
+        """Give the prior mean of some rows plus their features times some weights, without making the features."""
+        count = len(self.points)
+        solved = torch.linalg.solve_triangular(self._factor.mT, weights, upper=True).mT
+        parts = [
+            joint.mean[..., count:] + (solved @ across(joint, count))[..., 0, :] for _, joint in self._joint_priors(x)
+        ]
+        return torch.cat(parts, -1)
+
+    def _joint_priors(self, x: Tensor) -> Iterator[tuple[slice, MultivariateNormal]]:
+        """Yield some of the rows at a time, with the prior of the inducing points followed by those."""
+        step = memory.chunk_length(self._factor, self._factor[..., 0].numel(), tiles=4, copies=8)
+        for rows in slices(0, len(x), step):
+            yield rows, self._prior(torch.cat([self.points, x[rows]]))
 
     def prior(self, x: Tensor) -> MultivariateNormal:
         """Give the approximate prior of some rows."""
@@ -81,10 +98,6 @@ class Inducing:
         mean, features, rest = self.at(x)
         covariance = ops.SumLinearOperator(ops.RootLinearOperator(features), ops.DiagLinearOperator(rest))
         return MultivariateNormal(mean, covariance)
-
-
-def _tiled(prior: MultivariateNormal) -> Tiled:
-    return Tiled.of([prior.lazy_covariance_matrix], torch.zeros_like(prior.loc), Cells(prior.loc.shape[-1]))
 
 
 def describe_inducing(count: int) -> str:

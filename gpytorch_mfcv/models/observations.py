@@ -17,6 +17,7 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from .._support.process import SharedChange, load_linear_algebra
+from ..exact.algebra.symmetric import KeptFactor
 from ..folds.cells import Cells
 from .noise import read_noise
 from .support import all_finite, broadcasts, check_finite, check_normal
@@ -38,9 +39,11 @@ class Observations:
         covariance: The covariance of every value, missing or not, in the model's own order.
         batch: The batch shape of the covariance.
         target, deviation: The targets, and the targets less their mean, ``(..., cells)``.
+        kept: Where the factor of the covariance may be found, and is left.
     """
 
-    def __init__(self, normal: MultivariateNormal, y: Tensor) -> None:
+    def __init__(self, normal: MultivariateNormal, y: Tensor, kept: KeptFactor | None = None) -> None:
+        self.kept = kept
         check_normal(normal)
         self.normal = normal
         mean = normal.mean

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -20,6 +21,7 @@ from torch import Tensor
 from .._support.precision import TooCoarse, stopping_if_coarse
 from .._support.shadow import in_float64, shadow, shadow_in_float64, uncompiled
 from ..aliases import InputsLike, Keywords
+from ..exact.algebra.symmetric import KeptFactor
 from . import support, transforms
 from .inducing import Inducing
 from .inputs import as_tensor, read_inputs, tensor_inputs
@@ -40,6 +42,7 @@ class Reading:
         predicting: Read inducing points as they predict, and not as they train. All else is read in eval mode.
         inducing: Approximate the prior of the training rows through at most this many inducing points, to hold out
             folds. New rows need ``FeatureKriging``.
+        kept: Where the factor of the covariance may be found, and is left.
 
     Attributes:
         original, model: The user's model, and the copy that is read.
@@ -50,9 +53,16 @@ class Reading:
         inducing: The number of inducing points that were needed, if there are any.
     """
 
-    def __init__(self, model: GP, kwargs: Keywords, predicting: bool = False, inducing: int | None = None) -> None:
+    def __init__(
+        self,
+        model: GP,
+        kwargs: Keywords,
+        predicting: bool = False,
+        inducing: int | None = None,
+        kept: KeptFactor | None = None,
+    ) -> None:
         self.original = model = check_readable(model)
-        self._options = (predicting, inducing)
+        self._options = (predicting, inducing, kept)
         self.inputs = tensor_inputs(transforms.raw_inputs(model), model.train_targets)
 
         def forward() -> MultivariateNormal:
@@ -72,11 +82,18 @@ class Reading:
         self._check_rows(self.inputs, self.model_inputs, "of the training data")
         self._params = likelihood_params(model.likelihood, model.train_inputs)
         self.kwargs = kwargs
-        self.data = Observations(add_noise(model.likelihood, self.prior, self._params, kwargs), model.train_targets)
+        noisy = add_noise(model.likelihood, self.prior, self._params, kwargs)
+        self.data = Observations(noisy, model.train_targets, kept)
         self.units = self.units_at(self.prior.mean, self.model_inputs)
 
     def in_float64(self) -> Reading:
         return Reading(shadow_in_float64(self.original), in_float64(self.kwargs), *self._options)
+
+    def apart(self) -> Reading:
+        """Give a twin with modules of its own. GPyTorch changes a kernel while it runs, so threads cannot share one."""
+        twin = copy.copy(self)
+        twin.model = shadow(self.model, lambda parameter: parameter)
+        return twin
 
     def user_target(self) -> Tensor:
         """Return the observed targets in the user's units, ``(..., cells)``."""

@@ -38,6 +38,8 @@ def check_numbers(given: Given, read: Read) -> None:
 def check_codes(given: Given, read: Read, low: float, high: float) -> None:
     """Refuse a code that lies further from the other values than their range, or that alone is negative."""
     numbers = as_floats(read.values)
+    if low <= numbers.min() and numbers.max() <= high:
+        return
     is_far = np.maximum(low - numbers, numbers - high) > high - low
     is_alone_negative = (numbers < 0) & (low >= 0) & (read.form.kind == "number")
     is_missing = _is_code(read) & (is_far | is_alone_negative)

@@ -14,7 +14,7 @@ QUOTED = 60  # A message quotes this many characters of a cell or a name.
 
 
 def is_frame(value: object) -> bool:
-    return nw.dependencies.is_into_dataframe(value)
+    return not isinstance(value, np.ndarray) and nw.dependencies.is_into_dataframe(value)
 
 
 def columns_of(frame: Any) -> list[Any]:
@@ -41,6 +41,8 @@ def in_order(x: Any, columns: Sequence[str] | None, name: str) -> Any:
 
 def series_of(column: Any) -> nw.Series[Any] | None:
     """Give a column of pandas, polars or Arrow as narwhals reads it, and ``None`` for anything else."""
+    if isinstance(column, np.ndarray):
+        return None
     pandas, arrow = nw.dependencies.get_pandas(), nw.dependencies.get_pyarrow()
     if pandas is not None and isinstance(column, pandas.Index | pandas.api.extensions.ExtensionArray):
         column = pandas.Series(column.to_flat_index() if isinstance(column, pandas.Index) else column)

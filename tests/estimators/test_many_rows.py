@@ -44,6 +44,7 @@ def rmse(predicted, truth):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("entries", "route"), [(1e9, "exact"), (0, "inducing points")])
+@pytest.mark.usefixtures("_smooth_default")
 def test_a_smooth_function_is_predicted_from_all_rows(entries, route, monkeypatch):
     monkeypatch.setattr(ways, "MOST_ENTRIES", entries)
     table, _, y = plots(400)
@@ -148,6 +149,7 @@ def test_neighbours_take_the_trend_from_each_folds_training_rows(monkeypatch):
 
 @pytest.mark.parametrize("neighbors", [None, 10])
 @pytest.mark.parametrize("trend", ["constant", "linear"])
+@pytest.mark.usefixtures("_smooth_default")
 def test_far_away_the_estimator_and_its_model_return_to_the_trend(trend, neighbors):
     random = np.random.default_rng(0)
     x = np.arange(90.0)[:, None]

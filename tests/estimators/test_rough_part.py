@@ -62,7 +62,7 @@ def test_it_needs_rows_for_its_lengthscales():
 def test_categories_and_classes_have_it_too():
     x, y = rough_map()
     table = pd.DataFrame({"east": x[:, 0], "north": x[:, 1], "crew": np.tile(["a", "b", "c", "d", "e"], 65)})
-    assert smoothness(GPRegressor().fit(table[:125], y[:125])) == [2.5, 2.5, 0.5, 0.5]
+    assert smoothness(GPRegressor().fit(table[:125], y[:125])) == [2.5, 2.5, 0.5, 2.5]
     assert smoothness(GPClassifier().fit(x, y > np.median(y))) == [2.5, 0.5]
 
 

@@ -6,7 +6,7 @@ import scipy
 
 from gpytorch_mfcv.results.calibration.cases import Cases
 from gpytorch_mfcv.results.calibration.odds import PRIOR_SIZE, Odds
-from gpytorch_mfcv.results.calibration.spread import Spread
+from gpytorch_mfcv.results.calibration.spread import Spread, _pull_of
 
 
 def cases_of(outcome, covariates, share=1.0):
@@ -34,3 +34,18 @@ def test_the_spread_of_each_side_of_a_flag_is_its_own():
     covariates = np.column_stack([np.zeros(4000), np.ones(4000), flag])
     spread = Spread.learn(cases_of((1 + 3 * flag) * random.normal(size=4000), covariates))
     assert spread.parameters(np.array([[0, 1, 0], [0, 1, 1.0]]))[:, 0] == pytest.approx([1, 4], rel=0.07)
+
+
+@pytest.mark.parametrize("cases", [3, 12])
+def test_the_pull_of_few_or_many_cases_is_a_newton_step(cases):
+    random = np.random.default_rng(0)
+    design, slopes, precisions = (
+        random.normal(size=(cases, 6)),
+        random.normal(size=(cases, 2)),
+        50 + random.random((6, 2)),
+    )
+    steps = [
+        np.linalg.inv(np.diag(own) - design.T @ design) @ design.T @ s
+        for own, s in zip(precisions.T, slopes.T, strict=True)
+    ]
+    np.testing.assert_allclose(_pull_of(design, slopes, precisions), design @ np.transpose(steps))

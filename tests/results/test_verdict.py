@@ -5,6 +5,8 @@ from gpytorch.distributions import MultivariateNormal
 from scipy import stats
 
 from gpytorch_mfcv import Folds, cross_validate, fold_residuals
+from gpytorch_mfcv.exact import closed_form
+from gpytorch_mfcv.results.result import held_out_of
 from gpytorch_mfcv.results.scores.verdict import _upper_tail
 
 from ..helpers import FOLDS, close, make_gp, make_multitask
@@ -84,3 +86,18 @@ def test_what_a_person_reads():
     assert alone.rmse_standard_error.isnan()
     assert "nan" not in repr(alone)
     close(result.score("log"), summary.log_score)
+
+
+@pytest.mark.parametrize("make", [lambda: make_gp(90, batch=(2,)), lambda: make_multitask(45, 2), lambda: make_gp(12)])
+def test_a_sketch_of_the_spectrum_serves_batches_tasks_and_few_values(make, monkeypatch):
+    model = make()
+    halves = model.train_inputs[0][:, 0] > 0.5
+
+    def tails():
+        spectra = held_out_of(cross_validate(model, halves)).joint.spectra
+        weights = [row / len(row) for own in spectra for row in own.numpy().reshape(-1, own.shape[-1])]
+        return np.array([_upper_tail(np.array([0.7, 1.1, 1.8]), own) for own in weights])
+
+    expected = tails()
+    monkeypatch.setattr(closed_form, "MOST_WHOLE", 0)
+    np.testing.assert_allclose(tails(), expected, rtol=0.03, atol=1e-4)

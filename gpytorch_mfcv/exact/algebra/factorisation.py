@@ -22,8 +22,8 @@ from torch import Tensor
 from ..._support.precision import precise_backward
 from ..._support.process import muted
 from ...folds.bucket import Bucket
-from . import adjoint, triangular
-from .symmetric import Explicit, Symmetric, factor_of, factorise, through
+from . import adjoint, lapack, triangular
+from .symmetric import Explicit, KeptFactor, Symmetric, factor_of, factorise, through
 
 BLOCK = "a fold's block of the inverse covariance"
 MOST_ROWS = 2**22  # At most this many elements of L⁻ᵀ are copied at a time.
@@ -63,7 +63,7 @@ class Factorisation(Inverse, Protocol):
     solves: Tensor
 
     def factor(self) -> Tensor:
-        """Compute L afresh, so that autograd can follow it."""
+        """Give L, so that autograd can follow it."""
 
     def of_blocks(self, blocks: Blocks, rhs: Tensor) -> Inverse:
         """Factorise some blocks of the precision in the same way, so that no other library's threads compete."""
@@ -76,9 +76,20 @@ class ByTorch:
         rhs: ``(..., n, columns)``, with the batch shape of the matrix.
         name, relative: As for :func:`triangular.cholesky`.
         probes: Estimate the gradient from this many random vectors, and spare the inverse.
+        kept: Where the factor may be found, and is left.
     """
 
-    def __init__(self, matrix: Symmetric, rhs: Tensor, *, name: str, relative: bool = False, probes: int = 0) -> None:
+    def __init__(
+        self,
+        matrix: Symmetric,
+        rhs: Tensor,
+        *,
+        name: str,
+        relative: bool = False,
+        probes: int = 0,
+        kept: KeptFactor | None = None,
+    ) -> None:
+        self._kept = kept
         self._matrix = matrix
         self._rhs = rhs
         self._rules = (name, relative)
@@ -92,13 +103,13 @@ class ByTorch:
         # One buffer holds Lᵀ, then L⁻ᵀ, then Σ⁻¹, going only as far as the reads require.
         self._buffer = upper
         self._stage = "factor"
-        self._saved = False
+        self._saved = kept is not None
         # On a tiny matrix, one LAPACK call for Σ⁻¹ is faster than any other way.
         self._tiny = upper.numel() <= triangular.SMALL**2
 
     def _factorise(self) -> tuple[Tensor, ...]:
         """Give Lᵀ, the log determinant, the diagonal, the pivots and the solves."""
-        upper, *others = factorise(self._matrix, *self._rules)
+        upper, *others = (factorise if self._kept is None else self._kept.of)(self._matrix, *self._rules)
         return upper, *others, triangular.solve_both(upper.mT, self._rhs)
 
     def read(self, indices: Sequence[Tensor] = ()) -> tuple[Tensor, Tensor, list[Tensor]]:
@@ -113,21 +124,24 @@ class ByTorch:
         return _solve(self._buffer, self._stage, vectors)
 
     def factor(self) -> Tensor:
-        return factor_of(self._matrix, *self._rules)
+        if self._stage != "factor":
+            return factor_of(self._matrix, *self._rules)
+        self._saved = True
+        return factor_of(self._matrix, *self._rules, self._buffer)
 
     @staticmethod
     def of_blocks(blocks: Blocks, rhs: Tensor) -> Inverse:
         return ByTorch(Explicit(blocks.whole()), rhs, name=BLOCK, relative=True)
 
     def _writable(self) -> Tensor:
-        """Return the buffer, or a copy of it if a backward pass needs it or it was made in inference mode."""
+        """Return the buffer, or a copy of it if something else still reads it or it was made in inference mode."""
         locked = self._saved or (self._buffer.is_inference() and not torch.is_inference_mode_enabled())
         self._saved = False
         return self._buffer.clone() if locked else self._buffer
 
     def _root(self) -> Tensor:
         if self._stage == "factor":
-            self._buffer = triangular.invert_upper_(self._writable())
+            self._buffer = _in_place(self._writable(), lapack.invert_factor_, triangular.invert_upper_)
             self._stage = "root"
         return self._buffer
 
@@ -137,7 +151,7 @@ class ByTorch:
             self._stage = "inverse"
         if self._stage != "inverse":
             self._root()
-            self._buffer = triangular.square_upper_(self._writable())
+            self._buffer = _in_place(self._writable(), lapack.square_, triangular.square_upper_)
             self._stage = "inverse"
         return self._buffer
 
@@ -178,6 +192,10 @@ class ByOperator(ByTorch):
                 solves = root.mT.solve(root.solve(self._rhs))
                 return root.to_dense().mT.contiguous(), logdet, diagonal, pivots, solves
         return super()._factorise()  # This gives the jitter or the error, in our words and in the right type.
+
+
+def _in_place(upper: Tensor, by_lapack: Callable[..., None], by_torch: Callable[[Tensor], Tensor]) -> Tensor:
+    return lapack.on_tensors(by_lapack, upper) if lapack.serves(upper, upper.shape[-1] ** 3 / 6) else by_torch(upper)
 
 
 def _solve(buffer: Tensor, stage: str, vectors: Tensor) -> Tensor:

@@ -12,12 +12,17 @@ from typing import Any
 
 import numpy as np
 import scipy
+import torch
+from torch import Tensor
 
+from ..._support import blas
 from .triangular import slices
 
 # OpenBLAS's threaded syrk, and so potrf and potri, overrun a fixed buffer on large matrices and kill the process. With
 # two threads and AVX-512 that starts near 15,500 rows. Other processors block otherwise, so we stay far below it.
 MOST_ROWS = 8192
+# Work between torch's operations gains from LAPACK only with this many multiplications, as its threads then spin on.
+FEWEST_PRODUCTS = 2e9
 LOOPED = 32  # From this size on, a loop over SciPy's routines is faster than NumPy's routines for a whole batch.
 MIRRORED = 64  # A triangle is transposed in tiles with this side.
 _BELOW = np.tri(MIRRORED, k=-1, dtype=bool)
@@ -39,12 +44,26 @@ def _flat(matrices: np.ndarray) -> np.ndarray:
     return matrices.reshape(-1, *matrices.shape[-2:])
 
 
-def factorise_(upper: np.ndarray) -> None:
-    """Turn symmetric matrices into Lᵀ. One that is not positive definite is filled with NaN."""
+def serves(upper: Tensor, products: float, *others: Tensor) -> bool:
+    """Say whether LAPACK should stand in for torch, in so many multiplications with each of some matrices."""
+    is_plain = upper.device.type == "cpu" and upper.is_contiguous() and upper.shape[-1] <= MOST_ROWS
+    has_graph = torch.is_grad_enabled() and any(x.requires_grad for x in (upper, *others))
+    return products >= FEWEST_PRODUCTS and is_plain and not has_graph
+
+
+def on_tensors(routine: Callable[..., None], upper: Tensor, *others: Tensor) -> Tensor:
+    """Run one of the routines that work in place on tensors, and return the last of those."""
+    with blas.working(blas.threads_for(upper.shape[-1])):
+        routine(*(x.detach().numpy() for x in (upper, *others)))
+    return (upper, *others)[-1]
+
+
+def factorise_(upper: np.ndarray, clean: bool = False) -> None:
+    """Turn symmetric matrices into Lᵀ, with zeros below if ``clean``. Those not positive definite become NaN."""
     assert upper.shape[-1] <= MOST_ROWS, "OpenBLAS may crash"
     potrf = _routine("potrf", upper.dtype)
     for matrix in _by_columns(upper):
-        if potrf(matrix, lower=1, clean=0, overwrite_a=1)[1]:
+        if potrf(matrix, lower=1, clean=clean, overwrite_a=1)[1]:
             matrix.fill(np.nan)
 
 
@@ -73,6 +92,28 @@ def invert_(upper: np.ndarray) -> None:
     potri = _routine("potri", upper.dtype)
     for matrix in _by_columns(upper):
         potri(matrix, lower=1, overwrite_c=1)
+
+
+def whiten_(upper: np.ndarray, rows: np.ndarray) -> None:
+    """Turn each row v into L⁻¹ v, from Lᵀ."""
+    trsm = _routine("trsm", upper.dtype)
+    for matrix, own in zip(_by_columns(upper), _by_columns(rows), strict=True):
+        trsm(1.0, matrix, own, lower=1, overwrite_b=1)
+
+
+def invert_factor_(upper: np.ndarray) -> None:
+    """Turn Lᵀ into L⁻ᵀ."""
+    trtri = _routine("trtri", upper.dtype)
+    for matrix in _by_columns(upper):
+        trtri(matrix, lower=1, overwrite_c=1)
+
+
+def square_(upper: np.ndarray) -> None:
+    """Turn upper triangular matrices T into the whole of T Tᵀ."""
+    lauum = _routine("lauum", upper.dtype)
+    for matrix in _by_columns(upper):
+        lauum(matrix, lower=1, overwrite_c=1)
+    mirror_(upper)
 
 
 def subtract_squares_(upper: np.ndarray, columns: np.ndarray) -> None:

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from ..._support.host import holds
 from ..._support.precision import precise_backward
-from . import triangular
+from ..._support.problems import Held, warn_again
+from ..._support.process import muted
+from . import lapack, triangular
 from .triangular import mirror_
 
 # The lower triangle of a symmetric matrix, as successive bands of rows that each run up to the diagonal.
 Panels = Iterable[Tensor]
+PROBED = 8  # A kept factor is recognised by its tensors, and by the entries among this many rows.
 
 
 class Symmetric(Protocol):
@@ -103,38 +107,73 @@ def through(function: Callable[[list[Tensor]], Tensor], tensors: Sequence[Tensor
     return [next(grads) if x.requires_grad else None for x in inputs]
 
 
-def factorise(matrix: Symmetric, name: str, relative: bool = False) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Factorise a matrix in no-grad mode, adding jitter as ``triangular.cholesky`` does.
+class Factorised(NamedTuple):
+    """Lᵀ, log det L Lᵀ, the diagonal of the matrix, and the squared diagonal of L."""
 
-    Returns:
-        Lᵀ, log det L Lᵀ, the diagonal of the matrix, and the squared diagonal of L.
-    """
+    upper: Tensor
+    logdet: Tensor
+    diagonal: Tensor
+    pivots: Tensor
+
+
+def factorise(matrix: Symmetric, name: str, relative: bool = False) -> Factorised:
+    """Factorise a matrix in no-grad mode, adding jitter as ``triangular.cholesky`` does."""
     upper = matrix.upper()
     view = upper.diagonal(dim1=-2, dim2=-1)
     diagonal = view.clone()
-    failed = triangular.cholesky_upper_(upper)
+    if lapack.serves(upper, upper.shape[-1] ** 3 / 6):
+        lapack.on_tensors(partial(lapack.factorise_, clean=True), upper)
+    else:
+        view.masked_fill_(triangular.cholesky_upper_(upper).unsqueeze(-1), math.nan)
     pivots = view.square()
     logdet = pivots.log().sum(-1)
-    if not holds(logdet.masked_fill(failed, math.nan).sum(), math.isfinite):
+    if not holds(logdet.sum(), math.isfinite):
         del upper, view
         upper = matrix.upper().triu_()
         upper = triangular.cholesky(upper.add_(upper.triu(1).mT), name, relative).mT
         logdet = triangular.logdet_from(upper)
         pivots = upper.diagonal(dim1=-2, dim2=-1).square()
-    return upper, logdet, diagonal, pivots
+    return Factorised(upper, logdet, diagonal, pivots)
 
 
-def factor_of(matrix: Symmetric, name: str, relative: bool = False) -> Tensor:
-    """Return the lower factor L, with gradients."""
-    return _Factor.apply(matrix, (name, relative), *matrix.tensors)
+class KeptFactor:
+    """The factor of the last matrix that it was asked for. Whoever takes it must not write to it."""
+
+    def __init__(self) -> None:
+        self._entry: tuple[list[Tensor], Factorised, Held] | None = None
+
+    def of(self, matrix: Symmetric, name: str, relative: bool) -> Factorised:
+        """Factorise a matrix in no-grad mode, unless it is the last one. Its warnings are given each time."""
+        first = matrix.tensors[0]
+        some = torch.linspace(0, first.shape[-1] - 1, PROBED, device=first.device).long()
+        marks = [*matrix.tensors, matrix.blocks(some[None])]  # The entries show how the tensors are combined.
+        entry = self._entry
+        if entry is None or len(entry[0]) != len(marks) or not all(map(_are_equal, entry[0], marks)):
+            entry = self._entry = None  # The old one must not hold memory that the new one needs.
+            with muted() as held:
+                entry = self._entry = ([x.detach().clone() for x in marks], factorise(matrix, name, relative), held)
+        warn_again(entry[2])
+        return entry[1]
+
+    def clear(self) -> None:
+        self._entry = None
+
+
+def _are_equal(first: Tensor, second: Tensor) -> bool:
+    return (first.device, first.dtype) == (second.device, second.dtype) and torch.equal(first, second)
+
+
+def factor_of(matrix: Symmetric, name: str, relative: bool = False, upper: Tensor | None = None) -> Tensor:
+    """Return the lower factor L, with gradients. ``upper`` is Lᵀ, if that is known."""
+    return _Factor.apply(matrix, (name, relative), [upper], *matrix.tensors)
 
 
 class _Factor(torch.autograd.Function):
     """The gradient on the matrix is sym(L⁻ᵀ Φ(Lᵀ L̄) L⁻¹), where Φ takes the lower triangle and half the diagonal."""
 
     @staticmethod
-    def forward(ctx: Any, matrix: Symmetric, rules: tuple[str, bool], *tensors: Tensor) -> Tensor:
-        factor = factorise(matrix, *rules)[0].mT
+    def forward(ctx: Any, matrix: Symmetric, rules: tuple[str, bool], known: list[Any], *tensors: Tensor) -> Tensor:
+        factor = (factorise(matrix, *rules).upper if known[0] is None else known[0]).mT.detach()
         ctx.save_for_backward(factor, *tensors)
         ctx.rebuild = matrix.rebuild
         ctx.rules = rules
@@ -145,12 +184,10 @@ class _Factor(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         factor, *tensors = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return (
-                None,
-                None,
-                *through(lambda x: triangular.cholesky(ctx.rebuild(x).whole(), *ctx.rules), tensors, grad),
-            )
-        return None, None, *ctx.rebuild(tensors).pull_back(_panels(factor, grad), ctx.needs_input_grad[2:])
+            grads = through(lambda x: triangular.cholesky(ctx.rebuild(x).whole(), *ctx.rules), tensors, grad)
+        else:
+            grads = ctx.rebuild(tensors).pull_back(_panels(factor, grad), ctx.needs_input_grad[3:])
+        return None, None, None, *grads
 
 
 def _panels(factor: Tensor, grad: Tensor) -> Iterator[Tensor]:

@@ -56,22 +56,25 @@ class _Misread(Exception):
     """The faster code that stood in for a model does not agree with it where a run has ended."""
 
 
-def minimise(objectives: Sequence[Objective], starts: int | None, tick: Tick) -> list[Ending]:
+def minimise(objectives: Sequence[Objective], starts: int | None, tick: Tick, is_warm: bool = False) -> list[Ending]:
     """Minimise the objectives of some copies of one model. No objective's result depends on another's data.
 
     Args:
         starts: How many starts are each run to their end. By default there are ``STARTS``, and losers are dropped.
+        is_warm: Whether the one objective's present values are those of a fit to like data, so that no race is needed.
     """
     space = Space(objectives[0].model)
     with suppress(_Misread):
-        return _minimise(objectives, space, starts, tick)
+        return _minimise(objectives, space, starts, tick, is_warm)
     for objective in objectives:
         objective.may_be_imitated = False
         space.assign(objective.model, space.present)
-    return _minimise(objectives, space, starts, tick)
+    return _minimise(objectives, space, starts, tick, is_warm)
 
 
-def _minimise(objectives: Sequence[Objective], space: Space, starts: int | None, tick: Tick) -> list[Ending]:
+def _minimise(
+    objectives: Sequence[Objective], space: Space, starts: int | None, tick: Tick, is_warm: bool
+) -> list[Ending]:
     with muted(NumericalWarning):  # Only the last point matters, and whoever uses it will get its warning.
         proposers = [Starts(objective, space) for objective in objectives]
         for proposer in proposers:
@@ -80,9 +83,13 @@ def _minimise(objectives: Sequence[Objective], space: Space, starts: int | None,
         is_piloted = [stand_in is not objective for stand_in, objective in zip(stand_ins, objectives, strict=True)]
         if any(is_piloted) and len(objectives) > 1:
             return [_one_of_several(i, objective, space, starts, tick) for i, objective in enumerate(objectives)]
+        if is_warm and is_piloted[0]:
+            run = _warm_run(objectives[0], stand_ins[0], proposers[0], space)
+            return [_on_all_rows(objectives[0], stand_ins[0], run, proposers[0], space, tick)]
         evaluator, candidates = _candidates(stand_ins, proposers, space, starts)
         if is_piloted[0] or objectives[0].is_local:
-            return [_after_pilot(objectives[0], stand_ins[0], evaluator, candidates[0], proposers[0], space, tick)]
+            run = _after_pilot(objectives[0], stand_ins[0], evaluator, candidates[0], space, tick)
+            return [_on_all_rows(objectives[0], stand_ins[0], run, proposers[0], space, tick)]
         outputs = race.outputs_of(objectives[0], space)
         stop = _stop_for(objectives[0], space, _precision_for(objectives[0]))
         rules = None if starts else race.Rules(race.needs_patience(outputs, space))
@@ -181,36 +188,44 @@ def _candidates(
     return evaluator, [[first, *others] for first, others in zip(firsts, further, strict=True)]
 
 
+def _warm_run(objective: Objective, pilot: Objective, proposer: Starts, space: Space) -> Run:
+    """Prepare a run from the present values. Any term that an earlier fit has switched off gets a gradient again."""
+    present, *designs = proposer.first()
+    limits = pilots.confined([*designs, *proposer.further(None)], space)[0]
+    start = present.at(np.maximum(present.vector, limits.lower))
+    return Run(
+        start, None if objective.is_sampled else pilots.shape_at(start, Evaluator([pilot], space, [start]), space)
+    )
+
+
 def _after_pilot(
-    objective: Objective,
-    pilot: Objective,
-    on_pilot: Evaluator,
-    candidates: list[Start],
-    proposer: Starts,
-    space: Space,
-    tick: Tick,
-) -> Ending:
-    """Race the starts on the pilot's few rows, and then fit all rows from the best of them."""
+    objective: Objective, pilot: Objective, on_pilot: Evaluator, candidates: list[Start], space: Space, tick: Tick
+) -> Run:
+    """Race the starts on the pilot's few rows, and prepare the run on all rows from the best of them."""
+    if pilot is objective:
+        return Run(candidates[0])
     evaluator = Evaluator([objective], space)
-    run = Run(candidates[0])
+    outputs = race.outputs_of(objective, space)
+    rules = race.Rules(race.needs_patience(outputs, space), pilots.MARGIN)
+    (runs,) = race.run_all(on_pilot, [pilots.confined(candidates, space)], ON_PILOT, rules, tick)
+    winner = race.best_of(runs, outputs, partial(_values, on_pilot, 0))
+    finalists = [own.point._replace(lower=space.lower, upper=space.upper) for own in race.distinct([winner, *runs])]
+    if not space.is_default:
+        finalists.append(candidates[0].at(space.present))
+    values = _values(evaluator, 0, np.stack([start.vector for start in finalists])) if finalists[1:] else [0]
+    start = finalists[int(np.argmin(values))] if finalists else candidates[0]
+    if space.has_network and not objective.is_local:
+        # A network that is still random may leave the pilot with no signal, and so itself with no gradient.
+        (both,) = race.run_all(evaluator, [[start, candidates[0]]], WITH_FEATURES, race.Rules(rules.is_patient), tick)
+        return Run(both[0].point)
+    return Run(start, None if objective.is_sampled else pilots.shape_at(start, on_pilot, space))
+
+
+def _on_all_rows(
+    objective: Objective, pilot: Objective, run: Run, proposer: Starts, space: Space, tick: Tick
+) -> Ending:
+    evaluator = Evaluator([objective], space)
     is_sloped = False
-    if pilot is not objective:
-        outputs = race.outputs_of(objective, space)
-        rules = race.Rules(race.needs_patience(outputs, space), pilots.MARGIN)
-        (runs,) = race.run_all(on_pilot, [pilots.confined(candidates, space)], ON_PILOT, rules, tick)
-        winner = race.best_of(runs, outputs, partial(_values, on_pilot, 0))
-        finalists = [own.point._replace(lower=space.lower, upper=space.upper) for own in race.distinct([winner, *runs])]
-        if not space.is_default:
-            finalists.append(candidates[0].at(space.present))
-        values = _values(evaluator, 0, np.stack([start.vector for start in finalists])) if finalists[1:] else [0]
-        start = finalists[int(np.argmin(values))] if finalists else candidates[0]
-        run = Run(start, None if objective.is_sampled else pilots.shape_at(start, on_pilot, space))
-        if space.has_network and not objective.is_local:
-            # A network that is still random may leave the pilot with no signal, and so itself with no gradient.
-            (both,) = race.run_all(
-                evaluator, [[start, candidates[0]]], WITH_FEATURES, race.Rules(rules.is_patient), tick
-            )
-            run = Run(both[0].point)
     stop = _stop_for(objective, space, _precision_for(objective))
     point, is_level = _descend(objective, _alone(evaluator, 0, tick), run, stop)
     if point is not None and not evaluator.is_right_at(0, point.vector):

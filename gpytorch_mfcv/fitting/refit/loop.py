@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._support import progress
 from ..._support.precision import full_precision
-from ..._support.problems import Problem, warn
+from ..._support.problems import Held, Problem, warn, warn_again
 from ..._support.process import ONE_AT_A_TIME, Settings, muted
 from ...folds.batches import Layout
 from ...folds.fold_rows import FoldRows, pools_of
@@ -50,7 +50,7 @@ class _Job(Generic[T]):
             self._settings = Settings.here()
 
     @full_precision
-    def __call__(self, chunk: list[int]) -> tuple[list[T], list[tuple[type[Warning], str]]]:
+    def __call__(self, chunk: list[int]) -> tuple[list[T], Held]:
         """Run the work on a chunk. Return the results and the warnings, which the user's process raises again."""
         with self._settings.applied(), torch.enable_grad(), muted() as held:
             return self._work(chunk, lambda: None), held
@@ -75,8 +75,7 @@ def run_jobs(work: Callable[[list[int], Tick], list[T]], chunks: list[list[int]]
         parallel = joblib.Parallel(n_jobs, return_as="generator" if backend.supports_return_generator else "list")
         for chunk, (done, held) in zip(chunks, parallel(joblib.delayed(job)(chunk) for chunk in chunks), strict=True):
             results.update(zip(chunk, done, strict=True))
-            for category, message in dict.fromkeys(held):
-                warn(message, category)
+            warn_again(held)
             bar.update(len(chunk))
     return results
 

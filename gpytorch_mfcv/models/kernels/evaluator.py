@@ -62,7 +62,7 @@ class Evaluator:
 
     def fill(self, out: np.ndarray) -> None:
         """Write every entry."""
-        for columns in slices(0, out.shape[-1], BAND):
+        for columns in slices(0, out.shape[-1], max(BAND, TILE // (self._members * out.shape[-2]))):
             self._fill_band(out, out.shape[-2], columns)
 
     def fill_upper(self, out: np.ndarray, diagonal: np.ndarray) -> None:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
+from gpytorch.distributions import MultivariateNormal
 from linear_operator import operators as ops
 from torch import Tensor
 
@@ -25,7 +26,8 @@ from .builder import Builder
 from .evaluator import Evaluator
 from .formula import Formula
 from .product_sum import ProductSum, product_sum
-from .terms import expanded
+from .stock import can_tile
+from .terms import common_dtype, dense, expanded
 
 
 class Tiled:
@@ -202,6 +204,19 @@ class Tiled:
     def _columns(self, start: int, stop: int, height: int) -> Iterator[slice]:
         width = max(128, memory.working_size(self.diagonal.device) // (height * self.diagonal.shape[:-1].numel()))
         return slices(start, stop, width)
+
+
+def tiled(prior: MultivariateNormal) -> Tiled:
+    """Take the covariance of a prior of one task, whose kernel ``can_tile``."""
+    covariance = prior.lazy_covariance_matrix
+    zeros = prior.loc.new_zeros(covariance.shape[:-1], dtype=common_dtype([covariance]))
+    return Tiled.of([covariance], zeros, Cells(covariance.shape[-1]))
+
+
+def across(prior: MultivariateNormal, count: int) -> Tensor:
+    """Give the covariance between the first values of a prior of one task and all the others."""
+    covariance = prior.lazy_covariance_matrix
+    return tiled(prior).across(count) if can_tile(covariance) else dense(covariance[..., :count, count:])
 
 
 def _counted(x: Tensor, times: float) -> Tensor:

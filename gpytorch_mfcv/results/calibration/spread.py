@@ -165,13 +165,20 @@ def _regression(
     slopes = _slopes(squares, held_out)
     for pool in np.unique(pools):
         own = pools == pool
-        rest = precisions.T[:, :, None] * np.eye(len(precisions)) - design[own].T @ design[own]
-        steps = np.linalg.solve(rest, (slopes[own].T @ design[own])[..., None])[..., 0]
-        held_out[own] -= design[own] @ steps.T
+        held_out[own] -= _pull_of(design[own], slopes[own], precisions)
     scores = share * _log_density(squares[:, None], held_out, WORKING_FREEDOM).sum(0)
     # A pattern must gain more than one nat over the narrowest prior, which allows next to none.
     best = int(np.argmax(scores - (PRIOR_SIZES[0] < PRIOR_SIZES)))
     return vectors @ coefficients[1:, best], coefficients[0, best], held_out[:, best]
+
+
+def _pull_of(design: np.ndarray, slopes: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+    """Give how far some cases have moved their own h under each prior: D (P − DᵀD)⁻¹ Dᵀ s, by the smaller system."""
+    if len(design) < len(precisions):
+        leverage = (design / precisions.T[:, None]) @ design.T
+        return np.linalg.solve(np.eye(len(design)) - leverage, leverage @ slopes.T[..., None])[..., 0].T
+    rest = precisions.T[:, :, None] * np.eye(len(precisions)) - design.T @ design
+    return design @ np.linalg.solve(rest, (slopes.T @ design)[..., None])[..., 0].T
 
 
 def _slopes(squares: np.ndarray, h: np.ndarray) -> np.ndarray:
