@@ -7,6 +7,7 @@ from pathlib import Path
 
 import gpytorch
 import torch
+from threadpoolctl import ThreadpoolController
 
 from .suites import SUITES, run_suite
 
@@ -31,7 +32,12 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suite {unknown.pop()!r}: choose from {', '.join(SUITES)}")
-    print(f"{hardware(options.device)}; torch {torch.__version__}, gpytorch {gpytorch.__version__}", flush=True)
+    print(f"{hardware(options.device)}; torch {torch.__version__}, gpytorch {gpytorch.__version__}")
+    libraries = (
+        f"{own['internal_api']} {own['version']} ({own.get('architecture')})"
+        for own in ThreadpoolController().select(user_api="blas").info()
+    )
+    print(f"BLAS of NumPy and SciPy: {', '.join(libraries)}", flush=True)
     for name in options.suites or SUITES:
         print(f"\n## {name}\n", flush=True)
         # A process each, or a suite's times would depend on the freed memory that earlier ones left behind.

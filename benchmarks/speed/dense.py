@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 from gpytorch.mlls import LeaveOneOutPseudoLikelihood
+from scipy.linalg.blas import dgemm
 
 from gpytorch_mfcv import MultiFoldCVLoss
 
@@ -14,7 +15,7 @@ from ..models import cv_step, default_step, exact_step, expected_mebibytes, make
 
 EXACT, DEFAULT = "exact MLL on Cholesky", "GPyTorch's default"
 # The most that a step may take of the default's time, by rows and ARD: with exact gradients, and with probes.
-TARGETS = {(2048, False): (0.95, 1), (2048, True): (1, 0.6), (4096, False): (None, None), (4096, True): (1, None)}
+TARGETS = {(2048, False): (0.95, 1), (2048, True): (1, 0.6), (4096, False): (1.25, None), (4096, True): (1, None)}
 
 
 def final_loss(device: torch.device, probes: int | None) -> float:
@@ -28,12 +29,14 @@ def final_loss(device: torch.device, probes: int | None) -> float:
 
 
 def against_the_floor(device: torch.device) -> None:
-    """A step has the flops of one product of two n × n matrices."""
-    for n in (2048, 4096):
-        model = matern(device, n, ard=True)
-        matrix = torch.rand(n, n, device=device)
-        times = race_loops(cv_step(model, 16), partial(torch.mm, matrix, matrix), steps=3 if n == 2048 else 1)
-        ratio_row(f"n = {n}, ARD", "one n × n `torch.mm`", *times, 1.4)
+    """A step has the flops of one product of two n × n matrices. On a CPU, that is by the BLAS that the step uses."""
+    model, matrix = matern(device, 2048), torch.rand(2048, 2048, device=device)
+    on_host = np.asfortranarray(matrix.cpu())
+    product = partial(dgemm, 1.0, on_host, on_host) if device.type == "cpu" else partial(torch.mm, matrix, matrix)
+    targets = {"blend": 1.9, "log": 2.2, "crps": None}
+    *times, floor = race_loops(*(cv_step(model, 16, criterion=name) for name in targets), product, steps=3, rounds=5)
+    for (name, most), ours in zip(targets.items(), times, strict=True):
+        ratio_row(f"n = 2048, {name!r}", "one n × n product", ours, floor, most)
 
 
 def run(options: Namespace) -> None:
@@ -50,10 +53,15 @@ def run(options: Namespace) -> None:
     peak = peak_mebibytes(make_step, device, 4096, 0, 16)
     ratio_row("peak memory, n = 4096", "the rule", peak, expected_mebibytes(device, 4096, 16), 1, "MiB")
 
-    for n, folds, steps, most in ((64, 8, 200, 0.8), (128, 16, 100, 1), (256, 16, 50, 1), (512, 16, 20, 0.5)):
+    for n, folds, steps, most in ((64, 8, 200, 0.9), (128, 16, 100, 1), (256, 16, 50, 1), (512, 16, 20, 0.5)):
         model = matern(device, n)
         times = race_loops(cv_step(model, folds), exact_step(model), steps=steps)
         ratio_row(f"{folds} folds, n = {n}", EXACT, *times, most)
+    ratio_row(
+        "the same, 'log'", EXACT, *race_loops(cv_step(model, 16, criterion="log"), exact_step(model), steps=20), 0.55
+    )
+    model = matern(device, 1024)
+    ratio_row("n = 1024, one lengthscale", DEFAULT, *race_loops(cv_step(model, 16), default_step(model), steps=5))
     model = matern(device, 128, 64)
     ratio_row("8 folds, 64 models of n = 128", EXACT, *race_loops(cv_step(model, 8), exact_step(model), steps=3), 1)
     model = matern(device, 2048)

@@ -51,3 +51,10 @@ def test_drift_and_the_rhythm_of_the_folds_are_no_season(sums):
         for _ in range(sums):
             y = y.cumsum()
         assert "season" not in summary_of(y / y.std(), FORECASTS).flags
+
+
+def test_a_season_so_regular_that_each_error_follows_from_the_two_before():
+    random = np.random.default_rng(0)
+    swing = np.linspace(0.2, 2, 144) * np.tile([1, 0, -1, 0], 36)
+    advice = summary_of(swing + random.normal(0, 0.05, 144), FORECASTS, kernels.LinearKernel()).advice
+    assert float(re.search(r"period of about ([\d.]+)", advice)[1]) == pytest.approx(120, rel=0.03)

@@ -64,14 +64,16 @@ def _strongest_season(times: np.ndarray, errors: np.ndarray, leads: np.ndarray) 
     periods = [*peaks, *np.outer(peaks[:1], range(4, HARMONICS + 1)).flat]
     starts = np.diff(leads) < 0  # Here a forecast starts afresh, and the errors before it say less.
     leads = leads[2:] / span
-    past = np.column_stack([np.ones_like(leads), ranks[1:-1], ranks[:-2]])
-    known = np.column_stack([leads, leads**2, past, past * starts[1:, None], past * starts[:-1, None]])
-    before, rank_before = _unexplained(known, ranks[2:])
+    past = np.column_stack([ranks[:-2], ranks[1:-1], np.ones_like(leads)])
+    known = np.column_stack([past, leads, leads**2, past * starts[1:, None], past * starts[:-1, None]])
+    rank_before = _fitted(known, ranks[2:]).rank
     seasons = []
     for period in (period for period in periods if period <= span / FEWEST_CYCLES):
         harmonics = np.arange(1, int(np.clip(period / (1.9 * gap), 1, HARMONICS)) + 1)
         angles = 2 * np.pi * np.outer(times[2:] - times[0], harmonics) / period
-        after, rank = _unexplained(np.column_stack([known, np.cos(angles), np.sin(angles)]), ranks[2:])
+        coefficients, after, rank = _fitted(np.column_stack([known, np.cos(angles), np.sin(angles)]), ranks[2:])
+        # Fitted afresh, the error two steps before would explain a short season as well as its harmonics do.
+        before = _fitted(known[:, 1:], ranks[2:] - coefficients[0] * known[:, 0]).squares
         if rank_before < rank < len(leads) and after < before:
             p_value = scipy.special.betainc((len(leads) - rank) / 2, (rank - rank_before) / 2, after / before)
             seasons.append(_Season(p_value, period, 1 - after / before))
@@ -81,10 +83,17 @@ def _strongest_season(times: np.ndarray, errors: np.ndarray, leads: np.ndarray) 
     return best._replace(period=min(own.period for own in seasons if own.share >= NEARLY_AS_MUCH * best.share))
 
 
-def _unexplained(basis: np.ndarray, values: np.ndarray) -> tuple[float, int]:
-    """Give the sum of the squares that a regression leaves, and the rank of its basis."""
+class _Regression(NamedTuple):
+    """The coefficients of least squares, the sum of the squares that it leaves, and the rank of its basis."""
+
+    coefficients: np.ndarray
+    squares: float
+    rank: int
+
+
+def _fitted(basis: np.ndarray, values: np.ndarray) -> _Regression:
     coefficients, _, rank, _ = np.linalg.lstsq(basis, values, rcond=1e-8)
-    return float(np.square(values - basis @ coefficients).sum()), int(rank)
+    return _Regression(coefficients, float(np.square(values - basis @ coefficients).sum()), int(rank))
 
 
 def season(output: Output) -> Outcome:
