@@ -24,7 +24,7 @@ from .optimise.minimiser import Failure, Tick, minimise
 from .optimise.objective import FAILURES, Likelihood
 
 ROWS_PER_LENGTHSCALE = 10  # With fewer rows for each lengthscale, and one for the scale, the rough part is not tried.
-LEAST_GAIN = 0.005  # It must raise the log likelihood of a row by this much, which is about as much of the RMSE.
+CHANCE_GAIN = 0.5  # Each hyperparameter that it adds would raise the log likelihood by about this much by chance.
 
 
 def has_rough_part(model: GP) -> bool:
@@ -128,4 +128,4 @@ def _is_better(rough: WorkingCopy, smooth: WorkingCopy) -> bool:
     """Judge two fits by their likelihoods. Leave-one-out would see only the shortest gaps among clustered rows."""
     with muted():
         gain = Likelihood(rough).log_likelihood() - Likelihood(smooth).log_likelihood()
-    return gain > LEAST_GAIN * _rows(smooth)
+    return gain > CHANCE_GAIN * (fitted_parameters(rough.model) - fitted_parameters(smooth.model))

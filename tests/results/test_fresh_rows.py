@@ -43,7 +43,7 @@ def test_a_held_out_mean_does_not_give_its_target_away(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [22, 26])
+@pytest.mark.parametrize("seed", [22, 26, 30])
 def test_skill_that_is_chance_does_not_narrow_the_intervals(seed):
     random = np.random.default_rng(seed)
     x, y, new, truth = (

@@ -53,7 +53,7 @@ def test_drift_and_the_rhythm_of_the_folds_are_no_season(sums):
         assert "season" not in summary_of(y / y.std(), FORECASTS).flags
 
 
-def test_a_season_so_regular_that_each_error_follows_from_the_two_before():
+def test_a_short_season_that_grows():
     random = np.random.default_rng(0)
     swing = np.linspace(0.2, 2, 144) * np.tile([1, 0, -1, 0], 36)
     advice = summary_of(swing + random.normal(0, 0.05, 144), FORECASTS, kernels.LinearKernel()).advice

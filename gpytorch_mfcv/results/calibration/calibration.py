@@ -27,7 +27,8 @@ Correction = Spread | Odds
 
 BY_FOLD = "Each fold was calibrated without its own errors."
 MOST_ENLARGED = 0.15  # Errors that are expected to be too small by more than this are replaced by those of refits.
-# A fit to a few hundred rows of pure noise can seem to explain this share of their variance.
+# A fit to a few hundred rows of pure noise can seem to explain this share of their variance, and more with many
+# hyperparameters.
 CHANCE_SKILL, MOST_ROWS_FOR_CHANCE = 0.2, 1000
 
 LEAST_EFFECT = 1.1  # A covariate is named if it changes the width by at least this factor.
@@ -99,8 +100,9 @@ def learns_from_refits(fixed: HeldOut, is_fine_tuned: bool) -> bool:
     if as_judged(fixed).has_classes or not needs_refit(fixed, False):
         return False
     skill = 1 - fixed.residuals.square().mean() / fixed.target.var()
-    may_be_chance = fixed.folds.n <= MOST_ROWS_FOR_CHANCE and bool(skill < CHANCE_SKILL)
-    return may_be_chance or optimism(fixed) > MOST_ENLARGED
+    hope = optimism(fixed)
+    may_be_chance = fixed.folds.n <= MOST_ROWS_FOR_CHANCE and bool(skill < CHANCE_SKILL + hope)
+    return may_be_chance or hope > MOST_ENLARGED
 
 
 def by_fold(held: HeldOut, corrections: Iterable[tuple[np.ndarray, Correction | None]]) -> HeldOut:
