@@ -33,7 +33,6 @@ from ..fitting.optimise.minimiser import Failure
 from ..fitting.recipe import fit_to_sample
 from ..fitting.subject import Subject
 from ..folds.fold_rows import FoldRows
-from ..folds.ragged import Ragged
 from ..held_out.categorical import Categorical
 from ..held_out.joined import joined
 from ..held_out.normal import Normal
@@ -102,8 +101,7 @@ def choose_way(fitted: Fitted, saves_memory: bool) -> Coefficients | None:
     kept = subject.kept_factor  # The trend, the calibration and the predictions will use it.
     targets = subject.model.train_targets
     rows = targets.shape[-1]
-    sample = np.sort(np.random.RandomState(0).permutation(rows)[:SAMPLE])
-    folds = FoldRows(rows, Ragged.from_sizes(sample, np.ones(len(sample), dtype=np.int64)))
+    folds = FoldRows.sampled(rows, SAMPLE)
     ways = [Way(fitted.neighbors), *_other_ways(rows, targets.numel(), saves_memory)]
     copy = WorkingCopy.of(subject.model, fitted.trend)
     with muted(), showing(False):

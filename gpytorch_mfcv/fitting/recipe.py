@@ -79,7 +79,7 @@ class Recipe:
         with showing(False):
             fit = partial(self._by_likelihood, tick=tick)
             if self.tries_rough_part:
-                endings = roughness.fit_with_choice(copies, fit, self.starts, self.neighbors is None, tick)
+                endings = roughness.fit_with_choice(copies, fit, self.starts, self.neighbors, tick)
             else:
                 endings = fit(copies, False)
             for i, copy in enumerate(copies):

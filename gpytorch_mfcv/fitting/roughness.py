@@ -16,8 +16,12 @@ from gpytorch.kernels import AdditiveKernel, MaternKernel
 from gpytorch.models import GP
 
 from .._support.process import muted
+from ..approximate.neighbors.cache import NeighborCache
+from ..approximate.neighbors.neighborhoods import Neighbors
+from ..folds.fold_rows import FoldRows
 from ..models.parameters import fitted_parameters
 from ..models.working_copy import WorkingCopy, adopt
+from ..selection import Options, hold_out
 from .optimise import race
 from .optimise.endings import Ending
 from .optimise.minimiser import Failure, Tick, minimise
@@ -25,6 +29,8 @@ from .optimise.objective import FAILURES, Likelihood
 
 ROWS_PER_LENGTHSCALE = 10  # With fewer rows for each lengthscale, and one for the scale, the rough part is not tried.
 CHANCE_GAIN = 0.5  # Each hyperparameter that it adds would raise the log likelihood by about this much by chance.
+# With neighbours, it may raise their squared error on this many rows by this factor, which their own fit can make up.
+CHECKED_ROWS, MOST_HARM = 2000, 1.02
 
 
 def has_rough_part(model: GP) -> bool:
@@ -48,18 +54,17 @@ def fit_with_choice(
     copies: Sequence[WorkingCopy],
     fit: Callable[[Sequence[WorkingCopy], bool], list[Ending]],
     starts: int | None,
-    is_exact: bool,
+    neighbors: Neighbors | None,
     tick: Tick,
 ) -> list[Ending]:
     """Fit some copies by likelihood, each with the rough part or without.
 
     Args:
         fit: Fits copies with the kernel that they have, and is told whether that has been fitted to some of the rows.
-        is_exact: Whether the fit is without neighbours.
     """
     for copy in copies:
         set_rough_part(copy.model, False)
-    is_whole = [is_exact and _rows(copy) <= race.MANY_ROWS for copy in copies]
+    is_whole = [neighbors is None and _rows(copy) <= race.MANY_ROWS for copy in copies]
     if all(is_whole):
         twins = {i: _rough_twin(copy) for i, copy in enumerate(copies) if _is_worth_trying(copy)}
         return _fit_both(copies, twins, starts, tick)
@@ -67,9 +72,9 @@ def fit_with_choice(
     for i, copy in enumerate(copies):
         try:
             if is_whole[i]:
-                endings += fit_with_choice([copy], fit, starts, is_exact, tick)
+                endings += fit_with_choice([copy], fit, starts, neighbors, tick)
             else:
-                is_warm = _choose_on_pilot(copy, tick)
+                is_warm = _choose_on_pilot(copy, neighbors, tick)
                 endings += fit([copy], is_warm and starts is None)
         except Failure as failure:
             raise Failure(i) from failure.__cause__
@@ -105,7 +110,7 @@ def _fit_both(
     return endings
 
 
-def _choose_on_pilot(copy: WorkingCopy, tick: Tick) -> bool:
+def _choose_on_pilot(copy: WorkingCopy, neighbors: Neighbors | None, tick: Tick) -> bool:
     """Fit both on a few hundred rows, some of them close together. Say whether the copy now holds the better fit."""
     if not _is_worth_trying(copy):
         return False
@@ -116,11 +121,34 @@ def _choose_on_pilot(copy: WorkingCopy, tick: Tick) -> bool:
             with torch.no_grad():
                 pilot = copy.take(race.subset(whole.survey().x), whole.cells)
             adopt(pilot.model, copy.model)  # Then both scale their inputs alike.
+        smooth = pilot.model
         _fit_both([pilot], {0: _rough_twin(pilot)}, None, tick)
-        set_rough_part(copy.model, has_rough_part(pilot.model))
-        adopt(copy.model, pilot.model)
+        best = pilot.model
+        if neighbors is not None and best is not smooth:
+            with_rough, without = (_error_from(neighbors, copy, own) for own in (best, smooth))
+            best = smooth if with_rough > MOST_HARM * without else best
+        _take(copy.model, best)
         return True
     return False
+
+
+def _take(model: GP, fitted: GP) -> None:
+    set_rough_part(model, has_rough_part(fitted))
+    adopt(model, fitted)
+
+
+@torch.no_grad()
+def _error_from(neighbors: Neighbors, copy: WorkingCopy, fitted: GP) -> float:
+    """Give the squared error of some rows of a copy, each from its neighbours among all, under a pilot's fit.
+
+    Where the two parts follow different columns, an exact fit gains by rows that are far apart, and neighbours lose.
+    """
+    trial = WorkingCopy.of(copy.model, copy.trend, copy.keywords)
+    _take(trial.model, fitted)
+    options, folds = Options(copy.trend, neighbors), FoldRows.sampled(_rows(copy), CHECKED_ROWS)
+    with muted():
+        held = hold_out(Likelihood(trial).observe(), folds, options, NeighborCache(warns=False))
+        return held.residuals.square().mean().item()
 
 
 @torch.no_grad()

@@ -56,6 +56,12 @@ class FoldRows:
     def singletons(cls, n: int) -> FoldRows:
         return cls(n, Ragged(np.arange(n), np.arange(n + 1)))
 
+    @classmethod
+    def sampled(cls, n: int, count: int) -> FoldRows:
+        """Leave out, one at a time, a fixed random sample of the rows."""
+        rows = np.sort(np.random.RandomState(0).permutation(n)[:count])
+        return cls(n, Ragged.from_sizes(rows, np.ones(len(rows), dtype=np.int64)))
+
     def __len__(self) -> int:
         return len(self.scored.starts) - 1
 

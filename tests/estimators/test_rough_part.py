@@ -99,3 +99,11 @@ def test_fine_tuning_keeps_the_kernel_and_its_refits_choose_again():
     by_hand = GPRegressor(calibration=None).fit(x[:60], y[:60])
     fit(by_hand, labels[:60])
     close(model.cross_validate(x[:, 0] > 0.5).mean[60:], by_hand.predict(x[60:]), 2e-3)
+
+
+def test_it_is_left_out_where_it_would_mislead_the_neighbours():
+    random = np.random.default_rng(0)
+    x = random.random((250, 2))
+    y = np.sin(25 * x).sum(1) + random.normal(0, 0.1, 250)
+    models = [GPRegressor(neighbors=own, calibration=None).fit(x, y) for own in (None, 6)]
+    assert list(map(smoothness, models)) == [[2.5, 0.5], [2.5]]
