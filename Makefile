@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # The problems are small, so a process for each core is faster than threads.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test test-quick test-device lint docs notebooks check-notebooks benchmark gpu-check
+.PHONY: demo test test-quick test-device lint docs pages notebooks check-notebooks benchmark gpu-check
 
 demo: $(VENV)/.plots
 	$(BIN)/python examples/terrain.py
@@ -28,6 +28,11 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.docs
 	$(BIN)/python -m sphinx --fail-on-warning --keep-going --fresh-env --quiet --conf-dir docs . build/site
 	@echo "Open build/site/index.html"
+
+# Write into the pages what their code prints and draws, and the tables that come from the package.
+pages: $(VENV)/.dev
+	$(BIN)/python docs/tables_from_code.py
+	$(BIN)/python docs/outputs_from_code.py $(ARGS)
 
 # Run the notebooks and save their outputs.
 notebooks: $(VENV)/.dev

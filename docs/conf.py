@@ -38,21 +38,10 @@ html_static_path = ["static"]
 html_css_files = ["outputs.css"]
 
 CONTENTS = {
-    "Start": ["start"],
-    "Whole jobs": ["tables", "reading", "notebooks"],
-    "Guide": [
-        "choosing",
-        "fitting",
-        "diagnostics",
-        "calibration",
-        "rivals",
-        "trends",
-        "models",
-        "variational",
-        "large",
-        "gpu",
-    ],
-    "Reference": ["api", "storing", "theory", "dicekriging", "benchmarks", "development", "../CHANGELOG"],
+    "Start": "start why notebooks",
+    "Guide": "training folds fitting summary plots comparing calibration tables reading classes large errors",
+    "Reference": "api models storing glossary theory benchmarks",
+    "Project": "../CHANGELOG development",
 }
 
 
@@ -61,7 +50,7 @@ def add_contents(app, name, source):
     if name == root_doc:
         for caption, pages in CONTENTS.items():
             source[0] += "\n".join(
-                ["\n```{toctree}", ":hidden:", f":caption: {caption}", *map("docs/{}".format, pages), "```\n"]
+                ["\n```{toctree}", ":hidden:", f":caption: {caption}", *map("docs/{}".format, pages.split()), "```\n"]
             )
     elif name == "docs/notebooks":
         source[0] += "\n```{toctree}\n:hidden:\n:glob:\n../notebooks/*\n```\n"

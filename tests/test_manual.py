@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and the package works from a wheel."""
 
+import ast
 import re
 import runpy
 import shutil
@@ -9,8 +10,6 @@ from pathlib import Path
 
 import matplotlib
 import pytest
-import torch
-from matplotlib import pyplot
 
 import gpytorch_mfcv
 from gpytorch_mfcv import CVResult, Folds, estimators, plots
@@ -26,29 +25,31 @@ def code(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
-def test_each_page_runs_after_the_quick_start(page, capsys):
-    torch.set_default_dtype(torch.float32)
-    names = {}
-    exec(code(START), names)
-    assert names["result"].summary().q2 > 0.8
-    exec(code(page), names)
-    pyplot.close("all")
-    assert "nan" not in capsys.readouterr().out
+@pytest.mark.parametrize(
+    "page", [page for page in [ROOT / "README.md", *PAGES] if code(page)], ids=lambda page: page.name
+)
+def test_each_page_runs_alone_and_shows_what_it_prints_and_draws(page):
+    def check_picture(figure, file):
+        assert file.exists()
+        assert any(ax.has_data() for ax in figure.axes)
 
-
-@pytest.mark.slow
-@pytest.mark.parametrize("example", range(2))
-def test_the_readme_shows_what_each_example_prints(example, capsys):
-    torch.set_default_dtype(torch.float32)
-    blocks = re.findall(r"^```python\n(.*?)^```\s+```text\n(.*?)^```", (ROOT / "README.md").read_text(), re.S | re.M)
-    source, shown = blocks[example]
-    exec(source, {})
-    printed = capsys.readouterr().out
+    texts = (
+        page.read_text(),
+        runpy.run_path(ROOT / "docs" / "outputs_from_code.py")["with_outputs"](page, check_picture),
+    )
     number = r"-?\d[\d,]*\.?\d*"
-    assert re.sub(number, "", shown).split() == re.sub(number, "", printed).split()
-    figures = ([float(x.replace(",", "")) for x in re.findall(number, text)] for text in (shown, printed))
-    assert next(figures) == pytest.approx(next(figures), rel=0.02, abs=0.011)
+    shown, printed = (re.sub(number, "", text).split() for text in texts)
+    assert shown == printed
+    shown, printed = ([float(x.replace(",", "")) for x in re.findall(number, text)] for text in texts)
+    assert shown == pytest.approx(printed, rel=0.02, abs=0.011)
+
+
+def test_the_page_of_errors_quotes_real_messages():
+    nodes = (node for file in (ROOT / "gpytorch_mfcv").rglob("*.py") for node in ast.walk(ast.parse(file.read_text())))
+    texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    cells = re.findall(r'^\| (".*?") \|', (ROOT / "docs" / "errors.md").read_text(), re.M)
+    assert len(cells) > 10
+    assert [quote for quote in re.findall('"(.*?)"', " ".join(cells)) if quote not in texts] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

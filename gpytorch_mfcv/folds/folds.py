@@ -211,7 +211,7 @@ class Folds:
         """Design folds under which cross-validation is as hard as predicting at ``target_x``.
 
         Among random folds and clusterings of the inputs, it takes those whose held-out variances are distributed most
-        like the posterior variances at the targets. The model's hyperparameters enter the choice, so fit it first. Its
+        like the posterior variances at those inputs. The model's hyperparameters enter the choice, so fit it first. Its
         residuals do not.
 
         Args:

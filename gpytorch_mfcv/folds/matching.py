@@ -31,10 +31,10 @@ from ..models.trend import RankError, loses_rank
 from .batches import layout_of
 from .fold_rows import FoldRows
 
-MOST_TARGETS = 2000  # A random sample of this many inputs stands for all of target_x.
-FAR_HARDER = 1.5  # Targets whose standard deviation is this many times that of any folds get a warning.
+MOST_NEW = 2000  # A random sample of this many inputs stands for all of target_x.
+FAR_HARDER = 1.5  # New inputs whose standard deviation is this many times that of any folds get a warning.
 MOST_MEMBERS = 8  # The kernels of at most this many batch members together say which rows are near.
-CHUNK = 2**24  # At most this many covariances between training rows and targets are held at a time.
+CHUNK = 2**24  # At most this many covariances between training rows and new inputs are held at a time.
 QUANTILES = np.linspace(0.01, 0.99, 50)
 
 
@@ -55,14 +55,14 @@ def matching_folds(
     check_neighbors(neighbors)
     with torch.inference_mode(False), torch.no_grad():
         reading = Reading(model, {}, predicting=True, inducing=inducing)
-        targets = reading.read_new(target_x, "target_x")
-        some = np.random.RandomState(0).permutation(targets[0].shape[-2])[:MOST_TARGETS]
-        targets = tuple(x[..., torch.as_tensor(some, device=x.device), :] for x in targets)
+        new = reading.read_new(target_x, "target_x")
+        some = np.random.RandomState(0).permutation(new[0].shape[-2])[:MOST_NEW]
+        new = tuple(x[..., torch.as_tensor(some, device=x.device), :] for x in new)
         noise = reading.data.cells.arrange(reading.noise().diagonal(dim1=-2, dim2=-1))
         if neighbors is None:
-            wanted, judge = _exactly(reading, trend, targets, noise)
+            wanted, judge = _exactly(reading, trend, new, noise)
         else:
-            wanted, judge = _locally(reading, trend, targets, noise, neighbors)
+            wanted, judge = _locally(reading, trend, new, noise, neighbors)
         found = [(folds, own) for folds in designs(_points(reading)) if (own := judge(folds)) is not None]
     if not found:
         raise ValueError("the trend basis loses rank without some fold of every design: choose a smaller trend")
@@ -96,10 +96,8 @@ def _points(reading: Reading) -> np.ndarray:
     return np.round(points * (2**24 / (points.max() or 1.0)))
 
 
-def _exactly(
-    reading: Reading, trend: TrendLike, targets: tuple[Tensor, ...], noise: Tensor
-) -> tuple[np.ndarray, Judge]:
-    """Compute the exact profile of the targets, and make the judge of folds."""
+def _exactly(reading: Reading, trend: TrendLike, new: tuple[Tensor, ...], noise: Tensor) -> tuple[np.ndarray, Judge]:
+    """Compute the exact profile of the new inputs, and make the judge of folds."""
     system = System.of(reading.data, trend, reading.inputs)
     cells = reading.data.cells
     if reading.inducing is None:
@@ -107,7 +105,7 @@ def _exactly(
     else:
         predict = FeatureKriging(reading, trend, reading.inducing).at
     step = max(1, min(500, CHUNK // (cells.count * cells.width)))
-    parts = [predict(part) for part in zip(*(x.split(step, -2) for x in targets), strict=True)]
+    parts = [predict(part) for part in zip(*(x.split(step, -2) for x in new), strict=True)]
     variance = torch.cat([part.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1) for part in parts], -1)
     slots = to_numpy(cells.select(torch.arange(cells.rows * cells.width, device=noise.device)))
 
@@ -122,7 +120,7 @@ def _exactly(
 
 
 def _locally(
-    reading: Reading, trend: TrendLike, targets: tuple[Tensor, ...], noise: Tensor, neighbors: Neighbors
+    reading: Reading, trend: TrendLike, new: tuple[Tensor, ...], noise: Tensor, neighbors: Neighbors
 ) -> tuple[np.ndarray, Judge]:
     """Do what :func:`_exactly` does, by neighbours.
 
@@ -131,9 +129,9 @@ def _locally(
     cells = reading.data.cells
     problem = LocalProblem.of(reading.data, trend, reading.inputs)
     points = fresh_search(reading, problem, neighbors).points
-    at_targets = predict_locally(reading, problem, targets, neighbors)
-    self_check.report(at_targets.error_ratio, neighbors)
-    sampled = np.random.RandomState(0).permutation(cells.rows) < MOST_TARGETS
+    at_new = predict_locally(reading, problem, new, neighbors)
+    self_check.report(at_new.error_ratio, neighbors)
+    sampled = np.random.RandomState(0).permutation(cells.rows) < MOST_NEW
 
     def judge(folds: FoldRows) -> np.ndarray | None:
         chosen = sampled[folds.scored.values]
@@ -143,7 +141,7 @@ def _locally(
             return _profile(local.variance - noise[..., local.layout.cell], 1)
         return None
 
-    return _profile(at_targets.variance, 1), judge
+    return _profile(at_new.variance, 1), judge
 
 
 def _profile(variance: Tensor, tasks: int, slots: np.ndarray | None = None) -> np.ndarray:

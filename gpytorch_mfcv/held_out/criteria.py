@@ -143,6 +143,12 @@ def is_log_density(criterion: object) -> bool:
     return any(CRITERIA[name].grows_as == "log density" for name in weights_of(criterion))
 
 
+def direction_of(criterion: object) -> str:
+    """Say which way a score is better. The criteria that are errors have their sign turned."""
+    is_error = isinstance(criterion, str) and criterion in CRITERIA and not is_log_density(criterion)
+    return "negated, so larger is better" if is_error else "larger is better"
+
+
 def meaning_of(criterion: NameOrWeights) -> str:
     parts = [(weight, CRITERIA[name].meaning) for name, weight in weights_of(criterion).items()]
     return ", plus ".join(meaning if weight == 1 else f"{weight:g} times {meaning}" for weight, meaning in parts)

@@ -18,6 +18,7 @@ from ..results.advice.evidence import Output
 from ..results.advice.uneven_noise import PREDICTION, covariate_name, unevenness_of
 from ..results.result import CVResult, evidence_of, held_out_of
 from ..results.scores.figures import interval_width
+from ..results.scores.spread import NORMAL_QUANTILE
 from .common import (
     BLUE,
     COLOURS,
@@ -28,8 +29,10 @@ from .common import (
     Batch,
     axes,
     by_task,
+    chance_band,
     dots,
     ends_of,
+    independent,
     index_of,
     legend_below,
     line_style,
@@ -44,14 +47,15 @@ from .maps import RESIDUAL
 MARKERS = "osD^vP"
 
 GROUPS = 10
+LEAST_TAILS = (1e-8, 1 - 1e-8)  # With few independent values, the ends of a band would lie at infinity.
 
 
 def qq(result: CVResult, *, level: float = 0.95, batch: Batch = None, ax: Axes | None = None) -> Axes:
     """Plot the residuals against the quantiles of a normal distribution. They should follow the diagonal.
 
     Whitened residuals have their correlations taken out, and the band is for them. Standardised ones are correlated,
-    and are all that a route without the covariance across folds has. If the likelihood is not Gaussian, quantile
-    residuals are drawn.
+    and are all that a route without the covariance across folds has: the band is then widened for that. If the
+    likelihood is not Gaussian, quantile residuals are drawn.
 
     Args:
         result: The held-out predictions.
@@ -69,10 +73,11 @@ def qq(result: CVResult, *, level: float = 0.95, batch: Batch = None, ax: Axes |
     with suppress(Unavailable):
         white = np.sort(member(result, result.whitened(), batch))
     ax = axes(ax)
-    if white is not None:
-        ranks = _ranks(len(white))
-        band = stats.norm.ppf(stats.beta.interval(level, ranks + 1, len(white) - ranks))
-        ax.fill_between(_quantiles(len(white)), *band, color="0.87", label=f"{100 * level:g}% pointwise band")
+    count = len(standard if white is None else white)
+    places = (_ranks(count) + 1) / (count + 1)
+    size = 1 + (independent(result, count) if white is None else count)
+    band = stats.norm.ppf(np.clip(stats.beta.interval(level, size * places, size * (1 - places)), *LEAST_TAILS))
+    chance_band(ax, _quantiles(count), band[0], band[1], f"{100 * level:g}% pointwise band")
     ax.axline((0, 0), slope=1, color="0.4", linewidth=1)
     for values, colour, marker, label in ((standard, ORANGE, "^", kind), (white, BLUE, "o", "whitened")):
         if values is not None:
@@ -147,6 +152,8 @@ def predictions(
 def coverage(result: CVResult, *, batch: Batch = None, task: int | None = None, ax: Axes | None = None) -> Axes:
     """Plot the share of observations inside their central intervals. Below the diagonal, those are too narrow.
 
+    A right model stays within the band at each level in 95% of cases. The band allows for errors that go together.
+
     Args:
         result: The held-out predictions.
         batch: The batch member to show, if the result has a batch.
@@ -159,19 +166,21 @@ def coverage(result: CVResult, *, batch: Batch = None, task: int | None = None, 
     table = np.abs(by_task(result, result.quantile_residuals(), batch, task))
     ax = axes(ax)
     levels = np.linspace(0, 1, 201)
+    count = independent(result, max(len(present(column)) for column in table.T))
+    margin = NORMAL_QUANTILE * np.sqrt(levels * (1 - levels) / count)
+    chance_band(ax, levels, (levels - margin).clip(0), (levels + margin).clip(max=1))
     ax.plot([0, 1], [0, 1], color="0.4", linewidth=1)
     for t, column in enumerate(table.T):
         errors = np.sort(present(column))
         if len(errors):
             share = np.searchsorted(errors, stats.norm.ppf((1 + levels) / 2), side="right") / len(errors)
-            ax.plot(levels, share, label=f"task {t}", **line_style(t))
+            ax.plot(levels, share, label=f"task {t}" if table.shape[1] > 1 else None, **line_style(t))
     ax.text(0.03, 0.97, "too wide", color="0.35", va="top", transform=ax.transAxes)
     ax.text(0.97, 0.03, "too narrow", color="0.35", ha="right", transform=ax.transAxes)
     ax.set(xlabel="Nominal level", ylabel="Observations inside", title="Coverage of intervals")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
-    if table.shape[1] > 1:
-        ax.legend(loc="upper left", bbox_to_anchor=(0, 0.92), frameon=False)
+    ax.legend(loc="upper left", bbox_to_anchor=(0, 0.92), frameon=False)
     return ax
 
 
@@ -274,7 +283,7 @@ def error_size(
 ) -> Axes:
     """Plot the size of the errors, over their predicted size, against the prediction or an input.
 
-    The line is their root mean square in groups of rows. Where it leaves 1, the intervals are of the wrong width.
+    The line is their root mean square in groups of rows. Where it leaves the band, the intervals have the wrong width.
 
     Args:
         result: The held-out predictions.
@@ -300,13 +309,15 @@ def error_size(
     centres, squares = (np.bincount(groups, x) / np.bincount(groups) for x in (values, sizes**2))
     ax = axes(ax)
     ax.scatter(values, sizes, color=BLUE, alpha=0.45, linewidths=0, **dots(len(some)))
+    freedom = independent(result, np.bincount(groups))
+    chance_band(ax, centres, *np.sqrt(np.array(stats.chi2.interval(0.95, freedom)) / freedom))
     ax.axhline(1, color="0.4", linewidth=1, label="as predicted")
     ax.plot(centres, np.sqrt(squares), "o-", color=ORANGE, linewidth=2, label="root mean square")
     title = "Size of the errors" + (f" of task {output.task}" if output.held.cells.tasks else "")
     name = covariate_name(output, column).strip("'").removeprefix("the ")
     name = f"rank of {name}" if output.provenance.has_ranks and column != PREDICTION else name
     ax.set(xlabel=literal(name), ylabel="Error / predicted standard deviation", title=title, ylim=(0, None))
-    legend_below(ax, 2)
+    legend_below(ax, 3)
     return ax
 
 

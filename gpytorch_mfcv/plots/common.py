@@ -17,6 +17,7 @@ from ..folds.coordinates import Coordinates
 from ..held_out.predictive import Unavailable, check_level
 from ..held_out.record import HeldOut
 from ..results.result import CVResult, held_out_of
+from ..results.scores.spread import independent_share
 from ..results.scores.table import label_text
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -108,6 +109,23 @@ def ends_of(result: CVResult, level: float) -> tuple[Tensor, Tensor] | None:
         return result.interval(level) if record_of(result).has_intervals else None
     except Unavailable:  # A stored result may have lost its likelihood.
         return None
+
+
+def independent(result: CVResult, count: Any) -> Any:
+    """Say how many independent values would tell as much as so many of a result's."""
+    return np.maximum(count * independent_share(record_of(result)), 1)
+
+
+def chance_band(ax: Axes, x: np.ndarray, low: Any, high: Any, label: str = "95% by chance") -> None:
+    ax.fill_between(x, low, high, color="0.87", linewidth=0, label=label, zorder=0)
+
+
+def reach(ax: Axes, right: float, top: float) -> None:
+    """Show from 0 to these ends at least. Axes that share a scale keep any further end that an earlier plot needed."""
+    for ruler, end in (("x", right), ("y", top)):
+        siblings = getattr(ax, f"get_shared_{ruler}_axes")().get_siblings(ax)
+        is_set = not getattr(ax, f"get_autoscale{ruler}_on")() and len(siblings) > 1
+        ax.set(**{f"{ruler}lim": (0, max(end, getattr(ax, f"get_{ruler}lim")()[1] * is_set) or 1)})
 
 
 def present(table: np.ndarray) -> np.ndarray:

@@ -6,7 +6,9 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._support.host import to_numpy
 from ..aliases import CoordinatesLike
@@ -15,7 +17,7 @@ from ..folds.cells import Cells
 from ..folds.coordinates import Coordinates
 from ..folds.folds import rows_of
 from ..results.result import CVResult
-from .common import BLUE, ORANGE, Batch, axes, dots, legend_below, literal, one_task, read_coordinates, record_of
+from .common import BLUE, ORANGE, Batch, axes, dots, legend_below, literal, one_task, reach, read_coordinates, record_of
 
 MOST_DOTS = 3000
 
@@ -68,10 +70,9 @@ def error_by_distance(
     if has_spread:
         ax.plot(centre, predicted**0.5, "s--", color=ORANGE, label="predicted standard deviation")
     top = 1.1 * max(np.quantile(error, 0.99), squared.max() ** 0.5, predicted.max() ** 0.5)
-    if wanted is not None:  # Its height says nothing, so it shares the axes.
-        heights, bins = np.histogram(wanted, 30, (0, max(wanted.max(), distance[-1])))
-        heights = heights * (0.6 * top / heights.max())
-        ax.bar(bins[:-1], heights, np.diff(bins), align="edge", color="0.86", zorder=0, label="targets (histogram)")
+    handles = ax.get_legend_handles_labels()[0]
+    if wanted is not None:
+        handles.append(_histogram_behind(ax, wanted))
     names = [name for name in coordinates.names if name]
     units = ""
     if coordinates.timed:
@@ -79,15 +80,27 @@ def error_by_distance(
     elif 0 < len(names) <= 3:
         units = f" ({literal(', '.join(names))})"
     ax.set(xlabel=f"Distance to the nearest training row{units}", ylabel="Error", title="Error by distance")
-    ax.set(xlim=(0, None), ylim=(0, top))
-    legend_below(ax, 2)
+    reach(ax, 1.04 * max(distance[-1], 0 if wanted is None else wanted.max()), top)
+    legend_below(ax, 2, handles=handles)
     return ax
+
+
+def _histogram_behind(ax: Axes, distances: np.ndarray) -> Artist:
+    """Draw the distances of the new inputs on a scale of their own, which stands at the right."""
+    counts, edges = np.histogram(distances, 30, (0, distances.max() or 1.0))
+    behind: Any = ax.twinx()
+    bars: Artist = behind.stairs(counts / len(distances), edges, fill=True, color="0.86", label="new inputs")
+    behind.set(ylabel="Share of the new inputs", ylim=(0, 1.6 * counts.max() / len(distances)), zorder=ax.zorder - 1)
+    behind.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    behind.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.patch.set_visible(False)
+    return bars
 
 
 def _distances(
     result: CVResult, coordinates: Coordinates, target_x: CoordinatesLike | None, task: int
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Measure each entry's distance to its fold's training rows, and each target's to all observed rows."""
+    """Measure each entry's distance to its fold's training rows, and each new input's to all observed rows."""
     folds = rows_of(result.folds)
     cells = record_of(result).cells
     points = _points(coordinates, coordinates)

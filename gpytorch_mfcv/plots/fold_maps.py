@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
@@ -34,8 +33,10 @@ from .common import (
     visible,
 )
 
-MARKERS = "osD^vP<X>*"
-MOST_IN_LEGEND = 12
+# Each fold of a legend has its own colour. The numbers of colours and of markers share no factor, so all pairs occur.
+PALETTE = [*COLOURS, "#882255", "#999933", "#44AA99", "#332288", "#8C510A"]
+MARKERS = "osD^vPX"
+MOST_IN_LEGEND = len(PALETTE)
 MOST_WINDOWS = 100  # The training rows are drawn for at most this many folds of a series.
 GREY = "0.8"
 # Each role that a row can have in one fold has a name, a colour and a marker.
@@ -116,12 +117,12 @@ def _along_a_line(ax: Axes, folds: FoldRows, column: np.ndarray) -> None:
         handles["never scored"] = ax.scatter(unscored, np.full(len(unscored), -1), color="0.6", linewidths=0, **size)
     some = thinned(len(rows))
     owners = folds.scored.owners[some]
-    _marks(ax, np.column_stack([column[rows[some]], owners]), owners, len(folds), size)
+    handles["scored"] = ax.scatter(column[rows[some]], owners, color=BLUE, linewidths=0, **size)
     ax.set_ylabel("Fold")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     if len(folds) <= MOST_IN_LEGEND:
         ax.set_yticks(range(len(folds)), _names(folds))
-    if handles:
+    if len(handles) > 1:
         _legend(ax, list(handles.values()), list(handles), size["s"])
 
 
@@ -146,27 +147,28 @@ def _on_a_plane(ax: Axes, folds: FoldRows, points: np.ndarray) -> None:
     unscored = np.delete(points, folds.scored.values, axis=0)
     unscored = unscored[visible(unscored)]
     size = dots((len(scored) + len(unscored)) // 2 + 1)
-    handles: Sequence[Artist]
+    handles: list[Artist]
+    others: dict[str, Artist] = {}
     if len(scored) > MOST_MARKS:
-        # Without markers, more colours are needed; shuffling them keeps regular blocks from making stripes.
-        palette = [*COLOURS[:-1], *colormaps["Paired"](range(0, 12, 2))]
+        # Shuffling the colours keeps regular blocks from making stripes.
         shade = np.arange(len(folds)) if len(folds) <= 12 else np.random.RandomState(0).randint(12, size=len(folds))
-        raster(ax, scored, shade[owners], cmap=ListedColormap(palette), vmin=-0.5, vmax=11.5)
-        handles = [Patch(color=colour) for colour in palette[: len(folds)]]
+        raster(ax, scored, shade[owners], cmap=ListedColormap(PALETTE), vmin=-0.5, vmax=11.5)
+        handles = [Patch(color=colour) for colour in PALETTE[: len(folds)]]
     else:
         if len(unscored):
-            ax.scatter(*unscored[thinned(len(unscored))].T, color=GREY, linewidths=0, **size)
+            others["never scored"] = ax.scatter(*unscored[thinned(len(unscored))].T, color=GREY, linewidths=0, **size)
         handles = _marks(ax, scored, owners, len(folds), size)
-    if len(folds) <= MOST_IN_LEGEND:
-        _legend(ax, handles, _names(folds), size["s"])
+    handles, names = (handles, _names(folds)) if len(folds) <= MOST_IN_LEGEND else ([], [])
+    if names or others:
+        _legend(ax, [*handles, *others.values()], [*names, *others], size["s"])
 
 
-def _marks(ax: Axes, points: np.ndarray, owners: np.ndarray, count: int, size: dict[str, Any]) -> Sequence[Artist]:
-    styles = len(COLOURS) * len(MARKERS)
-    handles = []
+def _marks(ax: Axes, points: np.ndarray, owners: np.ndarray, count: int, size: dict[str, Any]) -> list[Artist]:
+    styles = len(PALETTE) * len(MARKERS)
+    handles: list[Artist] = []
     for j in range(min(count, styles)):
         style: dict[str, Any] = size | {
-            "color": COLOURS[j % len(COLOURS)],
+            "color": PALETTE[j % len(PALETTE)],
             "marker": MARKERS[j % len(MARKERS)],
             "linewidths": 0,
         }

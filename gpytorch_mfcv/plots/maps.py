@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..aliases import CoordinatesLike
 from ..folds.coordinates import Coordinates
 from ..folds.ragged import distinct_rows
 from ..results.result import CVResult
+from ..results.scores.spread import NORMAL_QUANTILE
 from ..tables.frames import check_order
 from .common import (
     BLUE,
@@ -20,7 +22,11 @@ from .common import (
     ORANGE,
     Batch,
     axes,
+    chance_band,
     dots,
+    ends_of,
+    independent,
+    legend_below,
     name_axes,
     name_axis,
     one_task,
@@ -45,6 +51,8 @@ def residual_map(
 ) -> Axes:
     """Plot the residuals at their inputs. On a map, a location that has several shows their mean.
 
+    Along one input, a band shows the 95% interval of each residual.
+
     Args:
         result: The held-out predictions.
         x: One or two columns of coordinates or dates, for all rows of the data.
@@ -65,6 +73,7 @@ def residual_map(
     ax = axes(ax)
     if points.shape[1] == 1:
         _scatter(ax, points[:, 0], values)
+        _intervals(ax, result, points[:, 0], standardized, batch, task)
         ax.set_ylabel(name)
     else:
         known = ~np.isnan(values)
@@ -84,6 +93,21 @@ def _scatter(ax: Axes, column: np.ndarray, values: np.ndarray) -> None:
     ax.scatter(column[some], values[some], color=BLUE, linewidths=0, **dots(len(values)))
 
 
+def _intervals(
+    ax: Axes, result: CVResult, column: np.ndarray, standardized: bool, batch: Batch, task: int | None
+) -> None:
+    """Shade the range in which each residual should lie, if the predictions have intervals."""
+    order = np.argsort(column, kind="stable")[:: math.ceil(len(column) / MOST_MARKS)]
+    if standardized:
+        low, high = np.full((2, len(column)), [[-NORMAL_QUANTILE], [NORMAL_QUANTILE]])
+    elif (ends := ends_of(result, 0.95)) is not None:
+        low, high = (one_task(result, end - result.mean, batch, task) for end in ends)
+    else:
+        return
+    chance_band(ax, column[order], low[order], high[order], "95% intervals")
+    legend_below(ax, 1)
+
+
 def _colour(ax: Axes, points: np.ndarray, values: np.ndarray, name: str) -> None:
     if len(values) > MOST_MARKS:
         limit = np.nanquantile(np.abs(values), 0.99) or 1.0
@@ -92,8 +116,13 @@ def _colour(ax: Axes, points: np.ndarray, values: np.ndarray, name: str) -> None
         return
     order = np.argsort(np.abs(values))  # The largest are drawn on top.
     limit = np.nanmax(np.abs(values)) or 1.0
-    style: dict[str, Any] = {"edgecolors": "0.3", "linewidths": 0.5 if len(values) < 1000 else 0.1}
-    style |= dots(len(values) // 2 + 1) | {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
+    ax.set_facecolor("0.75")  # A residual near 0 is white.
+    style: dict[str, Any] = dots(len(values) // 2 + 1) | {
+        "cmap": DIVERGING,
+        "vmin": -limit,
+        "vmax": limit,
+        "linewidths": 0,
+    }
     marks = ax.scatter(points[order, 0], points[order, 1], c=values[order], **style)
     ax.figure.colorbar(marks, ax=ax, label=name)
 
@@ -110,7 +139,10 @@ def most_telling(result: CVResult, coordinates: Coordinates, batch: Batch, task:
         _scatter(ax, columns[j], values)
         groups = _bins(columns[j])
         centres, means = (np.bincount(groups, x) / np.bincount(groups) for x in (columns[j], values))
-        ax.plot(centres, means, "o-", color=ORANGE)
+        margin = NORMAL_QUANTILE * values.std() / np.sqrt(independent(result, np.bincount(groups)))
+        chance_band(ax, centres, -margin, margin)
+        ax.plot(centres, means, "o-", color=ORANGE, label="mean")
+        legend_below(ax, 2)
         ax.set(ylabel=RESIDUAL, title=f"{rank} telling of {len(columns)} inputs")
         name_axis(ax.xaxis, coordinates, j, f"Input {j}")
 

@@ -28,9 +28,10 @@ from .calibration import (
     residuals_by_prediction,
 )
 from .classes import confusion, probabilities, reliability, roc_curve
-from .common import Batch, by_task, read_coordinates, record_of
+from .common import Batch, by_task, legend_below, name_axes, read_coordinates, record_of
 from .fold_maps import fold_map
 from .maps import most_telling, residual_map
+from .series import forecasts
 
 
 def panel(
@@ -50,8 +51,9 @@ def panel(
 
     Args:
         result: The held-out predictions.
-        x: The inputs of all rows. One or two columns add maps of the residuals and the folds. With more, the
-            residuals are drawn against the two columns along which they change most.
+        x: The inputs of all rows. One or two columns add maps of the residuals and the folds. With one, the
+            predictions are drawn along it. With more than two, the residuals
+            are drawn against the two columns along which they change most.
         batch: The batch member to show, if the result has a batch.
         task: The task to show. By default, all are drawn together.
         ax: Four axes, or six with ``x``. By default, those of a new figure.
@@ -70,16 +72,21 @@ def panel(
     each = np.ravel(grid).tolist()
     if len(each) != 2 * columns:
         raise ValueError(f"this panel needs {2 * columns} axes, got {len(each)}")
+    is_along_input = coordinates is not None and len(coordinates.columns) == 1 and tasks == 1 and not is_classes
+    if is_along_input:
+        forecasts(result, coordinates, batch=batch, task=task, ax=each[0]).set_title("Held-out predictions")
+        name_axes(each[0], coordinates)
+        legend_below(each[0], 2)
+    elif not is_classes:
+        predictions(result, batch=batch, task=task, ax=each[0])
     if is_classes:
         reliability(result, ax=each[0])
         (roc_curve if result.probabilities.shape[-1] == 2 else confusion)(result, ax=each[1])
         probabilities(result, ax=each[2])
     elif not record_of(result).has_intervals:
-        predictions(result, ax=each[0])
         residuals_by_prediction(result, ax=each[1])
         residual_histogram(result, ax=each[2])
     else:
-        predictions(result, batch=batch, task=task, ax=each[0])
         qq(result, batch=batch, ax=each[1])
         found = most_uneven(result, batch, task).once(unevenness_of)
         draw = error_size if found is not None and found.is_found else coverage

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 from torch import nn
 
 from .._support.host import to_numpy
@@ -16,11 +17,13 @@ from ..cross_validation import cross_validate
 from ..fitting.choice import subject_of, subject_to_train
 from ..fitting.fit import Fit, FitHolder, fit_within
 from ..folds.folds import as_folds, read_groups
-from ..held_out.criteria import checked
+from ..held_out.criteria import checked, direction_of
 from ..models.reading import Reading
 from ..results.ranking import Ranking, rows_in
 from ..results.result import Criterion, CVResult, held_out_of
-from .common import BLUE, ORANGE, Batch, axes, line_style, literal, member
+from .common import BLUE, ORANGE, Batch, axes, legend_below, line_style, literal, member
+
+ALLOWANCE = "allowance for parameters that saw the held-out rows"
 
 
 def criterion_profile(
@@ -48,7 +51,7 @@ def criterion_profile(
         trend: As for :func:`~gpytorch_mfcv.cross_validate`.
         groups: One label per row, as for :func:`~gpytorch_mfcv.cross_validate`.
         neighbors: For many rows, as for :func:`~gpytorch_mfcv.cross_validate`.
-        label: A name for the legend, when several profiles share the axes.
+        label: A name for the legend, when several profiles share the axes. By default it is the criterion.
         batch: The batch member to show, if the model has a batch.
         ax: The axes to draw on. By default, those of a new figure.
 
@@ -85,19 +88,23 @@ def criterion_profile(
         scores.append(member(result, result.score(criterion), batch).item())
 
     ax = axes(ax)
-    drawn = len(ax.get_lines())
-    best = int(np.argmax(scores))
-    ax.plot(grid, scores, marker="o", markevery=[best], label=literal(label) if label else None, **line_style(drawn))
-    title = criterion if isinstance(criterion, str) else "Criterion"
-    ax.set(
-        xlabel=name, ylabel=f"{title} (larger is better)", xscale="log" if 0 < 10 * grid[0] <= grid[-1] else "linear"
+    name_of_criterion = criterion if isinstance(criterion, str) else "criterion"
+    style = line_style(len(ax.get_lines())) | {"marker": "o", "markevery": [int(np.argmax(scores))]}
+    ax.plot(grid, scores, label=literal(label or name_of_criterion), gid=name_of_criterion, **style)
+    lines = [line for line in ax.get_lines() if line.get_gid()]
+    is_one_criterion = all(line.get_gid() == name_of_criterion for line in lines)
+    ax.set_ylabel(
+        f"{name_of_criterion} ({direction_of(criterion)})" if is_one_criterion else "Score (larger is better)"
     )
+    ax.set(xlabel=f"{name} (a dot marks the best)", xscale="log" if 0 < 10 * grid[0] <= grid[-1] else "linear")
+    if ax.get_xscale() == "log" and grid[-1] < 1000 * grid[0]:  # The usual labels would overlap.
+        ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
     # The lines are named one by one, since a legend would leave out a label that starts with an underscore.
-    if label:
-        lines = [line for line in ax.get_lines() if not str(line.get_label()).startswith("_child")]
+    if label or len(lines) > 1:
         legend = ax.legend(lines, [""] * len(lines), frameon=False)
         for text, line in zip(legend.get_texts(), lines, strict=True):
-            text.set_text(str(line.get_label()))
+            is_clear = is_one_criterion or line.get_label() == line.get_gid()
+            text.set_text(str(line.get_label()) if is_clear else f"{line.get_label()} ({line.get_gid()})")
     return ax
 
 
@@ -117,12 +124,21 @@ def ranking(ranking: Ranking, *, ax: Axes | None = None) -> Axes:
         raise TypeError(f"this plot takes what compare({{name: result}}) returns, got a {type(ranking).__name__}")
     rows = rows_in(ranking)
     if ax is None:
-        ax = pyplot.subplots(figsize=(6, 1.4 + 0.4 * len(rows)), layout="constrained")[1]
+        ax = pyplot.subplots(figsize=(6, 1.7 + 0.4 * len(rows)), layout="constrained")[1]
     difference, low, high = ([row[name] for row in rows.values()] for name in ("difference", "low", "high"))
     heights = np.arange(len(rows))
     ax.axvline(0, color="0.4", linewidth=1)
     ax.hlines(heights, low, high, color=BLUE, linewidth=2)
-    ax.hlines(heights, high, [row["high"] + row["allowance"] for row in rows.values()], color=BLUE, linestyle=":")
+    ax.hlines(
+        heights,
+        high,
+        [row["high"] + row["allowance"] for row in rows.values()],
+        color=BLUE,
+        linestyle=":",
+        label=ALLOWANCE,
+    )
+    if any(row["allowance"] > 0 for row in rows.values()):
+        legend_below(ax, 1)
     ax.scatter(difference, heights, color=[ORANGE] + [BLUE] * (len(rows) - 1), zorder=3)
     ax.set_yticks(heights, [literal(name) for name in rows])
     ax.set(xlabel=f"{ranking.criterion!r} score less the best, with 95% intervals", ylim=(len(rows) - 0.5, -0.5))

@@ -11,7 +11,6 @@ from ..aliases import CoordinatesLike
 from ..results.result import CVResult, series_of
 from .common import (
     BLUE,
-    ORANGE,
     RED,
     Batch,
     dots,
@@ -78,7 +77,7 @@ def forecasts(
         (outside,) = np.nonzero((target < bounds[0]) | (target > bounds[1]))
         outside = outside[thinned(len(outside))]
         ax.scatter(
-            when[outside], target[outside], color=RED, marker="D", linewidths=0, label="outside", zorder=4, **size
+            when[outside], target[outside], color=RED, marker="D", linewidths=0, label="outside it", zorder=4, **size
         )
     ax.set(ylabel="Target", title="Held-out predictions over time")
     name_axis(ax.xaxis, coordinates, 0, "Time")
@@ -108,12 +107,11 @@ def _bands(
     labels: tuple[str, str],
 ) -> None:
     for i, run in enumerate(runs):
-        colour = (BLUE, ORANGE)[i % 2]  # Neighbouring folds get different colours.
         line, band = labels if i == 0 else (None, None)
-        ax.plot(when[run], mean[run], color=colour, linewidth=1.3, label=line)
+        ax.plot(when[run], mean[run], color=BLUE, linewidth=1.3, label=line)
         if bounds is not None:
             low, high = bounds[:, run]
-            ax.fill_between(when[run], low, high, color=colour, alpha=0.25, linewidth=0, label=band)
+            ax.fill_between(when[run], low, high, color=BLUE, alpha=0.25, linewidth=0, label=band)
 
 
 def _bars(ax: Axes, when: np.ndarray, mean: np.ndarray, bounds: np.ndarray | None, labels: tuple[str, str]) -> None:

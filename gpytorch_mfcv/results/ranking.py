@@ -199,7 +199,7 @@ class Ranking:
             if self.flags:
                 cells.append(", ".join(self._flags.get(name, ())))
             lines.append(cells)
-        title = f"Models by the criterion {self.criterion!r} (larger is better)"
+        title = f"Models by the criterion {self.criterion!r} ({criteria.direction_of(self.criterion)})"
         return Table(title, list(columns), lines, meanings=list(columns.values()))
 
     def __getstate__(self) -> State:

@@ -17,6 +17,7 @@ from .scores.table import UNKNOWN, Table, fixed, format_like, label_text, member
 from .scores.verdict import NEARLY_RIGHT, TOO_LARGE, TOO_SMALL, WORST_FOLD, ChiSquare, Verdict
 
 Member = tuple[int, ...]
+WHITENED = "Whitened errors are freed of their correlations, so an error that a whole fold shares counts once."
 
 
 def extent(held: HeldOut) -> str:
@@ -76,7 +77,8 @@ def _definition(figure: Figure, evidence: Evidence) -> str:
         level = evidence.level
         margin = 2 * math.sqrt(level * (1 - level) / count)
         low, high = percent(max(level - margin, 0)), percent(min(level + margin, 1))
-        remark = f"On folds like these, a right model would give about {low} to {high}."
+        expected = f"very nearly {low}" if low == high else f"about {low} to {high}"
+        remark = f"On folds like these, a right model would give {expected}."
     return f"{figure.definition} {remark}".strip()
 
 
@@ -87,6 +89,10 @@ def passed_table(subjects: list[str]) -> Table:
 def verdict_table(held: HeldOut, verdict: Verdict, members: list[Member]) -> Table:
     """Give each test a row with its own outcome, so that no figure stands beside the outcome of another test."""
     tasks = tasks_of(held)
+    has_groups = held.layout.largest > 1
+    is_whitened = has_groups and held.joint is not None
+    worst = "the worst value" if held.joint is None else "the worst fold"  # as in fold_tests
+    worst = "worst fold, whitened" if is_whitened else worst
     rows = []
 
     def add(name: str, test: str, ratio: float, p_value: float, outcome: str) -> None:
@@ -101,7 +107,9 @@ def verdict_table(held: HeldOut, verdict: Verdict, members: list[Member]) -> Tab
             add(member_name(member, *task), "all values", ratio, p_value, _outcome(ratio, fails, is_chance))
         ratio, p_value = float(verdict.worst_ratio[member]), float(verdict.worst_fold[member])
         outcome = _outcome(ratio, bool(verdict.outlying[member]), p_value >= WORST_FOLD)
-        add(member_name(member), "the worst fold", ratio, p_value, outcome)
+        if has_groups and np.count_nonzero(held.layout.sizes) > 1:
+            rows.append(_range_over_folds(held, member))
+        add(member_name(member), worst, ratio, p_value, outcome)
     columns = {
         "": "",
         "actual / predicted": "Actual / predicted is the root mean square of the errors, in standard deviations.",
@@ -109,7 +117,22 @@ def verdict_table(held: HeldOut, verdict: Verdict, members: list[Member]) -> Tab
         "That of the worst fold allows for the number of folds.",
         "outcome": "" if held.batch else f"These tests together give the verdict '{verdict.words}'.",
     }
-    return Table("Are the held-out errors of the predicted size?", list(columns), rows, meanings=list(columns.values()))
+    title = "Are the held-out errors of the predicted size?"
+    return Table(title, list(columns), rows, WHITENED * is_whitened, meanings=list(columns.values()))
+
+
+def _range_over_folds(held: HeldOut, member: Member) -> list[str]:
+    """Give the row that shows how much the folds differ, in errors that are not whitened."""
+    sizes = held.layout.sizes
+    squares = (held.residuals.square() / held.predictive.variance).detach()[member]
+    ratios = np.sqrt(to_numpy(held.layout.sum_by_fold(squares))[sizes > 0] / sizes[sizes > 0])
+    name = f"{member_name(member)}: each fold" if member else "each fold"
+    return [
+        name,
+        f"{ratios.min():.2f} to {ratios.max():.2f}",
+        UNKNOWN,
+        f"{(ratios > 1).sum():,} of {len(ratios):,} are above 1",
+    ]
 
 
 def _outcome(ratio: float, fails: bool, is_chance: bool) -> str:

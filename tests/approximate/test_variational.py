@@ -199,7 +199,7 @@ def test_dispersed_counts_have_intervals_that_are_too_narrow():
     x, y = case["data"]
     case["data"] = (x, (y * torch.randn(400).exp()).round())
     advice = cross_validate(model, 5, **case).summary().advice
-    assert "too narrow everywhere" in advice
+    assert "too narrow on the whole" in advice
     assert "negative binomial" in advice
 
 

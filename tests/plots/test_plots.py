@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+from functools import partial
 
 import matplotlib
 import numpy as np
@@ -136,7 +137,9 @@ def test_error_by_distance_measures_to_each_folds_training_rows(ax):
     )
     order = distances.argsort(stable=True)
     close(np.asarray(ax.collections[0].get_offsets()), torch.stack([distances, result.residuals.abs()], 1)[order])
-    assert [bar.get_height() > 0 for bar in ax.patches] == [False] * 29 + [True]
+    histogram = ax.figure.axes[1]
+    assert histogram.patches[0].get_data().values.tolist() == [0] * 29 + [1]
+    assert "Share" in histogram.get_ylabel()
     assert "east" in ax.get_xlabel()
     with pytest.raises(ValueError, match="columns of x in another order"):
         plots.error_by_distance(result, x, x[["$north$", "east"]], ax=ax)
@@ -179,7 +182,7 @@ def test_forecasts_show_the_whole_series_in_the_users_units_after_pickling():
     close(offsets(ax, "observed")[:, 1], 400 + 20 * model.train_targets)
     close(np.concatenate([line.get_ydata() for line in ax.lines]), result.mean)
     close(ax.collections[1].get_paths()[0].vertices[:, 1].max(), (result.mean + result.variance.sqrt())[:5].max())
-    assert len(offsets(ax, "outside")) == (result.standardized().abs() > 1).sum()
+    assert len(offsets(ax, "outside it")) == (result.standardized().abs() > 1).sum()
     with pytest.raises(ValueError, match="39 rows"):
         plots.forecasts(result, days[1:])
 
@@ -300,3 +303,60 @@ def test_plots_of_three_classes():
 def test_the_label_of_a_profile_stays_text():
     ax = plots.criterion_profile(make_gp(), "likelihood.noise", [0.1, 0.2], label="_from $5 to $6")
     assert [text.get_text() for text in ax.get_legend().texts] == [r"_from \$5 to \$6"]
+
+
+def band_of(ax):
+    (band,) = (own for own in ax.collections if "95%" in own.get_label())
+    return band.get_paths()[0].vertices
+
+
+@pytest.mark.usefixtures("ax")
+def test_the_band_of_the_coverage_holds_a_right_model_and_widens_for_shared_errors():
+    site = torch.arange(120) // 6
+    model = make_gp(xy=(torch.rand(20, 2)[site] + 0.003 * torch.randn(120, 2), torch.zeros(120)))
+    model.likelihood.noise, model.covar_module.base_kernel.lengthscale = 1e-3, 0.1
+    model.set_train_data(targets=model.likelihood(model(*model.train_inputs)).sample())
+    margins = []
+    for folds in ("loo", site):
+        ax = plots.coverage(cross_validate(model, folds))
+        band = band_of(ax)
+        margins.append(band[np.isclose(band[:, 0], 0.5), 1].max() - 0.5)
+        assert abs(ax.lines[1].get_ydata()[100] - 0.5) < margins[-1]
+    assert 0.98 / 120**0.5 < margins[0] < margins[1] / 1.5  # Even single rows err together a little.
+    assert margins[1] == pytest.approx(0.98 / 20**0.5, rel=0.2)
+
+
+@pytest.mark.usefixtures("ax")
+def test_along_one_input_the_panel_shows_the_means_and_their_intervals():
+    x = torch.linspace(0, 1, 20)[:, None]
+    result = cross_validate(make_gp(xy=(x, torch.randn(20))), torch.arange(20) // 5)
+    along, *_, residuals, _ = plots.panel(result, x).ravel()
+    close(np.concatenate([line.get_xydata() for line in along.lines]), torch.cat([x, result.mean[:, None]], 1))
+    close(band_of(residuals)[:, 1].max(), (result.interval()[1] - result.mean).max())
+
+
+@pytest.mark.usefixtures("ax")
+def test_panels_that_share_their_scales_show_both_plots(model):
+    x = model.train_inputs[0]
+    results = [cross_validate(model, PARTITION).unstandardize(0, scale) for scale in (10, 1)]
+    alone = plots.error_by_distance(results[0], 5 * x)
+    left, right = pyplot.subplots(1, 2, sharex=True, sharey=True)[1]
+    plots.error_by_distance(results[0], 5 * x, ax=left)
+    plots.error_by_distance(results[1], x, ax=right)
+    assert (right.get_xlim(), right.get_ylim()) == (alone.get_xlim(), alone.get_ylim())
+
+
+def test_overlaid_profiles_name_their_own_criteria(model, ax):
+    profile = partial(plots.criterion_profile, model, "covar_module.outputscale", [1.0, 2.0], PARTITION, ax=ax)
+    assert profile("crps").get_ylabel() == "crps (negated, so larger is better)"
+    assert profile("log", label="sites").get_ylabel() == "Score (larger is better)"
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["crps", "sites (log)"]
+
+
+@pytest.mark.usefixtures("ax")
+def test_the_legend_of_folds_names_every_kind_of_mark_and_no_colour_twice():
+    ax = plots.fold_map(Folds([[i] for i in range(12)], 14), torch.rand(14, 2))
+    assert ax.get_legend().get_texts()[-1].get_text() == "never scored"
+    assert len({tuple(own.get_facecolor()[0]) for own in ax.collections}) == 13
+    ax = plots.fold_map(Folds.forecasts(np.arange(14), 2, 3), np.arange(14))
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["training", "never scored", "scored"]

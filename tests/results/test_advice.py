@@ -75,7 +75,7 @@ def test_the_advice_opens_the_text_and_the_page_and_labels_stay_text():
 def test_members_and_tasks_are_named():
     model = field(draws=(2,))
     model.train_targets[1] *= 3
-    assert "[batch 1] The 95% intervals are too narrow everywhere" in cross_validate(model).summary().advice
+    assert "[batch 1] The 95% intervals are too narrow on the whole" in cross_validate(model).summary().advice
     model = make_multitask(60)
     model.train_targets[:, 2] *= 10
     assert "task 2" in cross_validate(model).summary().advice

@@ -13,7 +13,7 @@ from sklearn.dummy import DummyRegressor
 
 from gpytorch_mfcv import CVResult, compare, cross_validate, fold_residuals
 from gpytorch_mfcv.results.scores.figures import figure_named
-from gpytorch_mfcv.results.scores.table import wrapped
+from gpytorch_mfcv.results.scores.table import percent, wrapped
 
 from ..helpers import make_multitask, words
 from .test_advice import field
@@ -118,7 +118,7 @@ def test_a_bad_fold_is_not_blamed_on_the_ratio_of_all_values():
     summary = independent(targets, np.r_[np.arange(200) % 10, [10] * 4]).summary()
     assert summary.verdict == "errors too large"
     assert re.fullmatch(r"all values 1\.07\d 0\.0\d+ within chance", row_of(summary, "all values"))
-    assert row_of(summary, "the worst fold") == "the worst fold 3.000 <0.001 errors too large, by 200%"
+    assert row_of(summary, "worst fold") == "worst fold, whitened 3.000 <0.001 errors too large, by 200%"
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,24 @@ def test_small_errors_that_miss_their_intervals_are_not_called_too_small():
 
 def test_each_task_has_its_row_and_they_share_the_worst_fold():
     text = str(cross_validate(make_multitask(60)).summary().details())
-    assert re.findall(r"task \d: all values|the worst fold(?=  )", text) == [
+    assert re.findall(r"task \d: all values|worst fold, whitened(?=  )", text) == [
         *(f"task {task}: all values" for task in range(3)),
-        "the worst fold",
+        "worst fold, whitened",
     ]
+
+
+def test_a_fold_whose_rows_miss_together_is_named_although_it_passes_once_whitened():
+    folds = np.arange(200) // 20
+    targets = torch.tensor(
+        np.repeat([0.5, -1.6, 1.7, 0.3, -1.5, 3.6, 1.8, -0.6, 1.4, -1.7], 20) + 0.1 * np.tile(normal_scores(20), 10)
+    )
+    covariance = torch.tensor(0.99 * (folds[:, None] == folds) + 0.01 * np.eye(200))
+    summary = fold_residuals(MultivariateNormal(torch.zeros(200), covariance), targets, folds).summary()
+    assert re.search(r"on the whole.* Fold '5' alone has 20 of the 2\d misses, with errors 3.6 times", summary.advice)
+    assert row_of(summary, "each fold") == "each fold 0.32 to 3.60 - 7 of 10 are above 1"
+    assert row_of(summary, "worst fold").endswith("within chance")
+    assert "Whitened errors are" in str(summary)
+
+
+def test_a_share_below_the_whole_is_never_written_as_the_whole():
+    assert list(map(percent, [0.9994, 0.9997, 1 - 1e-9, 1.0])) == ["99.9%", "99.97%", ">99.99%", "100.0%"]

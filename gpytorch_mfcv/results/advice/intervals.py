@@ -1,7 +1,7 @@
 """The checks of why errors are not of the predicted size: a few outliers, a wrong width, or a wrong shape.
 
 A verdict of "errors too large" may come from a few outlying folds, from a bias, or from intervals that are too narrow
-everywhere. Each has another cure, so they are told apart here.
+on the whole. Each has another cure, so they are told apart here.
 
 For the shape, the 50% intervals are tested, since heavy tails widen them most, and since their coverage is the best
 known.
@@ -28,6 +28,8 @@ MEDIAN_SQUARE = 0.4549364  # This is the median of the square of a standard norm
 # this.
 CLEARLY_LARGE = 1.5
 FEW = 0.2  # Outlying folds are few if they make up at most this share of the folds.
+# A fold is named if it has this many of the targets outside their intervals, and this share of them.
+FEWEST_MISSES, MANY_MISSES = 5, 1 / 3
 
 Intervals = Literal["right", "narrow", "wide", "outliers", "shifted", "correlated"]
 
@@ -134,8 +136,7 @@ def outlying_folds(output: Output) -> Outcome:
     sizes = output.once(sizes_of)
     if not sizes.outliers:
         return None
-    labels = output.held.folds.labels
-    names = [str(j) if labels is None else f"'{label_text(labels[j])}'" for j in sizes.outliers]
+    names = [_fold_name(output, j) for j in sizes.outliers]
     index = output.provenance.caller.names.index
     row = sizes.worst_row if index is None else f"'{label_text(index[sizes.worst_row])}'"
     return Finding(
@@ -158,8 +159,31 @@ OUTLYING_FOLDS = Check(
 
 
 def too_narrow(output: Output) -> Outcome:
-    is_narrow = output.once(sizes_of).intervals == "narrow"
-    return _wrong_width(output, "too_narrow", "too narrow everywhere") if is_narrow else None
+    if output.once(sizes_of).intervals != "narrow":
+        return None
+    finding = _wrong_width(output, "too_narrow", "too narrow on the whole")
+    return finding._replace(found=f"{finding.found} {_on_misses(output)}".strip())
+
+
+def _on_misses(output: Output) -> str:
+    """Name a fold that has far more than its share of the targets that lie outside their intervals."""
+    owner = output.pick(output.held.layout.owner)
+    z = to_numpy(output.standardised).astype(float)
+    misses = np.bincount(owner, np.abs(z) > output.evidence.width).astype(int)
+    j = int(misses.argmax())
+    own = owner == j
+    if misses[j] < max(FEWEST_MISSES, MANY_MISSES * misses.sum(), 2 * own.mean() * misses.sum()):
+        return ""
+    ratio = np.sqrt(np.mean(z[own] ** 2))
+    return (
+        f"Fold {_fold_name(output, j)} alone has {misses[j]:,} of the {misses.sum():,} misses, with errors "
+        f"{ratio:.2g} times as large."
+    )
+
+
+def _fold_name(output: Output, j: int) -> str:
+    labels = output.held.folds.labels
+    return str(j) if labels is None else f"'{label_text(labels[j])}'"
 
 
 def too_wide(output: Output) -> Outcome:
@@ -183,7 +207,7 @@ def _wrong_width(output: Output, flag: str, words: str) -> Finding:
 TOO_NARROW = Check(
     "too_narrow",
     too_narrow,
-    when="The errors are larger than predicted in most rows.",
+    when="The errors are larger than predicted on the whole, and no few outliers explain that.",
     then="[calibrate](calibration.md)",
     subject="the size of the errors",
     applies=for_intervals,

@@ -148,8 +148,8 @@ def no_skill(output: Output) -> Outcome:
 NO_SKILL = Check(
     "no_skill",
     no_skill,
-    when=f"The model is no better than the [baseline](#the-figures). Its skill is under {LEAST_SKILL:.0%}, or it "
-    f"is under {LITTLE_SKILL:.0%} and might be chance.",
+    when="The model is no better than the [baseline](glossary.md#the-baseline). Its skill is under "
+    f"{LEAST_SKILL:.0%}, or it is under {LITTLE_SKILL:.0%} and might be chance.",
     then="change the inputs or the kernel",
     subject="the skill",
     ranked="best",

@@ -38,7 +38,12 @@ def fixed(value: float, decimals: int = 3) -> str:
 
 
 def percent(share: float) -> str:
-    return UNKNOWN if math.isnan(share) else f"{share:.1%}"
+    """Write a share to a tenth of a percent or, where that would round it up to the whole, more finely."""
+    if math.isnan(share):
+        return UNKNOWN
+    if 0.9995 <= share < 1:
+        return f"{share:.2%}" if share < 0.99995 else ">99.99%"
+    return f"{share:.1%}"
 
 
 def probability(p_value: float) -> str:
