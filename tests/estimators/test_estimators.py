@@ -49,6 +49,7 @@ def undated(n=80, seed=0):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit (ended flat|did not)", "ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.filterwarnings("ignore:The calibration does little")
+@pytest.mark.usefixtures("_smooth_default")
 @pytest.mark.parametrize("estimator", [GPRegressor, GPClassifier])
 def test_scikit_learns_own_checks(estimator):
     outcomes = check_estimator(estimator(starts=1))

@@ -39,10 +39,10 @@ TYPED = TABLE.assign(
 
 
 def fitted(table=TABLE, y=CROP):
-    return GPRegressor(starts=1).fit(table, y)
+    return GPRegressor(starts=1, trend="constant", transform=None, calibration=None).fit(table, y)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def clean():
     return fitted()
 
