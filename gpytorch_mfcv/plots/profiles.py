@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib import pyplot
@@ -89,7 +91,7 @@ def criterion_profile(
 
     ax = axes(ax)
     name_of_criterion = criterion if isinstance(criterion, str) else "criterion"
-    style = line_style(len(ax.get_lines())) | {"marker": "o", "markevery": [int(np.argmax(scores))]}
+    style: dict[str, Any] = line_style(len(ax.get_lines())) | {"marker": "o", "markevery": [int(np.argmax(scores))]}
     ax.plot(grid, scores, label=literal(label or name_of_criterion), gid=name_of_criterion, **style)
     lines = [line for line in ax.get_lines() if line.get_gid()]
     is_one_criterion = all(line.get_gid() == name_of_criterion for line in lines)
