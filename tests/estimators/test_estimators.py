@@ -67,6 +67,7 @@ def test_pipelines_searches_and_pickles():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_smooth_default")
 def test_every_kind_of_table_gives_one_answer():
     table, zinc = survey()
     expected = GPRegressor(transform="log").fit(table, zinc).predict(table)

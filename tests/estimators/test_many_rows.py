@@ -127,6 +127,7 @@ def test_inducing_points_give_fitc(monkeypatch):
         close(result.variance[test], variance, 1e-7)
 
 
+@pytest.mark.usefixtures("_smooth_default")
 def test_neighbours_take_the_trend_from_each_folds_training_rows(monkeypatch):
     monkeypatch.setattr(observations, "NUMBERS_AT_ONCE", 300)
     table, _, y = plots(60)
