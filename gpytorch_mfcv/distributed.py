@@ -93,9 +93,12 @@ class DistributedCVLoss(MultiFoldCVLoss):
         Returns:
             The value to maximise, which is the same in every process.
         """
-        group = _Group(self._group, self.model)
+        group = self._shards = _Group(self._group, self.model)
         with group.failing_together():
-            value = self._evaluate(function_dist, target, params, folds, groups, kwargs, group)
+            try:
+                value = super().forward(function_dist, target, *params, folds=folds, groups=groups, **kwargs)
+            finally:
+                del self._shards
             # This must follow the evaluation, because a kernel draws its random features when it is first evaluated.
             group.agree(self._fingerprint(), "their parameters, buffers, criterion or trend differ")
         parameters = [p for p in self.parameters() if p.requires_grad]

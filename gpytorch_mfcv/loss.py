@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -49,7 +48,7 @@ class _Resolved(NamedTuple):
     x: Tensor | None
 
 
-def _is_float64(_: object, prior: object, *rest: object) -> bool:
+def _is_float64(_: object, prior: object = None, *rest: object) -> bool:
     return isinstance(prior, MultivariateNormal) and prior.lazy_covariance_matrix.dtype == torch.float64
 
 
@@ -101,7 +100,8 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         ...         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
         ...         self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel())
         ...
-        ...     def forward(self, x):
+        ...     @full_precision_unless(_is_float64)
+    def forward(self, x):
         ...         return gpytorch.distributions.MultivariateNormal(0 * x[:, 0], self.kernel(x))
         >>> model = GP(x, x.sum(-1).sin() + 0.1 * torch.randn(100)).double()
         >>> site = torch.arange(100) // 5
@@ -109,6 +109,8 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         >>> loss = -mll(model(x), model.train_targets)
         >>> loss.backward()
     """
+
+    _shards: Shards = ONE_PROCESS  # During a call of a distributed loss, these are the processes.
 
     def __init__(
         self,
@@ -167,6 +169,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             raise ValueError("this loss has no neighbours to update: build it with neighbors=")
         self._neighbor_cache.clear()
 
+    @full_precision_unless(_is_float64)
     def forward(
         self,
         function_dist: MultivariateNormal,
@@ -191,20 +194,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         Returns:
             The value to maximise, for each batch member.
         """
-        return self._evaluate(function_dist, target, params, folds, groups, kwargs, ONE_PROCESS)
-
-    @full_precision_unless(_is_float64)
-    def _evaluate(
-        self,
-        prior: MultivariateNormal,
-        target: Tensor,
-        params: Sequence[object],
-        folds: FoldsLike,
-        groups: LabelsLike | None,
-        kwargs: dict[str, object],
-        shards: Shards,
-    ) -> Tensor:
-        """Compute the criterion on the folds, and add the priors if it is a log density."""
+        prior, shards = function_dist, self._shards
         check_training(self.model)
         weights = criteria.weights_of(self.criterion)
         options = self._options()

@@ -14,9 +14,12 @@ from .approximate.neighbors.cache import NeighborCache, fresh_search
 from .approximate.neighbors.from_neighbors import FromNeighbors, Minibatch
 from .approximate.neighbors.neighborhoods import Neighbors, check_neighbors, describe
 from .approximate.neighbors.problem import LocalProblem
-from .exact.methods import exact_of
+from .exact.from_precision import FromPrecision
+from .exact.methods import for_windows
+from .exact.system import System, lapack_threads
+from .folds.batches import layout_of
 from .folds.fold_rows import FoldRows
-from .held_out.joint import Joint, rescaled
+from .held_out.joint import Joint, ScaledJoint
 from .held_out.record import UNKNOWN, HeldOut, Provenance, Route
 from .models.keywords import check_positive
 from .models.observations import ModelOutput, noise_of
@@ -97,26 +100,43 @@ def hold_out(
         cache: Where a loss keeps its neighbours. Without one they are searched for, and they check themselves.
     """
     neighbors = options.neighbors
+    joint: Joint
     if neighbors is None:
-        exact = exact_of(output, folds, options.trend, shards, options.probes or 0, options.names)
-        return HeldOut.of_joint(exact, Route(), provenance)
+        threads = _lapack_threads(output, folds, options)
+        system = System.of(output.data, options.trend, output.inputs, shards, options.probes or 0, threads)
+        method = for_windows(system, folds, options.adds_likelihood) or FromPrecision
+        joint, route = method(system, folds, noise_of(output)), Route()
+    elif cache is None:
+        joint, route = _checked_neighbors(output, folds, options.trend, neighbors)
+    else:
+        joint, route = _kept_neighbors(output, folds, options, neighbors, cache), Route(describe(neighbors))
+    if output.units is not None:
+        joint = ScaledJoint(joint, *map(joint.cells.select, output.units))
+    return HeldOut.of_joint(joint, route, provenance)
+
+
+def _lapack_threads(output: ModelOutput, folds: FoldRows, options: Options) -> int | None:
+    """Give the threads that LAPACK may use, or ``None`` for folds that it cannot serve."""
+    layout = layout_of(folds, output.data.cells, output.data.target.device)
+    is_plain = (layout.disjoint and not layout.buffered) or not options.reads_folds
+    return lapack_threads(output.model, options.trend, layout.cells.count) if is_plain else None
+
+
+def _kept_neighbors(
+    output: ModelOutput, folds: FoldRows, options: Options, neighbors: Neighbors, cache: NeighborCache
+) -> Joint:
     problem = LocalProblem.of(output.data, options.trend, output.inputs)
-    if cache is None:
-        return HeldOut.of_joint(*_checked_neighbors(output, problem, folds, neighbors), provenance)
     searched_folds = folds if options.reads_folds else None
     search = cache.search(output, problem, neighbors, searched_folds, options.batch_size)
-    joint: Joint
     if options.batch_size is None:
-        joint = FromNeighbors(problem, folds, search, noise_of(output))
-    else:
-        joint = Minibatch(problem, folds, search, options.batch_size, cache.generator, options.adds_likelihood)
-    return HeldOut.of_joint(joint, Route(describe(neighbors)), provenance)
+        return FromNeighbors(problem, folds, search, noise_of(output))
+    return Minibatch(problem, folds, search, options.batch_size, cache.generator, options.adds_likelihood)
 
 
 def _checked_neighbors(
-    output: ModelOutput, problem: LocalProblem, folds: FoldRows, neighbors: Neighbors
+    output: ModelOutput, folds: FoldRows, trend: TrendLike, neighbors: Neighbors
 ) -> tuple[Joint, Route]:
+    problem = LocalProblem.of(output.data, trend, output.inputs)
     local = FromNeighbors(problem, folds, fresh_search(output, problem, neighbors), noise_of(output))
     note, problems = self_check.report(local.error_ratio(), neighbors)
-    joint = local if output.units is None else rescaled(local, *map(problem.cells.select, output.units))
-    return joint, Route(describe(neighbors), (note,), problems)
+    return local, Route(describe(neighbors), (note,), problems)

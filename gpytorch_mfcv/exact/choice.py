@@ -31,10 +31,10 @@ from ..models.kernels.terms import (
 from ..models.kernels.tiles import Tiled
 from .algebra.triangular import SMALL
 from .dense import Dense
+from .formula import Structure
 from .independent import Independent, split_tasks
 from .kronecker import Kronecker
 from .low_rank import LowRank
-from .solver import Structure
 
 # The keys are the names under which results are stored.
 STRUCTURES: dict[str, Any] = {"dense": Dense, "low rank": LowRank, "kronecker": Kronecker, "independent": Independent}

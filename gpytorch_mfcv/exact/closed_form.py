@@ -26,7 +26,7 @@ class ClosedForm(Joint):
     """The joint distribution of held-out errors, in closed form.
 
     Args:
-        noise: The noise from ``read_noise``, in the model's units, or ``None`` if it is not known.
+        noise: The noise from ``read_noise``, or ``None`` if it is not known.
 
     Attributes:
         method: The name under which results of this route are stored.
@@ -38,6 +38,7 @@ class ClosedForm(Joint):
     def __init__(self, system: System, folds: FoldRows, noise: dict[str, Tensor] | None = None) -> None:
         super().__init__(folds, system.cells, system.columns.batch, system.rhs.device)
         self.system = system
+        self.basis = system.basis
         self.shards = system.shards
         self.noise = noise
         if noise is not None and not self.differentiable:
@@ -81,7 +82,7 @@ class ClosedForm(Joint):
             ]
         covariance = self.covariance().detach()
         if "dependence" not in vars(self):
-            self.dependence = self.measure_dependence(covariance)
+            self.dependence = self.measure_dependence(covariance=covariance)
         scale = covariance.diagonal(dim1=-2, dim2=-1).double().rsqrt().unsqueeze(-1)
         correlation = covariance * scale * scale.mT
         blocks = [correlation[..., own, :][..., own] for own in flags] if len(flags) > 1 else [correlation]
@@ -92,7 +93,7 @@ class ClosedForm(Joint):
         """Whether a few products with the covariance cost less than all its entries and eigenvalues."""
         return self.layout.count > MOST_WHOLE and bool(self.layout.task_sizes.sum(-1).all())
 
-    def measure_dependence(self, covariance: Tensor | None = None) -> Dependence:
+    def measure_dependence(self, scale: Tensor | None = None, covariance: Tensor | None = None) -> Dependence:
         variance = self.system.columns.first(self.variance).detach()
         if self.covariance_at_hand and self._is_sketched:
             measure = dependence.from_products(self.covariance_times, variance, deflates=True)
@@ -102,7 +103,7 @@ class ClosedForm(Joint):
             measure = dependence.from_variances(variance)
         else:
             measure = dependence.from_products(self.covariance_times, variance)
-        return dependence.dependence_of(self.layout, variance, measure)
+        return dependence.dependence_of(self.layout, variance, measure, scale)
 
     def with_known_blocks(self, covariance: Tensor, groups: list[FoldCovariances]) -> Tensor:
         """Make a covariance symmetric, and put in each fold's own block as it is known with less rounding."""
@@ -138,24 +139,17 @@ class ClosedForm(Joint):
     def latent_variance(self) -> Tensor:
         if self.noise is None:
             return super().latent_variance()
-        scale = self.system.scale
         if self.noise.keys() == {"variance"}:
-            own = self.noise["variance"] if scale is None else self.noise["variance"] * scale.square()
-            return (self.variance - own[..., self.layout.cell]).clamp_min(0)
+            return (self.variance - self.noise["variance"][..., self.layout.cell]).clamp_min(0)
         self.require(self.cells.count**2, "the latent variance under correlated noise")
         matrix = self.noise.get("covariance")
         if matrix is None:
             matrix = self.noise["root"] @ self.noise["root"].mT + torch.diag_embed(self.noise["variance"])
-        matrix = matrix if scale is None else matrix * scale.unsqueeze(-1) * scale.unsqueeze(-2)
         return (self.variance + self.latent_excess(matrix)).clamp_min(0)
 
     def latent_excess(self, noise: Tensor) -> Tensor:
         """Compute the latent variance less the noisy one, where other rows also tell of a held-out cell's noise."""
         raise NotImplementedError
-
-    def in_units(self, scale: Tensor, shift: Tensor) -> ClosedForm:
-        with torch.set_grad_enabled(self.differentiable):
-            return type(self)(self.system.in_units(scale, shift), self.folds, self.noise)
 
     def source(self) -> State:
         return {"method": self.method, "system": system_state(self.system), "noise": self.noise}

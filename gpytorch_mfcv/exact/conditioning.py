@@ -77,10 +77,6 @@ class _Conditioned(ClosedForm):
     def extent(self) -> int:
         return max(self.layout.count, len(self.used) // 2)
 
-    def in_user_units(self, factor: Tensor, cells: Tensor) -> Tensor:
-        """Scale the rows of a matrix, which belong to these cells, to the units of the user's targets."""
-        return factor if self.system.scale is None else factor * self.system.scale[..., cells, None]
-
     def check_rounding(self, factor: Tensor, white: Tensor) -> None:
         """Warn if this factor amplifies rounding enough to move the predictions."""
         with torch.no_grad():
@@ -182,8 +178,7 @@ class _Conditioned(ClosedForm):
         cells = self.used
         self.require(max(count, len(cells)) ** 2, f"the covariance of {count:,} residuals")
         with torch.set_grad_enabled(self.differentiable):
-            matrix = self.in_user_units(self.in_user_units(self.matrix.select(cells).whole(), cells).mT, cells)
-            covariance = self._apply(self._apply(matrix).mT)
+            covariance = self._apply(self._apply(self.matrix.select(cells).whole()).mT)
             return self.with_known_blocks(covariance, self.fold_covariances())
 
     def covariance_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
@@ -194,8 +189,7 @@ class _Conditioned(ClosedForm):
         with torch.inference_mode(False), torch.enable_grad():
             by_cell = vectors.new_zeros(*vectors.shape[:-2], len(self.used), vectors.shape[-1], requires_grad=True)
             (pulled,) = torch.autograd.grad(self._apply(by_cell), by_cell, vectors.clone())
-        product = self.matrix.select(self.used).times(self.in_user_units(pulled, self.used))
-        return within, self._apply(self.in_user_units(product, self.used))
+        return within, self._apply(self.matrix.select(self.used).times(pulled))
 
     def latent_excess(self, noise: Tensor) -> Tensor:
         """Leave this to the precision, since correlated noise is too rare to need a fast way."""
@@ -255,7 +249,7 @@ class Nested(_Conditioned):
         advice = "pass neighbors=30, or use shorter windows"
         matrices = memory.tiled_matrices(len(order), rhs.device) + (FOR_GRADIENTS if self.differentiable else 0)
         memory.require(rhs, rhs.shape[:-2].numel() * len(order) ** 2, what, advice, matrices)
-        return [self.in_user_units(factor_of(self.matrix.select(order), NAME), order)]
+        return [factor_of(self.matrix.select(order), NAME)]
 
     @lazy
     def bands(self) -> list[Tensor]:
@@ -316,11 +310,8 @@ class Direct(_Conditioned):
     @lazy
     def factors(self) -> list[Tensor]:
         memory.require_blocks(self.system.rhs, 2 * sum(index.numel() * index.shape[-1] for index, _ in self._indices))
-        factors = []
-        for index, real in self._indices:
-            blocks = with_identity(self.matrix.blocks(index), pairs_of(real))
-            factors.append(self.in_user_units(cholesky(blocks, NAME), index))
-        return factors
+        blocks = (with_identity(self.matrix.blocks(index), pairs_of(real)) for index, real in self._indices)
+        return [cholesky(own, NAME) for own in blocks]
 
     @lazy
     def bands(self) -> list[Tensor]:

@@ -17,6 +17,7 @@ the formula to them. The criteria, in ``held_out/criteria.py``, read nothing but
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -28,8 +29,9 @@ from .._support.lazy import lazy
 from ..folds.bucket import Bucket, gather
 from .algebra import lapack, triangular
 from .algebra.factorisation import BLOCK, Blocks, ByTorch, Factorisation, Inverse
-from .solver import EVERY_FOLD, HeldOutBucket
+from .algebra.symmetric import Symmetric
 
+EVERY_FOLD = slice(None)
 INFORMATION = "the information on the trend"
 
 
@@ -171,3 +173,65 @@ class DenseSolver:
     @lazy
     def factor(self) -> Tensor:
         return self._factorisation.factor()
+
+
+class HeldOutBucket(Protocol):
+    """The distribution of each fold's removed cells I given all the others, for the folds of a bucket."""
+
+    @property
+    def bucket(self) -> Bucket: ...
+
+    @property
+    def residuals(self) -> Tensor:
+        """The residuals e = Q_II⁻¹ α_I, ``(..., folds, size, columns)``."""
+
+    @property
+    def quadratic(self) -> Tensor:
+        """The quadratic form eᵀ Q_II e, ``(..., folds, columns)``."""
+
+    @property
+    def logdet(self) -> Tensor:
+        """The log determinant of Q_II⁻¹, ``(..., folds)``."""
+
+    def variance(self) -> Tensor:
+        """Compute the diagonal of Q_II⁻¹, ``(..., folds, size)``."""
+
+    def covariance(self, which: slice = EVERY_FOLD) -> Tensor:
+        """Compute Q_II⁻¹ for some of the folds, ``(..., folds, size, size)``."""
+
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        """Multiply ``(..., folds, size, any)`` by Q_II."""
+
+    def covariance_times(self, vectors: Tensor) -> Tensor:
+        """Multiply ``(..., folds, size, any)`` by Q_II⁻¹, in no-grad mode."""
+
+
+class Solver(Protocol):
+    """One factorisation of Σ, for given r and an orthonormal F. Any batch dimensions lead, and are the same for all.
+
+    :class:`DenseSolver` serves any Σ. Those of a low-rank, Kronecker or block-diagonal Σ spare most of its work.
+    """
+
+    def hold_out(self, buckets: list[Bucket]) -> list[HeldOutBucket]:
+        """Solve every fold of the buckets, which the solver may split or reorder."""
+
+    def marginal(self) -> tuple[Tensor, Tensor]:
+        """Compute rᵀQ r, ``(..., columns)``, and log det Σ + log det FᵀΣ⁻¹F, ``(...)``."""
+
+    def precision(self, cells: Tensor) -> Tensor:
+        """Compute the block of Q on some cells, as a dense matrix."""
+
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        """Multiply ``(..., n, any)`` by Q, in no-grad mode."""
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        """Multiply ``(..., n, any)`` by a fixed square R with RᵀR = Σ⁻¹."""
+
+
+class Structure(Protocol):
+    """A named tuple of all that a solver needs. Its fields are what a stored result holds, so they must stay."""
+
+    def solver(self) -> Solver: ...
+
+    def covariance(self) -> Symmetric:
+        """Return Σ, for folds that are cheaper to condition on directly."""

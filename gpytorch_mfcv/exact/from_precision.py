@@ -15,7 +15,7 @@ from ..held_out.joint import FoldCovariances, Whitening
 from ..held_out.normal import LOG_2PI
 from ..models.trend import check_rank, loses_rank
 from .closed_form import ClosedForm
-from .solver import HeldOutBucket
+from .formula import HeldOutBucket
 from .whitening import whitening
 
 MOST_ELEMENTS = 2**22  # This bounds the removed cells times the columns that are held at a time.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..folds.bucket import Bucket
 from .algebra.symmetric import Explicit, Symmetric
-from .solver import EVERY_FOLD, HeldOutBucket, Solver, Structure
+from .formula import EVERY_FOLD, HeldOutBucket, Solver, Structure
 
 
 def split_tasks(values: Tensor, tasks: int, dim: int = -3) -> Tensor:

@@ -26,8 +26,8 @@ from .algebra.fallback import Fallback
 from .algebra.symmetric import Explicit, Symmetric
 from .algebra.triangular import kron
 from .dense import Dense
+from .formula import EVERY_FOLD, HeldOutBucket, Solver
 from .independent import IndependentSolver, TaskFolds, join_tasks, split_tasks
-from .solver import EVERY_FOLD, HeldOutBucket, Solver
 
 
 class Kronecker(NamedTuple):

@@ -22,8 +22,7 @@ from .algebra import rounding
 from .algebra.factorisation import Blocks
 from .algebra.symmetric import Explicit, Symmetric
 from .algebra.triangular import cholesky, identity_like, invert_lower, logdet_from, solve_both, solve_lower, sums_before
-from .formula import fold_errors
-from .solver import EVERY_FOLD, HeldOutBucket, Solver
+from .formula import EVERY_FOLD, HeldOutBucket, Solver, fold_errors
 
 NAME = "the precision of the feature weights"
 # A fold that leaves less than this fraction of the information in some direction is "dominant".

@@ -2,23 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-
-from torch import Tensor
-
-from .._support.shards import ONE_PROCESS, Shards
-from ..aliases import TrendLike
 from ..folds import training
 from ..folds.batches import Layout, layout_of
 from ..folds.fold_rows import FoldRows
-from ..models.observations import ModelOutput, noise_of
 from .closed_form import ClosedForm
 from .conditioning import Direct, Nested, NestedWithLikelihood
 from .dense import Dense
 from .from_precision import FromPrecision
 from .independent import Independent
 from .low_rank import LowRank
-from .system import System, lapack_threads
+from .system import System
 
 METHODS: dict[str, type[ClosedForm]] = {route.method: route for route in (FromPrecision, Nested, Direct)}
 # These are in flops: the cost of one entry of a kernel, and the overhead that the nested method avoids.
@@ -28,29 +21,20 @@ ENTRY, SAVED_BY_NESTING = 1e3, 3e7
 MOST_SLOWDOWN, CHEAP_VALUES = 10, 3000
 
 
-def exact(
-    system: System, folds: FoldRows, noise: dict[str, Tensor] | None = None, with_likelihood: bool = False
-) -> ClosedForm:
-    """Choose a method. ``with_likelihood`` says that the likelihood will be wanted beside the folds."""
+def for_windows(system: System, folds: FoldRows, with_likelihood: bool = False) -> type[ClosedForm] | None:
+    """Give the method that conditions on each fold's training rows, if that costs less than the precision.
+
+    Args:
+        with_likelihood: Whether the likelihood will be wanted beside the folds.
+    """
     method = _cheapest(system, folds, with_likelihood)[0]
-    route = NestedWithLikelihood if with_likelihood and method == "nested" else METHODS[method]
-    return route(system, folds, noise)
+    if method == "nested":
+        return NestedWithLikelihood if with_likelihood else Nested
+    return Direct if method == "direct" else None
 
 
-def exact_of(
-    output: ModelOutput,
-    folds: FoldRows,
-    trend: TrendLike,
-    shards: Shards = ONE_PROCESS,
-    probes: int = 0,
-    criteria: Collection[str] = (),
-) -> ClosedForm:
-    """Take the exact route for a model, in the user's units. Any ``criteria`` are all that is wanted of it."""
-    layout = layout_of(folds, output.data.cells, output.data.target.device)
-    is_plain = (layout.disjoint and not layout.buffered) or list(criteria) == ["marginal"]
-    threads = lapack_threads(output.model, trend, layout.cells.count) if is_plain else None
-    system = System.of(output.data, trend, output.inputs, output.units, shards, probes, threads)
-    return exact(system, folds, noise_of(output), "marginal" in criteria and len(criteria) > 1)
+def exact(system: System, folds: FoldRows) -> ClosedForm:
+    return (for_windows(system, folds) or FromPrecision)(system, folds)
 
 
 def check_cost_of_likelihood(joint: ClosedForm) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import torch
@@ -18,23 +17,21 @@ from ..models.kernels.size import check_size
 from ..models.kernels.terms import common_dtype, expanded
 from ..models.kernels.tiles import Tiled
 from ..models.observations import Observations
-from ..models.transforms import Units
-from ..models.trend import Trend, orthonormalise
+from ..models.trend import Trend
 from .algebra.symmetric import KeptFactor
 from .algebra.triangular import LOG_2PI
 from .choice import STRUCTURES, Basis, choose, kernel_terms
 from .dense import Dense
+from .formula import Solver, Structure
 from .independent import Independent
 from .kronecker import Kronecker
 from .low_rank import LowRank
-from .rescaled import RescaledSolver
-from .solver import Solver, Structure
 
 # A network or a trend runs torch's threads in each step. They compete with SciPy's, which costs fewer rows too much.
 FEWEST_BESIDE_NETWORK = 1024
 LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.RNNBase)
 
-FIELDS = ("target", "rhs", "basis", "model_basis", "scale")
+FIELDS = ("target", "rhs", "basis")
 
 
 class Columns:
@@ -76,8 +73,7 @@ class System:
         target: ``(*batch, cells)``.
         rhs: The targets less their mean and less ``basis @ offset``, ``(..., cells, columns)``.
         basis: The orthonormal basis of the trend, ``(..., cells, p)``, or ``None``.
-        scale: The user's units over the model's, ``(..., cells)``, or ``None``.
-        structure, model_basis: The covariance and that basis in the model's units.
+        structure: The covariance.
         trend, offset: What prediction needs of the trend. A stored system has neither.
         threads: The most threads for LAPACK, if it may factorise the covariance for a training step.
         kept: Where a dense solver may find its factor, and leaves it.
@@ -105,8 +101,6 @@ class System:
         self.target = target
         self.rhs = rhs
         self.basis = basis
-        self.model_basis = basis
-        self.scale: Tensor | None = None
         self.differentiable = torch.is_grad_enabled()
 
     @classmethod
@@ -115,7 +109,6 @@ class System:
         data: Observations,
         trend: TrendLike,
         inputs: tuple[Tensor, ...],
-        units: Units | None = None,
         shards: Shards = ONE_PROCESS,
         probes: int = 0,
         threads: int | None = None,
@@ -142,7 +135,7 @@ class System:
         system.kept = data.kept
         system.trend = made
         system.offset = offset
-        return system if units is None else system.in_units(*map(data.cells.select, units))
+        return system
 
     @property
     def coefficients(self) -> int:
@@ -164,12 +157,6 @@ class System:
 
     @lazy
     def solver(self) -> Solver:
-        if self.scale is None:
-            return self._model_solver
-        return RescaledSolver(self._model_solver, self.scale, self.model_basis)
-
-    @lazy
-    def _model_solver(self) -> Solver:
         structure = self.structure
         return structure.solver(self.threads, self.kept) if isinstance(structure, Dense) else structure.solver()
 
@@ -177,27 +164,6 @@ class System:
         """Give the log likelihood or, with a trend, the restricted one."""
         quadratic, logdet = self.solver.marginal()
         return self.columns.restore(-0.5 * (quadratic + logdet.unsqueeze(-1) + self.freedom * LOG_2PI))
-
-    def in_units(self, scale: Tensor, shift: Tensor) -> System:
-        """Make the same problem for the targets ``shift + scale * target``, sharing any factorisation."""
-        twin = copy.copy(self)
-        scale = scale.to(self.rhs.dtype)
-        shared = self.columns.shared
-        while scale.ndim > len(shared) + 1:
-            if (scale != scale[:1]).any():
-                raise ValueError(
-                    "these sets of targets share one covariance, so they cannot each have their own std: "
-                    "give one for all, or cross-validate them one at a time"
-                )
-            scale = scale[0]
-        vars(twin).pop("solver", None)
-        scale = expanded(scale, shared, 1)
-        twin.scale = scale if self.scale is None else scale * self.scale
-        twin.target = shift + scale * self.target
-        twin.rhs = self.rhs * scale.unsqueeze(-1)
-        if self.basis is not None:
-            twin.basis = orthonormalise(self.basis * scale.unsqueeze(-1))[0].to(self.rhs.dtype)
-        return twin
 
 
 def lapack_threads(model: nn.Module, trend: TrendLike, rows: int) -> int | None:
@@ -241,10 +207,7 @@ def system_state(system: System) -> State:
 def restore_system(state: State, cells: Cells) -> System:
     columns = Columns(state["target"].shape[:-1], state["rhs"].ndim - 2)
     with torch.no_grad():
-        system = System(cells, columns, state["target"], state["rhs"], state["basis"], _structure(state["structure"]))
-    system.model_basis = state["model_basis"]
-    system.scale = state["scale"]
-    return system
+        return System(cells, columns, state["target"], state["rhs"], state["basis"], _structure(state["structure"]))
 
 
 def _structure_state(value: Any) -> Any:

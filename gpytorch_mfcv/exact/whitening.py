@@ -21,7 +21,7 @@ from ..held_out.joint import Whitening
 from ..models.trend import loses_rank
 from .algebra.triangular import cholesky, logdet_from, solve_lower
 from .closed_form import ClosedForm
-from .solver import HeldOutBucket
+from .formula import HeldOutBucket
 
 NAME = "the covariance of the residuals"
 # It puts what is read from each bucket of folds in the order of results.
@@ -53,14 +53,15 @@ class _EveryCell:
     def quadratic(self) -> Tensor:
         return self._system.columns.restore(self._quadratic)
 
-    def logdet(self) -> Tensor:
-        """Compute −log det Σ − 2 log det B, and with a trend add log det FᵀB²F − log det FᵀΣ⁻¹F."""
+    def logdet(self, scale: Tensor) -> Tensor:
+        """Compute −log det Σ − 2 log det S⁻¹B, and with a trend add log det FᵀB S⁻²B F − log det FᵀΣ⁻¹F."""
         shards = self._system.shards
         basis = self._system.basis
-        logdet = 2 * shards.sum(self._cv.fold_logdet.sum(-1)) - self._logdet
+        logdet = 2 * shards.sum(self._cv.fold_logdet.sum(-1) + scale.log().sum(-1)) - self._logdet
         if basis is None:
             return logdet
         null = self._collect(lambda held: held.precision_times(basis[..., held.bucket.index, :])).double()
+        null = null / scale.unsqueeze(-1)
         return logdet + logdet_from(cholesky(shards.sum(null.mT @ null), NAME, relative=True)).to(logdet.dtype)
 
     def values(self) -> Tensor:
@@ -89,8 +90,8 @@ class _SomeCells:
     def quadratic(self) -> Tensor:
         return self._cv.system.columns.restore(self._held.quadratic.squeeze(-2))
 
-    def logdet(self) -> Tensor:
-        return 2 * self._cv.fold_logdet.sum(-1) - self._held.logdet.squeeze(-1)
+    def logdet(self, scale: Tensor) -> Tensor:
+        return 2 * (self._cv.fold_logdet.sum(-1) + scale.log().sum(-1)) - self._held.logdet.squeeze(-1)
 
     def values(self) -> Tensor:
         self._cv.require(self.rank**2, f"whitening {self.rank:,} residuals")
@@ -118,10 +119,10 @@ class FromCovariance:
     def quadratic(self) -> Tensor:
         return self.values().square().sum(-1)
 
-    def logdet(self) -> Tensor:
+    def logdet(self, scale: Tensor) -> Tensor:
         if self._rows is self._covariance:
-            return logdet_from(self._factor)
-        root = solve_lower(self._factor, self._rows)  # C = rootᵀ root
+            return logdet_from(self._factor) + 2 * scale.log().sum(-1)
+        root = solve_lower(self._factor, self._rows) * scale.unsqueeze(-2)  # S C S = rootᵀ root
         return 2 * torch.linalg.qr(root.mT).R.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
 
     def values(self) -> Tensor:

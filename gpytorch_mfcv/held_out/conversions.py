@@ -16,7 +16,7 @@ from ..folds.bucket import pairs_of, with_identity
 from ..tables.frames import row_name
 from .categorical import Categorical
 from .dependence import Dependence
-from .joint import FoldCovariances, Joint, rescaled
+from .joint import FoldCovariances, Joint, ScaledJoint
 from .predictive import Unavailable
 from .record import HeldOut
 from .tabulated import Tabulated
@@ -29,7 +29,7 @@ def in_units(held: HeldOut, scale: Tensor, shift: Tensor) -> HeldOut:
     provenance = held.provenance._replace(series=None if series is None else shift + scale * series)
     basis = None if held.basis is None else in_units(held.basis, scale, shift)
     if held.joint is not None and not held.is_warped:
-        return replace(HeldOut.of_joint(rescaled(held.joint, scale, shift), held.route, provenance), basis=basis)
+        return replace(HeldOut.of_joint(ScaledJoint(held.joint, scale, shift), held.route, provenance), basis=basis)
     scale, shift = (values[..., held.layout.cell] for values in (scale, shift))
     constant = None if held.constant_mean is None else shift + scale * held.constant_mean
     predictive = held.predictive.affine(scale, shift)

@@ -56,7 +56,8 @@ def _joint(held: HeldOut) -> Tensor:
             "the folds overlap, so the covariance of the residuals is singular and 'joint' has no density: "
             "use disjoint folds, or the criterion 'pseudo'"
         )
-    return -0.5 * (together.quadratic() + together.logdet() + together.rank * LOG_2PI)
+    logdet = together.logdet(joint.residuals.new_ones(layout.count))
+    return -0.5 * (together.quadratic() + logdet + together.rank * LOG_2PI)
 
 
 def _pseudo(held: HeldOut) -> Tensor:

@@ -71,25 +71,29 @@ class Dependence(NamedTuple):
         return Dependence(*(x.mean(dim) for x in (*by_task, *(x.expand(batch) for x in self[2:]))))
 
 
-def dependence_of(layout: Layout, variance: Tensor, measure: Measure) -> Dependence:
+def dependence_of(layout: Layout, variance: Tensor, measure: Measure, scale: Tensor | None = None) -> Dependence:
     """Sum the overlaps of the values by fold, and turn them into factors and degrees of freedom.
 
     Args:
         variance: The variance of each value, with only the batch dimensions that the covariance has.
+        scale: What each error is multiplied by. Sets of targets that share a covariance all take the first one's.
     """
     variance = variance.detach().double()
     flags = layout.task_flags()
     standard = variance.rsqrt()
+    raw = torch.ones_like(variance)
+    if scale is not None:
+        raw = raw * scale.detach()[(0,) * (scale.ndim - variance.ndim)]
 
     def by_fold(weights: Tensor) -> _Sums:
         return _Sums(*(to_numpy(layout.sum_by_fold(part)) for part in measure(weights)))
 
-    raw_by_task = [by_fold(own.to(variance).expand_as(variance)) for own in flags]
+    raw_by_task = [by_fold(own * raw) for own in flags]
     standard_by_task = [by_fold(own * standard) for own in flags]
-    raw_sums = raw_by_task[0] if len(flags) == 1 else by_fold(torch.ones_like(variance))
+    raw_sums = raw_by_task[0] if len(flags) == 1 else by_fold(raw)
     standard_sums = standard_by_task[0] if len(flags) == 1 else by_fold(standard)
 
-    expected = np.moveaxis(to_numpy(layout.sum_by_task(variance)), -2, 0)
+    expected = np.moveaxis(to_numpy(layout.sum_by_task(variance * raw.square())), -2, 0)
     with np.errstate(divide="ignore", invalid="ignore"):  # A task may have no value.
         factors = [_inflation(sums, own, own.sum(-1))[0] for sums, own in zip(raw_by_task, expected, strict=True)]
         totals = np.stack([sums.whole.sum(-1) for sums in standard_by_task], -1)

@@ -7,7 +7,7 @@ missing cells.
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -47,8 +47,8 @@ class Whitening(Protocol):
     def quadratic(self) -> Tensor:
         """Compute eᵀ Cov(e)⁺ e, ``(...)``."""
 
-    def logdet(self) -> Tensor:
-        """Compute the log of the product of the non-zero eigenvalues of Cov(e), where no cell is scored twice."""
+    def logdet(self, scale: Tensor) -> Tensor:
+        """Sum the logarithms of the non-zero eigenvalues of Cov(scale * e), where no cell is scored twice."""
 
     def values(self) -> Tensor:
         """Compute the independent standard normal values, ``(..., rank)``."""
@@ -105,7 +105,8 @@ class Joint:
         with torch.no_grad():
             return self.measure_dependence()
 
-    def measure_dependence(self) -> Dependence | None:
+    def measure_dependence(self, scale: Tensor | None = None) -> Dependence | None:
+        """Measure the dependence of the errors, each multiplied by any ``scale``."""
         return None
 
     def innovations(self) -> Tensor | None:
@@ -175,10 +176,6 @@ class Joint:
     def whitening(self) -> Whitening:
         raise self.lacks("the covariance across folds, which 'joint', whitening and the 'ml' scale need,")
 
-    def in_units(self, scale: Tensor, shift: Tensor) -> Joint | None:
-        """Solve again for the targets ``shift + scale * y``, both ``(..., cells)``, if the route gains by that."""
-        return None
-
     def source(self) -> State | None:
         """Give plain data from which the route can be rebuilt, if the numbers alone do not hold all that it gives."""
         return None
@@ -223,26 +220,40 @@ class Margins(Normal):
         return {}
 
 
-def rescaled(joint: Joint, scale: Tensor, shift: Tensor) -> Joint:
-    """Give the distribution for the targets ``shift + scale * y``. Both are ``(..., cells)``."""
-    return joint.in_units(scale, shift) or ScaledJoint(joint, scale, shift)
-
-
 class ScaledJoint(Joint):
-    """Held-out errors in other units, in which each cell is multiplied by a scale and then shifted."""
+    """Held-out errors in other units, in which each cell is multiplied by a scale and then shifted.
+
+    Args:
+        scale, shift: ``(..., cells)``.
+    """
 
     def __init__(self, inner: Joint, scale: Tensor, shift: Tensor) -> None:
         super().__init__(inner.folds, inner.cells, inner.batch, inner.device)
         self.approach = inner.approach
+        self.differentiable = inner.differentiable
+        self.whitening_at_hand = inner.whitening_at_hand
         self.inner = inner
         self.cell_scale = scale
         self.cell_shift = shift
         self._scale = scale[..., self.layout.cell]
         self._shift = shift[..., self.layout.cell]
-        self._log_volume: Tensor | float = 0.0
-        if inner.basis is not None:  # The scaled trend must count as orthonormal.
-            self.basis, upper = torch.linalg.qr(inner.basis * scale.unsqueeze(-1))
-            self._log_volume = upper.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1).to(scale.dtype)
+
+    @lazy
+    def basis(self) -> Tensor | None:
+        return None if self.inner.basis is None else self._scaled_trend.Q
+
+    @lazy
+    def _scaled_trend(self) -> Any:
+        assert self.inner.basis is not None
+        return torch.linalg.qr(self.inner.basis * self.cell_scale.unsqueeze(-1))
+
+    @lazy
+    def spectra(self) -> list[Tensor] | None:
+        return self.inner.spectra
+
+    @lazy
+    def whitening(self) -> Whitening:
+        return _ScaledWhitening(self.inner.whitening, self._scale)
 
     @lazy
     def target(self) -> Tensor:
@@ -264,15 +275,20 @@ class ScaledJoint(Joint):
     def fold_logdet(self) -> Tensor:
         return self.inner.fold_logdet + 2 * self.layout.sum_by_fold(self._scale.log())
 
-    def measure_dependence(self) -> Dependence | None:
-        """Return the inner dependence, whose figures are ratios that a change of units leaves as they are."""
-        return self.inner.dependence
+    def measure_dependence(self, scale: Tensor | None = None) -> Dependence | None:
+        """Measure it again only if the values have different scales, since its figures are ratios."""
+        scale = self._scale if scale is None else scale * self._scale
+        return self.inner.dependence if (scale == scale[..., :1]).all() else self.inner.measure_dependence(scale)
 
     def innovations(self) -> Tensor | None:
         return self.inner.innovations()
 
     def marginal(self) -> Tensor:
-        return self.inner.marginal() - self.cell_scale.log().sum(-1) + self._log_volume
+        value = self.inner.marginal() - self.cell_scale.log().sum(-1)
+        if self.inner.basis is None:
+            return value
+        # The scaled trend must count as orthonormal.
+        return value + self._scaled_trend.R.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1).to(value.dtype)
 
     def latent_variance(self) -> Tensor:
         return self._scale.square() * self.inner.latent_variance()
@@ -288,3 +304,24 @@ class ScaledJoint(Joint):
             scale = self.layout.spread(self._scale.unsqueeze(-1), group.entries)
             groups.append(group._replace(blocks=group.blocks * scale * scale.mT))
         return groups
+
+    def covariance(self) -> Tensor:
+        return self.inner.covariance() * self._scale.unsqueeze(-1) * self._scale.unsqueeze(-2)
+
+
+class _ScaledWhitening:
+    """The whitening of errors in other units, which gives the same values."""
+
+    def __init__(self, inner: Whitening, scale: Tensor) -> None:
+        self._inner = inner
+        self._scale = scale
+        self.rank = inner.rank
+
+    def quadratic(self) -> Tensor:
+        return self._inner.quadratic()
+
+    def logdet(self, scale: Tensor) -> Tensor:
+        return self._inner.logdet(scale * self._scale)
+
+    def values(self) -> Tensor:
+        return self._inner.values()

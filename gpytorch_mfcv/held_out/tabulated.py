@@ -35,7 +35,7 @@ class Tabulated(Joint):
         self.approach = approach
         self.basis = numbers.get("basis")
 
-    def measure_dependence(self) -> Dependence | None:
+    def measure_dependence(self, scale: Tensor | None = None) -> Dependence | None:
         fields = self._numbers.get("dependence")
         return None if fields is None else Dependence(*fields)
 

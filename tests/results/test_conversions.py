@@ -5,7 +5,8 @@ import torch
 from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from gpytorch import settings
 
-from gpytorch_mfcv import cross_validate
+from gpytorch_mfcv import Folds, cross_validate, fold_residuals
+from gpytorch_mfcv.results.result import held_out_of
 
 from .. import oracle
 from ..helpers import (
@@ -41,6 +42,18 @@ def test_unstandardize_gives_the_result_of_the_scaled_distribution(folds, trend)
     close(present(result.covariance()), expected.covariance.flatten())
     for criterion in [*CRITERIA, "log"]:
         close(result.score(criterion), expected.score(criterion))
+
+
+@pytest.mark.parametrize("folds", [4, [[0, 1, 2], [5, 6]], Folds.forecasts(torch.arange(14), 2, 3)])
+def test_unstandardize_weighs_the_tasks_in_the_standard_errors(folds):
+    model, std = make_multitask(), torch.tensor([2.0, 0.1, 7])
+    normal, scale = model.likelihood(model(*model.train_inputs)), std.repeat(14)
+    scaled = type(normal)(std * normal.mean, scale * normal.covariance_matrix * scale[:, None])
+    expected = fold_residuals(scaled, std * model.train_targets, folds, "constant")
+    result = cross_validate(model, folds, "constant").unstandardize(0, std)
+    close(result.score("joint"), expected.score("joint"))
+    for ours, theirs in zip(*(held_out_of(own).dependence for own in (result, expected)), strict=True):
+        close(ours, theirs)
 
 
 @may_fit_nothing

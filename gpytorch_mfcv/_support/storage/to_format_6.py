@@ -17,6 +17,8 @@ def _result(state: State) -> State:
     source = held["joint"] and held["joint"]["source"]
     if source and source["method"] == "neighbours":
         source["problem"].setdefault("global_basis", None)
+    elif source and source["system"]["scale"] is not None:
+        held["joint"] = _in_model_units(held["joint"])
     arguments = " ".join(held["provenance"].get("arguments", ()))
     facts = {
         "has_slopes": bool(re.search("trend=(?!'constant')", arguments)),
@@ -32,6 +34,15 @@ def _result(state: State) -> State:
             "inputs": None if inputs is None else inputs.reshape(-1, *inputs.shape[-2:])[0],
         }
     return state | {"held": held}
+
+
+def _in_model_units(joint: State) -> State:
+    """Take the user's units out of an exact route. Its numbers were in those units, and are computed again."""
+    system = joint["source"]["system"]
+    scale, target = system["scale"], system["target"]
+    # With targets of 0, the shift restores the user's own to the last digit.
+    system = system | {"target": 0 * target, "rhs": system["rhs"] / scale.unsqueeze(-1), "basis": system["model_basis"]}
+    return joint | {"source": joint["source"] | {"system": system}, "numbers": {}, "units": [(scale, target)]}
 
 
 def _fit(state: State) -> State:

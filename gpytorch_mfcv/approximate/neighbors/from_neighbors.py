@@ -92,12 +92,12 @@ class FromNeighbors(Joint):
         variance = self._problem.columns.first(self.variance).detach()
         return self_check.error_ratio(self._problem, self._neighborhoods, variance, self.layout.removed_with)
 
-    def measure_dependence(self) -> Dependence:
+    def measure_dependence(self, scale: Tensor | None = None) -> Dependence:
         variance = self._problem.columns.first(self.variance).detach().double()
         points = self._search.points[0][0]
         problem = self._problem
         measure = overlap_measure(problem.matrix, problem.basis, self._neighborhoods, self.layout, variance, points)
-        return dependence_of(self.layout, variance, measure)
+        return dependence_of(self.layout, variance, measure, scale)
 
     def source(self) -> State | None:
         """Give the data that rebuild the route, or ``None`` if the formula calls a kernel, which cannot be stored."""

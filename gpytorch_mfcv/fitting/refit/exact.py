@@ -21,7 +21,7 @@ from ...folds.batches import Layout, layout_of
 from ...folds.fold_rows import FoldRows
 from ...folds.training import training_sizes
 from ...held_out.dependence import Dependence
-from ...held_out.joint import Joint, rescaled
+from ...held_out.joint import Joint, ScaledJoint
 from ...held_out.record import Caller, HeldOut, Provenance, Route
 from ...held_out.tabulated import FoldPrediction, from_folds
 from ...models import transforms
@@ -220,7 +220,7 @@ class _FoldWork:
         """Give the predictions of each fold, in the units of the result."""
         if units is not None and not transforms.non_linear_transform(model):
             by_cell = [x.expand_as(targets).flatten(-2 if own.cells.tasks else -1) for x in units.inverse()]
-            own = rescaled(own, *map(own.cells.select, by_cell))
+            own = ScaledJoint(own, *map(own.cells.select, by_cell))
         margins = (own.target - own.residuals, own.variance, own.latent_variance())
 
         def of_fold(k: int) -> FoldPrediction:
