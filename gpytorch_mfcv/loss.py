@@ -29,7 +29,7 @@ from .folds.fold_rows import FoldRows
 from .folds.folds import Folds, as_folds, check_groups, freeze, is_splitter, read_groups, rows_of, takes_groups
 from .folds.parsing import Labels
 from .held_out import criteria
-from .models.history import note_backward_pass
+from .models.history import note_training
 from .models.inputs import tensor_inputs
 from .models.keywords import check_keywords, check_params, refuse
 from .models.noise import add_noise, noise_alone
@@ -100,8 +100,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
         ...         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
         ...         self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel())
         ...
-        ...     @full_precision_unless(_is_float64)
-    def forward(self, x):
+        ...     def forward(self, x):
         ...         return gpytorch.distributions.MultivariateNormal(0 * x[:, 0], self.kernel(x))
         >>> model = GP(x, x.sum(-1).sin() + 0.1 * torch.randn(100)).double()
         >>> site = torch.arange(100) // 5
@@ -229,8 +228,7 @@ class MultiFoldCVLoss(ExactMarginalLogLikelihood):
             value = value.score(self.criterion)
         elif criteria.is_log_density(self.criterion):
             value = with_priors(value, self.model, prior, params, shards)
-        if value.requires_grad:
-            value.register_hook(partial(note_backward_pass, self.model, rows if options.reads_folds else None))
+        note_training(self.model, rows if options.reads_folds else None, value)
         return value
 
     def _options(self) -> Options:

@@ -24,7 +24,7 @@ def to_numpy(values: object) -> np.ndarray:
 def on_host(values: Any) -> Any:
     """Replace each tensor by an array, also inside lists and tuples."""
     if isinstance(values, Tensor):
-        return values.detach().cpu().numpy()
+        return values.numpy(force=True)
     if type(values) in (list, tuple) and not {*map(type, values)} <= {int, float, str, bool}:
         return [on_host(item) for item in values]
     return values

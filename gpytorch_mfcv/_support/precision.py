@@ -11,7 +11,6 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from .process import SharedChange
 
@@ -25,7 +24,7 @@ SWITCHES: list[Any] = [
 ]
 
 
-_in_float64: ContextVar[bool] = ContextVar("in_float64", default=False)
+_needs_no_guard: ContextVar[bool] = ContextVar("needs_no_guard", default=False)  # An outer call has found that.
 _can_start_again: ContextVar[bool] = ContextVar("can_start_again", default=False)
 
 
@@ -61,16 +60,16 @@ def full_precision_unless(is_float64: Callable[..., bool]) -> Callable[[Callable
         @wraps(function)
         def run(*args: P.args, **kwargs: P.kwargs) -> T:
             is_cast = torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")
-            if not is_cast and (_in_float64.get() or not _reduced()):
+            if not is_cast and _needs_no_guard.get():
                 return function(*args, **kwargs)
-            if is_cast or not is_float64(*args):
+            if is_cast or (_reduced() and not is_float64(*args)):
                 with _restored(), _GuardBackward():
                     return function(*args, **kwargs)
-            token = _in_float64.set(True)
+            token = _needs_no_guard.set(True)
             try:
                 return function(*args, **kwargs)
             finally:
-                _in_float64.reset(token)
+                _needs_no_guard.reset(token)
 
         return run
 
@@ -141,20 +140,24 @@ _TRUE_PRODUCTS = SharedChange(_true_products)
 
 
 class _GuardBackward(TorchFunctionMode):
-    """A mode that hooks each new node of the graph that might multiply matrices."""
+    """A mode that hooks each new node of the graph."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        nodes = [x.grad_fn for x in tree_leaves(result) if isinstance(x, Tensor)]
-        seen = {None, *(x.grad_fn for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor))}
+        nodes = _nodes_of(result)
+        seen = set(_nodes_of([*args, *(kwargs or {}).values()])) if nodes else set()
         while nodes:
-            node = nodes.pop()
-            if node is not None and node not in seen:
+            if (node := nodes.pop()) not in seen:
                 seen.add(node)
-                nodes += [earlier for earlier, _ in node.next_functions]
-                if any(word in node.name().lower() for word in ("mm", "mv", "linalg", "cholesky", "dist", "logdet")):
-                    _guard(node)
+                nodes += [earlier for earlier, _ in node.next_functions if earlier and earlier.next_functions]
+                _guard(node)
         return result
+
+
+def _nodes_of(value: object) -> list[Any]:
+    if isinstance(value, Tensor):
+        return [] if value.grad_fn is None else [value.grad_fn]
+    return [node for item in value for node in _nodes_of(item)] if isinstance(value, list | tuple) else []
 
 
 def _guard(node: torch.autograd.graph.Node) -> None:

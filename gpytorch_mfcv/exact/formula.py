@@ -45,7 +45,6 @@ def fold_errors(
         alpha: α_I of each fold, ``(..., folds, size, columns)``, with a column for each set of targets.
         invert: Factorises those blocks, and solves them for α_I.
     """
-    alpha = blocks.bucket.masked(alpha)
     if blocks.bucket.size == 1:
         return _RowErrors(blocks.bucket, blocks.whole(), alpha)
     return _FoldErrors(blocks, alpha, invert(blocks, alpha))
@@ -94,7 +93,7 @@ class _RowErrors:
         self._precision = precision
         self.residuals = alpha / precision
         self.quadratic = (self.residuals * alpha).squeeze(-2)
-        self.logdet = -precision[..., 0, 0].log()
+        self.logdet = -precision.log().flatten(-3)
 
     def variance(self) -> Tensor:
         return self._precision.squeeze(-1).reciprocal()
@@ -130,8 +129,7 @@ class DenseSolver:
         logdet, alpha, blocks = self._read(buckets)
         if alpha.requires_grad:  # A second read for the likelihood would cost a second pass back through the kernel.
             self._beside_folds = (logdet, alpha)
-        by_bucket = zip(blocks, gather(alpha, buckets), strict=True)
-        return [fold_errors(*own, self._factorisation.of_blocks) for own in by_bucket]
+        return [fold_errors(own, alpha[..., own.bucket.index, :], self._factorisation.of_blocks) for own in blocks]
 
     def marginal(self) -> tuple[Tensor, Tensor]:
         logdet, alpha = self._beside_folds or self._read([])[:2]

@@ -39,7 +39,7 @@ class Layout:
     def __init__(self, folds: FoldRows, cells: Cells, device: torch.device) -> None:
         self.cells = cells
         self.device = device
-        self.cache: dict[str, Any] = {}
+        self.cache: dict[Any, Any] = {}
         self.scored = cells.of(folds.scored)
         self.buffers = cells.of(folds.buffers)
         scored = self.scored
@@ -73,13 +73,13 @@ class Layout:
 
     def buckets(self, workload: Workload | None = None) -> list[Bucket]:
         """Sort the folds that score something into buckets."""
-        if (key := f"buckets for {workload}") not in self.cache:
+        if (key := ("buckets", workload)) not in self.cache:
             self.cache[key] = self._buckets(self.scored.beside(self.buffers), workload or Workload(), scoring=True)
         return self.cache[key]
 
     def buffer_buckets(self, workload: Workload) -> list[Bucket]:
         """Sort the same folds into buckets that remove their buffers alone, and score nothing."""
-        if (key := f"buffers for {workload}") not in self.cache:
+        if (key := ("buffers", workload)) not in self.cache:
             self.cache[key] = self._buckets(self.buffers, workload, scoring=False) if self.buffered else []
         return self.cache[key]
 

@@ -149,8 +149,7 @@ class Student(Predictive):
 
     def _log_kernel(self, t: Tensor) -> Tensor:
         """Compute the log density at a scale of 1."""
-        freedom = self._freedom.double()
-        return -(freedom + 1) / 2 * (t.square() / freedom).log1p() - freedom.log() / 2 - _log_half_beta(freedom / 2)
+        return torch.distributions.StudentT(self._freedom.double(), validate_args=False).log_prob(t)
 
     def _tail(self, t: Tensor) -> Tensor:
         return t.new_tensor(scipy.special.stdtr(to_numpy(self._freedom.double()), -np.abs(to_numpy(t))))

@@ -6,6 +6,7 @@ record on the model. It is plain data on the host, which goes along into copies 
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
@@ -142,7 +143,7 @@ class History(TypedDict):
     Attributes:
         start: The value of each parameter before any training, where that is known.
         end: The values that the last call of ``fit`` left.
-        passes: The backward passes through our loss since then. A single one is a look at the gradient, and no loop.
+        passes: The first few backward passes through our loss since then. One alone is a look, and no loop.
         data: A few sums of the data that it was last trained on.
         folds: The number of rows and the marks of each of the last folds that were trained on.
     """
@@ -211,14 +212,25 @@ def note_fit(model: Module, start: Values, end: Snapshot, folds: FoldRows | None
     setattr(model, ATTRIBUTE, History(start=start, end=on_host, passes=0, data=data, folds=trained_on))
 
 
-def note_backward_pass(model: Module, folds: FoldRows | None, _: Tensor) -> None:
-    """Record a backward pass through the loss, as a hook on its value. The first one comes before any step."""
+def note_training(model: Module, folds: FoldRows | None, value: Tensor) -> None:
+    """Have a backward pass through the value of a loss recorded, unless the record knows of this loop already."""
+    history = history_of(model)
+    if value.requires_grad and (history["passes"] < 2 or _are_new(folds, history)):
+        value.register_hook(partial(_note_backward_pass, model, folds))
+
+
+def _are_new(folds: FoldRows | None, history: History) -> bool:
+    return folds is not None and not any(marks is folds.marks for _, marks in history["folds"])
+
+
+def _note_backward_pass(model: Module, folds: FoldRows | None, _: Tensor) -> None:
+    """Record a backward pass. The first one comes before any step."""
     history = history_of(model).copy()
     if not history["passes"]:
         history["start"] = untrained_values(model)
         history["data"] = [own.cpu() for own in sums_of_data(model)]
     history["passes"] += 1
-    if folds is not None and not any(marks is folds.marks for _, marks in history["folds"]):
+    if folds is not None and _are_new(folds, history):
         history["folds"] = [(folds.n, folds.marks), *history["folds"]][:KEPT_FOLDS]
     setattr(model, ATTRIBUTE, history)
 

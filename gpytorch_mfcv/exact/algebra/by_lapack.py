@@ -117,7 +117,10 @@ class _Invert(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, _: Tensor, rhs: Tensor, real: Tensor | None, *found: Any) -> tuple[Tensor, ...]:
         logdet, inverse, ctx.threads = found
-        outputs = tuple(map(torch.from_numpy, (logdet, inverse @ to_numpy(rhs), inverse)))
+        solves = inverse @ to_numpy(rhs)
+        if real is not None:
+            solves *= real.numpy()[..., None]
+        outputs = tuple(map(torch.from_numpy, (logdet, solves, inverse)))
         ctx.save_for_backward(real, *outputs[1:])
         ctx.set_materialize_grads(False)
         return outputs
@@ -137,6 +140,8 @@ def _block_gradients(multiply: Callable[..., Any], join: Callable[..., Any], *ar
     """Give the gradients on the blocks and on the right-hand sides, of arrays or tensors alike."""
     real, solves, inverse, on_logdet, on_solves, on_inverse = arrays
     on_rhs = 0 * solves if on_solves is None else inverse @ on_solves
+    if real is not None:
+        on_rhs = on_rhs * real[..., None]
     on_blocks = multiply(join([on_rhs, solves], -1), -0.5 * join([solves, on_rhs], -1).swapaxes(-1, -2))
     if on_inverse is not None:
         on_blocks -= multiply(inverse, multiply((on_inverse + on_inverse.swapaxes(-1, -2)) / 2, inverse))

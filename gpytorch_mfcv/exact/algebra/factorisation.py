@@ -14,7 +14,8 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import torch
-from linear_operator.operators import DenseLinearOperator
+from linear_operator.operators import DenseLinearOperator, TriangularLinearOperator
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.errors import NanError, NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
@@ -66,7 +67,10 @@ class Factorisation(Inverse, Protocol):
         """Give L, so that autograd can follow it."""
 
     def of_blocks(self, blocks: Blocks, rhs: Tensor) -> Inverse:
-        """Factorise some blocks of the precision in the same way, so that no other library's threads compete."""
+        """Factorise some blocks of the precision in the same way, so that no other library's threads compete.
+
+        The solves are 0 in the padding, whatever ``rhs`` holds there.
+        """
 
 
 class ByTorch:
@@ -131,7 +135,7 @@ class ByTorch:
 
     @staticmethod
     def of_blocks(blocks: Blocks, rhs: Tensor) -> Inverse:
-        return ByTorch(Explicit(blocks.whole()), rhs, name=BLOCK, relative=True)
+        return ByTorch(Explicit(blocks.whole()), blocks.bucket.masked(rhs), name=BLOCK, relative=True)
 
     def _writable(self) -> Tensor:
         """Return the buffer, or a copy of it if something else still reads it or it was made in inference mode."""
@@ -177,6 +181,13 @@ class ByTorch:
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks, -3)
 
 
+class _ByColumns(DenseLinearOperator):
+    """A matrix whose factor stays as LAPACK lays it out. To transpose it twice would take a sixth of a step."""
+
+    def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
+        return TriangularLinearOperator(psd_safe_cholesky(self.tensor, upper), upper)
+
+
 class ByOperator(ByTorch):
     """A :class:`Factorisation` through LinearOperator's own Cholesky factor and solves, for any kernel at all."""
 
@@ -184,8 +195,7 @@ class ByOperator(ByTorch):
         whole = self._matrix.whole()
         diagonal = whole.diagonal(dim1=-2, dim2=-1).clone()
         with suppress(NanError, NotPSDError), muted(NumericalWarning) as jitters:
-            root = DenseLinearOperator(whole).cholesky()
-            del whole
+            root = _ByColumns(whole.mT).cholesky()
             pivots = root.diagonal().square()
             logdet = pivots.log().sum(-1)
             if not jitters and logdet.isfinite().all():
