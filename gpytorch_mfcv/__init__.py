@@ -3,10 +3,9 @@
 from ._support.storage import format_1 as _format_1
 from .aliases import ArrayLike, CoordinatesLike, CriterionName, FoldsLike, InputsLike, LabelsLike, Length, TrendLike
 from .approximate.neighbors.neighborhoods import Informative, Neighbors
-from .cross_validation import cross_validate, fold_residuals
+from .cross_validation import cross_validate, fold_residuals, rescale
 from .exact.kriging import Coefficients
 from .fitted import Fitted, fit
-from .fitting.rescaling import rescale
 from .folds.coordinates import earth_coordinates
 from .folds.folds import Folds
 from .loss import MultiFoldCVLoss

@@ -1,4 +1,4 @@
-"""Cross-validation of a model, or of any Gaussian distribution."""
+"""Cross-validation of a model, or of any Gaussian distribution, and the rescaling that it may call for."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any, Literal, NamedTuple, overload
 
 import torch
+from gpytorch import Module
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from gpytorch.models import AbstractModelList, ApproximateGP, ExactGP
@@ -20,8 +21,8 @@ from .approximate.neighbors.neighborhoods import Neighbors
 from .exact.methods import exact
 from .exact.system import System
 from .fitting import calibrated
-from .fitting.choice import given, subject_of
-from .fitting.fit import Fit, FitHolder, is_flattered, is_same, keywords_of, unfitted, was_tuned_on
+from .fitting.choice import given, subject_of, subject_to_train
+from .fitting.fit import Fit, FitHolder, fit_within, is_flattered, is_same, keywords_of, unfitted, was_tuned_on
 from .fitting.recipe import Refit
 from .fitting.refit.loop import check_jobs
 from .fitting.subject import Subject, input_columns
@@ -33,6 +34,7 @@ from .models.history import was_trained_on
 from .models.inputs import read_inputs
 from .models.keywords import plain_flag, refuse
 from .models.observations import Observations
+from .models.rescaling import multiply_covariance
 from .models.support import check_normal
 from .models.transforms import way_back
 from .results.result import CVResult, held_out_of, with_closed_form
@@ -317,3 +319,30 @@ def fold_residuals(
     result = CVResult(HeldOut.of_joint(joint, Route(), provenance), chosen)
     check_folds(rows_of(chosen), joint.layout, tensors)
     return result
+
+
+def rescale(model: Module | Fit | FitHolder, factor: Tensor | float) -> None:
+    """Multiply the kernel and the noise by ``factor``, in place. Predictive means stay as they are.
+
+    The criterion ``"mse"`` cannot tell such models apart, so follow your own loop on it with
+    ``rescale(model, cross_validate(model, folds).scale_estimate("cv"))``.
+    If the model cannot take the factor, this raises an error and changes nothing.
+
+    Args:
+        model: An exact GP, its :class:`Fitted` or a fitted estimator. Its kernel has a scale, and its noise is learnt.
+        factor: A positive number, or one for each batch member.
+
+    Example:
+        >>> import torch
+        >>> from gpytorch_mfcv import cross_validate, rescale
+        >>> from gpytorch_mfcv.estimators import GPRegressor
+        >>> x = torch.rand(100, 2, dtype=torch.float64)
+        >>> y = (3 * x).sum(-1).sin() + 0.1 * torch.randn(100)
+        >>> model = GPRegressor(trend=None).fit(x, y).model_  # or any ExactGP
+        >>> site = torch.arange(100) // 5
+        >>> rescale(model, cross_validate(model, site).scale_estimate("cv"))
+    """
+    own = subject_to_train(model).model
+    if subject_of(fit_within(model)).model is not own:
+        raise ValueError("the model has been fitted again since this fit: rescale the later fit, or the model itself")
+    multiply_covariance(own, factor)

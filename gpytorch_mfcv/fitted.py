@@ -23,8 +23,7 @@ from .aliases import ArrayLike, FoldsLike, InputsLike, LabelsLike, State, TrendL
 from .approximate.neighbors.neighborhoods import Neighbors
 from .cross_validation import Request, assess_fit, keeping_copies, read_refit
 from .fitting.choice import given, subject_of, subject_to_train
-from .fitting.fit import Fit, FitHolder, Way, can_be_repeated, modules_of, note_end, unfitted
-from .fitting.kept import Kept
+from .fitting.fit import Fit, FitHolder, Kept, Way, can_be_repeated, modules_of, note_end, unfitted
 from .fitting.recipe import Recipe, Refit, last_criterion
 from .fitting.subject import Rows, Subject
 from .folds.batches import layout_of

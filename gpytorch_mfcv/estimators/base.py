@@ -38,10 +38,9 @@ from ..results.result import CVResult
 from ..tables.cells import Given
 from ..tables.copies import Copies
 from ..tables.frames import check_order, column_names
-from .columns import Encoding
+from .columns import Encoding, as_dates
 from .kernel import kernel_for, scaled_columns
 from .model import TableGP
-from .seasons import as_dates
 from .table import Table
 from .ways import choose_way, hold_trend, is_auto, naming_columns, observations_at
 

@@ -1,7 +1,8 @@
-"""The encoding of a table of numbers, flags, dates and categories as a matrix."""
+"""The encoding of a table of numbers, flags, dates and categories as a matrix, with the seasons of its dates."""
 
 from __future__ import annotations
 
+import datetime
 import re
 from typing import Any, NamedTuple
 
@@ -10,16 +11,46 @@ import torch
 
 from .._support import memory
 from ..aliases import State
-from ..tables.cells import Distinct, Given
-from ..tables.column import Form, Kind, as_floats, kind_of, read_column
-from ..tables.false_numbers import check_codes, check_numbers
+from ..tables.cells import Distinct, Given, on_clock
+from ..tables.column import Form, Kind, as_floats, check_codes, check_numbers, kind_of, read_column
 from ..tables.frames import column_names, in_order
 from ..tables.labels import clean_labels
 from ..tables.new_rows import codes_like, plain_label, read_like
-from .seasons import on_circles, seasons_in
 from .table import Table
 
+LENGTHS = {"year": 365.2425, "week": 7.0, "day": 1.0}  # These are in days.
+# A season shows if a typical gap between dates is at most this share of it, and the dates span this many of it.
+WIDEST_GAP, FEWEST_CYCLES = 0.55, 1.5
+MICROSECONDS = 86_400e6  # This is one day.
 NEARLY_ALL = 0.9  # A column names the rows if it has more categories than this share of them.
+
+
+def as_dates(days: np.ndarray) -> np.ndarray:
+    return (days * MICROSECONDS).round().astype("datetime64[us]")
+
+
+def seasons_in(days: np.ndarray) -> list[str]:
+    distinct = np.unique(days)
+    gap = np.median(np.diff(distinct))
+    span = np.ptp(distinct) + gap
+    return [name for name, length in LENGTHS.items() if gap <= WIDEST_GAP * length and span >= FEWEST_CYCLES * length]
+
+
+def on_circles(days: np.ndarray, zone: datetime.tzinfo | None, seasons: list[str]) -> np.ndarray:
+    """Give the cosine and the sine of each date's place in each season, by its own clock, ``(rows, 2 * seasons)``."""
+    local = on_clock(as_dates(days), zone)
+    angles = [2 * np.pi * _share_passed(local, season) for season in seasons]
+    return np.column_stack([wave(angle) for angle in angles for wave in (np.cos, np.sin)])
+
+
+def _share_passed(dates: np.ndarray, season: str) -> np.ndarray:
+    """Say how much of its season has passed at each date. Every month counts as a twelfth, so leap years agree."""
+    if season != "year":
+        length = np.timedelta64(int(LENGTHS[season]), "D")
+        return (dates - np.datetime64(0, "us")) % length / length
+    months = dates.astype("M8[M]")
+    start, end = months.astype(dates.dtype), (months + np.timedelta64(1, "M")).astype(dates.dtype)
+    return (months.astype(np.int64) % 12 + (dates - start) / (end - start)) / 12
 
 
 class Column(NamedTuple):

@@ -12,8 +12,7 @@ from sklearn.utils.validation import check_consistent_length, column_or_1d
 from .._support.host import to_numpy
 from .._support.problems import warn
 from ..tables.cells import Given
-from ..tables.column import as_floats, read_column
-from ..tables.false_numbers import check_numbers
+from ..tables.column import as_floats, check_numbers, read_column
 from ..tables.frames import cells_of, check_order, column_names, columns_of, is_frame, pandas_index, quoted
 
 

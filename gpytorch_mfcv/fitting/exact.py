@@ -48,8 +48,7 @@ from ..models.trend import name_of
 from ..models.working_copy import WorkingCopy, adopt
 from ..selection import Options, hold_out
 from ..tables.copies import COUNTED_ONCE
-from .fit import Fit
-from .kept import State
+from .fit import Fit, State
 from .optimise.endings import Ending
 from .optimise.objective import Likelihood
 from .recipe import Recipe, Refit, notes_of, with_progress

@@ -21,8 +21,7 @@ from ..held_out.normal import Normal
 from ..held_out.predictive import Point, Predictive
 from ..held_out.record import Caller, HeldOut, Names, Provenance, Route
 from ..tables.cells import Given
-from ..tables.column import read_column
-from ..tables.false_numbers import check_numbers
+from ..tables.column import check_numbers, read_column
 from ..tables.frames import cells_of, column_names, columns_of, is_frame, missing_in, pandas_index, quoted, series_of
 from ..tables.labels import clean_labels, trimmed, value_of
 

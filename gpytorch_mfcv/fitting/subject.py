@@ -23,8 +23,7 @@ from ..models.kernels.points import side_by_side
 from ..models.support import broadcasts
 from ..results.calibration.calibration import Calibration
 from ..tables.copies import Copies
-from .fit import Fit
-from .kept import Kept
+from .fit import Fit, Kept
 from .recipe import Recipe, Refit
 
 

@@ -10,8 +10,7 @@ import numpy as np
 from .._support.host import on_host, to_numpy
 from ..aliases import ArrayLike
 from ..tables.cells import Given, as_time, in_zone, to_utc
-from ..tables.column import Read, read_column
-from ..tables.false_numbers import check_numbers
+from ..tables.column import Read, check_numbers, read_column
 from ..tables.frames import cells_of, column_names, columns_of, is_frame, quoted
 from .calendar import Calendar, Span, is_offset, span_of
 from .parsing import is_collection

@@ -126,15 +126,18 @@ def are_close(first: Tensor, second: Tensor, tolerance: float = 1e-6) -> bool:
 def has_data(model: Module, sums: list[Tensor]) -> bool:
     """Say whether a model's training data are those of which these sums were taken."""
     own = sums_of_data(model)
-    return len(own) == len(sums) and all(map(are_close, own, sums))
+    pairs = zip(own, sums, strict=False)
+    return len(own) == len(sums) and all(are_close(new[: old.numel()], old) for new, old in pairs)
 
 
 def sums_of_data(model: Module) -> list[Tensor]:
+    """Sum each tensor's sizes, and its positive values, weighted by position. A stored fit may hold the first alone."""
     noise_model = getattr(getattr(model, "likelihood", None), "noise_covar", None)
     noise = getattr(noise_model, "__dict__", {}).get("noise")  # Only fixed noise is kept there.
     given = [*(raw_inputs(model) or ()), getattr(model, "train_targets", None), noise]
     flat = [x.detach().double().flatten().nan_to_num() for x in given if isinstance(x, Tensor)]
-    return [(x.abs() * torch.linspace(1, 2, len(x), dtype=x.dtype, device=x.device)).sum() for x in flat]
+    weights = [torch.linspace(1, 2, len(x), dtype=x.dtype, device=x.device) for x in flat]
+    return [torch.stack([x.abs() @ own, x.relu() @ own]) for x, own in zip(flat, weights, strict=True)]
 
 
 class History(TypedDict):

@@ -11,7 +11,7 @@ from gpytorch import kernels
 
 from gpytorch_mfcv import Folds, MultiFoldCVLoss, fit, predict
 from gpytorch_mfcv.estimators import GPClassifier, GPRegressor, candidates
-from gpytorch_mfcv.estimators.seasons import on_circles, seasons_in
+from gpytorch_mfcv.estimators.columns import on_circles, seasons_in
 from gpytorch_mfcv.tables.column import as_floats
 
 QUICK = {"calibration": None, "starts": 1}

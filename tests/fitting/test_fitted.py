@@ -49,6 +49,8 @@ def test_it_prints_the_values_of_the_fit_in_the_users_units():
         lambda model: model.covar_module.initialize(outputscale=3.0),
         lambda model: model.covar_module.initialize(outputscale=3.0) and model.likelihood.initialize(noise=2.0),
         lambda model: model.set_train_data(targets=model.train_targets.flip(0)),
+        lambda model: model.set_train_data(targets=-model.train_targets),
+        lambda model: model.set_train_data(-model.train_inputs[0]),
     ],
 )
 def test_it_refuses_to_answer_after_any_change_but_a_rescaling(change):

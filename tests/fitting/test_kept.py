@@ -90,7 +90,7 @@ def test_gradients_reach_a_model_with_copied_rows():
 CHANGES = {
     "rescaled": lambda model: rescale(model, 4.0),
     "a last digit": lambda model: model.likelihood.raw_noise.data.mul_(1 + 5e-7),
-    "signs of the targets": lambda model: model.train_targets.data.neg_(),
+    "a last digit of the targets": lambda model: model.train_targets.data.mul_(1 + 5e-7),
     "smoothness": lambda model: setattr(model.covar_module.base_kernel, "nu", 0.5),
     "type": lambda model: model.float(),
 }

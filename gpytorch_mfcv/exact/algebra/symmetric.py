@@ -165,7 +165,7 @@ def _are_equal(first: Tensor, second: Tensor) -> bool:
 
 def factor_of(matrix: Symmetric, name: str, relative: bool = False, upper: Tensor | None = None) -> Tensor:
     """Return the lower factor L, with gradients. ``upper`` is Lᵀ, if that is known."""
-    return _Factor.apply(matrix, (name, relative), [upper], *matrix.tensors)
+    return _Factor.apply(matrix, (name, relative), [upper], *matrix.tensors)  # In a list it is no input of the node.
 
 
 class _Factor(torch.autograd.Function):

@@ -26,7 +26,6 @@ from ..._support.process import muted
 from ..._support.shadow import shadow
 from ...aliases import Keywords
 from . import stationary, stock
-from .builder import entries_of
 from .centring import centre_kernels
 from .kernel_table import KERNELS, radial_terms
 from .points import (
@@ -40,6 +39,7 @@ from .points import (
     unsigned_correlation,
 )
 from .stock import inverse_lengthscales
+from .tiles import entries_of
 
 MOST_CATEGORIES = 1000
 ROUNDING = 1e-12  # A fall in correlation below this may be mere rounding.
