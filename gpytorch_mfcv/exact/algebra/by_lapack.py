@@ -146,7 +146,8 @@ def _block_gradients(multiply: Callable[..., Any], join: Callable[..., Any], *ar
     if on_inverse is not None:
         on_blocks -= multiply(inverse, multiply((on_inverse + on_inverse.swapaxes(-1, -2)) / 2, inverse))
     if on_logdet is not None:
-        on_blocks += on_logdet[..., None, None] * inverse
+        for rows in slices(0, inverse.shape[-1], lapack.MIRRORED):  # A whole product would raise the peak of memory.
+            on_blocks[..., rows, :] += on_logdet[..., None, None] * inverse[..., rows, :]
     if real is not None:
         on_blocks *= real[:, :, None] & real[:, None, :]
     return on_blocks, on_rhs
@@ -180,7 +181,7 @@ class _Read(torch.autograd.Function):
             arguments = (read, on_solves, solves, on_logdet, ctx.basis)
             return None, None, *differentiable_gradient(ctx.rebuild, tensors, (ctx.title, False), *arguments)
         inverse, alpha = buffer.numpy(), to_numpy(solves)
-        weights = [(to_numpy(index), _symmetrised_(to_numpy(grad.contiguous()))) for index, grad in read]
+        weights = [(to_numpy(index), lapack.symmetrised_(to_numpy(grad.contiguous()))) for index, grad in read]
         on_trace = np.zeros(inverse.shape[:-2], inverse.dtype) if on_logdet is None else to_numpy(on_logdet)
         with blas.working(ctx.threads):
             evaluator = ctx.evaluators.pop() if ctx.evaluators else ctx.rebuild(tensors).evaluator()
@@ -188,13 +189,6 @@ class _Read(torch.autograd.Function):
             on_tensors = evaluator.pull_back(_bands(inverse, weights, on_rhs, alpha, on_trace), -1.0)
         own = (torch.from_numpy(grad).to(x.dtype) for grad, x in zip(on_tensors, tensors, strict=True))
         return None, None, torch.from_numpy(on_rhs), *own
-
-
-def _symmetrised_(blocks: np.ndarray) -> np.ndarray:
-    """Keep the part of a gradient that means anything for symmetric matrices. A copy would raise the peak of memory."""
-    blocks += blocks.swapaxes(-1, -2)
-    blocks /= 2
-    return blocks
 
 
 def _bands(

@@ -163,6 +163,15 @@ def mirror_(upper: np.ndarray) -> None:
             upper[..., rows, columns] = upper[..., columns, rows].swapaxes(-1, -2)
 
 
+def symmetrised_(matrices: np.ndarray) -> np.ndarray:
+    """Replace each matrix by its mean with its transpose, by tiles, so that no whole copy is made."""
+    for rows in slices(0, matrices.shape[-1], MIRRORED):
+        for columns in slices(0, rows.stop, MIRRORED):
+            below, above = matrices[..., rows, columns], matrices[..., columns, rows].swapaxes(-1, -2)
+            below[...] = above[...] = (below + above) / 2
+    return matrices
+
+
 def times(upper: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Multiply some columns by symmetric matrices."""
     symv = _routine("symv", upper.dtype)
