@@ -122,3 +122,18 @@ def test_a_step_under_inference_mode_does_not_spoil_the_next():
     value = call(mll)
     value.backward()
     close(value, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:::torch")
+@pytest.mark.parametrize("options", [{}, {"neighbors": 8}], ids=str)
+def test_a_compiled_step_equals_a_plain_one(options):
+    model = make_gp(150)
+    mll = MultiFoldCVLoss(model.likelihood, model, 5, **options)
+
+    def step():
+        value = call(mll)
+        return [value, *torch.autograd.grad(value, list(model.parameters()))]
+
+    for found, expected in zip(torch.compile(step, backend="eager")(), step(), strict=True):
+        close(found, expected)

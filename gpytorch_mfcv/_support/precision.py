@@ -1,4 +1,4 @@
-"""Keeping autocast and TF32 away from the algebra, and leaving float32 where that is too coarse."""
+"""Keeping autocast, TF32 and ``torch.compile`` away from the algebra, and leaving float32 where that is too coarse."""
 
 from __future__ import annotations
 
@@ -59,6 +59,8 @@ def full_precision_unless(is_float64: Callable[..., bool]) -> Callable[[Callable
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @wraps(function)
         def run(*args: P.args, **kwargs: P.kwargs) -> T:
+            if torch.compiler.is_dynamo_compiling():  # As a decorator, disable would slow down every import.
+                return torch.compiler.disable(run)(*args, **kwargs)
             is_cast = torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")
             if not is_cast and _needs_no_guard.get():
                 return function(*args, **kwargs)
