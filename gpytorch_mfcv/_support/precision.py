@@ -24,7 +24,7 @@ SWITCHES: list[Any] = [
 ]
 
 
-_needs_no_guard: ContextVar[bool] = ContextVar("needs_no_guard", default=False)  # An outer call has found that.
+_in_float64: ContextVar[bool] = ContextVar("in_float64", default=False)
 _can_start_again: ContextVar[bool] = ContextVar("can_start_again", default=False)
 
 
@@ -62,16 +62,16 @@ def full_precision_unless(is_float64: Callable[..., bool]) -> Callable[[Callable
             if torch.compiler.is_dynamo_compiling():  # As a decorator, disable would slow down every import.
                 return torch.compiler.disable(run)(*args, **kwargs)
             is_cast = torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")
-            if not is_cast and _needs_no_guard.get():
+            if not is_cast and (_in_float64.get() or not _reduced()):
                 return function(*args, **kwargs)
-            if is_cast or (_reduced() and not is_float64(*args)):
+            if is_cast or not is_float64(*args):
                 with _restored(), _GuardBackward():
                     return function(*args, **kwargs)
-            token = _needs_no_guard.set(True)
+            token = _in_float64.set(True)
             try:
                 return function(*args, **kwargs)
             finally:
-                _needs_no_guard.reset(token)
+                _in_float64.reset(token)
 
         return run
 

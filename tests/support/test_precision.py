@@ -106,6 +106,22 @@ def test_autocast_and_tf32_reach_neither_pass(kernel, options):
         close(a, b, 1e-5)
 
 
+def test_tf32_that_a_users_refit_turns_on_does_not_reach_the_loss():
+    products = Products()
+
+    def train(model):
+        torch.set_float32_matmul_precision("medium")
+        try:
+            with products:
+                loss(model, folds=3, probes=4).backward()
+        finally:
+            torch.set_float32_matmul_precision("highest")
+        torch.optim.SGD(model.parameters(), lr=0.1).step()
+
+    cross_validate(make_gp(40).float(), 2, refit=train)
+    assert not products.reduced
+
+
 def test_a_result_from_inference_mode_can_be_read_later():
     model = make_gp(600)
     with torch.inference_mode():
