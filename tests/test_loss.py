@@ -133,7 +133,8 @@ def test_a_compiled_step_equals_a_plain_one(options):
 
     def step():
         value = call(mll)
-        return [value, *torch.autograd.grad(value, list(model.parameters()))]
+        gradients = torch.autograd.grad(value, list(model.parameters()))
+        return (value, *gradients)
 
     for found, expected in zip(torch.compile(step, backend="eager")(), step(), strict=True):
         close(found, expected)

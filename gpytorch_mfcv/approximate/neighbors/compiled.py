@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..._support.compiler import LANES, Loop
 from ..._support.host import holds
+from ..._support.precision import precise_backward
 from ..._support.process import in_threads
 from ...exact.algebra import rounding
 from ...models.kernels.product_sum import ProductSum
@@ -153,6 +154,7 @@ class _Compiled(torch.autograd.Function):
         return torch.from_numpy(answers)
 
     @staticmethod
+    @precise_backward
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         data, scales, kept, given = (x.detach().contiguous().numpy() for x in (*ctx.saved_tensors, grad))
         kernel, index, loop = ctx.rest
