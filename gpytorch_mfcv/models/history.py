@@ -16,7 +16,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from .._support.precision import full_precision
+from .._support.precision import full_precision_unless
 from .._support.shadow import own_copy, shadow
 from ..folds.fold_rows import FoldRows
 from .parameters import parameter_refs
@@ -227,7 +227,7 @@ def _are_new(folds: FoldRows | None, history: History) -> bool:
     return folds is not None and not any(marks is folds.marks for _, marks in history["folds"])
 
 
-@full_precision  # It also keeps torch.compile from tracing the hook.
+@full_precision_unless(lambda *_: True)  # Its sums are in float64, so this only keeps torch.compile out.
 def _note_backward_pass(model: Module, folds: FoldRows | None, _: Tensor) -> None:
     """Record a backward pass. The first one comes before any step."""
     history = history_of(model).copy()
