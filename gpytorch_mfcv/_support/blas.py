@@ -9,7 +9,7 @@ from __future__ import annotations
 import importlib
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -47,21 +47,13 @@ def working(threads: int = 1) -> Iterator[None]:
     NumPy is muted too: a correlation may underflow, and whoever reads a NaN reports it. With 0 threads that is
     all, for matrices so small that no library starts a thread.
     """
-    with np.errstate(all="ignore"):
-        if not threads or not _IN_CHARGE.acquire(blocking=False):
-            yield
-            return
-        is_outermost = not _users_threads
-        try:
-            if is_outermost:
+    with np.errstate(all="ignore"), ExitStack() as undo:
+        if threads and _IN_CHARGE.acquire(blocking=False):
+            undo.callback(_IN_CHARGE.release)
+            if not _users_threads:
                 _users_threads.append(min((pool.num_threads for pool in _pools("scipy").lib_controllers), default=1))
-            allowed = min(threads, torch.get_num_threads(), *_users_threads)
-            with (
-                _pools("numpy", "scipy").limit(limits=1),
-                _pools("scipy").limit(limits=allowed) if allowed > 1 else nullcontext(),
-            ):
-                yield
-        finally:
-            if is_outermost:
-                _users_threads.clear()
-            _IN_CHARGE.release()
+                undo.callback(_users_threads.clear)
+            undo.enter_context(_pools("numpy", "scipy").limit(limits=1))
+            if (allowed := min(threads, torch.get_num_threads(), *_users_threads)) > 1:
+                undo.enter_context(_pools("scipy").limit(limits=allowed))
+        yield

@@ -48,6 +48,20 @@ def stop_if_coarse(dtype: torch.dtype) -> None:
         raise TooCoarse
 
 
+def outside_compiler(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep ``torch.compile``, which cannot trace our NumPy, out of a function.
+
+    As a decorator, ``torch.compiler.disable`` would load the compiler with every import of the package.
+    """
+
+    @wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        call = torch.compiler.disable(function) if torch.compiler.is_dynamo_compiling() else function
+        return call(*args, **kwargs)
+
+    return run
+
+
 def full_precision_unless(is_float64: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Make a decorator that runs a function, and later the backward pass of its operations, with true float32 products.
 
@@ -57,10 +71,9 @@ def full_precision_unless(is_float64: Callable[..., bool]) -> Callable[[Callable
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @outside_compiler
         @wraps(function)
         def run(*args: P.args, **kwargs: P.kwargs) -> T:
-            if torch.compiler.is_dynamo_compiling():  # As a decorator, disable would slow down every import.
-                return torch.compiler.disable(run)(*args, **kwargs)
             is_cast = torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")
             if not is_cast and (_in_float64.get() or not _reduced()):
                 return function(*args, **kwargs)

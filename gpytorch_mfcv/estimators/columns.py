@@ -1,4 +1,7 @@
-"""The encoding of a table of numbers, flags, dates and categories as a matrix, with the seasons of its dates."""
+"""The encoding of a table of numbers, flags, dates and categories as a matrix, with the seasons of its dates.
+
+Dates are held as days since 1970.
+"""
 
 from __future__ import annotations
 

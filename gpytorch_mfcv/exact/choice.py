@@ -17,7 +17,7 @@ from .._support.host import holds
 from .._support.shards import ONE_PROCESS, Shards
 from ..folds.cells import Cells
 from ..models.kernels.size import require_dense
-from ..models.kernels.stock import can_tile, has_only_factors, is_square, roughness
+from ..models.kernels.stock import can_tile, has_only_factors, roughness
 from ..models.kernels.terms import (
     common_dtype,
     dense,
@@ -81,7 +81,7 @@ def kernel_terms(covariance: ops.LinearOperator, for_lapack: bool = False) -> li
     def keep(lazy: LazyEvaluatedKernelTensor) -> bool:
         x = lazy.x1
         if for_lapack and x.device.type == "cpu" and has_only_factors(lazy.kernel):
-            return not lazy.params and is_square(lazy)
+            return can_tile(lazy)
         elements = lazy.shape.numel()
         large = x.shape[-2] > SMALL and elements > memory.working_size(x.device) // 4
         return (large or x.dtype == torch.float32 or not memory.fits(x, elements)) and can_tile(lazy)

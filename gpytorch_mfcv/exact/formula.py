@@ -129,7 +129,8 @@ class DenseSolver:
         logdet, alpha, blocks = self._read(buckets)
         if alpha.requires_grad:  # A second read for the likelihood would cost a second pass back through the kernel.
             self._beside_folds = (logdet, alpha)
-        return [fold_errors(own, alpha[..., own.bucket.index, :], self._factorisation.of_blocks) for own in blocks]
+        by_bucket = zip(blocks, gather(alpha, buckets), strict=True)
+        return [fold_errors(*own, self._factorisation.of_blocks) for own in by_bucket]
 
     def marginal(self) -> tuple[Tensor, Tensor]:
         logdet, alpha = self._beside_folds or self._read([])[:2]

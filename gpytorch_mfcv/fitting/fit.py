@@ -94,6 +94,8 @@ class _Entry(NamedTuple):
 class Kept:
     """A fit's solution of its training rows. An entry is replaced whole and never changed, so threads may share it.
 
+    None of it is pickled.
+
     Attributes:
         factor: The last factor of the covariance. It also serves where the rest cannot, as it can join a new graph.
     """

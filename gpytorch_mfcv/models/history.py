@@ -16,7 +16,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from .._support.precision import full_precision_unless
+from .._support.precision import outside_compiler
 from .._support.shadow import own_copy, shadow
 from ..folds.fold_rows import FoldRows
 from .parameters import parameter_refs
@@ -132,7 +132,10 @@ def has_data(model: Module, sums: list[Tensor]) -> bool:
 
 
 def sums_of_data(model: Module) -> list[Tensor]:
-    """Sum each tensor's sizes, and its positive values, weighted by position. A stored fit may hold the first alone."""
+    """Give two sums of each tensor, weighted by position: of its absolute values, and of its positive ones.
+
+    A fit that was stored in a format below 6 holds only the first.
+    """
     noise_model = getattr(getattr(model, "likelihood", None), "noise_covar", None)
     noise = getattr(noise_model, "__dict__", {}).get("noise")  # Only fixed noise is kept there.
     given = [*(raw_inputs(model) or ()), getattr(model, "train_targets", None), noise]
@@ -147,7 +150,7 @@ class History(TypedDict):
     Attributes:
         start: The value of each parameter before any training, where that is known.
         end: The values that the last call of ``fit`` left.
-        passes: The first few backward passes through our loss since then. One alone is a look, and no loop.
+        passes: The first few backward passes through our loss since then. It takes two to show a training loop.
         data: A few sums of the data that it was last trained on.
         folds: The number of rows and the marks of each of the last folds that were trained on.
     """
@@ -227,7 +230,7 @@ def _are_new(folds: FoldRows | None, history: History) -> bool:
     return folds is not None and not any(marks is folds.marks for _, marks in history["folds"])
 
 
-@full_precision_unless(lambda *_: True)  # Its sums are in float64, so this only keeps torch.compile out.
+@outside_compiler
 def _note_backward_pass(model: Module, folds: FoldRows | None, _: Tensor) -> None:
     """Record a backward pass. The first one comes before any step."""
     history = history_of(model).copy()

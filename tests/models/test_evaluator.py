@@ -330,7 +330,7 @@ def test_every_way_to_factorise_agrees_with_linear_operators(criterion, trend, s
     by_lapack = numbers(ByLapack)
     monkeypatch.setattr(Tiled, "product_sum", None)
     by_torch = numbers(ByTorch)
-    monkeypatch.setattr(choice, "has_only_factors", lambda kernel: False)
+    monkeypatch.setattr(choice, "can_tile", lambda lazy: False)
     reference = numbers(ByOperator)
     close(by_lapack, reference, 1e-7)
     close(by_torch, reference, 1e-7)
