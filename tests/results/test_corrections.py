@@ -36,6 +36,18 @@ def test_the_spread_of_each_side_of_a_flag_is_its_own():
     assert spread.parameters(np.array([[0, 1, 0], [0, 1, 1.0]]))[:, 0] == pytest.approx([1, 4], rel=0.07)
 
 
+def test_the_spreads_do_not_depend_on_which_side_of_a_flag_is_called_one():
+    random = np.random.default_rng(0)
+    flag = 1.0 * (random.random(200) < 0.7)
+    outcome = (1 + 3 * flag) * random.normal(size=200)
+
+    def spreads(column):
+        covariates = np.column_stack([np.zeros(200), np.ones(200), column])
+        return Spread.learn(cases_of(outcome, covariates)).parameters(covariates)
+
+    np.testing.assert_allclose(spreads(1 - flag), spreads(flag), rtol=1e-9)
+
+
 @pytest.mark.parametrize("cases", [3, 12])
 def test_the_pull_of_few_or_many_cases_is_a_newton_step(cases):
     random = np.random.default_rng(0)
